@@ -1,0 +1,48 @@
+# Every target sets up what it needs in .venv, given only Python 3.11+.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+# Generated code refuses older runtimes, so this pin sets the floors in pyproject.toml.
+GENERATOR := grpcio-tools==1.76.0
+GENERATED := pilotglm_common/wire/generated
+PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
+BUILD_INPUTS := pyproject.toml hatch_build.py common/pilotglm_common/kernel/native.c
+
+.PHONY: demo test lint protos check-protos
+
+demo: $(VENV)/installed
+	@$(BIN)/pilotglm demo
+
+test: $(VENV)/group-test
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/group-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+protos: $(VENV)-protoc/installed
+	$(PROTOC) --python_out=common --pyi_out=common --grpc_python_out=common protos/pilotglm.proto
+
+check-protos: $(VENV)-protoc/installed
+	out=$$(mktemp -d) && trap 'rm -rf "$$out"' EXIT && \
+	$(PROTOC) --python_out=$$out --pyi_out=$$out --grpc_python_out=$$out protos/pilotglm.proto && \
+	diff -r -x __init__.py -x __pycache__ $$out/$(GENERATED) common/$(GENERATED)
+
+$(VENV)/installed: $(BUILD_INPUTS)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11+ is needed: set PYTHON=")'
+	$(PYTHON) -m venv $(VENV)
+	$(PIP) 'pip>=25.1'
+	$(PIP) --editable '.[demo,report]'
+	@touch $@
+
+$(VENV)/group-%: $(VENV)/installed
+	$(PIP) --group $*
+	@touch $@
+
+$(VENV)-protoc/installed: Makefile
+	$(PYTHON) -m venv $(VENV)-protoc
+	$(VENV)-protoc/bin/python -m pip install --quiet --disable-pip-version-check $(GENERATOR)
+	@touch $@

@@ -1,0 +1,103 @@
+"""A frame's rows, encoded by a design. Plain numeric columns and factor codes are not copied."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.arrays import Codes, Floats
+from pilotglm_common.design import Design, Part
+from pilotglm_common.errors import DataError
+from pilotglm_common.expressions import as_numbers
+from pilotglm_common.factors import Coded, factorise, path_numbers, positions
+from pilotglm_common.frame import RESPONSE, Frame
+from pilotglm_common.kernel.layout import Layout
+
+
+class CodedColumns(NamedTuple):
+    """Row i is `scale[i]`, or 1, in slot `table[codes[i]]` of its term."""
+
+    codes: Codes
+    table: Codes
+    scale: Floats | None
+
+
+class Columns(NamedTuple):
+    layout: Layout
+    rows: int
+    dense: list[Floats | None]  # None is the intercept
+    centres: Floats
+    coded: list[CodedColumns]
+
+
+def encode(layout: Layout, frame: Frame) -> Columns:
+    design = layout.design
+    dense: list[Floats | None] = []
+    centres = np.zeros(len(layout.dense))
+    for j, term in enumerate(layout.dense):
+        if len(term.parts) == 1:
+            part = term.parts[0]
+            dense.append(as_numbers(frame.series[part.label], part.label))
+            centres[j] = part.centre
+        else:
+            dense.append(_product(frame, list(term.parts)))
+    coded = [
+        CodedColumns(
+            *_cell_codes(design, frame, design.factors(each.term)),
+            _product(frame, design.numerics(each.term)),
+        )
+        for each in layout.coded
+    ]
+    return Columns(layout, frame.rows, dense, centres, coded)
+
+
+def response_of(design: Design, frame: Frame) -> Floats:
+    values = frame.series[RESPONSE]
+    if not isinstance(values, Coded):
+        return values
+    if design.event is None:
+        return as_numbers(values, "the response")
+    return np.array([level == design.event for level in values.levels], float)[values.codes]
+
+
+def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes]:
+    """A factor's rows, and the place of each of their levels in the design, or -1."""
+    values, known = frame.series[label], design.levels[label]
+    coded = values if isinstance(values, Coded) else factorise(values)
+    numbers = (
+        None if isinstance(known[0], str) or not coded.from_path else path_numbers(coded.levels)
+    )
+    return coded, positions(numbers or coded.levels, known)
+
+
+def _product(frame: Frame, parts: list[Part]) -> Floats | None:
+    factors = [as_numbers(frame.series[part.label], part.label) - part.centre for part in parts]
+    for factor in factors[1:]:
+        factors[0] *= factor
+    return factors[0] if factors else None
+
+
+def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[Codes, Codes]:
+    matched = [_known_levels(design, frame, part.label) for part in parts]
+    if len(parts) == 1:
+        codes, places = matched[0]
+        return codes, places + np.int32(not parts[0].contrast)
+    # Number the cells over all levels, then map each to its slot; 0 for any reference level.
+    sizes = [len(design.levels[part.label]) for part in parts]
+    joint = np.zeros(frame.rows, np.int32)
+    for (codes, places), size in zip(matched[::-1], sizes[::-1], strict=True):
+        joint *= size
+        joint += places[codes]
+    table = np.zeros(sizes[::-1], np.int32)
+    with_column = table[tuple(slice(part.contrast, None) for part in parts[::-1])]
+    with_column[...] = np.arange(1, math.prod(with_column.shape) + 1).reshape(with_column.shape)
+    return joint, table.ravel()
+
+
+def _known_levels(design: Design, frame: Frame, label: str) -> tuple[Codes, Codes]:
+    coded, places = match_levels(design, frame, label)
+    if places.min(initial=0) < 0:
+        for i in coded.used():
+            if places[i] < 0:
+                raise DataError(f"{label!r} has a level the model lacks: {coded.levels[i]!r}.")
+    return coded.codes, np.maximum(places, 0)

@@ -1,0 +1,17 @@
+"""The inner loops in use: compiled where the library was built, NumPy otherwise."""
+
+import numpy as np
+
+from pilotglm_common.kernel import native, portable
+
+NAME = "compiled" if native.AVAILABLE else "numpy"
+
+Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
+moments = native.moments if native.AVAILABLE else portable.moments
+add_distances = native.add_distances if native.AVAILABLE else portable.add_distances
+count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
+raise_to = native.raise_to if native.AVAILABLE else portable.raise_to
+
+# glibc maps, faults in and unmaps every array above a threshold, which doubles the cost of a
+# block's temporaries. Freeing one larger array raises that threshold for good.
+np.empty(8 << 20, np.uint8)

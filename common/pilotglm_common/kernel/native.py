@@ -1,0 +1,141 @@
+"""The inner loops of `portable`, compiled from native.c when the package was built."""
+
+import ctypes
+import os
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pilotglm_common.arrays import AnyArray, Codes, Floats, Indices
+from pilotglm_common.kernel import portable
+from pilotglm_common.kernel.columns import Columns
+
+_NARROW = 16  # as in native.c
+# Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
+_ARGUMENTS = {
+    "times": 3,
+    "add_projection": 3,
+    "fill_tile": 5,
+    "add_dense_gram": 3,
+    "add_coded_gram": 3,
+    "logistic": 7,
+    "moments": 4,
+    "add_distances": 6,
+    "count_pairs": 5,
+    "raise_to": 6,
+}
+
+
+def _load() -> Any:
+    source = Path(__file__).with_suffix(".c")
+    if os.environ.get("PILOTGLM_KERNEL") == "numpy" or ctypes.sizeof(ctypes.c_void_p) != 8:
+        return None
+    try:
+        library = ctypes.CDLL(str(source.with_name("libnative.so")))
+        library.source_checksum.restype = ctypes.c_uint32
+        if library.source_checksum() != zlib.crc32(source.read_bytes()):
+            return None
+    except OSError:
+        return None
+    for name, count in _ARGUMENTS.items():
+        getattr(library, name).argtypes = [ctypes.c_void_p] * count
+    return library
+
+
+_library = _load()
+AVAILABLE = _library is not None
+
+
+def _at(array: AnyArray | None, dtype: type = np.float64) -> int:
+    """The address of an array, which the caller keeps alive."""
+    if array is None:
+        return 0
+    if array.dtype != dtype or not array.flags.c_contiguous:
+        raise TypeError(f"expected contiguous {dtype.__name__}, got {array.dtype}")
+    return int(array.ctypes.data)
+
+
+def _words(values: Sequence[int]) -> Any:
+    return (ctypes.c_uint64 * len(values))(*values)
+
+
+class Matrix(portable.Matrix):
+    def __init__(self, columns: Columns) -> None:
+        super().__init__(columns)
+        self._dense = _words([_at(column) for column in columns.dense])
+        self._coded = _words(
+            [
+                word
+                for term, (codes, table, scale) in zip(
+                    columns.layout.coded, columns.coded, strict=True
+                )
+                for word in (
+                    _at(codes, np.int32),
+                    _at(table, np.int32),
+                    _at(scale),
+                    term.start,
+                    term.packed,
+                )
+            ]
+        )
+        counts = [columns.rows, len(columns.dense), len(columns.coded)]
+        dense, coded = ctypes.addressof(self._dense), ctypes.addressof(self._coded)
+        self._struct = _words([*counts, dense, _at(columns.centres), coded])
+
+    def times(self, coefficients: Floats) -> Floats:
+        eta = np.empty(self.columns.rows)
+        _library.times(self._struct, _at(coefficients), _at(eta))
+        return eta
+
+    def add_projection(self, residual: Floats, out: Floats) -> None:
+        _library.add_projection(self._struct, _at(residual), _at(out))
+
+    def add_gram(self, weights: Floats, out: Floats) -> None:
+        if len(self.columns.dense) <= _NARROW:
+            _library.add_dense_gram(self._struct, _at(weights), _at(out))
+        else:
+            self._add_dense_gram(weights, out)
+        if self.columns.coded and _library.add_coded_gram(self._struct, _at(weights), _at(out)):
+            raise MemoryError
+
+    def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
+        _library.fill_tile(self._struct, rows.start, tile.shape[1], _at(scale), _at(tile))
+
+
+def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
+    """Scores, curvatures, and the three totals that native.c describes."""
+    score, curvature, totals = np.empty(len(y)), np.empty(len(y)), np.empty(3)
+    _library.logistic(
+        len(y), _at(eta), _at(y), _at(weights), _at(score), _at(curvature), _at(totals)
+    )
+    return score, curvature, totals
+
+
+def moments(columns: Sequence[Floats]) -> Floats:
+    result = np.empty((len(columns), 5))
+    if columns:
+        pointers = _words([_at(column) for column in columns])
+        _library.moments(len(columns[0]), len(columns), pointers, _at(result))
+    return result
+
+
+def add_distances(columns: Sequence[Floats], centres: Floats, scales: Floats, out: Floats) -> None:
+    pointers = _words([_at(column) for column in columns])
+    _library.add_distances(len(out), len(columns), pointers, _at(centres), _at(scales), _at(out))
+
+
+def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
+    counts = np.zeros(shape, np.int64)
+    _library.count_pairs(
+        len(first), _at(first, np.int32), _at(second, np.int32), shape[1], _at(counts, np.int64)
+    )
+    return counts
+
+
+def raise_to(table: Floats, first: Codes, second: Codes, out: Floats) -> None:
+    _library.raise_to(
+        len(out), _at(first, np.int32), _at(second, np.int32), table.shape[1], _at(table), _at(out)
+    )

@@ -1,0 +1,118 @@
+"""The inner loops in NumPy: the reference for `native`, and its stand-in where no compiler was."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from pilotglm_common.arrays import Codes, Floats, Indices
+from pilotglm_common.kernel.columns import Columns
+
+_TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
+
+
+class Matrix:
+    """The three things a fit asks of a model matrix. Vectors are in the layout's slots."""
+
+    def __init__(self, columns: Columns) -> None:
+        self.columns = columns
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X b."""
+        eta = np.zeros(self.columns.rows)
+        for rows, tile in self._tiles():
+            eta[rows] = coefficients[: len(tile)] @ tile
+        for term, coded in zip(self.columns.layout.coded, self.columns.coded, strict=True):
+            values = coefficients[term.start + coded.table][coded.codes]
+            eta += values if coded.scale is None else values * coded.scale
+        return eta
+
+    def add_projection(self, residual: Floats, out: Floats) -> None:
+        """out += X'r."""
+        for rows, tile in self._tiles():
+            out[: len(tile)] += tile @ residual[rows]
+        for term, coded in zip(self.columns.layout.coded, self.columns.coded, strict=True):
+            values = residual if coded.scale is None else residual * coded.scale
+            sums = np.bincount(coded.table[coded.codes], values, term.slots)
+            out[term.start : term.start + term.slots] += sums
+
+    def add_gram(self, weights: Floats, out: Floats) -> None:
+        """out += X'WX, packed."""
+        self._add_dense_gram(weights, out)
+        layout, all_coded = self.columns.layout, self.columns.coded
+        slots = [coded.table[coded.codes].astype(np.int64) for coded in all_coded]
+        for f, (term, coded) in enumerate(zip(layout.coded, all_coded, strict=True)):
+            block = layout.coded_block(out, term)
+            scaled = _scaled(weights, coded.scale)
+            for j, column in enumerate(self.columns.dense):
+                values = scaled if column is None else scaled * (column - self.columns.centres[j])
+                block[:, j] += np.bincount(slots[f], values, term.slots)
+            for g, other in enumerate(layout.coded[:f]):
+                pairs = slots[f] * other.slots + slots[g]
+                sums = np.bincount(
+                    pairs, _scaled(scaled, all_coded[g].scale), term.slots * other.slots
+                )
+                block[:, other.start : other.start + other.slots] += sums.reshape(term.slots, -1)
+            block[:, -1] += np.bincount(slots[f], _scaled(scaled, coded.scale), term.slots)
+
+    def _add_dense_gram(self, weights: Floats, out: Floats) -> None:
+        block = self.columns.layout.dense_block(out)
+        if weights.min(initial=0) >= 0:  # BLAS then needs to form one triangle only
+            for _, tile in self._tiles(np.sqrt(weights)):
+                block += np.dot(tile, tile.T)
+        else:
+            for rows, tile in self._tiles():
+                block += np.dot(tile * weights[rows], tile.T)
+
+    def _tiles(self, scale: Floats | None = None) -> Iterator[tuple[slice, Floats]]:
+        """The centred dense columns, each a row of the tile, times `scale`."""
+        width, count = len(self.columns.dense), self.columns.rows
+        if not width:
+            return
+        step = max(_TILE_VALUES // width, 512)
+        space = np.empty(width * min(step, count))
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            tile = space[: width * (rows.stop - start)].reshape(width, -1)
+            self._fill(tile, rows, scale)
+            yield rows, tile
+
+    def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
+        for j, column in enumerate(self.columns.dense):
+            if column is None:
+                tile[j] = 1
+            else:
+                np.subtract(column[rows], self.columns.centres[j], out=tile[j])
+        if scale is not None:
+            tile *= scale[rows]
+
+
+def moments(columns: Sequence[Floats]) -> Floats:
+    """For each column: mean, squared deviations, minimum, maximum, values other than 0 or 1."""
+    result = np.empty((len(columns), 5))
+    with np.errstate(all="ignore"):
+        for j, x in enumerate(columns):
+            deviations = x - x[0]  # so that a constant column's mean is exact
+            shift = deviations.mean()
+            deviations -= shift
+            others = np.count_nonzero((x != 0) & (x != 1))
+            result[j] = x[0] + shift, deviations @ deviations, x.min(), x.max(), others
+    return result
+
+
+def add_distances(columns: Sequence[Floats], centres: Floats, scales: Floats, out: Floats) -> None:
+    """out += sum over columns of scale * (x - centre)^2."""
+    for x, centre, scale in zip(columns, centres, scales, strict=True):
+        out += scale * np.square(x - centre)
+
+
+def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
+    return np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def raise_to(table: Floats, first: Codes, second: Codes, out: Floats) -> None:
+    """out = max(out, table[first, second])."""
+    np.maximum(out, table.ravel()[first * table.shape[1] + second], out=out)
+
+
+def _scaled(values: Floats, scale: Floats | None) -> Floats:
+    return values if scale is None else values * scale

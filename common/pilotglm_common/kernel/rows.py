@@ -1,0 +1,92 @@
+"""A family's deviance, score and curvature for each row, with respect to the linear predictor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.arrays import Floats
+from pilotglm_common.families import Family, y_log_ratio
+from pilotglm_common.kernel import native
+
+
+class RowTerms(NamedTuple):
+    """Everything is already multiplied by the weights."""
+
+    deviance: float
+    pearson: float  # only where the family estimates its dispersion
+    residual: float  # sum of y - mu
+    score: Floats
+    observed: Floats
+    expected: Floats
+    outside: int = 0  # rows with no valid mean; they add nothing to the rest
+
+
+def row_terms(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    low, high = family.eta_range
+    outside = 0
+    if low > -np.inf or high < np.inf:
+        inside = (eta > low) & (eta < high)
+        if outside := len(eta) - int(np.count_nonzero(inside)):
+            eta = np.where(inside, eta, 0.5 if low == 0 else -1.0)
+            weights = inside.astype(np.float64) if weights is None else weights * inside
+    distribution = family.distribution
+    if not distribution.is_binomial:
+        compute = _by_variance
+    elif native.AVAILABLE and family.is_canonical and not distribution.estimates_dispersion:
+        compute = _logistic
+    else:
+        compute = _by_tails
+    with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
+        return compute(family, eta, y, weights)._replace(outside=outside)
+
+
+def _by_variance(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    distribution, link = family.distribution, family.link
+    assert distribution.deviance and distribution.variance and link.slopes
+    mu = link.mu(eta)
+    slope, bend = link.slopes(mu)
+    variance, growth = distribution.variance(mu)
+    residual = y - mu
+    ratio = slope / variance if weights is None else weights * (slope / variance)
+    score = residual * ratio
+    expected = np.ascontiguousarray(np.broadcast_to(ratio * slope, y.shape))
+    observed = expected if family.is_canonical else expected - score * (bend - slope * growth)
+    pearson = 0.0
+    if distribution.estimates_dispersion:
+        pearson = _total(residual * residual / variance, weights)
+    deviance = _total(distribution.deviance(y, mu), weights)
+    return RowTerms(deviance, pearson, _total(residual, weights), score, observed, expected)
+
+
+def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    """The binomial, from log mu and log(1 - mu) with no subtraction in either tail."""
+    assert family.link.tails
+    log_mu, log_rest, rise, fall, bend = family.link.tails(eta)
+    events, others = (y, 1 - y) if weights is None else (y * weights, (1 - y) * weights)
+    deviance = _saturated(y, weights) - 2 * float(events @ log_mu + others @ log_rest)
+    up, down = events * rise, others * fall
+    expected = rise * fall if weights is None else rise * fall * weights
+    observed = expected if family.is_canonical else up * (rise - bend) + down * (fall + bend)
+    mu, rest = np.exp(log_mu), np.exp(log_rest)
+    residual = y * rest - (1 - y) * mu
+    pearson = 0.0
+    if family.distribution.estimates_dispersion:
+        pearson = _total(residual * residual / np.maximum(mu * rest, 1e-100), weights)
+    return RowTerms(deviance, pearson, _total(residual, weights), up - down, observed, expected)
+
+
+def _logistic(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    score, curvature, (loss, residual, mixed) = native.logistic(eta, y, weights)
+    deviance = 2 * float(loss) + (_saturated(y, weights) if mixed else 0.0)
+    return RowTerms(deviance, 0.0, float(residual), score, curvature, curvature)
+
+
+def _saturated(y: Floats, weights: Floats | None) -> float:
+    """Twice the saturated binomial log-likelihood, to which only proportions contribute."""
+    mixed = np.flatnonzero((y > 0) & (y < 1))
+    terms = y_log_ratio(y[mixed], 1) + y_log_ratio(1 - y[mixed], 1)
+    return 2 * _total(terms, None if weights is None else weights[mixed])
+
+
+def _total(values: Floats, weights: Floats | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)

@@ -1,0 +1,117 @@
+"""The log-likelihood and its derivatives at one point, summed over rows."""
+
+import enum
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotglm_common.arrays import Floats
+from pilotglm_common.families import Family
+from pilotglm_common.frame import OFFSET, WEIGHTS, Frame
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.columns import encode, response_of
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.rows import RowTerms, row_terms
+
+DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
+
+
+class Wanted(enum.IntFlag):
+    """Which matrices to sum. The scalars and the score always come."""
+
+    NONE = 0
+    OBSERVED = 1
+    EXPECTED = 2
+    MEAT = 4  # the outer products of the rows' scores, for the sandwich
+    GRAM = 8  # X'X with no weights at all, which decides aliasing
+
+    @classmethod
+    def information(cls, family: Family) -> "Wanted":
+        return cls.OBSERVED if family.is_canonical else cls.OBSERVED | cls.EXPECTED
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """At unit dispersion, for the log-likelihood -deviance / 2. A matrix not asked for is empty."""
+
+    deviance: float  # infinite if any row has no valid mean
+    pearson: float
+    residual: float
+    outside: int
+    score: Floats
+    observed: Floats
+    expected: Floats  # the same object as `observed` under a canonical link
+    meat: Floats
+    gram: Floats
+
+
+class Packing:
+    """`Sums` as one flat vector, so that blocks and shards combine by plain addition."""
+
+    def __init__(self, layout: Layout, wanted: Wanted) -> None:
+        self.layout = layout
+        self.score = slice(_SCALARS, _SCALARS + layout.slots)
+        self.matrices: dict[Wanted, slice] = {}
+        self.size = self.score.stop
+        for matrix in wanted:
+            self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
+            self.size += layout.packed_size
+
+    def unpack(self, packed: Floats) -> Sums:
+        none = np.zeros((0, 0))
+        found = {name: self.layout.unpack(packed[span]) for name, span in self.matrices.items()}
+        observed = found.get(Wanted.OBSERVED, none)
+        valid = not packed[OUTSIDE] and np.isfinite(packed).all()
+        return Sums(
+            deviance=float(packed[DEVIANCE]) if valid else math.inf,
+            pearson=float(packed[PEARSON]),
+            residual=float(packed[RESIDUAL]),
+            outside=int(np.nan_to_num(packed[OUTSIDE], posinf=0, neginf=0)),
+            score=packed[self.score][self.layout.slot_of],
+            observed=observed,
+            expected=found.get(Wanted.EXPECTED, observed),
+            meat=found.get(Wanted.MEAT, none),
+            gram=found.get(Wanted.GRAM, none),
+        )
+
+
+class Block:
+    """Some rows under one design. Each pilot row stands for `multiplicity` rows of the data."""
+
+    def __init__(
+        self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
+    ) -> None:
+        self.family, self.layout = family, layout
+        self.matrix = loops.Matrix(encode(layout, frame))
+        self.y = response_of(layout.design, frame)
+        self.offset = frame.optional(OFFSET)
+        self.multiplicity = multiplicity
+        self.weights = frame.optional(WEIGHTS)
+        if multiplicity is not None:
+            self.weights = multiplicity if self.weights is None else self.weights * multiplicity
+
+    def eta(self, coefficients: Floats) -> Floats:
+        eta = self.matrix.times(self.layout.to_slots(coefficients))
+        if self.offset is not None:
+            eta += self.offset
+        return eta
+
+    def terms(self, coefficients: Floats) -> RowTerms:
+        return row_terms(self.family, self.eta(coefficients), self.y, self.weights)
+
+    def add_sums(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
+        terms = self.terms(coefficients)
+        with np.errstate(all="ignore"):
+            out[:_SCALARS] += terms.deviance, terms.pearson, terms.residual, terms.outside
+            self.matrix.add_projection(terms.score, out[packing.score])
+            for matrix, span in packing.matrices.items():
+                self.matrix.add_gram(self._weights(matrix, terms), out[span])
+
+    def _weights(self, matrix: Wanted, terms: RowTerms) -> Floats:
+        if matrix == Wanted.MEAT:
+            squares = terms.score * terms.score
+            return squares if self.multiplicity is None else squares / self.multiplicity
+        if matrix == Wanted.GRAM:
+            return np.ones(len(self.y))
+        return terms.observed if matrix == Wanted.OBSERVED else terms.expected

@@ -1,0 +1,21 @@
+"""Bounds on a request, set above real use. Master and worker both check them before allocating."""
+
+from pilotglm_common.errors import UsageError
+
+COEFFICIENTS = 8_192
+LEVELS = 8_192  # of one factor
+CELLS = 65_536  # of one interaction, used or not
+ALL_CELLS = 1 << 21  # of all a model's factors and interactions together
+INTERACTION_ORDER = 8
+POINTS = 1_024  # the model, and one for each test
+EXPRESSION_DEPTH = 100
+EXPRESSION_NODES = 65_536  # in a whole model
+FORMULA_CHARACTERS = 1 << 18
+SHARDS = 1 << 20
+MESSAGE_BYTES = 32 << 20
+REPLY_BYTES = 2 << 30  # bounds points x matrices x coefficients^2, and the pilot
+
+
+def enforce(what: str, amount: int, limit: int) -> None:
+    if amount > limit:
+        raise UsageError(f"Too many {what}: {amount:,}, and the limit is {limit:,}.")

@@ -1,0 +1,144 @@
+"""Requests and replies as plain records. Every transport carries these."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.arrays import Floats, Indices
+from pilotglm_common.census import Census
+from pilotglm_common.design import Design
+from pilotglm_common.frame import Frame
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.sums import Packing, Sums, Wanted
+from pilotglm_common.model import Model
+
+# In `PilotRequest.crossings`: any of the columns that `.` stands for.
+ANY_OTHER = "\0."
+
+
+class Notice(NamedTuple):
+    """A reason to doubt a fit: a stable code for programs, and a message for people."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Sampling:
+    guarded: bool = True
+    size: int | None = None  # over all shards
+    fraction: float | None = None
+    seed: int = 0
+    shards: int = 1
+    shard: int = 0  # gives each shard its own random numbers
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """Tells whether two calls saw the same rows."""
+
+    rows: int = 0
+    stamp: bytes = b""  # of the files' names, sizes, times and footers
+    checksum: int | None = None  # of the used columns, whatever the files and the row order
+
+
+@dataclass(frozen=True)
+class PilotRequest:
+    model: Model
+    sampling: Sampling
+    crossings: tuple[tuple[str, ...], ...] = ()  # the variables of each interaction
+    # For `.`: every column but these is a variable too. None when the formula has no `.`.
+    all_except: tuple[str, ...] | None = None
+    mentioned: tuple[str, ...] = ()  # columns that must exist although the model drops them
+    checksum: bool = False  # needed when round 2 may read other files: replicas, Spark
+
+
+@dataclass(frozen=True, eq=False)
+class PilotReply:
+    census: Census
+    pilot: Frame = field(default_factory=Frame)
+    chances: Floats = field(default_factory=lambda: np.zeros(0))  # of each pilot row
+    fingerprint: Fingerprint = Fingerprint()
+    others: tuple[str, ...] = ()  # the columns that `.` stood for
+    stored_order: tuple[str, ...] = ()  # all the shard's columns, if the formula has a `.`
+    files: tuple[tuple[str, bytes], ...] = ()  # name, and a mark that copies share
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Centred coefficients for some of the design's terms. The other terms' are zero."""
+
+    terms: tuple[int, ...]
+    coefficients: Floats
+    wanted: Wanted
+
+
+@dataclass(frozen=True, eq=False)
+class DerivativeRequest:
+    model: Model
+    design: Design
+    points: tuple[Point, ...]
+    expect: Fingerprint = Fingerprint()
+
+    @cached_property
+    def packings(self) -> list[tuple[Packing, slice]]:
+        """How each point's sums are packed, and where they lie in the reply."""
+        found, start = [], 0
+        for point in self.points:
+            packing = Packing(Layout(self.design.subset(point.terms)), point.wanted)
+            found.append((packing, slice(start, start := start + packing.size)))
+            what = "bytes of sums (points x coefficients x coefficients)"
+            limits.enforce(what, 8 * start, limits.REPLY_BYTES)
+        return found
+
+    @property
+    def packed_size(self) -> int:
+        return int(self.packings[-1][1].stop)
+
+    def unpack(self, packed: Floats) -> list[Sums]:
+        return [packing.unpack(packed[span]) for packing, span in self.packings]
+
+
+@dataclass(frozen=True, eq=False)
+class DerivativeReply:
+    rows: int
+    packed: Floats  # every point's sums, end to end; replies add element by element
+
+
+@dataclass(frozen=True, eq=False)
+class LocalProblem:
+    """A fit on one shard alone, with some of the user's coefficients fixed."""
+
+    fixed: Indices
+    values: Floats
+    start: Floats  # centred, over the whole design
+    # Added to the shard's score, for the surrogate likelihood of Jordan, Lee and Yang.
+    tilt: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFitRequest:
+    model: Model
+    design: Design
+    problems: tuple[LocalProblem, ...]
+    expect: Fingerprint = Fingerprint()
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFit:
+    estimate: Floats  # centred
+    score: Floats  # the shard's own, at the estimate, without the tilt
+    deviance: float
+    converged: bool
+    unidentified: tuple[int, ...] = ()  # columns that the shard's rows say nothing about
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFitReply:
+    fits: tuple[LocalFit, ...]  # none from an empty shard
+    # Of the first problem's estimate, at unit dispersion.
+    covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))

@@ -1,0 +1,74 @@
+"""Threads over blocks, with results in order so that sums do not depend on timing."""
+
+import contextlib
+import functools
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, wait
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+_Result = TypeVar("_Result")
+
+
+def available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_order(
+    tasks: Iterable[Callable[[], _Result]], pool: Executor | None, window: int
+) -> Generator[_Result, None, None]:
+    """Run tasks with at most `window` under way or unread. None is still running at the end."""
+    if pool is None or window <= 1:
+        yield from (task() for task in tasks)
+        return
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(task))
+            del task  # it may hold a block
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait([future for future in pending if not future.cancel()])
+
+
+class _BlasLimit:
+    """BLAS thread counts are process-wide, so overlapping users share one limit."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                libraries = _blas_libraries("scipy.linalg" in sys.modules)
+                self._limit = libraries.limit(limits=1, user_api="blas")
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limit.restore_original_limits()
+
+
+@functools.cache
+def _blas_libraries(with_scipy: bool) -> ThreadpoolController:
+    """Looking them up takes milliseconds. SciPy brings one more when it is imported."""
+    return ThreadpoolController()
+
+
+single_threaded_blas = _BlasLimit()

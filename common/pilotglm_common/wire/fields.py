@@ -1,0 +1,86 @@
+"""The pieces that requests and replies share."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.arrays import Floats
+from pilotglm_common.errors import WorkerError
+from pilotglm_common.factors import Level
+from pilotglm_common.messages import Fingerprint
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+
+PROTOCOL = 1
+PIECE_BYTES = 1 << 20
+
+
+class MalformedError(WorkerError):
+    """A message that no well-behaved peer would send."""
+
+
+class VersionError(WorkerError):
+    """The peer speaks another version of the protocol."""
+
+
+def require(condition: object, what: str) -> None:
+    if not condition:
+        raise MalformedError(f"Malformed message: bad {what}.")
+
+
+def check_protocol(theirs: int, they: str, we: str) -> None:
+    if theirs != PROTOCOL:
+        raise VersionError(
+            f"The {they} speaks protocol version {theirs} and the {we} version {PROTOCOL}. "
+            "Install the same pilotglm on both."
+        )
+
+
+def encode_floats(values: Floats) -> bytes:
+    return values.astype("<f8", copy=False).tobytes()
+
+
+def decode_floats(data: bytes | bytearray, count: int, what: str, finite: bool = True) -> Floats:
+    require(len(data) == 8 * count, f"length of {what}")
+    values = np.frombuffer(data, "<f8").astype(np.float64, copy=False)
+    require(not finite or np.isfinite(values).all(), what)
+    return values
+
+
+def encode_level(level: Level) -> pb.Level:
+    if isinstance(level, str):
+        return pb.Level(text=level)
+    if isinstance(level, bool):
+        return pb.Level(truth=level)
+    if isinstance(level, int) and -(2**63) <= level < 2**64:
+        return pb.Level(integer=level) if level < 2**63 else pb.Level(large_integer=level)
+    return pb.Level(number=level)
+
+
+def decode_level(message: pb.Level) -> Level:
+    kind = message.WhichOneof("value")
+    require(kind is not None and math.isfinite(message.number), "level")
+    level: Level = getattr(message, str(kind))
+    return level
+
+
+def encode_levels(levels: Sequence[Level]) -> pb.Levels:
+    return pb.Levels(levels=[encode_level(level) for level in levels])
+
+
+def decode_levels(message: pb.Levels) -> tuple[Level, ...]:
+    limits.enforce("levels in one factor", len(message.levels), limits.LEVELS)
+    levels = tuple(decode_level(level) for level in message.levels)
+    one_kind = len({isinstance(level, str) for level in levels}) == 1
+    require(one_kind and len(set(levels)) == len(levels), "levels")
+    return levels
+
+
+def encode_fingerprint(value: Fingerprint) -> pb.Fingerprint:
+    return pb.Fingerprint(rows=value.rows, stamp=value.stamp, checksum=value.checksum)
+
+
+def decode_fingerprint(message: pb.Fingerprint) -> Fingerprint:
+    checksum = message.checksum if message.HasField("checksum") else None
+    return Fingerprint(message.rows, message.stamp, checksum)

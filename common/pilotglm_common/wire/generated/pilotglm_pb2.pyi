@@ -1,0 +1,371 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Header(_message.Message):
+    __slots__ = ("protocol", "fit_id")
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    FIT_ID_FIELD_NUMBER: _ClassVar[int]
+    protocol: int
+    fit_id: str
+    def __init__(self, protocol: _Optional[int] = ..., fit_id: _Optional[str] = ...) -> None: ...
+
+class Reply(_message.Message):
+    __slots__ = ("progress", "head", "piece")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    HEAD_FIELD_NUMBER: _ClassVar[int]
+    PIECE_FIELD_NUMBER: _ClassVar[int]
+    progress: Progress
+    head: Head
+    piece: bytes
+    def __init__(self, progress: _Optional[_Union[Progress, _Mapping]] = ..., head: _Optional[_Union[Head, _Mapping]] = ..., piece: _Optional[bytes] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("rows_done", "rows_total")
+    ROWS_DONE_FIELD_NUMBER: _ClassVar[int]
+    ROWS_TOTAL_FIELD_NUMBER: _ClassVar[int]
+    rows_done: int
+    rows_total: int
+    def __init__(self, rows_done: _Optional[int] = ..., rows_total: _Optional[int] = ...) -> None: ...
+
+class Head(_message.Message):
+    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit")
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    BODY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    PILOT_FIELD_NUMBER: _ClassVar[int]
+    DERIVATIVES_FIELD_NUMBER: _ClassVar[int]
+    LOCAL_FIT_FIELD_NUMBER: _ClassVar[int]
+    protocol: int
+    body_bytes: int
+    pilot: PilotSummary
+    derivatives: DerivativeSummary
+    local_fit: LocalFitSummary
+    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ...) -> None: ...
+
+class Level(_message.Message):
+    __slots__ = ("text", "number", "integer", "large_integer", "truth")
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    INTEGER_FIELD_NUMBER: _ClassVar[int]
+    LARGE_INTEGER_FIELD_NUMBER: _ClassVar[int]
+    TRUTH_FIELD_NUMBER: _ClassVar[int]
+    text: str
+    number: float
+    integer: int
+    large_integer: int
+    truth: bool
+    def __init__(self, text: _Optional[str] = ..., number: _Optional[float] = ..., integer: _Optional[int] = ..., large_integer: _Optional[int] = ..., truth: bool = ...) -> None: ...
+
+class Levels(_message.Message):
+    __slots__ = ("levels",)
+    LEVELS_FIELD_NUMBER: _ClassVar[int]
+    levels: _containers.RepeatedCompositeFieldContainer[Level]
+    def __init__(self, levels: _Optional[_Iterable[_Union[Level, _Mapping]]] = ...) -> None: ...
+
+class Labels(_message.Message):
+    __slots__ = ("labels",)
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    labels: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, labels: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Node(_message.Message):
+    __slots__ = ("column", "number", "text", "operation")
+    COLUMN_FIELD_NUMBER: _ClassVar[int]
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    OPERATION_FIELD_NUMBER: _ClassVar[int]
+    column: str
+    number: float
+    text: str
+    operation: str
+    def __init__(self, column: _Optional[str] = ..., number: _Optional[float] = ..., text: _Optional[str] = ..., operation: _Optional[str] = ...) -> None: ...
+
+class Variable(_message.Message):
+    __slots__ = ("label", "nodes", "factor")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    NODES_FIELD_NUMBER: _ClassVar[int]
+    FACTOR_FIELD_NUMBER: _ClassVar[int]
+    label: str
+    nodes: _containers.RepeatedCompositeFieldContainer[Node]
+    factor: bool
+    def __init__(self, label: _Optional[str] = ..., nodes: _Optional[_Iterable[_Union[Node, _Mapping]]] = ..., factor: bool = ...) -> None: ...
+
+class Model(_message.Message):
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights")
+    FAMILY_FIELD_NUMBER: _ClassVar[int]
+    LINK_FIELD_NUMBER: _ClassVar[int]
+    POWER_FIELD_NUMBER: _ClassVar[int]
+    THETA_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    VARIABLES_FIELD_NUMBER: _ClassVar[int]
+    OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    family: str
+    link: str
+    power: float
+    theta: float
+    response: Variable
+    variables: _containers.RepeatedCompositeFieldContainer[Variable]
+    offsets: _containers.RepeatedCompositeFieldContainer[Variable]
+    weights: str
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ...) -> None: ...
+
+class Design(_message.Message):
+    __slots__ = ("terms", "factors", "event")
+    class Part(_message.Message):
+        __slots__ = ("label", "centre", "contrast")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        CENTRE_FIELD_NUMBER: _ClassVar[int]
+        CONTRAST_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        centre: float
+        contrast: bool
+        def __init__(self, label: _Optional[str] = ..., centre: _Optional[float] = ..., contrast: bool = ...) -> None: ...
+    class Term(_message.Message):
+        __slots__ = ("parts",)
+        PARTS_FIELD_NUMBER: _ClassVar[int]
+        parts: _containers.RepeatedCompositeFieldContainer[Design.Part]
+        def __init__(self, parts: _Optional[_Iterable[_Union[Design.Part, _Mapping]]] = ...) -> None: ...
+    class Factor(_message.Message):
+        __slots__ = ("label", "levels")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        LEVELS_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        levels: Levels
+        def __init__(self, label: _Optional[str] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ...) -> None: ...
+    TERMS_FIELD_NUMBER: _ClassVar[int]
+    FACTORS_FIELD_NUMBER: _ClassVar[int]
+    EVENT_FIELD_NUMBER: _ClassVar[int]
+    terms: _containers.RepeatedCompositeFieldContainer[Design.Term]
+    factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
+    event: Level
+    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ...) -> None: ...
+
+class Fingerprint(_message.Message):
+    __slots__ = ("rows", "stamp", "checksum")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    STAMP_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    stamp: bytes
+    checksum: int
+    def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ...) -> None: ...
+
+class PilotRequest(_message.Message):
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    GUARDED_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    FRACTION_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    CROSSINGS_FIELD_NUMBER: _ClassVar[int]
+    ALL_EXCEPT_FIELD_NUMBER: _ClassVar[int]
+    MENTIONED_FIELD_NUMBER: _ClassVar[int]
+    CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    guarded: bool
+    size: int
+    fraction: float
+    seed: int
+    shards: int
+    shard: int
+    crossings: _containers.RepeatedCompositeFieldContainer[Labels]
+    all_except: Labels
+    mentioned: _containers.RepeatedScalarFieldContainer[str]
+    checksum: bool
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ...) -> None: ...
+
+class PilotSummary(_message.Message):
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices")
+    class Count(_message.Message):
+        __slots__ = ("key", "rows")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        rows: int
+        def __init__(self, key: _Optional[str] = ..., rows: _Optional[int] = ...) -> None: ...
+    class Moments(_message.Message):
+        __slots__ = ("label", "mean", "squares", "low", "high")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        MEAN_FIELD_NUMBER: _ClassVar[int]
+        SQUARES_FIELD_NUMBER: _ClassVar[int]
+        LOW_FIELD_NUMBER: _ClassVar[int]
+        HIGH_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        mean: float
+        squares: float
+        low: float
+        high: float
+        def __init__(self, label: _Optional[str] = ..., mean: _Optional[float] = ..., squares: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+    class Cells(_message.Message):
+        __slots__ = ("labels", "axes", "counts")
+        LABELS_FIELD_NUMBER: _ClassVar[int]
+        AXES_FIELD_NUMBER: _ClassVar[int]
+        COUNTS_FIELD_NUMBER: _ClassVar[int]
+        labels: _containers.RepeatedScalarFieldContainer[str]
+        axes: _containers.RepeatedCompositeFieldContainer[Levels]
+        counts: bytes
+        def __init__(self, labels: _Optional[_Iterable[str]] = ..., axes: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., counts: _Optional[bytes] = ...) -> None: ...
+    class ResponseSum(_message.Message):
+        __slots__ = ("level", "sum")
+        LEVEL_FIELD_NUMBER: _ClassVar[int]
+        SUM_FIELD_NUMBER: _ClassVar[int]
+        level: Level
+        sum: float
+        def __init__(self, level: _Optional[_Union[Level, _Mapping]] = ..., sum: _Optional[float] = ...) -> None: ...
+    class File(_message.Message):
+        __slots__ = ("name", "mark")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        MARK_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        mark: bytes
+        def __init__(self, name: _Optional[str] = ..., mark: _Optional[bytes] = ...) -> None: ...
+    class Notice(_message.Message):
+        __slots__ = ("code", "message")
+        CODE_FIELD_NUMBER: _ClassVar[int]
+        MESSAGE_FIELD_NUMBER: _ClassVar[int]
+        code: str
+        message: str
+        def __init__(self, code: _Optional[str] = ..., message: _Optional[str] = ...) -> None: ...
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
+    ZERO_WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    CONSTANT_FIELD_NUMBER: _ClassVar[int]
+    MISSING_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
+    MOMENTS_FIELD_NUMBER: _ClassVar[int]
+    CELLS_FIELD_NUMBER: _ClassVar[int]
+    RESPONSE_FIELD_NUMBER: _ClassVar[int]
+    FROM_PATHS_FIELD_NUMBER: _ClassVar[int]
+    SERIES_FIELD_NUMBER: _ClassVar[int]
+    FINGERPRINT_FIELD_NUMBER: _ClassVar[int]
+    OTHERS_FIELD_NUMBER: _ClassVar[int]
+    STORED_ORDER_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    NOTICES_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    dropped: int
+    zero_weight: int
+    weight: float
+    constant: float
+    missing: _containers.RepeatedCompositeFieldContainer[PilotSummary.Count]
+    faults: _containers.RepeatedCompositeFieldContainer[PilotSummary.Count]
+    moments: _containers.RepeatedCompositeFieldContainer[PilotSummary.Moments]
+    cells: _containers.RepeatedCompositeFieldContainer[PilotSummary.Cells]
+    response: _containers.RepeatedCompositeFieldContainer[PilotSummary.ResponseSum]
+    from_paths: _containers.RepeatedScalarFieldContainer[str]
+    series: _containers.RepeatedScalarFieldContainer[str]
+    fingerprint: Fingerprint
+    others: _containers.RepeatedScalarFieldContainer[str]
+    stored_order: _containers.RepeatedScalarFieldContainer[str]
+    files: _containers.RepeatedCompositeFieldContainer[PilotSummary.File]
+    notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
+
+class DerivativeRequest(_message.Message):
+    __slots__ = ("header", "model", "design", "points", "expect")
+    class Point(_message.Message):
+        __slots__ = ("terms", "coefficients", "wanted")
+        TERMS_FIELD_NUMBER: _ClassVar[int]
+        COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
+        WANTED_FIELD_NUMBER: _ClassVar[int]
+        terms: _containers.RepeatedScalarFieldContainer[int]
+        coefficients: bytes
+        wanted: int
+        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ...) -> None: ...
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    DESIGN_FIELD_NUMBER: _ClassVar[int]
+    POINTS_FIELD_NUMBER: _ClassVar[int]
+    EXPECT_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    design: Design
+    points: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Point]
+    expect: Fingerprint
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ...) -> None: ...
+
+class DerivativeSummary(_message.Message):
+    __slots__ = ("rows",)
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    def __init__(self, rows: _Optional[int] = ...) -> None: ...
+
+class LocalFitRequest(_message.Message):
+    __slots__ = ("header", "model", "design", "problems", "expect")
+    class Problem(_message.Message):
+        __slots__ = ("fixed", "values", "start", "tilt")
+        FIXED_FIELD_NUMBER: _ClassVar[int]
+        VALUES_FIELD_NUMBER: _ClassVar[int]
+        START_FIELD_NUMBER: _ClassVar[int]
+        TILT_FIELD_NUMBER: _ClassVar[int]
+        fixed: _containers.RepeatedScalarFieldContainer[int]
+        values: bytes
+        start: bytes
+        tilt: bytes
+        def __init__(self, fixed: _Optional[_Iterable[int]] = ..., values: _Optional[bytes] = ..., start: _Optional[bytes] = ..., tilt: _Optional[bytes] = ...) -> None: ...
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    DESIGN_FIELD_NUMBER: _ClassVar[int]
+    PROBLEMS_FIELD_NUMBER: _ClassVar[int]
+    EXPECT_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    design: Design
+    problems: _containers.RepeatedCompositeFieldContainer[LocalFitRequest.Problem]
+    expect: Fingerprint
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., problems: _Optional[_Iterable[_Union[LocalFitRequest.Problem, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ...) -> None: ...
+
+class LocalFitSummary(_message.Message):
+    __slots__ = ("fits",)
+    class Fit(_message.Message):
+        __slots__ = ("deviance", "converged", "unidentified")
+        DEVIANCE_FIELD_NUMBER: _ClassVar[int]
+        CONVERGED_FIELD_NUMBER: _ClassVar[int]
+        UNIDENTIFIED_FIELD_NUMBER: _ClassVar[int]
+        deviance: float
+        converged: bool
+        unidentified: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, deviance: _Optional[float] = ..., converged: bool = ..., unidentified: _Optional[_Iterable[int]] = ...) -> None: ...
+    FITS_FIELD_NUMBER: _ClassVar[int]
+    fits: _containers.RepeatedCompositeFieldContainer[LocalFitSummary.Fit]
+    def __init__(self, fits: _Optional[_Iterable[_Union[LocalFitSummary.Fit, _Mapping]]] = ...) -> None: ...
+
+class DescribeRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class Description(_message.Message):
+    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads")
+    PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    KERNEL_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
+    CACHED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    CACHED_COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    VALUES_DECODED_FIELD_NUMBER: _ClassVar[int]
+    THREADS_FIELD_NUMBER: _ClassVar[int]
+    protocol: int
+    version: str
+    kernel: str
+    rows: int
+    files: int
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    memory_bytes: int
+    cached_bytes: int
+    cached_columns: _containers.RepeatedScalarFieldContainer[str]
+    values_decoded: int
+    threads: int
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ...) -> None: ...

@@ -1,0 +1,249 @@
+"""Replies on the wire: a head in protobuf, and a body of raw arrays. Nothing is pickled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm_common import limits
+from pilotglm_common.arrays import AnyArray, Floats
+from pilotglm_common.census import OUTCOMES, Cells, Census, Moments, check_all_cells, check_cells
+from pilotglm_common.factors import Coded, Level
+from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    LocalFit,
+    LocalFitReply,
+    LocalFitRequest,
+    Notice,
+    PilotReply,
+    PilotRequest,
+)
+from pilotglm_common.wire import fields
+from pilotglm_common.wire.fields import MalformedError, decode_floats, require
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+
+_MOST_ROWS = 1 << 53
+
+
+class Encoded(NamedTuple):
+    head: pb.Head
+    body: memoryview
+
+
+def _with_body(head: pb.Head, body: memoryview) -> Encoded:
+    head.protocol, head.body_bytes = fields.PROTOCOL, len(body)
+    return Encoded(head, body)
+
+
+def _bytes_of(values: Floats) -> memoryview:
+    return values.astype("<f8", copy=False).view(np.uint8).data
+
+
+def encode_derivatives(reply: DerivativeReply) -> Encoded:
+    head = pb.Head(derivatives=pb.DerivativeSummary(rows=reply.rows))
+    return _with_body(head, _bytes_of(reply.packed))
+
+
+def decode_derivatives(
+    head: pb.Head, body: bytearray, request: DerivativeRequest
+) -> DerivativeReply:
+    require(head.HasField("derivatives"), "kind of reply")
+    packed = decode_floats(body, request.packed_size, "sums", finite=False)
+    return DerivativeReply(head.derivatives.rows, packed)
+
+
+def encode_local_fit(reply: LocalFitReply) -> Encoded:
+    fits = [
+        pb.LocalFitSummary.Fit(
+            deviance=f.deviance, converged=f.converged, unidentified=f.unidentified
+        )
+        for f in reply.fits
+    ]
+    vectors = [vector for fit in reply.fits for vector in (fit.estimate, fit.score)]
+    body = _bytes_of(np.concatenate([*vectors, reply.covariance.ravel()]))
+    return _with_body(pb.Head(local_fit=pb.LocalFitSummary(fits=fits)), body)
+
+
+def decode_local_fit(head: pb.Head, body: bytearray, request: LocalFitRequest) -> LocalFitReply:
+    fits, size = head.local_fit.fits, request.design.size
+    require(len(fits) == len(request.problems), "number of fits")
+    require(all(j < size for fit in fits for j in fit.unidentified), "columns")
+    rows = decode_floats(body, (2 * len(fits) + size) * size, "fits").reshape(-1, size)
+    return LocalFitReply(
+        tuple(
+            LocalFit(
+                rows[2 * i], rows[2 * i + 1], fit.deviance, fit.converged, tuple(fit.unidentified)
+            )
+            for i, fit in enumerate(fits)
+        ),
+        rows[2 * len(fits) :],
+    )
+
+
+def encode_pilot(reply: PilotReply) -> Encoded:
+    census, kind = reply.census, pb.PilotSummary
+    summary = kind(
+        rows=census.rows,
+        dropped=census.dropped,
+        zero_weight=census.zero_weight,
+        weight=census.weight,
+        constant=census.constant,
+        missing=[kind.Count(key=key, rows=rows) for key, rows in census.missing.items()],
+        faults=[kind.Count(key=key, rows=rows) for key, rows in census.faults.items()],
+        moments=[kind.Moments(label=k, **each._asdict()) for k, each in census.moments.items()],
+        cells=[
+            kind.Cells(
+                labels=labels,
+                axes=[fields.encode_levels(levels) for levels in cells.levels],
+                counts=cells.counts.astype("<i8").tobytes(),
+            )
+            for labels, cells in census.cells.items()
+        ],
+        response=[
+            kind.ResponseSum(level=fields.encode_level(level), sum=total)
+            for level, total in census.response.items()
+        ],
+        from_paths=sorted(census.from_paths),
+        series=list(reply.pilot.series) if reply.pilot.rows else [],
+        fingerprint=fields.encode_fingerprint(reply.fingerprint),
+        others=reply.others,
+        stored_order=reply.stored_order,
+        files=[kind.File(name=name, mark=mark) for name, mark in reply.files],
+        notices=[kind.Notice(code=code, message=message) for code, message in reply.notices],
+    )
+    arrays: list[AnyArray] = []
+    for label in summary.series:
+        values = reply.pilot.series[label]
+        if isinstance(values, Coded):
+            arrays.append(values.recoded(_levels(census, label)).codes)
+        else:
+            arrays.append(values)
+    return _with_body(pb.Head(pilot=summary), _to_ipc([*arrays, reply.chances]))
+
+
+def decode_pilot(head: pb.Head, body: bytearray, request: PilotRequest) -> PilotReply:
+    require(head.HasField("pilot"), "kind of reply")
+    summary = head.pilot
+    require(request.all_except is not None or not summary.others, "columns")
+    model = request.model.with_columns(summary.others)
+    labels = [*(each.label for each in model.variables), RESPONSE]
+    labels += [OFFSET] * bool(model.offsets) + [WEIGHTS] * (model.weights is not None)
+    require(len(set(labels)) == len(labels), "columns")
+    census = _decode_census(summary, set(labels), model.family.distribution.is_binomial)
+
+    *arrays, chances = _from_ipc(body, len(summary.series) + 1)
+    require(chances.dtype == np.float64 and ((chances > 0) & (chances <= 1)).all(), "chances")
+    require(len(chances) <= census.rows, "number of pilot rows")
+    require(sorted(summary.series) == (sorted(labels) if len(chances) else []), "pilot columns")
+    series: dict[str, Series] = {}
+    for label, values in zip(summary.series, arrays, strict=True):
+        if label in census.moments:
+            low, high = census.moments[label][2:]
+            require(
+                values.dtype == np.float64 and low <= values.min() <= values.max() <= high, "values"
+            )
+            series[label] = values
+        else:
+            levels = _levels(census, label)
+            require(
+                values.dtype == np.int32 and 0 <= values.min() <= values.max() < len(levels),
+                "codes",
+            )
+            series[label] = Coded(values, levels, label in census.from_paths)
+    return PilotReply(
+        census,
+        Frame(len(chances), series),
+        chances,
+        fields.decode_fingerprint(summary.fingerprint),
+        tuple(summary.others),
+        tuple(summary.stored_order),
+        tuple((each.name, each.mark) for each in summary.files),
+        tuple(Notice(each.code, each.message) for each in summary.notices),
+    )
+
+
+def _levels(census: Census, label: str) -> tuple[Level, ...]:
+    return census.cells[() if label == RESPONSE else (label,)].levels[0]
+
+
+def _decode_census(summary: pb.PilotSummary, labels: set[str], binomial: bool) -> Census:
+    require(max(summary.rows, summary.dropped, summary.zero_weight) < _MOST_ROWS, "row count")
+    check_all_cells(sum(len(each.counts) for each in summary.cells) // 8)
+    census = Census(
+        summary.rows,
+        summary.dropped,
+        summary.zero_weight,
+        summary.weight,
+        summary.constant,
+        missing={each.key: each.rows for each in summary.missing},
+        faults={each.key: each.rows for each in summary.faults},
+        moments={m.label: Moments(m.mean, m.squares, m.low, m.high) for m in summary.moments},
+        cells={tuple(each.labels): _decode_cells(each, summary.rows) for each in summary.cells},
+        response={fields.decode_level(each.level): each.sum for each in summary.response},
+        from_paths=frozenset(summary.from_paths),
+    )
+    if not census.rows:
+        require(not (census.moments or census.cells or census.from_paths), "empty census")
+        return census
+    coded = labels - census.moments.keys()
+    require(census.weight > 0 and census.moments.keys() <= labels and () in census.cells, "census")
+    require(census.from_paths <= coded and coded.isdisjoint((OFFSET, WEIGHTS)), "factors")
+    require(all((label,) in census.cells for label in coded - {RESPONSE}), "factors")
+    require(binomial or RESPONSE not in coded, "response")
+    for each in census.moments.values():
+        require(-math.inf < each.low <= each.high < math.inf and not each.squares < 0, "moments")
+    outcomes = set(census.cells[()].levels[0])
+    require(RESPONSE in coded or outcomes <= set(OUTCOMES), "outcomes")
+    for key, cells in census.cells.items():
+        require(set(key) <= labels - {RESPONSE} and set(cells.levels[-1]) == outcomes, "cells")
+        for label, levels in zip(key, cells.levels, strict=False):
+            require(
+                set(levels) <= set(_levels(census, label) if label in coded else (0, 1)), "cells"
+            )
+    return census
+
+
+def _decode_cells(message: pb.PilotSummary.Cells, rows: int) -> Cells:
+    require(len(message.axes) == len(message.labels) + 1 <= limits.INTERACTION_ORDER + 1, "axes")
+    levels = tuple(fields.decode_levels(axis) for axis in message.axes)
+    shape = [len(each) for each in levels]
+    check_cells(tuple(message.labels), shape)
+    require(len(message.counts) == 8 * math.prod(shape), "length of counts")
+    counts = np.frombuffer(message.counts, "<i8").astype(np.int64).reshape(shape)
+    require(counts.min() >= 0 and counts.sum(dtype=np.float64) == rows, "counts")
+    return Cells(levels, counts)
+
+
+def _to_ipc(arrays: list[AnyArray]) -> memoryview:
+    columns = [
+        pa.Array.from_buffers(
+            pa.from_numpy_dtype(each.dtype), len(each), [None, pa.py_buffer(each)]
+        )
+        for each in arrays
+    ]
+    batch = pa.RecordBatch.from_arrays(columns, [str(i) for i in range(len(columns))])
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return memoryview(sink.getvalue()).cast("B")
+
+
+def _from_ipc(body: bytearray, count: int) -> list[AnyArray]:
+    dtypes = {pa.float64(): np.float64, pa.int32(): np.int32}
+    try:
+        reader = pa.ipc.open_stream(pa.py_buffer(body))
+        require(len(reader.schema) == count and set(reader.schema.types) <= dtypes.keys(), "schema")
+        batch = reader.read_next_batch()
+        batch.validate(full=True)
+    except (pa.ArrowException, OSError, StopIteration, UnicodeError):
+        raise MalformedError("Malformed message: bad Arrow stream.") from None
+    columns = [batch.column(i) for i in range(count)]
+    require(
+        batch.nbytes <= len(body) and not any(each.null_count for each in columns), "pilot rows"
+    )
+    return [
+        np.frombuffer(each.buffers()[1] or b"", dtypes[each.type], len(each)) for each in columns
+    ]

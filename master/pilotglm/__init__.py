@@ -1,0 +1,43 @@
+"""Generalized linear models on sharded data, in two communication rounds.
+
+    fit = pilotglm.fit("late ~ distance + carrier", family="binomial", data=["east/", "west/"])
+    print(fit.summary())
+
+The names in `__all__` are the whole public interface.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
+from pilotglm_common import __version__
+from pilotglm_common.errors import (
+    DataError,
+    PilotGLMError,
+    PilotGLMWarning,
+    UsageError,
+    WorkerError,
+)
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "PilotGLMError",
+    "PilotGLMWarning",
+    "UsageError",
+    "WorkerError",
+    "__version__",
+    "fit",
+    "load",
+]
+
+if TYPE_CHECKING:
+    from pilotglm.api import Fit, fit, load
+else:
+    # On first use, so that `pilotglm --help` and a worker load no statistics.
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            return getattr(_import_module("pilotglm.api"), name)
+        raise AttributeError(f"module 'pilotglm' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -1,0 +1,3 @@
+from pilotglm.cli.main import main
+
+main()

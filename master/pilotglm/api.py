@@ -1,0 +1,98 @@
+"""The Python interface. Its keywords are the command line's flags, with underscores."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from pilotglm.options import Question
+from pilotglm.results import storage
+from pilotglm.results.fit import Fit
+from pilotglm.running import Where, run
+from pilotglm_common.errors import PilotGLMWarning
+from pilotglm_common.families import choose_family
+from pilotglm_common.phrases import printable
+from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
+
+__all__ = ["Fit", "fit", "load"]
+
+
+def fit(
+    formula: str,
+    *,
+    family: str,
+    data: Any = None,
+    workers: str | Sequence[str] | None = None,
+    link: str | None = None,
+    power: float | None = None,
+    theta: float | None = None,
+    weights: str | None = None,
+    tests: str | Sequence[str] = (),
+    anova: bool = False,
+    cov: str = "model",
+    method: str = "corrected",
+    sampling: str = "guarded",
+    pilot_size: int | None = None,
+    pilot_fraction: float | None = None,
+    seed: int = 0,
+    max_rounds: int | None = None,
+    memory: str | int = DEFAULT_MEMORY,
+    threads: int | None = None,
+    timeout: float = DEFAULT_TIMEOUT,
+    tls_ca: PathLike | None = None,
+    tls_cert: PathLike | None = None,
+    tls_key: PathLike | None = None,
+    token_file: PathLike | None = None,
+    insecure: bool = False,
+) -> Fit:
+    """Fit a generalized linear model in two rounds.
+
+    Args:
+        formula: As in R, such as `"late ~ distance + carrier + C(month)"`.
+        family: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie (with `power`),
+            negative-binomial (with `theta`), quasibinomial or quasipoisson.
+        data: One shard or a list of them (paths, Arrow tables, pandas or Polars frames), or a
+            Spark DataFrame. `memory` and `threads` bound the work done in this process.
+        workers: Instead of `data`, running workers as `"host:port"`; `"a:1|b:1"` are replicas.
+            `timeout`, the `tls_` files, `token_file` and `insecure` say how to reach them.
+        link: R's default for the family unless given.
+        weights: The name of a column of prior weights.
+        tests: Null hypotheses, each as terms (`"carrier, origin"`) or values (`"x = 1"`).
+        anova: Also test every term that can be dropped.
+        cov: `"model"`, or `"robust"` for HC0 standard errors.
+        method: corrected, one-step, pilot, global, one-shot or csl.
+        sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
+            same `seed` gives the same answer.
+        max_rounds: More than the default 2 goes on to the exact MLE.
+
+    Raises:
+        UsageError, DataError, WorkerError: All are a `PilotGLMError`.
+
+    Warns:
+        PilotGLMWarning: Once for each of the result's `warnings`.
+    """
+    question = Question(
+        formula=formula,
+        family=choose_family(family, link, power, theta),
+        weights=weights,
+        tests=(tests,) if isinstance(tests, str) else tuple(tests or ()),
+        anova=anova,
+        method=method,
+        sampling=sampling,
+        pilot_size=pilot_size,
+        pilot_fraction=pilot_fraction,
+        seed=seed,
+        max_rounds=max_rounds,
+        cov=cov,
+    )
+    where = Where(
+        data, workers, memory, threads, timeout, tls_ca, tls_cert, tls_key, token_file, insecure
+    )
+    record = run(question, where)
+    for notice in record.warnings:
+        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
+    return Fit(record)
+
+
+def load(path: PathLike) -> Fit:
+    """Read a fit written by `--save`, `--json` or `Fit.save`."""
+    return Fit(storage.read(path))

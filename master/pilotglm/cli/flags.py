@@ -1,0 +1,29 @@
+"""Flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+Workers = Annotated[
+    list[str] | None,
+    Option(
+        "--workers",
+        metavar="HOST:PORT,...",
+        help="Running workers. Join replicas of one shard with |.",
+    ),
+]
+Timeout = Annotated[
+    float, Option(metavar="SECONDS", help="How long a worker may stay silent or unreachable.")
+]
+TlsCa = Annotated[
+    Path | None, Option(metavar="FILE", help="Use TLS, trusting this certificate authority.")
+]
+TlsCert = Annotated[Path | None, Option(metavar="FILE", help="Our certificate, for mutual TLS.")]
+TlsKey = Annotated[Path | None, Option(metavar="FILE", help="Its private key.")]
+TokenFile = Annotated[
+    Path | None, Option(metavar="FILE", help="The workers' token; or set PILOTGLM_TOKEN.")
+]
+Insecure = Annotated[bool, Option("--insecure", help="Allow the token in clear off loopback.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
+Exponentiate = Annotated[bool, Option("--exponentiate", help="Show odds or rate ratios.")]

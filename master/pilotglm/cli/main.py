@@ -1,0 +1,79 @@
+"""The `pilotglm` command: its subcommands, and the one place where errors become exit codes."""
+
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from pilotglm.cli import demo, fit, status, worker
+from pilotglm.cli.terminal import say
+from pilotglm_common import __version__
+from pilotglm_common.errors import DataError, PilotGLMError, UsageError
+
+app = typer.Typer(
+    help="Generalized linear models on sharded data, in two communication rounds.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo.demo, fit.fit, worker.worker, status.status, status.health):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"pilotglm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
+
+
+def repeat_data_flag(arguments: list[str]) -> list[str]:
+    """Turn `--data a b`, as a shell glob yields it, into `--data a --data b`."""
+    result: list[str] = []
+    listing = False
+    for argument in arguments:
+        # A formula or a saved model after the paths is still the command's own argument.
+        own = argument.endswith(".json") or ("~" in argument and not os.path.exists(argument))
+        if result[-1:] == ["--data"] or argument.startswith("--data="):
+            listing = True
+        elif argument.startswith("-") or (own and "://" not in argument):
+            listing = False
+        elif listing:
+            result.append("--data")
+        result.append(argument)
+    return result
+
+
+def main() -> NoReturn:
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its log would only repeat our errors
+    # Unwind as for Ctrl-C, so that drafts are removed and child processes stopped.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(repeat_data_flag(sys.argv[1:]), prog_name="pilotglm")
+    except PilotGLMError as error:
+        say("Error", str(error))
+        sys.exit(2 if isinstance(error, UsageError | DataError) else 1)
+    except MemoryError:
+        say("Error", "Out of memory. Lower --memory or --pilot-size, or fit fewer coefficients.")
+    except Exception as error:
+        if os.environ.get("PILOTGLM_TRACEBACK"):
+            raise
+        say(
+            "Error",
+            f"Unexpected {type(error).__name__}: {error}. PILOTGLM_TRACEBACK=1 shows where.",
+        )
+    sys.exit(1)

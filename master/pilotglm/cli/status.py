@@ -1,0 +1,67 @@
+"""`pilotglm status` and `pilotglm health`. Both exit with 1 unless every worker is well."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from pilotglm.cli import flags
+from pilotglm_common.phrases import counted, listed, printable, size
+
+
+def status(
+    workers: flags.Workers = None,
+    as_json: flags.AsJson = False,
+    timeout: flags.Timeout = 5.0,
+    tls_ca: flags.TlsCa = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+    token_file: flags.TokenFile = None,
+    insecure: flags.Insecure = False,
+) -> None:
+    """Show each worker's reachability, version, rows, columns and cache."""
+    from pilotglm.transports.channels import Credentials
+    from pilotglm.transports.status import describe_workers
+
+    credentials = Credentials.read(tls_ca, tls_cert, tls_key, token_file, insecure)
+    _show(describe_workers(workers or [], credentials, timeout), as_json, _details)
+
+
+def health(
+    workers: flags.Workers = None,
+    timeout: flags.Timeout = 5.0,
+    tls_ca: flags.TlsCa = None,
+    tls_cert: flags.TlsCert = None,
+    tls_key: flags.TlsKey = None,
+) -> None:
+    """Ask the standard gRPC health service, as a container's health check does."""
+    from dataclasses import replace
+
+    from pilotglm.transports.channels import Credentials
+    from pilotglm.transports.status import check_health
+
+    credentials = replace(Credentials.read(tls_ca, tls_cert, tls_key, None, False), token=None)
+    _show(check_health(workers or [], credentials, timeout), False, lambda _: ["serving"])
+
+
+def _details(report: dict[str, Any]) -> list[str]:
+    threads = counted(report["threads"], "thread")
+    cached = f" ({listed(report['cached_columns'], 6)})" if report["cached_columns"] else ""
+    return [
+        f"up, pilotglm {report['version']}, {report['kernel']} kernel, {threads}",
+        f"  rows:    {report['rows']:,} in {counted(report['files'], 'file')}",
+        f"  columns: {listed(report['columns'], 40)}",
+        f"  cache:   {size(report['cached_bytes'])} of {size(report['memory_bytes'])}{cached}",
+    ]
+
+
+def _show(reports: list[dict[str, Any]], as_json: bool, details: Callable[..., list[str]]) -> None:
+    if as_json:
+        print(json.dumps(reports, indent=2))
+    for report in () if as_json else reports:
+        state = "failing" if report["reachable"] else "unreachable"
+        first, *rest = [f"{state}: {report['error']}"] if report["error"] else details(report)
+        print("\n".join(map(printable, [f"{report['worker']}  {first}", *rest])))
+    if any(report["error"] for report in reports):
+        raise typer.Exit(1)

@@ -1,0 +1,44 @@
+"""Standard error: progress on a terminal, and messages. Data is never taken for markup."""
+
+import contextlib
+import sys
+import textwrap
+from collections.abc import Callable, Iterator
+
+from pilotglm_common.phrases import printable
+
+# Called with a title, and the units done and to do (0 where that is unknown).
+ShowProgress = Callable[[str, int, int], None]
+
+
+def say(label: str, message: str) -> None:
+    line = printable(f"{label}: {message}".strip())
+    if sys.stderr.isatty():  # a log keeps one line for each message
+        line = textwrap.fill(
+            line, 80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        )
+    print(line, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[ShowProgress]:
+    """A bar that erases itself. Nothing at all unless standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda title, done, total: None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def show(title: str, done: int, total: int) -> None:
+            bar.update(task, description=printable(title), completed=done, total=total or None)
+
+        yield show

@@ -1,0 +1,86 @@
+"""`pilotglm worker`. Every flag can also come from the environment."""
+
+import logging
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from pilotglm_common.errors import UsageError
+from pilotglm_common.settings import DEFAULT_MEMORY
+
+
+def _flag(name: str, metavar: str, text: str) -> Any:
+    variable = f"PILOTGLM_{name.upper().replace('-', '_')}"
+    return Option(f"--{name}", metavar=metavar, help=text, envvar=variable)
+
+
+def worker(
+    data: Annotated[
+        list[str], _flag("data", "PATH...", "Files, folders or URLs: together, the shard.")
+    ],
+    listen: Annotated[
+        str, _flag("listen", "HOST:PORT", "Port 0 picks a free one.")
+    ] = "127.0.0.1:50051",
+    memory: Annotated[
+        str, _flag("memory", "SIZE", "Cache; a larger shard is streamed.")
+    ] = DEFAULT_MEMORY,
+    threads: Annotated[int | None, _flag("threads", "N", "Default: every core.")] = None,
+    columns: Annotated[str | None, _flag("columns", "A,B,...", "Serve only these columns.")] = None,
+    max_pilot_rows: Annotated[
+        int | None, _flag("max-pilot-rows", "N", "Most raw rows that one call may take.")
+    ] = None,
+    tls_cert: Annotated[
+        Path | None, _flag("tls-cert", "FILE", "Serve TLS with this certificate.")
+    ] = None,
+    tls_key: Annotated[Path | None, _flag("tls-key", "FILE", "Its private key.")] = None,
+    tls_client_ca: Annotated[
+        Path | None, _flag("tls-client-ca", "FILE", "Require a certificate from this authority.")
+    ] = None,
+    token_file: Annotated[
+        Path | None, _flag("token-file", "FILE", "Require this token; or set PILOTGLM_TOKEN.")
+    ] = None,
+    insecure: Annotated[
+        bool, _flag("insecure", "", "Listen off loopback without TLS and authentication.")
+    ] = False,
+    drain: Annotated[
+        float, _flag("drain", "SECONDS", "How long calls may go on after SIGTERM.")
+    ] = 30.0,
+) -> None:
+    """Serve one shard over gRPC."""
+    # The worker's own threads share the blocks, so BLAS need not start any.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    import pyarrow as pa
+
+    from pilotglm.options import check_positive, check_whole
+    from pilotglm_common import settings
+    from pilotglm_common.parallel import available_cores
+    from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.scan import Scanner
+    from pilotglm_worker.serving.access import Access
+    from pilotglm_worker.serving.server import serve
+    from pilotglm_worker.worker import Worker
+
+    check_whole("threads", threads, 1)
+    check_whole("max-pilot-rows", max_pilot_rows, 1)
+    check_positive("drain", drain, 86_400)
+    address = settings.Address.parse(listen)
+    access = Access(
+        settings.read_key_pair(tls_cert, tls_key),
+        settings.read_authority("tls-client-ca", tls_client_ca),
+        settings.read_token(token_file),
+        insecure,
+    )
+    served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
+    if served is not None and not served:
+        raise UsageError("--columns names no column.")
+    shard = Shard(data, served=served)
+    if served:
+        shard.snapshot().require(sorted(served))
+    scanner = Scanner(settings.parse_size(memory), threads or available_cores())
+    pa.set_cpu_count(scanner.threads)
+    logging.basicConfig(
+        level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z"
+    )
+    serve(Worker(shard, scanner, max_pilot_rows), address, access, drain)

@@ -1,0 +1,78 @@
+"""How far an estimate may be from the maximum likelihood estimate on all rows."""
+
+import math
+
+import numpy as np
+
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm_common.arrays import Floats, Indices
+from pilotglm_common.centring import Centring
+from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.linalg import cholesky
+from pilotglm_common.newton import newton_step
+
+# The pilot's information may be this many times too small or too large in some direction.
+_MISMATCH = 4.0
+# In standard errors: a last step this short leaves an error of about its square.
+_SETTLED = 1e-3
+
+
+def dispersion_of(surrogate: Surrogate, sums: Sums) -> float:
+    """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
+    rows = surrogate.fit.rows
+    if not rows.family.distribution.estimates_dispersion:
+        return 1.0
+    freedom = rows.survey.census.rows - surrogate.rank
+    return max(sums.pearson, 0.0) / freedom if freedom else math.nan
+
+
+def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
+    """Whether another round would change nothing that is reported."""
+    if not surrogate.valid:
+        return False
+    rows, total = surrogate.fit.rows, surrogate.total
+    if (rows.family.is_quadratic and not len(total.meat)) or (
+        not newton
+        and rows.survey.pilot.rows == rows.survey.census.rows
+        and surrogate.maximum.converged
+    ):
+        return True
+    step = newton_step(surrogate.space, total.score, total.observed, total.expected)
+    if step is None or not surrogate.separation.proven:
+        return False
+    dispersion = dispersion_of(surrogate, total)
+    length = math.sqrt(max(float(step @ total.score), 0) / dispersion) if dispersion > 0 else 0.0
+    if newton or not _SETTLED <= length < 0.1:
+        return length < _SETTLED
+    # A somewhat longer step is as good, if the pilot saw what the quadratic missed.
+    best, factor = surrogate.maximum, cholesky(surrogate.space.matrix(total.expected))
+    if not best.converged or factor is None or len(poorly_sampled(surrogate)):
+        return False
+    missed = surrogate.space.matrix(surrogate.sampling_covariance(best.point))
+    return float(np.vdot(factor.inverse(), missed)) / dispersion < _SETTLED**4
+
+
+def sampling_errors(
+    surrogate: Surrogate, estimate: Floats, bread: Floats, centring: Centring
+) -> Floats:
+    """For each of the user's coefficients, the standard deviation of estimate - MLE over pilots."""
+    missed = surrogate.sampling_covariance(estimate)
+    carried = centring.coefficients(bread)
+    variances: Floats = np.einsum("ij,ij->i", carried @ missed, carried)
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def poorly_sampled(surrogate: Surrogate) -> Indices:
+    """Columns, worst first, if in some direction the pilot's information is far from the truth.
+
+    `sampling_errors` cannot see rows that the pilot missed altogether. This can.
+    """
+    space = surrogate.space
+    whole, pilot = space.matrix(surrogate.total.expected), space.matrix(surrogate.pilot.expected)
+    pairs = ((pilot, whole), (whole, pilot))
+    if all(cholesky(_MISMATCH * a - b) is not None for a, b in pairs):
+        return np.zeros(0, np.int64)
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(np.log(pilot.diagonal() / whole.diagonal())))
+    order = np.argsort(-gaps, kind="stable")
+    return space.free[order[: max(1, np.count_nonzero(gaps > math.log(_MISMATCH)))]]

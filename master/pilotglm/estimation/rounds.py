@@ -1,0 +1,57 @@
+"""The method, in order."""
+
+import contextlib
+import math
+from concurrent.futures import Executor
+
+from pilotglm.estimation import rivals
+from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.further_rounds import refine
+from pilotglm.estimation.outcome import Outcome, conclude
+from pilotglm.estimation.pilot import fit_pilot
+from pilotglm.estimation.pilot_only import conclude_from_pilot
+from pilotglm.estimation.study import Study, sample_pilot
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.options import Question
+from pilotglm_common.errors import DataError
+from pilotglm_common.parallel import single_threaded_blas
+
+# Below this, idle BLAS threads take more from ours, by spinning, than they give.
+_COEFFICIENTS_FOR_BLAS_THREADS = 1_000
+_GLOBAL_ROUNDS = 50
+
+
+def estimate(question: Question, cluster: Cluster, pool: Executor | None) -> tuple[Study, Outcome]:
+    # Round 1: pilot rows and a census from every shard. They fix the design.
+    study = sample_pilot(question, cluster, pool)
+    small = study.design.size < _COEFFICIENTS_FOR_BLAS_THREADS
+    with single_threaded_blas() if small else contextlib.nullcontext():
+        return study, _from_pilot(study)
+
+
+def _from_pilot(study: Study) -> Outcome:
+    method, newton = study.question.method, study.question.method == "global"
+
+    # Fit the pilot under the model, and under each null hypothesis.
+    fits = [fit_pilot(each, study.pilot_rows(each), iterate=not newton) for each in study.submodels]
+    if not math.isfinite(fits[0].deviance):
+        link = study.model.family.link_name
+        raise DataError(
+            f"Found no coefficients that give every row a valid mean under the {link} link. "
+            "Add an intercept, or choose another --link."
+        )
+    if method == "pilot":
+        return conclude_from_pilot(study, fits)
+    if method in rivals.ESTIMATORS:
+        return rivals.conclude_from_rival(study, fits)
+
+    # Round 2: the log-likelihood and its derivatives over all rows, at each of those fits.
+    expansions = study.compute_derivatives([(fit, fit.estimate) for fit in fits])
+
+    # Each fit's sums and the pilot rows make a surrogate of its log-likelihood. The one-step
+    # estimate, the corrected estimate and the tests all come from these.
+    first = [Surrogate(fit, expansion) for fit, expansion in zip(fits, expansions, strict=True)]
+
+    # Only on request: repeat round 2 until the exact MLE is reached.
+    rounds = study.question.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
+    return conclude(study, first[0], refine(study, first, rounds - 2, newton))

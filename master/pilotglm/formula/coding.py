@@ -1,0 +1,120 @@
+"""Freezes the design from a formula and the census of all shards, with R's coding of factors."""
+
+import math
+from collections import Counter, defaultdict
+
+from pilotglm.formula.terms import Formula, Labels
+from pilotglm_common import limits
+from pilotglm_common.census import Census, check_cells
+from pilotglm_common.centring import centred
+from pilotglm_common.design import Design, Part, Term
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.factors import Level, level_name
+from pilotglm_common.frame import RESPONSE
+from pilotglm_common.phrases import counted, listed, suggestion
+
+
+def freeze(formula: Formula, census: Census) -> Design:
+    if not formula.terms:
+        raise UsageError("The formula has no terms and no intercept, so there is nothing to fit.")
+    labels = dict.fromkeys(label for term in formula.terms for label in term)
+    levels = {
+        label: _ordered(label, found, formula.references.get(label), census.rows)
+        for label in labels
+        if (found := census.levels(label)) is not None
+    }
+    design = Design(tuple(_coded(formula.terms, levels)), levels, _event(formula, census))
+    _check_size(design, census.rows)
+    for label, moments in census.moments.items():
+        if not math.isfinite(moments.squares):
+            name = label.lstrip("\0")
+            raise DataError(f"The values of {name!r} are too large to square. Rescale them.")
+    means = {label: each.mean for label, each in census.moments.items()}
+    spreads = {k: math.sqrt(each.squares / census.rows) for k, each in census.moments.items()}
+    return centred(design, means, spreads)
+
+
+def _ordered(
+    label: str, found: tuple[Level, ...], reference: Level | None, rows: int
+) -> tuple[Level, ...]:
+    if len(found) == 1:
+        raise DataError(
+            f"The factor {label!r} has only one level, {found[0]!r}, among the rows used. "
+            "Leave it out of the formula."
+        )
+    if len(found) > 0.9 * rows and len(found) >= min(rows, 20):
+        raise DataError(
+            f"The factor {label!r} has {len(found):,} levels in {counted(rows, 'row')}, so it "
+            "looks like an id. Leave it out of the formula."
+        )
+    levels = sorted(found)
+    if reference is not None:
+        names = {level_name(level): level for level in levels}
+        if reference not in levels and level_name(reference) not in names:
+            hint = suggestion(level_name(reference), names)
+            raise UsageError(f"{label} has no level {reference!r} among the rows used. {hint}")
+        first = levels.index(names.get(level_name(reference), reference))
+        levels.insert(0, levels.pop(first))
+    return tuple(levels)
+
+
+def _coded(terms: tuple[Labels, ...], levels: dict[str, tuple[Level, ...]]) -> list[Term]:
+    """R's rule: a factor gets contrasts where an earlier term contains the rest of its term.
+
+    With no intercept, the first factor gets a column for every level instead.
+    """
+    containing: dict[str, list[frozenset[str]]] = defaultdict(list)
+    needs_full = () not in terms
+    coded = []
+    for term in terms:
+        parts = []
+        for label in term:
+            rest = frozenset(term) - {label}
+            contrast = (
+                label in levels
+                and not needs_full
+                and (not rest or any(rest <= earlier for earlier in containing[min(rest)]))
+            )
+            needs_full = needs_full and label not in levels
+            parts.append(Part(label, contrast=contrast))
+        coded.append(Term(tuple(parts)))
+        for label in term:
+            containing[label].append(frozenset(term))
+    return coded
+
+
+def _event(formula: Formula, census: Census) -> Level | None:
+    if RESPONSE in census.moments:
+        return None
+    levels = sorted(census.cells[()].levels[0])
+    if len(levels) > 2:
+        raise DataError(
+            f"The response {formula.response.label!r} has {len(levels):,} values "
+            f"({listed([repr(level) for level in levels], 5)}), and a binomial response has two. "
+            f"Name the event, as in I(y == {levels[-1]!r})."
+        )
+    reference = formula.references.get(formula.response.label)
+    if reference is not None and reference not in levels:
+        raise UsageError(f"The response has no level {reference!r}.")
+    return levels[0] if reference == levels[-1] else levels[-1]
+
+
+def _check_size(design: Design, rows: int) -> None:
+    for term in design.terms:
+        labels = tuple(part.label for part in design.factors(term))
+        check_cells(labels, [*(len(design.levels[label]) for label in labels), 1])
+    widest, span = max(zip(design.terms, design.spans, strict=True), key=lambda pair: len(pair[1]))
+    cause = f" ({widest.label} alone has {len(span):,})" if len(span) > 1 else ""
+    if design.size > limits.COEFFICIENTS:
+        raise UsageError(
+            f"The model has {design.size:,} coefficients{cause}, and the limit is "
+            f"{limits.COEFFICIENTS:,}. Drop terms, or group levels."
+        )
+    if design.size > rows:
+        raise DataError(
+            f"The model has more coefficients than rows: {design.size:,}{cause} against "
+            f"{rows:,}. Drop terms, or add data."
+        )
+    name, count = Counter(design.names).most_common(1)[0]
+    if count > 1:
+        raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")

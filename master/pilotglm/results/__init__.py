@@ -1,0 +1,1 @@
+"""A finished fit: as data, then as text, JSON, predictions and a page."""

@@ -1,0 +1,153 @@
+"""The result that users hold."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm.results import storage, text, wording
+from pilotglm.results.prediction import Predictor, check_level
+from pilotglm.results.record import Coefficient, Record, Test, critical_value
+from pilotglm.transports.local import sources_of
+from pilotglm_common.arrays import Floats
+from pilotglm_common.errors import UsageError
+from pilotglm_common.messages import Notice
+from pilotglm_common.phrases import counted, suggestion
+from pilotglm_common.settings import PathLike
+from pilotglm_worker.reading.shard import Shard
+
+
+class _Text(str):
+    """Shows as it prints, at a prompt or in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Fit:
+    """A fitted model, from `pilotglm.fit` or `pilotglm.load`.
+
+    The attributes are the JSON fields of the same names; None stands for null. Values by
+    coefficient name are NaN where none exists, as for an aliased column.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, figures = record, record.figures
+        self.formula: str = figures.formula
+        self.family: str = record.model.family.name
+        self.link: str = record.model.family.link_name
+        self.method: str = figures.method
+        self.rounds: int = figures.rounds
+        self.rows: int = figures.rows
+        self.rows_dropped: int = figures.rows_dropped
+        self.pilot_rows: int = figures.pilot_rows
+        self.log_likelihood: float | None = figures.log_likelihood
+        self.deviance: float | None = figures.deviance
+        self.null_deviance: float | None = figures.null_deviance
+        self.dispersion: float | None = figures.dispersion
+        self.aic: float | None = figures.aic
+        self.df_residual: int = figures.df_residual
+        self.mle_distance: float | None = figures.mle_distance
+        self.tests: tuple[Test, ...] = record.tests
+        self.warnings: tuple[Notice, ...] = record.warnings
+
+    @property
+    def coefficients(self) -> dict[str, float]:
+        """Estimates by name, in the model's order."""
+        return self._by_name("estimate")
+
+    @property
+    def std_errors(self) -> dict[str, float]:
+        return self._by_name("std_error")
+
+    @property
+    def p_values(self) -> dict[str, float]:
+        return self._by_name("p_value")
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Wald intervals, from Student's t where the dispersion is estimated."""
+        critical = critical_value(check_level(level), self._record.t_freedom)
+        errors = self.std_errors
+        return {
+            name: (value - critical * errors[name], value + critical * errors[name])
+            for name, value in self.coefficients.items()
+        }
+
+    def covariance(self, *names: str) -> Floats:
+        """The covariance matrix of the named coefficients, or of all in the model's order."""
+        errors = self.std_errors
+        place = {name: j for j, name in enumerate(errors)}
+        for name in names:
+            if name not in place:
+                raise UsageError(
+                    f"There is no coefficient {name!r}. {suggestion(str(name), place)}"
+                )
+        picked = [place[name] for name in names or place]
+        matrix = self._record.covariance[np.ix_(picked, picked)]
+        absent = np.isnan([errors[name] for name in names or place])
+        matrix[absent] = matrix[:, absent] = math.nan
+        return matrix
+
+    def table(self, *, exponentiate: bool = False) -> pa.Table:
+        """The coefficient table, for `.to_pandas()` or `polars.from_arrow`.
+
+        With `exponentiate`, estimates and intervals are odds or rate ratios; the standard error
+        and the test stay on the link's scale.
+        """
+        columns = dict(
+            zip(Coefficient._fields, zip(*self._record.coefficients, strict=True), strict=True)
+        )
+        if exponentiate:
+            wording.ratio_name(self._record.model.family)
+            for name in ("estimate", "ci_low", "ci_high", "one_step", "pilot"):
+                columns[name] = tuple(map(wording.exp, columns[name]))
+        types = [(name, pa.string() if name == "name" else pa.float64()) for name in columns]
+        return pa.table(columns, pa.schema(types))
+
+    def summary(self, *, exponentiate: bool = False) -> str:
+        """What `pilotglm fit` prints, with any warnings at the end."""
+        return _Text(text.summary(self._record, exponentiate))
+
+    def predict(self, data: Any, *, scale: str = "response", unseen: str = "error") -> Floats:
+        """One mean for each row of `data`, or with `scale="link"` its linear predictor.
+
+        `data` is a table or a path, or a list of them. A row with a missing input gives NaN, and
+        with `unseen="missing"` so does a level that the fit never saw.
+        """
+        return self._predictions(data, Predictor(self._record, scale, None, unseen), 1)[:, 0]
+
+    def predict_intervals(
+        self, data: Any, level: float = 0.95, *, scale: str = "response", unseen: str = "error"
+    ) -> Floats:
+        """As `predict`, in three columns: the prediction, and its confidence interval's ends."""
+        return self._predictions(data, Predictor(self._record, scale, level, unseen), 3)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as `--json` prints it."""
+        return storage.to_dict(self._record)
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON, whole or not at all."""
+        storage.write(self._record, path)
+
+    def __str__(self) -> str:
+        return text.summary(self._record)
+
+    def __repr__(self) -> str:
+        counts = counted(self.rows, "row"), counted(len(self.warnings), "warning")
+        return f"<Fit {self.formula!r}: {self.family}, {', '.join(counts)}>"
+
+    def _by_name(self, field: str) -> dict[str, float]:
+        values = ((each.name, getattr(each, field)) for each in self._record.coefficients)
+        return {name: math.nan if value is None else value for name, value in values}
+
+    @staticmethod
+    def _predictions(data: Any, predictor: Predictor, width: int) -> Floats:
+        snapshot = Shard(sources_of(data)).snapshot()
+        result, start = np.empty((snapshot.rows, width)), 0
+        for _, values in predictor.stream(snapshot):
+            result[start : (start := start + len(values))] = values
+        return result

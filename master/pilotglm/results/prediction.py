@@ -1,0 +1,126 @@
+"""Predictions for new rows, a batch at a time and in their order."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm.options import check_choice
+from pilotglm.results.record import Record, critical_value
+from pilotglm_common.arrays import Floats, Indices
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.expressions import Literal
+from pilotglm_common.frame import OFFSET, Frame
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.columns import Columns, encode, match_levels
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.model import Variable
+from pilotglm_common.phrases import counted, listed
+from pilotglm_worker.framing import check_columns, frame_of
+from pilotglm_worker.reading.records import decoded, records
+from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.scan import Batch, batch_rows
+
+
+class Predictor:
+    def __init__(self, record: Record, scale: str, level: float | None, unseen: str) -> None:
+        """With a `level`, each prediction comes with the two ends of its confidence interval."""
+        check_choice("scale", scale, ("response", "link"))
+        check_choice("unseen", unseen, ("error", "missing"))
+        self._scale, self._unseen = scale, unseen
+        # New rows need neither a response nor weights.
+        self._model = replace(record.model, response=Variable("", Literal(0.0)), weights=None)
+        self._layout = layout = Layout(record.design)
+        self._coefficients = layout.to_slots(record.centred_estimate)
+        self._critical = (
+            None if level is None else critical_value(check_level(level), record.t_freedom)
+        )
+        if level is not None:
+            self._covariance = np.zeros((layout.slots, layout.slots))
+            self._covariance[np.ix_(layout.slot_of, layout.slot_of)] = record.centred_covariance()
+
+    def stream(
+        self, snapshot: Snapshot, keep: Sequence[str] = ()
+    ) -> Iterator[tuple[pa.RecordBatch, Floats]]:
+        """Each batch as stored, `keep` among its columns, with one or three values a row."""
+        check_columns(self._model, snapshot)
+        snapshot.require(keep)
+        used = self._model.columns
+        rows = batch_rows(max(len(self._layout.design.terms), len(used) + len(keep)))
+        for part, stored in records(snapshot, list(dict.fromkeys([*used, *keep])), rows):
+            try:
+                batch = Batch(decoded(part, stored, used), 0, stored.num_rows)
+                yield stored, self._predict(batch)
+            except DataError as error:
+                raise DataError(f"In {part.name}: {error}") from None
+
+    def _predict(self, batch: Batch) -> Floats:
+        result = np.full((batch.rows, 1 if self._critical is None else 3), math.nan)
+        framed = frame_of(self._model, batch, with_response=False)
+        for message, count in framed.left_out.faults.items():
+            raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
+        rows = np.arange(batch.rows) if framed.kept is None else framed.kept
+        frame, rows = self._with_known_levels(framed.frame, rows)
+        if not frame.rows:
+            return result
+        columns = encode(self._layout, frame)
+        eta = loops.Matrix(columns).times(self._coefficients)
+        if (offset := frame.optional(OFFSET)) is not None:
+            eta += offset
+        values = eta[:, None]
+        if self._critical is not None:
+            half = self._critical * np.sqrt(np.maximum(self._variances(columns), 0))
+            values = np.column_stack([eta, eta - half, eta + half])
+        result[rows] = values if self._scale == "link" else self._means(values)
+        return result
+
+    def _means(self, eta: Floats) -> Floats:
+        family = self._model.family
+        low, high = family.eta_range
+        with np.errstate(all="ignore"):
+            # A mean is what the link gives, as in R; an interval stops at the link's bounds.
+            means = family.link.mu(np.column_stack([eta[:, :1], np.clip(eta[:, 1:], low, high)]))
+        means[:, 1:].sort(axis=1)  # some links fall
+        return means
+
+    def _with_known_levels(self, frame: Frame, rows: Indices) -> tuple[Frame, Indices]:
+        design = self._layout.design
+        for label in design.levels if frame.rows else ():
+            coded, places = match_levels(design, frame, label)
+            unseen = [repr(coded.levels[i]) for i in coded.used() if places[i] < 0]
+            if unseen and self._unseen == "error":
+                raise DataError(
+                    f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. "
+                    "Use --unseen missing to leave such rows without a prediction."
+                )
+            if unseen:
+                known = np.flatnonzero(places[coded.codes] >= 0)
+                frame, rows = frame.take(known), rows[known]
+        return frame, rows
+
+    def _variances(self, columns: Columns) -> Floats:
+        """x' V x for each row, from its few nonzero entries."""
+        covariance, width = self._covariance, len(columns.dense)
+        dense = np.ones((columns.rows, width))
+        for j, column in enumerate(columns.dense):
+            if column is not None:
+                dense[:, j] = column - columns.centres[j]
+        total = np.einsum("ij,ij->i", dense @ covariance[:width, :width], dense)
+        entries = [
+            (term.start + coded.table[coded.codes], 1.0 if coded.scale is None else coded.scale)
+            for term, coded in zip(self._layout.coded, columns.coded, strict=True)
+        ]
+        for f, (slots, scale) in enumerate(entries):
+            cross = np.einsum("ij,ij->i", covariance[slots, :width], dense)
+            for other_slots, other_scale in entries[:f]:
+                cross += covariance[slots, other_slots] * other_scale
+            total += scale * (2 * cross + scale * covariance[slots, slots])
+        return np.asarray(total)
+
+
+def check_level(level: float) -> float:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise UsageError(f"--level must be between 0 and 1, such as 0.95; it is {level!r}.")
+    return level

@@ -1,0 +1,117 @@
+"""A finished fit as plain data. What does not exist, such as an aliased estimate, is None."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pilotglm.transports.ledger import Round
+from pilotglm_common.arrays import Floats
+from pilotglm_common.centring import Centring
+from pilotglm_common.design import Design
+from pilotglm_common.messages import Notice
+from pilotglm_common.model import Model
+
+
+class Coefficient(NamedTuple):
+    name: str
+    estimate: float | None
+    std_error: float | None
+    statistic: float | None
+    p_value: float | None
+    ci_low: float | None
+    ci_high: float | None
+    one_step: float | None
+    pilot: float | None
+
+
+class Test(NamedTuple):
+    hypothesis: str
+    statistic: float | None
+    df: int
+    p_value: float | None
+
+
+class ShardFigures(NamedTuple):
+    name: str
+    rows: int
+    rows_dropped: int
+    pilot_rows: int
+    mean_response: float | None
+    mean_prediction: float | None
+    means: dict[str, float]
+
+
+class Covariate(NamedTuple):
+    name: str
+    mean: float
+    std_dev: float
+
+
+@dataclass(frozen=True, eq=False)
+class Figures:
+    """The JSON's plain fields, under their names there."""
+
+    formula: str
+    method: str
+    cov: str
+    sampling: str
+    seed: int
+    rounds: int
+    rows: int
+    rows_dropped: int
+    rows_zero_weight: int
+    missing: dict[str, int]
+    pilot_rows: int
+    log_likelihood: float | None
+    deviance: float | None
+    null_deviance: float | None
+    dispersion: float | None
+    aic: float | None
+    df_residual: int
+    df_null: int
+    mle_distance: float | None
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    figures: Figures
+    model: Model
+    design: Design
+    coefficients: tuple[Coefficient, ...]
+    tests: tuple[Test, ...]
+    warnings: tuple[Notice, ...]
+    communication: tuple[Round, ...]
+    shards: tuple[ShardFigures, ...]
+    covariates: tuple[Covariate, ...]
+    covariance: Floats  # zero for an aliased column, and vast along a separated direction
+    # Predictions use centred columns, or a mean of 1e9 would cost them their digits. The
+    # centred covariance differs from `covariance` only in the rows that `Centring` changes.
+    centred_estimate: Floats
+    centred_rows: Floats
+
+    def centred_covariance(self) -> Floats:
+        changed, result = Centring.of(self.design).changed, self.covariance.copy()
+        result[changed] = self.centred_rows
+        result[:, changed] = self.centred_rows.T
+        return result
+
+    @property
+    def t_freedom(self) -> int | None:
+        """None where the dispersion is known, so that statistics are normal."""
+        estimated = self.model.family.distribution.estimates_dispersion
+        return self.figures.df_residual if estimated else None
+
+
+def critical_value(level: float, t_freedom: int | None) -> float:
+    tail = (1 + level) / 2
+    return float(special.ndtri(tail) if t_freedom is None else special.stdtrit(t_freedom, tail))
+
+
+def two_sided_p(statistics: Floats, t_freedom: int | None) -> Floats:
+    below = -np.abs(statistics)
+    return np.asarray(
+        2 * (special.ndtr(below) if t_freedom is None else special.stdtr(t_freedom, below))
+    )

@@ -1,0 +1,195 @@
+"""A fit as strict JSON, and back. docs/results.md describes the format."""
+
+import dataclasses
+import functools
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, get_type_hints
+
+import numpy as np
+
+from pilotglm.atomic import replacing
+from pilotglm.results.record import Coefficient, Covariate, Figures, Record, ShardFigures, Test
+from pilotglm.transports.ledger import Round
+from pilotglm_common.arrays import Floats
+from pilotglm_common.centring import Centring
+from pilotglm_common.design import Design, Part, Term
+from pilotglm_common.errors import DataError
+from pilotglm_common.expressions import ARITY, Call, Column, Expression, Literal
+from pilotglm_common.families import choose_family
+from pilotglm_common.messages import Notice
+from pilotglm_common.model import Model, Variable
+from pilotglm_common.settings import PathLike
+
+FORMAT = 1
+Json = dict[str, Any]
+_Row = TypeVar("_Row")
+
+
+def to_dict(record: Record) -> Json:
+    model, design = record.model, record.design
+    return {
+        "format": FORMAT,
+        "formula": record.figures.formula,
+        "family": model.family.name,
+        "link": model.family.link_name,
+        "power": model.family.power,
+        "theta": model.family.theta,
+        "weights": model.weights,
+        "event": design.event,
+        **dataclasses.asdict(record.figures),
+        "coefficients": [each._asdict() for each in record.coefficients],
+        "tests": [each._asdict() for each in record.tests],
+        "warnings": [each._asdict() for each in record.warnings],
+        "communication": [dataclasses.asdict(each) for each in record.communication],
+        "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
+        "covariates": [each._asdict() for each in record.covariates],
+        "covariance": [_numbers(row[: j + 1]) for j, row in enumerate(record.covariance)],
+        "design": {
+            "response": _variable(model.response),
+            "variables": [_variable(each) for each in model.variables],
+            "offsets": [_variable(each) for each in model.offsets],
+            "levels": {label: list(levels) for label, levels in design.levels.items()},
+            "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
+            "centred_estimate": _numbers(record.centred_estimate),
+            "centred_covariance_rows": [_numbers(row) for row in record.centred_rows],
+        },
+    }
+
+
+def to_json(record: Record) -> str:
+    """A line for each field, and for each row of a table."""
+
+    def compact(value: object) -> str:
+        return json.dumps(value, allow_nan=False)
+
+    def field(value: object) -> str:
+        if not (isinstance(value, list) and value):
+            return compact(value)
+        return "[\n    " + ",\n    ".join(map(compact, value)) + "\n  ]"
+
+    lines = [f"  {compact(key)}: {field(value)}" for key, value in to_dict(record).items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def write(record: Record, path: PathLike) -> None:
+    with replacing(path) as draft:
+        draft.write_text(to_json(record), encoding="utf-8")
+
+
+def read(path: PathLike) -> Record:
+    try:
+        stored = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+    except (ValueError, RecursionError):
+        raise DataError(f"{path} is not JSON, or is cut short. Save a fit with --save.") from None
+    version = stored.get("format") if isinstance(stored, dict) else None
+    if type(version) is not int or version < 1:
+        raise DataError(f"{path} is not a saved pilotglm fit. Save one with --save.")
+    if version > FORMAT:
+        raise DataError(
+            f"{path} has format {version}, from a newer pilotglm; this one reads up to format "
+            f"{FORMAT}. Upgrade pilotglm."
+        )
+    try:
+        return _from_dict(stored)
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DataError(f"The saved fit {path} is damaged: {cause}.") from None
+
+
+def _from_dict(stored: Json) -> Record:
+    inner = stored["design"]
+    model = Model(
+        choose_family(stored["family"], stored["link"], stored["power"], stored["theta"]),
+        _read_variable(inner["response"]),
+        tuple(map(_read_variable, inner["variables"])),
+        tuple(map(_read_variable, inner["offsets"])),
+        stored["weights"],
+    )
+    design = Design(
+        tuple(Term(tuple(_row(Part, part) for part in term)) for term in inner["terms"]),
+        {label: tuple(levels) for label, levels in inner["levels"].items()},
+        stored["event"],
+    )
+    design.check({variable.label for variable in model.variables})
+    coefficients = tuple(_row(Coefficient, each) for each in stored["coefficients"])
+    if tuple(each.name for each in coefficients) != design.names:
+        raise ValueError("its coefficients are not those of its design")
+    covariance = np.zeros((design.size, design.size))
+    for j, row in zip(range(design.size), stored["covariance"], strict=True):
+        covariance[j, : j + 1] = covariance[: j + 1, j] = np.array(row, float).reshape(j + 1)
+    changed = len(Centring.of(design).changed)
+    return Record(
+        _row(Figures, stored),
+        model,
+        design,
+        coefficients,
+        tuple(_row(Test, each) for each in stored["tests"]),
+        tuple(_row(Notice, each) for each in stored["warnings"]),
+        tuple(_row(Round, each) for each in stored["communication"]),
+        tuple(_row(ShardFigures, each) for each in stored["shards"]),
+        tuple(_row(Covariate, each) for each in stored["covariates"]),
+        covariance,
+        np.array(inner["centred_estimate"], float).reshape(design.size),
+        np.array(inner["centred_covariance_rows"], float).reshape(changed, design.size),
+    )
+
+
+def _row(kind: type[_Row], stored: Json) -> _Row:
+    """A record from the fields that it names, each of the type that it declares."""
+    values = {}
+    for name, declared in _field_types(kind).items():
+        values[name] = value = stored[name]
+        if isinstance(value, dict) and getattr(declared, "__origin__", None) is dict:
+            sound = all(isinstance(each, int | float) for each in value.values())
+        else:  # other tools write 1.0 as 1
+            sound = isinstance(value, declared) or (
+                type(value) is int and isinstance(0.0, declared)
+            )
+        if not sound:
+            raise TypeError(f"{name} is {value!r}")
+    return kind(**values)
+
+
+_field_types: Callable[[type], dict[str, Any]] = functools.cache(get_type_hints)
+
+
+def _numbers(values: Floats) -> list[float | None]:
+    numbers: list[float | None] = values.tolist()
+    if np.isfinite(values).all():
+        return numbers
+    return [each if math.isfinite(each) else None for each in values.tolist()]
+
+
+def _variable(variable: Variable) -> Json:
+    return {
+        "label": variable.label,
+        "factor": variable.factor,
+        "expression": _tree(variable.expression),
+    }
+
+
+def _read_variable(stored: Json) -> Variable:
+    return Variable(str(stored["label"]), _read_tree(stored["expression"]), bool(stored["factor"]))
+
+
+def _tree(node: Expression) -> Any:
+    if isinstance(node, Column):
+        return {"column": node.name}
+    return (
+        node.value if isinstance(node, Literal) else [node.operation, *map(_tree, node.arguments)]
+    )
+
+
+def _read_tree(stored: Any) -> Expression:
+    if isinstance(stored, dict):
+        return Column(str(stored["column"]))
+    if not isinstance(stored, list):
+        return Literal(stored if isinstance(stored, str) else float(stored))
+    if ARITY.get(stored[0]) != len(stored) - 1:
+        raise ValueError(f"it has an unknown operation, {stored[0]!r}")
+    return Call(stored[0], tuple(map(_read_tree, stored[1:])))

@@ -1,0 +1,1 @@
+"""Implementations of `estimation.cluster.Cluster`, each of which counts its own rounds."""

@@ -1,0 +1,78 @@
+"""Worker addresses, and the channels to them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import grpc
+
+from pilotglm_common import limits
+from pilotglm_common.errors import UsageError
+from pilotglm_common.settings import Address, PathLike, read_authority, read_key_pair, read_token
+
+_OPTIONS = [
+    ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
+    ("grpc.enable_http_proxy", 0),  # http_proxy would catch even loopback
+    ("grpc.enable_retries", 0),  # whole calls are retried, and counted, by the master
+    # The default back-off reaches two minutes, far too long to notice a restarted worker.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 500),
+    ("grpc.dns_min_time_between_resolutions_ms", 500),  # it may come back at another address
+    ("grpc.service_config_disable_resolution", 1),  # no DNS TXT look-ups
+    ("grpc.use_local_subchannel_pool", 1),  # or one fit would inherit another's back-off
+]
+
+
+def parse_workers(workers: str | Sequence[str]) -> list[list[Address]]:
+    """Each shard's replicas. Commas separate shards, and | the replicas of one."""
+    items = [workers] if isinstance(workers, str) else list(workers)
+    texts = [shard for item in items for shard in str(item).split(",") if shard.strip()]
+    shards = [[Address.parse(text) for text in shard.split("|")] for shard in texts]
+    if not shards:
+        raise UsageError("--workers names no worker. Write HOST:PORT, separated by commas.")
+    seen: set[Address] = set()
+    for address in (each for replicas in shards for each in replicas):
+        if address in seen:
+            raise UsageError(f"The worker {address} is listed twice. List it once.")
+        seen.add(address)
+    return shards
+
+
+@dataclass(frozen=True)
+class Credentials:
+    authority: bytes | None = None
+    key_pair: tuple[bytes, bytes] | None = field(default=None, repr=False)
+    token: str | None = field(default=None, repr=False)
+    insecure: bool = False
+
+    @classmethod
+    def read(
+        cls,
+        tls_ca: PathLike | None,
+        tls_cert: PathLike | None,
+        tls_key: PathLike | None,
+        token_file: PathLike | None,
+        insecure: bool,
+    ) -> "Credentials":
+        authority, key_pair = read_authority("tls-ca", tls_ca), read_key_pair(tls_cert, tls_key)
+        if key_pair and not authority:
+            raise UsageError("--tls-cert needs --tls-ca, the authority that signed the workers'.")
+        return cls(authority, key_pair, read_token(token_file), insecure)
+
+    @property
+    def metadata(self) -> list[tuple[str, str]]:
+        return [("authorization", f"Bearer {self.token}")] if self.token else []
+
+    def check(self, address: Address) -> None:
+        if self.token and not (self.authority or address.is_loopback or self.insecure):
+            raise UsageError(
+                f"Refusing to send the token to {address} in clear. Give --tls-ca; or, on a "
+                "network that you trust, --insecure."
+            )
+
+    def open(self, address: Address) -> grpc.Channel:
+        self.check(address)
+        target = f"dns:///{address}"  # so that no host name is taken for a scheme, such as unix:
+        if self.authority is None:
+            return grpc.insecure_channel(target, _OPTIONS)
+        credentials = grpc.ssl_channel_credentials(self.authority, *(self.key_pair or ()))
+        return grpc.secure_channel(target, credentials, _OPTIONS)

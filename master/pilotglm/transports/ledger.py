@@ -1,0 +1,54 @@
+"""Counts rounds, bytes and retries where the calls are made, and reports progress."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+# Called with a round's number, and the rows done and to do (0 where that is unknown).
+OnProgress = Callable[[int, int, int], None]
+
+
+@dataclass
+class Traffic:
+    """One shard's part in one round. Only that shard's thread writes to it."""
+
+    sent: int = 0
+    received: int = 0
+    retries: int = 0
+
+
+@dataclass(frozen=True)
+class Round:
+    round: int
+    call: str
+    bytes_sent: int
+    bytes_received: int
+    seconds: float
+    retries: int
+
+
+class Ledger:
+    def __init__(self, on_progress: OnProgress | None = None) -> None:
+        self.rounds: list[Round] = []
+        self._on_progress = on_progress
+
+    @contextlib.contextmanager
+    def round(self, call: str, shards: int) -> Iterator[list[Traffic]]:
+        traffic, began = [Traffic() for _ in range(shards)], time.perf_counter()
+        self.progress(0, 0)
+        yield traffic
+        self.rounds.append(
+            Round(
+                len(self.rounds) + 1,
+                call,
+                sum(each.sent for each in traffic),
+                sum(each.received for each in traffic),
+                time.perf_counter() - began,
+                sum(each.retries for each in traffic),
+            )
+        )
+
+    def progress(self, done: int, total: int) -> None:
+        if self._on_progress is not None:
+            self._on_progress(len(self.rounds) + 1, done, total)

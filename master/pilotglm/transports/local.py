@@ -1,0 +1,97 @@
+"""Shards served inside this process by the workers' own code, with no socket."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Generic, TypeVar
+
+from pilotglm.transports.fan_out import fan_out
+from pilotglm.transports.ledger import Ledger, Traffic
+from pilotglm.transports.payload import payload_bytes
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    LocalFitReply,
+    LocalFitRequest,
+    PilotReply,
+    PilotRequest,
+)
+from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.scan import Scanner, Watch
+from pilotglm_worker.worker import Worker
+
+_Request = TypeVar("_Request")
+_Reply = TypeVar("_Reply")
+
+
+def sources_of(data: Any) -> list[Any]:
+    sources = list(data) if isinstance(data, list | tuple | Iterator) else [data]
+    if not sources:
+        raise UsageError("data is empty. Give a path or a table, or a list of them.")
+    return sources
+
+
+class LocalCluster:
+    def __init__(self, data: Any, scanner: Scanner, ledger: Ledger) -> None:
+        sources = sources_of(data)
+        self._workers = [
+            Worker(Shard([source], f"table {k + 1}" if len(sources) > 1 else "the table"), scanner)
+            for k, source in enumerate(sources)
+        ]
+        self._window, self._ledger = min(scanner.threads, 8), ledger
+
+    @property
+    def names(self) -> Sequence[str]:
+        return [worker.shard.name for worker in self._workers]
+
+    def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
+        return self._round("SamplePilot", Worker.sample_pilot, requests)
+
+    def compute_derivatives(
+        self, requests: Mapping[int, DerivativeRequest]
+    ) -> Iterator[DerivativeReply]:
+        return self._round("ComputeDerivatives", Worker.compute_derivatives, requests)
+
+    def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
+        return self._round("FitShard", Worker.fit_shard, requests)
+
+    def _round(
+        self,
+        name: str,
+        method: Callable[[Worker, _Request, Watch], _Reply],
+        requests: Mapping[int, _Request],
+    ) -> Iterator[_Reply]:
+        with self._ledger.round(name, len(requests)) as traffic:
+            calls = [
+                _LocalCall(self._workers[k], method, request, own)
+                for (k, request), own in zip(requests.items(), traffic, strict=True)
+            ]
+            yield from fan_out(calls, self._window, self._ledger)
+
+
+class _LocalCall(Generic[_Request, _Reply]):
+    def __init__(
+        self,
+        worker: Worker,
+        method: Callable[[Worker, _Request, Watch], _Reply],
+        request: _Request,
+        traffic: Traffic,
+    ) -> None:
+        self._worker, self._method, self._request, self._traffic = worker, method, request, traffic
+        self.watch = Watch()
+
+    def run(self, turn: threading.Event) -> _Reply:
+        turn.wait()
+        self.watch.check()
+        try:
+            reply = self._method(self._worker, self._request, self.watch)
+        except DataError as error:
+            name = self._worker.shard.name
+            raise (
+                error if name.rstrip("/") in str(error) else DataError(f"In {name}: {error}")
+            ) from None
+        self._traffic.sent, self._traffic.received = map(payload_bytes, (self._request, reply))
+        return reply
+
+    def supervise(self) -> None:
+        """Nothing to do: a scan in this process cannot fall silent, and watches its own flag."""

@@ -1,0 +1,105 @@
+"""Workers over gRPC. A fit makes its rounds' calls and no other."""
+
+import functools
+import secrets
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from pilotglm.transports.channels import Credentials
+from pilotglm.transports.fan_out import fan_out
+from pilotglm.transports.ledger import Ledger, Traffic
+from pilotglm.transports.remote_call import RemoteCall, RemoteShard, Replica
+from pilotglm_common import limits
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    LocalFitReply,
+    LocalFitRequest,
+    PilotReply,
+    PilotRequest,
+)
+from pilotglm_common.settings import Address
+from pilotglm_common.wire import fields, replies
+from pilotglm_common.wire import requests as wire
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.generated import pilotglm_pb2_grpc
+
+_Request = TypeVar("_Request")
+_Reply = TypeVar("_Reply")
+_LARGE_REPLIES_AT_ONCE = 4
+
+
+class RemoteCluster:
+    def __init__(
+        self,
+        shards: Sequence[Sequence[Address]],
+        credentials: Credentials,
+        timeout: float,
+        ledger: Ledger,
+    ) -> None:
+        addresses = [address for replicas in shards for address in replicas]
+        for address in addresses:
+            credentials.check(address)
+        self._channels = {address: credentials.open(address) for address in addresses}
+        self._shards = [
+            RemoteShard(
+                [Replica(a, pilotglm_pb2_grpc.WorkerStub(self._channels[a])) for a in replicas]
+            )
+            for replicas in shards
+        ]
+        self._metadata, self._timeout, self._ledger = credentials.metadata, timeout, ledger
+        self._header = pb.Header(protocol=fields.PROTOCOL, fit_id=secrets.token_hex(4))
+
+    def close(self) -> None:
+        for channel in self._channels.values():
+            channel.close()
+
+    @property
+    def names(self) -> Sequence[str]:
+        return [shard.name for shard in self._shards]
+
+    def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
+        requests = {
+            k: replace(request, checksum=len(self._shards[k].replicas) > 1)
+            for k, request in requests.items()
+        }
+        return self._round("SamplePilot", requests, wire.encode_pilot_request, replies.decode_pilot)
+
+    def compute_derivatives(
+        self, requests: Mapping[int, DerivativeRequest]
+    ) -> Iterator[DerivativeReply]:
+        encode, decode = wire.encode_derivative_request, replies.decode_derivatives
+        return self._round("ComputeDerivatives", requests, encode, decode)
+
+    def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
+        return self._round(
+            "FitShard", requests, wire.encode_local_fit_request, replies.decode_local_fit
+        )
+
+    def _round(
+        self,
+        method: str,
+        requests: Mapping[int, _Request],
+        encode: Callable[[_Request], Any],
+        decode: Callable[[pb.Head, bytearray, _Request], _Reply],
+    ) -> Iterator[_Reply]:
+        def start(message: Any, stub: Any) -> Any:
+            return getattr(stub, method)(message, metadata=self._metadata)
+
+        def call(k: int, traffic: Traffic) -> RemoteCall[_Reply]:
+            message = encode(requests[k])
+            message.header.CopyFrom(self._header)
+            limits.enforce("bytes in a request", size := message.ByteSize(), limits.MESSAGE_BYTES)
+            return RemoteCall(
+                self._shards[k],
+                functools.partial(start, message),
+                size,
+                lambda head, body: decode(head, body, requests[k]),
+                self._timeout,
+                traffic,
+            )
+
+        with self._ledger.round(method, len(requests)) as traffic:
+            calls = [call(k, own) for k, own in zip(requests, traffic, strict=True)]
+            yield from fan_out(calls, _LARGE_REPLIES_AT_ONCE, self._ledger)

@@ -1,0 +1,179 @@
+"""One shard's call in one round: read the stream, notice silence, retry, and fail over."""
+
+import random
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import grpc
+
+from pilotglm.transports.ledger import Traffic
+from pilotglm_common import limits
+from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerError
+from pilotglm_common.settings import TOKEN_VARIABLE, Address
+from pilotglm_common.wire import fields
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_worker.scan import Watch
+
+_Reply = TypeVar("_Reply")
+_Code = grpc.StatusCode
+_RETRIED = (_Code.UNAVAILABLE, _Code.CANCELLED, _Code.RESOURCE_EXHAUSTED, _Code.DEADLINE_EXCEEDED)
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
+_MOST_BROKEN_STREAMS = 5  # so that a call that kills its worker is not repeated for ever
+_FAIL_OVER_SECONDS = 2.0  # for a first sign of life, while another replica is untried
+
+
+class Replica(NamedTuple):
+    address: Address
+    stub: Any
+
+
+@dataclass
+class RemoteShard:
+    replicas: list[Replica]
+    preferred: int = 0
+
+    @property
+    def name(self) -> str:
+        return "|".join(str(each.address) for each in self.replicas)
+
+
+class RemoteCall(Generic[_Reply]):
+    def __init__(
+        self,
+        shard: RemoteShard,
+        start: Callable[[Any], Any],
+        request_bytes: int,
+        decode: Callable[[pb.Head, bytearray], _Reply],
+        timeout: float,
+        traffic: Traffic,
+    ) -> None:
+        self.watch = Watch()
+        self._shard, self._start, self._decode = shard, start, decode
+        self._request_bytes, self._timeout, self._traffic = request_bytes, timeout, traffic
+        self._stream: Any = None
+        self._heard = time.monotonic()
+        self._deadline: float | None = None  # of the wait for the next message
+        self._alive = False  # whether this attempt has heard anything
+
+    def run(self, turn: threading.Event) -> _Reply:
+        shard, failures = self._shard, dict[Address, str]()
+        count, broken, pause = len(shard.replicas), 0, _FIRST_PAUSE
+        self._heard = time.monotonic()
+        while True:
+            index = (shard.preferred + self._traffic.retries) % count
+            address = shard.replicas[index].address
+            untried = count - len(failures.keys() | {address})
+            try:
+                reply = self._attempt(shard.replicas[index], turn, untried)
+            except grpc.RpcError as error:
+                self.watch.check()
+                if error.code() not in _RETRIED:
+                    raise refusal(self._place(address), error) from None
+                failures[address] = "it fell silent" if self._was_silent() else describe(error)
+            except PilotGLMError as error:
+                raise WorkerError(f"Worker {address}: {error}") from None
+            else:
+                # The next round goes to another replica, whose rows are then checked against
+                # this one's; unless one has just failed.
+                shard.preferred = index if failures else (index + 1) % count
+                return reply
+            broken += self._alive
+            left = self._heard + self._timeout - time.monotonic()
+            if (left <= 0 and not untried) or broken >= _MOST_BROKEN_STREAMS:
+                raise self._given_up(failures, broken)
+            if not untried:
+                self.watch.cancelled.wait(min(pause * random.uniform(0.5, 1), left))
+                pause = min(2 * pause, _LONGEST_PAUSE)
+                if time.monotonic() >= self._heard + self._timeout:
+                    raise self._given_up(failures, broken)
+            self._traffic.retries += 1
+
+    def supervise(self) -> None:
+        stream = self._stream
+        if stream is not None and (self.watch.cancelled.is_set() or self._was_silent()):
+            stream.cancel()
+
+    def _was_silent(self) -> bool:
+        deadline = self._deadline
+        return deadline is not None and time.monotonic() > deadline
+
+    def _attempt(self, replica: Replica, turn: threading.Event, untried: int) -> _Reply:
+        # Replicas share the timeout, so that a shard with none alive still fails within it.
+        now, patience = time.monotonic(), self._timeout / len(self._shard.replicas)
+        first = min(patience, _FAIL_OVER_SECONDS) if untried else self._heard + self._timeout - now
+        self._alive, self._deadline = False, now + max(first, min(patience, 0.5))
+        stream = self._stream = self._start(replica.stub)
+        try:
+            self.watch.check()
+            head, body, filled = None, bytearray(), 0
+            for message in stream:
+                self._deadline = None
+                self._traffic.sent += 0 if self._alive else self._request_bytes
+                self._traffic.received += message.ByteSize()
+                self._alive, kind = True, message.WhichOneof("kind")
+                fields.require((kind == "piece") == (head is not None), "order of messages")
+                if kind == "progress":
+                    self.watch.done = message.progress.rows_done
+                    self.watch.total = message.progress.rows_total
+                elif kind == "head":
+                    head, self.watch.done = message.head, self.watch.total
+                    body = self._room_for(head, turn)
+                elif kind == "piece":
+                    piece = message.piece
+                    fields.require(0 < len(piece) <= len(body) - filled, "length of reply")
+                    body[filled : (filled := filled + len(piece))] = piece
+                self._heard = time.monotonic()
+                self._deadline = self._heard + patience
+            fields.require(head is not None and filled == len(body), "length of reply")
+            assert head is not None
+            return self._decode(head, body)
+        finally:
+            self._stream = None
+            stream.cancel()
+
+    def _room_for(self, head: pb.Head, turn: threading.Event) -> bytearray:
+        fields.check_protocol(head.protocol, "worker", "master")
+        limits.enforce("bytes in a reply", head.body_bytes, limits.REPLY_BYTES)
+        if head.body_bytes > fields.PIECE_BYTES // 4:
+            turn.wait()  # flow control holds the rest at the worker meanwhile
+            self.watch.check()
+        return bytearray(head.body_bytes)
+
+    def _place(self, address: Address) -> str:
+        shard = self._shard
+        return f"{address} (of {shard.name})" if len(shard.replicas) > 1 else str(address)
+
+    def _given_up(self, failures: dict[Address, str], broken: int) -> WorkerError:
+        if broken >= _MOST_BROKEN_STREAMS:
+            return WorkerError(f"Worker {self._shard.name} broke off {broken} times. See its log.")
+        causes = "; ".join(dict.fromkeys(failures.values()))
+        return WorkerError(
+            f"Worker {self._shard.name} gave no answer for {self._timeout:g} s ({causes}). "
+            "Check that it is running and that the TLS settings match, or raise --timeout."
+        )
+
+
+def describe(error: grpc.RpcError) -> str:
+    """gRPC's account of a failure, less its boilerplate. For people only: nothing acts on it."""
+    details = str(error.details() or error.code().name).split("last error: ")[-1]
+    pieces = details.split(": ")
+    return ": ".join(pieces[2:] if len(pieces) > 2 and pieces[0].isupper() else pieces)[:240]
+
+
+def refusal(place: str, error: grpc.RpcError) -> PilotGLMError:
+    code, details = error.code(), error.details()
+    if code == _Code.INVALID_ARGUMENT:
+        return UsageError(f"Worker {place}: {details}")
+    if code == _Code.FAILED_PRECONDITION:
+        return DataError(f"Worker {place}: {details}")
+    if code == _Code.UNAUTHENTICATED:
+        return WorkerError(
+            f"Worker {place} refused the call: {details}. Give its token with --token-file or "
+            f"{TOKEN_VARIABLE}."
+        )
+    if code == _Code.UNIMPLEMENTED:
+        return WorkerError(f"{place} is no pilotglm worker of this protocol version.")
+    return WorkerError(f"Worker {place} failed: {describe(error).rstrip('.')}.")

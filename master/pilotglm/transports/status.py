@@ -1,0 +1,65 @@
+"""Asks workers how they are. No fit does."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import grpc
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+
+from pilotglm.transports.channels import Credentials, parse_workers
+from pilotglm.transports.remote_call import describe, refusal
+from pilotglm_common.errors import WorkerError
+from pilotglm_common.settings import Address
+from pilotglm_common.wire import fields
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.generated import pilotglm_pb2_grpc
+
+Report = dict[str, Any]
+_NOT_REACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
+
+
+def describe_workers(
+    workers: Sequence[str], credentials: Credentials, timeout: float
+) -> list[Report]:
+    def ask(channel: grpc.Channel) -> Report:
+        stub = pilotglm_pb2_grpc.WorkerStub(channel)
+        found = stub.Describe(pb.DescribeRequest(), timeout=timeout, metadata=credentials.metadata)
+        fields.check_protocol(found.protocol, "worker", "master")
+        values = {each.name: getattr(found, each.name) for each in found.DESCRIPTOR.fields}
+        return {k: v if isinstance(v, str | int) else list(v) for k, v in values.items()}
+
+    return _ask_all(workers, credentials, ask)
+
+
+def check_health(workers: Sequence[str], credentials: Credentials, timeout: float) -> list[Report]:
+    """Through the standard gRPC health service."""
+
+    def ask(channel: grpc.Channel) -> Report:
+        stub = health_pb2_grpc.HealthStub(channel)
+        found = stub.Check(health_pb2.HealthCheckRequest(), timeout=timeout)
+        if found.status != health_pb2.HealthCheckResponse.SERVING:
+            raise WorkerError("It is draining.")
+        return {}
+
+    return _ask_all(workers, credentials, ask)
+
+
+def _ask_all(
+    workers: Sequence[str], credentials: Credentials, ask: Callable[[grpc.Channel], Report]
+) -> list[Report]:
+    def report(address: Address) -> Report:
+        found: Report = {"worker": str(address), "reachable": True, "error": None}
+        try:
+            with credentials.open(address) as channel:
+                return found | ask(channel)
+        except grpc.RpcError as error:
+            if error.code() in _NOT_REACHED:
+                return found | {"reachable": False, "error": describe(error)}
+            return found | {"error": str(refusal(str(address), error))}
+        except WorkerError as error:
+            return found | {"error": str(error)}
+
+    addresses = [address for replicas in parse_workers(workers) for address in replicas]
+    with ThreadPoolExecutor(min(len(addresses), 256)) as pool:
+        return list(pool.map(report, addresses))

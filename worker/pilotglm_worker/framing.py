@@ -1,0 +1,153 @@
+"""From a batch of columns to a model frame: drop incomplete rows, evaluate, and check."""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.arrays import AnyArray, Floats, Indices, Mask
+from pilotglm_common.census import Census
+from pilotglm_common.errors import DataError
+from pilotglm_common.expressions import Call, Column, Values, as_numbers, evaluate
+from pilotglm_common.factors import Coded, factorise
+from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model import Model, Variable
+from pilotglm_worker.reading.columns import Kind
+from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.scan import Batch
+
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+class Framed(NamedTuple):
+    frame: Frame  # empty if there is any fault
+    kept: Indices | None  # the frame's rows within the batch; None for all
+    left_out: Census  # of no rows: only what was dropped, and the faults
+    columns: Mapping[str, Values]  # the kept rows as stored
+
+
+def check_columns(model: Model, snapshot: Snapshot) -> None:
+    """Refuse, before any row is read, a model that the files' types cannot serve."""
+    snapshot.require(model.columns)
+    if snapshot.parts:
+        kinds = {name: snapshot.kind(name) for name in model.columns}
+        check_kinds(model, kinds, snapshot.parts[0].name)
+
+
+def check_kinds(model: Model, kinds: Mapping[str, Kind], place: str) -> None:
+    for name, kind in kinds.items():
+        if kind is Kind.OTHER:
+            raise DataError(
+                f"The column {name!r} in {place} is nested, or of another type that no model can "
+                f"use. Leave it out; after `.`, write `- {name}`."
+            )
+    for variable in model.inputs:
+        node = variable.expression
+        if isinstance(node, Column) and not variable.factor and kinds[node.name] is Kind.DATE:
+            raise DataError(
+                f"The column {node.name!r} in {place} holds dates or times. Write C({node.name}) "
+                f"for a level each, or I({node.name} >= '2020-01-01') for before and after; for a "
+                "trend, store a numeric column."
+            )
+
+
+def frame_of(model: Model, batch: Batch, with_response: bool = True) -> Framed:
+    faults = _Faults()
+    missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
+    unused = functools.reduce(np.logical_or, missing.values()) if missing else None
+    dropped = 0 if unused is None else int(np.count_nonzero(unused))
+    if model.weights is not None and dropped < batch.rows:
+        zero = as_numbers(batch.columns[model.weights].values, model.weights) == 0
+        unused = zero if unused is None else unused | zero
+    kept = None if unused is None or not unused.any() else np.flatnonzero(~unused)
+    rows = batch.rows if kept is None else len(kept)
+    columns = {n: c.values if kept is None else c.values[kept] for n, c in batch.columns.items()}
+
+    def series(variable: Variable) -> Series:
+        node = variable.expression
+        values = evaluate(node, columns, rows)
+        if isinstance(values, Coded):
+            return values
+        trusted = isinstance(node, Column) and batch.columns[node.name].finite
+        if not trusted and not faults.check_finite(variable, values):
+            return np.zeros(rows)
+        return factorise(values) if variable.factor else as_numbers(values, variable.label)
+
+    found: dict[str, Series] = {}
+    if rows:
+        found = {variable.label: series(variable) for variable in model.variables}
+        if model.offsets:
+            offsets = [as_numbers(series(each), each.label) for each in model.offsets]
+            found[OFFSET] = functools.reduce(np.add, offsets)
+        if model.weights is not None:
+            weights = as_numbers(series(Variable.of_column(model.weights)), model.weights)
+            faults.add(weights < 0, f"The weight {model.weights!r} is negative in {{rows}}.")
+            found[WEIGHTS] = weights
+        if with_response:
+            found[RESPONSE] = _response(model, series(model.response), faults)
+    left_out = Census(
+        dropped=dropped,
+        zero_weight=batch.rows - rows - dropped,
+        missing={n: count for n, mask in missing.items() if (count := int(np.count_nonzero(mask)))},
+        faults=faults.counts,
+    )
+    return Framed(Frame() if faults.counts else Frame(rows, found), kept, left_out, columns)
+
+
+def checksum(framed: Framed) -> int:
+    """A sum of row hashes modulo 2^64: the same for the same rows in any order, type or files."""
+    hashes = np.zeros(framed.frame.rows, np.uint64)
+    for name in sorted(framed.columns) if len(hashes) else ():
+        values = framed.columns[name]
+        if isinstance(values, Coded):
+            digests = b"".join(hashlib.sha256(str(x).encode()).digest()[:8] for x in values.levels)
+            hashes += np.frombuffer(digests, "<u8")[values.codes]
+        else:
+            hashes += (as_numbers(values, name) + 0.0).view(np.uint64)  # + 0.0 turns -0 into 0
+        hashes ^= hashes >> np.uint64(32)
+        hashes *= _ODD
+    return int((hashes ^ hashes >> np.uint64(29)).sum())
+
+
+def _response(model: Model, values: Series, faults: "_Faults") -> Series:
+    distribution, label = model.family.distribution, model.response.label
+    if isinstance(values, Coded) and distribution.is_binomial and values.numbers() is None:
+        return values
+    y: Floats = as_numbers(values, label)
+    if not faults.counts:
+        support = distribution.support
+        remedy = "Recode it, or choose another --family."
+        if distribution.is_binomial:
+            remedy = "For counts of successes, model I(successes / trials) with --weights trials."
+        faults.add(
+            ~support.holds(y),
+            f"The response {label!r} must be {support.text} for the {model.family.name} family, "
+            f"and is not in {{rows}}. {remedy}",
+        )
+    return y
+
+
+class _Faults:
+    """Counted rather than raised, so that the message can cover every shard."""
+
+    def __init__(self) -> None:
+        self.counts: dict[str, int] = {}
+
+    def add(self, rows: Mask, message: str) -> None:
+        if count := int(np.count_nonzero(rows)):
+            self.counts[message] = count
+
+    def check_finite(self, variable: Variable, values: AnyArray) -> bool:
+        if values.dtype.kind != "f" or np.isfinite(values).all():
+            return True
+        node, infinite, undefined = variable.expression, "", ", as 0/0 or the root of a negative is"
+        if isinstance(node, Call) and node.operation == "log":
+            infinite, undefined = ", as the log of zero is", ", as the log of a negative is"
+        remedy = "Remove or correct those rows."
+        self.add(np.isinf(values), f"{variable.label} is infinite in {{rows}}{infinite}. {remedy}")
+        self.add(
+            np.isnan(values), f"{variable.label} is undefined in {{rows}}{undefined}. {remedy}"
+        )
+        return False

@@ -1,0 +1,36 @@
+"""What the reader needs of one file or table."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, Protocol
+
+import pyarrow as pa
+
+# Small row groups are read together, up to this many rows.
+PIECE_ROWS = 1 << 17
+
+
+class Piece(NamedTuple):
+    """Rows that can be read on their own: the unit of caching. The same for every model."""
+
+    rows: int
+    span: range  # of row groups, or of a table's rows
+
+
+class Part(Protocol):
+    name: str
+    rows: int
+    columns: tuple[str, ...]
+    pieces: Sequence[Piece]
+    from_path: Mapping[str, str | None]  # Hive partition values
+    index_columns: frozenset[str]  # a pandas index, which `.` leaves out
+    stamp: bytes  # changes when the contents might have
+    mark: bytes  # equal for copies
+    cacheable: bool
+
+    def field(self, column: str) -> pa.Field: ...
+
+    def is_all_missing(self, column: str) -> bool: ...
+
+    def read(self, piece: Piece, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Batches of at most `rows` rows, with at least these columns."""
+        ...

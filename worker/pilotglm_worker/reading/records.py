@@ -1,0 +1,37 @@
+"""A shard's rows in their stored types, in order and uncached, for commands that copy rows."""
+
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+
+from pilotglm_worker.reading.columns import Decoded, decode, from_path
+from pilotglm_worker.reading.parquet import reading
+from pilotglm_worker.reading.parts import Part
+from pilotglm_worker.reading.shard import Snapshot
+
+
+def records(
+    snapshot: Snapshot, columns: Sequence[str], rows: int
+) -> Iterator[tuple[Part, pa.RecordBatch]]:
+    """Batches that hold at least `columns`. Those from folder names come as text."""
+    for part in snapshot.parts:
+        # A batch needs some column to have a length.
+        stored = [name for name in columns if name not in part.from_path] or part.columns[:1]
+        for piece in part.pieces:
+            for record in part.read(piece, stored, rows):
+                for name in columns:
+                    if name in part.from_path:
+                        value = pa.scalar(part.from_path[name], pa.string())
+                        record = record.append_column(name, pa.repeat(value, record.num_rows))
+                yield part, record
+    snapshot.check_unchanged()
+
+
+def decoded(part: Part, record: pa.RecordBatch, columns: Sequence[str]) -> dict[str, Decoded]:
+    with reading(part.name):
+        return {
+            name: from_path(part.from_path[name], record.num_rows)
+            if name in part.from_path
+            else decode(record.column(name))
+            for name in columns
+        }

@@ -1,0 +1,46 @@
+"""Round 2 on batches of rows: the sums at every point of a request, in one scan."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.arrays import Floats
+from pilotglm_common.kernel.sums import Block
+from pilotglm_common.messages import DerivativeRequest
+from pilotglm_worker.framing import checksum, frame_of
+from pilotglm_worker.scan import Batch
+
+
+class Partial(NamedTuple):
+    rows: int
+    packed: Floats
+    checksum: int
+
+
+class Summer:
+    """`sum` may run on many threads at once; `absorb` takes its results one at a time."""
+
+    def __init__(self, request: DerivativeRequest, with_checksum: bool) -> None:
+        self._request, self._with_checksum = request, with_checksum
+        self.total = Partial(0, np.zeros(request.packed_size), 0)
+
+    def sum(self, batches: Iterable[Batch]) -> Partial:
+        request = self._request
+        rows, packed, hashed = 0, np.zeros(request.packed_size), 0
+        for batch in batches:
+            framed = frame_of(request.model, batch)
+            if not framed.frame.rows:
+                continue
+            rows += framed.frame.rows
+            hashed += checksum(framed) if self._with_checksum else 0
+            for point, (packing, span) in zip(request.points, request.packings, strict=True):
+                block = Block(request.model.family, packing.layout, framed.frame)
+                block.add_sums(point.coefficients, packing, packed[span])
+        return Partial(rows, packed, hashed % 2**64)
+
+    def absorb(self, partial: Partial) -> None:
+        rows, packed, hashed = self.total
+        with np.errstate(all="ignore"):
+            packed += partial.packed
+        self.total = Partial(rows + partial.rows, packed, (hashed + partial.checksum) % 2**64)

@@ -1,0 +1,116 @@
+"""The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
+
+from dataclasses import replace
+
+from pilotglm_common import limits
+from pilotglm_common.arrays import Floats
+from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    Fingerprint,
+    LocalFitReply,
+    LocalFitRequest,
+    Notice,
+    PilotReply,
+    PilotRequest,
+    Point,
+)
+from pilotglm_worker.framing import check_columns
+from pilotglm_worker.reading.columns import Kind
+from pilotglm_worker.reading.shard import Shard, Snapshot
+from pilotglm_worker.sampling import Sampler, limited, most_rows
+from pilotglm_worker.scan import Needs, Scanner, Watch
+from pilotglm_worker.strata import expand_crossings
+from pilotglm_worker.summing import Summer
+
+# While it is thinned, the pilot is held as twice its rows, then joined, then picked from.
+_PILOT_COPIES = 4
+
+
+class Worker:
+    def __init__(self, shard: Shard, scanner: Scanner, max_pilot_rows: int | None = None) -> None:
+        self.shard, self.scanner, self._max_pilot_rows = shard, scanner, max_pilot_rows
+
+    def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
+        snapshot = self.shard.snapshot()
+        snapshot.require(request.mentioned)
+        others = [] if request.all_except is None else snapshot.others(request.all_except)
+        model = request.model.with_columns(others)
+        check_columns(model, snapshot)
+
+        sampling, width = request.sampling, len(model.inputs)
+        most_bytes = min(self.scanner.memory.ceiling // _PILOT_COPIES, limits.REPLY_BYTES)
+        crossings = expand_crossings(request.crossings, others)
+        sampler = Sampler(model, sampling, crossings, request.checksum, snapshot.rows, most_bytes)
+        has_factors = any(each.factor for each in model.variables) or any(
+            snapshot.kind(name) is Kind.TEXT for name in model.columns
+        )
+        guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
+        needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
+        self.scanner.scan(snapshot, model.columns, sampler.survey, sampler.absorb, needs, watch)
+
+        kept, census, notices = sampler.finish(), sampler.census, []
+        if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
+            message = f"its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
+            notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
+            kept = limited(kept, self._max_pilot_rows)
+        if not snapshot.everything:
+            notices.append(Notice("no-files", "it holds no data files, so it adds no rows."))
+        checksum = sampler.checksum if request.checksum else None
+        return PilotReply(
+            census,
+            kept.frame,
+            kept.chances,
+            Fingerprint(census.rows, snapshot.stamp, checksum),
+            tuple(others),
+            tuple(snapshot.columns) if snapshot.rows and request.all_except is not None else (),
+            tuple((part.name, part.mark) for part in snapshot.parts),
+            tuple(notices),
+        )
+
+    def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
+        return self._derivatives(request, self._snapshot_for(request), watch)
+
+    def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
+        from pilotglm_worker.local_fit import fit_locally  # SciPy, which the two rounds never need
+
+        snapshot = self._snapshot_for(request)
+        terms = tuple(range(len(request.design.terms)))
+
+        def sums_at(point: Floats, wanted: Wanted) -> Sums:
+            points = (Point(terms, point, wanted),)
+            single = DerivativeRequest(request.model, request.design, points, request.expect)
+            return single.unpack(self._derivatives(single, snapshot, watch).packed)[0]
+
+        return fit_locally(request, sums_at) if request.expect.rows else LocalFitReply(())
+
+    def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest) -> Snapshot:
+        snapshot = self.shard.snapshot()
+        if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
+            raise DataError(
+                f"The shard changed between the rounds of this fit ({self.shard.name}). "
+                "Fit again once its files are at rest."
+            )
+        check_columns(request.model, snapshot)
+        return snapshot
+
+    def _derivatives(
+        self, request: DerivativeRequest, snapshot: Snapshot, watch: Watch
+    ) -> DerivativeReply:
+        expect = request.expect
+        # Other files, such as a replica's, must prove that they hold the same rows.
+        other_files = snapshot.stamp != expect.stamp
+        size = 8 * request.packed_size
+        needs = Needs(max(len(request.model.inputs), len(request.design.terms)), size, size)
+        summer = Summer(request, other_files)
+        self.scanner.scan(snapshot, request.model.columns, summer.sum, summer.absorb, needs, watch)
+        rows, packed, checksum = summer.total
+        seen = replace(expect, rows=rows, checksum=checksum if other_files else expect.checksum)
+        if seen != expect:
+            raise DataError(
+                f"Its rows differ from those of round 1 ({rows:,} now, {expect.rows:,} then): the "
+                "shard changed, or its replicas do not hold the same data."
+            )
+        return DerivativeReply(rows, packed)
