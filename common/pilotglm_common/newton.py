@@ -40,6 +40,7 @@ def row_deviance(deviance: float, first: float, rows: int) -> float:
     return (abs(deviance) + 1e-3 * min(abs(first), rows)) / rows
 
 
+@np.errstate(all="ignore")  # a trial step may overflow; it is then cut back
 def maximise(
     objective: Callable[[Floats], Sums],
     space: Subspace,

@@ -2,10 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from pilotglm_common import limits
 from pilotglm_common.arrays import Floats
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.frame import Frame, stack
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -17,16 +21,17 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
-from pilotglm_worker.framing import check_columns
+from pilotglm_worker.framing import check_columns, frame_of
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Shard, Snapshot
 from pilotglm_worker.sampling import Sampler, limited, most_rows
-from pilotglm_worker.scan import Needs, Scanner, Watch
+from pilotglm_worker.scan import Needs, Scanner, Watch, batch_rows
 from pilotglm_worker.strata import expand_crossings
 from pilotglm_worker.summing import Summer
 
 # While it is thinned, the pilot is held as twice its rows, then joined, then picked from.
 _PILOT_COPIES = 4
+_FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 
 
 class Worker:
@@ -76,15 +81,44 @@ class Worker:
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.local_fit import fit_locally  # SciPy, which the two rounds never need
 
-        snapshot = self._snapshot_for(request)
-        terms = tuple(range(len(request.design.terms)))
+        snapshot, model = self._snapshot_for(request), request.model
+        if not request.expect.rows:
+            return LocalFitReply(())
+        terms, layout = tuple(range(len(request.design.terms))), Layout(request.design)
+        needs = Needs(
+            max(len(model.inputs), len(terms)), overall=_FIT_MATRICES * 8 * request.design.size**2
+        )
 
-        def sums_at(point: Floats, wanted: Wanted) -> Sums:
-            points = (Point(terms, point, wanted),)
-            single = DerivativeRequest(request.model, request.design, points, request.expect)
-            return single.unpack(self._derivatives(single, snapshot, watch).packed)[0]
+        def scanned(point: Floats, wanted: Wanted) -> Sums:
+            single = DerivativeRequest(
+                model, request.design, (Point(terms, point, wanted),), request.expect
+            )
+            return single.unpack(self._derivatives(single, snapshot, watch, needs.overall).packed)[
+                0
+            ]
 
-        return fit_locally(request, sums_at) if request.expect.rows else LocalFitReply(())
+        if snapshot.rows > batch_rows(needs.width) or snapshot.stamp != request.expect.stamp:
+            return fit_locally(request, scanned)
+
+        # A shard of one batch is encoded once, for setting up a scan would cost more than its sums.
+        frames: list[Frame] = []
+        self.scanner.scan(
+            snapshot,
+            model.columns,
+            lambda run: [frame_of(model, batch).frame for batch in run],
+            frames.extend,
+            needs,
+            watch,
+        )
+        block = Block(model.family, layout, stack(frames))
+
+        def resident(point: Floats, wanted: Wanted) -> Sums:
+            watch.check()
+            packing = Packing(layout, wanted)
+            block.add_sums(point, packing, packed := np.zeros(packing.size))
+            return packing.unpack(packed)
+
+        return fit_locally(request, resident)
 
     def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest) -> Snapshot:
         snapshot = self.shard.snapshot()
@@ -97,13 +131,13 @@ class Worker:
         return snapshot
 
     def _derivatives(
-        self, request: DerivativeRequest, snapshot: Snapshot, watch: Watch
+        self, request: DerivativeRequest, snapshot: Snapshot, watch: Watch, held: int = 0
     ) -> DerivativeReply:
         expect = request.expect
         # Other files, such as a replica's, must prove that they hold the same rows.
         other_files = snapshot.stamp != expect.stamp
         size = 8 * request.packed_size
-        needs = Needs(max(len(request.model.inputs), len(request.design.terms)), size, size)
+        needs = Needs(max(len(request.model.inputs), len(request.design.terms)), size, size + held)
         summer = Summer(request, other_files)
         self.scanner.scan(snapshot, request.model.columns, summer.sum, summer.absorb, needs, watch)
         rows, packed, checksum = summer.total

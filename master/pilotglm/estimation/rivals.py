@@ -50,6 +50,7 @@ def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
         unknown = np.full_like(corrected.covariance, math.nan)
         covariance = unknown if factor is None else reference.space.spread(factor.inverse())
         excesses = [null.total.deviance - full.total.deviance for null in nulls]
+    converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)
     gap = study.centring.coefficients(full.point - corrected.estimate)
     return replace(
         corrected,
@@ -58,8 +59,8 @@ def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
         dispersion=dispersion,
         deviance=full.total.deviance,
         comparisons=[
-            Comparison(null.total.deviance, excess, shards * (full.rank - null.rank))
-            for null, excess in zip(nulls, excesses, strict=True)
+            Comparison(null.total.deviance, excess, shards * (full.rank - null.rank), not found)
+            for null, excess, found in zip(nulls, excesses, converged[1:], strict=True)
         ],
         errors=np.hypot(gap, corrected.errors),
         shard_residuals=full.expansion.shard_residuals,
@@ -83,16 +84,24 @@ def _csl(study: Study, fits: Sequence[PilotFit]) -> _Rival:
         (fit, each.estimate[fit.submodel.columns]) for fit, each in zip(fits, own, strict=True)
     ]
     share = study.survey.shards[first].census.rows / study.survey.census.rows
-    tilted = []
+    name, tilted = study.survey.shards[first].name, []
     expansions = study.compute_derivatives(points, with_rank=False)
     for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
         if not math.isfinite(expansion.total.deviance):
-            name = study.survey.shards[first].name
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
         tilt = fit.submodel.embed(share * expansion.total.score - local.score[fit.submodel.columns])
         tilted.append(replace(problem, start=local.estimate, tilt=tilt))
     final, _ = _fit_shards(study, fits, [first], tilted)
-    return _Rival([fit.estimate for fit in final[first]], final, None)
+    if not final[first][0].converged:
+        raise DataError(
+            f"The surrogate likelihood on {name} has no maximum: that shard is too unlike the "
+            "others to stand for them. Use --method corrected."
+        )
+    estimates = [
+        (fit if fit.converged else start).estimate
+        for fit, start in zip(final[first], own, strict=True)
+    ]
+    return _Rival(estimates, final, None)
 
 
 ESTIMATORS: dict[str, Callable[[Study, Sequence[PilotFit]], _Rival]] = {

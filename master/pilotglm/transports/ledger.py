@@ -31,7 +31,7 @@ class Round:
 class Ledger:
     def __init__(self, on_progress: OnProgress | None = None) -> None:
         self.rounds: list[Round] = []
-        self._on_progress = on_progress
+        self.on_progress = on_progress
 
     @contextlib.contextmanager
     def round(self, call: str, shards: int) -> Iterator[list[Traffic]]:
@@ -50,5 +50,5 @@ class Ledger:
         )
 
     def progress(self, done: int, total: int) -> None:
-        if self._on_progress is not None:
-            self._on_progress(len(self.rounds) + 1, done, total)
+        if self.on_progress is not None:
+            self.on_progress(len(self.rounds) + 1, done, total)

@@ -66,7 +66,10 @@ class LocalCluster:
                 _LocalCall(self._workers[k], method, request, own)
                 for (k, request), own in zip(requests.items(), traffic, strict=True)
             ]
-            yield from fan_out(calls, self._window, self._ledger)
+            if self._window == 1 and self._ledger.on_progress is None:
+                yield from (call.answer() for call in calls)  # threads would only add their cost
+            else:
+                yield from fan_out(calls, self._window, self._ledger)
 
 
 class _LocalCall(Generic[_Request, _Reply]):
@@ -83,6 +86,9 @@ class _LocalCall(Generic[_Request, _Reply]):
     def run(self, turn: threading.Event) -> _Reply:
         turn.wait()
         self.watch.check()
+        return self.answer()
+
+    def answer(self) -> _Reply:
         try:
             reply = self._method(self._worker, self._request, self.watch)
         except DataError as error:
