@@ -32,7 +32,7 @@ def newton_step(space: Subspace, score: Floats, *informations: Floats) -> Floats
     return None
 
 
-def row_deviance(deviance: float, first: float, rows: int) -> float:
+def _row_deviance(deviance: float, first: float, rows: int) -> float:
     """One row's worth of deviance: the unit of every tolerance.
 
     The floor, from the deviance at the start, ends a fit whose deviance tends to zero.
@@ -64,7 +64,8 @@ def maximise(
         if step is None or not np.isfinite(step).all():
             break
         gain = float(step @ sums.score)
-        if gain <= _NEGLIGIBLE * row_deviance(sums.deviance, first, rows):
+        stalled = (np.abs(step) <= 1e-13 * np.abs(point)).all()  # as in a perfect fit
+        if gain <= _NEGLIGIBLE * _row_deviance(sums.deviance, first, rows) or stalled:
             return Maximum(point + step, sums.deviance - gain, True)
         rounding = 1e-13 * abs(sums.deviance)
         for cut in range(_CUTS):

@@ -42,7 +42,12 @@ def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
         return False
     dispersion = dispersion_of(surrogate, total)
     length = math.sqrt(max(float(step @ total.score), 0) / dispersion) if dispersion > 0 else 0.0
-    if newton or not _SETTLED <= length < 0.1:
+    # The pilot carries the information and the dispersion along the last step, with a relative
+    # error of about its length over sqrt(rows x pilot rows). Keep that under 1e-6.
+    carried = 3e-7 * math.sqrt(rows.survey.census.rows * rows.survey.pilot.rows)
+    if length > min(max(carried, _SETTLED / 10), 0.1):
+        return False
+    if newton or length < _SETTLED:
         return length < _SETTLED
     # A somewhat longer step is as good, if the pilot saw what the quadratic missed.
     best, factor = surrogate.maximum, cholesky(surrogate.space.matrix(total.expected))

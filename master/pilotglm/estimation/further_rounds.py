@@ -1,7 +1,9 @@
 """Rounds past the second: expand again at each estimate, until it no longer moves."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,56 +14,100 @@ from pilotglm_common.arrays import Floats
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.newton import maximise, newton_step
 
+_LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 
-@dataclass
+
 class _Track:
-    """One submodel's best expansion so far, and where it means to go next."""
+    """One submodel's best expansion so far. A step that raises the deviance is tried again
+    shorter and damped, after Levenberg and Marquardt."""
 
-    best: Surrogate
-    newton: bool
-    target: Floats | None = None
+    def __init__(self, first: Surrogate, newton: bool) -> None:
+        self.best, self._gram, self._newton = first, first.total.gram, newton
+        self._damping, self._reach, self._ridge = 0.0, math.inf, _FIRST_RIDGE
+        self._retreated = False
+
+    @property
+    def _lost(self) -> bool:
+        """From a point far worse than no model at all, Newton's method would crawl."""
+        poor = self.best.total.deviance > 2 * self.best.fit.level_deviance
+        return not self.best.valid or (poor and self._ridge < _GROWTH)
 
     def next_point(self) -> Floats:
-        if self.target is None:
-            self.target = self._aim()
-        return self.target
+        self._retreated = self._lost
+        if self._retreated:
+            return self._retreat()
+        while (target := self._aim()) is None and self._damping < 1e6:
+            self._damp()
+        step = np.zeros_like(self.best.point) if target is None else target - self.best.point
+        if self._reach < math.inf and (length := self._length(step)) > self._reach:
+            step *= self._reach / length
+        return self.best.point + step
 
     def update(self, expansion: Expansion) -> None:
-        best, deviance = self.best, expansion.total.deviance
-        if not best.valid or deviance <= best.total.deviance * (1 + 1e-12):
-            self.best, self.target = Surrogate(best.fit, expansion, best.aliased), None
-        else:
-            cut = 2 if deviance < 2 * best.total.deviance or expansion.total.outside else 8
-            self.target = best.point + (expansion.point - best.point) / cut
+        best, total = self.best, expansion.total
+        if not best.valid or total.deviance <= best.total.deviance * (1 + 1e-12):
+            self.best = Surrogate(best.fit, expansion, best.aliased)
+            self._damping /= _GROWTH if self._damping > _LEAST_DAMPING else math.inf
+            self._reach *= 4
+        elif not self._retreated:
+            self._reach = self._length(expansion.point - best.point) / 2
+            if not total.outside:  # at the link's bound, the direction was not at fault
+                self._damp()
 
-    def _aim(self) -> Floats:
-        best = self.best
-        if not best.valid:  # retreat toward a constant mean
-            return best.point + (best.fit.level - best.point) / 4
-        space, total = best.space, best.total
+    def _damp(self) -> None:
+        self._damping = _GROWTH * max(self._damping, _LEAST_DAMPING)
+
+    def _retreat(self) -> Floats:
+        """The pilot's fit, pulled toward a constant mean: harder each time."""
+        fit, ridge = self.best.fit, self._ridge
+        self._ridge *= _GROWTH
+        wanted = Wanted.information(fit.rows.family)
+
+        def objective(point: Floats) -> Sums:
+            return self._penalised(fit.rows.sums(point, wanted), point - fit.level, ridge)
+
+        return maximise(objective, fit.space, fit.level, fit.rows.survey.census.rows).point
+
+    @cached_property
+    def _metric(self) -> Floats:
+        """The information at a constant mean, which unlike that at a bad point is nowhere flat."""
+        fit = self.best.fit
+        weights = fit.rows.each(lambda block: block.terms(fit.level).expected)
+        if len(self._gram):  # it covers the columns that the pilot lacks
+            return self._gram * float(weights.sum() / fit.rows.survey.census.rows)
+        return fit.rows.gram(weights)
+
+    def _length(self, step: Floats) -> float:
+        return math.sqrt(max(float(step @ self._metric @ step), 0))
+
+    def _aim(self) -> Floats | None:
+        best, space = self.best, self.best.space
         if not best.separation.proven:  # following it is the only way to find out
             space = best.fit.submodel.space.holding(best.aliased.columns, best.point)
-        if self.newton:
-            step = newton_step(space, total.score, total.observed, total.expected)
-            return best.point if step is None else best.point + step
-        if space is best.space and best.maximum.converged:
-            return best.maximum.point
-        rows = best.fit.rows.survey.census.rows
-        return maximise(self._cautious, space, best.point, rows).point
+        if self._newton:
+            sums = self._penalised(best.total, np.zeros_like(best.point), self._damping)
+            step = newton_step(space, sums.score, sums.observed, sums.expected)
+            return None if step is None else best.point + step
 
-    def _cautious(self, point: Floats) -> Sums:
-        """A concave surrogate for when the usual one has no maximum: the pilot, tilted to the true
-        gradient, with the whole information added to its curvature."""
-        best = self.best
-        now = best.fit.rows.sums(point, Wanted.information(best.fit.rows.family))
-        step, tilt = point - best.point, best.total.score - best.pilot.score
-        bent = best.total.expected @ step
+        def objective(point: Floats) -> Sums:
+            return self._penalised(best.sums(point), point - best.point, self._damping)
+
+        if space is best.space and not self._damping:
+            found = best.maximum
+        else:
+            found = maximise(objective, space, best.point, best.fit.rows.survey.census.rows)
+        return found.point if found.converged else None
+
+    def _penalised(self, sums: Sums, step: Floats, strength: float) -> Sums:
+        if not strength:
+            return sums
+        penalty = strength * self._metric
         return replace(
-            now,
-            deviance=now.deviance + float(step @ (bent - 2 * tilt)),
-            score=now.score + tilt - bent,
-            observed=now.observed + best.total.expected,
-            expected=now.expected + best.total.expected,
+            sums,
+            deviance=sums.deviance + float(step @ penalty @ step),
+            score=sums.score - penalty @ step,
+            observed=sums.observed + penalty,
+            expected=sums.expected + penalty,
         )
 
 

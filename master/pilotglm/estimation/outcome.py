@@ -63,7 +63,8 @@ def conclude(study: Study, first: Surrogate, surrogates: Sequence[Surrogate]) ->
 
     exact = is_exact(full, method == "global") or study.model.family.is_quadratic
     errors = np.abs(study.centring.coefficients(estimate - full.maximum.point))
-    errors = np.hypot(errors, sampling_errors(full, full.maximum.point, bread, study.centring))
+    if not study.model.family.is_quadratic:
+        errors = np.hypot(errors, sampling_errors(full, full.maximum.point, bread, study.centring))
     if not full.maximum.converged:  # nothing vouches for the step, so all of it is in doubt
         errors = np.hypot(errors, study.centring.coefficients(estimate - full.point))
     deviance = full.deviance(estimate) if sums is full.total else sums.deviance

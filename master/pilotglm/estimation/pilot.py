@@ -98,8 +98,15 @@ class PilotFit:
     rows: PilotRows
     unseen: Indices  # columns that the pilot cannot tell from earlier ones; left at zero
     level: Floats  # the point nearest to a constant mean, which is valid if any is
+    level_deviance: float
     estimate: Floats
     deviance: float  # infinite if no valid point was found
+
+    @property
+    def is_perfect(self) -> bool:
+        """Whether the pilot is completely separated."""
+        edges = self.rows.family.distribution.support.edges
+        return len(edges) == 2 and self.deviance < 1e-6 * self.level_deviance
 
     @property
     def space(self) -> Subspace:
@@ -115,10 +122,10 @@ def fit_pilot(submodel: Submodel, rows: PilotRows, iterate: bool = True) -> Pilo
     starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
     deviance, level = starts[0]
     if not iterate:
-        return PilotFit(submodel, rows, unseen, level, level, deviance)
+        return PilotFit(submodel, rows, unseen, level, deviance, level, deviance)
     start = min(starts, key=lambda pair: pair[0])[1]
     best = maximise(lambda b: rows.sums(b, wanted), space, start, rows.survey.census.rows)
-    return PilotFit(submodel, rows, unseen, level, best.point, best.deviance)
+    return PilotFit(submodel, rows, unseen, level, deviance, best.point, best.deviance)
 
 
 def _starts(rows: PilotRows, space: Subspace, gram: Floats) -> list[tuple[float, Floats]]:

@@ -56,10 +56,10 @@ def find_separation(fit: PilotFit, point: Floats, total: Sums) -> Separation:
             real.append(j)
         elif (moves / size).min() < -1e-6:
             undecided.append(j)
-        elif slope >= curvature / 2:  # all rows together still push outward
+        elif slope > 0:  # all rows together still push outward
             real.append(j)
             proven = False
-    if undecided and spent.mean() > 0.9 and _only_near_rows_are_wrong(fit, point, total):
+    if undecided and fit.is_perfect and _only_near_rows_are_wrong(fit, point, total):
         real, proven = list(range(directions.shape[1])), False
     return Separation(space.free[found.columns[real]], directions[:, real], proven)
 
@@ -67,16 +67,19 @@ def find_separation(fit: PilotFit, point: Floats, total: Sums) -> Separation:
 def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool:
     """A plane that splits the pilot misses a few rows even of data that some plane splits.
 
-    Those lie in the thin slab that the pilot's nearest rows span, which bounds their deviance.
+    Those lie in the thin slab that the pilot's nearest rows span. With r the rows' scores,
+    sum((r eta)^2) / |sum(r eta)| is about the largest |r eta|, and shows how far out they lie.
     """
-    rows = fit.rows
-    distances = np.abs(rows.each(lambda block: block.eta(point)))
-    nearest = np.argsort(distances)[: 3 * len(point) + 5]
-    if len(nearest) > 0.05 * len(distances):
+    rows, census = fit.rows, fit.rows.survey.census
+    distances, nearest = np.abs(rows.times(point)), 3 * len(point) + 5
+    if nearest > 0.05 * len(distances) or not len(total.meat):
         return False
-    widest = np.full(len(nearest), distances[nearest[-1]])
-    wrong = row_terms(rows.family, -widest, np.ones(len(nearest)), rows.weights[nearest])
-    return total.deviance <= wrong.deviance
+    slab, weight = (
+        np.partition(distances, nearest)[[nearest]],
+        np.array([census.weight / census.rows]),
+    )
+    at_edge = float(slab @ row_terms(rows.family, -slab, np.ones(1), weight).score)
+    return bool(point @ total.meat @ point <= at_edge * abs(point @ total.score))
 
 
 def _edges_at_infinity(family: Family) -> list[float]:

@@ -68,7 +68,7 @@ class Study:
 
     def _point(self, fit: PilotFit, coefficients: Floats, with_rank: bool) -> Point:
         wanted = Wanted.information(self.model.family)
-        if self.question.robust and fit.submodel is self.submodels[0]:
+        if (self.question.robust and fit.submodel is self.submodels[0]) or fit.is_perfect:
             wanted |= Wanted.MEAT
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM

@@ -86,10 +86,11 @@ class Surrogate:
         expected = observed
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
+        # No deviance is negative, so there the expansion has left the range where it holds.
+        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.fit.rows.survey.census.weight
         return replace(
             now,
-            # No deviance is negative, so there the expansion has left the range where it holds.
-            deviance=deviance if deviance >= -1e-9 * total.deviance else math.inf,
+            deviance=deviance if deviance >= -rounding else math.inf,
             # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
             pearson=deviance
             + (total.pearson - total.deviance)
@@ -109,6 +110,8 @@ class Surrogate:
     @cached_property
     def maximum(self) -> Maximum:
         """The corrected estimator. Where the search fails, the one-step estimate, flagged."""
+        if self.fit.rows.family.is_quadratic:
+            return Maximum(self.one_step, self.deviance(self.one_step), True)
         best = self.maximise(self.space, self.point, self.total)
         return (
             best if best.converged else Maximum(self.one_step, self.deviance(self.one_step), False)

@@ -44,7 +44,7 @@ def separated_columns(study: Study, outcome: Outcome) -> tuple[Mask, Notice | No
         remedy = "Merge or drop those levels."
     else:
         why, remedy = "these columns predict some responses perfectly", "Drop or coarsen them."
-    if not outcome.separation.proven:
+    if not (causes or outcome.separation.proven):
         why += " (or so nearly that only more rounds, as with --max-rounds 25, can tell)"
     others = "" if concerned.all() else " The other coefficients are not affected."
     message = f"No finite estimate exists for {names}: {why}.{others} {remedy}"

@@ -1,0 +1,44 @@
+import contextlib
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from pilotglm.demo.processes import running_workers
+from tests.data import simulate, write_shards
+
+pytest.register_assert_rewrite("tests.r_cases", "tests.commands")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+for name in [name for name in os.environ if name.startswith("PILOTGLM_")]:
+    if name != "PILOTGLM_KERNEL":
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def table():
+    return simulate()
+
+
+@pytest.fixture(scope="session")
+def shards(table, tmp_path_factory):
+    return write_shards(table, tmp_path_factory.mktemp("shards"), 3)
+
+
+@pytest.fixture(scope="module")
+def workers(shards):
+    with running_workers([[shard] for shard in shards]) as running:
+        yield running
+
+
+@pytest.fixture
+def start():
+    """Starts a worker for each list of arguments, and kills them after the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, env=None: stack.enter_context(running_workers(arguments, env))
