@@ -12,7 +12,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 SOURCE = "common/pilotglm_common/kernel/native.c"
 # No -ffast-math: it would reorder the range reduction in exp and lose its digits.
-FLAGS = ["-O3", "-shared", "-fPIC", "-fopenmp-simd", "-fno-trapping-math", "-fno-math-errno"]
+FLAGS = "-O3 -shared -fPIC -fopenmp-simd -fno-trapping-math -fno-strict-aliasing"
 
 
 class NativeKernel(BuildHookInterface):
@@ -23,7 +23,9 @@ class NativeKernel(BuildHookInterface):
         checksum = f"-DSOURCE_CHECKSUM={zlib.crc32(source.read_bytes())}u"
         compiler = shlex.split(os.environ.get("CC", "cc"))
         try:
-            subprocess.run([*compiler, *FLAGS, checksum, source, "-o", fresh], check=True)
+            subprocess.run(
+                [*compiler, *shlex.split(FLAGS), checksum, source, "-o", fresh], check=True
+            )
         except (OSError, subprocess.CalledProcessError) as error:
             self.app.display_warning(f"No compiled kernel ({error}); NumPy will be used.")
             return

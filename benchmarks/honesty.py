@@ -82,7 +82,8 @@ def main() -> None:
     parser.add_argument("--fits", type=int, default=500, help="of each kind")
     count = parser.parse_args().fits
     print(
-        "| Pilots | Fits | Warned | Over 1 SE away | Of those, unwarned | Worst unwarned (SE) | Median distance (SE) | Median reported / true |"
+        "| Pilots | Fits | Warned | Over 1 SE away | Of those, unwarned | "
+        "Worst unwarned (SE) | Median distance (SE) | Median reported / true |"
     )
     print("|---" * 8 + "|")
     for bad, name in ((True, "simple, 200 to 3,000 rows"), (False, "default")):
@@ -93,7 +94,8 @@ def main() -> None:
         warned, far = flags == 1, distance > 1
         print(
             f"| {name} | {count} | {warned.sum()} | {far.sum()} | {(far & ~warned).sum()} | "
-            f"{distance[~warned].max(initial=0):.2f} | {np.median(distance):.2g} | {np.nanmedian(reported / distance):.2f} |"
+            f"{distance[~warned].max(initial=0):.2f} | {np.median(distance):.2g} | "
+            f"{np.nanmedian(reported / distance):.2f} |"
         )
 
 

@@ -11,7 +11,7 @@ from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.linalg import cholesky
 from pilotglm_common.subspace import Subspace
 
-_ITERATIONS = 100
+_EVALUATIONS = 150  # complete separation takes about 40
 _CUTS = 40
 # A step that gains this share of one row's deviance is 0.001 standard errors long, and Newton's
 # error after it is about the square of that.
@@ -58,7 +58,8 @@ def maximise(
     first = sums.deviance
     if not math.isfinite(first):
         return Maximum(point, math.inf, False)
-    for _ in range(_ITERATIONS):
+    evaluations = 0
+    while evaluations < _EVALUATIONS:
         spare = () if fallback is None else (fallback,)
         step = newton_step(space, sums.score, sums.observed, sums.expected, *spare)
         if step is None or not np.isfinite(step).all():
@@ -69,7 +70,7 @@ def maximise(
             return Maximum(point + step, sums.deviance - gain, True)
         rounding = 1e-13 * abs(sums.deviance)
         for cut in range(_CUTS):
-            trial = objective(point + step)
+            trial, evaluations = objective(point + step), evaluations + 1
             if trial.deviance <= sums.deviance + rounding:
                 break
             step = step / (2 if cut < 4 else 8)

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -54,7 +54,7 @@ class _BlasLimit:
         with self._lock:
             if not self._users:
                 libraries = _blas_libraries("scipy.linalg" in sys.modules)
-                self._limit = libraries.limit(limits=1, user_api="blas")
+                self._limit = _on_own_thread(lambda: libraries.limit(limits=1, user_api="blas"))
             self._users += 1
         try:
             yield
@@ -62,7 +62,13 @@ class _BlasLimit:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    _on_own_thread(self._limit.restore_original_limits)
+
+
+def _on_own_thread(function: Callable[[], _Result]) -> _Result:
+    """threadpoolctl obeys only the first thread that set a limit, for as long as that lives."""
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(function).result()
 
 
 @functools.cache

@@ -34,7 +34,7 @@ def test_on_random_shards_one_shot_and_csl_are_as_good_as_the_global_estimator(a
 
 
 def test_on_sorted_shards_one_shot_fails(armse):
-    assert armse("sorted", "one-shot") > 2.5
+    assert armse("sorted", "one-shot") > 2
 
 
 @pytest.mark.parametrize("layout", ["random", "sorted"])

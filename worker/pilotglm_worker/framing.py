@@ -14,9 +14,9 @@ from pilotglm_common.expressions import Call, Column, Values, as_numbers, evalua
 from pilotglm_common.factors import Coded, factorise
 from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model import Model, Variable
+from pilotglm_worker.batches import Batch
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Snapshot
-from pilotglm_worker.scan import Batch
 
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 

@@ -30,6 +30,7 @@ def fit_locally(request: LocalFitRequest, sums_at: SumsAt) -> LocalFitReply:
     return LocalFitReply(tuple(fits), first)
 
 
+@np.errstate(all="ignore")  # a fit with no maximum runs off, and is reported as that
 def _solve(
     request: LocalFitRequest, problem: LocalProblem, space: Subspace, sums_at: SumsAt
 ) -> tuple[LocalFit, Floats]:
@@ -50,10 +51,14 @@ def _solve(
     )
     last = sums_at(best.point, wanted)
     factor, unweighted = cholesky(space.matrix(last.expected)), cholesky(space.matrix(first.gram))
-    if factor is None or unweighted is None or not math.isfinite(last.deviance):
+    covariance = None if factor is None else factor.inverse()
+    if (
+        covariance is None
+        or unweighted is None
+        or not np.isfinite([last.deviance, covariance.sum()]).all()
+    ):
         fit = LocalFit(start, first.score, first.deviance, False, tuple(unidentified.tolist()))
         return fit, np.zeros((len(start), len(start)))
-    covariance = factor.inverse()
     # Under separation the information vanishes in some direction while the design does not.
     inflation = covariance.diagonal() / unweighted.inverse().diagonal()
     typical = max(last.deviance / rows, 1e-3)

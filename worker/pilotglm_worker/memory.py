@@ -51,6 +51,11 @@ class Memory:
     def ceiling(self) -> int:
         return self.budget + ALLOWANCE
 
+    @property
+    def reader_bytes(self) -> int:
+        """What the open columns of one file may hold."""
+        return self.ceiling // 4
+
     @contextlib.contextmanager
     def claim(self, claim: Claim, check_cancelled: Callable[[], None]) -> Iterator[None]:
         """Wait, in order of arrival, until the claim fits. A lone scan always runs."""
@@ -79,19 +84,29 @@ class Memory:
             self._entries.move_to_end(key)
             return self._entries[key].chunks
 
-    def extend(self, entry: Entry, chunk: Decoded) -> bool:
-        """Add to an entry being filled. If there is no room, empty it and say so."""
-        size = chunk.nbytes
+    def reserve(self, entry: Entry, size: int) -> bool:
+        """Set room aside in the cache, if there is any to be had."""
         with self._changed:
             room = self._room(0) - size
-            if self.cached > room and not self._nothing_to_evict:
+            if 0 <= room < self.cached and not self._nothing_to_evict:
                 self._nothing_to_evict = not self._evict(room, self._claims)
             if self.cached > room:
+                return False
+            entry.size += size
+            self.cached += size
+            return True
+
+    def extend(self, entry: Entry, chunk: Decoded, reserved: Entry) -> bool:
+        """Add to an entry being filled, out of `reserved` first. With no room, empty it."""
+        size = chunk.nbytes
+        with self._changed:
+            released = min(size, reserved.size)
+            reserved.size -= released
+            self.cached -= released
+            if not self.reserve(entry, size):
                 self.discard(entry)
                 return False
             entry.chunks.append(chunk)
-            entry.size += size
-            self.cached += size
             return True
 
     def keep(self, key: Key, entry: Entry) -> None:

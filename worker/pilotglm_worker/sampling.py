@@ -19,8 +19,8 @@ from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, stack
 from pilotglm_common.kernel import loops
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model import Model
+from pilotglm_worker.batches import Batch
 from pilotglm_worker.framing import checksum, frame_of
-from pilotglm_worker.scan import Batch
 from pilotglm_worker.strata import Strata
 
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
@@ -37,6 +37,9 @@ class Candidates(NamedTuple):
 
     def take(self, rows: Indices) -> "Candidates":
         return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
+
+    def passing(self) -> "Candidates":
+        return self.take(np.flatnonzero(self.draws < self.chances))
 
 
 class Survey(NamedTuple):
@@ -81,7 +84,7 @@ class Sampler:
         self._stored_rows = stored_rows
         self.census, self.checksum = Census(), 0
         self._kept: list[Candidates] = []
-        self._held, self._thin_at = 0, 4 << 20  # bytes
+        self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
 
     def survey(self, batches: Iterable[Batch]) -> Survey:
         census, kept, total = Census(), [], 0
@@ -95,9 +98,7 @@ class Sampler:
             census = merge(census, strata.census(self._crossings, framed.left_out))
             draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
             bounds = self._chances(strata, merge(earlier, census), _ROUNDING)
-            kept.append(
-                Candidates(framed.frame, draws, bounds).take(np.flatnonzero(draws < bounds))
-            )
+            kept.append(Candidates(framed.frame, draws, bounds).passing())
             total += checksum(framed) if self._with_checksum else 0
         return Survey(census, kept, total)
 
@@ -126,15 +127,14 @@ class Sampler:
         return np.random.Generator(bits).random(batch.rows)
 
     def _thinned(self, margin: float) -> Candidates:
-        frame = stack([each.frame for each in self._kept])
-        if not frame.rows:
-            return Candidates(frame, np.zeros(0), np.zeros(0))
-        draws = np.concatenate([each.draws for each in self._kept])
-        chances = np.concatenate([each.chances for each in self._kept])
-        self._kept = []
-        now = self._chances(Strata(self._model.family, frame), self.census, margin)
-        np.minimum(chances, now, out=chances)
-        kept = Candidates(frame, draws, chances).take(np.flatnonzero(draws < chances))
+        parts = [Candidates(Frame(), np.zeros(0), np.zeros(0))]
+        while self._kept:
+            each = self._kept.pop(0)
+            if each.frame.rows:
+                now = self._chances(Strata(self._model.family, each.frame), self.census, margin)
+                parts.append(each._replace(chances=np.minimum(each.chances, now)).passing())
+        frames, draws, chances = zip(*parts, strict=True)
+        kept = Candidates(stack(frames), np.concatenate(draws), np.concatenate(chances))
         if _size(kept) > self._most_bytes:
             raise UsageError(
                 f"The pilot outgrew {int(self._most_bytes) >> 20:,} MiB at {kept.frame.rows:,} "

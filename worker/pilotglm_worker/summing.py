@@ -8,8 +8,8 @@ import numpy as np
 from pilotglm_common.arrays import Floats
 from pilotglm_common.kernel.sums import Block
 from pilotglm_common.messages import DerivativeRequest
+from pilotglm_worker.batches import Batch
 from pilotglm_worker.framing import checksum, frame_of
-from pilotglm_worker.scan import Batch
 
 
 class Partial(NamedTuple):

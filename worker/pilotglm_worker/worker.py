@@ -21,11 +21,12 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
+from pilotglm_worker.batches import batch_rows
 from pilotglm_worker.framing import check_columns, frame_of
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Shard, Snapshot
 from pilotglm_worker.sampling import Sampler, limited, most_rows
-from pilotglm_worker.scan import Needs, Scanner, Watch, batch_rows
+from pilotglm_worker.scan import Needs, Scanner, Watch
 from pilotglm_worker.strata import expand_crossings
 from pilotglm_worker.summing import Summer
 

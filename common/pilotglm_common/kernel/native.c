@@ -19,10 +19,13 @@
 
 typedef int64_t Int;
 
+#define LANES 8
+typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
+
 typedef struct {
     const int32_t *codes, *table;
     const double *scale; /* NULL for ones */
-    Int start, packed;
+    Int start, slots, packed;
 } Coded;
 
 typedef struct {
@@ -45,13 +48,6 @@ INLINE void centre(const Matrix *m, Int j, Int from, Int n, double *restrict out
         for (Int i = 0; i < n; i++) out[i] = 1;
 }
 
-INLINE double dot(const double *a, const double *b, Int n) {
-    double sum = 0;
-#pragma omp simd reduction(+ : sum) simdlen(16)
-    for (Int i = 0; i < n; i++) sum += a[i] * b[i];
-    return sum;
-}
-
 KERNEL void times(const Matrix *m, const double *beta, double *restrict eta) {
     for (Int from = 0; from < m->rows; from += 4 * TILE) {
         const Int to = smaller(from + 4 * TILE, m->rows);
@@ -66,10 +62,8 @@ KERNEL void times(const Matrix *m, const double *beta, double *restrict eta) {
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded t = m->coded[f];
             const double *b = beta + t.start;
-            if (t.scale)
-                for (Int i = from; i < to; i++) eta[i] += b[t.table[t.codes[i]]] * t.scale[i];
-            else
-                for (Int i = from; i < to; i++) eta[i] += b[t.table[t.codes[i]]];
+            for (Int i = from; i < to; i++)
+                eta[i] += t.scale ? b[t.table[t.codes[i]]] * t.scale[i] : b[t.table[t.codes[i]]];
         }
     }
 }
@@ -104,66 +98,91 @@ KERNEL void fill_tile(const Matrix *m, Int from, Int n, const double *scale, dou
 }
 
 KERNEL void add_dense_gram(const Matrix *m, const double *w, double *restrict out) {
+    enum { STEP = TILE / 4, VECTORS = STEP / LANES };
     const Int p = m->n_dense;
-    double x[NARROW][TILE] __attribute__((aligned(64))), wx[TILE] __attribute__((aligned(64)));
-    double sums[NARROW][NARROW] = {{0}};
-    for (Int from = 0; from < m->rows; from += TILE) {
-        const Int n = smaller(TILE, m->rows - from);
+    union { double flat[STEP]; Lanes lanes[VECTORS]; } x[NARROW], weight;
+    Lanes sums[NARROW * (NARROW + 1) / 2] = {{0}}, *sum;
+    for (Int from = 0; from < m->rows; from += STEP) {
+        const Int n = smaller(STEP, m->rows - from);
+        if (n < STEP) memset(x, 0, sizeof x), memset(&weight, 0, sizeof weight);
+        for (Int i = 0; i < n; i++) weight.flat[i] = w[from + i];
+        sum = sums;
         for (Int j = 0; j < p; j++) {
-            centre(m, j, from, n, x[j]);
-            for (Int i = 0; i < n; i++) wx[i] = w[from + i] * x[j][i];
-            for (Int k = 0; k <= j; k++) sums[j][k] += dot(wx, x[k], n);
+            Lanes wx[VECTORS];
+            centre(m, j, from, n, x[j].flat);
+            for (Int i = 0; i < VECTORS; i++) wx[i] = weight.lanes[i] * x[j].lanes[i];
+            for (Int k = 0; k <= j; k++) {
+                Lanes even = {0}, odd = {0}; /* two chains, to hide the adder's latency */
+                for (Int i = 0; i < VECTORS; i += 2)
+                    even += wx[i] * x[k].lanes[i], odd += wx[i + 1] * x[k].lanes[i + 1];
+                *sum++ += even + odd;
+            }
         }
     }
+    sum = sums;
     for (Int j = 0; j < p; j++)
-        for (Int k = 0; k < p; k++) out[j * p + k] += j < k ? sums[k][j] : sums[j][k];
+        for (Int k = 0; k <= j; k++, sum++) {
+            double total = 0;
+            for (Int i = 0; i < LANES; i++) total += (*sum)[i];
+            out[j * p + k] += total;
+            if (k < j) out[k * p + j] += total;
+        }
 }
 
-/* One coded term's products with the dense columns, which `x` holds a row after a row. */
-INLINE void scatter_rows(double *const *target, const double *v, const double *x, Int n, Int p) {
-    for (Int i = 0; i < n; i++, x += p) {
-        double *restrict row = target[i];
-        for (Int j = 0; j < p; j++) row[j] += v[i] * x[j];
-    }
-}
-
-/* Returns nonzero when out of memory. */
+/* Each slot's products with the dense columns, and in lane p with itself, are summed in whole
+ * aligned vectors and copied out at the end. Returns nonzero when out of memory. */
 KERNEL int add_coded_gram(const Matrix *m, const double *w, double *out) {
-    const Int p = m->n_dense, step = p > 32 ? 64 : TILE / 2;
-    double *x = malloc(sizeof(double) * step * (p + 1)), column[TILE], v[TILE], *target[TILE];
+    const Int p = m->n_dense, vectors = p / LANES + 1, width = vectors * LANES;
+    const Int step = p > 32 ? 64 : TILE / 2;
+    const Coded last = m->coded[m->n_coded - 1];
+    const size_t bytes = sizeof(Lanes) * vectors * (step + last.start + last.slots);
+    Lanes *x = aligned_alloc(sizeof(Lanes), bytes);
     int32_t *slots = malloc(sizeof(int32_t) * step * m->n_coded);
-    const int failed = !x || !slots;
-    for (Int from = 0; !failed && from < m->rows; from += step) {
+    if (!x || !slots) return free(x), free(slots), 1;
+    memset(x, 0, bytes);
+    Lanes *sums = x + vectors * step;
+    double column[TILE], scaled[TILE], *flat = (double *)x;
+
+    for (Int from = 0; from < m->rows; from += step) {
         const Int n = smaller(step, m->rows - from);
         for (Int j = 0; j < p; j++) {
             centre(m, j, from, n, column);
-            for (Int i = 0; i < n; i++) x[i * p + j] = column[i];
+            for (Int i = 0; i < n; i++) flat[i * width + j] = column[i];
         }
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded t = m->coded[f];
-            for (Int i = 0; i < n; i++) {
-                const int32_t slot = t.table[t.codes[from + i]];
-                slots[f * step + i] = t.start + slot;
-                target[i] = out + t.packed + slot * (t.start + 1);
-                v[i] = t.scale ? w[from + i] * t.scale[from + i] : w[from + i];
-                target[i][t.start] += t.scale ? v[i] * t.scale[from + i] : v[i];
-            }
-            switch (p) { /* a constant width lets the compiler unroll the commonest cases */
-#define WIDTH(k) case k: scatter_rows(target, v, x, n, k); break;
-                WIDTH(1) WIDTH(2) WIDTH(3) WIDTH(4) WIDTH(5) WIDTH(6) WIDTH(7) WIDTH(8)
-                default: scatter_rows(target, v, x, n, p);
-            }
-            for (Int g = 0; g < f; g++) {
-                const int32_t *slot = slots + g * step;
-                const double *scale = m->coded[g].scale;
+            int32_t *restrict slot = slots + f * step;
+            for (Int i = 0; i < n; i++) slot[i] = t.table[t.codes[from + i]];
+            const double *v = t.scale ? scaled : w + from;
+            for (Int i = 0; t.scale && i < n; i++) scaled[i] = w[from + i] * t.scale[from + i];
+            if (f == 0 || t.scale || m->coded[f - 1].scale)
+                for (Int i = 0; i < n; i++) flat[i * width + p] = t.scale ? t.scale[from + i] : 1;
+            Lanes *own = sums + t.start * vectors;
+            if (vectors == 1)
+                for (Int i = 0; i < n; i++) own[slot[i]] += v[i] * x[i];
+            else
                 for (Int i = 0; i < n; i++)
-                    target[i][slot[i]] += scale ? v[i] * scale[from + i] : v[i];
+                    for (Int k = 0; k < vectors; k++)
+                        own[slot[i] * vectors + k] += v[i] * x[i * vectors + k];
+            for (Int g = 0; g < f; g++) {
+                const int32_t *other = slots + g * step;
+                const double *scale = m->coded[g].scale;
+                double *cross = out + t.packed + m->coded[g].start;
+                for (Int i = 0; i < n; i++)
+                    cross[slot[i] * (t.start + 1) + other[i]] += scale ? v[i] * scale[from + i] : v[i];
             }
         }
     }
-    free(x);
-    free(slots);
-    return failed;
+    for (Int f = 0; f < m->n_coded; f++) {
+        const Coded t = m->coded[f];
+        for (Int slot = 0; slot < t.slots; slot++) {
+            const double *sum = (double *)(sums + (t.start + slot) * vectors);
+            double *row = out + t.packed + slot * (t.start + 1);
+            for (Int j = 0; j < p; j++) row[j] += sum[j];
+            row[t.start] += sum[p];
+        }
+    }
+    return free(x), free(slots), 0;
 }
 
 /* exp(-a) for a >= 0, to an ulp or two. The C library's exp would not vectorise. */
@@ -172,23 +191,29 @@ INLINE double exp_minus(double a) {
     const double shifted = x * 0x1.71547652b82fep0 + round, k = shifted - round;
     /* x = k log 2 + r, with log 2 in two parts so that r is exact. */
     const double r = x - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33;
-    double series = 1.0 / 6227020800, power, factorial = 6227020800;
-#pragma GCC unroll 13
-    for (int n = 13; n > 0; n--) series = series * r + 1 / (factorial /= n);
+    /* Taylor's series, its even and odd terms apart so that the two chains overlap. */
+    double even = 0, odd = 0, power, factorial = 6227020800; /* 13! */
+#pragma GCC unroll 7
+    for (int n = 13; n > 0; n -= 2) {
+        odd = odd * (r * r) + 1 / factorial;
+        even = even * (r * r) + 1 / (factorial /= n);
+        factorial /= n > 1 ? n - 1 : 1;
+    }
     uint64_t bits;
     memcpy(&bits, &shifted, 8);
     bits = (bits + 1023) << 52;
     memcpy(&power, &bits, 8);
-    return series * power;
+    return (even + r * odd) * power;
 }
 
 /* log(1 + e) for e in [0, 1], as 2 atanh(z) with z <= 1/3. */
 INLINE double log_one_plus(double e) {
-    const double z = e / (2 + e);
-    double series = 0;
-#pragma GCC unroll 17
-    for (int n = 33; n > 0; n -= 2) series = series * (z * z) + 1.0 / n;
-    return 2 * z * series;
+    const double z = e / (2 + e), square = z * z, fourth = square * square;
+    double first = 0, second = 0;
+#pragma GCC unroll 8
+    for (int n = 29; n > 0; n -= 4)
+        first = first * fourth + 1.0 / n, second = second * fourth + 1.0 / (n + 2);
+    return 2 * z * (first + square * second);
 }
 
 /* Logistic rows. Returns in `totals` the negative log-likelihood kernel, the sum of the scores,
@@ -246,8 +271,8 @@ void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, 
     for (Int i = 0; i < n; i++) counts[first[i] * width + second[i]]++;
 }
 
-KERNEL void raise_to(Int n, const int32_t *first, const int32_t *second, Int width,
-                     const double *table, double *restrict out) {
+void raise_to(Int n, const int32_t *first, const int32_t *second, Int width,
+              const double *table, double *restrict out) {
     for (Int i = 0; i < n; i++) {
         const double floor = table[first[i] * width + second[i]];
         out[i] = floor > out[i] ? floor : out[i];

@@ -77,6 +77,7 @@ class Matrix(portable.Matrix):
                     _at(table, np.int32),
                     _at(scale),
                     term.start,
+                    term.slots,
                     term.packed,
                 )
             ]

@@ -1,6 +1,5 @@
 """The method, in order."""
 
-import contextlib
 import math
 from concurrent.futures import Executor
 
@@ -22,11 +21,12 @@ _GLOBAL_ROUNDS = 50
 
 
 def estimate(question: Question, cluster: Cluster, pool: Executor | None) -> tuple[Study, Outcome]:
-    # Round 1: pilot rows and a census from every shard. They fix the design.
-    study = sample_pilot(question, cluster, pool)
-    small = study.design.size < _COEFFICIENTS_FOR_BLAS_THREADS
-    with single_threaded_blas() if small else contextlib.nullcontext():
-        return study, _from_pilot(study)
+    with single_threaded_blas():
+        # Round 1: pilot rows and a census from every shard. They fix the design.
+        study = sample_pilot(question, cluster, pool)
+        if study.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
+            return study, _from_pilot(study)
+    return study, _from_pilot(study)
 
 
 def _from_pilot(study: Study) -> Outcome:

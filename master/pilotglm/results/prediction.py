@@ -18,10 +18,10 @@ from pilotglm_common.kernel.columns import Columns, encode, match_levels
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model import Variable
 from pilotglm_common.phrases import counted, listed
+from pilotglm_worker.batches import Batch, batch_rows
 from pilotglm_worker.framing import check_columns, frame_of
 from pilotglm_worker.reading.records import decoded, records
 from pilotglm_worker.reading.shard import Snapshot
-from pilotglm_worker.scan import Batch, batch_rows
 
 
 class Predictor:

@@ -71,7 +71,9 @@ class ParquetPart:
         batches = (b for piece in self.pieces for b in self.read(piece, [column], PIECE_ROWS))
         return all(b.column(column).is_null(nan_is_null=True).false_count == 0 for b in batches)
 
-    def read(self, piece: Piece, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+    def read(
+        self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
+    ) -> Iterator[pa.RecordBatch]:
         with reading(self.name), self.file.open() as handle:
             reader = pq.ParquetFile(
                 handle,
@@ -84,8 +86,6 @@ class ParquetPart:
                 page_checksum_verification=True,
             )
             seen = 0
-            # Arrow's threads share the columns of a piece too large to be one thread's task.
-            threads = is_large(piece, len(columns))
             for batch in reader.iter_batches(rows, piece.span, columns, use_threads=threads):
                 seen += batch.num_rows
                 yield batch
@@ -104,10 +104,6 @@ class ParquetPart:
         for index in range(self._metadata.num_columns):
             if leaves.column(index).path == column:
                 yield from (self._metadata.row_group(g).column(index) for g in groups)
-
-
-def is_large(piece: Piece, columns: int) -> bool:
-    return piece.rows * columns > 1 << 23
 
 
 def pandas_index(schema: pa.Schema) -> frozenset[str]:

@@ -16,6 +16,11 @@ class Piece(NamedTuple):
     span: range  # of row groups, or of a table's rows
 
 
+def is_large(piece: Piece, columns: int) -> bool:
+    """Too large to be one thread's task: threads share its columns, then its batches."""
+    return piece.rows * columns > 1 << 23
+
+
 class Part(Protocol):
     name: str
     rows: int
@@ -31,6 +36,8 @@ class Part(Protocol):
 
     def is_all_missing(self, column: str) -> bool: ...
 
-    def read(self, piece: Piece, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
-        """Batches of at most `rows` rows, with at least these columns."""
+    def read(
+        self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
+    ) -> Iterator[pa.RecordBatch]:
+        """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
         ...

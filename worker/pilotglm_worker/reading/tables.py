@@ -37,7 +37,9 @@ class TablePart:
     def is_all_missing(self, column: str) -> bool:
         return bool(self._column(column).null_count == self.rows)
 
-    def read(self, piece: Piece, columns: Sequence[str], rows: int) -> Iterator[pa.RecordBatch]:
+    def read(
+        self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
+    ) -> Iterator[pa.RecordBatch]:
         arrays = [self._column(name).slice(piece.span.start, piece.rows) for name in columns]
         yield from pa.Table.from_arrays(arrays, list(columns)).to_batches(rows)
 

@@ -1,0 +1,32 @@
+"""Measures everything in docs/performance.md. Run it on an otherwise idle machine."""
+
+import argparse
+from pathlib import Path
+
+from benchmarks.document import ROOT, publish
+from benchmarks.speed import links, memory, peers, scale, workers
+
+SECTIONS = {
+    "peers": peers.compare,
+    "cores": workers.cores,
+    "warm": workers.warm,
+    "memory": memory.peaks,
+    "rows": scale.rows,
+    "coefficients": scale.coefficients,
+    "workers": scale.workers,
+    "links": links.slow_links,
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
+parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; default: all")
+parser.add_argument(
+    "--data", type=Path, default=ROOT / "build" / "data", help="holds 9 GB of shards"
+)
+parser.add_argument("--write", action="store_true", help="update the docs")
+options = parser.parse_args()
+if unknown := set(options.sections) - SECTIONS.keys():
+    parser.error(f"no such section: {', '.join(unknown)}")
+for name in options.sections or SECTIONS:
+    publish(
+        "performance.md", name, SECTIONS[name](options.data.resolve(), options.write), options.write
+    )

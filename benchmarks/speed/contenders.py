@@ -1,0 +1,172 @@
+"""Each way to get from the files to coefficients. Run as a script, it times one in this process.
+
+A contender is set up first (imports, the JVM), and only the function that it yields is timed.
+"""
+
+import contextlib
+import json
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.speed.workloads import MAIN, Workload
+
+Coefficients = dict[str, float]  # under pilotglm's names
+Timed = Callable[[Workload, list[str]], Coefficients]
+
+
+def _read(workload: Workload, files: list[str]) -> pa.Table:
+    return pq.read_table(files, read_dictionary=workload.factor_columns)
+
+
+def _frame(workload: Workload, files: list[str]) -> tuple[Any, Any]:
+    frame = _read(workload, files).to_pandas()
+    for name in workload.factor_columns:
+        frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+    return frame, frame.pop("y")
+
+
+def _level(level: str) -> str:
+    return f"{level.split('_')[0]}[T.{level}]"
+
+
+def decode_only() -> Iterator[Timed]:
+    import pyarrow.dataset  # noqa: F401
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        _read(workload, files)
+        return {}
+
+    yield timed
+
+
+def pilotglm_in_process() -> Iterator[Timed]:
+    from pilotglm import fit
+
+    yield lambda workload, files: fit(workload.formula, family="binomial", data=files).coefficients
+
+
+def glum() -> Iterator[Timed]:
+    from glum import GeneralizedLinearRegressor
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        model = GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
+        model.fit(*_frame(workload, files))
+        names = [name.replace("[", "[T.") for name in model.feature_names_]
+        return {"Intercept": model.intercept_, **dict(zip(names, model.coef_, strict=True))}
+
+    yield timed
+
+
+def scikit_learn() -> Iterator[Timed]:
+    import pandas  # noqa: F401
+    from sklearn.linear_model import LogisticRegression
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        x, y = _frame(workload, files)
+        model = LogisticRegression(C=float("inf"), solver="newton-cholesky").fit(x, y)
+        return {"Intercept": model.intercept_[0], **dict(zip(x, model.coef_[0], strict=True))}
+
+    yield timed
+
+
+def h2o() -> Iterator[Timed]:
+    import h2o
+    from h2o.estimators import H2OGeneralizedLinearEstimator
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        frame = h2o.import_file(files)
+        for name in ["y", *workload.factor_columns]:
+            frame[name] = frame[name].asfactor()
+        model = H2OGeneralizedLinearEstimator(family="binomial", lambda_=0, solver="IRLSM")
+        model.train(y="y", training_frame=frame)
+        return {_level(k.split(".")[1]) if "." in k else k: v for k, v in model.coef().items()}
+
+    h2o.init(ip="127.0.0.1", max_mem_size="10G", bind_to_localhost=True, verbose=False)
+    h2o.no_progress()
+    try:
+        yield timed
+    finally:
+        h2o.cluster().shutdown()
+
+
+@contextlib.contextmanager
+def spark_session() -> Iterator[Any]:
+    from pyspark.sql import SparkSession
+
+    spark = (
+        SparkSession.builder.master("local[2]")
+        .config("spark.driver.host", "127.0.0.1")
+        .config("spark.driver.bindAddress", "127.0.0.1")
+        .config("spark.driver.memory", "10g")
+        .config("spark.ui.enabled", "false")
+        .config("spark.ui.showConsoleProgress", "false")
+        .getOrCreate()
+    )
+    try:
+        spark.range(1_000).count()
+        yield spark
+    finally:
+        spark.stop()
+
+
+def fit_with_mllib(spark: Any, workload: Workload, files: list[str]) -> Coefficients:
+    from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
+    from pyspark.ml.regression import GeneralizedLinearRegression
+
+    frame, factors = spark.read.parquet(*files), workload.factor_columns
+    names, codes, dummies = (
+        workload.numeric_columns,
+        [f"{f}c" for f in factors],
+        [f"{f}d" for f in factors],
+    )
+    if factors:  # descending, because the encoder drops the last level
+        indexer = StringIndexer(
+            inputCols=factors, outputCols=codes, stringOrderType="alphabetDesc"
+        ).fit(frame)
+        frame = indexer.transform(frame)
+        frame = OneHotEncoder(inputCols=codes, outputCols=dummies).fit(frame).transform(frame)
+        names += [_level(level) for levels in indexer.labelsArray for level in levels[:-1]]
+    assembler = VectorAssembler(inputCols=workload.numeric_columns + dummies, outputCol="features")
+    frame = (
+        assembler.transform(frame).select("y", "features").cache()
+    )  # it reads them every iteration
+    model = GeneralizedLinearRegression(family="binomial", labelCol="y").fit(frame)
+    frame.unpersist()
+    return {"Intercept": model.intercept, **dict(zip(names, model.coefficients, strict=True))}
+
+
+def spark_mllib() -> Iterator[Timed]:
+    import pyspark.ml  # noqa: F401
+
+    with spark_session() as spark:
+        yield lambda workload, files: fit_with_mllib(spark, workload, files)
+
+
+CONTENDERS = {
+    "Decode only": decode_only,
+    "pilotglm": pilotglm_in_process,
+    "glum": glum,
+    "scikit-learn": scikit_learn,
+    "H2O": h2o,
+    "Spark MLlib": spark_mllib,
+}
+
+
+def main(contender: str, name: str, *files: str) -> None:
+    logging.disable(logging.WARNING)
+    (workload,) = [each for each in MAIN if each.name == name]
+    with contextlib.contextmanager(CONTENDERS[contender])() as timed:
+        began = time.perf_counter()
+        coefficients = timed(workload, list(files))
+        seconds = time.perf_counter() - began
+    print("\nRESULT", json.dumps([seconds, {k: float(v) for k, v in coefficients.items()}]))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,120 @@
+"""Many rows, many coefficients and many workers; and what those costs imply for far more."""
+
+import math
+from functools import partial
+from pathlib import Path
+
+from benchmarks.document import table
+from benchmarks.speed import measure
+from benchmarks.speed.workloads import Workload
+from pilotglm.demo.processes import running_workers
+
+
+def rows(folder: Path, write: bool) -> str:
+    lines = []
+    for millions in (12, 120):
+        workload = Workload(f"paper-{millions}", millions * 10**6, shards=7)
+        runs = []
+        for _ in range(2):  # new workers each time, so that nothing is cached
+            with running_workers(
+                [[file, "--memory", "256MiB"] for file in workload.files(folder)]
+            ) as workers:
+                runs.append(measure.timed(partial(measure.fit, workload, workers)))
+                peak = max(map(measure.peak_of, workers))
+                exact = measure.fit(workload, workers, max_rounds=25) if len(runs) == 2 else None
+        assert exact is not None
+        seconds, fit = min(runs, key=lambda run: run[0])
+        gap, per_row = measure.distance(fit.coefficients, exact), 1e9 * seconds / workload.rows
+        lines.append(
+            [
+                f"{millions}M",
+                f"{seconds:.2f}",
+                f"{per_row:.0f}",
+                f"{fit.pilot_rows:,}",
+                f"{peak:.0f}",
+                f"{gap:.1g}",
+            ]
+        )
+    header = [
+        "Rows",
+        "Seconds",
+        "ns a row",
+        "Pilot rows",
+        "Largest worker peak (MiB)",
+        "Distance from the MLE (SE)",
+    ]
+
+    # The larger run's unit costs, carried to 10^11 rows on 1,000 workers of two cores each.
+    first, second = measure.rounds_of(fit)
+    total, count = 10**11, 1_000
+    pilot = fit.pilot_rows * math.sqrt(total / fit.rows)
+    received = first["bytes_received"] / fit.pilot_rows * pilot
+    master = (seconds - first["seconds"] - second["seconds"]) / fit.pilot_rows * pilot
+    projection = [
+        [
+            "Each worker's two scans",
+            f"{(first['seconds'] + second['seconds']) / fit.rows * total / count:.0f} s",
+        ],
+        ["Pilot", f"{pilot / 1e6:.1f}M rows, {received / 1e6:,.0f} MB"],
+        ["Receiving it at 1 Gbit/s", f"{8 * received / 1e9:.1f} s"],
+        ["The master's own work", f"{master:.0f} s"],
+        [
+            "Round 2, both ways",
+            f"{(second['bytes_sent'] + second['bytes_received']) / 7 * count / 1e6:.1f} MB",
+        ],
+    ]
+    title = "**Projection, not a measurement:** 10^11 such rows on 1,000 workers of two cores each."
+    return f"{table(header, lines)}\n\n{title}\n\n{table(['Cost', 'Projected'], projection)}"
+
+
+def coefficients(folder: Path, write: bool) -> str:
+    workload = Workload("many-levels", 5_000_000, levels=(4_996,))
+    files = workload.files(folder)
+    seconds, peak = measure.command(
+        "fit", workload.formula, "--family", "binomial", "--data", *files
+    )
+    fit, exact = (measure.fit(workload, data=files, max_rounds=most) for most in (2, 25))
+    line = [f"{len(fit.coefficients):,}", f"{seconds:.0f}", f"{peak:,.0f}", f"{fit.pilot_rows:,}"]
+    line += [
+        f"{measure.distance(fit.coefficients, exact):.2g}",
+        ", ".join(w.code for w in fit.warnings) or "none",
+    ]
+    header = [
+        "Coefficients",
+        "Whole command (s)",
+        "Peak (MiB)",
+        "Pilot rows",
+        "Distance from the MLE (SE)",
+        "Warnings",
+    ]
+    return table(header, [line])
+
+
+def workers(folder: Path, write: bool) -> str:
+    # Two wide factors, so that every worker's reply is a matrix of 2 MB.
+    workload = Workload("many-workers", 6_400_000, levels=(500, 500), shards=64)
+    files, lines = workload.files(folder), []
+    exact = measure.fit(workload, data=files, max_rounds=25)
+    for count in (4, 64):
+        share = len(files) // count
+        arguments = [[*files[k * share : (k + 1) * share], "--threads", 1] for k in range(count)]
+        with running_workers(arguments) as running:
+            seconds, fit = measure.timed(partial(measure.fit, workload, running))
+            addresses = ",".join(each.address for each in running)
+            _, peak = measure.command(
+                "fit", workload.formula, "--family", "binomial", "--workers", addresses
+            )
+        received = [f"{each['bytes_received'] / 2**20:.0f}" for each in measure.rounds_of(fit)]
+        gap = measure.distance(fit.coefficients, exact)
+        lines.append(
+            [count, f"{seconds:.1f}", f"{fit.pilot_rows:,}", *received, f"{peak:.0f}", f"{gap:.1g}"]
+        )
+    header = [
+        "Workers",
+        "Seconds",
+        "Pilot rows",
+        "Round 1 (MiB)",
+        "Round 2 (MiB)",
+        "Master's peak (MiB)",
+    ]
+    return table([*header, "Distance from the MLE (SE)"], lines)
