@@ -53,7 +53,8 @@ def check_kinds(model: Model, kinds: Mapping[str, Kind], place: str) -> None:
             )
 
 
-def frame_of(model: Model, batch: Batch, with_response: bool = True) -> Framed:
+def frame_of(model: Model, batch: Batch, check_response: bool = False) -> Framed:
+    """Only round 1 checks the response's range: a later round proves that it has the same rows."""
     faults = _Faults()
     missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
     unused = functools.reduce(np.logical_or, missing.values()) if missing else None
@@ -85,8 +86,9 @@ def frame_of(model: Model, batch: Batch, with_response: bool = True) -> Framed:
             weights = as_numbers(series(Variable.of_column(model.weights)), model.weights)
             faults.add(weights < 0, f"The weight {model.weights!r} is negative in {{rows}}.")
             found[WEIGHTS] = weights
-        if with_response:
-            found[RESPONSE] = _response(model, series(model.response), faults)
+        found[RESPONSE] = y = _response(model, series(model.response))
+        if check_response and not isinstance(y, Coded) and not faults.counts:
+            faults.check_range(model, y)
     left_out = Census(
         dropped=dropped,
         zero_weight=batch.rows - rows - dropped,
@@ -111,22 +113,11 @@ def checksum(framed: Framed) -> int:
     return int((hashes ^ hashes >> np.uint64(29)).sum())
 
 
-def _response(model: Model, values: Series, faults: "_Faults") -> Series:
-    distribution, label = model.family.distribution, model.response.label
-    if isinstance(values, Coded) and distribution.is_binomial and values.numbers() is None:
+def _response(model: Model, values: Series) -> Series:
+    two_valued = model.family.distribution.is_binomial
+    if isinstance(values, Coded) and two_valued and values.numbers() is None:
         return values
-    y: Floats = as_numbers(values, label)
-    if not faults.counts:
-        support = distribution.support
-        remedy = "Recode it, or choose another --family."
-        if distribution.is_binomial:
-            remedy = "For counts of successes, model I(successes / trials) with --weights trials."
-        faults.add(
-            ~support.holds(y),
-            f"The response {label!r} must be {support.text} for the {model.family.name} family, "
-            f"and is not in {{rows}}. {remedy}",
-        )
-    return y
+    return as_numbers(values, model.response.label)
 
 
 class _Faults:
@@ -138,6 +129,16 @@ class _Faults:
     def add(self, rows: Mask, message: str) -> None:
         if count := int(np.count_nonzero(rows)):
             self.counts[message] = count
+
+    def check_range(self, model: Model, y: Floats) -> None:
+        distribution, remedy = model.family.distribution, "Recode it, or choose another --family."
+        if distribution.is_binomial:
+            remedy = "For counts of successes, model I(successes / trials) with --weights trials."
+        self.add(
+            ~distribution.support.holds(y),
+            f"The response {model.response.label!r} must be {distribution.support.text} for the "
+            f"{model.family.name} family, and is not in {{rows}}. {remedy}",
+        )
 
     def check_finite(self, variable: Variable, values: AnyArray) -> bool:
         if values.dtype.kind != "f" or np.isfinite(values).all():

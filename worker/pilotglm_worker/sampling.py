@@ -89,7 +89,7 @@ class Sampler:
     def survey(self, batches: Iterable[Batch]) -> Survey:
         census, kept, total = Census(), [], 0
         for batch in batches:
-            framed = frame_of(self._model, batch)
+            framed = frame_of(self._model, batch, check_response=True)
             if not framed.frame.rows:
                 census = merge(census, framed.left_out)
                 continue

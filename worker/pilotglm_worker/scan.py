@@ -116,6 +116,6 @@ class Scanner:
             overall += reader
         else:
             task += reader
-        most = self.threads + 1 if self.threads > 1 and snapshot.rows > rows else 1
+        most = 2 * self.threads if self.threads > 1 and snapshot.rows > rows else 1
         window = max(1, min(most, (self.memory.ceiling - overall) // max(task, 1)))
         return window, overall + window * task

@@ -49,8 +49,11 @@ def worker(
     ] = 30.0,
 ) -> None:
     """Serve one shard over gRPC."""
-    # The worker's own threads share the blocks, so BLAS need not start any.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
+        data = [path.strip() for path in listed.split(",")]  # a path may hold spaces
+    from pilotglm_worker.serving.process import prepare_process
+
+    prepare_process()
     import pyarrow as pa
 
     from pilotglm.options import check_positive, check_whole

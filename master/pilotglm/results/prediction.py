@@ -58,7 +58,7 @@ class Predictor:
 
     def _predict(self, batch: Batch) -> Floats:
         result = np.full((batch.rows, 1 if self._critical is None else 3), math.nan)
-        framed = frame_of(self._model, batch, with_response=False)
+        framed = frame_of(self._model, batch)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
         rows = np.arange(batch.rows) if framed.kept is None else framed.kept

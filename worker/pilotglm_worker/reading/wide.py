@@ -45,15 +45,15 @@ def read_within(
     try:
         small = 8 * piece.rows * len(columns) <= budget
         with tempfile.SpooledTemporaryFile(0 if small else 1) as spool:  # 0: never to disk
-            places = [
-                _park(spool, part.read(piece, g, rows, threads), piece, rows, check)
-                for g in column_groups(columns)
-            ]
-            for spans in zip(*places, strict=True):
-                tables = [_fetch(spool, span) for span in spans]
-                arrays = [column for table in tables for column in table.columns]
-                names = [name for table in tables for name in table.column_names]
-                yield from pa.Table.from_arrays(arrays, names).to_batches()
+            places: dict[str, list[range]] = {}
+            for group in column_groups(columns):
+                for run in _even_runs(part.read(piece, group, rows, threads), piece.rows, rows):
+                    check()
+                    for name in group:
+                        places.setdefault(name, []).append(_park(spool, run.select([name])))
+            for spans in zip(*places.values(), strict=True):
+                arrays = [_fetch(spool, span) for span in spans]
+                yield from pa.Table.from_arrays(arrays, list(places)).to_batches()
     except OSError as error:
         raise DataError(
             f"{part.name} has too many columns to stream within --memory, and a row group could "
@@ -66,28 +66,25 @@ def _open_bytes(rows: int, columns: int) -> int:
     return columns * min(4 << 20, 24 * rows)
 
 
-def _park(
-    spool: IO[bytes],
-    source: Iterator[pa.RecordBatch],
-    piece: Piece,
-    rows: int,
-    check: Callable[[], None],
-) -> list[range]:
-    """Write runs of exactly `rows` rows, so that all groups' runs line up. Returns where."""
-    places, held = [], pa.Table.from_batches([next(source)])
-    for first in range(0, piece.rows, rows):
-        check()
-        count = min(rows, piece.rows - first)
+def _even_runs(source: Iterator[pa.RecordBatch], total: int, rows: int) -> Iterator[pa.Table]:
+    """Exactly `rows` at a time, so that all groups' runs line up."""
+    held = pa.Table.from_batches([next(source)])
+    for first in range(0, total, rows):
+        count = min(rows, total - first)
         while len(held) < count:
             held = pa.concat_tables([held, pa.Table.from_batches([next(source)])])
-        sink = pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, held.schema) as writer:
-            writer.write_table(held.slice(0, count))
-        start, held = spool.tell(), held.slice(count)
-        places.append(range(start, start + spool.write(sink.getvalue())))
-    return places
+        yield held.slice(0, count)
+        held = held.slice(count)
 
 
-def _fetch(spool: IO[bytes], span: range) -> pa.Table:
+def _park(spool: IO[bytes], column: pa.Table) -> range:
+    """Each column apart, or one that is cached would keep its neighbours in memory."""
+    sink, start = pa.BufferOutputStream(), spool.tell()
+    with pa.ipc.new_stream(sink, column.schema) as writer:
+        writer.write_table(column)
+    return range(start, start + spool.write(sink.getvalue()))
+
+
+def _fetch(spool: IO[bytes], span: range) -> pa.ChunkedArray:
     spool.seek(span.start)
-    return pa.ipc.open_stream(pa.py_buffer(spool.read(len(span)))).read_all()
+    return pa.ipc.open_stream(pa.py_buffer(spool.read(len(span)))).read_all().column(0)

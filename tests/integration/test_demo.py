@@ -1,0 +1,75 @@
+import json
+import re
+import signal
+import subprocess
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+from tests.commands import COMMAND, free_address, run, wait_until
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="module")
+def demo():
+    return json.loads(run("demo", "--json").stdout)
+
+
+def test_the_demo_fits_the_real_flights_on_four_workers(demo):
+    assert (demo["rows"], demo["rows_dropped"], demo["rounds"]) == (327_346, 9_430, 2)
+    assert [shard["name"][:10] for shard in demo["shards"]] == ["127.0.0.1:"] * 4
+    # R: drop1(glm(I(arr_delay > 15) ~ hour + log(distance) + origin, binomial, flights))
+    assert demo["tests"][1]["statistic"] == pytest.approx(589.102, abs=0.1)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_the_demos_workers_and_removes_its_files(number, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with subprocess.Popen([*COMMAND, "demo"], stderr=subprocess.PIPE, text=True) as demo:
+        parent = psutil.Process(demo.pid)
+        children = wait_until(lambda: len(found := parent.children()) == 4 and found)
+        demo.send_signal(number)
+        assert "Traceback" not in demo.communicate(timeout=60)[1]
+    assert demo.returncode == 128 + number
+    assert not any(child.is_running() for child in children)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_each_compose_service_runs_its_own_command(demo, tmp_path, start):
+    """As local processes, with each volume a folder and each address on loopback."""
+    compose = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
+    services = compose["services"]
+    names = [name for name, service in services.items() if service["command"][0] == "worker"]
+    addresses = {name: free_address() for name in names}
+
+    def mapped(arguments, own=None):
+        def address(found):
+            return addresses.get(found[1], own)
+
+        return [
+            re.sub(r"([\w.]+):50051", address, each.replace("/data", str(tmp_path)))
+            for each in arguments
+        ]
+
+    run(*mapped(services["shards"]["command"]))
+    for name in names:
+        service = services[name]
+        (volume,) = service["volumes"]
+        source, target, mode = volume.split(":")
+        assert mode == "ro" and f"{source}:{target}" in services["shards"]["volumes"]
+        assert service["command"][:3] == ["worker", "--data", target]
+        assert services["master"]["depends_on"][name] == {"condition": "service_healthy"}
+    start(*(mapped(services[name]["command"][2:], addresses[name]) for name in names))
+    for name in names:
+        assert (
+            "serving"
+            in run(*mapped(services[name]["healthcheck"]["test"][2:], addresses[name])).stdout
+        )
+    result = json.loads(run(*mapped(services["master"]["command"]), "--json").stdout)
+    assert result["coefficients"] == demo["coefficients"]
+    assert compose["networks"]["cluster"]["internal"] and "volumes" not in services["master"]
+    assert not any("ports" in service for service in services.values())
+    assert re.search(r"^USER [1-9]", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
