@@ -14,7 +14,8 @@ BUILD_INPUTS := pyproject.toml hatch_build.py common/pilotglm_common/kernel/nati
 demo: $(VENV)/installed
 	@$(BIN)/pilotglm demo
 
-test: $(VENV)/group-test
+# Spark's tests need Java; without it they are skipped, and pytest says so.
+test: $(VENV)/group-test $(if $(shell java -version 2>/dev/null && echo yes),$(VENV)/spark)
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/group-lint
@@ -36,6 +37,10 @@ $(VENV)/installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv $(VENV)
 	$(PIP) 'pip>=25.1'
 	$(PIP) --editable '.[demo,report]'
+	@touch $@
+
+$(VENV)/spark: $(VENV)/installed
+	$(PIP) --editable '.[spark]'
 	@touch $@
 
 $(VENV)/group-%: $(VENV)/installed

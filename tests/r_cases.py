@@ -23,10 +23,10 @@ def rows():
     return pyarrow.csv.read_csv(FOLDER / "rows.csv", convert_options=options)
 
 
-def assert_equals_r(case, **where):
-    """A pilot of a third of the rows, then rounds to the exact MLE."""
-    options = {"sampling": "simple", "pilot_size": 300, "max_rounds": 25, "anova": True}
-    fit = pilotglm.fit(case["formula"], **case["options"], **options, **where)
+def assert_equals_r(case, small_pilot=True, **where):
+    """A pilot of a third of the rows and rounds to the exact MLE; or all the rows in two rounds."""
+    options = {"sampling": "simple", "pilot_size": 300, "max_rounds": 25} if small_pilot else {}
+    fit = pilotglm.fit(case["formula"], **case["options"], **options, anova=True, **where)
 
     def as_in_r(name):
         name = re.sub(r"C\((\w+), ref=('\w+')\)", r"relevel(factor(\1), \2)", name)

@@ -12,6 +12,7 @@ from pilotglm_common.errors import PilotGLMWarning
 from pilotglm_common.families import choose_family
 from pilotglm_common.phrases import printable
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
+from pilotglm_worker.reading.text.options import TextOptions
 
 __all__ = ["Fit", "fit", "load"]
 
@@ -43,6 +44,11 @@ def fit(
     tls_key: PathLike | None = None,
     token_file: PathLike | None = None,
     insecure: bool = False,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    skip_lines: int | None = None,
+    na: str | Sequence[str] = (),
 ) -> Fit:
     """Fit a generalized linear model in two rounds.
 
@@ -63,6 +69,7 @@ def fit(
         sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
             same `seed` gives the same answer.
         max_rounds: More than the default 2 goes on to the exact MLE.
+        encoding, delimiter, decimal, skip_lines, na: For CSV files that leave them in doubt.
 
     Raises:
         UsageError, DataError, WorkerError: All are a `PilotGLMError`.
@@ -85,7 +92,17 @@ def fit(
         cov=cov,
     )
     where = Where(
-        data, workers, memory, threads, timeout, tls_ca, tls_cert, tls_key, token_file, insecure
+        data,
+        workers,
+        memory,
+        threads,
+        timeout,
+        tls_ca,
+        tls_cert,
+        tls_key,
+        token_file,
+        insecure,
+        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na),
     )
     record = run(question, where)
     for notice in record.warnings:

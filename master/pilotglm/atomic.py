@@ -4,7 +4,7 @@ import contextlib
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pilotglm_common.errors import PilotGLMError, UsageError
@@ -20,6 +20,13 @@ def check_writable(path: PathLike) -> None:
         raise UsageError(f"Cannot write {path}: there is no folder {target.parent}.")
     if not os.access(target.parent, os.W_OK):
         raise UsageError(f"Cannot write {path}: its folder is not writable.")
+
+
+def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
+    """Nor may it replace a file within an input folder."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and any(target.is_relative_to(os.path.realpath(each)) for each in inputs):
+        raise UsageError(f"--out {path} is one of the inputs. Choose another name.")
 
 
 @contextlib.contextmanager

@@ -16,6 +16,7 @@ from pilotglm.transports.local import LocalCluster
 from pilotglm_common.errors import UsageError
 from pilotglm_common.parallel import available_cores
 from pilotglm_common.settings import PathLike, parse_size
+from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scan import Scanner
 
 
@@ -33,6 +34,7 @@ class Where:
     tls_key: PathLike | None
     token_file: PathLike | None
     insecure: bool
+    text: TextOptions
 
     def __post_init__(self) -> None:
         if (self.data is None) == (self.workers is None):
@@ -63,4 +65,8 @@ def _connect(
         )
         remote = RemoteCluster(parse_workers(where.workers), credentials, where.timeout, ledger)
         return stack.enter_context(contextlib.closing(remote))
-    return LocalCluster(where.data, scanner, ledger)
+    if type(where.data).__module__.startswith("pyspark."):
+        from pilotglm.transports.spark import SparkCluster
+
+        return SparkCluster(where.data, ledger)
+    return LocalCluster(where.data, scanner, ledger, where.text)

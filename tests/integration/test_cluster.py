@@ -76,7 +76,7 @@ def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_pa
     ]
     fit = binomial("y ~ .", workers=addresses(start(*([path] for path in paths))))
     assert distance(fit, binomial("y ~ x1 + group", table)) < 0.05
-    assert [each.code for each in fit.warnings] == ["no-files"]
+    assert [each.code for each in fit.warnings] == ["no-data"]
 
 
 def test_replies_larger_than_grpcs_default_limit_arrive(tmp_path, start):

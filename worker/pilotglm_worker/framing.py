@@ -10,7 +10,16 @@ import numpy as np
 from pilotglm_common.arrays import AnyArray, Floats, Indices, Mask
 from pilotglm_common.census import Census
 from pilotglm_common.errors import DataError
-from pilotglm_common.expressions import Call, Column, Values, as_numbers, evaluate
+from pilotglm_common.expressions import (
+    Call,
+    Column,
+    Literal,
+    Values,
+    as_numbers,
+    columns_of,
+    evaluate,
+    walk,
+)
 from pilotglm_common.factors import Coded, factorise
 from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model import Model, Variable
@@ -31,9 +40,24 @@ class Framed(NamedTuple):
 def check_columns(model: Model, snapshot: Snapshot) -> None:
     """Refuse, before any row is read, a model that the files' types cannot serve."""
     snapshot.require(model.columns)
+    for variable in model.inputs:
+        for name in _taken_as_they_stand(variable):
+            if doubt := snapshot.doubt(name):
+                raise DataError(f"{doubt} If its values are levels, write C({name}).")
     if snapshot.parts:
         kinds = {name: snapshot.kind(name) for name in model.columns}
         check_kinds(model, kinds, snapshot.parts[0].name)
+
+
+def _taken_as_they_stand(variable: Variable) -> set[str]:
+    """Its columns, but for those that the user plainly treats as text."""
+    root = variable.expression
+    names = set() if variable.factor and isinstance(root, Column) else set(columns_of(root))
+    for node in walk(root):
+        if isinstance(node, Call) and node.operation in ("==", "!="):
+            literals = [each.value for each in node.arguments if isinstance(each, Literal)]
+            names -= set(columns_of(node)) if literals and isinstance(literals[0], str) else set()
+    return names
 
 
 def check_kinds(model: Model, kinds: Mapping[str, Kind], place: str) -> None:

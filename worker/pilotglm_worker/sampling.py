@@ -108,12 +108,12 @@ class Sampler:
         self._kept += survey.candidates
         self._held += sum(map(_size, survey.candidates))
         if self._held > self._thin_at:
-            self._kept = [self._thinned(_ROUNDING)]
+            self._kept = [self.thinned()]
             self._held = _size(self._kept[0])
             self._thin_at = max(self._thin_at, 2 * self._held)
 
     def finish(self) -> Candidates:
-        kept = self._thinned(1)
+        kept = self.thinned(1)
         if not self._sampling.guarded and kept.frame.rows:
             # The n smallest draws are a simple random sample of exactly n.
             size = min(round(self._size(self.census, self.census.rows)), kept.frame.rows)
@@ -126,7 +126,8 @@ class Sampler:
         bits.advance(batch.start)
         return np.random.Generator(bits).random(batch.rows)
 
-    def _thinned(self, margin: float) -> Candidates:
+    def thinned(self, margin: float = _ROUNDING) -> Candidates:
+        """Takes the rows held, less those that the census so far rules out."""
         parts = [Candidates(Frame(), np.zeros(0), np.zeros(0))]
         while self._kept:
             each = self._kept.pop(0)

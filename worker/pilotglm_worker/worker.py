@@ -40,7 +40,7 @@ class Worker:
         self.shard, self.scanner, self._max_pilot_rows = shard, scanner, max_pilot_rows
 
     def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
-        snapshot = self.shard.snapshot()
+        snapshot = self.shard.snapshot(watch.check)
         snapshot.require(request.mentioned)
         others = [] if request.all_except is None else snapshot.others(request.all_except)
         model = request.model.with_columns(others)
@@ -57,13 +57,11 @@ class Worker:
         needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
         self.scanner.scan(snapshot, model.columns, sampler.survey, sampler.absorb, needs, watch)
 
-        kept, census, notices = sampler.finish(), sampler.census, []
+        kept, census, notices = sampler.finish(), sampler.census, snapshot.notices(model.columns)
         if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
-            message = f"its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
+            message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
             notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
             kept = limited(kept, self._max_pilot_rows)
-        if not snapshot.everything:
-            notices.append(Notice("no-files", "it holds no data files, so it adds no rows."))
         checksum = sampler.checksum if request.checksum else None
         return PilotReply(
             census,
@@ -77,12 +75,12 @@ class Worker:
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
-        return self._derivatives(request, self._snapshot_for(request), watch)
+        return self._derivatives(request, self._snapshot_for(request, watch), watch)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.local_fit import fit_locally  # SciPy, which the two rounds never need
 
-        snapshot, model = self._snapshot_for(request), request.model
+        snapshot, model = self._snapshot_for(request, watch), request.model
         if not request.expect.rows:
             return LocalFitReply(())
         terms, layout = tuple(range(len(request.design.terms))), Layout(request.design)
@@ -111,6 +109,8 @@ class Worker:
             needs,
             watch,
         )
+        if sum(frame.rows for frame in frames) != request.expect.rows:
+            return fit_locally(request, scanned)  # which refuses, and says why
         block = Block(model.family, layout, stack(frames))
 
         def resident(point: Floats, wanted: Wanted) -> Sums:
@@ -121,8 +121,8 @@ class Worker:
 
         return fit_locally(request, resident)
 
-    def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest) -> Snapshot:
-        snapshot = self.shard.snapshot()
+    def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest, watch: Watch) -> Snapshot:
+        snapshot = self.shard.snapshot(watch.check)
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
             raise DataError(
                 f"The shard changed between the rounds of this fit ({self.shard.name}). "

@@ -238,9 +238,9 @@ def _from_ipc(body: bytearray, count: int) -> list[AnyArray]:
         require(len(reader.schema) == count and set(reader.schema.types) <= dtypes.keys(), "schema")
         batch = reader.read_next_batch()
         batch.validate(full=True)
+        columns = batch.columns
     except (pa.ArrowException, OSError, StopIteration, UnicodeError):
         raise MalformedError("Malformed message: bad Arrow stream.") from None
-    columns = [batch.column(i) for i in range(count)]
     require(
         batch.nbytes <= len(body) and not any(each.null_count for each in columns), "pilot rows"
     )

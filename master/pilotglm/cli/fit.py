@@ -64,6 +64,11 @@ def fit(
     tls_key: flags.TlsKey = None,
     token_file: flags.TokenFile = None,
     insecure: flags.Insecure = False,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    skip_lines: flags.SkipLines = None,
+    na: flags.Na = None,
 ) -> None:
     """Fit a model on local shards or on running workers."""
     from pilotglm.atomic import check_writable
@@ -71,6 +76,7 @@ def fit(
     from pilotglm.results import storage, text, wording
     from pilotglm.running import Where, run
     from pilotglm_common.families import choose_family
+    from pilotglm_worker.reading.text.options import TextOptions
 
     question = Question(
         formula=formula,
@@ -97,6 +103,7 @@ def fit(
         tls_key,
         token_file,
         insecure,
+        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na),
     )
     if exponentiate:
         wording.ratio_name(question.family)

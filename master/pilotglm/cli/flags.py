@@ -1,7 +1,7 @@
 """Flags that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -27,3 +27,19 @@ TokenFile = Annotated[
 Insecure = Annotated[bool, Option("--insecure", help="Allow the token in clear off loopback.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON instead of text.")]
 Exponentiate = Annotated[bool, Option("--exponentiate", help="Show odds or rate ratios.")]
+
+
+def also_from_environment(name: str, metavar: str, text: str) -> Any:
+    variable = f"PILOTGLM_{name.upper().replace('-', '_')}"
+    return Option(f"--{name}", metavar=metavar, help=text, envvar=variable)
+
+
+Encoding = Annotated[str | None, also_from_environment("encoding", "NAME", "CSV: such as cp1250.")]
+Delimiter = Annotated[str | None, also_from_environment("delimiter", "CHAR", "CSV: , or ; or tab.")]
+Decimal = Annotated[str | None, also_from_environment("decimal", "CHAR", "CSV: the decimal mark.")]
+SkipLines = Annotated[
+    int | None, also_from_environment("skip-lines", "N", "CSV: lines above the header.")
+]
+Na = Annotated[
+    list[str] | None, also_from_environment("na", "TEXT", "CSV: also means missing. Repeatable.")
+]

@@ -7,7 +7,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pilotglm.cli import demo, fit, status, worker
+from pilotglm.cli import demo, files, fit, status, worker
 from pilotglm.cli.terminal import say
 from pilotglm_common import __version__
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError
@@ -20,7 +20,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, fit.fit, worker.worker, status.status, status.health):
+for command in (
+    demo.demo,
+    fit.fit,
+    worker.worker,
+    status.status,
+    status.health,
+    files.shard,
+    files.predict,
+    files.report,
+):
     app.command()(command)
 
 

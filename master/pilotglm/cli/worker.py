@@ -3,17 +3,12 @@
 import logging
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Option
-
+from pilotglm.cli import flags
+from pilotglm.cli.flags import also_from_environment as _flag
 from pilotglm_common.errors import UsageError
 from pilotglm_common.settings import DEFAULT_MEMORY
-
-
-def _flag(name: str, metavar: str, text: str) -> Any:
-    variable = f"PILOTGLM_{name.upper().replace('-', '_')}"
-    return Option(f"--{name}", metavar=metavar, help=text, envvar=variable)
 
 
 def worker(
@@ -47,6 +42,11 @@ def worker(
     drain: Annotated[
         float, _flag("drain", "SECONDS", "How long calls may go on after SIGTERM.")
     ] = 30.0,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    skip_lines: flags.SkipLines = None,
+    na: flags.Na = None,
 ) -> None:
     """Serve one shard over gRPC."""
     if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
@@ -60,6 +60,7 @@ def worker(
     from pilotglm_common import settings
     from pilotglm_common.parallel import available_cores
     from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.reading.text.options import TextOptions
     from pilotglm_worker.scan import Scanner
     from pilotglm_worker.serving.access import Access
     from pilotglm_worker.serving.server import serve
@@ -78,7 +79,9 @@ def worker(
     served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
     if served is not None and not served:
         raise UsageError("--columns names no column.")
-    shard = Shard(data, served=served)
+    shard = Shard(
+        data, served=served, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na)
+    )
     if served:
         shard.snapshot().require(sorted(served))
     scanner = Scanner(settings.parse_size(memory), threads or available_cores())

@@ -55,7 +55,10 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
     for name, reply in zip(names, replies, strict=True):
         rows = slice(start, start := start + reply.pilot.rows)
         shards.append(ShardSurvey(name, replace(reply.census, cells={}), rows, reply.fingerprint))
-        notices += [Notice(code, f"Shard {name}: {message}") for code, message in reply.notices]
+        notices += [
+            Notice(code, text if name in text else f"Shard {name}: {text}")
+            for code, text in reply.notices
+        ]
     if not start:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
     first = filled[0][1]

@@ -1,21 +1,23 @@
 """The result that users hold."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from pilotglm.results import storage, text, wording
+from pilotglm.results import notebook, storage, text, wording
 from pilotglm.results.prediction import Predictor, check_level
 from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.transports.local import sources_of
 from pilotglm_common.arrays import Floats
-from pilotglm_common.errors import UsageError
+from pilotglm_common.errors import PilotGLMWarning, UsageError
 from pilotglm_common.messages import Notice
-from pilotglm_common.phrases import counted, suggestion
+from pilotglm_common.phrases import counted, printable, suggestion
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.text.options import TextOptions
 
 
 class _Text(str):
@@ -111,19 +113,28 @@ class Fit:
         """What `pilotglm fit` prints, with any warnings at the end."""
         return _Text(text.summary(self._record, exponentiate))
 
-    def predict(self, data: Any, *, scale: str = "response", unseen: str = "error") -> Floats:
+    def predict(
+        self, data: Any, *, scale: str = "response", unseen: str = "error", **csv: Any
+    ) -> Floats:
         """One mean for each row of `data`, or with `scale="link"` its linear predictor.
 
         `data` is a table or a path, or a list of them. A row with a missing input gives NaN, and
-        with `unseen="missing"` so does a level that the fit never saw.
+        with `unseen="missing"` so does a level that the fit never saw. `csv` takes the keywords
+        that `pilotglm.fit` has for CSV files.
         """
-        return self._predictions(data, Predictor(self._record, scale, None, unseen), 1)[:, 0]
+        return _predictions(data, Predictor(self._record, scale, None, unseen), csv)[:, 0]
 
     def predict_intervals(
-        self, data: Any, level: float = 0.95, *, scale: str = "response", unseen: str = "error"
+        self,
+        data: Any,
+        level: float = 0.95,
+        *,
+        scale: str = "response",
+        unseen: str = "error",
+        **csv: Any,
     ) -> Floats:
         """As `predict`, in three columns: the prediction, and its confidence interval's ends."""
-        return self._predictions(data, Predictor(self._record, scale, level, unseen), 3)
+        return _predictions(data, Predictor(self._record, scale, level, unseen), csv)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -140,14 +151,19 @@ class Fit:
         counts = counted(self.rows, "row"), counted(len(self.warnings), "warning")
         return f"<Fit {self.formula!r}: {self.family}, {', '.join(counts)}>"
 
+    def _repr_html_(self) -> str:
+        return notebook.as_html(self._record)
+
     def _by_name(self, field: str) -> dict[str, float]:
         values = ((each.name, getattr(each, field)) for each in self._record.coefficients)
         return {name: math.nan if value is None else value for name, value in values}
 
-    @staticmethod
-    def _predictions(data: Any, predictor: Predictor, width: int) -> Floats:
-        snapshot = Shard(sources_of(data)).snapshot()
-        result, start = np.empty((snapshot.rows, width)), 0
-        for _, values in predictor.stream(snapshot):
-            result[start : (start := start + len(values))] = values
-        return result
+
+def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Floats:
+    snapshot = Shard(sources_of(data), text=TextOptions.checked(**options)).snapshot()
+    result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
+    for values in predictor.stream(snapshot):
+        result[start : (start := start + len(values))] = values
+    for notice in snapshot.notices(predictor.columns):
+        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
+    return result

@@ -1,11 +1,10 @@
 """Predictions for new rows, a batch at a time and in their order."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from pilotglm.options import check_choice
 from pilotglm.results.record import Record, critical_value
@@ -41,23 +40,27 @@ class Predictor:
             self._covariance = np.zeros((layout.slots, layout.slots))
             self._covariance[np.ix_(layout.slot_of, layout.slot_of)] = record.centred_covariance()
 
-    def stream(
-        self, snapshot: Snapshot, keep: Sequence[str] = ()
-    ) -> Iterator[tuple[pa.RecordBatch, Floats]]:
-        """Each batch as stored, `keep` among its columns, with one or three values a row."""
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._model.columns
+
+    @property
+    def outputs(self) -> list[str]:
+        return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
+
+    def stream(self, snapshot: Snapshot) -> Iterator[Floats]:
+        """The outputs for each batch of rows, a column each."""
         check_columns(self._model, snapshot)
-        snapshot.require(keep)
-        used = self._model.columns
-        rows = batch_rows(max(len(self._layout.design.terms), len(used) + len(keep)))
-        for part, stored in records(snapshot, list(dict.fromkeys([*used, *keep])), rows):
+        rows = batch_rows(max(len(self._layout.design.terms), len(self.columns)))
+        for part, stored in records(snapshot, self.columns, rows):
+            batch = Batch(decoded(part, stored, self.columns), 0, stored.num_rows)
             try:
-                batch = Batch(decoded(part, stored, used), 0, stored.num_rows)
-                yield stored, self._predict(batch)
+                yield self._predict(batch)
             except DataError as error:
                 raise DataError(f"In {part.name}: {error}") from None
 
     def _predict(self, batch: Batch) -> Floats:
-        result = np.full((batch.rows, 1 if self._critical is None else 3), math.nan)
+        result = np.full((batch.rows, len(self.outputs)), math.nan)
         framed = frame_of(self._model, batch)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))

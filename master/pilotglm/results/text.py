@@ -12,13 +12,12 @@ WIDTH = 80
 
 
 def summary(record: Record, exponentiate: bool = False, with_warnings: bool = True) -> str:
-    closing = [("Distance from MLE", wording.distance(record)), ("Cost", wording.cost(record))]
     sections = [
         _labelled(wording.facts(record)),
         _coefficients(record),
         _intervals(record, exponentiate),
         _tests(record),
-        _labelled([*wording.goodness(record), *closing]),
+        _labelled(wording.goodness(record)),
     ]
     if with_warnings:
         sections += [paragraph(f"Warning: {each.message}") for each in record.warnings]
@@ -49,17 +48,7 @@ def _coefficients(record: Record) -> str:
         f"{letter} value",
         f"Pr(>|{letter}|)",
     ]
-    rows = [
-        [
-            each.name,
-            number(each.estimate),
-            number(each.one_step),
-            number(each.std_error, 4),
-            wording.statistic(each.statistic),
-            wording.p_value(each.p_value),
-        ]
-        for each in record.coefficients
-    ]
+    rows = [wording.coefficient_row(each) for each in record.coefficients]
     table = _table(header, rows, [wording.stars(each.p_value) for each in record.coefficients])
     return f"{table}\n---\nSignif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
@@ -78,15 +67,7 @@ def _intervals(record: Record, exponentiate: bool) -> str:
 
 
 def _tests(record: Record) -> str:
-    rows = [
-        [
-            each.hypothesis,
-            wording.fixed(each.statistic),
-            f"{each.df:,}",
-            wording.p_value(each.p_value),
-        ]
-        for each in record.tests
-    ]
+    rows = [wording.test_row(each) for each in record.tests]
     header = ["Likelihood ratio tests:", "Chisq", "Df", "Pr(>Chisq)"]
     return _table(header, rows, [wording.stars(each.p_value) for each in record.tests])
 

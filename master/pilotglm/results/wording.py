@@ -2,7 +2,7 @@
 
 import math
 
-from pilotglm.results.record import Record
+from pilotglm.results.record import Coefficient, Record, Test
 from pilotglm_common.errors import UsageError
 from pilotglm_common.factors import level_name
 from pilotglm_common.families import Family
@@ -40,6 +40,15 @@ def p_value(value: float | None) -> str:
 def stars(value: float | None) -> str:
     marks = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
     return next((mark for bound, mark in marks if value is not None and value < bound), "")
+
+
+def coefficient_row(each: Coefficient) -> list[str]:
+    estimates = [number(each.estimate), number(each.one_step), number(each.std_error, 4)]
+    return [each.name, *estimates, statistic(each.statistic), p_value(each.p_value)]
+
+
+def test_row(each: Test) -> list[str]:
+    return [each.hypothesis, fixed(each.statistic), f"{each.df:,}", p_value(each.p_value)]
 
 
 def exp(value: float | None) -> float | None:
@@ -107,6 +116,8 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         ("Dispersion", dispersion),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
+        ("Distance from MLE", distance(record)),
+        ("Cost", cost(record)),
     ]
 
 

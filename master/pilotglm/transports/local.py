@@ -17,6 +17,7 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
 
@@ -32,10 +33,13 @@ def sources_of(data: Any) -> list[Any]:
 
 
 class LocalCluster:
-    def __init__(self, data: Any, scanner: Scanner, ledger: Ledger) -> None:
+    def __init__(self, data: Any, scanner: Scanner, ledger: Ledger, text: TextOptions) -> None:
         sources = sources_of(data)
         self._workers = [
-            Worker(Shard([source], f"table {k + 1}" if len(sources) > 1 else "the table"), scanner)
+            Worker(
+                Shard([source], f"table {k + 1}" if len(sources) > 1 else "the table", text=text),
+                scanner,
+            )
             for k, source in enumerate(sources)
         ]
         self._window, self._ledger = min(scanner.threads, 8), ledger

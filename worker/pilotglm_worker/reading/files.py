@@ -1,10 +1,11 @@
 """Finds the files that a path or URL stands for."""
 
 import os
+import stat
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, Literal
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -12,8 +13,6 @@ import pyarrow as pa
 from pilotglm_common.errors import DataError
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-_TEXT_ENDINGS = (".csv", ".tsv", ".tab", ".txt")
-_COMPRESSIONS = (".gz", ".bz2", ".zst")
 # Found beside data in folders, and never data. Anything else unreadable is an error, because
 # skipping it would mean a fit on part of the rows.
 _NOT_DATA = (".crc", ".md", ".json", ".yaml", ".yml", ".log", "$folder$")
@@ -46,13 +45,14 @@ class File:
                 version or self.filesystem.get_file_info(self.path).mtime_ns,
             )
 
-    @property
-    def compression(self) -> str | None:
-        return next((end for end in _COMPRESSIONS if self.path.lower().endswith(end)), None)
-
-    @property
-    def is_text(self) -> bool:
-        return self.path.lower().removesuffix(self.compression or "").endswith(_TEXT_ENDINGS)
+    def format(self) -> Literal["parquet", "text", "empty"]:
+        """By its first bytes. A file named as Parquet is Parquet, so that damage is called that."""
+        with self.open() as handle:
+            magic = handle.read(4)
+        if not magic:
+            return "empty"
+        named = self.path.lower().endswith((".parquet", ".parq", ".pq"))
+        return "parquet" if named or magic in (b"PAR1", b"PARE") else "text"
 
 
 def find_files(location: str) -> list[File]:
@@ -63,7 +63,7 @@ def find_files(location: str) -> list[File]:
         )
     except (OSError, pa.ArrowException) as error:
         raise DataError(
-            f"Cannot read {location}: {getattr(error, 'strerror', None) or error}"
+            f"Cannot read {location}: {getattr(error, 'strerror', None) or error}."
         ) from None
     folders = PurePosixPath(root).parts[: -1 if below is None else None]
     # A shard may itself be a partition folder, such as sales/year=2020.
@@ -85,7 +85,8 @@ def find_files(location: str) -> list[File]:
 def _list_local(location: str) -> tuple[None, str, list[str] | None]:
     root = os.path.abspath(os.path.expanduser(location)) if location else ""
     if not os.path.isdir(root):
-        os.stat(root)
+        if not stat.S_ISREG(os.stat(root).st_mode):
+            raise OSError("it is a pipe or a device, and rows must be read twice")
         return None, root, None
     return None, root, list(_walk(root))
 

@@ -1,6 +1,7 @@
 """One Parquet file, streamed a row group at a time."""
 
 import contextlib
+import errno
 import hashlib
 import json
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,9 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pilotglm_common.errors import DataError
+from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.reading.files import File
-from pilotglm_worker.reading.parts import PIECE_ROWS, Piece
+from pilotglm_worker.reading.parts import INDEX, PIECE_ROWS, Piece
 
 # Two files this short can hold equal rows by chance, so only the very same file is a twin.
 _ROWS_TO_BE_A_COPY = 100
@@ -29,7 +31,10 @@ def reading(name: str) -> Iterator[None]:
         raise
     except (OSError, pa.ArrowException, UnicodeError) as error:
         cause = (getattr(error, "strerror", None) or str(error) or "?").splitlines()[0].rstrip(".")
-        raise DataError(f"Cannot read {name}: {cause[:300]}. Repair or replace it.") from None
+        remedy = "Repair or replace it."
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            remedy = "Text is parsed into a temporary folder; set TMPDIR to one with room."
+        raise DataError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
 
 
 class ParquetPart:
@@ -52,8 +57,8 @@ class ParquetPart:
         self.columns = (*self.schema.names, *self.from_path)
         self.index_columns = pandas_index(self.schema)
         copy = contents + repr(self.from_path).encode()
-        self.stamp = _digest(copy + repr(self.identity).encode())
-        self.mark = _digest(copy) if self.rows >= _ROWS_TO_BE_A_COPY else self.stamp
+        self.stamp = digest(copy + repr(self.identity).encode())
+        self.mark = digest(copy) if self.rows >= _ROWS_TO_BE_A_COPY else self.stamp
 
     def field(self, column: str) -> pa.Field:
         if self.columns.count(column) > 1:
@@ -70,6 +75,9 @@ class ParquetPart:
         # Statistics do not count NaN.
         batches = (b for piece in self.pieces for b in self.read(piece, [column], PIECE_ROWS))
         return all(b.column(column).is_null(nan_is_null=True).false_count == 0 for b in batches)
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        return []
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
@@ -111,6 +119,8 @@ def pandas_index(schema: pa.Schema) -> frozenset[str]:
     with contextlib.suppress(KeyError, TypeError, ValueError):
         recorded = json.loads(schema.metadata[b"pandas"])["index_columns"]
         names.update(name for name in recorded if isinstance(name, str))
+    with contextlib.suppress(KeyError, TypeError, ValueError):
+        names.update(json.loads(schema.metadata[INDEX]))
     return frozenset(names)
 
 
@@ -129,8 +139,8 @@ def _sample(handle: pa.NativeFile, footer: int) -> bytes:
     size = handle.size()
     tail = max(size - footer - _SAMPLED_BYTES, 0)
     slabs = [handle.read_at(min(_SAMPLED_BYTES, tail), start) for start in (0, tail // 2)]
-    return _digest(b"".join([*slabs, handle.read_at(size - tail, tail)]))
+    return digest(b"".join([*slabs, handle.read_at(size - tail, tail)]))
 
 
-def _digest(data: bytes) -> bytes:
+def digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()[:16]

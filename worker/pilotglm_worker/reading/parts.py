@@ -5,8 +5,14 @@ from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
+from pilotglm_common.messages import Notice
+
 # Small row groups are read together, up to this many rows.
 PIECE_ROWS = 1 << 17
+# Field metadata: why a text column, perhaps meant as numbers, may be used only inside C().
+DOUBT = b"pilotglm.doubt"
+# Schema metadata: a JSON list of the columns that were a pandas index.
+INDEX = b"pilotglm.index"
 
 
 class Piece(NamedTuple):
@@ -35,6 +41,10 @@ class Part(Protocol):
     def field(self, column: str) -> pa.Field: ...
 
     def is_all_missing(self, column: str) -> bool: ...
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        """What had to be guessed in reading these columns."""
+        ...
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False

@@ -8,17 +8,27 @@ from pilotglm_worker.reading.columns import Decoded, decode, from_path
 from pilotglm_worker.reading.parquet import reading
 from pilotglm_worker.reading.parts import Part
 from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading.wide import read_within
+
+_READER_BYTES = 96 << 20
 
 
 def records(
-    snapshot: Snapshot, columns: Sequence[str], rows: int
+    snapshot: Snapshot, columns: Sequence[str], rows: int, as_written: bool = False
 ) -> Iterator[tuple[Part, pa.RecordBatch]]:
-    """Batches that hold at least `columns`. Those from folder names come as text."""
+    """Batches that hold at least `columns`. Those from folder names come as text.
+
+    With `as_written`, so do all those of a text file.
+    """
     for part in snapshot.parts:
         # A batch needs some column to have a length.
         stored = [name for name in columns if name not in part.from_path] or part.columns[:1]
         for piece in part.pieces:
-            for record in part.read(piece, stored, rows):
+            if as_written and hasattr(part, "read_as_written"):
+                source = part.read_as_written(piece, stored, rows)
+            else:
+                source = read_within(_READER_BYTES, part, piece, stored, rows, lambda: None)
+            for record in source:
                 for name in columns:
                     if name in part.from_path:
                         value = pa.scalar(part.from_path[name], pa.string())

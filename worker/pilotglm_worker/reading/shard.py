@@ -1,24 +1,33 @@
 """A shard: some files, folders or tables, and what they hold at one moment."""
 
 import hashlib
+import itertools
 import os
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.messages import Notice
 from pilotglm_common.phrases import suggestion
 from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.reading.files import File, find_files
 from pilotglm_worker.reading.parquet import ParquetPart, reading
-from pilotglm_worker.reading.parts import Part
+from pilotglm_worker.reading.parts import DOUBT, Part
 from pilotglm_worker.reading.tables import TablePart
+from pilotglm_worker.reading.text.options import TextOptions
+
+if TYPE_CHECKING:
+    from pilotglm_worker.reading.text.part import TextPart
 
 
 class Snapshot:
     """The parts of a shard as one call found them. Files with no rows have no say in anything."""
 
-    def __init__(self, parts: Sequence[Part], served: Collection[str] | None = None) -> None:
-        self.everything = parts
+    def __init__(
+        self, parts: Sequence[Part], served: Collection[str] | None, notices: Sequence[Notice]
+    ) -> None:
+        self.everything, self._notices = parts, notices
         self.parts = [part for part in parts if part.rows]
         self.rows = sum(part.rows for part in parts)
         self.stamp = hashlib.sha256(b"".join(part.stamp for part in self.parts)).digest()[:16]
@@ -48,6 +57,8 @@ class Snapshot:
             lacking = [part for part, names in present if name not in names]
             if lacking and len(lacking) == len(self.parts):
                 hint = suggestion(name, self.columns)
+                if not hint.startswith("Did") and hasattr(lacking[0], "read_as_written"):
+                    hint += " If its header was misread, give --delimiter or --skip-lines."
                 raise DataError(f"There is no column {name!r} in {lacking[0].name}. {hint}")
             if lacking:
                 having = next(part for part, names in present if name in names)
@@ -77,6 +88,16 @@ class Snapshot:
             (kind for kind in (Kind.OTHER, Kind.DATE, *found) if kind in found), Kind.MISSING
         )
 
+    def doubt(self, column: str) -> str | None:
+        """Why a text column may have been meant as something else."""
+        stored = (part.field(column) for part in self.parts if column not in part.from_path)
+        found = ((field.metadata or {}).get(DOUBT) for field in stored)
+        return next((each.decode(errors="replace") for each in found if each), None)
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        guesses = (notice for part in self.parts for notice in part.notices(columns))
+        return [*self._notices, *itertools.islice(guesses, 1)]
+
     def check_unchanged(self) -> None:
         for part in self.parts:
             if isinstance(part, ParquetPart):
@@ -94,29 +115,55 @@ class Shard:
     """Looks at its files anew for every call, so that a replaced file is never served stale."""
 
     def __init__(
-        self, sources: Sequence[Any], name: str = "the table", served: Collection[str] | None = None
+        self,
+        sources: Sequence[Any],
+        name: str = "the table",
+        served: Collection[str] | None = None,
+        text: TextOptions | None = None,
     ) -> None:
         self._sources: list[str | Part] = [
             os.fspath(each) if isinstance(each, str | os.PathLike) else TablePart(each, name)
             for each in sources
         ]
-        paths = [each for each in self._sources if isinstance(each, str)]
-        self.name = ", ".join(paths) or name
-        self._served = served
-        self._known: dict[str, ParquetPart] = {}
+        self.name = ", ".join(each for each in self._sources if isinstance(each, str)) or name
+        self._served, self._text = served, text or TextOptions()
+        self._parsed: dict[str, TextPart] = {}
+        self._parsing = threading.Lock()
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self, check: Callable[[], None] = lambda: None) -> Snapshot:
+        """`check` is called often, and may raise to stop the work."""
         parts: list[Part] = []
-        known = {}
+        notices = []
         for source in self._sources:
-            if isinstance(source, str):
-                for file in find_files(source):
-                    known[file.name] = self._part(file)
-                    parts.append(known[file.name])
-            else:
+            if not isinstance(source, str):
                 parts.append(source)
-        self._known = known
-        return Snapshot(parts, self._served)
+                continue
+            formats: dict[str, File] = {}
+            for file in find_files(source):
+                check()
+                with reading(file.name):
+                    formats.setdefault(found := file.format(), file)
+                if {"parquet", "text"} <= formats.keys():
+                    raise DataError(
+                        f"{source} holds both Parquet ({formats['parquet'].name}) and something "
+                        f"else ({formats['text'].name}). Name the files meant, or move the rest."
+                    )
+                if found != "empty":
+                    parts.append(
+                        ParquetPart(file) if found == "parquet" else self._parse(file, check)
+                    )
+            if not formats:
+                notices.append(Notice("no-data", f"{source} holds no data files, so adds no rows."))
+            if "empty" in formats:
+                message = f"{formats['empty'].name} is zero bytes long, so adds no rows."
+                notices.append(Notice("no-data", message))
+        return Snapshot(parts, self._served, notices)
 
-    def _part(self, file: File) -> ParquetPart:
-        return ParquetPart(file)
+    def _parse(self, file: File, check: Callable[[], None]) -> "TextPart":
+        from pilotglm_worker.reading.text.part import TextPart  # only text needs pyarrow.compute
+
+        with self._parsing, reading(file.name):
+            known = self._parsed.get(file.name)
+            if known is None or known.identity != file.identity():
+                known = self._parsed[file.name] = TextPart(file, self._text, check)
+            return known

@@ -6,6 +6,7 @@ from typing import Any
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.parquet import pandas_index
 from pilotglm_worker.reading.parts import PIECE_ROWS, Piece
 
@@ -36,6 +37,9 @@ class TablePart:
 
     def is_all_missing(self, column: str) -> bool:
         return bool(self._column(column).null_count == self.rows)
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        return []
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False

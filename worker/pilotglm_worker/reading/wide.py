@@ -49,10 +49,10 @@ def read_within(
             for group in column_groups(columns):
                 for run in _even_runs(part.read(piece, group, rows, threads), piece.rows, rows):
                     check()
-                    for name in group:
-                        places.setdefault(name, []).append(_park(spool, run.select([name])))
+                    for name in group:  # apart, or a cached one would pin its neighbours
+                        places.setdefault(name, []).append(park(spool, run.select([name])))
             for spans in zip(*places.values(), strict=True):
-                arrays = [_fetch(spool, span) for span in spans]
+                arrays = [fetch(spool, span).column(0) for span in spans]
                 yield from pa.Table.from_arrays(arrays, list(places)).to_batches()
     except OSError as error:
         raise DataError(
@@ -77,14 +77,13 @@ def _even_runs(source: Iterator[pa.RecordBatch], total: int, rows: int) -> Itera
         held = held.slice(count)
 
 
-def _park(spool: IO[bytes], column: pa.Table) -> range:
-    """Each column apart, or one that is cached would keep its neighbours in memory."""
+def park(spool: IO[bytes], table: pa.Table) -> range:
     sink, start = pa.BufferOutputStream(), spool.tell()
-    with pa.ipc.new_stream(sink, column.schema) as writer:
-        writer.write_table(column)
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
     return range(start, start + spool.write(sink.getvalue()))
 
 
-def _fetch(spool: IO[bytes], span: range) -> pa.ChunkedArray:
+def fetch(spool: IO[bytes], span: range) -> pa.Table:
     spool.seek(span.start)
-    return pa.ipc.open_stream(pa.py_buffer(spool.read(len(span)))).read_all().column(0)
+    return pa.ipc.open_stream(pa.py_buffer(spool.read(len(span)))).read_all()

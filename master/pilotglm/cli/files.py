@@ -1,0 +1,114 @@
+"""`pilotglm shard`, `predict` and `report`: the commands that write files."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pilotglm.cli import flags
+from pilotglm.cli.terminal import progress_bar, say
+from pilotglm_common.phrases import counted, printable
+
+_Model = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
+
+
+def shard(
+    inputs: Annotated[
+        list[str], Argument(metavar="INPUT...", help="CSV or Parquet files, folders or URLs.")
+    ],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the shards.")],
+    by: Annotated[
+        str | None, Option(metavar="COLUMN", help="One shard for each of its values.")
+    ] = None,
+    shards: Annotated[
+        int | None,
+        Option(metavar="K", help="K even shards; with --by, K runs of consecutive values."),
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the shards already in DIR.")
+    ] = False,
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    skip_lines: flags.SkipLines = None,
+    na: flags.Na = None,
+) -> None:
+    """Split CSV or Parquet of any size into Parquet shards."""
+    from pilotglm.sharding.writer import write_shards
+    from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.reading.text.options import TextOptions
+
+    source = Shard(inputs, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na))
+    with progress_bar() as show:
+        written, warnings = write_shards(source, out, by, shards, overwrite, show)
+    for path, rows in written:
+        print(printable(f"{path}  {counted(rows, 'row')}"))
+    for warning in warnings:
+        say("Warning", warning)
+
+
+def predict(
+    model: _Model,
+    data: Annotated[
+        list[str], Option(metavar="PATH...", help="CSV or Parquet files, folders or URLs.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="Ending in .parquet, .csv or .tsv.")],
+    scale: Annotated[
+        str, Option(metavar="KIND", help="response for means; link for linear predictors.")
+    ] = "response",
+    interval: Annotated[bool, Option("--interval", help="Add a confidence interval.")] = False,
+    level: Annotated[float | None, Option(metavar="P", help="Its level. Default: 0.95.")] = None,
+    keep: Annotated[
+        list[str] | None, Option(metavar="A,B,...", help="Columns to carry along.")
+    ] = None,
+    unseen: Annotated[
+        str, Option(metavar="KIND", help="For a level that the fit never saw: error, or missing.")
+    ] = "error",
+    encoding: flags.Encoding = None,
+    delimiter: flags.Delimiter = None,
+    decimal: flags.Decimal = None,
+    skip_lines: flags.SkipLines = None,
+    na: flags.Na = None,
+) -> None:
+    """Predict for new rows, one output row for each."""
+    from pilotglm.atomic import check_not_input
+    from pilotglm.results import storage
+    from pilotglm.results.prediction import Predictor
+    from pilotglm.results.prediction_file import write_predictions
+    from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.reading.text.options import TextOptions
+
+    source = Shard(data, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na))
+    check_not_input(out, [model, *data])
+    predictor = Predictor(
+        storage.read(model), scale, 0.95 if interval and level is None else level, unseen
+    )
+    with progress_bar() as show:
+        snapshot = source.snapshot()
+        named = [
+            x.strip()
+            for each in keep or ()
+            for x in ([each] if each in snapshot.columns else each.split(","))
+        ]
+        absent = write_predictions(predictor, snapshot, named, out, show)
+    for notice in snapshot.notices([*predictor.columns, *named]):
+        say("Warning", notice.message)
+    without = f", {absent:,} of them with no prediction" if absent else ""
+    say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")
+
+
+def report(
+    model: _Model,
+    out: Annotated[Path, Option(metavar="FILE", help="The HTML page to write.")],
+    exponentiate: flags.Exponentiate = False,
+) -> None:
+    """Write a saved fit as one self-contained HTML page."""
+    from pilotglm.atomic import check_not_input, replacing
+    from pilotglm.results import storage
+    from pilotglm.results.report.page import render
+
+    check_not_input(out, [model])
+    page = render(storage.read(model), exponentiate)
+    with replacing(out) as draft:
+        draft.write_text(page, encoding="utf-8")
+    say("Wrote", str(out))

@@ -1,0 +1,125 @@
+"""A Spark DataFrame as one shard. Each round is one scan, reduced before it reaches the driver.
+
+Only the DataFrame API is used, so that Spark Connect serves as well.
+"""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pyspark.errors import PySparkException
+from pyspark.sql import functions
+from pyspark.sql.pandas.types import to_arrow_type
+
+from pilotglm.transports.ledger import Ledger
+from pilotglm.transports.payload import payload_bytes
+from pilotglm_common.errors import DataError, UsageError, WorkerError
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    Fingerprint,
+    LocalFitReply,
+    LocalFitRequest,
+    PilotReply,
+    PilotRequest,
+)
+from pilotglm_common.phrases import suggestion
+from pilotglm_worker import partitions
+from pilotglm_worker.framing import check_kinds
+from pilotglm_worker.reading.columns import Kind, kind_of
+from pilotglm_worker.strata import expand_crossings
+
+_NAME = "the Spark DataFrame"
+_REDUCERS = 4  # and so the most partial results that the driver receives
+_CHANGED = (
+    "The Spark DataFrame gave other rows in the second scan than in the first. If its source is "
+    "changing or random, write it out or checkpoint it before the fit."
+)
+
+
+class SparkCluster:
+    names = (_NAME,)
+
+    def __init__(self, frame: Any, ledger: Ledger) -> None:
+        if not hasattr(frame, "mapInArrow") or frame.isStreaming:
+            raise UsageError("Of Spark's objects, only a batch DataFrame can be fitted.")
+        self._frame, self._ledger = frame, ledger
+
+    def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
+        request, stored = requests[0], tuple(self._frame.columns)
+        excluded = stored if request.all_except is None else request.all_except
+        others = tuple(
+            x for x in stored if x not in excluded and not x.startswith("__index_level_")
+        )
+        model = request.model.with_columns(others)
+        for name in (*request.mentioned, *model.columns):
+            if name not in stored:
+                raise DataError(
+                    f"There is no column {name!r} in {_NAME}. {suggestion(name, stored)}"
+                )
+            if stored.count(name) > 1:
+                raise DataError(f"There are two columns named {name!r} in {_NAME}. Rename one.")
+        check_kinds(model, {name: self._kind(name) for name in model.columns}, _NAME)
+        crossings = tuple(expand_crossings(request.crossings, others))
+        job = partitions.PilotJob(PilotRequest(model, request.sampling, crossings))
+        self._run("SamplePilot", job)
+        kept, census = job.sampler.finish(), job.sampler.census
+        fingerprint = Fingerprint(census.rows, checksum=job.sampler.checksum)
+        yield PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
+
+    def compute_derivatives(
+        self, requests: Mapping[int, DerivativeRequest]
+    ) -> Iterator[DerivativeReply]:
+        job = partitions.DerivativeJob(requests[0])
+        try:
+            self._run("ComputeDerivatives", job)
+        except DataError as error:  # round 1 found no fault in its rows
+            raise DataError(f"{_CHANGED} ({error})") from None
+        rows, packed, checksum = job.summer.total
+        if Fingerprint(rows, checksum=checksum) != requests[0].expect:
+            raise DataError(_CHANGED)
+        yield DerivativeReply(rows, packed)
+
+    def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
+        raise UsageError(
+            "one-shot and csl fit each shard alone, and Spark's partitions are no fixed shards. "
+            "Use another method."
+        )
+
+    def _kind(self, name: str) -> Kind:
+        try:
+            return kind_of(to_arrow_type(self._frame.schema[name].dataType))
+        except PySparkException:
+            return Kind.OTHER
+
+    def _run(self, call: str, job: partitions.Job) -> None:
+        kind, request = type(job), job.request
+        quoted = [f"`{name.replace('`', '``')}`" for name in request.model.columns]
+        used = self._frame.select(*quoted).toDF(*(f"c{j}" for j in range(len(quoted))))
+        with self._ledger.round(call, 1) as (traffic,):
+            try:
+                reduced = (
+                    used.mapInArrow(
+                        functools.partial(partitions.scan, kind, request), partitions.SCHEMA
+                    )
+                    .repartition(_REDUCERS, functions.col("partition"))
+                    # In a fixed order, so that a retried task changes no bit of the answer.
+                    .sortWithinPartitions("partition")
+                    .mapInArrow(
+                        functools.partial(partitions.reduce, kind, request), partitions.SCHEMA
+                    )
+                    .collect()
+                )
+            except Exception as error:  # Py4J's errors share no base with PySpark's
+                raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
+            for row in sorted(reduced, key=lambda row: row["partition"]):
+                traffic.received += len(row["message"])
+                partitions.absorb(job, row["message"])
+            traffic.sent = payload_bytes(request)
+
+
+def _cause(error: Exception) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    telling = [line for line in lines if "Error:" in line or "Exception:" in line]
+    cause = (telling or lines)[-1][:400]
+    return f"{cause}. Install pilotglm on the executors." if "ModuleNotFound" in cause else cause

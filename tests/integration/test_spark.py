@@ -1,0 +1,122 @@
+import pytest
+
+import pilotglm
+from pilotglm import DataError, UsageError, WorkerError
+from tests import r_cases
+from tests.data import binomial, distance, write_shards
+from tests.spark_session import session
+
+FORMULA = "y ~ x1 + x2 + group"
+pytestmark = pytest.mark.spark
+
+
+@pytest.fixture(scope="class")
+def spark():
+    with session("local[2]") as running:
+        yield running
+
+
+@pytest.fixture(scope="class")
+def frame(spark, shards):
+    return spark.read.parquet(*map(str, shards))
+
+
+@pytest.fixture(scope="class")
+def reference_frame(spark, tmp_path_factory):
+    return spark.read.parquet(
+        *map(str, write_shards(r_cases.rows(), tmp_path_factory.mktemp("r"), 2))
+    )
+
+
+class TestLocalMode:
+    @pytest.mark.parametrize("case", r_cases.CASES)
+    def test_spark_equals_r(self, reference_frame, case):
+        r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)
+
+    def test_two_scans_read_each_row_twice_and_only_the_used_columns(self, spark, frame, table):
+        from pyspark.sql import functions
+
+        seen = spark.sparkContext.accumulator(0)
+
+        def count(values):
+            seen.add(len(values))
+            return values
+
+        counted = frame.withColumn("x1", functions.pandas_udf(count, "double")("x1"))
+        counted = counted.withColumn("unused", functions.raise_error("read"))
+        fit = binomial(FORMULA, counted, tests="group")
+        assert (fit.rounds, seen.value, fit.warnings) == (2, 2 * 60_000, ())
+        exact = binomial(FORMULA, table, tests="group", max_rounds=9)
+        assert distance(fit, exact) < 0.02
+        assert fit.tests[1].statistic == pytest.approx(exact.tests[1].statistic, abs=0.05)
+
+    @pytest.mark.parametrize("options", [{}, {"sampling": "simple", "pilot_size": 3_000}], ids=str)
+    def test_many_unequal_partitions_swell_neither_the_pilot_nor_the_sums(
+        self, frame, table, options
+    ):
+        from pyspark.sql import functions
+
+        scattered = frame.repartition(60, functions.floor(frame.x1 * 6))  # a third are empty
+        fit, one = binomial(FORMULA, scattered, **options), binomial(FORMULA, table, **options)
+        assert fit.pilot_rows == pytest.approx(one.pilot_rows, rel=0.03)
+        sums = [each.to_dict()["communication"][1]["bytes_received"] for each in (fit, one)]
+        assert sums[0] <= 5 * sums[1]
+        assert distance(fit, one) < 0.1
+
+    def test_dot_odd_names_dates_and_decimals(self, frame, table):
+        columns = ["y", "x1 AS `a.b`", "CAST(count AS DECIMAL(9, 2)) AS count", "`group`"]
+        fit = binomial("y ~ .", frame.selectExpr(*columns), max_rounds=9)
+        assert fit.deviance == pytest.approx(
+            binomial("y ~ x1 + count + group", table, max_rounds=9).deviance
+        )
+        dated = frame.selectExpr("y", "date_add(DATE '2020-01-01', CAST(x2 > 0 AS INT)) AS day")
+        assert list(binomial("y ~ C(day)", dated).coefficients)[1] == "C(day)[T.2020-01-02]"
+
+    def test_a_source_that_changes_between_the_scans_is_refused(self, frame):
+        from pyspark.sql import functions
+
+        def jitter(values):
+            import time
+
+            return values + time.time() % 1e-3
+
+        changing = frame.withColumn("x1", functions.pandas_udf(jitter, "double")("x1"))
+        with pytest.raises(DataError, match="other rows in the second scan"):
+            binomial(FORMULA, changing)
+
+    def test_faults_come_back_as_our_own_errors(self, frame):
+        for formula, options, error, text in (
+            ("y ~ x11", {}, DataError, "Did you mean 'x1'"),
+            ("count ~ x1", {}, DataError, r"between 0 and 1.* [\d,]+ rows"),
+            ("y ~ log(group)", {}, DataError, "holds text"),
+            ("y ~ x1", {"method": "one-shot"}, UsageError, "no fixed shards"),
+        ):
+            with pytest.raises(error, match=text):
+                binomial(formula, frame, **options)
+        with pytest.raises(DataError, match="no rows"):
+            binomial(FORMULA, frame.limit(0))
+        with pytest.raises(WorkerError, match="disk on fire"):
+            binomial(
+                "y ~ x1", frame.selectExpr("y", "IF(x1 > 0, raise_error('disk on fire'), x1) AS x1")
+            )
+
+
+def test_a_task_that_fails_once_on_separate_executors_changes_nothing(shards, tmp_path):
+    def fail_once(batches):
+        from pyspark import TaskContext
+
+        task = TaskContext.get()
+        for number, batch in enumerate(batches):
+            if (task.partitionId(), task.attemptNumber(), number) == (0, 0, 1):
+                (tmp_path / f"failed-{task.stageId()}").touch()
+                raise OSError("a passing fault")
+            yield batch
+
+    with session("local-cluster[2,1,1024]") as spark:
+        frame = spark.read.parquet(*map(str, shards))
+        steady = pilotglm.fit(FORMULA, family="binomial", data=frame)
+        retried = pilotglm.fit(
+            FORMULA, family="binomial", data=frame.mapInArrow(fail_once, frame.schema)
+        )
+    assert len(list(tmp_path.glob("failed-*"))) == 2  # once in each round
+    assert (retried.coefficients, retried.rows) == (steady.coefficients, 60_000)

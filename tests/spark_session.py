@@ -1,0 +1,38 @@
+import contextlib
+import os
+import shutil
+import sys
+from unittest import mock
+
+import pytest
+
+
+@contextlib.contextmanager
+def session(master, **settings):
+    if not shutil.which("java"):
+        pytest.skip("Spark's tests need Java, and none is on the PATH")
+    sql = pytest.importorskip("pyspark.sql", reason="Spark's tests need the spark extra")
+    builder = sql.SparkSession.builder.master(master)
+    for name, value in {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.session.timeZone": "UTC",
+        **settings,
+    }.items():
+        builder = builder.config(name, value)
+    home = os.path.dirname(os.path.dirname(sql.__file__))
+    environment = {
+        "SPARK_LOCAL_IP": "127.0.0.1",
+        "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
+        "PYSPARK_PYTHON": sys.executable,
+        "SPARK_HOME": home,
+        "SPARK_SCALA_VERSION": "2.13",
+    }
+    with mock.patch.dict(os.environ, environment):
+        spark = builder.getOrCreate()
+        try:
+            yield spark
+        finally:
+            spark.stop()

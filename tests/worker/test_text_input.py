@@ -1,0 +1,169 @@
+import codecs
+import gzip
+import tempfile
+
+import numpy as np
+import pytest
+
+import pilotglm
+from pilotglm import DataError
+from tests.data import codes, message
+
+# y = 1 + 2 x + 3 [town is Zürich] exactly; the last two rows lack a value.
+PLAIN = (
+    "y,x,town\n2,0.5,Bern\n7,1.5,Zürich\n6,2.5,Bern\n3.5,-0.25,Zürich\n"
+    "2004,1000,Zürich\n9,NA,Bern\n9,1,\n"
+)
+SEMICOLONS = PLAIN.replace(",", ";")
+FORMS = {
+    "plain": PLAIN.encode(),
+    "mark": PLAIN.encode("utf-8-sig"),
+    "utf-16": PLAIN.replace(",", "\t").encode("utf-16"),
+    "utf-16, big-endian": codecs.BOM_UTF16_BE + PLAIN.encode("utf-16-be"),
+    "utf-16, no mark": PLAIN.encode("utf-16-le"),
+    "cp1252": PLAIN.encode("cp1252"),
+    "gzip": gzip.compress(PLAIN.encode()),
+    "semicolons": SEMICOLONS.encode(),
+    "decimal commas": SEMICOLONS.replace(".", ",").encode(),
+    "thousands points": SEMICOLONS.replace(".", ",")
+    .replace("2004", "2.004")
+    .replace("1000", "1.000,0")
+    .encode(),
+    "thousands commas": PLAIN.replace("2004", '"2,004"').replace("1000", '"1,000.00"').encode(),
+    "tabs": PLAIN.replace(",", "\t").encode(),
+    "excel's hint": b"sep=;\n" + SEMICOLONS.encode(),
+    "crlf": PLAIN.replace("\n", "\r\n").encode(),
+    "cr": PLAIN.replace("\n", "\r").encode(),
+    "no last line end": PLAIN.rstrip("\n").encode(),
+    "blank rows": ("\n" + PLAIN.replace("Bern\n", "Bern\n\n  \n,,\n")).encode(),
+    "title": ("Sales, by town\n\n" + PLAIN).encode(),
+    "padded title": ("Sales;;\n;;\n" + SEMICOLONS).encode(),
+    "spaces": PLAIN.replace(",", " , ").replace("\n", " \n").encode(),
+    "quotes after spaces": PLAIN.replace("Bern", ' "Bern"').encode(),
+    "trailing delimiters": PLAIN.replace("\n", ",\n").encode(),
+    "pandas index": "".join(
+        f"{i or ''},{line}\n" for i, line in enumerate(PLAIN.splitlines())
+    ).encode(),
+    "R's row names": "".join(
+        f"{f'{i},' if i else ''}{line}\n" for i, line in enumerate(PLAIN.splitlines())
+    ).encode(),
+    "other markers": PLAIN.replace("NA", "#N/A").replace("-0.25", "\u22122.5E-1").encode(),
+}
+
+
+@pytest.fixture
+def fit(tmp_path):
+    def fit(content, formula="y ~ .", **options):
+        (tmp_path / "a.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return pilotglm.fit(formula, family="gaussian", data=tmp_path / "a.csv", **options)
+
+    return fit
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_right_fit(fit, form):
+    found = fit(FORMS[form])
+    assert found.coefficients == pytest.approx({"Intercept": 1, "x": 2, "town[T.Zürich]": 3})
+    assert (found.rows, found.rows_dropped) == (5, 2)
+    assert codes(found) == (["encoding"] if form == "cp1252" else [])
+
+
+def test_a_guessed_code_page_matters_only_to_the_columns_it_touches(fit):
+    russian = PLAIN.replace("Zürich", "Санкт-Петербург").replace("Bern", "Москва").encode("cp1251")
+    assert "--encoding" in message(fit(russian), "encoding")
+    assert codes(fit(russian, "y ~ x")) == []
+    told = fit(russian, encoding="windows-1251")
+    assert (list(told.coefficients)[2], codes(told)) == ("town[T.Санкт-Петербург]", [])
+
+
+def test_a_column_may_turn_to_fractions_a_million_rows_in(fit):
+    found = fit("y,x\n" + "2,1\n4,2\n" * 500_000 + "1,0.5\n")
+    assert (found.rows, found.coefficients) == (
+        1_000_001,
+        pytest.approx({"Intercept": 0, "x": 2}, abs=1e-9),
+    )
+
+
+def test_a_stray_word_is_named_with_its_row_unless_the_user_settles_it(fit):
+    text = "y,x\n\n" + "2,1\n4,2\n" * 100_000 + " \n5,unknown\n"
+    with pytest.raises(
+        DataError,
+        match=r"'x' of .*a\.csv is mostly numbers, but has 'unknown' "
+        r"in row 200001 \(line 200004\).*--na.*C\(x\)",
+    ):
+        fit(text)
+    assert fit(text, na="unknown").rows_dropped == 1
+    assert len(fit(text, "y ~ C(x)").coefficients) == 3
+    assert fit(text, "y ~ I(x == 'unknown')").rows == 200_001
+
+
+def test_booleans_dates_and_words_for_missing(fit):
+    text = "y,ok,day,cover\n1,TRUE,2020-01-02,None\n0,false,2020-01-03,Full\n"
+    text += "3,True,2020-01-03,None\n1,False,2020-01-02,Full\n"
+    assert fit(text, "y ~ ok").coefficients["ok"] == pytest.approx(1.5)
+    assert list(fit(text, "y ~ C(day) + cover").coefficients)[1:] == [
+        "C(day)[T.2020-01-03]",
+        "cover[T.None]",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("content", "text", "settled_by", "slope"),
+    [
+        (
+            "y;x\n1;1.000\n2;2.000\n4;4.000\n",
+            r"'1.000' in row 1.*--decimal",
+            {"decimal": ","},
+            1e-3,
+        ),
+        (
+            'y,x\n1,"1,000"\n2,"2,000"\n4,"4,000"\n',
+            r"'1,000' in row 1.*--decimal",
+            {"decimal": ","},
+            1,
+        ),
+        ("y x\n1 1\n2 2\n4 4\n", "no column 'x'.*--delimiter", {"delimiter": "space"}, 1),
+        (
+            "y,x,1,2,3\n1,1,0,0,0\n2,2,0,0,0\n4,4,0,0,0\n",
+            "no header.*--skip-lines 0",
+            {"skip_lines": 0},
+            1,
+        ),
+    ],
+)
+def test_an_ambiguous_file_names_the_flag_that_settles_it(fit, content, text, settled_by, slope):
+    with pytest.raises(DataError, match=text):
+        fit(content, "y ~ x")
+    assert fit(content, "y ~ x", **settled_by).coefficients["x"] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize(
+    ("content", "text"),
+    [
+        (PLAIN + "1,2\n", "Line 9 of .* has 2 fields"),
+        (PLAIN + "1,2,Bern,4\n", "Line 9 of .* has 4 fields"),
+        (PLAIN.replace("0.5,Bern", '0.5,"Bern'), "quote"),
+        ("y,x,x\n1,2,3\n2,3,5\n", "two columns named 'x'"),
+        ("y,x\n1,5%\n2,7%\n3,9%\n", "'5%' in row 1"),
+        ("y,x\n1,01/02/2024\n2,02/02/2024\n3,01/02/2024\n", r"holds dates.*C\(x\)"),
+        ("y,x\n1,1\n2,inf\n3,2\n", "infinite"),
+        ("y,x\n", "no rows"),
+        ("\n \n", "no rows"),
+        (b"PK\x03\x04rest", "workbook"),
+        (gzip.compress(PLAIN.encode())[:-20], "Cannot read"),
+        (np.random.default_rng(0).bytes(4_000), "neither Parquet nor text"),
+    ],
+    ids=lambda value: str(value)[-24:],
+)
+def test_a_broken_file_is_refused_with_its_cause(fit, content, text):
+    with pytest.raises(DataError, match=text):
+        fit(content)
+
+
+def test_no_temporary_file_outlives_the_fit(fit, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    assert fit(PLAIN).rows == 5
+    assert list(scratch.iterdir()) == []

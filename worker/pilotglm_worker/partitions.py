@@ -1,0 +1,161 @@
+"""The two rounds on Spark's executors: the workers' sampler and sums, over Arrow batches.
+
+A partial result is one message. Messages merge, so reducers and the driver treat them alike.
+"""
+
+import itertools
+import struct
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.messages import DerivativeRequest, Fingerprint, PilotReply, PilotRequest
+from pilotglm_common.parallel import single_threaded_blas
+from pilotglm_common.wire import fields, replies
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_worker.batches import Batch, batch_rows
+from pilotglm_worker.reading.columns import concatenate, decode
+from pilotglm_worker.sampling import Candidates, Sampler, Survey
+from pilotglm_worker.summing import Partial, Summer
+
+SCHEMA = "partition int, message binary"
+_OK = b"="
+_ERRORS = {b"d": DataError, b"u": UsageError}  # sent as results, or Spark would retry them
+_PAIR = struct.Struct("<QQ")
+
+
+class Job(Protocol):
+    request: Any
+
+    def __init__(self, request: Any, partition: int = 0) -> None: ...
+
+    def add(self, batches: Iterable[Batch]) -> None: ...
+
+    def merge(self, message: bytes) -> None: ...
+
+    def export(self) -> bytes: ...
+
+
+class PilotJob:
+    """A partition keeps every row that the whole data might want, and each merge thins them."""
+
+    def __init__(self, request: PilotRequest, partition: int = 0) -> None:
+        self.request = request
+        sampling = replace(request.sampling, shard=partition)
+        self.sampler = Sampler(request.model, sampling, request.crossings, with_checksum=True)
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            self.sampler.absorb(self.sampler.survey([batch]))
+
+    def merge(self, message: bytes) -> None:
+        head_size, body_size = _PAIR.unpack_from(message)
+        body_start, draws_start = _PAIR.size + head_size, _PAIR.size + head_size + body_size
+        head = pb.Head.FromString(message[_PAIR.size : body_start])
+        reply = replies.decode_pilot(head, bytearray(message[body_start:draws_start]), self.request)
+        draws = fields.decode_floats(message[draws_start:], reply.pilot.rows, "draws")
+        kept = Candidates(reply.pilot, draws, reply.chances)
+        self.sampler.absorb(Survey(reply.census, [kept], reply.fingerprint.checksum or 0))
+
+    def export(self) -> bytes:
+        kept, fingerprint = self.sampler.thinned(), Fingerprint(checksum=self.sampler.checksum)
+        reply = PilotReply(
+            self.sampler.census, kept.frame, np.minimum(kept.chances, 1), fingerprint
+        )
+        head, body = replies.encode_pilot(reply)
+        sizes = _PAIR.pack(head.ByteSize(), len(body))
+        return b"".join([sizes, head.SerializeToString(), body, fields.encode_floats(kept.draws)])
+
+
+class DerivativeJob:
+    def __init__(self, request: DerivativeRequest, partition: int = 0) -> None:
+        self.request, self.summer = request, Summer(request, with_checksum=True)
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        self.summer.absorb(self.summer.sum(batches))
+
+    def merge(self, message: bytes) -> None:
+        rows, checksum = _PAIR.unpack_from(message)
+        packed = fields.decode_floats(
+            message[_PAIR.size :], self.request.packed_size, "sums", False
+        )
+        self.summer.absorb(Partial(rows, packed, checksum))
+
+    def export(self) -> bytes:
+        rows, packed, checksum = self.summer.total
+        return _PAIR.pack(rows, checksum) + fields.encode_floats(packed)
+
+
+def scan(
+    kind: type[Job], request: Any, records: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """One partition's message; none if it is empty."""
+    from pyspark import TaskContext
+
+    first = next((record for record in records if record.num_rows), None)
+    if first is not None:
+        partition = TaskContext.get().partitionId()
+        job, batches = (
+            kind(request, partition),
+            _batches(request, itertools.chain([first], records)),
+        )
+        with single_threaded_blas():
+            result = _result(partition, job, lambda: job.add(batches))
+        yield result
+
+
+def reduce(
+    kind: type[Job], request: Any, records: Iterator[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    rows = (
+        (p.as_py(), m.as_py()) for record in records for p, m in zip(*record.columns, strict=True)
+    )
+    if (first := next(rows, None)) is not None:
+        job = kind(request)
+
+        def merge_all() -> None:
+            for _, message in itertools.chain([first], rows):
+                absorb(job, message)
+
+        yield _result(first[0], job, merge_all)
+
+
+def absorb(job: Job, message: bytes) -> None:
+    tag, rest = bytes(message[:1]), bytes(message[1:])
+    if tag != _OK:
+        raise _ERRORS[tag](rest.decode())
+    job.merge(rest)
+
+
+def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatch:
+    try:
+        work()
+        message = _OK + job.export()
+    except (DataError, UsageError) as error:
+        message = (b"d" if isinstance(error, DataError) else b"u") + str(error).encode()
+    columns = [pa.array([partition], pa.int32()), pa.array([message], pa.binary())]
+    return pa.RecordBatch.from_arrays(columns, ["partition", "message"])
+
+
+def _batches(
+    request: PilotRequest | DerivativeRequest, records: Iterator[pa.RecordBatch]
+) -> Iterator[Batch]:
+    """Spark's batches are too short for the kernel, so several are joined."""
+    names, start = request.model.columns, 0
+    terms = request.design.terms if isinstance(request, DerivativeRequest) else ()
+    wanted = batch_rows(max(len(names), len(request.model.inputs), len(terms))) // 2
+    while True:
+        held, rows = [], 0
+        while rows < wanted and (record := next(records, None)) is not None:
+            if record.num_rows:
+                held.append([decode(column) for column in record.columns])
+                rows += record.num_rows
+        if not rows:
+            return
+        columns = map(concatenate, zip(*held, strict=True))
+        yield Batch(dict(zip(names, columns, strict=True)), start, rows)
+        start += rows

@@ -1,0 +1,102 @@
+"""From the start of a UTF-8 text file: its delimiter, its header, and where its rows begin."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pilotglm_common.errors import DataError
+from pilotglm_worker.reading.text.numbers import marks_of
+from pilotglm_worker.reading.text.options import TextOptions
+
+SAMPLE_BYTES = 4 << 20
+_SAMPLE_LINES = 400
+_DELIMITERS = "\t;|,"  # a tie goes to the one least likely to occur within a value
+
+
+class TextLayout(NamedTuple):
+    delimiter: str
+    names: list[str]  # "" for a column that has none
+    lines: int  # up to and including the header
+    offset: int  # the same in bytes
+    decimal: str | None  # if the sample shows one mark, and never the other
+
+
+class _Row(NamedTuple):
+    cells: list[str]
+    end: int  # lines read so far
+
+
+def find_layout(name: str, sample: bytes, options: TextOptions) -> TextLayout | None:
+    """None if the file is blank."""
+    lines = io.StringIO(sample.decode(errors="ignore"), newline="").readlines()
+    skip, delimiter = options.skip_lines or 0, options.delimiter
+    lines = lines[: min(skip + _SAMPLE_LINES, len(lines) - (len(sample) == SAMPLE_BYTES))]
+    if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.ASCII)):  # Excel's
+        skip, delimiter = max(skip, 1), delimiter or hint[1]
+    readings = {each: _rows(lines, skip, each) for each in delimiter or _DELIMITERS}
+    if not all(readings.values()):
+        return None
+    delimiter = max(readings, key=lambda each: _agreement(readings[each]))
+    rows = readings[delimiter]
+    width = _usual_width(rows)
+    first = 0 if options.skip_lines is not None else _header(rows, width)
+    names, body = rows[first].cells, rows[first + 1 :]
+    if options.skip_lines is None and 2 * sum(bool(marks_of(cell)) for cell in names) > len(names):
+        raise DataError(
+            f"{name} seems to have no header: line {rows[first].end} is mostly numbers. Add one; "
+            f"or, if that line is the header, give --skip-lines {rows[first].end - 1}."
+        )
+    if body and all(len(row.cells) == len(names) + 1 for row in body):
+        # Rows end in a delimiter, or begin with the row names that R's write.table gives no header.
+        names = ["", *names] if any(row.cells[-1] for row in body) else [*names, ""]
+    offset = len("".join(lines[: rows[first].end]).encode())
+    return TextLayout(delimiter, names, rows[first].end, offset, options.decimal or _decimal(body))
+
+
+def _rows(lines: Sequence[str], skip: int, delimiter: str) -> list[_Row]:
+    reader, rows = csv.reader(lines[skip:], delimiter=delimiter, skipinitialspace=True), []
+    try:
+        for cells in reader:
+            if any(stripped := [cell.strip() for cell in cells]):
+                rows.append(_Row(stripped, skip + reader.line_num))
+    except csv.Error:  # a cell too long for this reader; the rows before it will do
+        pass
+    return rows
+
+
+def _usual_width(rows: Sequence[_Row]) -> int:
+    counts = Counter(len(row.cells) for row in rows)
+    return max(counts, key=lambda width: (counts[width], width))
+
+
+def _agreement(rows: Sequence[_Row]) -> tuple[bool, int]:
+    """Whether it splits the rows and a header above them, and how many rows split alike."""
+    width = _usual_width(rows)
+    header = rows[_header(rows, width)].cells
+    splits = width > 1 and not all(map(marks_of, header))
+    return splits, sum(len(row.cells) == width for row in rows)
+
+
+def _header(rows: Sequence[_Row], width: int) -> int:
+    """The first row that is nearly full. A title is not, even if padded with delimiters."""
+    fullest = max(sum(map(bool, row.cells)) for row in rows)
+    for i, row in enumerate(rows):
+        filled = sum(map(bool, row.cells)) + (not row.cells[0])  # an index has no name
+        if 2 * filled > fullest and (len(row.cells) > 1 or width == 1):
+            # A line one cell short is R's header over row names, unless a header follows.
+            following = rows[i + 1].cells if i + 1 < len(rows) else []
+            if len(row.cells) >= width or not following or any(map(marks_of, following)):
+                return i
+    return 0
+
+
+def _decimal(rows: Sequence[_Row]) -> str | None:
+    shown = set()
+    for column in zip(*(row.cells for row in rows), strict=False):
+        marks = [marks_of(cell) for cell in column if cell]
+        if 2 * sum(map(bool, marks)) > len(marks):
+            shown |= {min(each) for each in marks if len(each) == 1}
+    return shown.pop() if len(shown) == 1 else None

@@ -1,0 +1,103 @@
+"""Parses UTF-8 text into a Parquet file of trimmed strings, which later passes read by column."""
+
+import functools
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from pilotglm_common.arrays import Indices
+from pilotglm_common.errors import DataError
+from pilotglm_worker.reading.parts import PIECE_ROWS
+from pilotglm_worker.reading.text.layout import TextLayout
+
+LINE = "line"  # the columns themselves are named by number
+_GROUP_BYTES = 32 << 20
+
+
+def parse(name: str, text: Path, layout: TextLayout, out: Path, check: Callable[[], None]) -> None:
+    """Blank rows are dropped. A row of the wrong length is an error."""
+    columns, ragged = [str(j) for j in range(len(layout.names))], []
+    blank: list[int] = []  # for each skipped row, the number of the row that follows it
+
+    def on_invalid(row: pyarrow.csv.InvalidRow) -> str:
+        if row.text.replace(layout.delimiter, "").strip(' \t"\u00a0'):
+            ragged.append(row)
+            return "error"
+        blank.append(row.number - len(blank))
+        return "skip"
+
+    schema = pa.schema([*((each, pa.string()) for each in columns), (LINE, pa.int64())])
+    with (
+        pa.OSFile(str(text)) as source,
+        pq.ParquetWriter(out, schema, write_statistics=False) as writer,
+    ):
+        if layout.offset >= source.size():
+            return
+        source.seek(layout.offset)
+        held, seen = schema.empty_table(), 0
+        try:
+            for batch in pyarrow.csv.open_csv(
+                source,
+                pyarrow.csv.ReadOptions(column_names=columns, use_threads=False),
+                pyarrow.csv.ParseOptions(
+                    delimiter=layout.delimiter,
+                    newlines_in_values=True,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=on_invalid,
+                ),
+                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.string())),
+            ):
+                check()
+                numbers = np.arange(seen + 1, (seen := seen + batch.num_rows) + 1)
+                lines = layout.lines + numbers + np.searchsorted(blank[:], numbers, "right")
+                cells = [
+                    _trimmed(name, column, lines, layout.delimiter, len(columns))
+                    for column in batch.columns
+                ]
+                filled = functools.reduce(pc.or_, (pc.not_equal(each, "") for each in cells))
+                held = pa.concat_tables(
+                    [held, pa.table([*cells, lines], schema=schema).filter(filled)]
+                )
+                if len(held) >= PIECE_ROWS or held.nbytes > _GROUP_BYTES:
+                    writer.write_table(held)
+                    held = schema.empty_table()
+        except pa.ArrowInvalid as error:
+            if not ragged:
+                raise DataError(
+                    f"Cannot parse {name}, perhaps for a quote never closed: {error}"
+                ) from None
+            raise DataError(
+                f"Line {layout.lines + ragged[0].number} of {name} has {ragged[0].actual_columns} "
+                f"fields where the header, on line {layout.lines}, has {len(columns)}: "
+                f"{ragged[0].text[:60]!r}. Mend it, or give --delimiter or --skip-lines."
+            ) from None
+        if len(held):
+            writer.write_table(held)
+
+
+def _trimmed(name: str, cells: pa.Array, lines: Indices, delimiter: str, width: int) -> pa.Array:
+    trimmed = pc.utf8_trim_whitespace(cells)
+    if pc.any(pc.starts_with(trimmed, '"')).as_py():
+        # After a space, the parser took the quotes for text.
+        padded = pc.match_substring_regex(cells, r'^\s+".*"\s*$')
+        unquoted = pc.utf8_trim_whitespace(pc.utf8_slice_codeunits(trimmed, 1, -1))
+        trimmed = pc.if_else(padded, unquoted, trimmed)
+    if pc.any(pc.match_substring(cells, "\n")).as_py():
+        # A stray quote swallows the rows that follow, and they would be lost without a word.
+        cell = f"[^\\n{re.escape(delimiter)}]*"
+        row = f"(?:{cell}{re.escape(delimiter)}){{{min(width - 1, 900)}}}[^\\n]*"
+        swallowed = pc.index(
+            pc.match_substring_regex(cells, f"\\n{row}\\n{row}|\\n{row}\\n+$"), True
+        ).as_py()
+        if swallowed >= 0:
+            raise DataError(
+                f"A quote on line {lines[swallowed]} of {name} is not closed, and takes in the "
+                "rows after it. Close or remove it."
+            )
+    return trimmed
