@@ -9,7 +9,7 @@ GENERATED := pilotglm_common/wire/generated
 PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
 BUILD_INPUTS := pyproject.toml hatch_build.py common/pilotglm_common/kernel/native.c
 
-.PHONY: demo test lint protos check-protos
+.PHONY: demo test lint protos check-protos check-install benchmark
 
 demo: $(VENV)/installed
 	@$(BIN)/pilotglm demo
@@ -23,6 +23,13 @@ lint: $(VENV)/group-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+check-install:
+	PYTHON=$(PYTHON) .ci/check-install
+
+# Rewrites the figures in docs/performance.md. It needs Linux, Java, and an idle machine.
+benchmark: $(VENV)/group-benchmark $(VENV)/group-peers
+	$(BIN)/python -m benchmarks.speed --write $(ARGS)
 
 protos: $(VENV)-protoc/installed
 	$(PROTOC) --python_out=common --pyi_out=common --grpc_python_out=common protos/pilotglm.proto

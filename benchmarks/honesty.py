@@ -6,6 +6,7 @@ Fits five models to the flights, sharded by month, with deliberately bad pilots 
 import argparse
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from rich.console import Console
 from rich.progress import track
 
 import pilotglm
+from benchmarks.document import publish, table
 from pilotglm.demo.flights import read_flights
 
 DOUBTS = {"inexact", "pilot-missed", "not-converged"}
@@ -80,23 +82,18 @@ def _fit(model: dict[str, Any], shards: list[pa.Table], **options: Any) -> pilot
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=500, help="of each kind")
-    count = parser.parse_args().fits
-    print(
-        "| Pilots | Fits | Warned | Over 1 SE away | Of those, unwarned | "
-        "Worst unwarned (SE) | Median distance (SE) | Median reported / true |"
-    )
-    print("|---" * 8 + "|")
-    for bad, name in ((True, "simple, 200 to 3,000 rows"), (False, "default")):
-        found = trials(
-            bad, count, lambda seeds: track(seeds, console=Console(stderr=True), transient=True)
-        )
-        distance, reported, flags = np.transpose(found)
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options, rows = parser.parse_args(), []
+    show = partial(track, console=Console(stderr=True), transient=True)
+    for bad, name in ((True, "Simple, of 200 to 3,000 rows"), (False, "Default")):
+        distance, reported, flags = np.transpose(trials(bad, options.fits, show))
         warned, far = flags == 1, distance > 1
-        print(
-            f"| {name} | {count} | {warned.sum()} | {far.sum()} | {(far & ~warned).sum()} | "
-            f"{distance[~warned].max(initial=0):.2f} | {np.median(distance):.2g} | "
-            f"{np.nanmedian(reported / distance):.2f} |"
-        )
+        worst, ratio = distance[~warned].max(initial=0), np.nanmedian(reported / distance)
+        counts = [options.fits, warned.sum(), far.sum(), (far & ~warned).sum()]
+        rows.append([name, *counts, f"{worst:.2f}", f"{np.median(distance):.2g}", f"{ratio:.1f}"])
+    header = ["Pilots", "Fits", "Warned", "Over 1 SE from the MLE", "Of those, unwarned"]
+    header += ["Worst unwarned (SE)", "Median distance (SE)", "Median reported / true"]
+    publish("method.md", "honesty", table(header, rows), options.write)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.document import ROOT, publish
-from benchmarks.speed import links, memory, peers, scale, workers
+from benchmarks.speed import links, memory, on_spark, peers, scale, workers
 
 SECTIONS = {
     "peers": peers.compare,
@@ -15,6 +15,8 @@ SECTIONS = {
     "coefficients": scale.coefficients,
     "workers": scale.workers,
     "links": links.slow_links,
+    "spark": on_spark.against_mllib,
+    "partitions": on_spark.partitions,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)

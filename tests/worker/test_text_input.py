@@ -78,6 +78,17 @@ def test_a_guessed_code_page_matters_only_to_the_columns_it_touches(fit):
     assert (list(told.coefficients)[2], codes(told)) == ("town[T.Санкт-Петербург]", [])
 
 
+def test_one_stray_byte_does_not_turn_utf8_into_a_code_page(fit):
+    content = (PLAIN + "9,4,Genève\n").encode() + b"9,4,B\xffrn\n"
+    assert "town[T.Zürich]" in fit(content).coefficients
+
+
+def test_a_row_of_totals_is_pointed_out(fit):
+    assert "(line 5)" in message(
+        fit("id,y,x\na,1,1\nb,2,3\nc,4,4\nTotal,7,8\n", "y ~ x"), "totals-row"
+    )
+
+
 def test_a_column_may_turn_to_fractions_a_million_rows_in(fit):
     found = fit("y,x\n" + "2,1\n4,2\n" * 500_000 + "1,0.5\n")
     assert (found.rows, found.coefficients) == (

@@ -1,6 +1,7 @@
 """Every reason to doubt a fit, worded with its remedy."""
 
 import math
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -128,10 +129,11 @@ def _similar_levels(study: Study) -> Iterator[Notice]:
         groups = defaultdict(list)
         for level in levels:
             if isinstance(level, str):
-                groups["".join(level.casefold().split())].append(repr(level))
+                plain = unicodedata.normalize("NFKC", level).casefold()
+                groups["".join(plain.split())].append(repr(level))
         if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
             yield Notice(
                 "similar-levels",
-                f"Levels of {label!r} differ only by case or spaces, and are fitted apart: "
+                f"Levels of {label!r} differ only by case, spaces or Unicode form, and are fitted apart: "
                 f"{listed(twins, 4)}. Clean the column if they mean the same.",
             )

@@ -1,7 +1,6 @@
 """A shard: some files, folders or tables, and what they hold at one moment."""
 
 import hashlib
-import itertools
 import os
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -96,7 +95,7 @@ class Snapshot:
 
     def notices(self, columns: Sequence[str]) -> list[Notice]:
         guesses = (notice for part in self.parts for notice in part.notices(columns))
-        return [*self._notices, *itertools.islice(guesses, 1)]
+        return [*self._notices, *{notice.code: notice for notice in guesses}.values()]
 
     def check_unchanged(self) -> None:
         for part in self.parts:

@@ -92,6 +92,9 @@ def _guess_code_page(file: File, check: Callable[[], None]) -> str:
         if len(cells) > 2_000:
             break
     sample = b"\n".join(cells)
+    as_utf8 = re.findall(r"[^\0-\x7f]", sample.decode(errors="replace"))
+    if 2 * as_utf8.count("\ufffd") < len(as_utf8):
+        return "utf-8"  # with a few stray bytes
     # Accents come one or two together; other scripts fill whole words.
     in_words = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
     alphabetic = 2 * in_words > len(re.findall(rb"[\x80-\xff]", sample))

@@ -1,8 +1,11 @@
 """One CSV or TSV file. It is parsed once, into a temporary file that lives as long as this."""
 
+import functools
+import re
 import shutil
 import tempfile
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -69,13 +72,29 @@ class TextPart:
         return bool(pa.types.is_null(self._type(column).type))
 
     def notices(self, columns: Sequence[str]) -> list[Notice]:
+        return [*self._totals_row, *self._guessed_encoding(columns)]
+
+    @functools.cached_property
+    def _totals_row(self) -> list[Notice]:
+        """A spreadsheet's last row of sums would be fitted as one more observation."""
+        for batch in deque(self._cells.read(self.pieces[-1], ["0", LINE], PIECE_ROWS), maxlen=1):
+            label, line = (column[-1].as_py() for column in batch.columns)
+            if re.fullmatch(r"(grand )?totals?:?|sum(me)?:?", label, re.IGNORECASE):
+                message = (
+                    f"The last row of {self.name} (line {line}) begins with {label!r}, and was "
+                    "read as data. Remove it if it holds totals."
+                )
+                return [Notice("totals-row", message)]
+        return []
+
+    def _guessed_encoding(self, columns: Sequence[str]) -> list[Notice]:
         for column in columns if self._guessed else ():
             if column in self.from_path:
                 continue
             found = self._locate(column, lambda cells: pc.invert(pc.string_is_ascii(cells)))
             if found or not column.isascii():
                 message = (
-                    f"{self.name} is not UTF-8 and was read as {self._guessed}, which gives "
+                    f"{self.name} is not valid UTF-8. It was read as {self._guessed}, giving "
                     f"{found or repr(column)}. If that is wrong, give --encoding."
                 )
                 return [Notice("encoding", message)]

@@ -12,6 +12,9 @@ from pilotglm_worker.reading.text import numbers
 
 # Missing among numbers and dates; among words, only NA and an empty cell are.
 _NO_NUMBER = ["NaN", "nan", "NAN", "N/A", "n/a", "#N/A", "NULL", "null", "None", "<NA>", "\\N"]
+_NUMERIC_DATE = "[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"
+_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_WORDED_DATE = f"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}"
 _PATTERNS = {
     **numbers.NUMBER,
     "whole": numbers.WHOLE,
@@ -22,7 +25,7 @@ _PATTERNS = {
     "date": "^[0-9]{4}-[0-9]{2}-[0-9]{2}$",
     "instant": "^[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\\.[0-9]+)?)?)?$",
     "zoned": "^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9:.]+(?:Z|[-+][0-9:]+)$",
-    "other date": "^[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}(?:[ T].*)?$",
+    "other date": f"^(?:{_NUMERIC_DATE}|{_WORDED_DATE})(?:[ T].*)?$",
 }
 _SIMPLE = {
     "truth": pa.bool_(),
