@@ -134,6 +134,7 @@ def _similar_levels(study: Study) -> Iterator[Notice]:
         if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
             yield Notice(
                 "similar-levels",
-                f"Levels of {label!r} differ only by case, spaces or Unicode form, and are fitted apart: "
+                f"Levels of {label!r} differ only by case, spaces or Unicode form, and are "
+                f"fitted apart: "
                 f"{listed(twins, 4)}. Clean the column if they mean the same.",
             )

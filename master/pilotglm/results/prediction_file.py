@@ -61,8 +61,7 @@ def write_predictions(
 
 def _carried(snapshot: Snapshot, keep: list[str]) -> tuple[pa.Schema, Iterator[pa.Table]]:
     schema = common_schema(snapshot, keep)
-    parts = snapshot.parts
-    if any(getattr(part, "drops_zeros", lambda _: False)(name) for part in parts for name in keep):
+    if any(map(snapshot.drops_zeros, keep)):
         schema = pa.schema([(name, pa.string()) for name in keep])  # an id of 007 stays 007
         return schema, tables(snapshot, schema, as_written=True)
     return schema, tables(snapshot, schema)

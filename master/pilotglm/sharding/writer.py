@@ -115,6 +115,6 @@ def _warnings(snapshot: Snapshot) -> list[str]:
     for name in snapshot.columns:
         if doubt := snapshot.doubt(name):
             found.append(f"{doubt} It was stored as text, and a model can use it only inside C().")
-        if any(getattr(part, "drops_zeros", lambda _: False)(name) for part in snapshot.parts):
+        if snapshot.drops_zeros(name):
             found.append(f"The column {name!r} was stored as numbers, without its leading zeros.")
     return found

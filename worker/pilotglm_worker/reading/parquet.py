@@ -4,16 +4,15 @@ import contextlib
 import errno
 import hashlib
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.reading.files import File
-from pilotglm_worker.reading.parts import INDEX, PIECE_ROWS, Piece
+from pilotglm_worker.reading.parts import INDEX, PIECE_ROWS, Part, Piece
 
 # Two files this short can hold equal rows by chance, so only the very same file is a twin.
 _ROWS_TO_BE_A_COPY = 100
@@ -37,9 +36,7 @@ def reading(name: str) -> Iterator[None]:
         raise DataError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
 
 
-class ParquetPart:
-    cacheable = True
-
+class ParquetPart(Part):
     def __init__(self, file: File) -> None:
         self.file, self.name = file, file.name
         with reading(self.name):
@@ -48,21 +45,17 @@ class ParquetPart:
                 reader = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
                 self._metadata, self.schema = reader.metadata, reader.schema_arrow
                 contents = _sample(handle, self._metadata.serialized_size + 8)
-        self.pieces: Sequence[Piece] = _pieces(self._metadata)
+        self.pieces = _pieces(self._metadata)
         self.rows = sum(piece.rows for piece in self.pieces)
         # Some writers keep the partition column in the file too, where it has its true type.
-        self.from_path: Mapping[str, str | None] = {
-            k: v for k, v in file.from_path.items() if k not in self.schema.names
-        }
+        self.from_path = {k: v for k, v in file.from_path.items() if k not in self.schema.names}
         self.columns = (*self.schema.names, *self.from_path)
         self.index_columns = pandas_index(self.schema)
         copy = contents + repr(self.from_path).encode()
         self.stamp = digest(copy + repr(self.identity).encode())
         self.mark = digest(copy) if self.rows >= _ROWS_TO_BE_A_COPY else self.stamp
 
-    def field(self, column: str) -> pa.Field:
-        if self.columns.count(column) > 1:
-            raise DataError(f"{self.name} has two columns named {column!r}. Rename one.")
+    def _field(self, column: str) -> pa.Field:
         return self.schema.field(column)
 
     def is_all_missing(self, column: str) -> bool:
@@ -76,8 +69,9 @@ class ParquetPart:
         batches = (b for piece in self.pieces for b in self.read(piece, [column], PIECE_ROWS))
         return all(b.column(column).is_null(nan_is_null=True).false_count == 0 for b in batches)
 
-    def notices(self, columns: Sequence[str]) -> list[Notice]:
-        return []
+    def has_changed(self) -> bool:
+        with reading(self.name):
+            return self.file.identity() != self.identity
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
@@ -102,7 +96,7 @@ class ParquetPart:
 
     def _is_coded(self, column: str, piece: Piece) -> bool:
         """Whether Arrow can hand over a text column as codes, without a string for each row."""
-        return kind_of(self.field(column).type) is Kind.TEXT and all(
+        return kind_of(self._field(column).type) is Kind.TEXT and all(
             chunk.physical_type == "BYTE_ARRAY" and not any("DELTA" in e for e in chunk.encodings)
             for chunk in self._chunks(column, piece.span)
         )

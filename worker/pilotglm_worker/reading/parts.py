@@ -1,10 +1,13 @@
 """What the reader needs of one file or table."""
 
+import abc
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from types import MappingProxyType
+from typing import NamedTuple
 
 import pyarrow as pa
 
+from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 
 # Small row groups are read together, up to this many rows.
@@ -27,27 +30,49 @@ def is_large(piece: Piece, columns: int) -> bool:
     return piece.rows * columns > 1 << 23
 
 
-class Part(Protocol):
+class Part(abc.ABC):
     name: str
     rows: int
     columns: tuple[str, ...]
     pieces: Sequence[Piece]
-    from_path: Mapping[str, str | None]  # Hive partition values
-    index_columns: frozenset[str]  # a pandas index, which `.` leaves out
     stamp: bytes  # changes when the contents might have
     mark: bytes  # equal for copies
-    cacheable: bool
+    from_path: Mapping[str, str | None] = MappingProxyType({})  # Hive partition values
+    index_columns: frozenset[str] = frozenset()  # a pandas index, which `.` leaves out
+    cacheable = True
+    is_text = False
 
-    def field(self, column: str) -> pa.Field: ...
+    def field(self, column: str) -> pa.Field:
+        if self.columns.count(column) > 1:
+            raise DataError(f"{self.name} has two columns named {column!r}. Rename one.")
+        return self._field(column)
 
+    @abc.abstractmethod
+    def _field(self, column: str) -> pa.Field: ...
+
+    @abc.abstractmethod
     def is_all_missing(self, column: str) -> bool: ...
 
-    def notices(self, columns: Sequence[str]) -> list[Notice]:
-        """What had to be guessed in reading these columns."""
-        ...
-
+    @abc.abstractmethod
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
-        ...
+
+    def read_as_written(
+        self, piece: Piece, columns: Sequence[str], rows: int
+    ) -> Iterator[pa.RecordBatch]:
+        """As `read`, but a text file's cells stay text."""
+        return self.read(piece, columns, rows)
+
+    def drops_zeros(self, column: str) -> bool:
+        """Whether `read` turns 007 into 7."""
+        return False
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        """What had to be guessed in reading these columns."""
+        return []
+
+    def has_changed(self) -> bool:
+        """Whether `read` may no longer give the rows that were there at first."""
+        return False

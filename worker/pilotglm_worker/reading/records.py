@@ -24,7 +24,7 @@ def records(
         # A batch needs some column to have a length.
         stored = [name for name in columns if name not in part.from_path] or part.columns[:1]
         for piece in part.pieces:
-            if as_written and hasattr(part, "read_as_written"):
+            if as_written:
                 source = part.read_as_written(piece, stored, rows)
             else:
                 source = read_within(_READER_BYTES, part, piece, stored, rows, lambda: None)

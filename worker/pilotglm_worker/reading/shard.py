@@ -56,7 +56,7 @@ class Snapshot:
             lacking = [part for part, names in present if name not in names]
             if lacking and len(lacking) == len(self.parts):
                 hint = suggestion(name, self.columns)
-                if not hint.startswith("Did") and hasattr(lacking[0], "read_as_written"):
+                if not hint.startswith("Did") and lacking[0].is_text:
                     hint += " If its header was misread, give --delimiter or --skip-lines."
                 raise DataError(f"There is no column {name!r} in {lacking[0].name}. {hint}")
             if lacking:
@@ -99,11 +99,11 @@ class Snapshot:
 
     def check_unchanged(self) -> None:
         for part in self.parts:
-            if isinstance(part, ParquetPart):
-                with reading(part.name):
-                    changed = part.file.identity() != part.identity
-                if changed:
-                    raise DataError(f"{part.name} changed while it was being read. Try again.")
+            if part.has_changed():
+                raise DataError(f"{part.name} changed while it was being read. Try again.")
+
+    def drops_zeros(self, column: str) -> bool:
+        return any(part.drops_zeros(column) for part in self.parts)
 
 
 def _kind_in(part: Part, column: str) -> Kind:

@@ -6,19 +6,16 @@ from typing import Any
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.parquet import pandas_index
-from pilotglm_worker.reading.parts import PIECE_ROWS, Piece
+from pilotglm_worker.reading.parts import PIECE_ROWS, Part, Piece
 
 
-class TablePart:
+class TablePart(Part):
     cacheable = False  # it is in memory already
 
     def __init__(self, source: Any, name: str) -> None:
         self.name = name
         self.stamp = self.mark = id(source).to_bytes(8, "little")
-        self.from_path: Mapping[str, str | None] = {}
-        self.index_columns: frozenset[str] = frozenset()
         self._converted: dict[str, pa.ChunkedArray] = {}
         if type(source).__module__.split(".")[0] == "pandas" and hasattr(source, "columns"):
             # A column at a time, since an unused one may hold objects that Arrow refuses.
@@ -30,16 +27,13 @@ class TablePart:
             self._converted = dict(zip(self.columns, table.columns, strict=True))
             self.index_columns = pandas_index(table.schema)
         spans = (range(i, min(i + PIECE_ROWS, self.rows)) for i in range(0, self.rows, PIECE_ROWS))
-        self.pieces: Sequence[Piece] = [Piece(len(span), span) for span in spans]
+        self.pieces = [Piece(len(span), span) for span in spans]
 
-    def field(self, column: str) -> pa.Field:
+    def _field(self, column: str) -> pa.Field:
         return pa.field(column, self._column(column).type)
 
     def is_all_missing(self, column: str) -> bool:
         return bool(self._column(column).null_count == self.rows)
-
-    def notices(self, columns: Sequence[str]) -> list[Notice]:
-        return []
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
@@ -48,8 +42,6 @@ class TablePart:
         yield from pa.Table.from_arrays(arrays, list(columns)).to_batches(rows)
 
     def _column(self, name: str) -> pa.ChunkedArray:
-        if self.columns.count(name) > 1:
-            raise DataError(f"{self.name} has two columns named {name!r}. Rename one.")
         if name not in self._converted:
             try:
                 array = pa.array(self._frame.iloc[:, self.columns.index(name)], from_pandas=True)

@@ -51,13 +51,16 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             "note": note,
         }
 
+    ticks = axis.ticks()
+    if exponentiate:  # ratios sit on a log axis, at round values of their own
+        digits = 2 if axis.high - axis.low > 0.3 else 4
+        ticks = [math.log(float(f"{math.exp(t):.{digits}g}")) for t in ticks if abs(t) < 700]
     return {
+        "exponentiated": exponentiate,
         "heading": wording.ratio_name(record.model.family) if exponentiate else "Estimate",
         "terms": [[row(j, record.coefficients[j]) for j in span] for span in design.spans],
         "zero": axis.at(0),
-        "ticks": [
-            (axis.at(t), f"{wording.exp(t) if exponentiate else t:.3g}") for t in axis.ticks()
-        ],
+        "ticks": [(axis.at(t), f"{wording.exp(t) if exponentiate else t:.4g}") for t in ticks],
     }
 
 

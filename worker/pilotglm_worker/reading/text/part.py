@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.files import File
 from pilotglm_worker.reading.parquet import ParquetPart, digest, reading
-from pilotglm_worker.reading.parts import DOUBT, PIECE_ROWS, Piece
+from pilotglm_worker.reading.parts import DOUBT, PIECE_ROWS, Part, Piece
 from pilotglm_worker.reading.text.encoding import write_utf8
 from pilotglm_worker.reading.text.layout import SAMPLE_BYTES, TextLayout, find_layout
 from pilotglm_worker.reading.text.options import TextOptions
@@ -26,8 +26,8 @@ from pilotglm_worker.reading.text.types import TextType, Typer
 _INDEX = "__index_level_0__"
 
 
-class TextPart:
-    cacheable = True
+class TextPart(Part):
+    is_text = True
 
     def __init__(self, file: File, options: TextOptions, check: Callable[[], None]) -> None:
         self.file, self.name = file, file.name
@@ -55,15 +55,13 @@ class TextPart:
         for j, name in enumerate(names):
             if not name and any(pc.any(pc.not_equal(c, "")).as_py() for c in self._chunks(str(j))):
                 raise DataError(f"Column {j + 1} of {self.name} has values but no name. Name it.")
-        self.from_path: Mapping[str, str | None] = {
-            k: v for k, v in file.from_path.items() if k not in names
-        }
+        self.from_path = {k: v for k, v in file.from_path.items() if k not in names}
         self.columns = (*filter(None, names), *self.from_path)
         self.index_columns = frozenset([_INDEX])
         self.stamp = digest(repr((self.identity, self.from_path)).encode())
         self.mark = self.stamp if self._cells.mark == self._cells.stamp else self._cells.mark
 
-    def field(self, column: str) -> pa.Field:
+    def _field(self, column: str) -> pa.Field:
         found = self._type(column)
         doubt = found.doubt and {DOUBT: f"The column {column!r} of {self.name} {found.doubt}"}
         return pa.field(column, found.type, metadata=doubt)
@@ -101,7 +99,6 @@ class TextPart:
         return []
 
     def drops_zeros(self, column: str) -> bool:
-        """Whether reading it as numbers loses leading zeros."""
         return column not in self.from_path and self._type(column).zero_led
 
     def read(
@@ -124,8 +121,6 @@ class TextPart:
             yield pa.RecordBatch.from_arrays(cells, list(columns))
 
     def _type(self, column: str) -> TextType:
-        if self.columns.count(column) > 1:
-            raise DataError(f"{self.name} has two columns named {column!r}. Rename one.")
         if column not in self._types:
             chunks = self._chunks(self._number[column])
             self._types[column] = self._typer.judge(chunks, lambda test: self._locate(column, test))
