@@ -82,6 +82,10 @@ class Family:
         return self.is_canonical and self.link_name == "identity"
 
     @property
+    def is_bounded(self) -> bool:
+        return self.eta_range != (-math.inf, math.inf)
+
+    @property
     def eta_range(self) -> tuple[float, float]:
         """The open interval of linear predictors that give a valid mean."""
         if self.distribution.is_binomial:

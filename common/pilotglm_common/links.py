@@ -33,6 +33,11 @@ class Link:
     # Of eta, for the binomial.
     tails: Callable[[Floats], Tails] | None = None
 
+    @property
+    def is_power(self) -> bool:
+        """Whether eta is a power of the mean, and so has its units."""
+        return bool(self.slopes) and self.eta(np.ones(1))[0] == 1
+
 
 def _exp(eta: Floats) -> Floats:
     return np.exp(np.clip(eta, -_LOG_RANGE, _LOG_RANGE))

@@ -48,11 +48,13 @@ def maximise(
     rows: int,
     at_start: Sums | None = None,
     fallback: Floats | None = None,
+    bounded: bool = False,
 ) -> Maximum:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
     Uses the observed information where it is positive definite, else the expected, else
     `fallback`. Under separation it stops where the separated rows have nothing left to gain.
+    The last, tiny step is taken on trust, unless the domain is `bounded`.
     """
     point, sums = start, at_start or objective(start)
     first = sums.deviance
@@ -67,6 +69,8 @@ def maximise(
         gain = float(step @ sums.score)
         stalled = (np.abs(step) <= 1e-13 * np.abs(point)).all()  # as in a perfect fit
         if gain <= _NEGLIGIBLE * _row_deviance(sums.deviance, first, rows) or stalled:
+            if bounded and not math.isfinite(objective(point + step).deviance):
+                return Maximum(point, sums.deviance, False)
             return Maximum(point + step, sums.deviance - gain, True)
         rounding = 1e-13 * abs(sums.deviance)
         for cut in range(_CUTS):

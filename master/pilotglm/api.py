@@ -49,6 +49,7 @@ def fit(
     decimal: str | None = None,
     skip_lines: int | None = None,
     na: str | Sequence[str] = (),
+    as_text: str | Sequence[str] = (),
 ) -> Fit:
     """Fit a generalized linear model in two rounds.
 
@@ -69,7 +70,7 @@ def fit(
         sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
             same `seed` gives the same answer.
         max_rounds: More than the default 2 goes on to the exact MLE.
-        encoding, delimiter, decimal, skip_lines, na: For CSV files that leave them in doubt.
+        encoding, delimiter, decimal, skip_lines, na, as_text: For CSV files that leave doubt.
 
     Raises:
         UsageError, DataError, WorkerError: All are a `PilotGLMError`.
@@ -102,7 +103,7 @@ def fit(
         tls_key,
         token_file,
         insecure,
-        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na),
+        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
     record = run(question, where)
     for notice in record.warnings:

@@ -25,8 +25,12 @@ def check_writable(path: PathLike) -> None:
 def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
     """Nor may it replace a file within an input folder."""
     target = Path(os.path.realpath(path))
-    if target.exists() and any(target.is_relative_to(os.path.realpath(each)) for each in inputs):
-        raise UsageError(f"--out {path} is one of the inputs. Choose another name.")
+    roots = [Path(os.path.realpath(each)) for each in inputs]
+    within = target.suffix != ".json" and any(
+        map(target.is_relative_to, roots)
+    )  # JSON is never data
+    if target.exists() and (within or target in roots):
+        raise UsageError(f"{path} is one of the inputs. Choose another name.")
 
 
 @contextlib.contextmanager

@@ -19,9 +19,9 @@ def common_schema(snapshot: Snapshot, columns: Sequence[str]) -> pa.Schema:
     return pa.schema([_common_field(snapshot, name) for name in columns])
 
 
-def tables(snapshot: Snapshot, schema: pa.Schema, as_written: bool = False) -> Iterator[pa.Table]:
+def tables(snapshot: Snapshot, schema: pa.Schema) -> Iterator[pa.Table]:
     """All the rows in order. A value that its common type cannot hold exactly is an error."""
-    for part, record in records(snapshot, schema.names, batch_rows(2 * len(schema)), as_written):
+    for part, record in records(snapshot, schema.names, batch_rows(2 * len(schema))):
         columns = [_converted(part, record.column(field.name), field) for field in schema]
         yield pa.Table.from_arrays(columns, schema=schema)
 
@@ -65,8 +65,10 @@ def _converted(part: Part, values: pa.Array, field: pa.Field) -> pa.Array:
     if types.is_floating(values.type) and not types.is_floating(field.type):
         return pa.nulls(len(values), field.type)  # it is all NaN, or it would have had a say
     try:
-        if types.is_decimal(values.type) and types.is_floating(field.type):
-            values = values.cast(pa.string())  # by way of text, it is rounded correctly
+        if types.is_float64(field.type) and (
+            types.is_decimal(values.type) or types.is_float32(values.type)
+        ):
+            values = values.cast(pa.string())  # by way of text, 0.1 stays the level 0.1
         return values.cast(field.type)
     except pa.ArrowException as error:
         raise DataError(

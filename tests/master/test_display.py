@@ -88,6 +88,16 @@ def test_a_faulty_call_exits_with_2(shards, arguments, text):
     assert text in done.stderr and done.stdout == ""
 
 
+def test_a_fit_is_never_saved_over_its_data(table, tmp_path):
+    path = write(table, tmp_path / "a.parquet")
+    assert (
+        "one of the inputs"
+        in run(
+            "fit", "y ~ x1", "--family=binomial", "--data", tmp_path, "--save", path, expect=2
+        ).stderr
+    )
+
+
 def test_help_imports_nothing_heavy_and_a_fit_neither_spark_nor_pandas(shards):
     def imported(*arguments):
         done = subprocess.run(

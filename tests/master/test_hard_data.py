@@ -4,6 +4,7 @@ import pytest
 
 import pilotglm
 from pilotglm import DataError, UsageError
+from pilotglm.demo.flights import read_flights
 from tests.data import binomial, codes, distance, field, message, simulate, split, with_columns
 
 
@@ -246,3 +247,41 @@ def test_more_coefficients_than_rows_and_an_endless_id_are_named(table):
         pilotglm.fit("size ~ x1 * x2", family="gaussian", data=table.slice(0, 3))
     with pytest.raises(DataError, match=r"'C\(x2\)' has more than 8,192 levels.* an id"):
         binomial("y ~ C(x2)", table)
+
+
+def test_standard_errors_that_a_few_unsampled_rows_decide_get_a_warning():
+    flights = read_flights()
+    options = {
+        "formula": "I(dep_delay > 15) ~ arr_delay + origin",
+        "family": "quasibinomial",
+        "data": split(flights, 4),
+    }
+    exact = [pilotglm.fit(seed=seed, max_rounds=25, **options) for seed in (0, 5)]
+    assert [(fit.dispersion, fit.warnings) for fit in exact] == [
+        (pytest.approx(6.0669, rel=1e-4), ())
+    ] * 2  # R's
+    for fit in (pilotglm.fit(seed=seed, **options) for seed in range(4)):
+        assert "rough-errors" in codes(fit) or fit.dispersion == pytest.approx(6.0669, rel=0.06)
+
+
+def test_a_null_near_the_links_bound_is_still_fitted_and_an_impossible_one_is_no_warning():
+    rng = np.random.default_rng(0)
+    x = rng.random(2_000)
+    data = pa.table({"x": x, "y": rng.gamma(9, 1 / 9 / (1.01 - x))})
+    fit = pilotglm.fit("y ~ x", family="gamma", data=data, tests="x = -1.001")
+    eta = np.linspace(1.001, 1.03, 3_000)[:, None] - 1.001 * x
+    ratio = np.array(data["y"]) * eta
+    deviance = 2 * (ratio - 1 - np.log(ratio)).sum(axis=1).min()
+    assert fit.tests[1].statistic == pytest.approx(
+        (deviance - fit.deviance) / fit.dispersion, abs=0.01
+    )
+    assert np.isnan(fit.predict_intervals({"x": [2.0]})).all()
+    through_origin = pilotglm.fit("y ~ 0 + x", family="gamma", link="identity", data=data)
+    assert (through_origin.tests[0].statistic, through_origin.warnings) == (None, ())
+
+
+def test_a_maximum_at_the_links_bound_is_reported_with_a_warning():
+    data = pa.table({"x": np.arange(40.0), "y": np.maximum(np.arange(40) - 15, 0)})
+    fit = pilotglm.fit("y ~ x", family="poisson", link="identity", data=data)
+    assert "link's bound" in message(fit, "not-converged")
+    assert 0 < fit.deviance < fit.null_deviance

@@ -211,7 +211,8 @@ def test_the_command_streams_many_files_and_carries_ids(fit, saved, table, tmp_p
 
 def test_csv_output_keeps_text_as_text_and_every_row(saved, tmp_path):
     (source := tmp_path / "in.csv").write_text(
-        "id;=note;x1;x2;group;exposure\n007;=1+1;0,5;1;a;1\n010;-2 pts;;1;a;1\n011;fine;0,5;1;a;1\n"
+        "id;=note;x1;x2;group;exposure\n007;=1+1;0,5;1;a;1\n"
+        "-1.10;-2 pts;;1;a;1\n011;fine;0,5;1;a;1\n"
     )
     run(
         "predict",
@@ -221,19 +222,19 @@ def test_csv_output_keeps_text_as_text_and_every_row(saved, tmp_path):
         "--out",
         tmp_path / "p.csv",
         "--keep",
-        "id",
+        "id,x1",
         "--keep",
         "=note",
         "--scale=link",
     )
     rows = list(csv.reader((tmp_path / "p.csv").read_text().splitlines()))
-    assert [row[:2] for row in rows] == [
-        ["id", "'=note"],
-        ["007", "'=1+1"],
-        ["010", "'-2 pts"],
-        ["011", "fine"],
+    assert [row[:3] for row in rows] == [
+        ["id", "x1", "'=note"],
+        ["007", "0,5", "'=1+1"],
+        ["-1.10", "", "'-2 pts"],
+        ["011", "0,5", "fine"],
     ]
-    assert rows[2][2] == "" and rows[1][2] == rows[3][2]
+    assert rows[2][3] == "" and rows[1][3] == rows[3][3]
     run("predict", saved, "--data", source, "--out", tmp_path / "p.csv")
     assert (tmp_path / "p.csv").read_text().splitlines()[2] == '""'
 

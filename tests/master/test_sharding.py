@@ -64,6 +64,14 @@ def test_types_that_differ_are_widened_and_path_columns_kept(tmp_path):
     }
 
 
+def test_widening_a_float_splits_no_level(tmp_path):
+    tables = [pa.table({"k": pa.array([0.1, 0.2], each)}) for each in (pa.float32(), pa.float64())]
+    assert list(shard(tables, tmp_path, by="k")[0]) == [
+        "shard-0-0.1.parquet",
+        "shard-1-0.2.parquet",
+    ]
+
+
 def test_a_stray_word_in_csv_is_reported_and_still_stops_a_later_fit(tmp_path):
     (tmp_path / "a.csv").write_text(",y,x\n0,1,1\n1,0,2\n2,1,oops\n3,0,1\n")
     _, (warning,) = shard([tmp_path / "a.csv"], tmp_path / "out", count=2)

@@ -37,6 +37,9 @@ FORMS = {
     "no last line end": PLAIN.rstrip("\n").encode(),
     "blank rows": ("\n" + PLAIN.replace("Bern\n", "Bern\n\n  \n,,\n")).encode(),
     "title": ("Sales, by town\n\n" + PLAIN).encode(),
+    "title of three fields": ("Report, 2020, final\n" + PLAIN).encode(),
+    "preamble": ("Exported:,2020-01-01,by\nUser:,bob,here\n\n" + PLAIN).encode(),
+    "blank under the header": PLAIN.replace("town\n", "town\n\n").encode(),
     "padded title": ("Sales;;\n;;\n" + SEMICOLONS).encode(),
     "spaces": PLAIN.replace(",", " , ").replace("\n", " \n").encode(),
     "quotes after spaces": PLAIN.replace("Bern", ' "Bern"').encode(),
@@ -101,8 +104,8 @@ def test_a_stray_word_is_named_with_its_row_unless_the_user_settles_it(fit):
     text = "y,x\n\n" + "2,1\n4,2\n" * 100_000 + " \n5,unknown\n"
     with pytest.raises(
         DataError,
-        match=r"'x' of .*a\.csv is mostly numbers, but has 'unknown' "
-        r"in row 200001 \(line 200004\).*--na.*C\(x\)",
+        match=r"'x' is mostly numbers, but has 'unknown' "
+        r"in row 200001 \(line 200004\) of .*a\.csv.*--na.*C\(x\)",
     ):
         fit(text)
     assert fit(text, na="unknown").rows_dropped == 1
@@ -171,6 +174,54 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(fit, content, text, se
 def test_a_broken_file_is_refused_with_its_cause(fit, content, text):
     with pytest.raises(DataError, match=text):
         fit(content)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "formula"),
+    [
+        ("1\t1.100,50\n2\t2.050,25\n", "4\t4.100\n5\t4.950\n", "y ~ x"),
+        ("1\tNone\n2\tLow\n3\tLow\n", "5\tNone\n6\tNone\n", "y ~ x"),
+        ("1\t1\n2\t2\n3\t4\n", "5\tNone\n6\tNone\n", "y ~ x"),
+        ("1\t01\n2\t02\n", "3\t01\n5\t2A\n4\t2A\n", "y ~ C(x)"),
+        ("1\t2020-01-01\n2\t2020-01-02\n", "3\t2020-01-01 00:00:00\n", "y ~ C(x)"),
+    ],
+)
+def test_a_folder_of_files_is_typed_as_if_it_were_one(fit, tmp_path, first, second, formula):
+    (folder := tmp_path / "parts").mkdir()
+    for name, rows in (("a", first), ("b", second)):
+        (folder / f"{name}.tsv").write_text("y\tx\n" + rows)
+    found, whole = (
+        pilotglm.fit(formula, family="gaussian", data=folder),
+        fit("y\tx\n" + first + second, formula),
+    )
+    assert (found.coefficients, found.rows) == (pytest.approx(whole.coefficients), whole.rows)
+
+
+def test_a_guessed_decimal_point_is_pointed_out(fit):
+    assert "'4.100' in row 1" in message(fit("y\tx\n4\t4.100\n5\t4.950\n7\t6.020\n"), "decimal")
+
+
+def test_as_text_keeps_codes_apart(fit):
+    found = fit("y,x\n1,250.1\n2,250.10\n3,NA\n4,NA\n5,\n", as_text="x")
+    assert (list(found.coefficients)[1:], found.rows) == (["x[T.250.10]", "x[T.NA]"], 4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "fitted", "new", "expected"),
+    [
+        ("y ~ x", "1,01\n1,01\n2,2A\n3,B\n3,B\n", "x\n01\nNA\n01\n", [1, np.nan, 1]),
+        ("y ~ x", "1,None\n1,None\n2,Low\n", "x\nNone\n", [1]),
+        ("y ~ C(x)", "1,90210\n1,90210\n2,10001\n", "x\n90210\nK1A\n", [1, np.nan]),
+        ("y ~ x", "1,1\n2,2\n3,3\n", 'x\n1\n""\n\n3', [1, np.nan, np.nan, 3]),
+        ("y ~ x", "1,1\n2,2\n3,3\n", "x,id\n1,a\n,\n\n3,c\n\n", [1, np.nan, 3]),
+    ],
+)
+def test_predictions_read_text_as_the_model_did_and_keep_empty_rows(
+    fit, tmp_path, formula, fitted, new, expected
+):
+    (tmp_path / "new.csv").write_text(new)
+    found = fit("y,x\n" + fitted, formula).predict(tmp_path / "new.csv", unseen="missing")
+    np.testing.assert_allclose(found, expected)
 
 
 def test_no_temporary_file_outlives_the_fit(fit, tmp_path, monkeypatch):

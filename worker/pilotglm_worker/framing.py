@@ -43,7 +43,9 @@ def check_columns(model: Model, snapshot: Snapshot) -> None:
     for variable in model.inputs:
         for name in _taken_as_they_stand(variable):
             if doubt := snapshot.doubt(name):
-                raise DataError(f"{doubt} If its values are levels, write C({name}).")
+                raise DataError(
+                    f"{doubt} If its values are levels, write C({name}) or give --as-text."
+                )
     if snapshot.parts:
         kinds = {name: snapshot.kind(name) for name in model.columns}
         check_kinds(model, kinds, snapshot.parts[0].name)

@@ -64,10 +64,11 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
     """A factor's rows, and the place of each of their levels in the design, or -1."""
     values, known = frame.series[label], design.levels[label]
     coded = values if isinstance(values, Coded) else factorise(values)
-    numbers = (
-        None if isinstance(known[0], str) or not coded.from_path else path_numbers(coded.levels)
-    )
-    return coded, positions(numbers or coded.levels, known)
+    levels = coded.levels
+    if not isinstance(known[0], str):  # folder names, or new rows with a stray word among them
+        spelled = [path_numbers([x]) if isinstance(x, str) else None for x in levels]
+        levels = tuple(n[0] if n else x for n, x in zip(spelled, levels, strict=True))
+    return coded, positions(levels, known)
 
 
 def _product(frame: Frame, parts: list[Part]) -> Floats | None:

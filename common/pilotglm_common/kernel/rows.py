@@ -24,7 +24,7 @@ class RowTerms(NamedTuple):
 def row_terms(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
     low, high = family.eta_range
     outside = 0
-    if low > -np.inf or high < np.inf:
+    if family.is_bounded:
         inside = (eta > low) & (eta < high)
         if outside := len(eta) - int(np.count_nonzero(inside)):
             eta = np.where(inside, eta, 0.5 if low == 0 else -1.0)

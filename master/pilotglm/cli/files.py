@@ -1,5 +1,6 @@
 """`pilotglm shard`, `predict` and `report`: the commands that write files."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -32,13 +33,16 @@ def shard(
     decimal: flags.Decimal = None,
     skip_lines: flags.SkipLines = None,
     na: flags.Na = None,
+    as_text: flags.AsText = None,
 ) -> None:
     """Split CSV or Parquet of any size into Parquet shards."""
     from pilotglm.sharding.writer import write_shards
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.reading.text.options import TextOptions
 
-    source = Shard(inputs, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na))
+    source = Shard(
+        inputs, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text)
+    )
     with progress_bar() as show:
         written, warnings = write_shards(source, out, by, shards, overwrite, show)
     for path, rows in written:
@@ -69,6 +73,7 @@ def predict(
     decimal: flags.Decimal = None,
     skip_lines: flags.SkipLines = None,
     na: flags.Na = None,
+    as_text: flags.AsText = None,
 ) -> None:
     """Predict for new rows, one output row for each."""
     from pilotglm.atomic import check_not_input
@@ -78,7 +83,8 @@ def predict(
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.reading.text.options import TextOptions
 
-    source = Shard(data, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na))
+    text = TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text)
+    source = Shard(data, text=replace(text, every_row=True))
     check_not_input(out, [model, *data])
     predictor = Predictor(
         storage.read(model), scale, 0.95 if interval and level is None else level, unseen

@@ -69,9 +69,10 @@ def fit(
     decimal: flags.Decimal = None,
     skip_lines: flags.SkipLines = None,
     na: flags.Na = None,
+    as_text: flags.AsText = None,
 ) -> None:
     """Fit a model on local shards or on running workers."""
-    from pilotglm.atomic import check_writable
+    from pilotglm.atomic import check_not_input, check_writable
     from pilotglm.options import Question
     from pilotglm.results import storage, text, wording
     from pilotglm.running import Where, run
@@ -103,12 +104,13 @@ def fit(
         tls_key,
         token_file,
         insecure,
-        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na),
+        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
     if exponentiate:
         wording.ratio_name(question.family)
     if save is not None:
         check_writable(save)
+        check_not_input(save, data or ())
     with progress_bar() as show:
         record = run(
             question, where, lambda number, done, total: show(f"Round {number}", done, total)

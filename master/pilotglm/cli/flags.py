@@ -43,3 +43,7 @@ SkipLines = Annotated[
 Na = Annotated[
     list[str] | None, also_from_environment("na", "TEXT", "CSV: also means missing. Repeatable.")
 ]
+AsText = Annotated[
+    list[str] | None,
+    also_from_environment("as-text", "COLUMN", "CSV: read it just as written. Repeatable."),
+]

@@ -69,7 +69,9 @@ def repeat_data_flag(arguments: list[str]) -> list[str]:
 def main() -> NoReturn:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its log would only repeat our errors
     # Unwind as for Ctrl-C, so that drafts are removed and child processes stopped.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(repeat_data_flag(sys.argv[1:]), prog_name="pilotglm")

@@ -8,6 +8,7 @@ from typing import Annotated
 from pilotglm.cli import flags
 from pilotglm.cli.flags import also_from_environment as _flag
 from pilotglm_common.errors import UsageError
+from pilotglm_common.phrases import suggestion
 from pilotglm_common.settings import DEFAULT_MEMORY
 
 
@@ -47,6 +48,7 @@ def worker(
     decimal: flags.Decimal = None,
     skip_lines: flags.SkipLines = None,
     na: flags.Na = None,
+    as_text: flags.AsText = None,
 ) -> None:
     """Serve one shard over gRPC."""
     if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
@@ -80,10 +82,18 @@ def worker(
     if served is not None and not served:
         raise UsageError("--columns names no column.")
     shard = Shard(
-        data, served=served, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na)
+        data,
+        served=served,
+        text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
     if served:
-        shard.snapshot().require(sorted(served))
+        snapshot = shard.snapshot()
+        for name in sorted(served - set(snapshot.columns)) if snapshot.rows else ():
+            stored = (column for part in snapshot.parts for column in part.columns)
+            raise UsageError(
+                f"--columns names {name!r}, which the shard lacks. {suggestion(name, stored)}"
+            )
+        del snapshot
     scanner = Scanner(settings.parse_size(memory), threads or available_cores())
     pa.set_cpu_count(scanner.threads)
     logging.basicConfig(

@@ -1,6 +1,7 @@
 """How far an estimate may be from the maximum likelihood estimate on all rows."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,12 +41,17 @@ def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
     step = newton_step(surrogate.space, total.score, total.observed, total.expected)
     if step is None or not surrogate.separation.proven:
         return False
-    dispersion = dispersion_of(surrogate, total)
+    # A few rows can inflate Pearson's dispersion without limit, and with it the unit of length.
+    dispersion = dispersion_of(
+        surrogate, replace(total, pearson=min(total.pearson, total.deviance))
+    )
     length = math.sqrt(max(float(step @ total.score), 0) / dispersion) if dispersion > 0 else 0.0
     # The pilot carries the information and the dispersion along the last step, with a relative
     # error of about its length over sqrt(rows x pilot rows). Keep that under 1e-6.
     carried = 3e-7 * math.sqrt(rows.survey.census.rows * rows.survey.pilot.rows)
     if length > min(max(carried, _SETTLED / 10), 0.1):
+        return False
+    if length > _SETTLED**2 and variance_error(surrogate, surrogate.point + step) > _SETTLED / 100:
         return False
     if newton or length < _SETTLED:
         return length < _SETTLED
@@ -65,6 +71,32 @@ def sampling_errors(
     carried = centring.coefficients(bread)
     variances: Floats = np.einsum("ij,ij->i", carried @ missed, carried)
     return np.sqrt(np.maximum(variances, 0))
+
+
+def variance_error(surrogate: Surrogate, estimate: Floats, bread: Floats | None = None) -> float:
+    """The likely relative error in the dispersion, or in the sandwich's variances.
+
+    Both are sums of squared residuals, which a few rows can dominate. The share that the pilot
+    misjudges at the expansion point is taken to change, unseen, as much as typical means do.
+    """
+    rows, total, pilot = surrogate.fit.rows, surrogate.total, surrogate.pilot
+    family, robust = rows.family, bool(len(total.meat))
+    if not robust and (family.is_quadratic or not family.distribution.estimates_dispersion):
+        return 0.0
+    with np.errstate(all="ignore"):
+        if not robust:
+            whole, seen = np.array([total.pearson]), np.array([pilot.pearson])
+        elif bread is None:
+            whole, seen = total.meat.diagonal(), pilot.meat.diagonal()
+        else:
+            whole, seen = (np.einsum("ij,ij->i", bread @ x.meat, bread) for x in (total, pilot))
+        moves = np.abs(rows.times(estimate - surrogate.point))
+        if family.is_quadratic:
+            moves /= math.sqrt(max(total.deviance, 0) / rows.survey.census.weight)
+        elif family.link.is_power:
+            moves /= np.abs(rows.each(lambda block: block.eta(estimate)))
+        share = np.nan_to_num(np.abs(seen / whole - 1)[whole > 0]).max(initial=0)
+        return float(np.nan_to_num(share * np.quantile(moves, 0.95)))
 
 
 def poorly_sampled(surrogate: Surrogate) -> Indices:

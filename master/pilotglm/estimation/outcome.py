@@ -7,7 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.accuracy import dispersion_of, is_exact, poorly_sampled, sampling_errors
+from pilotglm.estimation.accuracy import (
+    dispersion_of,
+    is_exact,
+    poorly_sampled,
+    sampling_errors,
+    variance_error,
+)
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.study import Study
 from pilotglm.estimation.surrogate import Surrogate
@@ -46,6 +52,7 @@ class Outcome:
     pilot: Floats | None = None
     one_step: Floats | None = None
     converged: bool = True
+    variance_error: float = 0.0
     poorly_sampled: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     notices: Sequence[Notice] = ()
 
@@ -83,6 +90,7 @@ def conclude(study: Study, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         smallest_pivot=factor.smallest_pivot,
         pilot=full.fit.estimate if two_rounds else None,
         one_step=first.one_step if two_rounds and first.valid else None,
+        variance_error=variance_error(full, estimate, bread),
         converged=full.maximum.converged and (two_rounds or exact),
         poorly_sampled=np.zeros(0, np.int64) if exact else poorly_sampled(full),
     )

@@ -124,7 +124,13 @@ def fit_pilot(submodel: Submodel, rows: PilotRows, iterate: bool = True) -> Pilo
     if not iterate:
         return PilotFit(submodel, rows, unseen, level, deviance, level, deviance)
     start = min(starts, key=lambda pair: pair[0])[1]
-    best = maximise(lambda b: rows.sums(b, wanted), space, start, rows.survey.census.rows)
+    best = maximise(
+        lambda b: rows.sums(b, wanted),
+        space,
+        start,
+        rows.survey.census.rows,
+        bounded=rows.family.is_bounded,
+    )
     return PilotFit(submodel, rows, unseen, level, deviance, best.point, best.deviance)
 
 
@@ -134,9 +140,13 @@ def _starts(rows: PilotRows, space: Subspace, gram: Floats) -> list[tuple[float,
     fixed = rows.each(lambda block: block.eta(space.origin))
     with np.errstate(all="ignore"):
         constant, shrunken = rows.family.link.eta(mean), rows.family.link.eta((rows.y + mean) / 2)
-    # The second leaves the offset alone where cancelling it would cross the link's domain.
+    # Where cancelling the offset would cross the link's bound, a constant can clear it instead.
+    low, high = rows.family.eta_range
+    clearing = constant[0] - (fixed.min() if low == 0 else fixed.max())
+    if math.isfinite(high - low):
+        clearing = (low + high - fixed.min() - fixed.max()) / 2
     found: list[tuple[float, Floats]] = []
-    for target in (constant - fixed, np.full(len(fixed), constant[0]), shrunken - fixed):
+    for target in (constant - fixed, np.full(len(fixed), clearing), shrunken - fixed):
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
             continue
         step = newton_step(space, rows.project(target), gram)

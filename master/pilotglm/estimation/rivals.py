@@ -65,6 +65,7 @@ def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
         errors=np.hypot(gap, corrected.errors),
         shard_residuals=full.expansion.shard_residuals,
         converged=True,
+        variance_error=0.0,
         notices=_unconverged(study, rival.local),
     )
 

@@ -109,17 +109,17 @@ class Surrogate:
 
     @cached_property
     def maximum(self) -> Maximum:
-        """The corrected estimator. Where the search fails, the one-step estimate, flagged."""
+        """The corrected estimator. Where the search fails, the one-step estimate if it is valid."""
         if self.fit.rows.family.is_quadratic:
             return Maximum(self.one_step, self.deviance(self.one_step), True)
         best = self.maximise(self.space, self.point, self.total)
-        return (
-            best if best.converged else Maximum(self.one_step, self.deviance(self.one_step), False)
-        )
+        if best.converged or not math.isfinite(deviance := self.deviance(self.one_step)):
+            return best
+        return Maximum(self.one_step, deviance, False)
 
     def maximise(self, space: Subspace, start: Floats, at_start: Sums | None = None) -> Maximum:
-        rows = self.fit.rows.survey.census.rows
-        return maximise(self.sums, space, start, rows, at_start, self.total.expected)
+        rows, bounded = self.fit.rows.survey.census.rows, self.fit.rows.family.is_bounded
+        return maximise(self.sums, space, start, rows, at_start, self.total.expected, bounded)
 
     def deviance(self, point: Floats) -> float:
         return self.sums(point).deviance

@@ -123,7 +123,8 @@ def _check_alike(model: Model, a: tuple[str, PilotReply], b: tuple[str, PilotRep
         if first != second:
             raise DataError(
                 f"{model.response.label if label == RESPONSE else label!r} holds {first} in "
-                f"{_place(*a)} but {second} in {_place(*b)}. Store it as one type."
+                f"{_place(*a)} but {second} in {_place(*b)}. Store it as one type; for CSV, "
+                "give --as-text or --na."
             )
 
 

@@ -16,6 +16,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.phrases import counted, listed
 
 MOST_MLE_DISTANCE = 0.2
+_MOST_VARIANCE_ERROR = 0.02
 _LEAST_PIVOT = 1e-11  # leaves about four digits
 
 
@@ -64,7 +65,7 @@ def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
         )
     remedy = _remedy(study)
     if not outcome.converged:
-        cause = "The correction found no maximum, so the one-step estimate is shown."
+        cause = "The correction found no maximum. The one-step estimate is shown, if valid."
         if question.method == "global":
             cause = "Newton's method ran out of rounds."
         yield Notice("not-converged", f"{cause} {remedy}")
@@ -82,16 +83,22 @@ def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
             f"{listed([names[j] for j in outcome.poorly_sampled], 5)}, so the estimate may be "
             f"further from the exact MLE than mle_distance says. {remedy}",
         )
+    if outcome.variance_error > _MOST_VARIANCE_ERROR:
+        yield Notice(
+            "rough-errors",
+            "A few rows with very large residuals decide the standard errors, and the pilot does "
+            f"not represent them, so those may be off by several percent or more. {remedy}",
+        )
     doubtful = [
         repr(submodel.hypothesis.text)
         for submodel, each in zip(study.submodels[1:], outcome.comparisons, strict=True)
-        if each.doubtful or (each.df and not math.isfinite(each.excess))
+        if each.doubtful or (len(submodel.space.free) and not math.isfinite(each.deviance))
     ]
     if doubtful:
         yield Notice(
             "test-inexact",
             f"No maximum was found under the null of {listed(doubtful)}, so its statistic is "
-            f"missing or rough. The null may allow no valid mean. {remedy}",
+            f"missing or rough. {remedy}",
         )
     if outcome.smallest_pivot < _LEAST_PIVOT:
         yield Notice(
@@ -114,8 +121,13 @@ def _remedy(study: Study) -> str:
         return "Raise --max-rounds."
     if question.method != "corrected":
         return "Use --method corrected, the default."
+    bound = (
+        "A maximum may lie at the link's bound; try another --link." * study.model.family.is_bounded
+    )
+    if study.survey.pilot.rows == study.survey.census.rows:
+        return bound or "Simplify the model."
     if (question.max_rounds or 2) > 2:
-        return "Raise --max-rounds. If that does not help, the maximum may lie at the link's bound."
+        return f"Raise --max-rounds, if all were used. {bound}".strip()
     guard = "use --sampling guarded, " if question.sampling == "simple" else ""
     size = min(4 * study.survey.pilot.rows, study.survey.census.rows)
     return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25."

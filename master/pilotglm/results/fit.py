@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -160,7 +161,8 @@ class Fit:
 
 
 def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Floats:
-    snapshot = Shard(sources_of(data), text=TextOptions.checked(**options)).snapshot()
+    text_options = replace(TextOptions.checked(**options), every_row=True)
+    snapshot = Shard(sources_of(data), text=text_options).snapshot()
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
     for values in predictor.stream(snapshot):
         result[start : (start := start + len(values))] = values

@@ -133,7 +133,8 @@ def _without_aliased(study: Study, outcome: Outcome, centred: Floats) -> Floats:
 def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
     if comparison.df <= 0:
         return Test(hypothesis, 0.0, 0, None)
-    statistic = _finite(max(comparison.excess, 0.0) / dispersion if dispersion > 0 else math.nan)
+    known = dispersion > 0 and math.isfinite(comparison.excess)
+    statistic = _finite(max(comparison.excess, 0.0) / dispersion) if known else None
     p_value = None if statistic is None else float(special.chdtrc(comparison.df, statistic))
     return Test(hypothesis, statistic, comparison.df, p_value)
 

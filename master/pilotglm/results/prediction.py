@@ -1,6 +1,7 @@
 """Predictions for new rows, a batch at a time and in their order."""
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ from pilotglm.options import check_choice
 from pilotglm.results.record import Record, critical_value
 from pilotglm_common.arrays import Floats, Indices
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.expressions import Literal
+from pilotglm_common.expressions import Column, Literal
 from pilotglm_common.frame import OFFSET, Frame
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import Columns, encode, match_levels
@@ -48,8 +49,21 @@ class Predictor:
     def outputs(self) -> list[str]:
         return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
 
+    def typed(self, snapshot: Snapshot) -> Snapshot:
+        """In a text file, the model decides what is text: 01 is a level if it was in the fit."""
+        levels = self._layout.design.levels
+        worded = {
+            node.name: levels[each.label]
+            for each in self._model.variables
+            if isinstance(node := each.expression, Column)
+            and isinstance(first := levels.get(each.label, [0])[0], str)
+            and not re.match(r"\d{4}-\d\d-\d\d", first)  # dates have many spellings
+        }
+        return snapshot.retyped([name for name in worded if "NA" in worded[name]], list(worded))
+
     def stream(self, snapshot: Snapshot) -> Iterator[Floats]:
         """The outputs for each batch of rows, a column each."""
+        snapshot = self.typed(snapshot)
         check_columns(self._model, snapshot)
         rows = batch_rows(max(len(self._layout.design.terms), len(self.columns)))
         for part, stored in records(snapshot, self.columns, rows):
@@ -83,9 +97,9 @@ class Predictor:
         family = self._model.family
         low, high = family.eta_range
         with np.errstate(all="ignore"):
-            # A mean is what the link gives, as in R; an interval stops at the link's bounds.
-            means = family.link.mu(np.column_stack([eta[:, :1], np.clip(eta[:, 1:], low, high)]))
+            means = family.link.mu(np.clip(eta, low, high))  # an interval stops at the bounds
         means[:, 1:].sort(axis=1)  # some links fall
+        means[~((eta[:, 0] > low) & (eta[:, 0] < high))] = math.nan  # no valid mean
         return means
 
     def _with_known_levels(self, frame: Frame, rows: Indices) -> tuple[Frame, Indices]:

@@ -20,6 +20,7 @@ from pilotglm_worker.reading.shard import Snapshot
 
 _Write = Callable[[pa.Table], None]
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
+_SIGNED_NUMBER = r"^[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?$"
 
 
 def write_predictions(
@@ -39,7 +40,7 @@ def write_predictions(
         raise UsageError(
             f"Cannot keep the column {clash.pop()!r}: the output has one of that name."
         )
-    carried, kept = _carried(snapshot, list(dict.fromkeys(keep)))
+    carried, kept = _carried(snapshot, list(dict.fromkeys(keep)), ending[1] is not None)
     schema = pa.schema([*carried, *((name, pa.float64()) for name in predictor.outputs)])
     done, absent, held = 0, 0, carried.empty_table()
     with replacing(out) as draft, contextlib.ExitStack() as stack:
@@ -59,11 +60,16 @@ def write_predictions(
     return absent
 
 
-def _carried(snapshot: Snapshot, keep: list[str]) -> tuple[pa.Schema, Iterator[pa.Table]]:
+def _carried(
+    snapshot: Snapshot, keep: list[str], to_text: bool
+) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    """From text to text, cells go out as they came in. An id of 007 always does."""
+    snapshot.require(keep)
+    if all(part.is_text for part in snapshot.parts):
+        snapshot = snapshot.retyped(
+            [name for name in keep if to_text or snapshot.drops_zeros(name)]
+        )
     schema = common_schema(snapshot, keep)
-    if any(map(snapshot.drops_zeros, keep)):
-        schema = pa.schema([(name, pa.string()) for name in keep])  # an id of 007 stays 007
-        return schema, tables(snapshot, schema, as_written=True)
     return schema, tables(snapshot, schema)
 
 
@@ -94,9 +100,9 @@ def _text_writer(path: Path, schema: pa.Schema, letter: str, zipped: bool) -> It
 def _as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     try:
-        return pc.replace_substring_regex(
-            values.cast(pa.string()), _FORMULA, r"'\1", max_replacements=1
-        )
+        text = values.cast(pa.string())
+        guarded = pc.replace_substring_regex(text, _FORMULA, r"'\1", max_replacements=1)
+        return pc.if_else(pc.match_substring_regex(text, _SIGNED_NUMBER), text, guarded)
     except pa.ArrowInvalid:
         raise UsageError(
             "CSV cannot hold a kept column of raw bytes. Write .parquet instead."

@@ -116,5 +116,8 @@ def _warnings(snapshot: Snapshot) -> list[str]:
         if doubt := snapshot.doubt(name):
             found.append(f"{doubt} It was stored as text, and a model can use it only inside C().")
         if snapshot.drops_zeros(name):
-            found.append(f"The column {name!r} was stored as numbers, without its leading zeros.")
+            found.append(
+                f"The column {name!r} was stored as numbers, without its leading zeros. "
+                "--as-text keeps them."
+            )
     return found

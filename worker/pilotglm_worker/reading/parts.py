@@ -59,11 +59,9 @@ class Part(abc.ABC):
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
 
-    def read_as_written(
-        self, piece: Piece, columns: Sequence[str], rows: int
-    ) -> Iterator[pa.RecordBatch]:
-        """As `read`, but a text file's cells stay text."""
-        return self.read(piece, columns, rows)
+    def retyped(self, as_text: Sequence[str], as_levels: Sequence[str]) -> "Part":
+        """The same rows. Of a text file, these columns are no longer taken for numbers."""
+        return self
 
     def drops_zeros(self, column: str) -> bool:
         """Whether `read` turns 007 into 7."""

@@ -14,21 +14,14 @@ _READER_BYTES = 96 << 20
 
 
 def records(
-    snapshot: Snapshot, columns: Sequence[str], rows: int, as_written: bool = False
+    snapshot: Snapshot, columns: Sequence[str], rows: int
 ) -> Iterator[tuple[Part, pa.RecordBatch]]:
-    """Batches that hold at least `columns`. Those from folder names come as text.
-
-    With `as_written`, so do all those of a text file.
-    """
+    """Batches that hold at least `columns`. Those from folder names come as text."""
     for part in snapshot.parts:
         # A batch needs some column to have a length.
         stored = [name for name in columns if name not in part.from_path] or part.columns[:1]
         for piece in part.pieces:
-            if as_written:
-                source = part.read_as_written(piece, stored, rows)
-            else:
-                source = read_within(_READER_BYTES, part, piece, stored, rows, lambda: None)
-            for record in source:
+            for record in read_within(_READER_BYTES, part, piece, stored, rows, lambda: None):
                 for name in columns:
                     if name in part.from_path:
                         value = pa.scalar(part.from_path[name], pa.string())

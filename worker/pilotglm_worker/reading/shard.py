@@ -17,7 +17,8 @@ from pilotglm_worker.reading.tables import TablePart
 from pilotglm_worker.reading.text.options import TextOptions
 
 if TYPE_CHECKING:
-    from pilotglm_worker.reading.text.part import TextPart
+    from pilotglm_worker.reading.text.cells import Cells
+    from pilotglm_worker.reading.text.part import TextFiles
 
 
 class Snapshot:
@@ -40,6 +41,10 @@ class Snapshot:
                     f"{twin.name} and {part.name} are the same data, so its rows would count "
                     "twice. Remove one."
                 )
+
+    def retyped(self, as_text: Sequence[str] = (), as_levels: Sequence[str] = ()) -> "Snapshot":
+        parts = [part.retyped(as_text, as_levels) for part in self.everything]
+        return Snapshot(parts, self._served, self._notices)
 
     def others(self, excluded: Collection[str]) -> list[str]:
         """The columns that `.` stands for."""
@@ -126,12 +131,13 @@ class Shard:
         ]
         self.name = ", ".join(each for each in self._sources if isinstance(each, str)) or name
         self._served, self._text = served, text or TextOptions()
-        self._parsed: dict[str, TextPart] = {}
+        self._parsed: dict[str, Cells] = {}
+        self._files: TextFiles | None = None
         self._parsing = threading.Lock()
 
     def snapshot(self, check: Callable[[], None] = lambda: None) -> Snapshot:
         """`check` is called often, and may raise to stop the work."""
-        parts: list[Part] = []
+        parts: list[Part | Cells] = []
         notices = []
         for source in self._sources:
             if not isinstance(source, str):
@@ -156,13 +162,27 @@ class Shard:
             if "empty" in formats:
                 message = f"{formats['empty'].name} is zero bytes long, so adds no rows."
                 notices.append(Notice("no-data", message))
-        return Snapshot(parts, self._served, notices)
+        return Snapshot(self._typed(parts), self._served, notices)
 
-    def _parse(self, file: File, check: Callable[[], None]) -> "TextPart":
-        from pilotglm_worker.reading.text.part import TextPart  # only text needs pyarrow.compute
+    def _parse(self, file: File, check: Callable[[], None]) -> "Cells":
+        from pilotglm_worker.reading.text.cells import Cells  # only text needs pyarrow.compute
 
         with self._parsing, reading(file.name):
             known = self._parsed.get(file.name)
             if known is None or known.identity != file.identity():
-                known = self._parsed[file.name] = TextPart(file, self._text, check)
+                known = self._parsed[file.name] = Cells(file, self._text, check)
             return known
+
+    def _typed(self, found: Sequence["Part | Cells"]) -> list[Part]:
+        texts = [each for each in found if not isinstance(each, Part)]
+        with self._parsing:
+            self._parsed = {each.name: each for each in texts}
+            if not texts:
+                return [each for each in found if isinstance(each, Part)]
+            from pilotglm_worker.reading.text.part import TextFiles, TextPart
+
+            if self._files is None or self._files.files != texts:
+                self._files = TextFiles(texts, self._text)
+            return [
+                each if isinstance(each, Part) else TextPart(each, self._files) for each in found
+            ]

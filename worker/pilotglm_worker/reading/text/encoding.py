@@ -68,7 +68,7 @@ def _evident_encoding(start: bytes) -> str | None:
 def _transcode(
     file: File, encoding: str, errors: str, copy: Path, check: Callable[[], None]
 ) -> None:
-    decoder = codecs.getincrementaldecoder(encoding)(errors)
+    decoder, last = codecs.getincrementaldecoder(encoding)(errors), "\n"
     with copy.open("wb") as out:
         for chunk in _chunks(file):
             check()
@@ -76,8 +76,10 @@ def _transcode(
             text = decoder.decode(chunk).replace("\ufeff", "")
             if "\0" in text:
                 raise DataError(f"{file.name} is neither Parquet nor text in a known --encoding.")
-            out.write(text.removesuffix("\x1a").encode())
-        out.write(decoder.decode(b"", final=True).encode() + b"\n")
+            text = text.removesuffix("\x1a")  # DOS's end of file
+            out.write(text.encode())
+            last = text[-1:] or last
+        out.write(decoder.decode(b"", final=True).encode() + b"\n" * (last not in "\r\n"))
 
 
 def _guess_code_page(file: File, check: Callable[[], None]) -> str:

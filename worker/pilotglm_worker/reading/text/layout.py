@@ -14,6 +14,7 @@ from pilotglm_worker.reading.text.options import TextOptions
 SAMPLE_BYTES = 4 << 20
 _SAMPLE_LINES = 400
 _DELIMITERS = "\t;|,"  # a tie goes to the one least likely to occur within a value
+_NO_NAMES = ("NA", "NAN", "N/A", "NULL", "NONE")
 
 
 class TextLayout(NamedTuple):
@@ -42,7 +43,7 @@ def find_layout(name: str, sample: bytes, options: TextOptions) -> TextLayout | 
     delimiter = max(readings, key=lambda each: _agreement(readings[each]))
     rows = readings[delimiter]
     width = _usual_width(rows)
-    first = 0 if options.skip_lines is not None else _header(rows, width)
+    first = 0 if options.skip_lines is not None else _past_title(rows, _header(rows, width))
     names, body = rows[first].cells, rows[first + 1 :]
     if options.skip_lines is None and 2 * sum(bool(marks_of(cell)) for cell in names) > len(names):
         raise DataError(
@@ -91,6 +92,25 @@ def _header(rows: Sequence[_Row], width: int) -> int:
             if len(row.cells) >= width or not following or any(map(marks_of, following)):
                 return i
     return 0
+
+
+def _past_title(rows: Sequence[_Row], first: int) -> int:
+    """A title can have as many fields as the header. The header is then the next row of words
+    alone above numbers, provided that a blank line or a number sets the title apart."""
+    for i in range(first + 1, min(first + 8, len(rows) - 1)):
+        cells, above, below = rows[i].cells, rows[i - 1], rows[i + 1].cells
+        if len(cells) != len(below) or not any(map(marks_of, below)) or any(map(marks_of, cells)):
+            continue
+        names = {cell for cell in cells if cell[:1].isalpha() and cell.upper() not in _NO_NAMES}
+        apart = rows[i].end > above.end + 1 or (i == first + 1 and any(map(marks_of, above.cells)))
+        if len(names) == len(cells) and apart and not _is_data(rows[first + 1 : i], below):
+            return i
+    return first
+
+
+def _is_data(rows: Sequence[_Row], like: list[str]) -> bool:
+    numeric = [bool(marks_of(cell)) for cell in like]
+    return any([bool(marks_of(cell)) for cell in row.cells] == numeric for row in rows)
 
 
 def _decimal(rows: Sequence[_Row]) -> str | None:

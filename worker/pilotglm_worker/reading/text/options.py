@@ -18,6 +18,9 @@ class TextOptions:
     decimal: str | None = None
     skip_lines: int | None = None
     na: tuple[str, ...] = ()
+    as_text: tuple[str, ...] = ()  # columns read just as written; only an empty cell is missing
+    as_levels: tuple[str, ...] = ()  # the same, but NA is missing too
+    every_row: bool = False  # keep rows of empty cells, so that predictions line up
 
     @classmethod
     def checked(
@@ -27,6 +30,7 @@ class TextOptions:
         decimal: str | None = None,
         skip_lines: int | None = None,
         na: str | Sequence[str] | None = None,
+        as_text: str | Sequence[str] | None = None,
     ) -> "TextOptions":
         try:
             b"0000".decode(encoding or "ascii", "ignore")
@@ -43,7 +47,12 @@ class TextOptions:
             raise UsageError(f"--decimal must be . or , and is {decimal!r}.")
         if skip_lines is not None and skip_lines < 0:
             raise UsageError("--skip-lines cannot be negative.")
-        markers = (na,) if isinstance(na, str) else tuple(map(str, na or ()))
+        lists = ((x,) if isinstance(x, str) else tuple(map(str, x or ())) for x in (na, as_text))
         return cls(
-            encoding and codecs.lookup(encoding).name, delimiter, decimal, skip_lines, markers
+            encoding and codecs.lookup(encoding).name,
+            delimiter,
+            decimal,
+            skip_lines,
+            next(lists),
+            next(lists),
         )

@@ -20,8 +20,10 @@ LINE = "line"  # the columns themselves are named by number
 _GROUP_BYTES = 32 << 20
 
 
-def parse(name: str, text: Path, layout: TextLayout, out: Path, check: Callable[[], None]) -> None:
-    """Blank rows are dropped. A row of the wrong length is an error."""
+def parse(
+    name: str, text: Path, layout: TextLayout, every_row: bool, out: Path, check: Callable[[], None]
+) -> None:
+    """Rows of empty cells are dropped unless `every_row`. A row of the wrong length is an error."""
     columns, ragged = [str(j) for j in range(len(layout.names))], []
     blank: list[int] = []  # for each skipped row, the number of the row that follows it
 
@@ -48,7 +50,7 @@ def parse(name: str, text: Path, layout: TextLayout, out: Path, check: Callable[
                 pyarrow.csv.ParseOptions(
                     delimiter=layout.delimiter,
                     newlines_in_values=True,
-                    ignore_empty_lines=False,
+                    ignore_empty_lines=every_row and len(columns) > 1,
                     invalid_row_handler=on_invalid,
                 ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(columns, pa.string())),
@@ -62,20 +64,21 @@ def parse(name: str, text: Path, layout: TextLayout, out: Path, check: Callable[
                 ]
                 filled = functools.reduce(pc.or_, (pc.not_equal(each, "") for each in cells))
                 held = pa.concat_tables(
-                    [held, pa.table([*cells, lines], schema=schema).filter(filled)]
+                    [
+                        held,
+                        pa.table([*cells, lines], schema=schema).filter(pc.or_(filled, every_row)),
+                    ]
                 )
                 if len(held) >= PIECE_ROWS or held.nbytes > _GROUP_BYTES:
                     writer.write_table(held)
                     held = schema.empty_table()
-        except pa.ArrowInvalid as error:
+        except pa.ArrowInvalid:
             if not ragged:
-                raise DataError(
-                    f"Cannot parse {name}, perhaps for a quote never closed: {error}"
-                ) from None
+                raise DataError(f"Cannot parse {name}, perhaps for a quote never closed.") from None
             raise DataError(
                 f"Line {layout.lines + ragged[0].number} of {name} has {ragged[0].actual_columns} "
-                f"fields where the header, on line {layout.lines}, has {len(columns)}: "
-                f"{ragged[0].text[:60]!r}. Mend it, or give --delimiter or --skip-lines."
+                f"fields where the header, on line {layout.lines}, has {len(columns)}. "
+                "Mend it, or give --delimiter or --skip-lines."
             ) from None
         if len(held):
             writer.write_table(held)

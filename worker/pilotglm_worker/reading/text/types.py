@@ -10,8 +10,10 @@ import pyarrow.compute as pc
 
 from pilotglm_worker.reading.text import numbers
 
-# Missing among numbers and dates; among words, only NA and an empty cell are.
-_NO_NUMBER = ["NaN", "nan", "NAN", "N/A", "n/a", "#N/A", "NULL", "null", "None", "<NA>", "\\N"]
+# Missing among numbers and dates; among words, only NA and an empty cell are. A column of
+# nothing but the first kind is missing, and one with the second kind may be a factor.
+_NEVER_LEVELS = ["NaN", "nan", "NAN", "#N/A", "<NA>", "\\N"]
+_NO_NUMBER = [*_NEVER_LEVELS, "N/A", "n/a", "NULL", "null", "None"]
 _NUMERIC_DATE = "[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"
 _MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WORDED_DATE = f"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}"
@@ -43,6 +45,8 @@ class TextType(NamedTuple):
     decimal: str = "."
     doubt: str | None = None  # why it must not be used as it stands
     zero_led: bool = False
+    verbatim: bool = False
+    guess: str | None = None  # a warning
 
 
 class Typer:
@@ -65,7 +69,9 @@ class Typer:
                 except pa.ArrowInvalid:  # such as 30 February
                     uncastable.add(kind)
         if not total:
-            return TextType(pa.null())
+            absent = pa.concat_arrays([self._missing, pa.array(_NEVER_LEVELS)])
+            worded = locate(lambda cells: pc.invert(pc.is_in(cells, absent)))
+            return TextType(pa.string() if worded else pa.null())
         for kind, arrow_type in _SIMPLE.items():
             if counts[kind] == total and kind not in uncastable:
                 return TextType(arrow_type)
@@ -108,7 +114,7 @@ class Typer:
         if pa.types.is_null(to.type):
             return pa.nulls(len(cells))
         if pa.types.is_string(to.type):
-            return _without(cells, self._missing)
+            return _without(cells, self._missing[:1] if to.verbatim else self._missing)
         cells = _without(cells, self._no_number)
         if not pa.types.is_floating(to.type):
             return cells.cast(to.type)
@@ -145,8 +151,12 @@ class Typer:
     def _either_mark(self, first: Callable[[str, bool], str]) -> TextType:
         """Every value reads both ways, as 1.234 and 1,234 do."""
         comma, point = first(",", True), first("\\.", True)
-        if self._decimal or not (comma or point) or (not comma and self._delimiter != ";"):
+        if self._decimal or not (comma or point) or (not comma and self._delimiter == ","):
             return TextType(pa.float64(), self._decimal or ".")
+        if not comma and self._delimiter != ";":
+            guess = f"{point} was read with a decimal point. "
+            guess += "If it groups thousands, give --decimal ','."
+            return TextType(pa.float64(), guess=guess)
         doubt = (
             f"has {comma or point}, which may have decimals or thousands. Say which mark is the "
             "decimal one: --decimal '.' or --decimal ','."
