@@ -115,7 +115,9 @@ def spark_session() -> Iterator[Any]:
         spark.stop()
 
 
-def fit_with_mllib(spark: Any, workload: Workload, files: list[str]) -> Coefficients:
+def fit_with_mllib(
+    spark: Any, workload: Workload, files: list[str], cache: bool = True
+) -> Coefficients:
     from pyspark.ml.feature import OneHotEncoder, StringIndexer, VectorAssembler
     from pyspark.ml.regression import GeneralizedLinearRegression
 
@@ -133,9 +135,9 @@ def fit_with_mllib(spark: Any, workload: Workload, files: list[str]) -> Coeffici
         frame = OneHotEncoder(inputCols=codes, outputCols=dummies).fit(frame).transform(frame)
         names += [_level(level) for levels in indexer.labelsArray for level in levels[:-1]]
     assembler = VectorAssembler(inputCols=workload.numeric_columns + dummies, outputCol="features")
-    frame = (
-        assembler.transform(frame).select("y", "features").cache()
-    )  # it reads them every iteration
+    frame = assembler.transform(frame).select("y", "features")
+    if cache:  # it reads them in every iteration
+        frame.cache()
     model = GeneralizedLinearRegression(family="binomial", labelCol="y").fit(frame)
     frame.unpersist()
     return {"Intercept": model.intercept, **dict(zip(names, model.coefficients, strict=True))}

@@ -23,27 +23,22 @@ def against_mllib(folder: Path, write: bool) -> str:
         for workload in (_WARM_UP, *MAIN):
             files = workload.files(folder)
             exact = measure.fit(workload, data=files, max_rounds=25)
-            began = time.perf_counter()
-            ours = measure.fit(workload, data=spark.read.parquet(*files)).coefficients
-            middle = time.perf_counter()
-            theirs = fit_with_mllib(spark, workload, files)
-            seconds = middle - began, time.perf_counter() - middle
-            gaps = [f"{measure.distance(each, exact):.1g}" for each in (ours, theirs)]
-            rows.append(
-                [
-                    workload.name,
-                    *(f"{s:.1f}" for s in seconds),
-                    f"{seconds[1] / seconds[0]:.1f}",
-                    *gaps,
-                ]
-            )
+            cells, times = [], []
+            for cache in (None, True, False):
+                began = time.perf_counter()
+                if cache is None:
+                    found = measure.fit(workload, data=spark.read.parquet(*files)).coefficients
+                else:
+                    found = fit_with_mllib(spark, workload, files, cache)
+                times.append(time.perf_counter() - began)
+                ratio = "" if cache is None else f" ({times[-1] / times[0]:.1f}\u00d7)"
+                cells.append(f"{times[-1]:.1f}{ratio}, {measure.distance(found, exact):.1g} SE")
+            rows.append([workload.name, *cells])
     header = [
         "Workload",
-        "pilotglm (s)",
-        "MLlib (s)",
-        "Ratio",
-        "pilotglm's distance (SE)",
-        "MLlib's",
+        "pilotglm: seconds, distance",
+        "MLlib, features cached",
+        "MLlib, not cached",
     ]
     return table(header, rows[1:])
 

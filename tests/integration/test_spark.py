@@ -46,6 +46,7 @@ class TestLocalMode:
         counted = counted.withColumn("unused", functions.raise_error("read"))
         fit = binomial(FORMULA, counted, tests="group")
         assert (fit.rounds, seen.value, fit.warnings) == (2, 2 * 60_000, ())
+        assert spark.conf.get("spark.sql.execution.arrow.maxBytesPerBatch", None) is None
         exact = binomial(FORMULA, table, tests="group", max_rounds=9)
         assert distance(fit, exact) < 0.02
         assert fit.tests[1].statistic == pytest.approx(exact.tests[1].statistic, abs=0.05)

@@ -69,8 +69,8 @@ def test_guards_keep_far_out_rows_rare_levels_and_rare_outcomes(table):
 
 def test_thousands_of_levels_leave_the_pilot_bounded():
     rng = np.random.default_rng(0)
-    table = pa.table({"y": rng.random(10**6) < 0.5, "f": rng.integers(5_000, size=10**6)})
-    assert sample([table], "y ~ C(f)").pilot.rows < 170_000
+    table = pa.table({"y": rng.random(2 * 10**6) < 0.5, "f": rng.integers(8_000, size=2 * 10**6)})
+    assert sample([table], "y ~ C(f)", shards=4).pilot.rows < 1.05 * 800_000 / 4
 
 
 def test_a_pilot_too_large_for_memory_is_refused(table):

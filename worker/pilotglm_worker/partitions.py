@@ -22,7 +22,8 @@ from pilotglm_worker.reading.columns import concatenate, decode
 from pilotglm_worker.sampling import Candidates, Sampler, Survey
 from pilotglm_worker.summing import Partial, Summer
 
-SCHEMA = "partition int, message binary"
+SCHEMA = "partition int, place int, piece binary"
+_PIECE_BYTES = 1 << 14  # Spark bounds a batch by its rows, so rows must be small
 _OK = b"="
 _ERRORS = {b"d": DataError, b"u": UsageError}  # sent as results, or Spark would retry them
 _PAIR = struct.Struct("<QQ")
@@ -111,8 +112,8 @@ def scan(
 def reduce(
     kind: type[Job], request: Any, records: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    rows = (
-        (p.as_py(), m.as_py()) for record in records for p, m in zip(*record.columns, strict=True)
+    rows = messages(
+        row for record in records for row in zip(*record.to_pydict().values(), strict=True)
     )
     if (first := next(rows, None)) is not None:
         job = kind(request)
@@ -124,8 +125,14 @@ def reduce(
         yield _result(first[0], job, merge_all)
 
 
+def messages(rows: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[int, bytes]]:
+    """Each partition's message, from its pieces in order."""
+    for partition, pieces in itertools.groupby(rows, key=lambda row: row[0]):
+        yield partition, b"".join(piece for _, _, piece in pieces)
+
+
 def absorb(job: Job, message: bytes) -> None:
-    tag, rest = bytes(message[:1]), bytes(message[1:])
+    tag, rest = message[:1], message[1:]
     if tag != _OK:
         raise _ERRORS[tag](rest.decode())
     job.merge(rest)
@@ -137,8 +144,9 @@ def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatc
         message = _OK + job.export()
     except (DataError, UsageError) as error:
         message = (b"d" if isinstance(error, DataError) else b"u") + str(error).encode()
-    columns = [pa.array([partition], pa.int32()), pa.array([message], pa.binary())]
-    return pa.RecordBatch.from_arrays(columns, ["partition", "message"])
+    pieces = [message[i : i + _PIECE_BYTES] for i in range(0, len(message), _PIECE_BYTES)]
+    keys = [pa.array(each, pa.int32()) for each in ([partition] * len(pieces), range(len(pieces)))]
+    return pa.RecordBatch.from_arrays([*keys, pa.array(pieces)], ["partition", "place", "piece"])
 
 
 def _batches(

@@ -26,7 +26,8 @@ from pilotglm_worker.strata import Strata
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
 # of the budget gives, within bounds. A level that lives on one shard gets the most.
 _CELL_ROWS = (2, 200)
-_CELL_BUDGET = 160_000  # over all shards
+_CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows with the cells
+_BUDGET_PER_CELL = 100
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
@@ -62,7 +63,9 @@ def base_size(sampling: Sampling, rows: int, numerics: int) -> float:
 
 def most_rows(sampling: Sampling, rows: int, variables: int, has_factors: bool) -> int:
     """A generous guess at the pilot's size, for planning memory."""
-    guess = 2 * base_size(sampling, rows, variables) + has_factors * _CELL_BUDGET / sampling.shards
+    guess = (
+        2 * base_size(sampling, rows, variables) + has_factors * _CELL_BUDGET[0] / sampling.shards
+    )
     return min(rows, int(guess))
 
 
@@ -188,7 +191,8 @@ class Sampler:
             for labels, each in census.cells.items()
             if labels and census.moments.keys().isdisjoint(labels)
         )
-        share = _CELL_BUDGET / self._sampling.shards / max(cells, 1)
+        budget = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
+        share = budget / self._sampling.shards / max(cells, 1)
         # A pilot larger than the default is larger in its rare cells too.
         rows = self._stored_rows or census.rows
         default = self._size(census, rows, replace(self._sampling, size=None, fraction=None))

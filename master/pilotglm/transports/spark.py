@@ -3,6 +3,7 @@
 Only the DataFrame API is used, so that Spark Connect serves as well.
 """
 
+import contextlib
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -31,6 +32,7 @@ from pilotglm_worker.strata import expand_crossings
 
 _NAME = "the Spark DataFrame"
 _REDUCERS = 4  # and so the most partial results that the driver receives
+_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _CHANGED = (
     "The Spark DataFrame gave other rows in the second scan than in the first. If its source is "
     "changing or random, write it out or checkpoint it before the fit."
@@ -96,7 +98,7 @@ class SparkCluster:
         kind, request = type(job), job.request
         quoted = [f"`{name.replace('`', '``')}`" for name in request.model.columns]
         used = self._frame.select(*quoted).toDF(*(f"c{j}" for j in range(len(quoted))))
-        with self._ledger.round(call, 1) as (traffic,):
+        with self._ledger.round(call, 1) as (traffic,), _batches_by_rows(self._frame.sparkSession):
             try:
                 reduced = (
                     used.mapInArrow(
@@ -104,7 +106,7 @@ class SparkCluster:
                     )
                     .repartition(_REDUCERS, functions.col("partition"))
                     # In a fixed order, so that a retried task changes no bit of the answer.
-                    .sortWithinPartitions("partition")
+                    .sortWithinPartitions("partition", "place")
                     .mapInArrow(
                         functools.partial(partitions.reduce, kind, request), partitions.SCHEMA
                     )
@@ -112,10 +114,24 @@ class SparkCluster:
                 )
             except Exception as error:  # Py4J's errors share no base with PySpark's
                 raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
-            for row in sorted(reduced, key=lambda row: row["partition"]):
-                traffic.received += len(row["message"])
-                partitions.absorb(job, row["message"])
+            for _, message in partitions.messages(sorted(reduced)):
+                traffic.received += len(message)
+                partitions.absorb(job, message)
             traffic.sent = payload_bytes(request)
+
+
+@contextlib.contextmanager
+def _batches_by_rows(session: Any) -> Iterator[None]:
+    """Under a limit in bytes, Spark measures its whole batch after every row, which nearly
+    doubles a scan's time. The limit in rows still holds, and so does one that the user set."""
+    if session.conf.get(_BATCH_BYTES, None) is not None:
+        yield
+        return
+    session.conf.set(_BATCH_BYTES, str(2**31 - 1))
+    try:
+        yield
+    finally:
+        session.conf.unset(_BATCH_BYTES)
 
 
 def _cause(error: Exception) -> str:
