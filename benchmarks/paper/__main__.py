@@ -16,7 +16,7 @@ _SWEEP_ROWS, _SWEEP_PERCENTS = 1_000_000, (0.1, 0.2, 0.5, 1, 2, 5, 10, 20)
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     parser.add_argument("--replications", type=int, default=comparison.PRINTED_REPLICATIONS)
-    parser.add_argument("--sweep-replications", type=int, default=200)
+    parser.add_argument("--sweep-replications", type=int, default=100)
     parser.add_argument("--processes", type=int, default=os.cpu_count())
     parser.add_argument(
         "--out", type=Path, default=ROOT / "build" / "paper", help="keeps the replications"

@@ -78,7 +78,7 @@ def _chart(times: dict[str, dict[str, float]]) -> None:
         seconds = times[workload.name]
         colours = ["#1f6fb2" if name == "pilotglm" else "#b0b6bd" for name in seconds]
         bars = axes.barh(list(seconds), list(seconds.values()), color=colours)
-        axes.bar_label(bars, "%.1f s", padding=3)
+        axes.bar_label(bars, fmt="%.1f s", padding=3)
         axes.set(xticks=[], xlim=(0, 1.3 * max(seconds.values())))
         axes.set_title(f"{workload.name}: {workload.rows // 10**6}M rows", loc="left")
         axes.invert_yaxis()

@@ -21,7 +21,7 @@ def cores(folder: Path, write: bool) -> str:
             # In turns, so that both meet the same noise.
             runs = [
                 [measure.rounds_of(measure.fit(workload, [each]))[1]["seconds"] for each in workers]
-                for _ in range(7)
+                for _ in range(15)
             ]
         one, two = map(statistics.median, zip(*runs, strict=True))
         rows.append([workload.name, f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}"])

@@ -45,7 +45,7 @@ def test_the_readmes_commands_write_their_files(folder):
 
 def test_the_readmes_python_runs(folder):
     (folder / "example.py").write_text(blocks("README.md", "python")[0])
-    assert re.search(r"\n0\.8\d+ \[14\d\.\d+\]\n$", shell("python example.py", folder))
+    assert re.search(r"\n0\.8\d+ \[152\.\d+\]\n$", shell("python example.py", folder))
 
 
 def test_the_readmes_output_is_the_demos(folder):

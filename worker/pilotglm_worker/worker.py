@@ -1,5 +1,6 @@
 """The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
-from pilotglm_worker.batches import batch_rows
+from pilotglm_worker.batches import Batch, batch_rows
 from pilotglm_worker.framing import check_columns, frame_of
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Shard, Snapshot
@@ -80,46 +81,40 @@ class Worker:
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.local_fit import fit_locally  # SciPy, which the two rounds never need
 
-        snapshot, model = self._snapshot_for(request, watch), request.model
+        snapshot = self._snapshot_for(request, watch)
         if not request.expect.rows:
             return LocalFitReply(())
-        terms, layout = tuple(range(len(request.design.terms))), Layout(request.design)
-        needs = Needs(
-            max(len(model.inputs), len(terms)), overall=_FIT_MATRICES * 8 * request.design.size**2
-        )
+        model, design = request.model, request.design
+        terms, held = tuple(range(len(design.terms))), _FIT_MATRICES * 8 * design.size**2
+        block = self._only_block(request, snapshot, watch, held)
 
-        def scanned(point: Floats, wanted: Wanted) -> Sums:
-            single = DerivativeRequest(
-                model, request.design, (Point(terms, point, wanted),), request.expect
-            )
-            return single.unpack(self._derivatives(single, snapshot, watch, needs.overall).packed)[
-                0
-            ]
+        def sums_at(point: Floats, wanted: Wanted) -> Sums:
+            if block is not None:
+                watch.check()
+                packing = Packing(block.layout, wanted)
+                block.add_sums(point, packing, packed := np.zeros(packing.size))
+                return packing.unpack(packed)
+            one = DerivativeRequest(model, design, (Point(terms, point, wanted),), request.expect)
+            return one.unpack(self._derivatives(one, snapshot, watch, held).packed)[0]
 
+        return fit_locally(request, sums_at)
+
+    def _only_block(
+        self, request: LocalFitRequest, snapshot: Snapshot, watch: Watch, held: int
+    ) -> Block | None:
+        """A shard of one batch is encoded once: setting up a scan would cost more than its sums."""
+        model = request.model
+        needs = Needs(max(len(model.inputs), len(request.design.terms)), overall=held)
         if snapshot.rows > batch_rows(needs.width) or snapshot.stamp != request.expect.stamp:
-            return fit_locally(request, scanned)
-
-        # A shard of one batch is encoded once, for setting up a scan would cost more than its sums.
+            return None
         frames: list[Frame] = []
-        self.scanner.scan(
-            snapshot,
-            model.columns,
-            lambda run: [frame_of(model, batch).frame for batch in run],
-            frames.extend,
-            needs,
-            watch,
-        )
-        if sum(frame.rows for frame in frames) != request.expect.rows:
-            return fit_locally(request, scanned)  # which refuses, and says why
-        block = Block(model.family, layout, stack(frames))
 
-        def resident(point: Floats, wanted: Wanted) -> Sums:
-            watch.check()
-            packing = Packing(layout, wanted)
-            block.add_sums(point, packing, packed := np.zeros(packing.size))
-            return packing.unpack(packed)
+        def framed(batches: Iterable[Batch]) -> list[Frame]:
+            return [frame_of(model, batch).frame for batch in batches]
 
-        return fit_locally(request, resident)
+        self.scanner.scan(snapshot, model.columns, framed, frames.extend, needs, watch)
+        frame, layout = stack(frames), Layout(request.design)
+        return Block(model.family, layout, frame) if frame.rows == request.expect.rows else None
 
     def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest, watch: Watch) -> Snapshot:
         snapshot = self.shard.snapshot(watch.check)

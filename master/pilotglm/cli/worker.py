@@ -7,8 +7,6 @@ from typing import Annotated
 
 from pilotglm.cli import flags
 from pilotglm.cli.flags import also_from_environment as _flag
-from pilotglm_common.errors import UsageError
-from pilotglm_common.phrases import suggestion
 from pilotglm_common.settings import DEFAULT_MEMORY
 
 
@@ -79,21 +77,12 @@ def worker(
         insecure,
     )
     served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
-    if served is not None and not served:
-        raise UsageError("--columns names no column.")
     shard = Shard(
         data,
         served=served,
         text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
-    if served:
-        snapshot = shard.snapshot()
-        for name in sorted(served - set(snapshot.columns)) if snapshot.rows else ():
-            stored = (column for part in snapshot.parts for column in part.columns)
-            raise UsageError(
-                f"--columns names {name!r}, which the shard lacks. {suggestion(name, stored)}"
-            )
-        del snapshot
+    shard.check_served()
     scanner = Scanner(settings.parse_size(memory), threads or available_cores())
     pa.set_cpu_count(scanner.threads)
     logging.basicConfig(

@@ -20,6 +20,8 @@ _OPTIONS = [
     ("grpc.service_config_disable_resolution", 1),  # no DNS TXT look-ups
     ("grpc.use_local_subchannel_pool", 1),  # or one fit would inherit another's back-off
 ]
+# gRPC would read megabytes ahead on every channel, and the master's memory grow with them.
+_SMALL_WINDOW = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1 << 16)]
 
 
 def parse_workers(workers: str | Sequence[str]) -> list[list[Address]]:
@@ -69,10 +71,11 @@ class Credentials:
                 "network that you trust, --insecure."
             )
 
-    def open(self, address: Address) -> grpc.Channel:
+    def open(self, address: Address, one_of_many: bool = False) -> grpc.Channel:
         self.check(address)
         target = f"dns:///{address}"  # so that no host name is taken for a scheme, such as unix:
+        options = _OPTIONS + _SMALL_WINDOW if one_of_many else _OPTIONS
         if self.authority is None:
-            return grpc.insecure_channel(target, _OPTIONS)
+            return grpc.insecure_channel(target, options)
         credentials = grpc.ssl_channel_credentials(self.authority, *(self.key_pair or ()))
-        return grpc.secure_channel(target, credentials, _OPTIONS)
+        return grpc.secure_channel(target, credentials, options)

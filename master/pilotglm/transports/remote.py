@@ -41,7 +41,8 @@ class RemoteCluster:
         addresses = [address for replicas in shards for address in replicas]
         for address in addresses:
             credentials.check(address)
-        self._channels = {address: credentials.open(address) for address in addresses}
+        many = len(shards) > 2 * _LARGE_REPLIES_AT_ONCE
+        self._channels = {address: credentials.open(address, many) for address in addresses}
         self._shards = [
             RemoteShard(
                 [Replica(a, pilotglm_pb2_grpc.WorkerStub(self._channels[a])) for a in replicas]

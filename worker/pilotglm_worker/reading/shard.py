@@ -135,6 +135,17 @@ class Shard:
         self._files: TextFiles | None = None
         self._parsing = threading.Lock()
 
+    def check_served(self) -> None:
+        """For the operator, who may be told of every column."""
+        if self._served is None:
+            return
+        if not self._served:
+            raise UsageError("--columns names no column.")
+        stored = {name for part in self.snapshot().parts for name in part.columns}
+        if stored and (unknown := set(self._served) - stored):
+            hint = suggestion(min(unknown), sorted(stored))
+            raise UsageError(f"--columns names {min(unknown)!r}, which the shard lacks. {hint}")
+
     def snapshot(self, check: Callable[[], None] = lambda: None) -> Snapshot:
         """`check` is called often, and may raise to stop the work."""
         parts: list[Part | Cells] = []
