@@ -25,7 +25,7 @@ from pilotglm_worker.strata import Strata
 
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
 # of the budget gives, within bounds. A level that lives on one shard gets the most.
-_CELL_ROWS = (2, 200)
+_CELL_ROWS = (2, 800)
 _CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows with the cells
 _BUDGET_PER_CELL = 100
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
