@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.document import DOCS, ROOT, publish
-from benchmarks.paper import charts, comparison
+from benchmarks.paper import charts, comparison, theory
 from benchmarks.paper.replicate import replicate
 from benchmarks.paper.simulations import FAMILIES, estimation_errors, p_values, pilot_size_sweep
 
@@ -46,6 +46,7 @@ def main() -> None:
             options.write,
         )
     publish("paper.md", "summary", comparison.summary(found), options.write)
+    publish("paper.md", "theory", theory.large_sample_errors(), options.write)
 
     sweep = run(pilot_size_sweep, (_SWEEP_ROWS, _SWEEP_PERCENTS), count=options.sweep_replications)
     charts.draw(
