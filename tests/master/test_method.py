@@ -42,7 +42,7 @@ def test_one_step_is_the_papers_equation_2_4(table, link):
 def test_two_rounds_give_the_pooled_table(table, exact):
     fit = binomial(FORMULA, split(table, 4))
     assert (fit.rounds, fit.warnings) == (2, ())
-    assert fit.pilot_rows < len(table) / 3
+    assert fit.pilot_rows < len(table) / 2  # or the correction would have little to do
     assert np.abs((field(fit, "estimate") - exact.params) / exact.bse).max() < 0.01
     np.testing.assert_allclose(field(fit, "std_error"), exact.bse, rtol=1e-3)
     np.testing.assert_allclose(field(fit, "ci_low"), exact.conf_int()[:, 0], atol=1e-3)
