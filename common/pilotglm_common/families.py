@@ -124,7 +124,7 @@ def y_log_ratio(y: Floats, mu: Floats | float) -> Floats:
     return y * np.log(np.maximum(y / mu, 1e-300))
 
 
-def _total(values: Floats, weights: Floats | None) -> float:
+def weighted_sum(values: Floats, weights: Floats | None) -> float:
     return float(values.sum() if weights is None else values @ weights)
 
 
@@ -189,7 +189,7 @@ def _poisson() -> Distribution:
         y, weights = _positive_rows(y, weights)
         if not _is_whole(y, 1e-7):
             return math.nan
-        return _total(y * np.log(y) - y - _log_gamma(y + 1), weights)
+        return weighted_sum(y * np.log(y) - y - _log_gamma(y + 1), weights)
 
     return Distribution(
         "log",
@@ -214,7 +214,7 @@ def _gamma() -> Distribution:
         _POSITIVE,
         deviance=lambda y, mu: 2 * ((y - mu) / mu - np.log(y / mu)),
         variance=lambda mu: (mu * mu, 2 / mu),
-        constant=lambda y, w: _total(np.log(y), w),
+        constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
     )
 
@@ -230,7 +230,7 @@ def _inverse_gaussian() -> Distribution:
         _POSITIVE,
         deviance=lambda y, mu: np.square((y - mu) / mu) / y,
         variance=lambda mu: (mu * mu * mu, 3 / mu),
-        constant=lambda y, w: _total(np.log(y), w),
+        constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
     )
 
@@ -262,7 +262,7 @@ def _negative_binomial(theta: float) -> Distribution:
     def constant(y: Floats, weights: Floats | None) -> float:
         y, weights = _positive_rows(y, weights)
         ways = _log_gamma(y + theta) - math.lgamma(theta) - _log_gamma(y + 1)
-        return _total(ways + y_log_ratio(y, y + theta) - theta * np.log1p(y / theta), weights)
+        return weighted_sum(ways + y_log_ratio(y, y + theta) - theta * np.log1p(y / theta), weights)
 
     return Distribution(
         "log",

@@ -11,7 +11,7 @@ from pilotglm_common import limits
 from pilotglm_common.arrays import Codes
 from pilotglm_common.census import OUTCOMES, Cells, Census, Moments, check_all_cells, check_cells
 from pilotglm_common.factors import Coded, Level
-from pilotglm_common.families import Family
+from pilotglm_common.families import Family, weighted_sum
 from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.kernel import loops
 from pilotglm_common.messages import ANY_OTHER
@@ -75,7 +75,7 @@ class Strata:
             sums = np.bincount(y.codes, weights, len(y.levels)).tolist()
             response, constant = {x: s for x, s in zip(y.levels, sums, strict=True) if s}, 0.0
         else:
-            response = {1: float(y.sum() if weights is None else y @ weights)}
+            response = {1: weighted_sum(y, weights)}
             constant = self.family.distribution.constant(y, weights)
         return replace(
             left_out,

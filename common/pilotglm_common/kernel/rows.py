@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.arrays import Floats
-from pilotglm_common.families import Family, y_log_ratio
+from pilotglm_common.families import Family, weighted_sum, y_log_ratio
 from pilotglm_common.kernel import native
 
 
@@ -53,9 +53,9 @@ def _by_variance(family: Family, eta: Floats, y: Floats, weights: Floats | None)
     observed = expected if family.is_canonical else expected - score * (bend - slope * growth)
     pearson = 0.0
     if distribution.estimates_dispersion:
-        pearson = _total(residual * residual / variance, weights)
-    deviance = _total(distribution.deviance(y, mu), weights)
-    return RowTerms(deviance, pearson, _total(residual, weights), score, observed, expected)
+        pearson = weighted_sum(residual * residual / variance, weights)
+    deviance = weighted_sum(distribution.deviance(y, mu), weights)
+    return RowTerms(deviance, pearson, weighted_sum(residual, weights), score, observed, expected)
 
 
 def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
@@ -71,8 +71,10 @@ def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
     residual = y * rest - (1 - y) * mu
     pearson = 0.0
     if family.distribution.estimates_dispersion:
-        pearson = _total(residual * residual / np.maximum(mu * rest, 1e-100), weights)
-    return RowTerms(deviance, pearson, _total(residual, weights), up - down, observed, expected)
+        pearson = weighted_sum(residual * residual / np.maximum(mu * rest, 1e-100), weights)
+    return RowTerms(
+        deviance, pearson, weighted_sum(residual, weights), up - down, observed, expected
+    )
 
 
 def _logistic(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
@@ -85,8 +87,4 @@ def _saturated(y: Floats, weights: Floats | None) -> float:
     """Twice the saturated binomial log-likelihood, to which only proportions contribute."""
     mixed = np.flatnonzero((y > 0) & (y < 1))
     terms = y_log_ratio(y[mixed], 1) + y_log_ratio(1 - y[mixed], 1)
-    return 2 * _total(terms, None if weights is None else weights[mixed])
-
-
-def _total(values: Floats, weights: Floats | None) -> float:
-    return float(values.sum() if weights is None else values @ weights)
+    return 2 * weighted_sum(terms, None if weights is None else weights[mixed])
