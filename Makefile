@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 GENERATOR := grpcio-tools==1.76.0
 GENERATED := pilotglm_common/wire/generated
 PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
-BUILD_INPUTS := pyproject.toml hatch_build.py common/pilotglm_common/kernel/native.c
+BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard common/pilotglm_common/kernel/c/*)
 
 .PHONY: demo test lint protos check-protos check-install benchmark
 

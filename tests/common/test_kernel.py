@@ -2,17 +2,27 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.special import expit, xlogy
 
 from pilotglm_common.centring import Centring, centred
 from pilotglm_common.design import Design, Part, Term
 from pilotglm_common.factors import Coded
-from pilotglm_common.frame import Frame
+from pilotglm_common.families import Family
+from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.sums import Block, Packing, Wanted
 
 ROWS = 2_777  # no multiple of any tile
-needs_native = pytest.mark.skipif(not native.AVAILABLE, reason="the kernel was not compiled")
+
+
+@pytest.fixture(params=[128, 256, 512])
+def compiled(request, monkeypatch):
+    """The compiled loops, in each build that this processor runs."""
+    if not native.AVAILABLE or request.param > native._library.widest_vectors():
+        pytest.skip(f"no kernel with {request.param}-bit vectors runs here")
+    monkeypatch.setattr(native, "_library", native._open(request.param))
 
 
 def example(numerics):
@@ -60,10 +70,7 @@ def test_the_kernel_is_compiled_where_there_is_a_compiler(monkeypatch):
     assert native._load() is not None
 
 
-@pytest.mark.parametrize("loops", [portable, pytest.param(native, marks=needs_native)])
-@pytest.mark.parametrize("numerics", [2, 9, 70])
-@pytest.mark.parametrize("lowest_weight", [0, -1])
-def test_the_three_products_equal_dense_algebra(loops, numerics, lowest_weight):
+def assert_products_equal_dense_algebra(loops, numerics, lowest_weight):
     design, frame, rng = example(numerics)
     layout, x = Layout(design), dense(design, frame)
     matrix = loops.Matrix(encode(layout, frame))
@@ -75,6 +82,39 @@ def test_the_three_products_equal_dense_algebra(loops, numerics, lowest_weight):
     np.testing.assert_allclose(layout.unpack(packed), x.T * weights @ x, atol=1e-8)
 
 
+@pytest.mark.parametrize("numerics", [2, 70])
+@pytest.mark.parametrize("lowest_weight", [0, -1])
+def test_numpys_three_products_equal_dense_algebra(numerics, lowest_weight):
+    assert_products_equal_dense_algebra(portable, numerics, lowest_weight)
+
+
+@pytest.mark.parametrize("numerics", [2, 5, 9, 70, 170])
+def test_the_compiled_products_equal_dense_algebra(compiled, numerics):
+    assert_products_equal_dense_algebra(native, numerics, -1)
+
+
+@pytest.mark.parametrize(
+    "terms", [[0], [1], [2], [0, 1], [0, 2, 3, 4, 5, 6], range(15), range(1, 15)], ids=str
+)
+@pytest.mark.parametrize("extras", [(), (WEIGHTS,), (WEIGHTS, OFFSET)], ids=len)
+def test_the_logistic_round_in_one_pass_equals_dense_algebra(compiled, terms, extras):
+    whole, frame, rng = example(7)
+    design, y = whole.subset(tuple(terms)), rng.choice([0, 0.25, 1], ROWS)
+    given = {name: rng.uniform(0.5, 2, ROWS) for name in extras}
+    frame = Frame(ROWS, {**frame.series, **given, RESPONSE: y})
+    x, beta, w = dense(design, frame), rng.normal(0, 0.2, design.size), given.get(WEIGHTS, 1)
+    eta = x @ beta + given.get(OFFSET, 0)
+    mu, rest = expit(eta), expit(-eta)
+    packing = Packing(Layout(design), Wanted.OBSERVED)
+    block = Block(Family("binomial", "logit"), packing.layout, frame)
+    block.add_sums(beta, packing, packed := np.zeros(packing.size))
+    sums = packing.unpack(packed)
+    deviance = 2 * np.sum(w * (xlogy(y, y / mu) + xlogy(1 - y, (1 - y) / rest)))
+    assert (sums.deviance, sums.residual) == pytest.approx((deviance, np.sum(w * (y - mu))), 1e-12)
+    np.testing.assert_allclose(sums.score, x.T @ (w * (y - mu)), atol=1e-9)
+    np.testing.assert_allclose(sums.observed, x.T * (w * mu * rest) @ x, atol=1e-9)
+
+
 def test_centring_changes_the_columns_but_not_the_model():
     design, frame, rng = example(3)
     assert design.terms[-2].parts[1].centre == 4  # g:x1, whose reference level needs the margin
@@ -83,24 +123,24 @@ def test_centring_changes_the_columns_but_not_the_model():
     np.testing.assert_allclose(dense(design, frame, False) @ beta, dense(design, frame) @ theta)
 
 
-@needs_native
-def test_compiled_round_one_loops_equal_numpys():
+def test_compiled_round_one_loops_equal_numpys(compiled):
     rng = np.random.default_rng(1)
     columns = [rng.normal(1e9, 1, ROWS), rng.integers(2, size=ROWS) * 1.0, np.full(ROWS, 0.1)]
     np.testing.assert_allclose(native.moments(columns), portable.moments(columns), rtol=1e-12)
     first, second = (rng.integers(n, size=ROWS, dtype=np.int32) for n in (7, 3))
     counts = [each.count_pairs(first, second, (7, 3)) for each in (native, portable)]
     np.testing.assert_array_equal(*counts)
-    table, results = rng.random((7, 3)), []
+    table, draws, results = rng.random((7, 3)) / 5, rng.random(ROWS), []
+    leverage = portable.Leverage(0.01, columns, np.array([1e9, 0.5, 0]), np.full(3, 0.1))
     for each in (native, portable):
-        each.add_distances(columns, np.array([1e9, 0.5, 0]), np.full(3, 0.2), out := np.zeros(ROWS))
-        each.raise_to(table, first, second, out)
-        results.append(out)
+        rows, chances = each.contenders(draws, leverage, table.max())
+        each.raise_to(table, rows, first, second, chances)
+        results.append([rows, chances])
+    assert ROWS / 5 < len(rows) < ROWS / 2
     np.testing.assert_allclose(*results, rtol=1e-14)
 
 
-@needs_native
-def test_compiled_logistic_rows_are_accurate_to_a_few_ulps():
+def test_compiled_logistic_rows_are_accurate_to_a_few_ulps(compiled):
     eta = np.linspace(-690, 690, 100_001)
     score, curvature, (loss, _, mixed) = native.logistic(eta, np.ones(len(eta)), None)
     np.testing.assert_allclose(score, 1 / (1 + np.exp(eta)), rtol=2e-15)

@@ -17,6 +17,7 @@ from pilotglm_common.census import Census, merge
 from pilotglm_common.errors import UsageError
 from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, stack
 from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.portable import Leverage
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model import Model
 from pilotglm_worker.batches import Batch
@@ -38,9 +39,6 @@ class Candidates(NamedTuple):
 
     def take(self, rows: Indices) -> "Candidates":
         return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
-
-    def passing(self) -> "Candidates":
-        return self.take(np.flatnonzero(self.draws < self.chances))
 
 
 class Survey(NamedTuple):
@@ -100,8 +98,8 @@ class Sampler:
             earlier = self.census  # holds none of this run's rows
             census = merge(census, strata.census(self._crossings, framed.left_out))
             draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
-            bounds = self._chances(strata, merge(earlier, census), _ROUNDING)
-            kept.append(Candidates(framed.frame, draws, bounds).passing())
+            rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
+            kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
             total += checksum(framed) if self._with_checksum else 0
         return Survey(census, kept, total)
 
@@ -135,8 +133,10 @@ class Sampler:
         while self._kept:
             each = self._kept.pop(0)
             if each.frame.rows:
-                now = self._chances(Strata(self._model.family, each.frame), self.census, margin)
-                parts.append(each._replace(chances=np.minimum(each.chances, now)).passing())
+                strata = Strata(self._model.family, each.frame)
+                rows, now = self._passing(strata, each.draws, self.census, margin)
+                each = each if len(rows) == each.frame.rows else each.take(rows)
+                parts.append(each._replace(chances=np.minimum(each.chances, now)))
         frames, draws, chances = zip(*parts, strict=True)
         kept = Candidates(stack(frames), np.concatenate(draws), np.concatenate(chances))
         if _size(kept) > self._most_bytes:
@@ -150,39 +150,47 @@ class Sampler:
         numerics = len(census.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
         return base_size(sampling or self._sampling, rows, numerics)
 
-    def _chances(self, strata: Strata, census: Census, margin: float) -> Floats:
-        """Each row's chance, were `census` the whole shard. It may exceed 1."""
+    def _passing(
+        self, strata: Strata, draws: Floats, census: Census, margin: float
+    ) -> tuple[Indices, Floats]:
+        """The pilot's rows and their chances, were `census` the whole shard. Some exceed 1."""
         frame, rows = strata.frame, census.rows
         if not self._sampling.guarded:
             size = self._size(census, rows)
             # Eight standard deviations above the draw that will be the last one kept.
-            return np.full(frame.rows, (size + 8 * math.sqrt(size) + 40) / rows)
+            return _below(draws, (size + 8 * math.sqrt(size) + 40) / rows)
         size = margin * self._size(census, self._stored_rows or rows)
         base = size / rows if self._sampling.fraction is None else margin * self._sampling.fraction
         if base >= 1:
-            return np.ones(frame.rows)
+            return _below(draws, 1.0)
 
         # Far-out rows, by their leverage on each numeric series alone. With its 1/rows term,
         # leverage never rises as rows are added, however the mean moves.
         binomial = self._model.family.distribution.is_binomial
         series = {k: m for k, m in census.moments.items() if not (binomial and k == RESPONSE)}
         varying = {k: m for k, m in series.items() if 1e-290 < m.squares < math.inf}
-        chances = np.full(frame.rows, size / (2 * rows))
-        loops.add_distances(
+        leverage = Leverage(
+            size / (2 * rows),
             [frame.numbers(label) for label in varying],
             np.array([each.mean for each in varying.values()]),
             np.array([size / (2 * len(series) * each.squares) for each in varying.values()]),
-            chances,
         )
 
         # Rare outcomes, and rare cells within each outcome.
-        per_cell = margin * self._rows_per_cell(census)
+        per_cell, floors, ceiling = margin * self._rows_per_cell(census), {}, 0.0
         for labels, cells in census.cells.items():
-            codes, levels = strata.classify(labels)
-            counts = np.maximum(cells.at(levels), 1).reshape(-1, len(levels[-1]))
-            floors = per_cell / counts if labels else np.maximum(size / 4 / counts, base)
-            loops.raise_to(floors, codes, strata.outcome.codes, chances)
-        return chances
+            levels = strata.levels(labels)
+            counts = cells.at(levels).reshape(-1, len(levels[-1]))
+            counts = np.where(counts > 0, counts, math.inf)  # no row here is in an empty cell
+            floors[labels] = per_cell / counts if labels else np.maximum(size / 4 / counts, base)
+            ceiling = max(ceiling, float(floors[labels].max()))
+
+        # Most draws are above every floor, so few rows need theirs looked up.
+        found, chances = loops.contenders(draws, leverage, ceiling)
+        for labels, table in floors.items():
+            loops.raise_to(table, found, strata.codes(labels), strata.outcome.codes, chances)
+        passed = np.flatnonzero(draws[found] < chances)
+        return found[passed], chances[passed]
 
     def _rows_per_cell(self, census: Census) -> float:
         # Any numeric series might be 0/1; counting them all keeps this from ever rising.
@@ -207,6 +215,11 @@ def limited(kept: Candidates, most: int) -> Candidates:
     return kept._replace(chances=kept.chances * threshold).take(
         np.flatnonzero(priority < threshold)
     )
+
+
+def _below(draws: Floats, chance: float) -> tuple[Indices, Floats]:
+    rows = np.flatnonzero(draws < chance)
+    return rows, np.full(len(rows), chance)
 
 
 def _size(candidates: Candidates) -> int:

@@ -41,18 +41,20 @@ class Strata:
         self.outcome = _outcome(family, frame)
         self._discrete: dict[str, Coded] = {}
 
-    def classify(self, labels: tuple[str, ...]) -> tuple[Codes, tuple[tuple[Level, ...], ...]]:
-        """Each row's cell, and the levels of each axis, the outcome's last."""
-        parts = [self._coded(label) for label in labels]
-        if math.prod(len(part.levels) for part in parts) > limits.LEVELS:
-            parts = [part.compacted() for part in parts]
-        levels = (*(part.levels for part in parts), self.outcome.levels)
+    def levels(self, labels: tuple[str, ...]) -> tuple[tuple[Level, ...], ...]:
+        """Of each axis of these variables' cells, the outcome's last."""
+        levels = (*(part.levels for part in self._axes(labels)), self.outcome.levels)
         check_cells(labels, [len(each) for each in levels])
         check_all_cells(math.prod(map(len, levels)))
+        return levels
+
+    def codes(self, labels: tuple[str, ...]) -> Codes:
+        """Each row's cell among the `levels`, the outcome's apart."""
+        parts = self._axes(labels)
         codes = parts[0].codes if parts else np.zeros(self.frame.rows, np.int32)
         for part in parts[1:]:
             codes = codes * np.int32(len(part.levels)) + part.codes
-        return codes, levels
+        return codes
 
     def census(self, crossings: Sequence[tuple[str, ...]], left_out: Census) -> Census:
         frame = self.frame
@@ -89,10 +91,20 @@ class Strata:
         )
 
     def _count(self, labels: tuple[str, ...]) -> Cells:
-        codes, levels = self.classify(labels)
+        levels, outcome = self.levels(labels), self.outcome.codes
         shape = [len(each) for each in levels]
-        counts = loops.count_pairs(codes, self.outcome.codes, (math.prod(shape[:-1]), shape[-1]))
+        if labels or shape[-1] > len(OUTCOMES):
+            flat = math.prod(shape[:-1]), shape[-1]
+            counts = loops.count_pairs(self.codes(labels), outcome, flat)
+        else:  # faster than tallying, where most rows would wait on the one before
+            counts = np.array([np.count_nonzero(outcome == k) for k in range(shape[-1])], np.int64)
         return Cells(levels, counts.reshape(shape)).compacted()
+
+    def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
+        parts = [self._coded(label) for label in labels]
+        if math.prod(len(part.levels) for part in parts) > limits.LEVELS:
+            return [part.compacted() for part in parts]
+        return parts
 
     def _coded(self, label: str) -> Coded:
         values = self.frame.series[label]

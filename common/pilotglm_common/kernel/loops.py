@@ -8,7 +8,7 @@ NAME = "compiled" if native.AVAILABLE else "numpy"
 
 Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
 moments = native.moments if native.AVAILABLE else portable.moments
-add_distances = native.add_distances if native.AVAILABLE else portable.add_distances
+contenders = native.contenders if native.AVAILABLE else portable.contenders
 count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
 raise_to = native.raise_to if native.AVAILABLE else portable.raise_to
 

@@ -1,4 +1,4 @@
-"""The inner loops of `portable`, compiled from native.c when the package was built."""
+"""The inner loops of `portable`, compiled from the folder c/ when the package was built."""
 
 import ctypes
 import os
@@ -13,36 +13,43 @@ from pilotglm_common.arrays import AnyArray, Codes, Floats, Indices
 from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.columns import Columns
 
-_NARROW = 16  # as in native.c
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {
     "times": 3,
     "add_projection": 3,
     "fill_tile": 5,
-    "add_dense_gram": 3,
-    "add_coded_gram": 3,
+    "add_gram": 3,
+    "add_logistic": 8,
     "logistic": 7,
     "moments": 4,
-    "add_distances": 6,
+    "contenders": 9,
     "count_pairs": 5,
-    "raise_to": 6,
+    "raise_to": 7,
 }
 
 
-def _load() -> Any:
-    source = Path(__file__).with_suffix(".c")
-    if os.environ.get("PILOTGLM_KERNEL") == "numpy" or ctypes.sizeof(ctypes.c_void_p) != 8:
-        return None
+def _open(bits: int) -> Any:
+    """The build for vectors of that width, unless it is absent or out of date."""
+    folder = Path(__file__).with_name("c")
     try:
-        library = ctypes.CDLL(str(source.with_name("libnative.so")))
-        library.source_checksum.restype = ctypes.c_uint32
-        if library.source_checksum() != zlib.crc32(source.read_bytes()):
-            return None
+        library = ctypes.CDLL(str(folder.with_name(f"libnative-{bits}.so")))
+        text = b"".join(path.read_bytes() for path in sorted(folder.glob("*.[ch]")))
     except OSError:
+        return None
+    library.source_checksum.restype = ctypes.c_uint32
+    if library.source_checksum() != zlib.crc32(text):
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
+    library.contenders.restype = ctypes.c_int64
     return library
+
+
+def _load() -> Any:
+    if os.environ.get("PILOTGLM_KERNEL") == "numpy" or ctypes.sizeof(ctypes.c_void_p) != 8:
+        return None
+    plain = _open(128)
+    return plain and (_open(plain.widest_vectors()) or plain)
 
 
 _library = _load()
@@ -85,6 +92,7 @@ class Matrix(portable.Matrix):
         counts = [columns.rows, len(columns.dense), len(columns.coded)]
         dense, coded = ctypes.addressof(self._dense), ctypes.addressof(self._coded)
         self._struct = _words([*counts, dense, _at(columns.centres), coded])
+        self.is_wide = len(columns.dense) > _library.most_dense()  # BLAS then forms the dense block
 
     def times(self, coefficients: Floats) -> Floats:
         eta = np.empty(self.columns.rows)
@@ -95,20 +103,37 @@ class Matrix(portable.Matrix):
         _library.add_projection(self._struct, _at(residual), _at(out))
 
     def add_gram(self, weights: Floats, out: Floats) -> None:
-        if len(self.columns.dense) <= _NARROW:
-            _library.add_dense_gram(self._struct, _at(weights), _at(out))
-        else:
+        if self.is_wide:
             self._add_dense_gram(weights, out)
-        if self.columns.coded and _library.add_coded_gram(self._struct, _at(weights), _at(out)):
+        if (self.columns.coded or not self.is_wide) and _library.add_gram(
+            self._struct, _at(weights), _at(out)
+        ):
             raise MemoryError
+
+    def add_logistic(
+        self,
+        coefficients: Floats,
+        offset: Floats | None,
+        y: Floats,
+        weights: Floats | None,
+        score: Floats,
+        gram: Floats,
+    ) -> Floats:
+        """`times`, `logistic`, `add_projection` and `add_gram` in one pass. Returns the totals."""
+        assert not self.is_wide
+        totals = np.zeros(3)
+        arrays = (coefficients, offset, y, weights, totals, score, gram)
+        if _library.add_logistic(self._struct, *map(_at, arrays)):
+            raise MemoryError
+        return totals
 
     def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
         _library.fill_tile(self._struct, rows.start, tile.shape[1], _at(scale), _at(tile))
 
 
 def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
-    """Scores, curvatures, and the three totals that native.c describes."""
-    score, curvature, totals = np.empty(len(y)), np.empty(len(y)), np.empty(3)
+    """Scores, curvatures, and the three totals that c/logistic.h describes."""
+    score, curvature, totals = np.empty(len(y)), np.empty(len(y)), np.zeros(3)
     _library.logistic(
         len(y), _at(eta), _at(y), _at(weights), _at(score), _at(curvature), _at(totals)
     )
@@ -123,9 +148,22 @@ def moments(columns: Sequence[Floats]) -> Floats:
     return result
 
 
-def add_distances(columns: Sequence[Floats], centres: Floats, scales: Floats, out: Floats) -> None:
-    pointers = _words([_at(column) for column in columns])
-    _library.add_distances(len(out), len(columns), pointers, _at(centres), _at(scales), _at(out))
+def contenders(
+    draws: Floats, leverage: portable.Leverage, ceiling: float
+) -> tuple[Indices, Floats]:
+    base, columns, centres, scales = leverage
+    pointers, limits = _words([_at(column) for column in columns]), np.array([base, ceiling], float)
+    rows, chances = np.empty(len(draws), np.int64), np.empty(len(draws))
+    found = _library.contenders(
+        len(draws),
+        _at(draws),
+        len(columns),
+        pointers,
+        *map(_at, (centres, scales, limits)),
+        _at(rows, np.int64),
+        _at(chances),
+    )
+    return rows[:found], chances[:found]
 
 
 def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
@@ -136,7 +174,6 @@ def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
     return counts
 
 
-def raise_to(table: Floats, first: Codes, second: Codes, out: Floats) -> None:
-    _library.raise_to(
-        len(out), _at(first, np.int32), _at(second, np.int32), table.shape[1], _at(table), _at(out)
-    )
+def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
+    codes = _at(first, np.int32), _at(second, np.int32)
+    _library.raise_to(len(rows), _at(rows, np.int64), *codes, table.shape[1], _at(table), _at(out))

@@ -1,6 +1,7 @@
 """The inner loops in NumPy: the reference for `native`, and its stand-in where no compiler was."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -99,19 +100,32 @@ def moments(columns: Sequence[Floats]) -> Floats:
     return result
 
 
-def add_distances(columns: Sequence[Floats], centres: Floats, scales: Floats, out: Floats) -> None:
-    """out += sum over columns of scale * (x - centre)^2."""
+class Leverage(NamedTuple):
+    """For each row: base + the sum over columns of scale * (x - centre)^2."""
+
+    base: float
+    columns: Sequence[Floats]
+    centres: Floats
+    scales: Floats
+
+
+def contenders(draws: Floats, leverage: Leverage, ceiling: float) -> tuple[Indices, Floats]:
+    """The rows whose draw is below their leverage or the ceiling, and their leverages."""
+    base, columns, centres, scales = leverage
+    chances = np.full(len(draws), base)
     for x, centre, scale in zip(columns, centres, scales, strict=True):
-        out += scale * np.square(x - centre)
+        chances += scale * np.square(x - centre)
+    rows = np.flatnonzero((draws < chances) | (draws < ceiling))
+    return rows, chances[rows]
 
 
 def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
     return np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1]).reshape(shape)
 
 
-def raise_to(table: Floats, first: Codes, second: Codes, out: Floats) -> None:
-    """out = max(out, table[first, second])."""
-    np.maximum(out, table.ravel()[first * table.shape[1] + second], out=out)
+def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
+    """out = max(out, table[first[rows], second[rows]])."""
+    np.maximum(out, table[first[rows], second[rows]], out=out)
 
 
 def _scaled(values: Floats, scale: Floats | None) -> Floats:

@@ -21,6 +21,13 @@ class RowTerms(NamedTuple):
     outside: int = 0  # rows with no valid mean; they add nothing to the rest
 
 
+def is_compiled(family: Family) -> bool:
+    """Only the logistic model's rows are."""
+    distribution = family.distribution
+    plain = distribution.is_binomial and not distribution.estimates_dispersion
+    return native.AVAILABLE and plain and family.is_canonical
+
+
 def row_terms(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
     low, high = family.eta_range
     outside = 0
@@ -32,7 +39,7 @@ def row_terms(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
     distribution = family.distribution
     if not distribution.is_binomial:
         compute = _by_variance
-    elif native.AVAILABLE and family.is_canonical and not distribution.estimates_dispersion:
+    elif is_compiled(family):
         compute = _logistic
     else:
         compute = _by_tails
@@ -78,9 +85,16 @@ def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
 
 
 def _logistic(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
-    score, curvature, (loss, residual, mixed) = native.logistic(eta, y, weights)
-    deviance = 2 * float(loss) + (_saturated(y, weights) if mixed else 0.0)
-    return RowTerms(deviance, 0.0, float(residual), score, curvature, curvature)
+    score, curvature, totals = native.logistic(eta, y, weights)
+    return RowTerms(*logistic_totals(totals, y, weights), score, curvature, curvature)
+
+
+def logistic_totals(
+    totals: Floats, y: Floats, weights: Floats | None
+) -> tuple[float, float, float]:
+    """The first three of `RowTerms`, from what the compiled loop adds up."""
+    loss, residual, mixed = totals.tolist()
+    return 2 * loss + (_saturated(y, weights) if mixed else 0.0), 0.0, residual
 
 
 def _saturated(y: Floats, weights: Floats | None) -> float:

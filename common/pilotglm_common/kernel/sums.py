@@ -9,10 +9,10 @@ import numpy as np
 from pilotglm_common.arrays import Floats
 from pilotglm_common.families import Family
 from pilotglm_common.frame import OFFSET, WEIGHTS, Frame
-from pilotglm_common.kernel import loops
+from pilotglm_common.kernel import loops, native
 from pilotglm_common.kernel.columns import encode, response_of
 from pilotglm_common.kernel.layout import Layout
-from pilotglm_common.kernel.rows import RowTerms, row_terms
+from pilotglm_common.kernel.rows import RowTerms, is_compiled, logistic_totals, row_terms
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
@@ -101,6 +101,18 @@ class Block:
         return row_terms(self.family, self.eta(coefficients), self.y, self.weights)
 
     def add_sums(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
+        if (
+            isinstance(self.matrix, native.Matrix)
+            and is_compiled(self.family)
+            and list(packing.matrices) == [Wanted.OBSERVED]
+            and not self.matrix.is_wide
+        ):
+            score, gram = out[packing.score], out[packing.matrices[Wanted.OBSERVED]]
+            slots = self.layout.to_slots(coefficients)
+            totals = self.matrix.add_logistic(slots, self.offset, self.y, self.weights, score, gram)
+            with np.errstate(all="ignore"):
+                out[:OUTSIDE] += logistic_totals(totals, self.y, self.weights)
+            return
         terms = self.terms(coefficients)
         with np.errstate(all="ignore"):
             out[:_SCALARS] += terms.deviance, terms.pearson, terms.residual, terms.outside

@@ -1,0 +1,52 @@
+/* The products that stream over the columns once. */
+
+#include "matrix.h"
+
+void times(const Matrix *m, const double *beta, double *restrict eta) {
+    for (Int from = 0; from < m->rows; from += STRETCH) {
+        const Int to = smaller(from + STRETCH, m->rows);
+        for (Int i = from; i < to; i++) eta[i] = 0;
+        for (Int j = 0; j < m->n_dense; j++) {
+            const double *x = m->dense[j], c = m->centres[j], b = beta[j];
+            if (x)
+                for (Int i = from; i < to; i++) eta[i] += b * (x[i] - c);
+            else
+                for (Int i = from; i < to; i++) eta[i] += b;
+        }
+        for (Int f = 0; f < m->n_coded; f++) {
+            const Coded t = m->coded[f];
+            const double *b = beta + t.start;
+            for (Int i = from; i < to; i++)
+                eta[i] += t.scale ? b[t.table[t.codes[i]]] * t.scale[i] : b[t.table[t.codes[i]]];
+        }
+    }
+}
+
+void add_projection(const Matrix *m, const double *r, double *restrict out) {
+    for (Int j = 0; j < m->n_dense; j++) {
+        const double *x = m->dense[j], c = m->centres[j];
+        double sum = 0;
+        if (x) {
+#pragma omp simd reduction(+ : sum) simdlen(16)
+            for (Int i = 0; i < m->rows; i++) sum += (x[i] - c) * r[i];
+        } else {
+#pragma omp simd reduction(+ : sum) simdlen(16)
+            for (Int i = 0; i < m->rows; i++) sum += r[i];
+        }
+        out[j] += sum;
+    }
+    for (Int f = 0; f < m->n_coded; f++) {
+        const Coded t = m->coded[f];
+        double *sums = out + t.start;
+        for (Int i = 0; i < m->rows; i++)
+            sums[t.table[t.codes[i]]] += t.scale ? r[i] * t.scale[i] : r[i];
+    }
+}
+
+void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *restrict tile) {
+    for (Int j = 0; j < m->n_dense; j++, tile += n) {
+        centre(m, j, from, n, tile);
+        if (scale)
+            for (Int i = 0; i < n; i++) tile[i] *= scale[from + i];
+    }
+}

@@ -1,0 +1,60 @@
+/* Round 1: the census, and the rows that may enter the pilot. */
+
+#include "vectors.h"
+
+void moments(Int n, Int p, const double *const *columns, double *out) {
+    for (Int j = 0; j < p; j++, out += 5) {
+        const double *x = columns[j], first = x[0];
+        double sum = 0, squares = 0, low = first, high = first, others = 0;
+#pragma omp simd reduction(+ : sum, others) reduction(min : low) reduction(max : high) simdlen(16)
+        for (Int i = 0; i < n; i++) {
+            sum += x[i] - first;
+            low = x[i] < low ? x[i] : low;
+            high = x[i] > high ? x[i] : high;
+            others += (x[i] != 0) & (x[i] != 1) ? 1 : 0;
+        }
+        const double shift = sum / n;
+#pragma omp simd reduction(+ : squares) simdlen(16)
+        for (Int i = 0; i < n; i++) squares += (x[i] - first - shift) * (x[i] - first - shift);
+        out[0] = first + shift, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
+    }
+}
+
+void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, Int *counts) {
+    for (Int i = 0; i < n; i++) counts[first[i] * width + second[i]]++;
+}
+
+/* Returns how many rows it wrote. `limits` holds the base of every chance, then the ceiling. */
+Int contenders(Int n, const double *draws, Int p, const double *const *columns,
+                      const double *centres, const double *scales, const double *limits,
+                      Int *restrict rows, double *restrict chances) {
+    const double base = limits[0], ceiling = limits[1];
+    Int found = 0;
+    for (Int from = 0; from < n; from += STRETCH) {
+        const Int count = smaller(STRETCH, n - from);
+        double chance[STRETCH];
+        uint8_t below[STRETCH] = {0};
+        for (Int i = 0; i < count; i++) chance[i] = base;
+        for (Int j = 0; j < p; j++) {
+            const double *x = columns[j] + from, c = centres[j], s = scales[j];
+            for (Int i = 0; i < count; i++) chance[i] += s * ((x[i] - c) * (x[i] - c));
+        }
+        for (Int i = 0; i < count; i++)
+            below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < ceiling);
+        for (Int first = 0; first < count; first += 8) {
+            uint64_t any;
+            memcpy(&any, below + first, 8);
+            for (Int i = first; any && i < smaller(first + 8, count); i++)
+                rows[found] = from + i, chances[found] = chance[i], found += below[i];
+        }
+    }
+    return found;
+}
+
+void raise_to(Int n, const Int *rows, const int32_t *first, const int32_t *second, Int width,
+              const double *table, double *restrict out) {
+    for (Int i = 0; i < n; i++) {
+        const double floor = table[first[rows[i]] * width + second[rows[i]]];
+        out[i] = floor > out[i] ? floor : out[i];
+    }
+}
