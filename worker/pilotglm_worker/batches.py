@@ -9,10 +9,11 @@ import pyarrow as pa
 from pilotglm_worker.memory import Entry, Key, Memory
 from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
 from pilotglm_worker.reading.parquet import reading
-from pilotglm_worker.reading.parts import PIECE_ROWS, Part, is_large
+from pilotglm_worker.reading.parts import Part, is_large
 from pilotglm_worker.reading.wide import column_groups, read_within
 
-_BATCH_VALUES = 1 << 22
+# Each batch costs about a millisecond of Python, under the GIL, whatever its length.
+_BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 19
 
 
 class Batch(NamedTuple):
@@ -23,7 +24,7 @@ class Batch(NamedTuple):
 
 def batch_rows(width: int) -> int:
     """A power of two, so that one model's cached chunks split or join into another's batches."""
-    return min(PIECE_ROWS, 1 << max(_BATCH_VALUES // max(width, 1), 256).bit_length() - 1)
+    return min(_BATCH_ROWS, 1 << max(_BATCH_VALUES // max(width, 1), 256).bit_length() - 1)
 
 
 class PieceReader:
@@ -61,10 +62,8 @@ class PieceReader:
             ):
                 # All will be cached, so read a few columns at a time and reuse the buffers.
                 for group in groups:
-                    source, read = (
-                        part.read(piece, group, PIECE_ROWS, is_large(piece, len(absent))),
-                        0,
-                    )
+                    threads, read = is_large(piece, len(absent)), 0
+                    source = part.read(piece, group, _BATCH_ROWS, threads)
                     while read < piece.rows:
                         read += decode_next(source, group)
                 absent = []

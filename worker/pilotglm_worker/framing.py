@@ -160,6 +160,8 @@ class _Faults:
         distribution, remedy = model.family.distribution, "Recode it, or choose another --family."
         if distribution.is_binomial:
             remedy = "For counts of successes, model I(successes / trials) with --weights trials."
+        if distribution.support.holds(np.array([y.min(), y.max()])).all():  # it is an interval
+            return
         self.add(
             ~distribution.support.holds(y),
             f"The response {model.response.label!r} must be {distribution.support.text} for the "

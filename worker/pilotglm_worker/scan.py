@@ -12,13 +12,13 @@ from pilotglm_common.errors import UsageError
 from pilotglm_common.parallel import in_order, single_threaded_blas
 from pilotglm_worker.batches import Batch, PieceReader, batch_rows
 from pilotglm_worker.memory import Claim, Memory
-from pilotglm_worker.reading.parts import is_large
+from pilotglm_worker.reading.parts import PIECE_ROWS, is_large
 from pilotglm_worker.reading.shard import Snapshot
 from pilotglm_worker.reading.wide import reader_bytes
 
 _Result = TypeVar("_Result")
 
-_TEMPORARIES = 12  # arrays of a batch's length that a family's arithmetic holds at once
+_TEMPORARIES = 8  # arrays of a batch's length that either round holds at once
 
 
 class CancelledError(Exception):
@@ -90,13 +90,14 @@ class Scanner:
                         yield functools.partial(run, batches, piece.rows)
 
         claim = Claim(size, {part.stamp for part in snapshot.parts}, set(columns))
-        with self.memory.claim(claim, watch.check), single_threaded_blas():
-            # A few rows are done sooner than a thread wakes.
-            pool = self.pool if snapshot.rows > rows else None
-            with contextlib.closing(in_order(tasks(), pool, window)) as results:
-                for result, count in results:
-                    absorb(result)
-                    watch.done += count
+        with (
+            self.memory.claim(claim, watch.check),
+            single_threaded_blas(),
+            contextlib.closing(in_order(tasks(), self.pool, window)) as results,
+        ):
+            for result, count in results:
+                absorb(result)
+                watch.done += count
         snapshot.check_unchanged()
 
     def _fit(self, snapshot: Snapshot, columns: int, rows: int, needs: Needs) -> tuple[int, int]:
@@ -110,12 +111,18 @@ class Scanner:
         pieces = [piece for part in snapshot.parts for piece in part.pieces]
         longest = max((piece.rows for piece in pieces), default=0)
         reader = reader_bytes(self.memory.reader_bytes, longest, columns)
-        task = 8 * min(rows, longest) * (columns + needs.width + _TEMPORARIES) + needs.per_task
-        overall = needs.overall
-        if all(is_large(piece, columns) for piece in pieces):
-            overall += reader
-        else:
-            task += reader
-        most = 2 * self.threads if self.threads > 1 and snapshot.rows > rows else 1
-        window = max(1, min(most, (self.memory.ceiling - overall) // max(task, 1)))
-        return window, overall + window * task
+        array, large = 8 * min(rows, longest), [is_large(piece, columns) for piece in pieces]
+        # A task that waits, or is done, holds its result; and its batch, if that was read for it.
+        waiting = needs.per_task + any(large) * array * columns
+        running = array * (needs.width + _TEMPORARIES)
+        running += 0 if all(large) else reader + array * columns
+
+        def size(window: int) -> int:
+            tasks = window * waiting + min(window, self.threads) * running
+            return needs.overall + any(large) * reader + tasks
+
+        few = snapshot.rows <= min(rows, PIECE_ROWS)  # done sooner than a thread wakes
+        window = 1 if few or self.threads == 1 else 2 * self.threads
+        while window > 1 and size(window) > self.memory.ceiling:
+            window -= 1
+        return window, size(window)

@@ -6,10 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.arrays import Floats
+from pilotglm_common.frame import Frame
+from pilotglm_common.kernel.rows import is_compiled
 from pilotglm_common.kernel.sums import Block
 from pilotglm_common.messages import DerivativeRequest
 from pilotglm_worker.batches import Batch
 from pilotglm_worker.framing import checksum, frame_of
+
+_NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
 
 
 class Partial(NamedTuple):
@@ -34,9 +38,10 @@ class Summer:
                 continue
             rows += framed.frame.rows
             hashed += checksum(framed) if self._with_checksum else 0
-            for point, (packing, span) in zip(request.points, request.packings, strict=True):
-                block = Block(request.model.family, packing.layout, framed.frame)
-                block.add_sums(point.coefficients, packing, packed[span])
+            for frame in self._blocks(framed.frame):
+                for point, (packing, span) in zip(request.points, request.packings, strict=True):
+                    block = Block(request.model.family, packing.layout, frame)
+                    block.add_sums(point.coefficients, packing, packed[span])
         return Partial(rows, packed, hashed % 2**64)
 
     def absorb(self, partial: Partial) -> None:
@@ -44,3 +49,8 @@ class Summer:
         with np.errstate(all="ignore"):
             packed += partial.packed
         self.total = Partial(rows + partial.rows, packed, (hashed + partial.checksum) % 2**64)
+
+    def _blocks(self, frame: Frame) -> list[Frame]:
+        if frame.rows <= _NUMPY_ROWS or is_compiled(self._request.model.family):
+            return [frame]
+        return [frame.take(slice(i, i + _NUMPY_ROWS)) for i in range(0, frame.rows, _NUMPY_ROWS)]
