@@ -9,6 +9,8 @@ from benchmarks.speed import measure
 from benchmarks.speed.workloads import Workload
 from pilotglm.demo.processes import running_workers
 
+_FIXED_PILOT = ["--sampling", "simple", "--pilot-size", "200000"]
+
 
 def rows(folder: Path, write: bool) -> str:
     lines = []
@@ -101,13 +103,12 @@ def workers(folder: Path, write: bool) -> str:
         with running_workers(arguments) as running:
             seconds, fit = measure.timed(partial(measure.fit, workload, running))
             addresses = ",".join(each.address for each in running)
-            _, peak = measure.command(
-                "fit", workload.formula, "--family", "binomial", "--workers", addresses
-            )
+            call = ["fit", workload.formula, "--family", "binomial", "--workers", addresses]
+            peaks = [f"{measure.command(*call, *more)[1]:.0f}" for more in ([], _FIXED_PILOT)]
         received = [f"{each['bytes_received'] / 2**20:.0f}" for each in measure.rounds_of(fit)]
         gap = measure.distance(fit.coefficients, exact)
         lines.append(
-            [count, f"{seconds:.1f}", f"{fit.pilot_rows:,}", *received, f"{peak:.0f}", f"{gap:.1g}"]
+            [count, f"{seconds:.1f}", f"{fit.pilot_rows:,}", *received, *peaks, f"{gap:.1g}"]
         )
     header = [
         "Workers",
@@ -116,5 +117,6 @@ def workers(folder: Path, write: bool) -> str:
         "Round 1 (MiB)",
         "Round 2 (MiB)",
         "Master's peak (MiB)",
+        "With a pilot of 200,000 rows",
     ]
     return table([*header, "Distance from the MLE (SE)"], lines)

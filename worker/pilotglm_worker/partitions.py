@@ -57,7 +57,9 @@ class PilotJob:
         head_size, body_size = _PAIR.unpack_from(message)
         body_start, draws_start = _PAIR.size + head_size, _PAIR.size + head_size + body_size
         head = pb.Head.FromString(message[_PAIR.size : body_start])
-        reply = replies.decode_pilot(head, bytearray(message[body_start:draws_start]), self.request)
+        reply = replies.decode_pilot(
+            head, memoryview(message[body_start:draws_start]), self.request
+        )
         draws = fields.decode_floats(message[draws_start:], reply.pilot.rows, "draws")
         kept = Candidates(reply.pilot, draws, reply.chances)
         self.sampler.absorb(Survey(reply.census, [kept], reply.fingerprint.checksum or 0))

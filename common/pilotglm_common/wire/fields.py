@@ -13,7 +13,7 @@ from pilotglm_common.messages import Fingerprint
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1
-PIECE_BYTES = 1 << 20
+PIECE_BYTES = 1 << 17
 
 
 class MalformedError(WorkerError):
@@ -41,7 +41,7 @@ def encode_floats(values: Floats) -> bytes:
     return values.astype("<f8", copy=False).tobytes()
 
 
-def decode_floats(data: bytes | bytearray, count: int, what: str, finite: bool = True) -> Floats:
+def decode_floats(data: bytes | memoryview, count: int, what: str, finite: bool = True) -> Floats:
     require(len(data) == 8 * count, f"length of {what}")
     values = np.frombuffer(data, "<f8").astype(np.float64, copy=False)
     require(not finite or np.isfinite(values).all(), what)

@@ -48,7 +48,7 @@ def encode_derivatives(reply: DerivativeReply) -> Encoded:
 
 
 def decode_derivatives(
-    head: pb.Head, body: bytearray, request: DerivativeRequest
+    head: pb.Head, body: memoryview, request: DerivativeRequest
 ) -> DerivativeReply:
     require(head.HasField("derivatives"), "kind of reply")
     packed = decode_floats(body, request.packed_size, "sums", finite=False)
@@ -67,7 +67,7 @@ def encode_local_fit(reply: LocalFitReply) -> Encoded:
     return _with_body(pb.Head(local_fit=pb.LocalFitSummary(fits=fits)), body)
 
 
-def decode_local_fit(head: pb.Head, body: bytearray, request: LocalFitRequest) -> LocalFitReply:
+def decode_local_fit(head: pb.Head, body: memoryview, request: LocalFitRequest) -> LocalFitReply:
     fits, size = head.local_fit.fits, request.design.size
     require(len(fits) == len(request.problems), "number of fits")
     require(all(j < size for fit in fits for j in fit.unidentified), "columns")
@@ -124,7 +124,7 @@ def encode_pilot(reply: PilotReply) -> Encoded:
     return _with_body(pb.Head(pilot=summary), _to_ipc([*arrays, reply.chances]))
 
 
-def decode_pilot(head: pb.Head, body: bytearray, request: PilotRequest) -> PilotReply:
+def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> PilotReply:
     require(head.HasField("pilot"), "kind of reply")
     summary = head.pilot
     require(request.all_except is not None or not summary.others, "columns")
@@ -231,7 +231,7 @@ def _to_ipc(arrays: list[AnyArray]) -> memoryview:
     return memoryview(sink.getvalue()).cast("B")
 
 
-def _from_ipc(body: bytearray, count: int) -> list[AnyArray]:
+def _from_ipc(body: memoryview, count: int) -> list[AnyArray]:
     dtypes = {pa.float64(): np.float64, pa.int32(): np.int32}
     try:
         reader = pa.ipc.open_stream(pa.py_buffer(body))

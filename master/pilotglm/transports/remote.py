@@ -83,7 +83,7 @@ class RemoteCluster:
         method: str,
         requests: Mapping[int, _Request],
         encode: Callable[[_Request], Any],
-        decode: Callable[[pb.Head, bytearray, _Request], _Reply],
+        decode: Callable[[pb.Head, memoryview, _Request], _Reply],
     ) -> Iterator[_Reply]:
         def start(message: Any, stub: Any) -> Any:
             return getattr(stub, method)(message, metadata=self._metadata)

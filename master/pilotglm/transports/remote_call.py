@@ -1,5 +1,6 @@
 """One shard's call in one round: read the stream, notice silence, retry, and fail over."""
 
+import mmap
 import random
 import threading
 import time
@@ -46,7 +47,7 @@ class RemoteCall(Generic[_Reply]):
         shard: RemoteShard,
         start: Callable[[Any], Any],
         request_bytes: int,
-        decode: Callable[[pb.Head, bytearray], _Reply],
+        decode: Callable[[pb.Head, memoryview], _Reply],
         timeout: float,
         traffic: Traffic,
     ) -> None:
@@ -108,7 +109,7 @@ class RemoteCall(Generic[_Reply]):
         stream = self._stream = self._start(replica.stub)
         try:
             self.watch.check()
-            head, body, filled = None, bytearray(), 0
+            head, body, filled = None, memoryview(b""), 0
             for message in stream:
                 self._deadline = None
                 self._traffic.sent += 0 if self._alive else self._request_bytes
@@ -134,13 +135,15 @@ class RemoteCall(Generic[_Reply]):
             self._stream = None
             stream.cancel()
 
-    def _room_for(self, head: pb.Head, turn: threading.Event) -> bytearray:
+    def _room_for(self, head: pb.Head, turn: threading.Event) -> memoryview:
         fields.check_protocol(head.protocol, "worker", "master")
         limits.enforce("bytes in a reply", head.body_bytes, limits.REPLY_BYTES)
-        if head.body_bytes > fields.PIECE_BYTES // 4:
-            turn.wait()  # flow control holds the rest at the worker meanwhile
-            self.watch.check()
-        return bytearray(head.body_bytes)
+        if head.body_bytes <= fields.PIECE_BYTES:
+            return memoryview(bytearray(head.body_bytes))
+        turn.wait()  # flow control holds the rest at the worker meanwhile
+        self.watch.check()
+        # Not from malloc, which would keep it for this thread, and so keep one for each worker.
+        return memoryview(mmap.mmap(-1, head.body_bytes, access=mmap.ACCESS_COPY))
 
     def _place(self, address: Address) -> str:
         shard = self._shard
