@@ -22,12 +22,11 @@ from pilotglm_common.expressions import (
 )
 from pilotglm_common.factors import Coded, factorise
 from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.kernel import loops
 from pilotglm_common.model import Model, Variable
 from pilotglm_worker.batches import Batch
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Snapshot
-
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Framed(NamedTuple):
@@ -131,11 +130,8 @@ def checksum(framed: Framed) -> int:
         values = framed.columns[name]
         if isinstance(values, Coded):
             digests = b"".join(hashlib.sha256(str(x).encode()).digest()[:8] for x in values.levels)
-            hashes += np.frombuffer(digests, "<u8")[values.codes]
-        else:
-            hashes += (as_numbers(values, name) + 0.0).view(np.uint64)  # + 0.0 turns -0 into 0
-        hashes ^= hashes >> np.uint64(32)
-        hashes *= _ODD
+            values = np.frombuffer(digests, "<u8").astype(np.float64).take(values.codes)
+        loops.mix(as_numbers(values, name), hashes)
     return int((hashes ^ hashes >> np.uint64(29)).sum())
 
 

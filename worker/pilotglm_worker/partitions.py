@@ -3,6 +3,7 @@
 A partial result is one message. Messages merge, so reducers and the driver treat them alike.
 """
 
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterable, Iterator
@@ -18,12 +19,16 @@ from pilotglm_common.parallel import single_threaded_blas
 from pilotglm_common.wire import fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.batches import Batch, batch_rows
-from pilotglm_worker.reading.columns import concatenate, decode
+from pilotglm_worker.reading.columns import decode
 from pilotglm_worker.sampling import Candidates, Sampler, Survey
 from pilotglm_worker.summing import Partial, Summer
 
-SCHEMA = "partition int, place int, piece binary"
+SCHEMA = "reducer int, partition int, place int, piece binary"
+# Messages merge in this order, so that a retried task changes no bit of the answer.
+ORDER = ("reducer", "partition", "place")
+REDUCERS = 4  # and so the most partial results that the driver receives
 _PIECE_BYTES = 1 << 14  # Spark bounds a batch by its rows, so rows must be small
+_JOINED_BYTES = 1 << 25
 _OK = b"="
 _ERRORS = {b"d": DataError, b"u": UsageError}  # sent as results, or Spark would retry them
 _PAIR = struct.Struct("<QQ")
@@ -102,42 +107,40 @@ def scan(
     first = next((record for record in records if record.num_rows), None)
     if first is not None:
         partition = TaskContext.get().partitionId()
-        job, batches = (
-            kind(request, partition),
-            _batches(request, itertools.chain([first], records)),
-        )
+        job = kind(request, partition)
+        batches = _batches(request, itertools.chain([first], records))
         with single_threaded_blas():
-            result = _result(partition, job, lambda: job.add(batches))
+            result = _result(partition, job, functools.partial(job.add, batches))
         yield result
 
 
 def reduce(
     kind: type[Job], request: Any, records: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    rows = messages(
-        row for record in records for row in zip(*record.to_pydict().values(), strict=True)
-    )
-    if (first := next(rows, None)) is not None:
+    """One message for each reducer whose pieces are here, however Spark has placed them."""
+    for reducer, own in itertools.groupby(_messages(records), key=lambda pair: pair[0]):
         job = kind(request)
-
-        def merge_all() -> None:
-            for _, message in itertools.chain([first], rows):
-                absorb(job, message)
-
-        yield _result(first[0], job, merge_all)
+        yield _result(reducer, job, functools.partial(_absorb, job, own))
 
 
-def messages(rows: Iterable[tuple[int, int, bytes]]) -> Iterator[tuple[int, bytes]]:
-    """Each partition's message, from its pieces in order."""
-    for partition, pieces in itertools.groupby(rows, key=lambda row: row[0]):
-        yield partition, b"".join(piece for _, _, piece in pieces)
+def finish(job: Job, reduced: pa.Table) -> None:
+    """On the driver. Raises what any partition raised."""
+    _absorb(job, _messages(reduced.sort_by([(name, "ascending") for name in ORDER]).to_batches()))
 
 
-def absorb(job: Job, message: bytes) -> None:
-    tag, rest = message[:1], message[1:]
-    if tag != _OK:
-        raise _ERRORS[tag](rest.decode())
-    job.merge(rest)
+def _messages(records: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, bytes]]:
+    """Each partition's reducer and message, from its pieces in `ORDER`."""
+    rows = (row for record in records for row in zip(*record.to_pydict().values(), strict=True))
+    for (reducer, _), pieces in itertools.groupby(rows, key=lambda row: row[:2]):
+        yield reducer, b"".join(row[-1] for row in pieces)
+
+
+def _absorb(job: Job, messages: Iterable[tuple[int, bytes]]) -> None:
+    for _, message in messages:
+        tag, rest = message[:1], message[1:]
+        if tag != _OK:
+            raise _ERRORS[tag](rest.decode())
+        job.merge(rest)
 
 
 def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatch:
@@ -147,8 +150,9 @@ def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatc
     except (DataError, UsageError) as error:
         message = (b"d" if isinstance(error, DataError) else b"u") + str(error).encode()
     pieces = [message[i : i + _PIECE_BYTES] for i in range(0, len(message), _PIECE_BYTES)]
-    keys = [pa.array(each, pa.int32()) for each in ([partition] * len(pieces), range(len(pieces)))]
-    return pa.RecordBatch.from_arrays([*keys, pa.array(pieces)], ["partition", "place", "piece"])
+    keys = [[partition % REDUCERS] * len(pieces), [partition] * len(pieces), range(len(pieces))]
+    arrays = [*(pa.array(each, pa.int32()) for each in keys), pa.array(pieces)]
+    return pa.RecordBatch.from_arrays(arrays, [*ORDER, "piece"])
 
 
 def _batches(
@@ -159,13 +163,14 @@ def _batches(
     terms = request.design.terms if isinstance(request, DerivativeRequest) else ()
     wanted = batch_rows(max(len(names), len(request.model.inputs), len(terms))) // 2
     while True:
-        held, rows = [], 0
-        while rows < wanted and (record := next(records, None)) is not None:
-            if record.num_rows:
-                held.append([decode(column) for column in record.columns])
-                rows += record.num_rows
+        held, rows, size = [], 0, 0
+        for record in records:
+            held.append(record)
+            rows, size = rows + record.num_rows, size + record.get_total_buffer_size()
+            if rows >= wanted or size >= _JOINED_BYTES:
+                break
         if not rows:
             return
-        columns = map(concatenate, zip(*held, strict=True))
+        columns = map(decode, pa.concat_batches(held).columns)
         yield Batch(dict(zip(names, columns, strict=True)), start, rows)
         start += rows

@@ -11,6 +11,7 @@ moments = native.moments if native.AVAILABLE else portable.moments
 contenders = native.contenders if native.AVAILABLE else portable.contenders
 count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
 raise_to = native.raise_to if native.AVAILABLE else portable.raise_to
+mix = native.mix if native.AVAILABLE else portable.mix
 
 # glibc maps, faults in and unmaps every array above a threshold, which doubles the cost of a
 # block's temporaries. Freeing one larger array raises that threshold for good.

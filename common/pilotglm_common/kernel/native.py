@@ -25,6 +25,7 @@ _ARGUMENTS = {
     "contenders": 9,
     "count_pairs": 5,
     "raise_to": 7,
+    "mix": 3,
 }
 
 
@@ -177,3 +178,7 @@ def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
 def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
     codes = _at(first, np.int32), _at(second, np.int32)
     _library.raise_to(len(rows), _at(rows, np.int64), *codes, table.shape[1], _at(table), _at(out))
+
+
+def mix(values: Floats, hashes: AnyArray) -> None:
+    _library.mix(len(hashes), _at(values), _at(hashes, np.uint64))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.arrays import Codes, Floats, Indices
+from pilotglm_common.arrays import AnyArray, Codes, Floats, Indices
 from pilotglm_common.kernel.columns import Columns
 
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
@@ -126,6 +126,13 @@ def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
 def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
     """out = max(out, table[first[rows], second[rows]])."""
     np.maximum(out, table[first[rows], second[rows]], out=out)
+
+
+def mix(values: Floats, hashes: AnyArray) -> None:
+    """Stirs the bits of each value into its row's hash. Minus zero counts as zero."""
+    hashes += (values + 0.0).view(np.uint64)
+    hashes ^= hashes >> np.uint64(32)
+    hashes *= np.uint64(0x9E3779B97F4A7C15)
 
 
 def _scaled(values: Floats, scale: Floats | None) -> Floats:

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pyspark.errors import PySparkException
-from pyspark.sql import functions
 from pyspark.sql.pandas.types import to_arrow_type
 
 from pilotglm.transports.ledger import Ledger
@@ -31,7 +30,6 @@ from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.strata import expand_crossings
 
 _NAME = "the Spark DataFrame"
-_REDUCERS = 4  # and so the most partial results that the driver receives
 _BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _CHANGED = (
     "The Spark DataFrame gave other rows in the second scan than in the first. If its source is "
@@ -98,26 +96,22 @@ class SparkCluster:
         kind, request = type(job), job.request
         quoted = [f"`{name.replace('`', '``')}`" for name in request.model.columns]
         used = self._frame.select(*quoted).toDF(*(f"c{j}" for j in range(len(quoted))))
+        scan = functools.partial(partitions.scan, kind, request)
+        reduce = functools.partial(partitions.reduce, kind, request)
         with self._ledger.round(call, 1) as (traffic,), _batches_by_rows(self._frame.sparkSession):
             try:
                 reduced = (
-                    used.mapInArrow(
-                        functools.partial(partitions.scan, kind, request), partitions.SCHEMA
-                    )
-                    .repartition(_REDUCERS, functions.col("partition"))
-                    # In a fixed order, so that a retried task changes no bit of the answer.
-                    .sortWithinPartitions("partition", "place")
-                    .mapInArrow(
-                        functools.partial(partitions.reduce, kind, request), partitions.SCHEMA
-                    )
-                    .collect()
+                    used.mapInArrow(scan, partitions.SCHEMA)
+                    .repartition("reducer")  # with no number, so that small results share a task
+                    .coalesce(partitions.REDUCERS)
+                    .sortWithinPartitions(*partitions.ORDER)
+                    .mapInArrow(reduce, partitions.SCHEMA)
+                    .toArrow()
                 )
             except Exception as error:  # Py4J's errors share no base with PySpark's
                 raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
-            for _, message in partitions.messages(sorted(reduced)):
-                traffic.received += len(message)
-                partitions.absorb(job, message)
-            traffic.sent = payload_bytes(request)
+            partitions.finish(job, reduced)
+            traffic.sent, traffic.received = payload_bytes(request), reduced["piece"].nbytes
 
 
 @contextlib.contextmanager

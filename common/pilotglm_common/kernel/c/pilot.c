@@ -1,4 +1,4 @@
-/* Round 1: the census, and the rows that may enter the pilot. */
+/* Round 1: the census, the rows that may enter the pilot, and the checksum. */
 
 #include "vectors.h"
 
@@ -56,5 +56,14 @@ void raise_to(Int n, const Int *rows, const int32_t *first, const int32_t *secon
     for (Int i = 0; i < n; i++) {
         const double floor = table[first[rows[i]] * width + second[rows[i]]];
         out[i] = floor > out[i] ? floor : out[i];
+    }
+}
+
+void mix(Int n, const double *values, uint64_t *restrict hashes) {
+    for (Int i = 0; i < n; i++) {
+        uint64_t bits;
+        memcpy(&bits, values + i, 8);
+        const uint64_t sum = hashes[i] + (values[i] == 0 ? 0 : bits);
+        hashes[i] = (sum ^ sum >> 32) * 0x9E3779B97F4A7C15u;
     }
 }
