@@ -16,6 +16,7 @@ CASES = [
     pytest.param(case, id=f"{case['formula']} {' '.join(map(str, case['options'].values()))}")
     for case in json.loads((FOLDER / "r_fits.json").read_text())
 ]
+FLIGHTS = json.loads((FOLDER / "r_flights.json").read_text())
 
 
 def rows():
@@ -23,15 +24,16 @@ def rows():
     return pyarrow.csv.read_csv(FOLDER / "rows.csv", convert_options=options)
 
 
+def as_in_r(name):
+    name = re.sub(r"C\((\w+), ref=('\w+')\)", r"relevel(factor(\1), \2)", name)
+    name = re.sub(r"\[(T\.)?|\]", "", name.replace("C(", "factor(").replace("'", '"'))
+    return sorted(name.replace("Intercept", "(Intercept)").replace(" ", "").split(":"))
+
+
 def assert_equals_r(case, small_pilot=True, **where):
     """A pilot of a third of the rows and rounds to the exact MLE; or all the rows in two rounds."""
     options = {"sampling": "simple", "pilot_size": 300, "max_rounds": 25} if small_pilot else {}
     fit = pilotglm.fit(case["formula"], **case["options"], **options, anova=True, **where)
-
-    def as_in_r(name):
-        name = re.sub(r"C\((\w+), ref=('\w+')\)", r"relevel(factor(\1), \2)", name)
-        name = re.sub(r"\[(T\.)?|\]", "", name.replace("C(", "factor(").replace("'", '"'))
-        return sorted(name.replace("Intercept", "(Intercept)").replace(" ", "").split(":"))
 
     names = [sorted(name.replace(" ", "").split(":")) for name in case["names"]]
     assert [as_in_r(name) for name in fit.coefficients] == names

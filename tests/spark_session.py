@@ -6,6 +6,8 @@ from unittest import mock
 
 import pytest
 
+from tests.commands import free_address
+
 
 @contextlib.contextmanager
 def session(master, **settings):
@@ -36,3 +38,22 @@ def session(master, **settings):
             yield spark
         finally:
             spark.stop()
+
+
+@contextlib.contextmanager
+def connect_session():
+    """A Spark Connect client, and its server in a local JVM."""
+    address = free_address()
+    settings = {
+        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.connect.grpc.binding.port": address.split(":")[1],
+    }
+    with session("local[2]", **settings), mock.patch.dict(os.environ):
+        from pyspark.sql.connect.session import SparkSession
+
+        client = SparkSession(f"sc://{address}")
+        try:
+            yield client
+        finally:
+            client.stop()

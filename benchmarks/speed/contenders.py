@@ -103,7 +103,9 @@ def spark_session() -> Iterator[Any]:
         SparkSession.builder.master("local[2]")
         .config("spark.driver.host", "127.0.0.1")
         .config("spark.driver.bindAddress", "127.0.0.1")
-        .config("spark.driver.memory", "10g")
+        .config("spark.driver.memory", "8g")
+        # Or whoever runs first would pay for the heap's first use.
+        .config("spark.driver.extraJavaOptions", "-Xms8g -XX:+AlwaysPreTouch")
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .getOrCreate()

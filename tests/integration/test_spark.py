@@ -1,10 +1,12 @@
+import numpy as np
 import pytest
 
 import pilotglm
 from pilotglm import DataError, UsageError, WorkerError
+from pilotglm.demo.flights import write_quarters
 from tests import r_cases
-from tests.data import binomial, distance, write_shards
-from tests.spark_session import session
+from tests.data import binomial, distance, field, write_shards
+from tests.spark_session import connect_session, session
 
 FORMULA = "y ~ x1 + x2 + group"
 pytestmark = pytest.mark.spark
@@ -28,10 +30,34 @@ def reference_frame(spark, tmp_path_factory):
     )
 
 
+@pytest.fixture(scope="class")
+def flights(spark, tmp_path_factory):
+    return spark.read.parquet(*map(str, write_quarters(tmp_path_factory.mktemp("flights"))))
+
+
 class TestLocalMode:
     @pytest.mark.parametrize("case", r_cases.CASES)
     def test_spark_equals_r(self, reference_frame, case):
         r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)
+
+    @pytest.mark.parametrize("partitions", [1, 40])  # the benchmark adds 2,000
+    def test_the_flights_model_agrees_with_r_in_two_rounds(self, flights, partitions):
+        r = r_cases.FLIGHTS
+        fit = binomial(r["formula"], flights.repartitionByRange(partitions, "month", "day"))
+        assert [r_cases.as_in_r(name) for name in fit.coefficients] == [[x] for x in r["names"]]
+        assert (fit.rounds, fit.rows, fit.warnings) == (2, r["rows"], ())
+        assert np.abs((field(fit, "estimate") - r["estimates"]) / r["std_errors"]).max() < 0.05
+        np.testing.assert_allclose(field(fit, "std_error"), r["std_errors"], rtol=0.01)
+        assert fit.deviance == pytest.approx(r["deviance"], abs=0.1)
+
+    def test_the_answer_is_the_same_however_spark_places_the_reducers(self, spark, frame):
+        scattered = frame.repartitionByRange(6, "x1").localCheckpoint()
+        together = binomial(FORMULA, scattered)
+        spark.conf.set("spark.sql.adaptive.enabled", "false")
+        try:
+            assert binomial(FORMULA, scattered).coefficients == together.coefficients
+        finally:
+            spark.conf.unset("spark.sql.adaptive.enabled")
 
     def test_two_scans_read_each_row_twice_and_only_the_used_columns(self, spark, frame, table):
         from pyspark.sql import functions
@@ -121,3 +147,20 @@ def test_a_task_that_fails_once_on_separate_executors_changes_nothing(shards, tm
         )
     assert len(list(tmp_path.glob("failed-*"))) == 2  # once in each round
     assert (retried.coefficients, retried.rows) == (steady.coefficients, 60_000)
+
+
+def test_spark_connect_gives_the_fit_and_our_errors(shards, table):
+    with connect_session() as spark:
+        frame = spark.read.parquet(*map(str, shards))
+        assert ".connect." in type(frame).__module__
+        fit = binomial("y ~ .", frame.selectExpr("y", "x1 AS `a.b`", "x2", "`group`"))
+        with pytest.raises(DataError, match="between 0 and 1"):
+            binomial("count ~ x1", frame)
+        with pytest.raises(WorkerError, match="disk on fire"):
+            binomial(
+                "y ~ x1", frame.selectExpr("y", "IF(x1 > 0, raise_error('disk on fire'), x1) x1")
+            )
+    exact = binomial(FORMULA, table, max_rounds=9)
+    gaps = (field(fit, "estimate") - field(exact, "estimate")) / field(exact, "std_error")
+    assert (fit.rounds, fit.rows) == (2, 60_000)
+    assert np.abs(gaps).max() < 0.02

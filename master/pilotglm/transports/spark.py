@@ -95,10 +95,13 @@ class SparkCluster:
     def _run(self, call: str, job: partitions.Job) -> None:
         kind, request = type(job), job.request
         quoted = [f"`{name.replace('`', '``')}`" for name in request.model.columns]
-        used = self._frame.select(*quoted).toDF(*(f"c{j}" for j in range(len(quoted))))
+        used = self._frame.select(*quoted)
+        # mapInArrow misreads a dot or a backtick in a name. Renaming copies every wide row.
+        if not all(name.isidentifier() for name in request.model.columns):
+            used = used.toDF(*(f"c{j}" for j in range(len(quoted))))
         scan = functools.partial(partitions.scan, kind, request)
         reduce = functools.partial(partitions.reduce, kind, request)
-        with self._ledger.round(call, 1) as (traffic,), _batches_by_rows(self._frame.sparkSession):
+        with self._ledger.round(call, 1) as (traffic,), batches_by_rows(self._frame.sparkSession):
             try:
                 reduced = (
                     used.mapInArrow(scan, partitions.SCHEMA)
@@ -115,7 +118,7 @@ class SparkCluster:
 
 
 @contextlib.contextmanager
-def _batches_by_rows(session: Any) -> Iterator[None]:
+def batches_by_rows(session: Any) -> Iterator[None]:
     """Under a limit in bytes, Spark measures its whole batch after every row, which nearly
     doubles a scan's time. The limit in rows still holds, and so does one that the user set."""
     if session.conf.get(_BATCH_BYTES, None) is not None:
@@ -129,7 +132,8 @@ def _batches_by_rows(session: Any) -> Iterator[None]:
 
 
 def _cause(error: Exception) -> str:
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [repr(error)]
+    text = str(error).partition("JVM stacktrace:")[0]  # which Spark Connect appends
+    lines = [line.strip() for line in text.splitlines() if line.strip()] or [repr(error)]
     telling = [line for line in lines if "Error:" in line or "Exception:" in line]
     cause = (telling or lines)[-1][:400]
     return f"{cause}. Install pilotglm on the executors." if "ModuleNotFound" in cause else cause
