@@ -27,12 +27,13 @@ def _with_pilotglm(spark: Any, workload: Workload, files: list[str]) -> Coeffici
 
 def _with_nothing(spark: Any, workload: Workload, files: list[str]) -> Coefficients:
     """The floor for any method that sees every row twice in Python."""
-    from pilotglm.transports.spark import batches_by_rows
+    from pilotglm.transports import spark_scan
 
-    with batches_by_rows(spark):
+    frame = spark.read.parquet(*files)
+    with spark_scan.tuned(spark, len(frame.columns)):
         for _ in range(2):
-            frame = spark.read.parquet(*files)
-            frame.mapInArrow(lambda batches: (x for x in batches if False), frame.schema).collect()
+            used, _ = spark_scan.select(frame, frame.columns)
+            used.mapInArrow(lambda batches: (x for x in batches if False), used.schema).collect()
     return {}
 
 

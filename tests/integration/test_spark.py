@@ -1,4 +1,5 @@
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import pilotglm
@@ -98,6 +99,25 @@ class TestLocalMode:
         )
         dated = frame.selectExpr("y", "date_add(DATE '2020-01-01', CAST(x2 > 0 AS INT)) AS day")
         assert list(binomial("y ~ C(day)", dated).coefficients)[1] == "C(day)[T.2020-01-02]"
+
+    def test_many_doubles_with_gaps_equal_the_local_fit(self, spark, tmp_path):
+        rng = np.random.default_rng(8)
+        x = rng.standard_normal((40, 9_000))
+        x[3, ::50], columns = np.nan, {"y": rng.integers(2, size=9_000) * 1.0}
+        columns |= {f"x.{j}": pa.array(x[j], mask=rng.random(9_000) < 0.001) for j in range(40)}
+        wide = pa.table({**columns, "n": rng.poisson(3, 9_000), "g": rng.choice(["a", "b"], 9_000)})
+        frame = spark.read.parquet(*map(str, write_shards(wide, tmp_path, 2)))
+        spark.conf.set(records := "spark.sql.execution.arrow.maxRecordsPerBatch", "700")
+        try:
+            fit, local = (binomial("y ~ .", each, max_rounds=9) for each in (frame, wide))
+            assert spark.conf.get(records) == "700"
+        finally:
+            spark.conf.unset(records)
+        assert spark.conf.get("spark.sql.parquet.columnarReaderBatchSize", None) is None
+        assert (fit.rows, fit.rows_dropped) == (local.rows, local.rows_dropped)
+        assert fit.rows_dropped > 400 and distance(fit, local) < 1e-6
+        with pytest.raises(DataError, match=r"x\.7.* is infinite"):
+            binomial("y ~ .", frame.withColumn("x.7", frame["`x.7`"] * float("inf")))
 
     def test_a_source_that_changes_between_the_scans_is_refused(self, frame):
         from pyspark.sql import functions

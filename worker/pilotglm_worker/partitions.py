@@ -19,7 +19,7 @@ from pilotglm_common.parallel import single_threaded_blas
 from pilotglm_common.wire import fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.batches import Batch, batch_rows
-from pilotglm_worker.reading.columns import decode
+from pilotglm_worker.partition_rows import Shipped, joined
 from pilotglm_worker.sampling import Candidates, Sampler, Survey
 from pilotglm_worker.summing import Partial, Summer
 
@@ -28,7 +28,6 @@ SCHEMA = "reducer int, partition int, place int, piece binary"
 ORDER = ("reducer", "partition", "place")
 REDUCERS = 4  # and so the most partial results that the driver receives
 _PIECE_BYTES = 1 << 14  # Spark bounds a batch by its rows, so rows must be small
-_JOINED_BYTES = 1 << 25
 _OK = b"="
 _ERRORS = {b"d": DataError, b"u": UsageError}  # sent as results, or Spark would retry them
 _PAIR = struct.Struct("<QQ")
@@ -99,7 +98,7 @@ class DerivativeJob:
 
 
 def scan(
-    kind: type[Job], request: Any, records: Iterator[pa.RecordBatch]
+    kind: type[Job], request: Any, shipped: Shipped, records: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
     """One partition's message; none if it is empty."""
     from pyspark import TaskContext
@@ -108,9 +107,11 @@ def scan(
     if first is not None:
         partition = TaskContext.get().partitionId()
         job = kind(request, partition)
-        batches = _batches(request, itertools.chain([first], records))
+        terms = request.design.terms if isinstance(request, DerivativeRequest) else ()
+        width = max(len(request.model.columns), len(request.model.inputs), len(terms))
+        rows = joined(itertools.chain([first], records), shipped, batch_rows(width) // 2)
         with single_threaded_blas():
-            result = _result(partition, job, functools.partial(job.add, batches))
+            result = _result(partition, job, functools.partial(job.add, rows))
         yield result
 
 
@@ -153,24 +154,3 @@ def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatc
     keys = [[partition % REDUCERS] * len(pieces), [partition] * len(pieces), range(len(pieces))]
     arrays = [*(pa.array(each, pa.int32()) for each in keys), pa.array(pieces)]
     return pa.RecordBatch.from_arrays(arrays, [*ORDER, "piece"])
-
-
-def _batches(
-    request: PilotRequest | DerivativeRequest, records: Iterator[pa.RecordBatch]
-) -> Iterator[Batch]:
-    """Spark's batches are too short for the kernel, so several are joined."""
-    names, start = request.model.columns, 0
-    terms = request.design.terms if isinstance(request, DerivativeRequest) else ()
-    wanted = batch_rows(max(len(names), len(request.model.inputs), len(terms))) // 2
-    while True:
-        held, rows, size = [], 0, 0
-        for record in records:
-            held.append(record)
-            rows, size = rows + record.num_rows, size + record.get_total_buffer_size()
-            if rows >= wanted or size >= _JOINED_BYTES:
-                break
-        if not rows:
-            return
-        columns = map(decode, pa.concat_batches(held).columns)
-        yield Batch(dict(zip(names, columns, strict=True)), start, rows)
-        start += rows

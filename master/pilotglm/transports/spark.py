@@ -3,7 +3,6 @@
 Only the DataFrame API is used, so that Spark Connect serves as well.
 """
 
-import contextlib
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 from pyspark.errors import PySparkException
 from pyspark.sql.pandas.types import to_arrow_type
 
+from pilotglm.transports import spark_scan
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError, WorkerError
@@ -30,7 +30,6 @@ from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.strata import expand_crossings
 
 _NAME = "the Spark DataFrame"
-_BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _CHANGED = (
     "The Spark DataFrame gave other rows in the second scan than in the first. If its source is "
     "changing or random, write it out or checkpoint it before the fit."
@@ -94,14 +93,11 @@ class SparkCluster:
 
     def _run(self, call: str, job: partitions.Job) -> None:
         kind, request = type(job), job.request
-        quoted = [f"`{name.replace('`', '``')}`" for name in request.model.columns]
-        used = self._frame.select(*quoted)
-        # mapInArrow misreads a dot or a backtick in a name. Renaming copies every wide row.
-        if not all(name.isidentifier() for name in request.model.columns):
-            used = used.toDF(*(f"c{j}" for j in range(len(quoted))))
-        scan = functools.partial(partitions.scan, kind, request)
+        used, shipped = spark_scan.select(self._frame, request.model.columns)
+        scan = functools.partial(partitions.scan, kind, request, shipped)
         reduce = functools.partial(partitions.reduce, kind, request)
-        with self._ledger.round(call, 1) as (traffic,), batches_by_rows(self._frame.sparkSession):
+        settings = spark_scan.tuned(self._frame.sparkSession, len(request.model.columns))
+        with self._ledger.round(call, 1) as (traffic,), settings:
             try:
                 reduced = (
                     used.mapInArrow(scan, partitions.SCHEMA)
@@ -115,20 +111,6 @@ class SparkCluster:
                 raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
             partitions.finish(job, reduced)
             traffic.sent, traffic.received = payload_bytes(request), reduced["piece"].nbytes
-
-
-@contextlib.contextmanager
-def batches_by_rows(session: Any) -> Iterator[None]:
-    """Under a limit in bytes, Spark measures its whole batch after every row, which nearly
-    doubles a scan's time. The limit in rows still holds, and so does one that the user set."""
-    if session.conf.get(_BATCH_BYTES, None) is not None:
-        yield
-        return
-    session.conf.set(_BATCH_BYTES, str(2**31 - 1))
-    try:
-        yield
-    finally:
-        session.conf.unset(_BATCH_BYTES)
 
 
 def _cause(error: Exception) -> str:

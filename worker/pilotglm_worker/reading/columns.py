@@ -92,8 +92,11 @@ def decode(array: pa.Array) -> Decoded:
     if kind is Kind.DATE:
         return Decoded(_dates(array, missing), missing)
     values = _decimals(array) if types.is_decimal(array.type) else numbers_of(array)
-    if values.dtype.kind != "f":
-        return Decoded(values, missing)
+    return from_floats(values, missing) if values.dtype.kind == "f" else Decoded(values, missing)
+
+
+def from_floats(values: AnyArray, missing: Mask | None = None) -> Decoded:
+    """NaN is missing too."""
     with np.errstate(all="ignore"):
         if np.isfinite(values @ values if values.itemsize == 8 else values.sum()):
             return Decoded(values, missing)
