@@ -2,12 +2,15 @@ import threading
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
+import pilotglm
+from pilotglm_worker.batches import batch_rows
 from pilotglm_worker.memory import ALLOWANCE, Claim, Memory
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.scan import CancelledError, Needs, Scanner, Watch
-from tests.data import binomial, simulate, write
+from tests.data import binomial, distance, simulate, write
 
 
 def scan(scanner, shard, columns):
@@ -68,3 +71,18 @@ def test_a_claim_that_does_not_fit_waits_its_turn_and_can_be_cancelled():
             pass
     with memory.claim(large, watch.check):
         assert memory.cached == 0
+
+
+@pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("count", "poisson")])
+def test_a_row_group_of_several_batches_gives_the_fit_of_short_ones(
+    path, tmp_path, response, family
+):
+    whole = write(pq.read_table(path), tmp_path / "whole.parquet", row_group_size=600_000)
+    assert batch_rows(4) < 600_000
+    long, short = (
+        pilotglm.fit(f"{response} ~ x1 + x2 + group", family=family, data=each)
+        for each in (whole, path)
+    )
+    assert long.pilot_rows == short.pilot_rows
+    assert long.deviance == pytest.approx(short.deviance, rel=1e-12)
+    assert distance(long, short) < 1e-8

@@ -1,6 +1,6 @@
 """Round 2 on batches of rows: the sums at every point of a request, in one scan."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +25,13 @@ class Partial(NamedTuple):
 class Summer:
     """`sum` may run on many threads at once; `absorb` takes its results one at a time."""
 
-    def __init__(self, request: DerivativeRequest, with_checksum: bool) -> None:
-        self._request, self._with_checksum = request, with_checksum
+    def __init__(
+        self,
+        request: DerivativeRequest,
+        with_checksum: bool,
+        check: Callable[[], None] = lambda: None,  # may raise, to stop a batch of many points
+    ) -> None:
+        self._request, self._with_checksum, self._check = request, with_checksum, check
         self.total = Partial(0, np.zeros(request.packed_size), 0)
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
@@ -40,6 +45,7 @@ class Summer:
             hashed += checksum(framed) if self._with_checksum else 0
             for frame in self._blocks(framed.frame):
                 for point, (packing, span) in zip(request.points, request.packings, strict=True):
+                    self._check()
                     block = Block(request.model.family, packing.layout, frame)
                     block.add_sums(point.coefficients, packing, packed[span])
         return Partial(rows, packed, hashed % 2**64)

@@ -134,7 +134,7 @@ class Worker:
         other_files = snapshot.stamp != expect.stamp
         size = 8 * request.packed_size
         needs = Needs(max(len(request.model.inputs), len(request.design.terms)), size, size + held)
-        summer = Summer(request, other_files)
+        summer = Summer(request, other_files, watch.check)
         self.scanner.scan(snapshot, request.model.columns, summer.sum, summer.absorb, needs, watch)
         rows, packed, checksum = summer.total
         seen = replace(expect, rows=rows, checksum=checksum if other_files else expect.checksum)
