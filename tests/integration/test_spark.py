@@ -91,14 +91,35 @@ class TestLocalMode:
         assert sums[0] <= 5 * sums[1]
         assert distance(fit, one) < 0.1
 
-    def test_dot_odd_names_dates_and_decimals(self, frame, table):
+    def test_a_dot_takes_the_other_columns(self, frame, table):
         columns = ["y", "x1 AS `a.b`", "CAST(count AS DECIMAL(9, 2)) AS count", "`group`"]
         fit = binomial("y ~ .", frame.selectExpr(*columns), max_rounds=9)
         assert fit.deviance == pytest.approx(
             binomial("y ~ x1 + count + group", table, max_rounds=9).deviance
         )
-        dated = frame.selectExpr("y", "date_add(DATE '2020-01-01', CAST(x2 > 0 AS INT)) AS day")
-        assert list(binomial("y ~ C(day)", dated).coefficients)[1] == "C(day)[T.2020-01-02]"
+
+    @pytest.mark.parametrize("names", [("x${u}", "x"), ("A", "a"), ("a.b", "a"), ("c0", "c1")])
+    def test_a_name_is_only_a_name(self, frame, table, names):
+        fit = binomial(f"y ~ `{names[0]}`", frame.select("y", "x1", "x2").toDF("y", *names))
+        assert fit.deviance == pytest.approx(binomial("y ~ x1", table, max_rounds=9).deviance)
+
+    def test_every_type_is_taken_or_refused_as_it_is_locally(self, spark):
+        types = ["tinyint", "bigint", "float", "decimal(9, 2)", "boolean", "string", "timestamp"]
+        values = [f"CAST(id % 2 AS {name})" for name in types]
+        values += [
+            f"CAST(timestamp_seconds(id % 2 * 1e5) AS {x})" for x in ("date", "timestamp_ntz")
+        ]
+        values += ["binary(string(id % 2))", "array(timestamp_seconds(id))", "struct(id)"]
+        rows = spark.range(300, numPartitions=2).selectExpr(
+            "id % 3 = 0 AS y", *(f"{value} AS v{j}" for j, value in enumerate(values))
+        )
+        formula, table = "y ~ " + " + ".join(f"C(v{j})" for j in range(10)), rows.toArrow()
+        fit, local = binomial(formula, rows), binomial(formula, table)
+        assert list(fit.coefficients) == list(local.coefficients)
+        assert fit.deviance == pytest.approx(local.deviance)
+        for name, text in (("v6", "dates"), ("v8", "dates"), ("v10", "nested"), ("v11", "nested")):
+            with pytest.raises(DataError, match=text):
+                binomial(f"y ~ {name}", rows)
 
     def test_many_doubles_with_gaps_equal_the_local_fit(self, spark, tmp_path):
         rng = np.random.default_rng(8)

@@ -7,9 +7,6 @@ import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pyspark.errors import PySparkException
-from pyspark.sql.pandas.types import to_arrow_type
-
 from pilotglm.transports import spark_scan
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
@@ -26,7 +23,6 @@ from pilotglm_common.messages import (
 from pilotglm_common.phrases import suggestion
 from pilotglm_worker import partitions
 from pilotglm_worker.framing import check_kinds
-from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.strata import expand_crossings
 
 _NAME = "the Spark DataFrame"
@@ -58,7 +54,8 @@ class SparkCluster:
                 )
             if stored.count(name) > 1:
                 raise DataError(f"There are two columns named {name!r} in {_NAME}. Rename one.")
-        check_kinds(model, {name: self._kind(name) for name in model.columns}, _NAME)
+        kinds = spark_scan.kinds(self._frame)
+        check_kinds(model, {name: kinds[name] for name in model.columns}, _NAME)
         crossings = tuple(expand_crossings(request.crossings, others))
         job = partitions.PilotJob(PilotRequest(model, request.sampling, crossings))
         self._run("SamplePilot", job)
@@ -84,12 +81,6 @@ class SparkCluster:
             "one-shot and csl fit each shard alone, and Spark's partitions are no fixed shards. "
             "Use another method."
         )
-
-    def _kind(self, name: str) -> Kind:
-        try:
-            return kind_of(to_arrow_type(self._frame.schema[name].dataType))
-        except PySparkException:
-            return Kind.OTHER
 
     def _run(self, call: str, job: partitions.Job) -> None:
         kind, request = type(job), job.request

@@ -4,25 +4,43 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pyspark.sql.types import DoubleType
+from pyspark.sql.types import DoubleType, NumericType
 
 from pilotglm_worker.partition_rows import Shipped
+from pilotglm_worker.reading.columns import Kind
 
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32
+_KINDS = {
+    "boolean": Kind.NUMBER,
+    **dict.fromkeys(("string", "char", "varchar", "binary"), Kind.TEXT),
+    **dict.fromkeys(("date", "time", "timestamp", "timestamp_ntz"), Kind.DATE),
+    "void": Kind.MISSING,
+}
+
+
+def kinds(frame: Any) -> dict[str, Kind]:
+    """Of each column, as `reading.columns` will find it in Arrow."""
+    return {
+        field.name: Kind.NUMBER
+        if isinstance(field.dataType, NumericType)
+        else _KINDS.get(field.dataType.typeName(), Kind.OTHER)
+        for field in frame.schema
+    }
 
 
 def select(frame: Any, names: Sequence[str]) -> tuple[Any, Shipped]:
-    """Only these columns, renamed, because mapInArrow misreads a dot or a backtick."""
-    types = {field.name: field.dataType for field in frame.schema}
-    doubles = [name for name in names if types[name] == DoubleType()]
+    """Only these columns. They go by position: Spark reads case, dots and `${}` into a name."""
+    fields = frame.schema.fields
+    place = {field.name: j for j, field in enumerate(fields)}
+    doubles = [name for name in names if fields[place[name]].dataType == DoubleType()]
     packed = dict.fromkeys(doubles if len(doubles) > _WIDE else ())
     plain = [name for name in names if name not in packed]
-    columns = [_quoted(name) for name in plain]
+    columns = [f"c{place[name]}" for name in plain]
     if packed:
-        columns.append(f"array({', '.join(map(_quoted, packed))})")
-    selected = frame.selectExpr(*(f"{column} AS c{j}" for j, column in enumerate(columns)))
-    return selected, Shipped(plain, list(packed))
+        columns.append(f"array({', '.join(f'c{place[name]}' for name in packed)}) AS packed")
+    numbered = frame.toDF(*(f"c{j}" for j in range(len(fields))))
+    return numbered.selectExpr(*columns), Shipped(plain, list(packed))
 
 
 @contextlib.contextmanager
@@ -39,7 +57,3 @@ def tuned(session: Any, columns: int) -> Iterator[None]:
                 session.conf.set(name, str(value))
                 stack.callback(session.conf.unset, name)
         yield
-
-
-def _quoted(name: str) -> str:
-    return f"`{name.replace('`', '``')}`"
