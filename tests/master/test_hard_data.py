@@ -285,3 +285,12 @@ def test_a_maximum_at_the_links_bound_is_reported_with_a_warning():
     fit = pilotglm.fit("y ~ x", family="poisson", link="identity", data=data)
     assert "link's bound" in message(fit, "not-converged")
     assert 0 < fit.deviance < fit.null_deviance
+
+
+@pytest.mark.parametrize(
+    ("scale", "text"), [(1e-160, "small"), (1e-300, "small"), (1e200, "large")]
+)
+def test_a_column_whose_squares_do_not_exist_is_refused(table, scale, text):
+    scaled = with_columns(table, x1=table["x1"].to_numpy() * scale)
+    with pytest.raises(DataError, match=f"'x1' are too {text} to square"):
+        binomial("y ~ x1 + x2", scaled)

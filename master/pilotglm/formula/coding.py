@@ -29,6 +29,12 @@ def freeze(formula: Formula, census: Census) -> Design:
         if not math.isfinite(moments.squares):
             name = label.lstrip("\0")
             raise DataError(f"The values of {name!r} are too large to square. Rescale them.")
+        if (
+            label in labels
+            and moments.low < moments.high
+            and moments.squares < 1e-304 * census.rows
+        ):
+            raise DataError(f"The values of {label!r} are too small to square. Rescale them.")
     means = {label: each.mean for label, each in census.moments.items()}
     spreads = {k: math.sqrt(each.squares / census.rows) for k, each in census.moments.items()}
     return centred(design, means, spreads)
