@@ -111,6 +111,7 @@ def spark_session() -> Iterator[Any]:
         .getOrCreate()
     )
     try:
+        spark.sparkContext.setLogLevel("ERROR")
         spark.range(1_000).count()
         yield spark
     finally:
