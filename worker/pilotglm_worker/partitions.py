@@ -150,7 +150,14 @@ def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatc
         message = _OK + job.export()
     except (DataError, UsageError) as error:
         message = (b"d" if isinstance(error, DataError) else b"u") + str(error).encode()
-    pieces = [message[i : i + _PIECE_BYTES] for i in range(0, len(message), _PIECE_BYTES)]
-    keys = [[partition % REDUCERS] * len(pieces), [partition] * len(pieces), range(len(pieces))]
-    arrays = [*(pa.array(each, pa.int32()) for each in keys), pa.array(pieces)]
+    # From buffers, because `pa.array` imports pandas, which then slows every task's clean-up.
+    edges = np.append(np.arange(0, len(message), _PIECE_BYTES), len(message))
+    count = len(edges) - 1
+    keys = np.full(count, partition % REDUCERS), np.full(count, partition), np.arange(count)
+    arrays = [_array(pa.int32(), count, key.astype(np.int32)) for key in keys]
+    arrays.append(_array(pa.large_binary(), count, edges, message).cast(pa.binary()))
     return pa.RecordBatch.from_arrays(arrays, [*ORDER, "piece"])
+
+
+def _array(kind: pa.DataType, count: int, *buffers: Any) -> pa.Array:
+    return pa.Array.from_buffers(kind, count, [None, *map(pa.py_buffer, buffers)])
