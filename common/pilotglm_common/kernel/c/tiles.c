@@ -18,8 +18,8 @@ typedef struct {
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
     int32_t (*slots)[TILE];
-    Lanes *dense_sums; /* X'WX's lower triangle in a square, then X'r; each still in lanes */
-    double *weighted;  /* for each row: w x for each dense column, then w, then r */
+    Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
+    double *weighted;   /* for each row: w x for each dense column, then w, then r */
     double *coded_sums; /* those, added up by slot */
 } Tile;
 
@@ -84,7 +84,8 @@ INLINE void add_dense(Tile *t) {
     for (Int first = 0, rows; first < t->squared; first += rows) {
         rows = first + BLOCK_ROWS <= t->p ? BLOCK_ROWS : 1;
         for (Int j = 0; j < rows; j++)
-            for (Int i = 0; i < TILE; i++) wx[j].flat[i] = t->weight.flat[i] * t->x[first + j].flat[i];
+            for (Int i = 0; i < TILE; i++)
+                wx[j].flat[i] = t->weight.flat[i] * t->x[first + j].flat[i];
         if (rows == BLOCK_ROWS)
             add_rows(t, wx, BLOCK_ROWS, first, first + BLOCK_ROWS);
         else
