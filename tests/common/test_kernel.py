@@ -89,8 +89,9 @@ def test_numpys_three_products_equal_dense_algebra(numerics, lowest_weight):
 
 
 @pytest.mark.parametrize("numerics", [2, 5, 9, 70, 170])
-def test_the_compiled_products_equal_dense_algebra(compiled, numerics):
-    assert_products_equal_dense_algebra(native, numerics, -1)
+@pytest.mark.parametrize("lowest_weight", [0, -1])
+def test_the_compiled_products_equal_dense_algebra(compiled, numerics, lowest_weight):
+    assert_products_equal_dense_algebra(native, numerics, lowest_weight)
 
 
 @pytest.mark.parametrize(
@@ -138,6 +139,16 @@ def test_compiled_round_one_loops_equal_numpys(compiled):
         results.append([rows, chances])
     assert ROWS / 5 < len(rows) < ROWS / 2
     np.testing.assert_allclose(*results, rtol=1e-14)
+
+
+def test_replicas_hash_alike_whichever_kernel_they_have(compiled):
+    values = np.append(np.random.default_rng(2).standard_normal(ROWS), [0.0, -0.0])
+    hashes = np.zeros((2, len(values)), np.uint64)
+    for each, own in zip((native, portable), hashes, strict=True):
+        each.mix(values, own)
+        each.mix(np.ones(len(values)), own)
+    np.testing.assert_array_equal(*hashes)
+    assert hashes[0, -1] == hashes[0, -2] and len(set(hashes[0])) == ROWS + 1
 
 
 def test_compiled_logistic_rows_are_accurate_to_a_few_ulps(compiled):

@@ -91,12 +91,14 @@ class TestLocalMode:
         assert sums[0] <= 5 * sums[1]
         assert distance(fit, one) < 0.1
 
-    def test_a_dot_takes_the_other_columns(self, frame, table):
+    def test_dot_odd_names_dates_and_decimals(self, frame, table):
         columns = ["y", "x1 AS `a.b`", "CAST(count AS DECIMAL(9, 2)) AS count", "`group`"]
         fit = binomial("y ~ .", frame.selectExpr(*columns), max_rounds=9)
         assert fit.deviance == pytest.approx(
             binomial("y ~ x1 + count + group", table, max_rounds=9).deviance
         )
+        dated = frame.selectExpr("y", "date_add(DATE '2020-01-01', CAST(x2 > 0 AS INT)) AS day")
+        assert list(binomial("y ~ C(day)", dated).coefficients)[1] == "C(day)[T.2020-01-02]"
 
     @pytest.mark.parametrize("names", [("x${u}", "x"), ("A", "a"), ("a.b", "a"), ("c0", "c1")])
     def test_a_name_is_only_a_name(self, frame, table, names):
