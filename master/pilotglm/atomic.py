@@ -26,9 +26,8 @@ def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
     """Nor may it replace a file within an input folder."""
     target = Path(os.path.realpath(path))
     roots = [Path(os.path.realpath(each)) for each in inputs]
-    within = target.suffix != ".json" and any(
-        map(target.is_relative_to, roots)
-    )  # JSON is never data
+    # JSON in an input folder is never data.
+    within = target.suffix != ".json" and any(map(target.is_relative_to, roots))
     if target.exists() and (within or target in roots):
         raise UsageError(f"{path} is one of the inputs. Choose another name.")
 

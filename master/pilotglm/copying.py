@@ -9,7 +9,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.factors import path_numbers
 from pilotglm_worker.batches import batch_rows
 from pilotglm_worker.reading.columns import Kind
-from pilotglm_worker.reading.parts import DOUBT, PIECE_ROWS, Part
+from pilotglm_worker.reading.parts import DOUBT, Part
 from pilotglm_worker.reading.records import records
 from pilotglm_worker.reading.shard import Snapshot
 
@@ -21,8 +21,7 @@ def common_schema(snapshot: Snapshot, columns: Sequence[str]) -> pa.Schema:
 
 def tables(snapshot: Snapshot, schema: pa.Schema) -> Iterator[pa.Table]:
     """All the rows in order. A value that its common type cannot hold exactly is an error."""
-    rows = min(batch_rows(4 * len(schema)), PIECE_ROWS)
-    for part, record in records(snapshot, schema.names, rows):
+    for part, record in records(snapshot, schema.names, batch_rows(4 * len(schema))):
         columns = [_converted(part, record.column(field.name), field) for field in schema]
         yield pa.Table.from_arrays(columns, schema=schema)
 

@@ -40,6 +40,7 @@ class Strata:
         self.family, self.frame = family, frame
         self.outcome = _outcome(family, frame)
         self._discrete: dict[str, Coded] = {}
+        self._compacted: dict[str, Coded] = {}
 
     def levels(self, labels: tuple[str, ...]) -> tuple[tuple[Level, ...], ...]:
         """Of each axis of these variables' cells, the outcome's last."""
@@ -103,7 +104,9 @@ class Strata:
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
         if math.prod(len(part.levels) for part in parts) > limits.LEVELS:
-            return [part.compacted() for part in parts]
+            for label in set(labels) - self._compacted.keys():
+                self._compacted[label] = self._coded(label).compacted()
+            return [self._compacted[label] for label in labels]
         return parts
 
     def _coded(self, label: str) -> Coded:

@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from pilotglm_worker.reading.columns import Decoded, decode, from_path
 from pilotglm_worker.reading.parquet import reading
-from pilotglm_worker.reading.parts import Part
+from pilotglm_worker.reading.parts import PIECE_ROWS, Part
 from pilotglm_worker.reading.shard import Snapshot
 from pilotglm_worker.reading.wide import read_within
 
@@ -17,6 +17,7 @@ def records(
     snapshot: Snapshot, columns: Sequence[str], rows: int
 ) -> Iterator[tuple[Part, pa.RecordBatch]]:
     """Batches that hold at least `columns`. Those from folder names come as text."""
+    rows = min(rows, PIECE_ROWS)  # longer ones pay off only in a fit's scans
     for part in snapshot.parts:
         # A batch needs some column to have a length.
         stored = [name for name in columns if name not in part.from_path] or part.columns[:1]

@@ -1,4 +1,4 @@
-/* The logistic model's rows. Other families are cheaper to keep in NumPy: see rows.py. */
+/* The logistic model's rows. Other families' are in NumPy: see rows.py. */
 #pragma once
 
 #include "vectors.h"

@@ -26,8 +26,8 @@ void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, 
 
 /* Returns how many rows it wrote. `limits` holds the base of every chance, then the ceiling. */
 Int contenders(Int n, const double *draws, Int p, const double *const *columns,
-                      const double *centres, const double *scales, const double *limits,
-                      Int *restrict rows, double *restrict chances) {
+               const double *centres, const double *scales, const double *limits,
+               Int *restrict rows, double *restrict chances) {
     const double base = limits[0], ceiling = limits[1];
     Int found = 0;
     for (Int from = 0; from < n; from += STRETCH) {

@@ -199,7 +199,7 @@ INLINE void predict(const Tile *t, const double *beta, const double *offset, dou
 
 /* For at most MOST_DENSE dense columns. Returns nonzero when out of memory. */
 int add_logistic(const Matrix *m, const double *beta, const double *offset, const double *y,
-                        const double *w, double *totals, double *score, double *gram) {
+                 const double *w, double *totals, double *score, double *gram) {
     Tile *t = open_tile(m);
     if (!t) return 1;
     const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !offset;
@@ -222,7 +222,7 @@ int add_logistic(const Matrix *m, const double *beta, const double *offset, cons
 }
 
 void logistic(Int n, const double *eta, const double *y, const double *w, double *score,
-                     double *curvature, double *totals) {
+              double *curvature, double *totals) {
     double ones[TILE];
     for (Int i = 0; i < TILE; i++) ones[i] = 1;
     for (Int i = 0; i < n; i += TILE)

@@ -47,12 +47,15 @@ class TextOptions:
             raise UsageError(f"--decimal must be . or , and is {decimal!r}.")
         if skip_lines is not None and skip_lines < 0:
             raise UsageError("--skip-lines cannot be negative.")
-        lists = ((x,) if isinstance(x, str) else tuple(map(str, x or ())) for x in (na, as_text))
         return cls(
             encoding and codecs.lookup(encoding).name,
             delimiter,
             decimal,
             skip_lines,
-            next(lists),
-            next(lists),
+            _words(na),
+            _words(as_text),
         )
+
+
+def _words(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(map(str, given or ()))
