@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 import pilotglm
 from benchmarks.document import DOCS, publish, table
 from pilotglm.demo.processes import running_workers
-from pilotglm.results.wording import stars
+from pilotglm.display.formatting import stars
 
 _YEARS = range(1987, 2008)
 _RESPONSE = "I(ArrDelay > 0)"

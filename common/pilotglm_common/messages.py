@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.arrays import Floats, Indices
-from pilotglm_common.census import Census
-from pilotglm_common.design import Design
-from pilotglm_common.frame import Frame
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
-from pilotglm_common.model import Model
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 # In `PilotRequest.crossings`: any of the columns that `.` stands for.
 ANY_OTHER = "\0."

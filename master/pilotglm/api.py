@@ -9,8 +9,8 @@ from pilotglm.results import storage
 from pilotglm.results.fit import Fit
 from pilotglm.running import Where, run
 from pilotglm_common.errors import PilotGLMWarning
-from pilotglm_common.families import choose_family
-from pilotglm_common.phrases import printable
+from pilotglm_common.message_text import printable
+from pilotglm_common.model.families import choose_family
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 from pilotglm_worker.reading.text.options import TextOptions
 

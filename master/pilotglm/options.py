@@ -6,8 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from pilotglm_common.errors import UsageError
-from pilotglm_common.families import Family
 from pilotglm_common.messages import Sampling
+from pilotglm_common.model.families import Family
 
 METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
 

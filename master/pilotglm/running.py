@@ -9,15 +9,15 @@ from typing import Any
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.rounds import estimate
 from pilotglm.options import Question, check_positive, check_whole
-from pilotglm.results.inference import record_of
 from pilotglm.results.record import Record
+from pilotglm.results.tabulation import record_of
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm.transports.local import LocalCluster
 from pilotglm_common.errors import UsageError
-from pilotglm_common.parallel import available_cores
+from pilotglm_common.numerics.parallel import available_cores
 from pilotglm_common.settings import PathLike, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
-from pilotglm_worker.scan import Scanner
+from pilotglm_worker.scanning.scan import Scanner
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ import pytest
 from mpmath import exp, log, mpf, sqrt
 
 from pilotglm import UsageError
-from pilotglm_common.families import choose_family
 from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.model.families import choose_family
 
 # Each written afresh from the textbook, to be differenced in 400-digit arithmetic.
 MEANS = {

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.special import expit, xlogy
 
-from pilotglm_common.centring import Centring, centred
-from pilotglm_common.design import Design, Part, Term
-from pilotglm_common.factors import Coded
-from pilotglm_common.families import Family
-from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Wanted
+from pilotglm_common.model.centring import Centring, centred
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 
 ROWS = 2_777  # no multiple of any tile
 

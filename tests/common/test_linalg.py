@@ -1,6 +1,6 @@
 import numpy as np
 
-from pilotglm_common.linalg import cholesky, dependence
+from pilotglm_common.numerics.linalg import cholesky, dependence
 
 
 def test_the_later_of_dependent_columns_is_named_in_any_units():

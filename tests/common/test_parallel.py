@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from threadpoolctl import threadpool_info
 
-from pilotglm_common.parallel import in_order, single_threaded_blas
+from pilotglm_common.numerics.parallel import in_order, single_threaded_blas
 
 
 def blas_threads():

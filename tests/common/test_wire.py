@@ -12,12 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pilotglm import PilotGLMError, UsageError
-from pilotglm.estimation.survey import merge_replies
+from pilotglm.estimation.pooling import merge_replies
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
-from pilotglm_common.design import Design, Part, Term
-from pilotglm_common.families import choose_family
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import (
@@ -27,10 +25,12 @@ from pilotglm_common.messages import (
     Point,
     Sampling,
 )
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.families import choose_family
 from pilotglm_common.wire import fields, replies, requests
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.reading.shard import Shard
-from pilotglm_worker.scan import Scanner, Watch
+from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
 from tests.data import simulate
 

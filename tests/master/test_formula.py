@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import pilotglm
 from pilotglm import UsageError
 from pilotglm.formula.terms import parse_formula
-from pilotglm_common.expressions import evaluate
-from pilotglm_common.model import Variable
+from pilotglm_common.model.expressions import evaluate
+from pilotglm_common.model.model import Variable
 from tests.data import binomial, simulate, with_columns
 
 

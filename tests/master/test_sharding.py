@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from pilotglm import DataError, UsageError
-from pilotglm.sharding.writer import write_shards
+from pilotglm.files.sharding.writer import write_shards
 from pilotglm_worker.reading.shard import Shard
 from tests.commands import COMMAND, run, wait_until
 from tests.data import binomial, simulate, write

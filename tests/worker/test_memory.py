@@ -6,10 +6,10 @@ import pyarrow.parquet as pq
 import pytest
 
 import pilotglm
-from pilotglm_worker.batches import batch_rows
-from pilotglm_worker.memory import ALLOWANCE, Claim, Memory
 from pilotglm_worker.reading.shard import Shard
-from pilotglm_worker.scan import CancelledError, Needs, Scanner, Watch
+from pilotglm_worker.scanning.batches import batch_rows
+from pilotglm_worker.scanning.memory import ALLOWANCE, Claim, Memory
+from pilotglm_worker.scanning.scan import CancelledError, Needs, Scanner, Watch
 from tests.data import binomial, distance, simulate, write
 
 

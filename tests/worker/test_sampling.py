@@ -6,11 +6,11 @@ import pytest
 
 from pilotglm import UsageError
 from pilotglm.formula.specification import pilot_request
-from pilotglm_common.families import choose_family
-from pilotglm_common.frame import RESPONSE
 from pilotglm_common.messages import Sampling
+from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_worker.reading.shard import Shard
-from pilotglm_worker.scan import Scanner, Watch
+from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
 from tests.data import binomial, simulate, with_columns, write
 

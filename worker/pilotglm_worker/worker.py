@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.arrays import Floats
 from pilotglm_common.errors import DataError
-from pilotglm_common.frame import Frame, stack
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.messages import (
@@ -22,14 +20,16 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
-from pilotglm_worker.batches import Batch, batch_rows
-from pilotglm_worker.framing import check_columns, frame_of
+from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_worker.answers.census import expand_crossings
+from pilotglm_worker.answers.pilot import Sampler, limited, most_rows
+from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.reading.columns import Kind
 from pilotglm_worker.reading.shard import Shard, Snapshot
-from pilotglm_worker.sampling import Sampler, limited, most_rows
-from pilotglm_worker.scan import Needs, Scanner, Watch
-from pilotglm_worker.strata import expand_crossings
-from pilotglm_worker.summing import Summer
+from pilotglm_worker.scanning.batches import Batch, batch_rows
+from pilotglm_worker.scanning.model_frames import check_columns, frame_of
+from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 
 # While it is thinned, the pilot is held as twice its rows, then joined, then picked from.
 _PILOT_COPIES = 4
@@ -79,7 +79,9 @@ class Worker:
         return self._derivatives(request, self._snapshot_for(request, watch), watch)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
-        from pilotglm_worker.local_fit import fit_locally  # SciPy, which the two rounds never need
+        from pilotglm_worker.answers.local_fit import (
+            fit_locally,
+        )  # SciPy, which the two rounds never need
 
         snapshot = self._snapshot_for(request, watch)
         if not request.expect.rows:

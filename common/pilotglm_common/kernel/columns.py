@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.arrays import Codes, Floats
-from pilotglm_common.design import Design, Part
 from pilotglm_common.errors import DataError
-from pilotglm_common.expressions import as_numbers
-from pilotglm_common.factors import Coded, factorise, path_numbers, positions
-from pilotglm_common.frame import RESPONSE, Frame
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.model.design import Design, Part
+from pilotglm_common.model.expressions import as_numbers
+from pilotglm_common.model.factors import Coded, factorise, path_numbers, positions
+from pilotglm_common.model.frame import RESPONSE, Frame
+from pilotglm_common.numerics.arrays import Codes, Floats
 
 
 class CodedColumns(NamedTuple):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.arrays import Floats
-from pilotglm_common.design import Design, Term
+from pilotglm_common.model.design import Design, Term
+from pilotglm_common.numerics.arrays import Floats
 
 
 class CodedTerm(NamedTuple):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pilotglm_common.arrays import AnyArray, Codes, Floats, Indices
 from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {

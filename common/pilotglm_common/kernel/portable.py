@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.arrays import AnyArray, Codes, Floats, Indices
 from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
 

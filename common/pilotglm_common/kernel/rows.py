@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.arrays import Floats
-from pilotglm_common.families import Family, weighted_sum, y_log_ratio
 from pilotglm_common.kernel import native
+from pilotglm_common.model.families import Family, weighted_sum, y_log_ratio
+from pilotglm_common.numerics.arrays import Floats
 
 
 class RowTerms(NamedTuple):

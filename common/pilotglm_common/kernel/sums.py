@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pilotglm_common.arrays import Floats
-from pilotglm_common.families import Family
-from pilotglm_common.frame import OFFSET, WEIGHTS, Frame
 from pilotglm_common.kernel import loops, native
 from pilotglm_common.kernel.columns import encode, response_of
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.rows import RowTerms, is_compiled, logistic_totals, row_terms
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
+from pilotglm_common.numerics.arrays import Floats
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 

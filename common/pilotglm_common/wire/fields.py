@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.arrays import Floats
 from pilotglm_common.errors import WorkerError
-from pilotglm_common.factors import Level
 from pilotglm_common.messages import Fingerprint
+from pilotglm_common.model.factors import Level
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1

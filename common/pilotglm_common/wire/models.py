@@ -3,10 +3,10 @@
 import math
 
 from pilotglm_common import limits
-from pilotglm_common.design import Design, Part, Term
-from pilotglm_common.expressions import ARITY, Call, Column, Expression, Literal, walk
-from pilotglm_common.families import choose_family
-from pilotglm_common.model import Model, Variable
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal, walk
+from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.wire.fields import (
     decode_level,
     decode_levels,

@@ -7,10 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm_common import limits
-from pilotglm_common.arrays import AnyArray, Floats
-from pilotglm_common.census import OUTCOMES, Cells, Census, Moments, check_all_cells, check_cells
-from pilotglm_common.factors import Coded, Level
-from pilotglm_common.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -21,6 +17,17 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.model.census import (
+    OUTCOMES,
+    Cells,
+    Census,
+    Moments,
+    check_all_cells,
+    check_cells,
+)
+from pilotglm_common.model.factors import Coded, Level
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from pilotglm.cli import flags
 from pilotglm.cli.terminal import progress_bar, say
-from pilotglm_common.phrases import counted, printable
+from pilotglm_common.message_text import counted, printable
 
 _Model = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
 
@@ -36,7 +36,7 @@ def shard(
     as_text: flags.AsText = None,
 ) -> None:
     """Split CSV or Parquet of any size into Parquet shards."""
-    from pilotglm.sharding.writer import write_shards
+    from pilotglm.files.sharding.writer import write_shards
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.reading.text.options import TextOptions
 
@@ -76,10 +76,10 @@ def predict(
     as_text: flags.AsText = None,
 ) -> None:
     """Predict for new rows, one output row for each."""
-    from pilotglm.atomic import check_not_input
+    from pilotglm.files.atomic import check_not_input
     from pilotglm.results import storage
-    from pilotglm.results.prediction import Predictor
-    from pilotglm.results.prediction_file import write_predictions
+    from pilotglm.scoring.prediction import Predictor
+    from pilotglm.scoring.prediction_file import write_predictions
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.reading.text.options import TextOptions
 
@@ -109,9 +109,9 @@ def report(
     exponentiate: flags.Exponentiate = False,
 ) -> None:
     """Write a saved fit as one self-contained HTML page."""
-    from pilotglm.atomic import check_not_input, replacing
+    from pilotglm.display.report.page import render
+    from pilotglm.files.atomic import check_not_input, replacing
     from pilotglm.results import storage
-    from pilotglm.results.report.page import render
 
     check_not_input(out, [model])
     page = render(storage.read(model), exponentiate)

@@ -72,11 +72,12 @@ def fit(
     as_text: flags.AsText = None,
 ) -> None:
     """Fit a model on local shards or on running workers."""
-    from pilotglm.atomic import check_not_input, check_writable
+    from pilotglm.display import formatting, text
+    from pilotglm.files.atomic import check_not_input, check_writable
     from pilotglm.options import Question
-    from pilotglm.results import storage, text, wording
+    from pilotglm.results import storage
     from pilotglm.running import Where, run
-    from pilotglm_common.families import choose_family
+    from pilotglm_common.model.families import choose_family
     from pilotglm_worker.reading.text.options import TextOptions
 
     question = Question(
@@ -107,7 +108,7 @@ def fit(
         TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
     if exponentiate:
-        wording.ratio_name(question.family)
+        formatting.ratio_name(question.family)
     if save is not None:
         check_writable(save)
         check_not_input(save, data or ())

@@ -7,7 +7,7 @@ from typing import Any
 import typer
 
 from pilotglm.cli import flags
-from pilotglm_common.phrases import counted, listed, printable, size
+from pilotglm_common.message_text import counted, listed, printable, size
 
 
 def status(

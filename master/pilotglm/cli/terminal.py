@@ -5,7 +5,7 @@ import sys
 import textwrap
 from collections.abc import Callable, Iterator
 
-from pilotglm_common.phrases import printable
+from pilotglm_common.message_text import printable
 
 # Called with a title, and the units done and to do (0 where that is unknown).
 ShowProgress = Callable[[str, int, int], None]

@@ -58,10 +58,10 @@ def worker(
 
     from pilotglm.options import check_positive, check_whole
     from pilotglm_common import settings
-    from pilotglm_common.parallel import available_cores
+    from pilotglm_common.numerics.parallel import available_cores
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.reading.text.options import TextOptions
-    from pilotglm_worker.scan import Scanner
+    from pilotglm_worker.scanning.scan import Scanner
     from pilotglm_worker.serving.access import Access
     from pilotglm_worker.serving.server import serve
     from pilotglm_worker.worker import Worker

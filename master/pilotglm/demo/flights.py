@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from pilotglm.atomic import replacing, writing
+from pilotglm.files.atomic import replacing, writing
 from pilotglm_common.errors import UsageError
 
 

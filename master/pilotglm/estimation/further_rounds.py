@@ -7,12 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pilotglm.estimation.accuracy import is_exact
-from pilotglm.estimation.study import Study
+from pilotglm.estimation.model_setup import Study
 from pilotglm.estimation.surrogate import Expansion, Surrogate
-from pilotglm_common.arrays import Floats
+from pilotglm.inference.accuracy import is_exact
+from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
-from pilotglm_common.newton import maximise, newton_step
+from pilotglm_common.numerics.arrays import Floats
 
 _LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pilotglm.estimation.pooling import Survey
 from pilotglm.estimation.submodel import Submodel
-from pilotglm.estimation.survey import Survey
-from pilotglm_common.arrays import Floats, Indices
-from pilotglm_common.design import Design
-from pilotglm_common.families import Family
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
-from pilotglm_common.linalg import dependence
-from pilotglm_common.newton import maximise, newton_step
-from pilotglm_common.parallel import in_order
-from pilotglm_common.subspace import Subspace
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.linalg import dependence
+from pilotglm_common.numerics.parallel import in_order
 
 _BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19
 _BLOCKS_UNDER_WAY = 4

@@ -3,17 +3,17 @@
 import math
 from concurrent.futures import Executor
 
-from pilotglm.estimation import rivals
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
-from pilotglm.estimation.outcome import Outcome, conclude
+from pilotglm.estimation.model_setup import Study, sample_pilot
 from pilotglm.estimation.pilot import fit_pilot
-from pilotglm.estimation.pilot_only import conclude_from_pilot
-from pilotglm.estimation.study import Study, sample_pilot
+from pilotglm.estimation.rivals import shard_fits
+from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.options import Question
 from pilotglm_common.errors import DataError
-from pilotglm_common.parallel import single_threaded_blas
+from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
 _COEFFICIENTS_FOR_BLAS_THREADS = 1_000
@@ -42,8 +42,8 @@ def _from_pilot(study: Study) -> Outcome:
         )
     if method == "pilot":
         return conclude_from_pilot(study, fits)
-    if method in rivals.ESTIMATORS:
-        return rivals.conclude_from_rival(study, fits)
+    if method in shard_fits.ESTIMATORS:
+        return shard_fits.conclude_from_rival(study, fits)
 
     # Round 2: the log-likelihood and its derivatives over all rows, at each of those fits.
     expansions = study.compute_derivatives([(fit, fit.estimate) for fit in fits])

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.pilot import PilotFit
-from pilotglm_common.arrays import Floats, Indices
-from pilotglm_common.census import POSITIVE, ZERO, Census
-from pilotglm_common.centring import Combination, Span, combine
-from pilotglm_common.design import Design
-from pilotglm_common.factors import Level, level_name
-from pilotglm_common.families import Family
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums, Wanted
-from pilotglm_common.linalg import dependence
-from pilotglm_common.phrases import counted
+from pilotglm_common.message_text import counted
+from pilotglm_common.model.census import POSITIVE, ZERO, Census
+from pilotglm_common.model.centring import Combination, Span, combine
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.families import Family
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.linalg import dependence
 
 # In rows' worth of deviance. Newton stops with 1e-6 left in all separated rows together.
 _SPENT, _FLAT = 1e-4, 1e-3

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotglm.formula.hypotheses import Hypothesis
-from pilotglm_common.arrays import Floats, Indices
-from pilotglm_common.centring import Centring
-from pilotglm_common.design import Design
-from pilotglm_common.subspace import Subspace
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 
 @dataclass(frozen=True, eq=False)

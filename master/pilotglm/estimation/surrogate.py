@@ -15,11 +15,11 @@ import numpy as np
 
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.separation import Separation, find_separation
-from pilotglm_common.arrays import Floats, Indices
+from pilotglm_common.kernel.newton import Maximum, maximise, newton_step
 from pilotglm_common.kernel.sums import Block, Sums, Wanted
-from pilotglm_common.linalg import Dependence, dependence
-from pilotglm_common.newton import Maximum, maximise, newton_step
-from pilotglm_common.subspace import Subspace
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.linalg import Dependence, dependence
 
 
 @dataclass(frozen=True, eq=False)

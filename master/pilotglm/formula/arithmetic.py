@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common import limits
-from pilotglm_common.expressions import COMPARISONS, FUNCTIONS, Call, Column, Expression, Literal
+from pilotglm_common.model.expressions import (
+    COMPARISONS,
+    FUNCTIONS,
+    Call,
+    Column,
+    Expression,
+    Literal,
+)
 
 _NOT, _COMPARE, _NEGATE, _POWER, _ATOM = 3, 4, 7, 8, 9
 _BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "**": _POWER, "^": _POWER}

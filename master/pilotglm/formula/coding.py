@@ -5,13 +5,13 @@ from collections import Counter, defaultdict
 
 from pilotglm.formula.terms import Formula, Labels
 from pilotglm_common import limits
-from pilotglm_common.census import Census, check_cells
-from pilotglm_common.centring import centred
-from pilotglm_common.design import Design, Part, Term
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.factors import Level, level_name
-from pilotglm_common.frame import RESPONSE
-from pilotglm_common.phrases import counted, listed, suggestion
+from pilotglm_common.message_text import counted, listed, suggestion
+from pilotglm_common.model.census import Census, check_cells
+from pilotglm_common.model.centring import centred
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.frame import RESPONSE
 
 
 def freeze(formula: Formula, census: Census) -> Design:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from pilotglm.formula.terms import parse_terms
 from pilotglm_common import limits
-from pilotglm_common.design import Design
 from pilotglm_common.errors import UsageError
-from pilotglm_common.phrases import suggestion
+from pilotglm_common.message_text import suggestion
+from pilotglm_common.model.design import Design
 
 OVERALL = "model"
 # Commas and equals signs count only outside brackets and quotes.

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from pilotglm.formula.terms import Formula, parse_formula
 from pilotglm_common import limits
-from pilotglm_common.expressions import Column, columns_of, walk
-from pilotglm_common.families import Family
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
-from pilotglm_common.model import Model
+from pilotglm_common.model.expressions import Column, columns_of, walk
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.model import Model
 
 # Two stand-ins for the columns of `.`, so that `.^2` shows that it crosses them.
 _STAND_INS = (ANY_OTHER + "1", ANY_OTHER + "2")

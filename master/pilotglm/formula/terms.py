@@ -7,9 +7,9 @@ from pilotglm.formula.arithmetic import TRUTH, number, parse_arithmetic, parse_c
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
-from pilotglm_common.expressions import Column, columns_of
-from pilotglm_common.factors import Level
-from pilotglm_common.model import Variable
+from pilotglm_common.model.expressions import Column, columns_of
+from pilotglm_common.model.factors import Level
+from pilotglm_common.model.model import Variable
 
 Labels = tuple[str, ...]
 _MOST_PRODUCTS = 1 << 20  # in a whole formula, before duplicates are dropped

@@ -1,1 +1,1 @@
-"""A finished fit: as data, then as text, JSON, predictions and a page."""
+"""A finished fit: the record, its JSON, and the `Fit` that users hold."""

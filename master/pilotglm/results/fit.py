@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from pilotglm.results import notebook, storage, text, wording
-from pilotglm.results.prediction import Predictor, check_level
+from pilotglm.display import formatting, notebook, text
+from pilotglm.results import storage
 from pilotglm.results.record import Coefficient, Record, Test, critical_value
+from pilotglm.scoring.prediction import Predictor, check_level
 from pilotglm.transports.local import sources_of
-from pilotglm_common.arrays import Floats
 from pilotglm_common.errors import PilotGLMWarning, UsageError
+from pilotglm_common.message_text import counted, printable, suggestion
 from pilotglm_common.messages import Notice
-from pilotglm_common.phrases import counted, printable, suggestion
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.text.options import TextOptions
@@ -104,9 +105,9 @@ class Fit:
             zip(Coefficient._fields, zip(*self._record.coefficients, strict=True), strict=True)
         )
         if exponentiate:
-            wording.ratio_name(self._record.model.family)
+            formatting.ratio_name(self._record.model.family)
             for name in ("estimate", "ci_low", "ci_high", "one_step", "pilot"):
-                columns[name] = tuple(map(wording.exp, columns[name]))
+                columns[name] = tuple(map(formatting.exp, columns[name]))
         types = [(name, pa.string() if name == "name" else pa.float64()) for name in columns]
         return pa.table(columns, pa.schema(types))
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 
 from pilotglm.transports.ledger import Round
-from pilotglm_common.arrays import Floats
-from pilotglm_common.centring import Centring
-from pilotglm_common.design import Design
 from pilotglm_common.messages import Notice
-from pilotglm_common.model import Model
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats
 
 
 class Coefficient(NamedTuple):

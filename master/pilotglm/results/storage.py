@@ -10,17 +10,17 @@ from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 
-from pilotglm.atomic import replacing
+from pilotglm.files.atomic import replacing
 from pilotglm.results.record import Coefficient, Covariate, Figures, Record, ShardFigures, Test
 from pilotglm.transports.ledger import Round
-from pilotglm_common.arrays import Floats
-from pilotglm_common.centring import Centring
-from pilotglm_common.design import Design, Part, Term
 from pilotglm_common.errors import DataError
-from pilotglm_common.expressions import ARITY, Call, Column, Expression, Literal
-from pilotglm_common.families import choose_family
 from pilotglm_common.messages import Notice
-from pilotglm_common.model import Model, Variable
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal
+from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.settings import PathLike
 
 FORMAT = 1

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Generic, Protocol, TypeVar
 
 from pilotglm.transports.ledger import Ledger
-from pilotglm_worker.scan import CancelledError, Watch
+from pilotglm_worker.scanning.scan import CancelledError, Watch
 
 _Reply = TypeVar("_Reply")
 _Reply_co = TypeVar("_Reply_co", covariant=True)

@@ -18,7 +18,7 @@ from pilotglm_common.messages import (
 )
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.text.options import TextOptions
-from pilotglm_worker.scan import Scanner, Watch
+from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
 
 _Request = TypeVar("_Request")

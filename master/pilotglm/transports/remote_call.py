@@ -16,7 +16,7 @@ from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerE
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_worker.scan import Watch
+from pilotglm_worker.scanning.scan import Watch
 
 _Reply = TypeVar("_Reply")
 _Code = grpc.StatusCode

@@ -11,6 +11,7 @@ from pilotglm.transports import spark_scan
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError, WorkerError
+from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -20,10 +21,9 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
-from pilotglm_common.phrases import suggestion
-from pilotglm_worker import partitions
-from pilotglm_worker.framing import check_kinds
-from pilotglm_worker.strata import expand_crossings
+from pilotglm_worker.answers.census import expand_crossings
+from pilotglm_worker.scanning.model_frames import check_kinds
+from pilotglm_worker.spark import partitions
 
 _NAME = "the Spark DataFrame"
 _CHANGED = (

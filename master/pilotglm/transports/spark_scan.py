@@ -6,8 +6,8 @@ from typing import Any
 
 from pyspark.sql.types import DoubleType, NumericType
 
-from pilotglm_worker.partition_rows import Shipped
 from pilotglm_worker.reading.columns import Kind
+from pilotglm_worker.spark.rows import Shipped
 
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32

@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from pilotglm_common import factors
-from pilotglm_common.arrays import AnyArray, Floats, Mask
-from pilotglm_common.expressions import Values
-from pilotglm_common.factors import Coded
+from pilotglm_common.model import factors
+from pilotglm_common.model.expressions import Values
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Mask
 
 
 class Kind(enum.Enum):

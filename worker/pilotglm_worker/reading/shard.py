@@ -7,8 +7,8 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import Notice
-from pilotglm_common.phrases import suggestion
 from pilotglm_worker.reading.columns import Kind, kind_of
 from pilotglm_worker.reading.files import File, find_files
 from pilotglm_worker.reading.parquet import ParquetPart, reading

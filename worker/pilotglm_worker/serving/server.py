@@ -11,7 +11,7 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.phrases import counted, printable
+from pilotglm_common.message_text import counted, printable
 from pilotglm_common.settings import Address
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from pilotglm_worker.serving.access import Access, TokenGuard

@@ -13,10 +13,10 @@ import grpc
 from pilotglm_common import __version__, limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.phrases import printable
+from pilotglm_common.message_text import printable
 from pilotglm_common.wire import fields, replies, requests
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_worker.scan import CancelledError, Watch
+from pilotglm_worker.scanning.scan import CancelledError, Watch
 from pilotglm_worker.worker import Worker
 
 _log = logging.getLogger("pilotglm.worker")

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from pilotglm_common.arrays import Indices
 from pilotglm_common.errors import DataError
+from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.parts import PIECE_ROWS
 from pilotglm_worker.reading.text.layout import TextLayout
 

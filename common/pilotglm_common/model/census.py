@@ -1,0 +1,144 @@
+"""What round 1 learns about every row. A census of blocks, shards or partitions merges alike."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.errors import DataError
+from pilotglm_common.model.factors import Level, positions, union
+from pilotglm_common.numerics.arrays import Indices
+
+# Outcome classes of a numeric response. A text response's classes are its own two levels.
+ZERO, POSITIVE, MIXED = OUTCOMES = (0, 1, 2)  # MIXED: a binomial proportion inside (0, 1)
+
+_Key = TypeVar("_Key")
+
+
+class Moments(NamedTuple):
+    mean: float
+    squares: float  # sum of squared deviations from the mean
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Rows counted by the levels of some variables, and on the last axis by outcome class."""
+
+    levels: tuple[tuple[Level, ...], ...]
+    counts: Indices
+
+    def at(self, levels: Sequence[tuple[Level, ...]]) -> Indices:
+        """The counts laid out on other levels, with zero for those not seen."""
+        counts = self.counts
+        for axis, (own, wanted) in enumerate(zip(self.levels, levels, strict=True)):
+            if own != wanted:
+                where = positions(wanted, own)
+                seen = (where >= 0).reshape(-1, *(1,) * (counts.ndim - axis - 1))
+                counts = counts.take(where, axis) * seen
+        return counts
+
+    def compacted(self) -> "Cells":
+        """Without the levels that no row has."""
+        axes = range(self.counts.ndim)
+        used = [self.counts.any(tuple(a for a in axes if a != axis)) for axis in axes]
+        if all(mask.all() for mask in used):
+            return self
+        levels = tuple(
+            tuple(level for level, kept in zip(own, np.ravel(mask), strict=True) if kept)
+            for own, mask in zip(self.levels, used, strict=True)
+        )
+        return Cells(levels, self.counts[np.ix_(*used)])
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    rows: int = 0  # used in the fit
+    dropped: int = 0  # for a missing value
+    zero_weight: int = 0
+    weight: float = 0.0  # sum of the prior weights
+    constant: float = 0.0  # see `Distribution.constant`
+    missing: Mapping[str, int] = field(default_factory=dict)  # rows, by column
+    # Rows that make the fit impossible, by a message with "{rows}" where their count goes.
+    faults: Mapping[str, int] = field(default_factory=dict)
+    moments: Mapping[str, Moments] = field(default_factory=dict)  # of each numeric series
+    # Keyed by variable labels: () for the outcome alone, each factor, each column that is
+    # always 0 or 1, and each interaction of those.
+    cells: Mapping[tuple[str, ...], Cells] = field(default_factory=dict)
+    # The weighted sum of the response: by level for text, else under the key 1.
+    response: Mapping[Level, float] = field(default_factory=dict)
+    from_paths: frozenset[str] = frozenset()  # variables read from Hive folder names
+
+    def levels(self, label: str) -> tuple[Level, ...] | None:
+        """A factor's levels; None for a numeric variable."""
+        return None if label in self.moments else self.cells[label,].levels[0]
+
+
+def merge(a: Census, b: Census) -> Census:
+    """The census of both sets of rows, whose variables must be of the same kinds."""
+    moments, cells = (a.moments, a.cells) if a.rows else (b.moments, b.cells)
+    if a.rows and b.rows:
+        moments = {k: _pooled(a.rows, m, b.rows, b.moments[k]) for k, m in a.moments.items()}
+        # A column that is 0/1 on one side only is not 0/1.
+        cells = {k: _added(k, c, b.cells[k]) for k, c in a.cells.items() if k in b.cells}
+        check_all_cells(sum(each.counts.size for each in cells.values()))
+    return Census(
+        rows=a.rows + b.rows,
+        dropped=a.dropped + b.dropped,
+        zero_weight=a.zero_weight + b.zero_weight,
+        weight=a.weight + b.weight,
+        constant=a.constant + b.constant,
+        missing=_tallied(a.missing, b.missing),
+        faults=_tallied(a.faults, b.faults),
+        moments=moments,
+        cells=cells,
+        response={
+            k: a.response.get(k, 0) + b.response.get(k, 0) for k in {**a.response, **b.response}
+        },
+        from_paths=a.from_paths | b.from_paths,
+    )
+
+
+def check_cells(labels: tuple[str, ...], sizes: Sequence[int]) -> None:
+    """Refuse a table that no model could use, before it is allocated."""
+    *of_factors, outcomes = sizes
+    if outcomes > limits.LEVELS:
+        raise DataError("The response has thousands of values; a binomial response has two.")
+    if len(labels) == 1 and of_factors[0] > limits.LEVELS:
+        raise DataError(
+            f"The factor {labels[0]!r} has more than {limits.LEVELS:,} levels, the limit. "
+            "If it is an id, leave it out of the formula; otherwise group its levels."
+        )
+    if math.prod(of_factors) > limits.CELLS:
+        raise DataError(
+            f"The interaction {':'.join(labels)!r} has more than {limits.CELLS:,} cells, "
+            "the limit. Drop it, or group its factors' levels."
+        )
+
+
+def check_all_cells(count: int) -> None:
+    limits.enforce("cells in the model's factors and interactions", count, limits.ALL_CELLS)
+
+
+def _pooled(n: int, a: Moments, m: int, b: Moments) -> Moments:
+    """Chan's update, which never subtracts two large sums of squares."""
+    gap = b.mean - a.mean
+    squares = a.squares + b.squares + gap * gap * (n * m / (n + m))
+    return Moments(a.mean + gap * (m / (n + m)), squares, min(a.low, b.low), max(a.high, b.high))
+
+
+def _added(labels: tuple[str, ...], a: Cells, b: Cells) -> Cells:
+    if a.levels == b.levels:
+        return Cells(a.levels, a.counts + b.counts)
+    levels = tuple(union(pair) for pair in zip(a.levels, b.levels, strict=True))
+    check_cells(labels, [len(each) for each in levels])
+    return Cells(levels, a.at(levels) + b.at(levels))
+
+
+def _tallied(a: Mapping[_Key, int], b: Mapping[_Key, int]) -> Mapping[_Key, int]:
+    return dict(Counter(a) + Counter(b)) if a and b else a or b

@@ -1,0 +1,153 @@
+"""Centred columns, and the way back to the coefficients that the user asked for.
+
+Sums are formed from centred columns, so that a mean of 1e9 costs no digits. Centring x in a term
+adds multiples of lower terms, so it is allowed only where the model holds those terms. Then the
+centred matrix is X T, and the user's coefficients are T times the centred ones.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.factors import Level
+from pilotglm_common.numerics.arrays import Floats, Indices
+
+Combination = dict[int, float]  # coefficients on uncentred columns
+
+
+class Span:
+    """Writes (a product of numerics) x (a cell's indicator) in a design's uncentred columns."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._terms: dict[frozenset[str], list[int]] = defaultdict(list)
+        for t, term in enumerate(design.terms):
+            self._terms[frozenset(part.label for part in design.numerics(term))].append(t)
+        self._index = {
+            label: {level: i for i, level in enumerate(levels)}
+            for label, levels in design.levels.items()
+        }
+
+    def express(self, numerics: frozenset[str], cell: Mapping[str, Level]) -> Combination | None:
+        """None when the design does not span it."""
+        for t in self._terms.get(numerics, ()):
+            parts = self._design.factors(self._design.terms[t])
+            if not cell.keys() <= {part.label for part in parts}:
+                continue
+            if any(part.contrast and part.label not in cell for part in parts):
+                continue
+            columns, stride = [self._design.spans[t].start], 1
+            for part in parts:
+                levels = self._design.coded_levels(part)
+                picked: Iterable[int] = range(len(levels))
+                if part.label in cell:
+                    i = self._index[part.label][cell[part.label]] - part.contrast
+                    if i < 0:
+                        return self._reference(numerics, cell, part.label)
+                    picked = [i]
+                columns = [column + stride * i for i in picked for column in columns]
+                stride *= len(levels)
+            return dict.fromkeys(columns, 1.0)
+        return None
+
+    def _reference(
+        self, numerics: frozenset[str], cell: Mapping[str, Level], label: str
+    ) -> Combination | None:
+        """A reference level is the margin less every other level."""
+        margin = {other: level for other, level in cell.items() if other != label}
+        others = self._design.levels[label][1:]
+        return combine(
+            [(1.0, self.express(numerics, margin))]
+            + [(-1.0, self.express(numerics, {**margin, label: level})) for level in others]
+        )
+
+    def lower_terms(self, term: Term, cell: Mapping[str, Level]) -> Combination | None:
+        """What centring adds to one column of `term`."""
+        numerics = self._design.numerics(term)
+        centred = [part for part in numerics if part.centre]
+        labels = frozenset(part.label for part in numerics)
+        return combine(
+            (
+                math.prod(-part.centre for part in removed),
+                self.express(labels - {part.label for part in removed}, cell),
+            )
+            for count in range(1, len(centred) + 1)
+            for removed in itertools.combinations(centred, count)
+        )
+
+
+def combine(addends: Iterable[tuple[float, Combination | None]]) -> Combination | None:
+    total: Combination = defaultdict(float)
+    for factor, combination in addends:
+        if combination is None:
+            return None
+        for column, value in combination.items():
+            total[column] += factor * value
+    return total
+
+
+def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, float]) -> Design:
+    """Centre every numeric variable in every term that allows it."""
+    span, terms = Span(design), []
+    for plain, columns in zip(design.terms, design.spans, strict=True):
+        term, numerics = plain, design.numerics(plain)
+        # The largest relative mean first, in case not all can be centred.
+        for part in sorted(numerics, key=lambda p: spreads[p.label] / (abs(means[p.label]) or 1)):
+            mean = means[part.label]
+            trial = Term(tuple(replace(p, centre=mean) if p == part else p for p in term.parts))
+            added = [span.lower_terms(trial, cell) for cell in design.cells(trial)]
+            if any(each is None for each in added):
+                continue
+            # Leaning on a later column can change which column is found aliased, so that is
+            # done only where the digits are at stake.
+            earlier = all(column < columns.start for each in added for column in each or ())
+            if earlier or abs(mean) > 100 * spreads[part.label] > 0:
+                term = trial
+        terms.append(term)
+    return replace(design, terms=tuple(terms))
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """The matrix T, held as the few rows in which it differs from the identity."""
+
+    changed: Indices
+    rows: Floats
+
+    @classmethod
+    def of(cls, design: Design) -> "Centring":
+        span = Span(design)
+        rows: dict[int, Floats] = {}
+        for term, columns in zip(design.terms, design.spans, strict=True):
+            if not any(part.centre for part in term.parts):
+                continue
+            for column, cell in zip(columns, design.cells(term), strict=True):
+                for row, value in (span.lower_terms(term, cell) or {}).items():
+                    if row not in rows:
+                        rows[row] = np.eye(1, design.size, row)[0]
+                    rows[row][column] += value
+        changed = sorted(rows)
+        matrix = np.array([rows[row] for row in changed]).reshape(len(changed), design.size)
+        return cls(np.array(changed, np.int64), matrix)
+
+    def coefficients(self, centred: Floats) -> Floats:
+        """T times a vector, or times each column of a matrix."""
+        result = centred.copy()
+        result[self.changed] = self.rows @ centred
+        return result
+
+    def covariance(self, centred: Floats) -> Floats:
+        result = self.coefficients(centred)
+        result[:, self.changed] = result @ self.rows.T
+        return result
+
+    def variances(self, centred: Floats) -> Floats:
+        """The diagonal of `covariance`."""
+        result = centred.diagonal().copy()
+        result[self.changed] = np.einsum("ij,ij->i", self.rows @ centred, self.rows)
+        return result

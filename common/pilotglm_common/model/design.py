@@ -1,0 +1,114 @@
+"""A frozen design: which columns the model matrix has, in which order, under which names."""
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.errors import UsageError
+from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.numerics.arrays import Indices
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable within one term."""
+
+    label: str
+    centre: float = 0.0  # subtracted from a numeric variable before any product is formed
+    contrast: bool = False  # a factor whose first level, the reference, has no column
+
+
+@dataclass(frozen=True)
+class Term:
+    parts: tuple[Part, ...] = ()  # none for the intercept
+
+    @property
+    def label(self) -> str:
+        return ":".join(part.label for part in self.parts) or "Intercept"
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(part.label for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Within a term's columns, the first factor's level varies fastest, as in R."""
+
+    terms: tuple[Term, ...]
+    levels: Mapping[str, tuple[Level, ...]] = field(default_factory=dict)  # of each factor
+    event: Level | None = None  # the level of a two-valued response that counts as 1
+
+    def factors(self, term: Term) -> list[Part]:
+        return [part for part in term.parts if part.label in self.levels]
+
+    def numerics(self, term: Term) -> list[Part]:
+        return [part for part in term.parts if part.label not in self.levels]
+
+    def coded_levels(self, part: Part) -> tuple[Level, ...]:
+        return self.levels[part.label][part.contrast :]
+
+    @cached_property
+    def spans(self) -> tuple[range, ...]:
+        """Each term's columns."""
+        widths = [
+            math.prod(len(self.levels[part.label]) - part.contrast for part in self.factors(term))
+            for term in self.terms
+        ]
+        return tuple(
+            itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(widths)]))
+        )
+
+    @property
+    def size(self) -> int:
+        return self.spans[-1].stop if self.terms else 0
+
+    def cells(self, term: Term) -> list[dict[str, Level]]:
+        """For each of a term's columns, the level of each of its factors."""
+        parts = self.factors(term)[::-1]
+        labels = [part.label for part in parts]
+        combinations = itertools.product(*map(self.coded_levels, parts))
+        return [dict(zip(labels, each, strict=True)) for each in combinations]
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(
+            ":".join(_part_name(part, cell) for part in term.parts) or "Intercept"
+            for term in self.terms
+            for cell in self.cells(term)
+        )
+
+    def check(self, labels: Collection[str]) -> None:
+        """Refuse a design from a message or a file, unless the kernel can safely use it."""
+        for term in self.terms:
+            sizes = [len(self.levels[part.label]) for part in self.factors(term)]
+            limits.enforce("cells in one interaction", math.prod(sizes), limits.CELLS)
+            sound = (
+                len(term.variables) == len(term.parts)
+                and min(sizes, default=2) >= 2
+                and all(part.label in labels and math.isfinite(part.centre) for part in term.parts)
+            )
+            if not sound:
+                raise UsageError(f"The design's term {term.label!r} does not fit its model.")
+        if not self.terms:
+            raise UsageError("The design has no terms.")
+        limits.enforce("coefficients", self.size, limits.COEFFICIENTS)
+
+    def subset(self, terms: Sequence[int]) -> "Design":
+        if len(terms) == len(self.terms):
+            return self
+        return Design(tuple(self.terms[t] for t in terms), self.levels, self.event)
+
+    def columns(self, terms: Sequence[int]) -> Indices:
+        return np.array([column for t in terms for column in self.spans[t]], np.int64)
+
+
+def _part_name(part: Part, cell: Mapping[str, Level]) -> str:
+    if part.label not in cell:
+        return part.label
+    return f"{part.label}[{'T.' if part.contrast else ''}{level_name(cell[part.label])}]"

@@ -1,0 +1,106 @@
+"""Factors as integer codes into a list of levels. Levels are matched by value, never by code."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
+
+# 1 == 1.0 == True in Python, with one hash, so numbers of any type share their levels.
+Level: TypeAlias = str | int | float
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Row i holds `levels[codes[i]]`, or is missing at code -1.
+
+    Levels are distinct, but need not all be used.
+    """
+
+    codes: Codes
+    levels: tuple[Level, ...]
+    # Text from Hive folder names. Whether it is a number is decided over all shards.
+    from_path: bool = False
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: slice | Indices) -> "Coded":
+        return Coded(self.codes[rows], self.levels, self.from_path)
+
+    def used(self) -> Indices:
+        return np.flatnonzero(np.bincount(self.codes + 1, minlength=1)[1:])
+
+    def recoded(self, levels: tuple[Level, ...]) -> "Coded":
+        """The same rows as codes into `levels`. A value not among them becomes missing."""
+        if levels[: len(self.levels)] == self.levels:
+            return Coded(self.codes, levels, self.from_path)
+        table = np.append(positions(self.levels, levels), np.int32(-1))
+        return Coded(table[self.codes], levels, self.from_path)
+
+    def compacted(self) -> "Coded":
+        return self.recoded(tuple(self.levels[i] for i in self.used()))
+
+    def numbers(self) -> Floats | None:
+        """The rows as numbers, if these are folder names that all spell one."""
+        values = path_numbers(self.levels) if self.from_path else None
+        return None if values is None else np.array([*values, np.nan])[self.codes]
+
+
+def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
+    """Where each level stands in `within`, or -1."""
+    index = {level: i for i, level in enumerate(within)}
+    return np.array([index.get(level, -1) for level in levels], np.int32)
+
+
+def union(groups: Iterable[Sequence[Level]]) -> tuple[Level, ...]:
+    return tuple(dict.fromkeys(level for levels in groups for level in levels))
+
+
+def concatenate(parts: Sequence[Coded]) -> Coded:
+    levels = union(part.levels for part in parts)
+    codes = np.concatenate([part.recoded(levels).codes for part in parts])
+    return Coded(codes, levels, all(part.from_path for part in parts))
+
+
+def factorise(values: AnyArray) -> Coded:
+    """Numbers, none missing, as a factor."""
+    if values.dtype == np.bool_:
+        return Coded(values.astype(np.int32), (False, True))
+    if len(values):
+        low, high = values.min().item(), values.max().item()
+        if high - low < 256 and -(2**30) < low < 2**30:  # months, years: no sort needed
+            whole = values.astype(np.int32)
+            if values.dtype.kind != "f" or np.array_equal(whole, values):
+                whole -= int(low)
+                return Coded(whole, tuple(range(int(low), int(high) + 1)))
+    distinct = np.unique(values)
+    narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
+    # A float32 0.1 is the level 0.1, as its writer meant, and not 0.10000000149.
+    levels = [float(str(each)) for each in distinct] if narrow else distinct.tolist()
+    return Coded(np.searchsorted(distinct, values).astype(np.int32), tuple(levels))
+
+
+def path_numbers(levels: Sequence[Level]) -> list[int | float] | None:
+    """The numbers that folder names spell, or None unless all do. Booleans count."""
+    numbers: list[int | float] = []
+    for level in levels:
+        text = str(level).lower()
+        if text in ("true", "false"):
+            numbers.append(text == "true")
+        elif not text or not set(text) <= set("0123456789+-.e"):
+            return None
+        else:
+            try:
+                numbers.append(int(text) if text.lstrip("+-").isdigit() else float(text))
+            except ValueError:
+                return None
+    return numbers if all(abs(number) < 1e300 for number in numbers) else None
+
+
+def level_name(level: Level) -> str:
+    if isinstance(level, float) and level.is_integer() and abs(level) < 1e15:
+        return str(int(level))
+    return str(level)

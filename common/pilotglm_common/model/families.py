@@ -1,0 +1,299 @@
+"""Families: each is a record of small functions, and the fitter uses nothing else.
+
+To add one, write a function that returns its `Distribution` and list it in `_DISTRIBUTIONS`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.errors import UsageError
+from pilotglm_common.message_text import suggestion
+from pilotglm_common.model.links import LINK_ALIASES, LINKS, Link
+from pilotglm_common.numerics.arrays import Floats, Mask
+
+
+class Support(NamedTuple):
+    """The values a response may take."""
+
+    text: str
+    holds: Callable[[Floats], Mask]
+    # Responses that the mean can approach but not reach. Only these can be separated.
+    edges: tuple[float, ...] = ()
+
+
+class Totals(NamedTuple):
+    """What a log-likelihood needs beyond the deviance."""
+
+    rows: int
+    weight: float
+    constant: float  # `Distribution.constant`, summed over all rows
+
+
+@dataclass(frozen=True)
+class Distribution:
+    default_link: str
+    canonical_link: str | None
+    support: Support
+    # Unit deviance of (y, mu), V(mu) and V'(mu)/V(mu). The binomial has none: it works from
+    # the link's tails.
+    deviance: Callable[[Floats, Floats], Floats] | None = None
+    variance: Callable[[Floats], tuple[Floats | float, Floats | float]] | None = None
+    positive_mean: bool = True
+    estimates_dispersion: bool = True
+    # The part of the log-likelihood that depends on (y, weights) alone; NaN where none exists.
+    constant: Callable[[Floats, Floats | None], float] = lambda y, w: math.nan
+    log_likelihood: Callable[[float, Totals], float] = lambda dev, total: total.constant - dev / 2
+
+    @property
+    def is_binomial(self) -> bool:
+        return self.deviance is None
+
+
+@dataclass(frozen=True)
+class Family:
+    """A distribution with its link, by name: small enough to send, and to store in JSON."""
+
+    name: str
+    link_name: str
+    power: float | None = None
+    theta: float | None = None
+
+    @property
+    def link(self) -> Link:
+        return LINKS[self.link_name]
+
+    @property
+    def distribution(self) -> Distribution:
+        return _distribution(self.name, self.power, self.theta)
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information equals the expected."""
+        return self.link_name == self.distribution.canonical_link
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether one Newton step from anywhere is exact."""
+        return self.is_canonical and self.link_name == "identity"
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.eta_range != (-math.inf, math.inf)
+
+    @property
+    def eta_range(self) -> tuple[float, float]:
+        """The open interval of linear predictors that give a valid mean."""
+        if self.distribution.is_binomial:
+            bounded = {"log": (-math.inf, 0.0), "identity": (0.0, 1.0)}
+            return bounded.get(self.link_name, (-math.inf, math.inf))
+        signed = self.link_name in ("identity", "inverse") and not self.distribution.positive_mean
+        return (-math.inf if signed or self.link_name == "log" else 0.0, math.inf)
+
+
+def choose_family(
+    name: str, link: str | None = None, power: float | None = None, theta: float | None = None
+) -> Family:
+    """Validate a user's choice, and fill in the default link."""
+    known = {each.replace("-", ""): each for each in _DISTRIBUTIONS}
+    spelled = "".join(c for c in str(name).lower() if c not in "-_. ")
+    if spelled not in known:
+        raise UsageError(f"Unknown family {name!r}. {suggestion(str(name), _DISTRIBUTIONS)}")
+    name = known[spelled]
+    for flag, value in (("power", power), ("theta", theta)):
+        owner = _PARAMETERS[flag]
+        if value is None and name == owner:
+            raise UsageError(f"The {name} family needs --{flag}.")
+        if value is not None and name != owner:
+            raise UsageError(f"--{flag} belongs to the {owner} family, not to {name}.")
+    distribution = _distribution(name, power, theta)
+    link = distribution.default_link if link is None else LINK_ALIASES.get(link, link)
+    binomial = distribution.is_binomial
+    usable = [each.name for each in LINKS.values() if (each.tails if binomial else each.slopes)]
+    if link not in usable:
+        raise UsageError(f"The {name} family has no link {link!r}. Use {', '.join(usable)}.")
+    return Family(name, link, power, theta)
+
+
+def y_log_ratio(y: Floats, mu: Floats | float) -> Floats:
+    """y log(y / mu), which is 0 at y = 0."""
+    return y * np.log(np.maximum(y / mu, 1e-300))
+
+
+def weighted_sum(values: Floats, weights: Floats | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)
+
+
+def _is_whole(values: Floats, tolerance: float) -> bool:
+    return bool(np.abs(values - np.rint(values)).max(initial=0) <= tolerance)
+
+
+def _log_gamma(x: Floats) -> Floats:
+    from scipy.special import gammaln
+
+    return np.asarray(gammaln(x))
+
+
+def _positive_rows(y: Floats, weights: Floats | None) -> tuple[Floats, Floats | None]:
+    """Zero counts add nothing to a saturated log-likelihood, and are often most of the rows."""
+    rows = np.flatnonzero(y)
+    return y[rows], None if weights is None else weights[rows]
+
+
+_REAL = Support("a finite number", np.isfinite)
+_POSITIVE = Support("above 0", lambda y: y > 0)
+_NON_NEGATIVE = Support("0 or more", lambda y: y >= 0, (0.0,))
+_PROPORTION = Support("between 0 and 1", lambda y: (y >= 0) & (y <= 1), (0.0, 1.0))
+
+
+def _gaussian() -> Distribution:
+    def log_likelihood(deviance: float, total: Totals) -> float:
+        per_row = math.log(2 * math.pi * deviance / total.rows) + 1
+        return (total.constant - total.rows * per_row) / 2
+
+    return Distribution(
+        "identity",
+        "identity",
+        _REAL,
+        deviance=lambda y, mu: np.square(y - mu),
+        variance=lambda mu: (1.0, 0.0),
+        positive_mean=False,
+        constant=lambda y, w: 0.0 if w is None else float(np.log(w).sum()),
+        log_likelihood=log_likelihood,
+    )
+
+
+def _binomial() -> Distribution:
+    def constant(y: Floats, weights: Floats | None) -> float:
+        mixed = np.flatnonzero((y > 0) & (y < 1))
+        if not len(mixed):
+            return 0.0
+        y, trials = y[mixed], np.ones(len(mixed)) if weights is None else weights[mixed]
+        events = trials * y
+        if not (_is_whole(events, 1e-3) and _is_whole(trials, 1e-3)):  # R's tolerance
+            return math.nan
+        ways = _log_gamma(trials + 1) - _log_gamma(events + 1) - _log_gamma(trials - events + 1)
+        return float(ways.sum() + trials @ (y_log_ratio(y, 1) + y_log_ratio(1 - y, 1)))
+
+    return Distribution(
+        "logit", "logit", _PROPORTION, estimates_dispersion=False, constant=constant
+    )
+
+
+def _poisson() -> Distribution:
+    def constant(y: Floats, weights: Floats | None) -> float:
+        y, weights = _positive_rows(y, weights)
+        if not _is_whole(y, 1e-7):
+            return math.nan
+        return weighted_sum(y * np.log(y) - y - _log_gamma(y + 1), weights)
+
+    return Distribution(
+        "log",
+        "log",
+        _NON_NEGATIVE,
+        deviance=lambda y, mu: 2 * (y_log_ratio(y, mu) - (y - mu)),
+        variance=lambda mu: (mu, 1 / mu),
+        estimates_dispersion=False,
+        constant=constant,
+    )
+
+
+def _gamma() -> Distribution:
+    def log_likelihood(deviance: float, total: Totals) -> float:
+        shape = total.weight / deviance  # R's plug-in, not the Pearson dispersion
+        per_weight = shape * math.log(shape) - shape - math.lgamma(shape) - 0.5
+        return total.weight * per_weight - total.constant
+
+    return Distribution(
+        "inverse",
+        "inverse",
+        _POSITIVE,
+        deviance=lambda y, mu: 2 * ((y - mu) / mu - np.log(y / mu)),
+        variance=lambda mu: (mu * mu, 2 / mu),
+        constant=lambda y, w: weighted_sum(np.log(y), w),
+        log_likelihood=log_likelihood,
+    )
+
+
+def _inverse_gaussian() -> Distribution:
+    def log_likelihood(deviance: float, total: Totals) -> float:
+        per_weight = 1 + math.log(2 * math.pi * deviance / total.weight)
+        return -(total.weight * per_weight + 3 * total.constant) / 2
+
+    return Distribution(
+        "1/mu^2",
+        "1/mu^2",
+        _POSITIVE,
+        deviance=lambda y, mu: np.square((y - mu) / mu) / y,
+        variance=lambda mu: (mu * mu * mu, 3 / mu),
+        constant=lambda y, w: weighted_sum(np.log(y), w),
+        log_likelihood=log_likelihood,
+    )
+
+
+def _tweedie(power: float) -> Distribution:
+    if not (power == 0 or 1 <= power <= 5):
+        raise UsageError(f"--power must be 0, or between 1 and 5; it is {power:g}.")
+    named = {0.0: _gaussian, 1.0: _poisson, 2.0: _gamma, 3.0: _inverse_gaussian}
+    if power in named:
+        return replace(_quasi(named[power]()), default_link="log")
+    a, b = 1 - power, 2 - power
+
+    def deviance(y: Floats, mu: Floats) -> Floats:
+        return np.asarray(2 * (y**b / (a * b) + mu**a * (mu / b - y / a)))
+
+    support = _NON_NEGATIVE if power < 2 else _POSITIVE
+    return Distribution("log", None, support, deviance, lambda mu: (mu**power, power / mu))
+
+
+def _negative_binomial(theta: float) -> Distribution:
+    if not 0 < theta < math.inf:
+        raise UsageError(f"--theta must be a positive number; it is {theta:g}.")
+
+    def deviance(y: Floats, mu: Floats) -> Floats:
+        # Two log1p keep their digits whether theta is far above mu or far below.
+        log_ratio: Floats = np.log1p(y / theta) - np.log1p(mu / theta)
+        return 2 * (y_log_ratio(y, mu) - (y + theta) * log_ratio)
+
+    def constant(y: Floats, weights: Floats | None) -> float:
+        y, weights = _positive_rows(y, weights)
+        ways = _log_gamma(y + theta) - math.lgamma(theta) - _log_gamma(y + 1)
+        return weighted_sum(ways + y_log_ratio(y, y + theta) - theta * np.log1p(y / theta), weights)
+
+    return Distribution(
+        "log",
+        None,
+        _NON_NEGATIVE,
+        deviance,
+        variance=lambda mu: (mu + mu * mu / theta, 1 / mu + 1 / (mu + theta)),
+        estimates_dispersion=False,
+        constant=constant,
+    )
+
+
+def _quasi(base: Distribution) -> Distribution:
+    """The same mean and variance with a free dispersion, and so no likelihood."""
+    return replace(base, estimates_dispersion=True, constant=lambda y, w: math.nan)
+
+
+_DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {
+    "gaussian": _gaussian,
+    "binomial": _binomial,
+    "poisson": _poisson,
+    "gamma": _gamma,
+    "inverse-gaussian": _inverse_gaussian,
+    "tweedie": _tweedie,
+    "negative-binomial": _negative_binomial,
+    "quasibinomial": lambda: _quasi(_binomial()),
+    "quasipoisson": lambda: _quasi(_poisson()),
+}
+_PARAMETERS = {"power": "tweedie", "theta": "negative-binomial"}
+
+
+@functools.lru_cache(maxsize=64)
+def _distribution(name: str, power: float | None, theta: float | None) -> Distribution:
+    return _DISTRIBUTIONS[name](*(float(each) for each in (power, theta) if each is not None))

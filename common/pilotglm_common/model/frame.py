@@ -1,0 +1,55 @@
+"""A model frame: some complete rows, with each of the model's variables evaluated."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from pilotglm_common.model import factors
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.numerics.arrays import Floats, Indices
+
+# Keys beside the variables' labels. No formula can spell one, as none holds a NUL.
+RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
+
+Series: TypeAlias = Floats | Coded
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    rows: int = 0
+    series: Mapping[str, Series] = field(default_factory=dict)
+
+    def numbers(self, label: str) -> Floats:
+        values = self.series[label]
+        assert not isinstance(values, Coded), label
+        return values
+
+    def optional(self, label: str) -> Floats | None:
+        return self.numbers(label) if label in self.series else None
+
+    def take(self, rows: slice | Indices) -> "Frame":
+        count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
+        return Frame(count, {label: values[rows] for label, values in self.series.items()})
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(4 if isinstance(values, Coded) else 8 for values in self.series.values())
+
+
+def stack(frames: Sequence[Frame]) -> Frame:
+    """The rows of all the frames. Those that have rows must have the same kinds of series."""
+    frames = [frame for frame in frames if frame.rows]
+    if len(frames) < 2:
+        return frames[0] if frames else Frame()
+    series: dict[str, Series] = {}
+    for label in frames[0].series:
+        parts = [frame.series[label] for frame in frames]
+        coded = [part for part in parts if isinstance(part, Coded)]
+        series[label] = (
+            factors.concatenate(coded)
+            if coded
+            else np.concatenate([frame.numbers(label) for frame in frames])
+        )
+    return Frame(sum(frame.rows for frame in frames), series)

@@ -1,0 +1,86 @@
+"""The centred coefficients that a hypothesis allows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.numerics.arrays import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """`origin` plus any values of the `free` coordinates, which the `tied` ones follow.
+
+    A coefficient is tied when the user fixed it but centring mixed it with free ones.
+    """
+
+    origin: Floats
+    free: Indices
+    tied: Indices
+    slope: Floats  # tied x free
+
+    @classmethod
+    def whole(cls, size: int) -> "Subspace":
+        return cls(np.zeros(size), np.arange(size), np.zeros(0, np.int64), np.zeros((0, size)))
+
+    @classmethod
+    def fixing(cls, centring: Centring, fixed: Indices, values: Floats) -> "Subspace":
+        """Where the user's coefficients numbered `fixed` equal `values`."""
+        size = centring.rows.shape[1]
+        origin, is_free = np.zeros(size), np.ones(size, bool)
+        origin[fixed], is_free[fixed] = values, False
+        free, mixed = np.flatnonzero(is_free), ~is_free[centring.changed]
+        tied, rows = centring.changed[mixed], centring.rows[mixed]
+        wanted = origin[tied]
+        origin[tied] = 0
+        # T is a permuted unit triangle, so substitution ends, and exact zeros stay exact.
+        given = np.column_stack([wanted - rows @ origin, -rows[:, free]])
+        lower, solved = rows[:, tied] - np.eye(len(tied)), given
+        for _ in tied:
+            previous, solved = solved, given - lower @ solved
+            if np.array_equal(previous, solved):
+                break
+        origin[tied] = solved[:, 0]
+        moving = solved[:, 1:].any(axis=1)
+        return cls(origin, free, tied[moving], solved[moving, 1:])
+
+    def direction(self, free: Floats) -> Floats:
+        """A move of the free coordinates (or one in each column), in all coordinates."""
+        result = np.zeros((len(self.origin), *free.shape[1:]))
+        result[self.free] = free
+        result[self.tied] = self.slope @ free
+        return result
+
+    def point(self, free: Floats) -> Floats:
+        return self.origin + self.direction(free)
+
+    def vector(self, gradient: Floats) -> Floats:
+        """A gradient with respect to the free coordinates."""
+        return gradient[self.free] + self.slope.T @ gradient[self.tied]
+
+    def matrix(self, hessian: Floats) -> Floats:
+        if len(self.free) == len(self.origin):
+            return hessian
+        if not len(self.tied):
+            return hessian[np.ix_(self.free, self.free)]
+        return self.vector(self.vector(hessian).T)
+
+    def spread(self, covariance: Floats) -> Floats:
+        """A covariance of the free coordinates, in all coordinates."""
+        if len(self.free) == len(self.origin):
+            return covariance
+        return self.direction(self.direction(covariance).T)
+
+    def holding(self, held: Indices, point: Floats) -> "Subspace":
+        """The same, with the coordinates `held` no longer free, but as they are in `point`."""
+        if not len(held):
+            return self
+        stays = np.isin(self.free, held)
+        origin = self.point(np.where(stays, point[self.free], 0))
+        return Subspace(origin, self.free[~stays], self.tied, self.slope[:, ~stays])
+
+    def within(self, columns: Indices) -> "Subspace":
+        """The same, numbered within sorted `columns`, outside which it is zero."""
+        free, tied = np.searchsorted(columns, self.free), np.searchsorted(columns, self.tied)
+        return Subspace(self.origin[columns], free, tied, self.slope)

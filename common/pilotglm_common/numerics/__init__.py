@@ -1,0 +1,1 @@
+"""Arrays, symmetric systems and threads. Nothing here knows of a model."""

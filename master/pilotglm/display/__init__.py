@@ -1,0 +1,1 @@
+"""A finished fit as text, as notebook tables and as a page."""

@@ -1,0 +1,145 @@
+"""Numbers and sentences that the text summary and the report share."""
+
+import math
+
+from pilotglm.results.record import Coefficient, Record, Test
+from pilotglm_common.errors import UsageError
+from pilotglm_common.message_text import counted, listed, size
+from pilotglm_common.model.factors import level_name
+from pilotglm_common.model.families import Family
+
+_RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
+
+
+def number(value: float | None, digits: int = 5) -> str:
+    if value is None or math.isnan(value):
+        return "NA"
+    if value and not 1e-3 <= abs(value) < 10**digits:
+        return f"{value:.{min(digits - 1, 3)}e}"
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def fixed(value: float | None, decimals: int = 2) -> str:
+    if value is None or abs(value) >= 1e12 or 0 < abs(value) < 10**-decimals:
+        return number(value, 3)
+    return f"{value:,.{decimals}f}"
+
+
+def statistic(value: float | None) -> str:
+    return f"{value:.2f}" if value is not None and abs(value) < 1e5 else number(value, 2)
+
+
+def p_value(value: float | None) -> str:
+    if value is None:
+        return "NA"
+    if value < 2e-16:
+        return "<2e-16"
+    return f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+
+
+def stars(value: float | None) -> str:
+    marks = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+    return next((mark for bound, mark in marks if value is not None and value < bound), "")
+
+
+def coefficient_row(each: Coefficient) -> list[str]:
+    estimates = [number(each.estimate), number(each.one_step), number(each.std_error, 4)]
+    return [each.name, *estimates, statistic(each.statistic), p_value(each.p_value)]
+
+
+def test_row(each: Test) -> list[str]:
+    return [each.hypothesis, fixed(each.statistic), f"{each.df:,}", p_value(each.p_value)]
+
+
+def exp(value: float | None) -> float | None:
+    return None if value is None else math.exp(value) if value < 709 else math.inf
+
+
+def ratio_name(family: Family) -> str:
+    """What exp(coefficient) is called, under the links that give it a meaning."""
+    if family.link_name == "log":
+        counts = family.distribution.support.edges == (0.0,)
+        return (
+            "Risk ratio"
+            if family.distribution.is_binomial
+            else "Rate ratio"
+            if counts
+            else "Mean ratio"
+        )
+    if family.link_name not in _RATIOS:
+        raise UsageError(
+            f"exp(coefficient) is no ratio under the {family.link_name} link. "
+            "--exponentiate needs log, logit or cloglog."
+        )
+    return _RATIOS[family.link_name]
+
+
+def facts(record: Record) -> list[tuple[str, str]]:
+    """What was fitted, on what, and how."""
+    figures, model, family = record.figures, record.model, record.model.family
+    kind = family.name
+    for name, value in (("power", family.power), ("theta", family.theta)):
+        kind += "" if value is None else f" ({name} {value:g})"
+    kind += f", {family.link_name} link"
+    if record.design.event is not None:
+        kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
+    if model.weights is not None:
+        kind += f"; weights {model.weights}"
+    rows = f"{figures.rows:,} in {counted(len(record.shards), 'shard')}"
+    if figures.rows_dropped:
+        causes = listed([f"{name} {count:,}" for name, count in figures.missing.items()], 6)
+        rows += f"; {figures.rows_dropped:,} dropped as missing ({causes})"
+    if figures.rows_zero_weight:
+        rows += f"; {figures.rows_zero_weight:,} left out for zero weight"
+    method = (
+        f"{figures.method}, with a {figures.sampling} pilot of {counted(figures.pilot_rows, 'row')}"
+    )
+    if figures.cov == "robust":
+        method += "; robust (HC0) standard errors"
+    return [("Formula", figures.formula), ("Family", kind), ("Rows", rows), ("Method", method)]
+
+
+def goodness(record: Record) -> list[tuple[str, str]]:
+    figures = record.figures
+    dispersion = (
+        "1 (fixed)" if record.t_freedom is None else f"{number(figures.dispersion, 6)} (Pearson)"
+    )
+    return [
+        (
+            "Null deviance",
+            f"{fixed(figures.null_deviance)} on {figures.df_null:,} degrees of freedom",
+        ),
+        (
+            "Residual deviance",
+            f"{fixed(figures.deviance)} on {figures.df_residual:,} degrees of freedom",
+        ),
+        ("Dispersion", dispersion),
+        ("Log-likelihood", fixed(figures.log_likelihood)),
+        ("AIC", fixed(figures.aic)),
+        ("Distance from MLE", distance(record)),
+        ("Cost", cost(record)),
+    ]
+
+
+def distance(record: Record) -> str:
+    value = record.figures.mle_distance
+    if value is None:
+        return "unknown"
+    if value < 1e-6:
+        return "under 1e-06 standard errors"
+    return (
+        f"about {value:,.0f} standard errors"
+        if value >= 10
+        else f"about {value:.2g} standard errors"
+    )
+
+
+def cost(record: Record) -> str:
+    rounds = record.communication
+    sent, received = sum(r.bytes_sent for r in rounds), sum(r.bytes_received for r in rounds)
+    retries = sum(each.retries for each in rounds)
+    return (
+        f"{counted(len(rounds), 'round')}, {size(sent)} sent, {size(received)} received, "
+        f"{record.figures.seconds:.2f} s"
+        + (f"; {retries:,} {'retry' if retries == 1 else 'retries'}" if retries else "")
+    )

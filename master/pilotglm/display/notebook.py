@@ -1,0 +1,44 @@
+"""A fit in a notebook: plain HTML tables, which take the notebook's own style."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+from pilotglm.display import formatting
+from pilotglm.display.formatting import number
+from pilotglm.results.record import Record
+from pilotglm_common.message_text import printable
+
+
+def as_html(record: Record) -> str:
+    warnings = "".join(
+        f"<p><b>Warning:</b> {_escaped(each.message)}</p>" for each in record.warnings
+    )
+    letter = "z" if record.t_freedom is None else "t"
+    coefficients = _table(
+        ["", "Estimate", "One-step", "Std. error", letter, "p", "2.5 %", "97.5 %"],
+        (
+            [*formatting.coefficient_row(c), number(c.ci_low), number(c.ci_high)]
+            for c in record.coefficients
+        ),
+    )
+    tests = _table(
+        ["Likelihood ratio test", "Chisq", "Df", "p"], map(formatting.test_row, record.tests)
+    )
+    facts, closing = (
+        "<br>".join(f"<b>{label}:</b> {_escaped(text)}" for label, text in pairs)
+        for pairs in (formatting.facts(record), formatting.goodness(record))
+    )
+    return f"<div>{warnings}<p>{facts}</p>{coefficients}{tests}<p>{closing}</p></div>"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head = "".join(f"<th>{cell}</th>" for cell in header)
+    body = "".join(
+        f"<tr><th>{_escaped(name)}</th><td>{'</td><td>'.join(map(_escaped, cells))}</td></tr>"
+        for name, *cells in rows
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _escaped(text: str) -> str:
+    return html.escape(printable(text)).replace("$", "<span>$</span>")  # or MathJax would read it

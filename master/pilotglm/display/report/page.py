@@ -1,0 +1,39 @@
+"""Fills the template. Everything from the data is escaped, and the page may load nothing."""
+
+from importlib.resources import files
+
+from pilotglm.display import formatting
+from pilotglm.display.report import panels
+from pilotglm.results.record import Record
+from pilotglm_common import __version__
+from pilotglm_common.errors import UsageError
+from pilotglm_common.message_text import printable, size
+
+
+def render(record: Record, exponentiate: bool) -> str:
+    try:
+        import jinja2
+    except ImportError:
+        raise UsageError("The report needs the report extra: pip install '.[report]'.") from None
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(
+            lambda name: files(__package__).joinpath(name).read_text("utf-8")
+        ),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("page.html").render(
+        record=record,
+        facts=formatting.facts(record)[1:],
+        goodness=formatting.goodness(record),
+        distance=formatting.distance(record),
+        forest=panels.forest(record, exponentiate),
+        tests=[formatting.test_row(each) for each in record.tests],
+        estimators=panels.estimators(record),
+        shards=panels.shards(record),
+        size=size,
+        version=__version__,
+    )

@@ -1,0 +1,100 @@
+"""The summary, after R's summary.glm: plain text within 80 columns."""
+
+import textwrap
+from collections.abc import Sequence
+
+from pilotglm.display import formatting
+from pilotglm.display.formatting import number
+from pilotglm.results.record import Record
+from pilotglm_common.message_text import printable
+
+WIDTH = 80
+
+
+def summary(record: Record, exponentiate: bool = False, with_warnings: bool = True) -> str:
+    sections = [
+        _labelled(formatting.facts(record)),
+        _coefficients(record),
+        _intervals(record, exponentiate),
+        _tests(record),
+        _labelled(formatting.goodness(record)),
+    ]
+    if with_warnings:
+        sections += [paragraph(f"Warning: {each.message}") for each in record.warnings]
+    return "\n\n".join(sections)
+
+
+def paragraph(text: str, indent: int = 2) -> str:
+    return textwrap.fill(
+        printable(text), WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False
+    )
+
+
+def _labelled(pairs: Sequence[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in pairs) + 2
+    return "\n".join(
+        paragraph(f"{label + ':':<{width}}{' '.join(text.split(chr(10)))}", width)
+        for label, text in pairs
+    )
+
+
+def _coefficients(record: Record) -> str:
+    letter = "z" if record.t_freedom is None else "t"
+    header = [
+        "Coefficients:",
+        "Estimate",
+        "One-step",
+        "Std. Error",
+        f"{letter} value",
+        f"Pr(>|{letter}|)",
+    ]
+    rows = [formatting.coefficient_row(each) for each in record.coefficients]
+    table = _table(header, rows, [formatting.stars(each.p_value) for each in record.coefficients])
+    return f"{table}\n---\nSignif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
+
+
+def _intervals(record: Record, exponentiate: bool) -> str:
+    if exponentiate:
+        header = [
+            "95% Wald intervals:",
+            formatting.ratio_name(record.model.family),
+            "2.5 %",
+            "97.5 %",
+        ]
+        rows = [
+            [
+                c.name,
+                *(number(formatting.exp(value)) for value in (c.estimate, c.ci_low, c.ci_high)),
+            ]
+            for c in record.coefficients
+        ]
+    else:
+        header = ["95% Wald intervals:", "2.5 %", "97.5 %"]
+        rows = [[c.name, number(c.ci_low), number(c.ci_high)] for c in record.coefficients]
+    return _table(header, rows)
+
+
+def _tests(record: Record) -> str:
+    rows = [formatting.test_row(each) for each in record.tests]
+    header = ["Likelihood ratio tests:", "Chisq", "Df", "Pr(>Chisq)"]
+    return _table(header, rows, [formatting.stars(each.p_value) for each in record.tests])
+
+
+def _table(header: list[str], rows: list[list[str]], marks: Sequence[str] = ()) -> str:
+    """Names left, numbers right. A name too long for its column gets a line to itself."""
+    widths = [max(len(row[j]) for row in (header, *rows)) + 1 for j in range(1, len(header))]
+    names = [printable(row[0]) for row in (header, *rows)]
+    room = WIDTH - sum(widths) - 4
+    first = max((len(name) for name in names if len(name) <= room), default=0)
+    if first + len(widths) <= room:
+        widths = [width + 1 for width in widths]
+    lines = []
+    for name, row, mark in zip(
+        names, (header, *rows), ("", *(marks or [""] * len(rows))), strict=True
+    ):
+        if len(name) > first:
+            lines.append(paragraph(name))
+            name = ""
+        cells = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths, strict=True))
+        lines.append(f"{name:<{first}}{cells} {mark}".rstrip())
+    return "\n".join(lines)

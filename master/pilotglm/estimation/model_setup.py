@@ -1,0 +1,91 @@
+"""Everything that is fixed once round 1 is in, and the derivative rounds that follow from it."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.pilot import PilotFit, PilotRows
+from pilotglm.estimation.pooling import Survey, merge_replies
+from pilotglm.estimation.submodel import Submodel
+from pilotglm.estimation.surrogate import Expansion
+from pilotglm.formula.coding import freeze
+from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
+from pilotglm.formula.specification import expanded, model_of, pilot_request
+from pilotglm.options import Question
+from pilotglm_common.errors import WorkerError
+from pilotglm_common.kernel.sums import RESIDUAL, Wanted
+from pilotglm_common.messages import DerivativeRequest, Point
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    question: Question
+    cluster: Cluster
+    survey: Survey
+    model: Model
+    design: Design
+    centring: Centring
+    submodels: tuple[Submodel, ...]  # the model, the overall null, then each test's null
+    pool: Executor | None
+
+    def pilot_rows(self, submodel: Submodel) -> PilotRows:
+        return PilotRows(self.model.family, submodel.design, self.survey, self.pool)
+
+    def compute_derivatives(
+        self, points: Sequence[tuple[PilotFit, Floats]], with_rank: bool = True
+    ) -> list[Expansion]:
+        """One round: the sums over all rows at each point, added as the shards' replies come."""
+        request = DerivativeRequest(
+            self.model, self.design, tuple(self._point(*pair, with_rank) for pair in points)
+        )
+        packed = np.zeros(request.packed_size)
+        places = [span.start + RESIDUAL for _, span in request.packings]
+        shards = self.survey.shards
+        residuals = np.zeros((len(shards), len(points)))
+        requests = {k: replace(request, expect=each.fingerprint) for k, each in enumerate(shards)}
+        for k, reply in enumerate(self.cluster.compute_derivatives(requests)):
+            if reply.rows != shards[k].census.rows:
+                raise WorkerError(
+                    f"{shards[k].name} summed {reply.rows:,} rows after counting "
+                    f"{shards[k].census.rows:,} in round 1."
+                )
+            with np.errstate(all="ignore"):
+                packed += reply.packed
+            residuals[k] = reply.packed[places]
+        return [
+            Expansion(point, total, residuals[:, i])
+            for i, ((_, point), total) in enumerate(
+                zip(points, request.unpack(packed), strict=True)
+            )
+        ]
+
+    def _point(self, fit: PilotFit, coefficients: Floats, with_rank: bool) -> Point:
+        wanted = Wanted.information(self.model.family)
+        if (self.question.robust and fit.submodel is self.submodels[0]) or fit.is_perfect:
+            wanted |= Wanted.MEAT
+        if with_rank and len(fit.unseen):
+            wanted |= Wanted.GRAM
+        return Point(fit.submodel.terms, coefficients, wanted)
+
+
+def sample_pilot(question: Question, cluster: Cluster, pool: Executor | None) -> Study:
+    """Round 1, and the design that its replies settle."""
+    plan = question.plan(len(cluster.names))
+    request = pilot_request(question.formula, question.family, question.weights, plan)
+    requests = {k: replace(request, sampling=replace(plan, shard=k)) for k in range(plan.shards)}
+    survey = merge_replies(request.model, cluster.names, list(cluster.sample_pilot(requests)))
+
+    formula = expanded(question.formula, survey.others, survey.stored_order)
+    design = freeze(formula, survey.census)
+    centring = Centring.of(design)
+    hypotheses = [Hypothesis("", {}), *hypotheses_of(design, question.tests, question.anova)]
+    submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
+    model = model_of(formula, question.family, question.weights)
+    return Study(question, cluster, survey, model, design, centring, submodels, pool)

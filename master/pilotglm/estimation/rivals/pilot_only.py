@@ -1,0 +1,74 @@
+"""The estimator and the test from the pilot rows alone, in one round."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.surrogate import Expansion, Surrogate
+from pilotglm.inference.accuracy import dispersion_of
+from pilotglm.inference.outcome import Comparison, Outcome, information_at
+from pilotglm_common.kernel.sums import Wanted
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.linalg import cholesky
+
+
+def conclude_from_pilot(study: Study, fits: Sequence[PilotFit]) -> Outcome:
+    """Deviances are estimates for all rows. Errors and tests count only the pilot's information."""
+    full, *nulls = [_alone(fit) for fit in fits]
+    rows, chances, estimate = full.fit.rows, study.survey.chances, full.point
+    factor, sums = information_at(full, full.total)
+    bread = full.space.spread(factor.inverse())
+    dispersion = dispersion_of(full, sums)
+    # The variance of each row's weighted score: by the model, or as observed.
+    if study.question.robust:
+        spread = np.square(rows.each(lambda block: block.terms(estimate).score))
+    else:
+        spread = dispersion * rows.each(lambda block: block.terms(estimate).expected) / chances
+    covariance = bread @ rows.gram(spread) @ bread
+    of_mle = study.centring.variances(bread @ rows.gram(spread * chances) @ bread)
+    residuals = rows.weights * (rows.y - rows.each(lambda b: rows.family.link.mu(b.eta(estimate))))
+    return Outcome(
+        estimate=estimate,
+        covariance=covariance,
+        dispersion=dispersion,
+        deviance=sums.deviance,
+        comparisons=[_compare(full, null) for null in nulls],
+        aliased=full.aliased,
+        separation=full.separation,
+        errors=np.sqrt(np.maximum(study.centring.variances(covariance) - of_mle, 0)),
+        scale=np.sqrt(np.maximum(of_mle, 0)),
+        shard_residuals=np.array(
+            [residuals[each.pilot_rows].sum() for each in study.survey.shards]
+        ),
+        smallest_pivot=factor.smallest_pivot,
+        pilot=estimate,
+    )
+
+
+def _alone(fit: PilotFit) -> Surrogate:
+    wanted = Wanted.information(fit.rows.family) | Wanted.GRAM
+    return Surrogate(fit, Expansion(fit.estimate, fit.rows.sums(fit.estimate, wanted), np.zeros(0)))
+
+
+def _compare(full: Surrogate, null: Surrogate) -> Comparison:
+    """The weighted likelihood ratio over its mean design effect (Rao and Scott's correction).
+
+    With equal chances that is the plain likelihood ratio on the pilot rows.
+    """
+    df, rows = full.rank - null.rank, full.fit.rows
+    if not null.valid or df <= 0:
+        return Comparison(null.total.deviance, 0.0 if null.valid else math.inf, max(df, 0))
+    submodel = null.fit.submodel
+    inflated = rows.gram(rows.each(lambda b: b.terms(full.point).expected) / rows.survey.chances)
+    traces = []
+    for space in (full.space, submodel.in_whole.holding(submodel.columns[null.held], full.point)):
+        factor = cholesky(space.matrix(full.total.expected))
+        inverse: Floats | None = None if factor is None else factor.inverse()
+        trace = math.nan if inverse is None else float(np.vdot(inverse, space.matrix(inflated)))
+        traces.append((trace, len(space.free)))
+    tested = traces[0][1] - traces[1][1]
+    effect = (traces[0][0] - traces[1][0]) / tested if tested > 0 else 1.0
+    return Comparison(null.total.deviance, (null.total.deviance - full.total.deviance) / effect, df)

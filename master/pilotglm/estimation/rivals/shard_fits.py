@@ -1,0 +1,163 @@
+"""The paper's rivals, which rest on shards' own fits and so on shards being alike.
+
+Each ends with one more round, which measures its deviance and its distance from the MLE.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.accuracy import dispersion_of
+from pilotglm.inference.outcome import Comparison, Outcome, conclude
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import listed
+from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.linalg import cholesky
+
+
+class _Rival(NamedTuple):
+    estimates: list[Floats]  # one for each submodel, over the whole design
+    local: dict[int, tuple[LocalFit, ...]]  # by shard
+    covariance: Floats | None  # of an average, at unit dispersion
+
+
+def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
+    if study.question.robust:
+        raise UsageError(f"--cov robust is not defined for --method {study.question.method}.")
+    rival = ESTIMATORS[study.question.method](study, fits)
+    points = [(fit, b[fit.submodel.columns]) for fit, b in zip(fits, rival.estimates, strict=True)]
+    at_pilot, *at_rival = study.compute_derivatives([(fits[0], fits[0].estimate), *points])
+    reference = Surrogate(fits[0], at_pilot)
+    _require_identified(study, rival.local, reference.aliased.columns.tolist())
+    corrected = conclude(study, reference, [reference])
+    full, *nulls = [Surrogate(fit, each) for fit, each in zip(fits, at_rival, strict=True)]
+
+    dispersion = dispersion_of(full, full.total)
+    if rival.covariance is not None:
+        # The one-shot test adds up the shards' own statistics, and their degrees of freedom.
+        covariance, shards = rival.covariance, len(rival.local)
+        summed = np.sum([[fit.deviance for fit in own] for own in rival.local.values()], axis=0)
+        excesses = (summed[1:] - summed[0]).tolist()
+    else:
+        factor, shards = cholesky(reference.space.matrix(full.total.expected)), 1
+        unknown = np.full_like(corrected.covariance, math.nan)
+        covariance = unknown if factor is None else reference.space.spread(factor.inverse())
+        excesses = [null.total.deviance - full.total.deviance for null in nulls]
+    converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)
+    gap = study.centring.coefficients(full.point - corrected.estimate)
+    return replace(
+        corrected,
+        estimate=full.point,
+        covariance=covariance * dispersion,
+        dispersion=dispersion,
+        deviance=full.total.deviance,
+        comparisons=[
+            Comparison(null.total.deviance, excess, shards * (full.rank - null.rank), not found)
+            for null, excess, found in zip(nulls, excesses, converged[1:], strict=True)
+        ],
+        errors=np.hypot(gap, corrected.errors),
+        shard_residuals=full.expansion.shard_residuals,
+        converged=True,
+        variance_error=0.0,
+        notices=_unconverged(study, rival.local),
+    )
+
+
+def _one_shot(study: Study, fits: Sequence[PilotFit]) -> _Rival:
+    """The plain average of the shards' own maximum likelihood estimates."""
+    local, covariance = _fit_shards(study, fits, _filled(study), _problems(fits))
+    estimates = np.mean([[fit.estimate for fit in own] for own in local.values()], axis=0)
+    return _Rival(list(estimates), local, covariance / len(local) ** 2)
+
+
+def _csl(study: Study, fits: Sequence[PilotFit]) -> _Rival:
+    """Jordan, Lee and Yang: the first shard's likelihood, tilted to the global gradient."""
+    first, problems = _filled(study)[0], _problems(fits)
+    own = _fit_shards(study, fits, [first], problems)[0][first]
+    points = [
+        (fit, each.estimate[fit.submodel.columns]) for fit, each in zip(fits, own, strict=True)
+    ]
+    share = study.survey.shards[first].census.rows / study.survey.census.rows
+    name, tilted = study.survey.shards[first].name, []
+    expansions = study.compute_derivatives(points, with_rank=False)
+    for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
+        if not math.isfinite(expansion.total.deviance):
+            raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
+        tilt = fit.submodel.embed(share * expansion.total.score - local.score[fit.submodel.columns])
+        tilted.append(replace(problem, start=local.estimate, tilt=tilt))
+    final, _ = _fit_shards(study, fits, [first], tilted)
+    if not final[first][0].converged:
+        raise DataError(
+            f"The surrogate likelihood on {name} has no maximum: that shard is too unlike the "
+            "others to stand for them. Use --method corrected."
+        )
+    estimates = [
+        (fit if fit.converged else start).estimate
+        for fit, start in zip(final[first], own, strict=True)
+    ]
+    return _Rival(estimates, final, None)
+
+
+ESTIMATORS: dict[str, Callable[[Study, Sequence[PilotFit]], _Rival]] = {
+    "one-shot": _one_shot,
+    "csl": _csl,
+}
+
+
+def _filled(study: Study) -> list[int]:
+    return [k for k, shard in enumerate(study.survey.shards) if shard.census.rows]
+
+
+def _problems(fits: Sequence[PilotFit]) -> list[LocalProblem]:
+    return [
+        LocalProblem(
+            np.array(list(fit.submodel.hypothesis.fixed), np.int64),
+            np.array(list(fit.submodel.hypothesis.fixed.values()), np.float64),
+            start=fit.submodel.embed(fit.estimate),
+            tilt=np.zeros_like(fit.submodel.in_whole.origin),
+        )
+        for fit in fits
+    ]
+
+
+def _fit_shards(
+    study: Study, fits: Sequence[PilotFit], shards: Sequence[int], problems: Sequence[LocalProblem]
+) -> tuple[dict[int, tuple[LocalFit, ...]], Floats]:
+    """One round: each shard's fits, and the sum of their covariances."""
+    request = LocalFitRequest(study.model, study.design, tuple(problems))
+    requests = {k: replace(request, expect=study.survey.shards[k].fingerprint) for k in shards}
+    local, covariance = {}, np.zeros((study.design.size, study.design.size))
+    for k, reply in zip(shards, study.cluster.fit_shards(requests), strict=True):
+        local[k] = reply.fits
+        covariance += reply.covariance
+    _require_identified(study, local, fits[0].unseen.tolist())
+    return local, covariance
+
+
+def _require_identified(
+    study: Study, local: dict[int, tuple[LocalFit, ...]], excused: Iterable[int]
+) -> None:
+    """Columns aliased in all rows together are no shard's fault."""
+    for k, own in local.items():
+        if columns := sorted(set(own[0].unidentified).difference(excused)):
+            raise DataError(
+                f"The shard {study.survey.shards[k].name} cannot identify the model on its own: "
+                f"its rows do not determine {listed([study.design.names[j] for j in columns])}. "
+                "Use --method corrected, which needs no shard to."
+            )
+
+
+def _unconverged(study: Study, local: dict[int, tuple[LocalFit, ...]]) -> list[Notice]:
+    names = [study.survey.shards[k].name for k, own in local.items() if not own[0].converged]
+    message = (
+        f"The fit on {listed(names)} alone has no finite maximum, so its estimate is where the "
+        "search stopped. Use --method corrected, which fits no shard alone."
+    )
+    return [Notice("shard-not-converged", message)] if names else []

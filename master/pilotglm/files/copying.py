@@ -1,0 +1,77 @@
+"""Rows copied from many files into one, under one type for each column."""
+
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+from pyarrow import types
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.model.factors import path_numbers
+from pilotglm_worker.reading.columns import Kind
+from pilotglm_worker.reading.parts import DOUBT, Part
+from pilotglm_worker.reading.records import records
+from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.scanning.batches import batch_rows
+
+
+def common_schema(snapshot: Snapshot, columns: Sequence[str]) -> pa.Schema:
+    snapshot.require(columns)
+    return pa.schema([_common_field(snapshot, name) for name in columns])
+
+
+def tables(snapshot: Snapshot, schema: pa.Schema) -> Iterator[pa.Table]:
+    """All the rows in order. A value that its common type cannot hold exactly is an error."""
+    for part, record in records(snapshot, schema.names, batch_rows(4 * len(schema))):
+        columns = [_converted(part, record.column(field.name), field) for field in schema]
+        yield pa.Table.from_arrays(columns, schema=schema)
+
+
+def _common_field(snapshot: Snapshot, name: str) -> pa.Field:
+    kind = snapshot.kind(name)
+    in_paths = {part.from_path[name] for part in snapshot.parts if name in part.from_path}
+    stored = [part for part in snapshot.parts if name not in part.from_path]
+    if not stored:
+        numbers = path_numbers([value for value in in_paths if value is not None])
+        return pa.field(name, pa.array(numbers).type if numbers else pa.string())
+    found = {_plain(part.field(name).type) for part in stored}
+    if len(found) > 1:
+        found = {_plain(p.field(name).type) for p in stored if not p.is_all_missing(name)} or found
+    try:
+        schemas = [pa.schema([(name, each)]) for each in sorted(found, key=str)]
+        common = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except pa.ArrowException:
+        if kind is Kind.OTHER:
+            raise DataError(
+                f"The column {name!r} has types that do not combine: {found}."
+            ) from None
+        common = pa.float64() if kind is Kind.NUMBER else pa.string()
+    if len(found) > 1 and types.is_floating(common):
+        common = pa.float64()  # Arrow would put integers into a float32
+    doubt = snapshot.doubt(name)
+    return pa.field(name, common, metadata=doubt and {DOUBT: doubt})
+
+
+def _plain(arrow_type: pa.DataType) -> pa.DataType:
+    if types.is_dictionary(arrow_type):
+        return _plain(arrow_type.value_type)
+    if types.is_string_view(arrow_type) or types.is_large_string(arrow_type):
+        return pa.string()
+    return pa.binary() if types.is_binary_view(arrow_type) else arrow_type
+
+
+def _converted(part: Part, values: pa.Array, field: pa.Field) -> pa.Array:
+    if values.null_count == len(values):
+        return pa.nulls(len(values), field.type)
+    if types.is_floating(values.type) and not types.is_floating(field.type):
+        return pa.nulls(len(values), field.type)  # it is all NaN, or it would have had a say
+    try:
+        if types.is_float64(field.type) and (
+            types.is_decimal(values.type) or types.is_float32(values.type)
+        ):
+            values = values.cast(pa.string())  # by way of text, 0.1 stays the level 0.1
+        return values.cast(field.type)
+    except pa.ArrowException as error:
+        raise DataError(
+            f"The column {field.name!r} of {part.name} does not fit {field.type}, which the "
+            f"other files need: {error}."
+        ) from None

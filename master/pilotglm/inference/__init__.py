@@ -1,0 +1,1 @@
+"""From the surrogates to errors, tests, the distance from the MLE, and warnings."""

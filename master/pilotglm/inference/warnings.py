@@ -1,0 +1,152 @@
+"""Every reason to doubt a fit, worded with its remedy."""
+
+import math
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.separation import one_sided_cells
+from pilotglm.inference.outcome import Outcome
+from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.numerics.arrays import Mask
+
+MOST_MLE_DISTANCE = 0.2
+_MOST_VARIANCE_ERROR = 0.02
+_LEAST_PIVOT = 1e-11  # leaves about four digits
+
+
+def separated_columns(study: Study, outcome: Outcome) -> tuple[Mask, Notice | None]:
+    """The user's coefficients that run off to infinity, and the warning that names them."""
+    design, census = study.design, study.survey.census
+    concerned, causes = np.zeros(design.size, bool), []
+    for cause, combination in one_sided_cells(study.model.family, design, census):
+        concerned[[column for column, value in combination.items() if value]] = True
+        causes.append(cause)
+    if outcome.separation.columns.size:
+        # Each direction moves some linear predictor by 1; a column's typical value says how much
+        # of that is its own.
+        typical = np.ones(design.size)
+        for term, span in zip(design.terms, design.spans, strict=True):
+            for part in design.numerics(term):
+                typical[span] *= math.sqrt(census.moments[part.label].squares / census.rows) or 1
+        moves = study.centring.coefficients(outcome.separation.directions)
+        concerned |= np.abs(moves).max(axis=1) * typical > 1e-6
+    concerned[outcome.aliased.columns] = False
+    if not concerned.any():
+        return concerned, None
+    names = listed([design.names[j] for j in np.flatnonzero(concerned)], None)
+    if causes:
+        why = f"the response is {'; '.join(causes[:3])}"
+        why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
+        remedy = "Merge or drop those levels."
+    else:
+        why, remedy = "these columns predict some responses perfectly", "Drop or coarsen them."
+    if not (causes or outcome.separation.proven):
+        why += " (or so nearly that only more rounds, as with --max-rounds 25, can tell)"
+    others = "" if concerned.all() else " The other coefficients are not affected."
+    message = f"No finite estimate exists for {names}: {why}.{others} {remedy}"
+    return concerned, Notice("separation", message)
+
+
+def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
+    names, question = study.design.names, study.question
+    yield from study.survey.notices
+    yield from outcome.notices
+    if outcome.aliased.columns.size:
+        yield Notice(
+            "aliased",
+            f"No estimate for {listed([names[j] for j in outcome.aliased.columns], 20)}: over all "
+            "rows, each is zero or a combination of earlier columns. The rest are not affected.",
+        )
+    remedy = _remedy(study)
+    if not outcome.converged:
+        cause = "The correction found no maximum. The one-step estimate is shown, if valid."
+        if question.method == "global":
+            cause = "Newton's method ran out of rounds."
+        yield Notice("not-converged", f"{cause} {remedy}")
+    if not distance <= MOST_MLE_DISTANCE:
+        far = (
+            f"about {distance:,.{2 if distance < 10 else 0}f} standard errors"
+            if math.isfinite(distance)
+            else "far"
+        )
+        yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
+    if outcome.poorly_sampled.size:
+        yield Notice(
+            "pilot-missed",
+            "The pilot missed part of the data, most of all for "
+            f"{listed([names[j] for j in outcome.poorly_sampled], 5)}, so the estimate may be "
+            f"further from the exact MLE than mle_distance says. {remedy}",
+        )
+    if outcome.variance_error > _MOST_VARIANCE_ERROR:
+        yield Notice(
+            "rough-errors",
+            "A few rows with very large residuals decide the standard errors, and the pilot does "
+            f"not represent them, so those may be off by several percent or more. {remedy}",
+        )
+    doubtful = [
+        repr(submodel.hypothesis.text)
+        for submodel, each in zip(study.submodels[1:], outcome.comparisons, strict=True)
+        if each.doubtful or (len(submodel.space.free) and not math.isfinite(each.deviance))
+    ]
+    if doubtful:
+        yield Notice(
+            "test-inexact",
+            f"No maximum was found under the null of {listed(doubtful)}, so its statistic is "
+            f"missing or rough. {remedy}",
+        )
+    if outcome.smallest_pivot < _LEAST_PIVOT:
+        yield Notice(
+            "ill-conditioned",
+            "Some columns are so nearly collinear that their estimates have few correct digits. "
+            "Centre a variable before raising it to powers, or drop a column.",
+        )
+    if question.robust:
+        yield Notice(
+            "robust-tests",
+            "Standard errors are robust, but the likelihood ratio tests still assume the "
+            "model's variance.",
+        )
+    yield from _similar_levels(study)
+
+
+def _remedy(study: Study) -> str:
+    question = study.question
+    if question.method == "global":
+        return "Raise --max-rounds."
+    if question.method != "corrected":
+        return "Use --method corrected, the default."
+    bound = (
+        "A maximum may lie at the link's bound; try another --link." * study.model.family.is_bounded
+    )
+    if study.survey.pilot.rows == study.survey.census.rows:
+        return bound or "Simplify the model."
+    if (question.max_rounds or 2) > 2:
+        return f"Raise --max-rounds, if all were used. {bound}".strip()
+    guard = "use --sampling guarded, " if question.sampling == "simple" else ""
+    size = min(4 * study.survey.pilot.rows, study.survey.census.rows)
+    return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25."
+
+
+def _similar_levels(study: Study) -> Iterator[Notice]:
+    factors = dict(study.design.levels)
+    if RESPONSE not in study.survey.census.moments:
+        factors[study.model.response.label] = study.survey.census.cells[()].levels[0]
+    for label, levels in factors.items():
+        groups = defaultdict(list)
+        for level in levels:
+            if isinstance(level, str):
+                plain = unicodedata.normalize("NFKC", level).casefold()
+                groups["".join(plain.split())].append(repr(level))
+        if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
+            yield Notice(
+                "similar-levels",
+                f"Levels of {label!r} differ only by case, spaces or Unicode form, and are "
+                f"fitted apart: "
+                f"{listed(twins, 4)}. Clean the column if they mean the same.",
+            )

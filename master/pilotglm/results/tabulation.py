@@ -1,0 +1,158 @@
+"""From a method's outcome to the table that the user reads."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.pooling import ShardSurvey
+from pilotglm.inference.outcome import Comparison, Outcome
+from pilotglm.inference.warnings import doubts, separated_columns
+from pilotglm.results.record import (
+    Coefficient,
+    Covariate,
+    Figures,
+    Record,
+    ShardFigures,
+    Test,
+    critical_value,
+    two_sided_p,
+)
+from pilotglm.transports.ledger import Round
+from pilotglm_common.model.families import Totals
+from pilotglm_common.numerics.arrays import Floats
+
+# Fewer rows than this have no means reported, since the result must hold no row of data.
+_LEAST_ROWS_FOR_MEANS = 5
+# The variance of the linear predictor along a separated direction: vast, as R's is.
+_SEPARATED_VARIANCE = 1e6
+
+
+def record_of(study: Study, outcome: Outcome, rounds: Sequence[Round], seconds: float) -> Record:
+    census, distribution = study.survey.census, study.model.family.distribution
+    rank = study.design.size - len(outcome.aliased.columns)
+    t_freedom = census.rows - rank if distribution.estimates_dispersion else None
+    separated, separation = separated_columns(study, outcome)
+
+    centred, directions = outcome.covariance, outcome.separation.directions
+    if directions.size:
+        centred = centred + _SEPARATED_VARIANCE * directions @ directions.T
+    centred = _without_aliased(study, outcome, _without_aliased(study, outcome, centred).T)
+    covariance = study.centring.covariance(centred)
+    covariance = np.tril(covariance) + np.tril(covariance, -1).T
+
+    def column(vector: Floats | None) -> Floats:
+        if vector is None:
+            return np.full(study.design.size, math.nan)
+        values = study.centring.coefficients(_without_aliased(study, outcome, vector))
+        values[outcome.aliased.columns] = math.nan
+        return values
+
+    estimates = column(outcome.estimate)
+    unusable = separated | np.isnan(estimates)
+    with np.errstate(all="ignore"):
+        errors = np.where(unusable, math.nan, np.sqrt(covariance.diagonal()))
+        statistics, half = estimates / errors, critical_value(0.95, t_freedom) * errors
+        measured = ~unusable & (outcome.scale > 0) & (outcome.errors != 0)
+        distance = float((outcome.errors / outcome.scale)[measured].max(initial=0))
+    table = [estimates, errors, statistics, two_sided_p(statistics, t_freedom)]
+    table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
+
+    deviance, log_likelihood = max(outcome.deviance, 0.0), math.nan
+    if deviance > 0 or not distribution.estimates_dispersion:
+        totals = Totals(census.rows, census.weight, census.constant)
+        log_likelihood = (
+            distribution.log_likelihood(deviance, totals) if deviance < math.inf else math.nan
+        )
+    question, overall = study.question, outcome.comparisons[0]
+    figures = Figures(
+        formula=question.formula,
+        method=question.method,
+        cov=question.cov,
+        sampling=question.sampling,
+        seed=int(question.seed),
+        rounds=len(rounds),
+        rows=census.rows,
+        rows_dropped=census.dropped,
+        rows_zero_weight=census.zero_weight,
+        missing=dict(sorted(census.missing.items(), key=lambda pair: (-pair[1], pair[0]))),
+        pilot_rows=study.survey.pilot.rows,
+        log_likelihood=_finite(log_likelihood),
+        deviance=_finite(deviance),
+        null_deviance=_finite(overall.deviance),
+        dispersion=_finite(outcome.dispersion),
+        aic=_finite(2 * (rank + distribution.estimates_dispersion - log_likelihood)),
+        df_residual=census.rows - rank,
+        df_null=census.rows - len(study.submodels[1].space.free),
+        mle_distance=_finite(distance),
+        seconds=seconds,
+    )
+    return Record(
+        figures,
+        study.model,
+        study.design,
+        coefficients=tuple(
+            Coefficient(name, *map(_finite, row))
+            for name, row in zip(study.design.names, np.transpose(table).tolist(), strict=True)
+        ),
+        tests=tuple(
+            _test(submodel.hypothesis.text, comparison, outcome.dispersion)
+            for submodel, comparison in zip(study.submodels[1:], outcome.comparisons, strict=True)
+        ),
+        warnings=(*([separation] if separation else []), *doubts(study, outcome, distance)),
+        communication=tuple(rounds),
+        shards=tuple(
+            _shard(study, shard, float(residual))
+            for shard, residual in zip(study.survey.shards, outcome.shard_residuals, strict=True)
+        ),
+        covariates=tuple(
+            Covariate(each.label, moments.mean, math.sqrt(moments.squares / census.rows))
+            for each in study.model.variables
+            if (moments := census.moments.get(each.label)) and census.rows >= _LEAST_ROWS_FOR_MEANS
+        ),
+        covariance=covariance,
+        centred_estimate=_without_aliased(study, outcome, outcome.estimate),
+        centred_rows=centred[study.centring.changed],
+    )
+
+
+def _without_aliased(study: Study, outcome: Outcome, centred: Floats) -> Floats:
+    """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
+    columns, vectors = outcome.aliased
+    if not len(columns):
+        return centred
+    reach = study.centring.coefficients(vectors)[columns]
+    excess = study.centring.coefficients(centred)[columns]
+    if not excess.any():
+        return centred
+    return centred - vectors @ np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
+
+
+def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
+    if comparison.df <= 0:
+        return Test(hypothesis, 0.0, 0, None)
+    known = dispersion > 0 and math.isfinite(comparison.excess)
+    statistic = _finite(max(comparison.excess, 0.0) / dispersion) if known else None
+    p_value = None if statistic is None else float(special.chdtrc(comparison.df, statistic))
+    return Test(hypothesis, statistic, comparison.df, p_value)
+
+
+def _shard(study: Study, shard: ShardSurvey, residual: float) -> ShardFigures:
+    census, event = shard.census, study.design.event
+    counts = shard.name, census.rows, census.dropped, shard.pilot_rows.stop - shard.pilot_rows.start
+    if census.rows < _LEAST_ROWS_FOR_MEANS:
+        return ShardFigures(*counts, None, None, {})
+    response = census.response.get(1 if event is None else event, 0.0)
+    means = {
+        x.label: census.moments[x.label].mean
+        for x in study.model.variables
+        if x.label in census.moments
+    }
+    predicted = (response - residual) / census.weight
+    return ShardFigures(*counts, _finite(response / census.weight), _finite(predicted), means)
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,0 +1,1 @@
+"""A finished fit applied to new rows."""

@@ -1,0 +1,143 @@
+"""Predictions for new rows, a batch at a time and in their order."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pilotglm.options import check_choice
+from pilotglm.results.record import Record, critical_value
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.columns import Columns, encode, match_levels
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.message_text import counted, listed
+from pilotglm_common.model.expressions import Column, Literal
+from pilotglm_common.model.frame import OFFSET, Frame
+from pilotglm_common.model.model import Variable
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.reading.records import decoded, records
+from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.scanning.batches import Batch, batch_rows
+from pilotglm_worker.scanning.model_frames import check_columns, frame_of
+
+
+class Predictor:
+    def __init__(self, record: Record, scale: str, level: float | None, unseen: str) -> None:
+        """With a `level`, each prediction comes with the two ends of its confidence interval."""
+        check_choice("scale", scale, ("response", "link"))
+        check_choice("unseen", unseen, ("error", "missing"))
+        self._scale, self._unseen = scale, unseen
+        # New rows need neither a response nor weights.
+        self._model = replace(record.model, response=Variable("", Literal(0.0)), weights=None)
+        self._layout = layout = Layout(record.design)
+        self._coefficients = layout.to_slots(record.centred_estimate)
+        self._critical = (
+            None if level is None else critical_value(check_level(level), record.t_freedom)
+        )
+        if level is not None:
+            self._covariance = np.zeros((layout.slots, layout.slots))
+            self._covariance[np.ix_(layout.slot_of, layout.slot_of)] = record.centred_covariance()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._model.columns
+
+    @property
+    def outputs(self) -> list[str]:
+        return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
+
+    def typed(self, snapshot: Snapshot) -> Snapshot:
+        """In a text file, the model decides what is text: 01 is a level if it was in the fit."""
+        levels = self._layout.design.levels
+        worded = {
+            node.name: levels[each.label]
+            for each in self._model.variables
+            if isinstance(node := each.expression, Column)
+            and isinstance(first := levels.get(each.label, [0])[0], str)
+            and not re.match(r"\d{4}-\d\d-\d\d", first)  # dates have many spellings
+        }
+        return snapshot.retyped([name for name in worded if "NA" in worded[name]], list(worded))
+
+    def stream(self, snapshot: Snapshot) -> Iterator[Floats]:
+        """The outputs for each batch of rows, a column each."""
+        snapshot = self.typed(snapshot)
+        check_columns(self._model, snapshot)
+        rows = batch_rows(max(len(self._layout.design.terms), len(self.columns)))
+        for part, stored in records(snapshot, self.columns, rows):
+            batch = Batch(decoded(part, stored, self.columns), 0, stored.num_rows)
+            try:
+                yield self._predict(batch)
+            except DataError as error:
+                raise DataError(f"In {part.name}: {error}") from None
+
+    def _predict(self, batch: Batch) -> Floats:
+        result = np.full((batch.rows, len(self.outputs)), math.nan)
+        framed = frame_of(self._model, batch)
+        for message, count in framed.left_out.faults.items():
+            raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
+        rows = np.arange(batch.rows) if framed.kept is None else framed.kept
+        frame, rows = self._with_known_levels(framed.frame, rows)
+        if not frame.rows:
+            return result
+        columns = encode(self._layout, frame)
+        eta = loops.Matrix(columns).times(self._coefficients)
+        if (offset := frame.optional(OFFSET)) is not None:
+            eta += offset
+        values = eta[:, None]
+        if self._critical is not None:
+            half = self._critical * np.sqrt(np.maximum(self._variances(columns), 0))
+            values = np.column_stack([eta, eta - half, eta + half])
+        result[rows] = values if self._scale == "link" else self._means(values)
+        return result
+
+    def _means(self, eta: Floats) -> Floats:
+        family = self._model.family
+        low, high = family.eta_range
+        with np.errstate(all="ignore"):
+            means = family.link.mu(np.clip(eta, low, high))  # an interval stops at the bounds
+        means[:, 1:].sort(axis=1)  # some links fall
+        means[~((eta[:, 0] > low) & (eta[:, 0] < high))] = math.nan  # no valid mean
+        return means
+
+    def _with_known_levels(self, frame: Frame, rows: Indices) -> tuple[Frame, Indices]:
+        design = self._layout.design
+        for label in design.levels if frame.rows else ():
+            coded, places = match_levels(design, frame, label)
+            unseen = [repr(coded.levels[i]) for i in coded.used() if places[i] < 0]
+            if unseen and self._unseen == "error":
+                raise DataError(
+                    f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. "
+                    "Use --unseen missing to leave such rows without a prediction."
+                )
+            if unseen:
+                known = np.flatnonzero(places[coded.codes] >= 0)
+                frame, rows = frame.take(known), rows[known]
+        return frame, rows
+
+    def _variances(self, columns: Columns) -> Floats:
+        """x' V x for each row, from its few nonzero entries."""
+        covariance, width = self._covariance, len(columns.dense)
+        dense = np.ones((columns.rows, width))
+        for j, column in enumerate(columns.dense):
+            if column is not None:
+                dense[:, j] = column - columns.centres[j]
+        total = np.einsum("ij,ij->i", dense @ covariance[:width, :width], dense)
+        entries = [
+            (term.start + coded.table[coded.codes], 1.0 if coded.scale is None else coded.scale)
+            for term, coded in zip(self._layout.coded, columns.coded, strict=True)
+        ]
+        for f, (slots, scale) in enumerate(entries):
+            cross = np.einsum("ij,ij->i", covariance[slots, :width], dense)
+            for other_slots, other_scale in entries[:f]:
+                cross += covariance[slots, other_slots] * other_scale
+            total += scale * (2 * cross + scale * covariance[slots, slots])
+        return np.asarray(total)
+
+
+def check_level(level: float) -> float:
+    if not (isinstance(level, int | float) and 0 < level < 1):
+        raise UsageError(f"--level must be between 0 and 1, such as 0.95; it is {level!r}.")
+    return level

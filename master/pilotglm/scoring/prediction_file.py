@@ -1,0 +1,109 @@
+"""Streams predictions, and columns carried along, into a Parquet, CSV or TSV file."""
+
+import contextlib
+import gzip
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from pilotglm.files.atomic import replacing
+from pilotglm.files.copying import common_schema, tables
+from pilotglm.scoring.prediction import Predictor
+from pilotglm_common.errors import UsageError
+from pilotglm_worker.reading.columns import Kind, kind_of
+from pilotglm_worker.reading.shard import Snapshot
+
+_Write = Callable[[pa.Table], None]
+_FORMULA = r"^(\s*[-=+@]|[\t\r])"
+_SIGNED_NUMBER = r"^[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?$"
+
+
+def write_predictions(
+    predictor: Predictor,
+    snapshot: Snapshot,
+    keep: Sequence[str],
+    out: Path,
+    show: Callable[[str, int, int], None],
+) -> int:
+    """Returns how many rows have no prediction."""
+    ending = re.search(r"\.parquet$|\.([ct])sv(\.gz)?$", out.name.lower())
+    if ending is None:
+        raise UsageError(
+            f"--out {out} must end in .parquet, .csv or .tsv (the last two may add .gz)."
+        )
+    if clash := set(keep) & set(predictor.outputs):
+        raise UsageError(
+            f"Cannot keep the column {clash.pop()!r}: the output has one of that name."
+        )
+    carried, kept = _carried(snapshot, list(dict.fromkeys(keep)), ending[1] is not None)
+    schema = pa.schema([*carried, *((name, pa.float64()) for name in predictor.outputs)])
+    done, absent, held = 0, 0, carried.empty_table()
+    with replacing(out) as draft, contextlib.ExitStack() as stack:
+        if ending[1] is None:
+            write = stack.enter_context(pq.ParquetWriter(draft, schema)).write_table
+        else:
+            write = stack.enter_context(_text_writer(draft, schema, ending[1], bool(ending[2])))
+        for values in predictor.stream(snapshot):
+            while keep and len(held) < len(values):
+                held = pa.concat_tables([held, next(kept)])
+            outputs = [pa.array(column, from_pandas=True) for column in values.T]
+            write(
+                pa.Table.from_arrays([*held.slice(0, len(values)).columns, *outputs], schema=schema)
+            )
+            held, absent = held.slice(min(len(values), len(held))), absent + outputs[0].null_count
+            show("Predicting", done := done + len(values), snapshot.rows)
+    return absent
+
+
+def _carried(
+    snapshot: Snapshot, keep: list[str], to_text: bool
+) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    """From text to text, cells go out as they came in. An id of 007 always does."""
+    snapshot.require(keep)
+    if all(part.is_text for part in snapshot.parts):
+        snapshot = snapshot.retyped(
+            [name for name in keep if to_text or snapshot.drops_zeros(name)]
+        )
+    schema = common_schema(snapshot, keep)
+    return schema, tables(snapshot, schema)
+
+
+@contextlib.contextmanager
+def _text_writer(path: Path, schema: pa.Schema, letter: str, zipped: bool) -> Iterator[_Write]:
+    for field in schema:
+        if kind_of(field.type) is Kind.OTHER:
+            raise UsageError(f"CSV cannot hold the column {field.name!r}. Write .parquet instead.")
+    names = _as_text(pa.chunked_array([schema.names])).to_pylist()
+
+    def write(table: pa.Table, header: bool = False) -> None:
+        columns = [_as_text(c) if kind_of(c.type) is Kind.TEXT else c for c in table.columns]
+        options = pyarrow.csv.WriteOptions(
+            include_header=header, delimiter="," if letter == "c" else "\t"
+        )
+        pyarrow.csv.write_csv(
+            pa.Table.from_arrays(columns, names), sink := pa.BufferOutputStream(), options
+        )
+        text = sink.getvalue().to_pybytes()
+        # Readers skip an empty line, which would shift every later row.
+        file.write(re.sub(rb"(?m)^\n", b'""\n', text) if len(names) == 1 else text)
+
+    with gzip.open(path, "wb", 3) if zipped else path.open("wb") as file:
+        write(schema.empty_table(), header=True)
+        yield write
+
+
+def _as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    try:
+        text = values.cast(pa.string())
+        guarded = pc.replace_substring_regex(text, _FORMULA, r"'\1", max_replacements=1)
+        return pc.if_else(pc.match_substring_regex(text, _SIGNED_NUMBER), text, guarded)
+    except pa.ArrowInvalid:
+        raise UsageError(
+            "CSV cannot hold a kept column of raw bytes. Write .parquet instead."
+        ) from None

@@ -1,0 +1,1 @@
+"""What a shard computes for each call: its census, pilot, sums and own fit."""

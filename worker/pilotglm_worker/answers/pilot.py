@@ -1,0 +1,226 @@
+"""Draws the pilot in one scan.
+
+Each row has a uniform draw u, fixed by the seed and its position, and is in the pilot when u is
+below its chance. Every rule for that chance can only fall as more rows are counted. So a chance
+worked out from some of the rows is a safe bound: rows are kept under it, and thinned at the end.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.errors import UsageError
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.portable import Leverage
+from pilotglm_common.messages import Sampling
+from pilotglm_common.model.census import Census, merge
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, stack
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.scanning.batches import Batch
+from pilotglm_worker.scanning.model_frames import checksum, frame_of
+
+# Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
+# of the budget gives, within bounds. A level that lives on one shard gets the most.
+_CELL_ROWS = (2, 800)
+_CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows with the cells
+_BUDGET_PER_CELL = 100
+_ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
+
+
+class Candidates(NamedTuple):
+    frame: Frame
+    draws: Floats
+    chances: Floats  # the lowest that each row has had to pass
+
+    def take(self, rows: Indices) -> "Candidates":
+        return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
+
+
+class Survey(NamedTuple):
+    census: Census
+    candidates: list[Candidates]
+    checksum: int
+
+
+def base_size(sampling: Sampling, rows: int, numerics: int) -> float:
+    """The size of one shard's pilot, before any guard adds to it."""
+    shards = sampling.shards
+    if sampling.fraction is not None:
+        return max(sampling.fraction * rows, 1)
+    if sampling.size is not None:
+        return max(sampling.size // shards + (sampling.shard < sampling.size % shards), 1)
+    # 200 rows a numeric variable, but fewer once that would pass 64 MiB.
+    for_width = min(200 * numerics, max(20 * numerics, (1 << 23) // max(numerics, 1)))
+    return max(10_000 / shards, 20 * math.sqrt(rows / shards), for_width / shards)
+
+
+def most_rows(sampling: Sampling, rows: int, variables: int, has_factors: bool) -> int:
+    """A generous guess at the pilot's size, for planning memory."""
+    guess = (
+        2 * base_size(sampling, rows, variables) + has_factors * _CELL_BUDGET[0] / sampling.shards
+    )
+    return min(rows, int(guess))
+
+
+class Sampler:
+    """`survey` may run on many threads at once; `absorb` takes its results one at a time."""
+
+    def __init__(
+        self,
+        model: Model,
+        sampling: Sampling,
+        crossings: Sequence[tuple[str, ...]],
+        with_checksum: bool,
+        stored_rows: int | None = None,
+        most_bytes: float = math.inf,
+    ) -> None:
+        self._model, self._sampling, self._crossings = model, sampling, crossings
+        self._with_checksum, self._most_bytes = with_checksum, most_bytes
+        # Known in advance, it keeps the sizes fixed, and so the pilot the same in any batches.
+        self._stored_rows = stored_rows
+        self.census, self.checksum = Census(), 0
+        self._kept: list[Candidates] = []
+        self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
+
+    def survey(self, batches: Iterable[Batch]) -> Survey:
+        census, kept, total = Census(), [], 0
+        for batch in batches:
+            framed = frame_of(self._model, batch, check_response=True)
+            if not framed.frame.rows:
+                census = merge(census, framed.left_out)
+                continue
+            strata = Strata(self._model.family, framed.frame)
+            earlier = self.census  # holds none of this run's rows
+            census = merge(census, strata.census(self._crossings, framed.left_out))
+            draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
+            rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
+            kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
+            total += checksum(framed) if self._with_checksum else 0
+        return Survey(census, kept, total)
+
+    def absorb(self, survey: Survey) -> None:
+        self.census = merge(self.census, survey.census)
+        self.checksum = (self.checksum + survey.checksum) % 2**64
+        self._kept += survey.candidates
+        self._held += sum(map(_size, survey.candidates))
+        if self._held > self._thin_at:
+            self._kept = [self.thinned()]
+            self._held = _size(self._kept[0])
+            self._thin_at = max(self._thin_at, 2 * self._held)
+
+    def finish(self) -> Candidates:
+        kept = self.thinned(1)
+        if not self._sampling.guarded and kept.frame.rows:
+            # The n smallest draws are a simple random sample of exactly n.
+            size = min(round(self._size(self.census, self.census.rows)), kept.frame.rows)
+            kept = kept.take(np.sort(np.argsort(kept.draws)[:size]))
+            return kept._replace(chances=np.full(size, size / self.census.rows))
+        return kept._replace(chances=np.minimum(kept.chances, 1))
+
+    def _draws(self, batch: Batch) -> Floats:
+        bits = np.random.PCG64([self._sampling.seed, self._sampling.shard])
+        bits.advance(batch.start)
+        return np.random.Generator(bits).random(batch.rows)
+
+    def thinned(self, margin: float = _ROUNDING) -> Candidates:
+        """Takes the rows held, less those that the census so far rules out."""
+        parts = [Candidates(Frame(), np.zeros(0), np.zeros(0))]
+        while self._kept:
+            each = self._kept.pop(0)
+            if each.frame.rows:
+                strata = Strata(self._model.family, each.frame)
+                rows, now = self._passing(strata, each.draws, self.census, margin)
+                each = each if len(rows) == each.frame.rows else each.take(rows)
+                parts.append(each._replace(chances=np.minimum(each.chances, now)))
+        frames, draws, chances = zip(*parts, strict=True)
+        kept = Candidates(stack(frames), np.concatenate(draws), np.concatenate(chances))
+        if _size(kept) > self._most_bytes:
+            raise UsageError(
+                f"The pilot outgrew {int(self._most_bytes) >> 20:,} MiB at {kept.frame.rows:,} "
+                "rows. Ask for a smaller one with --pilot-size, or raise --memory."
+            )
+        return kept
+
+    def _size(self, census: Census, rows: int, sampling: Sampling | None = None) -> float:
+        numerics = len(census.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
+        return base_size(sampling or self._sampling, rows, numerics)
+
+    def _passing(
+        self, strata: Strata, draws: Floats, census: Census, margin: float
+    ) -> tuple[Indices, Floats]:
+        """The pilot's rows and their chances, were `census` the whole shard. Some exceed 1."""
+        frame, rows = strata.frame, census.rows
+        if not self._sampling.guarded:
+            size = self._size(census, rows)
+            # Eight standard deviations above the draw that will be the last one kept.
+            return _below(draws, (size + 8 * math.sqrt(size) + 40) / rows)
+        size = margin * self._size(census, self._stored_rows or rows)
+        base = size / rows if self._sampling.fraction is None else margin * self._sampling.fraction
+        if base >= 1:
+            return _below(draws, 1.0)
+
+        # Far-out rows, by their leverage on each numeric series alone. With its 1/rows term,
+        # leverage never rises as rows are added, however the mean moves.
+        binomial = self._model.family.distribution.is_binomial
+        series = {k: m for k, m in census.moments.items() if not (binomial and k == RESPONSE)}
+        varying = {k: m for k, m in series.items() if 1e-290 < m.squares < math.inf}
+        leverage = Leverage(
+            size / (2 * rows),
+            [frame.numbers(label) for label in varying],
+            np.array([each.mean for each in varying.values()]),
+            np.array([size / (2 * len(series) * each.squares) for each in varying.values()]),
+        )
+
+        # Rare outcomes, and rare cells within each outcome.
+        per_cell, floors, ceiling = margin * self._rows_per_cell(census), {}, 0.0
+        for labels, cells in census.cells.items():
+            levels = strata.levels(labels)
+            counts = cells.at(levels).reshape(-1, len(levels[-1]))
+            counts = np.where(counts > 0, counts, math.inf)  # no row here is in an empty cell
+            floors[labels] = per_cell / counts if labels else np.maximum(size / 4 / counts, base)
+            ceiling = max(ceiling, float(floors[labels].max()))
+
+        # Most draws are above every floor, so few rows need theirs looked up.
+        found, chances = loops.contenders(draws, leverage, ceiling)
+        for labels, table in floors.items():
+            loops.raise_to(table, found, strata.codes(labels), strata.outcome.codes, chances)
+        passed = np.flatnonzero(draws[found] < chances)
+        return found[passed], chances[passed]
+
+    def _rows_per_cell(self, census: Census) -> float:
+        # Any numeric series might be 0/1; counting them all keeps this from ever rising.
+        cells = len(census.moments) + sum(
+            int(np.count_nonzero(each.counts))
+            for labels, each in census.cells.items()
+            if labels and census.moments.keys().isdisjoint(labels)
+        )
+        budget = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
+        share = budget / self._sampling.shards / max(cells, 1)
+        # A pilot larger than the default is larger in its rare cells too.
+        rows = self._stored_rows or census.rows
+        default = self._size(census, rows, replace(self._sampling, size=None, fraction=None))
+        boost = max(self._size(census, rows) / default, 1)
+        return boost * min(max(share, _CELL_ROWS[0]), _CELL_ROWS[1])
+
+
+def limited(kept: Candidates, most: int) -> Candidates:
+    """At most `most` rows, by priority sampling: weights of 1 / chance stay unbiased."""
+    priority = kept.draws / kept.chances
+    threshold = np.partition(priority, most)[most]
+    return kept._replace(chances=kept.chances * threshold).take(
+        np.flatnonzero(priority < threshold)
+    )
+
+
+def _below(draws: Floats, chance: float) -> tuple[Indices, Floats]:
+    rows = np.flatnonzero(draws < chance)
+    return rows, np.full(len(rows), chance)
+
+
+def _size(candidates: Candidates) -> int:
+    return candidates.frame.rows * (candidates.frame.row_bytes + 16)

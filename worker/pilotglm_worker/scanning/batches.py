@@ -1,0 +1,99 @@
+"""One piece of a shard as batches of decoded columns, from the cache where it has them."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
+from pilotglm_worker.reading.parquet import reading
+from pilotglm_worker.reading.parts import Part, is_large
+from pilotglm_worker.reading.wide import column_groups, read_within
+from pilotglm_worker.scanning.memory import Entry, Key, Memory
+
+# Each batch costs about a millisecond of Python, under the GIL, whatever its length.
+_BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 19
+
+
+class Batch(NamedTuple):
+    columns: dict[str, Decoded]
+    start: int  # the first row's position in the shard
+    rows: int
+
+
+def batch_rows(width: int) -> int:
+    """A power of two, so that one model's cached chunks split or join into another's batches."""
+    return min(_BATCH_ROWS, 1 << max(_BATCH_VALUES // max(width, 1), 256).bit_length() - 1)
+
+
+class PieceReader:
+    def __init__(
+        self, memory: Memory, columns: Sequence[str], rows: int, check: Callable[[], None]
+    ) -> None:
+        self._memory, self._columns, self._rows, self._check = memory, columns, rows, check
+
+    def batches(self, part: Part, number: int, start: int) -> Iterator[Batch]:
+        piece, memory = part.pieces[number], self._memory
+        keys = {x: Key(part.stamp, number, x) for x in self._columns if x not in part.from_path}
+        cached = {name: memory.get(key) if part.cacheable else None for name, key in keys.items()}
+        queues = {name: deque(chunks or ()) for name, chunks in cached.items()}
+        absent = [name for name, chunks in cached.items() if chunks is None]
+        filling, reserved = {name: Entry() for name in absent if part.cacheable}, Entry()
+
+        def decode_next(source: Iterator[pa.RecordBatch], names: Sequence[str]) -> int:
+            self._check()
+            record = next(source)
+            memory.count_decoded(record.num_rows * len(names))
+            with reading(part.name):
+                chunks = [decode(record.column(name)) for name in names]
+            for name, chunk in zip(names, chunks, strict=True):
+                queues[name].append(chunk)
+                if name in filling and not memory.extend(filling[name], chunk, reserved):
+                    del filling[name]
+            return int(record.num_rows)
+
+        try:
+            groups = column_groups(absent)
+            if (
+                len(groups) > 1
+                and filling
+                and memory.reserve(reserved, 9 * piece.rows * len(absent))
+            ):
+                # All will be cached, so read a few columns at a time and reuse the buffers.
+                for group in groups:
+                    threads, read = is_large(piece, len(absent)), 0
+                    source = part.read(piece, group, _BATCH_ROWS, threads)
+                    while read < piece.rows:
+                        read += decode_next(source, group)
+                absent = []
+            source = read_within(memory.reader_bytes, part, piece, absent, self._rows, self._check)
+            read = 0 if absent else piece.rows
+            for first in range(0, piece.rows, self._rows):
+                self._check()
+                count = min(self._rows, piece.rows - first)
+                while read < first + count:
+                    read += decode_next(source, absent)
+                batch = {name: _take(queue, count) for name, queue in queues.items()}
+                for name in self._columns:
+                    if name in part.from_path:
+                        batch[name] = from_path(part.from_path[name], count)
+                yield Batch(batch, start + first, count)
+            while filling:
+                name, entry = filling.popitem()
+                memory.keep(keys[name], entry)
+        finally:
+            for entry in (reserved, *filling.values()):
+                memory.discard(entry)
+
+
+def _take(chunks: deque[Decoded], count: int) -> Decoded:
+    taken = []
+    while count:
+        chunk = chunks.popleft()
+        if len(chunk.values) > count:
+            chunks.appendleft(chunk.rows(slice(count, None)))
+            chunk = chunk.rows(slice(count))
+        taken.append(chunk)
+        count -= len(chunk.values)
+    return concatenate(taken)

@@ -1,0 +1,54 @@
+"""A Spark partition's Arrow batches as the kernel's, which are longer."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm_worker.reading.columns import Decoded, decode, from_floats, numbers_of
+from pilotglm_worker.scanning.batches import Batch
+
+_JOINED_BYTES = 1 << 25
+_TRANSPOSED_ROWS = 256  # at a time, so that they stay in cache
+
+
+class Shipped(NamedTuple):
+    """The columns as Spark sends them: each `plain` one, then any `packed` doubles as one array."""
+
+    plain: Sequence[str]
+    packed: Sequence[str]
+
+
+def joined(records: Iterator[pa.RecordBatch], shipped: Shipped, rows: int) -> Iterator[Batch]:
+    """Joins records until they have `rows` rows, or many bytes."""
+    start = 0
+    while True:
+        held, count, size = [], 0, 0
+        for record in records:
+            held.append(record)
+            count, size = count + record.num_rows, size + record.get_total_buffer_size()
+            if count >= rows or size >= _JOINED_BYTES:
+                break
+        if not count:
+            return
+        columns = {
+            name: decode(pa.concat_arrays([record.column(j) for record in held]))
+            for j, name in enumerate(shipped.plain)
+        }
+        if shipped.packed:
+            lists = [record.column(len(shipped.plain)) for record in held if record.num_rows]
+            columns |= zip(shipped.packed, _unpack(lists, len(shipped.packed)), strict=True)
+        yield Batch(columns, start, count)
+        start += count
+
+
+def _unpack(lists: Sequence[pa.ListArray], width: int) -> list[Decoded]:
+    columns, done = np.empty((width, sum(map(len, lists)))), 0
+    for each in lists:
+        values = each.flatten()
+        rows = numbers_of(values.fill_null(np.nan) if values.null_count else values)
+        for first in range(0, len(each), _TRANSPOSED_ROWS):
+            block = rows.reshape(-1, width)[first : first + _TRANSPOSED_ROWS]
+            columns[:, done : (done := done + len(block))] = block.T
+    return [from_floats(column) for column in columns]
