@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pilotglm.options import Question
+from pilotglm.options import FitOptions
 from pilotglm.results import storage
 from pilotglm.results.fit import Fit
 from pilotglm.running import Where, run
@@ -78,7 +78,7 @@ def fit(
     Warns:
         PilotGLMWarning: Once for each of the result's `warnings`.
     """
-    question = Question(
+    options = FitOptions(
         formula=formula,
         family=choose_family(family, link, power, theta),
         weights=weights,
@@ -105,7 +105,7 @@ def fit(
         insecure,
         TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
-    record = run(question, where)
+    record = run(options, where)
     for notice in record.warnings:
         warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
     return Fit(record)

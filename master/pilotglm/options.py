@@ -13,7 +13,7 @@ METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
 
 
 @dataclass(frozen=True)
-class Question:
+class FitOptions:
     formula: str
     family: Family
     weights: str | None

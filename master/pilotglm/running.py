@@ -1,4 +1,4 @@
-"""Connects a question to a transport, and runs the fit."""
+"""Connects a options to a transport, and runs the fit."""
 
 import contextlib
 import time
@@ -8,7 +8,7 @@ from typing import Any
 
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.rounds import estimate
-from pilotglm.options import Question, check_positive, check_whole
+from pilotglm.options import FitOptions, check_positive, check_whole
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.ledger import Ledger, OnProgress
@@ -43,14 +43,14 @@ class Where:
         check_positive("timeout", self.timeout)
 
 
-def run(question: Question, where: Where, on_progress: OnProgress | None = None) -> Record:
+def run(options: FitOptions, where: Where, on_progress: OnProgress | None = None) -> Record:
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
         scanner = Scanner(parse_size(where.memory), where.threads or available_cores())
         stack.callback(scanner.close)
         cluster = _connect(where, scanner, ledger, stack)
-        study, outcome = estimate(question, cluster, scanner.pool)
-    return record_of(study, outcome, ledger.rounds, time.perf_counter() - began)
+        setup, outcome = estimate(options, cluster, scanner.pool)
+    return record_of(setup, outcome, ledger.rounds, time.perf_counter() - began)
 
 
 def _connect(

@@ -172,10 +172,10 @@ def test_a_master_can_use_or_refuses_any_pilot(data):
     )
     with contextlib.suppress(PilotGLMError):
         reply = replies.decode_pilot(head, body, PILOT)
-        survey = merge_replies(PILOT.model, ["a", "b"], [reply, replace(REPLY, files=())])
-        design = freeze(parse_formula(FORMULA), survey.census)
-        block = Block(PILOT.model.family, Layout(design), survey.pilot)
-        assert len(block.eta(np.zeros(design.size))) == len(survey.chances)
+        pooled = merge_replies(PILOT.model, ["a", "b"], [reply, replace(REPLY, files=())])
+        design = freeze(parse_formula(FORMULA), pooled.census)
+        block = Block(PILOT.model.family, Layout(design), pooled.pilot)
+        assert len(block.eta(np.zeros(design.size))) == len(pooled.chances)
 
 
 @settings(max_examples=200)

@@ -56,7 +56,7 @@ class Worker:
         )
         guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
         needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
-        self.scanner.scan(snapshot, model.columns, sampler.survey, sampler.absorb, needs, watch)
+        self.scanner.scan(snapshot, model.columns, sampler.sample, sampler.absorb, needs, watch)
 
         kept, census, notices = sampler.finish(), sampler.census, snapshot.notices(model.columns)
         if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:

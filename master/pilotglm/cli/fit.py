@@ -74,13 +74,13 @@ def fit(
     """Fit a model on local shards or on running workers."""
     from pilotglm.display import formatting, text
     from pilotglm.files.atomic import check_not_input, check_writable
-    from pilotglm.options import Question
+    from pilotglm.options import FitOptions
     from pilotglm.results import storage
     from pilotglm.running import Where, run
     from pilotglm_common.model.families import choose_family
     from pilotglm_worker.reading.text.options import TextOptions
 
-    question = Question(
+    options = FitOptions(
         formula=formula,
         family=choose_family(family, link, power, theta),
         weights=weights,
@@ -108,13 +108,13 @@ def fit(
         TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
     )
     if exponentiate:
-        formatting.ratio_name(question.family)
+        formatting.ratio_name(options.family)
     if save is not None:
         check_writable(save)
         check_not_input(save, data or ())
     with progress_bar() as show:
         record = run(
-            question, where, lambda number, done, total: show(f"Round {number}", done, total)
+            options, where, lambda number, done, total: show(f"Round {number}", done, total)
         )
     if as_json:
         sys.stdout.write(storage.to_json(record))

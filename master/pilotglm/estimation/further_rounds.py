@@ -1,15 +1,15 @@
 """Rounds past the second: expand again at each estimate, until it no longer moves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pilotglm.estimation.model_setup import Study
-from pilotglm.estimation.surrogate import Expansion, Surrogate
-from pilotglm.inference.accuracy import is_exact
+from pilotglm.estimation.expansion import Expansion
+from pilotglm.estimation.model_setup import ModelSetup
+from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
@@ -66,7 +66,7 @@ class _Track:
         def objective(point: Floats) -> Sums:
             return self._penalised(fit.rows.sums(point, wanted), point - fit.level, ridge)
 
-        return maximise(objective, fit.space, fit.level, fit.rows.survey.census.rows).point
+        return maximise(objective, fit.space, fit.level, fit.rows.pooled.census.rows).point
 
     @cached_property
     def _metric(self) -> Floats:
@@ -74,7 +74,7 @@ class _Track:
         fit = self.best.fit
         weights = fit.rows.each(lambda block: block.terms(fit.level).expected)
         if len(self._gram):  # it covers the columns that the pilot lacks
-            return self._gram * float(weights.sum() / fit.rows.survey.census.rows)
+            return self._gram * float(weights.sum() / fit.rows.pooled.census.rows)
         return fit.rows.gram(weights)
 
     def _length(self, step: Floats) -> float:
@@ -95,7 +95,7 @@ class _Track:
         if space is best.space and not self._damping:
             found = best.maximum
         else:
-            found = maximise(objective, space, best.point, best.fit.rows.survey.census.rows)
+            found = maximise(objective, space, best.point, best.fit.rows.pooled.census.rows)
         return found.point if found.converged else None
 
     def _penalised(self, sums: Sums, step: Floats, strength: float) -> Sums:
@@ -111,7 +111,13 @@ class _Track:
         )
 
 
-def refine(study: Study, first: Sequence[Surrogate], rounds: int, newton: bool) -> list[Surrogate]:
+def refine(
+    setup: ModelSetup,
+    first: Sequence[Surrogate],
+    rounds: int,
+    newton: bool,
+    is_exact: Callable[[Surrogate, bool], bool],
+) -> list[Surrogate]:
     """Use at most `rounds` more. With `newton`, take plain Newton steps that ignore the pilot."""
     tracks = pending = [_Track(surrogate, newton) for surrogate in first]
     for _ in range(rounds):
@@ -123,6 +129,6 @@ def refine(study: Study, first: Sequence[Surrogate], rounds: int, newton: bool) 
         if not pending:
             break
         points = [(track.best.fit, track.next_point()) for track in pending]
-        for track, expansion in zip(pending, study.compute_derivatives(points, False), strict=True):
+        for track, expansion in zip(pending, setup.compute_derivatives(points, False), strict=True):
             track.update(expansion)
     return [track.best for track in tracks]

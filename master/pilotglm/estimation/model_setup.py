@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.pilot import PilotFit, PilotRows
-from pilotglm.estimation.pooling import Survey, merge_replies
+from pilotglm.estimation.pooling import PooledPilot, merge_replies
 from pilotglm.estimation.submodel import Submodel
-from pilotglm.estimation.surrogate import Expansion
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.specification import expanded, model_of, pilot_request
-from pilotglm.options import Question
+from pilotglm.options import FitOptions
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import DerivativeRequest, Point
@@ -25,10 +25,10 @@ from pilotglm_common.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
-    question: Question
+class ModelSetup:
+    options: FitOptions
     cluster: Cluster
-    survey: Survey
+    pooled: PooledPilot
     model: Model
     design: Design
     centring: Centring
@@ -36,7 +36,7 @@ class Study:
     pool: Executor | None
 
     def pilot_rows(self, submodel: Submodel) -> PilotRows:
-        return PilotRows(self.model.family, submodel.design, self.survey, self.pool)
+        return PilotRows(self.model.family, submodel.design, self.pooled, self.pool)
 
     def compute_derivatives(
         self, points: Sequence[tuple[PilotFit, Floats]], with_rank: bool = True
@@ -47,7 +47,7 @@ class Study:
         )
         packed = np.zeros(request.packed_size)
         places = [span.start + RESIDUAL for _, span in request.packings]
-        shards = self.survey.shards
+        shards = self.pooled.shards
         residuals = np.zeros((len(shards), len(points)))
         requests = {k: replace(request, expect=each.fingerprint) for k, each in enumerate(shards)}
         for k, reply in enumerate(self.cluster.compute_derivatives(requests)):
@@ -68,24 +68,24 @@ class Study:
 
     def _point(self, fit: PilotFit, coefficients: Floats, with_rank: bool) -> Point:
         wanted = Wanted.information(self.model.family)
-        if (self.question.robust and fit.submodel is self.submodels[0]) or fit.is_perfect:
+        if (self.options.robust and fit.submodel is self.submodels[0]) or fit.is_perfect:
             wanted |= Wanted.MEAT
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM
         return Point(fit.submodel.terms, coefficients, wanted)
 
 
-def sample_pilot(question: Question, cluster: Cluster, pool: Executor | None) -> Study:
+def sample_pilot(options: FitOptions, cluster: Cluster, pool: Executor | None) -> ModelSetup:
     """Round 1, and the design that its replies settle."""
-    plan = question.plan(len(cluster.names))
-    request = pilot_request(question.formula, question.family, question.weights, plan)
+    plan = options.plan(len(cluster.names))
+    request = pilot_request(options.formula, options.family, options.weights, plan)
     requests = {k: replace(request, sampling=replace(plan, shard=k)) for k in range(plan.shards)}
-    survey = merge_replies(request.model, cluster.names, list(cluster.sample_pilot(requests)))
+    pooled = merge_replies(request.model, cluster.names, list(cluster.sample_pilot(requests)))
 
-    formula = expanded(question.formula, survey.others, survey.stored_order)
-    design = freeze(formula, survey.census)
+    formula = expanded(options.formula, pooled.others, pooled.stored_order)
+    design = freeze(formula, pooled.census)
     centring = Centring.of(design)
-    hypotheses = [Hypothesis("", {}), *hypotheses_of(design, question.tests, question.anova)]
+    hypotheses = [Hypothesis("", {}), *hypotheses_of(design, options.tests, options.anova)]
     submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
-    model = model_of(formula, question.family, question.weights)
-    return Study(question, cluster, survey, model, design, centring, submodels, pool)
+    model = model_of(formula, options.family, options.weights)
+    return ModelSetup(options, cluster, pooled, model, design, centring, submodels, pool)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pilotglm.estimation.pooling import Survey
+from pilotglm.estimation.pooling import PooledPilot
 from pilotglm.estimation.submodel import Submodel
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.newton import maximise, newton_step
@@ -28,14 +28,14 @@ class PilotRows:
     """The workers' kernel over the pilot. Per-row arrays are in the pilot's order."""
 
     def __init__(
-        self, family: Family, design: Design, survey: Survey, pool: Executor | None
+        self, family: Family, design: Design, pooled: PooledPilot, pool: Executor | None
     ) -> None:
-        self.family, self.layout, self.survey = family, Layout(design), survey
+        self.family, self.layout, self.pooled = family, Layout(design), pooled
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(len(design.terms), 1)), 1024)
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
-        self._spans = [slice(i, i + step) for i in range(0, survey.pilot.rows, step)]
+        self._spans = [slice(i, i + step) for i in range(0, pooled.pilot.rows, step)]
         self._blocks = [
-            Block(family, self.layout, survey.pilot.take(span), 1 / survey.chances[span])
+            Block(family, self.layout, pooled.pilot.take(span), 1 / pooled.chances[span])
             for span in self._spans
         ]
         self._pool = pool if len(self._blocks) > 1 else None
@@ -128,7 +128,7 @@ def fit_pilot(submodel: Submodel, rows: PilotRows, iterate: bool = True) -> Pilo
         lambda b: rows.sums(b, wanted),
         space,
         start,
-        rows.survey.census.rows,
+        rows.pooled.census.rows,
         bounded=rows.family.is_bounded,
     )
     return PilotFit(submodel, rows, unseen, level, deviance, best.point, best.deviance)

@@ -18,7 +18,7 @@ from pilotglm_common.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class ShardSurvey:
+class ShardSummary:
     name: str
     census: Census  # without its cells
     pilot_rows: slice
@@ -26,17 +26,17 @@ class ShardSurvey:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class PooledPilot:
     census: Census
     pilot: Frame
     chances: Floats
-    shards: tuple[ShardSurvey, ...]
+    shards: tuple[ShardSummary, ...]
     others: tuple[str, ...]
     stored_order: tuple[str, ...]
     notices: tuple[Notice, ...]
 
 
-def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotReply]) -> Survey:
+def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotReply]) -> PooledPilot:
     _check_distinct(names, replies)
     _check_faults(names, replies)
     replies = settle_types(replies, model)
@@ -54,7 +54,7 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
     shards, notices, start = [], [], 0
     for name, reply in zip(names, replies, strict=True):
         rows = slice(start, start := start + reply.pilot.rows)
-        shards.append(ShardSurvey(name, replace(reply.census, cells={}), rows, reply.fingerprint))
+        shards.append(ShardSummary(name, replace(reply.census, cells={}), rows, reply.fingerprint))
         notices += [
             Notice(code, text if name in text else f"Shard {name}: {text}")
             for code, text in reply.notices
@@ -62,7 +62,7 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
     if not start:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
     first = filled[0][1]
-    return Survey(
+    return PooledPilot(
         census,
         stack([reply.pilot for reply in replies]),
         np.concatenate([reply.chances for reply in replies]),

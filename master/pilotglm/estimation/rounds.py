@@ -5,13 +5,14 @@ from concurrent.futures import Executor
 
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
-from pilotglm.estimation.model_setup import Study, sample_pilot
+from pilotglm.estimation.model_setup import ModelSetup, sample_pilot
 from pilotglm.estimation.pilot import fit_pilot
 from pilotglm.estimation.rivals import shard_fits
 from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.accuracy import is_exact
 from pilotglm.inference.outcome import Outcome, conclude
-from pilotglm.options import Question
+from pilotglm.options import FitOptions
 from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.parallel import single_threaded_blas
 
@@ -20,38 +21,40 @@ _COEFFICIENTS_FOR_BLAS_THREADS = 1_000
 _GLOBAL_ROUNDS = 50
 
 
-def estimate(question: Question, cluster: Cluster, pool: Executor | None) -> tuple[Study, Outcome]:
+def estimate(
+    options: FitOptions, cluster: Cluster, pool: Executor | None
+) -> tuple[ModelSetup, Outcome]:
     with single_threaded_blas():
         # Round 1: pilot rows and a census from every shard. They fix the design.
-        study = sample_pilot(question, cluster, pool)
-        if study.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
-            return study, _from_pilot(study)
-    return study, _from_pilot(study)
+        setup = sample_pilot(options, cluster, pool)
+        if setup.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
+            return setup, _from_pilot(setup)
+    return setup, _from_pilot(setup)
 
 
-def _from_pilot(study: Study) -> Outcome:
-    method, newton = study.question.method, study.question.method == "global"
+def _from_pilot(setup: ModelSetup) -> Outcome:
+    method, newton = setup.options.method, setup.options.method == "global"
 
     # Fit the pilot under the model, and under each null hypothesis.
-    fits = [fit_pilot(each, study.pilot_rows(each), iterate=not newton) for each in study.submodels]
+    fits = [fit_pilot(each, setup.pilot_rows(each), iterate=not newton) for each in setup.submodels]
     if not math.isfinite(fits[0].deviance):
-        link = study.model.family.link_name
+        link = setup.model.family.link_name
         raise DataError(
             f"Found no coefficients that give every row a valid mean under the {link} link. "
             "Add an intercept, or choose another --link."
         )
     if method == "pilot":
-        return conclude_from_pilot(study, fits)
+        return conclude_from_pilot(setup, fits)
     if method in shard_fits.ESTIMATORS:
-        return shard_fits.conclude_from_rival(study, fits)
+        return shard_fits.conclude_from_rival(setup, fits)
 
     # Round 2: the log-likelihood and its derivatives over all rows, at each of those fits.
-    expansions = study.compute_derivatives([(fit, fit.estimate) for fit in fits])
+    expansions = setup.compute_derivatives([(fit, fit.estimate) for fit in fits])
 
     # Each fit's sums and the pilot rows make a surrogate of its log-likelihood. The one-step
     # estimate, the corrected estimate and the tests all come from these.
     first = [Surrogate(fit, expansion) for fit, expansion in zip(fits, expansions, strict=True)]
 
     # Only on request: repeat round 2 until the exact MLE is reached.
-    rounds = study.question.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
-    return conclude(study, first[0], refine(study, first, rounds - 2, newton))
+    rounds = setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
+    return conclude(setup, first[0], refine(setup, first, rounds - 2, newton, is_exact))

@@ -35,7 +35,7 @@ def find_separation(fit: PilotFit, point: Floats, total: Sums) -> Separation:
     edges = _edges_at_infinity(rows.family)
     if not edges:
         return none
-    census = rows.survey.census
+    census = rows.pooled.census
     own = rows.sums(point, Wanted.NONE).deviance
     unit = (own + 1e-3 * min(census.weight, census.rows)) / census.rows
     score = rows.each(lambda block: block.terms(point).score)
@@ -70,7 +70,7 @@ def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool
     Those lie in the thin slab that the pilot's nearest rows span. With r the rows' scores,
     sum((r eta)^2) / |sum(r eta)| is about the largest |r eta|, and shows how far out they lie.
     """
-    rows, census = fit.rows, fit.rows.survey.census
+    rows, census = fit.rows, fit.rows.pooled.census
     distances, nearest = np.abs(rows.times(point)), 3 * len(point) + 5
     if nearest > 0.05 * len(distances) or not len(total.meat):
         return False

@@ -8,11 +8,12 @@ It matches the true log-likelihood to second order, and the pilot supplies the h
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.separation import Separation, find_separation
 from pilotglm_common.kernel.newton import Maximum, maximise, newton_step
@@ -20,15 +21,6 @@ from pilotglm_common.kernel.sums import Block, Sums, Wanted
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import Dependence, dependence
-
-
-@dataclass(frozen=True, eq=False)
-class Expansion:
-    """What the workers returned for one point."""
-
-    point: Floats
-    total: Sums
-    shard_residuals: Floats
 
 
 def aliasing(fit: PilotFit, total: Sums) -> Dependence:
@@ -87,7 +79,7 @@ class Surrogate:
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
         # No deviance is negative, so there the expansion has left the range where it holds.
-        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.fit.rows.survey.census.weight
+        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.fit.rows.pooled.census.weight
         return replace(
             now,
             deviance=deviance if deviance >= -rounding else math.inf,
@@ -118,7 +110,7 @@ class Surrogate:
         return Maximum(self.one_step, deviance, False)
 
     def maximise(self, space: Subspace, start: Floats, at_start: Sums | None = None) -> Maximum:
-        rows, bounded = self.fit.rows.survey.census.rows, self.fit.rows.family.is_bounded
+        rows, bounded = self.fit.rows.pooled.census.rows, self.fit.rows.family.is_bounded
         return maximise(self.sums, space, start, rows, at_start, self.total.expected, bounded)
 
     def deviance(self, point: Floats) -> float:
@@ -130,7 +122,7 @@ class Surrogate:
 
     def sampling_covariance(self, estimate: Floats) -> Floats:
         """The variance, over pilots, of the part of the score that the quadratic missed."""
-        rows, chances = self.fit.rows, self.fit.rows.survey.chances
+        rows, chances = self.fit.rows, self.fit.rows.pooled.chances
         slots = rows.layout.to_slots(estimate - self.point)
 
         def missed(block: Block) -> Floats:

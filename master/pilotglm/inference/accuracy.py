@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.covariance import dispersion_of
 from pilotglm_common.kernel.newton import newton_step
-from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
@@ -18,15 +18,6 @@ _MISMATCH = 4.0
 _SETTLED = 1e-3
 
 
-def dispersion_of(surrogate: Surrogate, sums: Sums) -> float:
-    """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
-    rows = surrogate.fit.rows
-    if not rows.family.distribution.estimates_dispersion:
-        return 1.0
-    freedom = rows.survey.census.rows - surrogate.rank
-    return max(sums.pearson, 0.0) / freedom if freedom else math.nan
-
-
 def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
     """Whether another round would change nothing that is reported."""
     if not surrogate.valid:
@@ -34,7 +25,7 @@ def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
     rows, total = surrogate.fit.rows, surrogate.total
     if (rows.family.is_quadratic and not len(total.meat)) or (
         not newton
-        and rows.survey.pilot.rows == rows.survey.census.rows
+        and rows.pooled.pilot.rows == rows.pooled.census.rows
         and surrogate.maximum.converged
     ):
         return True
@@ -48,7 +39,7 @@ def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
     length = math.sqrt(max(float(step @ total.score), 0) / dispersion) if dispersion > 0 else 0.0
     # The pilot carries the information and the dispersion along the last step, with a relative
     # error of about its length over sqrt(rows x pilot rows). Keep that under 1e-6.
-    carried = 3e-7 * math.sqrt(rows.survey.census.rows * rows.survey.pilot.rows)
+    carried = 3e-7 * math.sqrt(rows.pooled.census.rows * rows.pooled.pilot.rows)
     if length > min(max(carried, _SETTLED / 10), 0.1):
         return False
     if length > _SETTLED**2 and variance_error(surrogate, surrogate.point + step) > _SETTLED / 100:
@@ -92,7 +83,7 @@ def variance_error(surrogate: Surrogate, estimate: Floats, bread: Floats | None 
             whole, seen = (np.einsum("ij,ij->i", bread @ x.meat, bread) for x in (total, pilot))
         moves = np.abs(rows.times(estimate - surrogate.point))
         if family.is_quadratic:
-            moves /= math.sqrt(max(total.deviance, 0) / rows.survey.census.weight)
+            moves /= math.sqrt(max(total.deviance, 0) / rows.pooled.census.weight)
         elif family.link.is_power:
             moves /= np.abs(rows.each(lambda block: block.eta(estimate)))
         share = np.nan_to_num(np.abs(seen / whole - 1)[whole > 0]).max(initial=0)

@@ -1,37 +1,26 @@
 """From the surrogates to an estimate, its covariance and the tests' deviances."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.accuracy import (
-    dispersion_of,
     is_exact,
     poorly_sampled,
     sampling_errors,
     variance_error,
 )
+from pilotglm.inference.covariance import dispersion_of, information_at
+from pilotglm.inference.tests import Comparison, compare
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.linalg import Cholesky, Dependence, cholesky
-
-
-class Comparison(NamedTuple):
-    """A null hypothesis against the model."""
-
-    deviance: float  # the null's; not finite if it could not be found
-    excess: float  # the test statistic at unit dispersion
-    df: int
-    doubtful: bool = False
+from pilotglm_common.numerics.linalg import Dependence
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,23 +46,23 @@ class Outcome:
     notices: Sequence[Notice] = ()
 
 
-def conclude(study: Study, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
+def conclude(setup: ModelSetup, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
     """`first` is round 2's surrogate of the model, and `surrogates` the latest of each submodel."""
-    full, method = surrogates[0], study.question.method
-    require_valid(study, full)
+    full, method = surrogates[0], setup.options.method
+    require_valid(setup, full)
     estimate = full.one_step if method == "one-step" else full.maximum.point
     sums = full.sums(estimate, final=True)
     factor, sums = information_at(full, sums)
     bread = full.space.spread(factor.inverse())
     dispersion = dispersion_of(full, sums)
-    covariance = bread @ sums.meat @ bread if study.question.robust else bread * dispersion
+    covariance = bread @ sums.meat @ bread if setup.options.robust else bread * dispersion
 
-    exact = is_exact(full, method == "global") or study.model.family.is_quadratic
-    errors = np.abs(study.centring.coefficients(estimate - full.maximum.point))
-    if not study.model.family.is_quadratic:
-        errors = np.hypot(errors, sampling_errors(full, full.maximum.point, bread, study.centring))
+    exact = is_exact(full, method == "global") or setup.model.family.is_quadratic
+    errors = np.abs(setup.centring.coefficients(estimate - full.maximum.point))
+    if not setup.model.family.is_quadratic:
+        errors = np.hypot(errors, sampling_errors(full, full.maximum.point, bread, setup.centring))
     if not full.maximum.converged:  # nothing vouches for the step, so all of it is in doubt
-        errors = np.hypot(errors, study.centring.coefficients(estimate - full.point))
+        errors = np.hypot(errors, setup.centring.coefficients(estimate - full.point))
     deviance = full.deviance(estimate) if sums is full.total else sums.deviance
     two_rounds = method != "global"
     return Outcome(
@@ -81,11 +70,11 @@ def conclude(study: Study, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         covariance=covariance,
         dispersion=dispersion,
         deviance=deviance,
-        comparisons=[_compare(full, null, estimate, deviance, method) for null in surrogates[1:]],
+        comparisons=[compare(full, null, estimate, deviance, method) for null in surrogates[1:]],
         aliased=full.aliased,
         separation=full.separation,
         errors=errors,
-        scale=np.sqrt(np.maximum(study.centring.variances(covariance), 0)),
+        scale=np.sqrt(np.maximum(setup.centring.variances(covariance), 0)),
         shard_residuals=shard_residuals(full, estimate),
         smallest_pivot=factor.smallest_pivot,
         pilot=full.fit.estimate if two_rounds else None,
@@ -96,28 +85,16 @@ def conclude(study: Study, first: Surrogate, surrogates: Sequence[Surrogate]) ->
     )
 
 
-def require_valid(study: Study, full: Surrogate) -> None:
+def require_valid(setup: ModelSetup, full: Surrogate) -> None:
     if full.valid:
         return
-    link = study.model.family.link_name
+    link = setup.model.family.link_name
     cause = "makes the sums overflow"
     if full.total.outside:
         cause = f"gives {counted(full.total.outside, 'row')} no valid mean under the {link} link"
     raise DataError(
         f"The estimate so far {cause}. Allow more rounds (--max-rounds 25), take a larger pilot, "
         "or choose a link with no bounds, such as log or logit."
-    )
-
-
-def information_at(full: Surrogate, sums: Sums) -> tuple[Cholesky, Sums]:
-    """The expected information at an estimate; or, if that is unusable, at the expansion point."""
-    for candidate in (sums, full.total):
-        factor = cholesky(full.space.matrix(candidate.expected))
-        if factor is not None and math.isfinite(candidate.deviance):
-            return factor, candidate
-    raise DataError(
-        "The information matrix is singular at the estimate, though no column is aliased. "
-        "Take a larger pilot, or simplify the model."
     )
 
 
@@ -129,29 +106,5 @@ def shard_residuals(full: Surrogate, estimate: Floats) -> Floats:
         change = rows.weights * rows.each(
             lambda b: link.mu(b.eta(estimate)) - link.mu(b.eta(full.point))
         )
-        moved = [change[shard.pilot_rows].sum() for shard in rows.survey.shards]
+        moved = [change[shard.pilot_rows].sum() for shard in rows.pooled.shards]
         return np.asarray(full.expansion.shard_residuals - moved)
-
-
-def _compare(
-    full: Surrogate, null: Surrogate, estimate: Floats, deviance: float, method: str
-) -> Comparison:
-    df = full.rank - null.rank
-    if not null.valid:
-        return Comparison(math.inf, math.inf, df)
-    submodel, one_step = null.fit.submodel, method == "one-step"
-    best = null.maximum
-    own = null.deviance(null.one_step) if one_step else best.deviance
-    point = submodel.embed(null.one_step if one_step else best.point)
-    # Where the null's maximum is nearer to the estimate than the expansion point is, take both
-    # deviances from the model's surrogate. Their errors then cancel, which keeps the test's size.
-    if full.squared_length(point - estimate) < full.squared_length(full.point - estimate):
-        if one_step:
-            own = full.deviance(point)
-        else:
-            near = full.maximise(
-                submodel.in_whole.holding(submodel.columns[null.held], point), point
-            )
-            if near.converged:
-                return Comparison(near.deviance, near.deviance - deviance, df)
-    return Comparison(own, own - deviance, df, doubtful=not best.converged)

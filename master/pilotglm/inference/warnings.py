@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import one_sided_cells
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import counted, listed
@@ -20,11 +20,11 @@ _MOST_VARIANCE_ERROR = 0.02
 _LEAST_PIVOT = 1e-11  # leaves about four digits
 
 
-def separated_columns(study: Study, outcome: Outcome) -> tuple[Mask, Notice | None]:
+def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice | None]:
     """The user's coefficients that run off to infinity, and the warning that names them."""
-    design, census = study.design, study.survey.census
+    design, census = setup.design, setup.pooled.census
     concerned, causes = np.zeros(design.size, bool), []
-    for cause, combination in one_sided_cells(study.model.family, design, census):
+    for cause, combination in one_sided_cells(setup.model.family, design, census):
         concerned[[column for column, value in combination.items() if value]] = True
         causes.append(cause)
     if outcome.separation.columns.size:
@@ -34,7 +34,7 @@ def separated_columns(study: Study, outcome: Outcome) -> tuple[Mask, Notice | No
         for term, span in zip(design.terms, design.spans, strict=True):
             for part in design.numerics(term):
                 typical[span] *= math.sqrt(census.moments[part.label].squares / census.rows) or 1
-        moves = study.centring.coefficients(outcome.separation.directions)
+        moves = setup.centring.coefficients(outcome.separation.directions)
         concerned |= np.abs(moves).max(axis=1) * typical > 1e-6
     concerned[outcome.aliased.columns] = False
     if not concerned.any():
@@ -53,9 +53,9 @@ def separated_columns(study: Study, outcome: Outcome) -> tuple[Mask, Notice | No
     return concerned, Notice("separation", message)
 
 
-def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
-    names, question = study.design.names, study.question
-    yield from study.survey.notices
+def warnings_of(setup: ModelSetup, outcome: Outcome, distance: float) -> Iterator[Notice]:
+    names, options = setup.design.names, setup.options
+    yield from setup.pooled.notices
     yield from outcome.notices
     if outcome.aliased.columns.size:
         yield Notice(
@@ -63,10 +63,10 @@ def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
             f"No estimate for {listed([names[j] for j in outcome.aliased.columns], 20)}: over all "
             "rows, each is zero or a combination of earlier columns. The rest are not affected.",
         )
-    remedy = _remedy(study)
+    remedy = _remedy(setup)
     if not outcome.converged:
         cause = "The correction found no maximum. The one-step estimate is shown, if valid."
-        if question.method == "global":
+        if options.method == "global":
             cause = "Newton's method ran out of rounds."
         yield Notice("not-converged", f"{cause} {remedy}")
     if not distance <= MOST_MLE_DISTANCE:
@@ -91,7 +91,7 @@ def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
         )
     doubtful = [
         repr(submodel.hypothesis.text)
-        for submodel, each in zip(study.submodels[1:], outcome.comparisons, strict=True)
+        for submodel, each in zip(setup.submodels[1:], outcome.comparisons, strict=True)
         if each.doubtful or (len(submodel.space.free) and not math.isfinite(each.deviance))
     ]
     if doubtful:
@@ -106,37 +106,37 @@ def doubts(study: Study, outcome: Outcome, distance: float) -> Iterator[Notice]:
             "Some columns are so nearly collinear that their estimates have few correct digits. "
             "Centre a variable before raising it to powers, or drop a column.",
         )
-    if question.robust:
+    if options.robust:
         yield Notice(
             "robust-tests",
             "Standard errors are robust, but the likelihood ratio tests still assume the "
             "model's variance.",
         )
-    yield from _similar_levels(study)
+    yield from _similar_levels(setup)
 
 
-def _remedy(study: Study) -> str:
-    question = study.question
-    if question.method == "global":
+def _remedy(setup: ModelSetup) -> str:
+    options = setup.options
+    if options.method == "global":
         return "Raise --max-rounds."
-    if question.method != "corrected":
+    if options.method != "corrected":
         return "Use --method corrected, the default."
     bound = (
-        "A maximum may lie at the link's bound; try another --link." * study.model.family.is_bounded
+        "A maximum may lie at the link's bound; try another --link." * setup.model.family.is_bounded
     )
-    if study.survey.pilot.rows == study.survey.census.rows:
+    if setup.pooled.pilot.rows == setup.pooled.census.rows:
         return bound or "Simplify the model."
-    if (question.max_rounds or 2) > 2:
+    if (options.max_rounds or 2) > 2:
         return f"Raise --max-rounds, if all were used. {bound}".strip()
-    guard = "use --sampling guarded, " if question.sampling == "simple" else ""
-    size = min(4 * study.survey.pilot.rows, study.survey.census.rows)
+    guard = "use --sampling guarded, " if options.sampling == "simple" else ""
+    size = min(4 * setup.pooled.pilot.rows, setup.pooled.census.rows)
     return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25."
 
 
-def _similar_levels(study: Study) -> Iterator[Notice]:
-    factors = dict(study.design.levels)
-    if RESPONSE not in study.survey.census.moments:
-        factors[study.model.response.label] = study.survey.census.cells[()].levels[0]
+def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
+    factors = dict(setup.design.levels)
+    if RESPONSE not in setup.pooled.census.moments:
+        factors[setup.model.response.label] = setup.pooled.census.cells[()].levels[0]
     for label, levels in factors.items():
         groups = defaultdict(list)
         for level in levels:

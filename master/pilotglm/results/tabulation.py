@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from pilotglm.estimation.model_setup import Study
-from pilotglm.estimation.pooling import ShardSurvey
-from pilotglm.inference.outcome import Comparison, Outcome
-from pilotglm.inference.warnings import doubts, separated_columns
+from pilotglm.estimation.model_setup import ModelSetup
+from pilotglm.estimation.pooling import ShardSummary
+from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.tests import Comparison
+from pilotglm.inference.warnings import separated_columns, warnings_of
 from pilotglm.results.record import (
     Coefficient,
     Covariate,
@@ -30,23 +31,25 @@ _LEAST_ROWS_FOR_MEANS = 5
 _SEPARATED_VARIANCE = 1e6
 
 
-def record_of(study: Study, outcome: Outcome, rounds: Sequence[Round], seconds: float) -> Record:
-    census, distribution = study.survey.census, study.model.family.distribution
-    rank = study.design.size - len(outcome.aliased.columns)
+def record_of(
+    setup: ModelSetup, outcome: Outcome, rounds: Sequence[Round], seconds: float
+) -> Record:
+    census, distribution = setup.pooled.census, setup.model.family.distribution
+    rank = setup.design.size - len(outcome.aliased.columns)
     t_freedom = census.rows - rank if distribution.estimates_dispersion else None
-    separated, separation = separated_columns(study, outcome)
+    separated, separation = separated_columns(setup, outcome)
 
     centred, directions = outcome.covariance, outcome.separation.directions
     if directions.size:
         centred = centred + _SEPARATED_VARIANCE * directions @ directions.T
-    centred = _without_aliased(study, outcome, _without_aliased(study, outcome, centred).T)
-    covariance = study.centring.covariance(centred)
+    centred = _without_aliased(setup, outcome, _without_aliased(setup, outcome, centred).T)
+    covariance = setup.centring.covariance(centred)
     covariance = np.tril(covariance) + np.tril(covariance, -1).T
 
     def column(vector: Floats | None) -> Floats:
         if vector is None:
-            return np.full(study.design.size, math.nan)
-        values = study.centring.coefficients(_without_aliased(study, outcome, vector))
+            return np.full(setup.design.size, math.nan)
+        values = setup.centring.coefficients(_without_aliased(setup, outcome, vector))
         values[outcome.aliased.columns] = math.nan
         return values
 
@@ -66,65 +69,65 @@ def record_of(study: Study, outcome: Outcome, rounds: Sequence[Round], seconds: 
         log_likelihood = (
             distribution.log_likelihood(deviance, totals) if deviance < math.inf else math.nan
         )
-    question, overall = study.question, outcome.comparisons[0]
+    options, overall = setup.options, outcome.comparisons[0]
     figures = Figures(
-        formula=question.formula,
-        method=question.method,
-        cov=question.cov,
-        sampling=question.sampling,
-        seed=int(question.seed),
+        formula=options.formula,
+        method=options.method,
+        cov=options.cov,
+        sampling=options.sampling,
+        seed=int(options.seed),
         rounds=len(rounds),
         rows=census.rows,
         rows_dropped=census.dropped,
         rows_zero_weight=census.zero_weight,
         missing=dict(sorted(census.missing.items(), key=lambda pair: (-pair[1], pair[0]))),
-        pilot_rows=study.survey.pilot.rows,
+        pilot_rows=setup.pooled.pilot.rows,
         log_likelihood=_finite(log_likelihood),
         deviance=_finite(deviance),
         null_deviance=_finite(overall.deviance),
         dispersion=_finite(outcome.dispersion),
         aic=_finite(2 * (rank + distribution.estimates_dispersion - log_likelihood)),
         df_residual=census.rows - rank,
-        df_null=census.rows - len(study.submodels[1].space.free),
+        df_null=census.rows - len(setup.submodels[1].space.free),
         mle_distance=_finite(distance),
         seconds=seconds,
     )
     return Record(
         figures,
-        study.model,
-        study.design,
+        setup.model,
+        setup.design,
         coefficients=tuple(
             Coefficient(name, *map(_finite, row))
-            for name, row in zip(study.design.names, np.transpose(table).tolist(), strict=True)
+            for name, row in zip(setup.design.names, np.transpose(table).tolist(), strict=True)
         ),
         tests=tuple(
             _test(submodel.hypothesis.text, comparison, outcome.dispersion)
-            for submodel, comparison in zip(study.submodels[1:], outcome.comparisons, strict=True)
+            for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
         ),
-        warnings=(*([separation] if separation else []), *doubts(study, outcome, distance)),
+        warnings=(*([separation] if separation else []), *warnings_of(setup, outcome, distance)),
         communication=tuple(rounds),
         shards=tuple(
-            _shard(study, shard, float(residual))
-            for shard, residual in zip(study.survey.shards, outcome.shard_residuals, strict=True)
+            _shard(setup, shard, float(residual))
+            for shard, residual in zip(setup.pooled.shards, outcome.shard_residuals, strict=True)
         ),
         covariates=tuple(
             Covariate(each.label, moments.mean, math.sqrt(moments.squares / census.rows))
-            for each in study.model.variables
+            for each in setup.model.variables
             if (moments := census.moments.get(each.label)) and census.rows >= _LEAST_ROWS_FOR_MEANS
         ),
         covariance=covariance,
-        centred_estimate=_without_aliased(study, outcome, outcome.estimate),
-        centred_rows=centred[study.centring.changed],
+        centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
+        centred_rows=centred[setup.centring.changed],
     )
 
 
-def _without_aliased(study: Study, outcome: Outcome, centred: Floats) -> Floats:
+def _without_aliased(setup: ModelSetup, outcome: Outcome, centred: Floats) -> Floats:
     """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
     columns, vectors = outcome.aliased
     if not len(columns):
         return centred
-    reach = study.centring.coefficients(vectors)[columns]
-    excess = study.centring.coefficients(centred)[columns]
+    reach = setup.centring.coefficients(vectors)[columns]
+    excess = setup.centring.coefficients(centred)[columns]
     if not excess.any():
         return centred
     return centred - vectors @ np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
@@ -139,15 +142,15 @@ def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
     return Test(hypothesis, statistic, comparison.df, p_value)
 
 
-def _shard(study: Study, shard: ShardSurvey, residual: float) -> ShardFigures:
-    census, event = shard.census, study.design.event
+def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigures:
+    census, event = shard.census, setup.design.event
     counts = shard.name, census.rows, census.dropped, shard.pilot_rows.stop - shard.pilot_rows.start
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
     response = census.response.get(1 if event is None else event, 0.0)
     means = {
         x.label: census.moments[x.label].mean
-        for x in study.model.variables
+        for x in setup.model.variables
         if x.label in census.moments
     }
     predicted = (response - residual) / census.weight

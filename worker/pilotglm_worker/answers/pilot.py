@@ -41,7 +41,7 @@ class Candidates(NamedTuple):
         return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
 
 
-class Survey(NamedTuple):
+class PartialPilot(NamedTuple):
     census: Census
     candidates: list[Candidates]
     checksum: int
@@ -68,7 +68,7 @@ def most_rows(sampling: Sampling, rows: int, variables: int, has_factors: bool) 
 
 
 class Sampler:
-    """`survey` may run on many threads at once; `absorb` takes its results one at a time."""
+    """`sample` may run on many threads at once; `absorb` takes its results one at a time."""
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class Sampler:
         self._kept: list[Candidates] = []
         self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
 
-    def survey(self, batches: Iterable[Batch]) -> Survey:
+    def sample(self, batches: Iterable[Batch]) -> PartialPilot:
         census, kept, total = Census(), [], 0
         for batch in batches:
             framed = frame_of(self._model, batch, check_response=True)
@@ -101,13 +101,13 @@ class Sampler:
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
             kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
             total += checksum(framed) if self._with_checksum else 0
-        return Survey(census, kept, total)
+        return PartialPilot(census, kept, total)
 
-    def absorb(self, survey: Survey) -> None:
-        self.census = merge(self.census, survey.census)
-        self.checksum = (self.checksum + survey.checksum) % 2**64
-        self._kept += survey.candidates
-        self._held += sum(map(_size, survey.candidates))
+    def absorb(self, partial: PartialPilot) -> None:
+        self.census = merge(self.census, partial.census)
+        self.checksum = (self.checksum + partial.checksum) % 2**64
+        self._kept += partial.candidates
+        self._held += sum(map(_size, partial.candidates))
         if self._held > self._thin_at:
             self._kept = [self.thinned()]
             self._held = _size(self._kept[0])

@@ -29,7 +29,7 @@ from pilotglm_worker.reading.shard import Snapshot
 from pilotglm_worker.scanning.batches import Batch
 
 
-class Framed(NamedTuple):
+class ModelFrame(NamedTuple):
     frame: Frame  # empty if there is any fault
     kept: Indices | None  # the frame's rows within the batch; None for all
     left_out: Census  # of no rows: only what was dropped, and the faults
@@ -78,7 +78,7 @@ def check_kinds(model: Model, kinds: Mapping[str, Kind], place: str) -> None:
             )
 
 
-def frame_of(model: Model, batch: Batch, check_response: bool = False) -> Framed:
+def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
     faults = _Faults()
     missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
@@ -120,10 +120,10 @@ def frame_of(model: Model, batch: Batch, check_response: bool = False) -> Framed
         missing={n: count for n, mask in missing.items() if (count := int(np.count_nonzero(mask)))},
         faults=faults.counts,
     )
-    return Framed(Frame() if faults.counts else Frame(rows, found), kept, left_out, columns)
+    return ModelFrame(Frame() if faults.counts else Frame(rows, found), kept, left_out, columns)
 
 
-def checksum(framed: Framed) -> int:
+def checksum(framed: ModelFrame) -> int:
     """A sum of row hashes modulo 2^64: the same for the same rows in any order, type or files."""
     hashes = np.zeros(framed.frame.rows, np.uint64)
     for name in sorted(framed.columns) if len(hashes) else ():

@@ -18,7 +18,7 @@ from pilotglm_common.messages import DerivativeRequest, Fingerprint, PilotReply,
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_common.wire import fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_worker.answers.pilot import Candidates, Sampler, Survey
+from pilotglm_worker.answers.pilot import Candidates, PartialPilot, Sampler
 from pilotglm_worker.answers.sums import Partial, Summer
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.spark.rows import Shipped, joined
@@ -55,7 +55,7 @@ class PilotJob:
 
     def add(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
-            self.sampler.absorb(self.sampler.survey([batch]))
+            self.sampler.absorb(self.sampler.sample([batch]))
 
     def merge(self, message: bytes) -> None:
         head_size, body_size = _PAIR.unpack_from(message)
@@ -66,7 +66,7 @@ class PilotJob:
         )
         draws = fields.decode_floats(message[draws_start:], reply.pilot.rows, "draws")
         kept = Candidates(reply.pilot, draws, reply.chances)
-        self.sampler.absorb(Survey(reply.census, [kept], reply.fingerprint.checksum or 0))
+        self.sampler.absorb(PartialPilot(reply.census, [kept], reply.fingerprint.checksum or 0))
 
     def export(self) -> bytes:
         kept, fingerprint = self.sampler.thinned(), Fingerprint(checksum=self.sampler.checksum)

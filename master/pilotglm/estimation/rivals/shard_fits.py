@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.model_setup import Study
+from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.accuracy import dispersion_of
-from pilotglm.inference.outcome import Comparison, Outcome, conclude
+from pilotglm.inference.covariance import dispersion_of
+from pilotglm.inference.outcome import Outcome, conclude
+from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
@@ -28,15 +29,15 @@ class _Rival(NamedTuple):
     covariance: Floats | None  # of an average, at unit dispersion
 
 
-def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
-    if study.question.robust:
-        raise UsageError(f"--cov robust is not defined for --method {study.question.method}.")
-    rival = ESTIMATORS[study.question.method](study, fits)
+def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
+    if setup.options.robust:
+        raise UsageError(f"--cov robust is not defined for --method {setup.options.method}.")
+    rival = ESTIMATORS[setup.options.method](setup, fits)
     points = [(fit, b[fit.submodel.columns]) for fit, b in zip(fits, rival.estimates, strict=True)]
-    at_pilot, *at_rival = study.compute_derivatives([(fits[0], fits[0].estimate), *points])
+    at_pilot, *at_rival = setup.compute_derivatives([(fits[0], fits[0].estimate), *points])
     reference = Surrogate(fits[0], at_pilot)
-    _require_identified(study, rival.local, reference.aliased.columns.tolist())
-    corrected = conclude(study, reference, [reference])
+    _require_identified(setup, rival.local, reference.aliased.columns.tolist())
+    corrected = conclude(setup, reference, [reference])
     full, *nulls = [Surrogate(fit, each) for fit, each in zip(fits, at_rival, strict=True)]
 
     dispersion = dispersion_of(full, full.total)
@@ -51,7 +52,7 @@ def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
         covariance = unknown if factor is None else reference.space.spread(factor.inverse())
         excesses = [null.total.deviance - full.total.deviance for null in nulls]
     converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)
-    gap = study.centring.coefficients(full.point - corrected.estimate)
+    gap = setup.centring.coefficients(full.point - corrected.estimate)
     return replace(
         corrected,
         estimate=full.point,
@@ -66,33 +67,33 @@ def conclude_from_rival(study: Study, fits: Sequence[PilotFit]) -> Outcome:
         shard_residuals=full.expansion.shard_residuals,
         converged=True,
         variance_error=0.0,
-        notices=_unconverged(study, rival.local),
+        notices=_unconverged(setup, rival.local),
     )
 
 
-def _one_shot(study: Study, fits: Sequence[PilotFit]) -> _Rival:
+def _one_shot(setup: ModelSetup, fits: Sequence[PilotFit]) -> _Rival:
     """The plain average of the shards' own maximum likelihood estimates."""
-    local, covariance = _fit_shards(study, fits, _filled(study), _problems(fits))
+    local, covariance = _fit_shards(setup, fits, _filled(setup), _problems(fits))
     estimates = np.mean([[fit.estimate for fit in own] for own in local.values()], axis=0)
     return _Rival(list(estimates), local, covariance / len(local) ** 2)
 
 
-def _csl(study: Study, fits: Sequence[PilotFit]) -> _Rival:
+def _csl(setup: ModelSetup, fits: Sequence[PilotFit]) -> _Rival:
     """Jordan, Lee and Yang: the first shard's likelihood, tilted to the global gradient."""
-    first, problems = _filled(study)[0], _problems(fits)
-    own = _fit_shards(study, fits, [first], problems)[0][first]
+    first, problems = _filled(setup)[0], _problems(fits)
+    own = _fit_shards(setup, fits, [first], problems)[0][first]
     points = [
         (fit, each.estimate[fit.submodel.columns]) for fit, each in zip(fits, own, strict=True)
     ]
-    share = study.survey.shards[first].census.rows / study.survey.census.rows
-    name, tilted = study.survey.shards[first].name, []
-    expansions = study.compute_derivatives(points, with_rank=False)
+    share = setup.pooled.shards[first].census.rows / setup.pooled.census.rows
+    name, tilted = setup.pooled.shards[first].name, []
+    expansions = setup.compute_derivatives(points, with_rank=False)
     for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
         if not math.isfinite(expansion.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
         tilt = fit.submodel.embed(share * expansion.total.score - local.score[fit.submodel.columns])
         tilted.append(replace(problem, start=local.estimate, tilt=tilt))
-    final, _ = _fit_shards(study, fits, [first], tilted)
+    final, _ = _fit_shards(setup, fits, [first], tilted)
     if not final[first][0].converged:
         raise DataError(
             f"The surrogate likelihood on {name} has no maximum: that shard is too unlike the "
@@ -105,14 +106,14 @@ def _csl(study: Study, fits: Sequence[PilotFit]) -> _Rival:
     return _Rival(estimates, final, None)
 
 
-ESTIMATORS: dict[str, Callable[[Study, Sequence[PilotFit]], _Rival]] = {
+ESTIMATORS: dict[str, Callable[[ModelSetup, Sequence[PilotFit]], _Rival]] = {
     "one-shot": _one_shot,
     "csl": _csl,
 }
 
 
-def _filled(study: Study) -> list[int]:
-    return [k for k, shard in enumerate(study.survey.shards) if shard.census.rows]
+def _filled(setup: ModelSetup) -> list[int]:
+    return [k for k, shard in enumerate(setup.pooled.shards) if shard.census.rows]
 
 
 def _problems(fits: Sequence[PilotFit]) -> list[LocalProblem]:
@@ -128,34 +129,37 @@ def _problems(fits: Sequence[PilotFit]) -> list[LocalProblem]:
 
 
 def _fit_shards(
-    study: Study, fits: Sequence[PilotFit], shards: Sequence[int], problems: Sequence[LocalProblem]
+    setup: ModelSetup,
+    fits: Sequence[PilotFit],
+    shards: Sequence[int],
+    problems: Sequence[LocalProblem],
 ) -> tuple[dict[int, tuple[LocalFit, ...]], Floats]:
     """One round: each shard's fits, and the sum of their covariances."""
-    request = LocalFitRequest(study.model, study.design, tuple(problems))
-    requests = {k: replace(request, expect=study.survey.shards[k].fingerprint) for k in shards}
-    local, covariance = {}, np.zeros((study.design.size, study.design.size))
-    for k, reply in zip(shards, study.cluster.fit_shards(requests), strict=True):
+    request = LocalFitRequest(setup.model, setup.design, tuple(problems))
+    requests = {k: replace(request, expect=setup.pooled.shards[k].fingerprint) for k in shards}
+    local, covariance = {}, np.zeros((setup.design.size, setup.design.size))
+    for k, reply in zip(shards, setup.cluster.fit_shards(requests), strict=True):
         local[k] = reply.fits
         covariance += reply.covariance
-    _require_identified(study, local, fits[0].unseen.tolist())
+    _require_identified(setup, local, fits[0].unseen.tolist())
     return local, covariance
 
 
 def _require_identified(
-    study: Study, local: dict[int, tuple[LocalFit, ...]], excused: Iterable[int]
+    setup: ModelSetup, local: dict[int, tuple[LocalFit, ...]], excused: Iterable[int]
 ) -> None:
     """Columns aliased in all rows together are no shard's fault."""
     for k, own in local.items():
         if columns := sorted(set(own[0].unidentified).difference(excused)):
             raise DataError(
-                f"The shard {study.survey.shards[k].name} cannot identify the model on its own: "
-                f"its rows do not determine {listed([study.design.names[j] for j in columns])}. "
+                f"The shard {setup.pooled.shards[k].name} cannot identify the model on its own: "
+                f"its rows do not determine {listed([setup.design.names[j] for j in columns])}. "
                 "Use --method corrected, which needs no shard to."
             )
 
 
-def _unconverged(study: Study, local: dict[int, tuple[LocalFit, ...]]) -> list[Notice]:
-    names = [study.survey.shards[k].name for k, own in local.items() if not own[0].converged]
+def _unconverged(setup: ModelSetup, local: dict[int, tuple[LocalFit, ...]]) -> list[Notice]:
+    names = [setup.pooled.shards[k].name for k, own in local.items() if not own[0].converged]
     message = (
         f"The fit on {listed(names)} alone has no finite maximum, so its estimate is where the "
         "search stopped. Use --method corrected, which fits no shard alone."
