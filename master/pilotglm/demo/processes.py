@@ -3,9 +3,11 @@
 import contextlib
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -47,6 +49,27 @@ class WorkerProcess:
 
 
 @contextlib.contextmanager
+def _signals_held() -> Iterator[None]:
+    """A handler that raised between a child's start and its being noted would leave it running."""
+    arrived: list[int] = []
+    names = ("SIGINT", "SIGTERM", "SIGHUP") * (
+        threading.current_thread() is threading.main_thread()
+    )
+    handlers = {
+        number: signal.signal(number, lambda received, _: arrived.append(received))
+        for name in names
+        if (number := getattr(signal, name, None)) and callable(signal.getsignal(number))
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in arrived:
+            signal.raise_signal(number)
+
+
+@contextlib.contextmanager
 def running_workers(
     arguments: Sequence[Sequence[object]], environment: Mapping[str, str] | None = None
 ) -> Iterator[list[WorkerProcess]]:
@@ -56,10 +79,11 @@ def running_workers(
     with contextlib.ExitStack() as stack:
         logs, workers = Path(stack.enter_context(tempfile.TemporaryDirectory())), []
         for k, own in enumerate(arguments):
-            workers.append(
-                WorkerProcess(own, logs / f"{k}.log", {**inherited, **(environment or {})})
-            )
-            stack.callback(workers[-1].kill)
+            with _signals_held():
+                workers.append(
+                    WorkerProcess(own, logs / f"{k}.log", {**inherited, **(environment or {})})
+                )
+                stack.callback(workers[-1].kill)
         for worker in workers:
             worker.wait_until_listening()
         yield workers
