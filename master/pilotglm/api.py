@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from pilotglm.options import FitOptions
+from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage
 from pilotglm.results.fit import Fit
-from pilotglm.running import Where, run
+from pilotglm.running import run
 from pilotglm_common.errors import PilotGLMWarning
+from pilotglm_common.flags import record_from
 from pilotglm_common.message_text import printable
-from pilotglm_common.model.families import choose_family
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -78,34 +78,14 @@ def fit(
     Warns:
         PilotGLMWarning: Once for each of the result's `warnings`.
     """
-    options = FitOptions(
-        formula=formula,
-        family=choose_family(family, link, power, theta),
-        weights=weights,
-        tests=(tests,) if isinstance(tests, str) else tuple(tests or ()),
-        anova=anova,
-        method=method,
-        sampling=sampling,
-        pilot_size=pilot_size,
-        pilot_fraction=pilot_fraction,
-        seed=seed,
-        max_rounds=max_rounds,
-        cov=cov,
+    given = dict(locals())
+    record = run(
+        formula,
+        record_from(FitOptions, given),
+        record_from(DataSource, given),
+        record_from(TextOptions, given),
+        record_from(Security, given),
     )
-    where = Where(
-        data,
-        workers,
-        memory,
-        threads,
-        timeout,
-        tls_ca,
-        tls_cert,
-        tls_key,
-        token_file,
-        insecure,
-        TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
-    )
-    record = run(options, where)
     for notice in record.warnings:
         warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
     return Fit(record)

@@ -1,37 +1,61 @@
-"""What the user asked for, checked once for the command line and Python alike."""
+"""What the user asked for, declared and checked once for the command line and Python alike."""
 
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pilotglm_common.errors import UsageError
-from pilotglm_common.messages import Sampling
-from pilotglm_common.model.families import Family
+from pilotglm_common.flags import ACCURACY, DATA, MODEL, RESOURCES, TESTS, WORKERS, Flag
+from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
+
+if TYPE_CHECKING:
+    from pilotglm_common.model.families import Family
 
 METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
+_FAMILIES = (
+    "gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, negative-binomial, "
+    "quasibinomial or quasipoisson."
+)
+_LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Default: as in R."
+_TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
+_PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
+_DATA = "Shards to read here: files, folders or URLs."
+WORKERS_HELP = "Running workers. Join replicas of one shard with |."
+TIMEOUT_HELP = "How long a worker may stay silent or unreachable."
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    formula: str
-    family: Family
-    weights: str | None
-    tests: tuple[str, ...]
-    anova: bool
-    method: str
-    sampling: str
-    pilot_size: int | None
-    pilot_fraction: float | None
-    seed: int
-    max_rounds: int | None
-    cov: str
+    """What to fit, beside the formula, and how closely."""
+
+    family: Annotated[str, Flag(MODEL, "NAME", _FAMILIES)]
+    link: Annotated[str | None, Flag(MODEL, "NAME", _LINKS)] = None
+    weights: Annotated[str | None, Flag(MODEL, "COLUMN", "Prior weights, as in R.")] = None
+    power: Annotated[float | None, Flag(MODEL, "P", "Tweedie's variance power.", float)] = None
+    theta: Annotated[float | None, Flag(MODEL, "T", "The negative binomial's shape.", float)] = None
+    tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
+    anova: Annotated[bool, Flag(TESTS, "", "Test every term that can be dropped.", bool)] = False
+    cov: Annotated[str, Flag(TESTS, "KIND", "model, or robust (HC0).")] = "model"
+    max_rounds: Annotated[
+        int | None, Flag(ACCURACY, "N", "More than 2, the default, goes on to the exact MLE.", int)
+    ] = None
+    pilot_size: Annotated[int | None, Flag(ACCURACY, "ROWS", _PILOT_SIZE, int)] = None
+    pilot_fraction: Annotated[
+        float | None, Flag(ACCURACY, "F", "The same, as a share of each shard.", float)
+    ] = None
+    sampling: Annotated[str, Flag(ACCURACY, "KIND", "guarded or simple.")] = "guarded"
+    seed: Annotated[int, Flag(ACCURACY, "N", "The same seed gives the same answer.", int)] = 0
+    method: Annotated[
+        str, Flag(ACCURACY, "NAME", "corrected, one-step, pilot, global, one-shot or csl.")
+    ] = "corrected"
 
     def __post_init__(self) -> None:
-        if not all(
-            isinstance(text, str) for text in (self.formula, self.weights or "", *self.tests)
-        ):
-            raise UsageError("The formula, each test and the name of the weights must be text.")
+        if not all(isinstance(text, str) for text in (self.weights or "", *self.tests)):
+            raise UsageError("Each test and the name of the weights must be text.")
         check_choice("method", self.method, METHODS)
         check_choice("sampling", self.sampling, ("guarded", "simple"))
         check_choice("cov", self.cov, ("model", "robust"))
@@ -51,11 +75,50 @@ class FitOptions:
     def robust(self) -> bool:
         return self.cov == "robust"
 
-    def plan(self, shards: int) -> Sampling:
-        size = None if self.pilot_size is None else int(self.pilot_size)
-        return Sampling(
-            self.sampling == "guarded", size, self.pilot_fraction, int(self.seed), shards
-        )
+    @cached_property
+    def chosen_family(self) -> "Family":
+        from pilotglm_common.model.families import choose_family
+
+        return choose_family(self.family, self.link, self.power, self.theta)
+
+
+@dataclass(frozen=True, eq=False)
+class DataSource:
+    """Where the rows are, and what reading them may take."""
+
+    data: Annotated[Any, Flag(DATA, "PATH...", _DATA, repeats=True)] = None
+    workers: Annotated[
+        str | Sequence[str] | None, Flag(DATA, "HOST:PORT,...", WORKERS_HELP, repeats=True)
+    ] = None
+    memory: Annotated[str | int, Flag(RESOURCES, "SIZE", "Cache for --data.")] = DEFAULT_MEMORY
+    threads: Annotated[int | None, Flag(RESOURCES, "N", "Default: every core.", int)] = None
+    timeout: Annotated[float, Flag(WORKERS, "SECONDS", TIMEOUT_HELP, float)] = DEFAULT_TIMEOUT
+
+    def __post_init__(self) -> None:
+        if (self.data is None) == (self.workers is None):
+            raise UsageError("Give exactly one of --data and --workers.")
+        check_whole("threads", self.threads, 1)
+        check_positive("timeout", self.timeout)
+
+
+@dataclass(frozen=True)
+class Security:
+    """How a master and its workers know each other."""
+
+    tls_ca: Annotated[
+        PathLike | None,
+        Flag(WORKERS, "FILE", "Use TLS, trusting this certificate authority.", Path),
+    ] = None
+    tls_cert: Annotated[
+        PathLike | None, Flag(WORKERS, "FILE", "Our certificate, for mutual TLS.", Path)
+    ] = None
+    tls_key: Annotated[PathLike | None, Flag(WORKERS, "FILE", "Its private key.", Path)] = None
+    token_file: Annotated[
+        PathLike | None, Flag(WORKERS, "FILE", "The workers' token; or set PILOTGLM_TOKEN.", Path)
+    ] = None
+    insecure: Annotated[bool, Flag(WORKERS, "", "Allow the token in clear off loopback.", bool)] = (
+        False
+    )
 
 
 def check_choice(flag: str, value: object, choices: Collection[str]) -> None:

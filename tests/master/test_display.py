@@ -1,6 +1,7 @@
 """What is printed and drawn: the command's streams, the summary, the notebook and the report."""
 
 import contextlib
+import inspect
 import json
 import os
 import pty
@@ -12,6 +13,10 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 
+import pilotglm
+from pilotglm.options import DataSource, FitOptions, Security
+from pilotglm_common.flags import HEADINGS, declared
+from pilotglm_worker.reading.text.options import TextOptions
 from tests.commands import COMMAND, run
 from tests.data import binomial, split, with_columns, write
 
@@ -96,6 +101,23 @@ def test_a_fit_is_never_saved_over_its_data(table, tmp_path):
             "fit", "y ~ x1", "--family=binomial", "--data", tmp_path, "--save", path, expect=2
         ).stderr
     )
+
+
+def test_the_keywords_of_fit_are_the_declared_options_and_each_is_documented():
+    records = FitOptions, DataSource, TextOptions, Security
+    defaults = {each.keyword: each.default for record in records for each in declared(record)}
+    _, *keywords = inspect.signature(pilotglm.fit).parameters.values()
+    assert {each.name: each.default for each in keywords} == defaults | {
+        "family": inspect.Parameter.empty
+    }
+    assert [x for x in defaults if x not in pilotglm.fit.__doc__ and "tls_" not in x] == []
+
+
+def test_help_lists_the_everyday_flags_first_under_headings():
+    shown = run("fit", "--help").stdout
+    headings = re.findall(r"(?m)^(\w.*):$", shown)
+    assert headings == ["Arguments", *HEADINGS, "Options"]
+    assert re.search(r"Model:\n  --family", shown) and re.search(r"Data:\n  --data", shown)
 
 
 def test_help_imports_nothing_heavy_and_a_fit_neither_spark_nor_pandas(shards):

@@ -10,6 +10,8 @@ from typer import Option
 from pilotglm.cli import flags
 from pilotglm.cli.fit import fit
 from pilotglm.cli.terminal import say
+from pilotglm.options import DataSource, FitOptions, Security
+from pilotglm_worker.reading.text.options import TextOptions
 
 FORMULA = "I(arr_delay > 15) ~ hour + log(distance) + origin"
 TEST = "origin"
@@ -20,7 +22,7 @@ def demo(
         Path | None, Option(metavar="DIR", help="Only write the four shards, as DIR/q1 to DIR/q4.")
     ] = None,
     as_json: flags.AsJson = False,
-    save: Annotated[Path | None, Option(metavar="FILE", help="Also write the JSON here.")] = None,
+    save: flags.Save = None,
 ) -> None:
     """Fit the 2013 New York flights on four worker processes."""
     from pilotglm.demo.flights import write_quarters
@@ -35,4 +37,5 @@ def demo(
             addresses = ",".join(each.address for each in workers)
             arguments = [FORMULA, "--family", "binomial", "--test", TEST, "--workers", addresses]
             say("Running", f"pilotglm fit {shlex.join(arguments)}")
-            fit(FORMULA, "binomial", workers=[addresses], test=[TEST], as_json=as_json, save=save)
+            options, source = FitOptions("binomial", tests=(TEST,)), DataSource(workers=addresses)
+            fit(FORMULA, options, source, TextOptions(), Security(), as_json, save)

@@ -9,6 +9,7 @@ from typer import Argument, Option
 from pilotglm.cli import flags
 from pilotglm.cli.terminal import progress_bar, say
 from pilotglm_common.message_text import counted, printable
+from pilotglm_worker.reading.text.options import TextOptions
 
 _Model = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
 
@@ -28,21 +29,14 @@ def shard(
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace the shards already in DIR.")
     ] = False,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    skip_lines: flags.SkipLines = None,
-    na: flags.Na = None,
-    as_text: flags.AsText = None,
+    *,
+    reading: TextOptions,
 ) -> None:
     """Split CSV or Parquet of any size into Parquet shards."""
     from pilotglm.files.sharding.writer import write_shards
     from pilotglm_worker.reading.shard import Shard
-    from pilotglm_worker.reading.text.options import TextOptions
 
-    source = Shard(
-        inputs, text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text)
-    )
+    source = Shard(inputs, text=reading)
     with progress_bar() as show:
         written, warnings = write_shards(source, out, by, shards, overwrite, show)
     for path, rows in written:
@@ -68,12 +62,8 @@ def predict(
     unseen: Annotated[
         str, Option(metavar="KIND", help="For a level that the fit never saw: error, or missing.")
     ] = "error",
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    skip_lines: flags.SkipLines = None,
-    na: flags.Na = None,
-    as_text: flags.AsText = None,
+    *,
+    reading: TextOptions,
 ) -> None:
     """Predict for new rows, one output row for each."""
     from pilotglm.files.atomic import check_not_input
@@ -81,10 +71,8 @@ def predict(
     from pilotglm.scoring.prediction import Predictor
     from pilotglm.scoring.prediction_file import write_predictions
     from pilotglm_worker.reading.shard import Shard
-    from pilotglm_worker.reading.text.options import TextOptions
 
-    text = TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text)
-    source = Shard(data, text=replace(text, every_row=True))
+    source = Shard(data, text=replace(reading, every_row=True))
     check_not_input(out, [model, *data])
     predictor = Predictor(
         storage.read(model), scale, 0.95 if interval and level is None else level, unseen

@@ -8,6 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from pilotglm.cli import demo, files, fit, status, worker
+from pilotglm.cli.flags import GroupedCommand, with_records
 from pilotglm.cli.terminal import say
 from pilotglm_common import __version__
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError
@@ -22,15 +23,15 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
-    fit.fit,
-    worker.worker,
-    status.status,
-    status.health,
-    files.shard,
-    files.predict,
+    with_records(fit.fit),
+    with_records(worker.worker),
+    with_records(status.status),
+    with_records(status.health, without=("token_file", "insecure")),
+    with_records(files.shard),
+    with_records(files.predict),
     files.report,
 ):
-    app.command()(command)
+    app.command(cls=GroupedCommand)(command)
 
 
 def _print_version(asked: bool) -> None:

@@ -2,38 +2,38 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from pilotglm.cli import flags
+from pilotglm.options import TIMEOUT_HELP, WORKERS_HELP, Security
 from pilotglm_common.message_text import counted, listed, printable, size
+
+_Workers = Annotated[list[str] | None, typer.Option(metavar="HOST:PORT,...", help=WORKERS_HELP)]
+_Timeout = Annotated[float, typer.Option(metavar="SECONDS", help=TIMEOUT_HELP)]
 
 
 def status(
-    workers: flags.Workers = None,
+    workers: _Workers = None,
     as_json: flags.AsJson = False,
-    timeout: flags.Timeout = 5.0,
-    tls_ca: flags.TlsCa = None,
-    tls_cert: flags.TlsCert = None,
-    tls_key: flags.TlsKey = None,
-    token_file: flags.TokenFile = None,
-    insecure: flags.Insecure = False,
+    timeout: _Timeout = 5.0,
+    *,
+    security: Security,
 ) -> None:
     """Show each worker's reachability, version, rows, columns and cache."""
     from pilotglm.transports.channels import Credentials
     from pilotglm.transports.status import describe_workers
 
-    credentials = Credentials.read(tls_ca, tls_cert, tls_key, token_file, insecure)
+    credentials = Credentials.read(security)
     _show(describe_workers(workers or [], credentials, timeout), as_json, _details)
 
 
 def health(
-    workers: flags.Workers = None,
-    timeout: flags.Timeout = 5.0,
-    tls_ca: flags.TlsCa = None,
-    tls_cert: flags.TlsCert = None,
-    tls_key: flags.TlsKey = None,
+    workers: _Workers = None,
+    timeout: _Timeout = 5.0,
+    *,
+    security: Security,
 ) -> None:
     """Ask the standard gRPC health service, as a container's health check does."""
     from dataclasses import replace
@@ -41,7 +41,7 @@ def health(
     from pilotglm.transports.channels import Credentials
     from pilotglm.transports.status import check_health
 
-    credentials = replace(Credentials.read(tls_ca, tls_cert, tls_key, None, False), token=None)
+    credentials = replace(Credentials.read(security), token=None)
     _show(check_health(workers or [], credentials, timeout), False, lambda _: ["serving"])
 
 

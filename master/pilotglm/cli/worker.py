@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-from pilotglm.cli import flags
 from pilotglm.cli.flags import also_from_environment as _flag
 from pilotglm_common.settings import DEFAULT_MEMORY
+from pilotglm_worker.reading.text.options import TextOptions
 
 
 def worker(
@@ -41,12 +41,8 @@ def worker(
     drain: Annotated[
         float, _flag("drain", "SECONDS", "How long calls may go on after SIGTERM.")
     ] = 30.0,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    skip_lines: flags.SkipLines = None,
-    na: flags.Na = None,
-    as_text: flags.AsText = None,
+    *,
+    reading: TextOptions,
 ) -> None:
     """Serve one shard over gRPC."""
     if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
@@ -60,7 +56,6 @@ def worker(
     from pilotglm_common import settings
     from pilotglm_common.numerics.parallel import available_cores
     from pilotglm_worker.reading.shard import Shard
-    from pilotglm_worker.reading.text.options import TextOptions
     from pilotglm_worker.scanning.scan import Scanner
     from pilotglm_worker.serving.access import Access
     from pilotglm_worker.serving.server import serve
@@ -80,7 +75,7 @@ def worker(
     shard = Shard(
         data,
         served=served,
-        text=TextOptions.checked(encoding, delimiter, decimal, skip_lines, na, as_text),
+        text=reading,
     )
     shard.check_served()
     scanner = Scanner(settings.parse_size(memory), threads or available_cores())

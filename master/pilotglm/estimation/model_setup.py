@@ -17,7 +17,7 @@ from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
-from pilotglm_common.messages import DerivativeRequest, Point
+from pilotglm_common.messages import DerivativeRequest, Point, Sampling
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.model import Model
@@ -26,6 +26,7 @@ from pilotglm_common.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class ModelSetup:
+    formula: str
     options: FitOptions
     cluster: Cluster
     pooled: PooledPilot
@@ -75,17 +76,21 @@ class ModelSetup:
         return Point(fit.submodel.terms, coefficients, wanted)
 
 
-def sample_pilot(options: FitOptions, cluster: Cluster, pool: Executor | None) -> ModelSetup:
+def sample_pilot(
+    text: str, options: FitOptions, cluster: Cluster, pool: Executor | None
+) -> ModelSetup:
     """Round 1, and the design that its replies settle."""
-    plan = options.plan(len(cluster.names))
-    request = pilot_request(options.formula, options.family, options.weights, plan)
+    size = None if options.pilot_size is None else int(options.pilot_size)
+    guarded, shards = options.sampling == "guarded", len(cluster.names)
+    plan = Sampling(guarded, size, options.pilot_fraction, int(options.seed), shards)
+    request = pilot_request(text, options.chosen_family, options.weights, plan)
     requests = {k: replace(request, sampling=replace(plan, shard=k)) for k in range(plan.shards)}
     pooled = merge_replies(request.model, cluster.names, list(cluster.sample_pilot(requests)))
 
-    formula = expanded(options.formula, pooled.others, pooled.stored_order)
+    formula = expanded(text, pooled.others, pooled.stored_order)
     design = freeze(formula, pooled.census)
     centring = Centring.of(design)
     hypotheses = [Hypothesis("", {}), *hypotheses_of(design, options.tests, options.anova)]
     submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
-    model = model_of(formula, options.family, options.weights)
-    return ModelSetup(options, cluster, pooled, model, design, centring, submodels, pool)
+    model = model_of(formula, options.chosen_family, options.weights)
+    return ModelSetup(text, options, cluster, pooled, model, design, centring, submodels, pool)

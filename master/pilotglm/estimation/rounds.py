@@ -22,11 +22,11 @@ _GLOBAL_ROUNDS = 50
 
 
 def estimate(
-    options: FitOptions, cluster: Cluster, pool: Executor | None
+    formula: str, options: FitOptions, cluster: Cluster, pool: Executor | None
 ) -> tuple[ModelSetup, Outcome]:
     with single_threaded_blas():
         # Round 1: pilot rows and a census from every shard. They fix the design.
-        setup = sample_pilot(options, cluster, pool)
+        setup = sample_pilot(formula, options, cluster, pool)
         if setup.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
             return setup, _from_pilot(setup)
     return setup, _from_pilot(setup)

@@ -27,6 +27,8 @@ class Formula:
 
 def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
     """`dot` lists the columns that `.` stands for."""
+    if not isinstance(text, str):
+        raise UsageError("The formula must be text, such as 'y ~ x1 + x2'.")
     tokens = Tokens(text)
     if "~" not in text or tokens.peek().text == "~":
         raise UsageError(

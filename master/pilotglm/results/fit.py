@@ -14,6 +14,7 @@ from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import Predictor, check_level
 from pilotglm.transports.local import sources_of
 from pilotglm_common.errors import PilotGLMWarning, UsageError
+from pilotglm_common.flags import declared, record_from
 from pilotglm_common.message_text import counted, printable, suggestion
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Floats
@@ -162,7 +163,9 @@ class Fit:
 
 
 def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Floats:
-    text_options = replace(TextOptions.checked(**options), every_row=True)
+    if unknown := options.keys() - {each.keyword for each in declared(TextOptions)}:
+        raise TypeError(f"predict got an unexpected keyword argument {min(unknown)!r}")
+    text_options = replace(record_from(TextOptions, options), every_row=True)
     snapshot = Shard(sources_of(data), text=text_options).snapshot()
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
     for values in predictor.stream(snapshot):

@@ -71,7 +71,7 @@ def record_of(
         )
     options, overall = setup.options, outcome.comparisons[0]
     figures = Figures(
-        formula=options.formula,
+        formula=setup.formula,
         method=options.method,
         cov=options.cov,
         sampling=options.sampling,

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 import grpc
 
+from pilotglm.options import Security
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
-from pilotglm_common.settings import Address, PathLike, read_authority, read_key_pair, read_token
+from pilotglm_common.settings import Address, read_authority, read_key_pair, read_token
 
 _OPTIONS = [
     ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
@@ -47,18 +48,12 @@ class Credentials:
     insecure: bool = False
 
     @classmethod
-    def read(
-        cls,
-        tls_ca: PathLike | None,
-        tls_cert: PathLike | None,
-        tls_key: PathLike | None,
-        token_file: PathLike | None,
-        insecure: bool,
-    ) -> "Credentials":
-        authority, key_pair = read_authority("tls-ca", tls_ca), read_key_pair(tls_cert, tls_key)
+    def read(cls, given: Security) -> "Credentials":
+        authority = read_authority("tls-ca", given.tls_ca)
+        key_pair = read_key_pair(given.tls_cert, given.tls_key)
         if key_pair and not authority:
             raise UsageError("--tls-cert needs --tls-ca, the authority that signed the workers'.")
-        return cls(authority, key_pair, read_token(token_file), insecure)
+        return cls(authority, key_pair, read_token(given.token_file), given.insecure)
 
     @property
     def metadata(self) -> list[tuple[str, str]]:

@@ -1,61 +1,55 @@
 """What a user may say about text files, where the files themselves leave it open."""
 
 import codecs
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 from pilotglm_common.errors import UsageError
+from pilotglm_common.flags import READING, Flag
 
 _NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+
+def _flag(metavar: str, text: str, kind: type = str, repeats: bool = False) -> Flag:
+    return Flag(READING, metavar, text, kind, repeats, from_environment=True)
 
 
 @dataclass(frozen=True)
 class TextOptions:
     """None means: find out from the file."""
 
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    skip_lines: int | None = None
-    na: tuple[str, ...] = ()
-    as_text: tuple[str, ...] = ()  # columns read just as written; only an empty cell is missing
-    as_levels: tuple[str, ...] = ()  # the same, but NA is missing too
+    encoding: Annotated[str | None, _flag("NAME", "CSV: such as cp1250.")] = None
+    delimiter: Annotated[str | None, _flag("CHAR", "CSV: , or ; or tab.")] = None
+    decimal: Annotated[str | None, _flag("CHAR", "CSV: the decimal mark.")] = None
+    skip_lines: Annotated[int | None, _flag("N", "CSV: lines above the header.", int)] = None
+    na: Annotated[
+        tuple[str, ...], _flag("TEXT", "CSV: also means missing. Repeatable.", repeats=True)
+    ] = ()
+    as_text: Annotated[
+        tuple[str, ...], _flag("COLUMN", "CSV: read it just as written. Repeatable.", repeats=True)
+    ] = ()
+    as_levels: tuple[str, ...] = ()  # as `as_text`, but NA is missing too
     every_row: bool = False  # keep rows of empty cells, so that predictions line up
 
-    @classmethod
-    def checked(
-        cls,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-        skip_lines: int | None = None,
-        na: str | Sequence[str] | None = None,
-        as_text: str | Sequence[str] | None = None,
-    ) -> "TextOptions":
+    def __post_init__(self) -> None:
         try:
-            b"0000".decode(encoding or "ascii", "ignore")
+            b"0000".decode(self.encoding or "ascii", "ignore")
         except LookupError:
             raise UsageError(
-                f"Unknown --encoding {encoding!r}. Try utf-8, utf-16 or cp1252."
+                f"Unknown --encoding {self.encoding!r}. Try utf-8, utf-16 or cp1252."
             ) from None
-        delimiter = _NAMED.get(delimiter or "", delimiter)
+        delimiter = _NAMED.get(self.delimiter or "", self.delimiter)
         if delimiter is not None and (
             len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0'
         ):
             raise UsageError(f"--delimiter must be one character, or tab; it is {delimiter!r}.")
-        if decimal not in (None, ".", ","):
-            raise UsageError(f"--decimal must be . or , and is {decimal!r}.")
-        if skip_lines is not None and skip_lines < 0:
+        if self.decimal not in (None, ".", ","):
+            raise UsageError(f"--decimal must be . or , and is {self.decimal!r}.")
+        if self.skip_lines is not None and self.skip_lines < 0:
             raise UsageError("--skip-lines cannot be negative.")
-        return cls(
-            encoding and codecs.lookup(encoding).name,
-            delimiter,
-            decimal,
-            skip_lines,
-            _words(na),
-            _words(as_text),
+        vars(self).update(
+            encoding=self.encoding and codecs.lookup(self.encoding).name,
+            delimiter=delimiter,
+            na=tuple(map(str, self.na)),
+            as_text=tuple(map(str, self.as_text)),
         )
-
-
-def _words(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (given,) if isinstance(given, str) else tuple(map(str, given or ()))
