@@ -6,6 +6,7 @@ COEFFICIENTS = 8_192
 LEVELS = 8_192  # of one factor
 CELLS = 65_536  # of one interaction, used or not
 ALL_CELLS = 1 << 21  # of all a model's factors and interactions together
+STORED_CATEGORIES = 65_536  # in all the distinct lists that one column has
 INTERACTION_ORDER = 8
 POINTS = 1_024  # the model, and one for each test
 EXPRESSION_DEPTH = 100

@@ -1,5 +1,6 @@
 """Requests and replies as plain records. Every transport carries these."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from pilotglm_common import limits
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.model.model import Model
@@ -66,6 +68,7 @@ class PilotReply:
     stored_order: tuple[str, ...] = ()  # all the shard's columns, if the formula has a `.`
     files: tuple[tuple[str, bytes], ...] = ()  # name, and a mark that copies share
     notices: tuple[Notice, ...] = ()
+    types: Mapping[str, ColumnType] = field(default_factory=dict)  # none from an untyped reading
 
 
 @dataclass(frozen=True, eq=False)

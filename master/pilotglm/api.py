@@ -27,6 +27,7 @@ def fit(
     power: float | None = None,
     theta: float | None = None,
     weights: str | None = None,
+    levels: str = "sorted",
     tests: str | Sequence[str] = (),
     anova: bool = False,
     cov: str = "model",
@@ -47,6 +48,7 @@ def fit(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    date_order: str | None = None,
     skip_lines: int | None = None,
     na: str | Sequence[str] = (),
     as_text: str | Sequence[str] = (),
@@ -57,12 +59,14 @@ def fit(
         formula: As in R, such as `"late ~ distance + carrier + C(month)"`.
         family: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie (with `power`),
             negative-binomial (with `theta`), quasibinomial or quasipoisson.
-        data: One shard or a list of them (paths, Arrow tables, pandas or Polars frames), or a
-            Spark DataFrame. `memory` and `threads` bound the work done in this process.
+        data: One shard or a list of them (paths, patterns, Arrow tables, pandas or Polars
+            frames), or a Spark DataFrame. `memory` and `threads` bound this process's work.
         workers: Instead of `data`, running workers as `"host:port"`; `"a:1|b:1"` are replicas.
             `timeout`, the `tls_` files, `token_file` and `insecure` say how to reach them.
         link: R's default for the family unless given.
         weights: The name of a column of prior weights.
+        levels: `"stored"` orders a factor's levels as a pandas or Arrow category or a Polars enum
+            does, which picks the reference and the event.
         tests: Null hypotheses, each as terms (`"carrier, origin"`) or values (`"x = 1"`).
         anova: Also test every term that can be dropped.
         cov: `"model"`, or `"robust"` for HC0 standard errors.
@@ -70,7 +74,8 @@ def fit(
         sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
             same `seed` gives the same answer.
         max_rounds: More than the default 2 goes on to the exact MLE.
-        encoding, delimiter, decimal, skip_lines, na, as_text: For CSV files that leave doubt.
+        encoding, delimiter, decimal, date_order, skip_lines, na, as_text: For CSV files that
+            leave doubt.
 
     Raises:
         UsageError, DataError, WorkerError: All are a `PilotGLMError`.

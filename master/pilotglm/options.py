@@ -21,6 +21,7 @@ _FAMILIES = (
     "quasibinomial or quasipoisson."
 )
 _LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Default: as in R."
+_LEVELS = "sorted, or stored to follow a category's own order. The first is the reference."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
 _PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
 _DATA = "Shards to read here: files, folders or URLs."
@@ -35,6 +36,7 @@ class FitOptions:
     family: Annotated[str, Flag(MODEL, "NAME", _FAMILIES)]
     link: Annotated[str | None, Flag(MODEL, "NAME", _LINKS)] = None
     weights: Annotated[str | None, Flag(MODEL, "COLUMN", "Prior weights, as in R.")] = None
+    levels: Annotated[str, Flag(MODEL, "ORDER", _LEVELS)] = "sorted"
     power: Annotated[float | None, Flag(MODEL, "P", "Tweedie's variance power.", float)] = None
     theta: Annotated[float | None, Flag(MODEL, "T", "The negative binomial's shape.", float)] = None
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
@@ -54,8 +56,14 @@ class FitOptions:
     ] = "corrected"
 
     def __post_init__(self) -> None:
-        if not all(isinstance(text, str) for text in (self.weights or "", *self.tests)):
-            raise UsageError("Each test and the name of the weights must be text.")
+        if not isinstance(self.weights, str | None):
+            raise UsageError(
+                f"weights takes the name of a column, not a {type(self.weights).__name__}. Add "
+                "them to the data, as in data.assign(w=...), and give weights='w'."
+            )
+        if not all(isinstance(text, str) for text in self.tests):
+            raise UsageError("Each test must be text, such as 'x1 = 1'.")
+        check_choice("levels", self.levels, ("sorted", "stored"))
         check_choice("method", self.method, METHODS)
         check_choice("sampling", self.sampling, ("guarded", "simple"))
         check_choice("cov", self.cov, ("model", "robust"))

@@ -38,10 +38,11 @@ FORMULA = "y ~ x1 * group + C(count > 0) + I(x2 ^ 2) + I(group == 'b') + offset(
 WORKER = Worker(Shard([simulate(300)]), Scanner(1 << 20, 1))
 PILOT = pilot_request(FORMULA, choose_family("binomial"), "exposure", Sampling(size=50))
 REPLY = WORKER.sample_pilot(PILOT, Watch())
-DESIGN = freeze(parse_formula(FORMULA), REPLY.census)
+MODEL = replace(PILOT.model, types=REPLY.types)
+DESIGN = freeze(parse_formula(FORMULA), MODEL, REPLY.census)
 ZEROS = np.zeros(DESIGN.size)
 POINT = Point(tuple(range(len(DESIGN.terms))), ZEROS, Wanted.OBSERVED)
-DERIVATIVES = DerivativeRequest(PILOT.model, DESIGN, (POINT,), REPLY.fingerprint)
+DERIVATIVES = DerivativeRequest(MODEL, DESIGN, (POINT,), REPLY.fingerprint)
 LOCAL = LocalFitRequest(
     PILOT.model,
     DESIGN,
@@ -134,7 +135,7 @@ def flipped(raw, data):
 def test_requests_and_replies_survive_the_wire():
     assert requests.decode_pilot_request(CALLS["pilot"][0]) == PILOT
     again = requests.decode_derivative_request(CALLS["derivatives"][0])
-    assert (again.model, again.design, again.expect) == (PILOT.model, DESIGN, REPLY.fingerprint)
+    assert (again.model, again.design, again.expect) == (MODEL, DESIGN, REPLY.fingerprint)
     head, body = replies.encode_pilot(REPLY)
     reply = replies.decode_pilot(head, bytearray(body), PILOT)
     assert reply.census.moments == REPLY.census.moments
@@ -173,7 +174,7 @@ def test_a_master_can_use_or_refuses_any_pilot(data):
     with contextlib.suppress(PilotGLMError):
         reply = replies.decode_pilot(head, body, PILOT)
         pooled = merge_replies(PILOT.model, ["a", "b"], [reply, replace(REPLY, files=())])
-        design = freeze(parse_formula(FORMULA), pooled.census)
+        design = freeze(parse_formula(FORMULA), replace(MODEL, types=pooled.types), pooled.census)
         block = Block(PILOT.model.family, Layout(design), pooled.pilot)
         assert len(block.eta(np.zeros(design.size))) == len(pooled.chances)
 

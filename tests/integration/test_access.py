@@ -140,7 +140,8 @@ def test_an_operator_can_limit_columns_and_pilot_rows(shards, start):
         with pytest.raises(UsageError, match="not among those served"):
             binomial(formula, workers=[worker.address], **options)
     assert (
-        "Did you mean 'x1'" in run("worker", "--data", shards[2], "--columns=y,X1", expect=2).stderr
+        "Did you mean 'x1'"
+        in run("worker", "--data", shards[2], "--columns=y,xx1", expect=2).stderr
     )
     assert "group" not in run("status", "--workers", worker.address).stdout
 

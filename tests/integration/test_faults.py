@@ -14,7 +14,6 @@ import pyarrow as pa
 import pytest
 
 from pilotglm import DataError, UsageError, WorkerError
-from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from tests.commands import COMMAND, addresses, free_address, run, wait_until
@@ -269,11 +268,11 @@ def test_a_protocol_mismatch_is_refused_by_either_side(workers):
     assert "master speaks protocol version 9" in refused.value.details()
 
     def newer(_, replies):
-        yield pb.Reply(head=pb.Head(protocol=fields.PROTOCOL + 1))
+        yield pb.Reply(head=pb.Head(protocol=9))
 
     with (
         relay(workers[0].address, newer) as (address, _),
-        pytest.raises(WorkerError, match=f"{address}: The worker speaks protocol version 2"),
+        pytest.raises(WorkerError, match=f"{address}: The worker speaks protocol version 9"),
     ):
         binomial(FORMULA, workers=[address])
 

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import pilotglm
 from pilotglm import UsageError
 from pilotglm.formula.terms import parse_formula
+from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.expressions import evaluate
 from pilotglm_common.model.model import Variable
 from tests.data import binomial, simulate, with_columns
@@ -49,7 +50,10 @@ def test_terms_and_their_names_are_formulaics(terms):
 )
 def test_arithmetic_has_rs_precedence(text, value):
     (variable,) = parse_formula(f"y ~ I({text})").variables.values()
-    assert evaluate(variable.expression, {"x": np.array([3], np.int8)}, 1).tolist() == [value]
+    types = {"x": ColumnType(Kind.NUMBER)}
+    assert evaluate(variable.expression, {"x": np.array([3], np.int8)}, 1, types).tolist() == [
+        value
+    ]
 
 
 @pytest.mark.parametrize(

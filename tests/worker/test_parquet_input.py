@@ -170,7 +170,7 @@ def test_an_absent_or_retyped_column_is_an_error_naming_file_and_column(tmp_path
         (
             "text",
             with_columns(second, x=X[300:].astype(str)),
-            "y ~ C(x)",
+            "y ~ x",
             r"x.* numbers in .*0\.parquet but text in .*1\.parquet",
         ),
     ):

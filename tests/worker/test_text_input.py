@@ -165,7 +165,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(fit, content, text, se
         ("y,x\n1,1\n2,inf\n3,2\n", "infinite"),
         ("y,x\n", "no rows"),
         ("\n \n", "no rows"),
-        (b"PK\x03\x04rest", "workbook"),
+        (b"PK\x03\x04rest", "zip archive that is damaged"),
         (gzip.compress(PLAIN.encode())[:-20], "Cannot read"),
         (np.random.default_rng(0).bytes(4_000), "neither Parquet nor text"),
     ],

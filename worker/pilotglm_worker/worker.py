@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
+from pilotglm_common.message_text import listed
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -20,20 +22,26 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
+from pilotglm_common.model.columns.types import Kind, Mark
 from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.untyped import read_otherwise
+from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.pilot import Sampler, limited, most_rows
 from pilotglm_worker.answers.sums import Summer
-from pilotglm_worker.reading.columns import Kind
-from pilotglm_worker.reading.shard import Shard, Snapshot
+from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
-from pilotglm_worker.scanning.model_frames import check_columns, frame_of
+from pilotglm_worker.scanning.model_columns import bind
+from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 
 # While it is thinned, the pilot is held as twice its rows, then joined, then picked from.
 _PILOT_COPIES = 4
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
+_Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
 
 class Worker:
@@ -42,17 +50,19 @@ class Worker:
 
     def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
         snapshot = self.shard.snapshot(watch.check)
-        snapshot.require(request.mentioned)
+        snapshot.names.check_apart((*request.model.columns, *request.mentioned))
+        snapshot.having(request.mentioned)
         others = [] if request.all_except is None else snapshot.others(request.all_except)
-        model = request.model.with_columns(others)
-        check_columns(model, snapshot)
+        model, snapshot = bind(request.model.with_columns(others), snapshot)
 
         sampling, width = request.sampling, len(model.inputs)
         most_bytes = min(self.scanner.memory.ceiling // _PILOT_COPIES, limits.REPLY_BYTES)
         crossings = expand_crossings(request.crossings, others)
         sampler = Sampler(model, sampling, crossings, request.checksum, snapshot.rows, most_bytes)
         has_factors = any(each.factor for each in model.variables) or any(
-            snapshot.kind(name) is Kind.TEXT for name in model.columns
+            each.kind is not Kind.NUMBER or Mark.CATEGORY in each.marks or Mark.FOLDER in each.marks
+            for each in model.types.values()
+            if each.kind not in (Kind.DATE, Kind.CLOCK, Kind.MISSING)
         )
         guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
         needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
@@ -72,18 +82,19 @@ class Worker:
             tuple(others),
             tuple(snapshot.columns) if snapshot.rows and request.all_except is not None else (),
             tuple((part.name, part.mark) for part in snapshot.parts),
-            tuple(notices),
+            (*notices, *_old_master(model)),
+            model.types if model.typed else {},
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
-        return self._derivatives(request, self._snapshot_for(request, watch), watch)
+        return self._derivatives(*self._bound(request, watch), watch)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.answers.local_fit import (
             fit_locally,
         )  # SciPy, which the two rounds never need
 
-        snapshot = self._snapshot_for(request, watch)
+        request, snapshot = self._bound(request, watch)
         if not request.expect.rows:
             return LocalFitReply(())
         model, design = request.model, request.design
@@ -118,15 +129,15 @@ class Worker:
         frame, layout = stack(frames), Layout(request.design)
         return Block(model.family, layout, frame) if frame.rows == request.expect.rows else None
 
-    def _snapshot_for(self, request: DerivativeRequest | LocalFitRequest, watch: Watch) -> Snapshot:
+    def _bound(self, request: _Later, watch: Watch) -> tuple[_Later, Snapshot]:
         snapshot = self.shard.snapshot(watch.check)
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
             raise DataError(
                 f"The shard changed between the rounds of this fit ({self.shard.name}). "
                 "Fit again once its files are at rest."
             )
-        check_columns(request.model, snapshot)
-        return snapshot
+        model, snapshot = bind(request.model, snapshot)
+        return replace(request, model=model), snapshot
 
     def _derivatives(
         self, request: DerivativeRequest, snapshot: Snapshot, watch: Watch, held: int = 0
@@ -146,3 +157,20 @@ class Worker:
                 "shard changed, or its replicas do not hold the same data."
             )
         return DerivativeReply(rows, packed)
+
+
+def _old_master(model: Model) -> list[Notice]:
+    """It gets the untyped reading, by which it also predicts; but is told where that matters."""
+    if model.typed:
+        return []
+    slopes = (
+        use.column
+        for use in model.uses
+        if use.role is Role.BARE
+        and not use.in_response
+        and (column := model.types[use.column]).kind is Kind.NUMBER
+        and Mark.CATEGORY in column.marks
+    )
+    columns = listed([repr(name) for name in sorted({*read_otherwise(model), *slopes})])
+    message = f"This master is older than its worker, and may have misread {columns}. Upgrade it."
+    return [Notice("old-master", message)] if columns else []

@@ -1,15 +1,16 @@
 """A frame's rows, encoded by a design. Plain numeric columns and factor codes are not copied."""
 
 import math
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design, Part
-from pilotglm_common.model.expressions import as_numbers
-from pilotglm_common.model.factors import Coded, factorise, path_numbers, positions
+from pilotglm_common.model.factors import Coded, factorise, level_name, positions, spelled_numbers
 from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.numerics.arrays import Codes, Floats
 
@@ -65,9 +66,12 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
     values, known = frame.series[label], design.levels[label]
     coded = values if isinstance(values, Coded) else factorise(values)
     levels = coded.levels
-    if not isinstance(known[0], str):  # folder names, or new rows with a stray word among them
-        spelled = [path_numbers([x]) if isinstance(x, str) else None for x in levels]
-        levels = tuple(n[0] if n else x for n, x in zip(spelled, levels, strict=True))
+    if isinstance(known[0], str):  # numbers here, where another shard has text
+        levels = tuple(map(level_name, levels))
+    elif isinstance(levels[0], str):  # numerals, or new rows with a stray word among them
+        exact = {str(x): x for x in known if isinstance(x, Decimal)}
+        spelled = [(x, spelled_numbers([x])) for x in levels]
+        levels = tuple(exact.get(str(x), number[0] if number else x) for x, number in spelled)
     return coded, positions(levels, known)
 
 

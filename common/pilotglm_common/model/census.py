@@ -72,7 +72,7 @@ class Census:
     cells: Mapping[tuple[str, ...], Cells] = field(default_factory=dict)
     # The weighted sum of the response: by level for text, else under the key 1.
     response: Mapping[Level, float] = field(default_factory=dict)
-    from_paths: frozenset[str] = frozenset()  # variables read from Hive folder names
+    numerals: frozenset[str] = frozenset()  # variables whose levels are `Coded.numerals`
 
     def levels(self, label: str) -> tuple[Level, ...] | None:
         """A factor's levels; None for a numeric variable."""
@@ -100,7 +100,7 @@ def merge(a: Census, b: Census) -> Census:
         response={
             k: a.response.get(k, 0) + b.response.get(k, 0) for k in {**a.response, **b.response}
         },
-        from_paths=a.from_paths | b.from_paths,
+        numerals=a.numerals | b.numerals,
     )
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,11 @@ class Design:
     terms: tuple[Term, ...]
     levels: Mapping[str, tuple[Level, ...]] = field(default_factory=dict)  # of each factor
     event: Level | None = None  # the level of a two-valued response that counts as 1
+    # Names that are not the levels themselves: zoned dates are matched in UTC, and named locally.
+    level_names: Mapping[str, Mapping[Level, str]] = field(default_factory=dict)
+
+    def name_of(self, label: str, level: Level) -> str:
+        return self.level_names.get(label, {}).get(level) or level_name(level)
 
     def factors(self, term: Term) -> list[Part]:
         return [part for part in term.parts if part.label in self.levels]
@@ -78,7 +83,7 @@ class Design:
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(
-            ":".join(_part_name(part, cell) for part in term.parts) or "Intercept"
+            ":".join(self._part_name(part, cell) for part in term.parts) or "Intercept"
             for term in self.terms
             for cell in self.cells(term)
         )
@@ -102,13 +107,12 @@ class Design:
     def subset(self, terms: Sequence[int]) -> "Design":
         if len(terms) == len(self.terms):
             return self
-        return Design(tuple(self.terms[t] for t in terms), self.levels, self.event)
+        return replace(self, terms=tuple(self.terms[t] for t in terms))
 
     def columns(self, terms: Sequence[int]) -> Indices:
         return np.array([column for t in terms for column in self.spans[t]], np.int64)
 
-
-def _part_name(part: Part, cell: Mapping[str, Level]) -> str:
-    if part.label not in cell:
-        return part.label
-    return f"{part.label}[{'T.' if part.contrast else ''}{level_name(cell[part.label])}]"
+    def _part_name(self, part: Part, cell: Mapping[str, Level]) -> str:
+        if part.label not in cell:
+            return part.label
+        return f"{part.label}[{'T.' * part.contrast}{self.name_of(part.label, cell[part.label])}]"

@@ -1,15 +1,19 @@
 """The expression trees that a worker evaluates. It never evaluates text."""
 
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.model.factors import Coded
-from pilotglm_common.numerics.arrays import AnyArray, Floats
+from pilotglm_common.model.columns import dates
+from pilotglm_common.model.columns.times import Times
+from pilotglm_common.model.columns.types import ColumnType
+from pilotglm_common.model.columns.values import Values, as_numbers
+from pilotglm_common.model.comparisons import COMPARISONS, Operand, compare, compare_as_text
+from pilotglm_common.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Column:
 @dataclass(frozen=True)
 class Literal:
     value: float | str
+    digits: str = ""  # a number as written, if it has more of them than `value`
 
 
 @dataclass(frozen=True)
@@ -29,21 +34,13 @@ class Call:
 
 
 Expression: TypeAlias = Column | Literal | Call
-Values: TypeAlias = AnyArray | Coded
+Types: TypeAlias = Mapping[str, ColumnType] | None  # None in an untyped model
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "exp": np.exp,
     "sqrt": np.sqrt,
     "abs": np.abs,
-}
-COMPARISONS: dict[str, Callable[..., Any]] = {
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
 }
 _LOGIC: dict[str, Callable[..., Any]] = {
     "&": np.logical_and,
@@ -76,36 +73,45 @@ def columns_of(expression: Expression) -> list[str]:
     return [node.name for node in walk(expression) if isinstance(node, Column)]
 
 
-def evaluate(expression: Expression, columns: Mapping[str, Values], rows: int) -> Values:
+def constant_of(expression: Expression) -> float | None:
+    """Its value, if it is made of numbers alone."""
+    leaves = (node for node in walk(expression) if not isinstance(node, Call))
+    if any(isinstance(node, Column) or isinstance(node.value, str) for node in leaves):
+        return None
+    with np.errstate(all="ignore"):
+        return float(_evaluate(expression, {}, None))
+
+
+def evaluate(
+    expression: Expression, columns: Mapping[str, Values], rows: int, types: Types
+) -> Values:
     """One value a row, from columns with nothing missing. Arithmetic is in float64."""
     if isinstance(expression, Column):
         return columns[expression.name]
     with np.errstate(all="ignore"):  # the caller counts and reports what is not finite
-        value = _evaluate(expression, columns)
+        value = _evaluate(expression, columns, types)
     if isinstance(value, str):
         raise DataError(f"The text {value!r} can only be compared with a text column.")
     return value if np.ndim(value) else np.full(rows, value)
 
 
-def as_numbers(values: Values, name: str) -> Floats:
-    if not isinstance(values, Coded):
-        return np.ascontiguousarray(values, np.float64)
-    numbers = values.numbers()
-    if numbers is None:
-        example = "".join(f", such as {values.levels[i]!r}" for i in values.used()[:1])
-        raise DataError(f"{name!r} holds text{example}, where the model needs numbers.")
-    return numbers
-
-
-def _evaluate(expression: Expression, columns: Mapping[str, Values]) -> Any:
+def _evaluate(expression: Expression, columns: Mapping[str, Values], types: Types) -> Any:
     if isinstance(expression, Literal):
         return expression.value
     if isinstance(expression, Column):
         return columns[expression.name]
     name, nodes = expression.operation, expression.arguments
-    values = [_evaluate(node, columns) for node in nodes]
-    if name in COMPARISONS and (compared := _compare_text(name, *values)) is not None:
-        return compared
+    values = [_evaluate(node, columns, types) for node in nodes]
+    if name in COMPARISONS:
+        if types is None:
+            compared = compare_as_text(name, *values)
+        else:
+            operands = (_operand(*each, columns, types) for each in zip(nodes, values, strict=True))
+            compared = compare(name, *operands)
+        if compared is not None:
+            return compared
+    if name == "/" and isinstance(values[0], Times) and isinstance(values[1], str):
+        return _in_units(*values)
     if text := [value for value in values if isinstance(value, str)]:
         raise DataError(f"The text {text[0]!r} can only be compared with a text column.")
     numbers = [
@@ -121,14 +127,25 @@ def _evaluate(expression: Expression, columns: Mapping[str, Values]) -> Any:
     return result
 
 
-def _compare_text(name: str, left: Any, right: Any) -> AnyArray | None:
-    """Compare levels, not rows. None unless both sides are text."""
-    compare = COMPARISONS[name]
-    if isinstance(left, Coded) and isinstance(right, str):
-        return np.array([compare(level, right) for level in left.levels], bool)[left.codes]
-    if isinstance(left, str) and isinstance(right, Coded):
-        return np.array([compare(left, level) for level in right.levels], bool)[right.codes]
-    if isinstance(left, Coded) and isinstance(right, Coded) and left.numbers() is None:
-        levels = tuple(sorted({*left.levels, *right.levels}, key=str))
-        return np.asarray(compare(left.recoded(levels).codes, right.recoded(levels).codes))
-    return None
+def _operand(
+    node: Expression, value: Any, columns: Mapping[str, Values], types: Mapping[str, ColumnType]
+) -> Operand:
+    if isinstance(node, Column):
+        return Operand(value, node.name, types[node.name])
+    while isinstance(node, Call) and node.operation in ("negate", "abs"):  # they lose no digits
+        node = node.arguments[0]
+    if isinstance(node, Literal) and node.digits:
+        return Operand(value, exact=Decimal(node.digits).copy_sign(Decimal(float(value))))
+    if isinstance(node, Column):
+        dtype = getattr(columns[node.name], "dtype", None)
+        narrow = dtype if dtype in (np.float16, np.float32) else types[node.name].narrow
+        return Operand(value if narrow is None else value.astype(narrow))
+    return Operand(value)
+
+
+def _in_units(durations: Times, text: str) -> Floats:
+    try:
+        unit = dates.parse_duration(text)
+    except ValueError as error:
+        raise DataError(f"A duration is divided by {text!r}, which {error}.") from None
+    return np.asarray(durations.ticks.astype(np.float64) * durations.unit / unit)

@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from decimal import Decimal
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # 1 == 1.0 == True in Python, with one hash, so numbers of any type share their levels.
-Level: TypeAlias = str | int | float
+# A Decimal is only for a fraction that has more digits than a float.
+Level: TypeAlias = str | int | float | Decimal
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +23,14 @@ class Coded:
 
     codes: Codes
     levels: tuple[Level, ...]
-    # Text from Hive folder names. Whether it is a number is decided over all shards.
-    from_path: bool = False
+    # Folder names or cells as written. Whether they are numbers is decided over all shards.
+    numerals: bool = False
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: slice | Indices) -> "Coded":
-        return Coded(self.codes[rows], self.levels, self.from_path)
+        return Coded(self.codes[rows], self.levels, self.numerals)
 
     def used(self) -> Indices:
         return np.flatnonzero(np.bincount(self.codes + 1, minlength=1)[1:])
@@ -36,16 +38,24 @@ class Coded:
     def recoded(self, levels: tuple[Level, ...]) -> "Coded":
         """The same rows as codes into `levels`. A value not among them becomes missing."""
         if levels[: len(self.levels)] == self.levels:
-            return Coded(self.codes, levels, self.from_path)
+            return Coded(self.codes, levels, self.numerals)
         table = np.append(positions(self.levels, levels), np.int32(-1))
-        return Coded(table[self.codes], levels, self.from_path)
+        return Coded(table[self.codes], levels, self.numerals)
+
+    def relabelled(self, names: Sequence[Level]) -> "Coded":
+        """With a new name for each level. Levels that get one name become one."""
+        levels = union([names])
+        return Coded(
+            self.codes if len(levels) == len(names) else positions(names, levels)[self.codes],
+            levels,
+        )
 
     def compacted(self) -> "Coded":
         return self.recoded(tuple(self.levels[i] for i in self.used()))
 
     def numbers(self) -> Floats | None:
-        """The rows as numbers, if these are folder names that all spell one."""
-        values = path_numbers(self.levels) if self.from_path else None
+        """The rows as numbers, if these are numerals that all spell one."""
+        values = spelled_numbers(self.levels) if self.numerals else None
         return None if values is None else np.array([*values, np.nan])[self.codes]
 
 
@@ -62,7 +72,7 @@ def union(groups: Iterable[Sequence[Level]]) -> tuple[Level, ...]:
 def concatenate(parts: Sequence[Coded]) -> Coded:
     levels = union(part.levels for part in parts)
     codes = np.concatenate([part.recoded(levels).codes for part in parts])
-    return Coded(codes, levels, all(part.from_path for part in parts))
+    return Coded(codes, levels, all(part.numerals for part in parts))
 
 
 def factorise(values: AnyArray) -> Coded:
@@ -83,8 +93,8 @@ def factorise(values: AnyArray) -> Coded:
     return Coded(np.searchsorted(distinct, values).astype(np.int32), tuple(levels))
 
 
-def path_numbers(levels: Sequence[Level]) -> list[int | float] | None:
-    """The numbers that folder names spell, or None unless all do. Booleans count."""
+def spelled_numbers(levels: Sequence[Level]) -> list[int | float] | None:
+    """The numbers that these spell, or None unless all do. Booleans count."""
     numbers: list[int | float] = []
     for level in levels:
         text = str(level).lower()
@@ -98,6 +108,27 @@ def path_numbers(levels: Sequence[Level]) -> list[int | float] | None:
             except ValueError:
                 return None
     return numbers if all(abs(number) < 1e300 for number in numbers) else None
+
+
+def exact_level(number: Decimal) -> Level:
+    """The level that the same number has in any other type, if one holds it."""
+    if number == number.to_integral_value():
+        return int(number)
+    return (
+        float(number)
+        if Decimal(repr(float(number))) == number
+        else Decimal(f"{number:f}".rstrip("0"))
+    )
+
+
+def level_to_json(level: Level | None) -> Any:
+    return {"digits": str(level)} if isinstance(level, Decimal) else level
+
+
+def level_from_json(stored: Any) -> Level:
+    if isinstance(stored, str | int | float):
+        return stored
+    return exact_level(Decimal(str(stored["digits"])))
 
 
 def level_name(level: Level) -> str:

@@ -100,6 +100,7 @@ def choose_family(
 ) -> Family:
     """Validate a user's choice, and fill in the default link."""
     known = {each.replace("-", ""): each for each in _DISTRIBUTIONS}
+    known["normal"] = "gaussian"
     spelled = "".join(c for c in str(name).lower() if c not in "-_. ")
     if spelled not in known:
         raise UsageError(f"Unknown family {name!r}. {suggestion(str(name), _DISTRIBUTIONS)}")

@@ -1,12 +1,14 @@
 """What a model reads from each row, before any data has been seen."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pilotglm_common import limits
+from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.uses import Role, Use, uses_in
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Model:
     variables: tuple[Variable, ...]
     offsets: tuple[Variable, ...] = ()
     weights: str | None = None
+    # Of the columns: empty until a shard has found them. Rows are made to conform to these.
+    types: Mapping[str, ColumnType] = field(default_factory=dict, hash=False)
+    # Without this, as for the first release, dates are text in UTC and numbers are doubles.
+    typed: bool = True
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
@@ -36,6 +42,28 @@ class Model:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(n for each in self.inputs for n in columns_of(each.expression)))
+
+    @cached_property
+    def uses(self) -> tuple[Use, ...]:
+        def of(variable: Variable, role: Role) -> list[Use]:
+            return list(uses_in(variable.expression, Role.LEVELS if variable.factor else role))
+
+        found = [use._replace(in_response=True) for use in of(self.response, Role.BARE)]
+        found += [use for each in self.variables for use in of(each, Role.BARE)]
+        others = self.inputs[1 + len(self.variables) :]
+        return (*found, *(use for each in others for use in of(each, Role.NUMBERS)))
+
+    @cached_property
+    def roles(self) -> dict[str, set[Role]]:
+        found: dict[str, set[Role]] = {name: set() for name in self.columns}
+        for use in self.uses:
+            found[use.column].add(use.role)
+        return found
+
+    def type_of(self, variable: Variable) -> ColumnType | None:
+        """If it is one column, bare or in C()."""
+        node = variable.expression
+        return self.types.get(node.name) if self.typed and isinstance(node, Column) else None
 
     def with_columns(self, names: Sequence[str]) -> "Model":
         """With the columns that `.` stands for as further variables."""

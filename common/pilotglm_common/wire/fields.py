@@ -1,18 +1,21 @@
 """The pieces that requests and replies share."""
 
 import math
+import re
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import Fingerprint
-from pilotglm_common.model.factors import Level
+from pilotglm_common.model.factors import Level, exact_level
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1
+TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
 PIECE_BYTES = 1 << 17
 
 
@@ -30,9 +33,9 @@ def require(condition: object, what: str) -> None:
 
 
 def check_protocol(theirs: int, they: str, we: str) -> None:
-    if theirs != PROTOCOL:
+    if theirs not in (PROTOCOL, TYPED_PROTOCOL):
         raise VersionError(
-            f"The {they} speaks protocol version {theirs} and the {we} version {PROTOCOL}. "
+            f"The {they} speaks protocol version {theirs} and the {we} version {TYPED_PROTOCOL}. "
             "Install the same pilotglm on both."
         )
 
@@ -55,12 +58,19 @@ def encode_level(level: Level) -> pb.Level:
         return pb.Level(truth=level)
     if isinstance(level, int) and -(2**63) <= level < 2**64:
         return pb.Level(integer=level) if level < 2**63 else pb.Level(large_integer=level)
-    return pb.Level(number=level)
+    return pb.Level(number=level) if isinstance(level, float) else pb.Level(digits=str(level))
+
+
+def decode_digits(text: str) -> Decimal:
+    require(re.fullmatch(r"-?[0-9]{1,400}(\.[0-9]{1,400})?(E[-+][0-9]{1,3})?", text), "digits")
+    return Decimal(text)
 
 
 def decode_level(message: pb.Level) -> Level:
     kind = message.WhichOneof("value")
     require(kind is not None and math.isfinite(message.number), "level")
+    if kind == "digits":
+        return exact_level(decode_digits(message.digits))
     level: Level = getattr(message, str(kind))
     return level
 

@@ -1,13 +1,18 @@
 """Models and designs on the wire."""
 
 import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from pilotglm_common import limits
+from pilotglm_common.model.columns import periods
+from pilotglm_common.model.columns.types import ColumnType, Kind, marks_named
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal, walk
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.wire.fields import (
+    decode_digits,
     decode_level,
     decode_levels,
     encode_level,
@@ -27,6 +32,8 @@ def encode_model(model: Model) -> pb.Model:
         variables=[_encode_variable(each) for each in model.variables],
         offsets=[_encode_variable(each) for each in model.offsets],
         weights=model.weights,
+        typed=model.typed,
+        types=encode_types(model.types),
     )
 
 
@@ -44,11 +51,46 @@ def decode_model(message: pb.Model) -> Model:
         tuple(_decode_variable(each) for each in message.variables),
         tuple(_decode_variable(each) for each in message.offsets),
         message.weights if message.HasField("weights") else None,
+        typed=message.typed,
     )
     require(len({each.label for each in model.variables}) == len(model.variables), "labels")
     require(model.columns, "model")
     limits.enforce("columns", len(model.columns), limits.COEFFICIENTS)
-    return model
+    return replace(model, types=decode_types(message.types, model.columns))
+
+
+def encode_types(types: Mapping[str, ColumnType]) -> list[pb.ColumnType]:
+    return [
+        pb.ColumnType(
+            column=name,
+            kind=each.kind.name,
+            marks=sorted(mark.name for mark in each.marks),
+            zones=sorted(each.zones),
+            frequency=each.frequency,
+            orders=[encode_levels(order) for order in each.orders],
+            spellings=sorted(each.spellings),
+        )
+        for name, each in types.items()
+    ]
+
+
+def decode_types(
+    messages: Sequence[pb.ColumnType], columns: Sequence[str]
+) -> dict[str, ColumnType]:
+    """Of all the columns, or of none."""
+    require(sorted(each.column for each in messages) in ([], sorted(columns)), "column types")
+    types = {}
+    for each in messages:
+        kind = Kind.__members__.get(each.kind, Kind.OTHER)
+        known = periods.canonical(each.frequency) if kind is Kind.PERIOD else ""
+        stored = sum(len(order.levels) for order in each.orders)
+        require(known == each.frequency and stored <= limits.STORED_CATEGORIES, "column types")
+        orders = tuple(decode_levels(order) for order in each.orders)
+        require(len({isinstance(order[0], str) for order in orders}) < 2, "column types")
+        zones, spellings = frozenset(each.zones), frozenset(each.spellings)
+        marks = marks_named(each.marks)
+        types[each.column] = ColumnType(kind, marks, zones, each.frequency, orders, spellings)
+    return types
 
 
 def _encode_variable(variable: Variable) -> pb.Variable:
@@ -61,7 +103,7 @@ def _encode_variable(variable: Variable) -> pb.Variable:
         elif isinstance(node.value, str):
             nodes.append(pb.Node(text=node.value))
         else:
-            nodes.append(pb.Node(number=node.value))
+            nodes.append(pb.Node(number=node.value, digits=node.digits))
     return pb.Variable(label=variable.label, nodes=nodes, factor=variable.factor)
 
 
@@ -79,7 +121,10 @@ def _decode_variable(message: pb.Variable) -> Variable:
             stack.append((Column(node.column), 1))
         else:
             require(kind is not None and math.isfinite(node.number), "literal")
-            stack.append((Literal(node.text if kind == "text" else node.number), 1))
+            digits = node.digits and str(decode_digits(node.digits))
+            stack.append(
+                (Literal(node.text) if kind == "text" else Literal(node.number, digits), 1)
+            )
     require(len(stack) == 1 and "\0" not in message.label, "expression")
     return Variable(message.label, stack[0][0], message.factor)
 

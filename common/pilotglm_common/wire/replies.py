@@ -31,6 +31,7 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.models import decode_types, encode_types
 
 _MOST_ROWS = 1 << 53
 
@@ -113,13 +114,14 @@ def encode_pilot(reply: PilotReply) -> Encoded:
             kind.ResponseSum(level=fields.encode_level(level), sum=total)
             for level, total in census.response.items()
         ],
-        from_paths=sorted(census.from_paths),
+        from_paths=sorted(census.numerals),
         series=list(reply.pilot.series) if reply.pilot.rows else [],
         fingerprint=fields.encode_fingerprint(reply.fingerprint),
         others=reply.others,
         stored_order=reply.stored_order,
         files=[kind.File(name=name, mark=mark) for name, mark in reply.files],
         notices=[kind.Notice(code=code, message=message) for code, message in reply.notices],
+        types=encode_types(reply.types),
     )
     arrays: list[AnyArray] = []
     for label in summary.series:
@@ -141,6 +143,8 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
     require(len(set(labels)) == len(labels), "columns")
     census = _decode_census(summary, set(labels), model.family.distribution.is_binomial)
 
+    types = decode_types(summary.types, model.columns)
+
     *arrays, chances = _from_ipc(body, len(summary.series) + 1)
     require(chances.dtype == np.float64 and ((chances > 0) & (chances <= 1)).all(), "chances")
     require(len(chances) <= census.rows, "number of pilot rows")
@@ -159,7 +163,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
                 values.dtype == np.int32 and 0 <= values.min() <= values.max() < len(levels),
                 "codes",
             )
-            series[label] = Coded(values, levels, label in census.from_paths)
+            series[label] = Coded(values, levels, label in census.numerals)
     return PilotReply(
         census,
         Frame(len(chances), series),
@@ -169,6 +173,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
         tuple(summary.stored_order),
         tuple((each.name, each.mark) for each in summary.files),
         tuple(Notice(each.code, each.message) for each in summary.notices),
+        types,
     )
 
 
@@ -190,14 +195,14 @@ def _decode_census(summary: pb.PilotSummary, labels: set[str], binomial: bool) -
         moments={m.label: Moments(m.mean, m.squares, m.low, m.high) for m in summary.moments},
         cells={tuple(each.labels): _decode_cells(each, summary.rows) for each in summary.cells},
         response={fields.decode_level(each.level): each.sum for each in summary.response},
-        from_paths=frozenset(summary.from_paths),
+        numerals=frozenset(summary.from_paths),
     )
     if not census.rows:
-        require(not (census.moments or census.cells or census.from_paths), "empty census")
+        require(not (census.moments or census.cells or census.numerals), "empty census")
         return census
     coded = labels - census.moments.keys()
     require(census.weight > 0 and census.moments.keys() <= labels and () in census.cells, "census")
-    require(census.from_paths <= coded and coded.isdisjoint((OFFSET, WEIGHTS)), "factors")
+    require(census.numerals <= coded and coded.isdisjoint((OFFSET, WEIGHTS)), "factors")
     require(all((label,) in census.cells for label in coded - {RESPONSE}), "factors")
     require(binomial or RESPONSE not in coded, "response")
     for each in census.moments.values():

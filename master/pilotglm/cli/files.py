@@ -85,7 +85,7 @@ def predict(
             for x in ([each] if each in snapshot.columns else each.split(","))
         ]
         absent = write_predictions(predictor, snapshot, named, out, show)
-    for notice in snapshot.notices([*predictor.columns, *named]):
+    for notice in predictor.bound(snapshot.having(named))[1].notices([*predictor.columns, *named]):
         say("Warning", notice.message)
     without = f", {absent:,} of them with no prediction" if absent else ""
     say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")

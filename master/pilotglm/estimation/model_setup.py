@@ -13,6 +13,7 @@ from pilotglm.estimation.pooling import PooledPilot, merge_replies
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
+from pilotglm.formula.levels import order_notices
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import WorkerError
@@ -50,8 +51,12 @@ class ModelSetup:
         places = [span.start + RESIDUAL for _, span in request.packings]
         shards = self.pooled.shards
         residuals = np.zeros((len(shards), len(points)))
-        requests = {k: replace(request, expect=each.fingerprint) for k, each in enumerate(shards)}
-        for k, reply in enumerate(self.cluster.compute_derivatives(requests)):
+        requests = {
+            k: replace(request, model=each.reading(self.model), expect=each.fingerprint)
+            for k, each in enumerate(shards)
+            if not each.set_aside
+        }
+        for k, reply in zip(requests, self.cluster.compute_derivatives(requests), strict=True):
             if reply.rows != shards[k].census.rows:
                 raise WorkerError(
                     f"{shards[k].name} summed {reply.rows:,} rows after counting "
@@ -88,9 +93,16 @@ def sample_pilot(
     pooled = merge_replies(request.model, cluster.names, list(cluster.sample_pilot(requests)))
 
     formula = expanded(text, pooled.others, pooled.stored_order)
-    design = freeze(formula, pooled.census)
+    model = model_of(formula, options.chosen_family, options.weights)
+    types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
+    model, stored = replace(model, types=types, typed=bool(types)), options.levels == "stored"
+    if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
+        raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
+    design = freeze(formula, model, pooled.census, stored)
+    if not stored:
+        notices = order_notices(model, design, pooled.census, set(formula.references))
+        pooled = replace(pooled, notices=(*pooled.notices, *notices))
     centring = Centring.of(design)
     hypotheses = [Hypothesis("", {}), *hypotheses_of(design, options.tests, options.anova)]
     submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
-    model = model_of(formula, options.chosen_family, options.weights)
     return ModelSetup(text, options, cluster, pooled, model, design, centring, submodels, pool)

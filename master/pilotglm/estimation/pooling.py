@@ -1,17 +1,21 @@
 """Round 1's replies, checked against each other and merged."""
 
 import functools
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pilotglm.columns.agreement import agreed_types, without_blank
+from pilotglm.columns.notices import old_workers, type_notices
+from pilotglm.columns.numerals import settle_numerals
+from pilotglm.columns.spelling import spelled_alike
 from pilotglm_common.errors import DataError
-from pilotglm_common.folder_names import settle_types
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Fingerprint, Notice, PilotReply
 from pilotglm_common.model.census import Census, merge
+from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.frame import RESPONSE, Frame, stack
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
@@ -23,6 +27,14 @@ class ShardSummary:
     census: Census  # without its cells
     pilot_rows: slice
     fingerprint: Fingerprint
+    types: Mapping[str, ColumnType]
+    set_aside: bool  # other shards showed that all its rows are incomplete, so it is asked no more
+
+    def reading(self, model: Model) -> Model:
+        """As this shard read it in round 1, so that a replica reads it alike."""
+        absent = ColumnType(Kind.MISSING)  # an empty shard has no columns for `.`
+        types = {x: self.types.get(x, absent) for x in model.columns} if self.types else {}
+        return replace(model, types=types, typed=bool(types))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +46,42 @@ class PooledPilot:
     others: tuple[str, ...]
     stored_order: tuple[str, ...]
     notices: tuple[Notice, ...]
+    types: Mapping[str, ColumnType]  # none if no worker reports any
 
 
 def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotReply]) -> PooledPilot:
     _check_distinct(names, replies)
+    replies = spelled_alike(replies)
+    alone, replies = replies, [without_blank(reply, replies) for reply in replies]
     _check_faults(names, replies)
-    replies = settle_types(replies, model)
-    filled = [
-        (name, reply) for name, reply in zip(names, replies, strict=True) if reply.census.rows
-    ]
     _check_same_columns([(n, r) for n, r in zip(names, replies, strict=True) if r.stored_order])
-    for name, reply in filled[1:]:
-        _check_alike(model, filled[0], (name, reply))
+    first = next((reply for reply in replies if reply.census.rows), replies[0])
+    model = model.with_columns(first.others)
+    replies, notices = settle_numerals(replies, model)
+    filled = [(_place(n, r), r) for n, r in zip(names, replies, strict=True) if r.census.rows]
+    types = agreed_types(model, filled)
     census = functools.reduce(merge, (reply.census for reply in replies))
     if not census.rows:
         raise DataError(_why_no_rows(census, names, replies))
     _check_response(model, census)
 
-    shards, notices, start = [], [], 0
-    for name, reply in zip(names, replies, strict=True):
+    model = replace(model, types=types)
+    untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
+    notices += [*type_notices(model), *old_workers(model, untyped)]
+    shards, start = [], 0
+    for name, reply, own in zip(names, replies, alone, strict=True):
         rows = slice(start, start := start + reply.pilot.rows)
-        shards.append(ShardSummary(name, replace(reply.census, cells={}), rows, reply.fingerprint))
+        counts, set_aside = (
+            replace(reply.census, cells={}),
+            reply.census.dropped != own.census.dropped,
+        )
+        shards.append(ShardSummary(name, counts, rows, reply.fingerprint, reply.types, set_aside))
         notices += [
             Notice(code, text if name in text else f"Shard {name}: {text}")
             for code, text in reply.notices
         ]
     if not start:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
-    first = filled[0][1]
     return PooledPilot(
         census,
         stack([reply.pilot for reply in replies]),
@@ -70,6 +90,7 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
         first.others,
         first.stored_order,
         tuple(notices),
+        types,
     )
 
 
@@ -92,13 +113,17 @@ def _check_distinct(names: Sequence[str], replies: Sequence[PilotReply]) -> None
 
 
 def _check_faults(names: Sequence[str], replies: Sequence[PilotReply]) -> None:
-    found: dict[str, dict[str, int]] = defaultdict(dict)
+    found: dict[str, Counter[str]] = defaultdict(Counter)
+    endings: dict[str, list[str]] = defaultdict(list)
     for name, reply in zip(names, replies, strict=True):
         for message, count in reply.census.faults.items():
-            found[message][name] = count
-    for message, counts in found.items():
-        rows = f"{counted(sum(counts.values()), 'row')} of {listed(list(counts), 3)}"
-        raise DataError(message.replace("{rows}", rows))
+            cause, _, ending = message.partition("{rows}")
+            found[cause][name] += count
+            endings[cause].append(ending)
+    for cause, counts in found.items():
+        rows = f"{counted(counts.total(), 'row')} of {listed(list(counts), 3)}"
+        # Advice that begins with "If" fitted some rows, and gives way to any other.
+        raise DataError(cause + rows + min(endings[cause], key=lambda x: x.startswith(". If")))
 
 
 def _check_same_columns(shards: list[tuple[str, PilotReply]]) -> None:
@@ -109,23 +134,6 @@ def _check_same_columns(shards: list[tuple[str, PilotReply]]) -> None:
                     f"The column {min(extra)!r} is absent from {_place(*lacking)}, though "
                     f"{_place(*having)} has it, so `.` is ambiguous. Name the terms instead."
                 )
-
-
-def _check_alike(model: Model, a: tuple[str, PilotReply], b: tuple[str, PilotReply]) -> None:
-    def holds(census: Census, label: str) -> str:
-        if label in census.moments:
-            return "numbers"
-        levels = census.cells[() if label == RESPONSE else (label,)].levels[0]
-        return "text" if isinstance(levels[0], str) else "numbers"
-
-    for label in (RESPONSE, *(each.label for each in model.variables), *a[1].others):
-        first, second = holds(a[1].census, label), holds(b[1].census, label)
-        if first != second:
-            raise DataError(
-                f"{model.response.label if label == RESPONSE else label!r} holds {first} in "
-                f"{_place(*a)} but {second} in {_place(*b)}. Store it as one type; for CSV, "
-                "give --as-text or --na."
-            )
 
 
 def _why_no_rows(census: Census, names: Sequence[str], replies: Sequence[PilotReply]) -> str:

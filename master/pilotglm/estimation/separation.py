@@ -109,7 +109,9 @@ def one_sided_cells(
                     for a, (x, i) in enumerate(zip(labels, index, strict=True))
                 }
                 if (combination := _indicator(design, span, cell)) is not None:
-                    where = " and ".join(f"{x} = {level_name(value)}" for x, value in cell.items())
+                    where = " and ".join(
+                        f"{x} = {design.name_of(x, value)}" for x, value in cell.items()
+                    )
                     count = counted(int(totals[tuple(index)]), "row")
                     found.append(
                         (f"{level_name(outcome)} in the {count} with {where}", combination)

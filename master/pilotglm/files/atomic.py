@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pilotglm_common.errors import PilotGLMError, UsageError
 from pilotglm_common.settings import PathLike
+from pilotglm_worker.reading.locations import local_matches
 
 
 def check_writable(path: PathLike) -> None:
@@ -25,7 +26,8 @@ def check_writable(path: PathLike) -> None:
 def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
     """Nor may it replace a file within an input folder."""
     target = Path(os.path.realpath(path))
-    roots = [Path(os.path.realpath(each)) for each in inputs]
+    paths = (x for each in inputs for x in local_matches(os.fspath(each)) or [os.fspath(each)])
+    roots = [Path(os.path.realpath(each)) for each in paths]
     # JSON in an input folder is never data.
     within = target.suffix != ".json" and any(map(target.is_relative_to, roots))
     if target.exists() and (within or target in roots):

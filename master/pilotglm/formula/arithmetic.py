@@ -1,12 +1,13 @@
 """Parses what stands inside I(), C() and functions, and on the left of ~, with R's precedence."""
 
 import math
+from decimal import Decimal
 from typing import NamedTuple
 
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common import limits
+from pilotglm_common.model.comparisons import COMPARISONS
 from pilotglm_common.model.expressions import (
-    COMPARISONS,
     FUNCTIONS,
     Call,
     Column,
@@ -17,6 +18,7 @@ from pilotglm_common.model.expressions import (
 _NOT, _COMPARE, _NEGATE, _POWER, _ATOM = 3, 4, 7, 8, 9
 _BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, "*": 6, "/": 6, "**": _POWER, "^": _POWER}
 _BINARY |= dict.fromkeys(COMPARISONS, _COMPARE)
+_MOST_DIGITS = 100  # more than any stored decimal has
 TRUTH = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 _INSTEAD = {
     "factor": "write C(x)",
@@ -90,7 +92,9 @@ def _operand(tokens: Tokens) -> Parsed:
         return inner
     token = tokens.take()
     if token.kind == "number":
-        return Parsed(Literal(float(token.text)), repr(number(tokens, token)))
+        text, value, exact = repr(number(tokens, token)), float(token.text), Decimal(token.text)
+        rounded = value and exact != Decimal(repr(value)) and len(token.text) <= _MOST_DIGITS
+        return Parsed(Literal(value, str(exact) if rounded else ""), text)
     if token.kind == "text":
         return Parsed(Literal(token.text[1:-1]), repr(token.text[1:-1]))
     if token.kind == "quoted":

@@ -3,27 +3,35 @@
 import math
 from collections import Counter, defaultdict
 
+from pilotglm.formula.levels import arranged, find_level, local_names
 from pilotglm.formula.terms import Formula, Labels
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.message_text import counted, listed, suggestion
+from pilotglm_common.message_text import counted, listed
 from pilotglm_common.model.census import Census, check_cells
 from pilotglm_common.model.centring import centred
+from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.model import Model
 
 
-def freeze(formula: Formula, census: Census) -> Design:
+def freeze(formula: Formula, model: Model, census: Census, stored: bool = False) -> Design:
+    """With `stored`, levels follow the order of a column's categories."""
     if not formula.terms:
         raise UsageError("The formula has no terms and no intercept, so there is nothing to fit.")
     labels = dict.fromkeys(label for term in formula.terms for label in term)
-    levels = {
-        label: _ordered(label, found, formula.references.get(label), census.rows)
-        for label in labels
-        if (found := census.levels(label)) is not None
-    }
-    design = Design(tuple(_coded(formula.terms, levels)), levels, _event(formula, census))
+    levels, names = {}, {}
+    for label in labels:
+        if (found := census.levels(label)) is not None:
+            _check_factor(label, found, census.rows)
+            column = model.type_of(formula.variables[label])
+            levels[label] = _ordered(label, found, formula.references.get(label), column, stored)
+            if local := local_names(levels[label], column):
+                names[label] = local
+    event = _event(formula, census, model.type_of(formula.response), stored)
+    design = Design(tuple(_coded(formula.terms, levels)), levels, event, names)
     _check_size(design, census.rows)
     for label, moments in census.moments.items():
         if not math.isfinite(moments.squares):
@@ -40,9 +48,7 @@ def freeze(formula: Formula, census: Census) -> Design:
     return centred(design, means, spreads)
 
 
-def _ordered(
-    label: str, found: tuple[Level, ...], reference: Level | None, rows: int
-) -> tuple[Level, ...]:
+def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
     if len(found) == 1:
         raise DataError(
             f"The factor {label!r} has only one level, {found[0]!r}, among the rows used. "
@@ -53,14 +59,18 @@ def _ordered(
             f"The factor {label!r} has {len(found):,} levels in {counted(rows, 'row')}, so it "
             "looks like an id. Leave it out of the formula."
         )
-    levels = sorted(found)
+
+
+def _ordered(
+    label: str,
+    found: tuple[Level, ...],
+    reference: Level | None,
+    column: ColumnType | None,
+    stored: bool,
+) -> tuple[Level, ...]:
+    levels = arranged(label, found, column, stored)
     if reference is not None:
-        names = {level_name(level): level for level in levels}
-        if reference not in levels and level_name(reference) not in names:
-            hint = suggestion(level_name(reference), names)
-            raise UsageError(f"{label} has no level {reference!r} among the rows used. {hint}")
-        first = levels.index(names.get(level_name(reference), reference))
-        levels.insert(0, levels.pop(first))
+        levels.insert(0, levels.pop(levels.index(find_level(label, reference, levels, column))))
     return tuple(levels)
 
 
@@ -89,10 +99,12 @@ def _coded(terms: tuple[Labels, ...], levels: dict[str, tuple[Level, ...]]) -> l
     return coded
 
 
-def _event(formula: Formula, census: Census) -> Level | None:
+def _event(
+    formula: Formula, census: Census, column: ColumnType | None, stored: bool
+) -> Level | None:
     if RESPONSE in census.moments:
         return None
-    levels = sorted(census.cells[()].levels[0])
+    levels = arranged(formula.response.label, census.cells[()].levels[0], column, stored)
     if len(levels) > 2:
         raise DataError(
             f"The response {formula.response.label!r} has {len(levels):,} values "

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pilotglm.formula.terms import Formula, parse_formula
 from pilotglm_common import limits
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
+from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.expressions import Column, columns_of, walk
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
@@ -47,9 +48,10 @@ def expanded(text: str, others: Sequence[str], stored_order: Sequence[str]) -> F
     formula = parse_formula(text)
     if not formula.has_dot:
         return formula
-    place = {name: i for i, name in enumerate(stored_order)}
+    names = Names([stored_order])
+    place = {names.key(name): i for i, name in enumerate(stored_order)}
     return parse_formula(
-        text, sorted([*others, *_bare_columns(formula)], key=lambda x: place.get(x, 0))
+        text, sorted([*others, *_bare_columns(formula)], key=lambda x: place.get(names.key(x), 0))
     )
 
 

@@ -38,6 +38,8 @@ def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
     response = parser.response()
     tokens.expect("~")
     found = parser.sum()
+    if tokens.peek()[:2] == ("sign", "|"):
+        tokens.fail("for fixed effects, write + C(g) in place of | g; for a logical or, I(a | b)")
     if tokens.peek().kind != "end":
         tokens.unexpected("+, -, *, :, ^ or the end (arithmetic goes inside I())")
     terms = sorted(found.terms.values(), key=len)
@@ -156,6 +158,11 @@ class _Parser:
         if tokens.accept("("):
             with tokens.nested():
                 inner = self.sum()
+            if tokens.peek()[:2] == ("sign", "|"):
+                tokens.fail(
+                    "random effects such as (1 | g) are not supported; write C(g) for a fixed "
+                    "effect of each group, or I(a | b) for a logical or"
+                )
             tokens.expect(")")
             return inner
         if tokens.accept("."):

@@ -12,6 +12,7 @@ from pilotglm.estimation.separation import one_sided_cells
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.census import MIXED
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Mask
 
@@ -111,6 +112,15 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, distance: float) -> Iterato
             "robust-tests",
             "Standard errors are robust, but the likelihood ratio tests still assume the "
             "model's variance.",
+        )
+    census, model = setup.pooled.census, setup.model
+    shares = RESPONSE in census.moments and MIXED in census.cells[()].levels[0]
+    if shares and model.family.name == "binomial" and model.weights is None:
+        yield Notice(
+            "no-trials",
+            f"The response {model.response.label!r} holds proportions and there are no weights, so "
+            "each row counts as one trial. Give the trials with --weights, or use --family "
+            "quasibinomial.",
         )
     yield from _similar_levels(setup)
 

@@ -12,6 +12,7 @@ from pilotglm.display import formatting, notebook, text
 from pilotglm.results import storage
 from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import Predictor, check_level
+from pilotglm.scoring.rows import as_columns
 from pilotglm.transports.local import sources_of
 from pilotglm_common.errors import PilotGLMWarning, UsageError
 from pilotglm_common.flags import declared, record_from
@@ -121,9 +122,9 @@ class Fit:
     ) -> Floats:
         """One mean for each row of `data`, or with `scale="link"` its linear predictor.
 
-        `data` is a table or a path, or a list of them. A row with a missing input gives NaN, and
-        with `unseen="missing"` so does a level that the fit never saw. `csv` takes the keywords
-        that `pilotglm.fit` has for CSV files.
+        `data` is a table or a path, or one row as a dict or a Series, or a list of either kind.
+        A row with a missing input gives NaN, and with `unseen="missing"` so does a level that the
+        fit never saw. `csv` takes the keywords that `pilotglm.fit` has for CSV files.
         """
         return _predictions(data, Predictor(self._record, scale, None, unseen), csv)[:, 0]
 
@@ -166,9 +167,11 @@ def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Fl
     if unknown := options.keys() - {each.keyword for each in declared(TextOptions)}:
         raise TypeError(f"predict got an unexpected keyword argument {min(unknown)!r}")
     text_options = replace(record_from(TextOptions, options), every_row=True)
-    snapshot = Shard(sources_of(data), text=text_options).snapshot()
+    model, snapshot = predictor.bound(
+        Shard(sources_of(as_columns(data)), text=text_options).snapshot()
+    )
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
-    for values in predictor.stream(snapshot):
+    for values in predictor.stream(model, snapshot):
         result[start : (start := start + len(values))] = values
     for notice in snapshot.notices(predictor.columns):
         warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)

@@ -5,6 +5,7 @@ import functools
 import json
 import math
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
@@ -16,14 +17,17 @@ from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal
+from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal, walk
+from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.settings import PathLike
 
-FORMAT = 1
+FORMAT = 2  # the newest; a model that a reader of format 1 gets right is saved as 1
 Json = dict[str, Any]
 _Row = TypeVar("_Row")
 
@@ -31,14 +35,14 @@ _Row = TypeVar("_Row")
 def to_dict(record: Record) -> Json:
     model, design = record.model, record.design
     return {
-        "format": FORMAT,
+        "format": 2 if _needs_format_2(record) else 1,
         "formula": record.figures.formula,
         "family": model.family.name,
         "link": model.family.link_name,
         "power": model.family.power,
         "theta": model.family.theta,
         "weights": model.weights,
-        "event": design.event,
+        "event": level_to_json(design.event),
         **dataclasses.asdict(record.figures),
         "coefficients": [each._asdict() for each in record.coefficients],
         "tests": [each._asdict() for each in record.tests],
@@ -48,15 +52,46 @@ def to_dict(record: Record) -> Json:
         "covariates": [each._asdict() for each in record.covariates],
         "covariance": [_numbers(row[: j + 1]) for j, row in enumerate(record.covariance)],
         "design": {
-            "response": _variable(model.response),
-            "variables": [_variable(each) for each in model.variables],
-            "offsets": [_variable(each) for each in model.offsets],
-            "levels": {label: list(levels) for label, levels in design.levels.items()},
+            "response": _variable(model.response, model.typed),
+            "variables": [_variable(each, model.typed) for each in model.variables],
+            "offsets": [_variable(each, model.typed) for each in model.offsets],
+            "levels": {k: list(map(level_to_json, each)) for k, each in design.levels.items()},
+            **(_typing(record) if model.typed else {}),
             "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
             "centred_estimate": _numbers(record.centred_estimate),
             "centred_covariance_rows": [_numbers(row) for row in record.centred_rows],
         },
     }
+
+
+def _typing(record: Record) -> Json:
+    design = record.design
+    return {
+        "columns": {name: each.to_json() for name, each in record.model.types.items()},
+        "level_names": {
+            k: [design.name_of(k, x) for x in design.levels[k]] for k in design.level_names
+        },
+    }
+
+
+def _needs_format_2(record: Record) -> bool:
+    model, design = record.model, record.design
+    literals = (x for each in model.inputs for x in walk(each.expression) if isinstance(x, Literal))
+    exact = (
+        level
+        for each in model.variables
+        if (column := model.type_of(each))
+        and column.kind is Kind.NUMBER
+        and Mark.LONG in column.marks
+        for level in design.levels.get(each.label, ())
+    )
+    return model.typed and bool(
+        read_otherwise(model)
+        or design.level_names
+        or isinstance(design.event, Decimal)
+        or any(each.digits for each in literals)
+        or any(float(level) != level for level in exact)
+    )
 
 
 def to_json(record: Record) -> str:
@@ -96,7 +131,14 @@ def read(path: PathLike) -> Record:
         )
     try:
         return _from_dict(stored)
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DataError(f"The saved fit {path} is damaged: {cause}.") from None
 
@@ -109,11 +151,18 @@ def _from_dict(stored: Json) -> Record:
         tuple(map(_read_variable, inner["variables"])),
         tuple(map(_read_variable, inner["offsets"])),
         stored["weights"],
+        {name: ColumnType.from_json(each) for name, each in inner.get("columns", {}).items()},
+        typed="columns" in inner,
     )
+    if model.typed and model.types.keys() != set(model.columns):
+        raise ValueError("its columns are not those of its variables")
+    levels = {label: tuple(map(level_from_json, each)) for label, each in inner["levels"].items()}
+    named = inner.get("level_names", {}).items()
     design = Design(
         tuple(Term(tuple(_row(Part, part) for part in term)) for term in inner["terms"]),
-        {label: tuple(levels) for label, levels in inner["levels"].items()},
-        stored["event"],
+        levels,
+        None if stored["event"] is None else level_from_json(stored["event"]),
+        {k: dict(zip(levels[k], map(str, names), strict=True)) for k, names in named},
     )
     design.check({variable.label for variable in model.variables})
     coefficients = tuple(_row(Coefficient, each) for each in stored["coefficients"])
@@ -165,11 +214,11 @@ def _numbers(values: Floats) -> list[float | None]:
     return [each if math.isfinite(each) else None for each in values.tolist()]
 
 
-def _variable(variable: Variable) -> Json:
+def _variable(variable: Variable, typed: bool) -> Json:
     return {
         "label": variable.label,
         "factor": variable.factor,
-        "expression": _tree(variable.expression),
+        "expression": _tree(variable.expression, typed),
     }
 
 
@@ -177,15 +226,17 @@ def _read_variable(stored: Json) -> Variable:
     return Variable(str(stored["label"]), _read_tree(stored["expression"]), bool(stored["factor"]))
 
 
-def _tree(node: Expression) -> Any:
+def _tree(node: Expression, typed: bool) -> Any:
     if isinstance(node, Column):
         return {"column": node.name}
-    return (
-        node.value if isinstance(node, Literal) else [node.operation, *map(_tree, node.arguments)]
-    )
+    if isinstance(node, Literal):
+        return {"digits": node.digits} if node.digits and typed else node.value
+    return [node.operation, *(_tree(each, typed) for each in node.arguments)]
 
 
 def _read_tree(stored: Any) -> Expression:
+    if isinstance(stored, dict) and "digits" in stored:
+        return Literal(float(stored["digits"]), str(Decimal(stored["digits"])))
     if isinstance(stored, dict):
         return Column(str(stored["column"]))
     if not isinstance(stored, list):

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pilotglm.formula.levels import local_names
 from pilotglm.options import check_choice
 from pilotglm.results.record import Record, critical_value
 from pilotglm_common.errors import DataError, UsageError
@@ -14,14 +15,17 @@ from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import Columns, encode, match_levels
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.model.columns.types import Kind
 from pilotglm_common.model.expressions import Column, Literal
 from pilotglm_common.model.frame import OFFSET, Frame
-from pilotglm_common.model.model import Variable
+from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.records import decoded, records
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
-from pilotglm_worker.scanning.model_frames import check_columns, frame_of
+from pilotglm_worker.scanning.model_columns import bind
+from pilotglm_worker.scanning.model_frames import frame_of
 
 
 class Predictor:
@@ -32,6 +36,7 @@ class Predictor:
         self._scale, self._unseen = scale, unseen
         # New rows need neither a response nor weights.
         self._model = replace(record.model, response=Variable("", Literal(0.0)), weights=None)
+        self._variables = {each.label: each for each in record.model.variables}
         self._layout = layout = Layout(record.design)
         self._coefficients = layout.to_slots(record.centred_estimate)
         self._critical = (
@@ -49,33 +54,37 @@ class Predictor:
     def outputs(self) -> list[str]:
         return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
 
-    def typed(self, snapshot: Snapshot) -> Snapshot:
+    def bound(self, snapshot: Snapshot) -> tuple[Model, Snapshot]:
         """In a text file, the model decides what is text: 01 is a level if it was in the fit."""
-        levels = self._layout.design.levels
+        model, levels = self._model, self._layout.design.levels
         worded = {
             node.name: levels[each.label]
-            for each in self._model.variables
+            for each in model.variables
             if isinstance(node := each.expression, Column)
-            and isinstance(first := levels.get(each.label, [0])[0], str)
-            and not re.match(r"\d{4}-\d\d-\d\d", first)  # dates have many spellings
+            and isinstance(levels.get(each.label, [0])[0], str)
         }
-        return snapshot.retyped([name for name in worded if "NA" in worded[name]], list(worded))
+        if model.typed:
+            text = {x for x in model.columns if model.types[x].kind not in (Kind.NUMBER, Kind.DATE)}
+        else:  # dates have many spellings
+            text = {x for x in worded if not re.match(r"\d{4}-\d\d-\d\d", str(worded[x][0]))}
+        verbatim = frozenset(name for name in text if "NA" in worded.get(name, ()))
+        return bind(
+            model, snapshot.having(model.columns).retyped(Retyping(verbatim, frozenset(text)))
+        )
 
-    def stream(self, snapshot: Snapshot) -> Iterator[Floats]:
-        """The outputs for each batch of rows, a column each."""
-        snapshot = self.typed(snapshot)
-        check_columns(self._model, snapshot)
+    def stream(self, model: Model, snapshot: Snapshot) -> Iterator[Floats]:
+        """From what `bound` gives: the outputs for each batch of rows, a column each."""
         rows = batch_rows(max(len(self._layout.design.terms), len(self.columns)))
         for part, stored in records(snapshot, self.columns, rows):
             batch = Batch(decoded(part, stored, self.columns), 0, stored.num_rows)
             try:
-                yield self._predict(batch)
+                yield self._predict(model, batch)
             except DataError as error:
                 raise DataError(f"In {part.name}: {error}") from None
 
-    def _predict(self, batch: Batch) -> Floats:
+    def _predict(self, model: Model, batch: Batch) -> Floats:
         result = np.full((batch.rows, len(self.outputs)), math.nan)
-        framed = frame_of(self._model, batch)
+        framed = frame_of(model, batch)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
         rows = np.arange(batch.rows) if framed.kept is None else framed.kept
@@ -106,7 +115,9 @@ class Predictor:
         design = self._layout.design
         for label in design.levels if frame.rows else ():
             coded, places = match_levels(design, frame, label)
-            unseen = [repr(coded.levels[i]) for i in coded.used() if places[i] < 0]
+            strange = tuple(coded.levels[i] for i in coded.used() if places[i] < 0)
+            local = local_names(strange, self._model.type_of(self._variables[label]))
+            unseen = [repr(local.get(level, level)) for level in strange]
             if unseen and self._unseen == "error":
                 raise DataError(
                     f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. "

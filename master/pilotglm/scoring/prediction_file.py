@@ -15,8 +15,11 @@ from pilotglm.files.atomic import replacing
 from pilotglm.files.copying import common_schema, tables
 from pilotglm.scoring.prediction import Predictor
 from pilotglm_common.errors import UsageError
-from pilotglm_worker.reading.columns import Kind, kind_of
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_common.model.columns.types import Kind
+from pilotglm_worker.reading.column_types import type_of
+from pilotglm_worker.reading.columns import levels_by_row
+from pilotglm_worker.reading.parts import Retyping
+from pilotglm_worker.reading.snapshot import Snapshot
 
 _Write = Callable[[pa.Table], None]
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
@@ -48,7 +51,7 @@ def write_predictions(
             write = stack.enter_context(pq.ParquetWriter(draft, schema)).write_table
         else:
             write = stack.enter_context(_text_writer(draft, schema, ending[1], bool(ending[2])))
-        for values in predictor.stream(snapshot):
+        for values in predictor.stream(*predictor.bound(snapshot)):
             while keep and len(held) < len(values):
                 held = pa.concat_tables([held, next(kept)])
             outputs = [pa.array(column, from_pandas=True) for column in values.T]
@@ -64,10 +67,10 @@ def _carried(
     snapshot: Snapshot, keep: list[str], to_text: bool
 ) -> tuple[pa.Schema, Iterator[pa.Table]]:
     """From text to text, cells go out as they came in. An id of 007 always does."""
-    snapshot.require(keep)
-    if all(part.is_text for part in snapshot.parts):
+    snapshot = snapshot.having(keep)
+    if all(part.is_text for part in snapshot.parts) or all(map(snapshot.folder_values, keep)):
         snapshot = snapshot.retyped(
-            [name for name in keep if to_text or snapshot.drops_zeros(name)]
+            Retyping(frozenset(name for name in keep if to_text or snapshot.drops_zeros(name)))
         )
     schema = common_schema(snapshot, keep)
     return schema, tables(snapshot, schema)
@@ -76,12 +79,12 @@ def _carried(
 @contextlib.contextmanager
 def _text_writer(path: Path, schema: pa.Schema, letter: str, zipped: bool) -> Iterator[_Write]:
     for field in schema:
-        if kind_of(field.type) is Kind.OTHER:
+        if type_of(field).kind is Kind.OTHER:
             raise UsageError(f"CSV cannot hold the column {field.name!r}. Write .parquet instead.")
     names = _as_text(pa.chunked_array([schema.names])).to_pylist()
 
     def write(table: pa.Table, header: bool = False) -> None:
-        columns = [_as_text(c) if kind_of(c.type) is Kind.TEXT else c for c in table.columns]
+        columns = [_for_text(*each) for each in zip(table.columns, schema, strict=True)]
         options = pyarrow.csv.WriteOptions(
             include_header=header, delimiter="," if letter == "c" else "\t"
         )
@@ -95,6 +98,14 @@ def _text_writer(path: Path, schema: pa.Schema, letter: str, zipped: bool) -> It
     with gzip.open(path, "wb", 3) if zipped else path.open("wb") as file:
         write(schema.empty_table(), header=True)
         yield write
+
+
+def _for_text(values: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
+    kind = type_of(field).kind
+    if kind in (Kind.PERIOD, Kind.INTERVAL, Kind.UUID, Kind.DURATION):
+        labels = [label for chunk in values.chunks for label in levels_by_row(chunk, field)]
+        return _as_text(pa.chunked_array([labels], pa.string()))
+    return _as_text(values) if kind is Kind.TEXT else values
 
 
 def _as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:

@@ -19,13 +19,14 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.settings import Address
 from pilotglm_common.wire import fields, replies
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 
-_Request = TypeVar("_Request")
+_Request = TypeVar("_Request", PilotRequest, DerivativeRequest, LocalFitRequest)
 _Reply = TypeVar("_Reply")
 _LARGE_REPLIES_AT_ONCE = 4
 
@@ -91,6 +92,9 @@ class RemoteCluster:
         def call(k: int, traffic: Traffic) -> RemoteCall[_Reply]:
             message = encode(requests[k])
             message.header.CopyFrom(self._header)
+            model = requests[k].model
+            if model.typed and read_otherwise(model):  # an older replica must refuse it
+                message.header.protocol = fields.TYPED_PROTOCOL
             limits.enforce("bytes in a request", size := message.ByteSize(), limits.MESSAGE_BYTES)
             return RemoteCall(
                 self._shards[k],

@@ -4,7 +4,9 @@ Only the DataFrame API is used, so that Spark Connect serves as well.
 """
 
 import functools
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pilotglm.transports import spark_scan
@@ -21,8 +23,9 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.model.columns.names import Names
 from pilotglm_worker.answers.census import expand_crossings
-from pilotglm_worker.scanning.model_frames import check_kinds
+from pilotglm_worker.scanning.model_columns import check_roles, check_usable
 from pilotglm_worker.spark import partitions
 
 _NAME = "the Spark DataFrame"
@@ -42,26 +45,31 @@ class SparkCluster:
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         request, stored = requests[0], tuple(self._frame.columns)
-        excluded = stored if request.all_except is None else request.all_except
+        names = Names([stored])
+        names.check_apart((*request.model.columns, *request.mentioned))
+        excluded = set(map(names.key, stored if request.all_except is None else request.all_except))
         others = tuple(
-            x for x in stored if x not in excluded and not x.startswith("__index_level_")
+            x for x in stored if names.key(x) not in excluded and not x.startswith("__index_level_")
         )
-        model = request.model.with_columns(others)
+        model, present = request.model.with_columns(others), Counter(map(names.key, stored))
         for name in (*request.mentioned, *model.columns):
-            if name not in stored:
+            if not present[names.key(name)]:
                 raise DataError(
                     f"There is no column {name!r} in {_NAME}. {suggestion(name, stored)}"
                 )
-            if stored.count(name) > 1:
+            if present[names.key(name)] > 1:
                 raise DataError(f"There are two columns named {name!r} in {_NAME}. Rename one.")
-        kinds = spark_scan.kinds(self._frame)
-        check_kinds(model, {name: kinds[name] for name in model.columns}, _NAME)
+        model = replace(model, types=spark_scan.column_types(self._frame, model.columns))
+        check_usable(model.types, _NAME)
+        check_roles(model, _NAME)
         crossings = tuple(expand_crossings(request.crossings, others))
         job = partitions.PilotJob(PilotRequest(model, request.sampling, crossings))
         self._run("SamplePilot", job)
         kept, census = job.sampler.finish(), job.sampler.census
         fingerprint = Fingerprint(census.rows, checksum=job.sampler.checksum)
-        yield PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
+        yield PilotReply(
+            census, kept.frame, kept.chances, fingerprint, others, stored, types=model.types
+        )
 
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]

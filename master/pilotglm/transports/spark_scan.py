@@ -4,35 +4,53 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from pyspark.sql.types import DoubleType, NumericType
+import pyarrow as pa
+from pyspark.sql.types import DoubleType
 
-from pilotglm_worker.reading.columns import Kind
+from pilotglm_common.model.columns.names import Names
+from pilotglm_common.model.columns.types import ColumnType, Kind
+from pilotglm_worker.reading.column_types import of_plain
 from pilotglm_worker.spark.rows import Shipped
 
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32
-_KINDS = {
-    "boolean": Kind.NUMBER,
-    **dict.fromkeys(("string", "char", "varchar", "binary"), Kind.TEXT),
-    **dict.fromkeys(("date", "time", "timestamp", "timestamp_ntz"), Kind.DATE),
-    "void": Kind.MISSING,
+_ARROW = {
+    "float": pa.float32(),
+    **dict.fromkeys(("boolean", "byte", "short", "integer", "long", "double"), pa.float64()),
+    **dict.fromkeys(("string", "char", "varchar", "binary"), pa.string()),
+    **dict.fromkeys(("date", "timestamp_ntz"), pa.timestamp("us")),
+    "time": pa.time64("ns"),
+    "daytimeinterval": pa.duration("us"),
+    "void": pa.null(),
 }
 
 
-def kinds(frame: Any) -> dict[str, Kind]:
-    """Of each column, as `reading.columns` will find it in Arrow."""
-    return {
-        field.name: Kind.NUMBER
-        if isinstance(field.dataType, NumericType)
-        else _KINDS.get(field.dataType.typeName(), Kind.OTHER)
-        for field in frame.schema
-    }
+def column_types(frame: Any, names: Sequence[str]) -> dict[str, ColumnType]:
+    """Spark's timestamps are in the session's zone."""
+
+    def of(spark_type: Any) -> ColumnType:
+        name = spark_type.typeName()
+        if name == "timestamp":
+            zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
+            return of_plain(pa.timestamp("us", zone))
+        if name == "decimal":
+            return of_plain(pa.decimal128(spark_type.precision, spark_type.scale))
+        return of_plain(_ARROW[name]) if name in _ARROW else ColumnType(Kind.OTHER)
+
+    fields = frame.schema.fields
+    return {name: of(fields[j].dataType) for name, j in _places(fields, names).items()}
+
+
+def _places(fields: Sequence[Any], wanted: Sequence[str]) -> dict[str, int]:
+    names = Names([[field.name for field in fields]])
+    place = {names.key(field.name): j for j, field in enumerate(fields)}
+    return {name: place[names.key(name)] for name in wanted}
 
 
 def select(frame: Any, names: Sequence[str]) -> tuple[Any, Shipped]:
     """Only these columns. They go by position: Spark reads case, dots and `${}` into a name."""
     fields = frame.schema.fields
-    place = {field.name: j for j, field in enumerate(fields)}
+    place = _places(fields, names)
     doubles = [name for name in names if fields[place[name]].dataType == DoubleType()]
     packed = dict.fromkeys(doubles if len(doubles) > _WIDE else ())
     plain = [name for name in names if name not in packed]

@@ -95,7 +95,7 @@ class Strata:
             moments={label: Moments(*row[:4]) for label, row in zip(numeric, found, strict=True)},
             cells=cells,
             response=response,
-            from_paths=frozenset(label for label, each in factors.items() if each.from_path),
+            numerals=frozenset(label for label, each in factors.items() if each.numerals),
         )
 
     def _count(self, labels: tuple[str, ...]) -> Cells:

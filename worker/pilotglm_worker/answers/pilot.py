@@ -100,7 +100,7 @@ class Sampler:
             draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
             kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
-            total += checksum(framed) if self._with_checksum else 0
+            total += checksum(self._model, framed) if self._with_checksum else 0
         return PartialPilot(census, kept, total)
 
     def absorb(self, partial: PartialPilot) -> None:

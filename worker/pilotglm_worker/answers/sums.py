@@ -42,7 +42,7 @@ class Summer:
             if not framed.frame.rows:
                 continue
             rows += framed.frame.rows
-            hashed += checksum(framed) if self._with_checksum else 0
+            hashed += checksum(request.model, framed) if self._with_checksum else 0
             for frame in self._blocks(framed.frame):
                 for point, (packing, span) in zip(request.points, request.packings, strict=True):
                     self._check()

@@ -1,28 +1,29 @@
-"""From Arrow's many types to two: numbers, and text as codes.
+"""From Arrow's many types to a few forms, which lose nothing: numbers, text as codes, and so on.
 
 Buffers are read directly, because `to_numpy` imports pandas wherever that is installed.
 """
 
-import enum
+import uuid
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from pilotglm_common.model import factors
-from pilotglm_common.model.expressions import Values
-from pilotglm_common.model.factors import Coded
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Mask
+from pilotglm_common import limits
+from pilotglm_common.model.columns import values as forms
+from pilotglm_common.model.columns.times import UNITS, Times
+from pilotglm_common.model.columns.types import OWN_OFFSETS, Kind
+from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
+from pilotglm_common.model.factors import Coded, Level, level_name
+from pilotglm_common.numerics.arrays import AnyArray, Mask
+from pilotglm_worker.reading.column_types import DOUBLE_DIGITS, STRINGS, extension_of, type_of
 
-
-class Kind(enum.Enum):
-    NUMBER = "numbers"
-    TEXT = "text"
-    DATE = "dates"  # decoded as ISO 8601 text, which sorts and compares in time order
-    MISSING = "only missing values"
-    OTHER = "values that no model can use"
+# How a text file hands over what has no Arrow type: dates that each have their own offset from
+# UTC, and (as field metadata) numbers with their spelling.
+WITH_OFFSETS = pa.struct([("instant", pa.timestamp("us", "UTC")), ("offset", pa.int64())])
+NUMERALS = b"pilotglm.numerals"
 
 
 class Decoded(NamedTuple):
@@ -40,31 +41,8 @@ class Decoded(NamedTuple):
     def nbytes(self) -> int:
         size = 256 + (0 if self.missing is None else self.missing.nbytes)
         if isinstance(self.values, Coded):
-            return (
-                size + self.values.codes.nbytes + sum(64 + len(str(x)) for x in self.values.levels)
-            )
-        return size + self.values.nbytes
-
-
-def kind_of(arrow_type: pa.DataType) -> Kind:
-    if types.is_dictionary(arrow_type):
-        return kind_of(arrow_type.value_type)
-    if isinstance(arrow_type, pa.BaseExtensionType):
-        return kind_of(arrow_type.storage_type)
-    for kind, checks in _KINDS.items():
-        if any(check(arrow_type) for check in checks):
-            return kind
-    return Kind.OTHER
-
-
-_STRINGS = (types.is_string, types.is_large_string, types.is_string_view)
-_BYTES = (types.is_binary, types.is_large_binary, types.is_binary_view, types.is_fixed_size_binary)
-_KINDS = {
-    Kind.NUMBER: (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal),
-    Kind.TEXT: _STRINGS + _BYTES,
-    Kind.DATE: (types.is_date, types.is_timestamp, types.is_time),
-    Kind.MISSING: (types.is_null,),
-}
+            size += sum(64 + len(str(level)) for level in self.values.levels)
+        return size + sum(each.nbytes for each in forms.arrays_of(self.values).values())
 
 
 def all_missing(rows: int) -> Decoded:
@@ -75,24 +53,61 @@ def from_path(value: str | None, rows: int) -> Decoded:
     """A Hive partition value, for every row of its file."""
     if value is None:
         return all_missing(rows)
-    return Decoded(Coded(np.zeros(rows, np.int32), (value,), from_path=True))
+    return Decoded(Coded(np.zeros(rows, np.int32), (value,), numerals=True))
 
 
-def decode(array: pa.Array) -> Decoded:
+def decode(array: pa.Array, field: pa.Field) -> Decoded:
     if isinstance(array, pa.ExtensionArray):
-        return decode(array.storage)
+        return decode(array.storage, field)
+    if isinstance(array, pa.RunEndEncodedArray):
+        import pyarrow.compute as pc
+
+        return decode(pc.run_end_decode(array), field)
     if array.null_count == len(array):
         return all_missing(len(array))
-    kind = kind_of(array.type)
-    if types.is_dictionary(array.type) and kind is not Kind.TEXT:
-        return decode(array.dictionary_decode())
     missing = ~_bits(array, 0) if array.null_count else None
-    if kind is Kind.TEXT:
-        return _text(array, missing)
-    if kind is Kind.DATE:
-        return Decoded(_dates(array, missing), missing)
-    values = _decimals(array) if types.is_decimal(array.type) else numbers_of(array)
-    return from_floats(values, missing) if values.dtype.kind == "f" else Decoded(values, missing)
+    if types.is_floating(array.type):
+        return from_floats(numbers_of(array), missing)
+    column = type_of(field)
+    if column.kind in (Kind.TEXT, Kind.UUID):
+        numerals = NUMERALS in (field.metadata or ())
+        return _text(array, missing, column.kind is Kind.UUID, numerals)
+    if types.is_dictionary(array.type):
+        entries = decode(array.dictionary, field)
+        codes = _codes(array, missing).astype(np.int64)
+        if entries.missing is not None:
+            missing = entries.missing[codes] | (False if missing is None else missing)
+        return Decoded(entries.values[codes], missing, entries.finite)
+    if array.type == WITH_OFFSETS:
+        ticks, offsets = (numbers_of(each, "i8") for each in array.flatten())
+        return Decoded(Times(Kind.DATE, ticks, UNITS["us"], OWN_OFFSETS, offsets), missing)
+    if column.kind is Kind.INTERVAL:
+        return _intervals(array, str(extension_of(field)[1].get("closed")))
+    if column.kind is Kind.PERIOD:
+        return Decoded(Periods(numbers_of(array), column.frequency), missing)
+    if column.kind is not Kind.NUMBER:
+        unit = "D" if types.is_date32(array.type) else getattr(array.type, "unit", "ms")
+        ticks = numbers_of(array, f"i{array.type.byte_width}")
+        return Decoded(Times(column.kind, ticks, UNITS[unit], column.zone or ""), missing)
+    return Decoded(_decimals(array) if types.is_decimal(array.type) else numbers_of(array), missing)
+
+
+def dictionary_levels(array: pa.DictionaryArray, field: pa.Field) -> tuple[Level, ...] | None:
+    """Its categories in their stored order, used or not. None if too many for a factor."""
+    if len(array.dictionary) > limits.LEVELS:
+        return None
+    return tuple(dict.fromkeys(x for x in levels_by_row(array.dictionary, field) if x is not None))
+
+
+def levels_by_row(array: pa.Array, field: pa.Field) -> list[Level | None]:
+    values, missing, _ = decode(array, field)
+    present = np.arange(len(array)) if missing is None else np.flatnonzero(~missing)
+    found: list[Level | None] = [None] * len(array)
+    if len(present):
+        coded = as_levels(values[present])
+        for row, code in zip(present.tolist(), coded.codes.tolist(), strict=True):
+            found[row] = coded.levels[code]
+    return found
 
 
 def from_floats(values: AnyArray, missing: Mask | None = None) -> Decoded:
@@ -122,20 +137,15 @@ def concatenate(parts: Sequence[Decoded]) -> Decoded:
     if any(part.missing is not None for part in parts):
         masks = [np.zeros(len(p.values), bool) if p.missing is None else p.missing for p in parts]
         missing = np.concatenate(masks)
-    pieces = [part.values for part in parts]
-    values: Values
-    if coded := [piece for piece in pieces if isinstance(piece, Coded)]:
-        # Beside text, any other piece is all missing.
-        filled = [
-            each
-            if isinstance(each, Coded)
-            else Coded(np.zeros(len(each), np.int32), coded[0].levels)
-            for each in pieces
-        ]
-        values = factors.concatenate(filled)
-    else:
-        values = np.concatenate([piece for piece in pieces if not isinstance(piece, Coded)])
-    return Decoded(values, missing, all(part.finite for part in parts))
+    # A piece that is all missing may be in another form, and takes any value of the others'.
+    like = next((part.values for part in parts if not isinstance(part.values, np.ndarray)), None)
+    pieces = [
+        like[np.zeros(len(each), np.int64)]
+        if like is not None and isinstance(each, np.ndarray)
+        else each
+        for each in (part.values for part in parts)
+    ]
+    return Decoded(forms.concatenate(pieces), missing, all(part.finite for part in parts))
 
 
 def _bits(array: pa.Array, buffer: int) -> Mask:
@@ -144,38 +154,48 @@ def _bits(array: pa.Array, buffer: int) -> Mask:
     return np.unpackbits(packed, count=skipped + len(array), bitorder="little")[skipped:].view(bool)
 
 
-def _decimals(array: pa.Array) -> Floats:
+def _decimals(array: pa.Array) -> Values:
     """Correctly rounded, so that 1.10 and 1.1000 are one number. Arrow's own cast is not."""
-    if array.type.byte_width == 16 and array.type.precision <= 15 and array.type.scale >= 0:
+    width, short = array.type.byte_width, array.type.precision <= DOUBLE_DIGITS
+    if width == 16 and short and array.type.scale >= 0:
         digits = np.frombuffer(array.buffers()[1], np.int64, 2 * (array.offset + len(array)))
         return np.asarray(digits[2 * array.offset :: 2] / 10.0**array.type.scale)
-    return numbers_of(array.cast(pa.string()).cast(pa.float64()))
+    nearest = numbers_of(array.cast(pa.string()).cast(pa.float64()))
+    return nearest if short else Decimals(nearest, numbers_of(array, f"V{width}"), array.type.scale)
 
 
-def _text(array: pa.Array, missing: Mask | None) -> Decoded:
-    if not types.is_dictionary(array.type):
-        array = array.cast(pa.large_binary()).dictionary_encode()
+def _codes(array: pa.DictionaryArray, missing: Mask | None) -> AnyArray:
     codes = numbers_of(array.indices).astype(np.int32, copy=False)
     if missing is not None:
         codes = np.where(missing, np.int32(0), codes)
-    dictionary = array.dictionary
-    if codes.view(np.uint32).max() >= len(dictionary):  # the compiled kernel trusts the codes
+    if codes.view(np.uint32).max() >= len(array.dictionary):  # the compiled kernel trusts the codes
         raise pa.ArrowInvalid("a dictionary index is out of range")
+    return codes
+
+
+def _text(array: pa.Array, missing: Mask | None, uuids: bool, numerals: bool) -> Decoded:
+    if not types.is_dictionary(array.type):
+        array = array.cast(pa.large_binary()).dictionary_encode()
+    codes, dictionary = _codes(array, missing), array.dictionary
+    dictionary = getattr(dictionary, "storage", dictionary)
     if len(dictionary) > 1024:  # perhaps mostly unused, and each entry costs a Python object
         used = np.flatnonzero(np.bincount(codes))
         renumbered = np.zeros(len(dictionary), np.int32)
         renumbered[used] = np.arange(len(used))
         picked = pa.Array.from_buffers(pa.int64(), len(used), [None, pa.py_buffer(used)])
         codes, dictionary = renumbered[codes], dictionary.cast(pa.large_binary()).take(picked)
-    entries = _strings(dictionary)
+    entries = _uuids(dictionary) if uuids else _strings(dictionary)
     if dictionary.null_count:
         absent = np.array([entry is None for entry in entries])[codes]
         missing = absent if missing is None else missing | absent
-    return Decoded(_distinct(codes, [entry or "" for entry in entries]), missing)
+    filler = next((entry for entry in entries if entry is not None), "")
+    names = [filler if entry is None else entry for entry in entries]
+    coded = Coded(codes, ()).relabelled(names)
+    return Decoded(Coded(coded.codes, coded.levels, numerals), missing)
 
 
 def _strings(array: pa.Array) -> list[str | None]:
-    if any(check(array.type) for check in _STRINGS):
+    if any(check(array.type) for check in STRINGS):
         try:
             return list(array.to_pylist())
         except UnicodeDecodeError:
@@ -183,25 +203,25 @@ def _strings(array: pa.Array) -> list[str | None]:
     return [x if x is None else x.decode(errors="backslashreplace") for x in array.to_pylist()]
 
 
-def _distinct(codes: AnyArray, entries: list[str]) -> Coded:
-    levels = tuple(dict.fromkeys(entries))
-    if len(levels) < len(entries):
-        codes = factors.positions(entries, levels)[codes]
-    return Coded(codes, levels)
+def _uuids(array: pa.Array) -> list[str | None]:
+    return [x if x is None else str(uuid.UUID(bytes=x)) for x in array.to_pylist()]
 
 
-def _dates(array: pa.Array, missing: Mask | None) -> Coded:
-    """One spelling for one instant, whatever the unit. Zoned timestamps are in UTC."""
-    ticks = numbers_of(array, f"i{array.type.byte_width}")
-    coded = factors.factorise(
-        ticks if missing is None else np.where(missing, ticks[missing.argmin()], ticks)
+def _intervals(array: pa.StructArray, closed: str) -> Decoded:
+    """Labelled as pandas prints them."""
+    ends = []
+    for each in array.flatten():
+        whole = not types.is_floating(each.type)
+        levels: list[Any] = levels_by_row(each, pa.field("", each.type))
+        ends.append(
+            [x if x is None else level_name(x) if whole else repr(float(x)) for x in levels]
+        )
+    left, right = (
+        "[" if closed in ("left", "both") else "(",
+        "]" if closed in ("right", "both") else ")",
     )
-    unit = "D" if types.is_date32(array.type) else getattr(array.type, "unit", "ms")
-    names = []
-    for text in np.datetime_as_string(np.array(coded.levels, f"datetime64[{unit}]")).tolist():
-        day, _, time = (text.rstrip("0").rstrip(".") if "." in text else text).partition("T")
-        if types.is_time(array.type):
-            names.append(time)
-        else:
-            names.append(day if time in ("", "00:00:00") else f"{day} {time}")
-    return _distinct(coded.codes, names)
+    names = [
+        None if None in pair else f"{left}{pair[0]}, {pair[1]}{right}"
+        for pair in zip(*ends, strict=True)
+    ]
+    return decode(pa.array(names, pa.string()), pa.field("", pa.string()))

@@ -1,7 +1,10 @@
 """What the reader needs of one file or table."""
 
 import abc
-from collections.abc import Iterator, Mapping, Sequence
+import contextlib
+import errno
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -9,13 +12,12 @@ import pyarrow as pa
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.columns.types import ColumnType, Mark
+from pilotglm_common.model.factors import Level
+from pilotglm_worker.reading.column_types import type_of
 
 # Small row groups are read together, up to this many rows.
 PIECE_ROWS = 1 << 17
-# Field metadata: why a text column, perhaps meant as numbers, may be used only inside C().
-DOUBT = b"pilotglm.doubt"
-# Schema metadata: a JSON list of the columns that were a pandas index.
-INDEX = b"pilotglm.index"
 
 
 class Piece(NamedTuple):
@@ -25,9 +27,49 @@ class Piece(NamedTuple):
     span: range  # of row groups, or of a table's rows
 
 
+class Retyping(NamedTuple):
+    """Columns of a text file that are not to be read as their cells alone suggest."""
+
+    as_text: frozenset[str] = frozenset()  # just as written; only an empty cell is missing
+    as_levels: frozenset[str] = frozenset()  # the same, but NA is missing too
+    numerals: frozenset[str] = frozenset()  # if they are numbers, with their spelling
+    written_dates: frozenset[str] = frozenset()  # as text, if they are dates in no ISO form
+    with_offsets: frozenset[str] = frozenset()  # if their rows' offsets differ, with those
+
+
+def pieces_of(counts: Sequence[int]) -> list[Piece]:
+    """From the rows of each row group."""
+    pieces, first, rows = [], 0, 0
+    for group, count in enumerate(counts):
+        rows += count
+        if rows >= PIECE_ROWS or (rows and group + 1 == len(counts)):
+            pieces.append(Piece(rows, range(first, group + 1)))
+            first, rows = group + 1, 0
+    return pieces
+
+
 def is_large(piece: Piece, columns: int) -> bool:
     """Too large to be one thread's task: threads share its columns, then its batches."""
     return piece.rows * columns > 1 << 23
+
+
+def digest(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()[:16]
+
+
+@contextlib.contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Blame what Arrow raises on the file."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (OSError, pa.ArrowException, UnicodeError) as error:
+        cause = (getattr(error, "strerror", None) or str(error) or "?").splitlines()[0].rstrip(".")
+        remedy = "Repair or replace it."
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            remedy = "Text is parsed into a temporary folder; set TMPDIR to one with room."
+        raise DataError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
 
 
 class Part(abc.ABC):
@@ -39,6 +81,7 @@ class Part(abc.ABC):
     mark: bytes  # equal for copies
     from_path: Mapping[str, str | None] = MappingProxyType({})  # Hive partition values
     index_columns: frozenset[str] = frozenset()  # a pandas index, which `.` leaves out
+    categories: Mapping[str, tuple[Mark, ...]] = MappingProxyType({})  # by pandas' metadata
     cacheable = True
     is_text = False
 
@@ -51,17 +94,30 @@ class Part(abc.ABC):
     def _field(self, column: str) -> pa.Field: ...
 
     @abc.abstractmethod
-    def is_all_missing(self, column: str) -> bool: ...
-
-    @abc.abstractmethod
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
 
-    def retyped(self, as_text: Sequence[str], as_levels: Sequence[str]) -> "Part":
-        """The same rows. Of a text file, these columns are no longer taken for numbers."""
+    def column_type(self, column: str) -> ColumnType:
+        """Without reading any row, and so perhaps without its `dictionaries`."""
+        found = type_of(self.field(column))
+        return found.marked(*self.categories[column]) if column in self.categories else found
+
+    def dictionaries(self, column: str) -> Iterable[tuple[Level, ...] | None]:
+        """A category's stored lists of values. None for one that its writer did not keep."""
+        return ()
+
+    def is_all_missing(self, column: str) -> bool:
+        batches = (b for piece in self.pieces for b in self.read(piece, [column], PIECE_ROWS))
+        return all(b.column(column).is_null(nan_is_null=True).false_count == 0 for b in batches)
+
+    def retyped(self, retyping: Retyping) -> "Part":
         return self
+
+    def spellings(self, column: str) -> set[str]:
+        """How a text file writes a column of numbers; none if in more ways than a factor could."""
+        return set()
 
     def drops_zeros(self, column: str) -> bool:
         """Whether `read` turns 007 into 7."""

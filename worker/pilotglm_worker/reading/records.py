@@ -5,9 +5,8 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from pilotglm_worker.reading.columns import Decoded, decode, from_path
-from pilotglm_worker.reading.parquet import reading
-from pilotglm_worker.reading.parts import PIECE_ROWS, Part
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading.parts import PIECE_ROWS, Part, reading
+from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import read_within
 
 _READER_BYTES = 96 << 20
@@ -36,6 +35,6 @@ def decoded(part: Part, record: pa.RecordBatch, columns: Sequence[str]) -> dict[
         return {
             name: from_path(part.from_path[name], record.num_rows)
             if name in part.from_path
-            else decode(record.column(name))
+            else decode(record.column(name), part.field(name))
             for name in columns
         }

@@ -1,67 +1,142 @@
 """A table in memory: Arrow, pandas, Polars, or a dict of columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_worker.reading.parquet import pandas_index
+from pilotglm_common.model.factors import Level
+from pilotglm_worker.reading.column_types import pandas_categories, pandas_index
+from pilotglm_worker.reading.columns import dictionary_levels
 from pilotglm_worker.reading.parts import PIECE_ROWS, Part, Piece
+
+_REFUSED = (pa.ArrowException, OverflowError, TypeError, ValueError)
 
 
 class TablePart(Part):
+    """Columns are converted when they are used, since others may hold what Arrow refuses."""
+
     cacheable = False  # it is in memory already
 
     def __init__(self, source: Any, name: str) -> None:
         self.name = name
         self.stamp = self.mark = id(source).to_bytes(8, "little")
-        self._converted: dict[str, pa.ChunkedArray] = {}
-        if type(source).__module__.split(".")[0] == "pandas" and hasattr(source, "columns"):
-            # A column at a time, since an unused one may hold objects that Arrow refuses.
-            self._frame, self.rows = source, len(source)
-            self.columns = tuple(map(str, source.columns))
+        self._source = source  # so that no other table can have its id
+        self._converted: dict[str, pa.Table] = {}
+        self._fetch: Callable[[int], Any]
+        library = library_of(source)
+        if (
+            library in ("pandas", "polars")
+            and type(source).__name__ != "LazyFrame"
+            and hasattr(source, "columns")
+        ):
+            self.rows, self.columns = len(source), tuple(map(str, source.columns))
+            self._fetch = source.to_series if library == "polars" else lambda j: source.iloc[:, j]
+        elif isinstance(source, Mapping):
+            values = list(source.values())
+            self.rows, self.columns = _common_length(values, name), tuple(map(str, source))
+            self._fetch = lambda j: [values[j]] * self.rows if is_scalar(values[j]) else values[j]
         else:
             table = _to_arrow(source, name)
             self.rows, self.columns = table.num_rows, tuple(table.column_names)
-            self._converted = dict(zip(self.columns, table.columns, strict=True))
+            self._fetch = lambda j: table.select([j])
             self.index_columns = pandas_index(table.schema)
+            self.categories = pandas_categories(table.schema)
         spans = (range(i, min(i + PIECE_ROWS, self.rows)) for i in range(0, self.rows, PIECE_ROWS))
         self.pieces = [Piece(len(span), span) for span in spans]
 
     def _field(self, column: str) -> pa.Field:
-        return pa.field(column, self._column(column).type)
+        return self._column(column).schema.field(0).with_name(column)
 
-    def is_all_missing(self, column: str) -> bool:
-        return bool(self._column(column).null_count == self.rows)
+    def dictionaries(self, column: str) -> Iterable[tuple[Level, ...] | None]:
+        field, previous = self._field(column), None
+        for chunk in self._column(column).column(0).chunks * pa.types.is_dictionary(field.type):
+            if previous is None or not chunk.dictionary.equals(previous):
+                previous = chunk.dictionary
+                yield dictionary_levels(chunk, field)
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
-        arrays = [self._column(name).slice(piece.span.start, piece.rows) for name in columns]
+        arrays = [self._column(x).column(0).slice(piece.span.start, piece.rows) for x in columns]
         yield from pa.Table.from_arrays(arrays, list(columns)).to_batches(rows)
 
-    def _column(self, name: str) -> pa.ChunkedArray:
+    def _column(self, name: str) -> pa.Table:
         if name not in self._converted:
             try:
-                array = pa.array(self._frame.iloc[:, self.columns.index(name)], from_pandas=True)
-            except (pa.ArrowException, OverflowError) as error:
+                self._converted[name] = _as_table(self._fetch(self.columns.index(name)))
+            except _REFUSED as error:
                 raise DataError(
-                    f"Column {name!r} of {self.name} is not all of one type: {error}."
+                    f"Column {name!r} of {self.name} is not all of one type that a model can use: "
+                    f"{error}."
                 ) from None
-            self._converted[name] = pa.chunked_array(getattr(array, "chunks", [array]), array.type)
         return self._converted[name]
+
+
+def library_of(value: Any) -> str:
+    """pandas or polars for one of their objects, or of a class derived from one."""
+    modules = (each.__module__.split(".")[0] for each in type(value).__mro__)
+    return next((name for name in modules if name in ("pandas", "polars")), "")
+
+
+def is_scalar(value: Any) -> bool:
+    sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+    return isinstance(value, str | bytes) or not sized
+
+
+def _common_length(columns: list[Any], name: str) -> int:
+    """A scalar stands for every row."""
+    for j, each in enumerate(columns):
+        columns[j] = list(each) if isinstance(each, Iterator) else each
+    lengths = {len(each) for each in columns if not is_scalar(each)}
+    if len(lengths) > 1:
+        raise DataError(
+            f"Cannot read {name} as a table: its columns have from {min(lengths):,} to "
+            f"{max(lengths):,} values."
+        )
+    return lengths.pop() if lengths else int(bool(columns))
+
+
+def _as_table(values: Any) -> pa.Table:
+    """Of one column: a table, since a field's metadata says what a Polars enum is."""
+    if isinstance(values, pa.Table):
+        return values
+    if library_of(values) == "polars":
+        if str(values.dtype) not in ("Object", "Int128", "UInt128"):
+            return pa.table(values.to_frame())
+        values = values.to_list()
+    if str(getattr(values, "dtype", "")).startswith("Sparse"):
+        values = np.asarray(values)
+    if not isinstance(values, pa.Array | pa.ChunkedArray):
+        try:
+            values = pa.array(values, from_pandas=True)
+        except _REFUSED:
+            values = pa.array(_from_objects(values), from_pandas=True)
+    return pa.table({"": values})
+
+
+def _from_objects(values: Any) -> Any:
+    """Whole numbers beyond 64 bits, and pandas' periods and intervals, which Arrow cannot infer."""
+    items = list(values)
+    if all(each is None or type(each) is int for each in items):
+        return [each if each is None else Decimal(each) for each in items]
+    return sys.modules["pandas"].array(items) if "pandas" in sys.modules else values
 
 
 def _to_arrow(source: Any, name: str) -> pa.Table:
     if isinstance(source, pa.Table):
         return source
-    if not (isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__")):
+    if not hasattr(source, "__arrow_c_stream__") or library_of(source):
+        advice = "Give a path, an Arrow table, or a pandas or Polars DataFrame."
+        lazy = type(source).__name__ == "LazyFrame"
         raise UsageError(
-            f"{name} is a {type(source).__name__}. Give a path, an Arrow table, "
-            "or a pandas or Polars DataFrame."
+            f"{name} is a {type(source).__name__}. {'Call its collect().' if lazy else advice}"
         )
     try:
-        return pa.table(dict(source) if isinstance(source, Mapping) else source)
+        return pa.table(source)
     except (pa.ArrowException, TypeError, ValueError) as error:
         raise DataError(f"Cannot read {name} as a table: {error}.") from None

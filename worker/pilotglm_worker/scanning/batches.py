@@ -7,8 +7,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
-from pilotglm_worker.reading.parquet import reading
-from pilotglm_worker.reading.parts import Part, is_large
+from pilotglm_worker.reading.parts import Part, is_large, reading
 from pilotglm_worker.reading.wide import column_groups, read_within
 from pilotglm_worker.scanning.memory import Entry, Key, Memory
 
@@ -37,8 +36,9 @@ class PieceReader:
         piece, memory = part.pieces[number], self._memory
         keys = {x: Key(part.stamp, number, x) for x in self._columns if x not in part.from_path}
         cached = {name: memory.get(key) if part.cacheable else None for name, key in keys.items()}
+        fields = {name: part.field(name) for name, chunks in cached.items() if chunks is None}
         queues = {name: deque(chunks or ()) for name, chunks in cached.items()}
-        absent = [name for name, chunks in cached.items() if chunks is None]
+        absent = list(fields)
         filling, reserved = {name: Entry() for name in absent if part.cacheable}, Entry()
 
         def decode_next(source: Iterator[pa.RecordBatch], names: Sequence[str]) -> int:
@@ -46,7 +46,7 @@ class PieceReader:
             record = next(source)
             memory.count_decoded(record.num_rows * len(names))
             with reading(part.name):
-                chunks = [decode(record.column(name)) for name in names]
+                chunks = [decode(record.column(name), fields[name]) for name in names]
             for name, chunk in zip(names, chunks, strict=True):
                 queues[name].append(chunk)
                 if name in filling and not memory.extend(filling[name], chunk, reserved):

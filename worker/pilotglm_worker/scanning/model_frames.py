@@ -10,22 +10,18 @@ import numpy as np
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel import loops
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns.types import Mark
+from pilotglm_common.model.columns.values import Decimals, Values, as_levels, as_numbers
 from pilotglm_common.model.expressions import (
     Call,
     Column,
-    Literal,
-    Values,
-    as_numbers,
-    columns_of,
     evaluate,
-    walk,
 )
 from pilotglm_common.model.factors import Coded, factorise
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices, Mask
-from pilotglm_worker.reading.columns import Kind
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading import conforming
 from pilotglm_worker.scanning.batches import Batch
 
 
@@ -33,55 +29,16 @@ class ModelFrame(NamedTuple):
     frame: Frame  # empty if there is any fault
     kept: Indices | None  # the frame's rows within the batch; None for all
     left_out: Census  # of no rows: only what was dropped, and the faults
-    columns: Mapping[str, Values]  # the kept rows as stored
-
-
-def check_columns(model: Model, snapshot: Snapshot) -> None:
-    """Refuse, before any row is read, a model that the files' types cannot serve."""
-    snapshot.require(model.columns)
-    for variable in model.inputs:
-        for name in _taken_as_they_stand(variable):
-            if doubt := snapshot.doubt(name):
-                raise DataError(
-                    f"{doubt} If its values are levels, write C({name}) or give --as-text."
-                )
-    if snapshot.parts:
-        kinds = {name: snapshot.kind(name) for name in model.columns}
-        check_kinds(model, kinds, snapshot.parts[0].name)
-
-
-def _taken_as_they_stand(variable: Variable) -> set[str]:
-    """Its columns, but for those that the user plainly treats as text."""
-    root = variable.expression
-    names = set() if variable.factor and isinstance(root, Column) else set(columns_of(root))
-    for node in walk(root):
-        if isinstance(node, Call) and node.operation in ("==", "!="):
-            literals = [each.value for each in node.arguments if isinstance(each, Literal)]
-            names -= set(columns_of(node)) if literals and isinstance(literals[0], str) else set()
-    return names
-
-
-def check_kinds(model: Model, kinds: Mapping[str, Kind], place: str) -> None:
-    for name, kind in kinds.items():
-        if kind is Kind.OTHER:
-            raise DataError(
-                f"The column {name!r} in {place} is nested, or of another type that no model can "
-                f"use. Leave it out; after `.`, write `- {name}`."
-            )
-    for variable in model.inputs:
-        node = variable.expression
-        if isinstance(node, Column) and not variable.factor and kinds[node.name] is Kind.DATE:
-            raise DataError(
-                f"The column {node.name!r} in {place} holds dates or times. Write C({node.name}) "
-                f"for a level each, or I({node.name} >= '2020-01-01') for before and after; for a "
-                "trend, store a numeric column."
-            )
+    columns: Mapping[str, Values]  # the kept rows, before any arithmetic
 
 
 def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
     faults = _Faults()
     missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
+    for name, column in batch.columns.items() if model.typed else ():
+        if conforming.stands_for_missing(column.values, model.types[name]):
+            missing[name] = np.ones(batch.rows, bool)
     unused = functools.reduce(np.logical_or, missing.values()) if missing else None
     dropped = 0 if unused is None else int(np.count_nonzero(unused))
     if model.weights is not None and dropped < batch.rows:
@@ -91,19 +48,28 @@ def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelF
     rows = batch.rows if kept is None else len(kept)
     columns = {n: c.values if kept is None else c.values[kept] for n, c in batch.columns.items()}
 
-    def series(variable: Variable) -> Series:
-        node = variable.expression
-        values = evaluate(node, columns, rows)
+    if rows:
+        convert = conforming.conform if model.typed else conforming.untyped
+        columns = {name: convert(name, x, model.types[name]) for name, x in columns.items()}
+
+    def series(variable: Variable, may_be_factor: bool = False) -> Series:
+        node, own = variable.expression, model.type_of(variable)
+        values = evaluate(node, columns, rows, model.types if model.typed else None)
+        factor = variable.factor or bool(may_be_factor and own and Mark.CATEGORY in own.marks)
         if isinstance(values, Coded):
             return values
+        if not isinstance(values, np.ndarray):
+            return as_levels(values) if factor else as_numbers(values, variable.label)
         trusted = isinstance(node, Column) and batch.columns[node.name].finite
         if not trusted and not faults.check_finite(variable, values):
             return np.zeros(rows)
-        return factorise(values) if variable.factor else as_numbers(values, variable.label)
+        if factor and own and own.narrow and values.dtype.kind == "f":
+            values = values.astype(own.narrow, copy=False)  # new rows may have been widened
+        return factorise(values) if factor else as_numbers(values, variable.label)
 
     found: dict[str, Series] = {}
     if rows:
-        found = {variable.label: series(variable) for variable in model.variables}
+        found = {variable.label: series(variable, True) for variable in model.variables}
         if model.offsets:
             offsets = [as_numbers(series(each), each.label) for each in model.offsets]
             found[OFFSET] = functools.reduce(np.add, offsets)
@@ -111,7 +77,9 @@ def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelF
             weights = as_numbers(series(Variable.of_column(model.weights)), model.weights)
             faults.add(weights < 0, f"The weight {model.weights!r} is negative in {{rows}}.")
             found[WEIGHTS] = weights
-        found[RESPONSE] = y = _response(model, series(model.response))
+        found[RESPONSE] = y = _response(
+            model, series(model.response, model.family.distribution.is_binomial)
+        )
         if check_response and not isinstance(y, Coded) and not faults.counts:
             faults.check_range(model, y)
     left_out = Census(
@@ -123,12 +91,15 @@ def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelF
     return ModelFrame(Frame() if faults.counts else Frame(rows, found), kept, left_out, columns)
 
 
-def checksum(framed: ModelFrame) -> int:
+def checksum(model: Model, framed: ModelFrame) -> int:
     """A sum of row hashes modulo 2^64: the same for the same rows in any order, type or files."""
     hashes = np.zeros(framed.frame.rows, np.uint64)
     for name in sorted(framed.columns) if len(hashes) else ():
         values = framed.columns[name]
-        if isinstance(values, Coded):
+        if isinstance(values, Coded) and model.typed and Mark.FOLDER not in model.types[name].marks:
+            values = values if (spelled := values.numbers()) is None else spelled
+        if not isinstance(values, np.ndarray | Decimals):
+            values = as_levels(values)
             digests = b"".join(hashlib.sha256(str(x).encode()).digest()[:8] for x in values.levels)
             values = np.frombuffer(digests, "<u8").astype(np.float64).take(values.codes)
         loops.mix(as_numbers(values, name), hashes)
@@ -139,6 +110,10 @@ def _response(model: Model, values: Series) -> Series:
     two_valued = model.family.distribution.is_binomial
     if isinstance(values, Coded) and two_valued and values.numbers() is None:
         return values
+    if isinstance(values, Coded) and not two_valued and model.response.factor:
+        raise DataError(
+            f"The response {model.response.label} is a factor, so its family must be binomial."
+        )
     return as_numbers(values, model.response.label)
 
 
@@ -154,10 +129,17 @@ class _Faults:
 
     def check_range(self, model: Model, y: Floats) -> None:
         distribution, remedy = model.family.distribution, "Recode it, or choose another --family."
+        low, high = y.min(), y.max()
+        if distribution.support.holds(np.array([low, high])).all():  # it is an interval
+            return
         if distribution.is_binomial:
             remedy = "For counts of successes, model I(successes / trials) with --weights trials."
-        if distribution.support.holds(np.array([y.min(), y.max()])).all():  # it is an interval
-            return
+            for coding in ((1, 2), (-1, 1)):
+                if np.isin(y, coding).all():
+                    remedy = (
+                        f"If it is coded {coding[0]} and {coding[1]}, name the event, as in "
+                        f"I({model.response.label} == {coding[1]})."
+                    )
         self.add(
             ~distribution.support.holds(y),
             f"The response {model.response.label!r} must be {distribution.support.text} for the "

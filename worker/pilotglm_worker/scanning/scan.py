@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from pilotglm_common.errors import UsageError
 from pilotglm_common.numerics.parallel import in_order, single_threaded_blas
 from pilotglm_worker.reading.parts import PIECE_ROWS, is_large
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import reader_bytes
 from pilotglm_worker.scanning.batches import Batch, PieceReader, batch_rows
 from pilotglm_worker.scanning.memory import Claim, Memory

@@ -33,7 +33,7 @@ def joined(records: Iterator[pa.RecordBatch], shipped: Shipped, rows: int) -> It
         if not count:
             return
         columns = {
-            name: decode(pa.concat_arrays([record.column(j) for record in held]))
+            name: decode(pa.concat_arrays([record.column(j) for record in held]), held[0].field(j))
             for j, name in enumerate(shipped.plain)
         }
         if shipped.packed:

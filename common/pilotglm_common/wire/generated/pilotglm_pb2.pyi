@@ -47,18 +47,20 @@ class Head(_message.Message):
     def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ...) -> None: ...
 
 class Level(_message.Message):
-    __slots__ = ("text", "number", "integer", "large_integer", "truth")
+    __slots__ = ("text", "number", "integer", "large_integer", "truth", "digits")
     TEXT_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     INTEGER_FIELD_NUMBER: _ClassVar[int]
     LARGE_INTEGER_FIELD_NUMBER: _ClassVar[int]
     TRUTH_FIELD_NUMBER: _ClassVar[int]
+    DIGITS_FIELD_NUMBER: _ClassVar[int]
     text: str
     number: float
     integer: int
     large_integer: int
     truth: bool
-    def __init__(self, text: _Optional[str] = ..., number: _Optional[float] = ..., integer: _Optional[int] = ..., large_integer: _Optional[int] = ..., truth: bool = ...) -> None: ...
+    digits: str
+    def __init__(self, text: _Optional[str] = ..., number: _Optional[float] = ..., integer: _Optional[int] = ..., large_integer: _Optional[int] = ..., truth: bool = ..., digits: _Optional[str] = ...) -> None: ...
 
 class Levels(_message.Message):
     __slots__ = ("levels",)
@@ -73,16 +75,18 @@ class Labels(_message.Message):
     def __init__(self, labels: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Node(_message.Message):
-    __slots__ = ("column", "number", "text", "operation")
+    __slots__ = ("column", "number", "text", "operation", "digits")
     COLUMN_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
     OPERATION_FIELD_NUMBER: _ClassVar[int]
+    DIGITS_FIELD_NUMBER: _ClassVar[int]
     column: str
     number: float
     text: str
     operation: str
-    def __init__(self, column: _Optional[str] = ..., number: _Optional[float] = ..., text: _Optional[str] = ..., operation: _Optional[str] = ...) -> None: ...
+    digits: str
+    def __init__(self, column: _Optional[str] = ..., number: _Optional[float] = ..., text: _Optional[str] = ..., operation: _Optional[str] = ..., digits: _Optional[str] = ...) -> None: ...
 
 class Variable(_message.Message):
     __slots__ = ("label", "nodes", "factor")
@@ -94,8 +98,26 @@ class Variable(_message.Message):
     factor: bool
     def __init__(self, label: _Optional[str] = ..., nodes: _Optional[_Iterable[_Union[Node, _Mapping]]] = ..., factor: bool = ...) -> None: ...
 
+class ColumnType(_message.Message):
+    __slots__ = ("column", "kind", "marks", "zones", "frequency", "orders", "spellings")
+    COLUMN_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    MARKS_FIELD_NUMBER: _ClassVar[int]
+    ZONES_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCY_FIELD_NUMBER: _ClassVar[int]
+    ORDERS_FIELD_NUMBER: _ClassVar[int]
+    SPELLINGS_FIELD_NUMBER: _ClassVar[int]
+    column: str
+    kind: str
+    marks: _containers.RepeatedScalarFieldContainer[str]
+    zones: _containers.RepeatedScalarFieldContainer[str]
+    frequency: str
+    orders: _containers.RepeatedCompositeFieldContainer[Levels]
+    spellings: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, column: _Optional[str] = ..., kind: _Optional[str] = ..., marks: _Optional[_Iterable[str]] = ..., zones: _Optional[_Iterable[str]] = ..., frequency: _Optional[str] = ..., orders: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., spellings: _Optional[_Iterable[str]] = ...) -> None: ...
+
 class Model(_message.Message):
-    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights")
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types")
     FAMILY_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -104,6 +126,8 @@ class Model(_message.Message):
     VARIABLES_FIELD_NUMBER: _ClassVar[int]
     OFFSETS_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    TYPED_FIELD_NUMBER: _ClassVar[int]
+    TYPES_FIELD_NUMBER: _ClassVar[int]
     family: str
     link: str
     power: float
@@ -112,7 +136,9 @@ class Model(_message.Message):
     variables: _containers.RepeatedCompositeFieldContainer[Variable]
     offsets: _containers.RepeatedCompositeFieldContainer[Variable]
     weights: str
-    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ...) -> None: ...
+    typed: bool
+    types: _containers.RepeatedCompositeFieldContainer[ColumnType]
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ...) -> None: ...
 
 class Design(_message.Message):
     __slots__ = ("terms", "factors", "event")
@@ -184,7 +210,7 @@ class PilotRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -252,6 +278,7 @@ class PilotSummary(_message.Message):
     STORED_ORDER_FIELD_NUMBER: _ClassVar[int]
     FILES_FIELD_NUMBER: _ClassVar[int]
     NOTICES_FIELD_NUMBER: _ClassVar[int]
+    TYPES_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -269,7 +296,8 @@ class PilotSummary(_message.Message):
     stored_order: _containers.RepeatedScalarFieldContainer[str]
     files: _containers.RepeatedCompositeFieldContainer[PilotSummary.File]
     notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
+    types: _containers.RepeatedCompositeFieldContainer[ColumnType]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
     __slots__ = ("header", "model", "design", "points", "expect")

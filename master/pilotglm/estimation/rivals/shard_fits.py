@@ -136,7 +136,11 @@ def _fit_shards(
 ) -> tuple[dict[int, tuple[LocalFit, ...]], Floats]:
     """One round: each shard's fits, and the sum of their covariances."""
     request = LocalFitRequest(setup.model, setup.design, tuple(problems))
-    requests = {k: replace(request, expect=setup.pooled.shards[k].fingerprint) for k in shards}
+    asked = {k: setup.pooled.shards[k] for k in shards}
+    requests = {
+        k: replace(request, model=x.reading(setup.model), expect=x.fingerprint)
+        for k, x in asked.items()
+    }
     local, covariance = {}, np.zeros((setup.design.size, setup.design.size))
     for k, reply in zip(shards, setup.cluster.fit_shards(requests), strict=True):
         local[k] = reply.fits

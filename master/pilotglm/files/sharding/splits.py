@@ -4,7 +4,7 @@ import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -13,10 +13,11 @@ import pyarrow.compute as pc
 from pilotglm.files.copying import tables
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted
+from pilotglm_common.model.columns.types import Kind
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.numerics.arrays import Indices
-from pilotglm_worker.reading.columns import Kind
-from pilotglm_worker.reading.shard import Snapshot
+from pilotglm_worker.reading.columns import levels_by_row
+from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import fetch, park
 
 MOST_SHARDS = 10_000
@@ -60,8 +61,10 @@ def by_value(
     advance: Advance,
 ) -> Split:
     """Shards take equally many values, in order. Missing values come last."""
-    snapshot.require([column])
-    if snapshot.kind(column) is Kind.OTHER:
+    snapshot.having([column])
+    column = next(x for x in schema.names if snapshot.names.key(x) == snapshot.names.key(column))
+    kind = snapshot.column_type(column).kind
+    if kind in (Kind.OTHER, Kind.INTERVAL):
         raise UsageError(f"Cannot shard by {column!r}: its values have no order.")
     values = _distinct(snapshot, schema.field(column), advance)
     if count is None and len(values) > MOST_SHARDS:
@@ -75,11 +78,18 @@ def by_value(
     shards = count or len(values)
     shard_of = np.minimum(np.arange(len(values)) * shards // max(present, shards), shards - 1)
     labels = []
+
+    def value_at(i: int) -> Any:
+        labelled = kind in (Kind.PERIOD, Kind.UUID)
+        return (
+            levels_by_row(values[i : i + 1], schema.field(column))[0]
+            if labelled
+            else values[i].as_py()
+        )
+
     for k in range(shards):
         ends = np.searchsorted(shard_of, k), np.searchsorted(shard_of, k, "right") - 1
-        names = (
-            "missing" if (v := values[int(i)].as_py()) is None else level_name(v) for i in ends
-        )
+        names = ("missing" if (v := value_at(int(i))) is None else level_name(v) for i in ends)
         labels.append("-to-".join(dict.fromkeys(names)))
 
     def assigned(table: pa.Table) -> Indices:
@@ -90,6 +100,8 @@ def by_value(
 
 
 def _keys(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    if isinstance(values.type, pa.BaseExtensionType):
+        values = pa.chunked_array([x.storage for x in values.chunks], values.type.storage_type)
     if pa.types.is_floating(values.type):  # NaN is missing, and -0 is 0
         values = pc.add(values.cast(pa.float64()), 0.0)
         return pc.if_else(pc.is_nan(values), None, values)

@@ -11,14 +11,17 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
+from pilotglm.columns.numerals import twins
 from pilotglm.files.atomic import draft_beside, flush, writing
 from pilotglm.files.copying import common_schema
 from pilotglm.files.sharding import splits
 from pilotglm.options import check_whole
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_worker.reading.parts import INDEX
-from pilotglm_worker.reading.shard import Shard, Snapshot
+from pilotglm_common.model.columns.types import OWN_OFFSETS, Kind
+from pilotglm_worker.reading.column_types import INDEX
+from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.snapshot import Snapshot
 
 _OURS = re.compile(r"shard-[0-9]+(-.*)?\.parquet")
 
@@ -48,6 +51,7 @@ def write_shards(
     snapshot = source.snapshot()
     if not snapshot.rows:
         raise DataError(f"There are no rows in {source.name}.")
+    snapshot = snapshot.having(snapshot.columns)
     schema, done = common_schema(snapshot, snapshot.columns), Counter[str]()
     if index := sorted(
         {name for part in snapshot.parts for name in part.index_columns if name in schema.names}
@@ -119,5 +123,13 @@ def _warnings(snapshot: Snapshot) -> list[str]:
             found.append(
                 f"The column {name!r} was stored as numbers, without its leading zeros. "
                 "--as-text keeps them."
+            )
+        column = snapshot.column_type(name)
+        if column.kind is Kind.NUMBER:
+            found += [each.message for each in twins(name, snapshot.spellings(name), merged=True)]
+        if OWN_OFFSETS in column.zones:
+            found.append(
+                f"The column {name!r} has several offsets from UTC, and was stored in UTC: a date "
+                "with no zone is now compared in that. --as-text keeps each row's own clock."
             )
     return found

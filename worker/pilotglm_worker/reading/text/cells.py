@@ -2,25 +2,23 @@
 
 import functools
 import re
-import shutil
-import tempfile
-import weakref
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
+from pilotglm_worker.reading.compression import temporary_folder
 from pilotglm_worker.reading.files import File
-from pilotglm_worker.reading.parquet import ParquetPart, reading
-from pilotglm_worker.reading.parts import PIECE_ROWS, Piece
+from pilotglm_worker.reading.parquet import ParquetPart
+from pilotglm_worker.reading.parts import PIECE_ROWS, Piece, reading
 from pilotglm_worker.reading.text.encoding import write_utf8
 from pilotglm_worker.reading.text.layout import SAMPLE_BYTES, TextLayout, find_layout
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.reading.text.parsing import LINE, parse
+from pilotglm_worker.reading.text.quoting import double_escaped_quotes
 
 INDEX_NAME = "__index_level_0__"
 
@@ -28,12 +26,12 @@ INDEX_NAME = "__index_level_0__"
 class Cells:
     def __init__(self, file: File, options: TextOptions, check: Callable[[], None]) -> None:
         self.file, self.name = file, file.name
-        folder = Path(tempfile.mkdtemp(prefix="pilotglm-"))
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        folder = temporary_folder(self)
         text, parsed = folder / "text", folder / "cells.parquet"
         with reading(self.name):
             self.identity = file.identity()
             self._guessed = write_utf8(file, options.encoding, text, check)
+            double_escaped_quotes(text, options.delimiter, check)
             with text.open("rb") as start:
                 layout = find_layout(self.name, start.read(SAMPLE_BYTES), options)
             self.layout = layout or TextLayout(",", [], 0, text.stat().st_size, None)

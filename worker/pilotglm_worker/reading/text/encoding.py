@@ -2,16 +2,13 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
-import pyarrow as pa
-
 from pilotglm_common.errors import DataError
+from pilotglm_worker.reading.compression import chunks_of, start_of
 from pilotglm_worker.reading.files import File
 
-_CHUNK = 1 << 20
-_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh9": "bz2", b"\x28\xb5\x2f\xfd": "zstd"}
 _MARKS = {  # UTF-32's begin with UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,9 +25,7 @@ def write_utf8(
     file: File, encoding: str | None, copy: Path, check: Callable[[], None]
 ) -> str | None:
     """Returns the code page if one had to be guessed."""
-    first = next(_chunks(file), b"")
-    if first.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        raise DataError(f"{file.name} is a workbook or a zip archive. Save it as CSV, or unzip it.")
+    first = start_of(file, 4096)
     chosen, guessed = encoding or _evident_encoding(first), None
     try:
         _transcode(file, chosen or "utf-8", "strict", copy, check)
@@ -43,16 +38,6 @@ def write_utf8(
         guessed = _guess_code_page(file, check)
         _transcode(file, guessed, "backslashreplace", copy, check)
     return guessed
-
-
-def _chunks(file: File) -> Iterator[bytes]:
-    with file.open() as raw:
-        magic = raw.read(4)
-        raw.seek(0)
-        codec = next((name for mark, name in _COMPRESSIONS.items() if magic.startswith(mark)), None)
-        stream = pa.CompressedInputStream(raw, codec) if codec else raw
-        while chunk := stream.read(_CHUNK):
-            yield chunk
 
 
 def _evident_encoding(start: bytes) -> str | None:
@@ -70,7 +55,7 @@ def _transcode(
 ) -> None:
     decoder, last = codecs.getincrementaldecoder(encoding)(errors), "\n"
     with copy.open("wb") as out:
-        for chunk in _chunks(file):
+        for chunk in chunks_of(file):
             check()
             # Marks also turn up inside files that were joined end to end.
             text = decoder.decode(chunk).replace("\ufeff", "")
@@ -87,7 +72,7 @@ def _guess_code_page(file: File, check: Callable[[], None]) -> str:
     from charset_normalizer import from_bytes
 
     cells: dict[bytes, None] = {}
-    for chunk in _chunks(file):
+    for chunk in chunks_of(file):
         check()
         if not chunk.isascii():
             cells |= dict.fromkeys(_FOREIGN_CELL.findall(chunk))

@@ -21,14 +21,18 @@ class TextOptions:
     encoding: Annotated[str | None, _flag("NAME", "CSV: such as cp1250.")] = None
     delimiter: Annotated[str | None, _flag("CHAR", "CSV: , or ; or tab.")] = None
     decimal: Annotated[str | None, _flag("CHAR", "CSV: the decimal mark.")] = None
+    date_order: Annotated[str | None, _flag("ORDER", "CSV: dmy, mdy or ymd, for 01/02/2024.")] = (
+        None
+    )
     skip_lines: Annotated[int | None, _flag("N", "CSV: lines above the header.", int)] = None
     na: Annotated[
-        tuple[str, ...], _flag("TEXT", "CSV: also means missing. Repeatable.", repeats=True)
+        tuple[str, ...],
+        _flag("TEXT", "CSV or folder names: also means missing. Repeatable.", repeats=True),
     ] = ()
     as_text: Annotated[
-        tuple[str, ...], _flag("COLUMN", "CSV: read it just as written. Repeatable.", repeats=True)
+        tuple[str, ...],
+        _flag("COLUMN", "CSV or folder names: read it just as written. Repeatable.", repeats=True),
     ] = ()
-    as_levels: tuple[str, ...] = ()  # as `as_text`, but NA is missing too
     every_row: bool = False  # keep rows of empty cells, so that predictions line up
 
     def __post_init__(self) -> None:
@@ -45,6 +49,8 @@ class TextOptions:
             raise UsageError(f"--delimiter must be one character, or tab; it is {delimiter!r}.")
         if self.decimal not in (None, ".", ","):
             raise UsageError(f"--decimal must be . or , and is {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy", "ymd"):
+            raise UsageError(f"--date-order must be dmy, mdy or ymd; it is {self.date_order!r}.")
         if self.skip_lines is not None and self.skip_lines < 0:
             raise UsageError("--skip-lines cannot be negative.")
         vars(self).update(

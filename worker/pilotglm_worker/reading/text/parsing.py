@@ -17,6 +17,7 @@ from pilotglm_worker.reading.parts import PIECE_ROWS
 from pilotglm_worker.reading.text.layout import TextLayout
 
 LINE = "line"  # the columns themselves are named by number
+_BLOCK_BYTES = (1 << 20, 1 << 23, 1 << 26)  # the last bounds a row, and the memory taken
 _GROUP_BYTES = 32 << 20
 
 
@@ -24,6 +25,24 @@ def parse(
     name: str, text: Path, layout: TextLayout, every_row: bool, out: Path, check: Callable[[], None]
 ) -> None:
     """Rows of empty cells are dropped unless `every_row`. A row of the wrong length is an error."""
+    for block in _BLOCK_BYTES:
+        try:
+            return _parse(name, text, layout, every_row, out, check, block)
+        except pa.ArrowInvalid:  # as when a row is longer than a block
+            if block >= text.stat().st_size:
+                break
+    raise DataError(f"Cannot parse {name}, perhaps for a quote never closed.")
+
+
+def _parse(
+    name: str,
+    text: Path,
+    layout: TextLayout,
+    every_row: bool,
+    out: Path,
+    check: Callable[[], None],
+    block: int,
+) -> None:
     columns, ragged = [str(j) for j in range(len(layout.names))], []
     blank: list[int] = []  # for each skipped row, the number of the row that follows it
 
@@ -46,7 +65,7 @@ def parse(
         try:
             for batch in pyarrow.csv.open_csv(
                 source,
-                pyarrow.csv.ReadOptions(column_names=columns, use_threads=False),
+                pyarrow.csv.ReadOptions(column_names=columns, use_threads=False, block_size=block),
                 pyarrow.csv.ParseOptions(
                     delimiter=layout.delimiter,
                     newlines_in_values=True,
@@ -74,7 +93,7 @@ def parse(
                     held = schema.empty_table()
         except pa.ArrowInvalid:
             if not ragged:
-                raise DataError(f"Cannot parse {name}, perhaps for a quote never closed.") from None
+                raise
             raise DataError(
                 f"Line {layout.lines + ragged[0].number} of {name} has {ragged[0].actual_columns} "
                 f"fields where the header, on line {layout.lines}, has {len(columns)}. "
@@ -94,7 +113,8 @@ def _trimmed(name: str, cells: pa.Array, lines: Indices, delimiter: str, width: 
     if pc.any(pc.match_substring(cells, "\n")).as_py():
         # A stray quote swallows the rows that follow, and they would be lost without a word.
         cell = f"[^\\n{re.escape(delimiter)}]*"
-        row = f"(?:{cell}{re.escape(delimiter)}){{{min(width - 1, 900)}}}[^\\n]*"
+        row = f"(?:{cell}{re.escape(delimiter)}){{{min(width - 1, 900)}}}"
+        row += cell if width <= 900 else "[^\\n]*"
         swallowed = pc.index(
             pc.match_substring_regex(cells, f"\\n{row}\\n{row}|\\n{row}\\n+$"), True
         ).as_py()

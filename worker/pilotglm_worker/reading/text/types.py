@@ -2,21 +2,21 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pilotglm_worker.reading.text import numbers
+from pilotglm_common.model.columns.dates import DATE
+from pilotglm_common.model.columns.types import NULL_WORDS, Mark
+from pilotglm_worker.reading.text import dates, numbers
+from pilotglm_worker.reading.text.dates import DateForm
+from pilotglm_worker.reading.text.options import TextOptions
 
-# Missing among numbers and dates; among words, only NA and an empty cell are. A column of
-# nothing but the first kind is missing, and one with the second kind may be a factor.
+# Among words, only NA and an empty cell are missing. A column of nothing but these is missing,
+# while one with other `NULL_WORDS` may be a factor.
 _NEVER_LEVELS = ["NaN", "nan", "NAN", "#N/A", "<NA>", "\\N"]
-_NO_NUMBER = [*_NEVER_LEVELS, "N/A", "n/a", "NULL", "null", "None"]
-_NUMERIC_DATE = "[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}"
-_MONTH = "(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_WORDED_DATE = f"(?:[0-9]{{1,2}}[- ]{_MONTH}|{_MONTH} [0-9]{{1,2}},?)[- ][0-9]{{2,4}}"
 _PATTERNS = {
     **numbers.NUMBER,
     "whole": numbers.WHOLE,
@@ -27,13 +27,12 @@ _PATTERNS = {
     "date": "^[0-9]{4}-[0-9]{2}-[0-9]{2}$",
     "instant": "^[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[ T][0-9]{2}:[0-9]{2}(?::[0-9]{2}(?:\\.[0-9]+)?)?)?$",
     "zoned": "^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9:.]+(?:Z|[-+][0-9:]+)$",
-    "other date": f"^(?:{_NUMERIC_DATE}|{_WORDED_DATE})(?:[ T].*)?$",
+    "any date": DATE,
 }
 _SIMPLE = {
     "truth": pa.bool_(),
     "date": pa.date32(),
     "instant": pa.timestamp("us"),
-    "zoned": pa.timestamp("us", "UTC"),
 }
 
 # The first cell that passes a test, with its place, as text for a message; "" if none does.
@@ -47,20 +46,28 @@ class TextType(NamedTuple):
     zero_led: bool = False
     verbatim: bool = False
     guess: str | None = None  # a warning
+    marks: frozenset[Mark] = frozenset()
+    blank: bool = False  # it has only words such as NULL
+    dates: DateForm | None = None  # where Arrow's own cast will not do
+    numerals: bool = False  # as in `Retyping`
+    with_offsets: bool = False
+
+    @property
+    def is_number(self) -> bool:
+        return self.type in (pa.int64(), pa.float64())
 
 
 class Typer:
-    def __init__(
-        self, na: Sequence[str], decimal: str | None, forced: bool, delimiter: str
-    ) -> None:
-        """`decimal` is what the rest of the file shows, or with `forced` what the user said."""
-        self._missing = pa.array(["", "NA", *(each.strip() for each in na)])
-        self._no_number = pa.concat_arrays([self._missing, pa.array(_NO_NUMBER)])
-        self._decimal, self._forced, self._delimiter = decimal, forced, delimiter
+    def __init__(self, options: TextOptions, decimal: str | None, delimiter: str) -> None:
+        """`decimal` is what the rest of the file shows, or what the user said."""
+        self._missing = pa.array(["", "NA", *(each.strip() for each in options.na)])
+        self._no_number = pa.concat_arrays([self._missing, pa.array(sorted(NULL_WORDS))])
+        self._decimal, self._forced, self._delimiter = decimal, bool(options.decimal), delimiter
+        self._date_order = options.date_order
 
-    def judge(self, chunks: Iterable[pa.Array], locate: Locate) -> TextType:
+    def judge(self, chunks: Callable[[], Iterable[pa.Array]], locate: Locate) -> TextType:
         counts, total, uncastable = Counter[str](), 0, set()
-        for chunk in chunks:
+        for chunk in chunks():
             values = _without(chunk, self._no_number).drop_null()
             total += len(values)
             for kind in self._matches(values, counts):
@@ -71,7 +78,7 @@ class Typer:
         if not total:
             absent = pa.concat_arrays([self._missing, pa.array(_NEVER_LEVELS)])
             worded = locate(lambda cells: pc.invert(pc.is_in(cells, absent)))
-            return TextType(pa.string() if worded else pa.null())
+            return TextType(pa.string() if worded else pa.null(), blank=bool(worded))
         for kind, arrow_type in _SIMPLE.items():
             if counts[kind] == total and kind not in uncastable:
                 return TextType(arrow_type)
@@ -88,12 +95,16 @@ class Typer:
 
         marks = [m for m in (self._decimal if self._forced else None) or ".," if counts[m] == total]
         if counts["long"] and counts["long"] + counts["whole"] == total:
-            doubt = f"has numbers too long to hold exactly: {first(numbers.LONG_WHOLE, True)}."
-        elif len(marks) == 1:
+            long = f"has numbers too long to hold exactly: {first(numbers.LONG_WHOLE, True)}."
+            return TextType(pa.string(), doubt=long, marks=frozenset([Mark.LONG]))
+        if len(marks) == 1:
             return TextType(pa.float64(), marks[0])
-        elif marks:
+        if marks:
             return self._either_mark(first)
-        elif 2 * max(counts["."], counts[","]) >= total:
+        if counts["any date"] == total:
+            is_iso = total in (counts["instant"], counts["zoned"])
+            return self._dates(chunks(), locate, is_iso)
+        if 2 * max(counts["."], counts[","]) >= total:
             mark = (
                 self._decimal
                 if self._forced and self._decimal
@@ -101,8 +112,9 @@ class Typer:
             )
             stray = first(numbers.NUMBER[mark], False)
             doubt = f"is mostly numbers, but has {stray}. Correct it, or call it missing with --na."
-        elif 2 * counts["other date"] > total:
-            doubt = f"holds dates, such as {first(_PATTERNS['other date'], True)}."
+        elif 2 * counts["any date"] > total:
+            stray = first(DATE, False)
+            doubt = f"holds dates, but has {stray}. Correct it, or call it missing with --na."
         elif 2 * counts["dressed"] > total:
             dressed = first(numbers.NUMBER["."], False)
             doubt = f"holds numbers with a sign or unit, such as {dressed}. Store plain numbers."
@@ -116,15 +128,26 @@ class Typer:
         if pa.types.is_string(to.type):
             return _without(cells, self._missing[:1] if to.verbatim else self._missing)
         cells = _without(cells, self._no_number)
+        if to.dates is not None:
+            return dates.convert(cells, to.dates, to.with_offsets)
         if not pa.types.is_floating(to.type):
-            return cells.cast(to.type)
-        if to.decimal == ".":
+            return cells if to.numerals else cells.cast(to.type)
+        if to.decimal == "." and not to.numerals:
             with contextlib.suppress(pa.ArrowInvalid):
                 return cells.cast(to.type)
         cells = pc.replace_substring_regex(cells, numbers.GROUPING[to.decimal], "")
-        return pc.replace_substring(pc.replace_substring(cells, ",", "."), "\u2212", "-").cast(
-            to.type
+        cells = pc.replace_substring(pc.replace_substring(cells, ",", "."), "\u2212", "-")
+        return cells if to.numerals else cells.cast(to.type)
+
+    def _dates(self, chunks: Iterable[pa.Array], locate: Locate, is_iso: bool) -> TextType:
+        form = dates.find_form(
+            (_without(chunk, self._no_number) for chunk in chunks),
+            self._date_order,
+            lambda text: locate(lambda cells: pc.match_substring(cells, text)),
         )
+        if isinstance(form, str):
+            return TextType(pa.string(), doubt=form)
+        return TextType(form.type, dates=form, marks=frozenset(() if is_iso else [Mark.RESPELLED]))
 
     def _matches(self, values: pa.Array, counts: Counter[str]) -> list[str]:
         """Count each pattern's rows. Returns the simple kinds that all of these are."""

@@ -1,0 +1,1 @@
+"""Each shard reads its columns alone. This makes their replies agree on what each column is."""

@@ -1,0 +1,130 @@
+"""One type for each column over all shards, or the reason that there is none."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.messages import PilotReply
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns import dates, orders
+from pilotglm_common.model.columns.types import (
+    NULL_WORDS,
+    ColumnType,
+    Kind,
+    Mark,
+    clash,
+    combine,
+    described,
+)
+from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.factors import Level
+from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.uses import Role
+
+Placed = tuple[str, PilotReply]  # a reply, and the file or shard to name for it
+_STORE = "Store it as one type"
+
+
+def without_blank(reply: PilotReply, replies: Sequence[PilotReply]) -> PilotReply:
+    """A shard in which a column is only NULL has no complete row, if that is no text elsewhere."""
+    blank = [
+        name
+        for name, column in reply.types.items()
+        if column.kind is Kind.BLANK
+        and combine(x.types[name] for x in replies if name in x.types).kind
+        not in (Kind.BLANK, Kind.TEXT)
+    ]
+    if not blank:
+        return reply
+    old = reply.census
+    rows = old.rows + old.dropped + old.zero_weight
+    census = Census(dropped=rows, missing={**old.missing, **dict.fromkeys(blank, rows)})
+    emptied = PilotReply(census, fingerprint=reply.fingerprint)
+    return replace(reply, census=census, pilot=emptied.pilot, chances=emptied.chances)
+
+
+def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType]:
+    """Of the shards that have complete rows. None if no worker reports any."""
+    typed = [(place, reply) for place, reply in filled if reply.types]
+    types = {}
+    for name in model.columns if typed else ():
+        found = {reply.types[name]: place for place, reply in typed[::-1]}
+        examples = {replace(x, orders=(), spellings=frozenset()): at for x, at in found.items()}
+        for (b, second), (a, first) in itertools.combinations(examples.items(), 2):
+            if clash(a, b):
+                raise DataError(
+                    f"{name!r} holds {described(a)} in {first} but {described(b)} in {second}. "
+                    f"{_STORE}."
+                )
+        types[name] = combine(list(found)[::-1])
+        if Role.RANKS in model.roles[name]:
+            _check_ranked_alike(name, types[name], examples)
+    for label, variable in ((RESPONSE, model.response), *((x.label, x) for x in model.variables)):
+        for other in filled[1:]:
+            _check_alike(model, label, variable.label, filled[0], other)
+        if (
+            isinstance(node := variable.expression, Column)
+            and node.name in types
+            and label != RESPONSE
+        ):
+            _check_levels(node.name, label, types[node.name], typed)
+    return types
+
+
+def _check_ranked_alike(name: str, column: ColumnType, examples: Mapping[ColumnType, str]) -> None:
+    if Mark.ORDERED not in column.marks:
+        return
+    if cycle := orders.conflict(column.orders):
+        raise DataError(orders.conflict_message(name, cycle))
+    numeric = column.kind is not Kind.TEXT and all(map(orders.ascends, column.orders))
+    for each, place in examples.items():
+        if Mark.ORDERED not in each.marks and not numeric:
+            raise DataError(
+                f"{name!r} is an ordered category, but not in {place}, so its rows would be "
+                f"ranked in two ways. {_STORE}."
+            )
+
+
+def _levels(census: Census, label: str) -> tuple[Level, ...] | None:
+    if label in census.moments:
+        return None
+    return census.cells[() if label == RESPONSE else (label,)].levels[0]
+
+
+def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> None:
+    def holds(reply: PilotReply) -> str:
+        levels = _levels(reply.census, label)
+        return (
+            "numbers" if levels is None else "text" if isinstance(levels[0], str) else "categories"
+        )
+
+    first, second = holds(a[1]), holds(b[1])
+    if first == second:
+        return
+    remedy = f"; or write C({shown})."
+    if "text" in (first, second):
+        first, second = (x.replace("categories", "numbers") for x in (first, second))
+        remedy = "; for CSV, give --as-text or --na."
+    if bool(a[1].types) != bool(b[1].types):
+        remedy += " One of those workers is of an older pilotglm, which reads types otherwise."
+    raise DataError(f"{shown!r} holds {first} in {a[0]} but {second} in {b[0]}. {_STORE}{remedy}")
+
+
+def _check_levels(name: str, label: str, column: ColumnType, typed: Sequence[Placed]) -> None:
+    """Text on one shard must not be what another has taken for missing, or spelled anew."""
+    dated = any(reply.types[name].kind is Kind.DATE for _, reply in typed)
+    for place, reply in typed if Mark.MIXED in column.marks else ():
+        for level in map(str, _levels(reply.census, label) or ()):
+            if Mark.NULL_WORDS in column.marks and level in NULL_WORDS:
+                raise DataError(
+                    f"{level!r} is a level of {name!r} in {place}, where that is text, but such "
+                    f"words are missing where it is numbers. Give --as-text {name} to keep them "
+                    f"all, or --na {level} to drop them."
+                )
+            if dated and dates.looks_like_date(level) and not dates.is_label(level):
+                raise DataError(
+                    f"{name!r} holds dates, but in {place} they are text, such as {level!r}. "
+                    f"{_STORE}; for CSV, give --date-order, or --as-text {name}."
+                )

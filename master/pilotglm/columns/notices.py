@@ -1,0 +1,79 @@
+"""Warnings that a column may not have been read as its owner meant it."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+from pilotglm.columns.numerals import twins
+from pilotglm_common.message_text import listed
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.columns import dates, orders
+from pilotglm_common.model.columns.types import NO_ZONE, OWN_OFFSETS, ColumnType, Kind, Mark
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.untyped import perhaps_read_otherwise, read_otherwise
+from pilotglm_common.model.uses import Role, Use
+
+
+def type_notices(model: Model) -> list[Notice]:
+    found = [
+        x
+        for use in model.uses
+        if use.column in model.types
+        for x in _of_use(use, model.types[use.column])
+    ]
+    for name, column in model.types.items():
+        found += twins(name, column.spellings, merged=True)
+    return list(dict.fromkeys(found))
+
+
+def old_workers(model: Model, shards: Sequence[str]) -> list[Notice]:
+    """Of shards whose workers report no types."""
+    columns = sorted({*read_otherwise(model), *perhaps_read_otherwise(model)})
+    if not (shards and columns):
+        return []
+    message = (
+        f"An older pilotglm serves {listed(shards, 3)}. It compares dates and ordered categories "
+        f"as text and all numbers as doubles, so it may have misread "
+        f"{listed(list(map(repr, columns)))}. Upgrade it."
+    )
+    return [Notice("old-worker", message)]
+
+
+def _of_use(use: Use, column: ColumnType) -> Iterator[Notice]:
+    name = use.column
+    if column.kind is Kind.DATE and use.text is not None:
+        with contextlib.suppress(ValueError):
+            yield from _of_zones(name, column, use.text, dates.parse_date(use.text).offset)
+    if use.role is not Role.RANKS or Mark.CATEGORY not in column.marks:
+        return
+    if Mark.ORDERED in column.marks and column.kind is Kind.NUMBER and not column.orders:
+        yield Notice(
+            "level-order",
+            f"{name!r} is an ordered category of numbers, whose order Parquet does not keep. "
+            "They were compared as numbers.",
+        )
+    unsorted = any(list(order) != sorted(order) for order in column.orders)
+    if (
+        Mark.ORDERED not in column.marks
+        and column.kind is Kind.TEXT
+        and unsorted
+        and not orders.conflict(column.orders)
+    ):
+        yield Notice(
+            "level-order",
+            f"{name!r} is a category with no order, so it was compared alphabetically, and not as "
+            "its categories are stored. Make it ordered if that was meant.",
+        )
+
+
+def _of_zones(name: str, column: ColumnType, text: str, offset: int | None) -> Iterator[Notice]:
+    if offset is not None and NO_ZONE in column.zones:
+        yield Notice("time-zone", f"{name!r} has no zone, so it was taken as UTC beside {text!r}.")
+    # Offsets that a text file writes, such as summer's and winter's, are one place's clock.
+    named = {x for x in column.zones - {NO_ZONE, OWN_OFFSETS} if not dates.fixed_offset(x)}
+    if offset is None and named and len(column.zones - {NO_ZONE}) > 1:
+        zones = listed(sorted(column.zones - {NO_ZONE}), 4)
+        yield Notice(
+            "time-zone",
+            f"{name!r} is stored in several zones ({zones}), and each row was "
+            f"compared with {text!r} on its own clock. For one instant, add an offset.",
+        )

@@ -1,0 +1,89 @@
+"""The order of a factor's levels, which picks its reference; and a response's event."""
+
+import contextlib
+from collections.abc import Iterator
+
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import suggestion
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns import dates, orders, times
+from pilotglm_common.model.columns.labels import in_order, level_of
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.model import Model
+
+
+def arranged(
+    label: str, found: tuple[Level, ...], column: ColumnType | None, stored: bool
+) -> list[Level]:
+    """With `stored`, as its categories are; any level that is not one of those comes after."""
+    levels = in_order(found, column)
+    if not stored or column is None:
+        return levels
+    if Mark.ORDER_LOST in column.marks:
+        raise DataError(
+            f"The stored order of {label!r} cannot be read: its file does not keep it, or it has "
+            "too many categories. Name its reference with C(x, ref=...) instead."
+        )
+    if cycle := orders.conflict(column.orders):
+        raise DataError(orders.conflict_message(label, cycle))
+    place = {level: i for i, level in enumerate(orders.merged(column.orders))}
+    return sorted(levels, key=lambda level: place.get(level, len(place)))
+
+
+def find_level(label: str, wanted: Level, levels: list[Level], column: ColumnType | None) -> Level:
+    """The one that the user means by `wanted`."""
+    names = {level_name(level): level for level in levels}
+    spelled = level_name(wanted)
+    if column is not None and column.kind not in (Kind.TEXT, Kind.NUMBER):
+        with contextlib.suppress(ValueError):
+            spelled = level_of(spelled, column)
+    if spelled in names:
+        return names[spelled]
+    if wanted in levels:
+        return levels[levels.index(wanted)]
+    hint = suggestion(level_name(wanted), local_names(tuple(levels), column).values() or names)
+    raise UsageError(f"{label} has no level {wanted!r} among the rows used. {hint}")
+
+
+def local_names(levels: tuple[Level, ...], column: ColumnType | None) -> dict[Level, str]:
+    """Dates that share a zone are named as its clock showed them."""
+    if column is None or column.kind is not Kind.DATE or column.zone in (None, "", "UTC"):
+        return {}
+    names: dict[Level, str] = {}
+    for level in levels:
+        names[level] = str(level)
+        with contextlib.suppress(ValueError):  # beyond the year 9999
+            names[level] = times.local_label(dates.parse_date(str(level)).clock, column.zone or "")
+    return names
+
+
+def order_notices(
+    model: Model, design: Design, census: Census, chosen: set[str]
+) -> Iterator[Notice]:
+    """Where sorting gave another reference or event than the stored order; `chosen` have a ref."""
+    contrasted = {part.label for term in design.terms for part in term.parts if part.contrast}
+    picks = [
+        (x, design.levels[x.label], 0, "reference")
+        for x in model.variables
+        if x.label in contrasted
+    ]
+    if design.event is not None:
+        picks.append((model.response, census.cells[()].levels[0], -1, "event"))
+    for variable, levels, end, role in picks:
+        column, label = model.type_of(variable), variable.label
+        if column is None or not column.orders or label in chosen:
+            continue
+        used = in_order(levels, column)[end]
+        taken = f"The {role} of {label!r} is {design.name_of(label, used)!r}, by sorted order"
+        if not orders.conflict(column.orders):
+            if (other := arranged(label, levels, column, True)[end]) != used:
+                yield Notice(
+                    "level-order",
+                    f"{taken}; its stored order gives {design.name_of(label, other)!r}. To follow "
+                    "that, give --levels stored.",
+                )
+        elif Mark.ORDERED in column.marks:  # unordered dictionaries often list values as they came
+            yield Notice("level-order", f"{taken}. Its stored orders conflict with each other.")

@@ -1,0 +1,81 @@
+"""Makes a column's values what the model takes them for: its shard's type, or that of the fit."""
+
+import uuid
+
+import numpy as np
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.model.columns import periods, text_order
+from pilotglm_common.model.columns.labels import level_of
+from pilotglm_common.model.columns.times import Times
+from pilotglm_common.model.columns.types import NULL_WORDS, WIDTHS, ColumnType, Kind
+from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
+from pilotglm_common.model.factors import Coded, level_name, spelled_numbers
+
+_TIMES = (Kind.DATE, Kind.CLOCK, Kind.DURATION)
+
+
+def stands_for_missing(values: Values, wanted: ColumnType) -> bool:
+    """Whether these are only words such as NULL, in a column that is not text."""
+    return (
+        isinstance(values, Coded)
+        and wanted.kind not in (Kind.TEXT, Kind.BLANK)
+        and NULL_WORDS.issuperset(values.levels)
+    )
+
+
+def conform(name: str, values: Values, wanted: ColumnType) -> Values:
+    """Of rows with nothing missing."""
+    kind = wanted.kind
+    if kind is Kind.NUMBER:
+        stored_elsewhere = isinstance(values, Coded) and values.numerals and wanted.marks & WIDTHS
+        return (
+            _as_stored_numbers(values) if isinstance(values, Coded) and stored_elsewhere else values
+        )
+    if isinstance(values, Periods) and wanted.frequency not in ("", values.frequency):
+        raise DataError(f"{name!r} holds periods of {values.frequency}, not of {wanted.frequency}.")
+    if isinstance(values, Times) and values.kind is kind:
+        return values if wanted.zone in (None, values.zone) else values.in_zone(wanted.zone or "")
+    if isinstance(values, Times) and values.kind is Kind.DATE and kind is Kind.PERIOD:
+        local = values.on_the_clock()
+        days = as_levels(local.ticks)
+        held = (periods.containing(int(x) * local.unit, wanted.frequency) for x in days.levels)
+        return days.relabelled([periods.label(each, wanted.frequency) for each in held])
+    if kind in _TIMES and isinstance(values, np.ndarray | Decimals):
+        raise DataError(f"{name!r} holds numbers, where the model needs {kind.value}.")
+    text = as_levels(values)
+    if not isinstance(values, Coded):
+        text = text.relabelled([level_name(level) for level in text.levels])
+    if kind in _TIMES:
+        return conform(name, text_order.as_times(name, text, kind, wanted.zone), wanted)
+    if kind in (Kind.PERIOD, Kind.INTERVAL, Kind.UUID) and not isinstance(values, Periods):
+        text = text.compacted()
+        return text.relabelled([_level(name, str(level), wanted) for level in text.levels])
+    return Coded(text.codes, text.levels) if text.numerals else text
+
+
+def untyped(name: str, values: Values, stored: ColumnType) -> Values:
+    """As an untyped model takes them: what Arrow stores, with dates as text in UTC."""
+    if isinstance(values, Periods):
+        return values.ordinals
+    if isinstance(values, Decimals):
+        return values.nearest
+    if stored.kind is Kind.UUID and isinstance(values, Coded):
+        raw = (uuid.UUID(str(level)).bytes for level in values.levels)
+        return values.relabelled([each.decode(errors="backslashreplace") for each in raw])
+    return as_levels(values) if isinstance(values, Times) else values
+
+
+def _as_stored_numbers(values: Coded) -> Values:
+    numbers = spelled_numbers(values.levels)
+    if numbers is None:
+        return values
+    held = np.array(numbers)
+    return (held if held.dtype != object else held.astype(np.float64))[values.codes]
+
+
+def _level(name: str, text: str, wanted: ColumnType) -> str:
+    try:
+        return level_of(text, wanted)
+    except ValueError as error:
+        raise DataError(f"{name!r} holds {text!r}, which {error}.") from None

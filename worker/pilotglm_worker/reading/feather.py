@@ -1,0 +1,43 @@
+"""One Feather (Arrow IPC) file, streamed a record batch at a time."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import pyarrow as pa
+
+from pilotglm_common.model.factors import Level
+from pilotglm_worker.reading.columnar import ColumnarFile
+from pilotglm_worker.reading.columns import dictionary_levels
+from pilotglm_worker.reading.parts import Piece, reading
+
+
+class FeatherPart(ColumnarFile):
+    def _open(self, handle: pa.NativeFile) -> tuple[pa.Schema, Sequence[int], int]:
+        schema = pa.ipc.open_file(handle).schema
+        # The footer does not say how long each batch is, so one plain column is read.
+        plain = [j for j, each in enumerate(schema) if pa.types.is_primitive(each.type)]
+        reader = _reader(handle, plain[:1] or [0] * bool(len(schema)), False)
+        return schema, [reader.get_batch(i).num_rows for i in range(reader.num_record_batches)], 0
+
+    def read(
+        self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
+    ) -> Iterator[pa.RecordBatch]:
+        with reading(self.name), self.file.open() as handle:
+            reader = _reader(handle, sorted(map(self.schema.names.index, columns)), threads)
+            for number in piece.span:
+                batch = reader.get_batch(number)
+                batch.validate(full=True)  # unlike Parquet's, these buffers were never decoded
+                if batch.num_rows != self.counts[number]:
+                    raise OSError("it changed while it was being read")
+                yield from (batch.slice(i, rows) for i in range(0, batch.num_rows, rows))
+
+    def dictionaries(self, column: str) -> Iterable[tuple[Level, ...] | None]:
+        """A file has one for all its batches."""
+        if not pa.types.is_dictionary(self.field(column).type):
+            return ()
+        first = next(self.read(self.pieces[0], [column], 1)).column(column)
+        return [dictionary_levels(first, self.field(column))]
+
+
+def _reader(handle: pa.NativeFile, fields: list[int], threads: bool) -> pa.RecordBatchFileReader:
+    options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=threads)
+    return pa.ipc.open_file(handle, options=options)

@@ -1,0 +1,38 @@
+"""Table formats, whose rows are those that a log lists and not those of the files beside it."""
+
+from collections.abc import Callable
+from importlib import import_module
+
+from pilotglm_common.errors import DataError, PilotGLMError, UsageError
+from pilotglm_worker.reading.lakes.data_file import DataFile, Listed
+from pilotglm_worker.reading.lakes.markers import HUDI, Lake
+from pilotglm_worker.reading.parts import Part
+
+
+def parts_of(lake: Lake, check: Callable[[], None]) -> list[Part]:
+    """At its current snapshot. Each format's module, and its extra, has the format's name."""
+    name, extra = lake.place.name, lake.format.lower()
+    if lake.format == HUDI:
+        raise DataError(
+            f"{name} is a Hudi table, which is not read: its files alone are not its rows. "
+            "Export it as Parquet, or load it in Spark and fit the DataFrame."
+        )
+    try:
+        listed: list[Listed] = import_module(f"{__name__}.{extra}").current_files(lake)
+    except ImportError as error:
+        raise UsageError(
+            f"{name} is {lake.described}, which needs the {extra} extra ({error.name} is "
+            f"missing): pip install '.[{extra}]'."
+        ) from None
+    except (PilotGLMError, MemoryError):
+        raise
+    except Exception as error:  # neither library has one base for its errors
+        cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
+        raise DataError(
+            f"Cannot read the log of the {lake.format} table {name}: {cause}."
+        ) from None
+    parts: list[Part] = []
+    for each in sorted(listed, key=lambda each: each.place.path):
+        check()
+        parts.append(DataFile(each))
+    return parts

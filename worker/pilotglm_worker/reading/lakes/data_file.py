@@ -1,0 +1,119 @@
+"""One Parquet file as its table sees it: under today's columns, and without its deleted rows."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from pilotglm_common.numerics.arrays import Indices
+from pilotglm_worker.reading.column_types import value_type
+from pilotglm_worker.reading.files import File, Place
+from pilotglm_worker.reading.parquet import ParquetPart
+from pilotglm_worker.reading.parts import Part, Piece, digest
+
+
+class TableColumn(NamedTuple):
+    field: pa.Field
+    stored_names: Sequence[str]  # that a file may have for it
+    field_id: int | None = None  # which decides instead, in a file that has such ids
+    default: pa.Scalar | None = None  # for files written before it was added
+
+
+class Listed(NamedTuple):
+    """What a log says of one file."""
+
+    table_id: str
+    place: Place
+    columns: Sequence[TableColumn]
+    partition: Mapping[str, pa.Scalar]
+    deleted: Indices  # positions in the file, ascending and distinct
+
+
+class DataFile(Part):
+    def __init__(self, listed: Listed) -> None:
+        self._file = stored = ParquetPart(File(*listed.place, {}))
+        self._deleted = listed.deleted[listed.deleted < stored.rows]
+        self._fields = {each.field.name: each.field for each in listed.columns}
+        self._sources = {x.field.name: _source(x, listed, stored.schema) for x in listed.columns}
+        self._starts = [0, *itertools.accumulate(stored.counts)]
+        self.name, self.columns = stored.name, tuple(self._fields)
+        self.index_columns = frozenset(x for x in self.columns if x.startswith("__index_level_"))
+        pieces = (
+            Piece(x.rows - len(self._deleted_in(*self._bounds(x))), x.span) for x in stored.pieces
+        )
+        self.pieces = [piece for piece in pieces if piece.rows]
+        self.rows = sum(piece.rows for piece in self.pieces)
+        self.stamp = digest(stored.stamp + repr(self._sources).encode() + self._deleted.tobytes())
+        # A table may hold the same rows twice; it may not be listed twice.
+        own = listed.table_id, stored.mark, listed.place.path.split("/")[-1], listed.partition
+        self.mark = digest(repr(own).encode())
+
+    def _field(self, column: str) -> pa.Field:
+        """The file's own type, which the table may since have widened; but the table's zone."""
+        field, source = self._fields[column], self._sources[column]
+        if not isinstance(source, str):
+            return pa.field(column, source.type)
+        stored = value_type(self._file.field(source).type)
+        if pa.types.is_timestamp(stored) and pa.types.is_timestamp(field.type):
+            stored = pa.timestamp(stored.unit, field.type.tz)
+        elif pa.types.is_string_view(stored) or pa.types.is_binary_view(stored):
+            stored = field.type  # views cannot be filtered
+        return pa.field(column, stored)
+
+    def read(
+        self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
+    ) -> Iterator[pa.RecordBatch]:
+        start, stop = self._bounds(piece)
+        stored = [x for name in columns if isinstance(x := self._sources[name], str)]
+        batches = self._file.read(Piece(stop - start, piece.span), stored, rows, threads)
+        for batch in batches if stored else [None] * -((start - stop) // rows):
+            count = min(rows, stop - start) if batch is None else batch.num_rows
+            arrays = [self._array(name, batch, count) for name in columns]
+            whole = pa.RecordBatch.from_arrays(arrays, list(columns))
+            kept = np.ones(count, bool)
+            kept[self._deleted_in(start, start + count) - start] = False
+            start += count
+            if kept.all():
+                yield whole
+            elif kept.any():
+                bits = pa.py_buffer(np.packbits(kept, bitorder="little"))
+                yield whole.filter(pa.Array.from_buffers(pa.bool_(), count, [None, bits]))
+
+    def has_changed(self) -> bool:
+        return self._file.has_changed()
+
+    def _array(self, column: str, batch: pa.RecordBatch | None, rows: int) -> pa.Array:
+        source = self._sources[column]
+        if not isinstance(source, str):
+            return pa.repeat(source, rows)
+        assert batch is not None
+        array, wanted = batch.column(source), self._field(column).type
+        return (
+            array
+            if pa.types.is_dictionary(array.type) or array.type == wanted
+            else array.cast(wanted)
+        )
+
+    def _bounds(self, piece: Piece) -> tuple[int, int]:
+        return self._starts[piece.span.start], self._starts[piece.span.stop]
+
+    def _deleted_in(self, start: int, stop: int) -> Indices:
+        return self._deleted[slice(*np.searchsorted(self._deleted, [start, stop]))]
+
+
+def _source(column: TableColumn, listed: Listed, schema: pa.Schema) -> str | pa.Scalar:
+    """Its name in the file, or its one value for all the file's rows."""
+    if column.field.name in listed.partition:
+        return listed.partition[column.field.name]
+    ids = {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in schema}
+    if column.field_id is not None and ids.keys() != {None}:
+        found = ids.get(str(column.field_id).encode())
+    else:
+        names = {name.casefold(): name for name in schema.names} | {x: x for x in schema.names}
+        spelled = (x for name in column.stored_names for x in (name, name.casefold()))
+        found = next((names[name] for name in spelled if name in names), None)
+    if found is not None:
+        return found
+    return pa.nulls(1, column.field.type)[0] if column.default is None else column.default

@@ -1,0 +1,144 @@
+"""An Iceberg table's current files, from `pyiceberg`. No catalog is asked."""
+
+import functools
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyiceberg.catalog.noop import NoopCatalog
+from pyiceberg.io.pyarrow import PyArrowFile, PyArrowFileIO, schema_to_pyarrow
+from pyiceberg.manifest import DataFileContent, FileFormat
+from pyiceberg.serializers import FromInputFile
+from pyiceberg.table import FileScanTask, StaticTable
+from pyiceberg.transforms import IdentityTransform
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.numerics.arrays import Indices
+from pilotglm_worker.reading.files import File, Place
+from pilotglm_worker.reading.lakes.data_file import Listed, TableColumn
+from pilotglm_worker.reading.lakes.markers import ICEBERG_METADATA, Lake
+
+
+class _Files(PyArrowFileIO):  # type: ignore[misc]
+    """Iceberg's paths are absolute. In a table that was copied or moved, they mean this one's."""
+
+    def __init__(self, root: Place) -> None:
+        super().__init__()
+        self.root, self.written_at = root, root.path
+
+    def place(self, location: str) -> Place:
+        prefix = self.written_at.rstrip("/") + "/"
+        if location.startswith(prefix):
+            return self.root.child(location.removeprefix(prefix))
+        return self.root.sibling(location)
+
+    def new_input(self, location: str) -> PyArrowFile:
+        from pyarrow import fs
+
+        _, path, filesystem = self.place(location)
+        return PyArrowFile(location, path, filesystem or fs.LocalFileSystem())
+
+
+def current_files(lake: Lake) -> list[Listed]:
+    files, name = _Files(lake.place), lake.place.name
+    location = f"{lake.place.path}/metadata/{lake.metadata or _newest_metadata(lake.place)}"
+    metadata = FromInputFile.table_metadata(files.new_input(location))
+    files.written_at = metadata.location
+    table = StaticTable(("table",), metadata, location, files, NoopCatalog("none"))
+    try:
+        tasks = list(table.scan().plan_files())
+    except ValueError as error:
+        if "equality" not in str(error).lower():
+            raise
+        raise _unsupported(name, "equality delete files") from None
+    columns, positions = _columns(table), functools.cache(functools.partial(_positions, files))
+    if other := {task.file.file_format.name for task in tasks} - {FileFormat.PARQUET.name}:
+        raise _unsupported(name, f"{min(other)} data files")
+    return [
+        Listed(
+            str(metadata.table_uuid),
+            files.place(task.file.file_path),
+            columns,
+            _partition(table, task, columns),
+            _deleted(name, task, positions),
+        )
+        for task in tasks
+    ]
+
+
+def _newest_metadata(table: Place) -> str:
+    """By number, as Iceberg's own catalog for folders has it; its hint may lag behind."""
+    matches = filter(None, map(ICEBERG_METADATA.fullmatch, table.child("metadata").entries()))
+    numbered = sorted((int(found[1] or found[2]), found[0]) for found in matches)
+    tied = [name for number, name in numbered if number == numbered[-1][0]]
+    first = [name for number, name in numbered if number == 0]
+    if len(rivals := max(tied, first, key=len)) > 1:  # a failed commit, or a table made anew
+        raise DataError(
+            f"The Iceberg table {table.name} has rival metadata files ({rivals[0]} and "
+            f"{rivals[1]}), and only its catalog knows the current one. Give that file's path."
+        )
+    return tied[0]
+
+
+def _columns(table: StaticTable) -> list[TableColumn]:
+    mapped = {each.field_id: each.names for each in table.name_mapping() or ()}
+    fields = schema_to_pyarrow(table.schema(), include_field_ids=False)
+    return [
+        TableColumn(
+            field.remove_metadata(),
+            mapped.get(own.field_id, [own.name]),
+            own.field_id,
+            None if own.initial_default is None else _scalar(own.initial_default, field.type),
+        )
+        for field, own in zip(fields, table.schema().fields, strict=True)
+    ]
+
+
+def _partition(
+    table: StaticTable, task: FileScanTask, columns: list[TableColumn]
+) -> dict[str, pa.Scalar]:
+    """Files that were added from a Hive table lack their partition columns."""
+    fields = {each.field_id: each.field for each in columns}
+    return {
+        field.name: _scalar(task.file.partition[i], field.type)
+        for i, each in enumerate(table.specs()[task.file.spec_id].fields)
+        if isinstance(each.transform, IdentityTransform)
+        and (field := fields.get(each.source_id)) is not None
+    }
+
+
+def _scalar(value: Any, arrow_type: pa.DataType) -> pa.Scalar:
+    return pa.array([value.bytes if isinstance(value, uuid.UUID) else value], arrow_type)[0]
+
+
+def _deleted(
+    name: str, task: FileScanTask, positions: Callable[[str], dict[str, Indices]]
+) -> Indices:
+    found = [np.zeros(0, np.int64)]
+    for each in task.delete_files:
+        if each.content != DataFileContent.POSITION_DELETES:
+            raise _unsupported(name, "equality delete files")
+        if each.file_format != FileFormat.PARQUET:
+            raise _unsupported(name, f"deletion vectors or delete files in {each.file_format.name}")
+        found.append(positions(each.file_path).get(task.file.file_path, found[0]))
+    return np.unique(np.concatenate(found))
+
+
+def _positions(files: _Files, location: str) -> dict[str, Indices]:
+    with File(*files.place(location), {}).open() as handle:
+        rows = pq.read_table(handle, columns=["file_path", "pos"])
+    grouped = rows.group_by("file_path").aggregate([("pos", "list")])
+    return {
+        path.as_py(): each.values.to_numpy()
+        for path, each in zip(grouped["file_path"], grouped["pos_list"], strict=True)
+    }
+
+
+def _unsupported(name: str, what: str) -> DataError:
+    return DataError(
+        f"The Iceberg table {name} has {what}, which are not supported. Rewrite its data files, "
+        "or load it in Spark and fit the DataFrame."
+    )

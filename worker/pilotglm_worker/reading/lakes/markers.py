@@ -1,0 +1,77 @@
+"""Knows a Delta, Iceberg or Hudi table by the folder that holds its log."""
+
+import contextlib
+import os
+import re
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+from pilotglm_common.errors import DataError
+from pilotglm_worker.reading.files import LOG_FOLDERS, Place
+
+DELTA, ICEBERG, HUDI = "Delta", "Iceberg", "Hudi"
+ICEBERG_METADATA = re.compile(r"(?:v(\d+)|(\d+)-[0-9a-f-]{36})(?:\.gz)?\.metadata\.json(?:\.gz)?")
+_DELTA_LOG, _HUDI_LOG = LOG_FOLDERS
+
+
+class Lake(NamedTuple):
+    format: str
+    place: Place
+    metadata: str | None = None  # of an Iceberg table, if the user named one such file
+
+    @property
+    def described(self) -> str:
+        return f"{'an' if self.format == ICEBERG else 'a'} {self.format} table"
+
+
+def lake_at(place: Place) -> Lake | None:
+    path = PurePosixPath(place.path)
+    if ICEBERG_METADATA.fullmatch(path.name) and path.parent.name == "metadata":
+        return Lake(ICEBERG, place.parent().parent(), path.name)
+    if not place.is_folder():
+        return None
+    found = _format_at(place)
+    return None if found is None else Lake(found, place)
+
+
+def check_not_inside(place: Place) -> None:
+    """A folder above may be closed to this user, and is then taken for no table."""
+    inner = place
+    if place.filesystem is None:
+        inner = Place(real := os.path.realpath(place.path), real, None)
+    while (outer := inner.parent()).path not in (inner.path, ""):
+        found = None
+        with contextlib.suppress(OSError):
+            found = _format_at(outer)
+        if found is not None:
+            lake = Lake(found, outer)
+            remedy = "Export it as Parquet." if found == HUDI else f"Give {outer.name} instead."
+            raise DataError(
+                f"{place.name} is inside {lake.described}, whose files alone are not its rows: "
+                f"they may be outdated or deleted. {remedy}"
+            )
+        inner = outer
+
+
+def check_holds_none(place: Place, below: Sequence[str]) -> None:
+    for relative in below:
+        found = re.match(
+            rf"(.+?)/(?:({_DELTA_LOG})/|({re.escape(_HUDI_LOG)})/|metadata/(.*))", relative
+        )
+        if found and (found[4] is None or ICEBERG_METADATA.fullmatch(found[4])):
+            lake = Lake(DELTA if found[2] else HUDI if found[3] else ICEBERG, place.child(found[1]))
+            raise DataError(
+                f"{place.name} holds {lake.described}, {lake.place.name}, whose files alone are "
+                "not its rows. Name each table, or the files meant."
+            )
+
+
+def _format_at(folder: Place) -> str | None:
+    if folder.child(_DELTA_LOG).is_folder():
+        return DELTA
+    if (metadata := folder.child("metadata")).is_folder() and any(
+        map(ICEBERG_METADATA.fullmatch, metadata.entries())
+    ):
+        return ICEBERG
+    return HUDI if folder.child(_HUDI_LOG).is_folder() else None

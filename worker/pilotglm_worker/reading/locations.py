@@ -1,0 +1,109 @@
+"""What a path, URL or pattern stands for: files, and tables that are read through a log."""
+
+import glob
+import os
+import re
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from pilotglm_common.errors import DataError
+from pilotglm_worker.reading.files import File, Place, is_data, is_unfinished, locate, partition_of
+from pilotglm_worker.reading.lakes import markers
+from pilotglm_worker.reading.lakes.markers import Lake
+
+_WILD = re.compile(r"[*?[]")
+
+
+class Found(NamedTuple):
+    files: list[File]
+    lakes: list[Lake]
+    unfinished: list[str]  # names of files that are still being written
+
+
+def find(location: str) -> Found:
+    """A folder's data files at any depth, in the order of their names."""
+    found, seen = Found([], [], []), set[str]()
+    try:
+        for place in _places(location):
+            files, lakes, unfinished = _within(place)
+            # ** matches a folder, and then each thing in it.
+            found.files.extend(each for each in files if each.path not in seen)
+            seen.update(each.path for each in files)
+            found.lakes.extend(lakes)
+            found.unfinished.extend(unfinished)
+    except (OSError, pa.ArrowException) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read {location}: {cause}.") from None
+    return found
+
+
+def local_matches(pattern: str) -> list[str]:
+    """None if it is no pattern, as when a file has that very name."""
+    expanded = os.path.expanduser(pattern)
+    if not _WILD.search(pattern) or os.path.lexists(expanded):
+        return []
+    return sorted(glob.glob(expanded, recursive=True))
+
+
+def _places(location: str) -> list[Place]:
+    place = locate(location)
+    if not _WILD.search(place.path) or place.exists():
+        return [place]
+    if place.filesystem is None:
+        matches = [locate(each) for each in local_matches(location)]
+    else:
+        matches = _remote_matches(place)
+    fixed = len(PurePosixPath(place.path[: _first_wild(place.path)] + "x").parts) - 1
+    below = (PurePosixPath(*PurePosixPath(each.path).parts[fixed:]) for each in matches)
+    kept = [m for m, own in zip(matches, below, strict=True) if is_data(own) or is_unfinished(own)]
+    if not kept:
+        raise FileNotFoundError("No file or folder matches it")
+    return kept
+
+
+def _first_wild(path: str) -> int:
+    return len(_WILD.split(path)[0])
+
+
+def _remote_matches(pattern: Place) -> list[Place]:
+    import fnmatch
+
+    def matches(parts: tuple[str, ...], wanted: tuple[str, ...]) -> bool:
+        if not wanted or not parts:
+            return parts == wanted
+        if wanted[0] == "**":
+            return any(matches(parts[i:], wanted[1:]) for i in range(len(parts) + 1))
+        return fnmatch.fnmatchcase(parts[0], wanted[0]) and matches(parts[1:], wanted[1:])
+
+    folder = pattern.path[: _first_wild(pattern.path)].rpartition("/")[0]
+    tail = pattern.path[len(folder) + 1 :]
+    base = Place(pattern.name.rstrip("/").removesuffix(tail), folder, pattern.filesystem)
+    files = [PurePosixPath(each) for each in (base.listing() or ())]
+    entries = {entry for each in files for entry in (each, *each.parents[:-1])}
+    wanted = PurePosixPath(tail).parts
+    return [base.child(str(each)) for each in sorted(entries) if matches(each.parts, wanted)]
+
+
+def _within(place: Place) -> Found:
+    if lake := markers.lake_at(place):
+        return Found([], [lake], [])
+    markers.check_not_inside(place)
+    below = place.listing()
+    folders = PurePosixPath(place.path).parts[: -1 if below is None else None]
+    # A shard may itself be a partition folder, such as sales/year=2020.
+    first = next((i + 1 for i in reversed(range(len(folders))) if "=" not in folders[i]), 0)
+    if below is None:
+        if is_unfinished(PurePosixPath(place.path), named=True):
+            return Found([], [], [place.name])
+        return Found([File(*place, partition_of(folders[first:]))], [], [])
+    markers.check_holds_none(place, below)
+    found = Found([], [], [])
+    for relative in map(PurePosixPath, sorted(below)):
+        child = place.child(str(relative))
+        if is_data(relative):
+            found.files.append(File(*child, partition_of((*folders[first:], *relative.parts[:-1]))))
+        elif is_unfinished(relative):
+            found.unfinished.append(child.name)
+    return found

@@ -1,0 +1,174 @@
+"""A shard's parts as one call found them: their columns, and the one type that each has."""
+
+import copy
+import hashlib
+import itertools
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import suggestion
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.columns.names import Names
+from pilotglm_common.model.columns.types import (
+    NULL_WORDS,
+    ColumnType,
+    Kind,
+    Mark,
+    are_too_many,
+    clash,
+    combine,
+    described,
+)
+from pilotglm_common.model.factors import Level, spelled_numbers
+from pilotglm_worker.reading.column_types import DOUBT, has_listed_categories
+from pilotglm_worker.reading.parts import Part, Retyping
+from pilotglm_worker.reading.renamed import Renamed
+
+
+class Snapshot:
+    """Files with no rows have no say in anything."""
+
+    def __init__(
+        self,
+        parts: Sequence[Part],
+        served: Collection[str] | None,
+        notices: Sequence[Notice],
+        as_text: Iterable[str] = (),
+    ) -> None:
+        self.everything, self._notices = parts, notices
+        self.parts = [part for part in parts if part.rows]
+        self.rows = sum(part.rows for part in parts)
+        self.stamp = hashlib.sha256(b"".join(part.stamp for part in self.parts)).digest()[:16]
+        self.names = names = Names(part.columns for part in self.parts)
+        self._served = None if served is None else set(map(names.key, served))
+        self._as_text = set(map(names.key, as_text))
+        stored = names.distinct(name for part in self.parts or parts for name in part.columns)
+        self.columns = [name for name in stored if self._is_served(name)]
+        twins: dict[bytes, Part] = {}
+        for part in self.parts:
+            if (twin := twins.setdefault(part.mark, part)) is not part:
+                raise DataError(
+                    f"{twin.name} and {part.name} are the same data, so its rows would count "
+                    "twice. Remove one."
+                )
+
+    def others(self, excluded: Collection[str]) -> list[str]:
+        """The columns that `.` stands for."""
+        skipped = set(excluded).union(*(part.index_columns for part in self.parts))
+        keys = set(map(self.names.key, skipped))
+        return [x for x in self.columns if self.names.key(x) not in keys] if self.parts else []
+
+    def having(self, columns: Iterable[str]) -> "Snapshot":
+        """The same rows, with each of these columns under that name in every part."""
+        wanted = list(dict.fromkeys(columns))
+        for name in wanted:
+            if not self._is_served(name):
+                hint = suggestion(name, self.columns)
+                raise UsageError(f"The column {name!r} is not among those served. {hint}")
+        parts = [self._aliased(part, wanted) for part in self.parts]
+        present = [(part, set(part.columns)) for part in parts]
+        for name in wanted:
+            lacking = [part for part, names in present if name not in names]
+            if lacking and len(lacking) == len(parts):
+                hint = suggestion(name, self.columns)
+                if not hint.startswith("Did") and lacking[0].is_text:
+                    hint += " If its header was misread, give --delimiter or --skip-lines."
+                raise DataError(f"There is no column {name!r} in {lacking[0].name}. {hint}")
+            if lacking:
+                having = next(part for part, names in present if name in names)
+                raise DataError(
+                    f"The column {name!r} is absent from {lacking[0].name}, though "
+                    f"{having.name} has it. Add it there, or leave it out."
+                )
+        return self._with(parts)
+
+    def retyped(self, retyping: Retyping) -> "Snapshot":
+        found = self._with([part.retyped(retyping) for part in self.parts])
+        found._as_text = self._as_text | set(map(self.names.key, retyping.as_text))
+        return found
+
+    def column_type(self, column: str, may_mix: bool = False, orders: bool = False) -> ColumnType:
+        """With `may_mix`, numbers in one file and text in another are text. `orders` reads rows."""
+        found = [(p.column_type(column), p) for p in self.parts if column not in p.from_path]
+        if in_paths := [part for part in self.parts if column in part.from_path]:
+            found.append((self._folder_type(column), in_paths[0]))
+        if len({each.kind for each, _ in found} - {Kind.MISSING}) > 1:
+            # Writers give an all-missing column any type.
+            found = [
+                (t, p) for t, p in found if column in p.from_path or not p.is_all_missing(column)
+            ]
+        for (a, first), (b, second) in itertools.combinations(dict(found[::-1]).items(), 2):
+            if clash(a, b) or (not may_mix and {a.kind, b.kind} == {Kind.NUMBER, Kind.TEXT}):
+                if self.parts.index(first) > self.parts.index(second):
+                    a, first, b, second = b, second, a, first
+                raise DataError(
+                    f"The column {column!r} holds {described(a)} in {first.name} but "
+                    f"{described(b)} in {second.name}. Store it as one type."
+                )
+        return combine(_with_orders(t, part, column) if orders else t for t, part in found)
+
+    def doubt(self, column: str) -> str | None:
+        """Why a text column may have been meant as something else."""
+        stored = (part.field(column) for part in self.parts if column not in part.from_path)
+        found = ((field.metadata or {}).get(DOUBT) for field in stored)
+        return next((each.decode(errors="replace") for each in found if each), None)
+
+    def folder_values(self, column: str) -> set[str]:
+        return {value for part in self.parts if (value := part.from_path.get(column)) is not None}
+
+    def spellings(self, column: str) -> set[str]:
+        """How folder names and text files write a column of numbers."""
+        stored = (part.spellings(column) for part in self.parts if column not in part.from_path)
+        return self.folder_values(column).union(*stored) - NULL_WORDS
+
+    def notices(self, columns: Sequence[str]) -> list[Notice]:
+        guesses = (notice for part in self.parts for notice in part.notices(columns))
+        return [*self._notices, *{notice.code: notice for notice in guesses}.values()]
+
+    def check_unchanged(self) -> None:
+        for part in self.parts:
+            if part.has_changed():
+                raise DataError(f"{part.name} changed while it was being read. Try again.")
+
+    def drops_zeros(self, column: str) -> bool:
+        in_paths = (len(x) > 1 and x[0] == "0" and x.isdigit() for x in self.folder_values(column))
+        return any(part.drops_zeros(column) for part in self.parts) or (
+            any(in_paths) and self._folder_type(column).kind is Kind.NUMBER
+        )
+
+    def _is_served(self, name: str) -> bool:
+        return self._served is None or self.names.key(name) in self._served
+
+    def _aliased(self, part: Part, wanted: Sequence[str]) -> Part:
+        if not (absent := set(wanted).difference(part.columns)):
+            return part
+        stored = {self.names.key(name): name for name in part.columns}
+        return Renamed(
+            part, {x: stored[key] for x in absent if (key := self.names.key(x)) in stored}
+        )
+
+    def _with(self, parts: list[Part]) -> "Snapshot":
+        found = copy.copy(self)
+        found.parts = parts
+        return found
+
+    def _folder_type(self, column: str) -> ColumnType:
+        values = self.folder_values(column)
+        rest = sorted(values - NULL_WORDS)
+        if self.names.key(column) in self._as_text or spelled_numbers(rest) is None:
+            return ColumnType(Kind.TEXT).marked(Mark.FOLDER)
+        if not rest:
+            return ColumnType(Kind.BLANK if values else Kind.MISSING).marked(Mark.FOLDER)
+        words = [Mark.NULL_WORDS] * (len(rest) < len(values))
+        return ColumnType(Kind.NUMBER).marked(Mark.FOLDER, *words)
+
+
+def _with_orders(found: ColumnType, part: Part, column: str) -> ColumnType:
+    if Mark.CATEGORY not in found.marks or found.orders:
+        return found
+    orders: dict[tuple[Level, ...], None] = {}
+    for order in part.dictionaries(column) if has_listed_categories(part.field(column)) else ():
+        if order is None or are_too_many(orders := orders | {order: None}):
+            return found.marked(Mark.ORDER_LOST)
+    return replace(found, orders=tuple(orders))

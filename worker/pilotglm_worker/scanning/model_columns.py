@@ -1,0 +1,124 @@
+"""A shard's columns as one model needs them, and the refusals that need no row to be read."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.model.columns import dates
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.comparisons import WHOLE_DOUBLES
+from pilotglm_common.model.expressions import constant_of
+from pilotglm_common.model.factors import spelled_numbers
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.uses import Role, Use
+from pilotglm_worker.reading.parts import Retyping
+from pilotglm_worker.reading.snapshot import Snapshot
+
+_INSTEAD = {
+    Kind.DATE: "I({0} >= '2020-01-01') for before and after; for a trend, store a numeric column",
+    Kind.CLOCK: "I({0} >= '12:00') for before and after; for a trend, store a numeric column",
+    Kind.DURATION: "I({0} / '1 day') for a number in those units",
+}
+
+
+def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
+    """The model with its columns' types, unless it has them; and the parts to read them from."""
+    snapshot = snapshot.having(model.columns).retyped(_retyping(model))
+    if not snapshot.parts:
+        return model if model.types else _with_types(model, {}), snapshot
+    known = bool(model.types) and model.typed
+    stored = {
+        name: snapshot.column_type(
+            name,
+            may_mix=known or roles <= {Role.LEVELS, Role.EQUALS},
+            orders=model.typed and not known and roles != {Role.NUMBERS},
+        )
+        for name, roles in model.roles.items()
+    }
+    for use in model.uses:
+        doubt = snapshot.doubt(use.column)
+        if doubt and not _is_plainly_text(use, stored[use.column]):
+            raise DataError(
+                f"{doubt} If its values are levels, write C({use.column}) or give --as-text."
+            )
+    check_usable(stored, snapshot.parts[0].name)
+    if not known:
+        for use in model.uses:
+            stored[use.column] = _for_use(stored[use.column], use, snapshot)
+        model = _with_types(model, stored)
+    check_roles(model, snapshot.parts[0].name)
+    return model, snapshot
+
+
+def check_usable(types: Mapping[str, ColumnType], place: str) -> None:
+    for name, column in types.items():
+        if column.kind is Kind.OTHER:
+            raise DataError(
+                f"The column {name!r} in {place} is nested, or of another type that no model can "
+                f"use. Leave it out; after `.`, write `- {name}`."
+            )
+
+
+def check_roles(model: Model, place: str) -> None:
+    for name, role, _, _ in model.uses:
+        column = model.types[name]
+        bare = role is Role.BARE and Mark.CATEGORY not in column.marks
+        if column.kind in _INSTEAD and (bare or role is Role.NUMBERS):
+            held = "durations" if column.kind is Kind.DURATION else "dates or times"
+            raise DataError(
+                f"The column {name!r} in {place} holds {held}. Write C({name}) for a level each, "
+                f"or {_INSTEAD[column.kind].format(name)}."
+            )
+        if role is Role.IN_UNITS and column.kind not in (Kind.DURATION, Kind.MISSING):
+            raise DataError(
+                f"Only durations can be divided by text; {name!r} holds {column.kind.value}."
+            )
+
+
+def _with_types(model: Model, types: Mapping[str, ColumnType]) -> Model:
+    return replace(model, types={x: types.get(x, ColumnType(Kind.MISSING)) for x in model.columns})
+
+
+def _retyping(model: Model) -> Retyping:
+    """It depends on the formula alone, so that both rounds read a text file alike."""
+
+    def is_as_written(use: Use) -> bool:
+        if use.role is Role.LEVELS:
+            return not model.typed
+        return use.role is Role.EQUALS and use.text is not None and not dates.is_iso(use.text)
+
+    def needs_spelling(use: Use) -> bool:
+        if use.role is Role.LEVELS or (use.role is Role.EQUALS and use.text is not None):
+            return True
+        return use.other is not None and abs(constant_of(use.other) or 0) >= WHOLE_DOUBLES
+
+    written = frozenset(model.columns) - {x.column for x in model.uses if not is_as_written(x)}
+    compared = frozenset(use.column for use in model.uses if use.role is not Role.NUMBERS)
+    if not model.typed:
+        return Retyping(written_dates=written & compared)
+    responses = {use.column for use in model.uses if use.in_response and use.other is None}
+    return Retyping(
+        numerals=frozenset(x.column for x in model.uses if needs_spelling(x)) - responses,
+        written_dates=written,
+        with_offsets=frozenset(use.column for use in model.uses if use.other is not None),
+    )
+
+
+def _is_plainly_text(use: Use, column: ColumnType) -> bool:
+    if use.role is Role.LEVELS or (use.role is Role.EQUALS and use.text is not None):
+        return True
+    return Mark.LONG in column.marks and use.role in (Role.EQUALS, Role.RANKS)
+
+
+def _for_use(column: ColumnType, use: Use, snapshot: Snapshot) -> ColumnType:
+    """What this use of it settles, or makes worth telling the master."""
+    if column.kind is Kind.BLANK and (
+        use.role in (Role.NUMBERS, Role.RANKS, Role.IN_UNITS) or use.is_against_number
+    ):
+        return replace(column, kind=Kind.MISSING)
+    if use.role is Role.EQUALS and use.other is not None and column.kind is Kind.NUMBER:
+        wanted = constant_of(use.other)
+        spelled = snapshot.spellings(use.column) if wanted is not None else ()
+        found = {each for each in spelled if spelled_numbers([each]) == [wanted]}
+        return replace(column, spellings=column.spellings | found)
+    return column
