@@ -5,7 +5,7 @@ import pytest
 import pilotglm
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import r_cases
+from tests import meanings, r_cases
 from tests.data import binomial, distance, field, write_shards
 from tests.spark_session import connect_session, session
 
@@ -122,6 +122,17 @@ class TestLocalMode:
         for name, text in (("v6", "dates"), ("v8", "dates"), ("v10", "nested"), ("v11", "nested")):
             with pytest.raises(DataError, match=text):
                 binomial(f"y ~ {name}", rows)
+
+    @pytest.mark.parametrize("name", meanings.SPARK)
+    def test_each_type_means_what_its_owner_meant(self, spark, name):
+        case, zone = meanings.SPARK[name], "spark.sql.session.timeZone"
+        rows = spark.range(40, numPartitions=1).selectExpr("CAST(id % 4 AS INT) AS g", "id")
+        spark.conf.set(zone, "America/New_York")
+        try:
+            rows = rows.selectExpr("array(0, 3, 1, 5)[g] + sin(id) AS Y", f"{case.values} AS V")
+            meanings.assert_means(case, data=rows)
+        finally:
+            spark.conf.set(zone, "UTC")
 
     def test_many_doubles_with_gaps_equal_the_local_fit(self, spark, tmp_path):
         rng = np.random.default_rng(8)

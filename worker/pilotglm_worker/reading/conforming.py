@@ -1,6 +1,7 @@
 """Makes a column's values what the model takes them for: its shard's type, or that of the fit."""
 
 import uuid
+from decimal import Decimal
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.model.columns import periods, text_order
 from pilotglm_common.model.columns.labels import level_of
 from pilotglm_common.model.columns.times import Times
-from pilotglm_common.model.columns.types import NULL_WORDS, WIDTHS, ColumnType, Kind
+from pilotglm_common.model.columns.types import NULL_WORDS, WIDTHS, ColumnType, Kind, Mark
 from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
 from pilotglm_common.model.factors import Coded, level_name, spelled_numbers
 
@@ -28,10 +29,7 @@ def conform(name: str, values: Values, wanted: ColumnType) -> Values:
     """Of rows with nothing missing."""
     kind = wanted.kind
     if kind is Kind.NUMBER:
-        stored_elsewhere = isinstance(values, Coded) and values.numerals and wanted.marks & WIDTHS
-        return (
-            _as_stored_numbers(values) if isinstance(values, Coded) and stored_elsewhere else values
-        )
+        return _as_stored_numbers(values, wanted) if isinstance(values, Coded) else values
     if isinstance(values, Periods) and wanted.frequency not in ("", values.frequency):
         raise DataError(f"{name!r} holds periods of {values.frequency}, not of {wanted.frequency}.")
     if isinstance(values, Times) and values.kind is kind:
@@ -66,12 +64,15 @@ def untyped(name: str, values: Values, stored: ColumnType) -> Values:
     return as_levels(values) if isinstance(values, Times) else values
 
 
-def _as_stored_numbers(values: Coded) -> Values:
-    numbers = spelled_numbers(values.levels)
+def _as_stored_numbers(values: Coded, wanted: ColumnType) -> Values:
+    """Numerals beside files that store numbers take the form of those."""
+    numbers = spelled_numbers(values.levels) if values.numerals and wanted.marks & WIDTHS else None
     if numbers is None:
         return values
     held = np.array(numbers)
-    return (held if held.dtype != object else held.astype(np.float64))[values.codes]
+    if held.dtype != object and (Mark.LONG not in wanted.marks or held.dtype.kind != "f"):
+        return held[values.codes]
+    return Decimals.of([Decimal(str(x)) for x in values.levels])[values.codes.astype(np.int64)]
 
 
 def _level(name: str, text: str, wanted: ColumnType) -> str:

@@ -27,7 +27,7 @@ def find(location: str) -> Found:
     found, seen = Found([], [], []), set[str]()
     try:
         for place in _places(location):
-            files, lakes, unfinished = _within(place)
+            files, lakes, unfinished = _within(place, named=place.name == location)
             # ** matches a folder, and then each thing in it.
             found.files.extend(each for each in files if each.path not in seen)
             seen.update(each.path for each in files)
@@ -86,7 +86,7 @@ def _remote_matches(pattern: Place) -> list[Place]:
     return [base.child(str(each)) for each in sorted(entries) if matches(each.parts, wanted)]
 
 
-def _within(place: Place) -> Found:
+def _within(place: Place, named: bool) -> Found:
     if lake := markers.lake_at(place):
         return Found([], [lake], [])
     markers.check_not_inside(place)
@@ -95,7 +95,7 @@ def _within(place: Place) -> Found:
     # A shard may itself be a partition folder, such as sales/year=2020.
     first = next((i + 1 for i in reversed(range(len(folders))) if "=" not in folders[i]), 0)
     if below is None:
-        if is_unfinished(PurePosixPath(place.path), named=True):
+        if is_unfinished(PurePosixPath(place.path), named):
             return Found([], [], [place.name])
         return Found([File(*place, partition_of(folders[first:]))], [], [])
     markers.check_holds_none(place, below)

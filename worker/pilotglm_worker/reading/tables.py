@@ -37,7 +37,7 @@ class TablePart(Part):
             self.rows, self.columns = len(source), tuple(map(str, source.columns))
             self._fetch = source.to_series if library == "polars" else lambda j: source.iloc[:, j]
         elif isinstance(source, Mapping):
-            values = list(source.values())
+            values = [_settled(each) for each in source.values()]
             self.rows, self.columns = _common_length(values, name), tuple(map(str, source))
             self._fetch = lambda j: [values[j]] * self.rows if is_scalar(values[j]) else values[j]
         else:
@@ -85,13 +85,17 @@ def library_of(value: Any) -> str:
 
 def is_scalar(value: Any) -> bool:
     sized = hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
-    return isinstance(value, str | bytes) or not sized
+    return isinstance(value, str | bytes) or not (sized or isinstance(value, Iterator))
+
+
+def _settled(value: Any) -> Any:
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return value[()]
+    return list(value) if isinstance(value, Iterator) else value
 
 
 def _common_length(columns: list[Any], name: str) -> int:
     """A scalar stands for every row."""
-    for j, each in enumerate(columns):
-        columns[j] = list(each) if isinstance(each, Iterator) else each
     lengths = {len(each) for each in columns if not is_scalar(each)}
     if len(lengths) > 1:
         raise DataError(

@@ -32,7 +32,7 @@ def label(ordinal: int, frequency: str) -> str:
     if base == "Q":
         return f"{1970 + ordinal // 4}Q{ordinal % 4 + 1}"
     if base == "W":
-        last = 7 * ordinal - 10 + _WEEKDAYS.index(anchor)
+        last = 7 * ordinal - 4 + _days_after_sunday(anchor)
         return f"{np.datetime64(last - 6, 'D')}/{np.datetime64(last, 'D')}"
     if base == "B":  # 1970 began on a Thursday
         weeks, weekday = divmod(ordinal + 3, 5)
@@ -62,7 +62,7 @@ def containing(clock: int, frequency: str) -> int:
     if base in _FIXED:
         return clock // _FIXED[base][1]
     if base == "W":
-        return (days + 16 - _WEEKDAYS.index(anchor)) // 7
+        return (days + 10 - _days_after_sunday(anchor)) // 7
     if base == "B":
         weeks, weekday = divmod(days + 3, 7)
         return 5 * weeks + min(weekday, 5) - 3
@@ -71,3 +71,7 @@ def containing(clock: int, frequency: str) -> int:
         return months
     # A fiscal year is named for the calendar year in which it ends.
     return (months + 11 - _MONTHS.index(anchor)) // (12 if base == "Y" else 3)
+
+
+def _days_after_sunday(weekday: str) -> int:
+    return (_WEEKDAYS.index(weekday) + 1) % 7

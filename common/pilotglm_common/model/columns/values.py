@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +23,14 @@ class Decimals:
     nearest: Floats
     words: AnyArray  # Arrow's bytes: each row's digits as one little-endian integer
     scale: int
+
+    @classmethod
+    def of(cls, numbers: Sequence[Decimal]) -> "Decimals":
+        scale = max(0, *(-int(each.as_tuple().exponent) for each in numbers))
+        digits = [int(Fraction(each) * 10**scale) for each in numbers]
+        width = max(each.bit_length() for each in digits) // 8 + 1
+        words = b"".join(each.to_bytes(width, "little", signed=True) for each in digits)
+        return cls(np.array(numbers, float), np.frombuffer(words, f"V{width}"), scale)
 
     def __len__(self) -> int:
         return len(self.nearest)

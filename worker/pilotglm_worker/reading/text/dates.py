@@ -11,23 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotglm_common.model.columns import dates, zones
+from pilotglm_common.model.columns.times import UNITS
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.columns import WITH_OFFSETS
 
 _FRACTION = "(?P<seconds>:[0-9]{1,2}:[0-9]{1,2})[.,](?P<digits>[0-9]+)"
-_MICROSECOND = 1000
+_NANOSECOND_DAYS = 106_750  # on either side of 1970, that 64 bits hold
 
 
 class DateForm(NamedTuple):
     order: str  # of those dates that do not show their own
     has_times: bool
     offsets: frozenset[int]  # from UTC, if they are written
+    unit: str  # "ns" only where it is needed, and holds all the dates
 
     @property
     def type(self) -> pa.DataType:
         if len(self.offsets) == 1:
-            return pa.timestamp("us", zones.canonical(zones.offset_name(min(self.offsets))))
-        plain = pa.timestamp("us") if self.has_times else pa.date32()
+            return pa.timestamp(self.unit, zones.canonical(zones.offset_name(min(self.offsets))))
+        plain = pa.timestamp(self.unit) if self.has_times else pa.date32()
         return pa.timestamp("us", "UTC") if self.offsets else plain
 
 
@@ -37,9 +39,12 @@ def find_form(
     """Or why there is none. `place` finds the first cell that contains some text."""
     days: dict[str, None] = {}
     clocks: dict[str, None] = {}
+    fine = False
     for chunk in chunks:
-        for found, part in zip((days, clocks), _split(chunk), strict=False):
+        *parts, fractions = _split(chunk)
+        for found, part in zip((days, clocks), parts, strict=True):
             found |= dict.fromkeys(pc.unique(part).drop_null().to_pylist())
+        fine = fine or pc.any(pc.match_substring_regex(fractions, "^.{6}0{0,2}[1-9]")).as_py()
     offsets = {}
     for clock in clocks:
         try:
@@ -70,11 +75,13 @@ def find_form(
             return (
                 f"holds dates that can be read two ways, such as {place(day)}. Say which: {flags}."
             )
-    return DateForm(possible[0], any(clocks), frozenset(x for x in offsets if x is not None))
+    furthest = max(abs(number) for each in readings.values() for number in each.values())
+    unit = "ns" if fine and furthest < _NANOSECOND_DAYS and len(offsets) == 1 else "us"
+    return DateForm(possible[0], any(clocks), frozenset(x for x in offsets if x is not None), unit)
 
 
 def convert(cells: pa.Array, form: DateForm, with_offsets: bool) -> pa.Array:
-    """Digits beyond the microsecond are dropped."""
+    """Digits beyond the unit are dropped."""
 
     def day_number(day: str) -> int:
         readings = dates.day_readings(day)
@@ -87,13 +94,10 @@ def convert(cells: pa.Array, form: DateForm, with_offsets: bool) -> pa.Array:
         return pa.array(numbers.astype(np.int32), pa.date32(), mask=missing)
     offsets = _each(clocks, lambda clock: dates.parse_time(clock or "0").offset or 0)
     times = _each(clocks, lambda clock: dates.parse_time(clock or "0").clock) - offsets
-    ticks = numbers * (dates.DAY // _MICROSECOND) + times // _MICROSECOND
-    ticks += (
-        pc.utf8_rpad(pc.utf8_slice_codeunits(fractions, 0, 6), 6, "0")
-        .cast(pa.int64())
-        .fill_null(0)
-        .to_numpy()
-    )
+    unit, places = UNITS[form.unit], 9 if form.unit == "ns" else 6
+    digits = pc.utf8_rpad(pc.utf8_slice_codeunits(fractions, 0, places), places, "0")
+    ticks = numbers * (dates.DAY // unit) + times // unit
+    ticks += digits.cast(pa.int64()).fill_null(0).to_numpy()
     instants = pa.array(ticks, form.type, mask=missing)
     if not with_offsets or len(form.offsets) < 2:
         return instants

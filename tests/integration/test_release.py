@@ -1,0 +1,110 @@
+"""The released master, worker and model reader, from this repository's history, beside today's."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pilotglm import DataError, WorkerError
+from pilotglm.demo.processes import running_workers
+from tests.commands import addresses, run
+from tests.data import codes, message
+from tests.meanings import GRADES, GROUP, Y, fit
+
+RELEASE = "78d7ee7"
+ROWS = pd.DataFrame(
+    {
+        "y": Y,
+        "x": np.arange(40.0) % 7,
+        "grade": pd.Categorical.from_codes(GROUP, GRADES[::-1]),
+        "kind": pd.Categorical(GROUP),
+        "dose": np.float32(GROUP / 10),
+        "day": pd.date_range("2022-06-01", periods=5).repeat(8),
+    }
+)
+ORDINARY = "y ~ I(x > 3) + grade + C(day)"
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """The environment in which `python -m pilotglm` is the release."""
+    root, folder = Path(__file__).parents[2], tmp_path_factory.mktemp("release")
+    roots = ["common", "worker", "master"]
+    archive = subprocess.run(["git", "archive", RELEASE, *roots], cwd=root, capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"this checkout lacks the commit {RELEASE}")
+    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
+    environment = {"PYTHONPATH": os.pathsep.join(str(folder / each) for each in roots)}
+    assert "--levels" not in run("fit", "--help", env=environment).stdout
+    return environment
+
+
+@pytest.fixture(scope="module")
+def halves(tmp_path_factory):
+    paths = [tmp_path_factory.mktemp("half") / "a.parquet" for _ in range(2)]
+    for path, rows in zip(paths, (ROWS[:20], ROWS[20:]), strict=True):
+        rows.to_parquet(path)
+    return paths
+
+
+@pytest.fixture(scope="module")
+def old(released, halves):
+    with running_workers([[path] for path in halves], released) as running:
+        yield addresses(running)
+
+
+@pytest.fixture(scope="module")
+def new(halves):
+    with running_workers([[path] for path in halves]) as running:
+        yield addresses(running)
+
+
+def test_a_new_master_fits_on_old_workers_and_on_a_mixture_with_replicas(old, new):
+    expected = fit(ORDINARY, ROWS).coefficients
+    for workers in (old, [old[0], new[1]], [f"{old[0]}|{new[0]}", f"{new[1]}|{old[1]}"]):
+        found = fit(ORDINARY, workers=workers)
+        assert found.coefficients == pytest.approx(expected)
+        assert "old-worker" not in codes(found)
+        np.testing.assert_allclose(found.predict(ROWS), fit(ORDINARY, ROWS).predict(ROWS))
+
+
+def test_what_an_old_worker_would_misread_is_pointed_out_or_refused(old, new):
+    for term in ("dose > 0.2", "day > '2022-06-02T00:00'"):
+        assert old[0] in message(fit(f"y ~ I({term})", workers=[old[0], new[1]]), "old-worker")
+        with pytest.raises(WorkerError, match="protocol version 2"):
+            fit(f"y ~ I({term})", workers=[f"{new[0]}|{old[0]}", new[1]])
+    with pytest.raises(DataError, match="older pilotglm"):
+        fit("y ~ kind", workers=[old[0], new[1]])
+    with pytest.raises(WorkerError, match="older pilotglm"):
+        fit("y ~ grade", workers=old, levels="stored")
+
+
+@pytest.mark.parametrize(
+    ("formula", "warned"),
+    [(ORDINARY, []), ("y ~ kind + I(dose > 0.1) + I(day > '2022-06-02T00:00')", ["old-master"])],
+)
+def test_an_old_master_gets_from_new_workers_what_it_got_before(
+    released, old, new, formula, warned
+):
+    def by(*workers):
+        flags = "--family=gaussian", "--json", "--workers", ",".join(workers)
+        return json.loads(run("fit", formula, *flags, env=released).stdout)
+
+    before, now = by(*old), by(f"{old[0]}|{new[0]}", new[1])
+    estimates = [{x["name"]: x["estimate"] for x in each["coefficients"]} for each in (before, now)]
+    assert estimates[1] == pytest.approx(estimates[0])
+    assert [each["code"] for each in now["warnings"]] == warned
+    assert "up, pilotglm" in run("status", "--workers", new[0], env=released).stdout
+
+
+def test_an_old_reader_predicts_rightly_or_refuses_the_model(released, halves, tmp_path):
+    command = "predict", tmp_path / "m.json", "--data", *halves, "--out", tmp_path / "p.csv"
+    (model := fit("y ~ x + kind + I(day >= '2022-06-03')", ROWS)).save(tmp_path / "m.json")
+    run(*command, env=released)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
+    fit("y ~ I(dose > 0.2)", ROWS).save(tmp_path / "m.json")
+    assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
