@@ -24,7 +24,7 @@ _LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Defaul
 _LEVELS = "sorted, or stored to follow a category's own order. The first is the reference."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
 _PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
-_DATA = "Shards to read here: files, folders or URLs."
+_DATA = "Shards to read here: files, folders, tables, patterns or URLs."
 WORKERS_HELP = "Running workers. Join replicas of one shard with |."
 TIMEOUT_HELP = "How long a worker may stay silent or unreachable."
 

@@ -50,6 +50,9 @@ FORMS = {
     "R's row names": "".join(
         f"{f'{i},' if i else ''}{line}\n" for i, line in enumerate(PLAIN.splitlines())
     ).encode(),
+    "a stray NUL": (PLAIN + "\n" * 40).replace("Bern", "Bern\0", 1).encode(),
+    "a Markdown fence": f"```csv\n{PLAIN}```\n".encode(),
+    "full-width digits": PLAIN.replace("0.5", "\uff10\uff0e\uff15").encode(),
     "other markers": PLAIN.replace("NA", "#N/A").replace("-0.25", "\u22122.5E-1").encode(),
 }
 
@@ -71,6 +74,51 @@ def test_every_form_gives_the_right_fit(fit, form):
     assert found.coefficients == pytest.approx({"Intercept": 1, "x": 2, "town[T.Zürich]": 3})
     assert (found.rows, found.rows_dropped) == (5, 2)
     assert codes(found) == (["encoding"] if form == "cp1252" else [])
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ("$1.50", "-$2", '"$4,000.00"'),
+        ("1.5 €", "-2 €", "4000 €"),
+        ("1.5", "(2)", "4000"),
+        ("£1.5", "(£2)", "£4000"),
+        ("1.5", "2-", "4000"),
+    ],
+)
+def test_amounts_as_accounts_write_them_are_numbers_and_pointed_out(fit, values):
+    text = "y,x\n" + "".join(f"{y},{x}\n" for y, x in zip((3, -4, 8000), values, strict=True))
+    assert (found := fit(text)).coefficients["x"] == pytest.approx(2)
+    assert codes(found) == ["number-format"]
+    assert f"C(x)[{values[1]}]" in fit(text + text[4:], "y ~ 0 + C(x)").coefficients
+
+
+@pytest.mark.parametrize("values", [("$1", "£2", "$3"), ("(1)", "(2)", "(3)"), ("-1", "2-", "3")])
+def test_signs_that_are_not_those_of_one_amount_are_refused(fit, values):
+    with pytest.raises(DataError, match="in row"):
+        fit("y,x\n" + "".join(f"{y},{x}\n" for y, x in enumerate(values)))
+
+
+def test_a_row_of_units_is_left_out_and_pointed_out(fit):
+    text = "y,x,town\nkg,m,\n" + PLAIN.partition("\n")[2] * 2
+    assert (found := fit(text)).coefficients["x"] == pytest.approx(2)
+    assert (found.rows_dropped, codes(found)) == (4, ["units-row"])
+    with pytest.raises(DataError, match="'kg' in row 1"):
+        fit(text, skip_lines=0)
+
+
+@pytest.mark.parametrize("twin", ["Zu\u0308rich", "\uff3aürich", "Zü\u200brich"])
+def test_one_text_in_other_code_points_is_one_level(fit, tmp_path, twin):
+    text = PLAIN.replace("Zürich", twin, 1)
+    for term, name in (("town", "town[T.Zürich]"), ("I(town == 'Zürich')",) * 2):
+        assert (found := fit(text, f"y ~ x + {term}")).coefficients[name] == pytest.approx(3)
+        assert found.predict({"x": 0, "town": twin}) == pytest.approx(4)
+    assert "taken as one" in message(fit(text), "similar-levels")
+    assert "fitted apart" in message(fit(text, as_text="town"), "similar-levels")
+
+
+def test_a_level_with_a_full_stop_is_pointed_out(fit):
+    assert "'Bern' and 'Bern.'" in message(fit(PLAIN + "9,4,Bern.\n"), "similar-levels")
 
 
 def test_a_guessed_code_page_matters_only_to_the_columns_it_touches(fit):

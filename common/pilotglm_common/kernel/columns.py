@@ -10,7 +10,15 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design, Part
-from pilotglm_common.model.factors import Coded, factorise, level_name, positions, spelled_numbers
+from pilotglm_common.model.factors import (
+    Coded,
+    Level,
+    factorise,
+    level_name,
+    plain_text,
+    positions,
+    spelled_numbers,
+)
 from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.numerics.arrays import Codes, Floats
 
@@ -65,14 +73,25 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
     """A factor's rows, and the place of each of their levels in the design, or -1."""
     values, known = frame.series[label], design.levels[label]
     coded = values if isinstance(values, Coded) else factorise(values)
-    levels = coded.levels
-    if isinstance(known[0], str):  # numbers here, where another shard has text
-        levels = tuple(map(level_name, levels))
-    elif isinstance(levels[0], str):  # numerals, or new rows with a stray word among them
-        exact = {str(x): x for x in known if isinstance(x, Decimal)}
-        spelled = [(x, spelled_numbers([x])) for x in levels]
-        levels = tuple(exact.get(str(x), number[0] if number else x) for x, number in spelled)
-    return coded, positions(levels, known)
+    places = positions(coded.levels, known)
+    if places.min(initial=0) < 0:
+        strange = np.flatnonzero(places < 0)
+        places[strange] = _other_spellings([coded.levels[i] for i in strange], known)
+    return coded, places
+
+
+def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
+    if isinstance(known[0], str):  # numbers here and text on another shard, or another Unicode form
+        index = {level: i for i, level in enumerate(known)}
+        index = {plain_text(str(level)): i for level, i in index.items()} | index
+        names = map(level_name, levels)
+        return np.array([index.get(x, index.get(plain_text(x), -1)) for x in names], np.int32)
+    # Numerals, or new rows with a stray word among them.
+    exact = {str(level): level for level in known if isinstance(level, Decimal)}
+    spelled = [(x, spelled_numbers([x]) if isinstance(x, str) else None) for x in levels]
+    return positions(
+        [exact.get(str(x), number[0] if number else x) for x, number in spelled], known
+    )
 
 
 def _product(frame: Frame, parts: list[Part]) -> Floats | None:

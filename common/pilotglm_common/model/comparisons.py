@@ -76,10 +76,15 @@ _Pair = tuple[Any, Any] | None
 
 def _with_text(column: Operand, text: str, ranks: bool) -> _Pair:
     values, kind = column.value, column.type.kind
+    name = repr(column.name) if column.name else "the other side"
+    if not isinstance(values, Times | Coded) and dates.looks_like_date(text):
+        raise DataError(
+            f"{name} holds numbers, and is compared with the date {text!r}. Excel, SAS and Stata "
+            "each count days from another start, so store it as dates, or compare it with a number."
+        )
     if not isinstance(values, Times | Coded):
         raise DataError(
-            f"The text {text!r} can only be compared with a text column, and "
-            f"{repr(column.name) if column.name else 'the other side'} holds numbers."
+            f"The text {text!r} can only be compared with a text column, and {name} holds numbers."
         )
     try:
         if isinstance(values, Times):
@@ -89,7 +94,9 @@ def _with_text(column: Operand, text: str, ranks: bool) -> _Pair:
             return _by_level(column, lambda x: _sign(value_of(str(x), column.type), wanted)), 0
         if ranks and Mark.ORDERED in column.type.marks:
             return _by_stored_order(column, text), 0
-        return _by_level(column, text_order.against(text, ranks)), 0
+        return _by_level(
+            column, text_order.against(text, ranks, Mark.AS_WRITTEN in column.type.marks)
+        ), 0
     except (ValueError, TypeError) as error:
         if isinstance(error, DataError):
             raise

@@ -1,5 +1,6 @@
 """Factors as integer codes into a list of levels. Levels are matched by value, never by code."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,6 +13,11 @@ from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 # 1 == 1.0 == True in Python, with one hash, so numbers of any type share their levels.
 # A Decimal is only for a fraction that has more digits than a float.
 Level: TypeAlias = str | int | float | Decimal
+_PLAIN = {
+    **dict.fromkeys((0xA0, 0x202F, 0x3000), " "),
+    **dict.fromkeys((0xAD, 0x200B, 0x2060, 0xFEFF), ""),  # invisible
+    **{code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)},
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +114,11 @@ def spelled_numbers(levels: Sequence[Level]) -> list[int | float] | None:
             except ValueError:
                 return None
     return numbers if all(abs(number) < 1e300 for number in numbers) else None
+
+
+def plain_text(text: str) -> str:
+    """The same for text that differs only in accents' encoding, kinds of space, or full width."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_PLAIN))
 
 
 def exact_level(number: Decimal) -> Level:

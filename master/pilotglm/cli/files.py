@@ -16,7 +16,7 @@ _Model = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with -
 
 def shard(
     inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="CSV or Parquet files, folders or URLs.")
+        list[str], Argument(metavar="INPUT...", help="Files, folders, tables, patterns or URLs.")
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the shards.")],
     by: Annotated[
@@ -48,7 +48,7 @@ def shard(
 def predict(
     model: _Model,
     data: Annotated[
-        list[str], Option(metavar="PATH...", help="CSV or Parquet files, folders or URLs.")
+        list[str], Option(metavar="PATH...", help="Files, folders, tables, patterns or URLs.")
     ],
     out: Annotated[Path, Option(metavar="FILE", help="Ending in .parquet, .csv or .tsv.")],
     scale: Annotated[

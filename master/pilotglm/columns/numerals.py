@@ -73,12 +73,12 @@ def _is_numeric(census: Census, label: str) -> bool:
 
 
 def _as_text(reply: PilotReply, label: str) -> PilotReply:
-    return _renamed(reply, label, lambda levels: [level_name(level) for level in levels])
+    return with_levels(reply, label, lambda levels: [level_name(level) for level in levels])
 
 
 def _as_numbers(reply: PilotReply, label: str, stays_factor: bool) -> PilotReply:
     written = reply.pilot.series.get(label)
-    reply = _renamed(reply, label, lambda levels: spelled_numbers(levels) or [])
+    reply = with_levels(reply, label, lambda levels: spelled_numbers(levels) or [])
     if stays_factor:
         return reply
     census, series = reply.census, dict(reply.pilot.series)
@@ -94,7 +94,7 @@ def _as_numbers(reply: PilotReply, label: str, stays_factor: bool) -> PilotReply
     return replace(reply, census=census, pilot=Frame(reply.pilot.rows, series))
 
 
-def _renamed(reply: PilotReply, label: str, rename: _Rename) -> PilotReply:
+def with_levels(reply: PilotReply, label: str, rename: _Rename) -> PilotReply:
     """Levels that get one name, as 01 and 1 may, become one."""
     cells, series = dict(reply.census.cells), dict(reply.pilot.series)
     for key, each in reply.census.cells.items():

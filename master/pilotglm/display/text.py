@@ -1,6 +1,7 @@
 """The summary, after R's summary.glm: plain text within 80 columns."""
 
 import textwrap
+import unicodedata
 from collections.abc import Sequence
 
 from pilotglm.display import formatting
@@ -85,16 +86,25 @@ def _table(header: list[str], rows: list[list[str]], marks: Sequence[str] = ()) 
     widths = [max(len(row[j]) for row in (header, *rows)) + 1 for j in range(1, len(header))]
     names = [printable(row[0]) for row in (header, *rows)]
     room = WIDTH - sum(widths) - 4
-    first = max((len(name) for name in names if len(name) <= room), default=0)
+    first = max((width for width in map(_width, names) if width <= room), default=0)
     if first + len(widths) <= room:
         widths = [width + 1 for width in widths]
     lines = []
     for name, row, mark in zip(
         names, (header, *rows), ("", *(marks or [""] * len(rows))), strict=True
     ):
-        if len(name) > first:
+        if _width(name) > first:
             lines.append(paragraph(name))
             name = ""
         cells = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths, strict=True))
-        lines.append(f"{name:<{first}}{cells} {mark}".rstrip())
+        lines.append(f"{name}{' ' * (first - _width(name))}{cells} {mark}".rstrip())
     return "\n".join(lines)
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns: an accent takes none, and a Chinese character two."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text
+    )

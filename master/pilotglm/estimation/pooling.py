@@ -11,6 +11,7 @@ from pilotglm.columns.agreement import agreed_types, without_blank
 from pilotglm.columns.notices import old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
+from pilotglm.columns.unicode_forms import merge_forms
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Fingerprint, Notice, PilotReply
@@ -58,6 +59,7 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
     first = next((reply for reply in replies if reply.census.rows), replies[0])
     model = model.with_columns(first.others)
     replies, notices = settle_numerals(replies, model)
+    replies, forms = merge_forms(replies, model)
     filled = [(_place(n, r), r) for n, r in zip(names, replies, strict=True) if r.census.rows]
     types = agreed_types(model, filled)
     census = functools.reduce(merge, (reply.census for reply in replies))
@@ -67,7 +69,7 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
 
     model = replace(model, types=types)
     untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
-    notices += [*type_notices(model), *old_workers(model, untyped)]
+    notices += [*forms, *type_notices(model), *old_workers(model, untyped)]
     shards, start = [], 0
     for name, reply, own in zip(names, replies, alone, strict=True):
         rows = slice(start, start := start + reply.pilot.rows)

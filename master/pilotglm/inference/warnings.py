@@ -1,6 +1,7 @@
 """Every reason to doubt a fit, worded with its remedy."""
 
 import math
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED
+from pilotglm_common.model.factors import plain_text
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Mask
 
@@ -151,12 +153,12 @@ def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
         groups = defaultdict(list)
         for level in levels:
             if isinstance(level, str):
-                plain = unicodedata.normalize("NFKC", level).casefold()
-                groups["".join(plain.split())].append(repr(level))
+                plain = unicodedata.normalize("NFKC", plain_text(level)).casefold()
+                groups[re.sub(r"(?<=\D)\.$", "", "".join(plain.split()))].append(repr(level))
         if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
             yield Notice(
                 "similar-levels",
-                f"Levels of {label!r} differ only by case, spaces or Unicode form, and are "
-                f"fitted apart: "
+                f"Levels of {label!r} differ only by case, spaces, a full stop or Unicode form, "
+                f"and are fitted apart: "
                 f"{listed(twins, 4)}. Clean the column if they mean the same.",
             )

@@ -156,7 +156,9 @@ class Snapshot:
     def _folder_type(self, column: str) -> ColumnType:
         values = self.folder_values(column)
         rest = sorted(values - NULL_WORDS)
-        if self.names.key(column) in self._as_text or spelled_numbers(rest) is None:
+        if self.names.key(column) in self._as_text:
+            return ColumnType(Kind.TEXT).marked(Mark.FOLDER, Mark.AS_WRITTEN)
+        if spelled_numbers(rest) is None:
             return ColumnType(Kind.TEXT).marked(Mark.FOLDER)
         if not rest:
             return ColumnType(Kind.BLANK if values else Kind.MISSING).marked(Mark.FOLDER)

@@ -13,16 +13,17 @@ from pilotglm_common.model.columns.dates import Moment
 from pilotglm_common.model.columns.labels import value_of
 from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import ColumnType, Kind
-from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.factors import Coded, plain_text
 
 _MONTH = re.compile(r"\d{4}-(?:0?[1-9]|1[0-2])")
 _CLOCK = re.compile(r"(?:[01]?\d|2[0-3]):[0-5]\d(?::[0-5]\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?")
 _REMEDY = "; store dates as dates, or for a CSV file give --date-order"
 
 
-def against(literal: str, ranks: bool) -> Callable[[str], int]:
+def against(literal: str, ranks: bool, as_written: bool) -> Callable[[str], int]:
     """The sign of a level less the literal. This, and that function, may raise `ValueError`."""
     dated, moment, fault = dates.looks_like_date(literal), None, None
+    plain = literal if as_written else plain_text(literal)
     try:
         moment = dates.parse_date(literal) if ranks or dates.is_iso(literal) else None
     except ValueError as error:
@@ -37,7 +38,8 @@ def against(literal: str, ranks: bool) -> Callable[[str], int]:
             return _between(_parsed(level), moment)
         if ranks and _CLOCK.fullmatch(literal) and _CLOCK.fullmatch(level):
             return _between(dates.parse_time(level), dates.parse_time(literal))
-        return (level > literal) - (level < literal)
+        text = level if as_written else plain_text(level)
+        return (text > plain) - (text < plain)
 
     return sign
 

@@ -35,7 +35,8 @@ class Mark(enum.Enum):
     LONG = enum.auto()  # decimals, or digits in text, with more digits than a double
     FOLDER = enum.auto()  # read from Hive folder names
     NULL_WORDS = enum.auto()  # words such as NULL were taken as missing, among numbers
-    RESPELLED = enum.auto()  # dates that were written in another form than ISO's
+    RESPELLED = enum.auto()  # its values were written otherwise than they are read
+    AS_WRITTEN = enum.auto()  # by --as-text
     MIXED = enum.auto()  # text in some files and not in others
 
 

@@ -69,7 +69,14 @@ class Cells:
         return ""
 
     @functools.cached_property
-    def totals_row(self) -> list[Notice]:
+    def odd_rows(self) -> list[Notice]:
+        message = (
+            f"Line {self.layout.lines} of {self.name} has words where the rest have numbers, and "
+            "was left out as a row of units. To keep it, give --skip-lines."
+        )
+        return [Notice("units-row", message)] * self.layout.units + self._totals_row()
+
+    def _totals_row(self) -> list[Notice]:
         """A spreadsheet's last row of sums would be fitted as one more observation."""
         for batch in deque(self.stored.read(self.stored.pieces[-1], ["0", LINE], PIECE_ROWS), 1):
             label, line = (column[-1].as_py() for column in batch.columns)

@@ -18,6 +18,7 @@ _MARKS = {  # UTF-32's begin with UTF-16's, so they come first
 _WINDOWS = [
     f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
 ]
+_BINARY = re.compile(r"\0\0|[\x01-\x08]")
 _FOREIGN_CELL = re.compile(rb"[^,;\t\r\n\"\x80-\xff]{0,40}[\x80-\xff][^,;\t\r\n\"]{0,80}")
 
 
@@ -59,6 +60,8 @@ def _transcode(
             check()
             # Marks also turn up inside files that were joined end to end.
             text = decoder.decode(chunk).replace("\ufeff", "")
+            if "\0" in text and not _BINARY.search(text) and 100 * text.count("\0") < len(text):
+                text = text.replace("\0", "")  # a stray end of a C string
             if "\0" in text:
                 raise DataError(f"{file.name} is neither Parquet nor text in a known --encoding.")
             text = text.removesuffix("\x1a")  # DOS's end of file

@@ -8,12 +8,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from pilotglm_common.errors import DataError
+from pilotglm_common.model.columns.types import NULL_WORDS
 from pilotglm_worker.reading.text.numbers import marks_of
 from pilotglm_worker.reading.text.options import TextOptions
 
 SAMPLE_BYTES = 4 << 20
 _SAMPLE_LINES = 400
 _DELIMITERS = "\t;|,"  # a tie goes to the one least likely to occur within a value
+_ROWS_BELOW_UNITS = 10
 _NO_NAMES = ("NA", "NAN", "N/A", "NULL", "NONE")
 
 
@@ -23,6 +25,7 @@ class TextLayout(NamedTuple):
     lines: int  # up to and including the header
     offset: int  # the same in bytes
     decimal: str | None  # if the sample shows one mark, and never the other
+    units: bool = False  # whether the last of those lines is a row of units, below the names
 
 
 class _Row(NamedTuple):
@@ -53,8 +56,23 @@ def find_layout(name: str, sample: bytes, options: TextOptions) -> TextLayout | 
     if body and all(len(row.cells) == len(names) + 1 for row in body):
         # Rows end in a delimiter, or begin with the row names that R's write.table gives no header.
         names = ["", *names] if any(row.cells[-1] for row in body) else [*names, ""]
-    offset = len("".join(lines[: rows[first].end]).encode())
-    return TextLayout(delimiter, names, rows[first].end, offset, options.decimal or _decimal(body))
+    units = options.skip_lines is None and _begins_with_units(body, options.na)
+    end = rows[first + units].end
+    offset = len("".join(lines[:end]).encode())
+    return TextLayout(delimiter, names, end, offset, options.decimal or _decimal(body), units)
+
+
+def _begins_with_units(body: Sequence[_Row], na: Sequence[str]) -> bool:
+    """Words above every column of numbers, and nothing in it that a later row has."""
+    if len(body) < _ROWS_BELOW_UNITS or any(len(row.cells) != len(body[0].cells) for row in body):
+        return False
+    blank, words = {"", *NULL_WORDS, *na}, 0
+    for head, *rest in zip(*(row.cells for row in body), strict=True):
+        below = set(rest) - blank
+        if head not in blank and (head in below or re.match(r"\W?\d", head)):
+            return False
+        words += head not in blank and bool(below) and all(map(marks_of, below))
+    return words > 1
 
 
 def _rows(lines: Sequence[str], skip: int, delimiter: str) -> list[_Row]:

@@ -47,7 +47,8 @@ def _parse(
     blank: list[int] = []  # for each skipped row, the number of the row that follows it
 
     def on_invalid(row: pyarrow.csv.InvalidRow) -> str:
-        if row.text.replace(layout.delimiter, "").strip(' \t"\u00a0'):
+        # The last of these closes a block of Markdown.
+        if row.text.replace(layout.delimiter, "").strip(' \t"\u00a0`'):
             ragged.append(row)
             return "error"
         blank.append(row.number - len(blank))

@@ -45,7 +45,8 @@ class TextFiles:
             types = {each: self._judge([(each, name)]) for each, name in having}
             found = {each.type for each in types.values()} - {pa.null()}
             # Numbers may be spelled differently in each file; anything else must be one type.
-            if len(having) > 1 and not found <= {pa.int64(), pa.float64()}:
+            dressed = any(each.undressed for each in types.values())
+            if len(having) > 1 and (dressed or not found <= {pa.int64(), pa.float64()}):
                 types = dict.fromkeys(types, self._judge(having))
             self._types[key] = types
         return self._types[key][file]
@@ -102,12 +103,14 @@ class TextPart(Part):
     def _type(self, column: str) -> TextType:
         asked = self._retyping
         if column in asked.as_text or self._files.names.key(column) in self._as_text:
-            return TextType(pa.string(), verbatim=True)
+            return TextType(pa.string(), verbatim=True, marks=frozenset([Mark.AS_WRITTEN]))
         if column in asked.as_levels:
             return TextType(pa.string())
         found = self._files.type_of(self._cells, column)
         if column in asked.written_dates and Mark.RESPELLED in found.marks:
             return TextType(pa.string())
+        if column in asked.numerals and found.undressed is not None:
+            return TextType(pa.string(), doubt=found.undressed)
         numerals = column in asked.numerals and found.is_number
         return found._replace(numerals=numerals, with_offsets=column in asked.with_offsets)
 
@@ -139,8 +142,8 @@ class TextPart(Part):
 
     def notices(self, columns: Sequence[str]) -> list[Notice]:
         stored = [name for name in columns if name not in self.from_path]
-        marks = [Notice("decimal", guess) for name in stored if (guess := self._type(name).guess)]
-        return [*self._cells.totals_row, *self._cells.guessed_encoding(stored), *marks]
+        marks = [guess for name in stored if (guess := self._type(name).guess)]
+        return [*self._cells.odd_rows, *self._cells.guessed_encoding(stored), *marks]
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.dates import DATE
 from pilotglm_common.model.columns.types import NULL_WORDS, Mark
-from pilotglm_worker.reading.text import dates, numbers
+from pilotglm_worker.reading.text import amounts, dates, numbers
 from pilotglm_worker.reading.text.dates import DateForm
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -45,7 +46,8 @@ class TextType(NamedTuple):
     doubt: str | None = None  # why it must not be used as it stands
     zero_led: bool = False
     verbatim: bool = False
-    guess: str | None = None  # a warning
+    guess: Notice | None = None
+    undressed: str | None = None  # if it is read through `amounts.plain`, its doubt as text
     marks: frozenset[Mark] = frozenset()
     blank: bool = False  # it has only words such as NULL
     dates: DateForm | None = None  # where Arrow's own cast will not do
@@ -66,6 +68,36 @@ class Typer:
         self._date_order = options.date_order
 
     def judge(self, chunks: Callable[[], Iterable[pa.Array]], locate: Locate) -> TextType:
+        found = self._judge(chunks, locate)
+        if found.type != pa.string() or found.blank or found.marks:
+            return found
+        if (
+            not all(map(self._are_amounts, chunks()))
+            or (dress := amounts.dress_of(_without(x, self._no_number) for x in chunks())) is None
+        ):
+            return found
+        bare = self._judge(
+            lambda: map(amounts.plain, chunks()),
+            lambda test: locate(lambda cells: test(amounts.plain(cells))),
+        )
+        if not bare.is_number:
+            return bare if bare.doubt else found
+        example = locate(lambda cells: pc.not_equal(cells, amounts.plain(cells)))
+        meant = "negative numbers" if dress & {"brackets", "minus"} else "plain numbers"
+        guess = Notice("number-format", f"Values such as {example} were read as {meant}.")
+        return bare._replace(
+            undressed=f"holds numbers with a sign or unit, such as {example}. Store plain numbers.",
+            guess=bare.guess or (guess if dress else None),
+            marks=frozenset([Mark.RESPELLED]),
+        )
+
+    def _are_amounts(self, cells: pa.Array) -> bool:
+        """Most text fails on its first rows."""
+        either = "|".join(numbers.NUMBER.values())
+        runs = (_without(each, self._no_number).drop_null() for each in (cells[:100], cells))
+        return all(not len(run) or _all_match(amounts.plain(run), either) for run in runs)
+
+    def _judge(self, chunks: Callable[[], Iterable[pa.Array]], locate: Locate) -> TextType:
         counts, total, uncastable = Counter[str](), 0, set()
         for chunk in chunks():
             values = _without(chunk, self._no_number).drop_null()
@@ -128,6 +160,7 @@ class Typer:
         if pa.types.is_string(to.type):
             return _without(cells, self._missing[:1] if to.verbatim else self._missing)
         cells = _without(cells, self._no_number)
+        cells = cells if to.undressed is None else amounts.plain(cells)
         if to.dates is not None:
             return dates.convert(cells, to.dates, to.with_offsets)
         if not pa.types.is_floating(to.type):
@@ -179,7 +212,7 @@ class Typer:
         if not comma and self._delimiter != ";":
             guess = f"{point} was read with a decimal point. "
             guess += "If it groups thousands, give --decimal ','."
-            return TextType(pa.float64(), guess=guess)
+            return TextType(pa.float64(), guess=Notice("decimal", guess))
         doubt = (
             f"has {comma or point}, which may have decimals or thousands. Say which mark is the "
             "decimal one: --decimal '.' or --decimal ','."
