@@ -247,3 +247,33 @@ def test_a_lone_dot_is_missing_among_numbers_and_a_level_among_words(tmp_path):
         assert fit("y ~ c", data).coefficients == pytest.approx(expected)
     coded("a", "b", "b", ".").to_csv(path, index=False)
     assert levels(fit("y ~ c", path)) == ["a", "b"]
+
+
+def test_what_is_pointed_out_between_shards_is_also_between_files(tmp_path):
+    for k, rows in enumerate((coded("0389", "A", "A", "B"), coded(389, 1, 1, 1))):
+        rows.to_parquet(tmp_path / f"{k}.parquet")
+    assert "'0389' and '389'" in message(fit("y ~ C(c)", tmp_path), "similar-levels")
+
+
+def test_a_stored_order_that_parquet_lost_is_pointed_out(tmp_path):
+    coded(2, 2, 2, 1).astype({"c": pd.CategoricalDtype([2, 1])}).to_parquet(tmp_path / "a.parquet")
+    assert "were sorted" in message(binomial("c ~ y", tmp_path, levels="stored"), "level-order")
+
+
+def test_an_identifier_that_was_rounded_to_a_float_is_not_taken_for_another():
+    rows = coded(*(2**60 + k for k in range(4))).astype({"c": int})
+    with pytest.raises(DataError, match="too long for floats"):
+        fit("y ~ C(c)", rows).predict(rows.iloc[1])
+
+
+def test_shards_by_a_category_follow_its_order(tmp_path):
+    rows = graded(ordered=True).assign(
+        b=pd.cut(5 * GROUP, [-1, 2, 5, 10, 20]), f=np.float32(GROUP / 10)
+    )
+    rows.reset_index(drop=True).to_feather(tmp_path / "a.feather")
+    for by, second in (("c", "low"), ("b", "_2_5_"), ("f", "0.1")):
+        run("shard", tmp_path / "a.feather", "--by", by, "--out", tmp_path / by)
+        assert sorted((tmp_path / by).iterdir())[1].name == f"shard-1-{second}.parquet"
+    assert levels(fit("y ~ b", tmp_path / "b")) == ["(2, 5]", "(5, 10]", "(10, 20]"]
+    with pytest.raises(DataError, match="use the command line"):
+        fit("y ~ b", tmp_path / "a.feather")

@@ -86,9 +86,13 @@ def test_each_comparison_holds_either_way_round_and_between_ticks():
 
 def test_two_columns_compare_as_instants_whatever_their_units_and_zones():
     rows = frame(DAYS.tz_localize("Asia/Tokyo").as_unit("ns"))
-    for other in (pd.Timestamp("2022-06-01 15:00", tz="UTC"), dt.date(2022, 6, 2), "2022-6-2"):
+    for other in (pd.Timestamp("2022-06-01 15:00", tz="UTC"), "2022-6-2"):
         assert_selects(fit("y ~ I(t > u)", rows.assign(u=other)), GROUP > 1)
         assert_selects(fit("y ~ I(u == t)", rows.assign(u=other)), GROUP == 1)
+    unzoned = fit("y ~ I(t > u)", rows.assign(u=pd.Timestamp("2022-06-01 15:00")))
+    assert_selects(unzoned, GROUP > 1)
+    assert "taken as UTC" in message(unzoned, "time-zone")
+    assert codes(fit("y ~ C(t)", [frame(DAYS), rows])) == ["time-zone"]
     with pytest.raises(DataError, match="cannot be compared with dates"):
         fit("y ~ I(t > u)", rows.assign(u=1))
 
@@ -195,7 +199,7 @@ def test_one_bad_csv_date_is_named(tmp_path, odd, text):
 def test_a_date_is_not_two_levels_for_being_unclear_on_one_shard(tmp_path):
     days = ["28/01/2022", "01/02/2022"] * 2
     paths = [csv(tmp_path, days), csv(tmp_path, days, "b.csv", GROUP % 2 == 1)]
-    with pytest.raises(DataError, match=r"b\.csv they are text.*--date-order"):
+    with pytest.raises(DataError, match=r"some are text.*b\.csv.*--date-order"):
         fit("y ~ C(t)", paths)
     for data, order in ((paths, "dmy"), (tmp_path, None)):
         assert list(fit("y ~ C(t)", data, date_order=order).coefficients)[1:] == [
@@ -226,3 +230,65 @@ def test_a_duration_is_a_number_in_units_that_the_formula_names():
     ):
         with pytest.raises(DataError, match=text):
             fit(f"y ~ {term}", rows)
+
+
+def test_dates_subtract_to_durations():
+    end = DAYS.tz_localize("Asia/Tokyo").as_unit("ns")
+    rows = frame(end).assign(start=pd.Timestamp("2022-05-31 15:00", tz="UTC"), days=GROUP)
+    expected = list(fit("y ~ days", rows).coefficients.values())
+    for term in ("t - start", "t - '2022-06-01'", "abs(start - t)", "-('2022-05-31T15Z' - t)"):
+        found = fit(f"y ~ I(({term}) / '1 day')", rows)
+        assert list(found.coefficients.values()) == pytest.approx(expected)
+        assert_selects(fit(f"y ~ I({term} > '24 h')", rows), GROUP > 1)
+    for term, text in (
+        ("t - start", "1 day"),
+        ("t / '1 day'", "subtracted"),
+        ("days / '1h'", "numbers"),
+    ):
+        with pytest.raises(DataError, match=text):
+            fit(f"y ~ I({term})", rows)
+
+
+def test_negative_durations():
+    spans = pd.to_timedelta([-27, -3, 2, 5], "h")
+    assert_selects(fit("y ~ I(t > 0)", frame(spans)), GROUP > 1)
+    assert fit("y ~ C(t)", frame(spans)).predict({"t": list(map(str, spans))}) == pytest.approx(
+        MEANS
+    )
+
+
+def test_a_coarser_literal_covers_all_its_periods():
+    rows = frame(pd.PeriodIndex(["2021-12", "2022-07", "2022-09", "2023-01"], freq="M"))
+    for term, selected in (("== '2022'", [1, 2]), ("== '2022Q3'", [1, 2]), ("> '2022'", [3])):
+        assert_selects(fit(f"y ~ I(t {term})", rows), np.isin(GROUP, selected))
+    hours = frame(pd.period_range("2022-06-01 22:00", periods=4, freq="h"))
+    assert_selects(fit("y ~ I(t <= '2022-06-01')", hours), GROUP < 2)
+
+
+def test_blanks_among_dates_in_text_are_missing_and_months_may_be_worded():
+    found = fit("y ~ I(t > '2022-06-01')", frame(["Jan-2022", "07/2022", "", "NULL"]))
+    assert list(found.coefficients.values()) == pytest.approx([MEANS[0], MEANS[1] - MEANS[0]])
+    assert found.rows_dropped == 20
+    spelled = fit("y ~ C(t)", frame(DAYS.strftime("%Y-%m-%d %T")))
+    assert spelled.predict({"t": DAYS}) == pytest.approx(MEANS)
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (DAYS.date, DAYS),
+        (DAYS.tz_localize("UTC"), DAYS.tz_localize("UTC").tz_convert("Asia/Tokyo")),
+    ],
+)
+def test_files_of_unlike_dates_are_sharded_as_dates(tmp_path, pair):
+    (folder := tmp_path / "in").mkdir()
+    for k, values in enumerate(pair):
+        frame(values).to_parquet(folder / f"{k}.parquet")
+    said = run("shard", folder, "--out", tmp_path / "out", "--shards", 1).stderr
+    assert ("stored in UTC" in said) == (pair[1].tz is not None)
+    assert fit("y ~ C(t)", tmp_path / "out").coefficients == pytest.approx(
+        fit("y ~ C(t)", folder).coefficients
+    )
+    frame(DAYS.strftime("%Y-%m-%dT%T")).to_parquet(folder / "1.parquet")
+    with pytest.raises(DataError, match="some are text"):
+        fit("y ~ C(t)", folder)

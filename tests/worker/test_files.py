@@ -11,6 +11,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -96,10 +97,14 @@ def test_another_programs_file_is_named_for_what_it_is(tmp_path, content, text):
         fit("y ~ x", tmp_path)
 
 
-@pytest.mark.parametrize("name", ["it's $1.dta", "new.dta", "a.jsonl"])
+@pytest.mark.parametrize(
+    "name", ["it's $1.dta", "new.dta", "a.jsonl", "records.json", "columns.json"]
+)
 def test_the_line_that_converts_a_file_works(tmp_path, name):
     if name.endswith("dta"):
         ROWS.to_stata(tmp_path / name, version=118 if name == "new.dta" else 114)
+    elif name.endswith("json"):
+        ROWS.to_json(tmp_path / name, orient=name[:-5])
     else:
         ROWS.to_json(tmp_path / name, orient="records", lines=True)
     with pytest.raises(DataError, match=r"Stata|JSON") as refused:
@@ -195,3 +200,10 @@ def test_case_matters_where_a_table_has_both_spellings(tmp_path):
         fit("y ~ x", tmp_path)
     with pytest.raises(UsageError, match="'y' and 'Y' name one column"):
         fit("y ~ Y", ROWS)
+
+
+def test_nested_views_from_polars_are_sharded(tmp_path):
+    rows = pl.from_pandas(ROWS).with_columns(s=pl.struct("g"), items=pl.concat_list("g"))
+    rows.write_ipc(tmp_path / "a.feather")
+    run("shard", tmp_path / "a.feather", "--by", "g", "--out", tmp_path / "out")
+    assert pl.read_parquet(tmp_path / "out").equals(rows.sort("g", maintain_order=True))

@@ -18,7 +18,7 @@ from pyiceberg import manifest
 from pyiceberg.catalog import load_catalog
 from pyiceberg.table.snapshots import Snapshot
 from pyiceberg.typedef import Record
-from pyiceberg.types import DoubleType
+from pyiceberg.types import DoubleType, FloatType
 from pyroaring import BitMap
 
 from pilotglm import DataError, UsageError
@@ -178,6 +178,23 @@ def test_iceberg_columns_are_followed_by_id(iceberg, tmp_path):
     assert_holds(tmp_path / "t", rows, "y ~ x")
 
 
+def test_an_iceberg_column_that_was_widened_has_its_new_type(iceberg, tmp_path):
+    with iceberg.update_schema() as update:
+        update.add_column("f", FloatType())
+    iceberg.append(with_columns(ROWS, f=np.float32([0.1, 0.2] * 120)))
+    with iceberg.update_schema() as update:
+        update.update_column("f", DoubleType())
+    assert_holds(tmp_path / "t", iceberg.scan().to_arrow(), "y ~ C(f)")
+
+
+def test_iceberg_metadata_that_is_kept_elsewhere_must_be_named(iceberg, tmp_path):
+    iceberg.append(ROWS)
+    with iceberg.transaction() as change:
+        change.set_properties({"write.metadata.path": str(tmp_path / "log")})
+    iceberg.overwrite(KEPT)
+    assert_holds(iceberg.metadata_location, KEPT)
+
+
 def commit_deletes(table, folder, content, file_format=manifest.FileFormat.PARQUET):
     """pyiceberg writes no delete files, so this adds a snapshot as other engines would."""
 
@@ -263,10 +280,11 @@ def test_a_commit_between_the_rounds_is_refused(lake, tmp_path, monkeypatch):
         fit("y ~ x", tmp_path / "t")
 
 
-def test_a_path_inside_a_table_or_above_it_is_refused(lake, tmp_path):
+def test_a_path_inside_a_table_or_above_it_is_refused(lake, tmp_path, tmp_path_factory):
     file = next((tmp_path / "t").rglob("*.parquet"))
-    (tmp_path / "link").symlink_to(file)
-    for path in (file, tmp_path / "link", tmp_path / "t" / "**" / "*.parquet"):
+    (links := tmp_path_factory.mktemp("links") / "in").mkdir()
+    (links / "a").symlink_to(file)
+    for path in (file, links / "a", links, tmp_path / "t" / "**" / "*.parquet"):
         with pytest.raises(DataError, match=f"inside an? {lake[0]} table"):
             fit("y ~ x", path)
     with pytest.raises(DataError, match=f"holds an? {lake[0]} table"):

@@ -81,6 +81,7 @@ def test_every_form_gives_the_right_fit(fit, form):
     [
         ("$1.50", "-$2", '"$4,000.00"'),
         ("1.5 €", "-2 €", "4000 €"),
+        ("₹1.5", "-₹2", "₹4000"),
         ("1.5", "(2)", "4000"),
         ("£1.5", "(£2)", "£4000"),
         ("1.5", "2-", "4000"),
@@ -211,6 +212,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(fit, content, text, se
         ("y,x\n1,5%\n2,7%\n3,9%\n", "'5%' in row 1"),
         ("y,x\n1,01/02/2024\n2,02/02/2024\n3,01/02/2024\n", r"holds dates.*C\(x\)"),
         ("y,x\n1,1\n2,inf\n3,2\n", "infinite"),
+        ("y,x\n1,?\n2,?\n3,-\n4,2\n", r"'\?' in row 1.*--na"),
         ("y,x\n", "no rows"),
         ("\n \n", "no rows"),
         (b"PK\x03\x04rest", "zip archive that is damaged"),

@@ -1,5 +1,6 @@
 """A frame's rows, encoded by a design. Plain numeric columns and factor codes are not copied."""
 
+import contextlib
 import math
 from decimal import Decimal
 from typing import NamedTuple
@@ -8,6 +9,9 @@ import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.model.columns.dates import is_iso
+from pilotglm_common.model.columns.labels import level_of
+from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design, Part
 from pilotglm_common.model.factors import (
@@ -81,17 +85,23 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
 
 
 def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
-    if isinstance(known[0], str):  # numbers here and text on another shard, or another Unicode form
+    if isinstance(known[0], str):  # numbers here and text on another shard, or another spelling
         index = {level: i for i, level in enumerate(known)}
-        index = {plain_text(str(level)): i for level, i in index.items()} | index
+        index = {_plain(str(level)): i for level, i in index.items()} | index
         names = map(level_name, levels)
-        return np.array([index.get(x, index.get(plain_text(x), -1)) for x in names], np.int32)
+        return np.array([index.get(x, index.get(_plain(x), -1)) for x in names], np.int32)
     # Numerals, or new rows with a stray word among them.
     exact = {str(level): level for level in known if isinstance(level, Decimal)}
     spelled = [(x, spelled_numbers([x]) if isinstance(x, str) else None) for x in levels]
     return positions(
         [exact.get(str(x), number[0] if number else x) for x, number in spelled], known
     )
+
+
+def _plain(text: str) -> str:
+    with contextlib.suppress(ValueError):
+        return level_of(text, ColumnType(Kind.DATE)) if is_iso(text) else plain_text(text)
+    return text
 
 
 def _product(frame: Frame, parts: list[Part]) -> Floats | None:

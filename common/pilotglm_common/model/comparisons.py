@@ -10,7 +10,7 @@ import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
-from pilotglm_common.model.columns import dates, orders, text_order
+from pilotglm_common.model.columns import dates, orders, periods, text_order
 from pilotglm_common.model.columns.labels import value_of
 from pilotglm_common.model.columns.times import Times, instant_of
 from pilotglm_common.model.columns.types import NO_ZONE, ColumnType, Kind, Mark
@@ -89,6 +89,14 @@ def _with_text(column: Operand, text: str, ranks: bool) -> _Pair:
     try:
         if isinstance(values, Times):
             return _times_less(values, text), 0
+        if kind is Kind.PERIOD:
+            span = periods.span(text.strip(), column.type.frequency)
+
+            def side(level: str) -> int:
+                ordinal = value_of(level, column.type)
+                return int(ordinal >= span.stop) - int(ordinal < span.start)
+
+            return _by_level(column, side), 0
         if kind in _LABELLED:
             wanted = value_of(text, column.type)
             return _by_level(column, lambda x: _sign(value_of(str(x), column.type), wanted)), 0
@@ -118,6 +126,8 @@ def _times_less(values: Times, text: str) -> AnyArray:
 
 def _with_number(column: Operand, number: float, exact: Decimal | None, ranks: bool) -> _Pair:
     values, marks = column.value, column.type.marks
+    if isinstance(values, Times) and values.kind is Kind.DURATION and not number:
+        return values.ticks, 0  # zero is zero in any unit
     if isinstance(values, Times):
         raise DataError(
             f"{column.name!r} holds {values.kind.value}, and is compared with a number. Write "
@@ -187,7 +197,7 @@ def _both_times(left: Operand, right: Operand) -> _Pair:
     if not (isinstance(a, Times) and isinstance(b, Times) and a.kind is b.kind):
         other = right if like is left.value else left
         raise DataError(f"{other.name or 'A number'} cannot be compared with {like.kind.value}.")
-    if NO_ZONE in (a.zone, b.zone):  # the one with no zone is taken to be in the other's
+    if like.offsets is not None and Coded in (type(left.value), type(right.value)):
         a, b = a.on_the_clock(), b.on_the_clock()
     return a.signs_against(b), 0
 

@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.model.columns import dates
+from pilotglm_common.model.columns import elapsed
 from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.columns.values import Values, as_numbers
 from pilotglm_common.model.comparisons import COMPARISONS, Operand, compare, compare_as_text
-from pilotglm_common.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -92,7 +91,7 @@ def evaluate(
         value = _evaluate(expression, columns, types)
     if isinstance(value, str):
         raise DataError(f"The text {value!r} can only be compared with a text column.")
-    return value if np.ndim(value) else np.full(rows, value)
+    return value if isinstance(value, Times) or np.ndim(value) else np.full(rows, value)
 
 
 def _evaluate(expression: Expression, columns: Mapping[str, Values], types: Types) -> Any:
@@ -110,8 +109,8 @@ def _evaluate(expression: Expression, columns: Mapping[str, Values], types: Type
             compared = compare(name, *operands)
         if compared is not None:
             return compared
-    if name == "/" and isinstance(values[0], Times) and isinstance(values[1], str):
-        return _in_units(*values)
+    if any(isinstance(value, Times) for value in values):
+        return elapsed.calculate(name, *values)
     if text := [value for value in values if isinstance(value, str)]:
         raise DataError(f"The text {text[0]!r} can only be compared with a text column.")
     numbers = [
@@ -136,16 +135,10 @@ def _operand(
         node = node.arguments[0]
     if isinstance(node, Literal) and node.digits:
         return Operand(value, exact=Decimal(node.digits).copy_sign(Decimal(float(value))))
+    if isinstance(value, Times):
+        return Operand(value, "the duration", ColumnType(value.kind))
     if isinstance(node, Column):
         dtype = getattr(columns[node.name], "dtype", None)
         narrow = dtype if dtype in (np.float16, np.float32) else types[node.name].narrow
         return Operand(value if narrow is None else value.astype(narrow))
     return Operand(value)
-
-
-def _in_units(durations: Times, text: str) -> Floats:
-    try:
-        unit = dates.parse_duration(text)
-    except ValueError as error:
-        raise DataError(f"A duration is divided by {text!r}, which {error}.") from None
-    return np.asarray(durations.ticks.astype(np.float64) * durations.unit / unit)

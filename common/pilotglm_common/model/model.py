@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pilotglm_common import limits
+from pilotglm_common.model.columns.dates import looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.families import Family
@@ -59,6 +60,11 @@ class Model:
         for use in self.uses:
             found[use.column].add(use.role)
         return found
+
+    @cached_property
+    def ranked_as_dates(self) -> set[str]:
+        ranked = (use for use in self.uses if use.role is Role.RANKS)
+        return {use.column for use in ranked if use.text and looks_like_date(use.text)}
 
     def type_of(self, variable: Variable) -> ColumnType | None:
         """If it is one column, bare or in C()."""

@@ -41,7 +41,7 @@ def perhaps_read_otherwise(model: Model) -> list[str]:
 def _differs(use: Use, model: Model) -> bool:
     column = model.types[use.column]
     marks, zoned = column.marks, bool(column.zones - {NO_ZONE, "UTC"})
-    if column.kind in _UNKNOWN_KINDS or marks & _UNKNOWN_MARKS:
+    if use.role is Role.ELAPSED or column.kind in _UNKNOWN_KINDS or marks & _UNKNOWN_MARKS:
         return True
     if {Mark.FOLDER, Mark.NULL_WORDS} <= marks:
         return True

@@ -13,7 +13,7 @@ class Role(enum.Enum):
     LEVELS = enum.auto()  # C(x)
     EQUALS = enum.auto()  # x == other
     RANKS = enum.auto()  # x < other
-    IN_UNITS = enum.auto()  # x / '1 day'
+    ELAPSED = enum.auto()  # (x - y) / '1 day', or x - y > '1 day'
     NUMBERS = enum.auto()  # log(x), or an offset
 
 
@@ -43,9 +43,16 @@ def uses_in(node: Expression, role: Role, other: Expression | None = None) -> It
     if node.operation in COMPARISONS:
         role = Role.EQUALS if node.operation in EQUALITIES else Role.RANKS
         yield from (*uses_in(first, role, last), *uses_in(last, role, first))
-    elif node.operation == "/" and isinstance(last, Literal) and isinstance(last.value, str):
-        yield from uses_in(first, Role.IN_UNITS)
+    elif node.operation == "/" and _is_text(last):
+        yield from uses_in(first, Role.ELAPSED)
+    elif node.operation in ("-", "negate", "abs") and (role is Role.ELAPSED or _is_text(other)):
+        for argument, opposite in zip(node.arguments, (last, first), strict=False):
+            yield from uses_in(argument, Role.ELAPSED, opposite if _is_text(opposite) else None)
     else:  # a sign keeps a number's precision, and so what it is compared with
         kept = other if node.operation in ("negate", "abs") else None
         for argument in node.arguments:
             yield from uses_in(argument, Role.NUMBERS, kept)
+
+
+def _is_text(node: Expression | None) -> bool:
+    return isinstance(node, Literal) and isinstance(node.value, str)

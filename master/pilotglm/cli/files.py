@@ -85,7 +85,10 @@ def predict(
             for x in ([each] if each in snapshot.columns else each.split(","))
         ]
         absent = write_predictions(predictor, snapshot, named, out, show)
-    for notice in predictor.bound(snapshot.having(named))[1].notices([*predictor.columns, *named]):
+    read = predictor.bound(snapshot.having(named))[1]
+    # Into text, kept cells go out as they came, so only their encoding can have been guessed.
+    kept = [x for x in read.notices(named) if x.code == "encoding" or out.suffix == ".parquet"]
+    for notice in dict.fromkeys([*read.notices(predictor.columns), *kept]):
         say("Warning", notice.message)
     without = f", {absent:,} of them with no prediction" if absent else ""
     say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")

@@ -56,7 +56,8 @@ def repeat_data_flag(arguments: list[str]) -> list[str]:
     listing = False
     for argument in arguments:
         # A formula or a saved model after the paths is still the command's own argument.
-        own = argument.endswith(".json") or ("~" in argument and not os.path.exists(argument))
+        saved = argument.endswith(".json") and not argument.endswith(".metadata.json")
+        own = saved or ("~" in argument and not os.path.exists(argument))
         if result[-1:] == ["--data"] or argument.startswith("--data="):
             listing = True
         elif argument.startswith("-") or (own and "://" not in argument):

@@ -114,7 +114,6 @@ def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> 
 
 def _check_levels(name: str, label: str, column: ColumnType, typed: Sequence[Placed]) -> None:
     """Text on one shard must not be what another has taken for missing, or spelled anew."""
-    dated = any(reply.types[name].kind is Kind.DATE for _, reply in typed)
     for place, reply in typed if Mark.MIXED in column.marks else ():
         for level in map(str, _levels(reply.census, label) or ()):
             if Mark.NULL_WORDS in column.marks and level in NULL_WORDS:
@@ -123,8 +122,8 @@ def _check_levels(name: str, label: str, column: ColumnType, typed: Sequence[Pla
                     f"words are missing where it is numbers. Give --as-text {name} to keep them "
                     f"all, or --na {level} to drop them."
                 )
-            if dated and dates.looks_like_date(level) and not dates.is_label(level):
+            if column.zones and dates.looks_like_date(level) and not dates.is_label(level):
                 raise DataError(
-                    f"{name!r} holds dates, but in {place} they are text, such as {level!r}. "
+                    f"{name!r} holds dates, but some are text, such as {level!r} in {place}. "
                     f"{_STORE}; for CSV, give --date-order, or --as-text {name}."
                 )

@@ -8,6 +8,7 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns import dates, orders
 from pilotglm_common.model.columns.types import NO_ZONE, OWN_OFFSETS, ColumnType, Kind, Mark
+from pilotglm_common.model.expressions import Column, columns_of
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.untyped import perhaps_read_otherwise, read_otherwise
 from pilotglm_common.model.uses import Role, Use
@@ -20,6 +21,14 @@ def type_notices(model: Model) -> list[Notice]:
         if use.column in model.types
         for x in _of_use(use, model.types[use.column])
     ]
+    for use in model.uses if model.types else ():
+        if use.role is Role.LEVELS or isinstance(use.other, Column):
+            names = {use.column, *columns_of(use.other or Column(use.column))}
+            zones = {zone for name in names for zone in model.types[name].zones}
+            if NO_ZONE in zones and (others := sorted(zones - {NO_ZONE, "UTC"})):
+                shown = " and ".join(map(repr, sorted(names)))
+                message = f"In {shown}, dates with no zone were taken as UTC, beside {others[0]}."
+                found.append(Notice("time-zone", message))
     for name, column in model.types.items():
         found += twins(name, column.spellings, merged=True)
     return list(dict.fromkeys(found))

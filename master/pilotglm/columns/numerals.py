@@ -10,7 +10,9 @@ import numpy as np
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.model.census import Cells, Census, Moments
+from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.factors import (
     Coded,
     Level,
@@ -20,7 +22,7 @@ from pilotglm_common.model.factors import (
     union,
 )
 from pilotglm_common.model.frame import Frame
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
 
 _Rename = Callable[[Sequence[Level]], Sequence[Level]]
 
@@ -43,7 +45,7 @@ def settle_numerals(
                 for x in settled
             ]
             notices += twins(label, [x for x in levels if isinstance(x, str)], merged=True)
-        elif any(numeric):
+        elif any(numeric) or any(_is_mixed(reply, variable) for reply in replies):
             # A worker that reports no types could not find its numbers among text in round 2.
             settled = [_as_text(x, label) if x.types and variable.factor else x for x in settled]
             notices += twins(label, map(level_name, levels), merged=False)
@@ -70,6 +72,11 @@ def _is_numeric(census: Census, label: str) -> bool:
     if label in census.numerals:
         return spelled_numbers(levels) is not None
     return not any(isinstance(level, str) for level in levels)
+
+
+def _is_mixed(reply: PilotReply, variable: Variable) -> bool:
+    found = (reply.types.get(name) for name in columns_of(variable.expression))
+    return any(column is not None and Mark.MIXED in column.marks for column in found)
 
 
 def _as_text(reply: PilotReply, label: str) -> PilotReply:

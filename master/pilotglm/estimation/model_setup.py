@@ -13,7 +13,7 @@ from pilotglm.estimation.pooling import PooledPilot, merge_replies
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
-from pilotglm.formula.levels import order_notices
+from pilotglm.formula.levels import order_notices, unkept_orders
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import WorkerError
@@ -99,9 +99,11 @@ def sample_pilot(
     if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
         raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
     design = freeze(formula, model, pooled.census, stored)
-    if not stored:
-        notices = order_notices(model, design, pooled.census, set(formula.references))
-        pooled = replace(pooled, notices=(*pooled.notices, *notices))
+    chosen = set(formula.references)
+    notices = (
+        unkept_orders(model) if stored else order_notices(model, design, pooled.census, chosen)
+    )
+    pooled = replace(pooled, notices=(*pooled.notices, *notices))
     centring = Centring.of(design)
     hypotheses = [Hypothesis("", {}), *hypotheses_of(design, options.tests, options.anova)]
     submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.model.columns.types import NULL_WORDS, Kind
+from pilotglm_common.model.columns.types import NO_ZONE, NULL_WORDS, Kind
 from pilotglm_common.model.factors import spelled_numbers
 from pilotglm_worker.reading.column_types import DOUBT, EXTENSION, meaning_of, type_of, value_type
 from pilotglm_worker.reading.columns import levels_by_row
@@ -17,7 +17,7 @@ from pilotglm_worker.reading.records import records
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import batch_rows
 
-_LABELLED = (Kind.PERIOD, Kind.INTERVAL, Kind.UUID)
+_LABELLED = (Kind.DATE, Kind.CLOCK, Kind.PERIOD, Kind.INTERVAL, Kind.UUID)
 
 
 def common_schema(snapshot: Snapshot, columns: Sequence[str]) -> pa.Schema:
@@ -50,6 +50,9 @@ def _common_field(snapshot: Snapshot, name: str) -> pa.Field:
                 f"The column {name!r} has types that do not combine: {found}."
             ) from None
         common = pa.float64() if kind is Kind.NUMBER else pa.string()
+        if kind is Kind.DATE:
+            unit = "ns" if any(getattr(each, "unit", "") == "ns" for each in found) else "us"
+            common = pa.timestamp(unit, None if column.zone == NO_ZONE else column.zone or "UTC")
     if len(found) > 1 and types.is_floating(common):
         common = pa.float64()  # Arrow would put integers into a float32
     metadata: dict[bytes, Any] = meaning_of(column)
@@ -63,6 +66,11 @@ def _common_field(snapshot: Snapshot, name: str) -> pa.Field:
 
 def _plain(arrow_type: pa.DataType) -> pa.DataType:
     arrow_type = value_type(arrow_type)
+    if types.is_struct(arrow_type):  # views cannot be taken from, at any depth
+        return pa.struct([each.with_type(_plain(each.type)) for each in arrow_type])
+    if types.is_list(arrow_type) or types.is_large_list(arrow_type):
+        like = pa.list_ if types.is_list(arrow_type) else pa.large_list
+        return like(arrow_type.value_field.with_type(_plain(arrow_type.value_type)))
     if types.is_string_view(arrow_type) or types.is_large_string(arrow_type):
         return pa.string()
     return pa.binary() if types.is_binary_view(arrow_type) else arrow_type

@@ -60,6 +60,19 @@ def local_names(levels: tuple[Level, ...], column: ColumnType | None) -> dict[Le
     return names
 
 
+def unkept_orders(model: Model) -> Iterator[Notice]:
+    """For `--levels stored`: categories that were sorted after all."""
+    for variable in (model.response, *model.variables):
+        column = model.type_of(variable)
+        is_factor = variable is not model.response or model.family.distribution.is_binomial
+        if is_factor and column and Mark.CATEGORY in column.marks and not column.orders:
+            yield Notice(
+                "level-order",
+                f"The levels of {variable.label!r} were sorted, since no order is stored for them. "
+                "Parquet keeps that of text categories only; C(x, ref=...) names a reference.",
+            )
+
+
 def order_notices(
     model: Model, design: Design, census: Census, chosen: set[str]
 ) -> Iterator[Notice]:

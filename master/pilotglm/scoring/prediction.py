@@ -16,7 +16,9 @@ from pilotglm_common.kernel.columns import Columns, encode, match_levels
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.model.columns.types import Kind
+from pilotglm_common.model.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.expressions import Column, Literal
+from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.frame import OFFSET, Frame
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -115,6 +117,11 @@ class Predictor:
         design = self._layout.design
         for label in design.levels if frame.rows else ():
             coded, places = match_levels(design, frame, label)
+            if self._model.typed and _are_rounded(coded, design.levels[label]):
+                raise DataError(
+                    f"{label!r} has levels too long for floats, and these rows give it as floats. "
+                    "Keep them integers: from a DataFrame, take a row as df.iloc[[i]]."
+                )
             strange = tuple(coded.levels[i] for i in coded.used() if places[i] < 0)
             local = local_names(strange, self._model.type_of(self._variables[label]))
             unseen = [repr(local.get(level, level)) for level in strange]
@@ -146,6 +153,12 @@ class Predictor:
                 cross += covariance[slots, other_slots] * other_scale
             total += scale * (2 * cross + scale * covariance[slots, slots])
         return np.asarray(total)
+
+
+def _are_rounded(new: Coded, known: tuple[Level, ...]) -> bool:
+    return any(isinstance(x, float) and abs(x) >= WHOLE_DOUBLES for x in new.levels) and any(
+        isinstance(x, int) and float(x) != x for x in known
+    )
 
 
 def check_level(level: float) -> float:

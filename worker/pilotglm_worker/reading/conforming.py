@@ -12,17 +12,17 @@ from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import NULL_WORDS, WIDTHS, ColumnType, Kind, Mark
 from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
 from pilotglm_common.model.factors import Coded, level_name, spelled_numbers
+from pilotglm_common.numerics.arrays import Mask
 
 _TIMES = (Kind.DATE, Kind.CLOCK, Kind.DURATION)
 
 
-def stands_for_missing(values: Values, wanted: ColumnType) -> bool:
-    """Whether these are only words such as NULL, in a column that is not text."""
-    return (
-        isinstance(values, Coded)
-        and wanted.kind not in (Kind.TEXT, Kind.BLANK)
-        and NULL_WORDS.issuperset(values.levels)
-    )
+def words_for_missing(values: Values, wanted: ColumnType, dated: bool) -> Mask | None:
+    """The rows that hold a word such as NULL, if it is no level. `dated` text is used as dates."""
+    if not isinstance(values, Coded) or (wanted.kind in (Kind.TEXT, Kind.BLANK) and not dated):
+        return None
+    words = [level in NULL_WORDS or level == "" for level in values.levels]
+    return np.array(words)[values.codes] if any(words) else None
 
 
 def conform(name: str, values: Values, wanted: ColumnType) -> Values:

@@ -4,15 +4,28 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pyarrow as pa
 
+from pilotglm_common.errors import DataError
 from pilotglm_common.model.factors import Level
+from pilotglm_worker.reading.column_types import pandas_categories
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.columns import dictionary_levels
 from pilotglm_worker.reading.parts import Piece, reading
 
+_PANDAS_FAULT = (
+    "holds a category of pandas intervals or periods, which Arrow misreads once pandas is loaded. "
+    "Fit the DataFrame itself, or use the command line."
+)
+
 
 class FeatherPart(ColumnarFile):
     def _open(self, handle: pa.NativeFile) -> tuple[pa.Schema, Sequence[int], int]:
-        schema = pa.ipc.open_file(handle).schema
+        try:
+            schema = pa.ipc.open_file(handle).schema
+        except TypeError:
+            raise DataError(f"{self.name} {_PANDAS_FAULT}") from None
+        categories = pandas_categories(schema)
+        if any(x.name in categories and isinstance(x.type, pa.ExtensionType) for x in schema):
+            raise DataError(f"{self.name} {_PANDAS_FAULT}")
         # The footer does not say how long each batch is, so one plain column is read.
         plain = [j for j, each in enumerate(schema) if pa.types.is_primitive(each.type)]
         reader = _reader(handle, plain[:1] or [0] * bool(len(schema)), False)

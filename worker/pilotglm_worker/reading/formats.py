@@ -48,7 +48,16 @@ _FOREIGN = {
         _ARROW + "pa.ipc.open_stream({}).read_all(), {})",
         ".parquet",
     ),
-    rb'\{"[^"\n]*" ?:': ("JSON", _PANDAS + "read_json({}, lines=True).to_parquet({})", ".parquet"),
+    rb'\s*(?:\[\s*\{|\{\s+"|\{"[^"\n]*":[{[](?!.*\}\r?\n\{))': (
+        "JSON",
+        _PANDAS + "read_json({}).to_parquet({})",
+        ".parquet",
+    ),
+    rb'\{"[^"\n]*" ?:': (
+        "JSON lines",
+        _PANDAS + "read_json({}, lines=True).to_parquet({})",
+        ".parquet",
+    ),
 }
 _OTHERS = {
     rb".{257}ustar": "a tar archive. Unpack it",

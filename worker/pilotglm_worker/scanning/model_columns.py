@@ -15,9 +15,9 @@ from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.snapshot import Snapshot
 
 _INSTEAD = {
-    Kind.DATE: "I({0} >= '2020-01-01') for before and after; for a trend, store a numeric column",
-    Kind.CLOCK: "I({0} >= '12:00') for before and after; for a trend, store a numeric column",
-    Kind.DURATION: "I({0} / '1 day') for a number in those units",
+    Kind.DATE: "I({0} >= '2020-01-01') for before and after, or I(({0} - '2020-01-01') / '1 day')",
+    Kind.CLOCK: "I({0} >= '12:00') for before and after, or I(({0} - '00:00') / '1 hour')",
+    Kind.DURATION: "I({0} / '1 day')",
 }
 
 
@@ -66,12 +66,13 @@ def check_roles(model: Model, place: str) -> None:
         if column.kind in _INSTEAD and (bare or role is Role.NUMBERS):
             held = "durations" if column.kind is Kind.DURATION else "dates or times"
             raise DataError(
-                f"The column {name!r} in {place} holds {held}. Write C({name}) for a level each, "
-                f"or {_INSTEAD[column.kind].format(name)}."
+                f"The column {name!r} in {place} holds {held}. Write C({name}) for a level "
+                f"each, or {_INSTEAD[column.kind].format(name)} for a number."
             )
-        if role is Role.IN_UNITS and column.kind not in (Kind.DURATION, Kind.MISSING):
+        if role is Role.ELAPSED and column.kind not in (*_INSTEAD, Kind.MISSING):
             raise DataError(
-                f"Only durations can be divided by text; {name!r} holds {column.kind.value}."
+                f"The column {name!r} in {place} holds {column.kind.value}, and is used as dates "
+                "or durations are. Store it as those, or leave out the quotes."
             )
 
 
@@ -113,7 +114,7 @@ def _is_plainly_text(use: Use, column: ColumnType) -> bool:
 def _for_use(column: ColumnType, use: Use, snapshot: Snapshot) -> ColumnType:
     """What this use of it settles, or makes worth telling the master."""
     if column.kind is Kind.BLANK and (
-        use.role in (Role.NUMBERS, Role.RANKS, Role.IN_UNITS) or use.is_against_number
+        use.role in (Role.NUMBERS, Role.RANKS, Role.ELAPSED) or use.is_against_number
     ):
         return replace(column, kind=Kind.MISSING)
     if use.role is Role.EQUALS and use.other is not None and column.kind is Kind.NUMBER:

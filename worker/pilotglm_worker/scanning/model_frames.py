@@ -37,8 +37,11 @@ def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelF
     faults = _Faults()
     missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
     for name, column in batch.columns.items() if model.typed else ():
-        if conforming.stands_for_missing(column.values, model.types[name]):
-            missing[name] = np.ones(batch.rows, bool)
+        dated = name in model.ranked_as_dates
+        if (
+            words := conforming.words_for_missing(column.values, model.types[name], dated)
+        ) is not None:
+            missing[name] = words | missing.get(name, False)
     unused = functools.reduce(np.logical_or, missing.values()) if missing else None
     dropped = 0 if unused is None else int(np.count_nonzero(unused))
     if model.weights is not None and dropped < batch.rows:

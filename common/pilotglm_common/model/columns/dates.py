@@ -92,6 +92,10 @@ def parse_date(text: str) -> Moment:
         if has_short_year(found["day"]) or len(set(readings.values())) > 1:
             raise ValueError("is a date that can be read in more than one way")
         days = min(readings.values())
+    elif month := re.fullmatch(f"({_MONTH}|[0-9]{{1,2}})[-/ ]([0-9]{{4}})", text):
+        return parse_date(
+            f"{month[2]}-{_MONTH_NUMBERS.get(month[1].lower().rstrip('.'), month[1])}"
+        )
     elif found := _OTHER_ISO.fullmatch(text):
         days = _other_iso_day(found)
     else:
@@ -99,7 +103,7 @@ def parse_date(text: str) -> Moment:
     try:
         time = parse_time(found["time"] or "0")
     except ValueError:
-        raise ValueError("is a date with an impossible time") from None
+        raise ValueError("has a time that is impossible, or in an unknown form") from None
     return Moment(days * DAY + time.clock, time.offset)
 
 
@@ -162,6 +166,8 @@ def fixed_offset(zone: str) -> int | None:
 
 def parse_duration(text: str) -> int:
     """'90 min', '2 days 03:00:00' or ISO's 'PT90M'. Months and years have no fixed length."""
+    if pandas := re.fullmatch(r"(-[0-9]+ days?) \+([0-9:.]+)", text.strip()):  # -1 days +21:00:00
+        return parse_duration(pandas[1]) + parse_duration(pandas[2])
     body = text.strip().lower().removeprefix("-")
     amounts: list[tuple[str, str]] = []
     if found := _ISO_DURATION.fullmatch(body):

@@ -12,6 +12,12 @@ _OLD_NAMES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N
 # Those of a fixed length: NumPy's unit for the label, and that length.
 _FIXED = {"D": ("D", DAY), "h": ("m", HOUR), "min": ("m", MINUTE), "s": ("s", SECOND)}
 _FIXED |= {"ms": ("ms", 10**6), "us": ("us", 10**3), "ns": ("ns", 1)}
+_COARSE = {
+    "Y-DEC": r"\d{4}",
+    "Q-DEC": r"\d{4}[- ]?[Qq]\d",
+    "M": r"\d{4}-\d\d?",
+    "D": r"\d{4}-\d\d?-\d\d?",
+}
 _ANCHORS = {"Y": _MONTHS, "Q": _MONTHS, "W": _WEEKDAYS}
 
 
@@ -54,6 +60,19 @@ def ordinal(text: str, frequency: str) -> int:
         text = f"{quarter[1]}-{3 * int(quarter[2]) - 2}"
     clock = parse_date(re.sub("/[0-9]{4}-[0-9-]+$", "", text)).clock
     return containing(clock, frequency)
+
+
+def span(text: str, frequency: str) -> range:
+    """The periods that a literal covers: all of 2022's months for '2022'."""
+    first = ordinal(text, frequency)
+    if label(first, frequency) == text or ("Q" in text.upper() and frequency.startswith("Q")):
+        return range(first, first + 1)
+    for coarser in ("Y-DEC", "Q-DEC", "M", "D"):
+        if re.fullmatch(_COARSE[coarser], text):
+            following = label(ordinal(text, coarser) + 1, coarser)
+            start = ordinal(following, "D") * DAY
+            return range(first, containing(start - 1, frequency) + 1)
+    return range(first, first + 1)
 
 
 def containing(clock: int, frequency: str) -> int:

@@ -79,7 +79,8 @@ def _parsed(level: str) -> Moment:
     try:
         return dates.parse_date(level)
     except ValueError as error:
-        raise ValueError(f"{error}{_REMEDY if 'one way' in str(error) else ''}") from None
+        remedy = _REMEDY if "one way" in str(error) else "; correct it, or make it missing"
+        raise ValueError(f"{error}{remedy}") from None
 
 
 def _between(a: Moment, b: Moment) -> int:

@@ -11,11 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pilotglm.files.copying import tables
+from pilotglm.formula.levels import arranged
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted
-from pilotglm_common.model.columns.types import Kind
+from pilotglm_common.model.columns import orders
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.numerics.arrays import Indices
+from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import levels_by_row
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import fetch, park
@@ -63,10 +66,10 @@ def by_value(
     """Shards take equally many values, in order. Missing values come last."""
     snapshot.having([column])
     column = next(x for x in schema.names if snapshot.names.key(x) == snapshot.names.key(column))
-    kind = snapshot.column_type(column).kind
-    if kind in (Kind.OTHER, Kind.INTERVAL):
+    field = schema.field(column)
+    if (own := type_of(field)).kind is Kind.OTHER:
         raise UsageError(f"Cannot shard by {column!r}: its values have no order.")
-    values = _distinct(snapshot, schema.field(column), advance)
+    values = _in_order(_distinct(snapshot, field, advance), own)
     if count is None and len(values) > MOST_SHARDS:
         raise UsageError(f"{column!r} has {len(values):,} values. Group them with --shards.")
     if count is not None and count > len(values):
@@ -80,12 +83,10 @@ def by_value(
     labels = []
 
     def value_at(i: int) -> Any:
-        labelled = kind in (Kind.PERIOD, Kind.UUID)
-        return (
-            levels_by_row(values[i : i + 1], schema.field(column))[0]
-            if labelled
-            else values[i].as_py()
-        )
+        if own.kind in (Kind.PERIOD, Kind.UUID):
+            return levels_by_row(values[i : i + 1], field)[0]
+        value = values[i].as_py()
+        return value if value is None or not own.narrow else np.dtype(own.narrow).type(value)
 
     for k in range(shards):
         ends = np.searchsorted(shard_of, k), np.searchsorted(shard_of, k, "right") - 1
@@ -94,12 +95,25 @@ def by_value(
 
     def assigned(table: pa.Table) -> Indices:
         advance("Sorting", len(table))
-        return np.asarray(shard_of[pc.index_in(_keys(table[column]), values).to_numpy()])
+        return np.asarray(shard_of[pc.index_in(_keys(table[column], field), values).to_numpy()])
 
     return Split(labels, _regrouped(tables(snapshot, schema), assigned, scratch))
 
 
-def _keys(values: pa.ChunkedArray) -> pa.ChunkedArray:
+def _in_order(values: pa.Array, column: ColumnType) -> pa.Array:
+    """Of sorted values: intervals and ordered categories have their own."""
+    ordered = Mark.ORDERED in column.marks and column.kind is Kind.TEXT
+    if column.kind is not Kind.INTERVAL and not (ordered and column.orders):
+        return values
+    levels = tuple(values.drop_null().to_pylist())
+    arrangement = arranged("", levels, column, not orders.conflict(column.orders))
+    return pa.array([*arrangement, *[None] * values.null_count], values.type)
+
+
+def _keys(values: pa.ChunkedArray, field: pa.Field) -> pa.ChunkedArray:
+    if type_of(field).kind is Kind.INTERVAL:
+        labels = [label for chunk in values.chunks for label in levels_by_row(chunk, field)]
+        return pa.chunked_array([labels], pa.string())
     if isinstance(values.type, pa.BaseExtensionType):
         values = pa.chunked_array([x.storage for x in values.chunks], values.type.storage_type)
     if pa.types.is_floating(values.type):  # NaN is missing, and -0 is 0
@@ -111,7 +125,7 @@ def _keys(values: pa.ChunkedArray) -> pa.ChunkedArray:
 def _distinct(snapshot: Snapshot, field: pa.Field, advance: Advance) -> pa.Array:
     found: list[pa.Array] = []
     for table in tables(snapshot, pa.schema([field])):
-        found = [pc.unique(pa.chunked_array([*found, *_keys(table.column(0)).chunks]))]
+        found = [pc.unique(pa.chunked_array([*found, *_keys(table.column(0), field).chunks]))]
         if len(found[0]) > _MOST_VALUES:
             raise UsageError(
                 f"{field.name!r} has over {_MOST_VALUES:,} values. Shard by a coarser column."

@@ -51,13 +51,15 @@ class DataFile(Part):
         self.mark = digest(repr(own).encode())
 
     def _field(self, column: str) -> pa.Field:
-        """The file's own type, which the table may since have widened; but the table's zone."""
+        """The file's own type, unless the table's would give other values."""
         field, source = self._fields[column], self._sources[column]
         if not isinstance(source, str):
             return pa.field(column, source.type)
         stored = value_type(self._file.field(source).type)
         if pa.types.is_timestamp(stored) and pa.types.is_timestamp(field.type):
             stored = pa.timestamp(stored.unit, field.type.tz)
+        elif pa.types.is_floating(stored) and pa.types.is_floating(field.type):
+            stored = field.type
         elif pa.types.is_string_view(stored) or pa.types.is_binary_view(stored):
             stored = field.type  # views cannot be filtered
         return pa.field(column, stored)

@@ -1,6 +1,7 @@
 """A Delta table's current files, from `deltalake`."""
 
 import json
+import re
 from typing import Any
 from urllib.parse import unquote
 
@@ -24,6 +25,8 @@ _FEATURES = {
 
 def current_files(lake: Lake) -> list[Listed]:
     place = lake.place
+    if re.search("%[0-9A-Fa-f]{2}", place.path):  # deltalake would decode it, and open another
+        raise DataError(f"The path of the Delta table {place.name} has a % escape. Rename it.")
     table = DeltaTable(
         place.name if place.filesystem else place.path, storage_options=_storage(place)
     )

@@ -44,9 +44,18 @@ class _Files(PyArrowFileIO):  # type: ignore[misc]
 
 def current_files(lake: Lake) -> list[Listed]:
     files, name = _Files(lake.place), lake.place.name
-    location = f"{lake.place.path}/metadata/{lake.metadata or _newest_metadata(lake.place)}"
+    location = lake.metadata or f"{lake.place.path}/metadata/{_newest_metadata(lake.place)}"
     metadata = FromInputFile.table_metadata(files.new_input(location))
     files.written_at = metadata.location
+    elsewhere = metadata.properties.get("write.metadata.path", "").rstrip("/")
+    is_apart = elsewhere not in ("", f"{metadata.location.rstrip('/')}/metadata")
+    if is_apart and lake.metadata is None:
+        raise DataError(
+            f"The Iceberg table {name} now keeps its metadata in {elsewhere}. Give the path of the "
+            "current .metadata.json file there."
+        )
+    if is_apart or not location.startswith(f"{lake.place.path}/metadata/"):
+        files.written_at = lake.place.path  # so the table's folder is not known, nor if it moved
     table = StaticTable(("table",), metadata, location, files, NoopCatalog("none"))
     try:
         tasks = list(table.scan().plan_files())

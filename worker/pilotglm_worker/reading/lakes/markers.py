@@ -18,7 +18,7 @@ _DELTA_LOG, _HUDI_LOG = LOG_FOLDERS
 class Lake(NamedTuple):
     format: str
     place: Place
-    metadata: str | None = None  # of an Iceberg table, if the user named one such file
+    metadata: str | None = None  # of an Iceberg table, the path of one such file if it was named
 
     @property
     def described(self) -> str:
@@ -27,8 +27,8 @@ class Lake(NamedTuple):
 
 def lake_at(place: Place) -> Lake | None:
     path = PurePosixPath(place.path)
-    if ICEBERG_METADATA.fullmatch(path.name) and path.parent.name == "metadata":
-        return Lake(ICEBERG, place.parent().parent(), path.name)
+    if ICEBERG_METADATA.fullmatch(path.name):
+        return Lake(ICEBERG, place.parent().parent(), place.path)
     if not place.is_folder():
         return None
     found = _format_at(place)
@@ -55,6 +55,11 @@ def check_not_inside(place: Place) -> None:
 
 
 def check_holds_none(place: Place, below: Sequence[str]) -> None:
+    """Nor a link into one."""
+    if place.filesystem is None:
+        entries = {str(x) for each in map(PurePosixPath, below) for x in (each, *each.parents[:-1])}
+        for link in (x for x in map(place.child, sorted(entries)) if os.path.islink(x.path)):
+            check_not_inside(link)
     for relative in below:
         found = re.match(
             rf"(.+?)/(?:({_DELTA_LOG})/|({re.escape(_HUDI_LOG)})/|metadata/(.*))", relative

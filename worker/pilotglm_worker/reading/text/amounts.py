@@ -5,7 +5,8 @@ from collections.abc import Iterable
 import pyarrow as pa
 import pyarrow.compute as pc
 
-CURRENCIES = "$€£¥"
+from pilotglm_worker.reading.text.numbers import CURRENCIES
+
 _BRACKETS, _TRAILING_MINUS = r"^\((.*)\)$", "^([^-]*)-$"
 _FULL_WIDTH = {chr(ord(each) + 0xFEE0): each for each in "0123456789.,+-"}
 

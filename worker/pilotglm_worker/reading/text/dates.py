@@ -50,7 +50,7 @@ def find_form(
         try:
             offsets[dates.parse_time(clock or "0").offset] = clock
         except ValueError:
-            return f"holds dates, but the time is impossible in {place(clock)}."
+            return f"holds dates, but the time is impossible or unreadable in {place(clock)}."
     if None in offsets and len(offsets) > 1:
         zoned = next(clock for offset, clock in offsets.items() if offset is not None)
         return f"holds dates with no zone beside others with one, such as {place(zoned)}."

@@ -3,6 +3,7 @@
 import re
 
 _GAP = " \u00a0\u202f'\u2019"  # may group thousands under either decimal mark
+CURRENCIES = "$€£¥₹₩₽₺₪₫฿₴₦₱"
 _SIGN = "[-+\u2212]?"
 
 
@@ -17,7 +18,7 @@ NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}  # by decimal mark
 GROUPING = {".": f"[,{_GAP}]|^\\+", ",": f"[.{_GAP}]|^\\+"}  # what is dropped before conversion
 WHOLE = "^-?[0-9]{1,18}$"
 # Numbers dressed with a unit, an accountant's brackets, or more digits than a double holds.
-DRESSED = f"^[(]?{_SIGN}[$€£¥]? ?{_SIGN}[0-9.,{_GAP}]*[0-9][ \u00a0]?[%$€£¥]?[)-]?$"
+DRESSED = f"^[(]?{_SIGN}[{CURRENCIES}]? ?{_SIGN}[0-9.,{_GAP}]*[0-9][ \u00a0]?[%{CURRENCIES}]?[)-]?$"
 LONG_WHOLE = "^[0-9]{19,}$"
 
 

@@ -23,6 +23,7 @@ _PATTERNS = {
     "whole": numbers.WHOLE,
     "long": numbers.LONG_WHOLE,
     "dressed": numbers.DRESSED,
+    "placeholder": "^(?:-+|[?]|(?i:missing))$",
     "zero-led": "^0[0-9]+$",
     "truth": "^(?i:true|false)$",
     "date": "^[0-9]{4}-[0-9]{2}-[0-9]{2}$",
@@ -136,7 +137,8 @@ class Typer:
         if counts["any date"] == total:
             is_iso = total in (counts["instant"], counts["zoned"])
             return self._dates(chunks(), locate, is_iso)
-        if 2 * max(counts["."], counts[","]) >= total:
+        numeric = max(counts["."], counts[","])
+        if 2 * numeric >= total or (numeric and numeric + counts["placeholder"] == total):
             mark = (
                 self._decimal
                 if self._forced and self._decimal
