@@ -38,7 +38,10 @@ _FAULTS = (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) 
 
 def type_of(field: pa.Field) -> ColumnType:
     """With only those orders that its metadata lists."""
-    found, arrow_type, metadata = _of_values(field), field.type, field.metadata or {}
+    arrow_type, metadata = field.type, field.metadata or {}
+    if not metadata and type(arrow_type) is pa.DataType:  # asked for each column of each file
+        return of_plain(arrow_type)
+    found = _of_values(field)
     if types.is_dictionary(arrow_type):
         found = found.marked(Mark.CATEGORY, *[Mark.ORDERED] * arrow_type.ordered)
     with contextlib.suppress(*_FAULTS):

@@ -4,7 +4,9 @@ import abc
 import contextlib
 import errno
 import hashlib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -86,9 +88,13 @@ class Part(abc.ABC):
     is_text = False
 
     def field(self, column: str) -> pa.Field:
-        if self.columns.count(column) > 1:
+        if column in self._repeated:
             raise DataError(f"{self.name} has two columns named {column!r}. Rename one.")
         return self._field(column)
+
+    @cached_property
+    def _repeated(self) -> set[str]:
+        return {name for name, count in Counter(self.columns).items() if count > 1}
 
     @abc.abstractmethod
     def _field(self, column: str) -> pa.Field: ...
