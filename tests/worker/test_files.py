@@ -113,6 +113,8 @@ def test_the_line_that_converts_a_file_works(tmp_path, name):
         sys.executable + str(refused.value).partition(": python")[2], shell=True, check=True
     )
     assert_right((tmp_path / name).with_suffix(".parquet"))
+    with pytest.raises(DataError, match=r"-2\.parquet"):  # it never replaces a file
+        fit("y ~ x", tmp_path / name)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """What a file is, by its first bytes. One that cannot be read is named, with how to convert it."""
 
+import itertools
+import os
 import re
 import shlex
 from pathlib import PurePosixPath
@@ -100,7 +102,8 @@ def format_of(file: File) -> Format:
 
 def _foreign(file: File, what: str, code: str, ending: str) -> DataError:
     stem = file.name.removesuffix(PurePosixPath(file.name).suffix)
-    target = stem + ending if stem + ending != file.name else f"{stem}-converted{ending}"
+    names = itertools.chain([stem + ending], (f"{stem}-{k}{ending}" for k in itertools.count(2)))
+    target = next(name for name in names if name != file.name and not os.path.lexists(name))
     code = code.format(repr(file.name), repr(target))
     quoted = shlex.quote(code) if re.search(r'["$`\\!]', code) else f'"{code}"'
     return DataError(f"{file.name} is {what}, which is not read. Convert it: python -c {quoted}")
