@@ -8,6 +8,7 @@ import psutil
 import pytest
 import yaml
 
+from pilotglm.demo.processes import running_workers
 from tests.commands import COMMAND, free_address, run, wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -36,6 +37,25 @@ def test_a_signal_stops_the_demos_workers_and_removes_its_files(number, tmp_path
     assert demo.returncode == 128 + number
     assert not any(child.is_running() for child in children)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_signal_while_a_worker_is_being_started_leaves_none_behind(shards, monkeypatch):
+    started = []
+
+    def interrupted(*arguments, start=subprocess.Popen, **options):
+        started.append(start(*arguments, **options))
+        signal.raise_signal(signal.SIGINT)
+        return started[-1]
+
+    monkeypatch.setattr(subprocess, "Popen", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), running_workers([[shards[0]]]):
+            pass
+        assert [each.poll() for each in started] == [-signal.SIGKILL]
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        started[0].kill()
 
 
 def test_each_compose_service_runs_its_own_command(demo, tmp_path, start):

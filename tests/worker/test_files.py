@@ -122,7 +122,7 @@ def test_the_line_that_converts_a_file_works(tmp_path, name):
     [
         (r'"a 3\" pipe, steel"', 'a 3" pipe, steel'),
         (r'"3\""', '3"'),
-        (r'"say \"hi\" \\ c:\tmp"', r'say "hi" \ c:\tmp'),
+        (r'"say \"hi\" \\ c:\tmp"', r'say "hi" \\ c:\tmp'),
         ('"C:\\dir\\"', "C:\\dir\\"),
         (r'"{""k"": ""\""""}"', r'{"k": "\""}'),
     ],

@@ -22,9 +22,10 @@ from pilotglm_common.messages import (
     PilotRequest,
     Point,
 )
-from pilotglm_common.model.columns.types import Kind, Mark
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.frame import Frame, stack
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
@@ -59,11 +60,7 @@ class Worker:
         most_bytes = min(self.scanner.memory.ceiling // _PILOT_COPIES, limits.REPLY_BYTES)
         crossings = expand_crossings(request.crossings, others)
         sampler = Sampler(model, sampling, crossings, request.checksum, snapshot.rows, most_bytes)
-        has_factors = any(each.factor for each in model.variables) or any(
-            each.kind is not Kind.NUMBER or Mark.CATEGORY in each.marks or Mark.FOLDER in each.marks
-            for each in model.types.values()
-            if each.kind not in (Kind.DATE, Kind.CLOCK, Kind.MISSING)
-        )
+        has_factors = any(each.factor or _may_be_factor(model, each) for each in model.variables)
         guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
         needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
         self.scanner.scan(snapshot, model.columns, sampler.sample, sampler.absorb, needs, watch)
@@ -157,6 +154,14 @@ class Worker:
                 "shard changed, or its replicas do not hold the same data."
             )
         return DerivativeReply(rows, packed)
+
+
+def _may_be_factor(model: Model, variable: Variable) -> bool:
+    node = variable.expression
+    column = model.types[node.name] if isinstance(node, Column) else ColumnType(Kind.NUMBER)
+    return column.kind is not Kind.NUMBER or not column.marks.isdisjoint(
+        (Mark.CATEGORY, Mark.FOLDER)
+    )
 
 
 def _old_master(model: Model) -> list[Notice]:

@@ -34,14 +34,7 @@ class ModelFrame(NamedTuple):
 
 def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
-    faults = _Faults()
-    missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
-    for name, column in batch.columns.items() if model.typed else ():
-        dated = name in model.ranked_as_dates
-        if (
-            words := conforming.words_for_missing(column.values, model.types[name], dated)
-        ) is not None:
-            missing[name] = words | missing.get(name, False)
+    faults, missing = _Faults(), _missing_rows(model, batch)
     unused = functools.reduce(np.logical_or, missing.values()) if missing else None
     dropped = 0 if unused is None else int(np.count_nonzero(unused))
     if model.weights is not None and dropped < batch.rows:
@@ -109,14 +102,24 @@ def checksum(model: Model, framed: ModelFrame) -> int:
     return int((hashes ^ hashes >> np.uint64(29)).sum())
 
 
+def _missing_rows(model: Model, batch: Batch) -> dict[str, Mask]:
+    missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
+    for name, column in batch.columns.items() if model.typed else ():
+        dated = name in model.ranked_as_dates
+        words = conforming.words_for_missing(column.values, model.types[name], dated)
+        if words is not None:
+            missing[name] = words | missing.get(name, False)
+    return missing
+
+
 def _response(model: Model, values: Series) -> Series:
-    two_valued = model.family.distribution.is_binomial
-    if isinstance(values, Coded) and two_valued and values.numbers() is None:
-        return values
-    if isinstance(values, Coded) and not two_valued and model.response.factor:
-        raise DataError(
-            f"The response {model.response.label} is a factor, so its family must be binomial."
-        )
+    if isinstance(values, Coded) and values.numbers() is None:
+        if model.family.distribution.is_binomial:
+            return values
+        if model.response.factor:
+            raise DataError(
+                f"The response {model.response.label} is a factor, so it needs --family binomial."
+            )
     return as_numbers(values, model.response.label)
 
 

@@ -41,4 +41,5 @@ def double_escaped_quotes(text: Path, delimiter: str | None, check: Callable[[],
 
 
 def _unescaped(found: re.Match[bytes]) -> bytes:
-    return b'""' if found[1] == b'"' else b"\\"
+    """A doubled backslash stays, as it does in a sibling file that has no quote to escape."""
+    return b'""' if found[1] == b'"' else found[0]
