@@ -1,6 +1,7 @@
 """A frame's rows, encoded by a design. Plain numeric columns and factor codes are not copied."""
 
 import contextlib
+import functools
 import math
 from decimal import Decimal
 from typing import NamedTuple
@@ -86,8 +87,7 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
 
 def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
     if isinstance(known[0], str):  # numbers here and text on another shard, or another spelling
-        index = {level: i for i, level in enumerate(known)}
-        index = {_plain(str(level)): i for level, i in index.items()} | index
+        index = _spellings(known)
         names = map(level_name, levels)
         return np.array([index.get(x, index.get(_plain(x), -1)) for x in names], np.int32)
     # Numerals, or new rows with a stray word among them.
@@ -96,6 +96,12 @@ def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
     return positions(
         [exact.get(str(x), number[0] if number else x) for x, number in spelled], known
     )
+
+
+@functools.lru_cache(maxsize=16)  # every batch asks, and reading a level as a date is slow
+def _spellings(known: tuple[Level, ...]) -> dict[Level, int]:
+    index = {level: i for i, level in enumerate(known)}
+    return {_plain(str(level)): i for level, i in index.items()} | index
 
 
 def _plain(text: str) -> str:

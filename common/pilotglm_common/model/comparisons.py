@@ -11,8 +11,8 @@ import numpy as np
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
 from pilotglm_common.model.columns import dates, orders, periods, text_order
-from pilotglm_common.model.columns.labels import value_of
-from pilotglm_common.model.columns.times import Times, instant_of
+from pilotglm_common.model.columns.labels import on_one_clock, value_of
+from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import NO_ZONE, ColumnType, Kind, Mark
 from pilotglm_common.model.columns.values import Decimals, as_levels
 from pilotglm_common.model.factors import Coded, Level, level_name, spelled_numbers
@@ -77,18 +77,20 @@ _Pair = tuple[Any, Any] | None
 def _with_text(column: Operand, text: str, ranks: bool) -> _Pair:
     values, kind = column.value, column.type.kind
     name = repr(column.name) if column.name else "the other side"
-    if not isinstance(values, Times | Coded) and dates.looks_like_date(text):
-        raise DataError(
-            f"{name} holds numbers, and is compared with the date {text!r}. Excel, SAS and Stata "
-            "each count days from another start, so store it as dates, or compare it with a number."
-        )
     if not isinstance(values, Times | Coded):
+        if dates.looks_like_date(text):
+            raise DataError(
+                f"{name} holds numbers, and is compared with the date {text!r}. Excel, SAS and "
+                "Stata each count days from another start, so store it as dates, or compare it "
+                "with a number."
+            )
         raise DataError(
             f"The text {text!r} can only be compared with a text column, and {name} holds numbers."
         )
     try:
         if isinstance(values, Times):
-            return _times_less(values, text), 0
+            times, amount = on_one_clock(values, text)
+            return times.signs(amount), 0
         if kind is Kind.PERIOD:
             span = periods.span(text.strip(), column.type.frequency)
 
@@ -113,15 +115,6 @@ def _with_text(column: Operand, text: str, ranks: bool) -> _Pair:
         raise DataError(
             f"{column.name!r} is compared with {text!r}, which {error}.{advice}"
         ) from None
-
-
-def _times_less(values: Times, text: str) -> AnyArray:
-    if values.kind is not Kind.DATE:
-        return values.signs(value_of(text, ColumnType(values.kind)))
-    moment = dates.parse_date(text)
-    if moment.offset is None and values.offsets is not None:
-        values = values.on_the_clock()
-    return values.signs(instant_of(moment, values.zone))
 
 
 def _with_number(column: Operand, number: float, exact: Decimal | None, ranks: bool) -> _Pair:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotglm_common.model.columns import dates
 from pilotglm_common.model.columns.labels import level_of
-from pilotglm_common.model.columns.types import NO_ZONE, ColumnType, Kind, Mark
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.expressions import Column, constant_of
 from pilotglm_common.model.model import Model
@@ -40,7 +40,7 @@ def perhaps_read_otherwise(model: Model) -> list[str]:
 
 def _differs(use: Use, model: Model) -> bool:
     column = model.types[use.column]
-    marks, zoned = column.marks, bool(column.zones - {NO_ZONE, "UTC"})
+    marks, zoned = column.marks, bool(column.local_zones)
     if use.role is Role.ELAPSED or column.kind in _UNKNOWN_KINDS or marks & _UNKNOWN_MARKS:
         return True
     if {Mark.FOLDER, Mark.NULL_WORDS} <= marks:

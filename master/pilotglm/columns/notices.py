@@ -24,8 +24,9 @@ def type_notices(model: Model) -> list[Notice]:
     for use in model.uses if model.types else ():
         if use.role is Role.LEVELS or isinstance(use.other, Column):
             names = {use.column, *columns_of(use.other or Column(use.column))}
-            zones = {zone for name in names for zone in model.types[name].zones}
-            if NO_ZONE in zones and (others := sorted(zones - {NO_ZONE, "UTC"})):
+            columns = [model.types[name] for name in names]
+            others = sorted(zone for each in columns for zone in each.local_zones)
+            if others and any(NO_ZONE in each.zones for each in columns):
                 shown = " and ".join(map(repr, sorted(names)))
                 message = f"In {shown}, dates with no zone were taken as UTC, beside {others[0]}."
                 found.append(Notice("time-zone", message))
@@ -36,8 +37,10 @@ def type_notices(model: Model) -> list[Notice]:
 
 def old_workers(model: Model, shards: Sequence[str]) -> list[Notice]:
     """Of shards whose workers report no types."""
+    if not shards:
+        return []
     columns = sorted({*read_otherwise(model), *perhaps_read_otherwise(model)})
-    if not (shards and columns):
+    if not columns:
         return []
     message = (
         f"An older pilotglm serves {listed(shards, 3)}. It compares dates and ordered categories "

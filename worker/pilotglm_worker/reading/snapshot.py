@@ -1,7 +1,6 @@
 """A shard's parts as one call found them: their columns, and the one type that each has."""
 
 import copy
-import hashlib
 import itertools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -22,7 +21,7 @@ from pilotglm_common.model.columns.types import (
 )
 from pilotglm_common.model.factors import Level, spelled_numbers
 from pilotglm_worker.reading.column_types import DOUBT, has_listed_categories
-from pilotglm_worker.reading.parts import Part, Retyping
+from pilotglm_worker.reading.parts import Part, Retyping, digest
 from pilotglm_worker.reading.renamed import Renamed
 
 
@@ -39,7 +38,7 @@ class Snapshot:
         self.everything, self._notices = parts, notices
         self.parts = [part for part in parts if part.rows]
         self.rows = sum(part.rows for part in parts)
-        self.stamp = hashlib.sha256(b"".join(part.stamp for part in self.parts)).digest()[:16]
+        self.stamp = digest(b"".join(part.stamp for part in self.parts))
         self.names = names = Names(part.columns for part in self.parts)
         self._served = None if served is None else set(map(names.key, served))
         self._as_text = set(map(names.key, as_text))

@@ -7,9 +7,9 @@ import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.columns import dates
-from pilotglm_common.model.columns.labels import value_of
-from pilotglm_common.model.columns.times import Times, instant_of
-from pilotglm_common.model.columns.types import NO_ZONE, ColumnType, Kind
+from pilotglm_common.model.columns.labels import on_one_clock
+from pilotglm_common.model.columns.times import Times
+from pilotglm_common.model.columns.types import NO_ZONE, Kind
 
 _SIGNS = {"negate": np.negative, "abs": np.abs}
 
@@ -39,13 +39,7 @@ def calculate(operation: str, left: Any, right: Any = None) -> Any:
 
 
 def _since(values: Times, text: str) -> Times:
-    if values.kind is not Kind.DATE:
-        amount = value_of(text, ColumnType(values.kind))
-    else:
-        moment = dates.parse_date(text)
-        if moment.offset is None and values.offsets is not None:
-            values = values.on_the_clock()
-        amount = instant_of(moment, values.zone)
+    values, amount = on_one_clock(values, text)
     unit = next(size for size in (dates.SECOND, 1000, 1) if not amount % size)
     if abs(amount // unit) >= 2**63:
         raise ValueError("has more digits than a time can hold")

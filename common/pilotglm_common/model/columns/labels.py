@@ -64,3 +64,13 @@ def _interval(text: str) -> tuple[Any, bool, Any, bool]:
             with contextlib.suppress(ValueError):
                 return read(found[2]), found[1] == "(", read(found[3]), found[4] == "]"
     raise ValueError("is not an interval, such as '(0, 2]'")
+
+
+def on_one_clock(values: times.Times, text: str) -> tuple[times.Times, int]:
+    """A column, and a literal's nanoseconds by the same clock. Raises `ValueError`."""
+    if values.kind is not Kind.DATE:
+        return values, value_of(text, ColumnType(values.kind))
+    moment = dates.parse_date(text)
+    if moment.offset is None and values.offsets is not None:
+        values = values.on_the_clock()
+    return values, times.instant_of(moment, values.zone)

@@ -67,6 +67,11 @@ class ColumnType:
         return min(self.zones) if len(self.zones - {OWN_OFFSETS}) == len(self.zones) == 1 else None
 
     @property
+    def local_zones(self) -> frozenset[str]:
+        """Those whose clocks may differ from UTC."""
+        return self.zones - {NO_ZONE, "UTC"}
+
+    @property
     def narrow(self) -> str | None:
         """NumPy's name for its floats, if all are of one width under 64 bits."""
         widths = self.marks & WIDTHS
@@ -103,7 +108,7 @@ def clash(a: ColumnType, b: ColumnType) -> bool:
     kinds = {a.kind, b.kind} - {Kind.MISSING, Kind.BLANK}
     if len(kinds) < 2:
         return a.kind is b.kind and a.frequency != b.frequency
-    zoned = (a.zones | b.zones) - {NO_ZONE, "UTC"}  # their levels are in UTC, which text is not
+    zoned = a.local_zones | b.local_zones  # their levels are in UTC, which text is not
     return bool(zoned) or Kind.TEXT not in kinds or kinds.isdisjoint(_LABELLED)
 
 

@@ -18,7 +18,7 @@ from pilotglm.files.sharding import splits
 from pilotglm.options import check_whole
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.model.columns.types import NO_ZONE, Kind
+from pilotglm_common.model.columns.types import Kind
 from pilotglm_worker.reading.column_types import INDEX
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
@@ -127,7 +127,7 @@ def _warnings(snapshot: Snapshot) -> list[str]:
         column = snapshot.column_type(name)
         if column.kind is Kind.NUMBER:
             found += [each.message for each in twins(name, snapshot.spellings(name), merged=True)]
-        if column.zone is None and column.zones - {NO_ZONE, "UTC"}:
+        if column.zone is None and column.local_zones:
             found.append(
                 f"The column {name!r} has several zones or offsets, and was stored in UTC: a date "
                 "with no zone is now compared in that, and no longer on each row's own clock."

@@ -36,7 +36,7 @@ class DataFile(Part):
         self._file = stored = ParquetPart(File(*listed.place, {}))
         self._deleted = listed.deleted[listed.deleted < stored.rows]
         self._fields = {each.field.name: each.field for each in listed.columns}
-        self._sources = {x.field.name: _source(x, listed, stored.schema) for x in listed.columns}
+        self._sources = dict(_sources(listed, stored.schema))
         self._starts = [0, *itertools.accumulate(stored.counts)]
         self.name, self.columns = stored.name, tuple(self._fields)
         self.index_columns = frozenset(x for x in self.columns if x.startswith("__index_level_"))
@@ -105,17 +105,18 @@ class DataFile(Part):
         return self._deleted[slice(*np.searchsorted(self._deleted, [start, stop]))]
 
 
-def _source(column: TableColumn, listed: Listed, schema: pa.Schema) -> str | pa.Scalar:
-    """Its name in the file, or its one value for all the file's rows."""
-    if column.field.name in listed.partition:
-        return listed.partition[column.field.name]
+def _sources(listed: Listed, schema: pa.Schema) -> Iterator[tuple[str, str | pa.Scalar]]:
+    """For each column: its name in the file, or its one value for all the file's rows."""
     ids = {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in schema}
-    if column.field_id is not None and ids.keys() != {None}:
-        found = ids.get(str(column.field_id).encode())
-    else:
-        names = {name.casefold(): name for name in schema.names} | {x: x for x in schema.names}
-        spelled = (x for name in column.stored_names for x in (name, name.casefold()))
-        found = next((names[name] for name in spelled if name in names), None)
-    if found is not None:
-        return found
-    return pa.nulls(1, column.field.type)[0] if column.default is None else column.default
+    names = {name.casefold(): name for name in schema.names} | {x: x for x in schema.names}
+    for field, stored_names, field_id, default in listed.columns:
+        if field.name in listed.partition:
+            found = listed.partition[field.name]
+        elif field_id is not None and ids.keys() != {None}:
+            found = ids.get(str(field_id).encode())
+        else:
+            spelled = (x for name in stored_names for x in (name, name.casefold()))
+            found = next((names[name] for name in spelled if name in names), None)
+        if found is None:
+            found = pa.nulls(1, field.type)[0] if default is None else default
+        yield field.name, found
