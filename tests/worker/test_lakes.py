@@ -7,6 +7,7 @@ import struct
 import sys
 import uuid
 import zlib
+from urllib.parse import quote
 
 import numpy as np
 import pyarrow as pa
@@ -96,13 +97,33 @@ def test_delta_partitions_have_the_tables_types_and_added_columns_are_missing_be
     assert len(fit("y ~ code", rows).predict(tmp_path)) == 240
 
 
-def test_delta_deletion_vectors_are_honoured_by_every_command(tmp_path, start):
-    (table := tmp_path / "t").mkdir()
+def deletion_vector(folder):
     bitmap = struct.pack("<iqi", 1681511377, 1, 0) + BitMap(GONE).serialize()
     sized = struct.pack(">i", len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
-    (table / "gone.bin").write_bytes(b"\1" + sized)
-    vector = {"storageType": "p", "pathOrInlineDv": (table / "gone.bin").as_uri(), "offset": 1}
-    vector |= {"sizeInBytes": len(bitmap), "cardinality": len(GONE)}
+    (folder / "gone.bin").write_bytes(b"\1" + sized)
+    vector = {"storageType": "p", "pathOrInlineDv": (folder / "gone.bin").as_uri(), "offset": 1}
+    return vector | {"sizeInBytes": len(bitmap), "cardinality": len(GONE)}
+
+
+@pytest.mark.parametrize("thinned", range(3))
+def test_a_deletion_vector_keeps_to_its_file_among_files_of_one_name(tmp_path, thinned):
+    (table := tmp_path / "é t").mkdir()
+    (tmp_path / "link").symlink_to(table)
+    actions, kept = [], []
+    for k, folder in enumerate([table / "k=a b", table / "k=c%2F", tmp_path / "else where"]):
+        folder.mkdir()
+        file = write(rows := with_columns(ROWS, x=X + k), folder / "part-0.parquet")
+        path = quote(f"{folder.name}/{file.name}", "/=") if k < 2 else file.as_uri()
+        more = {"deletionVector": deletion_vector(table)} if k == thinned else {}
+        actions.append({"add": added(file, **more)["add"] | {"path": path}})
+        kept.append(with_columns(KEPT, x=np.delete(X, GONE) + k) if more else rows)
+    commit(table, *created(["deletionVectors"], FIELDS), *actions)
+    assert_holds(tmp_path / "link", pa.concat_tables(kept))
+
+
+def test_delta_deletion_vectors_are_honoured_by_every_command(tmp_path, start):
+    (table := tmp_path / "t").mkdir()
+    vector = deletion_vector(table)
     file = write(ROWS, table / "a.parquet", row_group_size=50)
     commit(table, *created(["deletionVectors"], FIELDS), added(file, deletionVector=vector))
     assert_holds(table, KEPT)

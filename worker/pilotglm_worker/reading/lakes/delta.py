@@ -35,7 +35,7 @@ def current_files(lake: Lake) -> list[Listed]:
         if feature.lower().removesuffix("preview").rstrip("-") not in _FEATURES:
             raise DataError(f"The Delta table {place.name} uses {feature}, which is not supported.")
     columns, metadata = _columns(table), table.metadata()
-    deleted = _deleted(table, place) if "deletionvectors" in map(str.lower, features) else {}
+    deleted = _deleted(table) if "deletionvectors" in map(str.lower, features) else {}
     actions = pa.table(table.get_add_actions())
     found = []
     for i, path in enumerate(actions["path"].to_pylist()):
@@ -46,7 +46,8 @@ def current_files(lake: Lake) -> list[Listed]:
             for field, stored, *_ in columns
             if (name := field.name) in metadata.partition_columns
         }
-        rows = deleted.pop(file.path.split("/")[-1], np.zeros(0, np.int64))
+        uri = path if ":/" in path else f"{table.table_uri.rstrip('/')}/{path}"
+        rows = deleted.pop(_key(uri), np.zeros(0, np.int64))
         found.append(Listed(metadata.id, file, columns, partition, rows))
     if deleted:
         raise DataError(
@@ -68,12 +69,17 @@ def _columns(table: DeltaTable) -> list[TableColumn]:
     return columns
 
 
-def _deleted(table: DeltaTable, place: Place) -> dict[str, Indices]:
+def _deleted(table: DeltaTable) -> dict[str, Indices]:
     found = {}
     for batch in pa.RecordBatchReader.from_stream(table.deletion_vectors()):
         for uri, kept in zip(batch["filepath"].to_pylist(), batch["selection_vector"], strict=True):
-            found[unquote(uri).split("/")[-1]] = np.flatnonzero(~numbers_of(kept.values))
+            found[_key(uri)] = np.flatnonzero(~numbers_of(kept.values))
     return found
+
+
+def _key(uri: str) -> str:
+    """A file's whole path, since partitions may each have a file of one name."""
+    return unquote(re.sub(r"^\w+:/+", "", uri))
 
 
 def _storage(place: Place) -> dict[str, Any] | None:
