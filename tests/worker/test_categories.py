@@ -277,3 +277,23 @@ def test_shards_by_a_category_follow_its_order(tmp_path):
     assert levels(fit("y ~ b", tmp_path / "b")) == ["(2, 5]", "(5, 10]", "(10, 20]"]
     with pytest.raises(DataError, match="use the command line"):
         fit("y ~ b", tmp_path / "a.feather")
+
+
+@pytest.mark.parametrize(
+    ("written", "value"),
+    [
+        ("2^60", 2**60),
+        ("2^60 + 1", 2**60 + 1),
+        ("-(2^62)", -(2**62)),
+        ("3 * 10^30 - 1", 3 * 10**30 - 1),
+    ],
+)
+def test_long_identifiers_equal_a_constant_that_is_calculated(tmp_path, written, value):
+    ids = [value + k for k in (-1, 0, 1, 24)]
+    coded(*map(str, ids)).to_csv(path := tmp_path / "a.csv", index=False)
+    stored = pa.array([ids[k] for k in GROUP], pa.decimal128(38, 0))
+    for data in (path, pa.table({"y": Y, "c": stored})):
+        assert_selects(found := fit(f"y ~ I(c == {written})", data), GROUP == 1)
+        found.save(tmp_path / "model.json")
+        predicted = pilotglm.load(tmp_path / "model.json").predict({"c": ids})
+        assert np.isclose(predicted, MEANS[1]).tolist() == [False, True, False, False]

@@ -1,8 +1,9 @@
 """The expression trees that a worker evaluates. It never evaluates text."""
 
+import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,13 @@ from pilotglm_common.model.columns import elapsed
 from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.columns.values import Values, as_numbers
-from pilotglm_common.model.comparisons import COMPARISONS, Operand, compare, compare_as_text
+from pilotglm_common.model.comparisons import (
+    COMPARISONS,
+    WHOLE_DOUBLES,
+    Operand,
+    compare,
+    compare_as_text,
+)
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "**": np.power,
 }
 ARITY = {name: 1 if name.isalpha() else 2 for name in _OPERATIONS}
+_DIGITS = 100  # more than any stored decimal has
 
 
 def walk(expression: Expression) -> Iterator[Expression]:
@@ -126,11 +134,24 @@ def _evaluate(expression: Expression, columns: Mapping[str, Values], types: Type
     return result
 
 
+def _in_decimals(node: Expression) -> Decimal:
+    """A constant such as 2^60 + 1, with the digits that doubles would lose."""
+    if isinstance(node, Literal):
+        return Decimal(node.digits or repr(node.value))
+    if isinstance(node, Call) and node.operation in ("+", "-", "*", "/", "**", "negate", "abs"):
+        return Decimal(_OPERATIONS[node.operation](*map(_in_decimals, node.arguments)))
+    return Decimal(float(_evaluate(node, {}, None)))
+
+
 def _operand(
     node: Expression, value: Any, columns: Mapping[str, Values], types: Mapping[str, ColumnType]
 ) -> Operand:
     if isinstance(node, Column):
         return Operand(value, node.name, types[node.name])
+    if isinstance(node, Call) and not columns_of(node) and WHOLE_DOUBLES <= abs(value) < np.inf:
+        with contextlib.suppress(ArithmeticError), localcontext(prec=_DIGITS):
+            exact = _in_decimals(node)
+            return Operand(float(exact), exact=exact)
     while isinstance(node, Call) and node.operation in ("negate", "abs"):  # they lose no digits
         node = node.arguments[0]
     if isinstance(node, Literal) and node.digits:
