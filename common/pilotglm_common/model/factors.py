@@ -1,5 +1,6 @@
 """Factors as integer codes into a list of levels. Levels are matched by value, never by code."""
 
+import itertools
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -67,16 +68,20 @@ class Coded:
 
 def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
     """Where each level stands in `within`, or -1."""
-    index = {level: i for i, level in enumerate(within)}
-    return np.array([index.get(level, -1) for level in levels], np.int32)
+    if levels is within:
+        return np.arange(len(levels), dtype=np.int32)
+    index = dict(zip(within, itertools.count()))
+    return np.fromiter(map(index.get, levels, itertools.repeat(-1)), np.int32, len(levels))
 
 
 def union(groups: Iterable[Sequence[Level]]) -> tuple[Level, ...]:
-    return tuple(dict.fromkeys(level for levels in groups for level in levels))
+    return tuple(dict.fromkeys(itertools.chain.from_iterable(groups)))
 
 
 def concatenate(parts: Sequence[Coded]) -> Coded:
-    levels = union(part.levels for part in parts)
+    levels = parts[0].levels
+    if any(part.levels is not levels for part in parts):
+        levels = union(part.levels for part in parts)
     codes = np.concatenate([part.recoded(levels).codes for part in parts])
     return Coded(codes, levels, all(part.numerals for part in parts))
 

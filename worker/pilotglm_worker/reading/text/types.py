@@ -227,4 +227,7 @@ def _without(cells: pa.Array, missing: pa.Array) -> pa.Array:
 
 
 def _all_match(values: pa.Array, pattern: str) -> bool:
-    return bool(pc.all(pc.match_substring_regex(values, pattern)).as_py())
+    """Most patterns fail on the first rows."""
+    first = values[:32].drop_null()
+    runs = (first, values) if len(first) and len(values) > 1_000 else (values,)
+    return all(pc.all(pc.match_substring_regex(run, pattern)).as_py() for run in runs)
