@@ -8,8 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common import limits
+from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.columns import series_of
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
+from pilotglm_common.kernel.working_sums import WorkingSums
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
@@ -36,6 +39,7 @@ class Sampling:
     seed: int = 0
     shards: int = 1
     shard: int = 0  # gives each shard its own random numbers
+    calibrated: bool = False  # asks for working sums, with which a smaller pilot will do
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,7 @@ class PilotReply:
     files: tuple[tuple[str, bytes], ...] = ()  # name, and a mark that copies share
     notices: tuple[Notice, ...] = ()
     types: Mapping[str, ColumnType] = field(default_factory=dict)  # none from an untyped reading
+    working: WorkingSums | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +83,18 @@ class Point:
     terms: tuple[int, ...]
     coefficients: Floats
     wanted: Wanted
+    influence: Influence | None = None  # with every point of a request that draws
+    claims: Claims | None = None  # a row's chance is the sum of its claims at all points
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Asks for a second sample. An older worker sends none."""
+
+    seed: int
+    round: int
+    most: int  # rows; a larger sample is thinned
+    shard: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +103,7 @@ class DerivativeRequest:
     design: Design
     points: tuple[Point, ...]
     expect: Fingerprint = Fingerprint()
+    draw: Draw | None = None
 
     @cached_property
     def packings(self) -> list[tuple[Packing, slice]]:
@@ -102,14 +120,25 @@ class DerivativeRequest:
     def packed_size(self) -> int:
         return int(self.packings[-1][1].stop)
 
-    def unpack(self, packed: Floats) -> list[Sums]:
-        return [packing.unpack(packed[span]) for packing, span in self.packings]
+    @property
+    def series(self) -> list[str]:
+        """Of the second sample."""
+        return series_of(self.design, bool(self.model.offsets), self.model.weights is not None)
+
+    def unpack(self, packed: Floats, apart: bool = False) -> list[Sums]:
+        return [packing.unpack(packed[span], apart) for packing, span in self.packings]
+
+
+class Drawn(NamedTuple):
+    frame: Frame  # conformed to the design
+    chances: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class DerivativeReply:
     rows: int
     packed: Floats  # every point's sums, end to end; replies add element by element
+    drawn: Drawn | None = None
 
 
 @dataclass(frozen=True, eq=False)

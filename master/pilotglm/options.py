@@ -83,6 +83,15 @@ class FitOptions:
     def robust(self) -> bool:
         return self.cov == "robust"
 
+    @property
+    def guided(self) -> bool:
+        """Whether round 2 has a calibrated start and a second sample.
+
+        The paper's methods and its sampling have neither. Least squares needs neither.
+        """
+        needed = self.robust or not self.chosen_family.is_quadratic
+        return needed and self.method == "corrected" and self.sampling == "guarded"
+
     @cached_property
     def chosen_family(self) -> "Family":
         from pilotglm_common.model.families import choose_family

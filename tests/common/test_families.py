@@ -1,3 +1,5 @@
+import itertools
+
 import mpmath
 import numpy as np
 import pytest
@@ -52,7 +54,7 @@ def test_derivatives_match_finite_differences_into_the_tails(name, link):
     if family.distribution.is_binomial:
         etas, responses = BINOMIAL_ETAS[link], [0, 0.25, 1]
     else:
-        etas = [-40, -3, 0.4, 6, 40] if link == "log" else [1e-5, 0.4, 7, 1e5]
+        etas = [-150, -40, -3, 0.4, 6, 40, 150] if link == "log" else [1e-5, 0.4, 7, 1e5]
         responses = [*family.distribution.support.edges, 0.7, 12]
     with mpmath.workdps(400):
         for eta, y in ((mpf(eta), mpf(y)) for eta in etas for y in responses):
@@ -76,10 +78,35 @@ def test_derivatives_match_finite_differences_into_the_tails(name, link):
             assert terms.observed[0] / 3 == pytest.approx(float(observed), rel=1e-8, abs=rounding)
 
 
+@pytest.mark.parametrize("name", list(LIKELIHOODS)[1:])
+def test_under_the_log_link_a_term_overflows_only_where_its_true_value_does(name):
+    family = choose_family(name, "log", **PARAMETERS.get(name, {}))
+    for eta, y in itertools.product(
+        [-3_000, -800, 800, 3_000], [*family.distribution.support.edges, 2]
+    ):
+        with mpmath.workdps(50):
+            saturated = LIKELIHOODS[name](mpf(y), y + mpf(10) ** -999)
+            deviance = float(2 * (saturated - LIKELIHOODS[name](mpf(y), exp(eta))))
+        terms = row_terms(family, np.array([eta, 0.0]), np.array([y, 1.0]), None)
+        assert terms.deviance == pytest.approx(deviance, rel=1e-9, abs=1e-12)
+        assert np.isfinite(terms.residual)
+
+
+@pytest.mark.parametrize("link", ["probit", "cloglog"])
+@pytest.mark.parametrize("eta", [-250, -5_000])
+def test_a_contrary_row_goes_on_costing_however_far_out_it_is(link, eta):
+    def likelihood(eta):
+        return log(mpmath.ncdf(eta) if link == "probit" else -mpmath.expm1(-exp(eta)))
+
+    terms = row_terms(choose_family("binomial", link), np.array([1.0 * eta]), np.ones(1), None)
+    with mpmath.workdps(60):
+        value, score, bend = map(float, mpmath.diffs(likelihood, eta, 2))
+    assert (terms.deviance, terms.score[0]) == pytest.approx((-2 * value, score), rel=1e-12)
+    assert terms.observed[0] == pytest.approx(-bend, abs=1e-7)
+
+
 @pytest.mark.parametrize(
-    ("name", "link"),
-    [c for c in CASES if c[1] in ("logit", "probit", "cloglog")]
-    + [(name, "log") for name in list(LIKELIHOODS)[1:]],
+    ("name", "link"), [c for c in CASES if c[1] in ("logit", "probit", "cloglog")]
 )
 def test_nothing_overflows_at_extreme_linear_predictors(name, link):
     family = choose_family(name, link, **PARAMETERS.get(name, {}))

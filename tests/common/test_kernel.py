@@ -1,12 +1,15 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.special import expit, xlogy
+from scipy.stats import kstest
 
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.kernel.sums import Block, Packing, Wanted
 from pilotglm_common.model.centring import Centring, centred
 from pilotglm_common.model.design import Design, Part, Term
@@ -127,7 +130,9 @@ def test_centring_changes_the_columns_but_not_the_model():
 def test_compiled_round_one_loops_equal_numpys(compiled):
     rng = np.random.default_rng(1)
     columns = [rng.normal(1e9, 1, ROWS), rng.integers(2, size=ROWS) * 1.0, np.full(ROWS, 0.1)]
-    np.testing.assert_allclose(native.moments(columns), portable.moments(columns), rtol=1e-12)
+    found = (each.moments(columns, np.array([5, 0, ROWS - 1])) for each in (native, portable))
+    for ours, theirs in zip(*found, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12)
     first, second = (rng.integers(n, size=ROWS, dtype=np.int32) for n in (7, 3))
     counts = [each.count_pairs(first, second, (7, 3)) for each in (native, portable)]
     np.testing.assert_array_equal(*counts)
@@ -157,3 +162,73 @@ def test_compiled_logistic_rows_are_accurate_to_a_few_ulps(compiled):
     np.testing.assert_allclose(score, 1 / (1 + np.exp(eta)), rtol=2e-15)
     np.testing.assert_allclose(curvature, 1 / (2 + 2 * np.cosh(eta)), rtol=2e-15)
     assert (loss, mixed) == (pytest.approx(np.logaddexp(0, -eta).sum(), rel=1e-14), 0)
+
+
+@pytest.mark.parametrize("terms", [[0, 1, 9], [0, 1, 2, 9, 11, 12], range(15)], ids=str)
+def test_narrow_factors_summed_by_their_joint_cell_equal_dense_algebra(compiled, terms):
+    whole, frame, rng = example(7)
+    design, (weights, residual) = whole.subset(tuple(terms)), rng.standard_normal((2, ROWS))
+    layout, x = Layout(design), dense(design, frame)
+    score, packed = np.zeros(layout.slots), np.zeros(layout.packed_size)
+    native.Matrix(encode(layout, frame)).add_together(residual, score, weights, packed, None)
+    np.testing.assert_allclose(score[layout.slot_of], x.T @ residual, atol=1e-9)
+    np.testing.assert_allclose(layout.unpack(packed), x.T * weights @ x, atol=1e-8)
+
+
+def assert_claims_equal_dense_algebra(loops, numerics, units):
+    design, frame, rng = example(numerics)
+    if units != 1:  # far beyond single precision's range
+        design = Design(
+            tuple(Term(tuple(replace(p, centre=0) for p in t.parts)) for t in design.terms),
+            design.levels,
+        )
+        frame = Frame(ROWS, {**frame.series, "x0": frame.series["x0"] * units})
+    layout, x = Layout(design), dense(design, frame)
+    directions = rng.standard_normal((design.size, 16)) / np.abs(x).max(axis=0)[:, None]
+    (score, observed), (expected, weights) = rng.normal(size=(2, ROWS)), rng.random((2, ROWS))
+    probes, found = Probes.of(layout, directions, [2, 3, 5, 7, 11]), np.ones(ROWS)
+    claiming = Claiming(probes, score, observed, expected, weights, found)
+    loops.Matrix(encode(layout, frame)).add_claims(claiming)
+    v, plain = (np.square(x @ each).sum(axis=1) for each in np.hsplit(directions, 2))
+    influence = np.abs(observed) + expected + score**2 * (7 + 11 / expected)
+    claims = 1 + influence * v * (2 + 3 * v) + 5 * weights * plain
+    np.testing.assert_allclose(found, claims, rtol=1e-5)
+
+
+@pytest.mark.parametrize("units", [1, 1e-90, 1e90])
+def test_numpys_claims_equal_dense_algebra(units):
+    assert_claims_equal_dense_algebra(portable, 5, units)
+
+
+@pytest.mark.parametrize(("numerics", "units"), [(2, 1), (170, 1), (9, 1e-90), (9, 1e90)])
+def test_compiled_claims_equal_dense_algebra(compiled, numerics, units):
+    assert_claims_equal_dense_algebra(native, numerics, units)
+
+
+@pytest.mark.parametrize("terms", [[0], [0, 2, 3], range(15)], ids=str)
+def test_the_logistic_pass_makes_the_claims_that_numpy_does(compiled, terms):
+    whole, frame, rng = example(7)
+    design, weights = whole.subset(tuple(terms)), rng.uniform(0.5, 2, ROWS)
+    frame = Frame(ROWS, {**frame.series, WEIGHTS: weights, RESPONSE: rng.choice([0.0, 1], ROWS)})
+    packing, beta = Packing(Layout(design), Wanted.OBSERVED), rng.normal(0, 0.1, design.size)
+    block = Block(Family("binomial", "logit"), packing.layout, frame)
+    probes = Probes.of(packing.layout, rng.standard_normal((design.size, 16)), [1, 2, 3, 1, 0])
+    ours, theirs = np.zeros((2, ROWS))
+    assert block.add_in_one_pass(beta, packing, np.zeros(packing.size), probes, ours)
+    claiming = Claiming(probes, *block.terms(beta)[3:6], weights, theirs)
+    portable.Matrix(encode(packing.layout, frame)).add_claims(claiming)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
+
+
+def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):
+    key, places = 2**64 - 5, np.arange(0, 3 * ROWS, 3)
+    draws = native.uniforms(100_000, key, 2**40)
+    np.testing.assert_array_equal(draws, portable.uniforms(100_000, key, 2**40))
+    assert kstest(draws, "uniform").pvalue > 0.01
+    assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.01
+    claims = np.linspace(0, 1.2, ROWS)
+    for loops in (native, portable):
+        for own, every in ((None, draws[7 : 7 + ROWS]), (places, draws[7 + places])):
+            rows, found = loops.draw(claims, key, 2**40 + 7, own)
+            np.testing.assert_array_equal(rows, np.flatnonzero(every < claims))
+            np.testing.assert_array_equal(found, every[rows])

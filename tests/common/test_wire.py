@@ -16,10 +16,12 @@ from pilotglm.estimation.pooling import merge_replies
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
+from pilotglm_common.kernel.claims import Claims, Influence
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import (
     DerivativeRequest,
+    Draw,
     LocalFitRequest,
     LocalProblem,
     Point,
@@ -36,13 +38,16 @@ from tests.data import simulate
 
 FORMULA = "y ~ x1 * group + C(count > 0) + I(x2 ^ 2) + I(group == 'b') + offset(log(exposure))"
 WORKER = Worker(Shard([simulate(300)]), Scanner(1 << 20, 1))
-PILOT = pilot_request(FORMULA, choose_family("binomial"), "exposure", Sampling(size=50))
+PILOT = pilot_request(
+    FORMULA, choose_family("binomial"), "exposure", Sampling(size=50, calibrated=True)
+)
 REPLY = WORKER.sample_pilot(PILOT, Watch())
 MODEL = replace(PILOT.model, types=REPLY.types)
 DESIGN = freeze(parse_formula(FORMULA), MODEL, REPLY.census)
 ZEROS = np.zeros(DESIGN.size)
-POINT = Point(tuple(range(len(DESIGN.terms))), ZEROS, Wanted.OBSERVED)
-DERIVATIVES = DerivativeRequest(MODEL, DESIGN, (POINT,), REPLY.fingerprint)
+CLAIMS = Claims(np.ones((DESIGN.size, 16)), np.array([0.01, 0, 0.01, 0]))
+POINT = Point(tuple(range(len(DESIGN.terms))), ZEROS, Wanted.OBSERVED, Influence(1, 0, 1e9), CLAIMS)
+DERIVATIVES = DerivativeRequest(MODEL, DESIGN, (POINT,), REPLY.fingerprint, Draw(3, 2, 40, 1))
 LOCAL = LocalFitRequest(
     PILOT.model,
     DESIGN,
@@ -140,6 +145,18 @@ def test_requests_and_replies_survive_the_wire():
     reply = replies.decode_pilot(head, bytearray(body), PILOT)
     assert reply.census.moments == REPLY.census.moments
     np.testing.assert_array_equal(reply.chances, REPLY.chances)
+    assert (reply.working.centres, reply.working.levels) == (
+        REPLY.working.centres,
+        REPLY.working.levels,
+    )
+    np.testing.assert_equal(reply.working.crossed, REPLY.working.crossed)
+    sent = WORKER.compute_derivatives(again, Watch())
+    frame, chances = replies.decode_derivatives(*replies.encode_derivatives(sent), again).drawn
+    assert (again.draw, frame.rows) == (DERIVATIVES.draw, 40)
+    np.testing.assert_array_equal(chances, sent.drawn.chances)
+    np.testing.assert_array_equal(
+        frame.series["group"].codes, sent.drawn.frame.series["group"].codes
+    )
 
 
 @pytest.mark.parametrize("level", ["", "é\0", True, -(2**63), 2**53 + 1, 2**64 - 1, 0.1])
@@ -175,8 +192,8 @@ def test_a_master_can_use_or_refuses_any_pilot(data):
         reply = replies.decode_pilot(head, body, PILOT)
         pooled = merge_replies(PILOT.model, ["a", "b"], [reply, replace(REPLY, files=())])
         design = freeze(parse_formula(FORMULA), replace(MODEL, types=pooled.types), pooled.census)
-        block = Block(PILOT.model.family, Layout(design), pooled.pilot)
-        assert len(block.eta(np.zeros(design.size))) == len(pooled.chances)
+        block = Block(PILOT.model.family, Layout(design), pooled.pilot.frame)
+        assert len(block.eta(np.zeros(design.size))) == pooled.pilot.rows
 
 
 @settings(max_examples=200)
@@ -187,6 +204,16 @@ def test_sums_of_the_wrong_size_or_kind_are_refused(data):
     with contextlib.suppress(PilotGLMError):
         reply = replies.decode_derivatives(mutated(head, data), bytearray(body[cut:]), DERIVATIVES)
         assert (cut, len(reply.packed)) == (0, DERIVATIVES.packed_size)
+
+
+@settings(max_examples=300)
+@given(data=st.data())
+def test_a_master_can_use_or_refuses_any_second_sample(data):
+    head, body = replies.encode_derivatives(WORKER.compute_derivatives(DERIVATIVES, Watch()))
+    with contextlib.suppress(PilotGLMError), np.errstate(all="ignore"):
+        frame, chances = replies.decode_derivatives(head, flipped(body, data), DERIVATIVES).drawn
+        assert len(Block(MODEL.family, Layout(DESIGN), frame).eta(ZEROS)) == len(chances) == 40
+        assert 0 < chances.min() <= chances.max() <= 1
 
 
 def with_factors(sizes, points=1, crossed=False):

@@ -39,7 +39,9 @@ def test_each_worker_gets_exactly_one_call_a_round_and_no_other(shards, start):
     assert logged == [[("SamplePilot", fit_id), ("ComputeDerivatives", fit_id)]] * 3
     first, second = fit.to_dict()["communication"]
     assert fit.rounds == 2
-    assert first["bytes_received"] > 36 * fit.pilot_rows > 10 * second["bytes_received"]
+    assert first["bytes_received"] > 36 * fit.pilot_rows
+    sums = second["bytes_received"] - 36 * fit.to_dict()["accuracy"]["second_sample_rows"]
+    assert 0 < sums < 20_000
 
 
 @pytest.mark.parametrize("method", ["corrected", "one-step", "pilot", "global", "one-shot"])

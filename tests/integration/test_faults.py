@@ -17,7 +17,7 @@ from pilotglm import DataError, UsageError, WorkerError
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from tests.commands import COMMAND, addresses, free_address, run, wait_until
-from tests.data import binomial, with_columns, write
+from tests.data import binomial, distance, with_columns, write
 from tests.relay import relay
 
 FORMULA = "y ~ x1 + x2"
@@ -134,17 +134,26 @@ def test_a_call_that_always_breaks_is_given_up(workers):
 
 
 def test_either_replica_may_answer_either_round(table, workers, shards, tmp_path, start):
-    # The same rows in another order, another type and other files.
-    rows = table.slice(0, 20_000).take(np.arange(20_000)[::-1])
+    # The same rows in another type and other files.
+    rows = table.slice(0, 20_000)
     copy = write(
         with_columns(rows, y=np.array(rows["y"], float)), tmp_path / "c.parquet", row_group_size=999
     )
     (replica,) = start([copy])
     expected, first = binomial(FORMULA, shards[0]).coefficients, workers[0].address
-    assert binomial(FORMULA, workers=f"{first}|{replica.address}").coefficients == pytest.approx(
-        expected
-    )
-    assert re.findall(r"(\w+) fit=", replica.log.read_text()) == ["ComputeDerivatives"]
+    small = {"formula": "y ~ x1 + x2", "pilot_size": 500}
+    own = binomial(data=shards[0], **small)
+    for order in (f"{first}|{replica.address}", f"{replica.address}|{first}"):
+        found = binomial(workers=order, **small)
+        assert found.coefficients == pytest.approx(own.coefficients, rel=1e-10)
+    # In another order, it draws another second sample.
+    (reversed_,) = start([write(rows.take(np.arange(20_000)[::-1]), tmp_path / "r.parquet")])
+    found = binomial(workers=f"{first}|{reversed_.address}", **small)
+    assert distance(found, own) < 5 * own.mle_distance
+    assert re.findall(r"(\w+) fit=", replica.log.read_text()) == [
+        "ComputeDerivatives",
+        "SamplePilot",
+    ]
     for order in (f"{free_address()}|{first}", f"{first}|{free_address()}"):
         fit = binomial(FORMULA, workers=order)
         assert (fit.coefficients, sum(retries(fit))) == (expected, 1)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pilotglm
 from pilotglm import DataError, WorkerError
 from pilotglm.demo.processes import running_workers
 from tests.commands import addresses, run
-from tests.data import codes, message
+from tests.data import binomial, codes, distance, message
 from tests.meanings import GRADES, GROUP, Y, fit
 
 RELEASE = "78d7ee7"
@@ -108,3 +109,30 @@ def test_an_old_reader_predicts_rightly_or_refuses_the_model(released, halves, t
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
     fit("y ~ I(dose > 0.2)", ROWS).save(tmp_path / "m.json")
     assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
+
+
+def test_old_workers_pilots_stand_in_for_their_second_samples(released, shards, workers):
+    formula, new = "y ~ x1 + x2 + group", addresses(workers)
+    exact, drawn = binomial(formula, shards, max_rounds=9), []
+    with running_workers([[path] for path in shards], released) as running:
+        old = addresses(running)
+        for mixture in (old, [old[0], *new[1:]], [f"{new[0]}|{old[0]}", *new[1:]], new):
+            found = binomial(formula, workers=mixture)
+            assert (found.rounds, found.warnings) == (2, ())
+            assert distance(found, exact) < 5 * found.mle_distance < 0.05
+            assert binomial(formula, workers=mixture, max_rounds=9).exact
+            drawn.append(found.to_dict()["accuracy"]["second_sample_rows"])
+        assert 0 == drawn[0] < min(drawn[1:3]) <= max(drawn[1:3]) < drawn[3]
+        huge = pilotglm.fit(
+            "I(1e60 * exposure) ~ x1", family="gamma", link="log", workers=old[:1], pilot_fraction=1
+        )
+        assert "stops the log link" in message(huge, "old-worker")
+        assert "upgrade them" in message(
+            binomial(formula, workers=old, pilot_size=9, sampling="simple"), "inexact"
+        )
+        command = "fit", formula, "--family=binomial", "--json", "--workers"
+        before, now = (
+            json.loads(run(*command, ",".join(x), env=released).stdout) for x in (old, new)
+        )
+    assert now["pilot_rows"] == before["pilot_rows"]
+    assert now["deviance"] == pytest.approx(before["deviance"], rel=1e-12)

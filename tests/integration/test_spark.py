@@ -3,10 +3,12 @@ import pyarrow as pa
 import pytest
 
 import pilotglm
+from benchmarks.honesty.tables import hard_problem
+from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
 from tests import meanings, r_cases
-from tests.data import binomial, distance, field, write_shards
+from tests.data import binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
 FORMULA = "y ~ x1 + x2 + group"
@@ -90,6 +92,15 @@ class TestLocalMode:
         sums = [each.to_dict()["communication"][1]["bytes_received"] for each in (fit, one)]
         assert sums[0] <= 5 * sums[1]
         assert distance(fit, one) < 0.1
+
+    def test_a_hard_table_gets_its_second_sample(self, spark, tmp_path):
+        problem = hard_problem("a dozen hidden rows", "gamma", count=100_000)
+        paths = [str(write(x, tmp_path / f"{k}.parquet")) for k, x in enumerate(problem.shards)]
+        on_spark = problem._replace(shards=spark.read.parquet(*paths))
+        truth = on_all_rows(problem)
+        found, exact = (trial(on_spark, truth, max_rounds=most) for most in (2, 25))
+        assert (found.rounds, found.silent_misses, found.distance < 0.1) == (2, [], True)
+        assert (exact.exact, exact.rounds <= 5, exact.worst < 1e-3) == (True, True, True)
 
     def test_dot_odd_names_dates_and_decimals(self, frame, table):
         columns = ["y", "x1 AS `a.b`", "CAST(count AS DECIMAL(9, 2)) AS count", "`group`"]

@@ -3,20 +3,19 @@
 import numpy as np
 import pytest
 
-from benchmarks.honesty import trials
+from benchmarks.honesty.tables import FLIGHTS, flights_problem
+from benchmarks.honesty.trials import on_all_rows, trial
 from benchmarks.paper.simulations import FAMILIES, Cell, estimation_errors, p_values
 
 
-def test_a_bad_pilot_never_lands_far_away_without_a_warning():
-    found = trials(bad=True, count=40)
-    assert sum(trial.distance > 1 for trial in found) >= 10
-    assert [trial for trial in found if trial.distance > 1 and not trial.warned] == []
-
-
-def test_default_pilots_land_close_and_raise_no_warning():
-    assert [
-        trial for trial in trials(bad=False, count=10) if trial.warned or trial.distance > 0.2
-    ] == []
+@pytest.mark.parametrize("number", range(len(FLIGHTS)))
+def test_on_the_flights_a_bad_pilot_is_never_far_off_unwarned_and_the_default_is_right(number):
+    truth = on_all_rows(problem := flights_problem(number))
+    bad = [trial(problem, truth, sampling="simple", pilot_size=300, seed=k) for k in range(5)]
+    assert any(each.worst > 1 for each in bad)
+    assert [each for each in bad if each.silent_misses] == []
+    default = trial(problem, truth)
+    assert (default.warned, default.worst < 1) == (False, True)
 
 
 @pytest.fixture(scope="module", params=FAMILIES)

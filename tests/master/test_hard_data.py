@@ -280,11 +280,11 @@ def test_a_null_near_the_links_bound_is_still_fitted_and_an_impossible_one_is_no
     assert (through_origin.tests[0].statistic, through_origin.warnings) == (None, ())
 
 
-def test_a_maximum_at_the_links_bound_is_reported_with_a_warning():
-    data = pa.table({"x": np.arange(40.0), "y": np.maximum(np.arange(40) - 15, 0)})
-    fit = pilotglm.fit("y ~ x", family="poisson", link="identity", data=data)
-    assert "link's bound" in message(fit, "not-converged")
-    assert 0 < fit.deviance < fit.null_deviance
+def test_a_maximum_at_the_links_bound_is_reached_and_named():
+    x, y = np.arange(40.0), np.maximum(np.arange(40) - 15, 0)
+    fit = pilotglm.fit("y ~ x", family="poisson", link="identity", data=pa.table({"x": x, "y": y}))
+    assert codes(fit) == ["boundary"]
+    np.testing.assert_allclose(field(fit, "estimate"), [0, y.sum() / x.sum()], atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,10 @@ def exact(table):
     return sm.GLM(np.array(table["y"]), model_matrix(table), sm.families.Binomial()).fit(tol=1e-12)
 
 
+@pytest.mark.parametrize("options", [{"sampling": "simple"}, {"method": "one-step"}], ids=str)
 @pytest.mark.parametrize("link", ["logit", "probit"])
-def test_one_step_is_the_papers_equation_2_4(table, link):
-    fit = binomial(FORMULA, split(table, 4), link=link, sampling="simple", pilot_size=2_000)
+def test_one_step_is_the_papers_equation_2_4(table, link, options):
+    fit = binomial(FORMULA, split(table, 4), link=link, pilot_size=2_000, **options)
     x, y, pilot = model_matrix(table), np.array(table["y"]), field(fit, "pilot")
     mu = expit(x @ pilot) if link == "logit" else stats.norm.cdf(x @ pilot)
     variance = mu * (1 - mu)
@@ -53,7 +54,8 @@ def test_two_rounds_give_the_pooled_table(table, exact):
 
 def test_each_method_reports_its_own_estimate(table):
     fits = {
-        m: binomial(FORMULA, split(table, 4), method=m) for m in ("corrected", "one-step", "pilot")
+        m: binomial(FORMULA, split(table, 4), method=m, sampling="simple")
+        for m in ("corrected", "one-step", "pilot")
     }
     np.testing.assert_array_equal(
         field(fits["one-step"], "estimate"), field(fits["corrected"], "one_step")

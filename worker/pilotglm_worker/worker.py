@@ -14,6 +14,7 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
+    Draw,
     Fingerprint,
     LocalFitReply,
     LocalFitRequest,
@@ -30,8 +31,9 @@ from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.census import expand_crossings
-from pilotglm_worker.answers.pilot import Sampler, limited, most_rows
+from pilotglm_worker.answers.pilot import Sampler, most_rows
 from pilotglm_worker.answers.sums import Summer
+from pilotglm_worker.answers.working import working_share
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
@@ -39,8 +41,8 @@ from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 
-# While it is thinned, the pilot is held as twice its rows, then joined, then picked from.
-_PILOT_COPIES = 4
+# While it is thinned, a sample is held as twice its rows, then joined, then picked from.
+_SAMPLE_COPIES = 4
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
@@ -57,19 +59,23 @@ class Worker:
         model, snapshot = bind(request.model.with_columns(others), snapshot)
 
         sampling, width = request.sampling, len(model.inputs)
-        most_bytes = min(self.scanner.memory.ceiling // _PILOT_COPIES, limits.REPLY_BYTES)
+        most_bytes = min(self.scanner.memory.ceiling // _SAMPLE_COPIES, limits.REPLY_BYTES)
         crossings = expand_crossings(request.crossings, others)
-        sampler = Sampler(model, sampling, crossings, request.checksum, snapshot.rows, most_bytes)
         has_factors = any(each.factor or _may_be_factor(model, each) for each in model.variables)
+        share = working_share(sampling, snapshot.rows, width, has_factors)
+        sampler = Sampler(
+            model, sampling, crossings, request.checksum, snapshot.rows, most_bytes, share
+        )
         guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
-        needs = Needs(width, overall=_PILOT_COPIES * min(guess, most_bytes))
+        needs = Needs(width, overall=_SAMPLE_COPIES * min(guess, most_bytes))
         self.scanner.scan(snapshot, model.columns, sampler.sample, sampler.absorb, needs, watch)
 
         kept, census, notices = sampler.finish(), sampler.census, snapshot.notices(model.columns)
+        working = sampler.working.finish(kept) if sampler.working else None
         if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
             message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
             notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
-            kept = limited(kept, self._max_pilot_rows)
+            kept = kept.limited(self._max_pilot_rows)
         checksum = sampler.checksum if request.checksum else None
         return PilotReply(
             census,
@@ -81,6 +87,7 @@ class Worker:
             tuple((part.name, part.mark) for part in snapshot.parts),
             (*notices, *_old_master(model)),
             model.types if model.typed else {},
+            working,
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
@@ -143,17 +150,30 @@ class Worker:
         # Other files, such as a replica's, must prove that they hold the same rows.
         other_files = snapshot.stamp != expect.stamp
         size = 8 * request.packed_size
-        needs = Needs(max(len(request.model.inputs), len(request.design.terms)), size, size + held)
+        width, sample_bytes = max(len(request.model.inputs), len(request.design.terms)), 0
+        if request.draw is not None:
+            request, sample_bytes = self._within_limits(request, request.draw, snapshot.rows)
+        needs = Needs(width, size, size + held + sample_bytes)
         summer = Summer(request, other_files, watch.check)
         self.scanner.scan(snapshot, request.model.columns, summer.sum, summer.absorb, needs, watch)
-        rows, packed, checksum = summer.total
+        rows, checksum = summer.rows, summer.checksum
         seen = replace(expect, rows=rows, checksum=checksum if other_files else expect.checksum)
         if seen != expect:
             raise DataError(
                 f"Its rows differ from those of round 1 ({rows:,} now, {expect.rows:,} then): the "
                 "shard changed, or its replicas do not hold the same data."
             )
-        return DerivativeReply(rows, packed)
+        return summer.finish()
+
+    def _within_limits(
+        self, request: DerivativeRequest, draw: Draw, rows: int
+    ) -> tuple[DerivativeRequest, int]:
+        """With no larger a second sample than the operator and memory allow; and its bytes."""
+        sums, row_bytes = 8 * request.packed_size, 8 * (len(request.series) + 2)
+        spare = (self.scanner.memory.ceiling - 2 * sums) // _SAMPLE_COPIES
+        room = max(min(spare, limits.REPLY_BYTES - sums) // row_bytes, 1)
+        most = min(draw.most, room, self._max_pilot_rows or room, max(rows, 1))
+        return replace(request, draw=replace(draw, most=most)), _SAMPLE_COPIES * most * row_bytes
 
 
 def _may_be_factor(model: Model, variable: Variable) -> bool:

@@ -24,7 +24,7 @@ from pilotglm_common.model.factors import (
     positions,
     spelled_numbers,
 )
-from pilotglm_common.model.frame import RESPONSE, Frame
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.numerics.arrays import Codes, Floats
 
 
@@ -72,6 +72,27 @@ def response_of(design: Design, frame: Frame) -> Floats:
     if design.event is None:
         return as_numbers(values, "the response")
     return np.array([level == design.event for level in values.levels], float)[values.codes]
+
+
+def series_of(design: Design, offset: bool, weights: bool) -> list[str]:
+    """The labels in a frame that `conformed` gives."""
+    labels = dict.fromkeys(part.label for term in design.terms for part in term.parts)
+    return [*labels, RESPONSE, *[OFFSET] * offset, *[WEIGHTS] * weights]
+
+
+def conformed(design: Design, frame: Frame) -> Frame:
+    """The same rows with the design's own levels, and all else as numbers."""
+
+    def series(label: str) -> Series:
+        if label in design.levels:
+            codes, places = _known_levels(design, frame, label)
+            return Coded(places[codes], design.levels[label])
+        if label == RESPONSE:
+            return response_of(design, frame)
+        return as_numbers(frame.series[label], label)
+
+    labels = series_of(design, OFFSET in frame.series, WEIGHTS in frame.series)
+    return Frame(frame.rows, {label: series(label) for label in labels} if frame.rows else {})
 
 
 def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes]:

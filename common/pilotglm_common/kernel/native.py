@@ -11,6 +11,7 @@ import numpy as np
 
 from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
@@ -18,11 +19,13 @@ _ARGUMENTS = {
     "times": 3,
     "add_projection": 3,
     "fill_tile": 5,
-    "add_gram": 3,
-    "add_logistic": 8,
+    "add_products": 11,
+    "add_logistic": 10,
     "logistic": 7,
-    "moments": 4,
+    "moments": 7,
     "contenders": 9,
+    "uniforms": 4,
+    "draw": 7,
     "count_pairs": 5,
     "raise_to": 7,
     "mix": 3,
@@ -42,7 +45,7 @@ def _open(bits: int) -> Any:
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
-    library.contenders.restype = ctypes.c_int64
+    library.contenders.restype = library.draw.restype = ctypes.c_int64
     return library
 
 
@@ -68,6 +71,10 @@ def _at(array: AnyArray | None, dtype: type = np.float64) -> int:
 
 def _words(values: Sequence[int]) -> Any:
     return (ctypes.c_uint64 * len(values))(*values)
+
+
+def _struct_of(probes: Probes) -> Any:
+    return _words([_at(probes.table, np.float32), _at(probes.scales), _at(probes.rates)])
 
 
 class Matrix(portable.Matrix):
@@ -106,9 +113,30 @@ class Matrix(portable.Matrix):
     def add_gram(self, weights: Floats, out: Floats) -> None:
         if self.is_wide:
             self._add_dense_gram(weights, out)
-        if (self.columns.coded or not self.is_wide) and _library.add_gram(
-            self._struct, _at(weights), _at(out)
-        ):
+        if self.columns.coded or not self.is_wide:
+            self._add_products((weights, out, None, None), None)
+
+    def add_claims(self, claiming: Claiming) -> None:
+        self._add_products((None,) * 4, claiming)
+
+    def add_together(
+        self,
+        residual: Floats,
+        score: Floats,
+        weights: Floats,
+        gram: Floats,
+        claiming: Claiming | None,
+    ) -> None:
+        if self.is_wide:
+            super().add_together(residual, score, weights, gram, claiming)
+        else:
+            self._add_products((weights, gram, residual, score), claiming)
+
+    def _add_products(self, arrays: Sequence[Floats | None], claiming: Claiming | None) -> None:
+        probes, by_row = (
+            (_struct_of(claiming.probes), claiming[1:]) if claiming else (0, [None] * 5)
+        )
+        if _library.add_products(self._struct, *map(_at, arrays), probes, *map(_at, by_row)):
             raise MemoryError
 
     def add_logistic(
@@ -119,12 +147,18 @@ class Matrix(portable.Matrix):
         weights: Floats | None,
         score: Floats,
         gram: Floats,
+        probes: Probes | None = None,
+        claims: Floats | None = None,
     ) -> Floats:
-        """`times`, `logistic`, `add_projection` and `add_gram` in one pass. Returns the totals."""
+        """`times`, `logistic`, `add_projection` and `add_gram` in one pass. Returns the totals.
+
+        With `probes` it does `add_claims` too.
+        """
         assert not self.is_wide
         totals = np.zeros(3)
         arrays = (coefficients, offset, y, weights, totals, score, gram)
-        if _library.add_logistic(self._struct, *map(_at, arrays)):
+        struct = None if probes is None else _struct_of(probes)
+        if _library.add_logistic(self._struct, *map(_at, arrays), struct, _at(claims)):
             raise MemoryError
         return totals
 
@@ -141,12 +175,14 @@ def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Fl
     return score, curvature, totals
 
 
-def moments(columns: Sequence[Floats]) -> Floats:
-    result = np.empty((len(columns), 5))
+def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
+    result, picked = np.empty((len(columns), 5)), np.empty((len(columns), len(rows)))
     if columns:
-        pointers = _words([_at(column) for column in columns])
-        _library.moments(len(columns[0]), len(columns), pointers, _at(result))
-    return result
+        pointers, picking = _words([_at(x) for x in columns]), (len(rows), _at(rows, np.int64))
+        _library.moments(
+            len(columns[0]), len(columns), pointers, _at(result), *picking, _at(picked)
+        )
+    return result, picked
 
 
 def contenders(
@@ -165,6 +201,18 @@ def contenders(
         _at(chances),
     )
     return rows[:found], chances[:found]
+
+
+def uniforms(count: int, key: int, start: int) -> Floats:
+    _library.uniforms(count, key, start, _at(out := np.empty(count)))
+    return out
+
+
+def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
+    rows, draws = np.empty(len(claims), np.int64), np.empty(len(claims))
+    outputs = _at(rows, np.int64), _at(draws)
+    found = _library.draw(len(claims), _at(claims), key, start, _at(places, np.int64), *outputs)
+    return rows[:found].copy(), draws[:found].copy()
 
 
 def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:

@@ -9,10 +9,13 @@ import numpy as np
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 _EVALUATIONS = 150  # complete separation takes about 40
 _CUTS = 40
+_SHORT, _SETTLED = 1e-2, 1e-4  # a step, by the relative change that it makes in the information
+_POLISHES = 30
+_ROUGH_EVALUATIONS, _ROUGH_GAIN = 10, 0.02  # the gain is a share of the first step's
 # A step that gains this share of one row's deviance is 0.001 standard errors long, and Newton's
 # error after it is about the square of that.
 _NEGLIGIBLE = 1e-6
@@ -22,14 +25,23 @@ class Maximum(NamedTuple):
     point: Floats
     deviance: float
     converged: bool
+    # Rows of the model matrix that the maximum presses against the link's bound.
+    tight: Floats = np.zeros((0, 0))
+
+
+# Of a point, the sums there, Newton's step, and whether it is the last: a step within the bounds.
+Confine = Callable[[Floats, Sums, Floats, bool], Floats]
+
+
+def first_factor(space: Subspace, *informations: Floats) -> Cholesky | None:
+    """Of the first information matrix that is positive definite on `space`."""
+    distinct = {id(each): each for each in informations}.values()
+    return next(filter(None, (cholesky(space.matrix(each)) for each in distinct)), None)
 
 
 def newton_step(space: Subspace, score: Floats, *informations: Floats) -> Floats | None:
-    """The step under the first information matrix that is positive definite on `space`."""
-    for information in informations:
-        if (factor := cholesky(space.matrix(information))) is not None:
-            return space.direction(factor.solve(space.vector(score)))
-    return None
+    factor = first_factor(space, *informations)
+    return None if factor is None else space.direction(factor.solve(space.vector(score)))
 
 
 def _row_deviance(deviance: float, first: float, rows: int) -> float:
@@ -40,6 +52,13 @@ def _row_deviance(deviance: float, first: float, rows: int) -> float:
     return (abs(deviance) + 1e-3 * min(abs(first), rows)) / rows
 
 
+def _change(before: Sums, after: Sums) -> float:
+    old, new = (
+        np.append(each.observed.diagonal(), each.expected.diagonal()) for each in (before, after)
+    )
+    return float(np.nan_to_num(np.abs(new / old - 1)).max(initial=0))
+
+
 @np.errstate(all="ignore")  # a trial step may overflow; it is then cut back
 def maximise(
     objective: Callable[[Floats], Sums],
@@ -48,38 +67,63 @@ def maximise(
     rows: int,
     at_start: Sums | None = None,
     fallback: Floats | None = None,
-    bounded: bool = False,
+    confine: Confine | None = None,
+    roughly: bool = False,
 ) -> Maximum:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
     Uses the observed information where it is positive definite, else the expected, else
     `fallback`. Under separation it stops where the separated rows have nothing left to gain.
-    The last, tiny step is taken on trust, unless the domain is `bounded`.
+    The last, tiny step is taken on trust, unless there are bounds to `confine` it within. To
+    maximise `roughly` is to stop a few steps on, once most of the way is covered.
     """
     point, sums = start, at_start or objective(start)
     first = sums.deviance
     if not math.isfinite(first):
         return Maximum(point, math.inf, False)
-    evaluations = 0
-    while evaluations < _EVALUATIONS:
-        spare = () if fallback is None else (fallback,)
-        step = newton_step(space, sums.score, sums.observed, sums.expected, *spare)
-        if step is None or not np.isfinite(step).all():
+    evaluations, polished, enough, short = 0, 0, 0.0, False
+    factor: Cholesky | None = None
+    while evaluations < (_ROUGH_EVALUATIONS if roughly else _EVALUATIONS):
+        negligible = max(enough, _NEGLIGIBLE * _row_deviance(sums.deviance, first, rows))
+        score = space.vector(sums.score)
+        # Where the last step was a short one, its factor serves for a final one.
+        if factor is None or not short or score @ factor.solve(score) > negligible / 2:
+            spare = () if fallback is None else (fallback,)
+            factor = first_factor(space, sums.observed, sums.expected, *spare)
+        if factor is None or not np.isfinite(free := space.direction(factor.solve(score))).all():
             break
+        step = free if confine is None else confine(point, sums, free, False)
         gain = float(step @ sums.score)
-        stalled = (np.abs(step) <= 1e-13 * np.abs(point)).all()  # as in a perfect fit
-        if gain <= _NEGLIGIBLE * _row_deviance(sums.deviance, first, rows) or stalled:
-            if bounded and not math.isfinite(objective(point + step).deviance):
+        # As in a perfect fit, where the step is only the rounding of the linear predictors.
+        stalled = gain <= 1e-28 * (np.abs(sums.observed.diagonal()) @ np.square(point))
+        if gain < -max(negligible, 1e-8 * abs(sums.deviance)):  # no way was found within the bounds
+            break
+        if gain <= negligible or stalled:
+            if confine is None:
+                return Maximum(point + step, sums.deviance - gain, True)
+            # Near a bound, a step that gains nothing can still change the information greatly.
+            last = point + confine(point, sums, free, True)
+            if not math.isfinite((trial := objective(last)).deviance):
                 return Maximum(point, sums.deviance, False)
-            return Maximum(point + step, sums.deviance - gain, True)
-        rounding = 1e-13 * abs(sums.deviance)
+            if (
+                roughly
+                or _change(sums, trial) <= _SETTLED
+                or (polished := polished + 1) > _POLISHES
+            ):
+                return Maximum(last, trial.deviance, True)
+            point, sums, short = last, trial, False
+            continue
+        enough = enough or roughly * _ROUGH_GAIN * gain
         for cut in range(_CUTS):
             trial, evaluations = objective(point + step), evaluations + 1
-            if trial.deviance <= sums.deviance + rounding:
+            # The slope can show that a step was right where rounding hides it in the deviance.
+            level = abs(step @ trial.score) < 0.1 * (step @ sums.score)
+            if trial.deviance <= sums.deviance + (1e-6 if level else 1e-13) * abs(sums.deviance):
                 break
             step = step / (2 if cut < 4 else 8)
         else:
             # With the gain lost in rounding, there is nothing more to find.
             return Maximum(point, sums.deviance, gain < 1e-10 * abs(first))
+        short = roughly or _change(sums, trial) <= _SHORT
         point, sums = point + step, trial
     return Maximum(point, sums.deviance, False)

@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.kernel.probes import (
+    LARGEST_CLAIM,
+    LARGEST_LEVERAGE,
+    PROBES,
+    Claiming,
+    influence_of,
+)
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
 
 
 class Matrix:
-    """The three things a fit asks of a model matrix. Vectors are in the layout's slots."""
+    """What a fit asks of a model matrix. Vectors are in the layout's slots."""
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
@@ -55,6 +62,39 @@ class Matrix:
                 block[:, other.start : other.start + other.slots] += sums.reshape(term.slots, -1)
             block[:, -1] += np.bincount(slots[f], _scaled(scaled, coded.scale), term.slots)
 
+    def add_together(
+        self,
+        residual: Floats,
+        score: Floats,
+        weights: Floats,
+        gram: Floats,
+        claiming: Claiming | None,
+    ) -> None:
+        """The two products above, and any claims. The compiled loop reads the rows only once."""
+        self.add_projection(residual, score)
+        self.add_gram(weights, gram)
+        if claiming is not None:
+            self.add_claims(claiming)
+
+    def add_claims(self, claiming: Claiming) -> None:
+        (table, scales, (first, second, third, *rates)), score, observed, expected = claiming[:4]
+        influence, (weights, out) = influence_of(score, observed, expected, *rates), claiming[4:]
+        layout, dense = self.columns.layout, len(self.columns.dense)
+        products = np.zeros((self.columns.rows, 2 * PROBES), np.float32)
+        with np.errstate(all="ignore"):
+            for rows, tile in self._tiles():
+                products[rows] = (tile.T * scales[:dense]).astype(np.float32) @ table[:dense]
+            for term, coded, scale in zip(
+                layout.coded, self.columns.coded, scales[dense:], strict=True
+            ):
+                factor = _scaled(np.full(1, scale), coded.scale).astype(np.float32)
+                products += table[term.start + coded.table][coded.codes] * factor[:, None]
+            sets = products.reshape(-1, 2, PROBES)
+            lengths = np.fmin(np.einsum("isk,isk->si", sets, sets), LARGEST_LEVERAGE)
+            v, plain = lengths.astype(np.float64)
+            out += influence * v * (first + second * v) + third * _scaled(plain, weights)
+            np.fmin(out, LARGEST_CLAIM, out=out)
+
     def _add_dense_gram(self, weights: Floats, out: Floats) -> None:
         block = self.columns.layout.dense_block(out)
         if weights.min(initial=0) >= 0:  # BLAS then needs to form one triangle only
@@ -87,9 +127,12 @@ class Matrix:
             tile *= scale[rows]
 
 
-def moments(columns: Sequence[Floats]) -> Floats:
-    """For each column: mean, squared deviations, minimum, maximum, values other than 0 or 1."""
-    result = np.empty((len(columns), 5))
+def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
+    """For each column: mean, squared deviations, minimum, maximum, values other than 0 or 1.
+
+    Also its values in `rows`, which cost several times more to pick once it has left the cache.
+    """
+    result, picked = np.empty((len(columns), 5)), np.empty((len(columns), len(rows)))
     with np.errstate(all="ignore"):
         for j, x in enumerate(columns):
             deviations = x - x[0]  # so that a constant column's mean is exact
@@ -97,7 +140,8 @@ def moments(columns: Sequence[Floats]) -> Floats:
             deviations -= shift
             others = np.count_nonzero((x != 0) & (x != 1))
             result[j] = x[0] + shift, deviations @ deviations, x.min(), x.max(), others
-    return result
+            picked[j] = x[rows]
+    return result, picked
 
 
 class Leverage(NamedTuple):
@@ -117,6 +161,25 @@ def contenders(draws: Floats, leverage: Leverage, ceiling: float) -> tuple[Indic
         chances += scale * np.square(x - centre)
     rows = np.flatnonzero((draws < chances) | (draws < ceiling))
     return rows, chances[rows]
+
+
+def uniforms(count: int, key: int, start: int) -> Floats:
+    """SplitMix64's outputs from that place on in its sequence, as numbers in [0, 1)."""
+    return _uniforms_at(np.arange(start, start + count), key)
+
+
+def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
+    """The rows whose uniform, at `start` plus their place, is below their claim; and those."""
+    draws = _uniforms_at(start + (np.arange(len(claims)) if places is None else places), key)
+    rows = np.flatnonzero(draws < claims)
+    return rows, draws[rows]
+
+
+def _uniforms_at(places: Indices, key: int) -> Floats:
+    z = np.uint64(key) + places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(((z ^ z >> np.uint64(31)) >> np.uint64(12)) * 2.0**-52)
 
 
 def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:

@@ -1,12 +1,17 @@
 """A family's deviance, score and curvature for each row, with respect to the linear predictor."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.kernel import native
-from pilotglm_common.model.families import Family, weighted_sum, y_log_ratio
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.kernel.probes import pearson_terms
+from pilotglm_common.model.families import Family, power_log_terms, weighted_sum, y_log_ratio
+from pilotglm_common.model.links import LOG_RANGE
+from pilotglm_common.numerics.arrays import Floats, Mask
+
+_LARGEST_LOG = 600.0  # the sum of residuals is only shown, and must not reject a point
 
 
 class RowTerms(NamedTuple):
@@ -28,23 +33,59 @@ def is_compiled(family: Family) -> bool:
     return native.AVAILABLE and plain and family.is_canonical
 
 
-def row_terms(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
-    low, high = family.eta_range
+def row_terms(
+    family: Family, eta: Floats, y: Floats, weights: Floats | None, apart: Mask | None = None
+) -> RowTerms:
+    """Rows set `apart` add nothing, and are not counted as outside."""
     outside = 0
-    if family.is_bounded:
-        inside = (eta > low) & (eta < high)
-        if outside := len(eta) - int(np.count_nonzero(inside)):
-            eta = np.where(inside, eta, 0.5 if low == 0 else -1.0)
-            weights = inside.astype(np.float64) if weights is None else weights * inside
+    if (beyond := beyond_bounds(family, eta)) is not None:
+        outside = int(np.count_nonzero(beyond if apart is None else beyond & ~apart))
+        apart = beyond if apart is None else beyond | apart
+    if apart is not None:
+        eta, y, weights = _without(apart, family, eta, y, weights)
     distribution = family.distribution
     if not distribution.is_binomial:
-        compute = _by_variance
+        compute = _by_log_link if family.link_name == "log" else _by_variance
     elif is_compiled(family):
         compute = _logistic
     else:
         compute = _by_tails
     with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
         return compute(family, eta, y, weights)._replace(outside=outside)
+
+
+def beyond_bounds(family: Family, eta: Floats) -> Mask | None:
+    """The rows with no valid mean, if there are any."""
+    low, high = family.eta_range
+    if not family.is_bounded or (low < eta.min() and eta.max() < high):
+        return None
+    return ~((eta > low) & (eta < high))
+
+
+def _without(
+    rows: Mask, family: Family, eta: Floats, y: Floats, weights: Floats | None
+) -> tuple[Floats, Floats, Floats]:
+    """Those rows get no weight, and values that are harmless to multiply by it."""
+    harmless = 0.5 if family.eta_range[1] > 0 else -1.0
+    weights = np.where(rows, 0.0, 1.0 if weights is None else weights)
+    return np.where(rows, harmless, eta), np.where(rows, 1.0, y), weights
+
+
+def _by_log_link(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    """Rows whose mean's powers might overflow are worked out from eta itself."""
+    if max(-eta.min(), eta.max()) <= LOG_RANGE:
+        return _by_variance(family, eta, y, weights)
+    distribution, far = family.distribution, np.abs(eta) > LOG_RANGE
+    near = _by_variance(family, *_without(far, family, eta, y, weights))
+    y, eta, w = y[far], eta[far], np.ones(far.sum()) if weights is None else weights[far]
+    compute = distribution.log_terms or functools.partial(power_log_terms, distribution.power)
+    own = compute(y, eta)
+    score, observed, expected = by_row = np.array([near.score, near.observed, near.expected])
+    by_row[:, far] = w * np.array([own.score, own.observed, own.expected])
+    pearson = w @ pearson_terms(own.score, own.expected) if distribution.estimates_dispersion else 0
+    residual = near.residual + float(w @ (y - np.exp(np.minimum(eta, _LARGEST_LOG))))
+    deviance = near.deviance + float(w @ own.deviance)
+    return RowTerms(deviance, near.pearson + float(pearson), residual, score, observed, expected)
 
 
 def _by_variance(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:

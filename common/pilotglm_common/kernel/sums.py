@@ -9,10 +9,11 @@ import numpy as np
 from pilotglm_common.kernel import loops, native
 from pilotglm_common.kernel.columns import encode, response_of
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.kernel.rows import RowTerms, is_compiled, logistic_totals, row_terms
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Mask
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
@@ -58,11 +59,12 @@ class Packing:
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
 
-    def unpack(self, packed: Floats) -> Sums:
+    def unpack(self, packed: Floats, apart: bool = False) -> Sums:
+        """With `apart`, the rows left out are held elsewhere, and do not void the deviance."""
         none = np.zeros((0, 0))
         found = {name: self.layout.unpack(packed[span]) for name, span in self.matrices.items()}
         observed = found.get(Wanted.OBSERVED, none)
-        valid = not packed[OUTSIDE] and np.isfinite(packed).all()
+        valid = (apart or not packed[OUTSIDE]) and np.isfinite(packed).all()
         return Sums(
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
@@ -77,7 +79,7 @@ class Packing:
 
 
 class Block:
-    """Some rows under one design. Each pilot row stands for `multiplicity` rows of the data."""
+    """Some rows under one design. Each sampled row stands for `multiplicity` rows of the data."""
 
     def __init__(
         self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
@@ -97,28 +99,54 @@ class Block:
             eta += self.offset
         return eta
 
-    def terms(self, coefficients: Floats) -> RowTerms:
-        return row_terms(self.family, self.eta(coefficients), self.y, self.weights)
+    def terms(self, coefficients: Floats, apart: Mask | None = None) -> RowTerms:
+        return row_terms(self.family, self.eta(coefficients), self.y, self.weights, apart)
 
     def add_sums(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
-        if (
+        if not self.add_in_one_pass(coefficients, packing, out):
+            self.add_terms(self.terms(coefficients), packing, out)
+
+    def add_in_one_pass(
+        self,
+        coefficients: Floats,
+        packing: Packing,
+        out: Floats,
+        probes: Probes | None = None,
+        claims: Floats | None = None,
+    ) -> bool:
+        """False, with nothing added, where no compiled loop does it all."""
+        if not (
             isinstance(self.matrix, native.Matrix)
             and is_compiled(self.family)
             and list(packing.matrices) == [Wanted.OBSERVED]
             and not self.matrix.is_wide
         ):
-            score, gram = out[packing.score], out[packing.matrices[Wanted.OBSERVED]]
-            slots = self.layout.to_slots(coefficients)
-            totals = self.matrix.add_logistic(slots, self.offset, self.y, self.weights, score, gram)
-            with np.errstate(all="ignore"):
-                out[:OUTSIDE] += logistic_totals(totals, self.y, self.weights)
-            return
-        terms = self.terms(coefficients)
+            return False
+        score, gram = out[packing.score], out[packing.matrices[Wanted.OBSERVED]]
+        slots = self.layout.to_slots(coefficients)
+        totals = self.matrix.add_logistic(
+            slots, self.offset, self.y, self.weights, score, gram, probes, claims
+        )
+        with np.errstate(all="ignore"):
+            out[:OUTSIDE] += logistic_totals(totals, self.y, self.weights)
+        return True
+
+    def add_terms(
+        self, terms: RowTerms, packing: Packing, out: Floats, claiming: Claiming | None = None
+    ) -> None:
+        score = out[packing.score]
         with np.errstate(all="ignore"):
             out[:_SCALARS] += terms.deviance, terms.pearson, terms.residual, terms.outside
-            self.matrix.add_projection(terms.score, out[packing.score])
-            for matrix, span in packing.matrices.items():
-                self.matrix.add_gram(self._weights(matrix, terms), out[span])
+            for k, (matrix, span) in enumerate(packing.matrices.items()):
+                weights = self._weights(matrix, terms)
+                if k:
+                    self.matrix.add_gram(weights, out[span])
+                else:
+                    self.matrix.add_together(terms.score, score, weights, out[span], claiming)
+            if not packing.matrices:
+                self.matrix.add_projection(terms.score, score)
+                if claiming is not None:
+                    self.matrix.add_claims(claiming)
 
     def _weights(self, matrix: Wanted, terms: RowTerms) -> Floats:
         if matrix == Wanted.MEAT:

@@ -141,6 +141,13 @@ class Centring:
         result[self.changed] = self.rows @ centred
         return result
 
+    def row(self, j: int) -> Floats:
+        """Of T: the user's coefficient j, in the centred ones."""
+        place = np.flatnonzero(self.changed == j)
+        return np.asarray(
+            self.rows[place[0]] if len(place) else np.eye(1, self.rows.shape[1], j)[0]
+        )
+
     def covariance(self, centred: Floats) -> Floats:
         result = self.coefficients(centred)
         result[:, self.changed] = result @ self.rows.T

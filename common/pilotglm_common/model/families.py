@@ -34,6 +34,15 @@ class Totals(NamedTuple):
     constant: float  # `Distribution.constant`, summed over all rows
 
 
+class LogTerms(NamedTuple):
+    """Under the log link, for each row at unit weight."""
+
+    deviance: Floats
+    score: Floats
+    observed: Floats
+    expected: Floats
+
+
 @dataclass(frozen=True)
 class Distribution:
     default_link: str
@@ -43,6 +52,9 @@ class Distribution:
     # the link's tails.
     deviance: Callable[[Floats, Floats], Floats] | None = None
     variance: Callable[[Floats], tuple[Floats | float, Floats | float]] | None = None
+    power: float = 1.0  # V(mu) is mu to this power, at least where mu is small
+    # Of (y, eta), for where mu would overflow. None if V is exactly a power.
+    log_terms: Callable[[Floats, Floats], LogTerms] | None = None
     positive_mean: bool = True
     estimates_dispersion: bool = True
     # The part of the log-likelihood that depends on (y, weights) alone; NaN where none exists.
@@ -125,6 +137,20 @@ def y_log_ratio(y: Floats, mu: Floats | float) -> Floats:
     return y * np.log(np.maximum(y / mu, 1e-300))
 
 
+def power_log_terms(power: float, y: Floats, eta: Floats) -> LogTerms:
+    """For the variance mu^power, without forming mu."""
+    a, b, log_y = 1 - power, 2 - power, np.log(np.abs(y))
+    seen, expected = np.sign(y) * np.exp(log_y + a * eta), np.exp(b * eta)
+    if a == 0:
+        half = np.where(y > 0, y * (log_y - eta - 1), 0) + expected
+    elif b == 0:
+        half = seen - 1 - log_y + eta
+    else:
+        half = np.abs(y) ** b / (a * b) - seen / a + expected / b
+        half[np.isnan(half)] = np.inf  # two parts overflowed, and the positive one is the larger
+    return LogTerms(2 * half, seen - expected, b * expected - a * seen, expected)
+
+
 def weighted_sum(values: Floats, weights: Floats | None) -> float:
     return float(values.sum() if weights is None else values @ weights)
 
@@ -162,6 +188,7 @@ def _gaussian() -> Distribution:
         _REAL,
         deviance=lambda y, mu: np.square(y - mu),
         variance=lambda mu: (1.0, 0.0),
+        power=0,
         positive_mean=False,
         constant=lambda y, w: 0.0 if w is None else float(np.log(w).sum()),
         log_likelihood=log_likelihood,
@@ -186,6 +213,10 @@ def _binomial() -> Distribution:
 
 
 def _poisson() -> Distribution:
+    def deviance(y: Floats, mu: Floats) -> Floats:
+        residual = y - mu  # log1p keeps the digits that the difference below needs
+        return np.asarray(2 * (y * np.log1p(np.maximum(residual / mu, 2e-16 - 1)) - residual))
+
     def constant(y: Floats, weights: Floats | None) -> float:
         y, weights = _positive_rows(y, weights)
         if not _is_whole(y, 1e-7):
@@ -196,7 +227,7 @@ def _poisson() -> Distribution:
         "log",
         "log",
         _NON_NEGATIVE,
-        deviance=lambda y, mu: 2 * (y_log_ratio(y, mu) - (y - mu)),
+        deviance=deviance,
         variance=lambda mu: (mu, 1 / mu),
         estimates_dispersion=False,
         constant=constant,
@@ -204,6 +235,13 @@ def _poisson() -> Distribution:
 
 
 def _gamma() -> Distribution:
+    def deviance(y: Floats, mu: Floats) -> Floats:
+        excess = (y - mu) / mu
+        logs = np.log1p(excess)  # which has the digits that the difference needs, unless y is tiny
+        tiny = np.flatnonzero(excess < -0.999)
+        logs[tiny] = np.log(y[tiny] / mu[tiny])
+        return np.asarray(2 * (excess - logs))
+
     def log_likelihood(deviance: float, total: Totals) -> float:
         shape = total.weight / deviance  # R's plug-in, not the Pearson dispersion
         per_weight = shape * math.log(shape) - shape - math.lgamma(shape) - 0.5
@@ -213,8 +251,9 @@ def _gamma() -> Distribution:
         "inverse",
         "inverse",
         _POSITIVE,
-        deviance=lambda y, mu: 2 * ((y - mu) / mu - np.log(y / mu)),
+        deviance=deviance,
         variance=lambda mu: (mu * mu, 2 / mu),
+        power=2,
         constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
     )
@@ -231,6 +270,7 @@ def _inverse_gaussian() -> Distribution:
         _POSITIVE,
         deviance=lambda y, mu: np.square((y - mu) / mu) / y,
         variance=lambda mu: (mu * mu * mu, 3 / mu),
+        power=3,
         constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
     )
@@ -248,7 +288,7 @@ def _tweedie(power: float) -> Distribution:
         return np.asarray(2 * (y**b / (a * b) + mu**a * (mu / b - y / a)))
 
     support = _NON_NEGATIVE if power < 2 else _POSITIVE
-    return Distribution("log", None, support, deviance, lambda mu: (mu**power, power / mu))
+    return Distribution("log", None, support, deviance, lambda mu: (mu**power, power / mu), power)
 
 
 def _negative_binomial(theta: float) -> Distribution:
@@ -259,6 +299,16 @@ def _negative_binomial(theta: float) -> Distribution:
         # Two log1p keep their digits whether theta is far above mu or far below.
         log_ratio: Floats = np.log1p(y / theta) - np.log1p(mu / theta)
         return 2 * (y_log_ratio(y, mu) - (y + theta) * log_ratio)
+
+    def log_terms(y: Floats, eta: Floats) -> LogTerms:
+        odds = eta - math.log(theta)
+        log_share, log_rest = -np.logaddexp(0, -odds), -np.logaddexp(0, odds)
+        share, rest = np.exp(log_share), np.exp(log_rest)
+        own = y_log_ratio(y, y + theta) - theta * np.log1p(y / theta)
+        deviance = 2 * (own - y * log_share - theta * log_rest)
+        return LogTerms(
+            deviance, y * rest - theta * share, (y + theta) * share * rest, theta * share
+        )
 
     def constant(y: Floats, weights: Floats | None) -> float:
         y, weights = _positive_rows(y, weights)
@@ -271,6 +321,7 @@ def _negative_binomial(theta: float) -> Distribution:
         _NON_NEGATIVE,
         deviance,
         variance=lambda mu: (mu + mu * mu / theta, 1 / mu + 1 / (mu + theta)),
+        log_terms=log_terms,
         estimates_dispersion=False,
         constant=constant,
     )

@@ -9,8 +9,9 @@ import numpy as np
 
 from pilotglm_common.numerics.arrays import Floats
 
-# exp(100)^5 is still finite, so no variance function or squared score overflows.
-_LOG_RANGE = 100.0
+# Within this, exp(eta)^5 is finite, so no variance function or squared score overflows. The first
+# release went no further.
+LOG_RANGE = 100.0
 
 
 class Tails(NamedTuple):
@@ -39,10 +40,6 @@ class Link:
         return bool(self.slopes) and self.eta(np.ones(1))[0] == 1
 
 
-def _exp(eta: Floats) -> Floats:
-    return np.exp(np.clip(eta, -_LOG_RANGE, _LOG_RANGE))
-
-
 def _logit_tails(eta: Floats) -> Tails:
     shared = np.log1p(np.exp(-np.abs(eta)))
     log_mu, log_rest = np.minimum(eta, 0) - shared, -np.maximum(eta, 0) - shared
@@ -53,14 +50,18 @@ def _logit_tails(eta: Floats) -> Tails:
 def _probit_tails(eta: Floats) -> Tails:
     from scipy.special import log_ndtr
 
-    # Past 1,000 the curvature, a difference of two terms near eta, has no digits left.
-    eta = np.clip(eta, -1e3, 1e3)
+    # The curvature is a difference of two terms near eta, and past this has no digits left.
+    eta = np.clip(eta, -1e6, 1e6)
     log_small = log_ndtr(-np.abs(eta))
     log_large = np.log1p(-np.exp(log_small))
     log_mu = np.where(eta < 0, log_small, log_large)
     log_rest = np.where(eta < 0, log_large, log_small)
     log_density = -0.5 * (eta * eta + math.log(2 * math.pi))
     rise, fall = np.exp(log_density - log_mu), np.exp(log_density - log_rest)
+    if (far := np.abs(eta) > 200).any():  # Mills' ratio by its series, as the logs cancel there
+        x = eta[far]
+        ratio = np.abs(x + (1 - (2 - 10 / (x * x)) / (x * x)) / x)
+        rise[far], fall[far] = ratio * (x < 0), ratio * (x > 0)
     return Tails(log_mu, log_rest, rise, fall, -eta)
 
 
@@ -72,10 +73,11 @@ def _probit(mu: Floats) -> Floats:
 
 def _cloglog_tails(eta: Floats) -> Tails:
     # Below -700 the hazard underflows; above 30, 1 - hazard starts to lose the 1.
-    eta = np.clip(eta, -700, 30)
-    hazard = np.exp(eta)
+    near = np.clip(eta, -700, 30)
+    hazard = np.exp(near)
     log_mu = _log_one_minus_exp(-hazard)
-    return Tails(log_mu, -hazard, np.exp(eta - hazard - log_mu), hazard, 1 - hazard)
+    rise = np.exp(near - hazard - log_mu)
+    return Tails(np.where(eta < near, eta, log_mu), -hazard, rise, hazard, 1 - hazard)
 
 
 def _log_tails(eta: Floats) -> Tails:
@@ -102,7 +104,7 @@ LINKS = {
         _probability("logit", lambda mu: np.log(mu) - np.log1p(-mu), _logit_tails),
         _probability("probit", _probit, _probit_tails),
         _probability("cloglog", lambda mu: np.log(-np.log1p(-mu)), _cloglog_tails),
-        Link("log", np.log, _exp, lambda mu: (mu, 1.0), _log_tails),
+        Link("log", np.log, np.exp, lambda mu: (mu, 1.0), _log_tails),
         Link("identity", lambda mu: mu, lambda eta: eta, lambda _: (1.0, 0.0), _identity_tails),
         Link("inverse", np.reciprocal, np.reciprocal, lambda mu: (-mu * mu, -2 * mu)),
         Link(

@@ -1,6 +1,6 @@
 """The centred coefficients that a hypothesis allows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,6 +79,22 @@ class Subspace:
         stays = np.isin(self.free, held)
         origin = self.point(np.where(stays, point[self.free], 0))
         return Subspace(origin, self.free[~stays], self.tied, self.slope[:, ~stays])
+
+    def along(self, normals: Floats, point: Floats) -> "Subspace":
+        """The part through `point` on which each row of `normals` keeps its product with it."""
+        if not len(normals):
+            return self
+        from scipy.linalg import qr, solve_triangular
+
+        triangle, order = qr(self.vector(normals.T).T, mode="r", pivoting=True)
+        sizes = np.abs(triangle.diagonal())
+        rank = int(np.count_nonzero(sizes > 1e-13 * sizes.max(initial=0)))
+        bound, by_number = order[:rank], rank + np.argsort(order[rank:])
+        free = order[by_number]
+        slope = -solve_triangular(triangle[:rank, :rank], triangle[:rank, by_number])
+        slopes = np.vstack([self.slope[:, free] + self.slope[:, bound] @ slope, slope])
+        face = Subspace(point, self.free[free], np.append(self.tied, self.free[bound]), slopes)
+        return replace(face, origin=point - face.direction(point[face.free]))
 
     def within(self, columns: Indices) -> "Subspace":
         """The same, numbered within sorted `columns`, outside which it is zero."""

@@ -20,16 +20,34 @@ class Cholesky:
     scale: Floats
 
     def solve(self, vector: Floats) -> Floats:
+        """For a vector, or for each column of a matrix."""
         if not len(self.scale):
             return vector
-        solved, _ = lapack.dpotrs(self.lower, vector * self.scale, lower=True)
-        return np.asarray(solved * self.scale)
+        solved, _ = lapack.dpotrs(self.lower, (vector.T * self.scale).T, lower=True)
+        return np.asarray(solved.T * self.scale).T
+
+    def whiten(self, columns: Floats) -> Floats:
+        """L^-1 times them, where the matrix is L L'."""
+        scaled = (columns.T * self.scale).T
+        return np.asarray(solve_triangular(self.lower, scaled, lower=True, check_finite=False))
+
+    def unwhiten(self, columns: Floats) -> Floats:
+        """L'^-1 times them. Standard normal columns come out with the inverse for covariance."""
+        if not len(self.scale):
+            return columns
+        solved = solve_triangular(self.lower, columns, "T", lower=True, check_finite=False)
+        return np.asarray(solved.T * self.scale).T
+
+    def leading(self, size: int) -> "Cholesky":
+        """Of the matrix's first rows and columns."""
+        return Cholesky(self.lower[:size, :size], self.scale[:size])
 
     def inverse(self) -> Floats:
         if not len(self.scale):
             return self.lower
         lower, _ = lapack.dpotri(self.lower, lower=True)
-        result = lower + np.tril(lower, -1).T
+        result = lower + lower.T  # the factor's upper triangle is zero, and is left so
+        result.flat[:: len(result) + 1] /= 2
         result *= self.scale
         result *= self.scale[:, None]
         return np.asarray(result)
@@ -53,6 +71,15 @@ def cholesky(matrix: Floats, ridges: tuple[float, ...] = (0, 1e-13, 1e-10)) -> C
         if not failed and np.isfinite(lower.diagonal()).all():
             return Cholesky(lower, scale)
     return None
+
+
+def normal_draws(covariance: Floats, count: int) -> Floats:
+    """Columns with that covariance, which may be singular. The same ones on every call."""
+    factor = cholesky(covariance, (0, 1e-13, 1e-10, 1e-6))
+    if factor is None:
+        return np.full((len(covariance), count), np.nan)
+    draws = factor.lower @ np.random.default_rng(0).standard_normal((len(covariance), count))
+    return draws * np.sqrt(covariance.diagonal())[:, None]
 
 
 class Dependence(NamedTuple):

@@ -10,6 +10,7 @@ from pilotglm_common import limits
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
+    Drawn,
     LocalFit,
     LocalFitReply,
     LocalFitRequest,
@@ -32,6 +33,7 @@ from pilotglm_common.wire import fields
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_types, encode_types
+from pilotglm_common.wire.working_sums import decode_working, encode_working
 
 _MOST_ROWS = 1 << 53
 
@@ -52,15 +54,45 @@ def _bytes_of(values: Floats) -> memoryview:
 
 def encode_derivatives(reply: DerivativeReply) -> Encoded:
     head = pb.Head(derivatives=pb.DerivativeSummary(rows=reply.rows))
-    return _with_body(head, _bytes_of(reply.packed))
+    if reply.drawn is None:
+        return _with_body(head, _bytes_of(reply.packed))
+    frame, chances = reply.drawn
+    head.derivatives.drawn, series = frame.rows, frame.series.values()
+    numbers = [reply.packed, chances, *(x for x in series if not isinstance(x, Coded))]
+    codes = [x.codes.astype("<i4").tobytes() for x in series if isinstance(x, Coded)]
+    return _with_body(head, memoryview(b"".join([*map(_bytes_of, numbers), *codes])))
 
 
 def decode_derivatives(
-    head: pb.Head, body: memoryview, request: DerivativeRequest
+    head: pb.Head, body: memoryview, request: DerivativeRequest, largest_chance: float = 1.0
 ) -> DerivativeReply:
     require(head.HasField("derivatives"), "kind of reply")
+    summary, drawn = head.derivatives, None
+    if summary.HasField("drawn"):
+        most = -1 if request.draw is None else min(request.draw.most, summary.rows)
+        require(summary.drawn <= most, "size of the second sample")
+        body, rest = body[: 8 * request.packed_size], body[8 * request.packed_size :]
+        drawn = _decode_drawn(rest, summary.drawn, request)
+        require(((drawn.chances > 0) & (drawn.chances <= largest_chance)).all(), "chances")
     packed = decode_floats(body, request.packed_size, "sums", finite=False)
-    return DerivativeReply(head.derivatives.rows, packed)
+    return DerivativeReply(summary.rows, packed, drawn)
+
+
+def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest) -> Drawn:
+    """Copies, so that the sums that came in the same body can be freed."""
+    labels, levels = request.series, request.design.levels
+    numeric, coded = [x for x in labels if x not in levels], [x for x in labels if x in levels]
+    end = 8 * rows * (1 + len(numeric))
+    require(len(body) == end + 4 * rows * len(coded), "length of the second sample")
+    if not rows:
+        return Drawn(Frame(), np.zeros(0))
+    numbers = decode_floats(body[:end], end // 8, "second sample").reshape(-1, rows).copy()
+    series: dict[str, Series] = dict(zip(numeric, numbers[1:], strict=True))
+    codes = np.frombuffer(body[end:], "<i4").astype(np.int32).reshape(len(coded), rows)
+    for label, own in zip(coded, codes, strict=True):
+        require(0 <= own.min() <= own.max() < len(levels[label]), "codes")
+        series[label] = Coded(own, levels[label])
+    return Drawn(Frame(rows, {label: series[label] for label in labels}), numbers[0])
 
 
 def encode_local_fit(reply: LocalFitReply) -> Encoded:
@@ -130,7 +162,12 @@ def encode_pilot(reply: PilotReply) -> Encoded:
             arrays.append(values.recoded(_levels(census, label)).codes)
         else:
             arrays.append(values)
-    return _with_body(pb.Head(pilot=summary), _to_ipc([*arrays, reply.chances]))
+    body = _to_ipc([*arrays, reply.chances])
+    if reply.working is not None:
+        named, sums = encode_working(reply.working)
+        summary.working.CopyFrom(named)
+        body = memoryview(b"".join([body, _bytes_of(sums)]))
+    return _with_body(pb.Head(pilot=summary), body)
 
 
 def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> PilotReply:
@@ -143,7 +180,9 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
     require(len(set(labels)) == len(labels), "columns")
     census = _decode_census(summary, set(labels), model.family.distribution.is_binomial)
 
-    types = decode_types(summary.types, model.columns)
+    types, working = decode_types(summary.types, model.columns), None
+    if summary.HasField("working"):
+        working, body = decode_working(summary.working, body, labels)
 
     *arrays, chances = _from_ipc(body, len(summary.series) + 1)
     require(chances.dtype == np.float64 and ((chances > 0) & (chances <= 1)).all(), "chances")
@@ -174,6 +213,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
         tuple((each.name, each.mark) for each in summary.files),
         tuple(Notice(each.code, each.message) for each in summary.notices),
         types,
+        working,
     )
 
 

@@ -2,19 +2,24 @@
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
 from pilotglm_common import limits
+from pilotglm_common.kernel.claims import CLAIMS, Claims, Influence
+from pilotglm_common.kernel.probes import PROBES
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
     DerivativeRequest,
+    Draw,
     LocalFitRequest,
     LocalProblem,
     PilotRequest,
     Point,
     Sampling,
 )
+from pilotglm_common.model.design import Design
 from pilotglm_common.wire.fields import (
     decode_fingerprint,
     decode_floats,
@@ -40,6 +45,7 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         all_except=None if request.all_except is None else pb.Labels(labels=request.all_except),
         mentioned=request.mentioned,
         checksum=request.checksum,
+        calibrated=sampling.calibrated,
     )
 
 
@@ -53,9 +59,10 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     limits.enforce("variables in one interaction", longest, limits.INTERACTION_ORDER)
     named = max(len(message.mentioned), len(message.all_except.labels))
     limits.enforce("columns", named, limits.EXPRESSION_NODES)
+    place = message.seed, message.shards, message.shard
     return PilotRequest(
         decode_model(message.model),
-        Sampling(message.guarded, size, fraction, message.seed, message.shards, message.shard),
+        Sampling(message.guarded, size, fraction, *place, message.guarded and message.calibrated),
         tuple(tuple(each.labels) for each in message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
         tuple(message.mentioned),
@@ -67,14 +74,22 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
     return pb.DerivativeRequest(
         model=encode_model(request.model),
         design=encode_design(request.design),
-        points=[
-            pb.DerivativeRequest.Point(
-                terms=each.terms, coefficients=encode_floats(each.coefficients), wanted=each.wanted
-            )
-            for each in request.points
-        ],
+        points=[_encode_point(each) for each in request.points],
         expect=encode_fingerprint(request.expect),
+        draw=None if request.draw is None else pb.DerivativeRequest.Draw(**asdict(request.draw)),
     )
+
+
+def _encode_point(point: Point) -> pb.DerivativeRequest.Point:
+    message = pb.DerivativeRequest.Point(
+        terms=point.terms, coefficients=encode_floats(point.coefficients), wanted=point.wanted
+    )
+    if point.influence is not None:
+        message.influence = encode_floats(np.array(point.influence))
+    if point.claims is not None:
+        message.directions = encode_floats(point.claims.directions)
+        message.rates = encode_floats(point.claims.rates)
+    return message
 
 
 def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeRequest:
@@ -82,16 +97,30 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     limits.enforce("points", len(message.points), limits.POINTS)
     model = decode_model(message.model)
     design = decode_design(message.design, model)
-    points = []
-    for each in message.points:
-        terms = _ascending(each.terms, len(design.terms), "terms")
-        require(each.wanted < 2 * max(Wanted), "matrices")
-        size = sum(len(design.spans[t]) for t in terms)
-        coefficients = decode_floats(each.coefficients, size, "coefficients")
-        points.append(Point(terms, coefficients, Wanted(each.wanted)))
-    request = DerivativeRequest(model, design, tuple(points), decode_fingerprint(message.expect))
+    own, draw = message.draw, None
+    if message.HasField("draw"):
+        draw = Draw(own.seed, own.round, own.most, own.shard)
+        require(draw.most, "size of the second sample")
+    points = tuple(_decode_point(each, design, draw is not None) for each in message.points)
+    request = DerivativeRequest(model, design, points, decode_fingerprint(message.expect), draw)
     require(request.packed_size, "points")  # which also holds the reply to its limit
     return request
+
+
+def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bool) -> Point:
+    terms = _ascending(message.terms, len(design.terms), "terms")
+    require(message.wanted < 2 * max(Wanted), "matrices")
+    size = sum(len(design.spans[t]) for t in terms)
+    coefficients = decode_floats(message.coefficients, size, "coefficients")
+    influence = claims = None
+    if draws:
+        influence = Influence(*decode_floats(message.influence, 3, "influence").tolist())
+        require(influence.dispersion > 0 and min(influence) >= 0, "influence")
+    if draws and message.directions:
+        directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
+        claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
+        require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
+    return Point(terms, coefficients, Wanted(message.wanted), influence, claims)
 
 
 def encode_local_fit_request(request: LocalFitRequest) -> pb.LocalFitRequest:

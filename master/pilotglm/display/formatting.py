@@ -94,6 +94,8 @@ def facts(record: Record) -> list[tuple[str, str]]:
     method = (
         f"{figures.method}, with a {figures.sampling} pilot of {counted(figures.pilot_rows, 'row')}"
     )
+    if record.accuracy is not None and record.accuracy.second_sample_rows:
+        method += f" and {record.accuracy.second_sample_rows:,} in round 2"
     if figures.cov == "robust":
         method += "; robust (HC0) standard errors"
     return [("Formula", figures.formula), ("Family", kind), ("Rows", rows), ("Method", method)]
@@ -123,6 +125,8 @@ def goodness(record: Record) -> list[tuple[str, str]]:
 
 def distance(record: Record) -> str:
     value = record.figures.mle_distance
+    if record.accuracy is not None and record.accuracy.exact:
+        return "none; this is the exact MLE"
     if value is None:
         return "unknown"
     if value < 1e-6:

@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.expansion import Expansion
+from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.model_setup import ModelSetup
+from pilotglm.estimation.second_sample import Target, claiming_points
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
@@ -22,7 +24,8 @@ class _Track:
     shorter and damped, after Levenberg and Marquardt."""
 
     def __init__(self, first: Surrogate, newton: bool) -> None:
-        self.best, self._gram, self._newton = first, first.total.gram, newton
+        self._gram, self._newton = first.total.gram, newton
+        self._accept(first)
         self._damping, self._reach, self._ridge = 0.0, math.inf, _FIRST_RIDGE
         self._retreated = False
 
@@ -38,21 +41,38 @@ class _Track:
             return self._retreat()
         while (target := self._aim()) is None and self._damping < 1e6:
             self._damp()
-        step = np.zeros_like(self.best.point) if target is None else target - self.best.point
+        start = self.best.start.point
+        step = np.zeros_like(start) if target is None else target - start
         if self._reach < math.inf and (length := self._length(step)) > self._reach:
             step *= self._reach / length
-        return self.best.point + step
+        return start + step
+
+    def target(self, point: Floats, claiming: bool) -> Target:
+        fit = self.best.fit
+        rows = fit.rows if self._retreated else self.best.rows
+        return Target(
+            rows, point, Leverages.at(rows, fit.submodel.space, point) if claiming else None
+        )
 
     def update(self, expansion: Expansion) -> None:
-        best, total = self.best, expansion.total
-        if not best.valid or total.deviance <= best.total.deviance * (1 + 1e-12):
-            self.best = Surrogate(best.fit, expansion, best.aliased)
+        best, new = self.best, Surrogate(self.best.fit, expansion, self.best.aliased)
+        if expansion.total.outside:
+            best.fit.fence.admit_beyond(new.rows, new.point)
+        if not best.valid or (new.valid and new.total.deviance <= self._tolerable):
+            self._accept(new)
             self._damping /= _GROWTH if self._damping > _LEAST_DAMPING else math.inf
             self._reach *= 4
         elif not self._retreated:
-            self._reach = self._length(expansion.point - best.point) / 2
-            if not total.outside:  # at the link's bound, the direction was not at fault
+            self._reach = self._length(expansion.point - best.start.point) / 2
+            if new.valid or not new.total.outside:  # at the link's bound, the direction was sound
                 self._damp()
+
+    def _accept(self, surrogate: Surrogate) -> None:
+        self.best, total = surrogate, surrogate.total
+        # A rise by a small part of one row's deviance may be rounding, and does no harm. With rows
+        # set apart, the deviance to beat is not known.
+        rise = 1e-10 + 1e-2 / surrogate.rows.census.rows
+        self._tolerable = math.inf if total.outside else total.deviance + rise * abs(total.deviance)
 
     def _damp(self) -> None:
         self._damping = _GROWTH * max(self._damping, _LEAST_DAMPING)
@@ -66,15 +86,15 @@ class _Track:
         def objective(point: Floats) -> Sums:
             return self._penalised(fit.rows.sums(point, wanted), point - fit.level, ridge)
 
-        return maximise(objective, fit.space, fit.level, fit.rows.pooled.census.rows).point
+        return maximise(objective, fit.space, fit.level, fit.rows.census.rows).point
 
     @cached_property
     def _metric(self) -> Floats:
         """The information at a constant mean, which unlike that at a bad point is nowhere flat."""
         fit = self.best.fit
-        weights = fit.rows.each(lambda block: block.terms(fit.level).expected)
+        weights = fit.rows.at(fit.level).expected
         if len(self._gram):  # it covers the columns that the pilot lacks
-            return self._gram * float(weights.sum() / fit.rows.pooled.census.rows)
+            return self._gram * float(weights.sum() / fit.rows.census.rows)
         return fit.rows.gram(weights)
 
     def _length(self, step: Floats) -> float:
@@ -82,20 +102,24 @@ class _Track:
 
     def _aim(self) -> Floats | None:
         best, space = self.best, self.best.space
+        start, at_start = best.start
         if not best.separation.proven:  # following it is the only way to find out
-            space = best.fit.submodel.space.holding(best.aliased.columns, best.point)
+            if best.separation.lead is not None and not self._damping:
+                return best.separation.lead
+            space = best.fit.submodel.space.holding(best.aliased.columns, start)
         if self._newton:
-            sums = self._penalised(best.total, np.zeros_like(best.point), self._damping)
+            sums = self._penalised(at_start, np.zeros_like(start), self._damping)
             step = newton_step(space, sums.score, sums.observed, sums.expected)
-            return None if step is None else best.point + step
+            return None if step is None else start + step
 
         def objective(point: Floats) -> Sums:
-            return self._penalised(best.sums(point), point - best.point, self._damping)
+            return self._penalised(best.sums(point), point - start, self._damping)
 
-        if space is best.space and not self._damping:
+        # A fence may have grown since the maximum was found.
+        if space is best.space and not self._damping and not len(best.fit.fence.offsets):
             found = best.maximum
         else:
-            found = maximise(objective, space, best.point, best.fit.rows.pooled.census.rows)
+            found = best.maximise(space, start, objective=objective)
         return found.point if found.converged else None
 
     def _penalised(self, sums: Sums, step: Floats, strength: float) -> Sums:
@@ -115,20 +139,26 @@ def refine(
     setup: ModelSetup,
     first: Sequence[Surrogate],
     rounds: int,
-    newton: bool,
-    is_exact: Callable[[Surrogate, bool], bool],
+    unsettled: Callable[[Sequence[Surrogate]], Sequence[bool]],
 ) -> list[Surrogate]:
-    """Use at most `rounds` more. With `newton`, take plain Newton steps that ignore the pilot."""
-    tracks = pending = [_Track(surrogate, newton) for surrogate in first]
-    for _ in range(rounds):
+    """Use at most `rounds` in all. The global method takes plain Newton steps, with no sample."""
+    newton = setup.options.method == "global"
+    tracks = [_Track(surrogate, newton) for surrogate in first]
+    for number in range(3, rounds + 1):
+        wanting = unsettled([track.best for track in tracks])
         pending = [
             track
-            for track in pending
-            if np.isfinite(track.best.fit.deviance) and not is_exact(track.best, newton)
+            for track, wants in zip(tracks, wanting, strict=True)
+            if wants and np.isfinite(track.best.fit.deviance)
         ]
         if not pending:
             break
         points = [(track.best.fit, track.next_point()) for track in pending]
-        for track, expansion in zip(pending, setup.compute_derivatives(points, False), strict=True):
+        plan = None
+        if not (newton or first[0].fit.rows.is_whole):
+            claiming = claiming_points(setup.model.family)
+            plan = setup.plan([x.target(points[k][1], k < claiming) for k, x in enumerate(pending)])
+        expansions = setup.compute_derivatives(points, plan, number)
+        for track, expansion in zip(pending, expansions, strict=True):
             track.update(expansion)
     return [track.best for track in tracks]

@@ -2,31 +2,31 @@
 
 import functools
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-
-import numpy as np
 
 from pilotglm.columns.agreement import agreed_types, without_blank
 from pilotglm.columns.notices import old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
+from pilotglm.estimation.sample import Sample
 from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Fingerprint, Notice, PilotReply
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
-from pilotglm_common.model.frame import RESPONSE, Frame, stack
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
-from pilotglm_common.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class ShardSummary:
     name: str
     census: Census  # without its cells
-    pilot_rows: slice
+    pilot_rows: int
+    calibrated: bool  # whether the working sums cover it
     fingerprint: Fingerprint
     types: Mapping[str, ColumnType]
     set_aside: bool  # other shards showed that all its rows are incomplete, so it is asked no more
@@ -41,8 +41,8 @@ class ShardSummary:
 @dataclass(frozen=True, eq=False)
 class PooledPilot:
     census: Census
-    pilot: Frame
-    chances: Floats
+    pilot: Sample
+    working: WorkingSums | None
     shards: tuple[ShardSummary, ...]
     others: tuple[str, ...]
     stored_order: tuple[str, ...]
@@ -50,7 +50,10 @@ class PooledPilot:
     types: Mapping[str, ColumnType]  # none if no worker reports any
 
 
-def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotReply]) -> PooledPilot:
+def merge_replies(
+    model: Model, names: Sequence[str], arriving: Iterable[PilotReply]
+) -> PooledPilot:
+    working, covered, replies = _summed(arriving)
     _check_distinct(names, replies)
     replies = spelled_alike(replies)
     alone, replies = replies, [without_blank(reply, replies) for reply in replies]
@@ -70,30 +73,41 @@ def merge_replies(model: Model, names: Sequence[str], replies: Sequence[PilotRep
     model = replace(model, types=types)
     untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
     notices += [*forms, *type_notices(model), *old_workers(model, untyped)]
-    shards, start = [], 0
-    for name, reply, own in zip(names, replies, alone, strict=True):
-        rows = slice(start, start := start + reply.pilot.rows)
-        counts, set_aside = (
-            replace(reply.census, cells={}),
-            reply.census.dropped != own.census.dropped,
-        )
-        shards.append(ShardSummary(name, counts, rows, reply.fingerprint, reply.types, set_aside))
+    shards = []
+    for name, reply, own, calibrated in zip(names, replies, alone, covered, strict=True):
+        counts = replace(reply.census, cells={}), reply.pilot.rows, calibrated
+        set_aside = reply.census.dropped != own.census.dropped
+        working = None if set_aside and calibrated else working  # they hold rows that are dropped
+        shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside))
         notices += [
             Notice(code, text if name in text else f"Shard {name}: {text}")
             for code, text in reply.notices
         ]
-    if not start:
+    pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
+    if not pilot.rows:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
     return PooledPilot(
         census,
-        stack([reply.pilot for reply in replies]),
-        np.concatenate([reply.chances for reply in replies]),
+        pilot,
+        working,
         tuple(shards),
         first.others,
         first.stored_order,
         tuple(notices),
         types,
     )
+
+
+def _summed(
+    arriving: Iterable[PilotReply],
+) -> tuple[WorkingSums | None, list[bool], Sequence[PilotReply]]:
+    """Working sums can be large, so each is added as it comes, and its reply kept without it."""
+    working, covered, replies = None, [], []
+    for reply in arriving:
+        working = added(working, reply.working)
+        covered.append(reply.working is not None)
+        replies.append(replace(reply, working=None))
+    return working, covered, replies
 
 
 def _place(name: str, reply: PilotReply) -> str:

@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import Executor
 
+from pilotglm.estimation.calibration import calibrated_starts
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
 from pilotglm.estimation.model_setup import ModelSetup, sample_pilot
@@ -10,7 +11,7 @@ from pilotglm.estimation.pilot import fit_pilot
 from pilotglm.estimation.rivals import shard_fits
 from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
 from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.accuracy import is_exact
+from pilotglm.inference.judge import Judge
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import DataError
@@ -25,7 +26,7 @@ def estimate(
     formula: str, options: FitOptions, cluster: Cluster, pool: Executor | None
 ) -> tuple[ModelSetup, Outcome]:
     with single_threaded_blas():
-        # Round 1: pilot rows and a census from every shard. They fix the design.
+        # Round 1: pilot rows, a census and working sums from every shard. They fix the design.
         setup = sample_pilot(formula, options, cluster, pool)
         if setup.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
             return setup, _from_pilot(setup)
@@ -48,13 +49,18 @@ def _from_pilot(setup: ModelSetup) -> Outcome:
     if method in shard_fits.ESTIMATORS:
         return shard_fits.conclude_from_rival(setup, fits)
 
-    # Round 2: the log-likelihood and its derivatives over all rows, at each of those fits.
-    expansions = setup.compute_derivatives([(fit, fit.estimate) for fit in fits])
+    # Tilt each fit by what the working sums show the pilot to get wrong.
+    starts = calibrated_starts(fits, setup.pooled)
 
-    # Each fit's sums and the pilot rows make a surrogate of its log-likelihood. The one-step
-    # estimate, the corrected estimate and the tests all come from these.
+    # Round 2: the log-likelihood and its derivatives over all rows, at each of those starts; and a
+    # second sample, of the rows that matter at the model's.
+    points = list(zip(fits, starts, strict=True))
+    expansions = setup.compute_derivatives(points, setup.first_plan(points))
+
+    # Each start's sums and that sample make a surrogate of the log-likelihood. The estimate, the
+    # tests, and the likely error of each come from these.
     first = [Surrogate(fit, expansion) for fit, expansion in zip(fits, expansions, strict=True)]
 
-    # Only on request: repeat round 2 until the exact MLE is reached.
-    rounds = setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
-    return conclude(setup, first[0], refine(setup, first, rounds - 2, newton, is_exact))
+    # Only on request: repeat round 2 until those errors vanish.
+    judge, rounds = Judge(setup), setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
+    return conclude(judge, first[0], refine(setup, first, rounds, judge.unsettled))

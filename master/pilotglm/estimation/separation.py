@@ -1,6 +1,6 @@
 """Directions in which the likelihood rises for ever, so that no finite estimate exists.
 
-The pilot proposes a direction; the sums over all rows decide whether it is real.
+The pilot proposes a direction. The sums over all rows prove it real, or the second sample tries it.
 """
 
 from typing import NamedTuple
@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.sample import RowValues, SampleRows
+from pilotglm_common.kernel.newton import maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.message_text import counted
@@ -16,8 +18,9 @@ from pilotglm_common.model.centring import Combination, Span, combine
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.model.families import Family
-from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.linalg import dependence
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.linalg import Dependence, dependence
 
 # In rows' worth of deviance. Newton stops with 1e-6 left in all separated rows together.
 _SPENT, _FLAT = 1e-4, 1e-3
@@ -27,41 +30,85 @@ class Separation(NamedTuple):
     columns: Indices  # one for each direction; holding them leaves the rest identified
     directions: Floats  # in columns, each scaled to move a linear predictor by at most 1
     proven: bool = True  # False where rows outside the pilot lie too near the boundary to tell
+    lead: Floats | None = None  # if not proven: the point to try next, where a sample suggests one
+
+    def joined(self, other: "Separation") -> "Separation":
+        return Separation(
+            np.append(self.columns, other.columns),
+            np.hstack([self.directions, other.directions]),
+            self.proven and other.proven,
+            other.lead if self.lead is None else self.lead,
+        )
 
 
-def find_separation(fit: PilotFit, point: Floats, total: Sums) -> Separation:
-    rows, space = fit.rows, fit.space
-    none = Separation(np.zeros(0, np.int64), np.zeros((len(point), 0)))
-    edges = _edges_at_infinity(rows.family)
-    if not edges:
-        return none
-    census = rows.pooled.census
-    own = rows.sums(point, Wanted.NONE).deviance
-    unit = (own + 1e-3 * min(census.weight, census.rows)) / census.rows
-    score = rows.each(lambda block: block.terms(point).score)
-    spent = np.isin(rows.y, edges) & (np.abs(score) < _SPENT * unit)
-    if not spent.any():
-        return none
+class Proposal(NamedTuple):
+    columns: Indices
+    directions: Floats  # as in `Separation`
+    one_way: Mask  # whether no sampled row moves away from its response
+    unit: float  # one row's worth of deviance
 
-    # Directions that only the spent rows can feel.
-    found = dependence(space.matrix(rows.gram((~spent).astype(np.float64))))
-    directions, outward = space.direction(found.vectors), np.where(rows.y > 0, 1.0, -1.0)
-    real, proven, undecided = [], True, []
+    def flat(self, total: Sums) -> Mask:
+        slopes = total.score @ self.directions
+        curvatures = np.einsum("ij,ij->j", self.directions, total.expected @ self.directions)
+        return np.asarray(np.maximum(np.abs(slopes), curvatures) < _FLAT * self.unit)
+
+    def accepting(self, real: Mask, proven: bool = True) -> Separation:
+        return Separation(self.columns[real], self.directions[:, real], proven)
+
+
+def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) -> Proposal:
+    """Those that only the sample's spent rows can feel: rows that have nothing left to gain."""
+    census = rows.census
+    unit = (values.deviance + 1e-3 * min(census.weight, census.rows)) / census.rows
+    spent = np.abs(values.score) < _SPENT * unit
+    spent[spent] = np.isin(rows.y[spent], _edges_at_infinity(rows.family))
+    found = Dependence(np.zeros(0, np.int64), np.zeros((len(space.free), 0)))
+    if spent.any():
+        felt = rows.gram((~spent).astype(np.float64))
+        found = dependence(space.matrix(felt))
+        if len(found.columns):  # perhaps no row at all feels some of them
+            unseen = dependence(space.matrix(rows.gram(np.ones(len(spent))))).columns
+            if len(unseen):
+                space = space.holding(space.free[unseen], space.origin)
+                found = dependence(space.matrix(felt))
+    directions, one_way = space.direction(found.vectors), np.zeros(len(found.columns), bool)
     for j, direction in enumerate(directions.T):
-        moves = rows.times(np.ascontiguousarray(direction)) * outward
+        moves = rows.times(np.ascontiguousarray(direction)) * np.where(rows.y > 0, 1.0, -1.0)
         size = np.abs(moves).max() * (1 if moves.max() >= -moves.min() else -1)
         direction /= size
-        slope, curvature = direction @ total.score, direction @ total.expected @ direction
-        if max(abs(slope), curvature) < _FLAT * unit:
-            real.append(j)
-        elif (moves / size).min() < -1e-6:
-            undecided.append(j)
-        elif slope > 0:  # all rows together still push outward
-            real.append(j)
-            proven = False
-    if undecided and fit.is_perfect and _only_near_rows_are_wrong(fit, point, total):
-        real, proven = list(range(directions.shape[1])), False
-    return Separation(space.free[found.columns[real]], directions[:, real], proven)
+        one_way[j] = (moves / size).min() >= -1e-6
+    return Proposal(space.free[found.columns], directions, one_way, unit)
+
+
+def can_separate(family: Family) -> bool:
+    return bool(_edges_at_infinity(family))
+
+
+def find_separation(
+    fit: PilotFit, point: Floats, total: Sums, second: SampleRows | None = None
+) -> Separation:
+    if not can_separate(fit.rows.family):
+        return Separation(np.zeros(0, np.int64), np.zeros((len(point), 0)))
+    proposal = proposed_directions(fit.rows, fit.space, fit.rows.at(point))
+    flat = proposal.flat(total)
+    if flat.all():
+        return proposal.accepting(flat)
+    if second is not None:
+        return _tried_on(second, fit.space, point, proposal.accepting(flat))
+    if (~flat & ~proposal.one_way).any() and _only_near_rows_are_wrong(fit, point, total):
+        return proposal.accepting(np.ones(len(flat), bool), proven=False)
+    pushing = ~flat & proposal.one_way & (total.score @ proposal.directions > 0)
+    return proposal.accepting(flat | pushing, proven=not pushing.any())
+
+
+def _tried_on(second: SampleRows, space: Subspace, point: Floats, proven: Separation) -> Separation:
+    """The second sample sought out the rows that contradict the point. Is it separated even so?"""
+    space, wanted = space.holding(proven.columns, point), Wanted.information(second.family)
+    own = maximise(lambda b: second.sums(b, wanted), space, point, second.census.rows)
+    columns, directions, *_ = proposed_directions(second, space, second.at(own.point))
+    if not len(columns):
+        return proven
+    return proven.joined(Separation(columns, directions, False, own.point))
 
 
 def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool:
@@ -70,9 +117,9 @@ def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool
     Those lie in the thin slab that the pilot's nearest rows span. With r the rows' scores,
     sum((r eta)^2) / |sum(r eta)| is about the largest |r eta|, and shows how far out they lie.
     """
-    rows, census = fit.rows, fit.rows.pooled.census
+    rows, census = fit.rows, fit.rows.census
     distances, nearest = np.abs(rows.times(point)), 3 * len(point) + 5
-    if nearest > 0.05 * len(distances) or not len(total.meat):
+    if not fit.is_perfect or nearest > 0.05 * len(distances) or not len(total.meat):
         return False
     slab, weight = (
         np.partition(distances, nearest)[[nearest]],

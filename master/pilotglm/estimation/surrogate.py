@@ -1,26 +1,44 @@
 """The master's stand-in for the log-likelihood of all rows, built from one round's sums.
 
-With d = b - point, and each gap being (all rows) - (pilot) at that point:
+With d = b - point, and each gap being (all rows) - (sample) at that point:
 
-    l~(b) = l_pilot(b) + gap_l + gap_g'd - d' gap_H d / 2
+    l~(b) = l_sample(b) + gap_l + gap_g'd - d' gap_H d / 2
 
-It matches the true log-likelihood to second order, and the pilot supplies the higher orders.
+It matches the true log-likelihood to second order, and the sample supplies the higher orders. That
+is the round's second sample, or else the pilot. Rows set apart are in neither side of a gap.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.bounds import Confinement, maximise_within
 from pilotglm.estimation.expansion import Expansion
-from pilotglm.estimation.pilot import PilotFit
-from pilotglm.estimation.separation import Separation, find_separation
-from pilotglm_common.kernel.newton import Maximum, maximise, newton_step
-from pilotglm_common.kernel.sums import Block, Sums, Wanted
+from pilotglm.estimation.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.sample import RowValues
+from pilotglm.estimation.separation import (
+    Separation,
+    can_separate,
+    find_separation,
+    proposed_directions,
+)
+from pilotglm_common.kernel.newton import Maximum, newton_step
+from pilotglm_common.kernel.rows import beyond_bounds
+from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.linalg import Dependence, dependence
+
+_WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
+
+
+class Start(NamedTuple):
+    point: Floats
+    sums: Sums
 
 
 def aliasing(fit: PilotFit, total: Sums) -> Dependence:
@@ -37,39 +55,102 @@ class Surrogate:
     ) -> None:
         self.fit, self.expansion = fit, expansion
         self.point, self.total = expansion.point, expansion.total
+        self.rows = fit.rows if expansion.second is None else fit.rows.on(expansion.second)
         self.aliased = aliasing(fit, self.total) if aliased is None else aliased
         self.rank = len(fit.submodel.space.free) - len(self.aliased.columns)
-        self.valid = math.isfinite(self.total.deviance)
         self._information = Wanted.information(fit.rows.family)
         self._everything = self._information | (
             Wanted.MEAT if len(self.total.meat) else Wanted.NONE
         )
 
     @cached_property
-    def pilot(self) -> Sums:
-        return self.fit.rows.sums(self.point, self._everything)
+    def valid(self) -> bool:
+        """Whether it holds every row that the sums lack, and some point gives them valid means."""
+        held = 0 if self.apart is None else np.count_nonzero(self.rows.chances[self.apart] == 1)
+        if not math.isfinite(self.total.deviance) or held != self.total.outside:
+            return False
+        return math.isfinite(self.start.sums.deviance)
+
+    @cached_property
+    def apart(self) -> Mask | None:
+        """The sampled rows that the workers left out of their sums."""
+        if (second := self.expansion.second) is None or not self.total.outside:
+            return None
+        return self._apart_at(self.point) & second.of_shards(second.guided)
+
+    def _apart_at(self, point: Floats) -> Mask:
+        values, influence = self.rows.at(point), self.expansion.influence
+        assert influence is not None
+        own = (each * self.rows.chances for each in values[1:4])
+        return influence.apart(self.rows.family, values.eta, *own)
+
+    @cached_property
+    def sampled(self) -> Sums:
+        """The sample's estimate of `total`."""
+        return self.rows.sums(self.point, self._everything, self.apart)
+
+    @cached_property
+    def before(self) -> RowValues:
+        """Its terms."""
+        return self.rows.at(self.point, self.apart)
+
+    @cached_property
+    def start(self) -> Start:
+        """The point; or if rows were set apart there, one nearby at which none would be."""
+        if self.apart is None:
+            return Start(self.point, self.total)
+        fit, point, level = self.fit, self.point, self.fit.level
+        if not math.isfinite(self.rows.sums(level, Wanted.NONE).deviance):
+            level = fit_pilot(fit.submodel, self.rows, iterate=False).level
+        if beyond_bounds(self.rows.family, self.before.eta) is not None:
+            space = fit.submodel.space.holding(self.aliased.columns, point)
+            point = Confinement(self.rows, fit.fence, level, space).nearest_within(
+                point, self.total
+            )
+        way = (point + share * (level - point) for share in _WAY_TO_LEVEL)
+        point = next((each for each in way if not self._apart_at(each).any()), level)
+        return Start(point, self.sums(point))
+
+    @cached_property
+    def _foreseen(self) -> Separation:
+        second = None if self.expansion.second is None else self.rows
+        return find_separation(self.fit, *self.start, second)
+
+    @cached_property
+    def _searched(self) -> Subspace:
+        held = np.append(self.aliased.columns, self._foreseen.columns)
+        return self.fit.submodel.space.holding(held, self.start.point)
 
     @cached_property
     def separation(self) -> Separation:
-        return find_separation(self.fit, self.point, self.total)
+        """With any direction that the pilot was blind to, and the search ran off along."""
+        if self.expansion.second is None or not can_separate(self.rows.family):
+            return self._foreseen
+        late = proposed_directions(self.rows, self._searched, self.after)
+        if not len(late.columns):
+            return self._foreseen
+        return self._foreseen.joined(late.accepting(late.flat(self.sums(self.maximum.point))))
 
     @cached_property
     def held(self) -> Indices:
         """Columns with no estimate to move toward."""
-        return np.concatenate([self.aliased.columns, self.separation.columns])
+        return np.append(self.aliased.columns, self.separation.columns)
 
     @cached_property
     def space(self) -> Subspace:
-        return self.fit.submodel.space.holding(self.held, self.point)
+        if self.separation is self._foreseen:
+            return self._searched
+        return self.fit.submodel.space.holding(self.held, self.maximum.point)
 
     @cached_property
     def _gap(self) -> Floats:
-        return self.total.observed - self.pilot.observed
+        return self.total.observed - self.sampled.observed
 
+    @np.errstate(all="ignore")
     def sums(self, point: Floats, final: bool = False) -> Sums:
         """Estimates of the sums over all rows at `point`; with `final`, the sandwich's too."""
-        total, before = self.total, self.pilot
-        now = self.fit.rows.sums(point, self._everything if final else self._information)
+        total, before = self.total, self.sampled
+        now = self.rows.sums(point, self._everything if final else self._information)
         step, gap_score = point - self.point, total.score - before.score
         bent = self._gap @ step
         change = now.deviance - before.deviance
@@ -79,7 +160,7 @@ class Surrogate:
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
         # No deviance is negative, so there the expansion has left the range where it holds.
-        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.fit.rows.pooled.census.weight
+        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
         return replace(
             now,
             deviance=deviance if deviance >= -rounding else math.inf,
@@ -96,37 +177,46 @@ class Surrogate:
     @cached_property
     def one_step(self) -> Floats:
         """The paper's estimator: one Fisher scoring step on all rows."""
-        step = newton_step(self.space, self.total.score, self.total.expected)
-        return self.point if step is None else self.point + step
+        point, sums = self.start
+        step = newton_step(self._searched, sums.score, sums.expected)
+        return point if step is None else point + step
 
     @cached_property
     def maximum(self) -> Maximum:
-        """The corrected estimator. Where the search fails, the one-step estimate if it is valid."""
-        if self.fit.rows.family.is_quadratic:
+        """The corrected estimator. If the search fails, the better of the start and one step."""
+        if self.rows.family.is_quadratic:
             return Maximum(self.one_step, self.deviance(self.one_step), True)
-        best = self.maximise(self.space, self.point, self.total)
-        if best.converged or not math.isfinite(deviance := self.deviance(self.one_step)):
+        best = self.maximise(self._searched, *self.start)
+        if best.converged or self.rows.is_whole:
             return best
-        return Maximum(self.one_step, deviance, False)
+        if (deviance := self.deviance(self.one_step)) <= self.start.sums.deviance:
+            return Maximum(self.one_step, deviance, False)
+        return Maximum(self.start.point, self.start.sums.deviance, False)
 
-    def maximise(self, space: Subspace, start: Floats, at_start: Sums | None = None) -> Maximum:
-        rows, bounded = self.fit.rows.pooled.census.rows, self.fit.rows.family.is_bounded
-        return maximise(self.sums, space, start, rows, at_start, self.total.expected, bounded)
+    @cached_property
+    def after(self) -> RowValues:
+        """The sample's terms at the maximum."""
+        return self.rows.at(self.maximum.point)
+
+    def maximise(
+        self,
+        space: Subspace,
+        start: Floats,
+        at_start: Sums | None = None,
+        objective: Callable[[Floats], Sums] | None = None,
+    ) -> Maximum:
+        search = self.rows, self.fit.fence, self.fit.level, space, start, at_start
+        return maximise_within(objective or self.sums, *search, self.start.sums.expected)
 
     def deviance(self, point: Floats) -> float:
         return self.sums(point).deviance
 
     def squared_length(self, step: Floats) -> float:
         """In standard errors at unit dispersion."""
-        return float(step @ self.total.expected @ step)
+        return float(step @ self.start.sums.expected @ step)
 
-    def sampling_covariance(self, estimate: Floats) -> Floats:
-        """The variance, over pilots, of the part of the score that the quadratic missed."""
-        rows, chances = self.fit.rows, self.fit.rows.pooled.chances
-        slots = rows.layout.to_slots(estimate - self.point)
-
-        def missed(block: Block) -> Floats:
-            before, now = block.terms(self.point), block.terms(estimate)
-            return now.score - before.score + before.observed * block.matrix.times(slots)
-
-        return rows.gram((1 - chances) * np.square(rows.each(missed)))
+    def on_pilot(self) -> "Surrogate | None":
+        """With the pilot in the second sample's place, if it has one and holds no row apart."""
+        if self.expansion.second is None or self.total.outside:
+            return None
+        return Surrogate(self.fit, replace(self.expansion, second=None), self.aliased)

@@ -1,106 +1,188 @@
-"""How far an estimate may be from the maximum likelihood estimate on all rows."""
+"""How far what is reported may be from what the exact MLE would give."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.covariance import dispersion_of
-from pilotglm_common.kernel.newton import newton_step
+from pilotglm.estimation.leverages import leverages_under
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.coverage import (
+    may_cross_bound,
+    poorly_sampled,
+    unseen_score,
+    unseen_variance,
+)
+from pilotglm.inference.remainders import Remainders
+from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.model.centring import Centring
-from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.linalg import normal_draws
 
-# The pilot's information may be this many times too small or too large in some direction.
-_MISMATCH = 4.0
-# In standard errors: a last step this short leaves an error of about its square.
-_SETTLED = 1e-3
+# A fit warns when the 95% point of an error passes its limit, and is exact within a share of all.
+MOST_DISTANCE = 0.2  # standard errors
+MOST_RELATIVE_ERROR = 0.02  # of a standard error, or of the dispersion
+EXACT_SHARE = 1e-4
+
+_DRAWS, _DRAWS_FOR_BOUND = 200, 40
+_EXAMINED = 8  # coefficients of each kind, where a bound on their standard errors' error is large
 
 
-def is_exact(surrogate: Surrogate, newton: bool = False) -> bool:
-    """Whether another round would change nothing that is reported."""
-    if not surrogate.valid:
-        return False
-    rows, total = surrogate.fit.rows, surrogate.total
-    if (rows.family.is_quadratic and not len(total.meat)) or (
-        not newton
-        and rows.pooled.pilot.rows == rows.pooled.census.rows
-        and surrogate.maximum.converged
-    ):
-        return True
-    step = newton_step(surrogate.space, total.score, total.observed, total.expected)
-    if step is None or not surrogate.separation.proven:
-        return False
-    # A few rows can inflate Pearson's dispersion without limit, and with it the unit of length.
-    dispersion = dispersion_of(
-        surrogate, replace(total, pearson=min(total.pearson, total.deviance))
+def most_test_error(statistic: float) -> float:
+    return 0.5 + 0.01 * max(statistic, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    # For each of the user's coefficients, likely values of estimate - MLE in standard errors.
+    distances: Floats
+    # One standard deviation, relative.
+    std_errors: float = 0.0  # the worst
+    dispersion: float = 0.0
+    poorly_sampled: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    step: float = 0.0  # from the point of expansion, in standard errors
+
+    def worst(self, among: Mask | slice = slice(None)) -> tuple[float, float]:
+        """The median and the 95% point of the worst coefficient's distance."""
+        worst = np.sort(np.abs(self.distances[among]).max(axis=0, initial=0))
+        return float(worst[len(worst) // 2]), float(worst[len(worst) * 19 // 20])
+
+    @property
+    def is_exact(self) -> bool:
+        """A poor sample vouches for nothing, so then the whole step must be negligible."""
+        distance = np.maximum(self.worst()[1], self.step if len(self.poorly_sampled) else 0)
+        relative = 2 * np.maximum(self.std_errors, self.dispersion)
+        return bool(
+            np.maximum(distance / MOST_DISTANCE, relative / MOST_RELATIVE_ERROR) <= EXACT_SHARE
+        )
+
+
+def in_std_errors(moves: Floats, std_errors: Floats) -> Floats:
+    """Columns of moves in the user's coefficients. One with no standard error has no distance."""
+    measured = (std_errors > 0)[:, None] & (moves != 0)
+    return np.divide(moves, std_errors[:, None], out=np.zeros(moves.shape), where=measured)
+
+
+@np.errstate(all="ignore")  # an error that is not finite is reported as unknown
+def assess(estimate: Estimate, remainders: Remainders, centring: Centring) -> Accuracy:
+    """`remainders` are those on the way to the estimate."""
+    surrogate = estimate.surrogate
+    step = (estimate.point - surrogate.point) * remainders.moves.any()
+    if not surrogate.maximum.converged:  # the search may have got nowhere
+        step = max(step, surrogate.one_step - surrogate.point, key=surrogate.squared_length)
+    errors = _errors_of_maximum(estimate, remainders)
+    errors += (estimate.point - surrogate.maximum.point)[:, None]
+    doubted = 1e-16 / estimate.factor.smallest_pivot  # the rounding of the information
+    if not surrogate.maximum.converged or may_cross_bound(surrogate, remainders):
+        doubted = 1.0
+    errors += np.outer(doubted * step, np.resize([1, -1], _DRAWS))
+    distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
+
+    dispersion = _error_of_dispersion(estimate, remainders, errors)
+    variances = _error_of_variances(estimate, remainders, errors, distances, centring)
+    unseen = unseen_variance(estimate, remainders)
+    if estimate.robust:
+        variances = math.hypot(variances, unseen)
+    else:
+        dispersion = math.hypot(dispersion, unseen / 2)
+        variances = math.hypot(variances, dispersion)
+    needs_sample = estimate.robust or not surrogate.rows.family.is_quadratic
+    length = in_std_errors(centring.coefficients(step)[:, None], estimate.std_errors)
+    return Accuracy(
+        distances,
+        variances / 2,
+        dispersion,
+        poorly_sampled(surrogate) if needs_sample else np.zeros(0, np.int64),
+        float(np.abs(length).max(initial=0)),
     )
-    length = math.sqrt(max(float(step @ total.score), 0) / dispersion) if dispersion > 0 else 0.0
-    # The pilot carries the information and the dispersion along the last step, with a relative
-    # error of about its length over sqrt(rows x pilot rows). Keep that under 1e-6.
-    carried = 3e-7 * math.sqrt(rows.pooled.census.rows * rows.pooled.pilot.rows)
-    if length > min(max(carried, _SETTLED / 10), 0.1):
-        return False
-    if length > _SETTLED**2 and variance_error(surrogate, surrogate.point + step) > _SETTLED / 100:
-        return False
-    if newton or length < _SETTLED:
-        return length < _SETTLED
-    # A somewhat longer step is as good, if the pilot saw what the quadratic missed.
-    best, factor = surrogate.maximum, cholesky(surrogate.space.matrix(total.expected))
-    if not best.converged or factor is None or len(poorly_sampled(surrogate)):
-        return False
-    missed = surrogate.space.matrix(surrogate.sampling_covariance(best.point))
-    return float(np.vdot(factor.inverse(), missed)) / dispersion < _SETTLED**4
 
 
-def sampling_errors(
-    surrogate: Surrogate, estimate: Floats, bread: Floats, centring: Centring
-) -> Floats:
-    """For each of the user's coefficients, the standard deviation of estimate - MLE over pilots."""
-    missed = surrogate.sampling_covariance(estimate)
-    carried = centring.coefficients(bread)
-    variances: Floats = np.einsum("ij,ij->i", carried @ missed, carried)
-    return np.sqrt(np.maximum(variances, 0))
+def _errors_of_maximum(estimate: Estimate, remainders: Remainders) -> Floats:
+    """Draws of the surrogate's maximum less the MLE: the score's error over the curvature."""
+    surrogate = estimate.surrogate
+    best, rows = surrogate.maximum, surrogate.rows
+    if estimate.point is not best.point:
+        remainders = Remainders(surrogate, best.point)
+    if not remainders.score.any():
+        return np.zeros((len(best.point), _DRAWS))
+    space, factor = surrogate.space.along(best.tight, best.point), estimate.factor
+    if len(best.tight) or not rows.family.is_canonical:
+        own = first_factor(space, estimate.sums.observed, estimate.sums.expected)
+        space, factor = (estimate.space, factor) if own is None else (space, own)
+    scores = normal_draws(space.matrix(rows.gram(np.square(remainders.score))), _DRAWS)
+    unseen = space.vector(unseen_score(surrogate, best.point, remainders))
+    return space.direction(factor.solve(scores + np.outer(unseen, np.resize([1, -1], _DRAWS))))
 
 
-def variance_error(surrogate: Surrogate, estimate: Floats, bread: Floats | None = None) -> float:
-    """The likely relative error in the dispersion, or in the sandwich's variances.
-
-    Both are sums of squared residuals, which a few rows can dominate. The share that the pilot
-    misjudges at the expansion point is taken to change, unseen, as much as typical means do.
-    """
-    rows, total, pilot = surrogate.fit.rows, surrogate.total, surrogate.pilot
-    family, robust = rows.family, bool(len(total.meat))
-    if not robust and (family.is_quadratic or not family.distribution.estimates_dispersion):
+def _error_of_dispersion(estimate: Estimate, remainders: Remainders, errors: Floats) -> float:
+    """From sampling, and from the estimate's own error."""
+    rows, pearson = estimate.surrogate.rows, estimate.sums.pearson
+    if not rows.family.distribution.estimates_dispersion or not pearson > 0:
         return 0.0
-    with np.errstate(all="ignore"):
-        if not robust:
-            whole, seen = np.array([total.pearson]), np.array([pilot.pearson])
-        elif bread is None:
-            whole, seen = total.meat.diagonal(), pilot.meat.diagonal()
-        else:
-            whole, seen = (np.einsum("ij,ij->i", bread @ x.meat, bread) for x in (total, pilot))
-        moves = np.abs(rows.times(estimate - surrogate.point))
-        if family.is_quadratic:
-            moves /= math.sqrt(max(total.deviance, 0) / rows.pooled.census.weight)
-        elif family.link.is_power:
-            moves /= np.abs(rows.each(lambda block: block.eta(estimate)))
-        share = np.nan_to_num(np.abs(seen / whole - 1)[whole > 0]).max(initial=0)
-        return float(np.nan_to_num(share * np.quantile(moves, 0.95)))
+    carried = rows.project(remainders.slopes.pearson) @ errors
+    return math.sqrt(np.sum(np.square(remainders.pearson)) + np.mean(np.square(carried))) / pearson
 
 
-def poorly_sampled(surrogate: Surrogate) -> Indices:
-    """Columns, worst first, if in some direction the pilot's information is far from the truth.
+def _error_of_variances(
+    estimate: Estimate,
+    remainders: Remainders,
+    errors: Floats,
+    distances: Floats,
+    centring: Centring,
+) -> float:
+    """The worst relative error in a variance, but for the dispersion's.
 
-    `sampling_errors` cannot see rows that the pilot missed altogether. This can.
+    With V the bread, a row's remainder in the information moves V_jj by itself times (x'V_j)^2. One
+    of those squares is at most V_jj x'Vx, which bounds every coefficient's error for one X'WX.
     """
-    space = surrogate.space
-    whole, pilot = space.matrix(surrogate.total.expected), space.matrix(surrogate.pilot.expected)
-    pairs = ((pilot, whole), (whole, pilot))
-    if all(cholesky(_MISMATCH * a - b) is not None for a, b in pairs):
-        return np.zeros(0, np.int64)
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(np.abs(np.log(pilot.diagonal() / whole.diagonal())))
-    order = np.argsort(-gaps, kind="stable")
-    return space.free[order[: max(1, np.count_nonzero(gaps > math.log(_MISMATCH)))]]
+    surrogate, bread, robust = estimate.surrogate, estimate.bread, estimate.robust
+    if estimate.sums is surrogate.start.sums:  # the information is not the estimate's
+        return math.inf
+    rows, expected = surrogate.rows, remainders.expected
+    meat = remainders.meat if robust else np.zeros(len(expected))
+    measured = estimate.std_errors > 0
+    if not (measured.any() and (expected.any() or meat.any())):
+        return 0.0
+    plain, leverages = (
+        centring.variances(bread),
+        leverages_under(rows, estimate.factor, estimate.space),
+    )
+    variances = np.square(estimate.std_errors) if robust else plain
+
+    def bound(remainder: Floats) -> Floats:
+        spread = estimate.space.matrix(rows.gram(remainder * (remainder * leverages)))
+        draws = estimate.factor.solve(normal_draws(spread, _DRAWS_FOR_BOUND))
+        users = centring.coefficients(estimate.space.direction(draws))
+        return np.asarray(np.square(users).mean(axis=1) / plain)
+
+    squares = bound(expected)
+    if robust:  # the bread counts twice
+        squares = 4 * squares + bound(meat) * np.square(plain / variances)
+    squares, far = np.where(measured, squares, 0), np.square(distances).mean(axis=1)
+    # The estimate's own error moves no variance by more than it moves some row's information.
+    slopes, typical = remainders.slopes, rows.times(np.ascontiguousarray(errors[:, 0]))
+    moved = 2 * float(
+        np.nan_to_num(np.abs(slopes.expected * typical / remainders.after.expected)).max()
+    )
+    # Either limit, a warning's or exactness's, is on twice a standard error's half of this.
+    limit = MOST_RELATIVE_ERROR * (
+        1 if squares.max() > (EXACT_SHARE * MOST_RELATIVE_ERROR) ** 2 else EXACT_SHARE
+    )
+    if not robust and squares.max() + moved**2 <= limit**2:
+        return math.sqrt(squares.max())
+
+    # The likeliest few are worked out in full.
+    worst = 0.0
+    for j in {j for each in (squares, far) for j in np.argsort(-each)[:_EXAMINED] if measured[j]}:
+        coefficient = centring.row(j)
+        by_bread = rows.times(bread @ coefficient)
+        on_expected = on_meat = np.square(by_bread)
+        if robust:
+            on_expected = -2 * by_bread * rows.times(estimate.covariance @ coefficient)
+        sampling = expected * on_expected + meat * on_meat
+        carried = (
+            rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat) @ errors
+        )
+        error = math.sqrt(sampling @ sampling + np.mean(np.square(carried))) / variances[j]
+        worst = float(np.maximum(worst, error))
+    return worst

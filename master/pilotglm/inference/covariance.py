@@ -1,17 +1,59 @@
-"""What standard errors are made of: the information, and the dispersion."""
+"""An estimate with what its standard errors are made of: the information, and the dispersion."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
+
+from pilotglm.estimation.bounds import steepness
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 
-def information_at(full: Surrogate, sums: Sums) -> tuple[Cholesky, Sums]:
-    """The expected information at an estimate; or, if that is unusable, at the expansion point."""
-    for candidate in (sums, full.total):
-        factor = cholesky(full.space.matrix(candidate.expected))
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Vectors and matrices are in centred coefficients, unless they are said to be the user's."""
+
+    surrogate: Surrogate
+    point: Floats
+    deviance: float
+    sums: Sums  # at the point; or, if those are unusable, at the surrogate's start
+    space: Subspace  # in which it varies
+    factor: Cholesky  # of the expected information there
+    bread: Floats
+    dispersion: float
+    covariance: Floats
+    robust: bool
+    std_errors: Floats  # the user's; zero for one that a bound pins
+    pinned: Mask
+
+    @classmethod
+    def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
+        own, space = full.sums(point, final=True), full.space
+        pinned = np.zeros(len(point), bool)
+        if (
+            point is full.maximum.point
+            and len(full.maximum.tight)
+            and steepness(full.rows.family) > 0
+        ):
+            space, pinned = space.along(full.maximum.tight, point), _pinned(full, centring)
+        factor, sums = information_at(full, own, space)
+        bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
+        covariance = bread @ sums.meat @ bread if robust else bread * dispersion
+        errors = np.sqrt(np.maximum(centring.variances(covariance), 0)) * ~pinned
+        parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
+        return cls(full, point, own.deviance, *parts)
+
+
+def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:
+    """The expected information at an estimate; or, if that is unusable, at the start."""
+    for candidate in (sums, full.start.sums):
+        factor = cholesky(space.matrix(candidate.expected))
         if factor is not None and math.isfinite(candidate.deviance):
             return factor, candidate
     raise DataError(
@@ -22,8 +64,19 @@ def information_at(full: Surrogate, sums: Sums) -> tuple[Cholesky, Sums]:
 
 def dispersion_of(surrogate: Surrogate, sums: Sums) -> float:
     """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
-    rows = surrogate.fit.rows
+    rows = surrogate.rows
     if not rows.family.distribution.estimates_dispersion:
         return 1.0
-    freedom = rows.pooled.census.rows - surrogate.rank
+    freedom = rows.census.rows - surrogate.rank
     return max(sums.pearson, 0.0) / freedom if freedom else math.nan
+
+
+def _pinned(full: Surrogate, centring: Centring) -> Mask:
+    """The user's coefficients that are a combination of the predictors on the bound."""
+    rows, space = full.rows, full.space
+    sizes = np.sqrt(space.matrix(rows.gram(rows.weights)).diagonal())
+    sizes[sizes == 0] = 1
+    basis = np.linalg.qr(space.vector(full.maximum.tight.T) / sizes[:, None])[0]
+    each = centring.coefficients(space.direction(np.diag(1 / sizes)))
+    lengths = np.linalg.norm(each, axis=1)
+    return np.asarray(np.linalg.norm(each - each @ basis @ basis.T, axis=1) < 1e-8 * lengths)

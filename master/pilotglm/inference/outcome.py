@@ -1,25 +1,21 @@
 """From the surrogates to an estimate, its covariance and the tests' deviances."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.accuracy import (
-    is_exact,
-    poorly_sampled,
-    sampling_errors,
-    variance_error,
-)
-from pilotglm.inference.covariance import dispersion_of, information_at
-from pilotglm.inference.tests import Comparison, compare
+from pilotglm.inference.accuracy import Accuracy
+from pilotglm.inference.judge import Judge
+from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.model.links import LOG_RANGE
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Dependence
 
 
@@ -34,55 +30,61 @@ class Outcome:
     comparisons: Sequence[Comparison]
     aliased: Dependence
     separation: Separation
-    errors: Floats  # for each of the user's coefficients, its likely distance from the MLE
-    scale: Floats  # the MLE's standard errors, in which that distance is measured
+    accuracy: Accuracy
     shard_residuals: Floats
     smallest_pivot: float
     pilot: Floats | None = None
     one_step: Floats | None = None
     converged: bool = True
-    variance_error: float = 0.0
-    poorly_sampled: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    exact: bool = False
+    second_sample_rows: int = 0
+    on_bound: Mask | None = None  # if the maximum is: the user's coefficients that the bound pins
+    far_out: bool = False  # whether some linear predictor is beyond `LOG_RANGE`
     notices: Sequence[Notice] = ()
 
 
-def conclude(setup: ModelSetup, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
+def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
     """`first` is round 2's surrogate of the model, and `surrogates` the latest of each submodel."""
-    full, method = surrogates[0], setup.options.method
-    require_valid(setup, full)
-    estimate = full.one_step if method == "one-step" else full.maximum.point
-    sums = full.sums(estimate, final=True)
-    factor, sums = information_at(full, sums)
-    bread = full.space.spread(factor.inverse())
-    dispersion = dispersion_of(full, sums)
-    covariance = bread @ sums.meat @ bread if setup.options.robust else bread * dispersion
-
-    exact = is_exact(full, method == "global") or setup.model.family.is_quadratic
-    errors = np.abs(setup.centring.coefficients(estimate - full.maximum.point))
-    if not setup.model.family.is_quadratic:
-        errors = np.hypot(errors, sampling_errors(full, full.maximum.point, bread, setup.centring))
-    if not full.maximum.converged:  # nothing vouches for the step, so all of it is in doubt
-        errors = np.hypot(errors, setup.centring.coefficients(estimate - full.point))
-    deviance = full.deviance(estimate) if sums is full.total else sums.deviance
-    two_rounds = method != "global"
+    full, method = surrogates[0], judge.setup.options.method
+    require_valid(judge.setup, full)
+    estimate, accuracy, _, comparisons = judge.verdict(surrogates)
+    unsettled, two_rounds = judge.unsettled(surrogates), method != "global"
+    possible = [np.isfinite(each.fit.deviance) for each in surrogates]
+    second, notices = first.expansion.second, list(_stopped_log_link(judge.setup, full))
     return Outcome(
-        estimate=estimate,
-        covariance=covariance,
-        dispersion=dispersion,
-        deviance=deviance,
-        comparisons=[compare(full, null, estimate, deviance, method) for null in surrogates[1:]],
+        estimate=estimate.point,
+        covariance=estimate.covariance,
+        dispersion=estimate.dispersion,
+        deviance=estimate.deviance,
+        comparisons=list(comparisons.values()),
         aliased=full.aliased,
         separation=full.separation,
-        errors=errors,
-        scale=np.sqrt(np.maximum(setup.centring.variances(covariance), 0)),
-        shard_residuals=shard_residuals(full, estimate),
-        smallest_pivot=factor.smallest_pivot,
-        pilot=full.fit.estimate if two_rounds else None,
-        one_step=first.one_step if two_rounds and first.valid else None,
-        variance_error=variance_error(full, estimate, bread),
-        converged=full.maximum.converged and (two_rounds or exact),
-        poorly_sampled=np.zeros(0, np.int64) if exact else poorly_sampled(full),
+        accuracy=accuracy,
+        shard_residuals=shard_residuals(full, estimate.point),
+        smallest_pivot=estimate.factor.smallest_pivot,
+        pilot=first.point if two_rounds else None,
+        one_step=first.one_step if two_rounds and first.valid and first.apart is None else None,
+        converged=full.maximum.converged and (two_rounds or not unsettled[0]),
+        exact=not (np.logical_and(unsettled, possible).any() or notices),
+        notices=notices,
+        second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
+        on_bound=estimate.pinned if len(full.maximum.tight) else None,
+        far_out=bool(np.abs(full.after.eta).max() > LOG_RANGE),
     )
+
+
+def _stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
+    """A worker of the first release sums rows beyond `LOG_RANGE` as if they were at its end."""
+    family = setup.model.family
+    if family.link_name != "log" or family.distribution.is_binomial:
+        return
+    for shard, rows in zip(setup.pooled.shards, full.rows.sample.shards, strict=True):
+        if not shard.types and np.abs(full.before.eta[rows]).max(initial=0) > LOG_RANGE:
+            yield Notice(
+                "old-worker",
+                f"An older pilotglm serves {shard.name}. It stops the log link at {LOG_RANGE:g}, "
+                "and some rows lie beyond, so the deviance and estimate may be wrong. Upgrade it.",
+            )
 
 
 def require_valid(setup: ModelSetup, full: Surrogate) -> None:
@@ -99,12 +101,13 @@ def require_valid(setup: ModelSetup, full: Surrogate) -> None:
 
 
 def shard_residuals(full: Surrogate, estimate: Floats) -> Floats:
-    """Each shard's sum of y - mu, carried from the expansion point by its own pilot rows."""
-    rows = full.fit.rows
-    link = rows.family.link
+    """Each shard's sum of y - mu, carried from the expansion point by its own sampled rows."""
+    rows, link = full.rows, full.rows.family.link
+    eta = full.after.eta if estimate is full.maximum.point else rows.eta(estimate)
     with np.errstate(all="ignore"):
-        change = rows.weights * rows.each(
-            lambda b: link.mu(b.eta(estimate)) - link.mu(b.eta(full.point))
-        )
-        moved = [change[shard.pilot_rows].sum() for shard in rows.pooled.shards]
+        before = link.mu(full.before.eta)
+        if full.apart is not None:  # they have no residual in the sums
+            before = np.where(full.apart, rows.y, before)
+        change = rows.weights * (link.mu(eta) - before)
+        moved = [change[span].sum() for span in rows.sample.shards]
         return np.asarray(full.expansion.shard_residuals - moved)

@@ -1,9 +1,15 @@
 """Likelihood ratio tests from the surrogates of the model and of a null."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.coverage import may_cross_bound, poorly_sampled, unseen_score
+from pilotglm.inference.remainders import Remainders
 from pilotglm_common.numerics.arrays import Floats
 
 
@@ -13,28 +19,99 @@ class Comparison(NamedTuple):
     deviance: float  # the null's; not finite if it could not be found
     excess: float  # the test statistic at unit dispersion
     df: int
-    doubtful: bool = False
+    doubtful: bool = False  # no maximum was found
+    error: float = 0.0  # of the excess: one standard deviation
 
 
-def compare(
-    full: Surrogate, null: Surrogate, estimate: Floats, deviance: float, method: str
-) -> Comparison:
-    df = full.rank - null.rank
-    if not null.valid:
-        return Comparison(math.inf, math.inf, df)
-    submodel, one_step = null.fit.submodel, method == "one-step"
-    best = null.maximum
-    own = null.deviance(null.one_step) if one_step else best.deviance
-    point = submodel.embed(null.one_step if one_step else best.point)
-    # Where the null's maximum is nearer to the estimate than the expansion point is, take both
-    # deviances from the model's surrogate. Their errors then cancel, which keeps the test's size.
-    if full.squared_length(point - estimate) < full.squared_length(full.point - estimate):
-        if one_step:
-            own = full.deviance(point)
+class DevianceError(NamedTuple):
+    """Of a surrogate's deviance at some point."""
+
+    surrogate: Surrogate
+    by_row: Floats  # its variance is the sum of their squares
+    unseen: float
+
+    @classmethod
+    def at(cls, surrogate: Surrogate, point: Floats, remainders: Remainders) -> "DevianceError":
+        step = (point - surrogate.point) * remainders.moves.any()
+        unseen = 2 / 3 * float(step @ unseen_score(surrogate, point, remainders))
+        if may_cross_bound(surrogate, remainders):
+            unseen = _whole_gain(surrogate, step)
+        return cls(surrogate, remainders.deviance, unseen)
+
+    def less(self, other: "DevianceError") -> float:
+        """The error of the difference. Where both rest on one sample, much of it may cancel."""
+        if self.surrogate.rows.sample is other.surrogate.rows.sample:
+            sampling = float(np.linalg.norm(self.by_row - other.by_row))
         else:
-            near = full.maximise(
-                submodel.in_whole.holding(submodel.columns[null.held], point), point
-            )
-            if near.converged:
-                return Comparison(near.deviance, near.deviance - deviance, df)
-    return Comparison(own, own - deviance, df, doubtful=not best.converged)
+            sampling = math.hypot(np.linalg.norm(self.by_row), np.linalg.norm(other.by_row))
+        unseen = math.hypot(self.unseen, other.unseen)
+        if self.surrogate is other.surrogate:
+            unseen = self.unseen - other.unseen
+        return float(np.nan_to_num(math.hypot(sampling, unseen), nan=math.inf, posinf=math.inf))
+
+
+@np.errstate(all="ignore")
+def compare(
+    estimate: Estimate,
+    error: DevianceError,
+    null: Surrogate,
+    is_enough: Callable[[Comparison], bool],
+) -> Comparison:
+    """The null's maximum is from the surrogate that errs least, or the first that `is_enough`."""
+    if not null.valid:
+        return Comparison(math.inf, math.inf, estimate.surrogate.rank - null.rank)
+    best = _by_own(estimate, error, null)
+    if not is_enough(best) and (near := _by_model(estimate, error, null, best.error)) is not None:
+        best = near
+    if not is_enough(best) and (other := null.on_pilot()) is not None:
+        best = min(best, _by_own(estimate, error, other), key=lambda x: (x.doubtful, x.error))
+    return best
+
+
+def _by_own(estimate: Estimate, error: DevianceError, null: Surrogate) -> Comparison:
+    point, deviance, converged, _ = null.maximum
+    remainders = Remainders(null, point)
+    own = DevianceError.at(null, point, remainders)
+    if remainders.score.any() and len(poorly_sampled(null)):
+        own = own._replace(unseen=_whole_gain(null, point - null.point))
+    df, found = estimate.surrogate.rank - null.rank, own.less(error) if converged else math.inf
+    return Comparison(deviance, deviance - estimate.deviance, df, not converged, found)
+
+
+def _by_model(
+    estimate: Estimate, error: DevianceError, null: Surrogate, to_beat: float
+) -> Comparison | None:
+    """Near the estimate, the errors of the model's two deviances cancel. That keeps the size."""
+    full, submodel = estimate.surrogate, null.fit.submodel
+
+    def error_at(point: Floats) -> float:
+        return DevianceError.at(full, point, Remainders(full, point)).less(error)
+
+    start = submodel.embed(null.maximum.point)
+    if not error_at(start) < to_beat:
+        return None
+    near = full.maximise(submodel.in_whole.holding(submodel.columns[null.held], start), start)
+    if not (near.converged and (found := error_at(near.point)) < to_beat):
+        return None
+    df = full.rank - null.rank
+    return Comparison(near.deviance, near.deviance - estimate.deviance, df, error=found)
+
+
+def _whole_gain(surrogate: Surrogate, step: Floats) -> float:
+    sums = surrogate.start.sums
+    return abs(float(step @ sums.score)) + abs(float(step @ sums.observed @ step))
+
+
+def compare_one_step(estimate: Estimate, null: Surrogate) -> Comparison:
+    """The paper's test, between the two one-step estimates."""
+    full = estimate.surrogate
+    if not null.valid:
+        return Comparison(math.inf, math.inf, full.rank - null.rank)
+    point = null.fit.submodel.embed(null.one_step)
+    # Nearer to the estimate than the point of expansion is, the model's surrogate errs less.
+    near = full.squared_length(point - estimate.point) < full.squared_length(
+        full.point - estimate.point
+    )
+    own = full.deviance(point) if near else null.deviance(null.one_step)
+    doubtful = not null.maximum.converged
+    return Comparison(own, own - estimate.deviance, full.rank - null.rank, doubtful)

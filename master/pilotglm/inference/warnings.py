@@ -10,6 +10,7 @@ import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import one_sided_cells
+from pilotglm.inference.accuracy_warnings import accuracy_warnings
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
@@ -18,8 +19,6 @@ from pilotglm_common.model.factors import plain_text
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Mask
 
-MOST_MLE_DISTANCE = 0.2
-_MOST_VARIANCE_ERROR = 0.02
 _LEAST_PIVOT = 1e-11  # leaves about four digits
 
 
@@ -56,7 +55,8 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
     return concerned, Notice("separation", message)
 
 
-def warnings_of(setup: ModelSetup, outcome: Outcome, distance: float) -> Iterator[Notice]:
+def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
+    """`measured` are the coefficients that have a standard error."""
     names, options = setup.design.names, setup.options
     yield from setup.pooled.notices
     yield from outcome.notices
@@ -66,43 +66,9 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, distance: float) -> Iterato
             f"No estimate for {listed([names[j] for j in outcome.aliased.columns], 20)}: over all "
             "rows, each is zero or a combination of earlier columns. The rest are not affected.",
         )
-    remedy = _remedy(setup)
-    if not outcome.converged:
-        cause = "The correction found no maximum. The one-step estimate is shown, if valid."
-        if options.method == "global":
-            cause = "Newton's method ran out of rounds."
-        yield Notice("not-converged", f"{cause} {remedy}")
-    if not distance <= MOST_MLE_DISTANCE:
-        far = (
-            f"about {distance:,.{2 if distance < 10 else 0}f} standard errors"
-            if math.isfinite(distance)
-            else "far"
-        )
-        yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
-    if outcome.poorly_sampled.size:
-        yield Notice(
-            "pilot-missed",
-            "The pilot missed part of the data, most of all for "
-            f"{listed([names[j] for j in outcome.poorly_sampled], 5)}, so the estimate may be "
-            f"further from the exact MLE than mle_distance says. {remedy}",
-        )
-    if outcome.variance_error > _MOST_VARIANCE_ERROR:
-        yield Notice(
-            "rough-errors",
-            "A few rows with very large residuals decide the standard errors, and the pilot does "
-            f"not represent them, so those may be off by several percent or more. {remedy}",
-        )
-    doubtful = [
-        repr(submodel.hypothesis.text)
-        for submodel, each in zip(setup.submodels[1:], outcome.comparisons, strict=True)
-        if each.doubtful or (len(submodel.space.free) and not math.isfinite(each.deviance))
-    ]
-    if doubtful:
-        yield Notice(
-            "test-inexact",
-            f"No maximum was found under the null of {listed(doubtful)}, so its statistic is "
-            f"missing or rough. {remedy}",
-        )
+    if outcome.on_bound is not None:
+        yield _boundary(setup, outcome.on_bound)
+    yield from accuracy_warnings(setup, outcome, measured)
     if outcome.smallest_pivot < _LEAST_PIVOT:
         yield Notice(
             "ill-conditioned",
@@ -127,22 +93,16 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, distance: float) -> Iterato
     yield from _similar_levels(setup)
 
 
-def _remedy(setup: ModelSetup) -> str:
-    options = setup.options
-    if options.method == "global":
-        return "Raise --max-rounds."
-    if options.method != "corrected":
-        return "Use --method corrected, the default."
-    bound = (
-        "A maximum may lie at the link's bound; try another --link." * setup.model.family.is_bounded
+def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:
+    names = [setup.design.names[j] for j in np.flatnonzero(pinned)]
+    fixed = f" That fixes {listed(names, 5)}, with no standard error." if names else ""
+    other = "logit" if setup.model.family.distribution.is_binomial else "log"
+    return Notice(
+        "boundary",
+        f"The maximum lies on the bound of the {setup.model.family.link_name} link: some rows' "
+        f"means are at the edge of their range.{fixed} Standard errors and p-values do not have "
+        f"their usual meaning there. The {other} link has no bound.",
     )
-    if setup.pooled.pilot.rows == setup.pooled.census.rows:
-        return bound or "Simplify the model."
-    if (options.max_rounds or 2) > 2:
-        return f"Raise --max-rounds, if all were used. {bound}".strip()
-    guard = "use --sampling guarded, " if options.sampling == "simple" else ""
-    size = min(4 * setup.pooled.pilot.rows, setup.pooled.census.rows)
-    return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25."
 
 
 def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:

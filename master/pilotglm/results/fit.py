@@ -57,6 +57,7 @@ class Fit:
         self.aic: float | None = figures.aic
         self.df_residual: int = figures.df_residual
         self.mle_distance: float | None = figures.mle_distance
+        self.exact: bool = record.accuracy is not None and record.accuracy.exact
         self.tests: tuple[Test, ...] = record.tests
         self.warnings: tuple[Notice, ...] = record.warnings
 

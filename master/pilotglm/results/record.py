@@ -49,6 +49,16 @@ class Covariate(NamedTuple):
     std_dev: float
 
 
+class AccuracyFigures(NamedTuple):
+    """Likely errors beside the exact MLE's figures: each one standard deviation."""
+
+    exact: bool
+    second_sample_rows: int
+    std_errors: float | None  # relative; the worst
+    dispersion: float | None  # relative
+    tests: tuple[float | None, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Figures:
     """The JSON's plain fields, under their names there."""
@@ -91,6 +101,10 @@ class Record:
     # centred covariance differs from `covariance` only in the rows that `Centring` changes.
     centred_estimate: Floats
     centred_rows: Floats
+    accuracy: AccuracyFigures | None  # the first release saved none
+    # That release stopped the log link at `LOG_RANGE`, and its models keep to that: "stopped".
+    # Otherwise, whether the fitted rows stayed "within" that range or "passed" it.
+    log_range: str
 
     def centred_covariance(self) -> Floats:
         changed, result = Centring.of(self.design).changed, self.covariance.copy()

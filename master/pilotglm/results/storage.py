@@ -12,7 +12,15 @@ from typing import Any, TypeVar, get_type_hints
 import numpy as np
 
 from pilotglm.files.atomic import replacing
-from pilotglm.results.record import Coefficient, Covariate, Figures, Record, ShardFigures, Test
+from pilotglm.results.record import (
+    AccuracyFigures,
+    Coefficient,
+    Covariate,
+    Figures,
+    Record,
+    ShardFigures,
+    Test,
+)
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
@@ -33,7 +41,7 @@ _Row = TypeVar("_Row")
 
 
 def to_dict(record: Record) -> Json:
-    model, design = record.model, record.design
+    model, design, accuracy = record.model, record.design, record.accuracy
     return {
         "format": 2 if _needs_format_2(record) else 1,
         "formula": record.figures.formula,
@@ -44,6 +52,7 @@ def to_dict(record: Record) -> Json:
         "weights": model.weights,
         "event": level_to_json(design.event),
         **dataclasses.asdict(record.figures),
+        "accuracy": accuracy and accuracy._asdict() | {"tests": list(accuracy.tests)},
         "coefficients": [each._asdict() for each in record.coefficients],
         "tests": [each._asdict() for each in record.tests],
         "warnings": [each._asdict() for each in record.warnings],
@@ -58,6 +67,7 @@ def to_dict(record: Record) -> Json:
             "levels": {k: list(map(level_to_json, each)) for k, each in design.levels.items()},
             **(_typing(record) if model.typed else {}),
             "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
+            **({} if record.log_range == "stopped" else {"log_range": record.log_range}),
             "centred_estimate": _numbers(record.centred_estimate),
             "centred_covariance_rows": [_numbers(row) for row in record.centred_rows],
         },
@@ -85,6 +95,8 @@ def _needs_format_2(record: Record) -> bool:
         and Mark.LONG in column.marks
         for level in design.levels.get(each.label, ())
     )
+    if model.family.link_name == "log" and record.log_range == "passed":
+        return True
     return model.typed and bool(
         read_otherwise(model)
         or design.level_names
@@ -185,7 +197,18 @@ def _from_dict(stored: Json) -> Record:
         covariance,
         np.array(inner["centred_estimate"], float).reshape(design.size),
         np.array(inner["centred_covariance_rows"], float).reshape(changed, design.size),
+        stored.get("accuracy") and _read_accuracy(stored["accuracy"]),
+        str(inner.get("log_range", "stopped")),
     )
+
+
+def _read_accuracy(stored: Json) -> AccuracyFigures:
+    std_errors, dispersion, *tests = (
+        None if each is None else float(each)
+        for each in (stored["std_errors"], stored["dispersion"], *stored["tests"])
+    )
+    rows = int(stored["second_sample_rows"])
+    return AccuracyFigures(bool(stored["exact"]), rows, std_errors, dispersion, tuple(tests))
 
 
 def _row(kind: type[_Row], stored: Json) -> _Row:

@@ -8,10 +8,12 @@ from scipy import special
 
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pooling import ShardSummary
+from pilotglm.inference.accuracy_warnings import statistic_errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
 from pilotglm.inference.warnings import separated_columns, warnings_of
 from pilotglm.results.record import (
+    AccuracyFigures,
     Coefficient,
     Covariate,
     Figures,
@@ -55,11 +57,10 @@ def record_of(
 
     estimates = column(outcome.estimate)
     unusable = separated | np.isnan(estimates)
+    pinned = False if outcome.on_bound is None else outcome.on_bound
     with np.errstate(all="ignore"):
-        errors = np.where(unusable, math.nan, np.sqrt(covariance.diagonal()))
+        errors = np.where(unusable | pinned, math.nan, np.sqrt(covariance.diagonal()))
         statistics, half = estimates / errors, critical_value(0.95, t_freedom) * errors
-        measured = ~unusable & (outcome.scale > 0) & (outcome.errors != 0)
-        distance = float((outcome.errors / outcome.scale)[measured].max(initial=0))
     table = [estimates, errors, statistics, two_sided_p(statistics, t_freedom)]
     table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
 
@@ -89,7 +90,7 @@ def record_of(
         aic=_finite(2 * (rank + distribution.estimates_dispersion - log_likelihood)),
         df_residual=census.rows - rank,
         df_null=census.rows - len(setup.submodels[1].space.free),
-        mle_distance=_finite(distance),
+        mle_distance=_finite(outcome.accuracy.worst(~unusable)[0]),
         seconds=seconds,
     )
     return Record(
@@ -104,7 +105,7 @@ def record_of(
             _test(submodel.hypothesis.text, comparison, outcome.dispersion)
             for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
         ),
-        warnings=(*([separation] if separation else []), *warnings_of(setup, outcome, distance)),
+        warnings=(*([separation] if separation else []), *warnings_of(setup, outcome, ~unusable)),
         communication=tuple(rounds),
         shards=tuple(
             _shard(setup, shard, float(residual))
@@ -118,6 +119,19 @@ def record_of(
         covariance=covariance,
         centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
         centred_rows=centred[setup.centring.changed],
+        accuracy=_accuracy(setup, outcome),
+        log_range="passed" if outcome.far_out else "within",
+    )
+
+
+def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
+    """The paper's other methods have errors and tests of their own, which are not judged."""
+    if setup.options.method not in ("corrected", "global"):
+        return AccuracyFigures(False, 0, None, None, (None,) * len(outcome.comparisons))
+    errors = map(_finite, (outcome.accuracy.std_errors, outcome.accuracy.dispersion))
+    tests = tuple(map(_finite, statistic_errors(outcome)))
+    return AccuracyFigures(
+        outcome.exact, outcome.second_sample_rows, next(errors), next(errors), tests
     )
 
 
@@ -144,7 +158,7 @@ def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
 
 def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigures:
     census, event = shard.census, setup.design.event
-    counts = shard.name, census.rows, census.dropped, shard.pilot_rows.stop - shard.pilot_rows.start
+    counts = shard.name, census.rows, census.dropped, shard.pilot_rows
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
     response = census.response.get(1 if event is None else event, 0.0)

@@ -20,6 +20,7 @@ from pilotglm_common.model.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.expressions import Column, Literal
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.frame import OFFSET, Frame
+from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_worker.reading.parts import Retyping
@@ -36,6 +37,7 @@ class Predictor:
         check_choice("scale", scale, ("response", "link"))
         check_choice("unseen", unseen, ("error", "missing"))
         self._scale, self._unseen = scale, unseen
+        self._stops_log = record.model.family.link_name == "log" and record.log_range == "stopped"
         # New rows need neither a response nor weights.
         self._model = replace(record.model, response=Variable("", Literal(0.0)), weights=None)
         self._variables = {each.label: each for each in record.model.variables}
@@ -107,6 +109,8 @@ class Predictor:
     def _means(self, eta: Floats) -> Floats:
         family = self._model.family
         low, high = family.eta_range
+        if self._stops_log:
+            eta = np.clip(eta, -LOG_RANGE, LOG_RANGE)
         with np.errstate(all="ignore"):
             means = family.link.mu(np.clip(eta, low, high))  # an interval stops at the bounds
         means[:, 1:].sort(axis=1)  # some links fall

@@ -67,9 +67,9 @@ class SparkCluster:
         self._run("SamplePilot", job)
         kept, census = job.sampler.finish(), job.sampler.census
         fingerprint = Fingerprint(census.rows, checksum=job.sampler.checksum)
-        yield PilotReply(
-            census, kept.frame, kept.chances, fingerprint, others, stored, types=model.types
-        )
+        reply = PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
+        working = job.sampler.working.finish(kept) if job.sampler.working else None
+        yield replace(reply, types=model.types, working=working)
 
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]
@@ -79,10 +79,9 @@ class SparkCluster:
             self._run("ComputeDerivatives", job)
         except DataError as error:  # round 1 found no fault in its rows
             raise DataError(f"{_CHANGED} ({error})") from None
-        rows, packed, checksum = job.summer.total
-        if Fingerprint(rows, checksum=checksum) != requests[0].expect:
+        if Fingerprint(job.summer.rows, checksum=job.summer.checksum) != requests[0].expect:
             raise DataError(_CHANGED)
-        yield DerivativeReply(rows, packed)
+        yield job.summer.finish()
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
         raise UsageError(

@@ -21,7 +21,7 @@ from pilotglm_common.model.census import (
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.families import Family, weighted_sum
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Codes
+from pilotglm_common.numerics.arrays import Codes, Indices
 
 
 def expand_crossings(
@@ -64,11 +64,17 @@ class Strata:
             codes = codes * np.int32(len(part.levels)) + part.codes
         return codes
 
-    def census(self, crossings: Sequence[tuple[str, ...]], left_out: Census) -> Census:
+    def census(
+        self, crossings: Sequence[tuple[str, ...]], left_out: Census, picks: Indices | None = None
+    ) -> tuple[Census, Frame]:
+        """Also the rows numbered in `picks`, or all, taken in passing."""
         frame = self.frame
         factors = {k: v for k, v in frame.series.items() if isinstance(v, Coded)}
         numeric = [label for label in frame.series if label not in factors]
-        found = loops.moments([frame.numbers(label) for label in numeric]).tolist()
+        rows = np.zeros(0, np.int64) if picks is None else picks
+        moments, numbers = loops.moments([frame.numbers(label) for label in numeric], rows)
+        found, own = moments.tolist(), dict(zip(numeric, numbers, strict=True))
+        picked = {k: own[k] if k in own else x[rows] for k, x in frame.series.items()}
         binary = {label for label, row in zip(numeric, found, strict=True) if not row[4]}
         discrete = (binary | factors.keys()) - {RESPONSE, OFFSET, WEIGHTS}
         keys = [(), *((label,) for label in frame.series if label in discrete)]
@@ -87,7 +93,7 @@ class Strata:
         else:
             response = {1: weighted_sum(y, weights)}
             constant = self.family.distribution.constant(y, weights)
-        return replace(
+        census = replace(
             left_out,
             rows=frame.rows,
             weight=frame.rows if weights is None else float(weights.sum()),
@@ -97,6 +103,7 @@ class Strata:
             response=response,
             numerals=frozenset(label for label, each in factors.items() if each.numerals),
         )
+        return census, frame if picks is None else Frame(len(picks), picked)
 
     def _count(self, labels: tuple[str, ...]) -> Cells:
         levels, outcome = self.levels(labels), self.outcome.codes

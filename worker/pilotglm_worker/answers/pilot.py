@@ -15,12 +15,16 @@ import numpy as np
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.portable import Leverage
+from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, stack
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.sample_sizes import CALIBRATED_SHARE, base_size
+from pilotglm_worker.answers.candidates import Candidates, key_of
 from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.model_frames import checksum, frame_of
 
@@ -32,31 +36,11 @@ _BUDGET_PER_CELL = 100
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
-class Candidates(NamedTuple):
-    frame: Frame
-    draws: Floats
-    chances: Floats  # the lowest that each row has had to pass
-
-    def take(self, rows: Indices) -> "Candidates":
-        return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
-
-
 class PartialPilot(NamedTuple):
     census: Census
     candidates: list[Candidates]
     checksum: int
-
-
-def base_size(sampling: Sampling, rows: int, numerics: int) -> float:
-    """The size of one shard's pilot, before any guard adds to it."""
-    shards = sampling.shards
-    if sampling.fraction is not None:
-        return max(sampling.fraction * rows, 1)
-    if sampling.size is not None:
-        return max(sampling.size // shards + (sampling.shard < sampling.size % shards), 1)
-    # 200 rows a numeric variable, but fewer once that would pass 64 MiB.
-    for_width = min(200 * numerics, max(20 * numerics, (1 << 23) // max(numerics, 1)))
-    return max(10_000 / shards, 20 * math.sqrt(rows / shards), for_width / shards)
+    working: PartialSums
 
 
 def most_rows(sampling: Sampling, rows: int, variables: int, has_factors: bool) -> int:
@@ -78,7 +62,12 @@ class Sampler:
         with_checksum: bool,
         stored_rows: int | None = None,
         most_bytes: float = math.inf,
+        working_share: float = 1.0,
     ) -> None:
+        wanted = sampling.calibrated and working_share and len(model.inputs) < MOST_NUMBERS
+        self.working = WorkingSummer(model.family, working_share) if wanted else None
+        sampling = replace(sampling, calibrated=bool(wanted))
+        self._key = key_of(sampling.seed, 1, sampling.shard)
         self._model, self._sampling, self._crossings = model, sampling, crossings
         self._with_checksum, self._most_bytes = with_checksum, most_bytes
         # Known in advance, it keeps the sizes fixed, and so the pilot the same in any batches.
@@ -88,7 +77,7 @@ class Sampler:
         self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
 
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:
-        census, kept, total = Census(), [], 0
+        census, kept, total, working = Census(), [], 0, PartialSums()
         for batch in batches:
             framed = frame_of(self._model, batch, check_response=True)
             if not framed.frame.rows:
@@ -96,21 +85,27 @@ class Sampler:
                 continue
             strata = Strata(self._model.family, framed.frame)
             earlier = self.census  # holds none of this run's rows
-            census = merge(census, strata.census(self._crossings, framed.left_out))
             draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
+            picks = self.working.picks(draws) if self.working else None
+            own, picked = strata.census(self._crossings, framed.left_out, picks)
+            census = merge(census, own)
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
             kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
             total += checksum(self._model, framed) if self._with_checksum else 0
-        return PartialPilot(census, kept, total)
+            if self.working is not None:
+                working = self.working.extend(working, picked)
+        return PartialPilot(census, kept, total, working)
 
     def absorb(self, partial: PartialPilot) -> None:
         self.census = merge(self.census, partial.census)
         self.checksum = (self.checksum + partial.checksum) % 2**64
+        if self.working is not None:
+            self.working.absorb(partial.working)
         self._kept += partial.candidates
-        self._held += sum(map(_size, partial.candidates))
+        self._held += sum(each.size for each in partial.candidates)
         if self._held > self._thin_at:
             self._kept = [self.thinned()]
-            self._held = _size(self._kept[0])
+            self._held = self._kept[0].size
             self._thin_at = max(self._thin_at, 2 * self._held)
 
     def finish(self) -> Candidates:
@@ -123,13 +118,16 @@ class Sampler:
         return kept._replace(chances=np.minimum(kept.chances, 1))
 
     def _draws(self, batch: Batch) -> Floats:
+        if self._sampling.calibrated:
+            return loops.uniforms(batch.rows, self._key, batch.start)
+        # Slower, but any release's worker then draws the same pilot for the same request.
         bits = np.random.PCG64([self._sampling.seed, self._sampling.shard])
         bits.advance(batch.start)
         return np.random.Generator(bits).random(batch.rows)
 
     def thinned(self, margin: float = _ROUNDING) -> Candidates:
         """Takes the rows held, less those that the census so far rules out."""
-        parts = [Candidates(Frame(), np.zeros(0), np.zeros(0))]
+        parts = []
         while self._kept:
             each = self._kept.pop(0)
             if each.frame.rows:
@@ -137,9 +135,8 @@ class Sampler:
                 rows, now = self._passing(strata, each.draws, self.census, margin)
                 each = each if len(rows) == each.frame.rows else each.take(rows)
                 parts.append(each._replace(chances=np.minimum(each.chances, now)))
-        frames, draws, chances = zip(*parts, strict=True)
-        kept = Candidates(stack(frames), np.concatenate(draws), np.concatenate(chances))
-        if _size(kept) > self._most_bytes:
+        kept = Candidates.joined(parts)
+        if kept.size > self._most_bytes:
             raise UsageError(
                 f"The pilot outgrew {int(self._most_bytes) >> 20:,} MiB at {kept.frame.rows:,} "
                 "rows. Ask for a smaller one with --pilot-size, or raise --memory."
@@ -201,6 +198,7 @@ class Sampler:
         )
         budget = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
         share = budget / self._sampling.shards / max(cells, 1)
+        share *= CALIBRATED_SHARE if self._sampling.calibrated else 1
         # A pilot larger than the default is larger in its rare cells too.
         rows = self._stored_rows or census.rows
         default = self._size(census, rows, replace(self._sampling, size=None, fraction=None))
@@ -208,19 +206,6 @@ class Sampler:
         return boost * min(max(share, _CELL_ROWS[0]), _CELL_ROWS[1])
 
 
-def limited(kept: Candidates, most: int) -> Candidates:
-    """At most `most` rows, by priority sampling: weights of 1 / chance stay unbiased."""
-    priority = kept.draws / kept.chances
-    threshold = np.partition(priority, most)[most]
-    return kept._replace(chances=kept.chances * threshold).take(
-        np.flatnonzero(priority < threshold)
-    )
-
-
 def _below(draws: Floats, chance: float) -> tuple[Indices, Floats]:
     rows = np.flatnonzero(draws < chance)
     return rows, np.full(len(rows), chance)
-
-
-def _size(candidates: Candidates) -> int:
-    return candidates.frame.rows * (candidates.frame.row_bytes + 16)

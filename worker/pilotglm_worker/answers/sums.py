@@ -1,15 +1,18 @@
-"""Round 2 on batches of rows: the sums at every point of a request, in one scan."""
+"""Round 2 on batches of rows: the sums at every point and any second sample, in one scan."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.rows import is_compiled
 from pilotglm_common.kernel.sums import Block
-from pilotglm_common.messages import DerivativeRequest
+from pilotglm_common.messages import DerivativeReply, DerivativeRequest
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.answers.second_sample import SecondSampler
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.model_frames import checksum, frame_of
 
@@ -20,6 +23,7 @@ class Partial(NamedTuple):
     rows: int
     packed: Floats
     checksum: int
+    candidates: list[Candidates]
 
 
 class Summer:
@@ -32,10 +36,16 @@ class Summer:
         check: Callable[[], None] = lambda: None,  # may raise, to stop a batch of many points
     ) -> None:
         self._request, self._with_checksum, self._check = request, with_checksum, check
-        self.total = Partial(0, np.zeros(request.packed_size), 0)
+        self.rows, self.packed, self.checksum = 0, np.zeros(request.packed_size), 0
+        self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
+        self._assessors = [
+            Assessor.at(point.coefficients, packing, point.influence, point.claims)
+            for point, (packing, _) in zip(request.points, request.packings, strict=True)
+            if point.influence is not None
+        ]
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
-        request = self._request
+        request, candidates = self._request, []
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
         for batch in batches:
             framed = frame_of(request.model, batch)
@@ -43,20 +53,43 @@ class Summer:
                 continue
             rows += framed.frame.rows
             hashed += checksum(request.model, framed) if self._with_checksum else 0
-            for frame in self._blocks(framed.frame):
-                for point, (packing, span) in zip(request.points, request.packings, strict=True):
-                    self._check()
-                    block = Block(request.model.family, packing.layout, frame)
-                    block.add_sums(point.coefficients, packing, packed[span])
-        return Partial(rows, packed, hashed % 2**64)
+            if self.sampler is None:
+                for k, _, block, out in self._blocks(framed.frame, packed):
+                    block.add_sums(request.points[k].coefficients, request.packings[k][0], out)
+            else:
+                claims = self._assess(framed.frame, packed)
+                candidates += [self.sampler.sample(framed.frame, claims, batch.start, framed.kept)]
+        return Partial(rows, packed, hashed % 2**64, candidates)
 
     def absorb(self, partial: Partial) -> None:
-        rows, packed, hashed = self.total
+        self.rows += partial.rows
+        self.checksum = (self.checksum + partial.checksum) % 2**64
         with np.errstate(all="ignore"):
-            packed += partial.packed
-        self.total = Partial(rows + partial.rows, packed, (hashed + partial.checksum) % 2**64)
+            self.packed += partial.packed
+        if self.sampler is not None:
+            self.sampler.absorb(partial.candidates)
 
-    def _blocks(self, frame: Frame) -> list[Frame]:
-        if frame.rows <= _NUMPY_ROWS or is_compiled(self._request.model.family):
-            return [frame]
-        return [frame.take(slice(i, i + _NUMPY_ROWS)) for i in range(0, frame.rows, _NUMPY_ROWS)]
+    def finish(self) -> DerivativeReply:
+        return DerivativeReply(
+            self.rows, self.packed, self.sampler.finish() if self.sampler else None
+        )
+
+    def _assess(self, frame: Frame, packed: Floats) -> Floats:
+        """Adds the sums, and returns the rows' claims."""
+        claims, apart = np.zeros(frame.rows), []
+        for k, rows, block, out in self._blocks(frame, packed):
+            if (own := self._assessors[k].add(block, out, claims[rows])) is not None:
+                apart.append(rows.start + np.flatnonzero(own))
+        for each in apart:
+            claims[each] = CLAIM_OF_APART
+        return claims
+
+    def _blocks(self, frame: Frame, packed: Floats) -> Iterator[tuple[int, slice, Block, Floats]]:
+        """For each run of rows and each point: its number, the rows, and where their sums go."""
+        family = self._request.model.family
+        step = frame.rows if is_compiled(family) else _NUMPY_ROWS
+        for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
+            run = frame if step >= frame.rows else frame.take(rows)
+            for k, (packing, span) in enumerate(self._request.packings):
+                self._check()
+                yield k, rows, Block(family, packing.layout, run), packed[span]

@@ -5,6 +5,7 @@ A partial result is one message. Messages merge, so reducers and the driver trea
 
 import functools
 import itertools
+import math
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -14,12 +15,21 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.messages import DerivativeRequest, Fingerprint, PilotReply, PilotRequest
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    Drawn,
+    Fingerprint,
+    PilotReply,
+    PilotRequest,
+)
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_common.wire import fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_worker.answers.pilot import Candidates, PartialPilot, Sampler
+from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.answers.pilot import PartialPilot, Sampler
 from pilotglm_worker.answers.sums import Partial, Summer
+from pilotglm_worker.answers.working import PartialSums
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.spark.rows import Shipped, joined
 
@@ -58,43 +68,64 @@ class PilotJob:
             self.sampler.absorb(self.sampler.sample([batch]))
 
     def merge(self, message: bytes) -> None:
-        head_size, body_size = _PAIR.unpack_from(message)
-        body_start, draws_start = _PAIR.size + head_size, _PAIR.size + head_size + body_size
-        head = pb.Head.FromString(message[_PAIR.size : body_start])
-        reply = replies.decode_pilot(
-            head, memoryview(message[body_start:draws_start]), self.request
-        )
-        draws = fields.decode_floats(message[draws_start:], reply.pilot.rows, "draws")
+        head, body, rest = _parted(message)
+        reply = replies.decode_pilot(head, body, self.request)
+        draws = fields.decode_floats(rest, reply.pilot.rows, "draws")
         kept = Candidates(reply.pilot, draws, reply.chances)
-        self.sampler.absorb(PartialPilot(reply.census, [kept], reply.fingerprint.checksum or 0))
+        checksum, working = reply.fingerprint.checksum or 0, PartialSums(reply.working)
+        self.sampler.absorb(PartialPilot(reply.census, [kept], checksum, working))
 
     def export(self) -> bytes:
         kept, fingerprint = self.sampler.thinned(), Fingerprint(checksum=self.sampler.checksum)
-        reply = PilotReply(
-            self.sampler.census, kept.frame, np.minimum(kept.chances, 1), fingerprint
-        )
-        head, body = replies.encode_pilot(reply)
-        sizes = _PAIR.pack(head.ByteSize(), len(body))
-        return b"".join([sizes, head.SerializeToString(), body, fields.encode_floats(kept.draws)])
+        working = self.sampler.working.so_far() if self.sampler.working else None
+        chances = np.minimum(kept.chances, 1)
+        reply = PilotReply(self.sampler.census, kept.frame, chances, fingerprint, working=working)
+        return _message(replies.encode_pilot(reply), fields.encode_floats(kept.draws))
 
 
 class DerivativeJob:
+    """A partition keeps the rows that could be in the whole second sample, with their claims."""
+
     def __init__(self, request: DerivativeRequest, partition: int = 0) -> None:
-        self.request, self.summer = request, Summer(request, with_checksum=True)
+        own = replace(request, draw=request.draw and replace(request.draw, shard=partition))
+        self.request, self.summer = request, Summer(own, with_checksum=True)
 
     def add(self, batches: Iterable[Batch]) -> None:
-        self.summer.absorb(self.summer.sum(batches))
+        for batch in batches:
+            self.summer.absorb(self.summer.sum([batch]))
 
     def merge(self, message: bytes) -> None:
-        rows, checksum = _PAIR.unpack_from(message)
-        packed = fields.decode_floats(
-            message[_PAIR.size :], self.request.packed_size, "sums", False
-        )
-        self.summer.absorb(Partial(rows, packed, checksum))
+        head, body, rest = _parted(message)
+        # One row more than the sample may have decides the others' chances.
+        draw = self.request.draw and replace(self.request.draw, most=self.request.draw.most + 1)
+        reply = replies.decode_derivatives(head, body, replace(self.request, draw=draw), math.inf)
+        kept, checksum = [], int.from_bytes(rest[:8], "little")
+        if reply.drawn is not None:
+            frame, claims = reply.drawn
+            kept = [Candidates(frame, fields.decode_floats(rest[8:], frame.rows, "draws"), claims)]
+        self.summer.absorb(Partial(reply.rows, reply.packed, checksum, kept))
 
     def export(self) -> bytes:
-        rows, packed, checksum = self.summer.total
-        return _PAIR.pack(rows, checksum) + fields.encode_floats(packed)
+        summer, drawn = self.summer, None
+        rest = summer.checksum.to_bytes(8, "little")
+        if summer.sampler is not None:
+            kept = summer.sampler.thinned()
+            drawn, rest = Drawn(kept.frame, kept.chances), rest + fields.encode_floats(kept.draws)
+        reply = DerivativeReply(summer.rows, summer.packed, drawn)
+        return _message(replies.encode_derivatives(reply), rest)
+
+
+def _message(reply: replies.Encoded, rest: bytes) -> bytes:
+    """A reply as on the wire, and what else merging it needs."""
+    head, body = reply
+    return b"".join([_PAIR.pack(head.ByteSize(), len(body)), head.SerializeToString(), body, rest])
+
+
+def _parted(message: bytes) -> tuple[pb.Head, memoryview, bytes]:
+    head_size, body_size = _PAIR.unpack_from(message)
+    start, end = _PAIR.size + head_size, _PAIR.size + head_size + body_size
+    head = pb.Head.FromString(message[_PAIR.size : start])
+    return head, memoryview(message[start:end]), message[end:]
 
 
 def scan(

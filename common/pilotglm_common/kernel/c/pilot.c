@@ -2,7 +2,8 @@
 
 #include "vectors.h"
 
-void moments(Int n, Int p, const double *const *columns, double *out) {
+void moments(Int n, Int p, const double *const *columns, double *out, Int count, const Int *rows,
+             double *restrict picked) {
     for (Int j = 0; j < p; j++, out += 5) {
         const double *x = columns[j], first = x[0];
         double sum = 0, squares = 0, low = first, high = first, others = 0;
@@ -17,6 +18,7 @@ void moments(Int n, Int p, const double *const *columns, double *out) {
 #pragma omp simd reduction(+ : squares) simdlen(16)
         for (Int i = 0; i < n; i++) squares += (x[i] - first - shift) * (x[i] - first - shift);
         out[0] = first + shift, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
+        for (Int i = 0; i < count; i++) picked[j * count + i] = x[rows[i]];
     }
 }
 

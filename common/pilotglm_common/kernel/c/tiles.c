@@ -1,64 +1,9 @@
 /* X'WX and X'r, a tile of rows at a time; and for the logistic model, a whole round in one pass. */
 
+#include "claims.h"
 #include "logistic.h"
-#include "matrix.h"
 
 enum { VECTORS = TILE / LANES, BLOCK_COLUMNS = 4 };
-
-typedef union {
-    double flat[TILE];
-    Lanes lanes[VECTORS];
-} Column;
-
-typedef struct {
-    Column weight, residual; /* zero past the last row */
-    const Matrix *m;
-    Int p, from, n;
-    Int squared; /* p, or 0 if the dense block is left to BLAS */
-    Int width;   /* of a row of `weighted`: whole cache lines */
-    Column *x;   /* the centred dense columns */
-    int32_t (*slots)[TILE];
-    Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
-    double *weighted;   /* for each row: w x for each dense column, then w, then r */
-    double *coded_sums; /* those, added up by slot */
-} Tile;
-
-/* NULL when out of memory. */
-INLINE Tile *open_tile(const Matrix *m) {
-    const Int p = m->n_dense, squared = p <= MOST_DENSE ? p : 0;
-    const Coded *last = m->n_coded ? m->coded + m->n_coded - 1 : NULL;
-    const Int width = last ? ((p + 1) / LINE + 1) * LINE : 0;
-    const Int rows = last ? TILE + last->start + last->slots : 0;
-    const Int values = (p + m->n_coded) * TILE + rows * width + squared * (p + 1) * LANES;
-    const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
-    const size_t bytes = head + (values / LINE + 1) * line;
-    Tile *t = aligned_alloc(line, bytes);
-    if (!t) return NULL;
-    memset(t, 0, bytes);
-    t->m = m, t->p = p, t->squared = squared, t->width = width;
-    t->x = (Column *)((char *)t + head);
-    t->slots = (int32_t(*)[TILE])(t->x + p);
-    t->weighted = (double *)(t->x + p + m->n_coded);
-    t->coded_sums = t->weighted + TILE * width;
-    t->dense_sums = (Lanes *)(t->weighted + rows * width);
-    return t;
-}
-
-INLINE void load(Tile *t, Int from) {
-    const Matrix *m = t->m;
-    const Int n = smaller(TILE, m->rows - from);
-    t->from = from, t->n = n;
-    if (n < TILE) {
-        memset(t->x, 0, t->p * sizeof(Column));
-        t->weight = t->residual = (Column){{0}};
-    }
-    for (Int j = 0; j < t->p; j++) centre(m, j, from, n, t->x[j].flat);
-    for (Int f = 0; f < m->n_coded; f++) {
-        const int32_t *table = m->coded[f].table, *codes = m->coded[f].codes + from;
-        int32_t *restrict slots = t->slots[f];
-        for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
-    }
-}
 
 /* sums[j][k] += a[j] * b[k] over the tile. With constant counts, the sums stay in registers. */
 INLINE void multiply(const Column *a, int rows, const Column *b, int columns, Lanes *sums, Int p) {
@@ -97,41 +42,74 @@ INLINE void add_line(double *sums, double scale, const double *values) {
     for (Int k = 0; k < LINE / LANES; k++) ((Lanes *)sums)[k] += scale * ((const Lanes *)values)[k];
 }
 
+/* For each row, a line of `weighted`: these LINE of its values. The constant stride vectorises. */
+INLINE void transpose(Tile *t, Int first, double *restrict lines) {
+    Column values[LINE];
+    for (Int k = 0, j = first; k < LINE; k++, j++) {
+        const double *plain = j == t->p ? t->weight.flat : t->residual.flat;
+        if (j < t->p)
+            for (Int i = 0; i < TILE; i++) values[k].flat[i] = t->weight.flat[i] * t->x[j].flat[i];
+        else
+            for (Int i = 0; i < TILE; i++) values[k].flat[i] = plain[i];
+    }
+    for (Int i = 0; i < TILE; i++)
+#pragma GCC unroll 8
+        for (int k = 0; k < LINE; k++) lines[i * LINE + k] = values[k].flat[i];
+}
+
+/* Adds each row's `weighted`, times any scale, to the sums of its slot. */
+INLINE void add_lines(const Tile *t, const int32_t *slot, const double *scale, double *sums) {
+    const Int n = t->n, width = t->width;
+    const double *lines = t->weighted;
+    if (width == LINE && !scale)
+        for (Int i = 0; i < n; i++) add_line(sums + slot[i] * LINE, 1, lines + i * LINE);
+    else
+        for (Int i = 0; i < n; i++)
+            for (Int k = 0; k < width; k += LINE)
+                add_line(sums + slot[i] * width + k, scale ? scale[i] : 1,
+                         lines + k * TILE + i * LINE);
+}
+
+/* sums[cells[i]] += values[i]. Cells are loaded ahead, so that no load waits on a store. */
+INLINE void scatter(Int n, const int32_t *cells, const double *values, double *sums) {
+    Int i = 0;
+    for (; i + 8 <= n; i += 8) {
+        Int ahead[8];
+        for (int k = 0; k < 8; k++) ahead[k] = cells[i + k];
+        for (int k = 0; k < 8; k++) sums[ahead[k]] += values[i + k];
+    }
+    for (; i < n; i++) sums[cells[i]] += values[i];
+}
+
 /* The products of two coded terms go straight to `gram`. */
 INLINE void add_coded(Tile *t, double *gram) {
-    const Int p = t->p, n = t->n, width = t->width;
+    const Int p = t->p, n = t->n, width = t->width, own_line = p / LINE * LINE;
     const Coded *coded = t->m->coded;
     const double *w = t->weight.flat;
-    double *restrict flat = t->weighted, scaled[TILE];
-    if (!width) return;
-    for (Int j = 0; j < p; j++) {
-        const double *x = t->x[j].flat;
-        for (Int i = 0; i < n; i++) flat[i * width + j] = w[i] * x[i];
+    double *flat = t->weighted, scaled[TILE], twice[TILE];
+    for (Int k = 0; k < width; k += LINE) transpose(t, k, flat + k * TILE);
+    if (t->joined) {
+        int32_t cells[TILE] = {0};
+        for (Int f = t->joined - 1; f >= 0; f--)
+            for (Int i = 0; i < TILE; i++)
+                cells[i] = cells[i] * (int32_t)coded[f].slots + t->slots[f][i];
+        add_lines(t, cells, NULL, t->joint_sums);
     }
-    for (Int i = 0; i < n; i++) flat[i * width + p + 1] = t->residual.flat[i];
-    for (Int f = 0; f < t->m->n_coded; f++) {
+    for (Int f = t->joined; f < t->m->n_coded; f++) {
         const Coded term = coded[f];
         const int32_t *slot = t->slots[f];
         const double *scale = term.scale ? term.scale + t->from : NULL, *v = scale ? scaled : w;
         for (Int i = 0; scale && i < n; i++) scaled[i] = w[i] * scale[i];
-        if (f == 0 || scale || coded[f - 1].scale)
-            for (Int i = 0; i < n; i++) flat[i * width + p] = v[i];
-        double *own = t->coded_sums + term.start * width;
-        if (width == LINE && !scale)
-            for (Int i = 0; i < n; i++) add_line(own + slot[i] * LINE, 1, flat + i * LINE);
-        else
-            for (Int i = 0; i < n; i++)
-                for (Int k = 0; k < width; k += LINE)
-                    add_line(own + slot[i] * width + k, scale ? scale[i] : 1, flat + i * width + k);
+        if (scale || (f && coded[f - 1].scale))
+            for (Int i = 0; i < n; i++) flat[own_line * TILE + i * LINE + p % LINE] = v[i];
+        add_lines(t, slot, scale, t->coded_sums + term.start * width);
         for (Int g = 0; g < f; g++) {
-            const int32_t *other = t->slots[g];
-            double *cross = gram + term.packed + coded[g].start;
-            const Int stride = term.start + 1;
-            if (coded[g].scale)
-                for (Int i = 0; i < n; i++)
-                    cross[slot[i] * stride + other[i]] += v[i] * coded[g].scale[t->from + i];
-            else
-                for (Int i = 0; i < n; i++) cross[slot[i] * stride + other[i]] += v[i];
+            const int32_t *other = t->slots[g], stride = term.start + 1;
+            const double *by = coded[g].scale;
+            int32_t cells[TILE]; /* the limit on coefficients keeps these in range */
+            for (Int i = 0; i < TILE; i++) cells[i] = slot[i] * stride + other[i];
+            for (Int i = 0; by && i < n; i++) twice[i] = v[i] * by[t->from + i];
+            scatter(n, cells, by ? twice : v, gram + term.packed + coded[g].start);
         }
     }
 }
@@ -142,9 +120,26 @@ INLINE double total(const Lanes *sum) {
     return found;
 }
 
+/* Passes each joint cell's sums on to its slots, and to their products. */
+INLINE void part_joined(Tile *t, double *gram) {
+    const Coded *coded = t->m->coded;
+    for (Int cell = 0; cell < t->cells; cell++) {
+        const double *sum = t->joint_sums + cell * t->width;
+        Int slot[64]; /* ample, as every term has two slots or more */
+        for (Int f = 0, rest = cell; f < t->joined; rest /= coded[f++].slots) {
+            slot[f] = rest % coded[f].slots;
+            double *own = t->coded_sums + (coded[f].start + slot[f]) * t->width;
+            double *row = gram + coded[f].packed + slot[f] * (coded[f].start + 1);
+            for (Int k = 0; k < t->width; k += LINE) add_line(own + k, 1, sum + k);
+            for (Int g = 0; g < f; g++) row[coded[g].start + slot[g]] += sum[t->p];
+        }
+    }
+}
+
 /* Adds the sums to `gram` and, unless it is NULL, to `score`. */
-INLINE void close_tile(Tile *t, double *gram, double *score) {
+INLINE void add_totals(Tile *t, double *gram, double *score) {
     const Int p = t->p;
+    part_joined(t, gram);
     for (Int j = 0; j < t->squared; j++) {
         for (Int k = 0; k <= j; k++) {
             const double sum = total(t->dense_sums + j * p + k);
@@ -163,20 +158,33 @@ INLINE void close_tile(Tile *t, double *gram, double *score) {
             if (score) score[term.start + slot] += sum[p + 1];
         }
     }
-    free(t);
 }
 
-/* Returns nonzero when out of memory. */
-int add_gram(const Matrix *m, const double *w, double *gram) {
+/* With `w`, X'WX; with `r` as well, X'r, for at most MOST_DENSE dense columns; and with `probes`,
+ * the claims. `prior` is NULL for ones. Returns nonzero when out of memory. */
+int add_products(const Matrix *m, const double *w, double *gram, const double *r, double *score,
+                 const Probes *probes, const double *scores, const double *observed,
+                 const double *expected, const double *prior, double *claims) {
     Tile *t = open_tile(m);
     if (!t) return 1;
+    double ones[TILE];
+    for (Int i = 0; i < TILE; i++) ones[i] = 1;
     for (Int from = 0; from < m->rows; from += TILE) {
         load(t, from);
+        if (probes)
+            add_tile_claims(t, probes, scores + from, observed + from, expected + from,
+                            prior ? prior + from : ones, claims + from);
+        if (!w) continue;
         memcpy(t->weight.flat, w + from, t->n * sizeof(double));
         add_dense(t);
+        if (r) {
+            memcpy(t->residual.flat, r + from, t->n * sizeof(double));
+            add_rows(t, &t->residual, 1, t->p, t->p);
+        }
         add_coded(t, gram);
     }
-    close_tile(t, gram, NULL);
+    if (w) add_totals(t, gram, score);
+    free(t);
     return 0;
 }
 
@@ -197,9 +205,11 @@ INLINE void predict(const Tile *t, const double *beta, const double *offset, dou
     for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
 }
 
-/* For at most MOST_DENSE dense columns. Returns nonzero when out of memory. */
+/* For at most MOST_DENSE dense columns. Adds to `claims` unless `probes` is NULL. Returns nonzero
+ * when out of memory. */
 int add_logistic(const Matrix *m, const double *beta, const double *offset, const double *y,
-                 const double *w, double *totals, double *score, double *gram) {
+                 const double *w, double *totals, double *score, double *gram,
+                 const Probes *probes, double *claims) {
     Tile *t = open_tile(m);
     if (!t) return 1;
     const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !offset;
@@ -213,11 +223,14 @@ int add_logistic(const Matrix *m, const double *beta, const double *offset, cons
             predict(t, beta, offset, eta);
             logistic_rows(t->n, eta, y + from, w ? w + from : ones, 0, r, curvature, totals);
         }
+        if (probes)
+            add_tile_claims(t, probes, r, curvature, curvature, w ? w + from : ones, claims + from);
         add_dense(t);
         add_rows(t, &t->residual, 1, t->p, t->p);
         add_coded(t, gram);
     }
-    close_tile(t, gram, score);
+    add_totals(t, gram, score);
+    free(t);
     return 0;
 }
 

@@ -67,7 +67,8 @@ class WorkerServicer(object):
         raise NotImplementedError('Method not implemented!')
 
     def ComputeDerivatives(self, request, context):
-        """Round 2: the deviance, score and information over all rows, at each of several points.
+        """Round 2: the deviance, score and information over all rows, at each of several points;
+        and a second sample, of the rows that matter there.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

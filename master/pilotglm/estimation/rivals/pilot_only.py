@@ -9,6 +9,7 @@ from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.accuracy import Accuracy, in_std_errors
 from pilotglm.inference.covariance import dispersion_of, information_at
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
@@ -20,18 +21,20 @@ from pilotglm_common.numerics.linalg import cholesky
 def conclude_from_pilot(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
     """Deviances are estimates for all rows. Errors and tests count only the pilot's information."""
     full, *nulls = [_alone(fit) for fit in fits]
-    rows, chances, estimate = full.fit.rows, setup.pooled.chances, full.point
-    factor, sums = information_at(full, full.total)
+    rows, chances, estimate = full.fit.rows, setup.pooled.pilot.chances, full.point
+    factor, sums = information_at(full, full.total, full.space)
     bread = full.space.spread(factor.inverse())
     dispersion = dispersion_of(full, sums)
     # The variance of each row's weighted score: by the model, or as observed.
     if setup.options.robust:
-        spread = np.square(rows.each(lambda block: block.terms(estimate).score))
+        spread = np.square(full.before.score)
     else:
-        spread = dispersion * rows.each(lambda block: block.terms(estimate).expected) / chances
+        spread = dispersion * full.before.expected / chances
     covariance = bread @ rows.gram(spread) @ bread
     of_mle = setup.centring.variances(bread @ rows.gram(spread * chances) @ bread)
-    residuals = rows.weights * (rows.y - rows.each(lambda b: rows.family.link.mu(b.eta(estimate))))
+    errors = np.sqrt(np.maximum(setup.centring.variances(covariance) - of_mle, 0))
+    with np.errstate(all="ignore"):
+        residuals = rows.weights * (rows.y - rows.family.link.mu(full.before.eta))
     return Outcome(
         estimate=estimate,
         covariance=covariance,
@@ -40,11 +43,8 @@ def conclude_from_pilot(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
         comparisons=[_compare(full, null) for null in nulls],
         aliased=full.aliased,
         separation=full.separation,
-        errors=np.sqrt(np.maximum(setup.centring.variances(covariance) - of_mle, 0)),
-        scale=np.sqrt(np.maximum(of_mle, 0)),
-        shard_residuals=np.array(
-            [residuals[each.pilot_rows].sum() for each in setup.pooled.shards]
-        ),
+        accuracy=Accuracy(in_std_errors(errors[:, None], np.sqrt(np.maximum(of_mle, 0)))),
+        shard_residuals=np.array([residuals[span].sum() for span in rows.sample.shards]),
         smallest_pivot=factor.smallest_pivot,
         pilot=estimate,
     )
@@ -64,7 +64,7 @@ def _compare(full: Surrogate, null: Surrogate) -> Comparison:
     if not null.valid or df <= 0:
         return Comparison(null.total.deviance, 0.0 if null.valid else math.inf, max(df, 0))
     submodel = null.fit.submodel
-    inflated = rows.gram(rows.each(lambda b: b.terms(full.point).expected) / rows.pooled.chances)
+    inflated = rows.gram(full.before.expected / rows.chances)
     traces = []
     for space in (full.space, submodel.in_whole.holding(submodel.columns[null.held], full.point)):
         factor = cholesky(space.matrix(full.total.expected))

@@ -13,7 +13,9 @@ import numpy as np
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.accuracy import in_std_errors
 from pilotglm.inference.covariance import dispersion_of
+from pilotglm.inference.judge import Judge
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError, UsageError
@@ -37,7 +39,7 @@ def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
     at_pilot, *at_rival = setup.compute_derivatives([(fits[0], fits[0].estimate), *points])
     reference = Surrogate(fits[0], at_pilot)
     _require_identified(setup, rival.local, reference.aliased.columns.tolist())
-    corrected = conclude(setup, reference, [reference])
+    corrected = conclude(Judge(setup), reference, [reference])
     full, *nulls = [Surrogate(fit, each) for fit, each in zip(fits, at_rival, strict=True)]
 
     dispersion = dispersion_of(full, full.total)
@@ -52,7 +54,9 @@ def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
         covariance = unknown if factor is None else reference.space.spread(factor.inverse())
         excesses = [null.total.deviance - full.total.deviance for null in nulls]
     converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)
-    gap = setup.centring.coefficients(full.point - corrected.estimate)
+    gap = setup.centring.coefficients(full.point - corrected.estimate)[:, None]
+    std_errors = np.sqrt(np.maximum(setup.centring.variances(corrected.covariance), 0))
+    distances = corrected.accuracy.distances + in_std_errors(gap, std_errors)
     return replace(
         corrected,
         estimate=full.point,
@@ -63,10 +67,11 @@ def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
             Comparison(null.total.deviance, excess, shards * (full.rank - null.rank), not found)
             for null, excess, found in zip(nulls, excesses, converged[1:], strict=True)
         ],
-        errors=np.hypot(gap, corrected.errors),
+        accuracy=replace(corrected.accuracy, distances=distances, std_errors=0.0, dispersion=0.0),
         shard_residuals=full.expansion.shard_residuals,
         converged=True,
-        variance_error=0.0,
+        exact=False,
+        on_bound=None,
         notices=_unconverged(setup, rival.local),
     )
 
@@ -87,7 +92,7 @@ def _csl(setup: ModelSetup, fits: Sequence[PilotFit]) -> _Rival:
     ]
     share = setup.pooled.shards[first].census.rows / setup.pooled.census.rows
     name, tilted = setup.pooled.shards[first].name, []
-    expansions = setup.compute_derivatives(points, with_rank=False)
+    expansions = setup.compute_derivatives(points, number=3)
     for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
         if not math.isfinite(expansion.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")

@@ -1,0 +1,108 @@
+"""Fits hard tables under every family, and the flights, and counts those silently off."""
+
+import argparse
+import multiprocessing
+import os
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+from rich.progress import track
+
+from benchmarks.document import publish, table
+from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES, flights_problem, hard_problem
+from benchmarks.honesty.trials import KINDS, Trial, on_all_rows, trial
+
+EXACT = "exact mode"
+_BAD_PILOTS = (200, 400, 800, 1_500, 3_000)
+
+
+def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
+    problem = hard_problem(*case, seed=seeds.start)
+    problem.options["threads"] = 1
+    run = partial(trial, problem, truth := on_all_rows(problem))
+    group = "Hard tables"
+    if any(each.code == "boundary" for each in truth.warnings):
+        group = "Hard tables, maximum on a bound"
+    return {
+        group: [run(seed=seed) for seed in seeds],
+        "Hard tables, simple pilot": [run(seed=seeds.start, sampling="simple")],
+        EXACT: [run(seed=seeds.start, max_rounds=25)],
+    }
+
+
+def of_flights(seeds: range, number: int) -> dict[str, list[Trial]]:
+    problem = flights_problem(number)
+    run = partial(trial, problem, on_all_rows(problem), threads=1)
+    more = range(seeds.start, seeds.start + len(_BAD_PILOTS) * len(seeds))
+    sizes = (_BAD_PILOTS[seed % len(_BAD_PILOTS)] for seed in more)
+    return {
+        "Flights": [run(seed=seed) for seed in more],
+        "Flights, simple pilots of 200 to 3,000": [
+            run(seed=seed, sampling="simple", pilot_size=size)
+            for seed, size in zip(more, sizes, strict=True)
+        ],
+        EXACT: [run(seed=seeds.start, max_rounds=25)],
+    }
+
+
+def summary(found: dict[str, list[Trial]]) -> str:
+    rows: list[list[Any]] = []
+    for name in sorted(found.keys() - {EXACT}):
+        trials = found[name]
+        right = sum(each.worst <= 1 and not each.warned for each in trials)
+        silent = [sum(kind in each.silent_misses for each in trials) for kind in KINDS]
+        ratio = np.nanmedian([x.reported / x.distance for x in trials if 0 < x.distance < np.inf])
+        counts = (
+            len(trials),
+            right,
+            sum(each.warned for each in trials),
+            sum(each.worst > 1 for each in trials),
+        )
+        median = np.median([each.distance for each in trials])
+        rows.append([name, *counts, " / ".join(map(str, silent)), f"{median:.2g}", f"{ratio:.1f}"])
+    header = ["Fits of", "Number", "Right and unwarned", "Warned", "Off"]
+    header += [
+        f"Off and unwarned: {' / '.join(KINDS)}",
+        "Median distance (SE)",
+        "Median reported / true",
+    ]
+    exact = found[EXACT]
+    rounds = [each.rounds for each in exact if each.exact and each.worst < 0.01]
+    wrong = sum(each.exact and each.worst >= 0.01 for each in exact)
+    return (
+        f"{table(header, rows)}\n\nWith `--max-rounds 25`, {len(rounds)} of {len(exact)} fits "
+        f"reached the MLE and said so, in a median of {np.median(rounds):g} rounds and at most "
+        f"{max(rounds)}.\n{wrong} said so elsewhere, and "
+        f"{sum(not each.exact for each in exact)} ran out of rounds."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.honesty", description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5, help="for each hard table")
+    parser.add_argument("--first-seed", type=int, default=0, help="which also makes the tables")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--write", action="store_true", help="update the docs")
+    options, console = parser.parse_args(), Console(stderr=True)
+    seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        jobs = {str(x): pool.submit(of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
+        jobs |= {FLIGHTS[k][0]: pool.submit(of_flights, seeds, k) for k in range(len(FLIGHTS))}
+        for name, job in track(jobs.items(), console=console, transient=True):
+            for group, trials in job.result().items():
+                found[group] += trials
+                for each in trials:
+                    if each.silent_misses or (
+                        group == EXACT and not (each.exact and each.worst < 0.01)
+                    ):
+                        console.print(name, group, each, markup=False)
+    publish("method.md", "honesty", summary(found), options.write)
+
+
+if __name__ == "__main__":
+    main()

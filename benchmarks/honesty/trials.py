@@ -1,0 +1,65 @@
+"""Holds a fit to the one on all rows, for which the whole table is the pilot."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import pilotglm
+from benchmarks.honesty.tables import Problem
+
+DOUBTS = {"inexact", "pilot-missed", "rough-errors", "not-converged", "test-inexact"}
+KINDS = ("estimates", "errors", "dispersion", "tests")
+
+
+class Trial(NamedTuple):
+    gaps: dict[str, float]  # by kind, as multiples of the limit at which a fit should warn
+    warned: bool  # or refused
+    reported: float = np.nan  # `mle_distance`
+    rounds: int = 0
+    exact: bool = False  # by its own account
+
+    @property
+    def distance(self) -> float:
+        return 0.2 * self.gaps["estimates"]
+
+    @property
+    def worst(self) -> float:
+        return max(self.gaps.values())
+
+    @property
+    def silent_misses(self) -> list[str]:
+        return [kind for kind, gap in self.gaps.items() if gap > 1 and not self.warned]
+
+
+def fitted(problem: Problem, **options: Any) -> pilotglm.Fit:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pilotglm.PilotGLMWarning)
+        return pilotglm.fit(problem.formula, data=problem.shards, **problem.options, **options)
+
+
+def on_all_rows(problem: Problem) -> pilotglm.Fit:
+    return fitted(problem, pilot_fraction=1, max_rounds=50)
+
+
+def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
+    try:
+        fit = fitted(problem, **options)
+    except pilotglm.DataError:
+        return Trial(dict.fromkeys(KINDS, np.inf), warned=True)
+    ours, theirs = (
+        np.array([list(x.coefficients.values()), list(x.std_errors.values())]) for x in (fit, truth)
+    )
+    known = np.isfinite(theirs[1])
+    ours, theirs = ours[:, known], theirs[:, known]
+    statistics, true = (np.array([t.statistic for t in x.tests], float) for x in (fit, truth))
+    gaps = [
+        (ours[0] - theirs[0]) / theirs[1] / 0.2,
+        (ours[1] / theirs[1] - 1) / 0.02,
+        (np.array([fit.dispersion], float) / truth.dispersion - 1) / 0.02,
+        ((statistics - true) / (0.5 + 0.01 * true))[np.isfinite(true)],
+    ]
+    worst = [float(np.nan_to_num(np.abs(each), nan=np.inf).max(initial=0)) for each in gaps]
+    warned = any(each.code in DOUBTS for each in fit.warnings)
+    by_kind = dict(zip(KINDS, worst, strict=True))
+    return Trial(by_kind, warned, fit.mle_distance or np.nan, fit.rounds, fit.exact)

@@ -1,0 +1,77 @@
+/* A few rows of a block, copied so that every step finds them in cache. */
+#pragma once
+
+#include "matrix.h"
+
+typedef union {
+    double flat[TILE];
+    Lanes lanes[TILE / LANES];
+} Column;
+
+typedef struct {
+    Column weight, residual; /* zero past the last row */
+    const Matrix *m;
+    Int p, from, n;
+    Int squared; /* p, or 0 if the dense block is left to BLAS */
+    Int width;   /* of a row of `weighted`: whole cache lines */
+    Column *x;   /* the centred dense columns */
+    int32_t (*slots)[TILE];
+    float (*singles)[TILE]; /* room for `x` in single precision */
+    Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
+    double *weighted;   /* w x for each dense column, then w, then r; a line at a time, by row */
+    double *coded_sums; /* those, added up by slot */
+    /* The first few coded terms, if narrow, are summed by their joint cell, in one step for all. */
+    Int joined, cells;
+    double *joint_sums;
+} Tile;
+
+enum { MOST_JOINT_VALUES = 1 << 15, ROWS_PER_CELL = 16 };
+
+INLINE Int count_joined(const Matrix *m, Int width, Int *cells) {
+    const Int most = smaller(MOST_JOINT_VALUES / (width ? width : 1), m->rows / ROWS_PER_CELL);
+    Int f = 0;
+    for (*cells = 1; f < m->n_coded && !m->coded[f].scale && *cells * m->coded[f].slots <= most;)
+        *cells *= m->coded[f++].slots;
+    return f > 1 ? f : (*cells = 0);
+}
+
+/* NULL when out of memory. */
+INLINE Tile *open_tile(const Matrix *m) {
+    const Int p = m->n_dense, squared = p <= MOST_DENSE ? p : 0;
+    const Coded *last = m->n_coded ? m->coded + m->n_coded - 1 : NULL;
+    const Int width = last ? ((p + 1) / LINE + 1) * LINE : 0;
+    Int cells;
+    const Int joined = count_joined(m, width, &cells);
+    const Int rows = last ? TILE + cells + last->start + last->slots : 0;
+    const Int values = (2 * p + m->n_coded) * TILE + rows * width + squared * (p + 1) * LANES;
+    const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
+    const size_t bytes = head + (values / LINE + 1) * line;
+    Tile *t = aligned_alloc(line, bytes);
+    if (!t) return NULL;
+    memset(t, 0, bytes);
+    t->m = m, t->p = p, t->squared = squared, t->width = width;
+    t->x = (Column *)((char *)t + head);
+    t->slots = (int32_t(*)[TILE])(t->x + p);
+    t->singles = (float(*)[TILE])(t->x + p + m->n_coded);
+    t->weighted = (double *)(t->x + 2 * p + m->n_coded);
+    t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
+    t->coded_sums = t->joint_sums + cells * width;
+    t->dense_sums = (Lanes *)(t->weighted + rows * width);
+    return t;
+}
+
+INLINE void load(Tile *t, Int from) {
+    const Matrix *m = t->m;
+    const Int n = smaller(TILE, m->rows - from);
+    t->from = from, t->n = n;
+    if (n < TILE) {
+        memset(t->x, 0, t->p * sizeof(Column));
+        t->weight = t->residual = (Column){{0}};
+    }
+    for (Int j = 0; j < t->p; j++) centre(m, j, from, n, t->x[j].flat);
+    for (Int f = 0; f < m->n_coded; f++) {
+        const int32_t *table = m->coded[f].table, *codes = m->coded[f].codes + from;
+        int32_t *restrict slots = t->slots[f];
+        for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
+    }
+}

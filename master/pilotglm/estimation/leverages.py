@@ -1,0 +1,65 @@
+"""Rough leverages of sampled rows, by the same probes that the workers use."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.sample import SampleRows
+from pilotglm_common.kernel.probes import PROBES, Claiming, Probes
+from pilotglm_common.kernel.sums import Block
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.linalg import Cholesky, cholesky
+
+# A row in a direction that the sample never saw gets a leverage of about one over the ridge.
+_RIDGES = (1e-9, 1e-4)
+_INFORMED, _PLAIN = (1, 0, 0, 0, 0), (0, 0, 1, 0, 0)  # rates that make a claim a bare leverage
+
+
+class Leverages(NamedTuple):
+    """Each is scaled to average about the number of coefficients."""
+
+    directions: Floats  # both sets of probes
+    informed: Floats  # under the expected information
+    plain: Floats  # under the prior weights alone
+
+    @classmethod
+    def at(cls, rows: SampleRows, space: Subspace, point: Floats) -> "Leverages":
+        sets = []
+        for weights in (rows.at(point).expected, rows.weights):
+            with np.errstate(all="ignore"):
+                factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
+            sets.append(np.zeros((len(point), PROBES)) if factor is None else probes(factor, space))
+        directions = np.hstack(sets)
+        return cls(directions, *(_lengths(rows, directions, x) for x in (_INFORMED, _PLAIN)))
+
+
+def probes(factor: Cholesky, space: Subspace) -> Floats:
+    """R such that |x'R|^2 is about x'Vx, for V the factor's inverse. In few columns it is exact."""
+    size = len(space.free)
+    axes = np.eye(size, PROBES)
+    if size > PROBES:
+        # With rows of equal length, it is exact along each axis, where a level's rows lie.
+        axes = np.linalg.qr(np.random.default_rng(0).standard_normal((size, PROBES)))[0]
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    return space.direction(factor.unwhiten(axes))
+
+
+def leverages_under(rows: SampleRows, factor: Cholesky, space: Subspace) -> Floats:
+    """About x'Vx."""
+    own = probes(factor, space)
+    # Single precision needs lengths near 1, whatever the units of the information.
+    unit = float(np.abs(rows.matrix_rows(np.zeros(1, np.int64)) @ own).max(initial=0)) or 1.0
+    return _lengths(rows, np.hstack([own, own]) / unit, _INFORMED) * unit * unit
+
+
+def _lengths(rows: SampleRows, directions: Floats, rates: Sequence[float]) -> Floats:
+    own, found = Probes.of(rows.layout, directions, rates), np.zeros(rows.sample.rows)
+
+    def add(block: Block, span: slice) -> None:
+        halves = np.full(len(block.y), 0.5)  # for an influence of 1
+        block.matrix.add_claims(Claiming(own, halves, halves, halves, None, found[span]))
+
+    list(rows.over_blocks(add))
+    return found

@@ -1,0 +1,157 @@
+"""Sampled rows on the master, each weighted by 1 / its chance: the pilot, or a second sample."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.parallel import in_order
+
+_BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19
+_BLOCKS_UNDER_WAY = 4
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    frame: Frame
+    chances: Floats
+    shards: tuple[slice, ...]  # each one's rows
+    guided: tuple[bool, ...]  # whether it drew them knowing the model, as no pilot is drawn
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[Frame, Floats]], guided: Sequence[bool]) -> "Sample":
+        frames, chances = zip(*parts, strict=True)
+        ends = np.cumsum([len(each) for each in chances]).tolist()
+        spans = tuple(map(slice, [0, *ends], ends))
+        return cls(stack(frames), np.concatenate(chances), spans, tuple(guided))
+
+    @property
+    def rows(self) -> int:
+        return len(self.chances)
+
+    def of_shards(self, chosen: Sequence[bool]) -> Mask:
+        return np.repeat(chosen, [span.stop - span.start for span in self.shards])
+
+
+class RowValues(NamedTuple):
+    """At one point. All but `eta` are weighted, by the prior weights over the chances."""
+
+    eta: Floats
+    score: Floats
+    observed: Floats
+    expected: Floats
+    deviance: float
+
+
+class SampleRows:
+    """The workers' kernel over a sample. Per-row arrays are in the sample's order."""
+
+    def __init__(
+        self, family: Family, design: Design, sample: Sample, census: Census, pool: Executor | None
+    ) -> None:
+        self.family, self.layout, self.sample = family, Layout(design), sample
+        self.census, self.chances, self.pool = census, sample.chances, pool
+        step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(len(design.terms), 1)), 1024)
+        step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
+        if sample.rows > step // 4:  # an even number of equal blocks keeps two threads busy
+            step = -(-sample.rows // (2 * -(-sample.rows // (2 * step))))
+        self._spans = [slice(i, i + step) for i in range(0, sample.rows, step)]
+        self._blocks = [
+            Block(family, self.layout, sample.frame.take(span), 1 / sample.chances[span])
+            for span in self._spans
+        ]
+
+    def on(self, sample: Sample) -> "SampleRows":
+        return SampleRows(self.family, self.layout.design, sample, self.census, self.pool)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.sample.rows == self.census.rows and bool((self.chances == 1).all())
+
+    def sums(self, point: Floats, wanted: Wanted, apart: Mask | None = None) -> Sums:
+        """Without the rows set `apart`."""
+        packing = Packing(self.layout, wanted)
+
+        def add(block: Block, rows: slice, out: Floats) -> None:
+            if apart is None:
+                block.add_sums(point, packing, out)
+            else:
+                block.add_terms(block.terms(point, apart[rows]), packing, out)
+
+        return packing.unpack(self._total(packing.size, add))
+
+    def at(self, point: Floats, apart: Mask | None = None) -> RowValues:
+        """Rows set `apart`, and rows with no valid mean, have terms of zero."""
+        eta, score, observed = np.empty((3, self.sample.rows))
+        expected = observed if self.family.is_canonical else np.empty(len(eta))
+
+        def fill(block: Block, rows: slice) -> float:
+            eta[rows], own = block.eta(point), None if apart is None else apart[rows]
+            terms = row_terms(self.family, eta[rows], block.y, block.weights, own)
+            score[rows], observed[rows], expected[rows] = terms[3:6]
+            return terms.deviance
+
+        return RowValues(eta, score, observed, expected, sum(self.over_blocks(fill)))
+
+    def over_blocks(self, function: Callable[[Block, slice], _Result]) -> Iterator[_Result]:
+        pairs = zip(self._blocks, self._spans, strict=True)
+        tasks = (functools.partial(function, *pair) for pair in pairs)
+        return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
+
+    def eta(self, point: Floats) -> Floats:
+        return np.concatenate(list(self.over_blocks(lambda block, _: block.eta(point))))
+
+    def times(self, direction: Floats) -> Floats:
+        slots = self.layout.to_slots(direction)
+        return np.concatenate(list(self.over_blocks(lambda block, _: block.matrix.times(slots))))
+
+    def project(self, values: Floats) -> Floats:
+        slots = self._total(
+            self.layout.slots,
+            lambda block, rows, out: block.matrix.add_projection(values[rows], out),
+        )
+        return slots[self.layout.slot_of]
+
+    def gram(self, weights: Floats) -> Floats:
+        size = self.layout.packed_size
+        packed = self._total(
+            size, lambda block, rows, out: block.matrix.add_gram(weights[rows], out)
+        )
+        return self.layout.unpack(packed)
+
+    def matrix_rows(self, rows: Indices) -> Floats:
+        """A few rows of the model matrix."""
+        matrix = Block(self.family, self.layout, self.sample.frame.take(rows)).matrix
+        slots = np.zeros((len(rows), self.layout.slots))
+        for unit, out in zip(np.eye(len(rows)), slots, strict=True):
+            matrix.add_projection(unit, out)
+        return slots[:, self.layout.slot_of]
+
+    @functools.cached_property
+    def y(self) -> Floats:
+        return np.concatenate([block.y for block in self._blocks])
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        """The prior weights over the chances."""
+        return np.concatenate([b.weights for b in self._blocks if b.weights is not None])
+
+    def _total(self, size: int, add: Callable[[Block, slice, Floats], None]) -> Floats:
+        def part(block: Block, rows: slice) -> Floats:
+            add(block, rows, out := np.zeros(size))
+            return out
+
+        with np.errstate(all="ignore"):
+            return functools.reduce(np.add, self.over_blocks(part))

@@ -1,0 +1,105 @@
+"""The warnings that more rounds would cure."""
+
+import math
+from collections.abc import Iterator
+
+from pilotglm.estimation.model_setup import ModelSetup
+from pilotglm.inference.accuracy import MOST_DISTANCE, MOST_RELATIVE_ERROR, most_test_error
+from pilotglm.inference.outcome import Outcome
+from pilotglm_common.message_text import listed
+from pilotglm_common.messages import Notice
+from pilotglm_common.numerics.arrays import Mask
+
+
+def statistic_errors(outcome: Outcome) -> list[float]:
+    """Of each test, with the dispersion's part: one standard deviation."""
+    dispersion, relative = outcome.dispersion, outcome.accuracy.dispersion
+    return [
+        math.hypot(each.error, each.excess * relative) / dispersion
+        if each.df > 0 and dispersion > 0 and math.isfinite(each.excess)
+        else 0.0
+        for each in outcome.comparisons
+    ]
+
+
+def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
+    accuracy, remedy = outcome.accuracy, _remedy(setup, outcome)
+    if not outcome.converged:
+        cause = "The search found no maximum, so the best point that it can vouch for is shown."
+        if setup.options.method == "global":
+            cause = "Newton's method ran out of rounds."
+        yield Notice("not-converged", f"{cause} {remedy}")
+    elif better := _nulls_that_fit_better(setup, outcome):
+        yield Notice(
+            "not-converged",
+            f"The null of {listed(better)} fits better than the model, so the estimate is only a "
+            "local maximum. A few extreme rows can cause that; try another --family or --link.",
+        )
+    if not (distance := accuracy.worst(measured)[1]) <= MOST_DISTANCE:
+        far = f"as much as {distance:,.{2 if distance < 10 else 0}f} standard errors"
+        far = far if math.isfinite(distance) else "far"
+        yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
+    if accuracy.poorly_sampled.size and not accuracy.is_exact:
+        yield Notice(
+            "pilot-missed",
+            "The sampled rows miss part of the data, most of all for "
+            f"{listed([setup.design.names[j] for j in accuracy.poorly_sampled], 5)}, so the "
+            f"estimate may be further from the exact MLE than mle_distance says. {remedy}",
+        )
+    rough = {"standard errors": 2 * accuracy.std_errors, "dispersion": 2 * accuracy.dispersion}
+    if rough := {name: error for name, error in rough.items() if not error <= MOST_RELATIVE_ERROR}:
+        amount = f"as much as {worst:.0%}" if (worst := max(rough.values())) < 1 else "far"
+        yield Notice(
+            "rough-errors",
+            f"The {' and the '.join(rough)} may be {amount} off the exact MLE's. {remedy}",
+        )
+    yield from _of_tests(setup, outcome, remedy)
+
+
+def _nulls_that_fit_better(setup: ModelSetup, outcome: Outcome) -> list[str]:
+    judged = setup.options.method in ("corrected", "global") and outcome.separation.proven
+    # Beside the likely error, and the rounding of a perfect fit.
+    margin = outcome.dispersion + 1e-9 * outcome.comparisons[0].deviance
+    return [
+        repr(submodel.hypothesis.text)
+        for submodel, each in zip(setup.submodels[1:], outcome.comparisons, strict=True)
+        if judged and each.excess < -5 * each.error - margin
+    ]
+
+
+def _of_tests(setup: ModelSetup, outcome: Outcome, remedy: str) -> Iterator[Notice]:
+    unfound, rough = [], []
+    errors = statistic_errors(outcome)
+    for submodel, each, error in zip(setup.submodels[1:], outcome.comparisons, errors, strict=True):
+        name = repr(submodel.hypothesis.text)
+        if each.doubtful or (len(submodel.space.free) and not math.isfinite(each.deviance)):
+            unfound.append(name)
+        elif error and not 2 * error <= most_test_error(each.excess / outcome.dispersion):
+            rough.append(f"{name} by {2 * error:,.1f}" if math.isfinite(error) else name)
+    causes = []
+    if unfound:
+        causes.append(
+            f"No maximum was found under the null of {listed(unfound)}, so its statistic is "
+            "missing or rough."
+        )
+    if rough:
+        causes.append(f"A test's statistic may be off: that of {listed(rough)}.")
+    if causes:
+        yield Notice("test-inexact", " ".join([*causes, remedy]))
+
+
+def _remedy(setup: ModelSetup, outcome: Outcome) -> str:
+    options, pooled = setup.options, setup.pooled
+    if options.method == "global":
+        return "Raise --max-rounds, or use --method corrected."
+    if options.method != "corrected":
+        return "Use --method corrected, the default."
+    if pooled.pilot.rows == pooled.census.rows:
+        return "Simplify the model, or try another --link."
+    older = not all(shard.types for shard in pooled.shards if shard.census.rows)
+    upgrade = " Some workers are too old to draw a second sample; upgrade them." * older
+    if (options.max_rounds or 2) > 2:
+        return f"Raise --max-rounds.{upgrade}"
+    guard = "use --sampling guarded, " if options.sampling == "simple" else ""
+    size = min(4 * max(pooled.pilot.rows, outcome.second_sample_rows // 2), pooled.census.rows)
+    return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25.{upgrade}"

@@ -1,0 +1,99 @@
+"""What the sums at the point of expansion miss of each sampled row, on the way to another point.
+
+The surrogate estimates the total of each remainder from the sample. All its error is the sampling
+error of those totals, whose variance is the sum of the squares of the arrays here.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.bounds import sides
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm_common.kernel.probes import pearson_terms
+from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.numerics.arrays import Floats
+
+_ROUNDING = 1e-13  # of a linear predictor, beside its size
+_NUDGE = 1e-6
+
+
+class Slopes(NamedTuple):
+    """Derivatives of the rows' weighted terms in their linear predictors."""
+
+    expected: Floats
+    meat: Floats
+    pearson: Floats
+
+
+class Remainders:
+    """Each is weighted by the prior weight, and by sqrt(1 - chance) / chance."""
+
+    def __init__(self, surrogate: Surrogate, point: Floats) -> None:
+        rows = self._rows = surrogate.rows
+        self.before = surrogate.before
+        self.after = surrogate.after if point is surrogate.maximum.point else rows.at(point)
+        self.moves = self.after.eta - self.before.eta
+        # A move within rounding changes nothing but by rounding, which no further round would cure.
+        sizes = np.abs(self.after.eta)
+        self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.mean())] = 0
+        self._uncertain = (self.moves != 0) & (rows.chances < 1)
+        self._weights = np.sqrt(1 - rows.chances)
+
+    @cached_property
+    def score(self) -> Floats:
+        if self._rows.family.is_quadratic:
+            return np.zeros(len(self.moves))
+        before = self.before
+        return self._weighted(self.after.score - before.score + before.observed * self.moves)
+
+    @property
+    def deviance(self) -> Floats:
+        """The integral of the score's, taken as a square. Deviances' differences would round."""
+        return -2 / 3 * self.score * self.moves
+
+    @property
+    def expected(self) -> Floats:
+        return self._weighted(self.after.expected - self.before.expected)
+
+    @property
+    def meat(self) -> Floats:
+        squares = np.square(self.after.score) - np.square(self.before.score)
+        return self._weighted(squares * self._rows.chances)
+
+    @property
+    def pearson(self) -> Floats:
+        """The surrogate knows the deviance's quadratic, and samples only the excess over it."""
+        if self._rows.family.is_quadratic:
+            return np.zeros(len(self.moves))
+        known = self.moves * (self.before.observed * self.moves - 2 * self.before.score)
+        after, before = (pearson_terms(x.score, x.expected) for x in (self.after, self.before))
+        return self._weighted(after - before - known)
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        """At the far end, by a difference."""
+        rows, after = self._rows, self.after
+        sizes = [sign * (after.eta - bound) for sign, bound in sides(rows.family)]
+        if not sizes:
+            sizes = [
+                np.abs(after.eta) + np.abs(after.eta).mean()
+                if rows.family.link.is_power
+                else np.ones(1)
+            ]
+        eta = after.eta + _NUDGE * np.min(sizes, axis=0)
+        nudged, nudges = row_terms(rows.family, eta, rows.y, rows.weights), eta - after.eta
+        nudges[nudges == 0] = np.inf
+        return Slopes(
+            (nudged.expected - after.expected) / nudges,
+            -2 * after.score * after.observed * rows.chances,
+            (
+                pearson_terms(nudged.score, nudged.expected)
+                - pearson_terms(after.score, after.expected)
+            )
+            / nudges,
+        )
+
+    def _weighted(self, values: Floats) -> Floats:
+        return np.where(self._uncertain, values * self._weights, 0.0)

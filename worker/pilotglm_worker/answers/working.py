@@ -1,0 +1,80 @@
+"""The working sums, from a large subsample.
+
+It has the rows whose draw in round 1 is below a fixed share, and the pilot's rows besides. So no
+rare level or far-out row has a lower chance in it than in the pilot.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.kernel.working_sums import WorkingSums, added, working_sums
+from pilotglm_common.messages import Sampling
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.sample_sizes import base_size
+from pilotglm_worker.answers.candidates import Candidates
+
+# Over all shards: values that cost next to nothing, and rows that give a rare level enough.
+_LEAST_VALUES, _WITH_FACTORS = 2_000_000, 2_000_000
+_MOST_PER_PILOT_ROW = 24
+_WORTH_PICKING = 0.35  # of the rows; to copy more costs as much as to sum them all
+_WORTH_SUMMING = 1 << 18  # values; fewer wait for more, since setting up would cost the most
+
+
+def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bool) -> float:
+    """Of a shard's rows. None are needed from one that is sent whole.
+
+    The start's error counts for more with many coefficients, so those get more rows.
+    """
+    base = base_size(sampling, rows, variables)
+    if base_size(sampling, rows, 0) >= rows:
+        return 0.0
+    if has_factors:
+        wanted = max(_WITH_FACTORS / sampling.shards, _MOST_PER_PILOT_ROW * base)
+    else:
+        per_pilot_row = min(variables, _MOST_PER_PILOT_ROW)
+        wanted = max(_LEAST_VALUES / variables / sampling.shards, per_pilot_row * base)
+    return 1.0 if wanted > _WORTH_PICKING * rows else wanted / rows
+
+
+class PartialSums(NamedTuple):
+    sums: WorkingSums | None = None
+    waiting: tuple[Frame, ...] = ()
+
+
+class WorkingSummer:
+    """`extend` may run on many threads at once; `absorb` takes its results one at a time."""
+
+    def __init__(self, family: Family, share: float) -> None:
+        self._family, self._share, self._total = family, min(share, 1), PartialSums()
+
+    def picks(self, draws: Floats) -> Indices | None:
+        """A batch's rows for `extend`. None is all."""
+        return np.flatnonzero(draws < self._share) if self._share < 1 else None
+
+    def extend(self, partial: PartialSums, frame: Frame) -> PartialSums:
+        return self._settled(PartialSums(partial.sums, (*partial.waiting, frame)), _WORTH_SUMMING)
+
+    def absorb(self, partial: PartialSums) -> None:
+        sums, waiting = self._total
+        both = PartialSums(added(sums, partial.sums), waiting + partial.waiting)
+        self._total = self._settled(both, _WORTH_SUMMING)
+
+    def so_far(self) -> WorkingSums | None:
+        self._total = self._settled(self._total, 1)
+        return self._total.sums
+
+    def finish(self, pilot: Candidates) -> WorkingSums | None:
+        guarded = pilot.take(np.flatnonzero(pilot.chances > self._share))
+        if not guarded.frame.rows:
+            return self.so_far()
+        change = 1 / guarded.chances - (guarded.draws < self._share) / self._share
+        return added(self.so_far(), working_sums(self._family, guarded.frame, change))
+
+    def _settled(self, partial: PartialSums, least: int) -> PartialSums:
+        if sum(frame.rows * len(frame.series) for frame in partial.waiting) < least:
+            return partial
+        sums = working_sums(self._family, stack(partial.waiting), 1 / self._share)
+        return PartialSums(added(partial.sums, sums))
