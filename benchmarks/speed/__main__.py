@@ -22,7 +22,7 @@ SECTIONS = {
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; default: all")
 parser.add_argument(
-    "--data", type=Path, default=ROOT / "build" / "data", help="holds 9 GB of shards"
+    "--data", type=Path, default=ROOT / "build" / "data", help="holds 13 GB of shards"
 )
 parser.add_argument("--write", action="store_true", help="update the docs")
 options = parser.parse_args()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks.document import table
 from benchmarks.speed import measure
-from benchmarks.speed.workloads import Workload
+from benchmarks.speed.workloads import FACTORS, Workload
 from pilotglm.demo.processes import running_workers
 
 _FIXED_PILOT = ["--sampling", "simple", "--pilot-size", "200000"]
@@ -50,46 +50,46 @@ def rows(folder: Path, write: bool) -> str:
     first, second = measure.rounds_of(fit)
     total, count = 10**11, 1_000
     pilot = fit.pilot_rows * math.sqrt(total / fit.rows)
-    received = first["bytes_received"] / fit.pilot_rows * pilot
+    received = (first["bytes_received"] + second["bytes_received"]) / fit.pilot_rows * pilot
+    both = pilot * (1 + fit.to_dict()["accuracy"]["second_sample_rows"] / fit.pilot_rows)
     master = (seconds - first["seconds"] - second["seconds"]) / fit.pilot_rows * pilot
     projection = [
         [
             "Each worker's two scans",
             f"{(first['seconds'] + second['seconds']) / fit.rows * total / count:.0f} s",
         ],
-        ["Pilot", f"{pilot / 1e6:.1f}M rows, {received / 1e6:,.0f} MB"],
-        ["Receiving it at 1 Gbit/s", f"{8 * received / 1e9:.1f} s"],
+        ["Both samples", f"{both / 1e6:.1f}M rows, {received / 1e6:,.0f} MB"],
+        ["Receiving them at 1 Gbit/s", f"{8 * received / 1e9:.1f} s"],
         ["The master's own work", f"{master:.0f} s"],
-        [
-            "Round 2, both ways",
-            f"{(second['bytes_sent'] + second['bytes_received']) / 7 * count / 1e6:.1f} MB",
-        ],
     ]
     title = "**Projection, not a measurement:** 10^11 such rows on 1,000 workers of two cores each."
     return f"{table(header, lines)}\n\n{title}\n\n{table(['Cost', 'Projected'], projection)}"
 
 
 def coefficients(folder: Path, write: bool) -> str:
-    workload = Workload("many-levels", 5_000_000, levels=(4_996,))
-    files = workload.files(folder)
-    seconds, peak = measure.command(
-        "fit", workload.formula, "--family", "binomial", "--data", *files
-    )
-    fit, exact = (measure.fit(workload, data=files, max_rounds=most) for most in (2, 25))
-    line = [f"{len(fit.coefficients):,}", f"{seconds:.0f}", f"{peak:,.0f}", f"{fit.pilot_rows:,}"]
-    line += [
-        f"{measure.distance(fit.coefficients, exact):.2g}",
-        ", ".join(w.code for w in fit.warnings) or "none",
-    ]
+    lines = []
+    for workload in (
+        Workload("many-levels", 5_000_000, levels=(4_996,)),
+        Workload("big-factors", 120_000_000, levels=FACTORS.levels, shards=7),
+    ):
+        files = workload.files(folder)
+        call = "fit", workload.formula, "--family", "binomial", "--data", *files
+        seconds, peak = measure.command(*call)
+        fit, exact = (measure.fit(workload, data=files, max_rounds=most) for most in (2, 25))
+        sizes = [f"{each:,}" for each in (fit.rows, len(fit.coefficients), fit.pilot_rows)]
+        gap = f"{measure.distance(fit.coefficients, exact):.2g}"
+        warned = ", ".join(each.code for each in fit.warnings) or "none"
+        lines.append([*sizes, f"{seconds:.0f}", f"{peak:,.0f}", gap, warned])
     header = [
+        "Rows",
         "Coefficients",
+        "Pilot rows",
         "Whole command (s)",
         "Peak (MiB)",
-        "Pilot rows",
         "Distance from the MLE (SE)",
         "Warnings",
     ]
-    return table(header, [line])
+    return table(header, lines)
 
 
 def workers(folder: Path, write: bool) -> str:
