@@ -83,7 +83,7 @@ class Point:
     terms: tuple[int, ...]
     coefficients: Floats
     wanted: Wanted
-    influence: Influence | None = None  # with every point of a request that draws
+    influence: Influence | None = None  # without it, no row is set apart or makes claims here
     claims: Claims | None = None  # a row's chance is the sum of its claims at all points
 
 

@@ -134,3 +134,13 @@ def test_a_fit_that_is_only_close_does_not_call_itself_exact():
     y = np.random.default_rng(6).poisson(np.exp(Z))
     fit = fitted(y, "z", family="quasipoisson", max_rounds=2, pilot_size=500)
     assert (fit.exact, fit.warnings, "exact" in fit.summary()) == (False, (), False)
+
+
+@pytest.mark.parametrize("tests", [(), "x = -1"])
+def test_a_null_that_gives_no_row_a_mean_does_not_crowd_the_second_sample(tests):
+    y, columns = np.random.default_rng(7).gamma(3, 1 + X), {"x": 1 + X}
+    options = {"family": "gamma", "link": "identity", "tests": tests}
+    fit, exact = (fitted(y, "0 + x", columns, max_rounds=most, **options) for most in (2, 25))
+    assert_arrived(exact)
+    assert (fit.warnings, {test.statistic for test in fit.tests}) == ((), {None})
+    assert fit.to_dict()["accuracy"]["second_sample_rows"] < 26_000  # 25,000 are planned

@@ -67,15 +67,19 @@ class Assessor:
 
     coefficients: Floats
     packing: Packing
-    influence: Influence
+    influence: Influence | None
     probes: Probes | None
     for_nearness: float  # its rate, over that of the weights
 
     @classmethod
     def at(
-        cls, coefficients: Floats, packing: Packing, influence: Influence, claims: Claims | None
+        cls,
+        coefficients: Floats,
+        packing: Packing,
+        influence: Influence | None,
+        claims: Claims | None,
     ) -> "Assessor":
-        if claims is None:
+        if influence is None or claims is None:
             return cls(coefficients, packing, influence, None, 0.0)
         rates = [*claims.rates[:3], 1 / influence.dispersion, influence.pearson]
         probes = Probes.of(packing.layout, claims.directions, rates)
@@ -87,7 +91,7 @@ class Assessor:
             return None  # the logistic model's terms are bounded
         family, eta, apart = block.family, block.eta(self.coefficients), None
         terms = row_terms(family, eta, block.y, block.weights)
-        if not self.influence.is_tame(terms):
+        if self.influence is not None and not self.influence.is_tame(terms):
             apart = self.influence.apart(family, eta, terms.score, terms.observed, terms.expected)
             terms = row_terms(family, eta, block.y, block.weights, apart)
             out[OUTSIDE] += np.count_nonzero(apart)

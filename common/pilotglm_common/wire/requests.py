@@ -113,10 +113,10 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
     size = sum(len(design.spans[t]) for t in terms)
     coefficients = decode_floats(message.coefficients, size, "coefficients")
     influence = claims = None
-    if draws:
+    if draws and message.influence:
         influence = Influence(*decode_floats(message.influence, 3, "influence").tolist())
         require(influence.dispersion > 0 and min(influence) >= 0, "influence")
-    if draws and message.directions:
+    if influence and message.directions:
         directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
         claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")

@@ -4,6 +4,7 @@ Newton's step gives way to the best one, under its own quadratic, that keeps eac
 valid. So the search slides along the bound, where shortening the step would only jam it there.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -20,10 +21,10 @@ from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
-# "On the bound" is this share of the mean slack inside it, so that rounding takes no row across.
+# "On the bound" is this share of a typical slack inside it, so that rounding takes no row across.
 _LEAST_SLACK = 1e-10
 _SLACK_KEPT = 0.1  # by any step but the last, since the quadratic may be wrong so near the bound
-_SLACK_REGAINED = 1e-3  # of the mean slack, at most, by a row that starts beyond the bound
+_SLACK_REGAINED = 1e-3  # of a typical slack, at most, by a row that starts beyond the bound
 _RIDGE = 1e-6  # a likelihood can be linear all the way to the bound
 _ROWS_AT_ONCE, _PASSES = 64, 200
 _PATIENCE = 2  # the first steps to cross the bound are only cut short, which is mostly enough
@@ -108,9 +109,7 @@ class Confinement:
         rows, fence, factor = self._rows, self._fence, None
         eta, self.tight = rows.eta(point), self.tight[:0]
         slacks = {sign: sign * (eta - bound) for sign, bound in sides(rows.family)}
-        typical = min(float(np.abs(each).mean()) for each in slacks.values())
-        typical = 2.0 ** math.frexp(typical)[1]  # so that every sample and round mostly agrees
-        least, back = _least_slack(rows.family) * typical, _SLACK_REGAINED * typical
+        least, back = _least_slack(rows.family) * self._typical, _SLACK_REGAINED * self._typical
 
         def goal(slack: Floats) -> Floats:
             kept = np.where(slack > 0, (not last) * _SLACK_KEPT * slack, np.minimum(-slack, back))
@@ -146,6 +145,13 @@ class Confinement:
         return point + self(point, replace(sums, score=still, observed=sums.expected), still, False)
 
     @functools.cached_property
+    def _typical(self) -> float:
+        """The slack at a constant mean, rounded so that every sample and round mostly agrees."""
+        eta = float(np.median(self._rows.eta(self._level)))
+        slack = min(abs(eta - bound) for _, bound in sides(self._rows.family))
+        return math.ldexp(1, math.frexp(slack)[1])
+
+    @functools.cached_property
     def _ridge(self) -> Floats:
         return self._rows.gram(_RIDGE * self._rows.at(self._level).expected)
 
@@ -173,7 +179,8 @@ class Confinement:
         if (most := short.max()) > 0:
             system = np.vstack([normals, np.maximum(short / most, -1e8)])
             target = np.eye(1, len(system), len(system) - 1)[0]
-            active = np.flatnonzero(nnls(system, target, maxiter=30 * len(short))[0])
+            with contextlib.suppress(RuntimeError, ValueError):  # the step is then only cut short
+                active = np.flatnonzero(nnls(system, target, maxiter=30 * len(short))[0])
         self.tight, step = self._fence.normals[active], factor.unwhiten(newton)
         # Most of Newton's step cancels, so it takes a second pass to land on the bound.
         for _ in range(2 if len(active) else 0):

@@ -51,7 +51,9 @@ class _Track:
         fit = self.best.fit
         rows = fit.rows if self._retreated else self.best.rows
         return Target(
-            rows, point, Leverages.at(rows, fit.submodel.space, point) if claiming else None
+            rows,
+            point,
+            Leverages.at(rows, fit.submodel.space, point) if claiming and len(point) else None,
         )
 
     def update(self, expansion: Expansion) -> None:

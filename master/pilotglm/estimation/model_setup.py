@@ -58,7 +58,7 @@ class ModelSetup:
         claiming = claiming_points(self.model.family)
         return self.plan(
             [
-                Target(x.rows, b, x.leverages if k < claiming else None)
+                Target(x.rows, b, x.leverages if k < claiming and len(b) else None)
                 for k, (x, b) in enumerate(points)
             ]
         )

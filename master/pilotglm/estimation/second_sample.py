@@ -12,6 +12,7 @@ from pilotglm.estimation.sample import RowValues, Sample, SampleRows
 from pilotglm_common.kernel.claims import Claims, Influence, nearness
 from pilotglm_common.kernel.columns import conformed
 from pilotglm_common.kernel.probes import pearson_terms
+from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.messages import Drawn, Sampling
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
@@ -37,7 +38,7 @@ class Target(NamedTuple):
 
 
 class Plan(NamedTuple):
-    influences: list[Influence]  # for each point
+    influences: list[Influence | None]  # for each point
     claims: list[Claims | None]
     most: list[int]  # rows, for each shard
 
@@ -57,18 +58,21 @@ def second_size(sampling: Sampling, pooled: PooledPilot) -> float:
 @np.errstate(all="ignore")
 def plan_second_sample(targets: Sequence[Target], size: float) -> Plan:
     # The first point gets the whole size. Others want much the same rows, and share half as many.
-    others = sum(each.leverages is not None for each in targets) - 1
+    others = sum(each.leverages is not None for each in targets[1:])
     shards = len(targets[0].rows.sample.shards)
-    influences, foreseen = [], np.zeros(shards)
+    foreseen = np.zeros(shards)
+    influences: list[Influence | None] = []
     claims: list[Claims | None] = []
     for rows, point, leverages in targets:
         share = size / 2 / max(others, 1) if claims else size
         values = rows.at(point)
+        is_valid = beyond_bounds(rows.family, values.eta) is None
         influence, by_row = _influence(
             rows, values, 1.0 if leverages is None else leverages.informed
         )
-        influences.append(influence)
-        if leverages is None:
+        # Where even the sample has rows with no mean, so many might that they would crowd it out.
+        influences.append(influence if is_valid or not claims else None)
+        if leverages is None or influences[-1] is None:
             claims.append(None)
             continue
         _, informed, plain = leverages

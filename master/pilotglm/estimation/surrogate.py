@@ -74,7 +74,8 @@ class Surrogate:
     @cached_property
     def apart(self) -> Mask | None:
         """The sampled rows that the workers left out of their sums."""
-        if (second := self.expansion.second) is None or not self.total.outside:
+        second = self.expansion.second
+        if second is None or self.expansion.influence is None or not self.total.outside:
             return None
         return self._apart_at(self.point) & second.of_shards(second.guided)
 
@@ -214,6 +215,11 @@ class Surrogate:
     def squared_length(self, step: Floats) -> float:
         """In standard errors at unit dispersion."""
         return float(step @ self.start.sums.expected @ step)
+
+    def release_rows(self) -> None:
+        """Frees the arrays of the sample's length, which a thousand nulls should not all hold."""
+        for name in ("before", "after"):
+            self.__dict__.pop(name, None)
 
     def on_pilot(self) -> "Surrogate | None":
         """With the pilot in the second sample's place, if it has one and holds no row apart."""

@@ -51,7 +51,9 @@ class Judge:
         def compared(null: Surrogate) -> Comparison:
             if one_step:
                 return compare_one_step(estimate, null)
-            return compare(estimate, error, null, lambda x: _is_within(x, estimate, share))
+            found = compare(estimate, error, null, lambda x: _is_within(x, estimate, share))
+            null.release_rows()
+            return found
 
         self._last = last._replace(comparisons={x: known.get(x) or compared(x) for x in nulls})
         return self._last

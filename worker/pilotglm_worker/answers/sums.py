@@ -41,7 +41,6 @@ class Summer:
         self._assessors = [
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
             for point, (packing, _) in zip(request.points, request.packings, strict=True)
-            if point.influence is not None
         ]
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
@@ -53,11 +52,8 @@ class Summer:
                 continue
             rows += framed.frame.rows
             hashed += checksum(request.model, framed) if self._with_checksum else 0
-            if self.sampler is None:
-                for k, _, block, out in self._blocks(framed.frame, packed):
-                    block.add_sums(request.points[k].coefficients, request.packings[k][0], out)
-            else:
-                claims = self._assess(framed.frame, packed)
+            claims = self._assess(framed.frame, packed)
+            if self.sampler is not None:
                 candidates += [self.sampler.sample(framed.frame, claims, batch.start, framed.kept)]
         return Partial(rows, packed, hashed % 2**64, candidates)
 
@@ -75,8 +71,8 @@ class Summer:
         )
 
     def _assess(self, frame: Frame, packed: Floats) -> Floats:
-        """Adds the sums, and returns the rows' claims."""
-        claims, apart = np.zeros(frame.rows), []
+        """Adds the sums, and returns the rows' claims if a sample is drawn."""
+        claims, apart = np.zeros(frame.rows if self.sampler else 0), []
         for k, rows, block, out in self._blocks(frame, packed):
             if (own := self._assessors[k].add(block, out, claims[rows])) is not None:
                 apart.append(rows.start + np.flatnonzero(own))

@@ -30,12 +30,7 @@ Int draw(Int n, const double *claims, uint64_t key, Int start, const Int *places
         else
             for (Int i = 0; i < count; i++) u[i] = uniform(key, start + from + i);
         for (Int i = 0; i < count; i++) below[i] = u[i] < claims[from + i];
-        for (Int first = 0; first < count; first += 8) {
-            uint64_t any;
-            memcpy(&any, below + first, 8);
-            for (Int i = first; any && i < smaller(first + 8, count); i++)
-                rows[found] = from + i, draws[found] = u[i], found += below[i];
-        }
+        found = keep_marked(count, below, from, u, found, rows, draws);
     }
     return found;
 }

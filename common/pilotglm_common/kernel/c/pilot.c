@@ -43,12 +43,7 @@ Int contenders(Int n, const double *draws, Int p, const double *const *columns,
         }
         for (Int i = 0; i < count; i++)
             below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < ceiling);
-        for (Int first = 0; first < count; first += 8) {
-            uint64_t any;
-            memcpy(&any, below + first, 8);
-            for (Int i = first; any && i < smaller(first + 8, count); i++)
-                rows[found] = from + i, chances[found] = chance[i], found += below[i];
-        }
+        found = keep_marked(count, below, from, chance, found, rows, chances);
     }
     return found;
 }

@@ -27,3 +27,16 @@ typedef int64_t Int;
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
 
 INLINE Int smaller(Int a, Int b) { return a < b ? a : b; }
+
+/* Appends the number and value of each marked row to the `found` so far, and returns their new
+ * count. Marks are few, so they are tested eight at a time; they are zero past the last row. */
+INLINE Int keep_marked(Int n, const uint8_t *marks, Int from, const double *values, Int found,
+                       Int *restrict rows, double *restrict kept) {
+    for (Int first = 0; first < n; first += 8) {
+        uint64_t any;
+        memcpy(&any, marks + first, 8);
+        for (Int i = first; any && i < smaller(first + 8, n); i++)
+            rows[found] = from + i, kept[found] = values[i], found += marks[i];
+    }
+    return found;
+}
