@@ -144,3 +144,18 @@ def test_a_null_that_gives_no_row_a_mean_does_not_crowd_the_second_sample(tests)
     assert_arrived(exact)
     assert (fit.warnings, {test.statistic for test in fit.tests}) == ((), {None})
     assert fit.to_dict()["accuracy"]["second_sample_rows"] < 26_000  # 25,000 are planned
+
+
+@pytest.mark.parametrize("options", [{"pilot_fraction": 1}, {}, {"max_rounds": 2}], ids=str)
+def test_a_response_so_tiny_that_it_swamps_the_deviance_does_not_end_the_search(options):
+    y = np.random.default_rng(8).wald(np.exp(Z / 3), 2)
+    y[5] = 1e-19
+    fit = fitted(y, "z + x", family="inverse-gaussian", link="log", tests="x", **options)
+    x = np.column_stack([np.ones(ROWS), Z, X])
+    mu = np.exp(x @ field(fit, "estimate"))
+    left = np.linalg.solve(x.T / mu @ x, x.T @ ((y - mu) / mu**2)) / field(fit, "std_error")
+    assert np.abs(left).max() < (1e-4 if fit.exact else 0.02)
+    assert fit.exact or options == {"max_rounds": 2}
+    assert fit.dispersion == pytest.approx(np.sum((y - mu) ** 2 / mu**3) / (ROWS - 3), rel=2e-3)
+    assert codes(fit) == ["test-inexact"]
+    assert "rounding" in message(fit, "test-inexact")

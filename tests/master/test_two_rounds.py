@@ -24,6 +24,20 @@ UNBOUNDED = [
 ]
 
 
+@pytest.fixture
+def limit_rows(monkeypatch):
+    """Gives local shards the limit that an operator gives a worker."""
+
+    def limit(most):
+        class Limited(Worker):
+            def __init__(self, *given):
+                super().__init__(*given, most)
+
+        monkeypatch.setattr(local, "Worker", Limited)
+
+    return limit
+
+
 @pytest.mark.parametrize(("trouble", "model"), list(zip(TROUBLES, UNBOUNDED, strict=True)))
 def test_a_hard_table_is_fitted_rightly_in_two_rounds_with_no_warning(trouble, model):
     problem = hard_problem(trouble, model, count=120_000)
@@ -99,17 +113,9 @@ def test_each_kind_of_error_has_its_warning():
     assert not fit.exact
 
 
-def test_a_limit_on_rows_bounds_both_samples_and_exact_mode_still_arrives(table, monkeypatch):
+def test_a_limit_on_rows_bounds_both_samples_and_exact_mode_still_arrives(table, limit_rows):
     exact = binomial("y ~ x1 + x2", table, max_rounds=9)
-    monkeypatch.setattr(
-        local,
-        "Worker",
-        type(
-            "Limited",
-            (Worker,),
-            {"__init__": lambda self, *given: Worker.__init__(self, *given, 200)},
-        ),
-    )
+    limit_rows(200)
     fit = binomial("y ~ x1 + x2", split(table, 2), max_rounds=9)
     assert (fit.pilot_rows, fit.to_dict()["accuracy"]["second_sample_rows"]) == (400, 400)
     assert (fit.exact, set(codes(fit))) == (True, {"pilot-limited"})
@@ -131,3 +137,11 @@ def test_a_plane_that_splits_only_the_pilot_is_no_separation():
     fit = binomial("y ~ a + b", data, pilot_size=300)
     assert field(fit, "pilot")[1] > 1_500
     assert "separation" not in codes(fit)
+
+
+def test_advice_names_the_operators_limit_where_that_is_the_cause(limit_rows):
+    limit_rows(60)
+    fit = fitted(hard_problem("heavy-tailed responses", "gamma, log", count=40_000))
+    assert "raise --max-pilot-rows" in message(fit, "rough-errors")
+    with pytest.raises(pilotglm.DataError, match=r"than a worker may send.*--max-rounds"):
+        fitted(hard_problem("none", "gamma", count=100_000))

@@ -44,12 +44,21 @@ def newton_step(space: Subspace, score: Floats, *informations: Floats) -> Floats
     return None if factor is None else space.direction(factor.solve(space.vector(score)))
 
 
-def _row_deviance(deviance: float, first: float, rows: int) -> float:
-    """One row's worth of deviance: the unit of every tolerance.
+def _spread(sums: Sums, rows: int) -> float:
+    """The deviance as a unit for tolerances: never above the dispersion times the rows.
 
-    The floor, from the deviance at the start, ends a fit whose deviance tends to zero.
+    Tiny responses can add vastly more to it than that, whatever the coefficients.
     """
-    return (abs(deviance) + 1e-3 * min(abs(first), rows)) / rows
+    return min(abs(sums.deviance), sums.pearson if sums.pearson > 0 else rows)
+
+
+def _is_better(trial: Sums, sums: Sums, step: Floats) -> bool:
+    """The slopes at a step's two ends can show what rounding hides in the deviance."""
+    rise, size = trial.deviance - sums.deviance, abs(sums.deviance)
+    before, after = step @ sums.score, step @ trial.score
+    if abs(rise) <= 1e-13 * size:
+        return bool(before + after > 0)
+    return bool(rise < 0 or (rise <= 1e-6 * size and abs(after) < 0.1 * before))
 
 
 def _change(before: Sums, after: Sums) -> float:
@@ -78,13 +87,15 @@ def maximise(
     maximise `roughly` is to stop a few steps on, once most of the way is covered.
     """
     point, sums = start, at_start or objective(start)
-    first = sums.deviance
-    if not math.isfinite(first):
+    if not math.isfinite(sums.deviance):
         return Maximum(point, math.inf, False)
+    first = _spread(sums, rows)
     evaluations, polished, enough, short = 0, 0, 0.0, False
     factor: Cholesky | None = None
     while evaluations < (_ROUGH_EVALUATIONS if roughly else _EVALUATIONS):
-        negligible = max(enough, _NEGLIGIBLE * _row_deviance(sums.deviance, first, rows))
+        # The floor, from the start, ends a fit whose deviance tends to zero.
+        spread = _spread(sums, rows)
+        negligible = max(enough, _NEGLIGIBLE * (spread + 1e-3 * min(first, rows)) / rows)
         score = space.vector(sums.score)
         # Where the last step was a short one, its factor serves for a final one.
         if factor is None or not short or score @ factor.solve(score) > negligible / 2:
@@ -96,7 +107,7 @@ def maximise(
         gain = float(step @ sums.score)
         # As in a perfect fit, where the step is only the rounding of the linear predictors.
         stalled = gain <= 1e-28 * (np.abs(sums.observed.diagonal()) @ np.square(point))
-        if gain < -max(negligible, 1e-8 * abs(sums.deviance)):  # no way was found within the bounds
+        if gain < -max(negligible, 1e-8 * spread):  # no way was found within the bounds
             break
         if gain <= negligible or stalled:
             if confine is None:
@@ -116,14 +127,12 @@ def maximise(
         enough = enough or roughly * _ROUGH_GAIN * gain
         for cut in range(_CUTS):
             trial, evaluations = objective(point + step), evaluations + 1
-            # The slope can show that a step was right where rounding hides it in the deviance.
-            level = abs(step @ trial.score) < 0.1 * (step @ sums.score)
-            if trial.deviance <= sums.deviance + (1e-6 if level else 1e-13) * abs(sums.deviance):
+            if _is_better(trial, sums, step):
                 break
             step = step / (2 if cut < 4 else 8)
         else:
             # With the gain lost in rounding, there is nothing more to find.
-            return Maximum(point, sums.deviance, gain < 1e-10 * abs(first))
+            return Maximum(point, sums.deviance, gain < 1e-10 * first)
         short = roughly or _change(sums, trial) <= _SHORT
         point, sums = point + step, trial
     return Maximum(point, sums.deviance, False)

@@ -31,9 +31,12 @@ class _Track:
 
     @property
     def _lost(self) -> bool:
-        """From a point far worse than no model at all, Newton's method would crawl."""
-        poor = self.best.total.deviance > 2 * self.best.fit.level_deviance
-        return not self.best.valid or (poor and self._ridge < _GROWTH)
+        """From a point far worse than no model at all, Newton's method would crawl unaided."""
+        best = self.best
+        if not best.valid:
+            return True
+        poor = best.total.deviance > 2 * best.fit.level_deviance and self._ridge < _GROWTH
+        return poor and (best.expansion.second is None or not best.maximum.converged)
 
     def next_point(self) -> Floats:
         self._retreated = self._lost

@@ -154,21 +154,20 @@ class Surrogate:
         now = self.rows.sums(point, self._everything if final else self._information)
         step, gap_score = point - self.point, total.score - before.score
         bent = self._gap @ step
-        change = now.deviance - before.deviance
-        deviance = total.deviance + change + float(step @ (bent - 2 * gap_score))
+        quadratic = float(step @ (bent - 2 * gap_score))
+        deviance = total.deviance + (now.deviance - before.deviance + quadratic)
         observed = now.observed + self._gap
         expected = observed
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
+        free = self.rows.family.distribution.estimates_dispersion
         # No deviance is negative, so there the expansion has left the range where it holds.
         rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
         return replace(
             now,
             deviance=deviance if deviance >= -rounding else math.inf,
             # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
-            pearson=deviance
-            + (total.pearson - total.deviance)
-            + (now.pearson - before.pearson - change),
+            pearson=total.pearson + (now.pearson - before.pearson + quadratic) * free,
             score=now.score + gap_score - bent,
             observed=observed,
             expected=expected,

@@ -10,12 +10,14 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Mask
 
+_ROUNDING = 1e-15  # of a sum, beside its size
+
 
 def statistic_errors(outcome: Outcome) -> list[float]:
-    """Of each test, with the dispersion's part: one standard deviation."""
+    """Of each test, with the dispersion's part and rounding: one standard deviation."""
     dispersion, relative = outcome.dispersion, outcome.accuracy.dispersion
     return [
-        math.hypot(each.error, each.excess * relative) / dispersion
+        math.hypot(each.error, each.excess * relative, _ROUNDING * each.deviance) / dispersion
         if each.df > 0 and dispersion > 0 and math.isfinite(each.excess)
         else 0.0
         for each in outcome.comparisons
@@ -35,9 +37,11 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
             f"The null of {listed(better)} fits better than the model, so the estimate is only a "
             "local maximum. A few extreme rows can cause that; try another --family or --link.",
         )
-    if not (distance := accuracy.worst(measured)[1]) <= MOST_DISTANCE:
-        far = f"as much as {distance:,.{2 if distance < 10 else 0}f} standard errors"
-        far = far if math.isfinite(distance) else "far"
+    likely, most = accuracy.worst(measured)
+    if not most <= MOST_DISTANCE:
+        digits = 2 if most < 10 else 0
+        far = f"about {likely:,.{digits}f}, and at worst {most:,.{digits}f}, standard errors"
+        far = far if math.isfinite(most) else "far"
         yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
     if accuracy.poorly_sampled.size and not accuracy.is_exact:
         yield Notice(
@@ -84,6 +88,13 @@ def _of_tests(setup: ModelSetup, outcome: Outcome, remedy: str) -> Iterator[Noti
         )
     if rough:
         causes.append(f"A test's statistic may be off: that of {listed(rough)}.")
+    if rough and 2 * _ROUNDING * outcome.deviance > most_test_error(0) * outcome.dispersion:
+        remedy = (
+            f"The deviance, {outcome.deviance:.2g}, is so large that differences are lost in its "
+            "rounding. Look for responses that are nearly zero."
+        )
+    elif outcome.exact:  # so no round could find one
+        remedy = "Perhaps no coefficients under it give every row a valid mean."
     if causes:
         yield Notice("test-inexact", " ".join([*causes, remedy]))
 
@@ -100,6 +111,8 @@ def _remedy(setup: ModelSetup, outcome: Outcome) -> str:
     upgrade = " Some workers are too old to draw a second sample; upgrade them." * older
     if (options.max_rounds or 2) > 2:
         return f"Raise --max-rounds.{upgrade}"
+    if any(each.code == "pilot-limited" for each in pooled.notices):
+        return f"Allow --max-rounds 25, or have the operator raise --max-pilot-rows.{upgrade}"
     guard = "use --sampling guarded, " if options.sampling == "simple" else ""
     size = min(4 * max(pooled.pilot.rows, outcome.second_sample_rows // 2), pooled.census.rows)
     return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25.{upgrade}"

@@ -90,14 +90,16 @@ def _stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
 def require_valid(setup: ModelSetup, full: Surrogate) -> None:
     if full.valid:
         return
-    link = setup.model.family.link_name
-    cause = "makes the sums overflow"
-    if full.total.outside:
-        cause = f"gives {counted(full.total.outside, 'row')} no valid mean under the {link} link"
-    raise DataError(
-        f"The estimate so far {cause}. Allow more rounds (--max-rounds 25), take a larger pilot, "
-        "or choose a link with no bounds, such as log or logit."
-    )
+    family, rows = setup.model.family, counted(full.total.outside, "row")
+    cause, remedy = "makes the sums overflow", "or take a larger pilot."
+    if full.total.outside and family.is_bounded:
+        cause = f"gives {rows} no valid mean under the {family.link_name} link"
+        remedy = "take a larger pilot, or choose a link with no bounds, such as log or logit."
+    elif full.total.outside:
+        cause = f"gives {rows} an absurd mean"
+    if full.apart is not None and (full.rows.chances[full.apart] < 1).any():
+        cause += ", which is more rows than a worker may send"
+    raise DataError(f"The estimate so far {cause}. Allow more rounds (--max-rounds 25), {remedy}")
 
 
 def shard_residuals(full: Surrogate, estimate: Floats) -> Floats:
