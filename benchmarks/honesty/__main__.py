@@ -5,7 +5,6 @@ import multiprocessing
 import os
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -14,40 +13,8 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES, flights_problem, hard_problem
-from benchmarks.honesty.trials import KINDS, Trial, on_all_rows, trial
-
-EXACT = "exact mode"
-_BAD_PILOTS = (200, 400, 800, 1_500, 3_000)
-
-
-def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    problem = hard_problem(*case, seed=seeds.start)
-    problem.options["threads"] = 1
-    run = partial(trial, problem, truth := on_all_rows(problem))
-    group = "Hard tables"
-    if any(each.code == "boundary" for each in truth.warnings):
-        group = "Hard tables, maximum on a bound"
-    return {
-        group: [run(seed=seed) for seed in seeds],
-        "Hard tables, simple pilot": [run(seed=seeds.start, sampling="simple")],
-        EXACT: [run(seed=seeds.start, max_rounds=25)],
-    }
-
-
-def of_flights(seeds: range, number: int) -> dict[str, list[Trial]]:
-    problem = flights_problem(number)
-    run = partial(trial, problem, on_all_rows(problem), threads=1)
-    more = range(seeds.start, seeds.start + len(_BAD_PILOTS) * len(seeds))
-    sizes = (_BAD_PILOTS[seed % len(_BAD_PILOTS)] for seed in more)
-    return {
-        "Flights": [run(seed=seed) for seed in more],
-        "Flights, simple pilots of 200 to 3,000": [
-            run(seed=seed, sampling="simple", pilot_size=size)
-            for seed, size in zip(more, sizes, strict=True)
-        ],
-        EXACT: [run(seed=seeds.start, max_rounds=25)],
-    }
+from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
+from benchmarks.honesty.trials import EXACT, KINDS, Trial, of_flights, of_hard_table
 
 
 def summary(found: dict[str, list[Trial]]) -> str:

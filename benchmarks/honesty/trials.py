@@ -1,15 +1,18 @@
 """Holds a fit to the one on all rows, for which the whole table is the pilot."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import pilotglm
-from benchmarks.honesty.tables import Problem
+from benchmarks.honesty.tables import Problem, flights_problem, hard_problem
 
 DOUBTS = {"inexact", "pilot-missed", "rough-errors", "not-converged", "test-inexact"}
 KINDS = ("estimates", "errors", "dispersion", "tests")
+EXACT = "exact mode"
+_BAD_PILOTS = (200, 400, 800, 1_500, 3_000)
 
 
 class Trial(NamedTuple):
@@ -63,3 +66,32 @@ def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
     warned = any(each.code in DOUBTS for each in fit.warnings)
     by_kind = dict(zip(KINDS, worst, strict=True))
     return Trial(by_kind, warned, fit.mle_distance or np.nan, fit.rounds, fit.exact)
+
+
+def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
+    problem = hard_problem(*case, seed=seeds.start)
+    problem.options["threads"] = 1
+    run = partial(trial, problem, truth := on_all_rows(problem))
+    group = "Hard tables"
+    if any(each.code == "boundary" for each in truth.warnings):
+        group = "Hard tables, maximum on a bound"
+    return {
+        group: [run(seed=seed) for seed in seeds],
+        "Hard tables, simple pilot": [run(seed=seeds.start, sampling="simple")],
+        EXACT: [run(seed=seeds.start, max_rounds=25)],
+    }
+
+
+def of_flights(seeds: range, number: int) -> dict[str, list[Trial]]:
+    problem = flights_problem(number)
+    run = partial(trial, problem, on_all_rows(problem), threads=1)
+    more = range(seeds.start, seeds.start + len(_BAD_PILOTS) * len(seeds))
+    sizes = (_BAD_PILOTS[seed % len(_BAD_PILOTS)] for seed in more)
+    return {
+        "Flights": [run(seed=seed) for seed in more],
+        "Flights, simple pilots of 200 to 3,000": [
+            run(seed=seed, sampling="simple", pilot_size=size)
+            for seed, size in zip(more, sizes, strict=True)
+        ],
+        EXACT: [run(seed=seeds.start, max_rounds=25)],
+    }
