@@ -25,6 +25,7 @@ _PEARSON_SHARE = 0.25  # beside the expected information's, within a row's influ
 _CEILING = 1e6  # times all other rows' influence, which leaves their sums ten digits
 # A shard may send this much more than was foreseen, and this share of an even part besides.
 _MARGIN, _SPARE, _LEAST_SPARE = 1.25, 0.25, 1_000
+_SHARE_WITH_LEVELS = 0.005  # of all rows
 _WIDE = 50  # numeric variables
 _LARGEST = 1e150
 
@@ -52,7 +53,10 @@ def second_size(sampling: Sampling, pooled: PooledPilot) -> float:
     """Twice the pilot's base size, or thrice for a wide model; or its own size if that is more."""
     numerics = len(pooled.census.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
     base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
-    return max((3 if numerics > _WIDE else 2) * base, pooled.pilot.rows)
+    size = max((3 if numerics > _WIDE else 2) * base, pooled.pilot.rows)
+    # Rare levels start further off as rows grow, and beside such scans more rows cost little.
+    has_levels = any(pooled.census.cells)
+    return max(size, min(_SHARE_WITH_LEVELS * pooled.census.rows, 3 * size)) if has_levels else size
 
 
 @np.errstate(all="ignore")

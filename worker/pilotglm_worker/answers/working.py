@@ -32,7 +32,7 @@ def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bo
     if base_size(sampling, rows, 0) >= rows:
         return 0.0
     if has_factors:
-        wanted = max(_WITH_FACTORS / sampling.shards, _MOST_PER_PILOT_ROW * base)
+        wanted = max(_WITH_FACTORS / sampling.shards, 2 * _MOST_PER_PILOT_ROW * base)
     else:
         per_pilot_row = min(variables, _MOST_PER_PILOT_ROW)
         wanted = max(_LEAST_VALUES / variables / sampling.shards, per_pilot_row * base)
