@@ -11,6 +11,7 @@ import numpy as np
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.factors import Level, positions, union
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
 from pilotglm_common.numerics.arrays import Indices
 
 # Outcome classes of a numeric response. A text response's classes are its own two levels.
@@ -73,6 +74,11 @@ class Census:
     # The weighted sum of the response: by level for text, else under the key 1.
     response: Mapping[Level, float] = field(default_factory=dict)
     numerals: frozenset[str] = frozenset()  # variables whose levels are `Coded.numerals`
+
+    @property
+    def numerics(self) -> int:
+        """How many of the model's variables are numbers."""
+        return len(self.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
 
     def levels(self, label: str) -> tuple[Level, ...] | None:
         """A factor's levels; None for a numeric variable."""

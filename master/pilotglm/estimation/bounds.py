@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.estimation.sample import SampleRows
-from pilotglm_common.kernel.newton import Maximum, maximise
+from pilotglm_common.kernel.newton import Maximum, first_factor, maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.linalg import Cholesky
 
 # "On the bound" is this share of a typical slack inside it, so that rounding takes no row across.
 _LEAST_SLACK = 1e-10
@@ -157,9 +157,7 @@ class Confinement:
 
     def _factor(self, sums: Sums) -> Cholesky | None:
         tried = (sums.observed, sums.expected, self._ridge / _RIDGE)
-        return next(
-            filter(None, (cholesky(self._space.matrix(x + self._ridge)) for x in tried)), None
-        )
+        return first_factor(self._space, *(each + self._ridge for each in tried))
 
     def _best_step(self, factor: Cholesky, score: Floats, least_moves: Floats) -> Floats:
         """Whitened, this is the point of a polyhedron nearest to Newton's step.

@@ -52,7 +52,8 @@ class _Regression:
         pilot, rows = pooled.pilot, fit.rows
         frame, weights = working_rows(rows.family, pilot.frame)
         design = _columns(working, frame, rows.layout.design)
-        centres = {k: x for k, x in working.centres.items() if k in _labels(design)}
+        labels = {term.label for term in design.terms}
+        centres = {k: x for k, x in working.centres.items() if k in labels}
         self._working = recentred(working, centres)
         self._rows = SampleRows(
             rows.family, design, replace(pilot, frame=frame), rows.census, rows.pool
@@ -122,10 +123,6 @@ def _columns(working: WorkingSums, frame: Frame, model: Design) -> Design:
     design = main_effects(centres, levels, contrast=True)
     terms = sorted(design.terms, key=lambda term: term.label in _NOT_IN_MODELS)
     return Design(tuple(terms), levels, model.event)
-
-
-def _labels(design: Design) -> set[str]:
-    return {part.label for term in design.terms for part in term.parts}
 
 
 def _tilted(fit: PilotFit, regression: _Regression) -> Floats:

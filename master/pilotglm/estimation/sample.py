@@ -105,6 +105,10 @@ class SampleRows:
 
         return RowValues(eta, score, observed, expected, sum(self.over_blocks(fill)))
 
+    def unweighted(self, values: RowValues) -> list[Floats]:
+        """The score and both informations as a worker has them: with the prior weights alone."""
+        return [each * self.chances for each in (values.score, values.observed, values.expected)]
+
     def over_blocks(self, function: Callable[[Block, slice], _Result]) -> Iterator[_Result]:
         pairs = zip(self._blocks, self._spans, strict=True)
         tasks = (functools.partial(function, *pair) for pair in pairs)

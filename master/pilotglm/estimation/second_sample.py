@@ -16,7 +16,6 @@ from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.messages import Drawn, Sampling
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.sample_sizes import base_size
 
@@ -51,7 +50,7 @@ def claiming_points(family: Family) -> int:
 
 def second_size(sampling: Sampling, pooled: PooledPilot) -> float:
     """Twice the pilot's base size, or thrice for a wide model; or its own size if that is more."""
-    numerics = len(pooled.census.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
+    numerics = pooled.census.numerics
     base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
     size = max((3 if numerics > _WIDE else 2) * base, pooled.pilot.rows)
     # Rare levels start further off as rows grow, and beside such scans more rows cost little.
@@ -106,7 +105,7 @@ def _influence(
         ratio = np.sum(values.expected * leverage) / np.sum(pearson * leverage)
         rate = _usable(_PEARSON_SHARE * ratio, 0.0)
     influence = Influence(dispersion, rate, math.inf)
-    by_row = np.fmin(influence.of(*(each * rows.chances for each in values[1:4])), _LARGEST)
+    by_row = np.fmin(influence.of(*rows.unweighted(values)), _LARGEST)
     return influence._replace(ceiling=_CEILING * float(np.sum(by_row / rows.chances))), by_row
 
 

@@ -82,8 +82,7 @@ class Surrogate:
     def _apart_at(self, point: Floats) -> Mask:
         values, influence = self.rows.at(point), self.expansion.influence
         assert influence is not None
-        own = (each * self.rows.chances for each in values[1:4])
-        return influence.apart(self.rows.family, values.eta, *own)
+        return influence.apart(self.rows.family, values.eta, *self.rows.unweighted(values))
 
     @cached_property
     def sampled(self) -> Sums:

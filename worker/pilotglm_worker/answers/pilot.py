@@ -18,7 +18,7 @@ from pilotglm_common.kernel.portable import Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.sample_sizes import CALIBRATED_SHARE, base_size
@@ -144,8 +144,7 @@ class Sampler:
         return kept
 
     def _size(self, census: Census, rows: int, sampling: Sampling | None = None) -> float:
-        numerics = len(census.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
-        return base_size(sampling or self._sampling, rows, numerics)
+        return base_size(sampling or self._sampling, rows, census.numerics)
 
     def _passing(
         self, strata: Strata, draws: Floats, census: Census, margin: float
