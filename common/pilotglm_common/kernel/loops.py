@@ -7,6 +7,7 @@ from pilotglm_common.kernel import native, portable
 NAME = "compiled" if native.AVAILABLE else "numpy"
 
 Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
+gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
 contenders = native.contenders if native.AVAILABLE else portable.contenders
 uniforms = native.uniforms if native.AVAILABLE else portable.uniforms

@@ -22,6 +22,7 @@ _ARGUMENTS = {
     "add_products": 11,
     "add_logistic": 10,
     "logistic": 7,
+    "gather": 5,
     "moments": 7,
     "contenders": 9,
     "uniforms": 4,
@@ -173,6 +174,12 @@ def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Fl
         len(y), _at(eta), _at(y), _at(weights), _at(score), _at(curvature), _at(totals)
     )
     return score, curvature, totals
+
+
+def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
+    pointers, out = _words([_at(x) for x in columns]), np.empty((len(columns), len(rows)))
+    _library.gather(len(columns), pointers, len(rows), _at(rows, np.int64), _at(out))
+    return out
 
 
 def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:

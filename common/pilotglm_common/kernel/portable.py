@@ -127,6 +127,11 @@ class Matrix:
             tile *= scale[rows]
 
 
+def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
+    """Each column's values in `rows`."""
+    return np.array([x[rows] for x in columns]).reshape(len(columns), len(rows))
+
+
 def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
     """For each column: mean, squared deviations, minimum, maximum, values other than 0 or 1.
 

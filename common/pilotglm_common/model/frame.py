@@ -29,6 +29,10 @@ class Frame:
     def optional(self, label: str) -> Floats | None:
         return self.numbers(label) if label in self.series else None
 
+    @property
+    def numeric(self) -> list[str]:
+        return [label for label, values in self.series.items() if not isinstance(values, Coded)]
+
     def take(self, rows: slice | Indices) -> "Frame":
         count = len(range(self.rows)[rows]) if isinstance(rows, slice) else len(rows)
         return Frame(count, {label: values[rows] for label, values in self.series.items()})
@@ -44,12 +48,15 @@ def stack(frames: Sequence[Frame]) -> Frame:
     if len(frames) < 2:
         return frames[0] if frames else Frame()
     series: dict[str, Series] = {}
+    rows = sum(frame.rows for frame in frames)
+    # One large array gets huge pages, where a hundred small ones would fault page by page.
+    room = iter(np.empty((len(frames[0].numeric), rows)))
     for label in frames[0].series:
         parts = [frame.series[label] for frame in frames]
         coded = [part for part in parts if isinstance(part, Coded)]
         series[label] = (
             factors.concatenate(coded)
             if coded
-            else np.concatenate([frame.numbers(label) for frame in frames])
+            else np.concatenate([frame.numbers(label) for frame in frames], out=next(room))
         )
-    return Frame(sum(frame.rows for frame in frames), series)
+    return Frame(rows, series)

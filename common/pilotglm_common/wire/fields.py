@@ -16,7 +16,7 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
-PIECE_BYTES = 1 << 17
+PIECE_BYTES = 1 << 19
 
 
 class MalformedError(WorkerError):

@@ -79,14 +79,15 @@ def decode_derivatives(
 
 
 def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest) -> Drawn:
-    """Copies, so that the sums that came in the same body can be freed."""
+    """Copies, if that lets larger sums that came in the same body be freed."""
     labels, levels = request.series, request.design.levels
     numeric, coded = [x for x in labels if x not in levels], [x for x in labels if x in levels]
     end = 8 * rows * (1 + len(numeric))
     require(len(body) == end + 4 * rows * len(coded), "length of the second sample")
     if not rows:
         return Drawn(Frame(), np.zeros(0))
-    numbers = decode_floats(body[:end], end // 8, "second sample").reshape(-1, rows).copy()
+    numbers = decode_floats(body[:end], end // 8, "second sample").reshape(-1, rows)
+    numbers = numbers.copy() if 8 * request.packed_size > len(body) / 8 else numbers
     series: dict[str, Series] = dict(zip(numeric, numbers[1:], strict=True))
     codes = np.frombuffer(body[end:], "<i4").astype(np.int32).reshape(len(coded), rows)
     for label, own in zip(coded, codes, strict=True):

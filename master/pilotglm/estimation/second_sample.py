@@ -25,7 +25,6 @@ _CEILING = 1e6  # times all other rows' influence, which leaves their sums ten d
 # A shard may send this much more than was foreseen, and this share of an even part besides.
 _MARGIN, _SPARE, _LEAST_SPARE = 1.25, 0.25, 1_000
 _SHARE_WITH_LEVELS = 0.005  # of all rows
-_WIDE = 50  # numeric variables
 _LARGEST = 1e150
 
 
@@ -49,10 +48,10 @@ def claiming_points(family: Family) -> int:
 
 
 def second_size(sampling: Sampling, pooled: PooledPilot) -> float:
-    """Twice the pilot's base size, or thrice for a wide model; or its own size if that is more."""
+    """Twice the pilot's base size, or its own size if that is more."""
     numerics = pooled.census.numerics
     base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
-    size = max((3 if numerics > _WIDE else 2) * base, pooled.pilot.rows)
+    size = max(2 * base, pooled.pilot.rows)
     # Rare levels start further off as rows grow, and beside such scans more rows cost little.
     has_levels = any(pooled.census.cells)
     return max(size, min(_SHARE_WITH_LEVELS * pooled.census.rows, 3 * size)) if has_levels else size

@@ -1,5 +1,6 @@
 """One shard's call in one round: read the stream, notice silence, retry, and fail over."""
 
+import contextlib
 import mmap
 import random
 import threading
@@ -113,8 +114,9 @@ class RemoteCall(Generic[_Reply]):
             for message in stream:
                 self._deadline = None
                 self._traffic.sent += 0 if self._alive else self._request_bytes
-                self._traffic.received += message.ByteSize()
                 self._alive, kind = True, message.WhichOneof("kind")
+                # Protobuf would measure a piece by encoding it again.
+                self._traffic.received += 0 if kind == "piece" else message.ByteSize()
                 fields.require((kind == "piece") == (head is not None), "order of messages")
                 if kind == "progress":
                     self.watch.done = message.progress.rows_done
@@ -124,6 +126,7 @@ class RemoteCall(Generic[_Reply]):
                     body = self._room_for(head, turn)
                 elif kind == "piece":
                     piece = message.piece
+                    self._traffic.received += _size_as_field(len(piece))
                     fields.require(0 < len(piece) <= len(body) - filled, "length of reply")
                     body[filled : (filled := filled + len(piece))] = piece
                 self._heard = time.monotonic()
@@ -143,7 +146,10 @@ class RemoteCall(Generic[_Reply]):
         turn.wait()  # flow control holds the rest at the worker meanwhile
         self.watch.check()
         # Not from malloc, which would keep it for this thread, and so keep one for each worker.
-        return memoryview(mmap.mmap(-1, head.body_bytes, access=mmap.ACCESS_COPY))
+        room = mmap.mmap(-1, head.body_bytes, access=mmap.ACCESS_COPY)
+        with contextlib.suppress(AttributeError, OSError):  # only Linux has them
+            room.madvise(mmap.MADV_HUGEPAGE)
+        return memoryview(room)
 
     def _place(self, address: Address) -> str:
         shard = self._shard
@@ -157,6 +163,11 @@ class RemoteCall(Generic[_Reply]):
             f"Worker {self._shard.name} gave no answer for {self._timeout:g} s ({causes}). "
             "Check that it is running and that the TLS settings match, or raise --timeout."
         )
+
+
+def _size_as_field(length: int) -> int:
+    """A tag, the length in groups of seven bits, and the bytes."""
+    return 1 + -(-length.bit_length() // 7) + length
 
 
 def describe(error: grpc.RpcError) -> str:

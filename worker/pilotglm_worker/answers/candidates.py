@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices
 
@@ -25,7 +26,7 @@ class Candidates(NamedTuple):
         return self.frame.rows * (self.frame.row_bytes + 16)
 
     def take(self, rows: Indices) -> "Candidates":
-        return Candidates(self.frame.take(rows), self.draws[rows], self.chances[rows])
+        return Candidates(rows_of(self.frame, rows), self.draws[rows], self.chances[rows])
 
     def limited(self, most: int) -> "Candidates":
         """At most `most` rows, by priority sampling: weights of 1 / chance stay unbiased."""
@@ -36,6 +37,15 @@ class Candidates(NamedTuple):
             kept = self._replace(chances=self.chances * threshold)
             kept = kept.take(np.flatnonzero(priority < threshold))
         return kept._replace(chances=np.minimum(kept.chances, 1))
+
+
+def rows_of(frame: Frame, rows: Indices, numbers: Floats | None = None) -> Frame:
+    """`Frame.take` by the compiled loop, unless the `numbers` were gathered in passing."""
+    numeric = frame.numeric
+    if numbers is None:
+        numbers = loops.gather([frame.numbers(label) for label in numeric], rows)
+    own = dict(zip(numeric, numbers, strict=True))
+    return Frame(len(rows), {k: own[k] if k in own else x[rows] for k, x in frame.series.items()})
 
 
 def key_of(seed: int, round_number: int, shard: int) -> int:

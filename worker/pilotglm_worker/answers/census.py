@@ -22,6 +22,7 @@ from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.families import Family, weighted_sum
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Codes, Indices
+from pilotglm_worker.answers.candidates import rows_of
 
 
 def expand_crossings(
@@ -70,11 +71,10 @@ class Strata:
         """Also the rows numbered in `picks`, or all, taken in passing."""
         frame = self.frame
         factors = {k: v for k, v in frame.series.items() if isinstance(v, Coded)}
-        numeric = [label for label in frame.series if label not in factors]
+        numeric = frame.numeric
         rows = np.zeros(0, np.int64) if picks is None else picks
         moments, numbers = loops.moments([frame.numbers(label) for label in numeric], rows)
-        found, own = moments.tolist(), dict(zip(numeric, numbers, strict=True))
-        picked = {k: own[k] if k in own else x[rows] for k, x in frame.series.items()}
+        found = moments.tolist()
         binary = {label for label, row in zip(numeric, found, strict=True) if not row[4]}
         discrete = (binary | factors.keys()) - {RESPONSE, OFFSET, WEIGHTS}
         keys = [(), *((label,) for label in frame.series if label in discrete)]
@@ -103,7 +103,7 @@ class Strata:
             response=response,
             numerals=frozenset(label for label, each in factors.items() if each.numerals),
         )
-        return census, frame if picks is None else Frame(len(picks), picked)
+        return census, frame if picks is None else rows_of(frame, picks, numbers)
 
     def _count(self, labels: tuple[str, ...]) -> Cells:
         levels, outcome = self.levels(labels), self.outcome.codes

@@ -22,7 +22,7 @@ from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.sample_sizes import CALIBRATED_SHARE, base_size
-from pilotglm_worker.answers.candidates import Candidates, key_of
+from pilotglm_worker.answers.candidates import Candidates, key_of, rows_of
 from pilotglm_worker.answers.census import Strata
 from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
@@ -90,7 +90,7 @@ class Sampler:
             own, picked = strata.census(self._crossings, framed.left_out, picks)
             census = merge(census, own)
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
-            kept.append(Candidates(framed.frame.take(rows), draws[rows], bounds))
+            kept.append(Candidates(rows_of(framed.frame, rows), draws[rows], bounds))
             total += checksum(self._model, framed) if self._with_checksum else 0
             if self.working is not None:
                 working = self.working.extend(working, picked)

@@ -10,7 +10,7 @@ from pilotglm_common.messages import Draw, Drawn
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_worker.answers.candidates import Candidates, foremost, key_of
+from pilotglm_worker.answers.candidates import Candidates, foremost, key_of, rows_of
 
 
 class SecondSampler:
@@ -29,7 +29,7 @@ class SecondSampler:
         rows, draws = loops.draw(claims, self._key, start, places)
         first = foremost(draws, claims[rows], self._most + 1)
         rows, draws = rows[first], draws[first]
-        return Candidates(conformed(self._design, frame.take(rows)), draws, claims[rows])
+        return Candidates(conformed(self._design, rows_of(frame, rows)), draws, claims[rows])
 
     def absorb(self, candidates: list[Candidates]) -> None:
         self._kept += candidates

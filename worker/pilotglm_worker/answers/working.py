@@ -18,7 +18,7 @@ from pilotglm_worker.answers.candidates import Candidates
 
 # Over all shards: values that cost next to nothing, and rows that give a rare level enough.
 _LEAST_VALUES, _WITH_FACTORS = 2_000_000, 2_000_000
-_MOST_PER_PILOT_ROW = 24
+_PER_PILOT_ROW_WITH_FACTORS, _MOST_PER_PILOT_ROW = 48, 32
 _WORTH_PICKING = 0.35  # of the rows; to copy more costs as much as to sum them all
 _WORTH_SUMMING = 1 << 18  # values; fewer wait for more, since setting up would cost the most
 
@@ -32,7 +32,7 @@ def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bo
     if base_size(sampling, rows, 0) >= rows:
         return 0.0
     if has_factors:
-        wanted = max(_WITH_FACTORS / sampling.shards, 2 * _MOST_PER_PILOT_ROW * base)
+        wanted = max(_WITH_FACTORS / sampling.shards, _PER_PILOT_ROW_WITH_FACTORS * base)
     else:
         per_pilot_row = min(variables, _MOST_PER_PILOT_ROW)
         wanted = max(_LEAST_VALUES / variables / sampling.shards, per_pilot_row * base)

@@ -2,6 +2,11 @@
 
 #include "vectors.h"
 
+void gather(Int p, const double *const *columns, Int count, const Int *rows, double *restrict out) {
+    for (Int j = 0; j < p; j++, out += count)
+        for (Int i = 0; i < count; i++) out[i] = columns[j][rows[i]];
+}
+
 void moments(Int n, Int p, const double *const *columns, double *out, Int count, const Int *rows,
              double *restrict picked) {
     for (Int j = 0; j < p; j++, out += 5) {
@@ -18,7 +23,7 @@ void moments(Int n, Int p, const double *const *columns, double *out, Int count,
 #pragma omp simd reduction(+ : squares) simdlen(16)
         for (Int i = 0; i < n; i++) squares += (x[i] - first - shift) * (x[i] - first - shift);
         out[0] = first + shift, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
-        for (Int i = 0; i < count; i++) picked[j * count + i] = x[rows[i]];
+        gather(1, columns + j, count, rows, picked + j * count);
     }
 }
 
