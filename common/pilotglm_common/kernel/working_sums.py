@@ -23,6 +23,7 @@ from pilotglm_common.numerics.arrays import Floats
 LOG_RESPONSE = "\0log response"
 MOST_NUMBERS = 1_024
 MOST_VALUES = 1 << 19  # in the factors' tables by level; and again in their crossings
+_ROWS_FOR_CENTRES = 256
 
 Levels = Mapping[str, tuple[Level, ...]]
 
@@ -75,7 +76,8 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     frame, weights = working_rows(family, frame)
     weights = weights * multiplicity
     coded = {k: x for k, x in frame.series.items() if isinstance(x, Coded)}
-    centres = {k: float(frame.numbers(k).mean()) for k in frame.series if k not in coded}
+    first = np.array([frame.numbers(label)[:_ROWS_FOR_CENTRES] for label in frame.numeric], ndmin=2)
+    centres = dict(zip(frame.numeric, first.mean(axis=1).tolist(), strict=False))
     if not all(_fitting({k: x.levels for k, x in coded.items()}, len(centres))):
         coded = {label: values.compacted() for label, values in coded.items()}
         frame = Frame(frame.rows, {**frame.series, **coded})

@@ -31,6 +31,17 @@ void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, 
     for (Int i = 0; i < n; i++) counts[first[i] * width + second[i]]++;
 }
 
+enum { TOGETHER = 4 }; /* columns, so that memory is read in several streams at once */
+
+INLINE void add_squares(int p, const double *const *columns, const double *centres,
+                        const double *scales, Int from, Int n, double *restrict sums) {
+    for (Int i = 0; i < n; i++)
+        for (int j = 0; j < p; j++) {
+            const double deviation = columns[j][from + i] - centres[j];
+            sums[i] += scales[j] * (deviation * deviation);
+        }
+}
+
 /* Returns how many rows it wrote. `limits` holds the base of every chance, then the ceiling. */
 Int contenders(Int n, const double *draws, Int p, const double *const *columns,
                const double *centres, const double *scales, const double *limits,
@@ -42,10 +53,10 @@ Int contenders(Int n, const double *draws, Int p, const double *const *columns,
         double chance[STRETCH];
         uint8_t below[STRETCH] = {0};
         for (Int i = 0; i < count; i++) chance[i] = base;
-        for (Int j = 0; j < p; j++) {
-            const double *x = columns[j] + from, c = centres[j], s = scales[j];
-            for (Int i = 0; i < count; i++) chance[i] += s * ((x[i] - c) * (x[i] - c));
-        }
+        Int j = 0;
+        for (; j + TOGETHER <= p; j += TOGETHER)
+            add_squares(TOGETHER, columns + j, centres + j, scales + j, from, count, chance);
+        for (; j < p; j++) add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
         for (Int i = 0; i < count; i++)
             below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < ceiling);
         found = keep_marked(count, below, from, chance, found, rows, chances);
