@@ -130,6 +130,10 @@ def test_centring_changes_the_columns_but_not_the_model():
 def test_compiled_round_one_loops_equal_numpys(compiled):
     rng = np.random.default_rng(1)
     columns = [rng.normal(1e9, 1, ROWS), rng.integers(2, size=ROWS) * 1.0, np.full(ROWS, 0.1)]
+    columns += list(rng.standard_normal((3, ROWS)))  # some loops take four at a time
+    for rows in (np.array([5, 0, ROWS - 1]), np.zeros(0, np.int64)):
+        for some in (columns, []):
+            np.testing.assert_array_equal(*(x.gather(some, rows) for x in (native, portable)))
     found = (each.moments(columns, np.array([5, 0, ROWS - 1])) for each in (native, portable))
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
@@ -137,7 +141,7 @@ def test_compiled_round_one_loops_equal_numpys(compiled):
     counts = [each.count_pairs(first, second, (7, 3)) for each in (native, portable)]
     np.testing.assert_array_equal(*counts)
     table, draws, results = rng.random((7, 3)) / 5, rng.random(ROWS), []
-    leverage = portable.Leverage(0.01, columns, np.array([1e9, 0.5, 0]), np.full(3, 0.1))
+    leverage = portable.Leverage(0.01, columns, np.array([1e9, 0.5, 0, 0, 1, 2]), np.full(6, 0.02))
     for each in (native, portable):
         rows, chances = each.contenders(draws, leverage, table.max())
         each.raise_to(table, rows, first, second, chances)
