@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 from pilotglm.demo.processes import running_workers
 from tests.data import simulate, write_shards
 
-pytest.register_assert_rewrite("tests.r_cases", "tests.commands", "tests.meanings")
+pytest.register_assert_rewrite(
+    "tests.r_cases", "tests.r_analyses", "tests.commands", "tests.meanings"
+)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -29,10 +29,15 @@ def size(count: float) -> str:
     return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
 
 
+def nearest(name: str, known: Iterable[str]) -> str:
+    """However far."""
+    folded = {each.casefold(): each for each in known}
+    return folded[difflib.get_close_matches(name.casefold()[:100], folded, n=1, cutoff=0)[0]]
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them when none is near."""
     folded = {each.casefold(): each for each in known}
-    nearest = difflib.get_close_matches(name.casefold(), folded, n=1)
-    if nearest:
-        return f"Did you mean {folded[nearest[0]]!r}?"
+    if near := difflib.get_close_matches(name.casefold(), folded, n=1):
+        return f"Did you mean {folded[near[0]]!r}?"
     return f"Choose from: {listed(list(folded.values()), 12)}." if folded else ""

@@ -1,7 +1,7 @@
 """Requests and replies as plain records. Every transport carries these."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,15 +9,18 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import series_of
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.kernel.working_sums import WorkingSums
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import Frame
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 # In `PilotRequest.crossings`: any of the columns that `.` stands for.
@@ -60,6 +63,19 @@ class PilotRequest:
     all_except: tuple[str, ...] | None = None
     mentioned: tuple[str, ...] = ()  # columns that must exist although the model drops them
     checksum: bool = False  # needed when round 2 may read other files: replicas, Spark
+    summaries: tuple[Needed, ...] = ()
+    computed_weights: Variable | None = None  # for a shard with no column of the weights' name
+
+    def model_with(self, others: Sequence[str], computes_weights: bool) -> Model:
+        model = self.model.with_columns(others)
+        return replace(model, weights=self.computed_weights) if computes_weights else model
+
+    def computes_weights(self, columns: Sequence[str]) -> bool:
+        """On a shard with these columns."""
+        if self.computed_weights is None:
+            return False
+        names = Names([columns])
+        return names.key(self.computed_weights.label) not in map(names.key, columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +90,7 @@ class PilotReply:
     notices: tuple[Notice, ...] = ()
     types: Mapping[str, ColumnType] = field(default_factory=dict)  # none from an untyped reading
     working: WorkingSums | None = None
+    computes_weights: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +102,7 @@ class Point:
     wanted: Wanted
     influence: Influence | None = None  # without it, no row is set apart or makes claims here
     claims: Claims | None = None  # a row's chance is the sum of its claims at all points
+    groupings: tuple[Grouping, ...] = ()  # at one point at most: asks for the clusters' sums
 
 
 @dataclass(frozen=True)
@@ -104,13 +122,14 @@ class DerivativeRequest:
     points: tuple[Point, ...]
     expect: Fingerprint = Fingerprint()
     draw: Draw | None = None
+    thetas: tuple[float, ...] = ()  # at which every point's deviance and score are summed too
 
     @cached_property
     def packings(self) -> list[tuple[Packing, slice]]:
         """How each point's sums are packed, and where they lie in the reply."""
         found, start = [], 0
         for point in self.points:
-            packing = Packing(Layout(self.design.subset(point.terms)), point.wanted)
+            packing = Packing(Layout(self.design.subset(point.terms)), point.wanted, self.thetas)
             found.append((packing, slice(start, start := start + packing.size)))
             what = "bytes of sums (points x coefficients x coefficients)"
             limits.enforce(what, 8 * start, limits.REPLY_BYTES)
@@ -123,7 +142,22 @@ class DerivativeRequest:
     @property
     def series(self) -> list[str]:
         """Of the second sample."""
-        return series_of(self.design, bool(self.model.offsets), self.model.weights is not None)
+        model = self.model
+        return series_of(self.design, bool(model.offsets), model.is_weighted, len(model.clusters))
+
+    @property
+    def groupings(self) -> tuple[tuple[Grouping, ...], int]:
+        """With the width of their sums."""
+        for point, (packing, _) in zip(self.points, self.packings, strict=True):
+            if point.groupings:
+                return point.groupings, packing.layout.slots
+        return (), 0
+
+    @property
+    def cluster_bytes(self) -> int:
+        """At most."""
+        groupings, slots = self.groupings
+        return sum(8 * each.most * (slots + 1) for each in groupings)
 
     def unpack(self, packed: Floats, apart: bool = False) -> list[Sums]:
         return [packing.unpack(packed[span], apart) for packing, span in self.packings]
@@ -139,6 +173,7 @@ class DerivativeReply:
     rows: int
     packed: Floats  # every point's sums, end to end; replies add element by element
     drawn: Drawn | None = None
+    clusters: tuple[ClusterSums, ...] = ()  # for each grouping; none from a shard with no rows
 
 
 @dataclass(frozen=True, eq=False)

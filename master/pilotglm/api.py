@@ -27,10 +27,12 @@ def fit(
     power: float | None = None,
     theta: float | None = None,
     weights: str | None = None,
+    where: str | None = None,
     levels: str = "sorted",
     tests: str | Sequence[str] = (),
     anova: bool = False,
     cov: str = "model",
+    cluster: str | Sequence[str] = (),
     method: str = "corrected",
     sampling: str = "guarded",
     pilot_size: int | None = None,
@@ -56,20 +58,22 @@ def fit(
     """Fit a generalized linear model in two rounds.
 
     Args:
-        formula: As in R, such as `"late ~ distance + carrier + C(month)"`.
+        formula: As in R, such as `"late ~ ns(distance, df = 4) + carrier + factor(month)"`.
         family: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie (with `power`),
-            negative-binomial (with `theta`), quasibinomial or quasipoisson.
+            negative-binomial (`theta` is estimated unless given), quasibinomial or quasipoisson.
         data: One shard or a list of them (paths, patterns, Arrow tables, pandas or Polars
             frames), or a Spark DataFrame. `memory` and `threads` bound this process's work.
         workers: Instead of `data`, running workers as `"host:port"`; `"a:1|b:1"` are replicas.
             `timeout`, the `tls_` files, `token_file` and `insecure` say how to reach them.
         link: R's default for the family unless given.
-        weights: The name of a column of prior weights.
+        weights: Prior weights: the name of a column, or arithmetic such as `"1 / variance"`.
+        where: The rows to use, such as `"year >= 2020 & state != 'NY'"`.
         levels: `"stored"` orders a factor's levels as a pandas or Arrow category or a Polars enum
             does, which picks the reference and the event.
         tests: Null hypotheses, each as terms (`"carrier, origin"`) or values (`"x = 1"`).
         anova: Also test every term that can be dropped.
         cov: `"model"`, or `"robust"` for HC0 standard errors.
+        cluster: A column, or two, for clustered standard errors.
         method: corrected, one-step, pilot, global, one-shot or csl.
         sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
             same `seed` gives the same answer.

@@ -22,6 +22,10 @@ _FAMILIES = (
 )
 _LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Default: as in R."
 _LEVELS = "sorted, or stored to follow a category's own order. The first is the reference."
+_WEIGHTS = "Prior weights, as in R: a column, or arithmetic."
+_WHERE = "The rows to use, as in 'year >= 2020 & !is.na(x)'."
+_THETA = "The negative binomial's shape. Default: estimated."
+_CLUSTER = "Clustered standard errors. Give it twice for two ways."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
 _PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
 _DATA = "Shards to read here: files, folders, tables, patterns or URLs."
@@ -35,13 +39,15 @@ class FitOptions:
 
     family: Annotated[str, Flag(MODEL, "NAME", _FAMILIES)]
     link: Annotated[str | None, Flag(MODEL, "NAME", _LINKS)] = None
-    weights: Annotated[str | None, Flag(MODEL, "COLUMN", "Prior weights, as in R.")] = None
+    weights: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WEIGHTS)] = None
+    where: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WHERE)] = None
     levels: Annotated[str, Flag(MODEL, "ORDER", _LEVELS)] = "sorted"
     power: Annotated[float | None, Flag(MODEL, "P", "Tweedie's variance power.", float)] = None
-    theta: Annotated[float | None, Flag(MODEL, "T", "The negative binomial's shape.", float)] = None
+    theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
     anova: Annotated[bool, Flag(TESTS, "", "Test every term that can be dropped.", bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", "model, or robust (HC0).")] = "model"
+    cluster: Annotated[tuple[str, ...], Flag(TESTS, "COLUMN", _CLUSTER, repeats=True)] = ()
     max_rounds: Annotated[
         int | None, Flag(ACCURACY, "N", "More than 2, the default, goes on to the exact MLE.", int)
     ] = None
@@ -61,6 +67,12 @@ class FitOptions:
                 f"weights takes the name of a column, not a {type(self.weights).__name__}. Add "
                 "them to the data, as in data.assign(w=...), and give weights='w'."
             )
+        if not isinstance(self.where, str | None):
+            raise UsageError(f"where takes a condition as text, not a {type(self.where).__name__}.")
+        if not all(isinstance(name, str) for name in self.cluster):
+            raise UsageError("cluster takes the name of a column, or a list of two.")
+        if len(self.cluster) > 2 or len(set(self.cluster)) < len(self.cluster):
+            raise UsageError("--cluster takes one column, or two different ones.")
         if not all(isinstance(text, str) for text in self.tests):
             raise UsageError("Each test must be text, such as 'x1 = 1'.")
         check_choice("levels", self.levels, ("sorted", "stored"))
@@ -78,10 +90,23 @@ class FitOptions:
             raise UsageError(
                 f"--max-rounds seeks the exact MLE, which --method {self.method} is not."
             )
+        if self.method != "corrected" and self.cluster:
+            raise UsageError(f"--cluster is not defined for --method {self.method}.")
+        if self.method != "corrected" and self.estimates_theta:
+            raise UsageError(f"--method {self.method} cannot estimate theta. Give --theta.")
 
     @property
     def robust(self) -> bool:
-        return self.cov == "robust"
+        """Row by row."""
+        return self.cov == "robust" and not self.cluster
+
+    @property
+    def sandwich(self) -> bool:
+        return self.robust or bool(self.cluster)
+
+    @property
+    def estimates_theta(self) -> bool:
+        return self.theta is None and self.chosen_family.theta is not None
 
     @property
     def guided(self) -> bool:
@@ -89,14 +114,16 @@ class FitOptions:
 
         The paper's methods and its sampling have neither. Least squares needs neither.
         """
-        needed = self.robust or not self.chosen_family.is_quadratic
+        needed = self.sandwich or not self.chosen_family.is_quadratic
         return needed and self.method == "corrected" and self.sampling == "guarded"
 
     @cached_property
     def chosen_family(self) -> "Family":
-        from pilotglm_common.model.families import choose_family
+        """A theta that is to be estimated starts at 1."""
+        from pilotglm_common.model.families import choose_family, family_named
 
-        return choose_family(self.family, self.link, self.power, self.theta)
+        unknown = self.theta is None and family_named(self.family) == "negative-binomial"
+        return choose_family(self.family, self.link, self.power, 1.0 if unknown else self.theta)
 
 
 @dataclass(frozen=True, eq=False)

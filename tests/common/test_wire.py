@@ -16,6 +16,7 @@ from pilotglm.estimation.pooling import merge_replies
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
+from pilotglm.options import FitOptions
 from pilotglm_common.kernel.claims import Claims, Influence
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Wanted
@@ -28,7 +29,6 @@ from pilotglm_common.messages import (
     Sampling,
 )
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.families import choose_family
 from pilotglm_common.wire import fields, replies, requests
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.reading.shard import Shard
@@ -39,7 +39,7 @@ from tests.data import simulate
 FORMULA = "y ~ x1 * group + C(count > 0) + I(x2 ^ 2) + I(group == 'b') + offset(log(exposure))"
 WORKER = Worker(Shard([simulate(300)]), Scanner(1 << 20, 1))
 PILOT = pilot_request(
-    FORMULA, choose_family("binomial"), "exposure", Sampling(size=50, calibrated=True)
+    FORMULA, FitOptions("binomial", weights="exposure"), Sampling(size=50, calibrated=True)
 )
 REPLY = WORKER.sample_pilot(PILOT, Watch())
 MODEL = replace(PILOT.model, types=REPLY.types)
@@ -190,7 +190,7 @@ def test_a_master_can_use_or_refuses_any_pilot(data):
     )
     with contextlib.suppress(PilotGLMError):
         reply = replies.decode_pilot(head, body, PILOT)
-        pooled = merge_replies(PILOT.model, ["a", "b"], [reply, replace(REPLY, files=())])
+        pooled = merge_replies(PILOT, ["a", "b"], [reply, replace(REPLY, files=())])
         design = freeze(parse_formula(FORMULA), replace(MODEL, types=pooled.types), pooled.census)
         block = Block(PILOT.model.family, Layout(design), pooled.pilot.frame)
         assert len(block.eta(np.zeros(design.size))) == pooled.pilot.rows

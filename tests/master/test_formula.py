@@ -1,18 +1,17 @@
-import contextlib
+import re
 
 import formulaic
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import pilotglm
 from pilotglm import UsageError
+from pilotglm.formula.arithmetic import parse_value
 from pilotglm.formula.terms import parse_formula
+from pilotglm_common.model.arithmetic.evaluation import evaluate
+from pilotglm_common.model.arithmetic.operands import Result
 from pilotglm_common.model.columns.types import ColumnType, Kind
-from pilotglm_common.model.expressions import evaluate
-from pilotglm_common.model.model import Variable
 from tests.data import binomial, simulate, with_columns
 
 
@@ -46,14 +45,15 @@ def test_terms_and_their_names_are_formulaics(terms):
         ("!x > 5", 1),
         ("(x > 1) + (x > 2) - (x != 3)", 2),
         ("(x == 3) == TRUE", 1),
+        ("2 * x % 4 + 7 // 2", 5),
+        ("np.log(x) - numpy.log(x) + np.power(x, 2) + np.square(2)", 13),
+        ("np.where(np.isnan(x), 0, np.clip(x, 4, np.inf)) + np.maximum(x, 1) + np.fmin(x, 1)", 8),
+        ("np.ceil(np.pi) + np.round(2.5) + np.absolute(-x)", 9),
     ],
 )
 def test_arithmetic_has_rs_precedence(text, value):
-    (variable,) = parse_formula(f"y ~ I({text})").variables.values()
-    types = {"x": ColumnType(Kind.NUMBER)}
-    assert evaluate(variable.expression, {"x": np.array([3], np.int8)}, 1, types).tolist() == [
-        value
-    ]
+    column, types = {"x": Result(np.array([3], np.int8))}.get, {"x": ColumnType(Kind.NUMBER)}
+    assert evaluate(parse_value(text, "text"), column, 1, types).value.tolist() == [value]
 
 
 @pytest.mark.parametrize(
@@ -70,16 +70,39 @@ def test_arithmetic_has_rs_precedence(text, value):
         ("y ~ x$z", "backticks"),
         ("y ~ 2 * x", "inside I"),
         ("y ~ x^2", r"write I\(x \*\* 2\)"),
-        ("y ~ factor(x)", r"write C\(x\)"),
-        ("cbind(s, f) ~ x", "--weights trials"),
+        ("y ~ a + fctor(x)", r"character 9.*did you mean factor\(\)\?$"),
+        ("y ~ np.lg1p(x)", r"did you mean log1p\(\)"),
+        ("y ~ s(x)", r"write ns\("),
+        ("y ~ cbind(s, f)", "whole response"),
+        ("cbind(s) ~ x", "the successes and the failures"),
+        ("y ~ ns(x, dg = 4)", "character 11.*no argument 'dg'"),
+        ("y ~ ns(x, df = 2.5)", "whole number"),
+        ("y ~ bs(x, df = 2)", "from 3"),
+        ("y ~ ns(x, knots = quantile(x))", "df = 4"),
+        ("y ~ poly(x, z, degree = 2)", "one variable"),
+        ("y ~ I(scale(x)^2)", "depends on all rows"),
+        ("scale(y) ~ x", "depends on all rows"),
+        ("y ~ log(factor(x))", "is a factor"),
+        ("y ~ as.numeric(factor(x))", "its levels must be listed"),
+        ("y ~ factor(x, ordered = TRUE)", "ordered factor"),
+        ("y ~ factor(x, levels = c(a, b))", "put text in quotes"),
+        ("y ~ factor(x, c(1, 2), 'a')", "needs 2 labels"),
+        ("y ~ C(x, Sum)", "only treatment contrasts"),
+        ("y ~ Treatment('a')", r"only stand in C\(\)"),
+        ("y ~ cut(x, c(1, 1, 2))", "breaks that differ"),
+        ("y ~ I(x + c(1, 2))", "is a vector"),
+        ("y ~ x %in% c(1, 2)", r"write I\(x %in%"),
+        ("y ~ I(x > 1 and z > 1)", "write &"),
+        ("y ~ I(x > 1 && z > 1)", "write one &"),
+        ("y ~ log(x, 2, 3)", "takes only x, base"),
         ("y ~ I(__import__('os'))", "not available"),
         ("y ~ x:offset(z)", "interaction"),
         ("y ~ x + y", "both sides"),
         ("y ~ I(1 < x < 2)", "do not chain"),
         ("y ~ " + "(" * 2_000 + "x" + ")" * 2_000, "nested"),
         ("y ~ I(" + "-" * 2_000 + "x)", "nested"),
-        ("y ~ I(" + "+".join("x" * 2_000) + ")", "deep"),
-        ("y ~ (" + "+".join(f"x{j}" for j in range(300)) + ")^8", "Too many terms"),
+        ("y ~ I(" + "/".join("x" * 2_000) + ")", "deep"),
+        ("y ~ (" + "+".join(f"x{j}" for j in range(300)) + ")^8", "more than 8,192 terms"),
     ],
     ids=lambda value: value[:30],
 )
@@ -88,33 +111,61 @@ def test_a_bad_formula_says_where_and_why(formula, text):
         parse_formula(formula)
 
 
-PIECES = [
-    *"+-*/:^~.,()`'=<!&| ",
-    "**",
-    "x",
-    "z",
-    "0",
-    "1",
-    "2",
-    "1e999",
-    "C(",
-    "I(",
-    "log(",
-    "offset(",
-    "ref=",
-    "'a'",
-]
+@pytest.mark.parametrize(
+    "spellings",
+    [
+        ("x", "`x`", "I(x)", "Q('x')", "I((+x))"),
+        ("log(x)", "np.log(x)", "I(log(x, base = exp(1)))", 'log(Q("x"))'),
+        ("log10(x)", "log(x, 10)", "base::log(b = 10.0, x)"),
+        ("I(x^2)", "I(x ** 2)", "np.square(x)", "np.power(x, 2L)"),
+        ("I(x > 0)", "as.numeric(x > 0)"),
+        ("factor(x)", "as.factor(x)", "C(x)", "C(x, Treatment)", "C(factor(x), Treatment())"),
+        ("C(x, ref='b')", "relevel(factor(x), ref = 'b')", "C(x, Treatment(reference='b'))"),
+        ("C(x, ref=4)", "relevel(factor(x), '4')", "C(x, Treatment(4))"),
+        ("factor(x, levels = 1:3)", "C(x, levels=[1, 2, 3])"),
+        ("cut(x, c(0, 5, 10))", "cut(x, seq(0, 10, by = 5))", "factor(cut(x, br = c(10, 0, 5)))"),
+        ("ns(x, 4)", "splines::ns(df = 4, x = x)", "ns(x, df = 4, intercept = F, knots = NULL)"),
+        ("scale(x, scale = FALSE)", "center(x)", "as.numeric(scale(x, TRUE, 1))"),
+        ("offset(log(x))", "offset(np.log(x))"),
+    ],
+    ids=lambda spellings: spellings[0],
+)
+def test_two_spellings_of_one_term_are_one_term(spellings):
+    first = parse_formula(f"y ~ z + {spellings[0]}")
+    assert str(parse_formula(f"y ~ z + {' + '.join(spellings)}")) == str(first)
+    if not first.offsets:
+        assert parse_formula(f"y ~ z + {spellings[0]} - {spellings[-1]}").terms == ((), ("z",))
 
 
-@settings(max_examples=1_500)
-@given(st.one_of(st.lists(st.sampled_from(PIECES), max_size=14).map("".join), st.text(max_size=12)))
-def test_any_text_is_parsed_to_labels_that_parse_alike_or_is_refused(text):
-    formula = None
-    with contextlib.suppress(UsageError):
-        formula = parse_formula(f"y ~ {text}")
-    for label, variable in formula.variables.items() if formula else ():
-        if variable != Variable.of_column(label) and "\\" not in label:
-            assert parse_formula(f"y ~ {label}").variables == {label: variable}
+def test_terms_that_differ_stay_apart():
+    terms = "x, C(x), C(x, ref=2), relevel(factor(x), 2), ns(x, 3), bs(x, 3), poly(x, 1), scale(x)"
+    assert len(parse_formula("y ~ " + re.sub(r", (?=\w+\()", " + ", terms)).terms) == 9
+
+
+def test_a_number_picks_the_reference_by_position_in_relevel_and_by_value_in_patsy():
+    data = with_columns(simulate(600), k=np.arange(600) % 3 * 2 + 2)
+    for term, reference in (
+        ("relevel(factor(k), 2)", 4),
+        ("C(k, Treatment(2))", 2),
+        ("C(k, Treatment(1))", 4),
+        ("C(k, Treatment(-1), levels=[6, 2, 4])", "4"),
+    ):
+        (levels,) = binomial(f"y ~ {term}", data).to_dict()["design"]["levels"].values()
+        assert levels[0] == reference
+    with pytest.raises(UsageError, match=r"only 3 levels.*in quotes"):
+        binomial("y ~ relevel(factor(k), 6)", data)
+
+
+def test_a_sum_of_thousands_of_columns_is_one_term(tmp_path):
+    x = np.random.default_rng(0).integers(9, size=(3_000, 50)).astype(np.int8)
+    signs = np.resize([1, 1, -1], 3_000)
+    data = pa.table({"y": 2.0 * signs @ x, **{f"x{j}": x[j] for j in range(3_000)}})
+    total = "".join(f"{'+' if sign > 0 else '-'}x{j}" for j, sign in enumerate(signs))
+    either = " | ".join(f"x0 == {j}" for j in range(-500, 4))
+    fit = pilotglm.fit(f"y ~ I(({total}) / 2) + I({either})", family="gaussian", data=data)
+    assert list(fit.coefficients.values()) == pytest.approx([0, 4, 0], abs=1e-8)
+    fit.save(tmp_path / "fit.json")
+    np.testing.assert_allclose(pilotglm.load(tmp_path / "fit.json").predict(data), data["y"])
 
 
 def test_five_hundred_terms_are_fitted():
@@ -156,3 +207,20 @@ def test_a_hypothesis_may_be_spaced_quoted_and_ordered_freely(hypothesis, df):
     data = simulate(3_000).rename_columns({"x1": "a b"})
     fit = binomial("y ~ `a b` * group + I(x2^2) + I(group == 'a, b = c')", data, tests=hypothesis)
     assert (fit.tests[1].hypothesis, fit.tests[1].df) == (hypothesis, df)
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "df"),
+    [
+        ("np.log(exposure)", 1),
+        ("C(count > 0)", 1),
+        ("factor(group)", 3),
+        ("as.factor(count > 0)[T.True] = 0.1", 1),
+        ("group:ns(df = 2, x2)", 6),
+        ("group[T.b]:ns(x2, df = 2)[2], ns(x2, 2)[1]", 2),
+        ("cut(x2, c(-Inf, 0, Inf))[T.(0,Inf]]", 1),
+    ],
+)
+def test_a_hypothesis_may_spell_a_term_otherwise_than_the_formula(hypothesis, df):
+    terms = "log(exposure) + factor(count > 0) + ns(x2, 2) * group + cut(x2, c(-Inf, 0, Inf))"
+    assert binomial(f"y ~ {terms}", simulate(3_000), tests=hypothesis).tests[1].df == df

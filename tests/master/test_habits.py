@@ -60,9 +60,9 @@ def test_a_responses_coding_gets_its_own_advice():
     for values, text in (
         (1 + GROUP % 2, r"I\(r == 2\)"),
         (GROUP % 2 * 2 - 1, r"I\(r == 1\)"),
-        (GROUP, "successes / trials"),
+        (GROUP, "successes, failures"),
     ):
         with pytest.raises(DataError, match=text):
             binomial("r ~ x", ROWS.assign(r=values))
-    with pytest.raises(DataError, match=r"in 40 rows.*successes / trials"):
+    with pytest.raises(DataError, match=r"in 40 rows.*successes, failures"):
         binomial("r ~ x", [ROWS.assign(r=1 + GROUP % 2), ROWS.assign(r=GROUP)])

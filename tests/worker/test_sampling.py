@@ -6,8 +6,8 @@ import pytest
 
 from pilotglm import UsageError
 from pilotglm.formula.specification import pilot_request
+from pilotglm.options import FitOptions
 from pilotglm_common.messages import Sampling
-from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.scanning.scan import Scanner, Watch
@@ -16,7 +16,7 @@ from tests.data import binomial, simulate, with_columns, write
 
 
 def sample(sources, formula="y ~ x1 + group", most=None, **plan):
-    request = pilot_request(formula, choose_family("binomial"), None, replace(Sampling(), **plan))
+    request = pilot_request(formula, FitOptions("binomial"), replace(Sampling(), **plan))
     return Worker(Shard(sources), Scanner(0, 1), most).sample_pilot(request, Watch())
 
 

@@ -7,10 +7,10 @@ import pytest
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
+from pilotglm.options import FitOptions
 from pilotglm_common.kernel.claims import Claims, Influence
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, Draw, Point, Sampling
-from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.scanning.scan import Scanner, Watch
@@ -23,7 +23,7 @@ FORMULA = "count ~ x1 + group"
 def asking(sources, link="log", slope=0.4, threads=1, limit=None):
     """A function from a draw to the sums and the second sample."""
     worker = Worker(Shard(sources), Scanner(1 << 26, threads), limit)
-    first = pilot_request(FORMULA, choose_family("poisson", link), None, Sampling(size=100))
+    first = pilot_request(FORMULA, FitOptions("poisson", link), Sampling(size=100))
     reply = worker.sample_pilot(first, Watch())
     model = replace(first.model, types=reply.types)
     design = freeze(parse_formula(FORMULA), model, reply.census)
@@ -101,7 +101,7 @@ def test_working_sums_from_a_subsample_are_unbiased_and_exact_for_a_rare_level(m
     worker = Worker(Shard([with_columns(table, group=group)]), Scanner(1 << 26, 1))
     for seed in range(100):
         plan = Sampling(size=300, seed=seed, calibrated=True)
-        request = pilot_request(FORMULA, choose_family("poisson"), None, plan)
+        request = pilot_request(FORMULA, FitOptions("poisson"), plan)
         sums = worker.sample_pilot(request, Watch()).working
         counts = dict(zip(sums.levels["group"], sums.by_level["group"][:, 0], strict=True))
         assert counts["rare"] == pytest.approx(3)

@@ -1,5 +1,6 @@
 """The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
@@ -28,7 +29,7 @@ from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.untyped import read_otherwise
-from pilotglm_common.model.uses import Role
+from pilotglm_common.model.uses import Role, gives_text
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.pilot import Sampler, most_rows
@@ -40,6 +41,7 @@ from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
+from pilotglm_worker.scanning.skipping import cannot_match
 
 # While it is thinned, a sample is held as twice its rows, then joined, then picked from.
 _SAMPLE_COPIES = 4
@@ -56,7 +58,8 @@ class Worker:
         snapshot.names.check_apart((*request.model.columns, *request.mentioned))
         snapshot.having(request.mentioned)
         others = [] if request.all_except is None else snapshot.others(request.all_except)
-        model, snapshot = bind(request.model.with_columns(others), snapshot)
+        computes_weights = request.computes_weights(snapshot.columns)
+        model, snapshot = bind(request.model_with(others, computes_weights), snapshot)
 
         sampling, width = request.sampling, len(model.inputs)
         most_bytes = min(self.scanner.memory.ceiling // _SAMPLE_COPIES, limits.REPLY_BYTES)
@@ -64,13 +67,26 @@ class Worker:
         has_factors = any(each.factor or _may_be_factor(model, each) for each in model.variables)
         share = working_share(sampling, snapshot.rows, width, has_factors)
         sampler = Sampler(
-            model, sampling, crossings, request.checksum, snapshot.rows, most_bytes, share
+            model,
+            sampling,
+            crossings,
+            request.checksum,
+            snapshot.rows,
+            most_bytes,
+            share,
+            request.summaries,
         )
         guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
         needs = Needs(width, overall=_SAMPLE_COPIES * min(guess, most_bytes))
-        self.scanner.scan(snapshot, model.columns, sampler.sample, sampler.absorb, needs, watch)
+        # Bases are made from all rows, those that `where` leaves out too.
+        skips = functools.partial(
+            cannot_match, replace(model, where=None) if request.summaries else model
+        )
+        work = sampler.sample, sampler.absorb, needs, watch, skips
+        skipped = self.scanner.scan(snapshot, model.columns, *work)
 
-        kept, census, notices = sampler.finish(), sampler.census, snapshot.notices(model.columns)
+        kept, notices = sampler.finish(), snapshot.notices(model.columns)
+        census = replace(sampler.census, excluded=sampler.census.excluded + skipped)
         working = sampler.working.finish(kept) if sampler.working else None
         if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
             message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
@@ -88,6 +104,7 @@ class Worker:
             (*notices, *_old_master(model)),
             model.types if model.typed else {},
             working,
+            computes_weights,
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
@@ -121,7 +138,7 @@ class Worker:
     ) -> Block | None:
         """A shard of one batch is encoded once: setting up a scan would cost more than its sums."""
         model = request.model
-        needs = Needs(max(len(model.inputs), len(request.design.terms)), overall=held)
+        needs = Needs(max(len(model.inputs), request.design.width), overall=held)
         if snapshot.rows > batch_rows(needs.width) or snapshot.stamp != request.expect.stamp:
             return None
         frames: list[Frame] = []
@@ -150,12 +167,21 @@ class Worker:
         # Other files, such as a replica's, must prove that they hold the same rows.
         other_files = snapshot.stamp != expect.stamp
         size = 8 * request.packed_size
-        width, sample_bytes = max(len(request.model.inputs), len(request.design.terms)), 0
+        width, sample_bytes = max(len(request.model.inputs), request.design.width), 0
         if request.draw is not None:
             request, sample_bytes = self._within_limits(request, request.draw, snapshot.rows)
-        needs = Needs(width, size, size + held + sample_bytes)
+        # Two tables of clusters' sums make a third as they merge.
+        clusters = request.cluster_bytes
+        needs = Needs(width, size + clusters, size + held + sample_bytes + 2 * clusters)
         summer = Summer(request, other_files, watch.check)
-        self.scanner.scan(snapshot, request.model.columns, summer.sum, summer.absorb, needs, watch)
+        work = (
+            summer.sum,
+            summer.absorb,
+            needs,
+            watch,
+            functools.partial(cannot_match, request.model),
+        )
+        self.scanner.scan(snapshot, request.model.columns, *work)
         rows, checksum = summer.rows, summer.checksum
         seen = replace(expect, rows=rows, checksum=checksum if other_files else expect.checksum)
         if seen != expect:
@@ -169,7 +195,8 @@ class Worker:
         self, request: DerivativeRequest, draw: Draw, rows: int
     ) -> tuple[DerivativeRequest, int]:
         """With no larger a second sample than the operator and memory allow; and its bytes."""
-        sums, row_bytes = 8 * request.packed_size, 8 * (len(request.series) + 2)
+        sums = 8 * request.packed_size + 2 * request.cluster_bytes
+        row_bytes = 8 * (len(request.series) + 2)
         spare = (self.scanner.memory.ceiling - 2 * sums) // _SAMPLE_COPIES
         room = max(min(spare, limits.REPLY_BYTES - sums) // row_bytes, 1)
         most = min(draw.most, room, self._max_pilot_rows or room, max(rows, 1))
@@ -177,7 +204,8 @@ class Worker:
 
 
 def _may_be_factor(model: Model, variable: Variable) -> bool:
-    node = variable.expression
+    if gives_text(node := variable.expression):
+        return True
     column = model.types[node.name] if isinstance(node, Column) else ColumnType(Kind.NUMBER)
     return column.kind is not Kind.NUMBER or not column.marks.isdisjoint(
         (Mark.CATEGORY, Mark.FOLDER)

@@ -17,6 +17,7 @@ import numpy as np
 from pilotglm_common.kernel.probes import Claiming, Probes, influence_of
 from pilotglm_common.kernel.rows import RowTerms, beyond_bounds, row_terms
 from pilotglm_common.kernel.sums import OUTSIDE, Block, Packing
+from pilotglm_common.kernel.thetas import add_at_thetas
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats, Mask
 
@@ -85,10 +86,12 @@ class Assessor:
         probes = Probes.of(packing.layout, claims.directions, rates)
         return cls(coefficients, packing, influence, probes, claims.rates[3] / claims.rates[2])
 
-    def add(self, block: Block, out: Floats, claims: Floats) -> Mask | None:
-        """Returns the rows set apart, which `out` counts as outside."""
-        if block.add_in_one_pass(self.coefficients, self.packing, out, self.probes, claims):
-            return None  # the logistic model's terms are bounded
+    def add_in_one_pass(self, block: Block, out: Floats, claims: Floats) -> bool:
+        """If a compiled loop can. The logistic model's terms are bounded, so none is set apart."""
+        return block.add_in_one_pass(self.coefficients, self.packing, out, self.probes, claims)
+
+    def add(self, block: Block, out: Floats, claims: Floats) -> tuple[Floats, Mask | None]:
+        """Returns the rows' scores, and the rows set apart, which `out` counts as outside."""
         family, eta, apart = block.family, block.eta(self.coefficients), None
         terms = row_terms(family, eta, block.y, block.weights)
         if self.influence is not None and not self.influence.is_tame(terms):
@@ -103,4 +106,7 @@ class Assessor:
                 weights = near + (1.0 if weights is None else weights)
             claiming = Claiming(self.probes, *terms[3:6], weights, claims)
         block.add_terms(terms, self.packing, out, claiming)
-        return apart
+        if thetas := self.packing.thetas:
+            with np.errstate(all="ignore"):
+                add_at_thetas(block, eta, apart, terms, thetas, out[self.packing.at_thetas])
+        return terms.score, apart

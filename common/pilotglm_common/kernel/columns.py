@@ -3,13 +3,15 @@
 import contextlib
 import functools
 import math
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.layout import CodedColumns, Columns, Layout
+from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.columns.dates import is_iso
 from pilotglm_common.model.columns.labels import level_of
 from pilotglm_common.model.columns.types import ColumnType, Kind
@@ -24,42 +26,43 @@ from pilotglm_common.model.factors import (
     positions,
     spelled_numbers,
 )
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model.frame import CLUSTERS, OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.numerics.arrays import Codes, Floats
-
-
-class CodedColumns(NamedTuple):
-    """Row i is `scale[i]`, or 1, in slot `table[codes[i]]` of its term."""
-
-    codes: Codes
-    table: Codes
-    scale: Floats | None
-
-
-class Columns(NamedTuple):
-    layout: Layout
-    rows: int
-    dense: list[Floats | None]  # None is the intercept
-    centres: Floats
-    coded: list[CodedColumns]
 
 
 def encode(layout: Layout, frame: Frame) -> Columns:
     design = layout.design
+
+    @functools.cache
+    def expanded(label: str) -> Floats:
+        basis, x = design.bases[label], as_numbers(frame.series[label], label)
+        with np.errstate(all="ignore"):
+            return loops.spline(basis, x) if isinstance(basis, Spline) else basis.at(x)
+
+    def values(part: Part, picks: Mapping[str, int]) -> Floats:
+        if part.label in picks:
+            return np.asarray(expanded(part.label)[picks[part.label]])
+        return as_numbers(frame.series[part.label], part.label)
+
+    def product(parts: Sequence[Part], picks: Mapping[str, int]) -> Floats | None:
+        if len(parts) == 1 and not parts[0].centre:
+            return values(parts[0], picks)
+        factors = [values(part, picks) - design.centre(part, picks) for part in parts]
+        for factor in factors[1:]:
+            factors[0] *= factor
+        return factors[0] if factors else None
+
     dense: list[Floats | None] = []
     centres = np.zeros(len(layout.dense))
-    for j, term in enumerate(layout.dense):
+    for j, (term, picks) in enumerate(layout.dense):
         if len(term.parts) == 1:
-            part = term.parts[0]
-            dense.append(as_numbers(frame.series[part.label], part.label))
-            centres[j] = part.centre
+            dense.append(values(term.parts[0], picks))
+            centres[j] = design.centre(term.parts[0], picks)
         else:
-            dense.append(_product(frame, list(term.parts)))
+            dense.append(product(term.parts, picks))
+    codes = functools.cache(lambda term: _cell_codes(design, frame, design.factors(term)))
     coded = [
-        CodedColumns(
-            *_cell_codes(design, frame, design.factors(each.term)),
-            _product(frame, design.numerics(each.term)),
-        )
+        CodedColumns(*codes(each.term), product(design.numerics(each.term), each.picks))
         for each in layout.coded
     ]
     return Columns(layout, frame.rows, dense, centres, coded)
@@ -74,10 +77,10 @@ def response_of(design: Design, frame: Frame) -> Floats:
     return np.array([level == design.event for level in values.levels], float)[values.codes]
 
 
-def series_of(design: Design, offset: bool, weights: bool) -> list[str]:
+def series_of(design: Design, offset: bool, weights: bool, clusters: int) -> list[str]:
     """The labels in a frame that `conformed` gives."""
     labels = dict.fromkeys(part.label for term in design.terms for part in term.parts)
-    return [*labels, RESPONSE, *[OFFSET] * offset, *[WEIGHTS] * weights]
+    return [*labels, RESPONSE, *[OFFSET] * offset, *[WEIGHTS] * weights, *CLUSTERS[:clusters]]
 
 
 def conformed(design: Design, frame: Frame) -> Frame:
@@ -91,7 +94,8 @@ def conformed(design: Design, frame: Frame) -> Frame:
             return response_of(design, frame)
         return as_numbers(frame.series[label], label)
 
-    labels = series_of(design, OFFSET in frame.series, WEIGHTS in frame.series)
+    clusters = len(frame.series.keys() & CLUSTERS)
+    labels = series_of(design, OFFSET in frame.series, WEIGHTS in frame.series, clusters)
     return Frame(frame.rows, {label: series(label) for label in labels} if frame.rows else {})
 
 
@@ -129,13 +133,6 @@ def _plain(text: str) -> str:
     with contextlib.suppress(ValueError):
         return level_of(text, ColumnType(Kind.DATE)) if is_iso(text) else plain_text(text)
     return text
-
-
-def _product(frame: Frame, parts: list[Part]) -> Floats | None:
-    factors = [as_numbers(frame.series[part.label], part.label) - part.centre for part in parts]
-    for factor in factors[1:]:
-        factors[0] *= factor
-    return factors[0] if factors else None
 
 
 def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[Codes, Codes]:

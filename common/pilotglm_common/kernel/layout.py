@@ -10,37 +10,80 @@ just one slot of such a term, so the term's own block of X'WX is diagonal and is
 One factor of 5,000 levels thus needs thousands of numbers, not 25 million.
 """
 
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.model.design import Design, Term
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Codes, Floats, Indices
+
+
+class DenseColumn(NamedTuple):
+    term: Term
+    picks: Mapping[str, int]  # a column of each of its bases
 
 
 class CodedTerm(NamedTuple):
+    """A term with factors; one for each column of its bases, if it has any."""
+
     term: Term
+    picks: Mapping[str, int]
     start: int  # its first slot
     slots: int
     packed: int  # where its block starts
 
 
+class CodedColumns(NamedTuple):
+    """Row i is `scale[i]`, or 1, in slot `table[codes[i]]` of its term."""
+
+    codes: Codes
+    table: Codes
+    scale: Floats | None
+
+
+class Columns(NamedTuple):
+    """Some rows in a layout."""
+
+    layout: "Layout"
+    rows: int
+    dense: list[Floats | None]  # None is the intercept
+    centres: Floats
+    coded: list[CodedColumns]
+
+
+def _strands(design: Design, term: Term, span: range) -> Iterator[tuple[dict[str, int], Indices]]:
+    """For each choice of a column from every basis, the term's columns that have it."""
+    if not (axes := design.axes(term)[::-1]):
+        yield {}, np.array(span)
+        return
+    columns = np.arange(span.start, span.stop).reshape([len(design.along(x)) for x in axes])
+    labels = [part.label for part in axes if part.label in design.bases]
+    for chosen in itertools.product(*(range(design.bases[label].width) for label in labels)):
+        picks = dict(zip(labels, chosen, strict=True))
+        yield picks, columns[tuple(picks.get(part.label, slice(None)) for part in axes)].ravel()
+
+
 class Layout:
     def __init__(self, design: Design) -> None:
         self.design = design
-        pairs = list(zip(design.terms, design.spans, strict=True))
-        dense = [(term, span) for term, span in pairs if not design.factors(term)]
-        coded = [(term, span) for term, span in pairs if design.factors(term)]
-        self.dense = [term for term, _ in dense]
+        self.dense: list[DenseColumn] = []
         self.coded: list[CodedTerm] = []
-        self.slot_of = np.empty(design.size, np.int64)
-        self.slot_of[[span.start for _, span in dense]] = range(len(dense))
-        self.slots, self.packed_size = len(dense), len(dense) ** 2
-        for term, span in sorted(coded, key=lambda pair: len(pair[1])):
-            self.coded.append(CodedTerm(term, self.slots, len(span) + 1, self.packed_size))
-            self.slot_of[span.start : span.stop] = np.arange(len(span)) + self.slots + 1
-            self.packed_size += (len(span) + 1) * (self.slots + 1)
-            self.slots += len(span) + 1
+        self.slot_of, coded = np.empty(design.size, np.int64), []
+        for term, span in zip(design.terms, design.spans, strict=True):
+            for picks, columns in _strands(design, term, span):
+                if design.factors(term):
+                    coded.append((term, picks, columns))
+                else:
+                    self.slot_of[columns] = len(self.dense)
+                    self.dense.append(DenseColumn(term, picks))
+        self.slots, self.packed_size = len(self.dense), len(self.dense) ** 2
+        for term, picks, own in sorted(coded, key=lambda each: len(each[2])):
+            self.coded.append(CodedTerm(term, picks, self.slots, len(own) + 1, self.packed_size))
+            self.slot_of[own] = np.arange(len(own)) + self.slots + 1
+            self.packed_size += (len(own) + 1) * (self.slots + 1)
+            self.slots += len(own) + 1
 
     def to_slots(self, coefficients: Floats) -> Floats:
         result = np.zeros(self.slots)
@@ -67,9 +110,9 @@ class Layout:
         result[np.ix_(column_of[:dense], column_of[:dense])] = self.dense_block(packed)
         for coded in self.coded:
             block, earlier = self.coded_block(packed, coded)[1:], column_of[: coded.start]
-            first = column_of[coded.start + 1]
-            own = slice(first, first + len(block))
-            result[own, earlier] = block[:, :-1]
-            result[earlier, own] = block[:, :-1].T
-            np.fill_diagonal(result[own, own], block[:, -1])
+            own = column_of[coded.start + 1 : coded.start + coded.slots]
+            rows = own[:, None] if coded.picks else slice(own[0], own[-1] + 1)  # a slice is faster
+            result[rows, earlier] = block[:, :-1]
+            result.T[rows, earlier] = block[:, :-1]
+            result[own, own] = block[:, -1]
         return result[:size, :size]

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from pilotglm_common.kernel import portable
-from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.kernel.layout import Columns
 from pilotglm_common.kernel.probes import Claiming, Probes
+from pilotglm_common.model.bases import Spline
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {
     "times": 3,
     "add_projection": 3,
+    "add_by_group": 5,
+    "spline": 9,
     "fill_tile": 5,
     "add_products": 11,
     "add_logistic": 10,
@@ -111,6 +114,10 @@ class Matrix(portable.Matrix):
     def add_projection(self, residual: Floats, out: Floats) -> None:
         _library.add_projection(self._struct, _at(residual), _at(out))
 
+    def add_by_group(self, residual: Floats, groups: Indices, out: Floats) -> None:
+        places = _at(groups, np.int64)
+        _library.add_by_group(self._struct, _at(residual), places, out.shape[1], _at(out))
+
     def add_gram(self, weights: Floats, out: Floats) -> None:
         if self.is_wide:
             self._add_dense_gram(weights, out)
@@ -174,6 +181,14 @@ def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Fl
         len(y), _at(eta), _at(y), _at(weights), _at(score), _at(curvature), _at(totals)
     )
     return score, curvature, totals
+
+
+def spline(basis: Spline, x: Floats) -> Floats:
+    origins, unit, out = basis.origins, np.array([basis.unit]), np.empty((basis.width, len(x)))
+    table = np.ascontiguousarray(basis.table)
+    pieces = len(origins) - 1, _at(origins), _at(unit)
+    _library.spline(len(x), _at(x), *pieces, *table.shape[1:], _at(table), _at(out))
+    return out
 
 
 def gather(columns: Sequence[Floats], rows: Indices) -> Floats:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.kernel.columns import Columns
+from pilotglm_common.kernel.layout import Columns
 from pilotglm_common.kernel.probes import (
     LARGEST_CLAIM,
     LARGEST_LEVERAGE,
@@ -42,6 +42,15 @@ class Matrix:
             values = residual if coded.scale is None else residual * coded.scale
             sums = np.bincount(coded.table[coded.codes], values, term.slots)
             out[term.start : term.start + term.slots] += sums
+
+    def add_by_group(self, residual: Floats, groups: Indices, out: Floats) -> None:
+        """The same for each group's rows, into its row of `out`."""
+        for j, column in enumerate(self.columns.dense):
+            values = residual if column is None else residual * (column - self.columns.centres[j])
+            out[:, j] += np.bincount(groups, values, len(out))
+        for term, coded in zip(self.columns.layout.coded, self.columns.coded, strict=True):
+            slots = term.start + coded.table[coded.codes]
+            np.add.at(out, (groups, slots), _scaled(residual, coded.scale))
 
     def add_gram(self, weights: Floats, out: Floats) -> None:
         """out += X'WX, packed."""

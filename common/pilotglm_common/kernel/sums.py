@@ -45,19 +45,22 @@ class Sums:
     expected: Floats  # the same object as `observed` under a canonical link
     meat: Floats
     gram: Floats
+    at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
 
 
 class Packing:
     """`Sums` as one flat vector, so that blocks and shards combine by plain addition."""
 
-    def __init__(self, layout: Layout, wanted: Wanted) -> None:
-        self.layout = layout
+    def __init__(self, layout: Layout, wanted: Wanted, thetas: tuple[float, ...] = ()) -> None:
+        self.layout, self.thetas = layout, thetas
         self.score = slice(_SCALARS, _SCALARS + layout.slots)
         self.matrices: dict[Wanted, slice] = {}
         self.size = self.score.stop
         for matrix in wanted:
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
+        self.at_thetas = slice(self.size, self.size + len(thetas) * (2 + layout.slots))
+        self.size = self.at_thetas.stop
 
     def unpack(self, packed: Floats, apart: bool = False) -> Sums:
         """With `apart`, the rows left out are held elsewhere, and do not void the deviance."""
@@ -65,6 +68,7 @@ class Packing:
         found = {name: self.layout.unpack(packed[span]) for name, span in self.matrices.items()}
         observed = found.get(Wanted.OBSERVED, none)
         valid = (apart or not packed[OUTSIDE]) and np.isfinite(packed).all()
+        at_thetas = packed[self.at_thetas].reshape(-1, 2 + self.layout.slots)
         return Sums(
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
@@ -75,6 +79,7 @@ class Packing:
             expected=found.get(Wanted.EXPECTED, observed),
             meat=found.get(Wanted.MEAT, none),
             gram=found.get(Wanted.GRAM, none),
+            at_thetas=at_thetas[:, np.append([0, 1], 2 + self.layout.slot_of)],
         )
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError
+from pilotglm_common.model.cluster_keys import lowest
 from pilotglm_common.model.factors import Level, positions, union
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
-from pilotglm_common.numerics.arrays import Indices
+from pilotglm_common.model.summaries import Summary, merged
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 # Outcome classes of a numeric response. A text response's classes are its own two levels.
 ZERO, POSITIVE, MIXED = OUTCOMES = (0, 1, 2)  # MIXED: a binomial proportion inside (0, 1)
@@ -62,6 +64,7 @@ class Census:
     rows: int = 0  # used in the fit
     dropped: int = 0  # for a missing value
     zero_weight: int = 0
+    excluded: int = 0  # by the model's `where`
     weight: float = 0.0  # sum of the prior weights
     constant: float = 0.0  # see `Distribution.constant`
     missing: Mapping[str, int] = field(default_factory=dict)  # rows, by column
@@ -74,6 +77,13 @@ class Census:
     # The weighted sum of the response: by level for text, else under the key 1.
     response: Mapping[Level, float] = field(default_factory=dict)
     numerals: frozenset[str] = frozenset()  # variables whose levels are `Coded.numerals`
+    # Of bases' arguments, by label. As in R, rows that are left out count too.
+    summaries: Mapping[str, Summary] = field(default_factory=dict)
+    clusters: tuple[Floats, ...] = ()  # the lowest keys of each grouping; none without rows
+
+    @property
+    def seen(self) -> int:
+        return self.rows + self.dropped + self.zero_weight + self.excluded
 
     @property
     def numerics(self) -> int:
@@ -97,6 +107,7 @@ def merge(a: Census, b: Census) -> Census:
         rows=a.rows + b.rows,
         dropped=a.dropped + b.dropped,
         zero_weight=a.zero_weight + b.zero_weight,
+        excluded=a.excluded + b.excluded,
         weight=a.weight + b.weight,
         constant=a.constant + b.constant,
         missing=_tallied(a.missing, b.missing),
@@ -107,6 +118,14 @@ def merge(a: Census, b: Census) -> Census:
             k: a.response.get(k, 0) + b.response.get(k, 0) for k in {**a.response, **b.response}
         },
         numerals=a.numerals | b.numerals,
+        summaries={
+            **b.summaries,
+            **{
+                k: merged(x, b.summaries[k]) if k in b.summaries else x
+                for k, x in a.summaries.items()
+            },
+        },
+        clusters=tuple(map(lowest, a.clusters, b.clusters)) or a.clusters or b.clusters,
     )
 
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats, Indices
 
@@ -32,18 +33,21 @@ class Span:
             label: {level: i for i, level in enumerate(levels)}
             for label, levels in design.levels.items()
         }
+        self._index |= {k: {j: j for j in range(x.width)} for k, x in design.bases.items()}
 
     def express(self, numerics: frozenset[str], cell: Mapping[str, Level]) -> Combination | None:
-        """None when the design does not span it."""
+        """None when the design does not span it. The cell names a column of each basis."""
+        if not numerics & self._design.bases.keys() <= cell.keys():
+            return None
         for t in self._terms.get(numerics, ()):
-            parts = self._design.factors(self._design.terms[t])
+            parts = self._design.axes(self._design.terms[t])
             if not cell.keys() <= {part.label for part in parts}:
                 continue
             if any(part.contrast and part.label not in cell for part in parts):
                 continue
             columns, stride = [self._design.spans[t].start], 1
             for part in parts:
-                levels = self._design.coded_levels(part)
+                levels = self._design.along(part)
                 picked: Iterable[int] = range(len(levels))
                 if part.label in cell:
                     i = self._index[part.label][cell[part.label]] - part.contrast
@@ -71,11 +75,15 @@ class Span:
         numerics = self._design.numerics(term)
         centred = [part for part in numerics if part.centre]
         labels = frozenset(part.label for part in numerics)
+
+        def without(removed: tuple[Part, ...]) -> tuple[float, Combination | None]:
+            gone = {part.label for part in removed}
+            rest = {label: level for label, level in cell.items() if label not in gone}
+            factor = math.prod(-self._design.centre(part, cell) for part in removed)
+            return factor, self.express(labels - gone, rest)
+
         return combine(
-            (
-                math.prod(-part.centre for part in removed),
-                self.express(labels - {part.label for part in removed}, cell),
-            )
+            without(removed)
             for count in range(1, len(centred) + 1)
             for removed in itertools.combinations(centred, count)
         )
@@ -95,7 +103,9 @@ def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, fl
     """Centre every numeric variable in every term that allows it."""
     span, terms = Span(design), []
     for plain, columns in zip(design.terms, design.spans, strict=True):
-        term, numerics = plain, design.numerics(plain)
+        # A spline's columns are near zero as they are.
+        splines = {label for label, basis in design.bases.items() if isinstance(basis, Spline)}
+        term, numerics = plain, [x for x in design.numerics(plain) if x.label not in splines]
         # The largest relative mean first, in case not all can be centred.
         for part in sorted(numerics, key=lambda p: spreads[p.label] / (abs(means[p.label]) or 1)):
             mean = means[part.label]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
+from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.numerics.arrays import Indices
 
@@ -19,7 +20,9 @@ class Part:
     """One variable within one term."""
 
     label: str
-    centre: float = 0.0  # subtracted from a numeric variable before any product is formed
+    # Subtracted from a numeric variable before any product is formed. For a basis, its columns'
+    # values there are; zero stands for no centring.
+    centre: float = 0.0
     contrast: bool = False  # a factor whose first level, the reference, has no column
 
 
@@ -38,13 +41,14 @@ class Term:
 
 @dataclass(frozen=True)
 class Design:
-    """Within a term's columns, the first factor's level varies fastest, as in R."""
+    """Within a term's columns, the first of its `axes` varies fastest, as in R."""
 
     terms: tuple[Term, ...]
     levels: Mapping[str, tuple[Level, ...]] = field(default_factory=dict)  # of each factor
     event: Level | None = None  # the level of a two-valued response that counts as 1
     # Names that are not the levels themselves: zoned dates are matched in UTC, and named locally.
     level_names: Mapping[str, Mapping[Level, str]] = field(default_factory=dict)
+    bases: Mapping[str, Basis] = field(default_factory=dict)  # of numbers that make several columns
 
     def name_of(self, label: str, level: Level) -> str:
         return self.level_names.get(label, {}).get(level) or level_name(level)
@@ -55,16 +59,33 @@ class Design:
     def numerics(self, term: Term) -> list[Part]:
         return [part for part in term.parts if part.label not in self.levels]
 
-    def coded_levels(self, part: Part) -> tuple[Level, ...]:
+    def axes(self, term: Term) -> list[Part]:
+        """The factors and bases, which multiply the term's columns."""
+        return [x for x in term.parts if x.label in self.levels or x.label in self.bases]
+
+    def along(self, part: Part) -> Sequence[Level]:
+        """The levels of a factor that have a column, or the numbers of a basis's columns."""
+        if part.label in self.bases:
+            return range(self.bases[part.label].width)
         return self.levels[part.label][part.contrast :]
+
+    def centre(self, part: Part, cell: Mapping[str, Level]) -> float:
+        if part.label not in self.bases or not part.centre:
+            return part.centre
+        return float(self.bases[part.label].at(np.array([part.centre]))[int(cell[part.label]), 0])
+
+    @cached_property
+    def width(self) -> int:
+        """How many of a row's columns can be other than zero."""
+        return sum(
+            math.prod(self.bases[x.label].width for x in term.parts if x.label in self.bases)
+            for term in self.terms
+        )
 
     @cached_property
     def spans(self) -> tuple[range, ...]:
         """Each term's columns."""
-        widths = [
-            math.prod(len(self.levels[part.label]) - part.contrast for part in self.factors(term))
-            for term in self.terms
-        ]
+        widths = [math.prod(len(self.along(x)) for x in self.axes(term)) for term in self.terms]
         return tuple(
             itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(widths)]))
         )
@@ -74,10 +95,10 @@ class Design:
         return self.spans[-1].stop if self.terms else 0
 
     def cells(self, term: Term) -> list[dict[str, Level]]:
-        """For each of a term's columns, the level of each of its factors."""
-        parts = self.factors(term)[::-1]
+        """For each of a term's columns, its place along each of the axes."""
+        parts = self.axes(term)[::-1]
         labels = [part.label for part in parts]
-        combinations = itertools.product(*map(self.coded_levels, parts))
+        combinations = itertools.product(*map(self.along, parts))
         return [dict(zip(labels, each, strict=True)) for each in combinations]
 
     @cached_property
@@ -100,6 +121,9 @@ class Design:
             )
             if not sound:
                 raise UsageError(f"The design's term {term.label!r} does not fit its model.")
+        for label, basis in self.bases.items():
+            if label in self.levels or not basis.is_sound():
+                raise UsageError(f"The design's basis {label!r} is not sound.")
         if not self.terms:
             raise UsageError("The design has no terms.")
         limits.enforce("coefficients", self.size, limits.COEFFICIENTS)
@@ -115,4 +139,6 @@ class Design:
     def _part_name(self, part: Part, cell: Mapping[str, Level]) -> str:
         if part.label not in cell:
             return part.label
+        if part.label in self.bases:
+            return part.label + f"[{int(cell[part.label]) + 1}]" * self.bases[part.label].numbered
         return f"{part.label}[{'T.' * part.contrast}{self.name_of(part.label, cell[part.label])}]"

@@ -1,25 +1,13 @@
 """The expression trees that a worker evaluates. It never evaluates text."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from decimal import Decimal, localcontext
-from typing import Any, TypeAlias
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
-import numpy as np
+from pilotglm_common import limits
 
-from pilotglm_common.errors import DataError
-from pilotglm_common.model.columns import elapsed
-from pilotglm_common.model.columns.times import Times
-from pilotglm_common.model.columns.types import ColumnType
-from pilotglm_common.model.columns.values import Values, as_numbers
-from pilotglm_common.model.comparisons import (
-    COMPARISONS,
-    WHOLE_DOUBLES,
-    Operand,
-    compare,
-    compare_as_text,
-)
+CHAINED = ("+", "*", "&", "|")  # these take any number of arguments, from left to right
 
 
 @dataclass(frozen=True)
@@ -29,7 +17,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Literal:
-    value: float | str
+    value: float | str  # finite, if a number
     digits: str = ""  # a number as written, if it has more of them than `value`
 
 
@@ -37,35 +25,31 @@ class Literal:
 class Call:
     operation: str
     arguments: tuple["Expression", ...]
+    depth: int = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "depth", 1 + max(map(depth_of, self.arguments), default=0))
 
 
 Expression: TypeAlias = Column | Literal | Call
-Types: TypeAlias = Mapping[str, ColumnType] | None  # None in an untyped model
 
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "log": np.log,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
-_LOGIC: dict[str, Callable[..., Any]] = {
-    "&": np.logical_and,
-    "|": np.logical_or,
-    "not": np.logical_not,
-}
-_OPERATIONS: dict[str, Callable[..., Any]] = {
-    **FUNCTIONS,
-    **COMPARISONS,
-    **_LOGIC,
-    "negate": np.negative,
-    "+": np.add,
-    "-": np.subtract,
-    "*": np.multiply,
-    "/": np.divide,
-    "**": np.power,
-}
-ARITY = {name: 1 if name.isalpha() else 2 for name in _OPERATIONS}
-_DIGITS = 100  # more than any stored decimal has
+
+def depth_of(node: Expression) -> int:
+    return node.depth if isinstance(node, Call) else 1
+
+
+def call(operation: str, *arguments: Expression) -> Call:
+    return Call(operation, arguments)
+
+
+def constant(value: float) -> Expression:
+    """Infinity is 1 / 0, which JSON can hold and any release can evaluate."""
+    if math.isinf(value):
+        return call("/", Literal(math.copysign(1, value)), Literal(0.0))
+    return Literal(float(value))
+
+
+MISSING = call("NA")
 
 
 def walk(expression: Expression) -> Iterator[Expression]:
@@ -80,86 +64,25 @@ def columns_of(expression: Expression) -> list[str]:
     return [node.name for node in walk(expression) if isinstance(node, Column)]
 
 
-def constant_of(expression: Expression) -> float | None:
-    """Its value, if it is made of numbers alone."""
-    leaves = (node for node in walk(expression) if not isinstance(node, Call))
-    if any(isinstance(node, Column) or isinstance(node.value, str) for node in leaves):
-        return None
-    with np.errstate(all="ignore"):
-        return float(_evaluate(expression, {}, None))
-
-
-def evaluate(
-    expression: Expression, columns: Mapping[str, Values], rows: int, types: Types
-) -> Values:
-    """One value a row, from columns with nothing missing. Arithmetic is in float64."""
-    if isinstance(expression, Column):
-        return columns[expression.name]
-    with np.errstate(all="ignore"):  # the caller counts and reports what is not finite
-        value = _evaluate(expression, columns, types)
-    if isinstance(value, str):
-        raise DataError(f"The text {value!r} can only be compared with a text column.")
-    return value if isinstance(value, Times) or np.ndim(value) else np.full(rows, value)
-
-
-def _evaluate(expression: Expression, columns: Mapping[str, Values], types: Types) -> Any:
-    if isinstance(expression, Literal):
-        return expression.value
-    if isinstance(expression, Column):
-        return columns[expression.name]
-    name, nodes = expression.operation, expression.arguments
-    values = [_evaluate(node, columns, types) for node in nodes]
-    if name in COMPARISONS:
-        if types is None:
-            compared = compare_as_text(name, *values)
-        else:
-            operands = (_operand(*each, columns, types) for each in zip(nodes, values, strict=True))
-            compared = compare(name, *operands)
-        if compared is not None:
-            return compared
-    if any(isinstance(value, Times) for value in values):
-        return elapsed.calculate(name, *values)
-    if text := [value for value in values if isinstance(value, str)]:
-        raise DataError(f"The text {text[0]!r} can only be compared with a text column.")
-    numbers = [
-        as_numbers(value, node.name) if isinstance(node, Column) else np.asarray(value, np.float64)
-        for node, value in zip(nodes, values, strict=True)
-    ]
-    result = _OPERATIONS[name](*numbers)
-    if name in COMPARISONS or name in _LOGIC:
-        for node, value in zip(nodes, numbers, strict=True):
-            # log(-1) > 0 is undefined, not false.
-            if isinstance(node, Call) and (undefined := np.isnan(value)).any():
-                result = np.where(undefined, np.nan, result)
-    return result
-
-
-def _in_decimals(node: Expression) -> Decimal:
-    """A constant such as 2^60 + 1, with the digits that doubles would lose."""
-    if isinstance(node, Literal):
-        return Decimal(node.digits or repr(node.value))
-    if isinstance(node, Call) and node.operation in ("+", "-", "*", "/", "**", "negate", "abs"):
-        return Decimal(_OPERATIONS[node.operation](*map(_in_decimals, node.arguments)))
-    return Decimal(float(_evaluate(node, {}, None)))
-
-
-def _operand(
-    node: Expression, value: Any, columns: Mapping[str, Values], types: Mapping[str, ColumnType]
-) -> Operand:
-    if isinstance(node, Column):
-        return Operand(value, node.name, types[node.name])
-    if isinstance(node, Call) and not columns_of(node) and WHOLE_DOUBLES <= abs(value) < np.inf:
-        with contextlib.suppress(ArithmeticError), localcontext(prec=_DIGITS):
-            exact = _in_decimals(node)
-            return Operand(float(exact), exact=exact)
-    while isinstance(node, Call) and node.operation in ("negate", "abs"):  # they lose no digits
+def flattened(node: Expression) -> Expression:
+    """The same arithmetic in the same order, with each long chain such as a + b - c as one call."""
+    if not isinstance(node, Call) or node.depth <= limits.EXPRESSION_DEPTH // 2:
+        return node
+    operation = _chain_of(node)
+    if operation not in CHAINED:
+        return Call(node.operation, tuple(map(flattened, node.arguments)))
+    rest: list[Expression] = []
+    # A difference at the very start stays one, since it may be of dates.
+    while isinstance(node, Call) and _chain_of(node) == operation and node.depth > 2:
+        if len(node.arguments) > 2:
+            return Call(operation, (*node.arguments, *rest[::-1]))
+        last = flattened(node.arguments[1])
+        rest.append(call("negate", last) if node.operation == "-" else last)
         node = node.arguments[0]
-    if isinstance(node, Literal) and node.digits:
-        return Operand(value, exact=Decimal(node.digits).copy_sign(Decimal(float(value))))
-    if isinstance(value, Times):
-        return Operand(value, "the duration", ColumnType(value.kind))
-    if isinstance(node, Column):
-        dtype = getattr(columns[node.name], "dtype", None)
-        narrow = dtype if dtype in (np.float16, np.float32) else types[node.name].narrow
-        return Operand(value if narrow is None else value.astype(narrow))
-    return Operand(value)
+    if isinstance(node, Call) and node.operation == operation:
+        return Call(operation, (*node.arguments, *rest[::-1]))
+    return Call(operation, (flattened(node), *rest[::-1]))
+
+
+def _chain_of(node: Call) -> str:
+    return "+" if node.operation == "-" else node.operation

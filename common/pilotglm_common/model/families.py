@@ -107,16 +107,20 @@ class Family:
         return (-math.inf if signed or self.link_name == "log" else 0.0, math.inf)
 
 
-def choose_family(
-    name: str, link: str | None = None, power: float | None = None, theta: float | None = None
-) -> Family:
-    """Validate a user's choice, and fill in the default link."""
+def family_named(name: str) -> str:
     known = {each.replace("-", ""): each for each in _DISTRIBUTIONS}
     known["normal"] = "gaussian"
     spelled = "".join(c for c in str(name).lower() if c not in "-_. ")
     if spelled not in known:
         raise UsageError(f"Unknown family {name!r}. {suggestion(str(name), _DISTRIBUTIONS)}")
-    name = known[spelled]
+    return known[spelled]
+
+
+def choose_family(
+    name: str, link: str | None = None, power: float | None = None, theta: float | None = None
+) -> Family:
+    """Validate a user's choice, and fill in the default link."""
+    name = family_named(name)
     for flag, value in (("power", power), ("theta", theta)):
         owner = _PARAMETERS[flag]
         if value is None and name == owner:
@@ -195,20 +199,22 @@ def _gaussian() -> Distribution:
     )
 
 
-def _binomial() -> Distribution:
-    def constant(y: Floats, weights: Floats | None) -> float:
-        mixed = np.flatnonzero((y > 0) & (y < 1))
-        if not len(mixed):
-            return 0.0
-        y, trials = y[mixed], np.ones(len(mixed)) if weights is None else weights[mixed]
-        events = trials * y
-        if not (_is_whole(events, 1e-3) and _is_whole(trials, 1e-3)):  # R's tolerance
-            return math.nan
-        ways = _log_gamma(trials + 1) - _log_gamma(events + 1) - _log_gamma(trials - events + 1)
-        return float(ways.sum() + trials @ (y_log_ratio(y, 1) + y_log_ratio(1 - y, 1)))
+def binomial_constant(y: Floats, trials: Floats | None, weights: Floats | None = None) -> float:
+    mixed = np.flatnonzero((y > 0) & (y < 1))
+    if not len(mixed):
+        return 0.0
+    y, trials = y[mixed], np.ones(len(mixed)) if trials is None else trials[mixed]
+    events = trials * y
+    if not (_is_whole(events, 1e-3) and _is_whole(trials, 1e-3)):  # R's tolerance
+        return math.nan
+    ways = _log_gamma(trials + 1) - _log_gamma(events + 1) - _log_gamma(trials - events + 1)
+    saturated = ways + trials * (y_log_ratio(y, 1) + y_log_ratio(1 - y, 1))
+    return weighted_sum(saturated, None if weights is None else weights[mixed])
 
+
+def _binomial() -> Distribution:
     return Distribution(
-        "logit", "logit", _PROPORTION, estimates_dispersion=False, constant=constant
+        "logit", "logit", _PROPORTION, estimates_dispersion=False, constant=binomial_constant
     )
 
 
@@ -291,6 +297,20 @@ def _tweedie(power: float) -> Distribution:
     return Distribution("log", None, support, deviance, lambda mu: (mu**power, power / mu), power)
 
 
+def _stirling_error(x: Floats) -> Floats:
+    """log gamma(x) less Stirling's formula, with no cancellation where x is large."""
+    small, inverse = np.minimum(x, 30), 1 / np.maximum(x, 30)
+    direct = _log_gamma(small) - (small - 0.5) * np.log(small) + small - math.log(2 * math.pi) / 2
+    series = np.polyval([-1 / 1680, 1 / 1260, -1 / 360, 1 / 12], inverse * inverse) * inverse
+    return np.where(x < 30, direct, series)
+
+
+def negative_binomial_constants(y: Floats, theta: float) -> Floats:
+    """The saturated log-likelihood of each positive y. It keeps its digits for any theta."""
+    errors = _stirling_error(y + theta) - _stirling_error(np.array(theta)) - _stirling_error(y)
+    return np.asarray(errors - (np.log(2 * math.pi * y) + np.log1p(y / theta)) / 2)
+
+
 def _negative_binomial(theta: float) -> Distribution:
     if not 0 < theta < math.inf:
         raise UsageError(f"--theta must be a positive number; it is {theta:g}.")
@@ -312,8 +332,7 @@ def _negative_binomial(theta: float) -> Distribution:
 
     def constant(y: Floats, weights: Floats | None) -> float:
         y, weights = _positive_rows(y, weights)
-        ways = _log_gamma(y + theta) - math.lgamma(theta) - _log_gamma(y + 1)
-        return weighted_sum(ways + y_log_ratio(y, y + theta) - theta * np.log1p(y / theta), weights)
+        return weighted_sum(negative_binomial_constants(y, theta), weights)
 
     return Distribution(
         "log",

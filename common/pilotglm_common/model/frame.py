@@ -12,6 +12,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices
 
 # Keys beside the variables' labels. No formula can spell one, as none holds a NUL.
 RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
+CLUSTERS = ("\0cluster", "\0second cluster")  # keys, in a second sample only
 
 Series: TypeAlias = Floats | Coded
 

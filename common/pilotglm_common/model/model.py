@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from pilotglm_common import limits
+from pilotglm_common.model.arithmetic.evaluation import required_columns
 from pilotglm_common.model.columns.dates import looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
@@ -29,16 +30,36 @@ class Model:
     response: Variable
     variables: tuple[Variable, ...]
     offsets: tuple[Variable, ...] = ()
-    weights: str | None = None
+    weights: Variable | None = None
     # Of the columns: empty until a shard has found them. Rows are made to conform to these.
     types: Mapping[str, ColumnType] = field(default_factory=dict, hash=False)
     # Without this, as for the first release, dates are text in UTC and numbers are doubles.
     typed: bool = True
+    failures: Variable | None = None  # for cbind(); the response then counts the successes
+    where: Variable | None = None
+    clusters: tuple[Variable, ...] = ()
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
-        weights = () if self.weights is None else (Variable.of_column(self.weights),)
-        return (self.response, *self.variables, *self.offsets, *weights)
+        where = () if self.where is None else (self.where,)
+        return (*self.measures, *where)
+
+    @cached_property
+    def measures(self) -> tuple[Variable, ...]:
+        """What a row must have to be used."""
+        numbers = (each for each in (self.weights, self.failures) if each is not None)
+        return (self.response, *self.variables, *self.offsets, *numbers, *self.clusters)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.weights is not None or self.failures is not None
+
+    @cached_property
+    def required(self) -> set[str]:
+        """The columns in which a missing value drops the row, whatever the others hold."""
+        return set[str]().union(
+            *(required_columns(x.expression, self.typed) for x in self.measures)
+        )
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -51,8 +72,9 @@ class Model:
 
         found = [use._replace(in_response=True) for use in of(self.response, Role.BARE)]
         found += [use for each in self.variables for use in of(each, Role.BARE)]
-        others = self.inputs[1 + len(self.variables) :]
-        return (*found, *(use for each in others for use in of(each, Role.NUMBERS)))
+        numbers = (*self.offsets, self.weights, self.failures, self.where)
+        found += [use for each in numbers if each is not None for use in of(each, Role.NUMBERS)]
+        return (*found, *(use for each in self.clusters for use in of(each, Role.CLUSTER)))
 
     @cached_property
     def roles(self) -> dict[str, set[Role]]:
@@ -62,9 +84,13 @@ class Model:
         return found
 
     @cached_property
-    def ranked_as_dates(self) -> set[str]:
-        ranked = (use for use in self.uses if use.role is Role.RANKS)
-        return {use.column for use in ranked if use.text and looks_like_date(use.text)}
+    def used_as_dates(self) -> set[str]:
+        return {
+            use.column
+            for use in self.uses
+            if use.role is Role.CALENDAR
+            or (use.role is Role.RANKS and use.text and looks_like_date(use.text))
+        }
 
     def type_of(self, variable: Variable) -> ColumnType | None:
         """If it is one column, bare or in C()."""

@@ -7,16 +7,25 @@ import contextlib
 
 import numpy as np
 
+from pilotglm_common.model.arithmetic.comparisons import COMPARISONS, WHOLE_DOUBLES
+from pilotglm_common.model.arithmetic.evaluation import constant_of
 from pilotglm_common.model.columns import dates
 from pilotglm_common.model.columns.labels import level_of
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
-from pilotglm_common.model.comparisons import WHOLE_DOUBLES
-from pilotglm_common.model.expressions import Column, constant_of
+from pilotglm_common.model.expressions import Call, Column, Expression, walk
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role, Use
 
 _UNKNOWN_KINDS = (Kind.PERIOD, Kind.INTERVAL, Kind.DURATION, Kind.UUID)
 _UNKNOWN_MARKS = {Mark.RESPELLED, Mark.MIXED}
+_RELEASED = {*COMPARISONS, "+", "-", "*", "/", "**", "&", "|", "negate", "not"}
+_RELEASED |= {"log", "exp", "sqrt", "abs"}
+
+
+def newer_operations(expression: Expression) -> bool:
+    """Whether the first release could not evaluate it at all."""
+    calls = (node for node in walk(expression) if isinstance(node, Call))
+    return any(each.operation not in _RELEASED or len(each.arguments) > 2 for each in calls)
 
 
 def read_otherwise(model: Model) -> list[str]:

@@ -16,6 +16,7 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
+NEWEST_PROTOCOL = 3
 PIECE_BYTES = 1 << 19
 
 
@@ -33,9 +34,9 @@ def require(condition: object, what: str) -> None:
 
 
 def check_protocol(theirs: int, they: str, we: str) -> None:
-    if theirs not in (PROTOCOL, TYPED_PROTOCOL):
+    if not PROTOCOL <= theirs <= NEWEST_PROTOCOL:
         raise VersionError(
-            f"The {they} speaks protocol version {theirs} and the {we} version {TYPED_PROTOCOL}. "
+            f"The {they} speaks protocol version {theirs} and the {we} version {NEWEST_PROTOCOL}. "
             "Install the same pilotglm on both."
         )
 

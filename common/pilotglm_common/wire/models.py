@@ -4,17 +4,25 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pilotglm_common import limits
+from pilotglm_common.model.arithmetic.evaluation import ARITY
+from pilotglm_common.model.bases import Basis, Polynomials, Spline
 from pilotglm_common.model.columns import periods
 from pilotglm_common.model.columns.types import ColumnType, Kind, marks_named
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal, walk
+from pilotglm_common.model.expressions import Call, Column, Expression, Literal, walk
 from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.untyped import newer_operations
 from pilotglm_common.wire.fields import (
     decode_digits,
+    decode_floats,
     decode_level,
     decode_levels,
+    encode_floats,
     encode_level,
     encode_levels,
     require,
@@ -23,15 +31,21 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 
 def encode_model(model: Model) -> pb.Model:
+    weights = model.weights
+    is_column = weights is None or weights.expression == Column(weights.label)
     return pb.Model(
         family=model.family.name,
         link=model.family.link_name,
         power=model.family.power,
         theta=model.family.theta,
-        response=_encode_variable(model.response),
-        variables=[_encode_variable(each) for each in model.variables],
-        offsets=[_encode_variable(each) for each in model.offsets],
-        weights=model.weights,
+        response=encode_variable(model.response),
+        variables=[encode_variable(each) for each in model.variables],
+        offsets=[encode_variable(each) for each in model.offsets],
+        weights=None if weights is None else weights.label,
+        computed_weights=encode_variable(None if is_column else weights),
+        failures=encode_variable(model.failures),
+        where=encode_variable(model.where),
+        clusters=[each.label for each in model.clusters],
         typed=model.typed,
         types=encode_types(model.types),
     )
@@ -39,20 +53,29 @@ def encode_model(model: Model) -> pb.Model:
 
 def decode_model(message: pb.Model) -> Model:
     limits.enforce("variables", len(message.variables) + len(message.offsets), limits.COEFFICIENTS)
-    nodes = sum(
-        len(each.nodes) for each in (message.response, *message.variables, *message.offsets)
-    )
+    single = message.response, message.computed_weights, message.failures, message.where
+    nodes = sum(len(each.nodes) for each in (*single, *message.variables, *message.offsets))
     limits.enforce("operations in the formula", nodes, limits.EXPRESSION_NODES)
     power = message.power if message.HasField("power") else None
     theta = message.theta if message.HasField("theta") else None
+    weights, failures, where = (decode_variable(x) if x.nodes else None for x in single[1:])
+    if weights is None and message.HasField("weights"):
+        weights = Variable.of_column(message.weights)
     model = Model(
         choose_family(message.family, message.link, power, theta),
-        _decode_variable(message.response),
-        tuple(_decode_variable(each) for each in message.variables),
-        tuple(_decode_variable(each) for each in message.offsets),
-        message.weights if message.HasField("weights") else None,
+        decode_variable(message.response),
+        tuple(decode_variable(each) for each in message.variables),
+        tuple(decode_variable(each) for each in message.offsets),
+        weights,
         typed=message.typed,
+        failures=failures,
+        where=where,
+        clusters=tuple(map(Variable.of_column, message.clusters)),
     )
+    require(failures is None or model.family.distribution.is_binomial, "response")
+    require(len(model.clusters) <= len(CLUSTERS), "clusters")
+    newer = (newer_operations(each.expression) for each in model.inputs)
+    require(model.typed or not (where or model.clusters or any(newer)), "model")
     require(len({each.label for each in model.variables}) == len(model.variables), "labels")
     require(model.columns, "model")
     limits.enforce("columns", len(model.columns), limits.COEFFICIENTS)
@@ -93,13 +116,18 @@ def decode_types(
     return types
 
 
-def _encode_variable(variable: Variable) -> pb.Variable:
+def encode_variable(variable: Variable | None) -> pb.Variable:
+    """None has no nodes."""
+    if variable is None:
+        return pb.Variable()
     nodes = []
     for node in walk(variable.expression):
         if isinstance(node, Column):
             nodes.append(pb.Node(column=node.name))
         elif isinstance(node, Call):
-            nodes.append(pb.Node(operation=node.operation))
+            count = len(node.arguments)
+            further = count if count > ARITY[node.operation].least else 0
+            nodes.append(pb.Node(operation=node.operation, arguments=further))
         elif isinstance(node.value, str):
             nodes.append(pb.Node(text=node.value))
         else:
@@ -107,26 +135,26 @@ def _encode_variable(variable: Variable) -> pb.Variable:
     return pb.Variable(label=variable.label, nodes=nodes, factor=variable.factor)
 
 
-def _decode_variable(message: pb.Variable) -> Variable:
-    stack: list[tuple[Expression, int]] = []  # each with its depth
+def decode_variable(message: pb.Variable) -> Variable:
+    limits.enforce("operations in the formula", len(message.nodes), limits.EXPRESSION_NODES)
+    stack: list[Expression] = []
     for node in message.nodes:
         kind = node.WhichOneof("kind")
         if kind == "operation":
-            arity = ARITY.get(node.operation, 0)
-            require(0 < arity <= len(stack), "operation")
-            arguments, depths = zip(*stack[-arity:], strict=True)
-            limits.enforce("nested operations", 1 + max(depths), limits.EXPRESSION_DEPTH)
-            stack[-arity:] = [(Call(node.operation, arguments), 1 + max(depths))]
+            require(node.operation in ARITY, "operation")
+            count = node.arguments or ARITY[node.operation].least
+            require(ARITY[node.operation].allows(count) and count <= len(stack), "operation")
+            made = Call(node.operation, tuple(stack[len(stack) - count :]))
+            limits.enforce("nested operations", made.depth, limits.EXPRESSION_DEPTH)
+            stack[len(stack) - count :] = [made]
         elif kind == "column":
-            stack.append((Column(node.column), 1))
+            stack.append(Column(node.column))
         else:
             require(kind is not None and math.isfinite(node.number), "literal")
             digits = node.digits and str(decode_digits(node.digits))
-            stack.append(
-                (Literal(node.text) if kind == "text" else Literal(node.number, digits), 1)
-            )
+            stack.append(Literal(node.text) if kind == "text" else Literal(node.number, digits))
     require(len(stack) == 1 and "\0" not in message.label, "expression")
-    return Variable(message.label, stack[0][0], message.factor)
+    return Variable(message.label, stack[0], message.factor)
 
 
 def encode_design(design: Design) -> pb.Design:
@@ -145,7 +173,27 @@ def encode_design(design: Design) -> pb.Design:
             for label, levels in design.levels.items()
         ],
         event=None if design.event is None else encode_level(design.event),
+        bases=[_encode_basis(label, basis) for label, basis in design.bases.items()],
     )
+
+
+def _encode_basis(label: str, basis: Basis) -> pb.Design.Basis:
+    message = pb.Design.Basis(label=label, width=basis.width)
+    if isinstance(basis, Spline):
+        message.knots = encode_floats(np.array(basis.knots))
+        message.table = encode_floats(basis.table)
+    else:
+        message.first, message.table = basis.first, encode_floats(basis.steps)
+    return message
+
+
+def _decode_basis(message: pb.Design.Basis) -> Basis:
+    knots, table = (decode_floats(x, len(x) // 8, "basis") for x in (message.knots, message.table))
+    shape = (len(np.unique(knots)) + 1, message.width) if len(knots) else (message.width,)
+    require(message.width and len(table) and not len(table) % math.prod(shape), "basis")
+    if len(knots):
+        return Spline(message.label, tuple(knots.tolist()), table.reshape(*shape, -1))
+    return Polynomials(message.label, message.first, table.reshape(*shape, -1))
 
 
 def decode_design(message: pb.Design, model: Model) -> Design:
@@ -162,6 +210,7 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         ),
         {each.label: decode_levels(each.levels) for each in message.factors},
         decode_level(message.event) if message.HasField("event") else None,
+        bases={each.label: _decode_basis(each) for each in message.bases},
     )
     design.check({variable.label for variable in model.variables})
     return design

@@ -1,12 +1,11 @@
 """Replies on the wire: a head in protobuf, and a body of raw arrays. Nothing is pickled."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from pilotglm_common import limits
+from pilotglm_common.kernel.cluster_sums import ClusterSums
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -18,24 +17,15 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
-from pilotglm_common.model.census import (
-    OUTCOMES,
-    Cells,
-    Census,
-    Moments,
-    check_all_cells,
-    check_cells,
-)
-from pilotglm_common.model.factors import Coded, Level
+from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.wire import fields
+from pilotglm_common.wire.census import decode_census, encode_census, levels_of
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_types, encode_types
 from pilotglm_common.wire.working_sums import decode_working, encode_working
-
-_MOST_ROWS = 1 << 53
 
 
 class Encoded(NamedTuple):
@@ -54,12 +44,15 @@ def _bytes_of(values: Floats) -> memoryview:
 
 def encode_derivatives(reply: DerivativeReply) -> Encoded:
     head = pb.Head(derivatives=pb.DerivativeSummary(rows=reply.rows))
-    if reply.drawn is None:
+    head.derivatives.clusters.extend(len(each.keys) for each in reply.clusters)
+    numbers, codes = [reply.packed, *(x.ravel() for each in reply.clusters for x in each)], []
+    if reply.drawn is not None:
+        frame, chances = reply.drawn
+        head.derivatives.drawn, series = frame.rows, frame.series.values()
+        numbers += [chances, *(x for x in series if not isinstance(x, Coded))]
+        codes = [x.codes.astype("<i4").tobytes() for x in series if isinstance(x, Coded)]
+    if len(numbers) == 1:
         return _with_body(head, _bytes_of(reply.packed))
-    frame, chances = reply.drawn
-    head.derivatives.drawn, series = frame.rows, frame.series.values()
-    numbers = [reply.packed, chances, *(x for x in series if not isinstance(x, Coded))]
-    codes = [x.codes.astype("<i4").tobytes() for x in series if isinstance(x, Coded)]
     return _with_body(head, memoryview(b"".join([*map(_bytes_of, numbers), *codes])))
 
 
@@ -67,19 +60,31 @@ def decode_derivatives(
     head: pb.Head, body: memoryview, request: DerivativeRequest, largest_chance: float = 1.0
 ) -> DerivativeReply:
     require(head.HasField("derivatives"), "kind of reply")
-    summary, drawn = head.derivatives, None
+    summary, drawn, whole = head.derivatives, None, len(body)
+
+    def take(count: int, what: str, finite: bool = True) -> Floats:
+        nonlocal body
+        own, body = body[: 8 * count], body[8 * count :]
+        return decode_floats(own, count, what, finite)
+
+    packed, clusters = take(request.packed_size, "sums", finite=False), []
+    groupings, slots = request.groupings
+    require(len(summary.clusters) == len(groupings) * bool(summary.rows), "groupings")
+    for count, grouping in zip(summary.clusters, groupings, strict=False):
+        keys = take(count, "keys")
+        require(0 < count <= grouping.most and (keys[1:] > keys[:-1]).all(), "keys")
+        clusters.append(ClusterSums(keys, take(count * slots, "sums", False).reshape(-1, slots)))
     if summary.HasField("drawn"):
         most = -1 if request.draw is None else min(request.draw.most, summary.rows)
         require(summary.drawn <= most, "size of the second sample")
-        body, rest = body[: 8 * request.packed_size], body[8 * request.packed_size :]
-        drawn = _decode_drawn(rest, summary.drawn, request)
+        drawn = _decode_drawn(body, summary.drawn, request, copies=len(body) < 0.9 * whole)
         require(((drawn.chances > 0) & (drawn.chances <= largest_chance)).all(), "chances")
-    packed = decode_floats(body, request.packed_size, "sums", finite=False)
-    return DerivativeReply(summary.rows, packed, drawn)
+    require(drawn is not None or not len(body), "length of sums")
+    return DerivativeReply(summary.rows, packed, drawn, tuple(clusters))
 
 
-def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest) -> Drawn:
-    """Copies, if that lets larger sums that came in the same body be freed."""
+def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest, copies: bool) -> Drawn:
+    """A copy lets the sums that came in the same body be freed."""
     labels, levels = request.series, request.design.levels
     numeric, coded = [x for x in labels if x not in levels], [x for x in labels if x in levels]
     end = 8 * rows * (1 + len(numeric))
@@ -87,7 +92,7 @@ def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest) -> Dr
     if not rows:
         return Drawn(Frame(), np.zeros(0))
     numbers = decode_floats(body[:end], end // 8, "second sample").reshape(-1, rows)
-    numbers = numbers.copy() if 8 * request.packed_size > len(body) / 8 else numbers
+    numbers = numbers.copy() if copies else numbers
     series: dict[str, Series] = dict(zip(numeric, numbers[1:], strict=True))
     codes = np.frombuffer(body[end:], "<i4").astype(np.int32).reshape(len(coded), rows)
     for label, own in zip(coded, codes, strict=True):
@@ -126,41 +131,24 @@ def decode_local_fit(head: pb.Head, body: memoryview, request: LocalFitRequest) 
 
 def encode_pilot(reply: PilotReply) -> Encoded:
     census, kind = reply.census, pb.PilotSummary
-    summary = kind(
-        rows=census.rows,
-        dropped=census.dropped,
-        zero_weight=census.zero_weight,
-        weight=census.weight,
-        constant=census.constant,
-        missing=[kind.Count(key=key, rows=rows) for key, rows in census.missing.items()],
-        faults=[kind.Count(key=key, rows=rows) for key, rows in census.faults.items()],
-        moments=[kind.Moments(label=k, **each._asdict()) for k, each in census.moments.items()],
-        cells=[
-            kind.Cells(
-                labels=labels,
-                axes=[fields.encode_levels(levels) for levels in cells.levels],
-                counts=cells.counts.astype("<i8").tobytes(),
-            )
-            for labels, cells in census.cells.items()
-        ],
-        response=[
-            kind.ResponseSum(level=fields.encode_level(level), sum=total)
-            for level, total in census.response.items()
-        ],
-        from_paths=sorted(census.numerals),
-        series=list(reply.pilot.series) if reply.pilot.rows else [],
-        fingerprint=fields.encode_fingerprint(reply.fingerprint),
-        others=reply.others,
-        stored_order=reply.stored_order,
-        files=[kind.File(name=name, mark=mark) for name, mark in reply.files],
-        notices=[kind.Notice(code=code, message=message) for code, message in reply.notices],
-        types=encode_types(reply.types),
+    summary = encode_census(census)
+    summary.MergeFrom(
+        kind(
+            series=list(reply.pilot.series) if reply.pilot.rows else [],
+            fingerprint=fields.encode_fingerprint(reply.fingerprint),
+            others=reply.others,
+            stored_order=reply.stored_order,
+            files=[kind.File(name=name, mark=mark) for name, mark in reply.files],
+            notices=[kind.Notice(code=code, message=message) for code, message in reply.notices],
+            types=encode_types(reply.types),
+            computes_weights=reply.computes_weights,
+        )
     )
     arrays: list[AnyArray] = []
     for label in summary.series:
         values = reply.pilot.series[label]
         if isinstance(values, Coded):
-            arrays.append(values.recoded(_levels(census, label)).codes)
+            arrays.append(values.recoded(levels_of(census, label)).codes)
         else:
             arrays.append(values)
     body = _to_ipc([*arrays, reply.chances])
@@ -175,11 +163,12 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
     require(head.HasField("pilot"), "kind of reply")
     summary = head.pilot
     require(request.all_except is not None or not summary.others, "columns")
-    model = request.model.with_columns(summary.others)
+    require(request.computed_weights is not None or not summary.computes_weights, "weights")
+    model = request.model_with(summary.others, summary.computes_weights)
     labels = [*(each.label for each in model.variables), RESPONSE]
-    labels += [OFFSET] * bool(model.offsets) + [WEIGHTS] * (model.weights is not None)
+    labels += [OFFSET] * bool(model.offsets) + [WEIGHTS] * model.is_weighted
     require(len(set(labels)) == len(labels), "columns")
-    census = _decode_census(summary, set(labels), model.family.distribution.is_binomial)
+    census = decode_census(summary, set(labels), request)
 
     types, working = decode_types(summary.types, model.columns), None
     if summary.HasField("working"):
@@ -198,7 +187,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
             )
             series[label] = values
         else:
-            levels = _levels(census, label)
+            levels = levels_of(census, label)
             require(
                 values.dtype == np.int32 and 0 <= values.min() <= values.max() < len(levels),
                 "codes",
@@ -215,59 +204,8 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
         tuple(Notice(each.code, each.message) for each in summary.notices),
         types,
         working,
+        summary.computes_weights,
     )
-
-
-def _levels(census: Census, label: str) -> tuple[Level, ...]:
-    return census.cells[() if label == RESPONSE else (label,)].levels[0]
-
-
-def _decode_census(summary: pb.PilotSummary, labels: set[str], binomial: bool) -> Census:
-    require(max(summary.rows, summary.dropped, summary.zero_weight) < _MOST_ROWS, "row count")
-    check_all_cells(sum(len(each.counts) for each in summary.cells) // 8)
-    census = Census(
-        summary.rows,
-        summary.dropped,
-        summary.zero_weight,
-        summary.weight,
-        summary.constant,
-        missing={each.key: each.rows for each in summary.missing},
-        faults={each.key: each.rows for each in summary.faults},
-        moments={m.label: Moments(m.mean, m.squares, m.low, m.high) for m in summary.moments},
-        cells={tuple(each.labels): _decode_cells(each, summary.rows) for each in summary.cells},
-        response={fields.decode_level(each.level): each.sum for each in summary.response},
-        numerals=frozenset(summary.from_paths),
-    )
-    if not census.rows:
-        require(not (census.moments or census.cells or census.numerals), "empty census")
-        return census
-    coded = labels - census.moments.keys()
-    require(census.weight > 0 and census.moments.keys() <= labels and () in census.cells, "census")
-    require(census.numerals <= coded and coded.isdisjoint((OFFSET, WEIGHTS)), "factors")
-    require(all((label,) in census.cells for label in coded - {RESPONSE}), "factors")
-    require(binomial or RESPONSE not in coded, "response")
-    for each in census.moments.values():
-        require(-math.inf < each.low <= each.high < math.inf and not each.squares < 0, "moments")
-    outcomes = set(census.cells[()].levels[0])
-    require(RESPONSE in coded or outcomes <= set(OUTCOMES), "outcomes")
-    for key, cells in census.cells.items():
-        require(set(key) <= labels - {RESPONSE} and set(cells.levels[-1]) == outcomes, "cells")
-        for label, levels in zip(key, cells.levels, strict=False):
-            require(
-                set(levels) <= set(_levels(census, label) if label in coded else (0, 1)), "cells"
-            )
-    return census
-
-
-def _decode_cells(message: pb.PilotSummary.Cells, rows: int) -> Cells:
-    require(len(message.axes) == len(message.labels) + 1 <= limits.INTERACTION_ORDER + 1, "axes")
-    levels = tuple(fields.decode_levels(axis) for axis in message.axes)
-    shape = [len(each) for each in levels]
-    check_cells(tuple(message.labels), shape)
-    require(len(message.counts) == 8 * math.prod(shape), "length of counts")
-    counts = np.frombuffer(message.counts, "<i8").astype(np.int64).reshape(shape)
-    require(counts.min() >= 0 and counts.sum(dtype=np.float64) == rows, "counts")
-    return Cells(levels, counts)
 
 
 def _to_ipc(arrays: list[AnyArray]) -> memoryview:

@@ -1,6 +1,7 @@
 """Requests on the wire. Sizes are checked before anything is built from them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.kernel.claims import CLAIMS, Claims, Influence
+from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.probes import PROBES
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
@@ -20,6 +22,7 @@ from pilotglm_common.messages import (
     Sampling,
 )
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.summaries import Needed
 from pilotglm_common.wire.fields import (
     decode_fingerprint,
     decode_floats,
@@ -28,7 +31,16 @@ from pilotglm_common.wire.fields import (
     require,
 )
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_common.wire.models import decode_design, decode_model, encode_design, encode_model
+from pilotglm_common.wire.models import (
+    decode_design,
+    decode_model,
+    decode_variable,
+    encode_design,
+    encode_model,
+    encode_variable,
+)
+
+_MOST_THETAS = 8
 
 
 def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
@@ -46,6 +58,8 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         mentioned=request.mentioned,
         checksum=request.checksum,
         calibrated=sampling.calibrated,
+        summaries=[pb.PilotRequest.Needed(**each._asdict()) for each in request.summaries],
+        computed_weights=encode_variable(request.computed_weights),
     )
 
 
@@ -60,13 +74,21 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     named = max(len(message.mentioned), len(message.all_except.labels))
     limits.enforce("columns", named, limits.EXPRESSION_NODES)
     place = message.seed, message.shards, message.shard
+    model, computed = decode_model(message.model), message.computed_weights
+    summaries = tuple(Needed(each.label, each.degree, each.quantiles) for each in message.summaries)
+    labels = {each.label for each in model.variables}
+    require(len(summaries) <= len(labels), "summaries")
+    require(all(x.label in labels and x.degree <= limits.DEGREE for x in summaries), "summaries")
+    require(not computed.nodes or (model.typed and model.weights and not model.types), "weights")
     return PilotRequest(
-        decode_model(message.model),
+        model,
         Sampling(message.guarded, size, fraction, *place, message.guarded and message.calibrated),
         tuple(tuple(each.labels) for each in message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
         tuple(message.mentioned),
         message.checksum,
+        summaries,
+        decode_variable(computed) if computed.nodes else None,
     )
 
 
@@ -77,6 +99,7 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
         points=[_encode_point(each) for each in request.points],
         expect=encode_fingerprint(request.expect),
         draw=None if request.draw is None else pb.DerivativeRequest.Draw(**asdict(request.draw)),
+        thetas=request.thetas,
     )
 
 
@@ -84,6 +107,7 @@ def _encode_point(point: Point) -> pb.DerivativeRequest.Point:
     message = pb.DerivativeRequest.Point(
         terms=point.terms, coefficients=encode_floats(point.coefficients), wanted=point.wanted
     )
+    message.groupings.extend(pb.DerivativeRequest.Grouping(**x._asdict()) for x in point.groupings)
     if point.influence is not None:
         message.influence = encode_floats(np.array(point.influence))
     if point.claims is not None:
@@ -102,8 +126,14 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
         draw = Draw(own.seed, own.round, own.most, own.shard)
         require(draw.most, "size of the second sample")
     points = tuple(_decode_point(each, design, draw is not None) for each in message.points)
-    request = DerivativeRequest(model, design, points, decode_fingerprint(message.expect), draw)
+    thetas, grouped = tuple(message.thetas), [len(x.groupings) for x in points if x.groupings]
+    require(grouped in ([], [2 * len(model.clusters) - 1]), "groupings")
+    require(len(thetas) <= _MOST_THETAS * (model.family.theta is not None), "thetas")
+    require(all(0 < each < math.inf for each in thetas), "thetas")
+    expect = decode_fingerprint(message.expect)
+    request = DerivativeRequest(model, design, points, expect, draw, thetas)
     require(request.packed_size, "points")  # which also holds the reply to its limit
+    limits.enforce("bytes of clusters' sums", request.cluster_bytes, limits.REPLY_BYTES)
     return request
 
 
@@ -120,7 +150,9 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
         directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
         claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
-    return Point(terms, coefficients, Wanted(message.wanted), influence, claims)
+    groupings = tuple(Grouping(each.most, each.shared) for each in message.groupings)
+    require(all(each.most for each in groupings), "groupings")
+    return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
 
 
 def encode_local_fit_request(request: LocalFitRequest) -> pb.LocalFitRequest:

@@ -27,7 +27,7 @@ Placed = tuple[str, PilotReply]  # a reply, and the file or shard to name for it
 _STORE = "Store it as one type"
 
 
-def without_blank(reply: PilotReply, replies: Sequence[PilotReply]) -> PilotReply:
+def without_blank(model: Model, reply: PilotReply, replies: Sequence[PilotReply]) -> PilotReply:
     """A shard in which a column is only NULL has no complete row, if that is no text elsewhere."""
     blank = [
         name
@@ -38,9 +38,16 @@ def without_blank(reply: PilotReply, replies: Sequence[PilotReply]) -> PilotRepl
     ]
     if not blank:
         return reply
+    if tolerated := set(blank) & set(model.columns) - model.required:
+        raise DataError(
+            f"On one shard {min(tolerated)!r} holds only words such as NULL, and the model asks "
+            "where it is missing. Give --na with that word."
+        )
     old = reply.census
     rows = old.rows + old.dropped + old.zero_weight
-    census = Census(dropped=rows, missing={**old.missing, **dict.fromkeys(blank, rows)})
+    census = Census(
+        dropped=rows, excluded=old.excluded, missing={**old.missing, **dict.fromkeys(blank, rows)}
+    )
     emptied = PilotReply(census, fingerprint=reply.fingerprint)
     return replace(reply, census=census, pilot=emptied.pilot, chances=emptied.chances)
 
@@ -61,6 +68,7 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
         types[name] = combine(list(found)[::-1])
         if Role.RANKS in model.roles[name]:
             _check_ranked_alike(name, types[name], examples)
+        _check_read_alike(name, model.roles[name], types[name], examples)
     for label, variable in ((RESPONSE, model.response), *((x.label, x) for x in model.variables)):
         for other in filled[1:]:
             _check_alike(model, label, variable.label, filled[0], other)
@@ -71,6 +79,23 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
         ):
             _check_levels(node.name, label, types[node.name], typed)
     return types
+
+
+def _check_read_alike(
+    name: str, roles: set[Role], column: ColumnType, examples: Mapping[ColumnType, str]
+) -> None:
+    kinds = {x.kind: place for x, place in examples.items() if x.kind is not Kind.BLANK}
+    if Role.CLUSTER in roles and len(kinds) > 1:
+        held = " but ".join(f"{kind.value} in {place}" for kind, place in kinds.items())
+        raise DataError(
+            f"{name!r} holds {held}, so a cluster could go by two names. {_STORE}; for CSV, give "
+            f"--as-text {name}."
+        )
+    if roles & {Role.CONVERTED, Role.POSITION} and {Mark.DAYS, Mark.INSTANTS} <= column.marks:
+        raise DataError(
+            f"{name!r} holds dates in some files and dates with times in others, so as a number it "
+            f"could count days or seconds. Write ({name} - '1970-01-01') / '1 day'."
+        )
 
 
 def _check_ranked_alike(name: str, column: ColumnType, examples: Mapping[ColumnType, str]) -> None:

@@ -1,7 +1,7 @@
 """Warnings that a column may not have been read as its owner meant it."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from pilotglm.columns.numerals import twins
 from pilotglm_common.message_text import listed
@@ -50,11 +50,27 @@ def old_workers(model: Model, shards: Sequence[str]) -> list[Notice]:
     return [Notice("old-worker", message)]
 
 
+def dropped_by_old_workers(model: Model, missing: Mapping[str, int]) -> list[Notice]:
+    """`missing` is what one of them counted."""
+    if not (columns := sorted(missing.keys() & set(model.columns) - model.required)):
+        return []
+    message = (
+        f"An older pilotglm dropped every row that lacks {listed(list(map(repr, columns)))}, also "
+        "where & or | does not need it. Upgrade it."
+    )
+    return [Notice("old-worker", message)]
+
+
 def _of_use(use: Use, column: ColumnType) -> Iterator[Notice]:
     name = use.column
     if column.kind is Kind.DATE and use.text is not None:
         with contextlib.suppress(ValueError):
             yield from _of_zones(name, column, use.text, dates.parse_date(use.text).offset)
+    named = column.zones - {OWN_OFFSETS}  # summer's and winter's offsets are one place's clock
+    if use.role is Role.CALENDAR and len(named) > 1 and not all(map(dates.fixed_offset, named)):
+        zones = listed(sorted(zone or "none" for zone in named), 4)
+        message = f"{name!r} is stored in several zones ({zones}), and each row's date and hour"
+        yield Notice("time-zone", f"{message} were read from its own clock.")
     if use.role is not Role.RANKS or Mark.CATEGORY not in column.marks:
         return
     if Mark.ORDERED in column.marks and column.kind is Kind.NUMBER and not column.orders:

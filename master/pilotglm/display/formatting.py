@@ -1,10 +1,13 @@
 """Numbers and sentences that the text summary and the report share."""
 
 import math
+from collections.abc import Iterator
 
 from pilotglm.results.record import Coefficient, Record, Test
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted, listed, size
+from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.cluster_keys import COUNTED
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.families import Family
 
@@ -79,13 +82,15 @@ def facts(record: Record) -> list[tuple[str, str]]:
     figures, model, family = record.figures, record.model, record.model.family
     kind = family.name
     for name, value in (("power", family.power), ("theta", family.theta)):
-        kind += "" if value is None else f" ({name} {value:g})"
+        kind += "" if value is None or figures.theta_std_error else f" ({name} {value:g})"
     kind += f", {family.link_name} link"
     if record.design.event is not None:
         kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
     if model.weights is not None:
-        kind += f"; weights {model.weights}"
+        kind += f"; weights {model.weights.label}"
     rows = f"{figures.rows:,} in {counted(len(record.shards), 'shard')}"
+    if model.where is not None:
+        rows += f"; {figures.rows_excluded:,} left out by where"
     if figures.rows_dropped:
         causes = listed([f"{name} {count:,}" for name, count in figures.missing.items()], 6)
         rows += f"; {figures.rows_dropped:,} dropped as missing ({causes})"
@@ -98,13 +103,39 @@ def facts(record: Record) -> list[tuple[str, str]]:
         method += f" and {record.accuracy.second_sample_rows:,} in round 2"
     if figures.cov == "robust":
         method += "; robust (HC0) standard errors"
-    return [("Formula", figures.formula), ("Family", kind), ("Rows", rows), ("Method", method)]
+    if record.clusters:
+        ways = (
+            f"{x.column} ({'about ' * (x.clusters > COUNTED)}{x.clusters:,})"
+            for x in record.clusters
+        )
+        method += f"; standard errors clustered by {' and '.join(ways)}"
+    where = [] if model.where is None else [("Where", model.where.label)]
+    found = [("Formula", figures.formula), *where, ("Family", kind), ("Rows", rows)]
+    return [*found, ("Method", method), *_knots(record)]
+
+
+def _knots(record: Record) -> Iterator[tuple[str, str]]:
+    for label, basis in record.design.bases.items():
+        if isinstance(basis, Spline):
+            # With the digits that tell them apart, even as seconds since 1970.
+            digits = 4 + max(round(math.log10(max(map(abs, basis.knots)) / basis.unit)), 1)
+            low, *inner, high = (f"{knot:.{digits}g}" for knot in basis.knots)
+            yield "Knots", f"{label}: {', '.join(inner) or 'none'}; boundary {low} and {high}"
+
+
+def tests(record: Record) -> list[tuple[str, tuple[Test, ...]]]:
+    """Each kind that the fit has, with its heading."""
+    kinds = [("Wald tests", record.wald_tests), ("Likelihood ratio tests", record.tests)]
+    return [(heading, found) for heading, found in kinds if found]
 
 
 def goodness(record: Record) -> list[tuple[str, str]]:
     figures = record.figures
     dispersion = (
         "1 (fixed)" if record.t_freedom is None else f"{number(figures.dispersion, 6)} (Pearson)"
+    )
+    theta = (
+        f"{number(record.model.family.theta)} (standard error {number(figures.theta_std_error, 4)})"
     )
     return [
         (
@@ -116,6 +147,7 @@ def goodness(record: Record) -> list[tuple[str, str]]:
             f"{fixed(figures.deviance)} on {figures.df_residual:,} degrees of freedom",
         ),
         ("Dispersion", dispersion),
+        *[("Theta", theta)] * bool(figures.theta_std_error),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
         ("Distance from MLE", distance(record)),

@@ -21,8 +21,9 @@ def as_html(record: Record) -> str:
             for c in record.coefficients
         ),
     )
-    tests = _table(
-        ["Likelihood ratio test", "Chisq", "Df", "p"], map(formatting.test_row, record.tests)
+    tests = "".join(
+        _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
+        for heading, found in formatting.tests(record)
     )
     facts, closing = (
         "<br>".join(f"<b>{label}:</b> {_escaped(text)}" for label, text in pairs)

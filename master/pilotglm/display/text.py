@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pilotglm.display import formatting
 from pilotglm.display.formatting import number
-from pilotglm.results.record import Record
+from pilotglm.results.record import Record, Test
 from pilotglm_common.message_text import printable
 
 WIDTH = 80
@@ -17,7 +17,7 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
         _labelled(formatting.facts(record)),
         _coefficients(record),
         _intervals(record, exponentiate),
-        _tests(record),
+        *(_tests(*each) for each in formatting.tests(record)),
         _labelled(formatting.goodness(record)),
     ]
     if with_warnings:
@@ -75,10 +75,10 @@ def _intervals(record: Record, exponentiate: bool) -> str:
     return _table(header, rows)
 
 
-def _tests(record: Record) -> str:
-    rows = [formatting.test_row(each) for each in record.tests]
-    header = ["Likelihood ratio tests:", "Chisq", "Df", "Pr(>Chisq)"]
-    return _table(header, rows, [formatting.stars(each.p_value) for each in record.tests])
+def _tests(heading: str, tests: Sequence[Test]) -> str:
+    rows = [formatting.test_row(each) for each in tests]
+    header = [f"{heading}:", "Chisq", "Df", "Pr(>Chisq)"]
+    return _table(header, rows, [formatting.stars(each.p_value) for each in tests])
 
 
 def _table(header: list[str], rows: list[list[str]], marks: Sequence[str] = ()) -> str:

@@ -12,6 +12,7 @@ from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.second_sample import Target, claiming_points
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.estimation.theta import ThetaSearch
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
@@ -25,7 +26,7 @@ class _Track:
 
     def __init__(self, first: Surrogate, newton: bool) -> None:
         self._gram, self._newton = first.total.gram, newton
-        self._accept(first)
+        self.accept(first)
         self._damping, self._reach, self._ridge = 0.0, math.inf, _FIRST_RIDGE
         self._retreated = False
 
@@ -64,7 +65,7 @@ class _Track:
         if expansion.total.outside:
             best.fit.fence.admit_beyond(new.rows, new.point)
         if not best.valid or (new.valid and new.total.deviance <= self._tolerable):
-            self._accept(new)
+            self.accept(new)
             self._damping /= _GROWTH if self._damping > _LEAST_DAMPING else math.inf
             self._reach *= 4
         elif not self._retreated:
@@ -72,12 +73,15 @@ class _Track:
             if new.valid or not new.total.outside:  # at the link's bound, the direction was sound
                 self._damp()
 
-    def _accept(self, surrogate: Surrogate) -> None:
+    def accept(self, surrogate: Surrogate) -> None:
         self.best, total = surrogate, surrogate.total
         # A rise by a small part of one row's deviance may be rounding, and does no harm. With rows
         # set apart, the deviance to beat is not known.
         rise = 1e-10 + 1e-2 / surrogate.rows.census.rows
         self._tolerable = math.inf if total.outside else total.deviance + rise * abs(total.deviance)
+        if surrogate.carried is not None:  # nor exactly, if it was carried from another theta
+            errors = surrogate.carried.deviance * np.sqrt(1 - surrogate.rows.chances)
+            self._tolerable += 1 + 10 * float(np.linalg.norm(errors))
 
     def _damp(self) -> None:
         self._damping = _GROWTH * max(self._damping, _LEAST_DAMPING)
@@ -144,6 +148,7 @@ def refine(
     setup: ModelSetup,
     first: Sequence[Surrogate],
     rounds: int,
+    theta: ThetaSearch,
     unsettled: Callable[[Sequence[Surrogate]], Sequence[bool]],
 ) -> list[Surrogate]:
     """Use at most `rounds` in all. The global method takes plain Newton steps, with no sample."""
@@ -160,10 +165,13 @@ def refine(
             break
         points = [(track.best.fit, track.next_point()) for track in pending]
         plan = None
-        if not (newton or first[0].fit.rows.is_whole):
+        if setup.draws_in(number):
             claiming = claiming_points(setup.model.family)
             plan = setup.plan([x.target(points[k][1], k < claiming) for k, x in enumerate(pending)])
-        expansions = setup.compute_derivatives(points, plan, number)
+        expansions = setup.compute_derivatives(points, plan, number, theta.nodes)
         for track, expansion in zip(pending, expansions, strict=True):
             track.update(expansion)
+        for track, carried in zip(tracks, theta.carry([x.best for x in tracks]), strict=True):
+            if carried is not track.best:
+                track.accept(carried)
     return [track.best for track in tracks]

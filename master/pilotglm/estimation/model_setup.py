@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.clusters import check_clusters, groupings_for
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.pooling import PooledPilot, merge_replies
@@ -23,13 +24,16 @@ from pilotglm.estimation.submodel import Submodel
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
-from pilotglm.formula.specification import expanded, model_of, pilot_request
+from pilotglm.formula.parsed import Coding
+from pilotglm.formula.specification import expanded, explaining_weights, model_of, pilot_request
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import WorkerError
+from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import DerivativeRequest, Draw, Drawn, Point, Sampling
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 
@@ -47,13 +51,20 @@ class ModelSetup:
     sampling: Sampling
     pool: Executor | None
 
-    def pilot_rows(self, submodel: Submodel) -> SampleRows:
+    def pilot_rows(self, submodel: Submodel, family: Family) -> SampleRows:
         pilot, census = self.pooled.pilot, self.pooled.census
-        return SampleRows(self.model.family, submodel.design, pilot, census, self.pool)
+        return SampleRows(family, submodel.design, pilot, census, self.pool)
+
+    def draws_in(self, number: int) -> bool:
+        """Whether that round has a second sample. Only one knows its rows' clusters."""
+        options, pooled = self.options, self.pooled
+        is_whole = pooled.pilot.rows == pooled.census.rows and (pooled.pilot.chances == 1).all()
+        wanted = options.guided if number == 2 else options.method != "global"
+        return bool(options.cluster or (wanted and not is_whole))
 
     def first_plan(self, points: Sequence[tuple[PilotFit, Floats]]) -> Plan | None:
         """Of round 2's second sample, if it has one. The first point is the model's."""
-        if not self.options.guided or points[0][0].rows.is_whole:
+        if not self.draws_in(2):
             return None
         claiming = claiming_points(self.model.family)
         return self.plan(
@@ -66,10 +77,14 @@ class ModelSetup:
     def plan(self, targets: Sequence[Target]) -> Plan:
         size = second_size(self.sampling, self.pooled)
         # Squared scores have heavier tails than the scores.
-        return plan_second_sample(targets, 2 * size if self.options.robust else size)
+        return plan_second_sample(targets, 2 * size if self.options.sandwich else size)
 
     def compute_derivatives(
-        self, points: Sequence[tuple[PilotFit, Floats]], plan: Plan | None = None, number: int = 2
+        self,
+        points: Sequence[tuple[PilotFit, Floats]],
+        plan: Plan | None = None,
+        number: int = 2,
+        thetas: tuple[float, ...] = (),
     ) -> list[Expansion]:
         """The round of that number: the sums over all rows at each point, and any second sample."""
         asked = [self._point(*pair, with_rank=number == 2) for pair in points]
@@ -80,7 +95,9 @@ class ModelSetup:
                     asked, plan.influences, plan.claims, strict=True
                 )
             ]
-        request = DerivativeRequest(self.model, self.design, tuple(asked))
+        model = replace(self.model, family=points[0][0].rows.family)
+        request = DerivativeRequest(model, self.design, tuple(asked), thetas=thetas)
+        clusters: tuple[ClusterSums, ...] = ()
         packed = np.zeros(request.packed_size)
         places = [span.start + RESIDUAL for _, span in request.packings]
         shards = self.pooled.shards
@@ -89,7 +106,7 @@ class ModelSetup:
         requests = {
             k: replace(
                 request,
-                model=each.reading(self.model),
+                model=each.reading(model),
                 expect=each.fingerprint,
                 draw=plan and Draw(self.sampling.seed, number, plan.most[k], k),
             )
@@ -105,20 +122,31 @@ class ModelSetup:
             with np.errstate(all="ignore"):
                 packed += reply.packed
             residuals[k], drawn[k] = reply.packed[places], reply.drawn
+            clusters = all_added(clusters, reply.clusters)
         second = gathered(self.design, self.pooled.pilot, drawn)
         totals = request.unpack(packed, apart=second is not None)
         return [
-            Expansion(point.coefficients, total, own, second, point.influence)
+            Expansion(
+                point.coefficients,
+                total,
+                own,
+                second,
+                point.influence,
+                thetas,
+                tuple(zip(point.groupings, clusters, strict=False)),
+            )
             for point, total, own in zip(asked, totals, residuals.T, strict=True)
         ]
 
     def _point(self, fit: PilotFit, coefficients: Floats, with_rank: bool) -> Point:
-        wanted = Wanted.information(self.model.family)
-        if (self.options.robust and fit.submodel is self.submodels[0]) or fit.is_perfect:
+        wanted, is_model = Wanted.information(self.model.family), fit.submodel is self.submodels[0]
+        if (self.options.robust and is_model) or fit.is_perfect:
             wanted |= Wanted.MEAT
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM
-        return Point(fit.submodel.terms, coefficients, wanted)
+        to_be_exact = (self.options.max_rounds or 2) > 2
+        groupings = groupings_for(self.pooled.census, self.design.size, to_be_exact)
+        return Point(fit.submodel.terms, coefficients, wanted, groupings=groupings * is_model)
 
 
 def sample_pilot(
@@ -129,24 +157,30 @@ def sample_pilot(
     guarded, shards = options.sampling == "guarded", len(cluster.names)
     plan = Sampling(guarded, size, options.pilot_fraction, int(options.seed), shards)
     plan = replace(plan, calibrated=options.guided)
-    request = pilot_request(text, options.chosen_family, options.weights, plan)
+    request = pilot_request(text, options, plan)
     requests = {k: replace(request, sampling=replace(plan, shard=k)) for k in range(plan.shards)}
-    pooled = merge_replies(request.model, cluster.names, cluster.sample_pilot(requests))
+    with explaining_weights(options.weights):
+        pooled = merge_replies(request, cluster.names, cluster.sample_pilot(requests))
 
     formula = expanded(text, pooled.others, pooled.stored_order)
-    model = model_of(formula, options.chosen_family, options.weights)
+    model = replace(model_of(formula, options), weights=pooled.weights)
+    check_clusters(model, pooled.census)
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
     model, stored = replace(model, types=types, typed=bool(types)), options.levels == "stored"
     if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
         raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
     design = freeze(formula, model, pooled.census, stored)
-    chosen = set(formula.references)
+    codings = {**formula.variables.codings, model.response.label: formula.response_coding}
+    chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
     notices = (
         unkept_orders(model) if stored else order_notices(model, design, pooled.census, chosen)
     )
     pooled = replace(pooled, notices=(*pooled.notices, *notices))
     centring = Centring.of(design)
-    hypotheses = [Hypothesis("", {}), *hypotheses_of(design, options.tests, options.anova)]
+    hypotheses = [
+        Hypothesis("", {}),
+        *hypotheses_of(design, formula.variables, options.tests, options.anova),
+    ]
     submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
     return ModelSetup(
         text, options, cluster, pooled, model, design, centring, submodels, plan, pool

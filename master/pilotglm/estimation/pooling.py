@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pilotglm.columns.agreement import agreed_types, without_blank
-from pilotglm.columns.notices import old_workers, type_notices
+from pilotglm.columns.notices import dropped_by_old_workers, old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
@@ -14,11 +14,11 @@ from pilotglm.estimation.sample import Sample
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
-from pilotglm_common.messages import Fingerprint, Notice, PilotReply
+from pilotglm_common.messages import Fingerprint, Notice, PilotReply, PilotRequest
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.frame import RESPONSE
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,24 +48,25 @@ class PooledPilot:
     stored_order: tuple[str, ...]
     notices: tuple[Notice, ...]
     types: Mapping[str, ColumnType]  # none if no worker reports any
+    weights: Variable | None
 
 
 def merge_replies(
-    model: Model, names: Sequence[str], arriving: Iterable[PilotReply]
+    request: PilotRequest, names: Sequence[str], arriving: Iterable[PilotReply]
 ) -> PooledPilot:
-    working, covered, replies = _summed(arriving)
+    working, whole, covered, replies = _summed(arriving)
     _check_distinct(names, replies)
     replies = spelled_alike(replies)
-    alone, replies = replies, [without_blank(reply, replies) for reply in replies]
+    alone, replies = replies, [without_blank(request.model, reply, replies) for reply in replies]
     _check_faults(names, replies)
     _check_same_columns([(n, r) for n, r in zip(names, replies, strict=True) if r.stored_order])
     first = next((reply for reply in replies if reply.census.rows), replies[0])
-    model = model.with_columns(first.others)
+    model = request.model_with(first.others, _computes_weights(request, names, replies))
     replies, notices = settle_numerals(replies, model)
     replies, forms = merge_forms(replies, model)
     filled = [(_place(n, r), r) for n, r in zip(names, replies, strict=True) if r.census.rows]
     types = agreed_types(model, filled)
-    census = functools.reduce(merge, (reply.census for reply in replies))
+    census = functools.reduce(merge, (reply.census for reply in replies), whole)
     if not census.rows:
         raise DataError(_why_no_rows(census, names, replies))
     _check_response(model, census)
@@ -73,9 +74,13 @@ def merge_replies(
     model = replace(model, types=types)
     untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
     notices += [*forms, *type_notices(model), *old_workers(model, untyped)]
+    lacking = {
+        x: n for reply in replies if not reply.types for x, n in reply.census.missing.items()
+    }
+    notices += dropped_by_old_workers(model, lacking)
     shards = []
     for name, reply, own, calibrated in zip(names, replies, alone, covered, strict=True):
-        counts = replace(reply.census, cells={}), reply.pilot.rows, calibrated
+        counts = replace(reply.census, cells={}, clusters=()), reply.pilot.rows, calibrated
         set_aside = reply.census.dropped != own.census.dropped
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
         shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside))
@@ -95,19 +100,35 @@ def merge_replies(
         first.stored_order,
         tuple(notices),
         types,
+        model.weights,
     )
+
+
+def _computes_weights(
+    request: PilotRequest, names: Sequence[str], replies: Sequence[PilotReply]
+) -> bool:
+    found = {
+        x.computes_weights: name for name, x in zip(names, replies, strict=True) if x.census.seen
+    }
+    if len(found) > 1 and request.computed_weights is not None:
+        raise DataError(
+            f"The weights {request.computed_weights.label!r} are a column in {found[False]}, but "
+            f"not in {found[True]}. Add it there, or leave it out everywhere."
+        )
+    return True in found
 
 
 def _summed(
     arriving: Iterable[PilotReply],
-) -> tuple[WorkingSums | None, list[bool], Sequence[PilotReply]]:
-    """Working sums can be large, so each is added as it comes, and its reply kept without it."""
-    working, covered, replies = None, [], []
+) -> tuple[WorkingSums | None, Census, list[bool], Sequence[PilotReply]]:
+    """Working sums and summaries can be large, so each is added as it comes, and then let go."""
+    working, whole, covered, replies = None, Census(), [], []
     for reply in arriving:
         working = added(working, reply.working)
         covered.append(reply.working is not None)
-        replies.append(replace(reply, working=None))
-    return working, covered, replies
+        whole = merge(whole, Census(summaries=reply.census.summaries))
+        replies.append(replace(reply, working=None, census=replace(reply.census, summaries={})))
+    return working, whole, covered, replies
 
 
 def _place(name: str, reply: PilotReply) -> str:
@@ -153,13 +174,16 @@ def _check_same_columns(shards: list[tuple[str, PilotReply]]) -> None:
 
 
 def _why_no_rows(census: Census, names: Sequence[str], replies: Sequence[PilotReply]) -> str:
+    if census.excluded and not (census.dropped or census.zero_weight):
+        return f"No rows are left to fit: none of the {census.excluded:,} meets --where."
     if census.zero_weight:
         return "No rows are left to fit: every complete row has a weight of zero."
     if not census.dropped:
         return f"There are no rows in {listed(names, 3)}."
+    chosen = " that meet --where" * bool(census.excluded)
     worst = sorted(census.missing.items(), key=lambda pair: -pair[1])
     return (
-        f"No rows are left to fit: all {census.dropped:,} have a missing value "
+        f"No rows are left to fit: all {census.dropped:,}{chosen} have a missing value "
         f"({listed([f'{name} in {count:,}' for name, count in worst], 3)}). Drop those columns."
     )
 

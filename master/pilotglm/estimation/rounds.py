@@ -11,6 +11,7 @@ from pilotglm.estimation.pilot import fit_pilot
 from pilotglm.estimation.rivals import shard_fits
 from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.estimation.theta import ThetaSearch
 from pilotglm.inference.judge import Judge
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.options import FitOptions
@@ -36,8 +37,9 @@ def estimate(
 def _from_pilot(setup: ModelSetup) -> Outcome:
     method, newton = setup.options.method, setup.options.method == "global"
 
-    # Fit the pilot under the model, and under each null hypothesis.
-    fits = [fit_pilot(each, setup.pilot_rows(each), iterate=not newton) for each in setup.submodels]
+    # Fit the pilot under the model, with any theta; and under each null hypothesis.
+    theta = ThetaSearch(setup)
+    fits = [fit_pilot(x, setup.pilot_rows(x, theta.family), not newton) for x in setup.submodels]
     if not math.isfinite(fits[0].deviance):
         link = setup.model.family.link_name
         raise DataError(
@@ -55,12 +57,12 @@ def _from_pilot(setup: ModelSetup) -> Outcome:
     # Round 2: the log-likelihood and its derivatives over all rows, at each of those starts; and a
     # second sample, of the rows that matter at the model's.
     points = list(zip(fits, starts, strict=True))
-    expansions = setup.compute_derivatives(points, setup.first_plan(points))
+    expansions = setup.compute_derivatives(points, setup.first_plan(points), 2, theta.nodes)
 
     # Each start's sums and that sample make a surrogate of the log-likelihood. The estimate, the
     # tests, and the likely error of each come from these.
-    first = [Surrogate(fit, expansion) for fit, expansion in zip(fits, expansions, strict=True)]
+    first = theta.carry([Surrogate(*pair) for pair in zip(fits, expansions, strict=True)])
 
     # Only on request: repeat round 2 until those errors vanish.
     judge, rounds = Judge(setup), setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
-    return conclude(judge, first[0], refine(setup, first, rounds, judge.unsettled))
+    return conclude(judge, first[0], refine(setup, first, rounds, theta, judge.unsettled))

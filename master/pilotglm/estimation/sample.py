@@ -1,5 +1,6 @@
 """Sampled rows on the master, each weighted by 1 / its chance: the pilot, or a second sample."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -63,7 +64,7 @@ class SampleRows:
     ) -> None:
         self.family, self.layout, self.sample = family, Layout(design), sample
         self.census, self.chances, self.pool = census, sample.chances, pool
-        step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(len(design.terms), 1)), 1024)
+        step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
         if sample.rows > step // 4:  # an even number of equal blocks keeps two threads busy
             step = -(-sample.rows // (2 * -(-sample.rows // (2 * step))))
@@ -75,6 +76,14 @@ class SampleRows:
 
     def on(self, sample: Sample) -> "SampleRows":
         return SampleRows(self.family, self.layout.design, sample, self.census, self.pool)
+
+    def under(self, family: Family) -> "SampleRows":
+        """The same rows, encoded as they are."""
+        other = copy.copy(self)
+        other.family, other._blocks = family, [copy.copy(block) for block in self._blocks]
+        for block in other._blocks:
+            block.family = family
+        return other
 
     @property
     def is_whole(self) -> bool:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.bounds import Confinement, maximise_within
-from pilotglm.estimation.expansion import Expansion
+from pilotglm.estimation.expansion import Carried, Expansion, ThetaFit
 from pilotglm.estimation.pilot import PilotFit, fit_pilot
 from pilotglm.estimation.sample import RowValues
 from pilotglm.estimation.separation import (
@@ -50,6 +50,8 @@ def aliasing(fit: PilotFit, total: Sums) -> Dependence:
 
 
 class Surrogate:
+    theta: ThetaFit | None = None  # where it is estimated, on the model's surrogate
+
     def __init__(
         self, fit: PilotFit, expansion: Expansion, aliased: Dependence | None = None
     ) -> None:
@@ -59,9 +61,11 @@ class Surrogate:
         self.aliased = aliasing(fit, self.total) if aliased is None else aliased
         self.rank = len(fit.submodel.space.free) - len(self.aliased.columns)
         self._information = Wanted.information(fit.rows.family)
-        self._everything = self._information | (
-            Wanted.MEAT if len(self.total.meat) else Wanted.NONE
-        )
+        self.wanted = self._information | (Wanted.MEAT if len(self.total.meat) else Wanted.NONE)
+
+    @cached_property
+    def carried(self) -> Carried | None:
+        return None
 
     @cached_property
     def valid(self) -> bool:
@@ -87,7 +91,7 @@ class Surrogate:
     @cached_property
     def sampled(self) -> Sums:
         """The sample's estimate of `total`."""
-        return self.rows.sums(self.point, self._everything, self.apart)
+        return self.rows.sums(self.point, self.wanted, self.apart)
 
     @cached_property
     def before(self) -> RowValues:
@@ -150,7 +154,7 @@ class Surrogate:
     def sums(self, point: Floats, final: bool = False) -> Sums:
         """Estimates of the sums over all rows at `point`; with `final`, the sandwich's too."""
         total, before = self.total, self.sampled
-        now = self.rows.sums(point, self._everything if final else self._information)
+        now = self.rows.sums(point, self.wanted if final else self._information)
         step, gap_score = point - self.point, total.score - before.score
         bent = self._gap @ step
         quadratic = float(step @ (bent - 2 * gap_score))

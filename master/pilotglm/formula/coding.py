@@ -3,7 +3,8 @@
 import math
 from collections import Counter, defaultdict
 
-from pilotglm.formula.levels import arranged, find_level, local_names
+from pilotglm.formula.bases import frozen
+from pilotglm.formula.levels import local_names, ordered
 from pilotglm.formula.terms import Formula, Labels
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
@@ -22,16 +23,21 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     if not formula.terms:
         raise UsageError("The formula has no terms and no intercept, so there is nothing to fit.")
     labels = dict.fromkeys(label for term in formula.terms for label in term)
-    levels, names = {}, {}
+    variables, levels, names = formula.variables, {}, {}
     for label in labels:
         if (found := census.levels(label)) is not None:
             _check_factor(label, found, census.rows)
-            column = model.type_of(formula.variables[label])
-            levels[label] = _ordered(label, found, formula.references.get(label), column, stored)
+            column = model.type_of(variables.by_label[label])
+            levels[label] = ordered(label, found, variables.codings.get(label), column, stored)
             if local := local_names(levels[label], column):
                 names[label] = local
     event = _event(formula, census, model.type_of(formula.response), stored)
-    design = Design(tuple(_coded(formula.terms, levels)), levels, event, names)
+    bases = {
+        label: frozen(label, variables.bases[label], census.summaries.get(label))
+        for label in labels
+        if label in variables.bases
+    }
+    design = Design(tuple(_coded(formula.terms, levels)), levels, event, names, bases)
     _check_size(design, census.rows)
     for label, moments in census.moments.items():
         if not math.isfinite(moments.squares):
@@ -59,19 +65,6 @@ def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
             f"The factor {label!r} has {len(found):,} levels in {counted(rows, 'row')}, so it "
             "looks like an id. Leave it out of the formula."
         )
-
-
-def _ordered(
-    label: str,
-    found: tuple[Level, ...],
-    reference: Level | None,
-    column: ColumnType | None,
-    stored: bool,
-) -> tuple[Level, ...]:
-    levels = arranged(label, found, column, stored)
-    if reference is not None:
-        levels.insert(0, levels.pop(levels.index(find_level(label, reference, levels, column))))
-    return tuple(levels)
 
 
 def _coded(terms: tuple[Labels, ...], levels: dict[str, tuple[Level, ...]]) -> list[Term]:
@@ -104,17 +97,15 @@ def _event(
 ) -> Level | None:
     if RESPONSE in census.moments:
         return None
-    levels = arranged(formula.response.label, census.cells[()].levels[0], column, stored)
+    found = census.cells[()].levels[0]
+    levels = ordered(formula.response.label, found, formula.response_coding, column, stored)
     if len(levels) > 2:
         raise DataError(
             f"The response {formula.response.label!r} has {len(levels):,} values "
             f"({listed([repr(level) for level in levels], 5)}), and a binomial response has two. "
             f"Name the event, as in I(y == {levels[-1]!r})."
         )
-    reference = formula.references.get(formula.response.label)
-    if reference is not None and reference not in levels:
-        raise UsageError(f"The response has no level {reference!r}.")
-    return levels[0] if reference == levels[-1] else levels[-1]
+    return levels[-1]
 
 
 def _check_size(design: Design, rows: int) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Iterator
 
+from pilotglm.formula.parsed import Coding
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import Notice
@@ -31,6 +32,32 @@ def arranged(
         raise DataError(orders.conflict_message(label, cycle))
     place = {level: i for i, level in enumerate(orders.merged(column.orders))}
     return sorted(levels, key=lambda level: place.get(level, len(place)))
+
+
+def ordered(
+    label: str,
+    found: tuple[Level, ...],
+    coding: Coding | None,
+    column: ColumnType | None,
+    stored: bool,
+) -> tuple[Level, ...]:
+    """With the reference first."""
+    order, reference, position = coding or Coding()
+    levels = arranged(label, found, column, stored)
+    if order:
+        present = set(levels)
+        levels = [level for level in order if level in present]
+    if position is not None and reference not in levels:
+        among = order or levels
+        if not -len(among) <= position < len(among):
+            raise UsageError(
+                f"{label} has only {len(among):,} levels, so a number cannot pick that one by its "
+                "position. To name a level, put it in quotes."
+            )
+        reference = among[position]
+    if reference is not None:
+        levels.insert(0, levels.pop(levels.index(find_level(label, reference, levels, column))))
+    return tuple(levels)
 
 
 def find_level(label: str, wanted: Level, levels: list[Level], column: ColumnType | None) -> Level:

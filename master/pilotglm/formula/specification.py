@@ -1,45 +1,105 @@
-"""What a formula asks of the workers before the data's columns and types are known."""
+"""What a formula and its options ask of the workers, before the data's columns are known."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+from pilotglm.formula.arithmetic import parse_value
+from pilotglm.formula.bases import knot_intervals, needed_for
 from pilotglm.formula.terms import Formula, parse_formula
+from pilotglm.options import FitOptions
 from pilotglm_common import limits
+from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.expressions import Column, columns_of, walk
-from pilotglm_common.model.families import Family
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
 
 # Two stand-ins for the columns of `.`, so that `.^2` shows that it crosses them.
 _STAND_INS = (ANY_OTHER + "1", ANY_OTHER + "2")
 
 
-def model_of(formula: Formula, family: Family, weights: str | None) -> Model:
+def model_of(formula: Formula, options: FitOptions) -> Model:
+    """With weights from the column of their name."""
+    family = options.chosen_family
+    if formula.failures is not None and not family.distribution.is_binomial:
+        raise UsageError(
+            f"{formula.response.label} counts successes and failures, so it needs --family "
+            "binomial or quasibinomial."
+        )
     labels = dict.fromkeys(x for term in formula.terms for x in term if x not in _STAND_INS)
-    variables = tuple(formula.variables[label] for label in labels)
-    model = Model(family, formula.response, variables, formula.offsets, weights)
+    model = Model(
+        family,
+        formula.response,
+        tuple(formula.variables.by_label[label] for label in labels),
+        formula.offsets,
+        None if options.weights is None else Variable.of_column(options.weights),
+        failures=formula.failures,
+        where=None if options.where is None else _condition(options.where),
+        clusters=tuple(map(Variable.of_column, options.cluster)),
+    )
     nodes = sum(1 for each in model.inputs for _ in walk(each.expression))
     limits.enforce("operations in the formula", nodes, limits.EXPRESSION_NODES)
     return model
 
 
-def pilot_request(
-    text: str, family: Family, weights: str | None, sampling: Sampling
-) -> PilotRequest:
-    named = _bare_columns(parse_formula(text))
-    formula = parse_formula(text, [*named, *_STAND_INS])
+def _condition(text: str) -> Variable:
+    if not columns_of(node := parse_value(text, "--where")):
+        raise UsageError(f"--where names no column: {text!r}. Write a condition, as in 'x > 0'.")
+    return Variable(text.strip(), node)
+
+
+def _computed_weights(text: str | None) -> Variable | None:
+    """For shards that have no column of that very name."""
+    with contextlib.suppress(UsageError):
+        if text is not None and (node := parse_value(text, "--weights")) != Column(text):
+            return Variable(text, node)
+    return None
+
+
+@contextlib.contextmanager
+def explaining_weights(text: str | None) -> Iterator[None]:
+    """Where the weights were sought as a column, says why they were not taken as arithmetic."""
+    try:
+        yield
+    except (DataError, UsageError) as error:
+        if text is None or f"column {text!r}" not in str(error):
+            raise
+        try:
+            is_plain = parse_value(text, "--weights") == Column(text)
+        except UsageError as cause:
+            raise type(error)(f"{error} {cause}") from None
+        hint = " Arithmetic in --weights needs a worker of this release."
+        raise type(error)(f"{error}{hint * (not is_plain and 'no column' in str(error))}") from None
+
+
+def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRequest:
+    formula = parse_formula(text)
+    named = _bare_columns(formula)
+    if formula.has_dot:
+        formula = parse_formula(text, [*named, *_STAND_INS])
+    model, bases = model_of(formula, options), formula.variables.bases
+    guards = {
+        each.label: guard
+        for each in model.variables
+        if each.label in bases and (guard := knot_intervals(each, bases[each.label]))
+    }
+    stand_for = {x: each.label for x, each in guards.items()} | dict.fromkeys(_STAND_INS, ANY_OTHER)
     crossings = dict.fromkeys(
-        tuple(sorted(ANY_OTHER if label in _STAND_INS else label for label in term))
+        tuple(sorted(stand_for.get(label, label) for label in term))
         for term in formula.terms
         if len(term) > 1
     )
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
+    needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
     return PilotRequest(
-        model_of(formula, family, weights),
+        replace(model, variables=(*model.variables, *guards.values())),
         sampling,
         tuple(crossings),
-        all_except=(*columns_of(formula.response.expression), *named) if dotted else None,
+        all_except=(*formula.response_columns, *named) if dotted else None,
         mentioned=tuple(named),
+        summaries=tuple(each for each in needed if each is not None),
+        computed_weights=_computed_weights(options.weights),
     )
 
 
@@ -56,9 +116,10 @@ def expanded(text: str, others: Sequence[str], stored_order: Sequence[str]) -> F
 
 
 def _bare_columns(formula: Formula) -> list[str]:
-    response = columns_of(formula.response.expression)
     return [
-        label
-        for label, variable in formula.variables.items()
-        if variable.expression == Column(label) and label not in response
+        node.name
+        for each in formula.variables.by_label.values()
+        if isinstance(node := each.expression, Column)
+        and not each.factor
+        and node.name not in formula.response_columns
     ]

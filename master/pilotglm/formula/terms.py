@@ -3,26 +3,46 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from pilotglm.formula.arithmetic import TRUTH, number, parse_arithmetic, parse_call
+from pilotglm.formula.arithmetic import (
+    checked,
+    number,
+    parse_arguments,
+    parse_arithmetic,
+    parse_call,
+)
+from pilotglm.formula.calls.arguments import plain
+from pilotglm.formula.parsed import Coding, Parsed
 from pilotglm.formula.tokens import Token, Tokens
+from pilotglm.formula.variables import Variables
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
-from pilotglm_common.model.expressions import Column, columns_of
-from pilotglm_common.model.factors import Level
+from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.model import Variable
 
 Labels = tuple[str, ...]
-_MOST_PRODUCTS = 1 << 20  # in a whole formula, before duplicates are dropped
 
 
 @dataclass(frozen=True)
 class Formula:
     response: Variable
+    failures: Variable | None  # for cbind(); the response then counts the successes
+    response_coding: Coding | None
     terms: tuple[Labels, ...]  # lower orders first, then as written; () is the intercept
-    variables: dict[str, Variable]  # all that are named, those of removed terms included
+    variables: Variables  # all that are named, those of removed terms included
     offsets: tuple[Variable, ...]
-    references: dict[str, Level]  # by label, from C(x, ref=...)
     has_dot: bool
+    written: tuple[str, ...]  # the response, then each offset
+
+    @property
+    def response_columns(self) -> list[str]:
+        both = (self.response, self.failures or self.response)
+        return [name for each in both for name in columns_of(each.expression)]
+
+    def __str__(self) -> str:
+        """With every term written out. It parses to the same model."""
+        response, *offsets = self.written
+        terms = [":".join(map(self.variables.written.__getitem__, x)) or "1" for x in self.terms]
+        return f"{response} ~ {' + '.join(['0'] * (() not in self.terms) + terms + offsets)}"
 
 
 def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
@@ -30,12 +50,11 @@ def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
     if not isinstance(text, str):
         raise UsageError("The formula must be text, such as 'y ~ x1 + x2'.")
     tokens = Tokens(text)
-    if "~" not in text or tokens.peek().text == "~":
-        raise UsageError(
-            f"A formula reads 'response ~ terms', such as 'y ~ x1 + x2', not {text!r}."
-        )
-    parser = _Parser(tokens, dot)
-    response = parser.response()
+    if "~" not in text or (first := tokens.peek()).text == "~":
+        tokens.fail("a formula reads 'response ~ terms', such as 'y ~ x1 + x2'")
+    parser = _Parser(tokens, dot, Variables())
+    left, failures = parser.response()
+    written = tokens.since(first)
     tokens.expect("~")
     found = parser.sum()
     if tokens.peek()[:2] == ("sign", "|"):
@@ -43,19 +62,24 @@ def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
     if tokens.peek().kind != "end":
         tokens.unexpected("+, -, *, :, ^ or the end (arithmetic goes inside I())")
     terms = sorted(found.terms.values(), key=len)
-    if (response.label,) in terms:
-        raise UsageError(f"The response {response.label!r} is on both sides of the formula.")
-    intercept = [] if found.intercept is False else [()]
-    variables, offsets = parser.variables, tuple(found.offsets.values())
+    if failures is None and (parser.variables.label_of(left),) in terms:
+        tokens.fail(f"the response {left.text!r} is on both sides of the formula", left.at)
     return Formula(
-        response, (*intercept, *terms), variables, offsets, parser.references, parser.has_dot
+        Variable(left.text, left.expression, left.coding is not None),
+        failures,
+        left.coding,
+        (*([] if found.intercept is False else [()]), *terms),
+        parser.variables,
+        tuple(Variable(label, node) for node, (label, _) in found.offsets.items()),
+        parser.has_dot,
+        (written, *(own for _, own in found.offsets.values())),
     )
 
 
-def parse_terms(text: str) -> list[Labels]:
-    """The terms of a right-hand side alone."""
+def parse_terms(text: str, known: Variables) -> list[Labels]:
+    """The terms of a right-hand side alone, under the labels that they have in `known`."""
     tokens = Tokens(text)
-    found = _Parser(tokens, ()).sum()
+    found = _Parser(tokens, (), known).sum()
     if tokens.peek().kind != "end":
         tokens.unexpected("the end")
     return list(found.terms.values())
@@ -63,44 +87,54 @@ def parse_terms(text: str) -> list[Labels]:
 
 @dataclass
 class _Terms:
+    tokens: Tokens
     terms: dict[frozenset[str], Labels] = field(default_factory=dict)
     intercept: bool | None = None  # None where nothing was said of it
-    offsets: dict[str, Variable] = field(default_factory=dict)
+    offsets: dict[Expression, tuple[str, str]] = field(default_factory=dict)  # label, as written
 
     def add(self, terms: Iterable[Labels]) -> "_Terms":
         for term in terms:
-            limits.enforce("variables in one interaction", len(term), limits.INTERACTION_ORDER)
+            self.tokens.spend(1, None, "products of terms")
+            if len(term) > limits.INTERACTION_ORDER:
+                self.tokens.fail(f"an interaction has over {limits.INTERACTION_ORDER} variables")
             self.terms.setdefault(frozenset(term), term)
-            limits.enforce("terms", len(self.terms), limits.COEFFICIENTS)
+            if len(self.terms) > limits.COEFFICIENTS:
+                self.tokens.fail(f"it has more than {limits.COEFFICIENTS:,} terms")
         return self
 
 
 class _Parser:
-    def __init__(self, tokens: Tokens, dot: Sequence[str]) -> None:
-        self.tokens, self._dot = tokens, dot
-        self.variables: dict[str, Variable] = {}
-        self.references: dict[str, Level] = {}
+    def __init__(self, tokens: Tokens, dot: Sequence[str], variables: Variables) -> None:
+        self.tokens, self._dot, self.variables = tokens, dot, variables
         self.has_dot = False
-        self._products = 0
 
-    def response(self) -> Variable:
-        if self.tokens.peek()[:2] == ("name", "C"):
-            variable = self._variable(self.tokens.take())
+    def response(self) -> tuple[Parsed, Variable | None]:
+        """With the failures, if it counts successes."""
+        tokens, failures = self.tokens, None
+        if tokens.peek()[:2] == ("name", "cbind") and tokens.peek(1)[:2] == ("sign", "("):
+            name, _ = tokens.take(), tokens.take()
+            given = parse_arguments(tokens, name)
+            if len(counts := given.unnamed()) != 2:
+                given.fail("needs the successes and the failures")
+            first, second = (checked(tokens, plain(tokens, x), x.at) for x in counts)
+            parsed, failures = given.result(first), Variable(counts[1].text, second)
         else:
-            parsed = parse_arithmetic(self.tokens)
-            node = parsed.expression
-            variable = Variable(node.name if isinstance(node, Column) else parsed.text, node)
-        if not columns_of(variable.expression):
-            self.tokens.fail("the response names no column")
-        return variable
+            parsed = parse_arithmetic(tokens)
+            node = checked(tokens, plain(tokens, parsed, may_be_factor=True), parsed.at)
+            if isinstance(node, Column) and parsed.coding is None:
+                parsed = parsed._replace(text=node.name)
+        if not columns_of(parsed.expression):
+            tokens.fail("the response names no column", parsed.at)
+        return parsed, failures
 
     def sum(self) -> _Terms:
-        total, sign = _Terms(), self.tokens.accept("+", "-") or "+"
+        total, sign = _Terms(self.tokens), self.tokens.accept("+", "-") or "+"
         while True:
             found = self._product()
             if sign == "+":
                 total.add(found.terms.values())
-                total.offsets |= found.offsets
+                for node, names in found.offsets.items():
+                    total.offsets.setdefault(node, names)
             elif found.offsets:
                 self.tokens.fail("an offset cannot be removed; write offset(-x) to subtract it")
             else:
@@ -113,17 +147,29 @@ class _Parser:
             sign = "-" if sign == "+" and self.tokens.accept("-") else sign
 
     def _product(self) -> _Terms:
-        left = self._interaction()
+        left = self._nested()
         while sign := self.tokens.accept("*", "/"):
-            right = self._interaction()
+            right = self._nested()
             if sign == "*":
                 crossed = self._crossed(left, right)
                 left.add(right.terms.values())
             else:  # a/b is a + a:b
-                outer = tuple(dict.fromkeys(x for term in left.terms.values() for x in term))
-                crossed = self._crossed(_Terms(intercept=left.intercept).add([outer]), right)
+                crossed = self._crossed(self._joined(left), right)
             left.add(crossed.terms.values())
         return left
+
+    def _nested(self) -> _Terms:
+        left = self._interaction()
+        while self.tokens.accept("%in%"):
+            if self.tokens.peek().kind == "text" or self.tokens.peek()[:2] == ("name", "c"):
+                self.tokens.fail("to test for some values, write I(x %in% c(...))")
+            left = self._crossed(left, self._joined(self._interaction()))
+        return left
+
+    def _joined(self, found: _Terms) -> _Terms:
+        """All its variables as one interaction."""
+        every = tuple(dict.fromkeys(x for term in found.terms.values() for x in term))
+        return _Terms(self.tokens, {}, found.intercept, found.offsets).add([every] if every else [])
 
     def _interaction(self) -> _Terms:
         left = self._power()
@@ -139,7 +185,9 @@ class _Parser:
             if not isinstance(order, int) or order < 1:
                 self.tokens.unexpected("a whole number (for arithmetic, write I(x ** 0.5))", token)
             if len(base.terms) == 1 and order > 1:  # R would silently drop the power
-                self.tokens.fail(f"a power of one term is that term; write I(x ** {order})", token)
+                self.tokens.fail(
+                    f"a power of one term is that term; write I(x ** {order})", token.at
+                )
             for _ in range(min(order, limits.INTERACTION_ORDER + 1) - 1):
                 result = self._crossed(result, base)
         return result
@@ -147,9 +195,7 @@ class _Parser:
     def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
         if left.offsets or right.offsets or (left.intercept, right.intercept) != (None, None):
             self.tokens.fail("0, 1 and offset() cannot be part of an interaction")
-        self._products += len(left.terms) * len(right.terms)
-        limits.enforce("products of terms", self._products, _MOST_PRODUCTS)
-        return _Terms().add(
+        return _Terms(self.tokens).add(
             tuple(dict.fromkeys(a + b)) for a in left.terms.values() for b in right.terms.values()
         )
 
@@ -167,50 +213,32 @@ class _Parser:
             return inner
         if tokens.accept("."):
             self.has_dot = True
-            return _Terms().add((self._named(Variable.of_column(name)),) for name in self._dot)
+            return _Terms(tokens).add((self._column(name),) for name in self._dot)
         token = tokens.take()
         if token.kind == "number" and token.text in ("0", "1"):
-            return _Terms(intercept=token.text == "1")
+            return _Terms(tokens, intercept=token.text == "1")
         if token.kind not in ("name", "quoted"):
             tokens.unexpected("a term (numbers and arithmetic go inside I())", token)
         if token[:2] == ("name", "offset") and tokens.accept("("):
-            parsed = parse_arithmetic(tokens)
-            tokens.expect(")")
-            offset = Variable(f"offset({parsed.text})", parsed.expression)
-            return _Terms(offsets={offset.label: offset})
-        return _Terms().add([(self._named(self._variable(token)),)])
+            return self._offset(token)
+        return _Terms(tokens).add([(self._variable(token),)])
 
-    def _variable(self, name: Token) -> Variable:
-        tokens = self.tokens
-        if name.kind == "quoted" or not tokens.accept("("):
-            return Variable.of_column(name.text)
-        if name.text != "C":
-            parsed = parse_call(tokens, name)
-            return Variable(parsed.text, parsed.expression)
-        parsed = parse_arithmetic(tokens)
-        label = f"C({parsed.text})"
-        if tokens.accept(","):
-            if (token := tokens.take())[:2] != ("name", "ref"):
-                tokens.unexpected("ref=, as in C(x, ref='b')", token)
-            tokens.expect("=")
-            reference = self._level()
-            label = f"C({parsed.text}, ref={reference!r})"
-            self.references[label] = reference
-        tokens.expect(")")
-        return Variable(label, parsed.expression, factor=True)
+    def _offset(self, name: Token) -> _Terms:
+        given = parse_arguments(self.tokens, name)
+        given.bind("object")
+        node = checked(self.tokens, given.value("object"), name.at)
+        return _Terms(self.tokens, offsets={node: (given.text, self.tokens.since(name))})
 
-    def _level(self) -> Level:
-        sign = -1 if self.tokens.accept("-") else 1
-        token = self.tokens.take()
-        if token.kind == "number":
-            return sign * number(self.tokens, token)
-        if token.kind == "text":
-            return token.text[1:-1]
-        if token.text not in TRUTH:
-            self.tokens.unexpected("a number, or a level in quotes", token)
-        return TRUTH[token.text]
+    def _variable(self, name: Token) -> str:
+        parsed = Parsed(Column(name.text), name.text, name.at)
+        if name.kind == "name" and self.tokens.accept("("):
+            parsed = parse_call(self.tokens, name)
+            if name.text == "Q" and isinstance(parsed.expression, Column):
+                parsed = parsed._replace(text=parsed.expression.name)
+        return self.variables.add(self.tokens, parsed, self.tokens.since(name))
 
-    def _named(self, variable: Variable) -> str:
-        if self.variables.setdefault(variable.label, variable) != variable:
-            self.tokens.fail(f"{variable.label!r} is both a column and a call; rename the column")
-        return variable.label
+    def _column(self, name: str) -> str:
+        parsed = Parsed(Column(name), name, self.tokens.peek().at)
+        return self.variables.add(
+            self.tokens, parsed, f"Q('{name}')" if "`" in name else f"`{name}`"
+        )

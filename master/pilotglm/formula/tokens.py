@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
@@ -9,15 +10,31 @@ from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.]))
-      | (?P<name>(?:[^\W\d]|\.[^\W\d])[\w.\u0300-\u036f]*)
-      | `(?P<quoted>[^`\0]+)`
-      | (?P<text>"[^"\0]*"|'[^'\0]*')
-      | (?P<sign>\*\*|[<>=!]=|[-+*/:^~.,()<>=&|!])
+    r"""(?P<number>(?>[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
+      | (?P<name>(?:[a-z]+::)?(?:[^\W\d]|\.[^\W\d])[\w.\u0300-\u036f]*)
+      | `(?P<quoted>[^`\0\ud800-\udfff]+)`
+      | (?P<text>"[^"\0\ud800-\udfff]*"|'[^'\0\ud800-\udfff]*')
+      | (?P<sign>\*\*|//|[<>=!]=|%(?:in%|/%|%)?|[-+*/:^~.,()<>=&|!\[\]])
       | (?P<space>\s+)""",
     re.VERBOSE,
 )
 _MOST_NESTING = 32
+# What one text may make of each, which also bounds the time that parsing takes.
+_BUDGETS = {
+    "values in vectors": limits.EXPRESSION_NODES,
+    "operators": limits.EXPRESSION_NODES // 2,
+    "operations": limits.EXPRESSION_NODES,
+    "products of terms": 1 << 18,
+}
+_FOREIGN = {
+    "and": "write &",
+    "or": "write |",
+    "&": "write one &",
+    "|": "write one |",
+    "in": "write x %in% c('a', 'b')",
+    "is": "write is.na(x)",
+    "=": "for equality, write ==",
+}
 
 
 class Token(NamedTuple):
@@ -27,10 +44,12 @@ class Token(NamedTuple):
 
 
 class Tokens:
-    def __init__(self, source: str) -> None:
-        limits.enforce("characters in the formula", len(source), limits.FORMULA_CHARACTERS)
-        self._source, self._next, self._nesting = source, 0, 0
+    def __init__(self, source: str, what: str = "formula") -> None:
+        self._source, self._what, self._next, self._nesting = source, what, 0, 0
         self._tokens: list[Token] = []
+        self._left = dict(_BUDGETS)
+        if len(source) > (most := limits.FORMULA_CHARACTERS):
+            self.fail(f"it has more than {most:,} characters", most)
         at = 0
         while at < len(source):
             found = _TOKEN.match(source, at)
@@ -38,14 +57,14 @@ class Tokens:
                 problem = f"this {source[at]} is never closed, or holds nothing"
                 if source[at] not in "`'\"":
                     problem = f"unexpected {source[at]!r}; put an unusual column name in backticks"
-                self.fail(problem, Token("end", "", at))
+                self.fail(problem, at)
             if found.lastgroup != "space":
                 self._tokens.append(Token(found.lastgroup, found[found.lastgroup], at))
             at = found.end()
-        self._tokens.append(Token("end", "", at))
+        self._tokens += [Token("end", "", at)] * 2
 
-    def peek(self) -> Token:
-        return self._tokens[self._next]
+    def peek(self, ahead: int = 0) -> Token:
+        return self._tokens[self._next + ahead]
 
     def take(self) -> Token:
         token = self.peek()
@@ -60,15 +79,28 @@ class Tokens:
         if not self.accept(sign):
             self.unexpected(repr(sign))
 
+    def since(self, token: Token) -> str:
+        """The text from that token to the last one taken."""
+        return self._source[token.at : self.peek().at].rstrip()
+
+    def spend(self, count: int, at: int | None = None, what: str = "values in vectors") -> None:
+        self._left[what] -= count
+        if self._left[what] < 0:
+            self.fail(f"it has more than {_BUDGETS[what]:,} {what}", at)
+
     def unexpected(self, wanted: str, token: Token | None = None) -> NoReturn:
         token = token or self.peek()
-        found = "the formula ends" if token.kind == "end" else f"found {token.text!r}"
-        self.fail(f"expected {wanted}, but {found}", token)
+        whole = "the formula" if self._what == "formula" else "it"
+        found = f"{whole} ends" if token.kind == "end" else f"found {token.text[:40]!r}"
+        hint = _FOREIGN.get(token.text.lower())
+        self.fail(f"expected {wanted}, but {found}{f'; {hint}' if hint else ''}", token.at)
 
-    def fail(self, problem: str, token: Token | None = None) -> NoReturn:
-        at = (token or self.peek()).at
+    def fail(self, problem: str, at: int | None = None) -> NoReturn:
+        at = self.peek().at if at is None else at
         near = self._source[max(at - 24, 0) : at + 16].strip()
-        raise UsageError(f"Bad formula at character {at + 1}, near {near!r}: {problem}.")
+        problem = textwrap.shorten(problem, 400, placeholder=" ...") if problem[400:] else problem
+        end = "" if problem.endswith("?") else "."
+        raise UsageError(f"Bad {self._what} at character {at + 1}, near {near!r}: {problem}{end}")
 
     @contextlib.contextmanager
     def nested(self) -> Iterator[None]:

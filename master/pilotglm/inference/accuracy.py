@@ -41,6 +41,10 @@ class Accuracy:
     dispersion: float = 0.0
     poorly_sampled: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     step: float = 0.0  # from the point of expansion, in standard errors
+    theta: float = 0.0  # one standard deviation, in its standard errors
+    buckets: float = (
+        0.0  # the same as `std_errors`, from clusters that share sums; no round cures it
+    )
 
     def worst(self, among: Mask | slice = slice(None)) -> tuple[float, float]:
         """The median and the 95% point of the worst coefficient's distance."""
@@ -51,6 +55,7 @@ class Accuracy:
     def is_exact(self) -> bool:
         """A poor sample vouches for nothing, so then the whole step must be negligible."""
         distance = np.maximum(self.worst()[1], self.step if len(self.poorly_sampled) else 0)
+        distance = np.maximum(distance, 2 * self.theta)
         relative = 2 * np.maximum(self.std_errors, self.dispersion)
         return bool(
             np.maximum(distance / MOST_DISTANCE, relative / MOST_RELATIVE_ERROR) <= EXACT_SHARE
@@ -81,19 +86,26 @@ def assess(estimate: Estimate, remainders: Remainders, centring: Centring) -> Ac
     dispersion = _error_of_dispersion(estimate, remainders, errors)
     variances = _error_of_variances(estimate, remainders, errors, distances, centring)
     unseen = unseen_variance(estimate, remainders)
-    if estimate.robust:
-        variances = math.hypot(variances, unseen)
-    else:
+    theta, clustered, buckets = surrogate.theta, estimate.clustered, 0.0
+    if not estimate.robust:
         dispersion = math.hypot(dispersion, unseen / 2)
-        variances = math.hypot(variances, dispersion)
-    needs_sample = estimate.robust or not surrogate.rows.family.is_quadratic
+    if clustered is None:
+        variances = math.hypot(variances, unseen if estimate.robust else dispersion)
+    else:  # the bread counts twice
+        meat, buckets = clustered.errors(estimate.bread, centring, np.square(estimate.std_errors))
+        variances = math.hypot(2 * variances, meat)
+    needs_sample = (
+        estimate.robust or clustered is not None or not surrogate.rows.family.is_quadratic
+    )
     length = in_std_errors(centring.coefficients(step)[:, None], estimate.std_errors)
     return Accuracy(
         distances,
-        variances / 2,
+        float(np.maximum(variances / 2, theta.rough if theta else 0)),
         dispersion,
         poorly_sampled(surrogate) if needs_sample else np.zeros(0, np.int64),
         float(np.abs(length).max(initial=0)),
+        theta.error if theta else 0.0,
+        buckets / 2,
     )
 
 

@@ -43,6 +43,9 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
         far = f"about {likely:,.{digits}f}, and at worst {most:,.{digits}f}, standard errors"
         far = far if math.isfinite(most) else "far"
         yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
+    elif not 2 * accuracy.theta <= MOST_DISTANCE:
+        far = f"{2 * accuracy.theta:.2f} standard errors" if accuracy.theta < 50 else "far"
+        yield Notice("inexact", f"Theta may be {far} from the exact MLE's. {remedy}")
     if accuracy.poorly_sampled.size and not accuracy.is_exact:
         yield Notice(
             "pilot-missed",
@@ -56,6 +59,12 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
         yield Notice(
             "rough-errors",
             f"The {' and the '.join(rough)} may be {amount} off the exact MLE's. {remedy}",
+        )
+    elif (shared := 2 * math.hypot(accuracy.std_errors, accuracy.buckets)) > MOST_RELATIVE_ERROR:
+        yield Notice(
+            "rough-errors",
+            f"The standard errors may be {shared:.0%} off, since with so many coefficients the "
+            "clusters had to share sums. Use fewer of either.",
         )
     yield from _of_tests(setup, outcome, remedy)
 

@@ -7,12 +7,16 @@ import numpy as np
 
 from pilotglm.estimation.bounds import steepness
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.clustered import ClusterMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
+
+# Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
+_LEAST_CLUSTERED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,7 @@ class Estimate:
     robust: bool
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
+    clustered: ClusterMeat | None
 
     @classmethod
     def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
@@ -45,9 +50,13 @@ class Estimate:
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
         covariance = bread @ sums.meat @ bread if robust else bread * dispersion
-        errors = np.sqrt(np.maximum(centring.variances(covariance), 0)) * ~pinned
+        clustered, least = ClusterMeat(full) if full.expansion.clusters else None, np.zeros(1)
+        if clustered is not None:
+            least = _LEAST_CLUSTERED * centring.variances(covariance)
+            covariance = bread @ clustered.matrix @ bread
+        errors = np.sqrt(np.maximum(centring.variances(covariance), least)) * ~pinned
         parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
-        return cls(full, point, own.deviance, *parts)
+        return cls(full, point, own.deviance, *parts, clustered)
 
 
 def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:

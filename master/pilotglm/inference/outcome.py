@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pilotglm.estimation.expansion import ThetaFit
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.surrogate import Surrogate
@@ -41,6 +42,7 @@ class Outcome:
     on_bound: Mask | None = None  # if the maximum is: the user's coefficients that the bound pins
     far_out: bool = False  # whether some linear predictor is beyond `LOG_RANGE`
     notices: Sequence[Notice] = ()
+    theta: ThetaFit | None = None  # if it was estimated
 
 
 def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
@@ -65,7 +67,8 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         pilot=first.point if two_rounds else None,
         one_step=first.one_step if two_rounds and first.valid and first.apart is None else None,
         converged=full.maximum.converged and (two_rounds or not unsettled[0]),
-        exact=not (np.logical_and(unsettled, possible).any() or notices),
+        exact=not (np.logical_and(unsettled, possible).any() or notices or accuracy.buckets),
+        theta=full.theta,
         notices=notices,
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,

@@ -38,28 +38,32 @@ class Remainders:
         # A move within rounding changes nothing but by rounding, which no further round would cure.
         sizes = np.abs(self.after.eta)
         self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.mean())] = 0
-        self._uncertain = (self.moves != 0) & (rows.chances < 1)
+        # The terms that the sums were made of: under an estimated theta, they had another.
+        self._carried = carried = surrogate.carried
+        self._summed = self.before if carried is None else carried.before
+        self._uncertain = ((self.moves != 0) | (carried is not None)) & (rows.chances < 1)
         self._weights = np.sqrt(1 - rows.chances)
 
     @cached_property
     def score(self) -> Floats:
         if self._rows.family.is_quadratic:
             return np.zeros(len(self.moves))
-        before = self.before
-        return self._weighted(self.after.score - before.score + before.observed * self.moves)
+        change = self.after.score - self.before.score + self._summed.observed * self.moves
+        return self._weighted(change if self._carried is None else change + self._carried.score)
 
     @property
     def deviance(self) -> Floats:
         """The integral of the score's, taken as a square. Deviances' differences would round."""
-        return -2 / 3 * self.score * self.moves
+        own = -2 / 3 * self.score * self.moves
+        return own if self._carried is None else own + self._weighted(self._carried.deviance)
 
     @property
     def expected(self) -> Floats:
-        return self._weighted(self.after.expected - self.before.expected)
+        return self._weighted(self.after.expected - self._summed.expected)
 
     @property
     def meat(self) -> Floats:
-        squares = np.square(self.after.score) - np.square(self.before.score)
+        squares = np.square(self.after.score) - np.square(self._summed.score)
         return self._weighted(squares * self._rows.chances)
 
     @property

@@ -8,18 +8,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pilotglm.estimation.clusters import cluster_counts
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import one_sided_cells
 from pilotglm.inference.accuracy_warnings import accuracy_warnings
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
-from pilotglm_common.model.census import MIXED
+from pilotglm_common.model.census import MIXED, Census
+from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import plain_text
 from pilotglm_common.model.frame import RESPONSE
-from pilotglm_common.numerics.arrays import Mask
+from pilotglm_common.numerics.arrays import Floats, Mask
 
 _LEAST_PIVOT = 1e-11  # leaves about four digits
+_ENOUGH_CLUSTERS = 50
+_CLEAR = 2  # standard errors
 
 
 def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice | None]:
@@ -35,7 +39,7 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
         typical = np.ones(design.size)
         for term, span in zip(design.terms, design.spans, strict=True):
             for part in design.numerics(term):
-                typical[span] *= math.sqrt(census.moments[part.label].squares / census.rows) or 1
+                typical[span] *= _spreads(design, term, part, census)
         moves = setup.centring.coefficients(outcome.separation.directions)
         concerned |= np.abs(moves).max(axis=1) * typical > 1e-6
     concerned[outcome.aliased.columns] = False
@@ -53,6 +57,15 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
     others = "" if concerned.all() else " The other coefficients are not affected."
     message = f"No finite estimate exists for {names}: {why}.{others} {remedy}"
     return concerned, Notice("separation", message)
+
+
+def _spreads(design: Design, term: Term, part: Part, census: Census) -> Floats | float:
+    """Of a number, or of a basis in each of the term's columns."""
+    _, squares, low, high = census.moments[part.label]
+    if part.label not in design.bases:
+        return math.sqrt(squares / census.rows) or 1
+    own = design.bases[part.label].at(np.linspace(low, high, 64)).std(axis=1)
+    return np.array([own[int(cell[part.label])] or 1 for cell in design.cells(term)])
 
 
 def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
@@ -75,15 +88,26 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator
             "Some columns are so nearly collinear that their estimates have few correct digits. "
             "Centre a variable before raising it to powers, or drop a column.",
         )
-    if options.robust:
+    if options.sandwich:
         yield Notice(
             "robust-tests",
-            "Standard errors are robust, but the likelihood ratio tests still assume the "
-            "model's variance.",
+            f"Standard errors are {'robust' if options.robust else 'clustered'}, but the "
+            "likelihood ratio tests still assume the model's variance. Rely on the Wald tests.",
         )
+    yield from _of_clusters(setup, outcome, measured)
+    if outcome.theta is not None and outcome.theta.alpha < _CLEAR * outcome.theta.std_error:
+        cause = (
+            "The counts show no overdispersion, so theta is infinite, and this is the Poisson fit."
+        )
+        if outcome.theta.alpha:
+            cause = (
+                "The counts show no clear overdispersion: 1 / theta is within two standard errors "
+                "of zero, so theta is poorly determined. --family poisson fits about as well."
+            )
+        yield Notice("no-overdispersion", cause)
     census, model = setup.pooled.census, setup.model
     shares = RESPONSE in census.moments and MIXED in census.cells[()].levels[0]
-    if shares and model.family.name == "binomial" and model.weights is None:
+    if shares and model.family.name == "binomial" and not model.is_weighted:
         yield Notice(
             "no-trials",
             f"The response {model.response.label!r} holds proportions and there are no weights, so "
@@ -91,6 +115,25 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator
             "quasibinomial.",
         )
     yield from _similar_levels(setup)
+
+
+def _of_clusters(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
+    clusters = setup.model.clusters
+    for variable, count in zip(clusters, cluster_counts(setup.pooled.census), strict=False):
+        if count < _ENOUGH_CLUSTERS:
+            yield Notice(
+                "few-clusters",
+                f"{variable.label!r} has only {count} clusters. With under {_ENOUGH_CLUSTERS}, "
+                "clustered errors tend to be too small, and tests reject too often.",
+            )
+    negative = measured & (setup.centring.variances(outcome.covariance) < 0) & bool(clusters)
+    if names := [setup.design.names[j] for j in np.flatnonzero(negative)]:
+        yield Notice(
+            "negative-variance",
+            f"The clustered variance of {listed(names, 5)} came out below zero, so there is no "
+            "standard error. That can happen with two columns of few clusters, or with an effect "
+            "for each cluster.",
+        )
 
 
 def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:

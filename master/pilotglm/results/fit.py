@@ -49,16 +49,20 @@ class Fit:
         self.rounds: int = figures.rounds
         self.rows: int = figures.rows
         self.rows_dropped: int = figures.rows_dropped
+        self.rows_excluded: int = figures.rows_excluded
         self.pilot_rows: int = figures.pilot_rows
         self.log_likelihood: float | None = figures.log_likelihood
         self.deviance: float | None = figures.deviance
         self.null_deviance: float | None = figures.null_deviance
         self.dispersion: float | None = figures.dispersion
+        self.theta: float | None = record.model.family.theta
+        self.theta_std_error: float | None = figures.theta_std_error
         self.aic: float | None = figures.aic
         self.df_residual: int = figures.df_residual
         self.mle_distance: float | None = figures.mle_distance
         self.exact: bool = record.accuracy is not None and record.accuracy.exact
         self.tests: tuple[Test, ...] = record.tests
+        self.wald_tests: tuple[Test, ...] = record.wald_tests
         self.warnings: tuple[Notice, ...] = record.warnings
 
     @property

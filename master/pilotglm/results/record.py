@@ -49,6 +49,11 @@ class Covariate(NamedTuple):
     std_dev: float
 
 
+class Clustering(NamedTuple):
+    column: str
+    clusters: int  # estimated beyond `cluster_keys.COUNTED`
+
+
 class AccuracyFigures(NamedTuple):
     """Likely errors beside the exact MLE's figures: each one standard deviation."""
 
@@ -83,6 +88,8 @@ class Figures:
     df_null: int
     mle_distance: float | None
     seconds: float
+    rows_excluded: int
+    theta_std_error: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +112,8 @@ class Record:
     # That release stopped the log link at `LOG_RANGE`, and its models keep to that: "stopped".
     # Otherwise, whether the fitted rows stayed "within" that range or "passed" it.
     log_range: str
+    wald_tests: tuple[Test, ...]  # the same hypotheses, under robust or clustered errors
+    clusters: tuple[Clustering, ...]
 
     def centred_covariance(self) -> Floats:
         changed, result = Centring.of(self.design).changed, self.covariance.copy()

@@ -5,7 +5,6 @@ import functools
 import json
 import math
 from collections.abc import Callable
-from decimal import Decimal
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
 
@@ -14,6 +13,7 @@ import numpy as np
 from pilotglm.files.atomic import replacing
 from pilotglm.results.record import (
     AccuracyFigures,
+    Clustering,
     Coefficient,
     Covariate,
     Figures,
@@ -21,22 +21,23 @@ from pilotglm.results.record import (
     ShardFigures,
     Test,
 )
+from pilotglm.results.stored_model import (
+    Json,
+    design_from_json,
+    design_to_json,
+    misread_in_format_1,
+    model_from_json,
+)
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
-from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
-from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.expressions import ARITY, Call, Column, Expression, Literal, walk
-from pilotglm_common.model.factors import level_from_json, level_to_json
-from pilotglm_common.model.families import choose_family
-from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.model.untyped import read_otherwise
+from pilotglm_common.model.design import Part, Term
+from pilotglm_common.model.factors import level_to_json
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.settings import PathLike
 
 FORMAT = 2  # the newest; a model that a reader of format 1 gets right is saved as 1
-Json = dict[str, Any]
 _Row = TypeVar("_Row")
 
 
@@ -49,24 +50,22 @@ def to_dict(record: Record) -> Json:
         "link": model.family.link_name,
         "power": model.family.power,
         "theta": model.family.theta,
-        "weights": model.weights,
+        "weights": model.weights and model.weights.label,
+        "where": model.where and model.where.label,
         "event": level_to_json(design.event),
         **dataclasses.asdict(record.figures),
         "accuracy": accuracy and accuracy._asdict() | {"tests": list(accuracy.tests)},
         "coefficients": [each._asdict() for each in record.coefficients],
         "tests": [each._asdict() for each in record.tests],
+        "wald_tests": [each._asdict() for each in record.wald_tests],
+        "clusters": [each._asdict() for each in record.clusters],
         "warnings": [each._asdict() for each in record.warnings],
         "communication": [dataclasses.asdict(each) for each in record.communication],
         "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
         "covariates": [each._asdict() for each in record.covariates],
         "covariance": [_numbers(row[: j + 1]) for j, row in enumerate(record.covariance)],
         "design": {
-            "response": _variable(model.response, model.typed),
-            "variables": [_variable(each, model.typed) for each in model.variables],
-            "offsets": [_variable(each, model.typed) for each in model.offsets],
-            "levels": {k: list(map(level_to_json, each)) for k, each in design.levels.items()},
-            **(_typing(record) if model.typed else {}),
-            "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
+            **design_to_json(model, design),
             **({} if record.log_range == "stopped" else {"log_range": record.log_range}),
             "centred_estimate": _numbers(record.centred_estimate),
             "centred_covariance_rows": [_numbers(row) for row in record.centred_rows],
@@ -74,36 +73,9 @@ def to_dict(record: Record) -> Json:
     }
 
 
-def _typing(record: Record) -> Json:
-    design = record.design
-    return {
-        "columns": {name: each.to_json() for name, each in record.model.types.items()},
-        "level_names": {
-            k: [design.name_of(k, x) for x in design.levels[k]] for k in design.level_names
-        },
-    }
-
-
 def _needs_format_2(record: Record) -> bool:
-    model, design = record.model, record.design
-    literals = (x for each in model.inputs for x in walk(each.expression) if isinstance(x, Literal))
-    exact = (
-        level
-        for each in model.variables
-        if (column := model.type_of(each))
-        and column.kind is Kind.NUMBER
-        and Mark.LONG in column.marks
-        for level in design.levels.get(each.label, ())
-    )
-    if model.family.link_name == "log" and record.log_range == "passed":
-        return True
-    return model.typed and bool(
-        read_otherwise(model)
-        or design.level_names
-        or isinstance(design.event, Decimal)
-        or any(each.digits for each in literals)
-        or any(float(level) != level for level in exact)
-    )
+    far_out = record.model.family.link_name == "log" and record.log_range == "passed"
+    return far_out or misread_in_format_1(record.model, record.design)
 
 
 def to_json(record: Record) -> str:
@@ -156,26 +128,9 @@ def read(path: PathLike) -> Record:
 
 
 def _from_dict(stored: Json) -> Record:
-    inner = stored["design"]
-    model = Model(
-        choose_family(stored["family"], stored["link"], stored["power"], stored["theta"]),
-        _read_variable(inner["response"]),
-        tuple(map(_read_variable, inner["variables"])),
-        tuple(map(_read_variable, inner["offsets"])),
-        stored["weights"],
-        {name: ColumnType.from_json(each) for name, each in inner.get("columns", {}).items()},
-        typed="columns" in inner,
-    )
-    if model.typed and model.types.keys() != set(model.columns):
-        raise ValueError("its columns are not those of its variables")
-    levels = {label: tuple(map(level_from_json, each)) for label, each in inner["levels"].items()}
-    named = inner.get("level_names", {}).items()
-    design = Design(
-        tuple(Term(tuple(_row(Part, part) for part in term)) for term in inner["terms"]),
-        levels,
-        None if stored["event"] is None else level_from_json(stored["event"]),
-        {k: dict(zip(levels[k], map(str, names), strict=True)) for k, names in named},
-    )
+    inner, model = stored["design"], model_from_json(stored)
+    terms = tuple(Term(tuple(_row(Part, part) for part in term)) for term in inner["terms"])
+    design = design_from_json(stored, terms)
     design.check({variable.label for variable in model.variables})
     coefficients = tuple(_row(Coefficient, each) for each in stored["coefficients"])
     if tuple(each.name for each in coefficients) != design.names:
@@ -185,7 +140,7 @@ def _from_dict(stored: Json) -> Record:
         covariance[j, : j + 1] = covariance[: j + 1, j] = np.array(row, float).reshape(j + 1)
     changed = len(Centring.of(design).changed)
     return Record(
-        _row(Figures, stored),
+        _row(Figures, {"rows_excluded": 0, "theta_std_error": None} | stored),
         model,
         design,
         coefficients,
@@ -199,6 +154,8 @@ def _from_dict(stored: Json) -> Record:
         np.array(inner["centred_covariance_rows"], float).reshape(changed, design.size),
         stored.get("accuracy") and _read_accuracy(stored["accuracy"]),
         str(inner.get("log_range", "stopped")),
+        tuple(_row(Test, each) for each in stored.get("wald_tests", ())),
+        tuple(_row(Clustering, each) for each in stored.get("clusters", ())),
     )
 
 
@@ -235,35 +192,3 @@ def _numbers(values: Floats) -> list[float | None]:
     if np.isfinite(values).all():
         return numbers
     return [each if math.isfinite(each) else None for each in values.tolist()]
-
-
-def _variable(variable: Variable, typed: bool) -> Json:
-    return {
-        "label": variable.label,
-        "factor": variable.factor,
-        "expression": _tree(variable.expression, typed),
-    }
-
-
-def _read_variable(stored: Json) -> Variable:
-    return Variable(str(stored["label"]), _read_tree(stored["expression"]), bool(stored["factor"]))
-
-
-def _tree(node: Expression, typed: bool) -> Any:
-    if isinstance(node, Column):
-        return {"column": node.name}
-    if isinstance(node, Literal):
-        return {"digits": node.digits} if node.digits and typed else node.value
-    return [node.operation, *(_tree(each, typed) for each in node.arguments)]
-
-
-def _read_tree(stored: Any) -> Expression:
-    if isinstance(stored, dict) and "digits" in stored:
-        return Literal(float(stored["digits"]), str(Decimal(stored["digits"])))
-    if isinstance(stored, dict):
-        return Column(str(stored["column"]))
-    if not isinstance(stored, list):
-        return Literal(stored if isinstance(stored, str) else float(stored))
-    if ARITY.get(stored[0]) != len(stored) - 1:
-        raise ValueError(f"it has an unknown operation, {stored[0]!r}")
-    return Call(stored[0], tuple(map(_read_tree, stored[1:])))

@@ -2,18 +2,23 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
+from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.expansion import ThetaFit
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pooling import ShardSummary
 from pilotglm.inference.accuracy_warnings import statistic_errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
+from pilotglm.inference.wald import wald_statistic
 from pilotglm.inference.warnings import separated_columns, warnings_of
 from pilotglm.results.record import (
     AccuracyFigures,
+    Clustering,
     Coefficient,
     Covariate,
     Figures,
@@ -24,7 +29,9 @@ from pilotglm.results.record import (
     two_sided_p,
 )
 from pilotglm.transports.ledger import Round
-from pilotglm_common.model.families import Totals
+from pilotglm_common.model.census import Census, Moments
+from pilotglm_common.model.families import Family, Totals
+from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 
 # Fewer rows than this have no means reported, since the result must hold no row of data.
@@ -37,6 +44,8 @@ def record_of(
     setup: ModelSetup, outcome: Outcome, rounds: Sequence[Round], seconds: float
 ) -> Record:
     census, distribution = setup.pooled.census, setup.model.family.distribution
+    theta, counts = outcome.theta, cluster_counts(census)
+    alpha = theta.alpha if theta else 0.0
     rank = setup.design.size - len(outcome.aliased.columns)
     t_freedom = census.rows - rank if distribution.estimates_dispersion else None
     separated, separation = separated_columns(setup, outcome)
@@ -66,7 +75,7 @@ def record_of(
 
     deviance, log_likelihood = max(outcome.deviance, 0.0), math.nan
     if deviance > 0 or not distribution.estimates_dispersion:
-        totals = Totals(census.rows, census.weight, census.constant)
+        totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
         log_likelihood = (
             distribution.log_likelihood(deviance, totals) if deviance < math.inf else math.nan
         )
@@ -74,7 +83,7 @@ def record_of(
     figures = Figures(
         formula=setup.formula,
         method=options.method,
-        cov=options.cov,
+        cov="clustered" if options.cluster else options.cov,
         sampling=options.sampling,
         seed=int(options.seed),
         rounds=len(rounds),
@@ -87,24 +96,28 @@ def record_of(
         deviance=_finite(deviance),
         null_deviance=_finite(overall.deviance),
         dispersion=_finite(outcome.dispersion),
-        aic=_finite(2 * (rank + distribution.estimates_dispersion - log_likelihood)),
+        aic=_finite(2 * (rank + distribution.estimates_dispersion + bool(alpha) - log_likelihood)),
         df_residual=census.rows - rank,
         df_null=census.rows - len(setup.submodels[1].space.free),
         mle_distance=_finite(outcome.accuracy.worst(~unusable)[0]),
         seconds=seconds,
+        rows_excluded=census.excluded,
+        theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
     )
+    tests = tuple(
+        _test(submodel.hypothesis.text, comparison, outcome.dispersion)
+        for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
+    )
+    sandwich = estimates, covariance, ~np.isnan(errors), min(counts, default=math.inf) - 1
     return Record(
         figures,
-        setup.model,
+        _fitted_model(setup.model, theta),
         setup.design,
         coefficients=tuple(
             Coefficient(name, *map(_finite, row))
             for name, row in zip(setup.design.names, np.transpose(table).tolist(), strict=True)
         ),
-        tests=tuple(
-            _test(submodel.hypothesis.text, comparison, outcome.dispersion)
-            for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
-        ),
+        tests=tests,
         warnings=(*([separation] if separation else []), *warnings_of(setup, outcome, ~unusable)),
         communication=tuple(rounds),
         shards=tuple(
@@ -112,23 +125,48 @@ def record_of(
             for shard, residual in zip(setup.pooled.shards, outcome.shard_residuals, strict=True)
         ),
         covariates=tuple(
-            Covariate(each.label, moments.mean, math.sqrt(moments.squares / census.rows))
-            for each in setup.model.variables
-            if (moments := census.moments.get(each.label)) and census.rows >= _LEAST_ROWS_FOR_MEANS
+            Covariate(name, moments.mean, math.sqrt(moments.squares / census.rows))
+            for name, moments in _covariates(setup, census).items()
+            if census.rows >= _LEAST_ROWS_FOR_MEANS
         ),
         covariance=covariance,
         centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
         centred_rows=centred[setup.centring.changed],
         accuracy=_accuracy(setup, outcome),
         log_range="passed" if outcome.far_out else "within",
+        wald_tests=tuple(
+            _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich)) if x.df else x
+            for null, x in zip(setup.submodels[1:], tests, strict=True)
+            if options.sandwich
+        ),
+        clusters=tuple(map(Clustering, options.cluster, counts)),
     )
+
+
+def _fitted_model(model: Model, theta: ThetaFit | None) -> Model:
+    if theta is None:
+        return model
+    if not theta.alpha:
+        return replace(model, family=Family("poisson", model.family.link_name))
+    return replace(model, family=replace(model.family, theta=1 / theta.alpha))
+
+
+def _covariates(setup: ModelSetup, census: Census) -> dict[str, Moments]:
+    """A basis goes by its argument."""
+    labels, bases = (each.label for each in setup.model.variables), setup.design.bases
+    return {
+        bases[label].argument if label in bases else label: census.moments[label]
+        for label in labels
+        if label in census.moments
+    }
 
 
 def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
     """The paper's other methods have errors and tests of their own, which are not judged."""
     if setup.options.method not in ("corrected", "global"):
         return AccuracyFigures(False, 0, None, None, (None,) * len(outcome.comparisons))
-    errors = map(_finite, (outcome.accuracy.std_errors, outcome.accuracy.dispersion))
+    accuracy = outcome.accuracy
+    errors = map(_finite, (math.hypot(accuracy.std_errors, accuracy.buckets), accuracy.dispersion))
     tests = tuple(map(_finite, statistic_errors(outcome)))
     return AccuracyFigures(
         outcome.exact, outcome.second_sample_rows, next(errors), next(errors), tests
@@ -152,8 +190,12 @@ def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
         return Test(hypothesis, 0.0, 0, None)
     known = dispersion > 0 and math.isfinite(comparison.excess)
     statistic = _finite(max(comparison.excess, 0.0) / dispersion) if known else None
-    p_value = None if statistic is None else float(special.chdtrc(comparison.df, statistic))
-    return Test(hypothesis, statistic, comparison.df, p_value)
+    return _chi_squared(Test(hypothesis, None, comparison.df, None), statistic)
+
+
+def _chi_squared(test: Test, statistic: float | None) -> Test:
+    p_value = None if statistic is None else float(special.chdtrc(test.df, statistic))
+    return test._replace(statistic=statistic, p_value=p_value)
 
 
 def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigures:
@@ -162,11 +204,7 @@ def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigu
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
     response = census.response.get(1 if event is None else event, 0.0)
-    means = {
-        x.label: census.moments[x.label].mean
-        for x in setup.model.variables
-        if x.label in census.moments
-    }
+    means = {name: moments.mean for name, moments in _covariates(setup, census).items()}
     predicted = (response - residual) / census.weight
     return ShardFigures(*counts, _finite(response / census.weight), _finite(predicted), means)
 

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +11,11 @@ from pilotglm.options import check_choice
 from pilotglm.results.record import Record, critical_value
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import Columns, encode, match_levels
-from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.columns import encode, match_levels
+from pilotglm_common.kernel.layout import Columns, Layout
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.columns.types import Kind
-from pilotglm_common.model.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.expressions import Column, Literal
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.frame import OFFSET, Frame
@@ -38,8 +37,11 @@ class Predictor:
         check_choice("unseen", unseen, ("error", "missing"))
         self._scale, self._unseen = scale, unseen
         self._stops_log = record.model.family.link_name == "log" and record.log_range == "stopped"
-        # New rows need neither a response nor weights.
-        self._model = replace(record.model, response=Variable("", Literal(0.0)), weights=None)
+        # New rows need no response, weights or clusters, and `where` is not applied to them.
+        own, response = record.model, Variable("", Literal(0.0))
+        self._model = Model(
+            own.family, response, own.variables, own.offsets, None, own.types, own.typed
+        )
         self._variables = {each.label: each for each in record.model.variables}
         self._layout = layout = Layout(record.design)
         self._coefficients = layout.to_slots(record.centred_estimate)
@@ -78,7 +80,7 @@ class Predictor:
 
     def stream(self, model: Model, snapshot: Snapshot) -> Iterator[Floats]:
         """From what `bound` gives: the outputs for each batch of rows, a column each."""
-        rows = batch_rows(max(len(self._layout.design.terms), len(self.columns)))
+        rows = batch_rows(max(self._layout.design.width, len(self.columns)))
         for part, stored in records(snapshot, self.columns, rows):
             batch = Batch(decoded(part, stored, self.columns), 0, stored.num_rows)
             try:
@@ -91,7 +93,7 @@ class Predictor:
         framed = frame_of(model, batch)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
-        rows = np.arange(batch.rows) if framed.kept is None else framed.kept
+        rows = np.arange(batch.rows) if framed.rows.places is None else framed.rows.places
         frame, rows = self._with_known_levels(framed.frame, rows)
         if not frame.rows:
             return result

@@ -19,9 +19,8 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
-from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.settings import Address
-from pilotglm_common.wire import fields, replies
+from pilotglm_common.wire import replies, versions
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
@@ -51,7 +50,7 @@ class RemoteCluster:
             for replicas in shards
         ]
         self._metadata, self._timeout, self._ledger = credentials.metadata, timeout, ledger
-        self._header = pb.Header(protocol=fields.PROTOCOL, fit_id=secrets.token_hex(4))
+        self._header = pb.Header(fit_id=secrets.token_hex(4))
 
     def close(self) -> None:
         for channel in self._channels.values():
@@ -92,9 +91,7 @@ class RemoteCluster:
         def call(k: int, traffic: Traffic) -> RemoteCall[_Reply]:
             message = encode(requests[k])
             message.header.CopyFrom(self._header)
-            model = requests[k].model
-            if model.typed and read_otherwise(model):  # an older replica must refuse it
-                message.header.protocol = fields.TYPED_PROTOCOL
+            message.header.protocol = versions.protocol_for(requests[k])
             limits.enforce("bytes in a request", size := message.ByteSize(), limits.MESSAGE_BYTES)
             return RemoteCall(
                 self._shards[k],
@@ -103,6 +100,7 @@ class RemoteCluster:
                 lambda head, body: decode(head, body, requests[k]),
                 self._timeout,
                 traffic,
+                list(versions.newer_features(requests[k])),
             )
 
         with self._ledger.round(method, len(requests)) as traffic:

@@ -5,7 +5,7 @@ import mmap
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ import grpc
 from pilotglm.transports.ledger import Traffic
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerError
+from pilotglm_common.message_text import listed
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -51,8 +52,9 @@ class RemoteCall(Generic[_Reply]):
         decode: Callable[[pb.Head, memoryview], _Reply],
         timeout: float,
         traffic: Traffic,
+        newer_features: Sequence[str] = (),
     ) -> None:
-        self.watch = Watch()
+        self.watch, self._newer_features = Watch(), newer_features
         self._shard, self._start, self._decode = shard, start, decode
         self._request_bytes, self._timeout, self._traffic = request_bytes, timeout, traffic
         self._stream: Any = None
@@ -72,6 +74,11 @@ class RemoteCall(Generic[_Reply]):
                 reply = self._attempt(shard.replicas[index], turn, untried)
             except grpc.RpcError as error:
                 self.watch.check()
+                if error.code() == _Code.ABORTED and self._newer_features:
+                    raise WorkerError(
+                        f"Worker {self._place(address)} is of an older pilotglm, which lacks "
+                        f"{listed(self._newer_features, 4)}. Upgrade it."
+                    ) from None
                 if error.code() not in _RETRIED:
                     raise refusal(self._place(address), error) from None
                 failures[address] = "it fell silent" if self._was_silent() else describe(error)

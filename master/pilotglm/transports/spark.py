@@ -51,7 +51,11 @@ class SparkCluster:
         others = tuple(
             x for x in stored if names.key(x) not in excluded and not x.startswith("__index_level_")
         )
-        model, present = request.model.with_columns(others), Counter(map(names.key, stored))
+        computes_weights = request.computes_weights(stored)
+        model, present = (
+            request.model_with(others, computes_weights),
+            Counter(map(names.key, stored)),
+        )
         for name in (*request.mentioned, *model.columns):
             if not present[names.key(name)]:
                 raise DataError(
@@ -63,13 +67,15 @@ class SparkCluster:
         check_usable(model.types, _NAME)
         check_roles(model, _NAME)
         crossings = tuple(expand_crossings(request.crossings, others))
-        job = partitions.PilotJob(PilotRequest(model, request.sampling, crossings))
+        job = partitions.PilotJob(
+            PilotRequest(model, request.sampling, crossings, summaries=request.summaries)
+        )
         self._run("SamplePilot", job)
         kept, census = job.sampler.finish(), job.sampler.census
         fingerprint = Fingerprint(census.rows, checksum=job.sampler.checksum)
         reply = PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
         working = job.sampler.working.finish(kept) if job.sampler.working else None
-        yield replace(reply, types=model.types, working=working)
+        yield replace(reply, types=model.types, working=working, computes_weights=computes_weights)
 
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]

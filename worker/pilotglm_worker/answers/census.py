@@ -89,15 +89,13 @@ class Strata:
         response: dict[Level, float]
         if isinstance(y, Coded):
             sums = np.bincount(y.codes, weights, len(y.levels)).tolist()
-            response, constant = {x: s for x, s in zip(y.levels, sums, strict=True) if s}, 0.0
+            response = {x: s for x, s in zip(y.levels, sums, strict=True) if s}
         else:
             response = {1: weighted_sum(y, weights)}
-            constant = self.family.distribution.constant(y, weights)
         census = replace(
             left_out,
             rows=frame.rows,
             weight=frame.rows if weights is None else float(weights.sum()),
-            constant=constant,
             moments={label: Moments(*row[:4]) for label, row in zip(numeric, found, strict=True)},
             cells=cells,
             response=response,

@@ -20,13 +20,16 @@ from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
+from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.sample_sizes import CALIBRATED_SHARE, base_size
 from pilotglm_worker.answers.candidates import Candidates, key_of, rows_of
 from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.answers.summaries import with_summaries
 from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
-from pilotglm_worker.scanning.model_frames import checksum, frame_of
+from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.model_frames import frame_of
 
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
 # of the budget gives, within bounds. A level that lives on one shard gets the most.
@@ -63,7 +66,9 @@ class Sampler:
         stored_rows: int | None = None,
         most_bytes: float = math.inf,
         working_share: float = 1.0,
+        summaries: Sequence[Needed] = (),
     ) -> None:
+        self._summaries = summaries
         wanted = sampling.calibrated and working_share and len(model.inputs) < MOST_NUMBERS
         self.working = WorkingSummer(model.family, working_share) if wanted else None
         sampling = replace(sampling, calibrated=bool(wanted))
@@ -79,15 +84,19 @@ class Sampler:
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:
         census, kept, total, working = Census(), [], 0, PartialSums()
         for batch in batches:
-            framed = frame_of(self._model, batch, check_response=True)
+            framed = frame_of(self._model, batch, is_round_one=True)
+            left_out, places = (
+                with_summaries(self._model, framed, self._summaries),
+                framed.rows.places,
+            )
             if not framed.frame.rows:
-                census = merge(census, framed.left_out)
+                census = merge(census, left_out)
                 continue
             strata = Strata(self._model.family, framed.frame)
             earlier = self.census  # holds none of this run's rows
-            draws = self._draws(batch) if framed.kept is None else self._draws(batch)[framed.kept]
+            draws = self._draws(batch) if places is None else self._draws(batch)[places]
             picks = self.working.picks(draws) if self.working else None
-            own, picked = strata.census(self._crossings, framed.left_out, picks)
+            own, picked = strata.census(self._crossings, left_out, picks)
             census = merge(census, own)
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
             kept.append(Candidates(rows_of(framed.frame, rows), draws[rows], bounds))

@@ -6,15 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
+from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.rows import is_compiled
 from pilotglm_common.kernel.sums import Block
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest
-from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.cluster_keys import groupings
+from pilotglm_common.model.frame import CLUSTERS, Frame
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.second_sample import SecondSampler
 from pilotglm_worker.scanning.batches import Batch
-from pilotglm_worker.scanning.model_frames import checksum, frame_of
+from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.model_frames import cluster_keys, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
 
@@ -24,6 +27,7 @@ class Partial(NamedTuple):
     packed: Floats
     checksum: int
     candidates: list[Candidates]
+    clusters: tuple[ClusterSums, ...]
 
 
 class Summer:
@@ -37,6 +41,7 @@ class Summer:
     ) -> None:
         self._request, self._with_checksum, self._check = request, with_checksum, check
         self.rows, self.packed, self.checksum = 0, np.zeros(request.packed_size), 0
+        self.clusters: tuple[ClusterSums, ...] = ()
         self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
         self._assessors = [
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
@@ -46,39 +51,52 @@ class Summer:
     def sum(self, batches: Iterable[Batch]) -> Partial:
         request, candidates = self._request, []
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
+        clusters: tuple[ClusterSums, ...] = ()
         for batch in batches:
             framed = frame_of(request.model, batch)
             if not framed.frame.rows:
                 continue
             rows += framed.frame.rows
             hashed += checksum(request.model, framed) if self._with_checksum else 0
-            claims = self._assess(framed.frame, packed)
+            keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
+            frame = Frame(framed.frame.rows, {**framed.frame.series, **keys})
+            claims, own = self._assess(frame, packed)
+            clusters = all_added(clusters, own)
             if self.sampler is not None:
-                candidates += [self.sampler.sample(framed.frame, claims, batch.start, framed.kept)]
-        return Partial(rows, packed, hashed % 2**64, candidates)
+                candidates += [self.sampler.sample(frame, claims, batch.start, framed.rows.places)]
+        return Partial(rows, packed, hashed % 2**64, candidates, clusters)
 
     def absorb(self, partial: Partial) -> None:
         self.rows += partial.rows
         self.checksum = (self.checksum + partial.checksum) % 2**64
         with np.errstate(all="ignore"):
             self.packed += partial.packed
+        self.clusters = all_added(self.clusters, partial.clusters)
         if self.sampler is not None:
             self.sampler.absorb(partial.candidates)
 
     def finish(self) -> DerivativeReply:
-        return DerivativeReply(
-            self.rows, self.packed, self.sampler.finish() if self.sampler else None
-        )
+        drawn = self.sampler.finish() if self.sampler else None
+        return DerivativeReply(self.rows, self.packed, drawn, self.clusters)
 
-    def _assess(self, frame: Frame, packed: Floats) -> Floats:
-        """Adds the sums, and returns the rows' claims if a sample is drawn."""
+    def _assess(self, frame: Frame, packed: Floats) -> tuple[Floats, tuple[ClusterSums, ...]]:
+        """Adds the sums. Returns the rows' claims if a sample is drawn, and any clusters' sums."""
         claims, apart = np.zeros(frame.rows if self.sampler else 0), []
+        keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
+        clusters: tuple[ClusterSums, ...] = ()
         for k, rows, block, out in self._blocks(frame, packed):
-            if (own := self._assessors[k].add(block, out, claims[rows])) is not None:
+            assessor, wanted = self._assessors[k], self._request.points[k].groupings
+            if not wanted and assessor.add_in_one_pass(block, out, claims[rows]):
+                continue
+            scores, own = assessor.add(block, out, claims[rows])
+            if own is not None:
                 apart.append(rows.start + np.flatnonzero(own))
+            pairs = zip(keys, wanted, strict=False)
+            sums = (ClusterSums.of(block.matrix, scores, x[rows], by) for x, by in pairs)
+            clusters = all_added(clusters, tuple(sums))
         for each in apart:
             claims[each] = CLAIM_OF_APART
-        return claims
+        return claims, clusters
 
     def _blocks(self, frame: Frame, packed: Floats) -> Iterator[tuple[int, slice, Block, Floats]]:
         """For each run of rows and each point: its number, the rows, and where their sums go."""

@@ -128,7 +128,8 @@ def of_plain(arrow_type: pa.DataType) -> ColumnType:
     kind = next((k for k, tests in _KINDS.items() if any(t(arrow_type) for t in tests)), Kind.OTHER)
     if kind is Kind.DATE:
         zone = getattr(arrow_type, "tz", None)
-        return ColumnType(kind, zones=frozenset([zones.canonical(zone) if zone else NO_ZONE]))
+        found = ColumnType(kind, zones=frozenset([zones.canonical(zone) if zone else NO_ZONE]))
+        return found.marked(Mark.DAYS if types.is_date(arrow_type) else Mark.INSTANTS)
     if kind is not Kind.NUMBER:
         return ColumnType(kind)
     width = {pa.float16(): Mark.FLOAT16, pa.float32(): Mark.FLOAT32}.get(arrow_type, Mark.WIDE)

@@ -10,7 +10,8 @@ from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.columns import dictionary_levels
-from pilotglm_worker.reading.parts import Piece, reading
+from pilotglm_worker.reading.parts import Bounds, Piece, reading
+from pilotglm_worker.reading.statistics import bounds_of
 
 _BUFFER_BYTES = 1 << 16
 _REMOTE_BUFFER_BYTES = 1 << 20
@@ -43,6 +44,9 @@ class ParquetPart(ColumnarFile):
             return True
         # Statistics may be absent, and do not count NaN.
         return super().is_all_missing(column)
+
+    def bounds(self, piece: Piece, column: str) -> Bounds | None:
+        return bounds_of(self._chunks(column, piece.span), self.field(column))
 
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False

@@ -17,6 +17,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
+from pilotglm_worker.reading.columns import Decoded
 
 # Small row groups are read together, up to this many rows.
 PIECE_ROWS = 1 << 17
@@ -27,6 +28,14 @@ class Piece(NamedTuple):
 
     rows: int
     span: range  # of row groups, or of a table's rows
+
+
+class Bounds(NamedTuple):
+    """Of a column's values in one piece, but for missing ones."""
+
+    ends: Decoded  # two rows, between which all lie
+    is_constant: bool
+    is_complete: bool  # known to have no missing value
 
 
 class Retyping(NamedTuple):
@@ -117,6 +126,10 @@ class Part(abc.ABC):
     def is_all_missing(self, column: str) -> bool:
         batches = (b for piece in self.pieces for b in self.read(piece, [column], PIECE_ROWS))
         return all(b.column(column).is_null(nan_is_null=True).false_count == 0 for b in batches)
+
+    def bounds(self, piece: Piece, column: str) -> Bounds | None:
+        """Without reading any row."""
+        return None
 
     def retyped(self, retyping: Retyping) -> "Part":
         return self

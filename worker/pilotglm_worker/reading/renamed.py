@@ -7,7 +7,7 @@ import pyarrow as pa
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.factors import Level
-from pilotglm_worker.reading.parts import Part, Piece, Retyping
+from pilotglm_worker.reading.parts import Bounds, Part, Piece, Retyping
 
 
 class Renamed(Part):
@@ -49,6 +49,9 @@ class Renamed(Part):
 
     def is_all_missing(self, column: str) -> bool:
         return self._part.is_all_missing(self._stored(column))
+
+    def bounds(self, piece: Piece, column: str) -> Bounds | None:
+        return self._part.bounds(piece, self._stored(column))
 
     def spellings(self, column: str) -> set[str]:
         return self._part.spellings(self._stored(column))

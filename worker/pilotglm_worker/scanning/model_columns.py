@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pilotglm_common.errors import DataError
+from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
+from pilotglm_common.model.arithmetic.evaluation import constant_of
 from pilotglm_common.model.columns import dates
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
-from pilotglm_common.model.comparisons import WHOLE_DOUBLES
-from pilotglm_common.model.expressions import constant_of
 from pilotglm_common.model.factors import spelled_numbers
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role, Use
@@ -19,6 +19,7 @@ _INSTEAD = {
     Kind.CLOCK: "I({0} >= '12:00') for before and after, or I(({0} - '00:00') / '1 hour')",
     Kind.DURATION: "I({0} / '1 day')",
 }
+_BY_VALUE = (Role.LEVELS, Role.CLUSTER, Role.PRESENCE)
 
 
 def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
@@ -30,8 +31,8 @@ def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
     stored = {
         name: snapshot.column_type(
             name,
-            may_mix=known or roles <= {Role.LEVELS, Role.EQUALS},
-            orders=model.typed and not known and roles != {Role.NUMBERS},
+            may_mix=known or roles <= {*_BY_VALUE, Role.EQUALS, Role.CONVERTED, Role.SPELLED},
+            orders=model.typed and not known and not roles <= {Role.NUMBERS, Role.CLUSTER},
         )
         for name, roles in model.roles.items()
     }
@@ -69,6 +70,12 @@ def check_roles(model: Model, place: str) -> None:
                 f"The column {name!r} in {place} holds {held}. Write C({name}) for a level "
                 f"each, or {_INSTEAD[column.kind].format(name)} for a number."
             )
+        if role is Role.CONVERTED and column.kind is Kind.TEXT and Mark.CATEGORY in column.marks:
+            raise DataError(
+                f"The column {name!r} in {place} is a category, of which R's as.numeric gives the "
+                f"codes. For those, write as.numeric(factor({name}, levels = c(...))); for the "
+                f"numbers that it spells, as.numeric(as.character({name}))."
+            )
         if role is Role.ELAPSED and column.kind not in (*_INSTEAD, Kind.MISSING):
             raise DataError(
                 f"The column {name!r} in {place} holds {column.kind.value}, and is used as dates "
@@ -89,7 +96,9 @@ def _retyping(model: Model) -> Retyping:
         return use.role is Role.EQUALS and use.text is not None and not dates.is_iso(use.text)
 
     def needs_spelling(use: Use) -> bool:
-        if use.role is Role.LEVELS or (use.role is Role.EQUALS and use.text is not None):
+        if use.role in (Role.LEVELS, Role.CLUSTER) or (
+            use.role is Role.EQUALS and use.text is not None
+        ):
             return True
         return use.other is not None and abs(constant_of(use.other) or 0) >= WHOLE_DOUBLES
 
@@ -101,12 +110,14 @@ def _retyping(model: Model) -> Retyping:
     return Retyping(
         numerals=frozenset(x.column for x in model.uses if needs_spelling(x)) - responses,
         written_dates=written,
-        with_offsets=frozenset(use.column for use in model.uses if use.other is not None),
+        with_offsets=frozenset(
+            use.column for use in model.uses if use.other is not None or use.role is Role.CALENDAR
+        ),
     )
 
 
 def _is_plainly_text(use: Use, column: ColumnType) -> bool:
-    if use.role is Role.LEVELS or (use.role is Role.EQUALS and use.text is not None):
+    if use.role in _BY_VALUE or (use.role is Role.EQUALS and use.text is not None):
         return True
     return Mark.LONG in column.marks and use.role in (Role.EQUALS, Role.RANKS)
 
@@ -114,7 +125,7 @@ def _is_plainly_text(use: Use, column: ColumnType) -> bool:
 def _for_use(column: ColumnType, use: Use, snapshot: Snapshot) -> ColumnType:
     """What this use of it settles, or makes worth telling the master."""
     if column.kind is Kind.BLANK and (
-        use.role in (Role.NUMBERS, Role.RANKS, Role.ELAPSED) or use.is_against_number
+        use.role not in (*_BY_VALUE, Role.BARE, Role.EQUALS) or use.is_against_number
     ):
         return replace(column, kind=Kind.MISSING)
     if use.role is Role.EQUALS and use.other is not None and column.kind is Kind.NUMBER:

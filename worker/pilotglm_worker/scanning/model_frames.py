@@ -1,115 +1,142 @@
-"""From a batch of columns to a model frame: drop incomplete rows, evaluate, and check."""
+"""From a batch of columns to a model frame: choose the rows, evaluate, and check."""
 
 import functools
-import hashlib
-from collections.abc import Mapping
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel import loops
+from pilotglm_common.model.arithmetic.operands import Argument, any_of
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.columns.types import Mark
-from pilotglm_common.model.columns.values import Decimals, Values, as_levels, as_numbers
-from pilotglm_common.model.expressions import (
-    Call,
-    Column,
-    evaluate,
-)
+from pilotglm_common.model.columns.values import as_levels, as_numbers
+from pilotglm_common.model.expressions import Call, Column, columns_of
 from pilotglm_common.model.factors import Coded, factorise
+from pilotglm_common.model.families import binomial_constant
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices, Mask
-from pilotglm_worker.reading import conforming
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_worker.scanning.batches import Batch
+from pilotglm_worker.scanning.faults import Faults
+from pilotglm_worker.scanning.kept_rows import KeptRows
 
 
 class ModelFrame(NamedTuple):
     frame: Frame  # empty if there is any fault
-    kept: Indices | None  # the frame's rows within the batch; None for all
-    left_out: Census  # of no rows: only what was dropped, and the faults
-    columns: Mapping[str, Values]  # the kept rows, before any arithmetic
+    rows: KeptRows
+    left_out: Census  # of no rows: what was left out, the faults, and in round 1 the constant
 
 
-def frame_of(model: Model, batch: Batch, check_response: bool = False) -> ModelFrame:
+def frame_of(model: Model, batch: Batch, is_round_one: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
-    faults, missing = _Faults(), _missing_rows(model, batch)
-    unused = functools.reduce(np.logical_or, missing.values()) if missing else None
-    dropped = 0 if unused is None else int(np.count_nonzero(unused))
-    if model.weights is not None and dropped < batch.rows:
-        zero = as_numbers(batch.columns[model.weights].values, model.weights) == 0
-        unused = zero if unused is None else unused | zero
-    kept = None if unused is None or not unused.any() else np.flatnonzero(~unused)
-    rows = batch.rows if kept is None else len(kept)
-    columns = {n: c.values if kept is None else c.values[kept] for n, c in batch.columns.items()}
-
-    if rows:
-        convert = conforming.conform if model.typed else conforming.untyped
-        columns = {name: convert(name, x, model.types[name]) for name, x in columns.items()}
-
-    def series(variable: Variable, may_be_factor: bool = False) -> Series:
-        node, own = variable.expression, model.type_of(variable)
-        values = evaluate(node, columns, rows, model.types if model.typed else None)
-        factor = variable.factor or bool(may_be_factor and own and Mark.CATEGORY in own.marks)
-        if isinstance(values, Coded):
-            return values
-        if not isinstance(values, np.ndarray):
-            return as_levels(values) if factor else as_numbers(values, variable.label)
-        trusted = isinstance(node, Column) and batch.columns[node.name].finite
-        if not trusted and not faults.check_finite(variable, values):
-            return np.zeros(rows)
-        if factor and own and own.narrow and values.dtype.kind == "f":
-            values = values.astype(own.narrow, copy=False)  # new rows may have been widened
-        return factorise(values) if factor else as_numbers(values, variable.label)
-
+    rows, faults, excluded = KeptRows(model, batch), Faults(), 0
+    if model.where is not None:
+        excluded = rows.drop(~holds(model.where, rows))
+    dropped, missing = _drop_incomplete(model, rows)
+    series = functools.partial(_series, model, rows, faults)
+    zero_weight = _drop_weightless(model, rows) if model.is_weighted and rows.count else 0
     found: dict[str, Series] = {}
-    if rows:
+    constant = 0.0
+    if rows.count:
         found = {variable.label: series(variable, True) for variable in model.variables}
         if model.offsets:
             offsets = [as_numbers(series(each), each.label) for each in model.offsets]
             found[OFFSET] = functools.reduce(np.add, offsets)
-        if model.weights is not None:
-            weights = as_numbers(series(Variable.of_column(model.weights)), model.weights)
-            faults.add(weights < 0, f"The weight {model.weights!r} is negative in {{rows}}.")
-            found[WEIGHTS] = weights
-        found[RESPONSE] = y = _response(
-            model, series(model.response, model.family.distribution.is_binomial)
-        )
-        if check_response and not isinstance(y, Coded) and not faults.counts:
+        weights = None
+        if (own := model.weights) is not None:
+            found[WEIGHTS] = weights = as_numbers(series(own), own.label)
+            faults.add(weights < 0, f"The weight {own.label!r} is negative in {{rows}}.")
+        y = _response(model, series(model.response, model.family.distribution.is_binomial))
+        if model.failures is not None:
+            successes = as_numbers(y, model.response.label)
+            failures = as_numbers(series(model.failures), model.failures.label)
+            y, trials = _proportions(model, successes, failures, faults)
+            found[WEIGHTS] = trials if weights is None else trials * weights
+        found[RESPONSE] = y
+        if is_round_one and not isinstance(y, Coded) and not faults.counts:
             faults.check_range(model, y)
+            if model.failures is not None and not model.family.distribution.estimates_dispersion:
+                constant = binomial_constant(y, trials, weights)
+            elif not faults.counts:
+                constant = model.family.distribution.constant(y, weights)
     left_out = Census(
-        dropped=dropped,
-        zero_weight=batch.rows - rows - dropped,
-        missing={n: count for n, mask in missing.items() if (count := int(np.count_nonzero(mask)))},
-        faults=faults.counts,
+        0, dropped, zero_weight, excluded, constant=constant, missing=missing, faults=faults.counts
     )
-    return ModelFrame(Frame() if faults.counts else Frame(rows, found), kept, left_out, columns)
+    return ModelFrame(Frame() if faults.counts else Frame(rows.count, found), rows, left_out)
 
 
-def checksum(model: Model, framed: ModelFrame) -> int:
-    """A sum of row hashes modulo 2^64: the same for the same rows in any order, type or files."""
-    hashes = np.zeros(framed.frame.rows, np.uint64)
-    for name in sorted(framed.columns) if len(hashes) else ():
-        values = framed.columns[name]
-        if isinstance(values, Coded) and model.typed and Mark.FOLDER not in model.types[name].marks:
-            values = values if (spelled := values.numbers()) is None else spelled
-        if not isinstance(values, np.ndarray | Decimals):
-            values = as_levels(values)
-            digests = b"".join(hashlib.sha256(str(x).encode()).digest()[:8] for x in values.levels)
-            values = np.frombuffer(digests, "<u8").astype(np.float64).take(values.codes)
-        loops.mix(as_numbers(values, name), hashes)
-    return int((hashes ^ hashes >> np.uint64(29)).sum())
+def holds(condition: Variable, rows: KeptRows) -> Mask:
+    """A condition that is missing or undefined does not."""
+    own = Argument(condition.expression, *rows.result(condition.expression), None)
+    values = own.value
+    if getattr(values, "dtype", None) != np.bool_:
+        values = own.numbers()
+        if ((values != 0) & (values != 1) & ~own.is_absent()).any():
+            raise DataError(
+                f"--where needs a condition, and {condition.label!r} is not always true or false. "
+                "Compare it, as in x > 0."
+            )
+    return np.broadcast_to((values != 0) & ~own.is_absent(), rows.count)
 
 
-def _missing_rows(model: Model, batch: Batch) -> dict[str, Mask]:
-    missing = {n: c.missing for n, c in batch.columns.items() if c.missing is not None}
-    for name, column in batch.columns.items() if model.typed else ():
-        dated = name in model.ranked_as_dates
-        words = conforming.words_for_missing(column.values, model.types[name], dated)
-        if words is not None:
-            missing[name] = words | missing.get(name, False)
-    return missing
+def cluster_keys(model: Model, framed: ModelFrame) -> list[Floats]:
+    """For each column of clusters."""
+    return [
+        keys_of(framed.rows.column(each.label).value, model.types[each.label])
+        for each in model.clusters
+    ]
+
+
+def _drop_incomplete(model: Model, rows: KeptRows) -> tuple[int, dict[str, int]]:
+    """Their number, and how many lack each column; or each term, where no column is missing."""
+    causes = Counter[str]()
+
+    def blame(names: list[str], among: Mask | bool = True) -> Mask | None:
+        masks = {x: own & among for x in names if (own := rows.missing(x)) is not None}
+        causes.update({name: int(np.count_nonzero(mask)) for name, mask in masks.items()})
+        return any_of(masks.values())
+
+    lacking = blame([name for name in rows.incomplete if name in model.required])
+    dropped = 0 if lacking is None else rows.drop(lacking)
+    for each in model.measures:
+        node = each.expression
+        absent = rows.result(node).missing if rows.count and isinstance(node, Call) else None
+        if absent is not None:
+            explained = blame(list(dict.fromkeys(columns_of(node))), absent)
+            rest = absent if explained is None else absent & ~explained
+            causes[each.label] += int(np.count_nonzero(rest))
+            dropped += rows.drop(absent)
+    return dropped, dict(+causes)
+
+
+def _drop_weightless(model: Model, rows: KeptRows) -> int:
+    def is_zero(variable: Variable) -> Mask:
+        return np.asarray(as_numbers(rows.result(variable.expression).value, variable.label) == 0)
+
+    zero = np.zeros(rows.count, bool) if model.weights is None else is_zero(model.weights)
+    if model.failures is not None:
+        zero |= is_zero(model.response) & is_zero(model.failures)
+    return rows.drop(zero)
+
+
+def _series(
+    model: Model, rows: KeptRows, faults: Faults, variable: Variable, may_be_factor: bool = False
+) -> Series:
+    node, own = variable.expression, model.type_of(variable)
+    values = rows.result(node).value
+    factor = variable.factor or bool(may_be_factor and own and Mark.CATEGORY in own.marks)
+    if isinstance(values, Coded):
+        return values
+    if not isinstance(values, np.ndarray):
+        return as_levels(values) if factor else as_numbers(values, variable.label)
+    trusted = isinstance(node, Column) and rows.batch.columns[node.name].finite
+    if not trusted and not faults.check_finite(variable, values):
+        return np.zeros(rows.count)
+    if factor and own and own.narrow and values.dtype.kind == "f":
+        values = values.astype(own.narrow, copy=False)  # new rows may have been widened
+    return factorise(values) if factor else as_numbers(values, variable.label)
 
 
 def _response(model: Model, values: Series) -> Series:
@@ -123,44 +150,11 @@ def _response(model: Model, values: Series) -> Series:
     return as_numbers(values, model.response.label)
 
 
-class _Faults:
-    """Counted rather than raised, so that the message can cover every shard."""
-
-    def __init__(self) -> None:
-        self.counts: dict[str, int] = {}
-
-    def add(self, rows: Mask, message: str) -> None:
-        if count := int(np.count_nonzero(rows)):
-            self.counts[message] = count
-
-    def check_range(self, model: Model, y: Floats) -> None:
-        distribution, remedy = model.family.distribution, "Recode it, or choose another --family."
-        low, high = y.min(), y.max()
-        if distribution.support.holds(np.array([low, high])).all():  # it is an interval
-            return
-        if distribution.is_binomial:
-            remedy = "For counts of successes, model I(successes / trials) with --weights trials."
-            for coding in ((1, 2), (-1, 1)):
-                if np.isin(y, coding).all():
-                    remedy = (
-                        f"If it is coded {coding[0]} and {coding[1]}, name the event, as in "
-                        f"I({model.response.label} == {coding[1]})."
-                    )
-        self.add(
-            ~distribution.support.holds(y),
-            f"The response {model.response.label!r} must be {distribution.support.text} for the "
-            f"{model.family.name} family, and is not in {{rows}}. {remedy}",
-        )
-
-    def check_finite(self, variable: Variable, values: AnyArray) -> bool:
-        if values.dtype.kind != "f" or np.isfinite(values).all():
-            return True
-        node, infinite, undefined = variable.expression, "", ", as 0/0 or the root of a negative is"
-        if isinstance(node, Call) and node.operation == "log":
-            infinite, undefined = ", as the log of zero is", ", as the log of a negative is"
-        remedy = "Remove or correct those rows."
-        self.add(np.isinf(values), f"{variable.label} is infinite in {{rows}}{infinite}. {remedy}")
-        self.add(
-            np.isnan(values), f"{variable.label} is undefined in {{rows}}{undefined}. {remedy}"
-        )
-        return False
+def _proportions(
+    model: Model, successes: Floats, failures: Floats, faults: Faults
+) -> tuple[Floats, Floats]:
+    """With their trials."""
+    negative = (successes < 0) | (failures < 0)
+    faults.add(negative, f"The response {model.response.label} has a negative count in {{rows}}.")
+    with np.errstate(all="ignore"):
+        return successes / (trials := successes + failures), trials

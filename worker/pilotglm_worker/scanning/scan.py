@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.numerics.parallel import in_order, single_threaded_blas
-from pilotglm_worker.reading.parts import PIECE_ROWS, is_large
+from pilotglm_worker.reading.parts import PIECE_ROWS, Part, Piece, is_large
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import reader_bytes
 from pilotglm_worker.scanning.batches import Batch, PieceReader, batch_rows
@@ -65,11 +65,12 @@ class Scanner:
         absorb: Callable[[_Result], None],
         needs: Needs,
         watch: Watch,
-    ) -> None:
+        skips: Callable[[Part, Piece], bool] = lambda part, piece: False,
+    ) -> int:
         """Call `work` on runs of batches in parallel, and `absorb` its results in row order.
 
         The runs depend on the data and the model alone, so sums are the same to the last bit
-        whatever the threads or the cache.
+        whatever the threads or the cache. Returns the number of rows skipped.
         """
         rows = batch_rows(max(needs.width, len(columns)))
         window, size = self._fit(snapshot, len(columns), rows, needs)
@@ -84,7 +85,9 @@ class Scanner:
             for part in snapshot.parts:
                 for number, piece in enumerate(part.pieces):
                     batches, start = reader.batches(part, number, start), start + piece.rows
-                    if is_large(piece, len(columns)):
+                    if skips(part, piece):
+                        watch.total -= piece.rows
+                    elif is_large(piece, len(columns)):
                         yield from (functools.partial(run, [each], each.rows) for each in batches)
                     else:
                         yield functools.partial(run, batches, piece.rows)
@@ -99,6 +102,7 @@ class Scanner:
                 absorb(result)
                 watch.done += count
         snapshot.check_unchanged()
+        return snapshot.rows - watch.total
 
     def _fit(self, snapshot: Snapshot, columns: int, rows: int, needs: Needs) -> tuple[int, int]:
         """How many tasks may be under way at once, and the bytes that the scan then holds."""

@@ -61,7 +61,9 @@ class PilotJob:
     def __init__(self, request: PilotRequest, partition: int = 0) -> None:
         self.request = request
         sampling = replace(request.sampling, shard=partition)
-        self.sampler = Sampler(request.model, sampling, request.crossings, with_checksum=True)
+        self.sampler = Sampler(
+            request.model, sampling, request.crossings, True, summaries=request.summaries
+        )
 
     def add(self, batches: Iterable[Batch]) -> None:
         for batch in batches:
@@ -103,7 +105,7 @@ class DerivativeJob:
         if reply.drawn is not None:
             frame, claims = reply.drawn
             kept = [Candidates(frame, fields.decode_floats(rest[8:], frame.rows, "draws"), claims)]
-        self.summer.absorb(Partial(reply.rows, reply.packed, checksum, kept))
+        self.summer.absorb(Partial(reply.rows, reply.packed, checksum, kept, reply.clusters))
 
     def export(self) -> bytes:
         summer, drawn = self.summer, None
@@ -111,7 +113,7 @@ class DerivativeJob:
         if summer.sampler is not None:
             kept = summer.sampler.thinned()
             drawn, rest = Drawn(kept.frame, kept.chances), rest + fields.encode_floats(kept.draws)
-        reply = DerivativeReply(summer.rows, summer.packed, drawn)
+        reply = DerivativeReply(summer.rows, summer.packed, drawn, summer.clusters)
         return _message(replies.encode_derivatives(reply), rest)
 
 
@@ -138,8 +140,8 @@ def scan(
     if first is not None:
         partition = TaskContext.get().partitionId()
         job = kind(request, partition)
-        terms = request.design.terms if isinstance(request, DerivativeRequest) else ()
-        width = max(len(request.model.columns), len(request.model.inputs), len(terms))
+        terms = request.design.width if isinstance(request, DerivativeRequest) else 0
+        width = max(len(request.model.columns), len(request.model.inputs), terms)
         rows = joined(itertools.chain([first], records), shipped, batch_rows(width) // 2)
         with single_threaded_blas():
             result = _result(partition, job, functools.partial(job.add, rows))

@@ -50,3 +50,17 @@ void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *re
             for (Int i = 0; i < n; i++) tile[i] *= scale[from + i];
     }
 }
+
+/* Row i of the matrix, times r[i], is added to row groups[i] of `out`, which has `slots` columns. */
+void add_by_group(const Matrix *m, const double *r, const Int *groups, Int slots,
+                  double *restrict out) {
+    for (Int i = 0; i < m->rows; i++) {
+        double *sums = out + groups[i] * slots;
+        for (Int j = 0; j < m->n_dense; j++)
+            sums[j] += m->dense[j] ? r[i] * (m->dense[j][i] - m->centres[j]) : r[i];
+        for (Int f = 0; f < m->n_coded; f++) {
+            const Coded *t = m->coded + f;
+            sums[t->start + t->table[t->codes[i]]] += t->scale ? r[i] * t->scale[i] : r[i];
+        }
+    }
+}

@@ -74,15 +74,31 @@ class Times:
         return np.where(whole == other.ticks, np.sign(rest), np.where(whole > other.ticks, 1, -1))
 
     def _by_step(self, offset: Callable[[str, int], int], zone: str) -> AnyArray:
+        """In seconds. Only the days on which it changes are looked up more finely."""
+
+        def at(steps: AnyArray, size: int) -> AnyArray:
+            return np.array([offset(zone, x * size) // SECOND for x in steps.tolist()], np.int64)
+
+        days, places = _distinct(self.ticks // max(DAY // self.unit, 1))
+        first = at(days, DAY)
+        found = first[places]
+        rows = np.flatnonzero((first != at(days + 1, DAY))[places])
         per_step = max(_ZONE_STEP // self.unit, 1)
-        steps, places = np.unique(self.ticks // per_step, return_inverse=True)
-        found = [offset(zone, step * per_step * self.unit) // SECOND for step in steps.tolist()]
-        return np.array(found, np.int64)[places]
+        steps, places = _distinct(self.ticks[rows] // per_step)
+        found[rows] = at(steps, per_step * self.unit)[places]
+        return found
 
     def _shifted(self, seconds: AnyArray, zone: str) -> "Times":
         unit = min(self.unit, SECOND)
         ticks = self.ticks.astype(np.int64) * (self.unit // unit) + seconds * (SECOND // unit)
         return Times(self.kind, ticks, unit, zone)
+
+
+def _distinct(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Values that include all these, and each one's place among them."""
+    if len(values) and int(values.max()) - int(values.min()) < len(values) // 64:
+        return np.arange(values.min(), values.max() + 1), values - values.min()
+    return np.unique(values, return_inverse=True)
 
 
 def labels(kind: Kind, ticks: Sequence[int], unit: int) -> list[str]:

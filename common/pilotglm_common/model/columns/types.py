@@ -38,6 +38,8 @@ class Mark(enum.Enum):
     RESPELLED = enum.auto()  # its values were written otherwise than they are read
     AS_WRITTEN = enum.auto()  # by --as-text
     MIXED = enum.auto()  # text in some files and not in others
+    DAYS = enum.auto()  # dates stored without a time
+    INSTANTS = enum.auto()  # and with one
 
 
 WIDTHS = frozenset((Mark.FLOAT16, Mark.FLOAT32, Mark.WIDE))

@@ -75,18 +75,20 @@ class Labels(_message.Message):
     def __init__(self, labels: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Node(_message.Message):
-    __slots__ = ("column", "number", "text", "operation", "digits")
+    __slots__ = ("column", "number", "text", "operation", "digits", "arguments")
     COLUMN_FIELD_NUMBER: _ClassVar[int]
     NUMBER_FIELD_NUMBER: _ClassVar[int]
     TEXT_FIELD_NUMBER: _ClassVar[int]
     OPERATION_FIELD_NUMBER: _ClassVar[int]
     DIGITS_FIELD_NUMBER: _ClassVar[int]
+    ARGUMENTS_FIELD_NUMBER: _ClassVar[int]
     column: str
     number: float
     text: str
     operation: str
     digits: str
-    def __init__(self, column: _Optional[str] = ..., number: _Optional[float] = ..., text: _Optional[str] = ..., operation: _Optional[str] = ..., digits: _Optional[str] = ...) -> None: ...
+    arguments: int
+    def __init__(self, column: _Optional[str] = ..., number: _Optional[float] = ..., text: _Optional[str] = ..., operation: _Optional[str] = ..., digits: _Optional[str] = ..., arguments: _Optional[int] = ...) -> None: ...
 
 class Variable(_message.Message):
     __slots__ = ("label", "nodes", "factor")
@@ -117,7 +119,7 @@ class ColumnType(_message.Message):
     def __init__(self, column: _Optional[str] = ..., kind: _Optional[str] = ..., marks: _Optional[_Iterable[str]] = ..., zones: _Optional[_Iterable[str]] = ..., frequency: _Optional[str] = ..., orders: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., spellings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types")
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters")
     FAMILY_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -128,6 +130,10 @@ class Model(_message.Message):
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     TYPED_FIELD_NUMBER: _ClassVar[int]
     TYPES_FIELD_NUMBER: _ClassVar[int]
+    COMPUTED_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    FAILURES_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     family: str
     link: str
     power: float
@@ -138,10 +144,14 @@ class Model(_message.Message):
     weights: str
     typed: bool
     types: _containers.RepeatedCompositeFieldContainer[ColumnType]
-    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ...) -> None: ...
+    computed_weights: Variable
+    failures: Variable
+    where: Variable
+    clusters: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Design(_message.Message):
-    __slots__ = ("terms", "factors", "event")
+    __slots__ = ("terms", "factors", "event", "bases")
     class Part(_message.Message):
         __slots__ = ("label", "centre", "contrast")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -163,13 +173,28 @@ class Design(_message.Message):
         label: str
         levels: Levels
         def __init__(self, label: _Optional[str] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ...) -> None: ...
+    class Basis(_message.Message):
+        __slots__ = ("label", "width", "knots", "table", "first")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        WIDTH_FIELD_NUMBER: _ClassVar[int]
+        KNOTS_FIELD_NUMBER: _ClassVar[int]
+        TABLE_FIELD_NUMBER: _ClassVar[int]
+        FIRST_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        width: int
+        knots: bytes
+        table: bytes
+        first: float
+        def __init__(self, label: _Optional[str] = ..., width: _Optional[int] = ..., knots: _Optional[bytes] = ..., table: _Optional[bytes] = ..., first: _Optional[float] = ...) -> None: ...
     TERMS_FIELD_NUMBER: _ClassVar[int]
     FACTORS_FIELD_NUMBER: _ClassVar[int]
     EVENT_FIELD_NUMBER: _ClassVar[int]
+    BASES_FIELD_NUMBER: _ClassVar[int]
     terms: _containers.RepeatedCompositeFieldContainer[Design.Term]
     factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
     event: Level
-    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ...) -> None: ...
+    bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
+    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ...) -> None: ...
 
 class Fingerprint(_message.Message):
     __slots__ = ("rows", "stamp", "checksum")
@@ -182,7 +207,16 @@ class Fingerprint(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
-    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated")
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights")
+    class Needed(_message.Message):
+        __slots__ = ("label", "degree", "quantiles")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        DEGREE_FIELD_NUMBER: _ClassVar[int]
+        QUANTILES_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        degree: int
+        quantiles: bool
+        def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ...) -> None: ...
     HEADER_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     GUARDED_FIELD_NUMBER: _ClassVar[int]
@@ -196,6 +230,8 @@ class PilotRequest(_message.Message):
     MENTIONED_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
     CALIBRATED_FIELD_NUMBER: _ClassVar[int]
+    SUMMARIES_FIELD_NUMBER: _ClassVar[int]
+    COMPUTED_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     guarded: bool
@@ -209,10 +245,12 @@ class PilotRequest(_message.Message):
     mentioned: _containers.RepeatedScalarFieldContainer[str]
     checksum: bool
     calibrated: bool
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ...) -> None: ...
+    summaries: _containers.RepeatedCompositeFieldContainer[PilotRequest.Needed]
+    computed_weights: Variable
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -272,6 +310,23 @@ class PilotSummary(_message.Message):
         factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
         crossed: bool
         def __init__(self, numbers: _Optional[_Iterable[str]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., crossed: bool = ...) -> None: ...
+    class Summary(_message.Message):
+        __slots__ = ("label", "rows", "low", "high", "rule", "shift", "bins")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        LOW_FIELD_NUMBER: _ClassVar[int]
+        HIGH_FIELD_NUMBER: _ClassVar[int]
+        RULE_FIELD_NUMBER: _ClassVar[int]
+        SHIFT_FIELD_NUMBER: _ClassVar[int]
+        BINS_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        rows: int
+        low: float
+        high: float
+        rule: bytes
+        shift: int
+        bins: bytes
+        def __init__(self, label: _Optional[str] = ..., rows: _Optional[int] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., rule: _Optional[bytes] = ..., shift: _Optional[int] = ..., bins: _Optional[bytes] = ...) -> None: ...
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     ZERO_WEIGHT_FIELD_NUMBER: _ClassVar[int]
@@ -291,6 +346,10 @@ class PilotSummary(_message.Message):
     NOTICES_FIELD_NUMBER: _ClassVar[int]
     TYPES_FIELD_NUMBER: _ClassVar[int]
     WORKING_FIELD_NUMBER: _ClassVar[int]
+    EXCLUDED_FIELD_NUMBER: _ClassVar[int]
+    COMPUTES_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    SUMMARIES_FIELD_NUMBER: _ClassVar[int]
+    CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -310,25 +369,38 @@ class PilotSummary(_message.Message):
     notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
     types: _containers.RepeatedCompositeFieldContainer[ColumnType]
     working: PilotSummary.WorkingSums
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ...) -> None: ...
+    excluded: int
+    computes_weights: bool
+    summaries: _containers.RepeatedCompositeFieldContainer[PilotSummary.Summary]
+    clusters: _containers.RepeatedScalarFieldContainer[bytes]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "points", "expect", "draw")
+    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas")
     class Point(_message.Message):
-        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates")
+        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings")
         TERMS_FIELD_NUMBER: _ClassVar[int]
         COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
         WANTED_FIELD_NUMBER: _ClassVar[int]
         INFLUENCE_FIELD_NUMBER: _ClassVar[int]
         DIRECTIONS_FIELD_NUMBER: _ClassVar[int]
         RATES_FIELD_NUMBER: _ClassVar[int]
+        GROUPINGS_FIELD_NUMBER: _ClassVar[int]
         terms: _containers.RepeatedScalarFieldContainer[int]
         coefficients: bytes
         wanted: int
         influence: bytes
         directions: bytes
         rates: bytes
-        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ...) -> None: ...
+        groupings: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Grouping]
+        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ...) -> None: ...
+    class Grouping(_message.Message):
+        __slots__ = ("most", "shared")
+        MOST_FIELD_NUMBER: _ClassVar[int]
+        SHARED_FIELD_NUMBER: _ClassVar[int]
+        most: int
+        shared: bool
+        def __init__(self, most: _Optional[int] = ..., shared: bool = ...) -> None: ...
     class Draw(_message.Message):
         __slots__ = ("seed", "round", "shard", "most")
         SEED_FIELD_NUMBER: _ClassVar[int]
@@ -346,21 +418,25 @@ class DerivativeRequest(_message.Message):
     POINTS_FIELD_NUMBER: _ClassVar[int]
     EXPECT_FIELD_NUMBER: _ClassVar[int]
     DRAW_FIELD_NUMBER: _ClassVar[int]
+    THETAS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
     points: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Point]
     expect: Fingerprint
     draw: DerivativeRequest.Draw
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ...) -> None: ...
+    thetas: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
-    __slots__ = ("rows", "drawn")
+    __slots__ = ("rows", "drawn", "clusters")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DRAWN_FIELD_NUMBER: _ClassVar[int]
+    CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     drawn: int
-    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ...) -> None: ...
+    clusters: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class LocalFitRequest(_message.Message):
     __slots__ = ("header", "model", "design", "problems", "expect")

@@ -31,7 +31,7 @@ def render(record: Record, exponentiate: bool) -> str:
         goodness=formatting.goodness(record),
         distance=formatting.distance(record),
         forest=panels.forest(record, exponentiate),
-        tests=[formatting.test_row(each) for each in record.tests],
+        tests=[(x, map(formatting.test_row, found)) for x, found in formatting.tests(record)],
         estimators=panels.estimators(record),
         shards=panels.shards(record),
         size=size,

@@ -9,6 +9,7 @@ from pilotglm.display import formatting
 from pilotglm.display.formatting import number
 from pilotglm.display.report.axes import Axis
 from pilotglm.results.record import Coefficient, Record
+from pilotglm_common.model.bases import Polynomials
 
 Panel = dict[str, Any]
 _MOST_COVARIATES = 10
@@ -19,6 +20,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     """Numeric terms are drawn per standard deviation, or units would decide what looks large."""
     spreads = {each.name: each.std_dev for each in record.covariates}
     design, drawn = record.design, {}
+    # An orthonormal polynomial's is its first value, one over the root of the rows.
+    spreads |= {k: x.first for k, x in design.bases.items() if isinstance(x, Polynomials)}
     for term, span in zip(design.terms, design.spans, strict=True):
         scale = math.prod(spreads.get(part.label, 1.0) for part in design.numerics(term))
         for j in span if term.parts or len(design.terms) == 1 else ():

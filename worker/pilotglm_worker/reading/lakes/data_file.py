@@ -9,9 +9,10 @@ import pyarrow as pa
 
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.column_types import value_type
+from pilotglm_worker.reading.columns import decode
 from pilotglm_worker.reading.files import File, Place
 from pilotglm_worker.reading.parquet import ParquetPart
-from pilotglm_worker.reading.parts import Part, Piece, digest
+from pilotglm_worker.reading.parts import Bounds, Part, Piece, digest
 
 
 class TableColumn(NamedTuple):
@@ -41,7 +42,7 @@ class DataFile(Part):
         self.name, self.columns = stored.name, tuple(self._fields)
         self.index_columns = frozenset(x for x in self.columns if x.startswith("__index_level_"))
         pieces = (
-            Piece(x.rows - len(self._deleted_in(*self._bounds(x))), x.span) for x in stored.pieces
+            Piece(x.rows - len(self._deleted_in(*self._span_of(x))), x.span) for x in stored.pieces
         )
         self.pieces = [piece for piece in pieces if piece.rows]
         self.rows = sum(piece.rows for piece in self.pieces)
@@ -67,7 +68,7 @@ class DataFile(Part):
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
-        start, stop = self._bounds(piece)
+        start, stop = self._span_of(piece)
         stored = [x for name in columns if isinstance(x := self._sources[name], str)]
         batches = self._file.read(Piece(stop - start, piece.span), stored, rows, threads)
         for batch in batches if stored else [None] * -((start - stop) // rows):
@@ -82,6 +83,13 @@ class DataFile(Part):
             elif kept.any():
                 bits = pa.py_buffer(np.packbits(kept, bitorder="little"))
                 yield whole.filter(pa.Array.from_buffers(pa.bool_(), count, [None, bits]))
+
+    def bounds(self, piece: Piece, column: str) -> Bounds | None:
+        source, field = self._sources[column], self._field(column)
+        if not isinstance(source, str):
+            return Bounds(decode(pa.repeat(source, 2), field), True, True)
+        is_as_stored = value_type(self._file.field(source).type) == field.type
+        return self._file.bounds(piece, source) if is_as_stored else None
 
     def has_changed(self) -> bool:
         return self._file.has_changed()
@@ -98,7 +106,7 @@ class DataFile(Part):
             else array.cast(wanted)
         )
 
-    def _bounds(self, piece: Piece) -> tuple[int, int]:
+    def _span_of(self, piece: Piece) -> tuple[int, int]:
         return self._starts[piece.span.start], self._starts[piece.span.stop]
 
     def _deleted_in(self, start: int, stop: int) -> Indices:

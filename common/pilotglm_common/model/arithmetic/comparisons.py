@@ -10,6 +10,7 @@ import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
+from pilotglm_common.model.arithmetic.operands import is_constant
 from pilotglm_common.model.columns import dates, orders, periods, text_order
 from pilotglm_common.model.columns.labels import on_one_clock, value_of
 from pilotglm_common.model.columns.times import Times
@@ -40,7 +41,7 @@ class Operand(NamedTuple):
 
     @property
     def is_constant(self) -> bool:
-        return isinstance(self.value, str | float) or getattr(self.value, "ndim", 1) == 0
+        return is_constant(self.value)
 
 
 def compare(operation: str, left: Operand, right: Operand) -> AnyArray | None:

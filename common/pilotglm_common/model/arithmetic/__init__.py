@@ -1,0 +1,1 @@
+"""What the operations in an expression compute."""

@@ -1,0 +1,103 @@
+"""Frozen bases: the columns that `scale`, `poly`, `ns` or `bs` makes of one number."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomials:
+    """By p[j + 1] = ((x - shift) p[j] - pull p[j - 1]) / scale, from p[0] = first."""
+
+    argument: str  # as the formula has it
+    first: float
+    steps: Floats  # a shift, a pull and a scale for each column
+    numbered: bool = True  # `scale` has one column, named as a plain variable's is
+
+    @property
+    def width(self) -> int:
+        return len(self.steps)
+
+    def at(self, x: Floats) -> Floats:
+        """A row for each column."""
+        found = np.empty((self.width, len(x)))
+        last: Floats | float = self.first
+        before: Floats | float = 0.0
+        for out, (shift, pull, scale) in zip(found, self.steps, strict=True):
+            np.subtract(x, shift, out=out)
+            out *= last
+            if pull:
+                out -= pull * before
+            out /= scale
+            before, last = last, out
+        return found
+
+    def is_sound(self) -> bool:
+        shaped = self.steps.shape[1:] == (3,) and 0 < self.width <= limits.DEGREE
+        return shaped and bool(
+            np.isfinite(self.steps * self.first).all() and self.steps[:, 2].all()
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """A polynomial for each column in each piece. The first and last pieces have no end."""
+
+    argument: str
+    knots: tuple[float, ...]  # with both boundary knots
+    table: Floats  # pieces x columns x powers, of the distance from the piece's `origins` in `unit`
+    numbered = True
+
+    @property
+    def width(self) -> int:
+        return int(self.table.shape[1])
+
+    @property
+    def breaks(self) -> Floats:
+        return np.unique(self.knots)
+
+    @property
+    def origins(self) -> Floats:
+        return np.append(self.knots[0], self.breaks)
+
+    @property
+    def unit(self) -> float:
+        return self.knots[-1] - self.knots[0]
+
+    def at(self, x: Floats) -> Floats:
+        pieces = np.searchsorted(self.breaks, x, "right")
+        distances, found = (x - self.origins[pieces]) / self.unit, np.zeros((self.width, len(x)))
+        for coefficients in self.table.T[::-1]:
+            found *= distances
+            found += coefficients[:, pieces]
+        return found
+
+    def is_sound(self) -> bool:
+        pieces, width, powers = self.table.shape
+        if not (1 < len(self.knots) <= limits.KNOTS and width and 0 < powers <= limits.DEGREE + 1):
+            return False
+        finite = np.isfinite(self.knots).all() and np.isfinite(self.table).all()
+        return bool(finite and 0 < self.unit < np.inf and pieces == len(self.breaks) + 1)
+
+
+Basis: TypeAlias = Polynomials | Spline
+
+
+def basis_to_json(basis: Basis) -> dict[str, Any]:
+    if isinstance(basis, Spline):
+        return {"argument": basis.argument, "knots": [*basis.knots], "pieces": basis.table.tolist()}
+    recurrence = {"first": basis.first, "steps": basis.steps.tolist(), "numbered": basis.numbered}
+    return {"argument": basis.argument, **recurrence}
+
+
+def basis_from_json(stored: dict[str, Any]) -> Basis:
+    argument = str(stored["argument"])
+    if "knots" in stored:
+        table = np.array(stored["pieces"], float, ndmin=3)
+        return Spline(argument, tuple(map(float, stored["knots"])), table)
+    steps = np.array(stored["steps"], float, ndmin=2)
+    return Polynomials(argument, float(stored["first"]), steps, bool(stored["numbered"]))

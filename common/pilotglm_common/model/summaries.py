@@ -1,0 +1,130 @@
+"""What a basis needs to know of its argument over all rows. Summaries merge in any order.
+
+Moments are held as a Gauss rule: k + 1 points and weights with the data's moments up to 2k + 1.
+Unlike sums of powers, those lose no digits. Quantiles come from a histogram over the doubles' own
+leading bits, which has one value in each bin for as long as the values are few.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.numerics.arrays import Floats
+
+MOST_BINS = 8_192
+_ROWS_AT_ONCE = 1 << 15  # so that the orthogonal vectors stay in cache
+_EXHAUSTED = 1e-11  # of the range: what is left once every distinct value has its own point
+
+
+class Needed(NamedTuple):
+    label: str
+    degree: int = 0  # of the polynomials that must be orthogonal
+    quantiles: bool = False
+
+
+class Rule(NamedTuple):
+    points: Floats  # above the lowest value
+    weights: Floats
+
+
+class Bins(NamedTuple):
+    shift: int  # the values in a bin differ only in this many last bits
+    lows: Floats
+    highs: Floats
+    counts: Floats
+
+
+class Summary(NamedTuple):
+    needed: Needed
+    rows: int
+    low: float
+    high: float
+    rule: Rule
+    bins: Bins
+
+    def quantiles(self, shares: Floats, low: float, high: float) -> Floats:
+        """R's type 7, of the values from `low` to `high`. A bin's are taken as evenly spaced."""
+        _, lows, highs, counts = self.bins
+        with np.errstate(all="ignore"):
+            steps = (highs - lows) / (counts - 1)
+            below = np.where(low > highs, counts, np.ceil(np.fmax((low - lows) / steps, 0))).sum()
+            above = np.where(high < lows, counts, np.ceil(np.fmax((highs - high) / steps, 0))).sum()
+        ends = np.cumsum(counts)
+        ranks = np.column_stack([ends - counts, ends - 1]).ravel()
+        wanted = below + shares * (self.rows - 1 - above - below)
+        return np.asarray(np.interp(wanted, ranks, np.column_stack([lows, highs]).ravel()))
+
+
+_NONE = np.zeros(0)
+
+
+def summarise(needed: Needed, x: Floats) -> Summary:
+    """Of at least one value, all finite."""
+    low, rule, bins = float(x.min()), Rule(_NONE, _NONE), Bins(0, _NONE, _NONE, _NONE)
+    if needed.degree:
+        runs = (x[i : i + _ROWS_AT_ONCE] - low for i in range(0, len(x), _ROWS_AT_ONCE))
+        rule = _joined([_reduced(Rule(z, np.ones(len(z))), needed) for z in runs], needed)
+    if needed.quantiles:
+        ordered = np.sort(x)
+        ordered += 0.0  # -0 has other bits
+        starts, shift = _bin_starts(ordered, 0)
+        ends = np.append(starts[1:], len(x))
+        bins = Bins(shift, ordered[starts], ordered[ends - 1], (ends - starts).astype(np.float64))
+    return Summary(needed, len(x), low, float(x.max()), rule, bins)
+
+
+def merged(a: Summary, b: Summary) -> Summary:
+    low, rule, bins = min(a.low, b.low), a.rule, a.bins
+    if a.needed.degree:
+        rule = _joined(
+            [Rule(x.rule.points + (x.low - low), x.rule.weights) for x in (a, b)], a.needed
+        )
+    if a.needed.quantiles:
+        lows, highs, counts = map(np.concatenate, zip(a.bins[1:], b.bins[1:], strict=True))
+        order = np.argsort(lows, kind="stable")
+        starts, shift = _bin_starts(lows[order], max(a.bins.shift, b.bins.shift))
+        highs, counts = np.maximum.reduceat(highs[order], starts), counts[order]
+        bins = Bins(shift, lows[order[starts]], highs, np.add.reduceat(counts, starts))
+    return Summary(a.needed, a.rows + b.rows, low, max(a.high, b.high), rule, bins)
+
+
+def recurrence(rule: Rule, size: int) -> tuple[Floats, Floats]:
+    """The diagonal and the next of the Jacobi matrix, by Lanczos. Shorter if the points are few."""
+    unit = float(rule.points.max()) or 1.0
+    z, vectors = rule.points / unit, np.empty((size, len(rule.points)))
+    vectors[0] = np.sqrt(rule.weights / rule.weights.sum())
+    diagonal: list[float] = []
+    beside: list[float] = []
+    for j in range(size):
+        rest = z * vectors[j]
+        diagonal.append(float(rest @ vectors[j]))
+        if j + 1 == size:
+            break
+        for _ in range(2):  # once would leave the rounding of what it took away
+            rest -= (vectors[: j + 1] @ rest) @ vectors[: j + 1]
+        if (length := float(np.sqrt(rest @ rest))) <= _EXHAUSTED:
+            break
+        beside.append(length)
+        vectors[j + 1] = rest / length
+    return unit * np.array(diagonal), unit * np.array(beside)
+
+
+def _reduced(rule: Rule, needed: Needed) -> Rule:
+    diagonal, beside = recurrence(rule, needed.degree + 1)
+    points, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))
+    return Rule(np.maximum(points, 0), rule.weights.sum() * np.square(vectors[0]))
+
+
+def _joined(rules: list[Rule], needed: Needed) -> Rule:
+    return _reduced(Rule(*map(np.concatenate, zip(*rules, strict=True))), needed)
+
+
+def _bin_starts(ordered: Floats, least: int) -> tuple[np.ndarray, int]:
+    """At the finest shift, from `least` up, that leaves few enough bins."""
+    bits = ordered.view(np.uint64)
+    changes = bits[1:] ^ bits[:-1]
+    starts = np.flatnonzero(changes >> np.uint64(least) != 0)
+    if len(starts) >= MOST_BINS:
+        least = int(np.partition(changes, -MOST_BINS)[-MOST_BINS]).bit_length()
+        starts = np.flatnonzero(changes >> np.uint64(least) != 0)
+    return np.append(0, starts + 1), least

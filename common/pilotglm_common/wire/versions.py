@@ -1,0 +1,34 @@
+"""Which protocol a request needs, so that a worker that would misread it refuses it."""
+
+from collections.abc import Iterator
+
+from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
+from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.untyped import newer_operations, read_otherwise
+from pilotglm_common.wire.fields import NEWEST_PROTOCOL, PROTOCOL, TYPED_PROTOCOL
+
+Request = PilotRequest | DerivativeRequest | LocalFitRequest
+
+
+def protocol_for(request: Request) -> int:
+    if any(newer_features(request)):
+        return NEWEST_PROTOCOL
+    return TYPED_PROTOCOL if request.model.typed and read_otherwise(request.model) else PROTOCOL
+
+
+def newer_features(request: Request) -> Iterator[str]:
+    """As the user wrote them."""
+    model = request.model
+    if model.where is not None:
+        yield "--where"
+    if model.clusters:
+        yield "--cluster"
+    if model.failures is not None:
+        yield "cbind()"
+    if model.weights is not None and model.weights.expression != Column(model.weights.label):
+        yield "arithmetic in --weights"
+    if isinstance(request, DerivativeRequest) and request.thetas:
+        yield "an estimated theta"
+    for each in (model.response, *model.variables, *model.offsets):
+        if newer_operations(each.expression):
+            yield each.label

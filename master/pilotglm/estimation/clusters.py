@@ -1,0 +1,35 @@
+"""How the clusters' sums are asked for: one for each cluster, or shared among buckets."""
+
+import math
+
+from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.cluster_sums import Grouping
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.cluster_keys import COUNTED, count_of
+from pilotglm_common.model.model import Model
+
+_VALUES = 1 << 24  # in one table of sums: 128 MiB
+_MATRICES = 4  # or as many as this many of the model's dense matrices hold
+_MARGIN = 1.03  # ten standard errors of an estimated count
+
+
+def cluster_counts(census: Census) -> list[int]:
+    """Of each column, and then of the crossing of two."""
+    return [count_of(keys) for keys in census.clusters]
+
+
+def check_clusters(model: Model, census: Census) -> None:
+    for variable, count in zip(model.clusters, cluster_counts(census), strict=False):
+        if count < 2:
+            raise DataError(
+                f"All the rows used have the same {variable.label!r}, and --cluster needs several "
+                "clusters. Choose another column."
+            )
+
+
+def groupings_for(census: Census, coefficients: int, to_be_exact: bool) -> tuple[Grouping, ...]:
+    """Two rounds make do with buckets wherever those err by 0.2% or less."""
+    room = max(_VALUES, _MATRICES * coefficients**2) // (coefficients + 1)
+    room = room if to_be_exact else min(room, COUNTED)
+    sizes = (x if x <= COUNTED else math.ceil(_MARGIN * x) for x in cluster_counts(census))
+    return tuple(Grouping(min(size, room), size > room) for size in sizes)

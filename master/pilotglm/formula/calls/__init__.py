@@ -1,0 +1,1 @@
+"""What each call in a formula means. None is ever evaluated as code."""

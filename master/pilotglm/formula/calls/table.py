@@ -1,0 +1,102 @@
+"""Every call by name, and those that are too small for a file of their own."""
+
+import functools
+import re
+from collections.abc import Callable
+
+from pilotglm.formula.calls import bases, factors, vectors
+from pilotglm.formula.calls.arguments import REST, Arguments, or_missing, plain
+from pilotglm.formula.parsed import ATOM, Parsed
+from pilotglm.formula.tokens import Token, Tokens
+from pilotglm_common.message_text import nearest
+from pilotglm_common.model.arithmetic.functions import FUNCTIONS, Function
+from pilotglm_common.model.expressions import Call, Column, Literal, call
+
+_PACKAGE = re.compile(r"^(?:np\.|numpy\.|[a-z]+::)")
+_OF_ALL_ROWS = "the formula sees one row at a time; use {}"
+_INSTEAD = {
+    "cbind": "it can only be the whole response",
+    "offset": "it can only be a term of its own",
+    "min": "for the smaller in each row, write pmin(x, y)",
+    "max": "for the larger in each row, write pmax(x, y)",
+    "mean": _OF_ALL_ROWS.format("scale(x, scale = FALSE) to centre"),
+    "sd": _OF_ALL_ROWS.format("scale(x)"),
+    "standardize": "write scale(x)",
+    "quantile": "give a spline df = 4 for knots at quantiles, or list the numbers",
+    "interaction": "write a:b",
+    "ordered": "write factor(x), which has treatment contrasts",
+    "as.Date": "write the date in quotes, as in day >= '2020-01-31'",
+    **dict.fromkeys(("s", "te", "cr", "rcs"), "for a smooth term, write ns(x, df = 4)"),
+    **dict.fromkeys(("Sum", "Poly", "Helmert", "Diff"), "factors have treatment contrasts only"),
+}
+
+
+def builder(tokens: Tokens, name: Token) -> Callable[[Arguments], Parsed]:
+    bare = _PACKAGE.sub("", name.text)
+    if bare not in _CALLS:
+        remedy = _INSTEAD.get(bare) or f"did you mean {nearest(bare, _CALLS)}()?"
+        tokens.fail(f"{name.text}() is not available here; {remedy}", name.at)
+    return _CALLS[bare]
+
+
+def _function(function: Function, given: Arguments) -> Parsed:
+    given.bind(*function.parameters)
+    defaults = dict(zip(function.parameters[::-1], function.defaults[::-1], strict=False))
+    nodes = [
+        defaults[name] if name in defaults and not given.get(name) else given.value(name)
+        for name in function.parameters
+    ]
+    rewrite = function.rewrite or functools.partial(call, function.name)
+    return given.result(rewrite(*nodes))
+
+
+def _identity(given: Arguments) -> Parsed:
+    given.bind("x")
+    return given.required("x")._replace(text=given.text, at=given.name.at, precedence=ATOM)
+
+
+def _quoted(given: Arguments) -> Parsed:
+    given.bind("name")
+    node = given.value("name")
+    if not (isinstance(node, Literal) and isinstance(node.value, str) and node.value):
+        given.fail("needs a column's name in quotes")
+    return given.result(Column(node.value))
+
+
+def _is_missing(given: Arguments) -> Parsed:
+    given.bind("x")
+    return given.result(call("is.na", given.value("x", True)))
+
+
+def _if_else(given: Arguments) -> Parsed:
+    given.bind("test", "yes", "no")
+    branches = (or_missing(given.value(name)) for name in ("yes", "no"))
+    return given.result(call("ifelse", given.value("test"), *branches))
+
+
+def _extreme(operation: str, skips: bool, given: Arguments) -> Parsed:
+    given.bind(REST, "na.rm")
+    if len(given.rest) < 2:
+        given.fail("needs two values or more")
+    nodes = tuple(plain(given.tokens, each) for each in given.rest)
+    return given.result(Call(operation + ".rm" * given.flag("na.rm", skips), nodes))
+
+
+_CALLS: dict[str, Callable[[Arguments], Parsed]] = {
+    **{
+        name: functools.partial(_function, each)
+        for each in FUNCTIONS.values()
+        for name in (each.name, *each.spellings)
+    },
+    "I": _identity,
+    "Q": _quoted,
+    **dict.fromkeys(("is.na", "isnan"), _is_missing),
+    **dict.fromkeys(("ifelse", "if_else", "where"), _if_else),
+    **dict.fromkeys(("pmin", "minimum"), functools.partial(_extreme, "pmin", False)),
+    **dict.fromkeys(("pmax", "maximum"), functools.partial(_extreme, "pmax", False)),
+    "fmin": functools.partial(_extreme, "pmin", True),
+    "fmax": functools.partial(_extreme, "pmax", True),
+    **vectors.CALLS,
+    **factors.CALLS,
+    **bases.CALLS,
+}

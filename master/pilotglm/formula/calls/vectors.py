@@ -1,0 +1,58 @@
+"""Vectors of constants: `c(...)`, `[...]`, `a:b` and `seq`."""
+
+import math
+from collections.abc import Iterable
+
+from pilotglm.formula.calls.arguments import Arguments
+from pilotglm.formula.parsed import Parsed
+from pilotglm.formula.tokens import Tokens
+from pilotglm_common import limits
+from pilotglm_common.model.expressions import MISSING, constant
+from pilotglm_common.model.factors import level_name
+
+_FUZZ = 1e-10  # R's, by which an end that rounding misses is still reached
+
+
+def vector(tokens: Tokens, parts: Iterable[Parsed], text: str, at: int) -> Parsed:
+    items = [x for each in parts for x in ((each,) if each.items is None else each.items)]
+    tokens.spend(len(items), at)
+    return Parsed(MISSING, text, at, items=tuple(items))
+
+
+def stepped(tokens: Tokens, start: float, stop: float, step: float, text: str, at: int) -> Parsed:
+    steps = (stop - start) / step if step else 0.0 if start == stop else -1.0
+    if not 0 <= steps < limits.LEVELS:
+        tokens.fail(f"{text} must have from 1 to {limits.LEVELS:,} values", at)
+    within = min if step > 0 else max
+    values = (within(start + k * step, stop) for k in range(math.floor(steps + _FUZZ) + 1))
+    return _of_numbers(tokens, values, text, at)
+
+
+def _of_numbers(tokens: Tokens, values: Iterable[float], text: str, at: int) -> Parsed:
+    return vector(tokens, (Parsed(constant(x), level_name(x), at) for x in values), text, at)
+
+
+def _combine(given: Arguments) -> Parsed:
+    parts = given.unnamed()
+    if len(parts) == 1 and parts[0].basis is not None:  # c(scale(x))
+        return parts[0]._replace(text=given.text)
+    return vector(given.tokens, parts, given.text, given.name.at)
+
+
+def _sequence(given: Arguments) -> Parsed:
+    given.bind("from", "to", "by", "length.out")
+    start, stop, step = map(given.number, ("from", "to", "by"))
+    count, place = given.whole("length.out", 2, limits.LEVELS), (given.text, given.name.at)
+    if start is not None and stop is not None and count is None:
+        step = math.copysign(1, stop - start) if step is None else step
+        return stepped(given.tokens, start, stop, step, *place)
+    if start is None or count is None or (stop is None) == (step is None):
+        given.fail("needs 'from', and two of 'to', 'by' and 'length.out'")
+    step = step or ((stop or 0) - start) / (count - 1) * (step is None)
+    values = [start + k * step for k in range(count)]
+    if not all(map(math.isfinite, values)):
+        given.fail("reaches numbers that are too large")
+    return _of_numbers(given.tokens, values if stop is None else [*values[:-1], stop], *place)
+
+
+CALLS = {"c": _combine, "seq": _sequence}

@@ -1,0 +1,77 @@
+"""The meat of the clustered sandwich, as `sandwich::vcovCL` has it, and its likely error.
+
+Round 2 gives each cluster's score at the point of expansion, and the second sample carries it to
+the estimate. The noise of that sample is then taken out of the outer products.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.cluster_keys import groupings
+from pilotglm_common.model.frame import CLUSTERS
+from pilotglm_common.numerics.arrays import Floats, Indices
+
+_EXAMINED = 32  # coefficients, where there are more
+
+
+class _Way(NamedTuple):
+    """One column's clusters, or their crossing."""
+
+    factor: float  # G / (G - 1), negative for the crossing
+    scores: Floats  # clusters x the layout's slots
+    places: Indices  # of the sampled rows among those
+    signs: Floats | float
+    grouping: Grouping
+
+
+class ClusterMeat:
+    def __init__(self, surrogate: Surrogate) -> None:
+        """At the surrogate's maximum."""
+        rows = self._rows = surrogate.rows
+        before = surrogate.before if surrogate.carried is None else surrogate.carried.before
+        self._changes, frame = surrogate.after.score - before.score, rows.sample.frame
+        keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
+        counts = cluster_counts(rows.census)
+        factors = [sign * x / (x - 1) for x, sign in zip(counts, (1, 1, -1), strict=False)]
+        self._ways = list(map(self._way, surrogate.expansion.clusters, keys, factors))
+        self._noise = rows.gram((1 - rows.chances) * np.square(self._changes))
+        slots = np.ix_(rows.layout.slot_of, rows.layout.slot_of)
+        self.matrix = sum(
+            (x.factor * ((x.scores.T @ x.scores)[slots] - self._noise) for x in self._ways),
+            np.zeros_like(self._noise),
+        )
+
+    def errors(self, bread: Floats, centring: Centring, variances: Floats) -> tuple[float, float]:
+        """The worst relative errors in these `variances`: from the sample, and from buckets."""
+        rows, measured = self._rows, np.flatnonzero(variances > 0)
+        noise = centring.variances(bread @ self._noise @ bread)[measured] / variances[measured]
+        worst = np.zeros(2)
+        for j in measured[np.argsort(-noise)[:_EXAMINED]]:
+            direction = bread @ centring.row(j)
+            own, influence, shared = self._changes * rows.times(direction), np.zeros(1), 0.0
+            for way in self._ways:
+                totals = way.scores @ rows.layout.to_slots(direction)
+                others = totals[way.places] * way.signs - own
+                influence = influence + way.factor * own * (2 * others + rows.chances * own)
+                shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
+            squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
+            worst = np.maximum(worst, np.sqrt(squares) / variances[j])
+        return float(worst[0]), float(worst[1])
+
+    def _way(self, summed: tuple[Grouping, ClusterSums], keys: Floats, factor: float) -> _Way:
+        grouping, known = summed
+        moves = self._rows.over_blocks(
+            lambda block, span: ClusterSums.of(
+                block.matrix, self._changes[span], keys[span], grouping
+            )
+        )
+        moved = functools.reduce(added, moves, ClusterSums(known.keys, known.sums.copy()))
+        distinct, places, signs = grouping.places(keys)
+        places = np.searchsorted(moved.keys, distinct)[places]
+        return _Way(factor, moved.sums, places, signs, grouping)

@@ -1,0 +1,129 @@
+"""A model and its design as the JSON's `design`, and back."""
+
+import dataclasses
+from decimal import Decimal
+from typing import Any
+
+from pilotglm_common.model.arithmetic.evaluation import ARITY
+from pilotglm_common.model.bases import basis_from_json, basis_to_json
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.expressions import Call, Column, Expression, Literal, walk
+from pilotglm_common.model.factors import level_from_json, level_to_json
+from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.untyped import newer_operations, read_otherwise
+
+Json = dict[str, Any]
+
+
+def design_to_json(model: Model, design: Design) -> Json:
+    found = {
+        "response": _variable(model.response, model.typed),
+        "variables": [_variable(each, model.typed) for each in model.variables],
+        "offsets": [_variable(each, model.typed) for each in model.offsets],
+        "levels": {k: list(map(level_to_json, each)) for k, each in design.levels.items()},
+        "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
+    }
+    if not model.typed:
+        return found
+    named = {k: [design.name_of(k, x) for x in design.levels[k]] for k in design.level_names}
+    others = {"weights": model.weights, "failures": model.failures, "where": model.where}
+    return {
+        **found,
+        "columns": {name: each.to_json() for name, each in model.types.items()},
+        "level_names": named,
+        "bases": {label: basis_to_json(basis) for label, basis in design.bases.items()},
+        **{name: _variable(each, True) for name, each in others.items() if each is not None},
+    }
+
+
+def misread_in_format_1(model: Model, design: Design) -> bool:
+    literals = (x for each in model.inputs for x in walk(each.expression) if isinstance(x, Literal))
+    exact = (
+        level
+        for each in model.variables
+        if (column := model.type_of(each))
+        and column.kind is Kind.NUMBER
+        and Mark.LONG in column.marks
+        for level in design.levels.get(each.label, ())
+    )
+    read = (model.response, *model.variables, *model.offsets)
+    return model.typed and bool(
+        read_otherwise(model)
+        or any(newer_operations(each.expression) for each in read)
+        or design.level_names
+        or isinstance(design.event, Decimal)
+        or any(each.digits for each in literals)
+        or any(float(level) != level for level in exact)
+    )
+
+
+def model_from_json(stored: Json) -> Model:
+    inner = stored["design"]
+    weights, failures, where = (
+        _read_variable(inner[name]) if name in inner else None
+        for name in ("weights", "failures", "where")
+    )
+    if weights is None and stored["weights"] is not None:
+        weights = Variable.of_column(stored["weights"])
+    model = Model(
+        choose_family(stored["family"], stored["link"], stored["power"], stored["theta"]),
+        _read_variable(inner["response"]),
+        tuple(map(_read_variable, inner["variables"])),
+        tuple(map(_read_variable, inner["offsets"])),
+        weights,
+        {name: ColumnType.from_json(each) for name, each in inner.get("columns", {}).items()},
+        "columns" in inner,
+        failures,
+        where,
+        tuple(Variable.of_column(each["column"]) for each in stored.get("clusters", ())),
+    )
+    if model.typed and model.types.keys() != set(model.columns):
+        raise ValueError("its columns are not those of its variables")
+    return model
+
+
+def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
+    inner = stored["design"]
+    levels = {label: tuple(map(level_from_json, each)) for label, each in inner["levels"].items()}
+    named = inner.get("level_names", {}).items()
+    return Design(
+        terms,
+        levels,
+        None if stored["event"] is None else level_from_json(stored["event"]),
+        {k: dict(zip(levels[k], map(str, names), strict=True)) for k, names in named},
+        {label: basis_from_json(each) for label, each in inner.get("bases", {}).items()},
+    )
+
+
+def _variable(variable: Variable, typed: bool) -> Json:
+    return {
+        "label": variable.label,
+        "factor": variable.factor,
+        "expression": _tree(variable.expression, typed),
+    }
+
+
+def _read_variable(stored: Json) -> Variable:
+    return Variable(str(stored["label"]), _read_tree(stored["expression"]), bool(stored["factor"]))
+
+
+def _tree(node: Expression, typed: bool) -> Any:
+    if isinstance(node, Column):
+        return {"column": node.name}
+    if isinstance(node, Literal):
+        return {"digits": node.digits} if node.digits and typed else node.value
+    return [node.operation, *(_tree(each, typed) for each in node.arguments)]
+
+
+def _read_tree(stored: Any) -> Expression:
+    if isinstance(stored, dict) and "digits" in stored:
+        return Literal(float(stored["digits"]), str(Decimal(stored["digits"])))
+    if isinstance(stored, dict):
+        return Column(str(stored["column"]))
+    if not isinstance(stored, list):
+        return Literal(stored if isinstance(stored, str) else float(stored))
+    if stored[0] not in ARITY or not ARITY[stored[0]].allows(len(stored) - 1):
+        raise ValueError(f"it has an unknown operation, {stored[0]!r}")
+    return Call(stored[0], tuple(map(_read_tree, stored[1:])))

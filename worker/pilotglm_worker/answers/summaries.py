@@ -1,0 +1,32 @@
+"""What round 1 learns for a model's bases and clusters, beside the counts of the census."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.cluster_keys import groupings, lowest
+from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.summaries import Needed, summarise
+from pilotglm_worker.scanning.kept_rows import KeptRows
+from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
+
+
+def with_summaries(model: Model, framed: ModelFrame, needed: Sequence[Needed]) -> Census:
+    """The frame's `left_out`, with those. An argument counts wherever it is finite, as in R."""
+    if not (needed or model.clusters):
+        return framed.left_out
+    rows = framed.rows if framed.rows.places is None else KeptRows(model, framed.rows.batch)
+    expressions, summaries = {each.label: each.expression for each in model.variables}, {}
+    for each in needed:
+        values, missing = rows.result(expressions[each.label])
+        if values is None:
+            continue
+        x = as_numbers(values, each.label)
+        usable = np.isfinite(x) if missing is None else np.isfinite(x) & ~missing
+        if usable.any():
+            summaries[each.label] = summarise(each, x if usable.all() else x[usable])
+    keys = groupings(cluster_keys(model, framed)) if framed.frame.rows else []
+    return replace(framed.left_out, summaries=summaries, clusters=tuple(map(lowest, keys)))
