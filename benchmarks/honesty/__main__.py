@@ -13,8 +13,9 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
+from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
-from benchmarks.honesty.trials import EXACT, KINDS, Trial, of_flights, of_hard_table
+from benchmarks.honesty.trials import EXACT, KINDS, Trial, of_analysis, of_flights, of_hard_table
 
 
 def summary(found: dict[str, list[Trial]]) -> str:
@@ -59,6 +60,7 @@ def main() -> None:
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         jobs = {str(x): pool.submit(of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
+        jobs |= {str(x): pool.submit(of_analysis, seeds, x) for x in product(TROUBLES, ANALYSES)}
         jobs |= {FLIGHTS[k][0]: pool.submit(of_flights, seeds, k) for k in range(len(FLIGHTS))}
         for name, job in track(jobs.items(), console=console, transient=True):
             for group, trials in job.result().items():

@@ -114,7 +114,7 @@ TROUBLES: dict[str, Callable[[Generator, int], Rows]] = {
 }
 
 _Draw = Callable[[Generator, Floats], AnyArray]
-_RESPONSES: dict[str, _Draw] = {
+RESPONSES: dict[str, _Draw] = {
     "event": lambda rng, s: 1.0 * (rng.random(len(s)) < expit(s - 1)),
     "count": lambda rng, s: rng.poisson(np.exp(s / 2 - 1)),
     "amount": lambda rng, s: rng.gamma(2, 500 * np.exp(s / 2)),
@@ -143,9 +143,9 @@ MODELS: dict[str, tuple[str, dict[str, Any]]] = {
 def hard_problem(trouble: str, model: str, seed: int = 0, count: int = 200_000) -> Problem:
     rng, (response, options) = np.random.default_rng(seed), MODELS[model]
     rows = TROUBLES[trouble](rng, count)
-    table = pa.table({"y": _RESPONSES[response](rng, rows.signal), **rows.columns})
+    table = pa.table({"y": RESPONSES[response](rng, rows.signal), **rows.columns})
     options = {**options, **rows.options, "tests": ["idle", "a"]}
-    return Problem(f"y ~ {rows.terms}", _cut(table), options)
+    return Problem(f"y ~ {rows.terms}", cut(table), options)
 
 
 FLIGHTS: list[tuple[str, dict[str, Any]]] = [
@@ -176,9 +176,9 @@ def _flights() -> list[pa.Table]:
     for name in ("carrier", "origin"):  # once, rather than in every fit
         place = flights.column_names.index(name)
         flights = flights.set_column(place, name, flights[name].dictionary_encode())
-    return _cut(flights)
+    return cut(flights)
 
 
-def _cut(table: pa.Table) -> list[pa.Table]:
+def cut(table: pa.Table) -> list[pa.Table]:
     step = -(-len(table) // SHARDS)
     return [table.slice(start, step) for start in range(0, len(table), step)]

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import pilotglm
+from benchmarks.honesty.analyses import ANALYSES, hard_analysis
 from benchmarks.honesty.tables import Problem, flights_problem, hard_problem
+from pilotglm_common.numerics.arrays import Floats
 
 DOUBTS = {"inexact", "pilot-missed", "rough-errors", "not-converged", "test-inexact"}
 KINDS = ("estimates", "errors", "dispersion", "tests")
@@ -45,14 +47,20 @@ def on_all_rows(problem: Problem) -> pilotglm.Fit:
     return fitted(problem, pilot_fraction=1, max_rounds=50)
 
 
+def _estimates(fit: pilotglm.Fit) -> Floats:
+    """With their standard errors. The last is 1 / theta, whose error is NaN unless estimated."""
+    alpha = 1 / (fit.theta or np.inf)
+    errors = [*fit.std_errors.values(), (fit.theta_std_error or np.nan) * alpha**2]
+    return np.array([[*fit.coefficients.values(), alpha], errors])
+
+
 def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
     try:
         fit = fitted(problem, **options)
     except pilotglm.DataError:
         return Trial(dict.fromkeys(KINDS, np.inf), warned=True)
-    ours, theirs = (
-        np.array([list(x.coefficients.values()), list(x.std_errors.values())]) for x in (fit, truth)
-    )
+    ours, theirs = map(_estimates, (fit, truth))
+    ours[1, -1] = ours[1, -1] if np.isfinite(ours[1, -1]) else theirs[1, -1]  # it found no theta
     known = np.isfinite(theirs[1])
     ours, theirs = ours[:, known], theirs[:, known]
     statistics, true = (np.array([t.statistic for t in x.tests], float) for x in (fit, truth))
@@ -78,6 +86,16 @@ def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]
     return {
         group: [run(seed=seed) for seed in seeds],
         "Hard tables, simple pilot": [run(seed=seeds.start, sampling="simple")],
+        EXACT: [run(seed=seeds.start, max_rounds=25)],
+    }
+
+
+def of_analysis(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
+    problem = hard_analysis(*case, seed=seeds.start)
+    problem.options["threads"] = 1
+    run = partial(trial, problem, on_all_rows(problem))
+    return {
+        f"Hard tables, with {ANALYSES[case[1]][0]}": [run(seed=seed) for seed in seeds],
         EXACT: [run(seed=seeds.start, max_rounds=25)],
     }
 

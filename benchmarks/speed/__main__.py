@@ -4,12 +4,13 @@ import argparse
 from pathlib import Path
 
 from benchmarks.document import ROOT, publish
-from benchmarks.speed import links, memory, on_spark, peers, scale, workers
+from benchmarks.speed import analyses, links, memory, on_spark, peers, scale, workers
 
 SECTIONS = {
     "peers": peers.compare,
     "cores": workers.cores,
     "warm": workers.warm,
+    "analyses": analyses.costs,
     "memory": memory.peaks,
     "rows": scale.rows,
     "coefficients": scale.coefficients,

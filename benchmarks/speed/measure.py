@@ -27,7 +27,7 @@ def fit(
         options["workers"] = [each if isinstance(each, str) else each.address for each in workers]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pilotglm.PilotGLMWarning)
-        return pilotglm.fit(options.pop("formula", workload.formula), family="binomial", **options)
+        return pilotglm.fit(**{"formula": workload.formula, "family": "binomial", **options})
 
 
 def timed(function: Callable[[], pilotglm.Fit]) -> tuple[float, pilotglm.Fit]:

@@ -16,6 +16,7 @@ class Workload(NamedTuple):
     levels: tuple[int, ...] = ()  # of each text factor
     shards: int = 2
     row_group: int = 500_000
+    ids: tuple[int, ...] = ()  # clusters in each further column; with any, a count and a row number
 
     @property
     def numeric_columns(self) -> list[str]:
@@ -58,7 +59,12 @@ class Workload(NamedTuple):
             codes = rng.choice(size, count, p=zipf / zipf.sum())
             eta += truth.normal(0, 0.3, size)[codes]
             columns[name] = pa.array([f"{name}_{i:04}" for i in range(size)]).take(codes)
-        return pa.table({"y": (rng.random(count) < expit(eta)).astype(np.int8), **columns})
+        y = (rng.random(count) < expit(eta)).astype(np.int8)
+        if self.ids:
+            columns |= {f"id{j}": rng.integers(size, size=count) for j, size in enumerate(self.ids)}
+            counts = rng.poisson(np.exp(eta / 2) * rng.gamma(2, 0.5, count))
+            columns |= {"count": counts, "row": np.arange(start, stop)}
+        return pa.table({"y": y, **columns})
 
 
 NARROW = Workload("narrow", 20_000_000)

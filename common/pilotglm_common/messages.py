@@ -147,7 +147,7 @@ class DerivativeRequest:
 
     @property
     def groupings(self) -> tuple[tuple[Grouping, ...], int]:
-        """With the width of their sums."""
+        """With the slots of their point's layout."""
         for point, (packing, _) in zip(self.points, self.packings, strict=True):
             if point.groupings:
                 return point.groupings, packing.layout.slots
@@ -157,7 +157,7 @@ class DerivativeRequest:
     def cluster_bytes(self) -> int:
         """At most."""
         groupings, slots = self.groupings
-        return sum(8 * each.most * (slots + 1) for each in groupings)
+        return sum(8 * each.most * (each.width(slots) + 1) for each in groupings)
 
     def unpack(self, packed: Floats, apart: bool = False) -> list[Sums]:
         return [packing.unpack(packed[span], apart) for packing, span in self.packings]

@@ -90,8 +90,8 @@ class Assessor:
         """If a compiled loop can. The logistic model's terms are bounded, so none is set apart."""
         return block.add_in_one_pass(self.coefficients, self.packing, out, self.probes, claims)
 
-    def add(self, block: Block, out: Floats, claims: Floats) -> tuple[Floats, Mask | None]:
-        """Returns the rows' scores, and the rows set apart, which `out` counts as outside."""
+    def add(self, block: Block, out: Floats, claims: Floats) -> tuple[RowTerms, Mask | None]:
+        """Returns the rows' terms, and the rows set apart, which `out` counts as outside."""
         family, eta, apart = block.family, block.eta(self.coefficients), None
         terms = row_terms(family, eta, block.y, block.weights)
         if self.influence is not None and not self.influence.is_tame(terms):
@@ -109,4 +109,4 @@ class Assessor:
         if thetas := self.packing.thetas:
             with np.errstate(all="ignore"):
                 add_at_thetas(block, eta, apart, terms, thetas, out[self.packing.at_thetas])
-        return terms.score, apart
+        return terms, apart

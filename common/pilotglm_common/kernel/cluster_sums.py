@@ -9,18 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel.portable import Matrix
-from pilotglm_common.model.cluster_keys import KEYS
+from pilotglm_common.model.cluster_keys import KEYS, distinct_of
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 
 class Grouping(NamedTuple):
     most: int  # clusters, or buckets
     shared: bool
+    curved: bool = False  # with each cluster's observed information too
+
+    def width(self, slots: int) -> int:
+        return slots + self.curved * slots * slots
 
     def places(self, keys: Floats) -> tuple[Floats, Indices, Floats | float]:
         """The distinct keys or buckets, each row's place among them, and its sign."""
         if not self.shared:
-            return (*np.unique(keys, return_inverse=True), 1.0)
+            return (*distinct_of(keys), 1.0)
         buckets = keys.astype(np.int64) % self.most
         used = np.bincount(buckets, minlength=self.most) > 0
         signs = np.where(keys < KEYS / 2, 1.0, -1.0)
@@ -29,30 +33,44 @@ class Grouping(NamedTuple):
 
 class ClusterSums(NamedTuple):
     keys: Floats  # ascending
-    sums: Floats  # keys x the layout's slots
+    sums: Floats  # keys x the layout's slots; if curved, then a lower triangle in a square of those
 
     @classmethod
-    def of(cls, matrix: Matrix, scores: Floats, keys: Floats, grouping: Grouping) -> "ClusterSums":
+    def of(
+        cls,
+        matrix: Matrix,
+        scores: Floats,
+        keys: Floats,
+        grouping: Grouping,
+        observed: Floats | None = None,
+    ) -> "ClusterSums":
         distinct, places, signs = grouping.places(keys)
-        sums = np.zeros((len(distinct), matrix.columns.layout.slots))
+        grouping = grouping._replace(curved=grouping.curved and observed is not None)
+        sums = np.zeros((len(distinct), grouping.width(matrix.columns.layout.slots)))
         matrix.add_by_group(scores * signs, places, sums)
+        if grouping.curved and observed is not None:
+            matrix.add_squares_by_group(observed * signs, places, sums)
         return cls(distinct, sums)
+
+    def moved(self, step: Floats) -> "ClusterSums":
+        """The scores alone, as far as any information says that they change by that step."""
+        scores, squares = np.split(self.sums, [len(step)], axis=1)
+        if not squares.size:
+            return ClusterSums(self.keys, scores.copy())
+        lower = squares.reshape(len(scores), len(step), -1)
+        change = lower @ step + step @ lower - lower.diagonal(axis1=1, axis2=2) * step
+        return ClusterSums(self.keys, scores - change)
 
 
 def added(a: ClusterSums, b: ClusterSums) -> ClusterSums:
     """May change `a`, where that saves copying a large table."""
     places = np.searchsorted(a.keys, b.keys)
-    if (
-        len(a.keys)
-        and a.sums.flags.writeable
-        and (a.keys.take(places, mode="clip") == b.keys).all()
-    ):
+    new = a.keys.take(places, mode="clip") != b.keys
+    if a.sums.flags.writeable and not new.any():
         a.sums[places if len(places) < len(a.keys) else slice(None)] += b.sums
         return a
-    keys = np.union1d(a.keys, b.keys)
-    sums = np.zeros((len(keys), a.sums.shape[1]))
-    sums[np.searchsorted(keys, a.keys)] = a.sums
-    sums[np.searchsorted(keys, b.keys)] += b.sums
+    keys, sums = np.insert(a.keys, places[new], b.keys[new]), np.insert(a.sums, places[new], 0, 0)
+    sums[places + np.cumsum(new) - new] += b.sums
     return ClusterSums(keys, sums)
 
 

@@ -3,12 +3,14 @@
 import numpy as np
 
 from pilotglm_common.kernel import native, portable
+from pilotglm_common.model import summaries
 from pilotglm_common.model.bases import Spline
 
 NAME = "compiled" if native.AVAILABLE else "numpy"
 
 Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
 spline = native.spline if native.AVAILABLE else Spline.at
+histogram = native.histogram if native.AVAILABLE else summaries.histogram
 gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
 contenders = native.contenders if native.AVAILABLE else portable.contenders

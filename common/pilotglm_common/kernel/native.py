@@ -13,6 +13,7 @@ from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.layout import Columns
 from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.summaries import MOST_BINS, Bins
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
@@ -20,6 +21,8 @@ _ARGUMENTS = {
     "times": 3,
     "add_projection": 3,
     "add_by_group": 5,
+    "add_squares_by_group": 6,
+    "histogram": 6,
     "spline": 9,
     "fill_tile": 5,
     "add_products": 11,
@@ -34,6 +37,7 @@ _ARGUMENTS = {
     "raise_to": 7,
     "mix": 3,
 }
+_LINE = 8  # doubles
 
 
 def _open(bits: int) -> Any:
@@ -49,7 +53,7 @@ def _open(bits: int) -> Any:
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
-    library.contenders.restype = library.draw.restype = ctypes.c_int64
+    library.contenders.restype = library.draw.restype = library.histogram.restype = ctypes.c_int64
     return library
 
 
@@ -118,6 +122,14 @@ class Matrix(portable.Matrix):
         places = _at(groups, np.int64)
         _library.add_by_group(self._struct, _at(residual), places, out.shape[1], _at(out))
 
+    def add_squares_by_group(self, weights: Floats, groups: Indices, out: Floats) -> None:
+        rows, sizes = (
+            (_at(weights), _at(groups, np.int64)),
+            (self.columns.layout.slots, out.shape[1]),
+        )
+        if _library.add_squares_by_group(self._struct, *rows, *sizes, _at(out)):
+            raise MemoryError
+
     def add_gram(self, weights: Floats, out: Floats) -> None:
         if self.is_wide:
             self._add_dense_gram(weights, out)
@@ -185,10 +197,23 @@ def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Fl
 
 def spline(basis: Spline, x: Floats) -> Floats:
     origins, unit, out = basis.origins, np.array([basis.unit]), np.empty((basis.width, len(x)))
-    table = np.ascontiguousarray(basis.table)
-    pieces = len(origins) - 1, _at(origins), _at(unit)
-    _library.spline(len(x), _at(x), *pieces, *table.shape[1:], _at(table), _at(out))
+    pieces, width, powers = basis.table.shape
+    padded = np.pad(basis.table, [(0, 0), (0, -width % _LINE), (0, 0)])
+    table = np.ascontiguousarray(padded.reshape(pieces, -1, _LINE, powers).transpose(1, 0, 3, 2))
+    knots = pieces - 1, _at(origins), _at(unit)
+    _library.spline(len(x), _at(x), *knots, width, powers, _at(table), _at(out))
     return out
+
+
+def histogram(x: Floats, least: int) -> Bins:
+    shift, slots, bins = (
+        np.array([least]),
+        np.zeros(1 << 16, np.uint16),
+        np.empty((MOST_BINS + 1, 3)),
+    )
+    room = _at(shift, np.int64), _at(slots, np.uint16), _at(bins)
+    found = bins[: _library.histogram(len(x), _at(x), MOST_BINS, *room)]
+    return Bins(int(shift[0]), *found[np.argsort(found[:, 0])].T)
 
 
 def gather(columns: Sequence[Floats], rows: Indices) -> Floats:

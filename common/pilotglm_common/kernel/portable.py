@@ -1,7 +1,7 @@
 """The inner loops in NumPy: the reference for `native`, and its stand-in where no compiler was."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,19 @@ class Matrix:
         for term, coded in zip(self.columns.layout.coded, self.columns.coded, strict=True):
             slots = term.start + coded.table[coded.codes]
             np.add.at(out, (groups, slots), _scaled(residual, coded.scale))
+
+    def add_squares_by_group(self, weights: Floats, groups: Indices, out: Floats) -> None:
+        """Each group's lower triangle of X'WX, in the square that follows its slots in `out`."""
+        columns, size = self.columns, self.columns.layout.slots
+        entries: list[tuple[Any, Floats | None]] = [
+            (j, None if x is None else x - columns.centres[j]) for j, x in enumerate(columns.dense)
+        ]
+        pairs = zip(columns.layout.coded, columns.coded, strict=True)
+        entries += [(term.start + x.table[x.codes], x.scale) for term, x in pairs]
+        for j, (row, first) in enumerate(entries):
+            for column, second in entries[: j + 1]:
+                products = _scaled(_scaled(weights, first), second)
+                np.add.at(out, (groups, (1 + row) * size + column), products)
 
     def add_gram(self, weights: Floats, out: Floats) -> None:
         """out += X'WX, packed."""

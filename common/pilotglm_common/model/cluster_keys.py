@@ -9,10 +9,11 @@ from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.columns.values import Values, as_levels
 from pilotglm_common.model.factors import Level, level_name, plain_text, spelled_numbers
-from pilotglm_common.numerics.arrays import AnyArray, Floats
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 
 KEYS = 2**53  # two of a million clusters share a key once in 18,000 fits
 COUNTED = 1 << 17  # of more clusters than this, the number is estimated
+_SLOTS = 1 << 16
 
 
 def keys_of(values: Values, column: ColumnType) -> Floats:
@@ -20,6 +21,9 @@ def keys_of(values: Values, column: ColumnType) -> Floats:
     if isinstance(values, Times):
         return _keys(values.ticks.astype(np.int64).view(np.uint64) * np.uint64(values.unit))
     if isinstance(values, np.ndarray):
+        if values.dtype.kind == "i" and int(values.max()) - (low := int(values.min())) < _SLOTS:
+            near = np.subtract(values, low, dtype=np.int64)
+            return np.asarray(_keys(_words_of_numbers(np.arange(near.max() + 1) + low))[near])
         return _keys(_words_of_numbers(values))
     coded = as_levels(values)
     levels: Sequence[Level] = coded.levels
@@ -39,10 +43,38 @@ def groupings(keys: Sequence[Floats]) -> list[Floats]:
     return [*keys, _keys(first * np.uint64(0x9E3779B97F4A7C15) + second)]
 
 
-def lowest(*keys: Floats) -> Floats:
-    """The distinct keys, or enough of the lowest to tell how many there are."""
-    ordered = np.sort(np.concatenate(keys))
+def distinct_of(keys: Floats) -> tuple[Floats, Indices]:
+    """As `np.unique` with its inverse. Keys are evenly spread, so few clusters need no sort."""
+    slots, table, displaced = _slotted(keys)
+    if len(displaced) > len(keys) // 2:
+        return np.unique(keys, return_inverse=True)
+    used = np.flatnonzero(table >= 0)
+    distinct, index = np.union1d(table[used], keys[displaced]), np.zeros(_SLOTS, np.int64)
+    index[used] = np.searchsorted(distinct, table[used])
+    places = index[slots]
+    places[displaced] = np.searchsorted(distinct, keys[displaced])
+    return distinct, places
+
+
+def lowest(known: Floats, keys: Floats) -> Floats:
+    """The distinct keys of both, or enough of the lowest to tell how many there are."""
+    ordered = np.sort(np.concatenate([known, keys]), kind="stable")  # which merges sorted runs
     return np.array(ordered[np.append(True, ordered[1:] != ordered[:-1])][: COUNTED + 1])
+
+
+def lowest_of_rows(keys: Floats, known: Floats) -> Floats:
+    """Any that can change what is `known` from other rows."""
+    if len(known) > COUNTED:
+        keys = np.append(keys[keys < known[-1]], known[-1])
+    _, table, displaced = _slotted(keys)
+    return lowest(table[table >= 0], np.sort(keys[displaced]))
+
+
+def _slotted(keys: Floats) -> tuple[Indices, Floats, Indices]:
+    """Each row's slot, one key for each slot or -1, and the rows whose slot has another key."""
+    slots, table = (keys * (_SLOTS / KEYS)).astype(np.int64), np.full(_SLOTS, -1.0)
+    table[slots] = keys
+    return slots, table, np.flatnonzero(table[slots] != keys)
 
 
 def count_of(found: Floats) -> int:

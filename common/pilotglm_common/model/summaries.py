@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 MOST_BINS = 8_192
 _ROWS_AT_ONCE = 1 << 15  # so that the orthogonal vectors stay in cache
@@ -58,18 +58,20 @@ class Summary(NamedTuple):
 _NONE = np.zeros(0)
 
 
-def summarise(needed: Needed, x: Floats) -> Summary:
-    """Of at least one value, all finite."""
-    low, rule, bins = float(x.min()), Rule(_NONE, _NONE), Bins(0, _NONE, _NONE, _NONE)
+def histogram(x: Floats, least: int) -> Bins:
+    """At the finest shift, from `least` up, that leaves few enough bins."""
+    ordered = np.sort(x + 0.0)  # -0 has other bits
+    starts, shift = _bin_starts(ordered, least)
+    ends = np.append(starts[1:], len(x))
+    return Bins(shift, ordered[starts], ordered[ends - 1], (ends - starts).astype(np.float64))
+
+
+def summarise(needed: Needed, x: Floats, bins: Bins | None) -> Summary:
+    """Of at least one value, all finite; with their histogram, if quantiles are needed."""
+    low, rule, bins = float(x.min()), Rule(_NONE, _NONE), bins or Bins(0, _NONE, _NONE, _NONE)
     if needed.degree:
         runs = (x[i : i + _ROWS_AT_ONCE] - low for i in range(0, len(x), _ROWS_AT_ONCE))
         rule = _joined([_reduced(Rule(z, np.ones(len(z))), needed) for z in runs], needed)
-    if needed.quantiles:
-        ordered = np.sort(x)
-        ordered += 0.0  # -0 has other bits
-        starts, shift = _bin_starts(ordered, 0)
-        ends = np.append(starts[1:], len(x))
-        bins = Bins(shift, ordered[starts], ordered[ends - 1], (ends - starts).astype(np.float64))
     return Summary(needed, len(x), low, float(x.max()), rule, bins)
 
 
@@ -119,8 +121,7 @@ def _joined(rules: list[Rule], needed: Needed) -> Rule:
     return _reduced(Rule(*map(np.concatenate, zip(*rules, strict=True))), needed)
 
 
-def _bin_starts(ordered: Floats, least: int) -> tuple[np.ndarray, int]:
-    """At the finest shift, from `least` up, that leaves few enough bins."""
+def _bin_starts(ordered: Floats, least: int) -> tuple[Indices, int]:
     bits = ordered.view(np.uint64)
     changes = bits[1:] ^ bits[:-1]
     starts = np.flatnonzero(changes >> np.uint64(least) != 0)

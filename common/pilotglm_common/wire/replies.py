@@ -73,7 +73,8 @@ def decode_derivatives(
     for count, grouping in zip(summary.clusters, groupings, strict=False):
         keys = take(count, "keys")
         require(0 < count <= grouping.most and (keys[1:] > keys[:-1]).all(), "keys")
-        clusters.append(ClusterSums(keys, take(count * slots, "sums", False).reshape(-1, slots)))
+        sums = take(count * grouping.width(slots), "sums", finite=False)
+        clusters.append(ClusterSums(keys, sums.reshape(count, -1)))
     if summary.HasField("drawn"):
         most = -1 if request.draw is None else min(request.draw.most, summary.rows)
         require(summary.drawn <= most, "size of the second sample")

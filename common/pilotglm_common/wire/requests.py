@@ -150,7 +150,7 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
         directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
         claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
-    groupings = tuple(Grouping(each.most, each.shared) for each in message.groupings)
+    groupings = tuple(Grouping(each.most, each.shared, each.curved) for each in message.groupings)
     require(all(each.most for each in groupings), "groupings")
     return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
 

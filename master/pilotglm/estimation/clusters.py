@@ -10,6 +10,9 @@ from pilotglm_common.model.model import Model
 
 _VALUES = 1 << 24  # in one table of sums: 128 MiB
 _MATRICES = 4  # or as many as this many of the model's dense matrices hold
+_MOST_APART = 1 << 21
+# Over few clusters, the sample's errors in carrying each to the estimate do not average out.
+_FEW, _CURVED_VALUES = 4_096, 1 << 22
 _MARGIN = 1.03  # ten standard errors of an estimated count
 
 
@@ -27,9 +30,15 @@ def check_clusters(model: Model, census: Census) -> None:
             )
 
 
-def groupings_for(census: Census, coefficients: int, to_be_exact: bool) -> tuple[Grouping, ...]:
+def groupings_for(census: Census, slots: int, to_be_exact: bool) -> tuple[Grouping, ...]:
     """Two rounds make do with buckets wherever those err by 0.2% or less."""
-    room = max(_VALUES, _MATRICES * coefficients**2) // (coefficients + 1)
-    room = room if to_be_exact else min(room, COUNTED)
-    sizes = (x if x <= COUNTED else math.ceil(_MARGIN * x) for x in cluster_counts(census))
-    return tuple(Grouping(min(size, room), size > room) for size in sizes)
+    room = max(_VALUES, _MATRICES * slots**2) // (slots + 1)
+    buckets = min(room, COUNTED)
+
+    def grouping(count: int) -> Grouping:
+        size = count if count <= COUNTED else math.ceil(_MARGIN * count)
+        if size > (min(room, _MOST_APART) if to_be_exact else buckets):
+            return Grouping(buckets, shared=True)
+        return Grouping(size, False, size <= _FEW and size * slots**2 <= _CURVED_VALUES)
+
+    return tuple(map(grouping, cluster_counts(census)))

@@ -145,7 +145,7 @@ class ModelSetup:
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM
         to_be_exact = (self.options.max_rounds or 2) > 2
-        groupings = groupings_for(self.pooled.census, self.design.size, to_be_exact)
+        groupings = groupings_for(self.pooled.census, fit.rows.layout.slots, to_be_exact)
         return Point(fit.submodel.terms, coefficients, wanted, groupings=groupings * is_model)
 
 

@@ -1,7 +1,8 @@
 """The meat of the clustered sandwich, as `sandwich::vcovCL` has it, and its likely error.
 
-Round 2 gives each cluster's score at the point of expansion, and the second sample carries it to
-the estimate. The noise of that sample is then taken out of the outer products.
+Round 2 gives each cluster's score at the point of expansion, and of few clusters the information
+too. The second sample carries it the rest of the way to the estimate, and the noise of that sample
+is then taken out of the outer products.
 """
 
 import functools
@@ -25,7 +26,8 @@ class _Way(NamedTuple):
 
     factor: float  # G / (G - 1), negative for the crossing
     scores: Floats  # clusters x the layout's slots
-    places: Indices  # of the sampled rows among those
+    changes: Floats  # in the sampled rows' scores, beyond what all rows' sums foresaw
+    places: Indices  # of those rows among the clusters
     signs: Floats | float
     grouping: Grouping
 
@@ -36,27 +38,27 @@ class ClusterMeat:
         rows = self._rows = surrogate.rows
         before = surrogate.before if surrogate.carried is None else surrogate.carried.before
         self._changes, frame = surrogate.after.score - before.score, rows.sample.frame
+        self._foreseen = before.observed * (before.eta - surrogate.after.eta)
+        self._step = rows.layout.to_slots(surrogate.maximum.point - surrogate.point)
         keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
         counts = cluster_counts(rows.census)
         factors = [sign * x / (x - 1) for x, sign in zip(counts, (1, 1, -1), strict=False)]
         self._ways = list(map(self._way, surrogate.expansion.clusters, keys, factors))
-        self._noise = rows.gram((1 - rows.chances) * np.square(self._changes))
-        slots = np.ix_(rows.layout.slot_of, rows.layout.slot_of)
-        self.matrix = sum(
-            (x.factor * ((x.scores.T @ x.scores)[slots] - self._noise) for x in self._ways),
-            np.zeros_like(self._noise),
-        )
+        squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
+        self._noise = rows.gram((1 - rows.chances) * squares)
+        products = sum((x.factor * (x.scores.T @ x.scores) for x in self._ways), np.zeros(1))
+        self.matrix = products[np.ix_(rows.layout.slot_of, rows.layout.slot_of)] - self._noise
 
     def errors(self, bread: Floats, centring: Centring, variances: Floats) -> tuple[float, float]:
         """The worst relative errors in these `variances`: from the sample, and from buckets."""
         rows, measured = self._rows, np.flatnonzero(variances > 0)
         noise = centring.variances(bread @ self._noise @ bread)[measured] / variances[measured]
         worst = np.zeros(2)
-        for j in measured[np.argsort(-noise)[:_EXAMINED]]:
+        for j in measured[np.argsort(-np.abs(noise))[:_EXAMINED]]:
             direction = bread @ centring.row(j)
-            own, influence, shared = self._changes * rows.times(direction), np.zeros(1), 0.0
+            along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
-                totals = way.scores @ rows.layout.to_slots(direction)
+                own, totals = way.changes * along, way.scores @ rows.layout.to_slots(direction)
                 others = totals[way.places] * way.signs - own
                 influence = influence + way.factor * own * (2 * others + rows.chances * own)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
@@ -66,12 +68,11 @@ class ClusterMeat:
 
     def _way(self, summed: tuple[Grouping, ClusterSums], keys: Floats, factor: float) -> _Way:
         grouping, known = summed
+        changes = self._changes - grouping.curved * self._foreseen
         moves = self._rows.over_blocks(
-            lambda block, span: ClusterSums.of(
-                block.matrix, self._changes[span], keys[span], grouping
-            )
+            lambda block, at: ClusterSums.of(block.matrix, changes[at], keys[at], grouping)
         )
-        moved = functools.reduce(added, moves, ClusterSums(known.keys, known.sums.copy()))
+        moved = functools.reduce(added, moves, known.moved(self._step))
         distinct, places, signs = grouping.places(keys)
         places = np.searchsorted(moved.keys, distinct)[places]
-        return _Way(factor, moved.sums, places, signs, grouping)
+        return _Way(factor, moved.sums, changes, places, signs, grouping)

@@ -81,19 +81,17 @@ class Sampler:
         self._kept: list[Candidates] = []
         self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
 
+    @np.errstate(over="ignore", invalid="ignore")  # the master refuses totals that overflow
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:
         census, kept, total, working = Census(), [], 0, PartialSums()
         for batch in batches:
             framed = frame_of(self._model, batch, is_round_one=True)
-            left_out, places = (
-                with_summaries(self._model, framed, self._summaries),
-                framed.rows.places,
-            )
+            earlier, places = self.census, framed.rows.places  # it holds none of this run's rows
+            left_out = with_summaries(self._model, framed, self._summaries, earlier)
             if not framed.frame.rows:
                 census = merge(census, left_out)
                 continue
             strata = Strata(self._model.family, framed.frame)
-            earlier = self.census  # holds none of this run's rows
             draws = self._draws(batch) if places is None else self._draws(batch)[places]
             picks = self.working.picks(draws) if self.working else None
             own, picked = strata.census(self._crossings, left_out, picks)

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.census import Census
-from pilotglm_common.model.cluster_keys import groupings, lowest
+from pilotglm_common.model.cluster_keys import groupings, lowest_of_rows
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Needed, summarise
@@ -14,8 +15,13 @@ from pilotglm_worker.scanning.kept_rows import KeptRows
 from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
 
 
-def with_summaries(model: Model, framed: ModelFrame, needed: Sequence[Needed]) -> Census:
-    """The frame's `left_out`, with those. An argument counts wherever it is finite, as in R."""
+def with_summaries(
+    model: Model, framed: ModelFrame, needed: Sequence[Needed], earlier: Census
+) -> Census:
+    """The frame's `left_out`, with those. An argument counts wherever it is finite, as in R.
+
+    What an `earlier` census of other rows already rules out is not worked out.
+    """
     if not (needed or model.clusters):
         return framed.left_out
     rows = framed.rows if framed.rows.places is None else KeptRows(model, framed.rows.batch)
@@ -27,6 +33,9 @@ def with_summaries(model: Model, framed: ModelFrame, needed: Sequence[Needed]) -
         x = as_numbers(values, each.label)
         usable = np.isfinite(x) if missing is None else np.isfinite(x) & ~missing
         if usable.any():
-            summaries[each.label] = summarise(each, x if usable.all() else x[usable])
+            x, known = x if usable.all() else x[usable], earlier.summaries.get(each.label)
+            bins = loops.histogram(x, known.bins.shift if known else 0) if each.quantiles else None
+            summaries[each.label] = summarise(each, x, bins)
     keys = groupings(cluster_keys(model, framed)) if framed.frame.rows else []
-    return replace(framed.left_out, summaries=summaries, clusters=tuple(map(lowest, keys)))
+    clusters = map(lowest_of_rows, keys, earlier.clusters or [np.zeros(0)] * len(keys))
+    return replace(framed.left_out, summaries=summaries, clusters=tuple(clusters))

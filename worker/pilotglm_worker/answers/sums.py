@@ -88,11 +88,14 @@ class Summer:
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
             if not wanted and assessor.add_in_one_pass(block, out, claims[rows]):
                 continue
-            scores, own = assessor.add(block, out, claims[rows])
+            terms, own = assessor.add(block, out, claims[rows])
             if own is not None:
                 apart.append(rows.start + np.flatnonzero(own))
             pairs = zip(keys, wanted, strict=False)
-            sums = (ClusterSums.of(block.matrix, scores, x[rows], by) for x, by in pairs)
+            sums = (
+                ClusterSums.of(block.matrix, terms.score, x[rows], by, terms.observed)
+                for x, by in pairs
+            )
             clusters = all_added(clusters, tuple(sums))
         for each in apart:
             claims[each] = CLAIM_OF_APART

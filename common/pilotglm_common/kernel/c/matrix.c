@@ -51,11 +51,11 @@ void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *re
     }
 }
 
-/* Row i of the matrix, times r[i], is added to row groups[i] of `out`, which has `slots` columns. */
-void add_by_group(const Matrix *m, const double *r, const Int *groups, Int slots,
+/* Row i of the matrix, times r[i], is added to row groups[i] of `out`, which has `width` columns. */
+void add_by_group(const Matrix *m, const double *r, const Int *groups, Int width,
                   double *restrict out) {
     for (Int i = 0; i < m->rows; i++) {
-        double *sums = out + groups[i] * slots;
+        double *sums = out + groups[i] * width;
         for (Int j = 0; j < m->n_dense; j++)
             sums[j] += m->dense[j] ? r[i] * (m->dense[j][i] - m->centres[j]) : r[i];
         for (Int f = 0; f < m->n_coded; f++) {
@@ -63,4 +63,30 @@ void add_by_group(const Matrix *m, const double *r, const Int *groups, Int slots
             sums[t->start + t->table[t->codes[i]]] += t->scale ? r[i] * t->scale[i] : r[i];
         }
     }
+}
+
+/* The same for w[i] times the row's outer product, of which the lower triangle. A group has `width`
+ * values in `out`, and its square starts after the first `slots`. Nonzero when out of memory. */
+int add_squares_by_group(const Matrix *m, const double *w, const Int *groups, Int slots, Int width,
+                         double *restrict out) {
+    const Int p = m->n_dense, count = p + m->n_coded;
+    double *restrict x = malloc(count * (sizeof(double) + sizeof(Int)));
+    if (!x) return 1;
+    Int *at = (Int *)(x + count);
+    for (Int j = 0; j < p; j++) at[j] = j;
+    for (Int i = 0; i < m->rows; i++) {
+        for (Int j = 0; j < p; j++) x[j] = m->dense[j] ? m->dense[j][i] - m->centres[j] : 1;
+        for (Int j = p; j < count; j++) {
+            const Coded *t = m->coded + j - p;
+            at[j] = t->start + t->table[t->codes[i]], x[j] = t->scale ? t->scale[i] : 1;
+        }
+        for (Int j = 0; j < count; j++) {
+            double *row = out + groups[i] * width + (1 + at[j]) * slots;
+            const double weighted = w[i] * x[j];
+            for (Int k = 0; k < smaller(j + 1, p); k++) row[k] += weighted * x[k];
+            for (Int k = p; k <= j; k++) row[at[k]] += weighted * x[k];
+        }
+    }
+    free(x);
+    return 0;
 }

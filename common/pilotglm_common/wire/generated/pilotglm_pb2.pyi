@@ -395,12 +395,14 @@ class DerivativeRequest(_message.Message):
         groupings: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Grouping]
         def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ...) -> None: ...
     class Grouping(_message.Message):
-        __slots__ = ("most", "shared")
+        __slots__ = ("most", "shared", "curved")
         MOST_FIELD_NUMBER: _ClassVar[int]
         SHARED_FIELD_NUMBER: _ClassVar[int]
+        CURVED_FIELD_NUMBER: _ClassVar[int]
         most: int
         shared: bool
-        def __init__(self, most: _Optional[int] = ..., shared: bool = ...) -> None: ...
+        curved: bool
+        def __init__(self, most: _Optional[int] = ..., shared: bool = ..., curved: bool = ...) -> None: ...
     class Draw(_message.Message):
         __slots__ = ("seed", "round", "shard", "most")
         SEED_FIELD_NUMBER: _ClassVar[int]
