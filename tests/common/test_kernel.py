@@ -3,14 +3,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.interpolate import BSpline
 from scipy.special import expit, xlogy
 from scipy.stats import kstest
 
+from pilotglm.formula.parsed import SplineSpec
+from pilotglm.formula.splines import spline_of
 from pilotglm_common.kernel import native, portable
+from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.kernel.sums import Block, Packing, Wanted
+from pilotglm_common.model import summaries
 from pilotglm_common.model.centring import Centring, centred
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Coded
@@ -236,3 +241,33 @@ def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):
             rows, found = loops.draw(claims, key, 2**40 + 7, own)
             np.testing.assert_array_equal(rows, np.flatnonzero(every < claims))
             np.testing.assert_array_equal(found, every[rows])
+
+
+@pytest.mark.parametrize("loops", [portable, native], ids=lambda each: each.__name__[-6:])
+def test_sums_by_cluster_equal_dense_algebra(compiled, loops):
+    design, frame, rng = example(3)
+    layout, x = Layout(design), dense(design, frame)
+    scores, observed, keys = rng.standard_normal(ROWS), rng.random(ROWS), rng.choice([5.0, 2], ROWS)
+    matrix, step = loops.Matrix(encode(layout, frame)), rng.standard_normal(design.size)
+    found = ClusterSums.of(matrix, scores, keys, Grouping(2, False, True), observed)
+    wanted = [x.T @ ((scores - observed * (x @ step)) * (keys == key)) for key in found.keys]
+    moved = found.moved(layout.to_slots(step)).sums[:, layout.slot_of]
+    np.testing.assert_allclose(moved, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize(("degree", "knots"), [(3, 0), (3, 4), (1, 9), (5, 70)])
+def test_the_compiled_spline_equals_numpys_and_scipys(compiled, degree, knots):
+    rng = np.random.default_rng(knots)
+    ends = np.sort([-2.0, *rng.uniform(-2, 2, knots), 2])
+    basis = spline_of("x", SplineSpec(False, degree, True, (), 0, ()), ends)
+    x = np.append(rng.uniform(-2.1, 2.1, ROWS), ends)
+    wanted = BSpline.design_matrix(x, np.pad(ends, degree, "edge"), degree, extrapolate=True)
+    for found in (basis.at(x), native.spline(basis, x)):
+        np.testing.assert_allclose(found.T, wanted.toarray(), atol=1e-9, rtol=1e-9)
+
+
+@pytest.mark.parametrize("least", [0, 47])
+def test_the_compiled_histogram_equals_numpys(compiled, least):
+    x = np.random.default_rng(0).standard_normal(50_000)
+    for values in (x, np.round(x, 2), x[:1], 1e9 + x, np.sort(x)[: summaries.MOST_BINS + 1]):
+        np.testing.assert_equal(native.histogram(values, least), summaries.histogram(values, least))

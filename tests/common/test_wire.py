@@ -18,6 +18,7 @@ from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
 from pilotglm.options import FitOptions
 from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import (
@@ -36,20 +37,33 @@ from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
 from tests.data import simulate
 
-FORMULA = "y ~ x1 * group + C(count > 0) + I(x2 ^ 2) + I(group == 'b') + offset(log(exposure))"
-WORKER = Worker(Shard([simulate(300)]), Scanner(1 << 20, 1))
-PILOT = pilot_request(
-    FORMULA, FitOptions("binomial", weights="exposure"), Sampling(size=50, calibrated=True)
+FORMULA = (
+    "count ~ x1 * group + C(y > 0) + I(x2 ^ 2) + I(group == 'b') + offset(log(exposure))"
+    " + ns(size, 2) + poly(exposure, 2) + cut(x2, c(-9, 0, 9)) + ifelse(y %in% 1, x2, 0)"
 )
+OPTIONS = FitOptions(
+    "negative-binomial", weights="2 * exposure", where="x2 < 2", cluster=("group",)
+)
+WORKER = Worker(Shard([simulate(300)]), Scanner(1 << 20, 1))
+PILOT = pilot_request(FORMULA, OPTIONS, Sampling(size=50, calibrated=True))
 REPLY = WORKER.sample_pilot(PILOT, Watch())
-MODEL = replace(PILOT.model, types=REPLY.types)
+MODEL = replace(PILOT.model_with((), True), types=REPLY.types)
 DESIGN = freeze(parse_formula(FORMULA), MODEL, REPLY.census)
 ZEROS = np.zeros(DESIGN.size)
 CLAIMS = Claims(np.ones((DESIGN.size, 16)), np.array([0.01, 0, 0.01, 0]))
-POINT = Point(tuple(range(len(DESIGN.terms))), ZEROS, Wanted.OBSERVED, Influence(1, 0, 1e9), CLAIMS)
-DERIVATIVES = DerivativeRequest(MODEL, DESIGN, (POINT,), REPLY.fingerprint, Draw(3, 2, 40, 1))
+POINT = Point(
+    tuple(range(len(DESIGN.terms))),
+    ZEROS,
+    Wanted.OBSERVED,
+    Influence(1, 0, 1e9),
+    CLAIMS,
+    (Grouping(4, False, True),),
+)
+DERIVATIVES = DerivativeRequest(
+    MODEL, DESIGN, (POINT,), REPLY.fingerprint, Draw(3, 2, 40, 1), (1.0, 2.0)
+)
 LOCAL = LocalFitRequest(
-    PILOT.model,
+    MODEL,
     DESIGN,
     (LocalProblem(np.array([1]), np.zeros(1), ZEROS, ZEROS),),
     REPLY.fingerprint,
@@ -83,6 +97,7 @@ VALUES = {
         "+",
         "==",
         "gamma",
+        *("ifelse", "label", "interval", "match", "NA", "month", "pmin.rm", "ns(size, 2)"),
         "\0.",
         "\0response",
         "/etc/hosts",
@@ -140,7 +155,10 @@ def flipped(raw, data):
 def test_requests_and_replies_survive_the_wire():
     assert requests.decode_pilot_request(CALLS["pilot"][0]) == PILOT
     again = requests.decode_derivative_request(CALLS["derivatives"][0])
-    assert (again.model, again.design, again.expect) == (MODEL, DESIGN, REPLY.fingerprint)
+    assert (again.model, again.expect, again.thetas) == (MODEL, REPLY.fingerprint, (1, 2))
+    assert replace(again.design, bases=DESIGN.bases) == DESIGN
+    for label, basis in DESIGN.bases.items():
+        np.testing.assert_array_equal(again.design.bases[label].at(ZEROS), basis.at(ZEROS))
     head, body = replies.encode_pilot(REPLY)
     reply = replies.decode_pilot(head, bytearray(body), PILOT)
     assert reply.census.moments == REPLY.census.moments
@@ -225,7 +243,7 @@ def with_factors(sizes, points=1, crossed=False):
     )
     point = Point(tuple(range(len(terms))), np.zeros(min(design.size, 8_192)), Wanted.OBSERVED)
     return requests.encode_derivative_request(
-        DerivativeRequest(PILOT.model, design, (point,) * points, REPLY.fingerprint)
+        DerivativeRequest(MODEL, design, (point,) * points, REPLY.fingerprint)
     )
 
 

@@ -11,7 +11,7 @@ import pilotglm
 from pilotglm.demo.processes import running_workers
 from pilotglm.transports.channels import Credentials
 from pilotglm.transports.status import describe_workers
-from tests import r_cases
+from tests import r_analyses, r_cases
 from tests.commands import addresses, wait_until
 from tests.data import binomial, distance, simulate, with_columns, write, write_shards
 from tests.relay import relay
@@ -66,6 +66,34 @@ def reference_workers(tmp_path_factory):
 @pytest.mark.parametrize("case", r_cases.CASES)
 def test_workers_equal_r(case, reference_workers):
     r_cases.assert_equals_r(case, workers=reference_workers)
+
+
+@pytest.fixture(scope="module")
+def analysts_workers(tmp_path_factory):
+    """The last shard has a replica, whose rows are in another order."""
+    folder, rows = tmp_path_factory.mktemp("analyses"), r_analyses.rows()
+    files = [*write_shards(rows, folder, 2), write(rows[600:].sort_by("age"), folder / "r.parquet")]
+    with running_workers([[file] for file in files]) as running:
+        first, *replicas = addresses(running)
+        yield [first, "|".join(replicas)]
+
+
+@pytest.mark.parametrize("case", r_analyses.CASES)
+def test_analysts_formulas_equal_r_on_workers_and_replicas(case, analysts_workers, tmp_path):
+    r_analyses.assert_equals_r(case, tmp_path, workers=analysts_workers)
+
+
+def test_every_feature_together_makes_two_calls_and_agrees_with_local_shards(workers, shards):
+    formula = "count ~ ns(x2, df = 3) * I(group == 'b') + cut(x1, 3) + offset(log(exposure))"
+    options = {"family": "negative-binomial", "where": "exposure > 0.2", "weights": "1 + y"}
+    options |= {"cluster": ["size", "group"], "anova": True}
+    with contextlib.ExitStack() as stack:
+        relays = [stack.enter_context(relay(worker.address)) for worker in workers]
+        remote = pilotglm.fit(formula, workers=[address for address, _ in relays], **options)
+    assert [called for _, called in relays] == [["SamplePilot", "ComputeDerivatives"]] * 3
+    local = pilotglm.fit(formula, data=shards, **options)
+    for name in ("coefficients", "theta", "tests", "wald_tests", "rows_excluded", "clusters"):
+        assert remote.to_dict()[name] == local.to_dict()[name]
 
 
 def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_path, start):

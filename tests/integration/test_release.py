@@ -111,6 +111,42 @@ def test_an_old_reader_predicts_rightly_or_refuses_the_model(released, halves, t
     assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "named"),
+    [
+        ("y ~ x", {"where": "x > 1"}, "--where"),
+        ("y ~ x", {"cluster": "grade"}, "--cluster"),
+        ("cbind(x, 9 - x) ~ y", {"family": "binomial"}, r"cbind\(\)"),
+        ("x ~ y", {"family": "negative-binomial"}, "an estimated theta"),
+        ("y ~ log1p(x)", {}, r"log1p\(x\)"),
+        ("y ~ poly(x, 2, raw = TRUE)", {}, r"poly\(x, 2, raw=TRUE\)"),
+    ],
+)
+def test_an_old_worker_refuses_what_it_lacks_even_as_a_replica(old, new, formula, options, named):
+    for first in (old[0], f"{new[0]}|{old[0]}"):
+        with pytest.raises(WorkerError, match=f"older pilotglm, which lacks {named}"):
+            pilotglm.fit(formula, **{"family": "gaussian", **options}, workers=[first, new[1]])
+
+
+def test_an_old_worker_serves_new_spellings_but_no_arithmetic_in_weights(old, new):
+    formula = "y ~ relevel(factor(grade), 2) + log(x + 1, 3) + I(x < Inf & x > 2)"
+    assert fit(formula, workers=old).coefficients == pytest.approx(fit(formula, ROWS).coefficients)
+    with pytest.raises(DataError, match="needs a worker of this release"):
+        fit("y ~ x", workers=old[:1], weights="x + 1")
+    with pytest.raises(WorkerError, match="lacks arithmetic in --weights"):
+        fit("y ~ x", workers=f"{new[0]}|{old[0]}", weights="x + 1")
+
+
+def test_an_old_reader_predicts_from_a_filtered_fit_and_refuses_a_basis(released, halves, tmp_path):
+    command = "predict", tmp_path / "m.json", "--data", *halves, "--out", tmp_path / "p.csv"
+    model = fit("y ~ x", ROWS, where="x %in% 1:5", weights="x / 2", cluster="grade")
+    model.save(tmp_path / "m.json")
+    run(*command, env=released)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
+    fit("y ~ scale(x)", ROWS).save(tmp_path / "m.json")
+    assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
+
+
 def test_old_workers_pilots_stand_in_for_their_second_samples(released, shards, workers):
     formula, new = "y ~ x1 + x2 + group", addresses(workers)
     exact, drawn = binomial(formula, shards, max_rounds=9), []

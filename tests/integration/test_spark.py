@@ -7,7 +7,7 @@ from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import meanings, r_cases
+from tests import meanings, r_analyses, r_cases
 from tests.data import binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
@@ -42,6 +42,16 @@ class TestLocalMode:
     @pytest.mark.parametrize("case", r_cases.CASES)
     def test_spark_equals_r(self, reference_frame, case):
         r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)
+
+    @pytest.mark.parametrize("case", r_analyses.FEW)
+    def test_analysts_formulas_equal_r(self, spark, case, tmp_path):
+        paths = write_shards(r_analyses.rows(), tmp_path, 2)
+        spark.conf.set("spark.sql.session.timeZone", "America/New_York")
+        try:
+            frame = spark.read.parquet(*map(str, paths))
+            r_analyses.assert_equals_r(case, tmp_path, small_pilot=False, data=frame)
+        finally:
+            spark.conf.unset("spark.sql.session.timeZone")
 
     @pytest.mark.parametrize("partitions", [1, 40])  # the benchmark adds 2,000
     def test_the_flights_model_agrees_with_r_in_two_rounds(self, flights, partitions):

@@ -32,7 +32,7 @@ class Term:
 
     @property
     def label(self) -> str:
-        return ":".join(part.label for part in self.parts) or "Intercept"
+        return ":".join(part.label for part in self.parts) if self.parts else "Intercept"
 
     @property
     def variables(self) -> frozenset[str]:

@@ -22,6 +22,7 @@ from pilotglm.estimation.second_sample import (
 )
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.formula.coding import freeze
+from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
 from pilotglm.formula.parsed import Coding
@@ -163,6 +164,8 @@ def sample_pilot(
         pooled = merge_replies(request, cluster.names, cluster.sample_pilot(requests))
 
     formula = expanded(text, pooled.others, pooled.stored_order)
+    census, frame = settle_cuts(formula.variables, pooled.census, pooled.pilot.frame)
+    pooled = replace(pooled, census=census, pilot=replace(pooled.pilot, frame=frame))
     model = replace(model_of(formula, options), weights=pooled.weights)
     check_clusters(model, pooled.census)
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pilotglm.formula.parsed import BasisSpec, PolySpec, ScaleSpec, SplineSpec
+from pilotglm.formula.parsed import BasisSpec, CutSpec, PolySpec, ScaleSpec, SplineSpec
 from pilotglm.formula.splines import spline_of
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.bases import Basis, Polynomials
@@ -22,6 +22,8 @@ def needed_for(label: str, spec: BasisSpec) -> Needed | None:
         return Needed(label, 1) if None in kind else None
     if isinstance(kind, PolySpec):
         return None if kind.raw else Needed(label, kind.degree)
+    if isinstance(kind, CutSpec):
+        return Needed(label)
     return None if kind.boundary and not kind.quantiles else Needed(label, 0, kind.quantiles > 0)
 
 
@@ -36,6 +38,7 @@ def knot_intervals(variable: Variable, spec: BasisSpec) -> Variable | None:
 
 def frozen(label: str, spec: BasisSpec, summary: Summary | None) -> Basis:
     kind, argument = spec.kind, spec.argument
+    assert not isinstance(kind, CutSpec)
     basis: Basis
     with np.errstate(all="ignore"):
         if isinstance(kind, ScaleSpec):

@@ -35,9 +35,19 @@ class SplineSpec(NamedTuple):
     boundary: tuple[float, ...]  # none for the range
 
 
+class CutSpec(NamedTuple):
+    intervals: int
+    right: bool
+    closed: bool  # at both outer ends
+    digits: int
+    labels: tuple[str, ...]
+
+
 class BasisSpec(NamedTuple):
+    """A term that depends on all rows."""
+
     argument: str
-    kind: ScaleSpec | PolySpec | SplineSpec
+    kind: ScaleSpec | PolySpec | SplineSpec | CutSpec
 
 
 class Parsed(NamedTuple):

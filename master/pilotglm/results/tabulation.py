@@ -157,7 +157,7 @@ def _covariates(setup: ModelSetup, census: Census) -> dict[str, Moments]:
     return {
         bases[label].argument if label in bases else label: census.moments[label]
         for label in labels
-        if label in census.moments
+        if label in census.moments and label not in setup.design.levels
     }
 
 

@@ -21,7 +21,7 @@ def plain(tokens: Tokens, parsed: Parsed, may_be_factor: bool = False) -> Expres
     if parsed.basis is not None:
         tokens.fail(
             f"{parsed.text} depends on all rows, so it can only stand as a term or in an "
-            "interaction; for its powers, write poly(x, 2)",
+            "interaction",
             parsed.at,
         )
     if parsed.items is not None:

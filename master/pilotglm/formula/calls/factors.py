@@ -1,9 +1,7 @@
 """Calls that make a factor, or turn one into numbers."""
 
-import itertools
-
 from pilotglm.formula.calls.arguments import REST, Arguments, constants, level_of
-from pilotglm.formula.parsed import Coding, Parsed
+from pilotglm.formula.parsed import Coding, CutSpec, Parsed
 from pilotglm_common import limits
 from pilotglm_common.model.expressions import (
     MISSING,
@@ -12,20 +10,18 @@ from pilotglm_common.model.expressions import (
     Expression,
     Literal,
     call,
-    constant,
 )
 from pilotglm_common.model.uses import gives_text
 
 _TREATMENT = call("Treatment")  # stands only in C()
 _TREATMENTS = (_TREATMENT, Column("Treatment"), Column("contr.treatment"), Column("treatment"))
-_UNORDERED = "cannot make an ordered factor, for which R would use polynomial contrasts"
-_MOST_LABEL_DIGITS = 12
+UNORDERED = "cannot make an ordered factor, for which R would use polynomial contrasts"
 
 
 def _factor(given: Arguments) -> Parsed:
     given.bind("x", "levels", "labels", REST, "ordered")
     if given.rest or given.flag("ordered", False):
-        given.fail("takes only x, levels and labels" if given.rest else _UNORDERED)
+        given.fail("takes only x, levels and labels" if given.rest else UNORDERED)
     if given.get("labels") and not given.get("levels"):
         given.fail("needs 'levels' beside 'labels', so that each label has a known level")
     return _with_levels(given)
@@ -44,20 +40,20 @@ def _with_levels(given: Arguments) -> Parsed:
     listed = [x.expression for x in constants(given.tokens, levels) if x.expression != MISSING]
     if not listed or len(set(given.names("levels"))) < len(listed):
         given.fail("needs some levels, each listed once", levels.at)
-    names = _labels(given, len(listed)) or given.names("levels")
-    return _labelled(given, call("match", node, *listed), names)
+    names = labels_for(given, len(listed)) or given.names("levels")
+    node, coding = labelled(call("match", node, *listed), names)
+    return given.result(node)._replace(coding=coding)
 
 
-def _labels(given: Arguments, count: int) -> tuple[str, ...]:
+def labels_for(given: Arguments, count: int) -> tuple[str, ...]:
     names = given.names("labels")
     if given.get("labels") and len(names) != count:
         given.fail(f"needs {count} labels, not {len(names)}", given.required("labels").at)
     return names
 
 
-def _labelled(given: Arguments, number: Expression, names: tuple[str, ...]) -> Parsed:
-    node = call("label", number, *map(Literal, names))
-    return given.result(node)._replace(coding=Coding(tuple(dict.fromkeys(names))))
+def labelled(number: Expression, names: tuple[str, ...]) -> tuple[Expression, Coding]:
+    return call("label", number, *map(Literal, names)), Coding(tuple(dict.fromkeys(names)))
 
 
 def _relevel(given: Arguments) -> Parsed:
@@ -114,40 +110,6 @@ def _unreferenced(given: Arguments, factor: Parsed) -> Coding:
     return factor.coding
 
 
-def _cut(given: Arguments) -> Parsed:
-    given.bind("x", "breaks", "labels", "include.lowest", "right", "dig.lab", "ordered_result")
-    at, breaks = given.required("breaks").at, sorted(given.numbers("breaks", finite=False))
-    if len(breaks) < 2:
-        given.fail("needs the breaks themselves, as in c(0, 10, Inf) or seq(0, 100, 10)", at)
-    if len(set(breaks)) < len(breaks):
-        given.fail("needs breaks that differ", at)
-    if given.flag("ordered_result", False):
-        given.fail(_UNORDERED)
-    right, closed = given.flag("right", True), given.flag("include.lowest", False)
-    number = call("interval", given.value("x"), *map(constant, (right, closed, *breaks)))
-    if (labels := given.get("labels")) and given.as_flag(labels) is False:
-        return given.result(number)
-    digits = given.whole("dig.lab", 1, 22) or 3
-    names = _labels(given, len(breaks) - 1) or _interval_names(breaks, right, closed, digits)
-    return _labelled(given, number, names)
-
-
-def _interval_names(breaks: list[float], right: bool, closed: bool, least: int) -> tuple[str, ...]:
-    """R's: with as many digits as tell the breaks apart."""
-    for digits in range(least, max(least, _MOST_LABEL_DIGITS) + 1):
-        ends = [f"{x + 0.0:.{digits}g}".replace("inf", "Inf") for x in breaks]
-        if len(set(ends)) == len(ends):
-            break
-    else:
-        return tuple(f"Range_{k}" for k in range(1, len(breaks)))
-    opening, closing = "(]" if right else "[)"
-    names = [f"{opening}{a},{b}{closing}" for a, b in itertools.pairwise(ends)]
-    if closed:
-        end = 0 if right else -1
-        names[end] = f"[{names[end][1:-1]}]"
-    return tuple(names)
-
-
 def _as_character(given: Arguments) -> Parsed:
     """As a term it is a factor, in sorted order."""
     given.bind("x")
@@ -157,7 +119,7 @@ def _as_character(given: Arguments) -> Parsed:
 def _as_numeric(given: Arguments) -> Parsed:
     given.bind("x")
     inner = given.required("x")
-    if inner.basis is not None:
+    if inner.basis is not None and not isinstance(inner.basis.kind, CutSpec):
         return inner._replace(text=given.text)
     node = given.value("x", True)
     if inner.coding is not None and inner.text.startswith("as.character("):
@@ -187,7 +149,6 @@ CALLS = {
     "relevel": _relevel,
     "C": _categorical,
     "Treatment": _treatment,
-    "cut": _cut,
     "as.character": _as_character,
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from pilotglm.formula.calls import bases, factors, vectors
+from pilotglm.formula.calls import bases, cuts, factors, vectors
 from pilotglm.formula.calls.arguments import REST, Arguments, or_missing, plain
 from pilotglm.formula.parsed import ATOM, Parsed
 from pilotglm.formula.tokens import Token, Tokens
@@ -98,5 +98,6 @@ _CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     "fmax": functools.partial(_extreme, "pmax", True),
     **vectors.CALLS,
     **factors.CALLS,
+    **cuts.CALLS,
     **bases.CALLS,
 }

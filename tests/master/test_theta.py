@@ -1,0 +1,90 @@
+"""The estimated theta. Its agreement with `glm.nb` is in test_against_r.py."""
+
+import mpmath
+import numpy as np
+import pytest
+
+import pilotglm
+from benchmarks.honesty.analyses import hard_analysis
+from benchmarks.honesty.trials import fitted, on_all_rows, trial
+from pilotglm import UsageError
+from pilotglm_common.model.families import negative_binomial_constants
+from tests.data import codes, distance, message, simulate, split, with_columns
+
+
+def counts(data, formula="count ~ x1 + x2 + offset(log(exposure))", **options):
+    return pilotglm.fit(formula, **{"family": "negative-binomial", "data": data, **options})
+
+
+@pytest.mark.parametrize("theta", [1e-6, 0.7, 29.5, 1e4, 1e12, 1e30])
+def test_the_constant_keeps_its_digits_for_any_theta(theta):
+    y = np.array([0.25, 1, 3, 31, 1e7])
+    with mpmath.workdps(80):
+        t, gamma = mpmath.mpf(theta), mpmath.loggamma
+        wanted = [
+            float(
+                gamma(k + t)
+                - gamma(t)
+                - gamma(k + 1)
+                + k * mpmath.log(k / (k + t))
+                + t * mpmath.log(t / (k + t))
+            )
+            for k in map(mpmath.mpf, y)
+        ]
+    np.testing.assert_allclose(negative_binomial_constants(y, theta), wanted, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize("analysis", ["overdispersed", "large counts", "Poisson counts"])
+def test_two_rounds_find_it_and_a_few_more_make_it_exact(analysis):
+    problem = hard_analysis("one odd shard", analysis, count=100_000)
+    truth = on_all_rows(problem)
+    found, exact = (trial(problem, truth, max_rounds=most) for most in (2, 25))
+    assert (found.rounds, found.warned, found.worst < 0.5) == (2, False, True)
+    assert (exact.exact, exact.rounds <= 5, exact.worst < 1e-2) == (True, True, True)
+
+
+def test_a_poor_pilot_is_warned_of_when_theta_is_off():
+    problem = hard_analysis("heavy-tailed responses", "overdispersed", count=50_000)
+    truth = on_all_rows(problem)
+    found = [trial(problem, truth, sampling="simple", pilot_size=300, seed=k) for k in range(6)]
+    assert max(each.worst for each in found) > 1
+    assert not any(each.silent_misses for each in found)
+
+
+def test_the_fit_is_that_of_a_given_theta_but_counts_it():
+    problem = hard_analysis("none", "overdispersed", count=20_000)
+    free = fitted(problem, max_rounds=9)
+    problem.options["theta"] = free.theta
+    given = fitted(problem, max_rounds=9)
+    assert distance(free, given) < 1e-4
+    assert (free.aic - given.aic, given.theta_std_error) == (pytest.approx(2, abs=1e-4), None)
+    assert f"Theta:             {free.theta:.4f} (standard error" in str(free)
+
+
+def test_counts_with_no_overdispersion_get_the_poisson_fit(tmp_path):
+    data = simulate()
+    data = split(with_columns(data, count=np.minimum(data["count"], 2)), 3)
+    fit, poisson = counts(data), counts(data, family="poisson")
+    assert "this is the Poisson fit" in message(fit, "no-overdispersion")
+    assert (fit.family, fit.theta, fit.theta_std_error, fit.rounds) == ("poisson", None, None, 2)
+    assert (fit.aic, distance(fit, poisson) < 0.01) == (pytest.approx(poisson.aic, abs=0.05), True)
+    assert counts(data, max_rounds=9).exact
+    fit.save(tmp_path / "fit.json")
+    assert pilotglm.load(tmp_path / "fit.json").to_dict() == fit.to_dict()
+
+
+def test_poisson_counts_are_told_so_on_whichever_side_chance_puts_them():
+    fits = [
+        counts(simulate(5_000, seed), "count ~ x1 + x2 + group + offset(log(exposure))")
+        for seed in range(8)
+    ]
+    assert {each.theta is None for each in fits} == {True, False}
+    assert all("no-overdispersion" in codes(each) for each in fits)
+
+
+@pytest.mark.parametrize("method", ["one-step", "pilot", "global", "one-shot", "csl"])
+def test_the_other_methods_refuse_by_name(method):
+    with pytest.raises(UsageError, match=f"--method {method} cannot estimate theta"):
+        counts(simulate(100), method=method)
+    with pytest.raises(UsageError, match=f"--cluster is not defined for --method {method}"):
+        counts(simulate(100), method=method, theta=2, cluster="group")
