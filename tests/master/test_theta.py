@@ -8,7 +8,7 @@ import pilotglm
 from benchmarks.honesty.analyses import hard_analysis
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
 from pilotglm import UsageError
-from pilotglm_common.model.families import negative_binomial_constants
+from pilotglm_common.model.distributions import negative_binomial_constants
 from tests.data import codes, distance, message, simulate, split, with_columns
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from pilotglm_common.kernel import native
 from pilotglm_common.kernel.probes import pearson_terms
-from pilotglm_common.model.families import Family, power_log_terms, weighted_sum, y_log_ratio
+from pilotglm_common.model.distributions import power_log_terms, weighted_sum, y_log_ratio
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotglm_common.kernel.rows import RowTerms, row_terms
 from pilotglm_common.kernel.sums import Block
-from pilotglm_common.model.families import negative_binomial_constants
+from pilotglm_common.model.distributions import negative_binomial_constants
 from pilotglm_common.numerics.arrays import Floats, Mask
 
 CONSTANT, DEVIANCE, SCORE = 0, 1, slice(2, None)  # in the row for each theta

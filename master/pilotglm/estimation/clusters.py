@@ -12,7 +12,7 @@ _VALUES = 1 << 24  # in one table of sums: 128 MiB
 _MATRICES = 4  # or as many as this many of the model's dense matrices hold
 _MOST_APART = 1 << 21
 # Over few clusters, the sample's errors in carrying each to the estimate do not average out.
-_FEW, _CURVED_VALUES = 4_096, 1 << 22
+_FEW, _CURVED_VALUES = 1_024, 1 << 22
 _MARGIN = 1.03  # ten standard errors of an estimated count
 
 

@@ -19,7 +19,7 @@ from pilotglm.estimation.theta_surface import POISSON, AtTheta, Counts, Surface,
 from pilotglm_common.numerics.arrays import Floats
 
 # All in standard errors of alpha = 1 / theta.
-_DIFFERENCE = 0.01  # between the points of a finite difference, and the least between nodes
+_DIFFERENCE, _BIAS = 0.01, 1e-5  # the shortest finite difference, and twice the error it may cause
 _SETTLED, _SETTLED_ON_PILOT = 1e-6, 0.1
 _TURNS, _STEPS, _CUTS = 25, 100, 30
 _LARGEST_ALPHA = 1e12
@@ -60,13 +60,13 @@ class ThetaSearch:
                 return
             eta, previous = rows.eta(fit.estimate), alpha
             alpha, unit, _ = _peak(functools.partial(counts.total, eta), alpha, rows, eta)
-            near = _around(alpha, _DIFFERENCE * unit)
+            near = _around(alpha, _difference(alpha, unit))
             slopes, _ = _derivatives(near, np.array([counts.by_row(eta, x) for x in near]))
             likely = float(np.linalg.norm(slopes * np.sqrt(1 - rows.chances))) * unit
             if abs(alpha - previous) <= _SETTLED_ON_PILOT * max(likely, _DIFFERENCE) * unit:
                 break
         self.family = family_at(self.family, alpha)
-        self.nodes = _thetas(_around(alpha, max(likely, _DIFFERENCE) * unit))
+        self.nodes = _thetas(_around(alpha, max(likely * unit, _difference(alpha, unit))))
 
     def _settled(self, surface: Surface) -> AtTheta:
         start = surface.nodes[0]
@@ -83,7 +83,7 @@ class ThetaSearch:
             if not (trial := AtTheta(surface, alpha)).valid:
                 break
             best = trial
-        alpha, near = best.alpha, _around(best.alpha, _DIFFERENCE * unit)
+        alpha, near = best.alpha, _around(best.alpha, _difference(best.alpha, unit))
         slopes, bends = _derivatives(near, surface.remainders(eta, near))
         _, missed = _derivatives(near, np.array([surface.gap(point, x) for x in near]))
         slope, _ = _derivatives(near, np.array([objective(x) for x in near]))
@@ -97,7 +97,9 @@ class ThetaSearch:
         best.theta = ThetaFit(
             alpha * (alpha > POISSON), unit, error, rough, surface.constant(alpha)
         )
-        self.nodes = _thetas(_around(alpha, min(max(2 * error, _DIFFERENCE), 100) * unit))
+        self.nodes = _thetas(
+            _around(alpha, max(min(2 * error, 100) * unit, _difference(alpha, unit)))
+        )
         return best
 
 
@@ -105,6 +107,11 @@ def _at(null: Surrogate, alpha: float) -> Surrogate:
     if isinstance(null, AtTheta):
         return null if null.alpha == alpha else AtTheta(null.surface, alpha)
     return AtTheta(Surface(null), alpha) if null.valid else null
+
+
+def _difference(alpha: float, unit: float) -> float:
+    """As long as its bias allows, which is about its square over 2 alpha; for rounding's sake."""
+    return max(_DIFFERENCE * unit, math.sqrt(_BIAS * alpha * unit))
 
 
 def _around(alpha: float, step: float) -> Floats:
@@ -134,7 +141,7 @@ def _peak(
     mu = np.clip(rows.family.link.mu(eta), 1e-100, 1e100)
     unit = float(rows.weights @ np.square(mu / (1 + alpha * mu)) / 2) ** -0.5
     for _ in range(_STEPS):
-        near = _around(alpha, _DIFFERENCE * unit)
+        near = _around(alpha, _difference(alpha, unit))
         values = np.array([objective(x) for x in near])
         slope, bend = map(float, _derivatives(near, values))
         if not (math.isfinite(slope + bend) and alpha < _LARGEST_ALPHA):

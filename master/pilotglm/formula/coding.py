@@ -39,6 +39,8 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     }
     design = Design(tuple(_coded(formula.terms, levels)), levels, event, names, bases)
     _check_size(design, census.rows)
+    if not census.weight < 1e300:
+        raise DataError("The weights are too large to add up. Rescale them.")
     for label, moments in census.moments.items():
         if not math.isfinite(moments.squares):
             name = label.lstrip("\0")

@@ -30,7 +30,8 @@ from pilotglm.results.record import (
 )
 from pilotglm.transports.ledger import Round
 from pilotglm_common.model.census import Census, Moments
-from pilotglm_common.model.families import Family, Totals
+from pilotglm_common.model.distributions import Totals
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 

@@ -18,8 +18,9 @@ from pilotglm_common.model.census import (
     check_all_cells,
     check_cells,
 )
+from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.factors import Coded, Level
-from pilotglm_common.model.families import Family, weighted_sum
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Codes, Indices
 from pilotglm_worker.answers.candidates import rows_of

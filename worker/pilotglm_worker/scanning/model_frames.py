@@ -12,9 +12,9 @@ from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.columns.values import as_levels, as_numbers
+from pilotglm_common.model.distributions import binomial_constant
 from pilotglm_common.model.expressions import Call, Column, columns_of
 from pilotglm_common.model.factors import Coded, factorise
-from pilotglm_common.model.families import binomial_constant
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Mask
