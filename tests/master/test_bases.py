@@ -143,7 +143,7 @@ def test_dates_that_could_count_days_or_seconds_are_refused():
     first, second = split(r_analyses.rows(), 2)
     second = with_columns(second, day=second["day"].cast(pa.timestamp("s")))
     with pytest.raises(DataError, match="days or seconds"):
-        binomial("event ~ ns(day, 3)", [first, second])
+        binomial("event ~ ns(day, 3)", [first, second], where="x < -1")
     fit = binomial("event ~ ns(day, 3) + as.numeric(day)", first)
     as_times = with_columns(first, day=first["day"].cast(pa.timestamp("ns")))
     np.testing.assert_allclose(fit.predict(as_times), fit.predict(first))

@@ -69,6 +69,7 @@ def _days(kind):
 @pytest.mark.parametrize(
     "forms",
     [
+        (np.float32(IDS / 10), IDS / 10),
         (IDS.astype(np.int8), IDS * 1.0, pa.array([Decimal(int(k)) for k in IDS])),
         (
             IDS + 2**62,
@@ -78,7 +79,7 @@ def _days(kind):
         ([f"é{k}" for k in IDS], pa.array([f"e\u0301{k}" for k in IDS]).dictionary_encode()),
         (_days(pa.date32()), _days(pa.timestamp("s")), _days(pa.timestamp("ns"))),
     ],
-    ids=["numbers", "long ids", "text", "dates"],
+    ids=["fractions", "numbers", "long ids", "text", "dates"],
 )
 def test_a_cluster_is_one_whatever_type_each_shard_stores(forms):
     shards = [split(with_columns(ROWS, id=x), len(forms))[k] for k, x in enumerate(forms)]
@@ -118,6 +119,7 @@ def test_a_wald_test_of_more_coefficients_than_the_clusters_allow_has_no_statist
     overall, own = fit.wald_tests
     z = (fit.coefficients["x1"] - 0.8) / fit.std_errors["x1"]
     assert (overall.statistic, own.statistic, own.df) == (None, pytest.approx(z * z), 1)
+    assert "no Wald test of 'model'" in message(fit, "no-wald-test")
     assert "Wald tests:" in str(fit)
     assert "Wald test" in fit._repr_html_()
 
@@ -126,7 +128,8 @@ def test_an_effect_for_each_cluster_still_settles():
     data = with_columns(simulate(), id=np.arange(60_000) % 60)
     fit = binomial("y ~ factor(id)", data, cluster="id", max_rounds=25)
     assert (fit.exact, fit.rounds <= 5) == (True, True)
-    assert np.nanmax(field(fit, "std_error")) < 1e-4
+    assert np.isnan(field(fit, "std_error")).all()
+    assert "zero or below" in message(fit, "no-variance")
 
 
 def test_what_cannot_be_clustered_is_refused():

@@ -12,7 +12,7 @@ from pilotglm.formula.terms import parse_formula
 from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import Result
 from pilotglm_common.model.columns.types import ColumnType, Kind
-from tests.data import binomial, simulate, with_columns
+from tests.data import binomial, message, simulate, with_columns
 
 
 @pytest.mark.parametrize(
@@ -48,6 +48,7 @@ def test_terms_and_their_names_are_formulaics(terms):
         ("2 * x % 4 + 7 // 2", 5),
         ("np.log(x) - numpy.log(x) + np.power(x, 2) + np.square(2)", 13),
         ("np.where(np.isnan(x), 0, np.clip(x, 4, np.inf)) + np.maximum(x, 1) + np.fmin(x, 1)", 8),
+        ("np.clip(x, None, 2) + np.logical_and(x, np.logical_or(0, np.logical_not(0)))", 3),
         ("np.ceil(np.pi) + np.round(2.5) + np.absolute(-x)", 9),
     ],
 )
@@ -94,6 +95,7 @@ def test_arithmetic_has_rs_precedence(text, value):
         ("y ~ x %in% c(1, 2)", r"write I\(x %in%"),
         ("y ~ I(x > 1 and z > 1)", "write &"),
         ("y ~ I(x > 1 && z > 1)", "write one &"),
+        ("y ~ I(~(x > 1))", "write !"),
         ("y ~ log(x, 2, 3)", "takes only x, base"),
         ("y ~ I(__import__('os'))", "not available"),
         ("y ~ x:offset(z)", "interaction"),
@@ -154,6 +156,15 @@ def test_a_number_picks_the_reference_by_position_in_relevel_and_by_value_in_pat
         assert levels[0] == reference
     with pytest.raises(UsageError, match=r"only 3 levels.*in quotes"):
         binomial("y ~ relevel(factor(k), 6)", data)
+
+
+def test_levels_that_differ_by_rounding_are_one_if_computed_and_else_warned_of():
+    data = with_columns(
+        simulate(600), a=np.resize([0.1, 0.3, 0.5], 600), b=np.resize([0.2, 0, 0], 600)
+    )
+    assert list(binomial("y ~ factor(a + b)", data).coefficients)[1:] == ["factor(a + b)[T.0.5]"]
+    stored = binomial("y ~ factor(c)", with_columns(data, c=np.resize([0.1 + 0.2, 0.3, 1], 600)))
+    assert "0.3 and 0.30000000000000004" in message(stored, "similar-levels")
 
 
 def test_a_sum_of_thousands_of_columns_is_one_term(tmp_path):

@@ -71,7 +71,8 @@ write_json(lapply(c(
   "cut(e, c(0, seq(0.5, 1.1, 0.2), Inf))", "cut(age, c(0, 30, 60, 99), labels = c('a', 'b', 'a'))",
   "factor(a, levels = c('r', 'p'))", "factor(k, c(10, 1, 2, 5))", "factor(k, levels = c('5', '1'))",
   "factor(k, levels = c(1, 2), labels = c('one', 'two'))", "factor(x > 0, c(TRUE, FALSE), c('y', 'n'))",
-  "as.numeric(code)", "as.numeric(x > 0)", "as.numeric(as.character(factor(k)))", "as.numeric(day)",
+  "factor(k / 10, levels = seq(0.1, 0.5, 0.1))", "factor(k / 10 + 0.2, c(0.3, 0.7))",
+  "day >= as.Date('2000-01-01')", "as.numeric(code)", "as.numeric(x > 0)", "as.numeric(as.character(factor(k)))", "as.numeric(day)",
   "as.numeric(at)", "as.numeric(factor(a, levels = c('r', 'q', 'p')))",
   "as.numeric(cut(age, c(20, 40, 80)))", "year(day)", "quarter(day)", "month(day)", "day(day)",
   "yday(day)", "weekday(day)", "wday(day)", "weekdays(day)", "months(day)", "year(at)", "month(at)",
@@ -123,7 +124,7 @@ case <- function(formula, family, ..., link = NULL) {
 
 counts <- function(terms, ...) case(paste("count ~", terms), "poisson", ...)
 write_json(c(lapply(c(
-  "factor(k) + relevel(factor(a), ref = 'q') + as.factor(b)",
+  "factor(k / 10 + (a == 'p') / 10) + relevel(factor(a), ref = 'q') + as.factor(b)",
   "relevel(factor(k), 3) + factor(a, levels = c('q', 'p')) + cut(age, c(17, 25, 50, Inf))",
   "relevel(cut(age, c(0, 30, 60, 200)), '(30,60]') + ifelse(z > 1, 'high', 'low')",
   "ifelse(is.na(z), 0, z) + I(b %in% 'u') + as.numeric(z > 1 | x > 0) + x %in% a",

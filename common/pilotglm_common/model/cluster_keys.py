@@ -20,7 +20,7 @@ def keys_of(values: Values, column: ColumnType) -> Floats:
     """The same for one value in any stored type of its kind."""
     if isinstance(values, Times):
         return _keys(values.ticks.astype(np.int64).view(np.uint64) * np.uint64(values.unit))
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray) and values.dtype not in (np.float16, np.float32):
         if values.dtype.kind == "i" and int(values.max()) - (low := int(values.min())) < _SLOTS:
             near = np.subtract(values, low, dtype=np.int64)
             return np.asarray(_keys(_words_of_numbers(np.arange(near.max() + 1) + low))[near])

@@ -147,6 +147,12 @@ def level_from_json(stored: Any) -> Level:
     return exact_level(Decimal(str(stored["digits"])))
 
 
+def significant(level: Level) -> Level:
+    """R's factors know a fraction by 15 digits, so that 0.1 + 0.2 is the level 0.3."""
+    is_fraction = isinstance(level, float) and abs(level) < 1e15
+    return float(f"{level:.15g}") if is_fraction else level
+
+
 def level_name(level: Level) -> str:
     if isinstance(level, float) and level.is_integer() and abs(level) < 1e15:
         return str(int(level))

@@ -68,7 +68,8 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
         types[name] = combine(list(found)[::-1])
         if Role.RANKS in model.roles[name]:
             _check_ranked_alike(name, types[name], examples)
-        _check_read_alike(name, model.roles[name], types[name], examples)
+        if Role.CLUSTER in model.roles[name]:
+            _check_named_alike(name, examples)
     for label, variable in ((RESPONSE, model.response), *((x.label, x) for x in model.variables)):
         for other in filled[1:]:
             _check_alike(model, label, variable.label, filled[0], other)
@@ -81,21 +82,27 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
     return types
 
 
-def _check_read_alike(
-    name: str, roles: set[Role], column: ColumnType, examples: Mapping[ColumnType, str]
-) -> None:
+def _check_named_alike(name: str, examples: Mapping[ColumnType, str]) -> None:
     kinds = {x.kind: place for x, place in examples.items() if x.kind is not Kind.BLANK}
-    if Role.CLUSTER in roles and len(kinds) > 1:
+    if len(kinds) > 1:
         held = " but ".join(f"{kind.value} in {place}" for kind, place in kinds.items())
         raise DataError(
             f"{name!r} holds {held}, so a cluster could go by two names. {_STORE}; for CSV, give "
             f"--as-text {name}."
         )
-    if roles & {Role.CONVERTED, Role.POSITION} and {Mark.DAYS, Mark.INSTANTS} <= column.marks:
-        raise DataError(
-            f"{name!r} holds dates in some files and dates with times in others, so as a number it "
-            f"could count days or seconds. Write ({name} - '1970-01-01') / '1 day'."
-        )
+
+
+def check_units(model: Model, replies: Sequence[PilotReply]) -> None:
+    """Of all shards, since one whose rows are all left out still shapes a basis."""
+    for name, roles in model.roles.items():
+        marks = {
+            mark for reply in replies if name in reply.types for mark in reply.types[name].marks
+        }
+        if roles & {Role.CONVERTED, Role.POSITION} and {Mark.DAYS, Mark.INSTANTS} <= marks:
+            raise DataError(
+                f"{name!r} holds dates in some files and dates with times in others, so as a "
+                f"number it could count days or seconds. Write ({name} - '1970-01-01') / '1 day'."
+            )
 
 
 def _check_ranked_alike(name: str, column: ColumnType, examples: Mapping[ColumnType, str]) -> None:

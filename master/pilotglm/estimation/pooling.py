@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from pilotglm.columns.agreement import agreed_types, without_blank
+from pilotglm.columns.agreement import agreed_types, check_units, without_blank
 from pilotglm.columns.notices import dropped_by_old_workers, old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
@@ -66,6 +66,7 @@ def merge_replies(
     replies, forms = merge_forms(replies, model)
     filled = [(_place(n, r), r) for n, r in zip(names, replies, strict=True) if r.census.rows]
     types = agreed_types(model, filled)
+    check_units(model, replies)
     census = functools.reduce(merge, (reply.census for reply in replies), whole)
     if not census.rows:
         raise DataError(_why_no_rows(census, names, replies))

@@ -139,6 +139,8 @@ def _operand(tokens: Tokens) -> Parsed:
         return Parsed(Literal(token.text[1:-1]), repr(token.text[1:-1]), token.at)
     if token.kind == "quoted":
         return Parsed(Column(token.text), f"`{token.text}`", token.at)
+    if sign == "~":
+        tokens.fail("for a logical not, write !", token.at)
     if token.kind != "name":
         tokens.unexpected("a column, a number or a call", token)
     if tokens.accept("("):

@@ -17,6 +17,7 @@ from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 # Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
 _LEAST_CLUSTERED = 1e-4
+_NONE = 1e-10  # the same, below which it is only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Estimate:
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
     clustered: ClusterMeat | None
+    no_variance: Mask  # the user's coefficients whose clustered variance is zero or below
 
     @classmethod
     def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
@@ -51,12 +53,16 @@ class Estimate:
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
         covariance = bread @ sums.meat @ bread if robust else bread * dispersion
         clustered, least = ClusterMeat(full) if full.expansion.clusters else None, np.zeros(1)
+        no_variance = np.zeros(len(point), bool)
         if clustered is not None:
-            least = _LEAST_CLUSTERED * centring.variances(covariance)
-            covariance = bread @ clustered.matrix @ bread
+            plain, covariance = centring.variances(covariance), bread @ clustered.matrix @ bread
+            least, no_variance = (
+                _LEAST_CLUSTERED * plain,
+                centring.variances(covariance) < _NONE * plain,
+            )
         errors = np.sqrt(np.maximum(centring.variances(covariance), least)) * ~pinned
         parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
-        return cls(full, point, own.deviance, *parts, clustered)
+        return cls(full, point, own.deviance, *parts, clustered, no_variance)
 
 
 def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:

@@ -43,6 +43,7 @@ class Outcome:
     far_out: bool = False  # whether some linear predictor is beyond `LOG_RANGE`
     notices: Sequence[Notice] = ()
     theta: ThetaFit | None = None  # if it was estimated
+    no_variance: Mask | bool = False  # as in `Estimate`
 
 
 def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
@@ -69,6 +70,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         converged=full.maximum.converged and (two_rounds or not unsettled[0]),
         exact=not (np.logical_and(unsettled, possible).any() or notices or accuracy.buckets),
         theta=full.theta,
+        no_variance=estimate.no_variance,
         notices=notices,
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,

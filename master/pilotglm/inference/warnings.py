@@ -17,7 +17,7 @@ from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED, Census
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import plain_text
+from pilotglm_common.model.factors import plain_text, significant
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats, Mask
 
@@ -126,11 +126,10 @@ def _of_clusters(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterato
                 f"{variable.label!r} has only {count} clusters. With under {_ENOUGH_CLUSTERS}, "
                 "clustered errors tend to be too small, and tests reject too often.",
             )
-    negative = measured & (setup.centring.variances(outcome.covariance) < 0) & bool(clusters)
-    if names := [setup.design.names[j] for j in np.flatnonzero(negative)]:
+    if names := [setup.design.names[j] for j in np.flatnonzero(measured & outcome.no_variance)]:
         yield Notice(
-            "negative-variance",
-            f"The clustered variance of {listed(names, 5)} came out below zero, so there is no "
+            "no-variance",
+            f"The clustered variance of {listed(names, 5)} is zero or below, so there is no "
             "standard error. That can happen with two columns of few clusters, or with an effect "
             "for each cluster.",
         )
@@ -158,10 +157,13 @@ def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
             if isinstance(level, str):
                 plain = unicodedata.normalize("NFKC", plain_text(level)).casefold()
                 groups[re.sub(r"(?<=\D)\.$", "", "".join(plain.split()))].append(repr(level))
+            else:
+                groups[str(significant(level))].append(repr(level))
         if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
             yield Notice(
                 "similar-levels",
-                f"Levels of {label!r} differ only by case, spaces, a full stop or Unicode form, "
+                f"Levels of {label!r} differ only by case, spaces, a full stop, Unicode form or "
+                "rounding, "
                 f"and are fitted apart: "
                 f"{listed(twins, 4)}. Clean the column if they mean the same.",
             )

@@ -1,7 +1,7 @@
 """From a method's outcome to the table that the user reads."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +29,8 @@ from pilotglm.results.record import (
     two_sided_p,
 )
 from pilotglm.transports.ledger import Round
+from pilotglm_common.message_text import listed
+from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census, Moments
 from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.families import Family
@@ -69,7 +71,9 @@ def record_of(
     unusable = separated | np.isnan(estimates)
     pinned = False if outcome.on_bound is None else outcome.on_bound
     with np.errstate(all="ignore"):
-        errors = np.where(unusable | pinned, math.nan, np.sqrt(covariance.diagonal()))
+        errors = np.where(
+            unusable | pinned | outcome.no_variance, math.nan, np.sqrt(covariance.diagonal())
+        )
         statistics, half = estimates / errors, critical_value(0.95, t_freedom) * errors
     table = [estimates, errors, statistics, two_sided_p(statistics, t_freedom)]
     table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
@@ -110,6 +114,11 @@ def record_of(
         for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
     )
     sandwich = estimates, covariance, ~np.isnan(errors), min(counts, default=math.inf) - 1
+    wald_tests = tuple(
+        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich)) if x.df else x
+        for null, x in zip(setup.submodels[1:], tests, strict=True)
+        if options.sandwich
+    )
     return Record(
         figures,
         _fitted_model(setup.model, theta),
@@ -119,7 +128,11 @@ def record_of(
             for name, row in zip(setup.design.names, np.transpose(table).tolist(), strict=True)
         ),
         tests=tests,
-        warnings=(*([separation] if separation else []), *warnings_of(setup, outcome, ~unusable)),
+        warnings=(
+            *([separation] if separation else []),
+            *warnings_of(setup, outcome, ~unusable),
+            *_withheld(wald_tests),
+        ),
         communication=tuple(rounds),
         shards=tuple(
             _shard(setup, shard, float(residual))
@@ -135,13 +148,18 @@ def record_of(
         centred_rows=centred[setup.centring.changed],
         accuracy=_accuracy(setup, outcome),
         log_range="passed" if outcome.far_out else "within",
-        wald_tests=tuple(
-            _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich)) if x.df else x
-            for null, x in zip(setup.submodels[1:], tests, strict=True)
-            if options.sandwich
-        ),
+        wald_tests=wald_tests,
         clusters=tuple(map(Clustering, options.cluster, counts)),
     )
+
+
+def _withheld(wald_tests: Sequence[Test]) -> Iterator[Notice]:
+    if names := [repr(x.hypothesis) for x in wald_tests if x.df and x.statistic is None]:
+        yield Notice(
+            "no-wald-test",
+            f"There is no Wald test of {listed(names, 5)}: the covariance of its coefficients is "
+            "not positive definite, or not known. Test fewer at once.",
+        )
 
 
 def _fitted_model(model: Model, theta: ThetaFit | None) -> Model:

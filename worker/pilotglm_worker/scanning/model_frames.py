@@ -14,7 +14,7 @@ from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.columns.values import as_levels, as_numbers
 from pilotglm_common.model.distributions import binomial_constant
 from pilotglm_common.model.expressions import Call, Column, columns_of
-from pilotglm_common.model.factors import Coded, factorise
+from pilotglm_common.model.factors import Coded, factorise, significant
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Mask
@@ -136,7 +136,11 @@ def _series(
         return np.zeros(rows.count)
     if factor and own and own.narrow and values.dtype.kind == "f":
         values = values.astype(own.narrow, copy=False)  # new rows may have been widened
-    return factorise(values) if factor else as_numbers(values, variable.label)
+    if not factor:
+        return as_numbers(values, variable.label)
+    coded = factorise(values)
+    is_computed = model.typed and isinstance(node, Call) and values.dtype.kind == "f"
+    return coded.relabelled(list(map(significant, coded.levels))) if is_computed else coded
 
 
 def _response(model: Model, values: Series) -> Series:

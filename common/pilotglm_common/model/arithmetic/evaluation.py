@@ -204,7 +204,10 @@ class _Evaluator(NamedTuple):
         if not all(each.node == MISSING or is_constant(each.value) for each in listed):
             raise DataError("The right of %in% must list constants.")
         values = [self._operand(each) for each in listed if each.node != MISSING]
-        places = grouping.match(self._operand(x), x.missing, values)
+        operand = self._operand(x)
+        places = grouping.match(
+            grouping.as_level(operand) if name == "match" else operand, x.missing, values
+        )
         if name == "match":
             return grouping.numbered(places)
         return Result((places > 0) | (len(values) < len(listed) and x.is_absent()))

@@ -1,6 +1,7 @@
 """The functions of numbers and of dates that a formula may call. To add one, list it here."""
 
 import calendar
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pilotglm_common.model.columns.dates import DAY, MINUTE
-from pilotglm_common.model.expressions import Call, Expression, Literal, call
+from pilotglm_common.model.expressions import Call, Expression, Literal, call, constant
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 
 
@@ -66,8 +67,12 @@ def _of_numbers() -> Iterator[Function]:
     yield Function(
         "clip",
         parameters=("x", "a_min", "a_max"),
+        defaults=(constant(-np.inf), constant(np.inf)),
         rewrite=lambda x, low, high: call("pmin", call("pmax", x, low), high),
     )
+    yield Function("logical_not", rewrite=functools.partial(call, "not"))
+    for name, sign in (("logical_and", "&"), ("logical_or", "|")):
+        yield Function(name, None, (), ("x", "y"), rewrite=functools.partial(call, sign))
 
 
 def _since_1970(days: AnyArray, unit: str) -> AnyArray:

@@ -10,7 +10,14 @@ from pilotglm_common.model.arithmetic.operands import ABSENT, Argument, Result, 
 from pilotglm_common.model.columns import dates
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.expressions import MISSING
-from pilotglm_common.model.factors import Coded, level_name, plain_text, spelled_numbers
+from pilotglm_common.model.factors import (
+    Coded,
+    factorise,
+    level_name,
+    plain_text,
+    significant,
+    spelled_numbers,
+)
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 
 
@@ -48,6 +55,14 @@ def match(x: Operand, missing: AnyArray | None, values: list[Operand]) -> AnyArr
     found = _places(x, [_alike(each, x) for each in values])
     found = found if coded is None else found[coded.codes]
     return found if missing is None else np.where(missing, 0, found)
+
+
+def as_level(x: Operand) -> Operand:
+    """For `factor`, which knows doubles by fewer digits than `%in%` does."""
+    if getattr(x.value, "dtype", None) != np.float64 or x.is_constant:
+        return x
+    coded = factorise(np.nan_to_num(x.value, nan=np.inf))
+    return x._replace(value=np.array(list(map(significant, coded.levels)), float)[coded.codes])
 
 
 def _alike(value: Operand, x: Operand) -> Operand:

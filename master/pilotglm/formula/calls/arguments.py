@@ -9,7 +9,7 @@ from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.model.arithmetic.evaluation import constant_of
 from pilotglm_common.model.expressions import MISSING, Column, Expression, Literal, columns_of
-from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.factors import Level, level_name, significant
 
 REST = "..."
 _NOTHING = (Column("NULL"), Column("None"))
@@ -150,4 +150,4 @@ class Arguments:
         """Of the constants listed, as levels."""
         given = self.get(name)
         items = () if given is None else constants(self.tokens, given)
-        return tuple(level_name(level_of(x)) for x in items if x.expression != MISSING)
+        return tuple(level_name(significant(level_of(x))) for x in items if x.expression != MISSING)

@@ -10,7 +10,9 @@ from pilotglm_common.model.expressions import (
     Expression,
     Literal,
     call,
+    constant,
 )
+from pilotglm_common.model.factors import significant
 from pilotglm_common.model.uses import gives_text
 
 _TREATMENT = call("Treatment")  # stands only in C()
@@ -37,12 +39,17 @@ def _with_levels(given: Arguments) -> Parsed:
     node, coding = given.value("x", True), given.required("x").coding or Coding()
     if (levels := given.get("levels")) is None:
         return given.result(node)._replace(coding=coding)
-    listed = [x.expression for x in constants(given.tokens, levels) if x.expression != MISSING]
+    listed = [_as_level(x) for x in constants(given.tokens, levels) if x.expression != MISSING]
     if not listed or len(set(given.names("levels"))) < len(listed):
         given.fail("needs some levels, each listed once", levels.at)
     names = labels_for(given, len(listed)) or given.names("levels")
     node, coding = labelled(call("match", node, *listed), names)
     return given.result(node)._replace(coding=coding)
+
+
+def _as_level(given: Parsed) -> Expression:
+    level = level_of(given)
+    return constant(float(significant(level))) if significant(level) != level else given.expression
 
 
 def labels_for(given: Arguments, count: int) -> tuple[str, ...]:

@@ -25,7 +25,6 @@ _INSTEAD = {
     "quantile": "give a spline df = 4 for knots at quantiles, or list the numbers",
     "interaction": "write a:b",
     "ordered": "write factor(x), which has treatment contrasts",
-    "as.Date": "write the date in quotes, as in day >= '2020-01-31'",
     **dict.fromkeys(("s", "te", "cr", "rcs"), "for a smooth term, write ns(x, df = 4)"),
     **dict.fromkeys(("Sum", "Poly", "Helmert", "Diff"), "factors have treatment contrasts only"),
 }
@@ -63,6 +62,15 @@ def _quoted(given: Arguments) -> Parsed:
     return given.result(Column(node.value))
 
 
+def _date(given: Arguments) -> Parsed:
+    """Text beside dates is read as a date anyway."""
+    given.bind("x")
+    node = given.value("x")
+    if not (isinstance(node, Literal) and isinstance(node.value, str)):
+        given.fail("takes only a date in quotes; a column of dates needs no conversion")
+    return given.result(node)
+
+
 def _is_missing(given: Arguments) -> Parsed:
     given.bind("x")
     return given.result(call("is.na", given.value("x", True)))
@@ -90,6 +98,7 @@ _CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     },
     "I": _identity,
     "Q": _quoted,
+    **dict.fromkeys(("as.Date", "as.POSIXct"), _date),
     **dict.fromkeys(("is.na", "isnan"), _is_missing),
     **dict.fromkeys(("ifelse", "if_else", "where"), _if_else),
     **dict.fromkeys(("pmin", "minimum"), functools.partial(_extreme, "pmin", False)),
