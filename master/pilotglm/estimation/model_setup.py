@@ -76,7 +76,7 @@ class ModelSetup:
         )
 
     def plan(self, targets: Sequence[Target]) -> Plan:
-        size = second_size(self.sampling, self.pooled)
+        size = second_size(self.sampling, self.pooled, self.design.size)
         # Squared scores have heavier tails than the scores.
         return plan_second_sample(targets, 2 * size if self.options.sandwich else size)
 

@@ -24,6 +24,7 @@ _PEARSON_SHARE = 0.25  # beside the expected information's, within a row's influ
 _CEILING = 1e6  # times all other rows' influence, which leaves their sums ten digits
 # A shard may send this much more than was foreseen, and this share of an even part besides.
 _MARGIN, _SPARE, _LEAST_SPARE = 1.25, 0.25, 1_000
+_OF_PILOT, _PER_COEFFICIENT = 0.6, 100
 _SHARE_WITH_LEVELS = 0.005  # of all rows
 _LARGEST = 1e150
 
@@ -47,14 +48,16 @@ def claiming_points(family: Family) -> int:
     return 16 if family.is_bounded else 1
 
 
-def second_size(sampling: Sampling, pooled: PooledPilot) -> float:
-    """Twice the pilot's base size, or its own size if that is more."""
+def second_size(sampling: Sampling, pooled: PooledPilot, coefficients: int) -> float:
+    """Twice the pilot's base size, or most or all of its own size if that is more."""
     numerics = pooled.census.numerics
     base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
-    size = max(2 * base, pooled.pilot.rows)
+    rows = pooled.pilot.rows
+    size = max(2 * base, _OF_PILOT * rows, min(_PER_COEFFICIENT * coefficients, rows))
+    most = 3 * max(2 * base, rows)
     # Rare levels start further off as rows grow, and beside such scans more rows cost little.
     has_levels = any(pooled.census.cells)
-    return max(size, min(_SHARE_WITH_LEVELS * pooled.census.rows, 3 * size)) if has_levels else size
+    return max(size, min(_SHARE_WITH_LEVELS * pooled.census.rows, most)) if has_levels else size
 
 
 @np.errstate(all="ignore")

@@ -18,7 +18,7 @@ from pilotglm_worker.answers.candidates import Candidates
 
 # Over all shards: values that cost next to nothing, and rows that give a rare level enough.
 _LEAST_VALUES, _WITH_FACTORS = 2_000_000, 2_000_000
-_PER_PILOT_ROW_WITH_FACTORS, _MOST_PER_PILOT_ROW = 48, 32
+_PER_PILOT_ROW_WITH_FACTORS, _MOST_PER_PILOT_ROW = 48, 28
 _WORTH_PICKING = 0.35  # of the rows; to copy more costs as much as to sum them all
 _WORTH_SUMMING = 1 << 18  # values; fewer wait for more, since setting up would cost the most
 
