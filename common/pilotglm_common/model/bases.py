@@ -22,6 +22,7 @@ class Polynomials:
     def width(self) -> int:
         return len(self.steps)
 
+    @np.errstate(all="ignore")  # sums that overflow are refused
     def at(self, x: Floats) -> Floats:
         """A row for each column."""
         found = np.empty((self.width, len(x)))
@@ -36,6 +37,7 @@ class Polynomials:
             before, last = last, out
         return found
 
+    @np.errstate(all="ignore")
     def is_sound(self) -> bool:
         shaped = self.steps.shape[1:] == (3,) and 0 < self.width <= limits.DEGREE
         return shaped and bool(
