@@ -103,6 +103,13 @@ def test_two_rounds_are_right_on_a_hard_table(analysis):
     assert (found.rounds, found.warned, found.worst < 0.5) == (2, False, True)
 
 
+def test_a_knot_interval_with_no_event_leaves_the_other_terms_tests_right():
+    problem = hard_analysis("steep", "bs by knots")
+    truth = on_all_rows(problem)
+    assert codes(truth) == ["separation"]
+    assert trial(problem, truth, seed=3).gaps["tests"] < 0.2
+
+
 def test_a_number_of_intervals_cuts_the_range_of_all_rows_as_in_r():
     # R: coef(glm(count ~ cut(x, 4) * b, poisson, d, subset = x > -1))
     rows = split(r_analyses.rows(), 3)

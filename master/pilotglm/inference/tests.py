@@ -83,6 +83,8 @@ def _by_model(
 ) -> Comparison | None:
     """Near the estimate, the errors of the model's two deviances cancel. That keeps the size."""
     full, submodel = estimate.surrogate, null.fit.submodel
+    if len(null.separation.columns):  # the two searches may have stopped any distance apart
+        return None
 
     def error_at(point: Floats) -> float:
         return DevianceError.at(full, point, Remainders(full, point)).less(error)
