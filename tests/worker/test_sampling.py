@@ -58,6 +58,20 @@ def test_the_pilot_is_the_same_however_the_rows_are_stored(tmp_path, guarded):
         np.testing.assert_allclose(other.chances, first.chances, rtol=1e-9)
 
 
+def test_a_wide_pilot_is_the_same_whatever_share_has_its_products_summed(monkeypatch):
+    """Far-out rows are looked for among that share alone, in batches where none can be outside."""
+    x = np.random.default_rng(0).normal(size=(40, 300_000))
+    x[7, -5] = 400
+    table = pa.table({"y": x[0] > x[1], **{f"x{j}": x[j] for j in range(1, 40)}})
+    replies = []
+    for share in (0.2, 1.0):
+        monkeypatch.setattr("pilotglm_worker.worker.working_share", lambda *_, own=share: own)
+        replies.append(sample([table], "y ~ .", size=500, calibrated=True))
+    np.testing.assert_array_equal(*(each.pilot.numbers("x7") for each in replies))
+    np.testing.assert_array_equal(*(each.chances for each in replies))
+    assert replies[0].pilot.numbers("x7").max() == 400
+
+
 def test_guards_keep_far_out_rows_rare_levels_and_rare_outcomes(table):
     x, group, y = table["x1"].to_numpy().copy(), table["group"].to_numpy().copy(), np.zeros(60_000)
     x[17], group[[5, 59_000]], y[100:150] = 500, "rare", 1

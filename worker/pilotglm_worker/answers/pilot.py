@@ -18,7 +18,7 @@ from pilotglm_common.kernel.portable import Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
-from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -46,6 +46,14 @@ class PartialPilot(NamedTuple):
     working: PartialSums
 
 
+class _LowDraws(NamedTuple):
+    """A copy of a batch's rows whose draws are below `share`."""
+
+    share: float
+    rows: Indices
+    frame: Frame
+
+
 def most_rows(sampling: Sampling, rows: int, variables: int, has_factors: bool) -> int:
     """A generous guess at the pilot's size, for planning memory."""
     guess = (
@@ -68,7 +76,7 @@ class Sampler:
         working_share: float = 1.0,
         summaries: Sequence[Needed] = (),
     ) -> None:
-        self._summaries = summaries
+        self._summaries, self._working_share = summaries, working_share
         wanted = sampling.calibrated and working_share and len(model.inputs) < MOST_NUMBERS
         self.working = WorkingSummer(model.family, working_share) if wanted else None
         sampling = replace(sampling, calibrated=bool(wanted))
@@ -96,7 +104,8 @@ class Sampler:
             picks = self.working.picks(draws) if self.working else None
             own, picked = strata.census(self._crossings, left_out, picks)
             census = merge(census, own)
-            rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING)
+            low = None if picks is None else _LowDraws(self._working_share, picks, picked)
+            rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING, low)
             kept.append(Candidates(rows_of(framed.frame, rows), draws[rows], bounds))
             total += checksum(self._model, framed) if self._with_checksum else 0
             if self.working is not None:
@@ -154,7 +163,12 @@ class Sampler:
         return base_size(sampling or self._sampling, rows, census.numerics)
 
     def _passing(
-        self, strata: Strata, draws: Floats, census: Census, margin: float
+        self,
+        strata: Strata,
+        draws: Floats,
+        census: Census,
+        margin: float,
+        low: _LowDraws | None = None,
     ) -> tuple[Indices, Floats]:
         """The pilot's rows and their chances, were `census` the whole shard. Some exceed 1."""
         frame, rows = strata.frame, census.rows
@@ -172,12 +186,9 @@ class Sampler:
         binomial = self._model.family.distribution.is_binomial
         series = {k: m for k, m in census.moments.items() if not (binomial and k == RESPONSE)}
         varying = {k: m for k, m in series.items() if 1e-290 < m.squares < math.inf}
-        leverage = Leverage(
-            size / (2 * rows),
-            [frame.numbers(label) for label in varying],
-            np.array([each.mean for each in varying.values()]),
-            np.array([size / (2 * len(series) * each.squares) for each in varying.values()]),
-        )
+        means, squares, lows, highs = np.array([*varying.values()]).reshape(-1, 4).T
+        least, scales = size / (2 * rows), size / (2 * len(series) * squares)
+        farthest = least + scales @ np.maximum(highs - means, means - lows) ** 2
 
         # Rare outcomes, and rare cells within each outcome.
         per_cell, floors, ceiling = margin * self._rows_per_cell(census), {}, 0.0
@@ -189,7 +200,12 @@ class Sampler:
             ceiling = max(ceiling, float(floors[labels].max()))
 
         # Most draws are above every floor, so few rows need theirs looked up.
-        found, chances = loops.contenders(draws, leverage, ceiling)
+        # Where no chance can reach its share, the copy saves reading the whole batch again.
+        low = low if low and _ROUNDING * max(farthest, ceiling) < low.share else None
+        columns = [(low.frame if low else frame).numbers(label) for label in varying]
+        leverage = Leverage(least, columns, means.copy(), scales)
+        found, chances = loops.contenders(draws[low.rows] if low else draws, leverage, ceiling)
+        found = low.rows[found] if low else found
         for labels, table in floors.items():
             loops.raise_to(table, found, strata.codes(labels), strata.outcome.codes, chances)
         passed = np.flatnonzero(draws[found] < chances)
