@@ -74,6 +74,8 @@ def _at(array: AnyArray | None, dtype: type = np.float64) -> int:
         return 0
     if array.dtype != dtype or not array.flags.c_contiguous:
         raise TypeError(f"expected contiguous {dtype.__name__}, got {array.dtype}")
+    if array.size and array.flags.writeable:  # several times faster, and wide frames ask often
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return int(array.ctypes.data)
 
 

@@ -5,6 +5,7 @@ response counts among the variables. They only move the point of expansion, so a
 left out: one that shards read unlike, or factors whose tables would be too large.
 """
 
+import functools
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -86,10 +87,9 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     groups = [levels] if together else [{k: x} for k, x in levels.items()] if alone else [{}]
     by_level, crossed = {}, {}
     for group in groups:
-        layout = Layout(main_effects(centres, group))
-        loops.Matrix(encode(layout, frame)).add_gram(
-            weights, packed := np.zeros(layout.packed_size)
-        )
+        layout = Layout(main_effects(centres, group)) if group else _uncentred(tuple(centres))
+        columns = encode(layout, frame)._replace(centres=np.array([0, *centres.values()], float))
+        loops.Matrix(columns).add_gram(weights, packed := np.zeros(layout.packed_size))
         dense = layout.dense_block(packed).copy()
         for f, term in enumerate(layout.coded):
             block, label = layout.coded_block(packed, term)[1:], term.term.label
@@ -108,6 +108,11 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
         {label: by_level[label][own] for label, own in used.items()},
         {(a, b): table[used[a]][:, used[b]] for (a, b), table in crossed.items()},
     )
+
+
+@functools.lru_cache(maxsize=4)  # every batch asks
+def _uncentred(labels: tuple[str, ...]) -> Layout:
+    return Layout(main_effects(dict.fromkeys(labels, 0.0), {}))
 
 
 def main_effects(centres: Mapping[str, float], levels: Levels, contrast: bool = False) -> Design:

@@ -41,7 +41,7 @@ INLINE void probe_coded(const Tile *t, const Probes *probes, float (*restrict ou
         for (int k = 0; k < 2 * PROBES; k++) out[k][i] = sums[i][k];
 }
 
-/* The arrays begin at the tile's first row. */
+/* The arrays begin at the tile's first row. It was loaded with the probes' scales. */
 INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
                             const double *observed, const double *expected, const double *weights,
                             double *restrict claims) {
@@ -49,23 +49,23 @@ INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
     float lengths[2][TILE] __attribute__((aligned(64)));
     const int has_coded = t->m->n_coded > 0;
     if (has_coded) probe_coded(t, probes, coded);
-    for (Int j = 0; j < t->p; j++) {
-        const double *x = t->x[j].flat, scale = probes->scales[j];
-        float *restrict single = t->singles[j];
-        for (Int i = 0; i < TILE; i++) single[i] = x[i] * scale;
-    }
-    for (int set = 0; set < 2; set++)
+    enum { AT_ONCE = LANES == 8 ? 2 * PROBES : PROBES }; /* sums that stay in registers */
+    for (int first = 0; first < 2 * PROBES; first += AT_ONCE)
         for (Int i = 0; i < TILE; i += SINGLE_LANES) {
-            Singles sum[PROBES], length = {0};
-            for (int k = 0; k < PROBES; k++)
-                sum[k] = has_coded ? *(Singles *)(coded[set * PROBES + k] + i) : length;
+            Singles sum[AT_ONCE], length[2] = {{0}};
+#pragma GCC unroll 16
+            for (int k = 0; k < AT_ONCE; k++)
+                sum[k] = has_coded ? *(Singles *)(coded[first + k] + i) : length[0];
             for (Int j = 0; j < t->p; j++) {
                 const Singles x = *(Singles *)(t->singles[j] + i);
-                const float *row = probes->table + (2 * j + set) * PROBES;
-                for (int k = 0; k < PROBES; k++) sum[k] += row[k] * x;
+                const float *row = probes->table + 2 * j * PROBES + first;
+#pragma GCC unroll 16
+                for (int k = 0; k < AT_ONCE; k++) sum[k] += row[k] * x;
             }
-            for (int k = 0; k < PROBES; k++) length += sum[k] * sum[k];
-            *(Singles *)(lengths[set] + i) = length;
+#pragma GCC unroll 16
+            for (int k = 0; k < AT_ONCE; k++) length[k / PROBES] += sum[k] * sum[k];
+            for (int set = 0; set < AT_ONCE / PROBES; set++)
+                *(Singles *)(lengths[first / PROBES + set] + i) = length[set];
         }
     double influence[TILE];
     const double squared = probes->rates[3], pearson = probes->rates[4];

@@ -10,6 +10,7 @@ typedef union {
 
 typedef struct {
     Column weight, residual; /* zero past the last row */
+    Column ones;
     const Matrix *m;
     Int p, from, n;
     Int squared; /* p, or 0 if the dense block is left to BLAS */
@@ -26,6 +27,7 @@ typedef struct {
 } Tile;
 
 enum { MOST_JOINT_VALUES = 1 << 15, ROWS_PER_CELL = 16 };
+enum { STREAMS = 4 }; /* columns that are read from memory at once */
 
 INLINE Int count_joined(const Matrix *m, Int width, Int *cells) {
     const Int most = smaller(MOST_JOINT_VALUES / (width ? width : 1), m->rows / ROWS_PER_CELL);
@@ -49,6 +51,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     Tile *t = aligned_alloc(line, bytes);
     if (!t) return NULL;
     memset(t, 0, bytes);
+    for (Int i = 0; i < TILE; i++) t->ones.flat[i] = 1;
     t->m = m, t->p = p, t->squared = squared, t->width = width;
     t->x = (Column *)((char *)t + head);
     t->slots = (int32_t(*)[TILE])(t->x + p);
@@ -60,7 +63,38 @@ INLINE Tile *open_tile(const Matrix *m) {
     return t;
 }
 
-INLINE void load(Tile *t, Int from) {
+/* What else is made of the dense columns as they arrive, while memory is waited for. */
+typedef struct {
+    int predicts, scales; /* constants, so that each use has a loop of its own */
+    const double *beta, *scale;
+    double *eta; /* gains their part of the linear predictor; `singles` gets them, scaled */
+} InPassing;
+
+INLINE void load_columns(Tile *t, Int first, int count, Int n, InPassing also) {
+    const double *from[STREAMS];
+    double centre[STREAMS], beta[STREAMS], scale[STREAMS];
+    for (int k = 0; k < count; k++) {
+        const double *x = t->m->dense[first + k];
+        from[k] = x ? x + t->from : t->ones.flat, centre[k] = x ? t->m->centres[first + k] : 0;
+        beta[k] = also.predicts ? also.beta[first + k] : 0;
+        scale[k] = also.scales ? also.scale[first + k] : 0;
+    }
+    Column *x = t->x + first;
+    float(*singles)[TILE] = t->singles + first;
+#pragma omp simd
+    for (Int i = 0; i < n; i++) {
+        double eta = also.predicts ? also.eta[i] : 0;
+#pragma GCC unroll 4
+        for (int k = 0; k < count; k++) {
+            const double value = from[k][i] - centre[k];
+            x[k].flat[i] = value, eta += beta[k] * value;
+            if (also.scales) singles[k][i] = value * scale[k];
+        }
+        if (also.predicts) also.eta[i] = eta;
+    }
+}
+
+INLINE void load(Tile *t, Int from, InPassing also) {
     const Matrix *m = t->m;
     const Int n = smaller(TILE, m->rows - from);
     t->from = from, t->n = n;
@@ -68,7 +102,9 @@ INLINE void load(Tile *t, Int from) {
         memset(t->x, 0, t->p * sizeof(Column));
         t->weight = t->residual = (Column){{0}};
     }
-    for (Int j = 0; j < t->p; j++) centre(m, j, from, n, t->x[j].flat);
+    Int j = 0;
+    for (; j + STREAMS <= t->p; j += STREAMS) load_columns(t, j, STREAMS, n, also);
+    for (; j < t->p; j++) load_columns(t, j, 1, n, also);
     for (Int f = 0; f < m->n_coded; f++) {
         const int32_t *table = m->coded[f].table, *codes = m->coded[f].codes + from;
         int32_t *restrict slots = t->slots[f];

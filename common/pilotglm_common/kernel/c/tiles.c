@@ -167,13 +167,14 @@ int add_products(const Matrix *m, const double *w, double *gram, const double *r
                  const double *expected, const double *prior, double *claims) {
     Tile *t = open_tile(m);
     if (!t) return 1;
-    double ones[TILE];
-    for (Int i = 0; i < TILE; i++) ones[i] = 1;
     for (Int from = 0; from < m->rows; from += TILE) {
-        load(t, from);
-        if (probes)
+        if (probes) {
+            load(t, from, (InPassing){.scales = 1, .scale = probes->scales});
             add_tile_claims(t, probes, scores + from, observed + from, expected + from,
-                            prior ? prior + from : ones, claims + from);
+                            prior ? prior + from : t->ones.flat, claims + from);
+        } else {
+            load(t, from, (InPassing){0});
+        }
         if (!w) continue;
         memcpy(t->weight.flat, w + from, t->n * sizeof(double));
         add_dense(t);
@@ -188,12 +189,8 @@ int add_products(const Matrix *m, const double *w, double *gram, const double *r
     return 0;
 }
 
+/* The rest of the linear predictor, after the dense columns' part. */
 INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
-    for (Int i = 0; i < TILE; i++) eta[i] = 0;
-    for (Int j = 0; j < t->p; j++) {
-        const double *x = t->x[j].flat, b = beta[j];
-        for (Int i = 0; i < TILE; i++) eta[i] += b * x[i];
-    }
     for (Int f = 0; f < t->m->n_coded; f++) {
         const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
         const int32_t *slot = t->slots[f];
@@ -213,10 +210,13 @@ int add_logistic(const Matrix *m, const double *beta, const double *offset, cons
     Tile *t = open_tile(m);
     if (!t) return 1;
     const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !offset;
-    double eta[TILE], ones[TILE], *r = t->residual.flat, *curvature = t->weight.flat;
-    for (Int i = 0; i < TILE; i++) ones[i] = 1;
+    double eta[TILE], *ones = t->ones.flat, *r = t->residual.flat, *curvature = t->weight.flat;
     for (Int from = 0; from < m->rows; from += TILE) {
-        load(t, from);
+        memset(eta, 0, sizeof eta);
+        if (probes)
+            load(t, from, (InPassing){1, 1, beta, probes->scales, eta});
+        else
+            load(t, from, (InPassing){1, 0, beta, NULL, eta});
         if (level) {
             logistic_rows(t->n, beta, y + from, w ? w + from : ones, 1, r, curvature, totals);
         } else {
