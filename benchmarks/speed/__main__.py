@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from benchmarks.document import ROOT, publish
-from benchmarks.speed import analyses, links, memory, on_spark, peers, scale, workers
+from benchmarks.speed import analyses, links, memory, on_spark, peers, scale, stores, workers
 
 SECTIONS = {
     "peers": peers.compare,
@@ -16,6 +16,7 @@ SECTIONS = {
     "coefficients": scale.coefficients,
     "workers": scale.workers,
     "links": links.slow_links,
+    "stores": stores.small_files,
     "spark": on_spark.against_mllib,
     "partitions": on_spark.partitions,
 }

@@ -13,6 +13,10 @@ class DataError(PilotGLMError, ValueError):
     """The data cannot be read, or cannot support the model."""
 
 
+class StorageError(DataError):
+    """This host cannot get at the data, so a replica may yet."""
+
+
 class WorkerError(PilotGLMError):
     """A worker could not be reached, refused the caller or broke the protocol."""
 

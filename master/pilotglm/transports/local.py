@@ -17,6 +17,7 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.stores import Stores
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
@@ -34,13 +35,11 @@ def sources_of(data: Any) -> list[Any]:
 
 class LocalCluster:
     def __init__(self, data: Any, scanner: Scanner, ledger: Ledger, text: TextOptions) -> None:
-        sources = sources_of(data)
+        sources, stores = sources_of(data), Stores()
+        names = [f"table {k + 1}" if len(sources) > 1 else "the table" for k in range(len(sources))]
         self._workers = [
-            Worker(
-                Shard([source], f"table {k + 1}" if len(sources) > 1 else "the table", text=text),
-                scanner,
-            )
-            for k, source in enumerate(sources)
+            Worker(Shard([source], name, text=text, stores=stores), scanner)
+            for source, name in zip(sources, names, strict=True)
         ]
         self._window, self._ledger = min(scanner.threads, 8), ledger
 

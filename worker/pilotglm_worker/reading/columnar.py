@@ -6,7 +6,8 @@ import pyarrow as pa
 
 from pilotglm_worker.reading.column_types import pandas_categories, pandas_index
 from pilotglm_worker.reading.files import File
-from pilotglm_worker.reading.parts import Part, digest, pieces_of, reading
+from pilotglm_worker.reading.parts import Part, Piece, digest, pieces_of, reading
+from pilotglm_worker.reading.remote_file import RemoteFile
 
 # Two files this short can hold equal rows by chance, so only the very same file is a twin.
 _ROWS_TO_BE_A_COPY = 100
@@ -15,7 +16,7 @@ _SAMPLED_BYTES = 1 << 14
 
 class ColumnarFile(Part):
     def __init__(self, file: File) -> None:
-        self.file, self.name = file, file.name
+        self.file, self.name, self.is_remote = file, file.name, file.is_remote
         with reading(self.name):
             self.identity = file.identity()
             with file.open() as handle:
@@ -36,12 +37,16 @@ class ColumnarFile(Part):
         """Its schema, the rows of each of its groups, and the bytes of its footer."""
         raise NotImplementedError
 
+    def _handle_for(self, piece: Piece) -> pa.NativeFile:
+        file = self.file
+        return file.open(piece.fetched) if isinstance(file, RemoteFile) else file.open()
+
     def _field(self, column: str) -> pa.Field:
         return self.schema.field(column)
 
     def has_changed(self) -> bool:
         with reading(self.name):
-            return self.file.identity() != self.identity
+            return self.file.has_changed(self.identity)
 
 
 def _sample(handle: pa.NativeFile, footer: int) -> bytes:

@@ -72,7 +72,7 @@ class Unpacked(File):
     """A temporary copy of what a compressed file holds, for formats that are not read in order."""
 
     def __init__(self, packed: File, check: Callable[[], None]) -> None:
-        super().__init__(packed.name, str(temporary_folder(self) / "data"), None, packed.from_path)
+        super().__init__(packed.name, str(temporary_folder(self) / "data"), packed.from_path)
         self._packed = packed
         with open(self.path, "wb") as out:
             for chunk in chunks_of(packed):
@@ -81,6 +81,9 @@ class Unpacked(File):
 
     def identity(self) -> tuple[object, ...]:
         return self._packed.identity()
+
+    def has_changed(self, identity: tuple[object, ...]) -> bool:
+        return self._packed.has_changed(identity)
 
 
 def _only_member(name: str, raw: pa.NativeFile) -> Any:

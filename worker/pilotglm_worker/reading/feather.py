@@ -9,7 +9,8 @@ from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import pandas_categories
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.columns import dictionary_levels
-from pilotglm_worker.reading.parts import Piece, reading
+from pilotglm_worker.reading.parts import Piece, Wanted, reading
+from pilotglm_worker.reading.remote_file import RemoteFile
 
 _PANDAS_FAULT = (
     "holds a category of pandas intervals or periods, which Arrow misreads once pandas is loaded. "
@@ -31,10 +32,16 @@ class FeatherPart(ColumnarFile):
         reader = _reader(handle, plain[:1] or [0] * bool(len(schema)), False)
         return schema, [reader.get_batch(i).num_rows for i in range(reader.num_record_batches)], 0
 
+    def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
+        """Where its columns lie is not known, so only a small file is fetched ahead."""
+        file = self.file
+        ranges = file.requests_for(()) if isinstance(file, RemoteFile) and columns else []
+        return Wanted(ranges, file.fetch) if isinstance(file, RemoteFile) and ranges else None
+
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
-        with reading(self.name), self.file.open() as handle:
+        with reading(self.name), self._handle_for(piece) as handle:
             reader = _reader(handle, sorted(map(self.schema.names.index, columns)), threads)
             for number in piece.span:
                 batch = reader.get_batch(number)

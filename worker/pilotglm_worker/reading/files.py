@@ -1,6 +1,7 @@
 """Files and folders, local or in an object store, and which of them are data."""
 
 import os
+import posixpath
 import re
 import stat
 from collections.abc import Iterator
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
+
+from pilotglm_worker.reading.stores import ABSENT, FOLDER, Store, Stores
 
 LOG_FOLDERS = ("_delta_log", ".hoodie")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
@@ -24,111 +27,100 @@ _TEMPORARY = r"\.tmp|\.temp|\.part|\.download|\.(csv|tsv|parquet|gz)\.(?=\d*[a-f
 
 class Place(NamedTuple):
     name: str  # as the user would write it
-    path: str  # within its file system
-    filesystem: Any  # a pyarrow file system, or None for the local one
+    path: str  # within its file system; with forward slashes, on Windows too
+    store: Store | None  # None for the local file system
+
+    @property
+    def filesystem(self) -> Any:
+        return self.store and self.store.connection.filesystem
 
     def child(self, relative: str) -> "Place":
         name, path = (f"{each.rstrip('/')}/{relative}" for each in (self.name, self.path))
-        return Place(name, path, self.filesystem)
+        return Place(name, path, self.store)
 
     def parent(self) -> "Place":
-        name, path = (os.path.dirname(each.rstrip("/")) for each in (self.name, self.path))
-        return Place(name or ".", path, self.filesystem)
+        """A root is its own."""
+        paths = os.path if self.store is None else posixpath
+        name = paths.dirname(self.name.rstrip("/" + paths.sep))
+        return Place(name or ".", paths.dirname(self.path), self.store)
 
     def sibling(self, location: str) -> "Place":
         """Another location, on this one's file system if it has the same scheme."""
         scheme, _, rest = location.partition("://")
         if self.name.startswith(f"{scheme}://") and scheme in ("s3", "s3a", "gs"):
-            return Place(location, rest, self.filesystem)
-        return locate(re.sub("^file:(//(localhost)?)?", "", location))
+            return Place(location, rest, self.store)
+        return locate(re.sub("^file:(//(localhost)?)?(?=/)", "file://", location))
 
     def exists(self) -> bool:
-        return os.path.lexists(self.path) if self.filesystem is None else self._type() != "NotFound"
+        if self.store is None:
+            return os.path.lexists(self.path)
+        return self.store.entry(self.path).kind != ABSENT
 
     def is_folder(self) -> bool:
-        return os.path.isdir(self.path) if self.filesystem is None else self._type() == "Directory"
+        if self.store is None:
+            return os.path.isdir(self.path)
+        return self.store.entry(self.path).kind == FOLDER
 
     def entries(self) -> list[str]:
         """The names in this folder."""
-        if self.filesystem is None:
-            return os.listdir(self.path)
-        return [each.base_name for each in self._select(recursive=False)]
+        return os.listdir(self.path) if self.store is None else self.store.names_in(self.path)
 
     def listing(self) -> list[str] | None:
         """A folder's files at any depth, relative to it. None for a file."""
-        if self.filesystem is None:
+        if self.store is None:
             if os.path.isdir(self.path):
                 return list(_walk(self.path))
             if not stat.S_ISREG(os.stat(self.path).st_mode):
                 raise OSError("it is a pipe or a device, and rows must be read twice")
             return None
-        if (found := self._type()) == "NotFound":
+        if not self.exists():
             raise FileNotFoundError("No such file or folder")
-        if found == "File":
-            return None
-        return [x.path[len(self.path) + 1 :] for x in self._select(recursive=True) if x.is_file]
+        return self.store.files_below(self.path) if self.is_folder() else None
 
-    def _type(self) -> str:
-        return str(self.filesystem.get_file_info(self.path).type.name)
 
-    def _select(self, recursive: bool) -> list[Any]:
-        from pyarrow import fs
-
-        return list(self.filesystem.get_file_info(fs.FileSelector(self.path, recursive=recursive)))
+class Located(NamedTuple):
+    place: Place
+    from_path: dict[str, str | None]  # the values of the Hive folders above it
 
 
 class File:
-    def __init__(
-        self, name: str, path: str, filesystem: Any, from_path: dict[str, str | None]
-    ) -> None:
-        """A `Place`, and the values of the Hive folders above it."""
-        self.name, self.path, self.filesystem, self.from_path = name, path, filesystem, from_path
+    """A local one."""
+
+    is_remote = False
+
+    def __init__(self, name: str, path: str, from_path: dict[str, str | None]) -> None:
+        self.name, self.path, self.from_path = name, path, from_path
 
     def open(self) -> pa.NativeFile:
-        if self.filesystem is None:
-            return pa.OSFile(self.path)
-        return self.filesystem.open_input_file(self.path)
+        return pa.OSFile(self.path)
 
     def identity(self) -> tuple[object, ...]:
         """The same under any name for the file, until it is written to or replaced."""
-        if self.filesystem is None:
-            status = os.stat(self.path)
-            return (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-        with self.open() as handle:
-            tags = handle.metadata()
-            version = tags.get("ETag") or tags.get("generation")
-            return (
-                self.name,
-                handle.size(),
-                version or self.filesystem.get_file_info(self.path).mtime_ns,
-            )
+        status = os.stat(self.path)
+        return (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+    def has_changed(self, identity: tuple[object, ...]) -> bool:
+        """Whether what was read of it may not all be of that version."""
+        return self.identity() != identity
 
 
-def locate(location: str) -> Place:
+def locate(location: str, stores: Stores | None = None) -> Place:
     if "://" not in location:
-        path = os.path.abspath(os.path.expanduser(location)) if location else ""
-        return Place(location, path, None)
-    from pyarrow import fs
-
+        return local_place(location, os.path.expanduser(location))
     scheme, _, rest = location.partition("://")
     host, _, key = rest.partition("/")
-    if scheme == "file" and host in ("", "localhost"):
-        return Place(location, os.path.abspath(f"/{key}"), None)
+    if scheme == "file" and (host in ("", "localhost") or os.path.splitdrive(host)[0]):
+        path = key if host in ("", "localhost") else rest
+        return local_place(location, path if os.path.splitdrive(path)[0] else f"/{path}")
     options = re.search(r"\?\w+=.*", key)  # any other question mark is a wildcard
     key, query = (key[: options.start()], options[0]) if options else (key, "")
-    if scheme in ("s3", "s3a") and not query:
-        filesystem, root = _s3(host), f"{host}/{key}"
-    else:
-        # Keys are taken as written: Hive folder names hold percent signs of their own.
-        filesystem, base = fs.FileSystem.from_uri(f"{scheme}://{host}/{query}")
-        root = f"{base.rstrip('/')}/{key}"
-    return Place(location, root.rstrip("/"), filesystem)
+    store = (stores or Stores()).look_at(scheme, host, query)
+    # Keys are taken as written: Hive folder names hold percent signs of their own.
+    return Place(location, f"{store.connection.root.rstrip('/')}/{key}".rstrip("/"), store)
 
 
-def s3_settings() -> tuple[str | None, str | None]:
-    """The endpoint and the region, if the environment gives them."""
-    endpoint = os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")
-    return endpoint, os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+def local_place(name: str, path: str) -> Place:
+    return Place(name, _with_slashes(os.path.abspath(path)) if path else "", None)
 
 
 def is_data(path: PurePosixPath) -> bool:
@@ -161,19 +153,14 @@ def _walk(root: str) -> Iterator[str]:
         raise error
 
     for folder, folders, names in os.walk(root, onerror=fail, followlinks=True):
-        logs = [os.path.join(folder, name) for name in folders if name in LOG_FOLDERS]
-        yield from (os.path.relpath(each, root) + "/" for each in logs)
+        within = f"{_with_slashes(os.path.relpath(folder, root))}/".removeprefix("./")
+        yield from (f"{within}{name}/" for name in folders if name in LOG_FOLDERS)
         folders[:] = [name for name in folders if not _is_hidden(name)]
-        yield from (os.path.relpath(os.path.join(folder, name), root) for name in names)
+        yield from (within + name for name in names)
 
 
-def _s3(bucket: str) -> Any:
-    """Arrow's own URL parser asks AWS for the region even when the environment gives it."""
-    from pyarrow import fs
-
-    endpoint, region = s3_settings()
-    region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
-    return fs.S3FileSystem(region=region, endpoint_override=endpoint)
+def _with_slashes(path: str) -> str:
+    return path.replace(os.sep, "/")
 
 
 def _is_hidden(name: str) -> bool:

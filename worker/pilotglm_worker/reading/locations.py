@@ -8,34 +8,42 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from pilotglm_common.errors import DataError
-from pilotglm_worker.reading.files import File, Place, is_data, is_unfinished, locate, partition_of
+from pilotglm_common.errors import StorageError
+from pilotglm_worker.reading.files import (
+    Located,
+    Place,
+    is_data,
+    is_unfinished,
+    locate,
+    partition_of,
+)
 from pilotglm_worker.reading.lakes import markers
 from pilotglm_worker.reading.lakes.markers import Lake
+from pilotglm_worker.reading.stores import Stores
 
 _WILD = re.compile(r"[*?[]")
 
 
 class Found(NamedTuple):
-    files: list[File]
+    files: list[Located]
     lakes: list[Lake]
     unfinished: list[str]  # names of files that are still being written
 
 
-def find(location: str) -> Found:
+def find(location: str, stores: Stores) -> Found:
     """A folder's data files at any depth, in the order of their names."""
     found, seen = Found([], [], []), set[str]()
     try:
-        for place in _places(location):
+        for place in _places(location, stores):
             files, lakes, unfinished = _within(place, named=place.name == location)
             # ** matches a folder, and then each thing in it.
-            found.files.extend(each for each in files if each.path not in seen)
-            seen.update(each.path for each in files)
+            found.files.extend(each for each in files if each.place.path not in seen)
+            seen.update(each.place.path for each in files)
             found.lakes.extend(lakes)
             found.unfinished.extend(unfinished)
     except (OSError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or error
-        raise DataError(f"Cannot read {location}: {cause}.") from None
+        raise StorageError(f"Cannot read {location}: {str(cause).rstrip('.')}.") from None
     return found
 
 
@@ -47,11 +55,11 @@ def local_matches(pattern: str) -> list[str]:
     return sorted(glob.glob(expanded, recursive=True))
 
 
-def _places(location: str) -> list[Place]:
-    place = locate(location)
+def _places(location: str, stores: Stores) -> list[Place]:
+    place = locate(location, stores)
     if not _WILD.search(place.path) or place.exists():
         return [place]
-    if place.filesystem is None:
+    if place.store is None:
         matches = [locate(each) for each in local_matches(location)]
     else:
         matches = _remote_matches(place)
@@ -79,7 +87,7 @@ def _remote_matches(pattern: Place) -> list[Place]:
 
     folder = pattern.path[: _first_wild(pattern.path)].rpartition("/")[0]
     tail = pattern.path[len(folder) + 1 :]
-    base = Place(pattern.name.rstrip("/").removesuffix(tail), folder, pattern.filesystem)
+    base = Place(pattern.name.rstrip("/").removesuffix(tail), folder, pattern.store)
     files = [PurePosixPath(each) for each in (base.listing() or ())]
     entries = {entry for each in files for entry in (each, *each.parents[:-1])}
     wanted = PurePosixPath(tail).parts
@@ -97,13 +105,15 @@ def _within(place: Place, named: bool) -> Found:
     if below is None:
         if is_unfinished(PurePosixPath(place.path), named):
             return Found([], [], [place.name])
-        return Found([File(*place, partition_of(folders[first:]))], [], [])
+        return Found([Located(place, partition_of(folders[first:]))], [], [])
     markers.check_holds_none(place, below)
     found = Found([], [], [])
     for relative in map(PurePosixPath, sorted(below)):
         child = place.child(str(relative))
         if is_data(relative):
-            found.files.append(File(*child, partition_of((*folders[first:], *relative.parts[:-1]))))
+            found.files.append(
+                Located(child, partition_of((*folders[first:], *relative.parts[:-1])))
+            )
         elif is_unfinished(relative):
             found.unfinished.append(child.name)
     return found

@@ -10,7 +10,8 @@ from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.columns import dictionary_levels
-from pilotglm_worker.reading.parts import Bounds, Piece, reading
+from pilotglm_worker.reading.parts import Bounds, Piece, Wanted, reading
+from pilotglm_worker.reading.remote_file import RemoteFile
 from pilotglm_worker.reading.statistics import bounds_of
 
 _BUFFER_BYTES = 1 << 16
@@ -48,17 +49,23 @@ class ParquetPart(ColumnarFile):
     def bounds(self, piece: Piece, column: str) -> Bounds | None:
         return bounds_of(self._chunks(column, piece.span), self.field(column))
 
+    def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
+        if not isinstance(self.file, RemoteFile) or not columns:
+            return None
+        chunks = (each for name in columns for each in self._chunks(name, piece.span))
+        return Wanted(self.file.requests_for(map(_bytes_of, chunks)), self.file.fetch)
+
     def read(
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
-        with reading(self.name), self.file.open() as handle:
+        with reading(self.name), self._handle_for(piece) as handle:
             reader = pq.ParquetFile(
                 handle,
                 metadata=self._metadata,
                 read_dictionary=[name for name in columns if self._is_coded(name, piece)],
                 # Pre-buffering, or no buffer, would hold whole column chunks in memory.
                 pre_buffer=False,
-                buffer_size=_REMOTE_BUFFER_BYTES if self.file.filesystem else _BUFFER_BYTES,
+                buffer_size=_REMOTE_BUFFER_BYTES if self.is_remote else _BUFFER_BYTES,
                 coerce_int96_timestamp_unit="us",
                 page_checksum_verification=True,
             )
@@ -81,3 +88,8 @@ class ParquetPart(ColumnarFile):
         for index in range(self._metadata.num_columns):
             if leaves.column(index).path == column:
                 yield from (self._metadata.row_group(g).column(index) for g in groups)
+
+
+def _bytes_of(chunk: pq.ColumnChunkMetaData) -> range:
+    start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
+    return range(start, start + chunk.total_compressed_size)

@@ -5,19 +5,20 @@ import contextlib
 import errno
 import hashlib
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import DataError, StorageError
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import Decoded
+from pilotglm_worker.reading.remote_bytes import Span
 
 # Small row groups are read together, up to this many rows.
 PIECE_ROWS = 1 << 17
@@ -28,6 +29,18 @@ class Piece(NamedTuple):
 
     rows: int
     span: range  # of row groups, or of a table's rows
+    fetched: Sequence[Span] = ()  # of its file's bytes, ahead of the reading
+
+
+class Wanted(NamedTuple):
+    """The requests to a store that reading a piece takes."""
+
+    ranges: Sequence[range]
+    fetch: Callable[[range], Span]
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.ranges))
 
 
 class Bounds(NamedTuple):
@@ -80,7 +93,7 @@ def reading(name: str) -> Iterator[None]:
         remedy = "Repair or replace it."
         if getattr(error, "errno", None) == errno.ENOSPC:
             remedy = "Text is parsed into a temporary folder; set TMPDIR to one with room."
-        raise DataError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
+        raise StorageError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
 
 
 class Part(abc.ABC):
@@ -95,6 +108,7 @@ class Part(abc.ABC):
     categories: Mapping[str, tuple[Mark, ...]] = MappingProxyType({})  # by pandas' metadata
     cacheable = True
     is_text = False
+    is_remote = False
 
     def field(self, column: str) -> pa.Field:
         if column in self._repeated:
@@ -113,6 +127,10 @@ class Part(abc.ABC):
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
+
+    def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
+        """None unless its bytes can be fetched ahead."""
+        return None
 
     def column_type(self, column: str) -> ColumnType:
         """Without reading any row, and so perhaps without its `dictionaries`."""

@@ -7,7 +7,7 @@ import pyarrow as pa
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.factors import Level
-from pilotglm_worker.reading.parts import Bounds, Part, Piece, Retyping
+from pilotglm_worker.reading.parts import Bounds, Part, Piece, Retyping, Wanted
 
 
 class Renamed(Part):
@@ -16,7 +16,7 @@ class Renamed(Part):
         self._part, self._aliases = part, aliases
         self.name, self.rows, self.pieces = part.name, part.rows, part.pieces
         self.stamp, self.mark = part.stamp, part.mark
-        self.cacheable, self.is_text = part.cacheable, part.is_text
+        self.cacheable, self.is_text, self.is_remote = part.cacheable, part.is_text, part.is_remote
         self.columns, self.index_columns = (*part.columns, *aliases), part.index_columns
         self.from_path = {
             name: part.from_path[stored]
@@ -36,6 +36,9 @@ class Renamed(Part):
         stored = [self._stored(name) for name in columns]
         for batch in self._part.read(piece, list(dict.fromkeys(stored)), rows, threads):
             yield pa.RecordBatch.from_arrays([batch.column(x) for x in stored], list(columns))
+
+    def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
+        return self._part.wanted(piece, [self._stored(name) for name in columns])
 
     def retyped(self, retyping: Retyping) -> Part:
         stored = Retyping(*(frozenset(map(self._stored, names)) for names in retyping))

@@ -5,19 +5,21 @@ import threading
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.errors import DataError, StorageError, UsageError
 from pilotglm_common.message_text import listed, suggestion
 from pilotglm_common.messages import Notice
 from pilotglm_worker.reading import formats
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.compression import Unpacked
 from pilotglm_worker.reading.feather import FeatherPart
-from pilotglm_worker.reading.files import File
+from pilotglm_worker.reading.files import File, Located
 from pilotglm_worker.reading.lakes import parts_of
 from pilotglm_worker.reading.locations import find
+from pilotglm_worker.reading.opening import Opener
 from pilotglm_worker.reading.parquet import ParquetPart
 from pilotglm_worker.reading.parts import Part, reading
 from pilotglm_worker.reading.snapshot import Snapshot
+from pilotglm_worker.reading.stores import Stores
 from pilotglm_worker.reading.tables import TablePart
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -38,6 +40,7 @@ class Shard:
         name: str = "the table",
         served: Collection[str] | None = None,
         text: TextOptions | None = None,
+        stores: Stores | None = None,
     ) -> None:
         self._sources: list[str | Part] = [
             os.fspath(each) if isinstance(each, str | os.PathLike) else TablePart(each, name)
@@ -48,6 +51,7 @@ class Shard:
         self._kept: dict[str, _Opened] = {}  # those that take a pass over the file to open
         self._files: TextFiles | None = None
         self._opening = threading.Lock()
+        self._stores, self._opener = stores or Stores(), Opener()
 
     def check_served(self) -> None:
         """For the operator, who may be told of every column."""
@@ -66,31 +70,38 @@ class Shard:
         """`check` is called often, and may raise to stop the work."""
         parts: list[Part | Cells] = []
         notices: list[Notice] = []
-        for source in self._sources:
-            parts += self._found(source, notices, check) if isinstance(source, str) else [source]
+        opener = Opener(self._opener)
+        try:
+            for each in self._sources:
+                parts += (
+                    self._found(each, opener, notices, check) if isinstance(each, str) else [each]
+                )
+        except StorageError:
+            self._stores.disconnect()
+            self._opener = Opener()
+            raise
+        self._opener = opener
         return Snapshot(self._typed(parts), self._served, notices, self._text.as_text)
 
     def _found(
-        self, source: str, notices: list[Notice], check: Callable[[], None]
+        self, source: str, opener: Opener, notices: list[Notice], check: Callable[[], None]
     ) -> list["Part | Cells"]:
-        files, lakes, unfinished = find(source)
-        parts: list[Part | Cells] = [part for lake in lakes for part in parts_of(lake, check)]
+        files, lakes, unfinished = find(source, self._stores)
+        parts: list[Part | Cells] = [x for lake in lakes for x in parts_of(lake, opener, check)]
         examples: dict[str, File] = {}
-        for file in files:
-            check()
-            with reading(file.name):
-                found = formats.format_of(file)
-            file.from_path = {
-                k: None if v in self._text.na else v for k, v in file.from_path.items()
-            }
+        located = (
+            Located(place, {k: None if v in self._text.na else v for k, v in values.items()})
+            for place, values in files
+        )
+        for file, found, parquet in opener.opened(located, check):
             examples.setdefault(found.name, file)
             if len(mixed := [name for name in examples if name != formats.EMPTY]) > 1:
                 both = " and ".join(f"{name} ({examples[name].name})" for name in sorted(mixed))
                 raise DataError(
                     f"{source} holds both {both}. Name the files meant, or move the rest."
                 )
-            if found == formats.Format(formats.PARQUET):
-                parts.append(ParquetPart(file))
+            if parquet is not None:
+                parts.append(parquet)
             elif found.name != formats.EMPTY:
                 parts.append(self._opened(file, found, check))
         if unfinished:

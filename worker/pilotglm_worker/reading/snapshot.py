@@ -1,9 +1,11 @@
 """A shard's parts as one call found them: their columns, and the one type that each has."""
 
 import copy
+import functools
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, TypeVar
 
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import suggestion
@@ -20,9 +22,13 @@ from pilotglm_common.model.columns.types import (
     described,
 )
 from pilotglm_common.model.factors import Level, spelled_numbers
+from pilotglm_common.numerics.parallel import in_order
 from pilotglm_worker.reading.column_types import DOUBT, has_listed_categories
 from pilotglm_worker.reading.parts import Part, Retyping, digest
+from pilotglm_worker.reading.remote_file import REQUESTS_AT_ONCE, requests
 from pilotglm_worker.reading.renamed import Renamed
+
+_Result = TypeVar("_Result")
 
 
 class Snapshot:
@@ -94,9 +100,10 @@ class Snapshot:
             found.append((self._folder_type(column), in_paths[0]))
         if len({each.kind for each, _ in found} - {Kind.MISSING}) > 1:
             # Writers give an all-missing column any type.
-            found = [
-                (t, p) for t, p in found if column in p.from_path or not p.is_all_missing(column)
-            ]
+            absent = self._overlapped(
+                lambda _, p: column not in p.from_path and p.is_all_missing(column), found
+            )
+            found = [each for each, is_absent in zip(found, absent, strict=True) if not is_absent]
         for (a, first), (b, second) in itertools.combinations(dict(found[::-1]).items(), 2):
             if clash(a, b) or (not may_mix and {a.kind, b.kind} == {Kind.NUMBER, Kind.TEXT}):
                 if self.parts.index(first) > self.parts.index(second):
@@ -105,7 +112,9 @@ class Snapshot:
                     f"The column {column!r} holds {described(a)} in {first.name} but "
                     f"{described(b)} in {second.name}. Store it as one type."
                 )
-        return combine(_with_orders(t, part, column) if orders else t for t, part in found)
+        if orders and any(Mark.CATEGORY in each.marks for each, _ in found):
+            return combine(self._overlapped(functools.partial(_with_orders, column), found))
+        return combine(each for each, _ in found)
 
     def doubt(self, column: str) -> str | None:
         """Why a text column may have been meant as something else."""
@@ -126,8 +135,9 @@ class Snapshot:
         return [*self._notices, *{notice.code: notice for notice in guesses}.values()]
 
     def check_unchanged(self) -> None:
-        for part in self.parts:
-            if part.has_changed():
+        changes = self._overlapped(lambda part: part.has_changed(), zip(self.parts))
+        for part, has_changed in zip(self.parts, changes, strict=True):
+            if has_changed:
                 raise DataError(f"{part.name} changed while it was being read. Try again.")
 
     def drops_zeros(self, column: str) -> bool:
@@ -135,6 +145,14 @@ class Snapshot:
         return any(part.drops_zeros(column) for part in self.parts) or (
             any(in_paths) and self._folder_type(column).kind is Kind.NUMBER
         )
+
+    def _overlapped(
+        self, function: Callable[..., _Result], arguments: Iterable[Iterable[Any]]
+    ) -> Iterator[_Result]:
+        """For work on each part that may wait on a store."""
+        pool = requests() if any(part.is_remote for part in self.parts) else None
+        tasks = (functools.partial(function, *each) for each in arguments)
+        return in_order(tasks, pool, REQUESTS_AT_ONCE)
 
     def _is_served(self, name: str) -> bool:
         return self._served is None or self.names.key(name) in self._served
@@ -165,7 +183,7 @@ class Snapshot:
         return ColumnType(Kind.NUMBER).marked(Mark.FOLDER, *words)
 
 
-def _with_orders(found: ColumnType, part: Part, column: str) -> ColumnType:
+def _with_orders(column: str, found: ColumnType, part: Part) -> ColumnType:
     if Mark.CATEGORY not in found.marks or found.orders:
         return found
     orders: dict[tuple[Level, ...], None] = {}

@@ -10,7 +10,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import StorageError
 from pilotglm_worker.reading.parts import Part, Piece, is_large
 
 _GROUP = 8
@@ -55,7 +55,7 @@ def read_within(
                 arrays = [fetch(spool, span).column(0) for span in spans]
                 yield from pa.Table.from_arrays(arrays, list(places)).to_batches()
     except OSError as error:
-        raise DataError(
+        raise StorageError(
             f"{part.name} has too many columns to stream within --memory, and a row group could "
             f"not be parked in {tempfile.gettempdir()} ({error.strerror}). Raise --memory, or "
             "set TMPDIR."

@@ -10,6 +10,7 @@ from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_p
 from pilotglm_worker.reading.parts import Part, is_large, reading
 from pilotglm_worker.reading.wide import column_groups, read_within
 from pilotglm_worker.scanning.memory import Entry, Key, Memory
+from pilotglm_worker.scanning.read_ahead import ReadAhead
 
 # Each batch costs about a millisecond of Python, under the GIL, whatever its length.
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 19
@@ -28,9 +29,15 @@ def batch_rows(width: int) -> int:
 
 class PieceReader:
     def __init__(
-        self, memory: Memory, columns: Sequence[str], rows: int, check: Callable[[], None]
+        self,
+        memory: Memory,
+        columns: Sequence[str],
+        rows: int,
+        ahead: ReadAhead,
+        check: Callable[[], None],
     ) -> None:
         self._memory, self._columns, self._rows, self._check = memory, columns, rows, check
+        self._ahead = ahead
 
     def batches(self, part: Part, number: int, start: int) -> Iterator[Batch]:
         piece, memory = part.pieces[number], self._memory
@@ -54,6 +61,7 @@ class PieceReader:
             return int(record.num_rows)
 
         try:
+            piece = self._ahead.fetched(part, piece, start) if part.is_remote and absent else piece
             groups = column_groups(absent)
             if (
                 len(groups) > 1
@@ -83,6 +91,7 @@ class PieceReader:
                 name, entry = filling.popitem()
                 memory.keep(keys[name], entry)
         finally:
+            self._ahead.release(start)
             for entry in (reserved, *filling.values()):
                 memory.discard(entry)
 

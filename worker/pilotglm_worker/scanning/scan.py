@@ -15,6 +15,7 @@ from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import reader_bytes
 from pilotglm_worker.scanning.batches import Batch, PieceReader, batch_rows
 from pilotglm_worker.scanning.memory import Claim, Memory
+from pilotglm_worker.scanning.read_ahead import ReadAhead, budget_for, wanted_pieces
 
 _Result = TypeVar("_Result")
 
@@ -73,6 +74,9 @@ class Scanner:
         whatever the threads or the cache. Returns the number of rows skipped.
         """
         rows = batch_rows(max(needs.width, len(columns)))
+        plan = wanted_pieces(snapshot.parts, columns, self.memory, skips)
+        budget = budget_for(plan, self.memory, needs.overall + needs.per_task)
+        needs = needs._replace(overall=needs.overall + budget)
         window, size = self._fit(snapshot, len(columns), rows, needs)
         watch.done, watch.total = 0, snapshot.rows
 
@@ -80,8 +84,8 @@ class Scanner:
             watch.check()
             return work(batches), count
 
-        def tasks() -> Iterator[Callable[[], tuple[_Result, int]]]:
-            reader, start = PieceReader(self.memory, columns, rows, watch.check), 0
+        def tasks(ahead: ReadAhead) -> Iterator[Callable[[], tuple[_Result, int]]]:
+            reader, start = PieceReader(self.memory, columns, rows, ahead, watch.check), 0
             for part in snapshot.parts:
                 for number, piece in enumerate(part.pieces):
                     batches, start = reader.batches(part, number, start), start + piece.rows
@@ -96,7 +100,8 @@ class Scanner:
         with (
             self.memory.claim(claim, watch.check),
             single_threaded_blas(),
-            contextlib.closing(in_order(tasks(), self.pool, window)) as results,
+            contextlib.closing(ReadAhead(plan, budget)) as ahead,
+            contextlib.closing(in_order(tasks(ahead), self.pool, window)) as results,
         ):
             for result, count in results:
                 absorb(result)

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from importlib import import_module
 
-from pilotglm_common.errors import DataError, PilotGLMError, UsageError
+from pilotglm_common.errors import DataError, PilotGLMError, StorageError, UsageError
+from pilotglm_worker.reading.files import Located
 from pilotglm_worker.reading.lakes.data_file import DataFile, Listed
 from pilotglm_worker.reading.lakes.markers import HUDI, Lake
+from pilotglm_worker.reading.opening import Opener
 from pilotglm_worker.reading.parts import Part
 
 
-def parts_of(lake: Lake, check: Callable[[], None]) -> list[Part]:
+def parts_of(lake: Lake, opener: Opener, check: Callable[[], None]) -> list[Part]:
     """At its current snapshot. Each format's module, and its extra, has the format's name."""
     name, extra = lake.place.name, lake.format.lower()
     if lake.format == HUDI:
@@ -28,11 +30,9 @@ def parts_of(lake: Lake, check: Callable[[], None]) -> list[Part]:
         raise
     except Exception as error:  # neither library has one base for its errors
         cause = " ".join(str(error).split())[:300].rstrip(".") or type(error).__name__
-        raise DataError(
+        raise StorageError(
             f"Cannot read the log of the {lake.format} table {name}: {cause}."
         ) from None
-    parts: list[Part] = []
-    for each in sorted(listed, key=lambda each: each.place.path):
-        check()
-        parts.append(DataFile(each))
-    return parts
+    listed.sort(key=lambda each: each.place.path)
+    opened = opener.opened((Located(each.place, {}) for each in listed), check, are_parquet=True)
+    return [DataFile(each, x.parquet) for each, x in zip(listed, opened, strict=True) if x.parquet]

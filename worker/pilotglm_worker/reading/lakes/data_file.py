@@ -10,9 +10,9 @@ import pyarrow as pa
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.column_types import value_type
 from pilotglm_worker.reading.columns import decode
-from pilotglm_worker.reading.files import File, Place
+from pilotglm_worker.reading.files import Place
 from pilotglm_worker.reading.parquet import ParquetPart
-from pilotglm_worker.reading.parts import Bounds, Part, Piece, digest
+from pilotglm_worker.reading.parts import Bounds, Part, Piece, Wanted, digest
 
 
 class TableColumn(NamedTuple):
@@ -33,8 +33,8 @@ class Listed(NamedTuple):
 
 
 class DataFile(Part):
-    def __init__(self, listed: Listed) -> None:
-        self._file = stored = ParquetPart(File(*listed.place, {}))
+    def __init__(self, listed: Listed, stored: ParquetPart) -> None:
+        self._file, self.is_remote = stored, stored.is_remote
         self._deleted = listed.deleted[listed.deleted < stored.rows]
         self._fields = {each.field.name: each.field for each in listed.columns}
         self._sources = dict(_sources(listed, stored.schema))
@@ -69,8 +69,8 @@ class DataFile(Part):
         self, piece: Piece, columns: Sequence[str], rows: int, threads: bool = False
     ) -> Iterator[pa.RecordBatch]:
         start, stop = self._span_of(piece)
-        stored = [x for name in columns if isinstance(x := self._sources[name], str)]
-        batches = self._file.read(Piece(stop - start, piece.span), stored, rows, threads)
+        stored = self._stored(columns)
+        batches = self._file.read(piece._replace(rows=stop - start), stored, rows, threads)
         for batch in batches if stored else [None] * -((start - stop) // rows):
             count = min(rows, stop - start) if batch is None else batch.num_rows
             arrays = [self._array(name, batch, count) for name in columns]
@@ -84,6 +84,9 @@ class DataFile(Part):
                 bits = pa.py_buffer(np.packbits(kept, bitorder="little"))
                 yield whole.filter(pa.Array.from_buffers(pa.bool_(), count, [None, bits]))
 
+    def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
+        return self._file.wanted(piece, self._stored(columns))
+
     def bounds(self, piece: Piece, column: str) -> Bounds | None:
         source, field = self._sources[column], self._field(column)
         if not isinstance(source, str):
@@ -93,6 +96,9 @@ class DataFile(Part):
 
     def has_changed(self) -> bool:
         return self._file.has_changed()
+
+    def _stored(self, columns: Sequence[str]) -> list[str]:
+        return [x for name in columns if isinstance(x := self._sources[name], str)]
 
     def _array(self, column: str, batch: pa.RecordBatch | None, rows: int) -> pa.Array:
         source = self._sources[column]

@@ -12,9 +12,10 @@ from deltalake import DeltaTable
 from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.columns import numbers_of
-from pilotglm_worker.reading.files import Place, s3_settings
+from pilotglm_worker.reading.files import Place
 from pilotglm_worker.reading.lakes.data_file import Listed, TableColumn
 from pilotglm_worker.reading.lakes.markers import Lake
+from pilotglm_worker.reading.stores import s3_settings
 
 # A table that needs any other feature of its readers is refused.
 _FEATURES = {
@@ -27,9 +28,7 @@ def current_files(lake: Lake) -> list[Listed]:
     place = lake.place
     if re.search("%[0-9A-Fa-f]{2}", place.path):  # deltalake would decode it, and open another
         raise DataError(f"The path of the Delta table {place.name} has a % escape. Rename it.")
-    table = DeltaTable(
-        place.name if place.filesystem else place.path, storage_options=_storage(place)
-    )
+    table = DeltaTable(place.name if place.store else place.path, storage_options=_storage(place))
     features = [str(each) for each in table.protocol().reader_features or ()]
     for feature in features:
         if feature.lower().removesuffix("preview").rstrip("-") not in _FEATURES:

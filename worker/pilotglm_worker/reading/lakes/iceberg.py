@@ -17,9 +17,10 @@ from pyiceberg.transforms import IdentityTransform
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.arrays import Indices
-from pilotglm_worker.reading.files import File, Place
+from pilotglm_worker.reading.files import Place
 from pilotglm_worker.reading.lakes.data_file import Listed, TableColumn
 from pilotglm_worker.reading.lakes.markers import ICEBERG_METADATA, Lake
+from pilotglm_worker.reading.remote_file import file_at
 
 
 class _Files(PyArrowFileIO):  # type: ignore[misc]
@@ -38,8 +39,8 @@ class _Files(PyArrowFileIO):  # type: ignore[misc]
     def new_input(self, location: str) -> PyArrowFile:
         from pyarrow import fs
 
-        _, path, filesystem = self.place(location)
-        return PyArrowFile(location, path, filesystem or fs.LocalFileSystem())
+        place = self.place(location)
+        return PyArrowFile(location, place.path, place.filesystem or fs.LocalFileSystem())
 
 
 def current_files(lake: Lake) -> list[Listed]:
@@ -137,7 +138,7 @@ def _deleted(
 
 
 def _positions(files: _Files, location: str) -> dict[str, Indices]:
-    with File(*files.place(location), {}).open() as handle:
+    with file_at(files.place(location), {}).open() as handle:
         rows = pq.read_table(handle, columns=["file_path", "pos"])
     grouped = rows.group_by("file_path").aggregate([("pos", "list")])
     return {

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from pilotglm_common.errors import DataError
-from pilotglm_worker.reading.files import LOG_FOLDERS, Place
+from pilotglm_worker.reading.files import LOG_FOLDERS, Place, local_place
 
 DELTA, ICEBERG, HUDI = "Delta", "Iceberg", "Hudi"
 ICEBERG_METADATA = re.compile(r"(?:v(\d+)|(\d+)-[0-9a-f-]{36})(?:\.gz)?\.metadata\.json(?:\.gz)?")
@@ -38,13 +38,10 @@ def lake_at(place: Place) -> Lake | None:
 def check_not_inside(place: Place) -> None:
     """A folder above may be closed to this user, and is then taken for no table."""
     inner = place
-    if place.filesystem is None:
-        inner = Place(real := os.path.realpath(place.path), real, None)
+    if place.store is None:
+        inner = local_place(real := os.path.realpath(place.path), real)
     while (outer := inner.parent()).path not in (inner.path, ""):
-        found = None
-        with contextlib.suppress(OSError):
-            found = _format_at(outer)
-        if found is not None:
+        if (found := _format_above(outer)) is not None:
             lake = Lake(found, outer)
             remedy = "Export it as Parquet." if found == HUDI else f"Give {outer.name} instead."
             raise DataError(
@@ -56,7 +53,7 @@ def check_not_inside(place: Place) -> None:
 
 def check_holds_none(place: Place, below: Sequence[str]) -> None:
     """Nor a link into one."""
-    if place.filesystem is None:
+    if place.store is None:
         entries = {str(x) for each in map(PurePosixPath, below) for x in (each, *each.parents[:-1])}
         for link in (x for x in map(place.child, sorted(entries)) if os.path.islink(x.path)):
             check_not_inside(link)
@@ -70,6 +67,15 @@ def check_holds_none(place: Place, below: Sequence[str]) -> None:
                 f"{place.name} holds {lake.described}, {lake.place.name}, whose files alone are "
                 "not its rows. Name each table, or the files meant."
             )
+
+
+def _format_above(folder: Place) -> str | None:
+    def find() -> str | None:
+        with contextlib.suppress(OSError):
+            return _format_at(folder)
+        return None
+
+    return find() if folder.store is None else folder.store.connection.remembered(folder.path, find)
 
 
 def _format_at(folder: Place) -> str | None:

@@ -37,7 +37,7 @@ class Cells:
             self.layout = layout or TextLayout(",", [], 0, text.stat().st_size, None)
             parse(self.name, text, self.layout, options.every_row, parsed, check)
             text.unlink()
-        self.stored = ParquetPart(File(self.name, str(parsed), None, file.from_path))
+        self.stored = ParquetPart(File(self.name, str(parsed), file.from_path))
 
         # An unnamed first column is an index; other unnamed ones are padding.
         names = [name or (INDEX_NAME if j == 0 else "") for j, name in enumerate(self.layout.names)]
