@@ -9,6 +9,10 @@ import pytest
 from tests.commands import free_address
 
 
+def _is_spark_3():
+    return pytest.importorskip("pyspark").__version__.startswith("3.")
+
+
 @contextlib.contextmanager
 def session(master, **settings):
     if not shutil.which("java"):
@@ -30,7 +34,7 @@ def session(master, **settings):
         "SPARK_LOCAL_HOSTNAME": "127.0.0.1",
         "PYSPARK_PYTHON": sys.executable,
         "SPARK_HOME": home,
-        "SPARK_SCALA_VERSION": "2.13",
+        "SPARK_SCALA_VERSION": "2.12" if _is_spark_3() else "2.13",
     }
     with mock.patch.dict(os.environ, environment):
         spark = builder.getOrCreate()
@@ -43,6 +47,8 @@ def session(master, **settings):
 @contextlib.contextmanager
 def connect_session():
     """A Spark Connect client, and its server in a local JVM."""
+    if _is_spark_3():
+        pytest.skip("Spark 3.5 does not ship its Connect server")
     address = free_address()
     settings = {
         "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",

@@ -12,6 +12,7 @@ from tests.data import binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
 FORMULA = "y ~ x1 + x2 + group"
+BATCH_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 pytestmark = pytest.mark.spark
 
 
@@ -36,6 +37,12 @@ def reference_frame(spark, tmp_path_factory):
 @pytest.fixture(scope="class")
 def flights(spark, tmp_path_factory):
     return spark.read.parquet(*map(str, write_quarters(tmp_path_factory.mktemp("flights"))))
+
+
+def as_arrow(frame):
+    if hasattr(frame, "toArrow"):
+        return frame.toArrow()
+    return pa.Table.from_batches(frame._collect_as_arrow())  # in Spark 3.5
 
 
 class TestLocalMode:
@@ -85,7 +92,7 @@ class TestLocalMode:
         counted = counted.withColumn("unused", functions.raise_error("read"))
         fit = binomial(FORMULA, counted, tests="group")
         assert (fit.rounds, seen.value, fit.warnings) == (2, 2 * 60_000, ())
-        assert spark.conf.get("spark.sql.execution.arrow.maxBytesPerBatch", None) is None
+        assert spark.conf.get(BATCH_BYTES, None) is None
         exact = binomial(FORMULA, table, tests="group", max_rounds=9)
         assert distance(fit, exact) < 0.02
         assert fit.tests[1].statistic == pytest.approx(exact.tests[1].statistic, abs=0.05)
@@ -100,7 +107,7 @@ class TestLocalMode:
         fit, one = binomial(FORMULA, scattered, **options), binomial(FORMULA, table, **options)
         assert fit.pilot_rows == pytest.approx(one.pilot_rows, rel=0.03)
         sums = [each.to_dict()["communication"][1]["bytes_received"] for each in (fit, one)]
-        assert sums[0] <= 5 * sums[1]
+        assert sums[0] <= 5 * sums[1] + 4 * 500  # each reducer adds its proof of the rows
         assert distance(fit, one) < 0.1
 
     def test_a_hard_table_gets_its_second_sample(self, spark, tmp_path):
@@ -136,7 +143,8 @@ class TestLocalMode:
         rows = spark.range(300, numPartitions=2).selectExpr(
             "id % 3 = 0 AS y", *(f"{value} AS v{j}" for j, value in enumerate(values))
         )
-        formula, table = "y ~ " + " + ".join(f"C(v{j})" for j in range(10)), rows.toArrow()
+        formula = "y ~ " + " + ".join(f"C(v{j})" for j in range(10))
+        table = as_arrow(rows.drop("v10", "v11"))
         fit, local = binomial(formula, rows), binomial(formula, table)
         assert list(fit.coefficients) == list(local.coefficients)
         assert fit.deviance == pytest.approx(local.deviance)
@@ -185,6 +193,58 @@ class TestLocalMode:
         changing = frame.withColumn("x1", functions.pandas_udf(jitter, "double")("x1"))
         with pytest.raises(DataError, match="other rows in the second scan"):
             binomial(FORMULA, changing)
+
+    def test_averages_that_differ_in_their_last_bits_are_the_same_rows(self, spark):
+        """Each scan adds a group's parts in an order of its own, as after a shuffle."""
+        from pyspark.sql import functions
+
+        def shuffled(batches):
+            rows = pa.Table.from_batches(list(batches))
+            yield from rows.take(np.random.default_rng().permutation(len(rows))).to_batches()
+
+        rows = spark.range(60_000, numPartitions=2).selectExpr(
+            "id % 3000 AS k", "sin(id) AS x", "exp(cos(id * 7)) AS v", "sin(id * 3) + sin(id) AS y"
+        )
+        means = rows.mapInArrow(shuffled, rows.schema).groupBy("k")
+        means = means.agg(*(functions.avg(name).alias(name) for name in "xvy"))
+        first, second = (as_arrow(means.select("*")).sort_by("k") for _ in range(2))
+        assert first != second
+        formula, options = "y ~ x + log(v) + C(k %% 3)", {"family": "gaussian", "pilot_size": 200}
+        fit, local = (pilotglm.fit(formula, data=each, **options) for each in (means, first))
+        assert fit.rounds == 2 and distance(fit, local) < 1e-8
+
+    def test_the_limit_on_a_batchs_bytes_is_lifted_only_where_rows_are_short(self, spark, frame):
+        from pilotglm.transports.spark_scan import tuned
+
+        def is_lifted(*columns):
+            with tuned(frame, columns):
+                return spark.conf.get(BATCH_BYTES, None) is not None
+
+        assert (is_lifted("y", "x1"), is_lifted("y", "group")) == (True, False)
+        for rows in ("0", "1000000"):
+            spark.conf.set(records := "spark.sql.execution.arrow.maxRecordsPerBatch", rows)
+            try:
+                assert not is_lifted("y", "x1")
+            finally:
+                spark.conf.unset(records)
+
+    @pytest.mark.parametrize("refused", [["set", "unset"], ["unset"], ["get", "set", "unset"]])
+    def test_a_session_that_refuses_settings_still_fits(self, spark, frame, monkeypatch, refused):
+        def refusing(method):
+            def call(conf, name, *rest, **options):
+                if "Batch" in name or "timeZone" in name:
+                    raise RuntimeError(f"[CONFIG_NOT_AVAILABLE] {name} is not available.")
+                return method(conf, name, *rest, **options)
+
+            return call
+
+        dated = frame.selectExpr("y", "x1", "timestamp_seconds(IF(x2 > 0, 0, 1e5)) AS at")
+        with monkeypatch.context() as managed:
+            for name in refused:
+                managed.setattr(type(spark.conf), name, refusing(getattr(type(spark.conf), name)))
+            fit = binomial("y ~ x1 + C(at)", dated)
+        spark.conf.unset(BATCH_BYTES)
+        assert (fit.rows, fit.rounds, len(fit.coefficients)) == (60_000, 2, 3)
 
     def test_faults_come_back_as_our_own_errors(self, frame):
         for formula, options, error, text in (

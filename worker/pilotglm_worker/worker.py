@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import DataError, StorageError
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -38,6 +38,7 @@ from pilotglm_worker.answers.working import working_share
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
+from pilotglm_worker.scanning.checksum import checksum
 from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
@@ -70,7 +71,7 @@ class Worker:
             model,
             sampling,
             crossings,
-            request.checksum,
+            checksum if request.checksum else None,
             snapshot.rows,
             most_bytes,
             share,
@@ -92,12 +93,13 @@ class Worker:
             message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
             notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
             kept = kept.limited(self._max_pilot_rows)
-        checksum = sampler.checksum if request.checksum else None
         return PilotReply(
             census,
             kept.frame,
             kept.chances,
-            Fingerprint(census.rows, snapshot.stamp, checksum),
+            Fingerprint(
+                census.rows, snapshot.stamp, sampler.checksum if request.checksum else None
+            ),
             tuple(others),
             tuple(snapshot.columns) if snapshot.rows and request.all_except is not None else (),
             tuple((part.name, part.mark) for part in snapshot.parts),
@@ -152,6 +154,8 @@ class Worker:
 
     def _bound(self, request: _Later, watch: Watch) -> tuple[_Later, Snapshot]:
         snapshot = self.shard.snapshot(watch.check)
+        if request.expect.rows and not snapshot.everything:
+            raise StorageError(f"{self.shard.name} holds no data files, where round 1 found rows.")
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
             raise DataError(
                 f"The shard changed between the rounds of this fit ({self.shard.name}). "
@@ -173,7 +177,7 @@ class Worker:
         # Two tables of clusters' sums make a third as they merge.
         clusters = request.cluster_bytes
         needs = Needs(width, size + clusters, size + held + sample_bytes + 2 * clusters)
-        summer = Summer(request, other_files, watch.check)
+        summer = Summer(request, checksum if other_files else None, watch.check)
         work = (
             summer.sum,
             summer.absorb,
@@ -182,8 +186,8 @@ class Worker:
             functools.partial(cannot_match, request.model),
         )
         self.scanner.scan(snapshot, request.model.columns, *work)
-        rows, checksum = summer.rows, summer.checksum
-        seen = replace(expect, rows=rows, checksum=checksum if other_files else expect.checksum)
+        rows, hashed = summer.rows, summer.checksum if other_files else expect.checksum
+        seen = replace(expect, rows=rows, checksum=hashed)
         if seen != expect:
             raise DataError(
                 f"Its rows differ from those of round 1 ({rows:,} now, {expect.rows:,} then): the "

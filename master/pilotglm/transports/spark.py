@@ -27,6 +27,7 @@ from pilotglm_common.model.columns.names import Names
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.scanning.model_columns import check_roles, check_usable
 from pilotglm_worker.spark import partitions
+from pilotglm_worker.spark.likeness import Likeness
 
 _NAME = "the Spark DataFrame"
 _CHANGED = (
@@ -41,7 +42,7 @@ class SparkCluster:
     def __init__(self, frame: Any, ledger: Ledger) -> None:
         if not hasattr(frame, "mapInArrow") or frame.isStreaming:
             raise UsageError("Of Spark's objects, only a batch DataFrame can be fitted.")
-        self._frame, self._ledger = frame, ledger
+        self._frame, self._ledger, self._first_seen = frame, ledger, Likeness()
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         request, stored = requests[0], tuple(self._frame.columns)
@@ -72,7 +73,7 @@ class SparkCluster:
         )
         self._run("SamplePilot", job)
         kept, census = job.sampler.finish(), job.sampler.census
-        fingerprint = Fingerprint(census.rows, checksum=job.sampler.checksum)
+        self._first_seen, fingerprint = job.likeness, Fingerprint(census.rows)
         reply = PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
         working = job.sampler.working.finish(kept) if job.sampler.working else None
         yield replace(reply, types=model.types, working=working, computes_weights=computes_weights)
@@ -85,7 +86,7 @@ class SparkCluster:
             self._run("ComputeDerivatives", job)
         except DataError as error:  # round 1 found no fault in its rows
             raise DataError(f"{_CHANGED} ({error})") from None
-        if Fingerprint(job.summer.rows, checksum=job.summer.checksum) != requests[0].expect:
+        if not self._first_seen.matches(job.likeness):
             raise DataError(_CHANGED)
         yield job.summer.finish()
 
@@ -100,7 +101,7 @@ class SparkCluster:
         used, shipped = spark_scan.select(self._frame, request.model.columns)
         scan = functools.partial(partitions.scan, kind, request, shipped)
         reduce = functools.partial(partitions.reduce, kind, request)
-        settings = spark_scan.tuned(self._frame.sparkSession, len(request.model.columns))
+        settings = spark_scan.tuned(self._frame, request.model.columns)
         with self._ledger.round(call, 1) as (traffic,), settings:
             try:
                 reduced = (
@@ -109,12 +110,13 @@ class SparkCluster:
                     .coalesce(partitions.REDUCERS)
                     .sortWithinPartitions(*partitions.ORDER)
                     .mapInArrow(reduce, partitions.SCHEMA)
-                    .toArrow()
+                    .collect()
                 )
             except Exception as error:  # Py4J's errors share no base with PySpark's
                 raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
             partitions.finish(job, reduced)
-            traffic.sent, traffic.received = payload_bytes(request), reduced["piece"].nbytes
+            traffic.sent = payload_bytes(request)
+            traffic.received = sum(len(row.piece) for row in reduced)
 
 
 def _cause(error: Exception) -> str:

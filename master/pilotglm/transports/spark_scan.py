@@ -10,14 +10,19 @@ from pyspark.sql.types import DoubleType
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_worker.reading.column_types import of_plain
+from pilotglm_worker.spark.partitions import PIECE_BYTES
 from pilotglm_worker.spark.rows import Shipped
 
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32
+_RECORDS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_SAFE_BATCH_BYTES = 64 << 20  # Spark's own default limit
+_MOST_FIXED_BYTES = 17  # a decimal, and whether it is missing
+_TEXT = ("string", "char", "varchar", "binary")
 _ARROW = {
     "float": pa.float32(),
     **dict.fromkeys(("boolean", "byte", "short", "integer", "long", "double"), pa.float64()),
-    **dict.fromkeys(("string", "char", "varchar", "binary"), pa.string()),
+    **dict.fromkeys(_TEXT, pa.string()),
     "date": pa.date32(),
     "timestamp_ntz": pa.timestamp("us"),
     "time": pa.time64("ns"),
@@ -32,8 +37,7 @@ def column_types(frame: Any, names: Sequence[str]) -> dict[str, ColumnType]:
     def of(spark_type: Any) -> ColumnType:
         name = spark_type.typeName()
         if name == "timestamp":
-            zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
-            return of_plain(pa.timestamp("us", zone))
+            return of_plain(pa.timestamp("us", _zone_of(frame.sparkSession)))
         if name == "decimal":
             return of_plain(pa.decimal128(spark_type.precision, spark_type.scale))
         return of_plain(_ARROW[name]) if name in _ARROW else ColumnType(Kind.OTHER)
@@ -63,16 +67,40 @@ def select(frame: Any, names: Sequence[str]) -> tuple[Any, Shipped]:
 
 
 @contextlib.contextmanager
-def tuned(session: Any, columns: int) -> Iterator[None]:
-    """Batch sizes for the time of a scan. Any that the user has set stands."""
-    # Under a limit in bytes, Spark measures its whole batch after every row: nearly twice the time.
-    settings = {"spark.sql.execution.arrow.maxBytesPerBatch": 2**31 - 1}
-    if columns > _WIDE:
-        settings["spark.sql.execution.arrow.maxRecordsPerBatch"] = 1024
-        settings["spark.sql.parquet.columnarReaderBatchSize"] = 256
+def tuned(frame: Any, names: Sequence[str]) -> Iterator[None]:
+    """Batch sizes for the time of a scan. Any that the user has set stands.
+
+    Managed sessions refuse to show or change settings, with errors that share no base. A scan
+    works without them.
+    """
+    conf, fields = frame.sparkSession.conf, frame.schema.fields
+
+    def unset(name: str) -> None:
+        with contextlib.suppress(Exception):
+            conf.unset(name)
+
+    def offer(name: str, value: int) -> None:
+        with contextlib.suppress(Exception):
+            if conf.get(name, None) is None:
+                conf.set(name, str(value))
+                stack.callback(unset, name)
+
     with contextlib.ExitStack() as stack:
-        for name, value in settings.items():
-            if session.conf.get(name, None) is None:
-                session.conf.set(name, str(value))
-                stack.callback(session.conf.unset, name)
+        if len(names) > _WIDE:
+            offer(_RECORDS, 1024)
+            offer("spark.sql.parquet.columnarReaderBatchSize", 256)
+        # Under a limit in bytes, Spark measures its whole batch after every row, which is slow.
+        # But nothing else bounds a batch of text.
+        if not any(fields[j].dataType.typeName() in _TEXT for j in _places(fields, names).values()):
+            row_bytes = max(_MOST_FIXED_BYTES * len(names), PIECE_BYTES)
+            with contextlib.suppress(Exception):
+                if 0 < int(conf.get(_RECORDS)) * row_bytes <= _SAFE_BATCH_BYTES:
+                    offer("spark.sql.execution.arrow.maxBytesPerBatch", 2**31 - 1)
         yield
+
+
+def _zone_of(session: Any) -> str:
+    try:
+        return str(session.conf.get("spark.sql.session.timeZone"))
+    except Exception:  # as in `tuned`
+        return str(session.sql("SELECT current_timezone()").first()[0])

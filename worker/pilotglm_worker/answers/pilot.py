@@ -28,7 +28,7 @@ from pilotglm_worker.answers.census import Strata
 from pilotglm_worker.answers.summaries import with_summaries
 from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
-from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import frame_of
 
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
@@ -70,7 +70,7 @@ class Sampler:
         model: Model,
         sampling: Sampling,
         crossings: Sequence[tuple[str, ...]],
-        with_checksum: bool,
+        witness: Witness | None,
         stored_rows: int | None = None,
         most_bytes: float = math.inf,
         working_share: float = 1.0,
@@ -82,7 +82,7 @@ class Sampler:
         sampling = replace(sampling, calibrated=bool(wanted))
         self._key = key_of(sampling.seed, 1, sampling.shard)
         self._model, self._sampling, self._crossings = model, sampling, crossings
-        self._with_checksum, self._most_bytes = with_checksum, most_bytes
+        self._witness, self._most_bytes = witness, most_bytes
         # Known in advance, it keeps the sizes fixed, and so the pilot the same in any batches.
         self._stored_rows = stored_rows
         self.census, self.checksum = Census(), 0
@@ -107,7 +107,7 @@ class Sampler:
             low = None if picks is None else _LowDraws(self._working_share, picks, picked)
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING, low)
             kept.append(Candidates(rows_of(framed.frame, rows), draws[rows], bounds))
-            total += checksum(self._model, framed) if self._with_checksum else 0
+            total += self._witness(self._model, framed) if self._witness else 0
             if self.working is not None:
                 working = self.working.extend(working, picked)
         return PartialPilot(census, kept, total, working)

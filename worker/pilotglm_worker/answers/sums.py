@@ -16,7 +16,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.second_sample import SecondSampler
 from pilotglm_worker.scanning.batches import Batch
-from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import cluster_keys, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
@@ -36,10 +36,10 @@ class Summer:
     def __init__(
         self,
         request: DerivativeRequest,
-        with_checksum: bool,
+        witness: Witness | None,
         check: Callable[[], None] = lambda: None,  # may raise, to stop a batch of many points
     ) -> None:
-        self._request, self._with_checksum, self._check = request, with_checksum, check
+        self._request, self._witness, self._check = request, witness, check
         self.rows, self.packed, self.checksum = 0, np.zeros(request.packed_size), 0
         self.clusters: tuple[ClusterSums, ...] = ()
         self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
@@ -57,7 +57,7 @@ class Summer:
             if not framed.frame.rows:
                 continue
             rows += framed.frame.rows
-            hashed += checksum(request.model, framed) if self._with_checksum else 0
+            hashed += self._witness(request.model, framed) if self._witness else 0
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.series, **keys})
             claims, own = self._assess(frame, packed)

@@ -1,6 +1,7 @@
 """Proof that two scans, perhaps of other files, saw the same rows."""
 
 import hashlib
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -11,21 +12,29 @@ from pilotglm_common.model.columns.values import Decimals, Values, as_levels, as
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_worker.scanning.model_frames import ModelFrame
 
 _MISSING = -1.2345678901234e-300
 _ROLES_OF_RELEASE = {Role.BARE, Role.LEVELS, Role.EQUALS, Role.RANKS, Role.NUMBERS}
 
+# Sees each batch's rows, and returns their part of a checksum.
+Witness = Callable[[Model, ModelFrame], int]
+
 
 def checksum(model: Model, framed: ModelFrame) -> int:
     """A sum of row hashes modulo 2^64: the same for the same rows in any order, type or files."""
+    hashes = row_hashes(model, framed, model.columns)
+    return int((hashes ^ hashes >> np.uint64(29)).sum())
+
+
+def row_hashes(model: Model, framed: ModelFrame, columns: Iterable[str]) -> AnyArray:
     hashes = np.zeros(framed.frame.rows, np.uint64)
-    for name in sorted(model.columns) if len(hashes) else ():
+    for name in sorted(columns) if len(hashes) else ():
         values, missing = framed.rows.column(name)
         numbers = np.zeros(len(hashes)) if values is None else _as_numbers(model, name, values)
         loops.mix(numbers if missing is None else np.where(missing, _MISSING, numbers), hashes)
-    return int((hashes ^ hashes >> np.uint64(29)).sum())
+    return hashes
 
 
 def _as_numbers(model: Model, name: str, values: Values) -> Floats:

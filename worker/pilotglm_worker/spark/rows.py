@@ -19,6 +19,10 @@ class Shipped(NamedTuple):
     plain: Sequence[str]
     packed: Sequence[str]
 
+    def floats(self, schema: pa.Schema) -> list[str]:
+        plain = zip(self.plain, schema.types, strict=False)
+        return [*(name for name, kind in plain if pa.types.is_floating(kind)), *self.packed]
+
 
 def joined(records: Iterator[pa.RecordBatch], shipped: Shipped, rows: int) -> Iterator[Batch]:
     """Joins records until they have `rows` rows, or many bytes."""
