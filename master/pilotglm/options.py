@@ -135,7 +135,9 @@ class DataSource:
         str | Sequence[str] | None, Flag(DATA, "HOST:PORT,...", WORKERS_HELP, repeats=True)
     ] = None
     memory: Annotated[str | int, Flag(RESOURCES, "SIZE", "Cache for --data.")] = DEFAULT_MEMORY
-    threads: Annotated[int | None, Flag(RESOURCES, "N", "Default: every core.", int)] = None
+    threads: Annotated[
+        int | None, Flag(RESOURCES, "N", "Default: every core that it may use.", int)
+    ] = None
     timeout: Annotated[float, Flag(WORKERS, "SECONDS", TIMEOUT_HELP, float)] = DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:

@@ -10,10 +10,11 @@ from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm.transports.local import LocalCluster
-from pilotglm_common.numerics.parallel import available_cores
-from pilotglm_common.settings import parse_size
+from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
-from pilotglm_worker.scanning.scan import Scanner
+from pilotglm_worker.scanning.resources import scanner_within_limits
+
+_SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
 
 
 def run(
@@ -26,7 +27,8 @@ def run(
 ) -> Record:
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
-        scanner = Scanner(parse_size(source.memory), source.threads or available_cores())
+        memory = parse_size(source.memory)
+        scanner, lowered = scanner_within_limits(memory, source.threads, _SHARE_FOR_CACHE)
         stack.callback(scanner.close)
         cluster: Cluster
         if source.workers is not None:
@@ -44,5 +46,6 @@ def run(
             cluster = SparkCluster(source.data, ledger)
         else:
             cluster = LocalCluster(source.data, scanner, ledger, reading)
+            ledger.notices += [lowered] if lowered and source.memory != DEFAULT_MEMORY else []
         setup, outcome = estimate(formula, options, cluster, scanner.pool)
-    return record_of(setup, outcome, ledger.rounds, time.perf_counter() - began)
+    return record_of(setup, outcome, ledger, time.perf_counter() - began)

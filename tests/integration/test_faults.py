@@ -14,10 +14,11 @@ import pyarrow as pa
 import pytest
 
 from pilotglm import DataError, UsageError, WorkerError
+from pilotglm.demo.processes import running_workers
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from tests.commands import COMMAND, addresses, free_address, run, wait_until
-from tests.data import binomial, distance, with_columns, write
+from tests.data import binomial, codes, distance, message, with_columns, write
 from tests.relay import relay
 
 FORMULA = "y ~ x1 + x2"
@@ -171,6 +172,76 @@ def test_replicas_whose_data_differ_are_refused(table, workers, tmp_path, start,
     (replica,) = start([write(other, tmp_path / "c.parquet")])
     with pytest.raises(DataError, match=f"{replica.address} .*replicas do not hold the same data"):
         binomial(FORMULA, workers=f"{workers[0].address}|{replica.address}")
+
+
+def harm(folder, how):
+    path = folder / "a.parquet"
+    if how == "cut short":
+        path.write_bytes(path.read_bytes()[:-5_000])
+    elif how == "a bad page":
+        path.write_bytes(b"PAR1" + bytes(200) + path.read_bytes()[204:])
+    elif how == "a dead link":
+        path.unlink()
+        path.symlink_to(folder / "nowhere")
+    elif how == "emptied":
+        path.unlink()
+    else:
+        shutil.rmtree(folder)
+
+
+@pytest.fixture(scope="module")
+def twin(table, tmp_path_factory):
+    """A replica of the first worker, its folder, and what puts that back as it was."""
+    folder = tmp_path_factory.mktemp("twin") / "shard"
+
+    def mend():
+        shutil.rmtree(folder, ignore_errors=True)
+        write(table.slice(0, 20_000), folder / "a.parquet")
+
+    mend()
+    with running_workers([[folder]]) as (worker,):
+        yield worker, folder, mend
+
+
+@pytest.mark.parametrize("how", ["vanished", "emptied", "a dead link", "cut short", "a bad page"])
+def test_a_fault_of_one_hosts_storage_moves_to_its_replica(workers, shards, twin, how):
+    (hurt, folder, mend), well = twin, workers[0].address
+    mend()
+    harm(folder, how)
+    expected = binomial(FORMULA, shards[0], pilot_size=500).coefficients
+    for order, tries in ((f"{hurt.address}|{well}", [1, 0]), (f"{well}|{hurt.address}", [0, 1])):
+        fit = binomial(FORMULA, workers=order, pilot_size=500)
+        assert (fit.coefficients, fit.rounds, retries(fit)) == (expected, 2, tries)
+        assert re.search(
+            f"{hurt.address} could not read .* {well} ", message(fit, "replica-failed")
+        )
+    with pytest.raises(WorkerError, match=f"{hurt.address}: (Cannot read|It found no rows)"):
+        binomial(FORMULA, workers=f"{hurt.address}|{free_address()}", timeout=0.5)
+
+
+def test_replicas_that_all_fail_are_all_named_and_all_empty_ones_add_nothing(workers, twin, start):
+    first, folder, mend = twin
+    mend()
+    (second,) = start([folder])
+    both = f"{first.address}|{second.address}"
+    harm(folder, "emptied")
+    fit = binomial(FORMULA, workers=[both, workers[1].address])
+    assert (fit.rows, codes(fit), retries(fit)) == (20_000, ["no-data"], [0, 0])
+    harm(folder, "vanished")
+    with pytest.raises(
+        DataError, match=f"{first.address} .*Cannot read.*{second.address} .*Cannot"
+    ):
+        binomial(FORMULA, workers=both)
+
+
+def test_a_fault_in_the_request_or_the_data_stays_with_the_first_replica(workers, twin):
+    replica, _, mend = twin
+    mend()
+    before = replica.log.read_text()
+    for formula, text in (("y ~ absent", "no column"), ("y ~ log(group)", "holds text")):
+        with pytest.raises(DataError, match=text):
+            binomial(formula, workers=f"{workers[0].address}|{replica.address}")
+    assert replica.log.read_text() == before
 
 
 def test_a_dead_worker_is_named(workers):

@@ -12,13 +12,15 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pilotglm_common import cgroups
+
 _Result = TypeVar("_Result")
 
 
 def available_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Within any container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, cgroups.cores() or cores or 1)
 
 
 def in_order(

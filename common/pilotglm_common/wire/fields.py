@@ -18,6 +18,8 @@ PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
 NEWEST_PROTOCOL = 3
 PIECE_BYTES = 1 << 19
+# Trailing metadata, beside the status of any fault in the data, which older masters still expect.
+STORAGE_FAULT = ("pilotglm-fault", "storage")
 
 
 class MalformedError(WorkerError):

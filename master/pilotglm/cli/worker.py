@@ -20,7 +20,9 @@ def worker(
     memory: Annotated[
         str, _flag("memory", "SIZE", "Cache; a larger shard is streamed.")
     ] = DEFAULT_MEMORY,
-    threads: Annotated[int | None, _flag("threads", "N", "Default: every core.")] = None,
+    threads: Annotated[
+        int | None, _flag("threads", "N", "Default: every core that it may use.")
+    ] = None,
     columns: Annotated[str | None, _flag("columns", "A,B,...", "Serve only these columns.")] = None,
     max_pilot_rows: Annotated[
         int | None, _flag("max-pilot-rows", "N", "Most raw rows that one call may take.")
@@ -54,10 +56,10 @@ def worker(
 
     from pilotglm.options import check_positive, check_whole
     from pilotglm_common import settings
-    from pilotglm_common.numerics.parallel import available_cores
     from pilotglm_worker.reading.shard import Shard
-    from pilotglm_worker.scanning.scan import Scanner
+    from pilotglm_worker.scanning.resources import scanner_within_limits
     from pilotglm_worker.serving.access import Access
+    from pilotglm_worker.serving.keys import usable_key_pair
     from pilotglm_worker.serving.server import serve
     from pilotglm_worker.worker import Worker
 
@@ -66,7 +68,7 @@ def worker(
     check_positive("drain", drain, 86_400)
     address = settings.Address.parse(listen)
     access = Access(
-        settings.read_key_pair(tls_cert, tls_key),
+        usable_key_pair(tls_cert, tls_key),
         settings.read_authority("tls-client-ca", tls_client_ca),
         settings.read_token(token_file),
         insecure,
@@ -78,9 +80,11 @@ def worker(
         text=reading,
     )
     shard.check_served()
-    scanner = Scanner(settings.parse_size(memory), threads or available_cores())
+    scanner, lowered = scanner_within_limits(settings.parse_size(memory), threads)
     pa.set_cpu_count(scanner.threads)
     logging.basicConfig(
         level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z"
     )
+    if lowered is not None:
+        logging.getLogger("pilotglm.worker").warning(lowered.message)
     serve(Worker(shard, scanner, max_pilot_rows), address, access, drain)

@@ -28,7 +28,7 @@ from pilotglm.results.record import (
     critical_value,
     two_sided_p,
 )
-from pilotglm.transports.ledger import Round
+from pilotglm.transports.ledger import Ledger
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census, Moments
@@ -43,9 +43,7 @@ _LEAST_ROWS_FOR_MEANS = 5
 _SEPARATED_VARIANCE = 1e6
 
 
-def record_of(
-    setup: ModelSetup, outcome: Outcome, rounds: Sequence[Round], seconds: float
-) -> Record:
+def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
     census, distribution = setup.pooled.census, setup.model.family.distribution
     theta, counts = outcome.theta, cluster_counts(census)
     alpha = theta.alpha if theta else 0.0
@@ -91,7 +89,7 @@ def record_of(
         cov="clustered" if options.cluster else options.cov,
         sampling=options.sampling,
         seed=int(options.seed),
-        rounds=len(rounds),
+        rounds=len(ledger.rounds),
         rows=census.rows,
         rows_dropped=census.dropped,
         rows_zero_weight=census.zero_weight,
@@ -132,8 +130,9 @@ def record_of(
             *([separation] if separation else []),
             *warnings_of(setup, outcome, ~unusable),
             *_withheld(wald_tests),
+            *dict.fromkeys(ledger.notices),
         ),
-        communication=tuple(rounds),
+        communication=tuple(ledger.rounds),
         shards=tuple(
             _shard(setup, shard, float(residual))
             for shard, residual in zip(setup.pooled.shards, outcome.shard_residuals, strict=True)

@@ -8,7 +8,8 @@ import grpc
 from pilotglm.options import Security
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
-from pilotglm_common.settings import Address, read_authority, read_key_pair, read_token
+from pilotglm_common.settings import Address, read_authority, read_token
+from pilotglm_worker.serving.keys import usable_key_pair
 
 _OPTIONS = [
     ("grpc.max_receive_message_length", limits.MESSAGE_BYTES),
@@ -50,7 +51,7 @@ class Credentials:
     @classmethod
     def read(cls, given: Security) -> "Credentials":
         authority = read_authority("tls-ca", given.tls_ca)
-        key_pair = read_key_pair(given.tls_cert, given.tls_key)
+        key_pair = usable_key_pair(given.tls_cert, given.tls_key)
         if key_pair and not authority:
             raise UsageError("--tls-cert needs --tls-ca, the authority that signed the workers'.")
         return cls(authority, key_pair, read_token(given.token_file), given.insecure)

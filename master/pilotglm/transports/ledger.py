@@ -3,7 +3,9 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from pilotglm_common.messages import Notice
 
 # Called with a round's number, and the rows done and to do (0 where that is unknown).
 OnProgress = Callable[[int, int, int], None]
@@ -16,6 +18,7 @@ class Traffic:
     sent: int = 0
     received: int = 0
     retries: int = 0
+    notices: list[Notice] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Round:
 class Ledger:
     def __init__(self, on_progress: OnProgress | None = None) -> None:
         self.rounds: list[Round] = []
+        self.notices: list[Notice] = []  # of how the fit ran
         self.on_progress = on_progress
 
     @contextlib.contextmanager
@@ -38,6 +42,7 @@ class Ledger:
         traffic, began = [Traffic() for _ in range(shards)], time.perf_counter()
         self.progress(0, 0)
         yield traffic
+        self.notices += [notice for each in traffic for notice in each.notices]
         self.rounds.append(
             Round(
                 len(self.rounds) + 1,

@@ -15,6 +15,7 @@ from pilotglm.transports.ledger import Traffic
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerError
 from pilotglm_common.message_text import listed
+from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -63,31 +64,36 @@ class RemoteCall(Generic[_Reply]):
         self._alive = False  # whether this attempt has heard anything
 
     def run(self, turn: threading.Event) -> _Reply:
-        shard, failures = self._shard, dict[Address, str]()
+        shard, failures, unreadable = self._shard, dict[Address, str](), dict[Address, str]()
         count, broken, pause = len(shard.replicas), 0, _FIRST_PAUSE
-        self._heard = time.monotonic()
-        while True:
-            index = (shard.preferred + self._traffic.retries) % count
+        self._heard, index, empty = time.monotonic(), shard.preferred - 1, list[_Reply]()
+        while len(unreadable) < count:
+            if shard.replicas[index := (index + 1) % count].address in unreadable:
+                continue
             address = shard.replicas[index].address
+            self._traffic.retries += bool(failures)
             untried = count - len(failures.keys() | {address})
             try:
                 reply = self._attempt(shard.replicas[index], turn, untried)
             except grpc.RpcError as error:
                 self.watch.check()
-                if error.code() == _Code.ABORTED and self._newer_features:
-                    raise WorkerError(
-                        f"Worker {self._place(address)} is of an older pilotglm, which lacks "
-                        f"{listed(self._newer_features, 4)}. Upgrade it."
-                    ) from None
-                if error.code() not in _RETRIED:
-                    raise refusal(self._place(address), error) from None
+                if fields.STORAGE_FAULT in (error.trailing_metadata() or ()):
+                    failures[address] = unreadable[address] = str(error.details())
+                    continue
+                self._raise_if_final(address, error)
                 failures[address] = "it fell silent" if self._was_silent() else describe(error)
             except PilotGLMError as error:
                 raise WorkerError(f"Worker {address}: {error}") from None
             else:
+                if count > 1 and isinstance(reply, PilotReply) and not reply.files:
+                    # As where a volume is not mounted. It stands only if every replica agrees.
+                    failures[address] = unreadable[address] = "It found no rows."
+                    empty.append(reply)
+                    continue
                 # The next round goes to another replica, whose rows are then checked against
                 # this one's; unless one has just failed.
                 shard.preferred = index if failures else (index + 1) % count
+                self._traffic.notices += [_passed_over(*x, address) for x in unreadable.items()]
                 return reply
             broken += self._alive
             left = self._heard + self._timeout - time.monotonic()
@@ -98,7 +104,19 @@ class RemoteCall(Generic[_Reply]):
                 pause = min(2 * pause, _LONGEST_PAUSE)
                 if time.monotonic() >= self._heard + self._timeout:
                     raise self._given_up(failures, broken)
-            self._traffic.retries += 1
+        if len(empty) == count:
+            self._traffic.retries = 0
+            return empty[0]
+        raise DataError(" ".join(f"Worker {self._place(x)}: {y}" for x, y in unreadable.items()))
+
+    def _raise_if_final(self, address: Address, error: grpc.RpcError) -> None:
+        if error.code() == _Code.ABORTED and self._newer_features:
+            raise WorkerError(
+                f"Worker {self._place(address)} is of an older pilotglm, which lacks "
+                f"{listed(self._newer_features, 4)}. Upgrade it."
+            ) from None
+        if error.code() not in _RETRIED:
+            raise refusal(self._place(address), error) from None
 
     def supervise(self) -> None:
         stream = self._stream
@@ -166,10 +184,17 @@ class RemoteCall(Generic[_Reply]):
         if broken >= _MOST_BROKEN_STREAMS:
             return WorkerError(f"Worker {self._shard.name} broke off {broken} times. See its log.")
         causes = "; ".join(dict.fromkeys(failures.values()))
+        if len(set(failures.values())) > 1:
+            causes = "; ".join(f"{x}: {cause.rstrip('.')}" for x, cause in failures.items())
         return WorkerError(
             f"Worker {self._shard.name} gave no answer for {self._timeout:g} s ({causes}). "
             "Check that it is running and that the TLS settings match, or raise --timeout."
         )
+
+
+def _passed_over(address: Address, cause: str, replica: Address) -> Notice:
+    message = f"Worker {address} could not read its shard, so its replica {replica} answered."
+    return Notice("replica-failed", f"{message} {cause}")
 
 
 def _size_as_field(length: int) -> int:

@@ -11,7 +11,7 @@ from typing import NoReturn, TypeAlias
 import grpc
 
 from pilotglm_common import __version__, limits
-from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.errors import DataError, StorageError, UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.message_text import printable
 from pilotglm_common.wire import fields, replies, requests
@@ -125,7 +125,7 @@ def _record(call: str, fit_id: str, rows: int, began: float, error: Exception | 
         _log.info("%sok", line)
     elif isinstance(error, CancelledError):
         _log.info("%scancelled", line)
-    elif type(error) in _CODES:
+    elif isinstance(error, tuple(_CODES)):
         _log.warning("%srefused: %s", line, printable(str(error)[:_STATUS_CHARACTERS]))
     else:
         _log.error("%sfailed", line, exc_info=error)
@@ -135,5 +135,7 @@ def _abort(context: _Context, error: BaseException) -> NoReturn:
     code = next((code for kind, code in _CODES.items() if isinstance(error, kind)), None)
     if code is None:  # its text is for the operator, not the caller
         context.abort(grpc.StatusCode.INTERNAL, f"{type(error).__name__}; its log has the details")
+    if isinstance(error, StorageError):
+        context.set_trailing_metadata([fields.STORAGE_FAULT])
     context.abort(code, printable(str(error))[:_STATUS_CHARACTERS])
     raise AssertionError("abort always raises")

@@ -1,0 +1,57 @@
+"""Proves that gRPC can shake hands with a key. Its TLS library knows fewer kinds than OpenSSL."""
+
+import functools
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from pilotglm_common.errors import UsageError
+from pilotglm_common.settings import PathLike, read_key_pair
+
+_PATIENCE_SECONDS = 20
+_OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
+# A handshake that gets as far as judging the certificate's name, dates or purpose has used its key.
+_JUDGED = re.compile(r"certificate|verif|\bname\b", re.IGNORECASE)
+
+
+def usable_key_pair(cert: PathLike | None, key: PathLike | None) -> tuple[bytes, bytes] | None:
+    pair = read_key_pair(cert, key)
+    if pair is not None and not _shakes_hands(pair):
+        raise UsageError(
+            f"gRPC cannot use --tls-key {key}: no TLS handshake with it succeeds. Ed25519, Ed448, "
+            "P-521 and RSA-PSS keys are such. Make a P-256, P-384 or plain RSA key, and a "
+            "certificate for it."
+        )
+    return pair
+
+
+@functools.lru_cache(maxsize=4)
+def _shakes_hands(pair: tuple[bytes, bytes]) -> bool:
+    """On loopback, with a server of no service. A client's key signs as a server's does."""
+    with ThreadPoolExecutor(1) as pool:
+        server = grpc.server(pool, options=[("grpc.so_reuseport", 0)])
+        try:
+            server.add_insecure_port("127.0.0.1:0")
+        except RuntimeError:  # no port is to be had here, which is not the key's fault
+            return True
+        try:
+            port = server.add_secure_port("127.0.0.1:0", grpc.ssl_server_credentials([pair]))
+        except RuntimeError:
+            port = 0
+        server.start()  # only a server that has started lets go of its ports
+        try:
+            return bool(port) and _answers(f"127.0.0.1:{port}", pair[1])
+        finally:
+            server.stop(0).wait()
+
+
+def _answers(address: str, certificate: bytes) -> bool:
+    trusting = grpc.ssl_channel_credentials(certificate)
+    with grpc.secure_channel(address, trusting, _OPTIONS) as channel:
+        try:
+            channel.unary_unary("/none/None")(b"", timeout=_PATIENCE_SECONDS)
+        except grpc.RpcError as error:
+            is_refused = error.code() == grpc.StatusCode.UNAVAILABLE
+            return not is_refused or bool(_JUDGED.search(error.details() or ""))
+    return True
