@@ -1,7 +1,9 @@
+import itertools
 import json
 import re
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -56,6 +58,51 @@ def test_a_signal_while_a_worker_is_being_started_leaves_none_behind(shards, mon
     finally:
         signal.signal(signal.SIGINT, previous)
         started[0].kill()
+
+
+def test_the_workers_end_even_if_the_demo_is_killed(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    with subprocess.Popen([*COMMAND, "demo"], stderr=subprocess.DEVNULL) as demo:
+        parent = psutil.Process(demo.pid)
+        children = wait_until(lambda: len(found := parent.children()) == 4 and found)
+        demo.kill()
+
+    def has_ended(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    try:
+        assert wait_until(lambda: all(map(has_ended, children)), 20)
+    finally:
+        for child in itertools.filterfalse(has_ended, children):
+            child.kill()
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_that_arrives_within_a_finaliser_is_not_lost(number):
+    script = f"""
+import signal, time
+from pilotglm.cli import main
+from pilotglm.demo import flights
+
+class Finalised:
+    def __del__(self):
+        signal.raise_signal({number})
+
+def slowly(folder):
+    Finalised()
+    for _ in range(500):
+        time.sleep(0.01)
+    return []
+
+flights.write_quarters = slowly
+main.main()
+"""
+    command = [sys.executable, "-c", script, "demo", "--write-shards", "unused"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.strip()) == (128 + number, "")
 
 
 def test_each_compose_service_runs_its_own_command(demo, tmp_path, start):

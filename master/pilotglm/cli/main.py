@@ -1,7 +1,6 @@
 """The `pilotglm` command: its subcommands, and the one place where errors become exit codes."""
 
 import os
-import signal
 import sys
 from typing import Annotated, NoReturn
 
@@ -9,8 +8,9 @@ import typer
 
 from pilotglm.cli import demo, files, fit, status, worker
 from pilotglm.cli.flags import GroupedCommand, with_records
+from pilotglm.cli.signals import unwind_on_signals
 from pilotglm.cli.terminal import say
-from pilotglm_common import __version__
+from pilotglm_common import __version__, cgroups
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError
 
 app = typer.Typer(
@@ -70,10 +70,9 @@ def repeat_data_flag(arguments: list[str]) -> list[str]:
 
 def main() -> NoReturn:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its log would only repeat our errors
-    # Unwind as for Ctrl-C, so that drafts are removed and child processes stopped.
-    for ending in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
-        if signal.getsignal(ending) != signal.SIG_IGN:  # as under nohup
-            signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    if (quota := cgroups.cores()) is not None:  # BLAS and Arrow would count the host's cores
+        os.environ.setdefault("OMP_NUM_THREADS", str(min(quota, os.cpu_count() or 1)))
+    unwind_on_signals()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(repeat_data_flag(sys.argv[1:]), prog_name="pilotglm")

@@ -24,11 +24,11 @@ class WorkerProcess:
     ) -> None:
         """`arguments` follow `pilotglm worker --data`. A later --listen overrides the free port."""
         self.log, self.address = log, ""
-        command = [sys.executable, "-m", "pilotglm", "worker", "--listen", "127.0.0.1:0", "--data"]
+        command = [sys.executable, "-m", "pilotglm.demo.tethered", "worker"]
         with log.open("wb") as output:
             self.process = subprocess.Popen(
-                [*command, *map(str, arguments)],
-                stdin=subprocess.DEVNULL,
+                [*command, "--listen", "127.0.0.1:0", "--data", *map(str, arguments)],
+                stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
                 env=environment,
@@ -36,16 +36,19 @@ class WorkerProcess:
 
     def wait_until_listening(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
-        while not (found := re.search(r"listening on (\S+):\s", self.log.read_text())):
+        while not (found := re.search(r"listening on (\S+):\s", self._logged())):
             if self.process.poll() is not None or time.monotonic() > deadline:
-                raise WorkerError(f"A worker did not start: {self.log.read_text().strip()[-500:]}")
+                raise WorkerError(f"A worker did not start: {self._logged().strip()[-500:]}")
             time.sleep(0.02)
         self.address = found[1]
 
     def kill(self) -> None:
         """A worker holds nothing that needs saving."""
         self.process.kill()
-        self.process.wait()
+        self.process.communicate()
+
+    def _logged(self) -> str:
+        return self.log.read_text(errors="replace")
 
 
 @contextlib.contextmanager
