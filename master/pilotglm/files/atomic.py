@@ -66,5 +66,5 @@ def draft_beside(target: Path) -> Path:
 
 
 def flush(file: Path) -> None:
-    with file.open("rb") as handle:
+    with file.open("rb+") as handle:  # Windows flushes only what is open for writing
         os.fsync(handle.fileno())

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import statistics
 from typing import Any
 
@@ -115,13 +116,12 @@ def shards(record: Record) -> Panel:
         v for each in record.shards for v in (each.mean_response, each.mean_prediction)
     )
     most = max((each.rows for each in record.shards), default=0) or 1
-    folders = zip(*(each.name.rstrip("/").split("/")[:-1] for each in record.shards), strict=False)
-    common = "/".join(
-        names[0] for names in itertools.takewhile(lambda x: len(set(x)) == 1, folders)
-    )
+    folders = (re.findall(r"[^/\\]*[/\\](?=.)", each.name) for each in record.shards)
+    shared = itertools.takewhile(lambda x: len(set(x)) == 1, zip(*folders, strict=False))
+    common = "".join(names[0] for names in shared)
     rows = [
         {
-            "name": each.name.removeprefix(f"{common}/") if common else each.name,
+            "name": each.name.removeprefix(common),
             "rows": f"{each.rows:,}",
             "share": round(100 * each.rows / most, 1),
             "means": [number(v, 4) for v in (each.mean_response, each.mean_prediction)],
