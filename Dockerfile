@@ -1,9 +1,12 @@
 # The full image has the C compiler that the kernel's inner loops need; the slim one runs them.
-FROM python:3.13-bookworm AS build
-COPY . /source
-RUN python -m venv /opt/pilotglm && /opt/pilotglm/bin/pip install --no-cache-dir '/source[demo,report]'
+ARG BUILD_IMAGE=python:3.13-bookworm
+ARG RUN_IMAGE=python:3.13-slim-bookworm
 
-FROM python:3.13-slim-bookworm
+FROM ${BUILD_IMAGE} AS build
+COPY . /source
+RUN python3 -m venv /opt/pilotglm && /opt/pilotglm/bin/pip install --no-cache-dir '/source[demo,report]'
+
+FROM ${RUN_IMAGE}
 COPY --from=build /opt/pilotglm /opt/pilotglm
 ENV PATH=/opt/pilotglm/bin:$PATH
 # A new named volume takes the owner of the folder that it is first mounted on.

@@ -9,7 +9,7 @@ GENERATED := pilotglm_common/wire/generated
 PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard common/pilotglm_common/kernel/c/*)
 
-.PHONY: demo test lint protos check-protos check-install benchmark
+.PHONY: demo test test-spark-3 lint protos check-protos check-install check-image benchmark
 
 demo: $(VENV)/installed
 	@$(BIN)/pilotglm demo
@@ -17,6 +17,10 @@ demo: $(VENV)/installed
 # Spark's tests need Java; without it they are skipped, and pytest says so.
 test: $(VENV)/group-test $(if $(shell java -version 2>/dev/null && echo yes),$(VENV)/spark)
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# In an environment of its own.
+test-spark-3:
+	$(MAKE) test VENV=$(VENV)-spark-3 SPARK="'pyspark==3.5.*'" ARGS='-m spark $(ARGS)'
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -26,6 +30,10 @@ lint: $(VENV)/group-lint
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install
+
+# BUILD_IMAGE and RUN_IMAGE replace the Dockerfile's base images, and ENGINE picks the builder.
+check-image:
+	.ci/check-image '$(BUILD_IMAGE)' '$(RUN_IMAGE)'
 
 # Rewrites the figures in docs/performance.md. It needs Linux, Java, and an idle machine.
 benchmark: $(VENV)/group-benchmark $(VENV)/group-peers
@@ -47,7 +55,7 @@ $(VENV)/installed: $(BUILD_INPUTS)
 	@touch $@
 
 $(VENV)/spark: $(VENV)/installed
-	$(PIP) --editable '.[spark]'
+	$(PIP) --editable '.[spark]' $(SPARK)
 	@touch $@
 
 $(VENV)/group-%: $(VENV)/installed
