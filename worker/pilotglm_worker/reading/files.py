@@ -49,7 +49,7 @@ class Place(NamedTuple):
         scheme, _, rest = location.partition("://")
         if self.name.startswith(f"{scheme}://") and scheme in ("s3", "s3a", "gs"):
             return Place(location, rest, self.store)
-        return locate(re.sub("^file:(//(localhost)?)?(?=/)", "file://", location))
+        return locate(_from_url(re.sub("^file:(//(localhost)?)?", "", location)))
 
     def exists(self) -> bool:
         if self.store is None:
@@ -110,8 +110,7 @@ def locate(location: str, stores: Stores | None = None) -> Place:
     scheme, _, rest = location.partition("://")
     host, _, key = rest.partition("/")
     if scheme == "file" and (host in ("", "localhost") or os.path.splitdrive(host)[0]):
-        path = key if host in ("", "localhost") else rest
-        return local_place(location, path if os.path.splitdrive(path)[0] else f"/{path}")
+        return local_place(location, _from_url(f"/{key}") if host in ("", "localhost") else rest)
     options = re.search(r"\?\w+=.*", key)  # any other question mark is a wildcard
     key, query = (key[: options.start()], options[0]) if options else (key, "")
     store = (stores or Stores()).look_at(scheme, host, query)
@@ -157,6 +156,11 @@ def _walk(root: str) -> Iterator[str]:
         yield from (f"{within}{name}/" for name in folders if name in LOG_FOLDERS)
         folders[:] = [name for name in folders if not _is_hidden(name)]
         yield from (within + name for name in names)
+
+
+def _from_url(path: str) -> str:
+    """A URL has a slash before a Windows drive."""
+    return path[1:] if path.startswith("/") and os.path.splitdrive(path[1:])[0] else path
 
 
 def _with_slashes(path: str) -> str:
