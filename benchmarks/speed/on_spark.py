@@ -30,9 +30,9 @@ def _with_nothing(spark: Any, workload: Workload, files: list[str]) -> Coefficie
     from pilotglm.transports import spark_scan
 
     frame = spark.read.parquet(*files)
-    with spark_scan.tuned(frame, frame.columns):
+    with spark_scan.tuned(frame, frame.columns, False) as longest:
         for _ in range(2):
-            used, _ = spark_scan.select(frame, frame.columns)
+            used, _ = spark_scan.select(frame, frame.columns, longest)
             used.mapInArrow(lambda batches: (x for x in batches if False), used.schema).collect()
     return {}
 

@@ -216,17 +216,31 @@ class TestLocalMode:
     def test_the_limit_on_a_batchs_bytes_is_lifted_only_where_rows_are_short(self, spark, frame):
         from pilotglm.transports.spark_scan import tuned
 
-        def is_lifted(*columns):
-            with tuned(frame, columns):
+        def is_lifted(*columns, has_long_text=False):
+            with tuned(frame, columns, has_long_text):
                 return spark.conf.get(BATCH_BYTES, None) is not None
 
-        assert (is_lifted("y", "x1"), is_lifted("y", "group")) == (True, False)
+        assert is_lifted("y", "x1") and not is_lifted("y", "group", has_long_text=True)
         for rows in ("0", "1000000"):
             spark.conf.set(records := "spark.sql.execution.arrow.maxRecordsPerBatch", rows)
             try:
                 assert not is_lifted("y", "x1")
             finally:
                 spark.conf.unset(records)
+
+    def test_long_text_never_travels_without_that_limit(self, spark, frame):
+        from pilotglm.transports.spark_scan import select, tuned
+
+        note = "IF(x1 > 2, repeat('é', 4000), `group`) AS note"
+        noted = frame.selectExpr("y", "x1", note)
+        with tuned(noted, ["y", "note"], False) as longest:
+            sent = as_arrow(select(noted, ["y", "note"], longest)[0])
+        assert longest * 10_000 <= 64 << 20
+        assert max(len(x.encode()) for x in sent.column(1).drop_null().to_pylist()) <= longest
+        fit, local = (binomial("y ~ note", x, max_rounds=9) for x in (noted, as_arrow(noted)))
+        assert fit.coefficients == pytest.approx(local.coefficients, abs=1e-6)
+        assert [each["retries"] for each in fit.to_dict()["communication"][:2]] == [1, 0]
+        assert fit.rows == 60_000 and spark.conf.get(BATCH_BYTES, None) is None
 
     @pytest.mark.parametrize("refused", [["set", "unset"], ["unset"], ["get", "set", "unset"]])
     def test_a_session_that_refuses_settings_still_fits(self, spark, frame, monkeypatch, refused):

@@ -7,7 +7,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 from pilotglm.transports import spark_scan
 from pilotglm.transports.ledger import Ledger
@@ -28,7 +28,9 @@ from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.scanning.model_columns import check_roles, check_usable
 from pilotglm_worker.spark import partitions
 from pilotglm_worker.spark.likeness import Likeness
+from pilotglm_worker.spark.rows import LongTextError
 
+_Job = TypeVar("_Job", bound=partitions.Job)
 _NAME = "the Spark DataFrame"
 _CHANGED = (
     "The Spark DataFrame gave other rows in the second scan than in the first. If its source is "
@@ -43,6 +45,7 @@ class SparkCluster:
         if not hasattr(frame, "mapInArrow") or frame.isStreaming:
             raise UsageError("Of Spark's objects, only a batch DataFrame can be fitted.")
         self._frame, self._ledger, self._first_seen = frame, ledger, Likeness()
+        self._has_long_text = False
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         request, stored = requests[0], tuple(self._frame.columns)
@@ -68,10 +71,8 @@ class SparkCluster:
         check_usable(model.types, _NAME)
         check_roles(model, _NAME)
         crossings = tuple(expand_crossings(request.crossings, others))
-        job = partitions.PilotJob(
-            PilotRequest(model, request.sampling, crossings, summaries=request.summaries)
-        )
-        self._run("SamplePilot", job)
+        own = PilotRequest(model, request.sampling, crossings, summaries=request.summaries)
+        job = self._run("SamplePilot", partitions.PilotJob, own)
         kept, census = job.sampler.finish(), job.sampler.census
         self._first_seen, fingerprint = job.likeness, Fingerprint(census.rows)
         reply = PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
@@ -81,9 +82,8 @@ class SparkCluster:
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]
     ) -> Iterator[DerivativeReply]:
-        job = partitions.DerivativeJob(requests[0])
         try:
-            self._run("ComputeDerivatives", job)
+            job = self._run("ComputeDerivatives", partitions.DerivativeJob, requests[0])
         except DataError as error:  # round 1 found no fault in its rows
             raise DataError(f"{_CHANGED} ({error})") from None
         if not self._first_seen.matches(job.likeness):
@@ -96,15 +96,26 @@ class SparkCluster:
             "Use another method."
         )
 
-    def _run(self, call: str, job: partitions.Job) -> None:
-        kind, request = type(job), job.request
-        used, shipped = spark_scan.select(self._frame, request.model.columns)
-        scan = functools.partial(partitions.scan, kind, request, shipped)
-        reduce = functools.partial(partitions.reduce, kind, request)
-        settings = spark_scan.tuned(self._frame, request.model.columns)
-        with self._ledger.round(call, 1) as (traffic,), settings:
+    def _run(self, call: str, kind: type[_Job], request: Any) -> _Job:
+        with self._ledger.round(call, 1) as (traffic,):
+            while True:
+                reduced, job = self._scan(call, kind, request), kind(request)
+                traffic.sent += payload_bytes(request)
+                traffic.received += sum(len(row.piece) for row in reduced)
+                try:
+                    partitions.finish(job, reduced)
+                    return job
+                except LongTextError:
+                    self._has_long_text, traffic.retries = True, 1
+
+    def _scan(self, call: str, kind: type[partitions.Job], request: Any) -> list[Any]:
+        columns = request.model.columns
+        with spark_scan.tuned(self._frame, columns, self._has_long_text) as longest:
+            used, shipped = spark_scan.select(self._frame, columns, longest)
+            scan = functools.partial(partitions.scan, kind, request, shipped)
+            reduce = functools.partial(partitions.reduce, kind, request)
             try:
-                reduced = (
+                return list(
                     used.mapInArrow(scan, partitions.SCHEMA)
                     .repartition("reducer")  # with no number, so that small results share a task
                     .coalesce(partitions.REDUCERS)
@@ -114,9 +125,6 @@ class SparkCluster:
                 )
             except Exception as error:  # Py4J's errors share no base with PySpark's
                 raise WorkerError(f"Spark failed in {call}: {_cause(error)}") from error
-            partitions.finish(job, reduced)
-            traffic.sent = payload_bytes(request)
-            traffic.received = sum(len(row.piece) for row in reduced)
 
 
 def _cause(error: Exception) -> str:

@@ -16,8 +16,10 @@ from pilotglm_worker.spark.rows import Shipped
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32
 _RECORDS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _SAFE_BATCH_BYTES = 64 << 20  # Spark's own default limit
 _MOST_FIXED_BYTES = 17  # a decimal, and whether it is missing
+_SHORT_TEXT = 256  # bytes; with less room than this, ordinary text would not fit
 _TEXT = ("string", "char", "varchar", "binary")
 _ARROW = {
     "float": pa.float32(),
@@ -52,23 +54,37 @@ def _places(fields: Sequence[Any], wanted: Sequence[str]) -> dict[str, int]:
     return {name: place[names.key(name)] for name in wanted}
 
 
-def select(frame: Any, names: Sequence[str]) -> tuple[Any, Shipped]:
-    """Only these columns. They go by position: Spark reads case, dots and `${}` into a name."""
+def select(frame: Any, names: Sequence[str], longest: int | None) -> tuple[Any, Shipped]:
+    """Only these columns. They go by position: Spark reads case, dots and `${}` into a name.
+
+    Text of over `longest` bytes is withheld, and its row flagged.
+    """
     fields = frame.schema.fields
     place = _places(fields, names)
     doubles = [name for name in names if fields[place[name]].dataType == DoubleType()]
     packed = dict.fromkeys(doubles if len(doubles) > _WIDE else ())
     plain = [name for name in names if name not in packed]
     columns = [f"c{place[name]}" for name in plain]
+    text = [f"c{j}" for j in _text(fields, names)] if longest else []
+    long = {column: f"octet_length({column}) > {longest}" for column in text}
+    columns = [f"IF({long[x]}, NULL, {x}) AS {x}" if x in long else x for x in columns]
     if packed:
         columns.append(f"array({', '.join(f'c{place[name]}' for name in packed)}) AS packed")
+    if long:
+        columns.append(f"{' OR '.join(long.values())} AS long")
     numbered = frame.toDF(*(f"c{j}" for j in range(len(fields))))
-    return numbered.selectExpr(*columns), Shipped(plain, list(packed))
+    return numbered.selectExpr(*columns), Shipped(plain, list(packed), bool(long))
+
+
+def _text(fields: Sequence[Any], names: Sequence[str]) -> list[int]:
+    return [j for j in _places(fields, names).values() if fields[j].dataType.typeName() in _TEXT]
 
 
 @contextlib.contextmanager
-def tuned(frame: Any, names: Sequence[str]) -> Iterator[None]:
+def tuned(frame: Any, names: Sequence[str], has_long_text: bool) -> Iterator[int | None]:
     """Batch sizes for the time of a scan. Any that the user has set stands.
+
+    If the limit on a batch's bytes is lifted, it yields the length that text must keep within.
 
     Managed sessions refuse to show or change settings, with errors that share no base. A scan
     works without them.
@@ -79,24 +95,27 @@ def tuned(frame: Any, names: Sequence[str]) -> Iterator[None]:
         with contextlib.suppress(Exception):
             conf.unset(name)
 
-    def offer(name: str, value: int) -> None:
+    def offer(name: str, value: int) -> bool:
         with contextlib.suppress(Exception):
             if conf.get(name, None) is None:
                 conf.set(name, str(value))
                 stack.callback(unset, name)
+                return True
+        return False
 
     with contextlib.ExitStack() as stack:
         if len(names) > _WIDE:
             offer(_RECORDS, 1024)
             offer("spark.sql.parquet.columnarReaderBatchSize", 256)
+        records, longest, texts = 0, None, len(_text(fields, names))
+        with contextlib.suppress(Exception):
+            records = int(conf.get(_RECORDS))
         # Under a limit in bytes, Spark measures its whole batch after every row, which is slow.
-        # But nothing else bounds a batch of text.
-        if not any(fields[j].dataType.typeName() in _TEXT for j in _places(fields, names).values()):
-            row_bytes = max(_MOST_FIXED_BYTES * len(names), PIECE_BYTES)
-            with contextlib.suppress(Exception):
-                if 0 < int(conf.get(_RECORDS)) * row_bytes <= _SAFE_BATCH_BYTES:
-                    offer("spark.sql.execution.arrow.maxBytesPerBatch", 2**31 - 1)
-        yield
+        if records > 0 and records * PIECE_BYTES <= _SAFE_BATCH_BYTES and not has_long_text:
+            room = (_SAFE_BATCH_BYTES // records - _MOST_FIXED_BYTES * len(names)) // max(texts, 1)
+            if room >= _SHORT_TEXT * bool(texts) and offer(_BYTES, 2**31 - 1):
+                longest = room
+        yield longest
 
 
 def _zone_of(session: Any) -> str:

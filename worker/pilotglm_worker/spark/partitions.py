@@ -32,7 +32,7 @@ from pilotglm_worker.answers.sums import Partial, Summer
 from pilotglm_worker.answers.working import PartialSums
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.spark.likeness import Likeness
-from pilotglm_worker.spark.rows import Shipped, joined
+from pilotglm_worker.spark.rows import LongTextError, Shipped, joined
 
 SCHEMA = "reducer int, partition int, place int, piece binary"
 # Messages merge in this order, so that a retried task changes no bit of the answer.
@@ -40,7 +40,8 @@ ORDER = ("reducer", "partition", "place")
 REDUCERS = 4  # and so the most partial results that the driver receives
 PIECE_BYTES = 1 << 12  # Spark bounds a batch by its rows, so rows must be small
 _OK = b"="
-_ERRORS = {b"d": DataError, b"u": UsageError}  # sent as results, or Spark would retry them
+# Sent as results, or Spark would retry them.
+_ERRORS = {b"d": DataError, b"u": UsageError, b"l": LongTextError}
 _PAIR = struct.Struct("<QQ")
 
 
@@ -192,8 +193,9 @@ def _result(partition: int, job: Job, work: Callable[[], None]) -> pa.RecordBatc
     try:
         work()
         message = b"".join([_OK, job.likeness.encoded(), b"\n", job.export()])
-    except (DataError, UsageError) as error:
-        message = (b"d" if isinstance(error, DataError) else b"u") + str(error).encode()
+    except tuple(_ERRORS.values()) as error:
+        tag = next(tag for tag, kind in _ERRORS.items() if isinstance(error, kind))
+        message = tag + str(error).encode()
     # From buffers, because `pa.array` imports pandas, which then slows every task's clean-up.
     edges = np.append(np.arange(0, len(message), PIECE_BYTES), len(message))
     count = len(edges) - 1

@@ -13,11 +13,16 @@ _JOINED_BYTES = 1 << 25
 _TRANSPOSED_ROWS = 256  # at a time, so that they stay in cache
 
 
+class LongTextError(Exception):
+    """Some text was withheld for its length, so the scan must be made again in smaller batches."""
+
+
 class Shipped(NamedTuple):
     """The columns as Spark sends them: each `plain` one, then any `packed` doubles as one array."""
 
     plain: Sequence[str]
     packed: Sequence[str]
+    flags_long_text: bool = False  # in a last column
 
     def floats(self, schema: pa.Schema) -> list[str]:
         plain = zip(self.plain, schema.types, strict=False)
@@ -30,6 +35,8 @@ def joined(records: Iterator[pa.RecordBatch], shipped: Shipped, rows: int) -> It
     while True:
         held, count, size = [], 0, 0
         for record in records:
+            if shipped.flags_long_text and record.columns[-1].true_count:
+                raise LongTextError
             held.append(record)
             count, size = count + record.num_rows, size + record.get_total_buffer_size()
             if count >= rows or size >= _JOINED_BYTES:
