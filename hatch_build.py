@@ -13,7 +13,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 SOURCES = "common/pilotglm_common/kernel/c"
 # No -ffast-math: it would reorder the range reduction in exp and lose its digits.
-FLAGS = "-O3 -shared -fPIC -fopenmp-simd -fno-trapping-math -fno-strict-aliasing"
+FLAGS = "-O3 -shared -fPIC -fopenmp-simd -fno-trapping-math -fno-math-errno -fno-strict-aliasing"
 
 # A build for each width of vector, in bits. The kernel loads the widest that the processor runs.
 WIDTHS = {128: ""}

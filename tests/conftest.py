@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from pilotglm.demo.processes import running_workers
+from pilotglm_common.kernel import native
 from tests.data import simulate, write_shards
 
 pytest.register_assert_rewrite(
@@ -44,3 +45,11 @@ def start():
     """Starts a worker for each list of arguments, and kills them after the test."""
     with contextlib.ExitStack() as stack:
         yield lambda *arguments, env=None: stack.enter_context(running_workers(arguments, env))
+
+
+@pytest.fixture(params=[128, 256, 512])
+def compiled(request, monkeypatch):
+    """The compiled loops, in each build that this processor runs."""
+    if not native.AVAILABLE or request.param > native._library.widest_vectors():
+        pytest.skip(f"no kernel with {request.param}-bit vectors runs here")
+    monkeypatch.setattr(native, "_library", native._open(request.param))

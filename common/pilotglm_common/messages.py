@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import series_of
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.kernel.working_sums import WorkingSums
 from pilotglm_common.model.census import Census

@@ -6,6 +6,7 @@ import pytest
 from mpmath import exp, log, mpf, sqrt
 
 from pilotglm import UsageError
+from pilotglm_common.kernel import native
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.model.families import choose_family
 
@@ -45,6 +46,12 @@ CASES = [
         for link in ("log", "identity", "inverse", "1/mu^2", "sqrt")
     ),
 ]
+
+
+@pytest.fixture(autouse=True, params=["as built", "numpy"])
+def kernel(request, monkeypatch):
+    if request.param == "numpy":
+        monkeypatch.setattr(native, "AVAILABLE", False)
 
 
 @pytest.mark.parametrize(("name", "link"), CASES)

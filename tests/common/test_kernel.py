@@ -25,14 +25,6 @@ from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 ROWS = 2_777  # no multiple of any tile
 
 
-@pytest.fixture(params=[128, 256, 512])
-def compiled(request, monkeypatch):
-    """The compiled loops, in each build that this processor runs."""
-    if not native.AVAILABLE or request.param > native._library.widest_vectors():
-        pytest.skip(f"no kernel with {request.param}-bit vectors runs here")
-    monkeypatch.setattr(native, "_library", native._open(request.param))
-
-
 def example(numerics):
     rng = np.random.default_rng(numerics)
     series = {f"x{j}": rng.normal(3, 2, ROWS) for j in range(numerics)}
@@ -165,14 +157,6 @@ def test_replicas_hash_alike_whichever_kernel_they_have(compiled):
     assert hashes[0, -1] == hashes[0, -2] and len(set(hashes[0])) == ROWS + 1
 
 
-def test_compiled_logistic_rows_are_accurate_to_a_few_ulps(compiled):
-    eta = np.linspace(-690, 690, 100_001)
-    score, curvature, (loss, _, mixed) = native.logistic(eta, np.ones(len(eta)), None)
-    np.testing.assert_allclose(score, 1 / (1 + np.exp(eta)), rtol=2e-15)
-    np.testing.assert_allclose(curvature, 1 / (2 + 2 * np.cosh(eta)), rtol=2e-15)
-    assert (loss, mixed) == (pytest.approx(np.logaddexp(0, -eta).sum(), rel=1e-14), 0)
-
-
 @pytest.mark.parametrize("terms", [[0, 1, 9], [0, 1, 2, 9, 11, 12], range(15)], ids=str)
 def test_narrow_factors_summed_by_their_joint_cell_equal_dense_algebra(compiled, terms):
     whole, frame, rng = example(7)
@@ -212,21 +196,6 @@ def test_numpys_claims_equal_dense_algebra(units):
 @pytest.mark.parametrize(("numerics", "units"), [(2, 1), (170, 1), (9, 1e-90), (9, 1e90)])
 def test_compiled_claims_equal_dense_algebra(compiled, numerics, units):
     assert_claims_equal_dense_algebra(native, numerics, units)
-
-
-@pytest.mark.parametrize("terms", [[0], [0, 2, 3], range(15)], ids=str)
-def test_the_logistic_pass_makes_the_claims_that_numpy_does(compiled, terms):
-    whole, frame, rng = example(7)
-    design, weights = whole.subset(tuple(terms)), rng.uniform(0.5, 2, ROWS)
-    frame = Frame(ROWS, {**frame.series, WEIGHTS: weights, RESPONSE: rng.choice([0.0, 1], ROWS)})
-    packing, beta = Packing(Layout(design), Wanted.OBSERVED), rng.normal(0, 0.1, design.size)
-    block = Block(Family("binomial", "logit"), packing.layout, frame)
-    probes = Probes.of(packing.layout, rng.standard_normal((design.size, 16)), [1, 2, 3, 1, 0])
-    ours, theirs = np.zeros((2, ROWS))
-    assert block.add_in_one_pass(beta, packing, np.zeros(packing.size), probes, ours)
-    claiming = Claiming(probes, *block.terms(beta)[3:6], weights, theirs)
-    portable.Matrix(encode(packing.layout, frame)).add_claims(claiming)
-    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):

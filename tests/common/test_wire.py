@@ -17,9 +17,10 @@ from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
 from pilotglm.options import FitOptions
-from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import (
     DerivativeRequest,

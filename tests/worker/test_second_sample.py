@@ -8,7 +8,8 @@ from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
 from pilotglm.options import FitOptions
-from pilotglm_common.kernel.claims import Claims, Influence
+from pilotglm_common.kernel.claims import Claims
+from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, Draw, Point, Sampling
 from pilotglm_common.model.frame import RESPONSE

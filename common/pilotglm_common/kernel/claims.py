@@ -10,43 +10,31 @@ in proportion to:
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.kernel.probes import Claiming, Probes, influence_of
+from pilotglm_common.kernel.probes import Assessing, Claiming, Influence, Probes
 from pilotglm_common.kernel.rows import RowTerms, beyond_bounds, row_terms
 from pilotglm_common.kernel.sums import OUTSIDE, Block, Packing
 from pilotglm_common.kernel.thetas import add_at_thetas
 from pilotglm_common.model.families import Family
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 
 CLAIMS = 4
 CLAIM_OF_APART = 1e300  # outranks any other when a sample is thinned
 
 
-class Influence(NamedTuple):
-    """How a row's terms add up to one measure of its sway."""
+def is_tame(influence: Influence, terms: RowTerms) -> bool:
+    """A quick proof that no row is to be set apart."""
+    with np.errstate(all="ignore"):  # norms bound every row, and take one quick pass each
+        score, observed, expected = (each @ each for each in terms[3:6])
+        most = score / influence.dispersion + np.sqrt(observed) + np.sqrt(expected)
+    return not terms.outside and bool(most + influence.pearson * terms.pearson <= influence.ceiling)
 
-    dispersion: float
-    pearson: float  # the rate for its part in Pearson's statistic
-    # Above this, a row's terms would swamp the other rows' digits. It is set apart: left out of the
-    # sums, and sent whole. So is a row with no valid mean.
-    ceiling: float
 
-    def of(self, score: Floats, observed: Floats, expected: Floats) -> Floats:
-        return influence_of(score, observed, expected, 1 / self.dispersion, self.pearson)
-
-    def is_tame(self, terms: RowTerms) -> bool:
-        """A quick proof that no row is to be set apart."""
-        with np.errstate(all="ignore"):  # norms bound every row, and take one quick pass each
-            score, observed, expected = (each @ each for each in terms[3:6])
-            most = score / self.dispersion + np.sqrt(observed) + np.sqrt(expected)
-        return not terms.outside and bool(most + self.pearson * terms.pearson <= self.ceiling)
-
-    def apart(self, family: Family, eta: Floats, *terms: Floats) -> Mask:
-        wild, beyond = ~(self.of(*terms) <= self.ceiling), beyond_bounds(family, eta)
-        return wild if beyond is None else wild | beyond
+def set_apart(influence: Influence, family: Family, eta: Floats, *terms: Floats) -> Mask:
+    wild, beyond = ~(influence.of(*terms) <= influence.ceiling), beyond_bounds(family, eta)
+    return wild if beyond is None else wild | beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +56,7 @@ class Assessor:
 
     coefficients: Floats
     packing: Packing
-    influence: Influence | None
-    probes: Probes | None
-    for_nearness: float  # its rate, over that of the weights
+    assessing: Assessing
 
     @classmethod
     def at(
@@ -81,32 +67,41 @@ class Assessor:
         claims: Claims | None,
     ) -> "Assessor":
         if influence is None or claims is None:
-            return cls(coefficients, packing, influence, None, 0.0)
-        rates = [*claims.rates[:3], 1 / influence.dispersion, influence.pearson]
-        probes = Probes.of(packing.layout, claims.directions, rates)
-        return cls(coefficients, packing, influence, probes, claims.rates[3] / claims.rates[2])
+            return cls(coefficients, packing, Assessing(influence))
+        probes = Probes.of(packing.layout, claims.directions, [*claims.rates[:3], *influence.rates])
+        for_nearness = claims.rates[3] / claims.rates[2]
+        return cls(coefficients, packing, Assessing(influence, probes, for_nearness))
 
-    def add_in_one_pass(self, block: Block, out: Floats, claims: Floats) -> bool:
-        """If a compiled loop can. The logistic model's terms are bounded, so none is set apart."""
-        return block.add_in_one_pass(self.coefficients, self.packing, out, self.probes, claims)
+    def add(self, block: Block, out: Floats, claims: Floats) -> Indices:
+        """Returns the rows set apart, which `out` counts as outside."""
+        left = block.add_in_one_pass(self.coefficients, self.packing, out, self.assessing, claims)
+        if left is None:
+            return self.add_in_steps(block, out, claims)[1]
+        if not len(left):
+            return left
+        own = claims[left] if len(claims) else claims
+        _, apart = self.add_in_steps(block.take(left), out, own)
+        claims[left[: len(own)]] = own
+        return left[apart]
 
-    def add(self, block: Block, out: Floats, claims: Floats) -> tuple[RowTerms, Mask | None]:
-        """Returns the rows' terms, and the rows set apart, which `out` counts as outside."""
+    def add_in_steps(self, block: Block, out: Floats, claims: Floats) -> tuple[RowTerms, Indices]:
+        """The same, with the rows' terms."""
+        influence, probes, for_nearness = self.assessing
         family, eta, apart = block.family, block.eta(self.coefficients), None
         terms = row_terms(family, eta, block.y, block.weights)
-        if self.influence is not None and not self.influence.is_tame(terms):
-            apart = self.influence.apart(family, eta, terms.score, terms.observed, terms.expected)
+        if influence is not None and not is_tame(influence, terms):
+            apart = set_apart(influence, family, eta, *terms[3:6])
             terms = row_terms(family, eta, block.y, block.weights, apart)
             out[OUTSIDE] += np.count_nonzero(apart)
         claiming = None
-        if self.probes is not None:
+        if probes is not None:
             weights = block.weights
-            if self.for_nearness:
-                near = self.for_nearness * nearness(family, eta)
+            if for_nearness:
+                near = for_nearness * nearness(family, eta)
                 weights = near + (1.0 if weights is None else weights)
-            claiming = Claiming(self.probes, *terms[3:6], weights, claims)
+            claiming = Claiming(probes, *terms[3:6], weights, claims)
         block.add_terms(terms, self.packing, out, claiming)
         if thetas := self.packing.thetas:
             with np.errstate(all="ignore"):
                 add_at_thetas(block, eta, apart, terms, thetas, out[self.packing.at_thetas])
-        return terms, apart
+        return terms, np.flatnonzero(() if apart is None else apart)

@@ -5,14 +5,16 @@ import os
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.layout import Columns
-from pilotglm_common.kernel.probes import Claiming, Probes
+from pilotglm_common.kernel.probes import Assessing, Claiming, Probes
 from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.summaries import MOST_BINS, Bins
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
@@ -26,8 +28,8 @@ _ARGUMENTS = {
     "spline": 9,
     "fill_tile": 5,
     "add_products": 11,
-    "add_logistic": 10,
-    "logistic": 7,
+    "add_in_one_pass": 9,
+    "row_terms": 8,
     "gather": 5,
     "moments": 7,
     "contenders": 9,
@@ -37,7 +39,7 @@ _ARGUMENTS = {
     "raise_to": 7,
     "mix": 3,
 }
-_LINE = 8  # doubles
+_LINE, _TILE = 8, 128  # doubles and rows, as in c/vectors.h
 
 
 def _open(bits: int) -> Any:
@@ -54,6 +56,7 @@ def _open(bits: int) -> Any:
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
     library.contenders.restype = library.draw.restype = library.histogram.restype = ctypes.c_int64
+    library.terms_named.restype = ctypes.c_void_p
     return library
 
 
@@ -85,6 +88,21 @@ def _words(values: Sequence[int]) -> Any:
 
 def _struct_of(probes: Probes) -> Any:
     return _words([_at(probes.table, np.float32), _at(probes.scales), _at(probes.rates)])
+
+
+def loop_of(family: Family) -> int | None:
+    """The address of its rows' loop, if it has one."""
+    name = f"{family.distribution.compiled[0]}/{family.link_name}"
+    return _library.terms_named(name.encode()) if AVAILABLE else None
+
+
+class Responses(NamedTuple):
+    """What a pass needs of each row besides its columns."""
+
+    offset: Floats | None
+    y: Floats
+    weights: Floats | None
+    multiplicity: Floats | None
 
 
 class Matrix(portable.Matrix):
@@ -161,40 +179,52 @@ class Matrix(portable.Matrix):
         if _library.add_products(self._struct, *map(_at, arrays), probes, *map(_at, by_row)):
             raise MemoryError
 
-    def add_logistic(
+    def add_in_one_pass(
         self,
+        family: Family,
+        responses: Responses,
         coefficients: Floats,
-        offset: Floats | None,
-        y: Floats,
-        weights: Floats | None,
         score: Floats,
-        gram: Floats,
-        probes: Probes | None = None,
-        claims: Floats | None = None,
-    ) -> Floats:
-        """`times`, `logistic`, `add_projection` and `add_gram` in one pass. Returns the totals.
+        grams: Sequence[Floats | None],
+        assessing: Assessing,
+        claims: Floats | None,
+    ) -> tuple[Floats, Indices]:
+        """Adds the score, the claims, and the observed, expected and meat matrices.
 
-        With `probes` it does `add_claims` too.
+        Returns the totals that `row_terms` has, and the rows that it left out: those near any with
+        no valid mean, a mean that might overflow, or a vast influence.
         """
         assert not self.is_wide
-        totals = np.zeros(3)
-        arrays = (coefficients, offset, y, weights, totals, score, gram)
-        struct = None if probes is None else _struct_of(probes)
-        if _library.add_logistic(self._struct, *map(_at, arrays), struct, _at(claims)):
+        influence, probes, for_nearness = assessing
+        is_log = family.link_name == "log" and not family.distribution.is_binomial
+        taken = (-LOG_RANGE, LOG_RANGE) if is_log else family.eta_range
+        ceiling = (0, 0, np.inf) if influence is None else (*influence.rates, influence.ceiling)
+        parameter = family.distribution.compiled[1]
+        limits = np.array([parameter, *taken, *ceiling, for_nearness, *family.eta_range], float)
+        rows = _words([loop_of(family) or 0, family.is_canonical, *map(_at, [*responses, limits])])
+        totals, left = np.zeros(3), np.zeros(-(-self.columns.rows // _TILE), np.uint8)
+        outputs = _at(totals), _at(score), _words([_at(each) for each in grams])
+        claiming = probes and _struct_of(probes), _at(claims)
+        if _library.add_in_one_pass(
+            self._struct, rows, _at(coefficients), *outputs, *claiming, _at(left, np.uint8)
+        ):
             raise MemoryError
-        return totals
+        undone = (_TILE * np.flatnonzero(left)[:, None] + np.arange(_TILE)).ravel()
+        return totals, undone[undone < self.columns.rows]
 
     def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
         _library.fill_tile(self._struct, rows.start, tile.shape[1], _at(scale), _at(tile))
 
 
-def logistic(eta: Floats, y: Floats, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
-    """Scores, curvatures, and the three totals that c/logistic.h describes."""
-    score, curvature, totals = np.empty(len(y)), np.empty(len(y)), np.zeros(3)
-    _library.logistic(
-        len(y), _at(eta), _at(y), _at(weights), _at(score), _at(curvature), _at(totals)
-    )
-    return score, curvature, totals
+def row_terms(
+    family: Family, eta: Floats, y: Floats, weights: Floats | None
+) -> tuple[Floats, Floats]:
+    """The deviance, Pearson's statistic and the sum of residuals; and the three terms by row."""
+    totals, by_row = np.zeros(3), np.empty((3, len(y)))
+    parameter = np.array([family.distribution.compiled[1]], float)
+    arrays = map(_at, (eta, y, weights, by_row, totals))
+    _library.row_terms(loop_of(family), _at(parameter), len(y), *arrays)
+    return totals, by_row
 
 
 def spline(basis: Spline, x: Floats) -> Floats:

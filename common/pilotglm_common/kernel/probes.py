@@ -29,6 +29,31 @@ class Probes(NamedTuple):
         return cls(table.astype(np.float32), scales, np.array(rates, float))
 
 
+class Influence(NamedTuple):
+    """How a row's terms add up to one measure of its sway."""
+
+    dispersion: float
+    pearson: float  # the rate for its part in Pearson's statistic
+    # Above this, a row's terms would swamp the other rows' digits. It is set apart: left out of the
+    # sums, and sent whole. So is a row with no valid mean.
+    ceiling: float
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        return 1 / self.dispersion, self.pearson
+
+    def of(self, score: Floats, observed: Floats, expected: Floats) -> Floats:
+        return influence_of(score, observed, expected, *self.rates)
+
+
+class Assessing(NamedTuple):
+    """What is asked of each row besides its sums."""
+
+    influence: Influence | None = None
+    probes: Probes | None = None
+    for_nearness: float = 0.0  # its rate, over that of the weights
+
+
 class Claiming(NamedTuple):
     """out += influence v (r1 + r2 v) + r3 weights v0, with v and v0 the two leverages.
 

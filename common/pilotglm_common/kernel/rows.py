@@ -28,10 +28,7 @@ class RowTerms(NamedTuple):
 
 
 def is_compiled(family: Family) -> bool:
-    """Only the logistic model's rows are."""
-    distribution = family.distribution
-    plain = distribution.is_binomial and not distribution.estimates_dispersion
-    return native.AVAILABLE and plain and family.is_canonical
+    return native.loop_of(family) is not None
 
 
 def row_terms(
@@ -44,13 +41,8 @@ def row_terms(
         apart = beyond if apart is None else beyond | apart
     if apart is not None:
         eta, y, weights = _without(apart, family, eta, y, weights)
-    distribution = family.distribution
-    if not distribution.is_binomial:
-        compute = _by_log_link if family.link_name == "log" else _by_variance
-    elif is_compiled(family):
-        compute = _logistic
-    else:
-        compute = _by_tails
+    is_log = family.link_name == "log" and not family.distribution.is_binomial
+    compute = _by_log_link if is_log else _in_range
     with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
         return compute(family, eta, y, weights)._replace(outside=outside)
 
@@ -75,9 +67,9 @@ def _without(
 def _by_log_link(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
     """Rows whose mean's powers might overflow are worked out from eta itself."""
     if max(-eta.min(), eta.max()) <= LOG_RANGE:
-        return _by_variance(family, eta, y, weights)
+        return _in_range(family, eta, y, weights)
     distribution, far = family.distribution, np.abs(eta) > LOG_RANGE
-    near = _by_variance(family, *_without(far, family, eta, y, weights))
+    near = _in_range(family, *_without(far, family, eta, y, weights))
     y, eta, w = y[far], eta[far], np.ones(far.sum()) if weights is None else weights[far]
     compute = distribution.log_terms or functools.partial(power_log_terms, distribution.power)
     own = compute(y, eta)
@@ -87,6 +79,21 @@ def _by_log_link(family: Family, eta: Floats, y: Floats, weights: Floats | None)
     residual = near.residual + float(w @ (y - np.exp(np.minimum(eta, _LARGEST_LOG))))
     deviance = near.deviance + float(w @ own.deviance)
     return RowTerms(deviance, near.pearson + float(pearson), residual, score, observed, expected)
+
+
+def _in_range(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
+    if not is_compiled(family):
+        compute = _by_tails if family.distribution.is_binomial else _by_variance
+        return compute(family, eta, y, weights)
+    totals, (score, observed, expected) = native.row_terms(family, eta, y, weights)
+    observed = expected if family.is_canonical else observed
+    return RowTerms(*compiled_totals(family, totals), score, observed, expected)
+
+
+def compiled_totals(family: Family, totals: Floats) -> tuple[float, float, float]:
+    """The first three of `RowTerms`."""
+    deviance, pearson, residual = totals.tolist()
+    return deviance, pearson if family.distribution.estimates_dispersion else 0.0, residual
 
 
 def _by_variance(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
@@ -124,19 +131,6 @@ def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
     return RowTerms(
         deviance, pearson, weighted_sum(residual, weights), up - down, observed, expected
     )
-
-
-def _logistic(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
-    score, curvature, totals = native.logistic(eta, y, weights)
-    return RowTerms(*logistic_totals(totals, y, weights), score, curvature, curvature)
-
-
-def logistic_totals(
-    totals: Floats, y: Floats, weights: Floats | None
-) -> tuple[float, float, float]:
-    """The first three of `RowTerms`, from what the compiled loop adds up."""
-    loss, residual, mixed = totals.tolist()
-    return 2 * loss + (_saturated(y, weights) if mixed else 0.0), 0.0, residual
 
 
 def _saturated(y: Floats, weights: Floats | None) -> float:

@@ -9,11 +9,11 @@ import numpy as np
 from pilotglm_common.kernel import loops, native
 from pilotglm_common.kernel.columns import encode, response_of
 from pilotglm_common.kernel.layout import Layout
-from pilotglm_common.kernel.probes import Claiming, Probes
-from pilotglm_common.kernel.rows import RowTerms, is_compiled, logistic_totals, row_terms
+from pilotglm_common.kernel.probes import Assessing, Claiming
+from pilotglm_common.kernel.rows import RowTerms, compiled_totals, is_compiled, row_terms
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
@@ -30,6 +30,9 @@ class Wanted(enum.IntFlag):
     @classmethod
     def information(cls, family: Family) -> "Wanted":
         return cls.OBSERVED if family.is_canonical else cls.OBSERVED | cls.EXPECTED
+
+
+_IN_ONE_PASS = (Wanted.OBSERVED, Wanted.EXPECTED, Wanted.MEAT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ class Block:
     def __init__(
         self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
     ) -> None:
-        self.family, self.layout = family, layout
+        self.family, self.layout, self._frame = family, layout, frame
         self.matrix = loops.Matrix(encode(layout, frame))
         self.y = response_of(layout.design, frame)
         self.offset = frame.optional(OFFSET)
@@ -107,34 +110,43 @@ class Block:
     def terms(self, coefficients: Floats, apart: Mask | None = None) -> RowTerms:
         return row_terms(self.family, self.eta(coefficients), self.y, self.weights, apart)
 
+    def take(self, rows: Indices) -> "Block":
+        multiplicity = None if self.multiplicity is None else self.multiplicity[rows]
+        return Block(self.family, self.layout, self._frame.take(rows), multiplicity)
+
     def add_sums(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
-        if not self.add_in_one_pass(coefficients, packing, out):
-            self.add_terms(self.terms(coefficients), packing, out)
+        left = self.add_in_one_pass(coefficients, packing, out, Assessing())
+        if left is None or len(left):
+            rest = self if left is None else self.take(left)
+            rest.add_terms(rest.terms(coefficients), packing, out)
 
     def add_in_one_pass(
         self,
         coefficients: Floats,
         packing: Packing,
         out: Floats,
-        probes: Probes | None = None,
+        assessing: Assessing,
         claims: Floats | None = None,
-    ) -> bool:
-        """False, with nothing added, where no compiled loop does it all."""
-        if not (
-            isinstance(self.matrix, native.Matrix)
-            and is_compiled(self.family)
-            and list(packing.matrices) == [Wanted.OBSERVED]
-            and not self.matrix.is_wide
-        ):
-            return False
-        score, gram = out[packing.score], out[packing.matrices[Wanted.OBSERVED]]
-        slots = self.layout.to_slots(coefficients)
-        totals = self.matrix.add_logistic(
-            slots, self.offset, self.y, self.weights, score, gram, probes, claims
+    ) -> Indices | None:
+        """Returns the rows that it left for `add_terms`; or None, where no compiled loop serves."""
+        matrix, spans = self.matrix, packing.matrices
+        is_plain = Wanted.OBSERVED in spans and Wanted.GRAM not in spans and not packing.thetas
+        if not (isinstance(matrix, native.Matrix) and is_plain and is_compiled(self.family)):
+            return None
+        if matrix.is_wide:
+            return None
+        totals, left = matrix.add_in_one_pass(
+            self.family,
+            native.Responses(self.offset, self.y, self.weights, self.multiplicity),
+            self.layout.to_slots(coefficients),
+            out[packing.score],
+            [out[spans[each]] if each in spans else None for each in _IN_ONE_PASS],
+            assessing,
+            claims,
         )
         with np.errstate(all="ignore"):
-            out[:OUTSIDE] += logistic_totals(totals, self.y, self.weights)
-        return True
+            out[:OUTSIDE] += compiled_totals(self.family, totals)
+        return left
 
     def add_terms(
         self, terms: RowTerms, packing: Packing, out: Floats, claiming: Claiming | None = None

@@ -58,6 +58,9 @@ class Distribution:
     constant: Callable[[Floats, Floats | None], float] = lambda y, w: math.nan
     log_likelihood: Callable[[float, Totals], float] = lambda dev, total: total.constant - dev / 2
 
+    # Its twin in kernel/c/distributions.h, with any parameter. Without one, NumPy does its rows.
+    compiled: tuple[str, float] = ("", 0)
+
     @property
     def is_binomial(self) -> bool:
         return self.deviance is None
@@ -123,6 +126,7 @@ def _gaussian() -> Distribution:
         positive_mean=False,
         constant=lambda y, w: 0.0 if w is None else float(np.log(w).sum()),
         log_likelihood=log_likelihood,
+        compiled=("gaussian", 0),
     )
 
 
@@ -141,7 +145,12 @@ def binomial_constant(y: Floats, trials: Floats | None, weights: Floats | None =
 
 def _binomial() -> Distribution:
     return Distribution(
-        "logit", "logit", _PROPORTION, estimates_dispersion=False, constant=binomial_constant
+        "logit",
+        "logit",
+        _PROPORTION,
+        estimates_dispersion=False,
+        constant=binomial_constant,
+        compiled=("binomial", 0),
     )
 
 
@@ -164,6 +173,7 @@ def _poisson() -> Distribution:
         variance=lambda mu: (mu, 1 / mu),
         estimates_dispersion=False,
         constant=constant,
+        compiled=("poisson", 0),
     )
 
 
@@ -189,6 +199,7 @@ def _gamma() -> Distribution:
         power=2,
         constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
+        compiled=("gamma", 0),
     )
 
 
@@ -206,6 +217,7 @@ def _inverse_gaussian() -> Distribution:
         power=3,
         constant=lambda y, w: weighted_sum(np.log(y), w),
         log_likelihood=log_likelihood,
+        compiled=("inverse-gaussian", 0),
     )
 
 
@@ -220,8 +232,15 @@ def _tweedie(power: float) -> Distribution:
     def deviance(y: Floats, mu: Floats) -> Floats:
         return np.asarray(2 * (y**b / (a * b) + mu**a * (mu / b - y / a)))
 
-    support = _NON_NEGATIVE if power < 2 else _POSITIVE
-    return Distribution("log", None, support, deviance, lambda mu: (mu**power, power / mu), power)
+    return Distribution(
+        "log",
+        None,
+        _NON_NEGATIVE if power < 2 else _POSITIVE,
+        deviance,
+        variance=lambda mu: (mu**power, power / mu),
+        power=power,
+        compiled=("tweedie", power),
+    )
 
 
 def _stirling_error(x: Floats) -> Floats:
@@ -270,6 +289,7 @@ def _negative_binomial(theta: float) -> Distribution:
         log_terms=log_terms,
         estimates_dispersion=False,
         constant=constant,
+        compiled=("negative-binomial", theta),
     )
 
 

@@ -48,20 +48,16 @@ def _logit_tails(eta: Floats) -> Tails:
 
 
 def _probit_tails(eta: Floats) -> Tails:
-    from scipy.special import log_ndtr
+    from scipy.special import erfcx
 
     # The curvature is a difference of two terms near eta, and past this has no digits left.
     eta = np.clip(eta, -1e6, 1e6)
-    log_small = log_ndtr(-np.abs(eta))
-    log_large = np.log1p(-np.exp(log_small))
-    log_mu = np.where(eta < 0, log_small, log_large)
-    log_rest = np.where(eta < 0, log_large, log_small)
+    mills = erfcx(np.abs(eta) / math.sqrt(2)) * math.sqrt(math.pi / 2)
     log_density = -0.5 * (eta * eta + math.log(2 * math.pi))
-    rise, fall = np.exp(log_density - log_mu), np.exp(log_density - log_rest)
-    if (far := np.abs(eta) > 200).any():  # Mills' ratio by its series, as the logs cancel there
-        x = eta[far]
-        ratio = np.abs(x + (1 - (2 - 10 / (x * x)) / (x * x)) / x)
-        rise[far], fall[far] = ratio * (x < 0), ratio * (x > 0)
+    density = np.exp(log_density)
+    logs = np.array([log_density + np.log(mills), np.log1p(-density * mills)])
+    ratios = np.array([1 / mills, density / (1 - density * mills)])
+    (log_mu, log_rest), (rise, fall) = (np.where(eta < 0, x, x[::-1]) for x in (logs, ratios))
     return Tails(log_mu, log_rest, rise, fall, -eta)
 
 

@@ -8,9 +8,9 @@ from dataclasses import asdict
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.kernel.claims import CLAIMS, Claims, Influence
+from pilotglm_common.kernel.claims import CLAIMS, Claims
 from pilotglm_common.kernel.cluster_sums import Grouping
-from pilotglm_common.kernel.probes import PROBES
+from pilotglm_common.kernel.probes import PROBES, Influence
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
     DerivativeRequest,

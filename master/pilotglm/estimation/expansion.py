@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pilotglm.estimation.sample import RowValues, Sample
-from pilotglm_common.kernel.claims import Influence
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
+from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 

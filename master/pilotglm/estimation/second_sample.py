@@ -9,9 +9,9 @@ import numpy as np
 from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.pooling import PooledPilot
 from pilotglm.estimation.sample import RowValues, Sample, SampleRows
-from pilotglm_common.kernel.claims import Claims, Influence, nearness
+from pilotglm_common.kernel.claims import Claims, nearness
 from pilotglm_common.kernel.columns import conformed
-from pilotglm_common.kernel.probes import pearson_terms
+from pilotglm_common.kernel.probes import Influence, pearson_terms
 from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.messages import Drawn, Sampling
 from pilotglm_common.model.design import Design

@@ -26,6 +26,7 @@ from pilotglm.estimation.separation import (
     find_separation,
     proposed_directions,
 )
+from pilotglm_common.kernel.claims import set_apart
 from pilotglm_common.kernel.newton import Maximum, newton_step
 from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.kernel.sums import Sums, Wanted
@@ -86,7 +87,7 @@ class Surrogate:
     def _apart_at(self, point: Floats) -> Mask:
         values, influence = self.rows.at(point), self.expansion.influence
         assert influence is not None
-        return influence.apart(self.rows.family, values.eta, *self.rows.unweighted(values))
+        return set_apart(influence, self.rows.family, values.eta, *self.rows.unweighted(values))
 
     @cached_property
     def sampled(self) -> Sums:

@@ -86,11 +86,11 @@ class Summer:
         clusters: tuple[ClusterSums, ...] = ()
         for k, rows, block, out in self._blocks(frame, packed):
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
-            if not wanted and assessor.add_in_one_pass(block, out, claims[rows]):
+            if not wanted:
+                apart.append(rows.start + assessor.add(block, out, claims[rows]))
                 continue
-            terms, own = assessor.add(block, out, claims[rows])
-            if own is not None:
-                apart.append(rows.start + np.flatnonzero(own))
+            terms, own = assessor.add_in_steps(block, out, claims[rows])
+            apart.append(rows.start + own)
             pairs = zip(keys, wanted, strict=False)
             sums = (
                 ClusterSums.of(block.matrix, terms.score, x[rows], by, terms.observed)

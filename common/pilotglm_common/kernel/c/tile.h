@@ -111,3 +111,9 @@ INLINE void load(Tile *t, Int from, InPassing also) {
         for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
     }
 }
+
+/* So that `t` adds the rows that `loaded` holds to its own sums, under its own weights. */
+INLINE void share_rows(Tile *t, const Tile *loaded) {
+    t->x = loaded->x, t->slots = loaded->slots, t->from = loaded->from, t->n = loaded->n;
+    if (t->n < TILE) t->weight = (Column){{0}};
+}

@@ -7,7 +7,7 @@
 #include <string.h>
 
 /* The library is built once for each width of vector: see native.py. MOST_DENSE is the most dense
- * columns that tiles.c takes. BLAS takes over where a tile's sums would outgrow the cache, and
+ * columns that a tile takes. BLAS takes over where a tile's sums would outgrow the cache, and
  * sooner where vectors are short. */
 #if defined(__AVX512F__)
 enum { LANES = 8, BLOCK_ROWS = 4, MOST_DENSE = 160 };

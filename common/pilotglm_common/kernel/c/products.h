@@ -1,7 +1,7 @@
-/* X'WX and X'r, a tile of rows at a time; and for the logistic model, a whole round in one pass. */
+/* X'WX and X'r over one tile of rows. */
+#pragma once
 
-#include "claims.h"
-#include "logistic.h"
+#include "tile.h"
 
 enum { VECTORS = TILE / LANES, BLOCK_COLUMNS = 4 };
 
@@ -158,87 +158,4 @@ INLINE void add_totals(Tile *t, double *gram, double *score) {
             if (score) score[term.start + slot] += sum[p + 1];
         }
     }
-}
-
-/* With `w`, X'WX; with `r` as well, X'r, for at most MOST_DENSE dense columns; and with `probes`,
- * the claims. `prior` is NULL for ones. Returns nonzero when out of memory. */
-int add_products(const Matrix *m, const double *w, double *gram, const double *r, double *score,
-                 const Probes *probes, const double *scores, const double *observed,
-                 const double *expected, const double *prior, double *claims) {
-    Tile *t = open_tile(m);
-    if (!t) return 1;
-    for (Int from = 0; from < m->rows; from += TILE) {
-        if (probes) {
-            load(t, from, (InPassing){.scales = 1, .scale = probes->scales});
-            add_tile_claims(t, probes, scores + from, observed + from, expected + from,
-                            prior ? prior + from : t->ones.flat, claims + from);
-        } else {
-            load(t, from, (InPassing){0});
-        }
-        if (!w) continue;
-        memcpy(t->weight.flat, w + from, t->n * sizeof(double));
-        add_dense(t);
-        if (r) {
-            memcpy(t->residual.flat, r + from, t->n * sizeof(double));
-            add_rows(t, &t->residual, 1, t->p, t->p);
-        }
-        add_coded(t, gram);
-    }
-    if (w) add_totals(t, gram, score);
-    free(t);
-    return 0;
-}
-
-/* The rest of the linear predictor, after the dense columns' part. */
-INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
-    for (Int f = 0; f < t->m->n_coded; f++) {
-        const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
-        const int32_t *slot = t->slots[f];
-        if (scale)
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]] * scale[t->from + i];
-        else
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]];
-    }
-    for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
-}
-
-/* For at most MOST_DENSE dense columns. Adds to `claims` unless `probes` is NULL. Returns nonzero
- * when out of memory. */
-int add_logistic(const Matrix *m, const double *beta, const double *offset, const double *y,
-                 const double *w, double *totals, double *score, double *gram,
-                 const Probes *probes, double *claims) {
-    Tile *t = open_tile(m);
-    if (!t) return 1;
-    const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !offset;
-    double eta[TILE], *ones = t->ones.flat, *r = t->residual.flat, *curvature = t->weight.flat;
-    for (Int from = 0; from < m->rows; from += TILE) {
-        memset(eta, 0, sizeof eta);
-        if (probes)
-            load(t, from, (InPassing){1, 1, beta, probes->scales, eta});
-        else
-            load(t, from, (InPassing){1, 0, beta, NULL, eta});
-        if (level) {
-            logistic_rows(t->n, beta, y + from, w ? w + from : ones, 1, r, curvature, totals);
-        } else {
-            predict(t, beta, offset, eta);
-            logistic_rows(t->n, eta, y + from, w ? w + from : ones, 0, r, curvature, totals);
-        }
-        if (probes)
-            add_tile_claims(t, probes, r, curvature, curvature, w ? w + from : ones, claims + from);
-        add_dense(t);
-        add_rows(t, &t->residual, 1, t->p, t->p);
-        add_coded(t, gram);
-    }
-    add_totals(t, gram, score);
-    free(t);
-    return 0;
-}
-
-void logistic(Int n, const double *eta, const double *y, const double *w, double *score,
-              double *curvature, double *totals) {
-    double ones[TILE];
-    for (Int i = 0; i < TILE; i++) ones[i] = 1;
-    for (Int i = 0; i < n; i += TILE)
-        logistic_rows(smaller(TILE, n - i), eta + i, y + i, w ? w + i : ones, 0, score + i,
-                      curvature + i, totals);
 }

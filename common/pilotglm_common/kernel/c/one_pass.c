@@ -1,0 +1,116 @@
+/* All that a round asks at one point, in one pass over the rows. */
+
+#include "claims.h"
+#include "families.h"
+#include "products.h"
+
+enum { OBSERVED, EXPECTED, MEAT, MATRICES };
+
+typedef struct {
+    Terms *terms;
+    Int is_canonical;
+    const double *offset, *y, *w, *multiplicity; /* each but y may be NULL */
+    const struct {
+        double parameter;
+        double low, high;   /* between which the loop can take an eta */
+        double squared, pearson, ceiling; /* an `Influence` */
+        double for_nearness, bounds[2];
+    } *limits;
+} Rows;
+
+/* The rest of the linear predictor, after the dense columns' part. */
+INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
+    for (Int f = 0; f < t->m->n_coded; f++) {
+        const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
+        const int32_t *slot = t->slots[f];
+        if (scale)
+            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]] * scale[t->from + i];
+        else
+            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]];
+    }
+    for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
+}
+
+INLINE int are_within(Int n, const double *eta, double low, double high) {
+    Int within = 0;
+    for (Int i = 0; i < n; i++) within += (eta[i] > low) & (eta[i] < high);
+    return within == n;
+}
+
+/* Whether the tile's whole influence is well below the ceiling on one row's. */
+INLINE int is_tame(const Rows *rows, Int n, ByRow terms, double pearson) {
+    const double squared = rows->limits->squared;
+    double sum = rows->limits->pearson ? rows->limits->pearson * pearson : 0;
+#pragma omp simd reduction(+ : sum) simdlen(16)
+    for (Int i = 0; i < n; i++)
+        sum += squared * terms.score[i] * terms.score[i] + __builtin_fabs(terms.observed[i]) +
+               terms.expected[i];
+    return 2 * sum <= rows->limits->ceiling;
+}
+
+/* The weights of the third claim, with the fourth folded in. */
+INLINE void add_nearness(const Rows *rows, Int n, const double *eta, const double *w,
+                         double *restrict out) {
+    const double low = rows->limits->bounds[0], high = rows->limits->bounds[1];
+    const double rate = rows->limits->for_nearness;
+    for (Int i = 0; i < n; i++) {
+        const double slack = eta[i] - low < high - eta[i] ? eta[i] - low : high - eta[i];
+        out[i] = w[i] + rate / (slack > 1e-50 ? slack * slack : 1e-100);
+    }
+}
+
+INLINE void weigh(Tile *t, int matrix, ByRow terms, const double *multiplicity) {
+    double *restrict out = t->weight.flat;
+    if (matrix != MEAT)
+        memcpy(out, matrix == OBSERVED ? terms.observed : terms.expected, t->n * sizeof(double));
+    else
+        for (Int i = 0; i < t->n; i++) out[i] = terms.score[i] * terms.score[i] / multiplicity[i];
+}
+
+/* For at most MOST_DENSE dense columns. Adds to the `grams` that are not NULL, of which the first
+ * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care adds
+ * nothing, and is marked in `left`. Returns nonzero when out of memory. */
+int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, double *totals,
+                    double *score, double *const *grams, const Probes *probes, double *claims,
+                    uint8_t *left) {
+    Tile *tiles[MATRICES] = {0};
+    int failed = 0;
+    for (int k = 0; k < MATRICES; k++) failed |= grams[k] && !(tiles[k] = open_tile(m));
+    Tile *t = tiles[0];
+    const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !rows->offset;
+    for (Int from = 0; from < m->rows && !failed; from += TILE) {
+        double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], own[TOTALS] = {0};
+        if (probes)
+            load(t, from, (InPassing){1, 1, beta, probes->scales, eta});
+        else
+            load(t, from, (InPassing){1, 0, beta, NULL, eta});
+        predict(t, beta, rows->offset, eta);
+        if ((left[from / TILE] = !are_within(t->n, eta, rows->limits->low, rows->limits->high)))
+            continue;
+        const double *w = rows->w ? rows->w + from : t->ones.flat;
+        ByRow terms = {t->residual.flat, observed, expected};
+        rows->terms(t->n, eta, level, rows->y + from, w, rows->limits->parameter, terms, own);
+        if (rows->is_canonical) terms.observed = expected;
+        if (rows->limits->ceiling < __builtin_inf() &&
+            (left[from / TILE] = !is_tame(rows, t->n, terms, own[PEARSON])))
+            continue;
+        for (int k = 0; k < TOTALS; k++) totals[k] += own[k];
+        if (probes) {
+            if (rows->limits->for_nearness) add_nearness(rows, t->n, eta, w, near), w = near;
+            add_tile_claims(t, probes, terms.score, terms.observed, expected, w, claims + from);
+        }
+        add_rows(t, &t->residual, 1, t->p, t->p);
+        for (int k = 0; k < MATRICES; k++) {
+            if (!tiles[k]) continue;
+            if (k) share_rows(tiles[k], t);
+            weigh(tiles[k], k, terms, rows->multiplicity ? rows->multiplicity + from : t->ones.flat);
+            add_dense(tiles[k]);
+            add_coded(tiles[k], grams[k]);
+        }
+    }
+    for (int k = 0; k < MATRICES; k++) {
+        if (tiles[k] && !failed) add_totals(tiles[k], grams[k], k ? NULL : score);
+        free(tiles[k]);
+    }
+    return failed;
+}

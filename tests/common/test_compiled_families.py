@@ -1,0 +1,128 @@
+"""Each family's compiled loop against NumPy, by row and in the one pass of a round."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+
+from pilotglm_common.kernel import loops, native, portable
+from pilotglm_common.kernel.claims import Assessor, Claims
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.probes import Assessing, Influence
+from pilotglm_common.kernel.rows import is_compiled, row_terms
+from pilotglm_common.kernel.sums import Block, Packing, Wanted
+from pilotglm_common.model.distributions import DISTRIBUTIONS
+from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.links import LINKS
+from tests.common.test_kernel import ROWS, example
+
+PARAMETERS = {
+    "tweedie": [{"power": x} for x in (0, 1.001, 1.5, 2, 2.7, 5)],
+    "negative-binomial": [{"theta": x} for x in (1e-3, 2, 1e30)],
+}
+FAMILIES = [
+    choose_family(name, link.name, **given)
+    for name in DISTRIBUTIONS
+    for given in PARAMETERS.get(name, [{}])
+    for link in LINKS.values()
+    if (link.tails if name in ("binomial", "quasibinomial") else link.slopes)
+]
+
+
+def named(family):
+    return f"{family.name}-{family.link_name}-{family.power or family.theta}"
+
+
+def in_numpy(function, *arguments):
+    with (
+        mock.patch.object(native, "AVAILABLE", False),
+        mock.patch.object(loops, "Matrix", portable.Matrix),
+    ):
+        return function(*arguments)
+
+
+def responses(family, rng, count):
+    edges = family.distribution.support.edges
+    y = rng.random(count) if 1 in edges else np.exp(rng.normal(0, 3, count))
+    return np.where(rng.random(count) < 0.5, rng.choice(edges, count), y) if edges else y
+
+
+def far_into_the_tails(family):
+    sizes = np.geomspace(1e-12, 1, 500)
+    if family.link_name in ("logit", "probit", "cloglog"):
+        return np.append(np.linspace(-36, 36, 2_001), [-690 * sizes, 690 * sizes, 1e5 * sizes])
+    if family.link_name == "log":
+        above = 0 if family.distribution.is_binomial else 99
+        return np.concatenate([-99 * sizes, above * sizes][: 1 + bool(above)])
+    if family.distribution.is_binomial:
+        return np.append(sizes / 2, 1 - sizes / 2)
+    return np.append(sizes, 1 / sizes)
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=named)
+def test_rows_equal_numpys_far_into_the_tails(compiled, family):
+    assert is_compiled(family)
+    rng, eta = np.random.default_rng(0), far_into_the_tails(family)
+    y, w = responses(family, rng, len(eta)), rng.uniform(0.5, 2, len(eta))
+    ours, theirs = row_terms(family, eta, y, w), in_numpy(row_terms, family, eta, y, w)
+    assert ours[:3] == pytest.approx(theirs[:3], rel=1e-11)
+    np.testing.assert_allclose(ours.expected, theirs.expected, rtol=1e-11, atol=1e-270)
+    np.testing.assert_allclose(ours.score, theirs.score, rtol=1e-11, atol=1e-270)
+    # The curvature is a difference of larger terms.
+    terms = theirs.expected + np.abs(theirs.score) * (1 + np.abs(eta) + 1 / (np.abs(eta) + 1e-13))
+    assert (np.abs(ours.observed - theirs.observed) <= 1e-11 * terms + 1e-270).all()
+    for i in range(0, len(eta), 37):  # or the largest rows would hide the others' deviances
+        row = family, eta[i : i + 1], y[i : i + 1], None
+        assert row_terms(*row).deviance == pytest.approx(
+            in_numpy(row_terms, *row).deviance, rel=1e-9, abs=1e-270
+        )
+
+
+def test_exp_and_log_are_accurate_to_a_few_ulps(compiled):
+    eta = np.linspace(-690, 690, 100_001)
+    terms = row_terms(choose_family("binomial"), eta, np.ones(len(eta)), None)
+    np.testing.assert_allclose(terms.score, 1 / (1 + np.exp(eta)), rtol=2e-15)
+    np.testing.assert_allclose(terms.observed, 1 / (2 + 2 * np.cosh(eta)), rtol=2e-15)
+    family = choose_family("binomial", "identity")
+    for mu in np.geomspace(5e-324, 0.999, 2_000):
+        found = row_terms(family, np.array([mu]), np.ones(1), None).deviance
+        assert found == pytest.approx(-2 * np.log(mu), rel=1e-15, abs=0)
+
+
+def round_at(family, terms, extras, odd_rows):
+    """The packed sums, the claims and the rows set apart; and the rows that one pass left."""
+    whole, frame, rng = example(7)
+    design = whole.subset(tuple(terms))
+    given = {OFFSET: rng.uniform(0, 0.1, ROWS), WEIGHTS: rng.uniform(0.5, 2, ROWS)}
+    given[OFFSET][[5, 1_000][:odd_rows]] = -150
+    given[WEIGHTS][[ROWS - 1][:odd_rows]] = 1e14
+    series = {**frame.series, **{x: given[x] for x in extras}}
+    frame = Frame(ROWS, {**series, RESPONSE: responses(family, rng, ROWS)})
+    packing = Packing(Layout(design), Wanted.information(family) | Wanted.MEAT)
+    beta = rng.normal(0, 0.001, design.size)
+    beta[0] = family.link.eta(np.array([0.4]))[0]
+    rates = np.array([1, 2, 3, 4.0 * family.is_bounded])
+    claims = Claims(rng.standard_normal((design.size, 16)), rates)
+    influence = Influence(2.0, 0.1 * family.distribution.estimates_dispersion, 1e22)
+    block, found = Block(family, packing.layout, frame, np.full(ROWS, 3.0)), np.zeros(ROWS)
+    apart = Assessor.at(beta, packing, influence, claims).add(
+        block, packed := np.zeros(packing.size), found
+    )
+    left = block.add_in_one_pass(beta, packing, np.zeros(packing.size), Assessing(influence))
+    return packed, found, apart, left
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=named)
+@pytest.mark.parametrize(
+    ("terms", "extras", "odd_rows"),
+    [([0], (), 0), ([0, 2, 3], (WEIGHTS,), 0), (range(15), (WEIGHTS, OFFSET), 2)],
+    ids=["a constant", "numbers", "everything"],
+)
+def test_a_round_in_one_pass_equals_numpys(compiled, family, terms, extras, odd_rows):
+    *ours, left = round_at(family, terms, extras, odd_rows)
+    *theirs, _ = in_numpy(round_at, family, terms, extras, odd_rows)
+    assert 0 < len(left) < 400 if odd_rows else not len(left)
+    np.testing.assert_array_equal(ours[2], theirs[2])
+    np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-4)
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-13 * np.abs(theirs[0]).max())
