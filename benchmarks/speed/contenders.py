@@ -11,10 +11,11 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from benchmarks.speed.workloads import MAIN, Workload
+from benchmarks.speed.workloads import DISCRETE, LOGISTIC, MAIN, Workload
 
 Coefficients = dict[str, float]  # under pilotglm's names
 Timed = Callable[[Workload, list[str]], Coefficients]
@@ -48,15 +49,18 @@ def decode_only() -> Iterator[Timed]:
 def pilotglm_in_process() -> Iterator[Timed]:
     from pilotglm import fit
 
-    yield lambda workload, files: fit(workload.formula, family="binomial", data=files).coefficients
+    yield lambda workload, files: fit(workload.formula, data=files, **workload.family).coefficients
 
 
 def glum() -> Iterator[Timed]:
-    from glum import GeneralizedLinearRegressor
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
 
     def timed(workload: Workload, files: list[str]) -> Coefficients:
-        model = GeneralizedLinearRegressor(family="binomial", alpha=0, drop_first=True)
-        model.fit(*_frame(workload, files))
+        power = workload.family.get("power")
+        family = TweedieDistribution(power) if power else workload.family["family"]
+        model = GeneralizedLinearRegressor(family=family, alpha=0, drop_first=True)
+        x, y = _frame(workload, files)
+        model.fit(x, y, offset=np.log(x.pop("exposure")) if workload.exposed else None)
         names = [name.replace("[", "[T.") for name in model.feature_names_]
         return {"Intercept": model.intercept_, **dict(zip(names, model.coef_, strict=True))}
 
@@ -71,6 +75,41 @@ def scikit_learn() -> Iterator[Timed]:
         x, y = _frame(workload, files)
         model = LogisticRegression(C=float("inf"), solver="newton-cholesky").fit(x, y)
         return {"Intercept": model.intercept_[0], **dict(zip(x, model.coef_[0], strict=True))}
+
+    yield timed
+
+
+def pyfixest() -> Iterator[Timed]:
+    """Factors are absorbed, so only the numeric columns have coefficients."""
+    import pyfixest
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        frame, y = _frame(workload, files)
+        frame["y"], options = y, {"vcov": "iid", "copy_data": False, "lean": True}
+        sides = " + ".join(workload.numeric_columns), " + ".join(workload.factor_columns)
+        formula = f"y ~ {' | '.join(filter(None, sides))}"
+        if workload.exposed:
+            frame["offset"], options["offset"] = np.log(frame["exposure"]), "offset"
+        if workload.family["family"] == "poisson":
+            return dict(pyfixest.fepois(formula, frame, **options).coef())
+        return dict(pyfixest.feglm(formula, frame, "logit", **options).coef())
+
+    yield timed
+
+
+def duckreg() -> Iterator[Timed]:
+    import ibis.backends.duckdb
+    from duckreg import DuckLogisticRegression, DuckPoissonRegression
+
+    def timed(workload: Workload, files: list[str]) -> Coefficients:
+        is_poisson = workload.family["family"] == "poisson"
+        kind = DuckPoissonRegression if is_poisson else DuckLogisticRegression
+        backend = ibis.duckdb.connect()
+        backend.raw_sql(f"CREATE VIEW shards AS FROM read_parquet({files})")
+        model = kind("", "shards", workload.formula, seed=0, connection=backend)
+        model.fit()
+        names = ["Intercept", *workload.numeric_columns]
+        return dict(zip(names, model.point_estimate.ravel(), strict=True))
 
     yield timed
 
@@ -158,14 +197,29 @@ CONTENDERS = {
     "pilotglm": pilotglm_in_process,
     "glum": glum,
     "scikit-learn": scikit_learn,
+    "pyfixest": pyfixest,
+    "duckreg": duckreg,
     "H2O": h2o,
     "Spark MLlib": spark_mllib,
 }
+WORKLOADS = (*MAIN, DISCRETE)
+
+
+def contenders_for(workload: Workload) -> list[str]:
+    is_canonical = workload.family["family"] in ("binomial", "poisson")
+    applies = {
+        "scikit-learn": workload in LOGISTIC and not workload.levels,
+        "pyfixest": is_canonical,
+        "duckreg": is_canonical and not workload.levels,
+        "H2O": workload in LOGISTIC,
+        "Spark MLlib": workload in LOGISTIC,
+    }
+    return [name for name in CONTENDERS if applies.get(name, True)]
 
 
 def main(contender: str, name: str, *files: str) -> None:
     logging.disable(logging.WARNING)
-    (workload,) = [each for each in MAIN if each.name == name]
+    (workload,) = [each for each in WORKLOADS if each.name == name]
     with contextlib.contextmanager(CONTENDERS[contender])() as timed:
         began = time.perf_counter()
         coefficients = timed(workload, list(files))

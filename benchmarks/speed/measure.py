@@ -27,7 +27,7 @@ def fit(
         options["workers"] = [each if isinstance(each, str) else each.address for each in workers]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pilotglm.PilotGLMWarning)
-        return pilotglm.fit(**{"formula": workload.formula, "family": "binomial", **options})
+        return pilotglm.fit(**{"formula": workload.formula, **workload.family, **options})
 
 
 def timed(function: Callable[[], pilotglm.Fit]) -> tuple[float, pilotglm.Fit]:
@@ -41,11 +41,9 @@ def rounds_of(result: pilotglm.Fit) -> list[dict[str, Any]]:
 
 
 def distance(coefficients: Mapping[str, float], exact: pilotglm.Fit) -> float:
-    """Of the worst coefficient from the MLE, in standard errors."""
-    errors = exact.std_errors
-    return max(
-        abs(coefficients[name] - value) / errors[name] for name, value in exact.coefficients.items()
-    )
+    """Of the worst coefficient from the MLE, in standard errors. A separated one has none."""
+    errors, wanted = exact.std_errors, exact.coefficients
+    return max(abs(x - wanted[k]) / errors[k] for k, x in coefficients.items() if errors[k] > 0)
 
 
 def command(*arguments: str) -> tuple[float, float]:

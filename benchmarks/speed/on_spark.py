@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
 from benchmarks.speed.contenders import Coefficients, fit_with_mllib, spark_session
-from benchmarks.speed.workloads import FACTORS, MAIN, Workload
+from benchmarks.speed.workloads import FACTORS, LOGISTIC, Workload
 from pilotglm.demo.flights import write_quarters
 
 _WARM_UP = Workload("warm-up", 200_000, levels=(3, 4))
@@ -50,7 +50,7 @@ def against_mllib(folder: Path, write: bool) -> str:
     with spark_session() as spark:
         for contender in _CONTENDERS.values():
             contender(spark, _WARM_UP, _WARM_UP.files(folder))
-        for workload in MAIN:
+        for workload in LOGISTIC:
             files = workload.files(folder)
             exact = measure.fit(workload, data=files, max_rounds=25)
             times: dict[str, list[float]] = {name: [] for name in _CONTENDERS}
