@@ -83,9 +83,14 @@ def read_key_pair(cert: PathLike | None, key: PathLike | None) -> tuple[bytes, b
     pair = read_secret("tls-key", key), read_secret("tls-cert", cert)
     try:
         ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
-    except ssl.SSLError:
+    except ssl.SSLError as error:
+        causes = {
+            "KEY_VALUES_MISMATCH": ": the key is another certificate's",
+            "EE_KEY_TOO_SMALL": " that is strong enough: an RSA key needs 2,048 bits",
+        }
         raise UsageError(
-            f"{cert} and {key} are not a PEM certificate and its unencrypted private key."
+            f"{cert} and {key} are not a PEM certificate and its unencrypted private key"
+            f"{causes.get(error.reason, '')}."
         ) from None
     return pair
 

@@ -57,3 +57,13 @@ def test_any_other_is_refused_by_either_side(shards, workers, issue, tmp_path, k
     security = {"tls_ca": tmp_path / "ca.crt", "tls_cert": cert, "tls_key": key}
     with pytest.raises(UsageError, match="gRPC cannot use --tls-key"):
         binomial("y ~ x1", workers=workers[0].address, timeout=1, **security)
+
+
+def test_a_weak_key_and_a_strangers_key_are_called_that(issue, tmp_path):
+    cert, key = issue("weak", "rsa:1024", "clientAuth")
+    other, _ = issue("other", USABLE[0], "clientAuth")
+    options = {"workers": "127.0.0.1:1", "tls_ca": tmp_path / "ca.crt"}
+    with pytest.raises(UsageError, match="needs 2,048 bits"):
+        binomial("y ~ x1", tls_cert=cert, tls_key=key, **options)
+    with pytest.raises(UsageError, match="another certificate's"):
+        binomial("y ~ x1", tls_cert=other, tls_key=tmp_path / "ca.key", **options)

@@ -56,8 +56,8 @@ def drive(tmp_path, monkeypatch):
 
     asked = {name: taking(getattr(os.path, name)) for name in ("isdir", "islink", "lexists")}
     paths = SimpleNamespace(**vars(ntpath) | asked)
-    calls = {name: taking(getattr(os, name)) for name in ("stat", "listdir")}
-    windows = SimpleNamespace(path=paths, sep="\\", walk=walk, **calls)
+    calls = {name: taking(getattr(os, name)) for name in ("stat", "listdir", "scandir")}
+    windows = SimpleNamespace(path=paths, sep="\\", curdir=".", walk=walk, **calls)
     for module in (files, locations, markers):
         monkeypatch.setattr(module, "os", windows)
     monkeypatch.setattr(locations, "glob", SimpleNamespace(glob=matches))

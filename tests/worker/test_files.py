@@ -4,7 +4,9 @@ import bz2
 import gzip
 import io
 import lzma
+import os
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -17,7 +19,7 @@ import pytest
 
 from pilotglm import DataError, UsageError
 from tests.commands import addresses, run
-from tests.data import codes, message
+from tests.data import codes, message, write
 from tests.meanings import GROUP, Y, fit
 
 ROWS = pd.DataFrame({"y": Y, "x": np.arange(40.0) % 7, "g": np.array(list("abcd"))[GROUP]})
@@ -209,3 +211,22 @@ def test_nested_views_from_polars_are_sharded(tmp_path):
     rows.write_ipc(tmp_path / "a.feather")
     run("shard", tmp_path / "a.feather", "--by", "g", "--out", tmp_path / "out")
     assert pl.read_parquet(tmp_path / "out").equals(rows.sort("g", maintain_order=True))
+
+
+@pytest.mark.parametrize("pattern", ["*/*.parquet", "**/*.parquet", "*/a.parquet", "s*/deep/../a*"])
+def test_a_pattern_passes_over_no_folder_that_it_may_not_read(table, tmp_path, pattern):
+    for name in ("seen", "shut"):
+        (tmp_path / name / "deep").mkdir(parents=True)
+        write(table.slice(1_000 * (name == "seen"), 1_000), tmp_path / name / "a.parquet")
+    unprivileged = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (not os.geteuid())
+    if unprivileged and not shutil.which("setpriv"):
+        pytest.skip("root may read any folder")
+    command = [sys.executable, "-m", "pilotglm", "fit", "y ~ x1", "--family", "binomial"]
+    (tmp_path / "shut").chmod(0)
+    try:
+        done = subprocess.run(
+            [*unprivileged, *command, "--data", tmp_path / pattern], capture_output=True, text=True
+        )
+    finally:
+        (tmp_path / "shut").chmod(0o700)
+    assert done.returncode and "Permission denied" in " ".join(done.stderr.split())

@@ -28,9 +28,9 @@ COLUMNS = {
 TINY = np.argmin(COLUMNS["p"])
 
 
-def seen(columns, batch=30_000, where=None):
+def seen(columns, batch=30_000, where=None, formula=FORMULA):
     table = pa.table({k: pa.array(x, from_pandas=True) for k, x in columns.items()})
-    model = pilot_request(FORMULA, FitOptions("gaussian", where=where), Sampling()).model
+    model = pilot_request(formula, FitOptions("gaussian", where=where), Sampling()).model
     model = replace(model, types={x.name: of_plain(x.type) for x in table.schema})
     shipped, total = Shipped(table.column_names, []), Likeness()
     for each in joined(iter(table.to_batches(batch)), shipped, batch):
@@ -79,3 +79,10 @@ def test_a_real_change_shows(other):
 def test_rows_that_the_model_leaves_out_may_change():
     other, where = changed("x", COLUMNS["g"] == "a", 1.0), "g == 'b'"
     assert seen(COLUMNS, where=where).matches(seen(other, where=where))
+
+
+@pytest.mark.parametrize(("vast", "term"), [(np.inf, "I(v > 0.5)"), (1e20, "pmin(v, 1)")])
+def test_one_vast_value_hides_no_change(vast, term):
+    first, second = ({**COLUMNS, "v": np.append(vast, RNG.random(ROWS - 1))} for _ in range(2))
+    before, same, after = (seen(x, formula=f"y ~ {term}") for x in (first, first, second))
+    assert before.matches(same) and not before.matches(after)

@@ -202,3 +202,10 @@ def test_a_bucket_in_another_region_is_followed_or_that_is_said(table, bucket, i
     else:
         with pytest.raises(DataError, match=r"in another region, not us-east-1.*AWS_REGION"):
             binomial(FORMULA, f"{bucket.url}/d")
+
+
+def test_an_empty_key_of_a_folders_name_does_not_hide_it(table, bucket):
+    bucket.client.put_object(Bucket=bucket.name, Key="m", Body=b"")
+    bucket.put("m/a.parquet", table.slice(0, 2_000))
+    for ending in ("m", "m/", "m/*.parquet"):
+        assert binomial("y ~ x1", f"{bucket.url}/{ending}").rows == 2_000

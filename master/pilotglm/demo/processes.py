@@ -24,7 +24,8 @@ class WorkerProcess:
     ) -> None:
         """`arguments` follow `pilotglm worker --data`. A later --listen overrides the free port."""
         self.log, self.address = log, ""
-        command = [sys.executable, "-m", "pilotglm.demo.tethered", "worker"]
+        # By its path, so that `environment` may lead to any release.
+        command = [sys.executable, "-P", str(Path(__file__).with_name("tethered.py")), "worker"]
         with log.open("wb") as output:
             self.process = subprocess.Popen(
                 [*command, "--listen", "127.0.0.1:0", "--data", *map(str, arguments)],

@@ -74,7 +74,7 @@ class Place(NamedTuple):
                 raise OSError("it is a pipe or a device, and rows must be read twice")
             return None
         if not self.exists():
-            raise FileNotFoundError("No such file or folder")
+            raise FileNotFoundError("No such file, folder or bucket")
         return self.store.files_below(self.path) if self.is_folder() else None
 
 

@@ -1,9 +1,10 @@
 """What a path, URL or pattern stands for: files, and tables that are read through a log."""
 
+import contextlib
 import glob
 import os
 import re
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -60,6 +61,7 @@ def _places(location: str, stores: Stores) -> list[Place]:
     if not _WILD.search(place.path) or place.exists():
         return [place]
     if place.store is None:
+        _check_searchable(os.path.expanduser(location))
         matches = [locate(each) for each in local_matches(location)]
     else:
         matches = _remote_matches(place)
@@ -69,6 +71,19 @@ def _places(location: str, stores: Stores) -> list[Place]:
     if not kept:
         raise FileNotFoundError("No file or folder matches it")
     return kept
+
+
+def _check_searchable(pattern: str) -> None:
+    """`glob` passes in silence over a folder that it may not read, and so over its rows."""
+    parts = Path(pattern).parts
+    for depth, part in enumerate(parts):
+        above = parts[: depth + (part == "**")]
+        for folder in glob.glob(os.path.join(os.curdir, *above, ""), recursive=True):
+            with contextlib.suppress(FileNotFoundError):
+                if _WILD.search(part):
+                    os.scandir(folder).close()
+                else:
+                    os.lstat(os.path.join(folder, part))
 
 
 def _first_wild(path: str) -> int:

@@ -80,7 +80,10 @@ class Store:
 
     def entry(self, path: str) -> Entry:
         if (known := self.known(path)) is None:
-            known = self._entries[path] = _entry_of(self.connection.info(path))
+            known = _entry_of(self.connection.info(path))
+            if known.kind == FILE and not known.size and self._has_keys_below(path):
+                known = Entry(FOLDER)  # some tools mark a folder by an empty key of its name
+            self._entries[path] = known
         return known
 
     def known(self, path: str) -> Entry | None:
@@ -104,6 +107,12 @@ class Store:
             if self._entries[path].kind == FILE:
                 found.append(name)
         return found
+
+    def _has_keys_below(self, path: str) -> bool:
+        try:
+            return any(each.path != path for each in self._select(path, recursive=False))
+        except OSError:
+            return False
 
     def _list(self, folder: str) -> None:
         listing, self._children[folder] = self._select(folder, recursive=True), {}

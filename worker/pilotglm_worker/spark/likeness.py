@@ -25,6 +25,7 @@ _AT_RANDOM, _IN_SINGLE_PRECISION, _TOGETHER = 1e-10, 1e-6, 1e-13
 _LARGEST = 1e140  # so that products stay finite
 # Terms of these alone are summed as well, since a log or a ratio can make much of a small change.
 _SMOOTH = {"+", "-", "*", "/", "**", "negate", "log", "log2", "log10", "log1p", "sqrt", "exp"}
+_SMOOTH |= {"abs", "pmin", "pmax"}  # and a cap, of a change that a vast value would hide
 
 
 @dataclass
@@ -43,6 +44,9 @@ class Likeness:
             column = framed.rows.column(name)
             floats[name] = _bounded(column, len(hashes))
             loops.mix(zeros if column.missing is None else zeros + column.missing, hashes)
+            vast = np.abs(floats[name]) == _LARGEST  # hashed, since they would hide all others
+            loops.mix(np.where(vast, floats[name], 0.0) if vast.any() else zeros, hashes)
+            floats[name][vast] = 0
         hashes ^= hashes >> np.uint64(29)
         weights, sums = 1 + (hashes >> np.uint64(11)) * 2.0**-53, {}
         for before, name in zip(names[-1:] + names, names, strict=False):
