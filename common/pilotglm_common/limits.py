@@ -2,8 +2,10 @@
 
 from pilotglm_common.errors import UsageError
 
-COEFFICIENTS = 8_192
-LEVELS = 8_192  # of one factor
+COEFFICIENTS = 8_192  # besides those of one large factor; and with them, in any dense matrix
+LEVELS = 100_000  # of one factor
+BESIDE_LARGE_FACTOR = 1 << 25  # its columns, times the other coefficients
+LISTED_LEVELS = 8_192  # in a stored order, a CSV column's spellings, or a formula
 CELLS = 65_536  # of one interaction, used or not
 ALL_CELLS = 1 << 21  # of all a model's factors and interactions together
 STORED_CATEGORIES = 65_536  # in all the distinct lists that one column has

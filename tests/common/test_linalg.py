@@ -1,6 +1,7 @@
 import numpy as np
 
-from pilotglm_common.numerics.linalg import cholesky, dependence
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.linalg import cholesky
 
 
 def test_the_later_of_dependent_columns_is_named_in_any_units():
@@ -8,7 +9,7 @@ def test_the_later_of_dependent_columns_is_named_in_any_units():
     x[:, 3], x[:, 120] = 0, x[:, 5] - 2 * x[:, 110]
     x[:, 249] = x[:, :200].sum(axis=1)
     x *= np.logspace(-6, 6, 250)
-    columns, vectors = dependence(x.T @ x)
+    columns, vectors, _ = dependence(x.T @ x)
     assert columns.tolist() == [3, 120, 249]
     assert np.abs(x @ vectors / np.logspace(-6, 6, 250)[columns]).max() < 1e-9
 

@@ -117,6 +117,9 @@ class Worker:
             fit_locally,
         )  # SciPy, which the two rounds never need
 
+        limits.enforce(
+            "coefficients in a shard's own fit", request.design.size, limits.COEFFICIENTS
+        )
         request, snapshot = self._bound(request, watch)
         if not request.expect.rows:
             return LocalFitReply(())

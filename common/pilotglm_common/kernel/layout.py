@@ -18,6 +18,7 @@ import numpy as np
 
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.numerics.arrays import Codes, Floats, Indices
+from pilotglm_common.numerics.bordered import Bordered, Symmetric
 
 
 class DenseColumn(NamedTuple):
@@ -98,21 +99,26 @@ class Layout:
         size = coded.slots * (coded.start + 1)
         return packed[coded.packed : coded.packed + size].reshape(coded.slots, coded.start + 1)
 
-    def unpack(self, packed: Floats) -> Floats:
+    def unpack(self, packed: Floats) -> Symmetric:
         """The symmetric matrix, in the design's own order."""
         if not self.coded:
             return self.dense_block(packed)
-        size, dense = self.design.size, len(self.dense)
-        # Slots that belong to no column land in a spare last row and column.
-        column_of = np.full(self.slots, size)
-        column_of[self.slot_of] = np.arange(size)
-        result = np.zeros((size + 1, size + 1))
-        result[np.ix_(column_of[:dense], column_of[:dense])] = self.dense_block(packed)
-        for coded in self.coded:
-            block, earlier = self.coded_block(packed, coded)[1:], column_of[: coded.start]
-            own = column_of[coded.start + 1 : coded.start + coded.slots]
-            rows = own[:, None] if coded.picks else slice(own[0], own[-1] + 1)  # a slice is faster
-            result[rows, earlier] = block[:, :-1]
-            result.T[rows, earlier] = block[:, :-1]
-            result[own, own] = block[:, -1]
-        return result[:size, :size]
+        large = self.design.large
+        border = np.delete(np.arange(self.design.size), slice(large.start, large.stop))
+        slots, dense = self.slot_of[border], len(self.dense)
+        size = self.coded[-1].start if large else self.slots
+        square = np.zeros((size, size))
+        square[:dense, :dense] = self.dense_block(packed)
+        for coded in self.coded[: -1 if large else None]:
+            block, own = (
+                self.coded_block(packed, coded),
+                slice(coded.start, coded.start + coded.slots),
+            )
+            square[own, : coded.start] = square.T[own, : coded.start] = block[:, :-1]
+            np.fill_diagonal(square[own, own], block[:, -1])
+        corner = square.take(slots, 0).take(slots, 1)
+        if not large:
+            return corner
+        block = self.coded_block(packed, self.coded[-1])[1:]
+        columns = np.arange(large.start, large.stop)
+        return Bordered(border, columns, corner, block.take(slots, 1), block[:, -1].copy())

@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 _EVALUATIONS = 150  # complete separation takes about 40
@@ -33,13 +34,13 @@ class Maximum(NamedTuple):
 Confine = Callable[[Floats, Sums, Floats, bool], Floats]
 
 
-def first_factor(space: Subspace, *informations: Floats) -> Cholesky | None:
+def first_factor(space: Subspace, *informations: Symmetric) -> Cholesky | None:
     """Of the first information matrix that is positive definite on `space`."""
     distinct = {id(each): each for each in informations}.values()
     return next(filter(None, (cholesky(space.matrix(each)) for each in distinct)), None)
 
 
-def newton_step(space: Subspace, score: Floats, *informations: Floats) -> Floats | None:
+def newton_step(space: Subspace, score: Floats, *informations: Symmetric) -> Floats | None:
     factor = first_factor(space, *informations)
     return None if factor is None else space.direction(factor.solve(space.vector(score)))
 
@@ -75,7 +76,7 @@ def maximise(
     start: Floats,
     rows: int,
     at_start: Sums | None = None,
-    fallback: Floats | None = None,
+    fallback: Symmetric | None = None,
     confine: Confine | None = None,
     roughly: bool = False,
 ) -> Maximum:

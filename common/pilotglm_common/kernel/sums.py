@@ -14,6 +14,7 @@ from pilotglm_common.kernel.rows import RowTerms, compiled_totals, is_compiled, 
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.bordered import Symmetric
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
@@ -44,10 +45,10 @@ class Sums:
     residual: float
     outside: int
     score: Floats
-    observed: Floats
-    expected: Floats  # the same object as `observed` under a canonical link
-    meat: Floats
-    gram: Floats
+    observed: Symmetric
+    expected: Symmetric  # the same object as `observed` under a canonical link
+    meat: Symmetric
+    gram: Symmetric
     at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
 
 

@@ -132,14 +132,14 @@ def merge(a: Census, b: Census) -> Census:
 def check_cells(labels: tuple[str, ...], sizes: Sequence[int]) -> None:
     """Refuse a table that no model could use, before it is allocated."""
     *of_factors, outcomes = sizes
-    if outcomes > limits.LEVELS:
+    if outcomes > limits.LISTED_LEVELS:
         raise DataError("The response has thousands of values; a binomial response has two.")
     if len(labels) == 1 and of_factors[0] > limits.LEVELS:
         raise DataError(
             f"The factor {labels[0]!r} has more than {limits.LEVELS:,} levels, the limit. "
             "If it is an id, leave it out of the formula; otherwise group its levels."
         )
-    if math.prod(of_factors) > limits.CELLS:
+    if len(labels) > 1 and math.prod(of_factors) > limits.CELLS:
         raise DataError(
             f"The interaction {':'.join(labels)!r} has more than {limits.CELLS:,} cells, "
             "the limit. Drop it, or group its factors' levels."

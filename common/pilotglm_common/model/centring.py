@@ -17,6 +17,7 @@ from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.low_rank import Covariance, mapped
 
 Combination = dict[int, float]  # coefficients on uncentred columns
 
@@ -124,47 +125,47 @@ def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, fl
 
 @dataclass(frozen=True, eq=False)
 class Centring:
-    """The matrix T, held as the few rows in which it differs from the identity."""
+    """The matrix T, held as what it adds to the identity."""
 
-    changed: Indices
-    rows: Floats
+    size: int
+    changed: Indices  # rows
+    by: Indices  # columns
+    added: Floats  # changed x by
 
     @classmethod
     def of(cls, design: Design) -> "Centring":
         span = Span(design)
-        rows: dict[int, Floats] = {}
+        lower: dict[int, Combination] = {}
         for term, columns in zip(design.terms, design.spans, strict=True):
-            if not any(part.centre for part in term.parts):
-                continue
-            for column, cell in zip(columns, design.cells(term), strict=True):
-                for row, value in (span.lower_terms(term, cell) or {}).items():
-                    if row not in rows:
-                        rows[row] = np.eye(1, design.size, row)[0]
-                    rows[row][column] += value
-        changed = sorted(rows)
-        matrix = np.array([rows[row] for row in changed]).reshape(len(changed), design.size)
-        return cls(np.array(changed, np.int64), matrix)
+            if any(part.centre for part in term.parts):
+                cells = zip(columns, design.cells(term), strict=True)
+                lower |= {j: span.lower_terms(term, cell) or {} for j, cell in cells}
+        changed = np.array(sorted(set[int]().union(*lower.values())), np.int64)
+        added = np.zeros((len(changed), len(lower)))
+        for k, own in enumerate(lower.values()):
+            added[np.searchsorted(changed, list(own)), k] = list(own.values())
+        return cls(design.size, changed, np.array(list(lower), np.int64), added)
 
     def coefficients(self, centred: Floats) -> Floats:
         """T times a vector, or times each column of a matrix."""
         result = centred.copy()
-        result[self.changed] = self.rows @ centred
+        result[self.changed] += self.added @ centred[self.by]
         return result
 
     def row(self, j: int) -> Floats:
         """Of T: the user's coefficient j, in the centred ones."""
-        place = np.flatnonzero(self.changed == j)
-        return np.asarray(
-            self.rows[place[0]] if len(place) else np.eye(1, self.rows.shape[1], j)[0]
-        )
+        result = np.eye(1, self.size, j)[0]
+        result[self.by] += self.added[self.changed == j].sum(axis=0)
+        return np.asarray(result)
 
-    def covariance(self, centred: Floats) -> Floats:
-        result = self.coefficients(centred)
-        result[:, self.changed] = result @ self.rows.T
-        return result
+    def covariance(self, centred: Covariance) -> Covariance:
+        return mapped(centred, self.coefficients)
 
-    def variances(self, centred: Floats) -> Floats:
+    def variances(self, centred: Covariance) -> Floats:
         """The diagonal of `covariance`."""
-        result = centred.diagonal().copy()
-        result[self.changed] = np.einsum("ij,ij->i", self.rows @ centred, self.rows)
+        if not isinstance(centred, np.ndarray):
+            return self.covariance(centred).diagonal()
+        result, changed, by = centred.diagonal().copy(), self.changed, self.by
+        across = 2 * centred[np.ix_(changed, by)] + self.added @ centred[np.ix_(by, by)]
+        result[changed] += np.einsum("ij,ij->i", across, self.added)
         return result

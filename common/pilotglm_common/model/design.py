@@ -14,6 +14,8 @@ from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.numerics.arrays import Indices
 
+_LARGE = 128
+
 
 @dataclass(frozen=True)
 class Part:
@@ -94,6 +96,17 @@ class Design:
     def size(self) -> int:
         return self.spans[-1].stop if self.terms else 0
 
+    @cached_property
+    def large(self) -> range:
+        """The columns of a term of factors alone that has most of them, and many; or none.
+
+        Their block of the information is diagonal, and is kept so.
+        """
+        for term, span in zip(self.terms, self.spans, strict=True):
+            if len(span) >= _LARGE and 2 * len(span) > self.size and not self.numerics(term):
+                return span
+        return range(0)
+
     def cells(self, term: Term) -> list[dict[str, Level]]:
         """For each of a term's columns, its place along each of the axes."""
         parts = self.axes(term)[::-1]
@@ -113,7 +126,8 @@ class Design:
         """Refuse a design from a message or a file, unless the kernel can safely use it."""
         for term in self.terms:
             sizes = [len(self.levels[part.label]) for part in self.factors(term)]
-            limits.enforce("cells in one interaction", math.prod(sizes), limits.CELLS)
+            most = limits.CELLS if len(sizes) > 1 else limits.LEVELS
+            limits.enforce("cells in one term", math.prod(sizes), most)
             sound = (
                 len(term.variables) == len(term.parts)
                 and min(sizes, default=2) >= 2
@@ -126,7 +140,11 @@ class Design:
                 raise UsageError(f"The design's basis {label!r} is not sound.")
         if not self.terms:
             raise UsageError("The design has no terms.")
-        limits.enforce("coefficients", self.size, limits.COEFFICIENTS)
+        limits.enforce("coefficients", self.size - len(self.large), limits.COEFFICIENTS)
+        beside = len(self.large) * (self.size - len(self.large))
+        limits.enforce(
+            "products with the large factor's levels", beside, limits.BESIDE_LARGE_FACTOR
+        )
 
     def subset(self, terms: Sequence[int]) -> "Design":
         if len(terms) == len(self.terms):

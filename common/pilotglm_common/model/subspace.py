@@ -6,6 +6,8 @@ import numpy as np
 
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.bordered import Bordered, Symmetric, among
+from pilotglm_common.numerics.low_rank import Covariance, LowRank, mapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,23 +29,25 @@ class Subspace:
     @classmethod
     def fixing(cls, centring: Centring, fixed: Indices, values: Floats) -> "Subspace":
         """Where the user's coefficients numbered `fixed` equal `values`."""
-        size = centring.rows.shape[1]
-        origin, is_free = np.zeros(size), np.ones(size, bool)
+        origin, is_free = np.zeros(centring.size), np.ones(centring.size, bool)
         origin[fixed], is_free[fixed] = values, False
-        free, mixed = np.flatnonzero(is_free), ~is_free[centring.changed]
-        tied, rows = centring.changed[mixed], centring.rows[mixed]
+        free, mixed, by = np.flatnonzero(is_free), ~is_free[centring.changed], centring.by
+        tied, added = centring.changed[mixed], centring.added[mixed]
         wanted = origin[tied]
         origin[tied] = 0
         # T is a permuted unit triangle, so substitution ends, and exact zeros stay exact.
-        given = np.column_stack([wanted - rows @ origin, -rows[:, free]])
-        lower, solved = rows[:, tied] - np.eye(len(tied)), given
+        given = np.column_stack([wanted - added @ origin[by], -added[:, is_free[by]]])
+        is_tied, solved = np.isin(by, tied), given
+        lower, places = added[:, is_tied], np.searchsorted(tied, by[is_tied])
         for _ in tied:
-            previous, solved = solved, given - lower @ solved
+            previous, solved = solved, given - lower @ solved[places]
             if np.array_equal(previous, solved):
                 break
         origin[tied] = solved[:, 0]
         moving = solved[:, 1:].any(axis=1)
-        return cls(origin, free, tied[moving], solved[moving, 1:])
+        slope = np.zeros((np.count_nonzero(moving), len(free)))
+        slope[:, np.searchsorted(free, by[is_free[by]])] = solved[moving, 1:]
+        return cls(origin, free, tied[moving], slope)
 
     def direction(self, free: Floats) -> Floats:
         """A move of the free coordinates (or one in each column), in all coordinates."""
@@ -59,18 +63,27 @@ class Subspace:
         """A gradient with respect to the free coordinates."""
         return gradient[self.free] + self.slope.T @ gradient[self.tied]
 
-    def matrix(self, hessian: Floats) -> Floats:
+    def matrix(self, hessian: Symmetric) -> Symmetric:
         if len(self.free) == len(self.origin):
             return hessian
         if not len(self.tied):
-            return hessian[np.ix_(self.free, self.free)]
-        return self.vector(self.vector(hessian).T)
+            return among(hessian, self.free)
+        if not isinstance(hessian, Bordered):
+            return self.vector(self.vector(hessian).T)
+        # A coordinate that others follow has products with all of theirs, so it joins the border.
+        found = hessian.among(self.free).widened(np.flatnonzero(self.slope.any(axis=0)))
+        axes = np.zeros((len(self.free), len(found.border)))
+        axes[found.border, np.arange(len(found.border))] = 1
+        border = self.vector(hessian @ self.direction(axes))
+        return replace(found, corner=border[found.border], side=border[found.block])
 
-    def spread(self, covariance: Floats) -> Floats:
+    def spread(self, covariance: Covariance) -> Covariance:
         """A covariance of the free coordinates, in all coordinates."""
         if len(self.free) == len(self.origin):
             return covariance
-        return self.direction(self.direction(covariance).T)
+        if isinstance(covariance, LowRank):
+            covariance = replace(covariance, own=self.direction(covariance.own))
+        return mapped(covariance, self.direction)
 
     def holding(self, held: Indices, point: Floats) -> "Subspace":
         """The same, with the coordinates `held` no longer free, but as they are in `point`."""

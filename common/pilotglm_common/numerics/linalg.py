@@ -1,21 +1,20 @@
 """Symmetric systems. Each is scaled to a unit diagonal first, so units never matter."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from pilotglm_common.numerics.arrays import Floats, Indices
-
-# Rounding in a unit-diagonal Gram matrix, with a margin of about a hundred.
-_NOISE = 2e-14
-_SUSPECT_PIVOT = 1e-7
-_PANEL = 96
+from pilotglm_common.numerics.bordered import Bordered, Symmetric
+from pilotglm_common.numerics.low_rank import LowRank
 
 
 @dataclass(frozen=True, eq=False)
-class Cholesky:
+class DenseCholesky:
+    """The matrix is L L', where L is `lower` with its rows over `scale`."""
+
     lower: Floats
     scale: Floats
 
@@ -23,12 +22,14 @@ class Cholesky:
         """For a vector, or for each column of a matrix."""
         if not len(self.scale):
             return vector
-        solved, _ = lapack.dpotrs(self.lower, (vector.T * self.scale).T, lower=True)
-        return np.asarray(solved.T * self.scale).T
+        solved, _ = lapack.dpotrs(self.lower, _by_row(vector, self.scale), lower=True)
+        return _by_row(solved, self.scale)
 
     def whiten(self, columns: Floats) -> Floats:
-        """L^-1 times them, where the matrix is L L'."""
-        scaled = (columns.T * self.scale).T
+        """L^-1 times them."""
+        if not len(self.scale):
+            return columns
+        scaled = _by_row(columns, self.scale)
         return np.asarray(solve_triangular(self.lower, scaled, lower=True, check_finite=False))
 
     def unwhiten(self, columns: Floats) -> Floats:
@@ -36,11 +37,15 @@ class Cholesky:
         if not len(self.scale):
             return columns
         solved = solve_triangular(self.lower, columns, "T", lower=True, check_finite=False)
-        return np.asarray(solved.T * self.scale).T
+        return _by_row(solved, self.scale)
 
-    def leading(self, size: int) -> "Cholesky":
+    def colour(self, columns: Floats) -> Floats:
+        """L times them."""
+        return _by_row(self.lower @ columns, 1 / self.scale)
+
+    def leading(self, size: int) -> "DenseCholesky":
         """Of the matrix's first rows and columns."""
-        return Cholesky(self.lower[:size, :size], self.scale[:size])
+        return DenseCholesky(self.lower[:size, :size], self.scale[:size])
 
     def inverse(self) -> Floats:
         if not len(self.scale):
@@ -58,66 +63,106 @@ class Cholesky:
         return float(self.lower.diagonal().min(initial=1)) ** 2
 
 
-def cholesky(matrix: Floats, ridges: tuple[float, ...] = (0, 1e-13, 1e-10)) -> Cholesky | None:
+@dataclass(frozen=True, eq=False)
+class BorderedCholesky:
+    """The same, with the diagonal block eliminated first."""
+
+    border: Indices
+    block: Indices
+    roots: Floats  # of the block's diagonal
+    side: Floats  # its rows over those
+    schur: DenseCholesky  # of the complement
+
+    def solve(self, vector: Floats) -> Floats:
+        inner = _by_row(vector[self.block], 1 / self.roots)
+        outer = self.schur.solve(vector[self.border] - self.side.T @ inner)
+        inner -= self.side @ outer
+        return self._joined(outer, _by_row(inner, 1 / self.roots))
+
+    def whiten(self, columns: Floats) -> Floats:
+        inner = _by_row(columns[self.block], 1 / self.roots)
+        return self._joined(self.schur.whiten(columns[self.border] - self.side.T @ inner), inner)
+
+    def unwhiten(self, columns: Floats) -> Floats:
+        outer = self.schur.unwhiten(columns[self.border])
+        return self._joined(outer, _by_row(columns[self.block] - self.side @ outer, 1 / self.roots))
+
+    def colour(self, columns: Floats) -> Floats:
+        inner = columns[self.block]
+        outer = self.schur.colour(columns[self.border]) + self.side.T @ inner
+        return self._joined(outer, _by_row(inner, self.roots))
+
+    def leading(self, size: int) -> "BorderedCholesky":
+        """They must hold the whole block."""
+        kept = size - len(self.block)
+        schur = self.schur.leading(kept)
+        return replace(self, border=self.border[:kept], side=self.side[:, :kept], schur=schur)
+
+    def inverse(self) -> LowRank:
+        axes = np.eye(len(self.border))
+        basis = self.unwhiten(self._joined(axes, np.zeros((len(self.block), len(axes)))))
+        return LowRank(self._joined(np.zeros(len(axes)), self.roots**-2), basis, axes)
+
+    @property
+    def smallest_pivot(self) -> float:
+        return self.schur.smallest_pivot
+
+    def _joined(self, outer: Floats, inner: Floats) -> Floats:
+        result = np.empty((len(outer) + len(inner), *inner.shape[1:]))
+        result[self.border], result[self.block] = outer, inner
+        return result
+
+
+Cholesky: TypeAlias = DenseCholesky | BorderedCholesky
+
+
+def cholesky(matrix: Symmetric, ridges: tuple[float, ...] = (0, 1e-13, 1e-10)) -> Cholesky | None:
     """None unless positive definite. A faint ridge absorbs rounding along flat directions."""
-    if not len(matrix):
-        return Cholesky(matrix, np.zeros(0))
     if not (matrix.diagonal() >= 0).all():
         return None
-    for ridge in ridges:
-        scaled, scale = _unit_diagonal(matrix)
-        scaled.flat[:: len(scale) + 1] += ridge
-        lower, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
-        if not failed and np.isfinite(lower.diagonal()).all():
-            return Cholesky(lower, scale)
-    return None
+    if isinstance(matrix, Bordered):
+        return next(filter(None, (_around_block(matrix, ridge) for ridge in ridges)), None)
+    scale = scale_of(matrix.diagonal())
+    return next(filter(None, (_dense(matrix, scale, ridge) for ridge in ridges)), None)
 
 
-def normal_draws(covariance: Floats, count: int) -> Floats:
+def _dense(matrix: Floats, scale: Floats, ridge: float) -> DenseCholesky | None:
+    if not len(matrix):
+        return DenseCholesky(matrix, scale)
+    scaled = matrix * scale
+    scaled *= scale[:, None]
+    scaled.flat[:: len(scale) + 1] += ridge
+    lower, failed = lapack.dpotrf(scaled.T, lower=True, overwrite_a=True)
+    return (
+        None if failed or not np.isfinite(lower.diagonal()).all() else DenseCholesky(lower, scale)
+    )
+
+
+def _around_block(matrix: Bordered, ridge: float) -> BorderedCholesky | None:
+    roots = np.sqrt(matrix.own + ridge * np.where(matrix.own > 0, matrix.own, 1))
+    if not ((roots > 0) & np.isfinite(roots)).all():
+        return None
+    side = matrix.side / roots[:, None]
+    schur = _dense(matrix.corner - side.T @ side, scale_of(matrix.corner.diagonal()), ridge)
+    if schur is None:
+        return None
+    return BorderedCholesky(matrix.border, matrix.block, roots, side, schur)
+
+
+def normal_draws(covariance: Symmetric, count: int) -> Floats:
     """Columns with that covariance, which may be singular. The same ones on every call."""
     factor = cholesky(covariance, (0, 1e-13, 1e-10, 1e-6))
     if factor is None:
         return np.full((len(covariance), count), np.nan)
-    draws = factor.lower @ np.random.default_rng(0).standard_normal((len(covariance), count))
-    return draws * np.sqrt(covariance.diagonal())[:, None]
+    draws = factor.colour(np.random.default_rng(0).standard_normal((len(covariance), count)))
+    draws[covariance.diagonal() == 0] = 0
+    return draws
 
 
-class Dependence(NamedTuple):
-    columns: Indices  # each a combination of the columns before it
-    vectors: Floats  # a null vector for each: 1 on that column, 0 on the other dependent ones
+def scale_of(diagonal: Floats) -> Floats:
+    """What brings a matrix to a unit diagonal."""
+    return np.asarray(1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)))
 
 
-def dependence(gram: Floats) -> Dependence:
-    """Find dependent columns in order, so that the later of two twins is the one named, as in R."""
-    size = len(gram)
-    quick = cholesky(gram, (0,))
-    if quick is not None and quick.smallest_pivot > _SUSPECT_PIVOT:
-        return Dependence(np.zeros(0, np.int64), np.zeros((size, 0)))
-    scaled, scale = _unit_diagonal(gram)
-    lower, found = np.zeros((size, size)), {}
-    for start in range(0, size, _PANEL):
-        stop = min(start + _PANEL, size)
-        panel = scaled[start:, start:stop] - lower[start:, :start] @ lower[start:stop, :start].T
-        for j in range(start, stop):
-            column = panel[j - start :, j - start] - lower[j:, start:j] @ lower[j, start:j]
-            if column[0] < _SUSPECT_PIVOT:
-                vector = np.eye(1, size, j)[0]
-                if lower[j, :j].any():
-                    vector[:j] = -solve_triangular(lower[:j, :j], lower[j, :j], "T", lower=True)
-                # The pivot is v'Gv, so its rounding error grows with the length of v.
-                if column[0] <= _NOISE * (vector @ vector):
-                    vector[np.abs(vector) < 1e-9] = 0
-                    found[j] = vector * scale / scale[j]
-                    lower[j, :j], lower[j, j] = 0, 1
-                    continue
-            lower[j:, j] = column / np.sqrt(column[0])
-    vectors = np.array(list(found.values())).reshape(len(found), size).T
-    return Dependence(np.array(list(found), np.int64), vectors)
-
-
-def _unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
-    diagonal = matrix.diagonal()
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scaled = matrix * scale
-    scaled *= scale[:, None]
-    return scaled, scale
+def _by_row(columns: Floats, factors: Floats) -> Floats:
+    return np.asarray(columns.T * factors).T

@@ -200,7 +200,7 @@ def decode_design(message: pb.Design, model: Model) -> Design:
     limits.enforce("terms", len(message.terms), limits.COEFFICIENTS)
     limits.enforce("factors", len(message.factors), limits.COEFFICIENTS)
     levels = sum(len(each.levels.levels) for each in message.factors)
-    limits.enforce("levels in all factors", levels, 2 * limits.COEFFICIENTS)
+    limits.enforce("levels in all factors", levels, limits.LEVELS + 2 * limits.COEFFICIENTS)
     most_parts = max((len(term.parts) for term in message.terms), default=0)
     limits.enforce("variables in one interaction", most_parts, limits.INTERACTION_ORDER)
     design = Design(

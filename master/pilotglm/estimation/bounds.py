@@ -19,6 +19,7 @@ from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.linalg import Cholesky
 
 # "On the bound" is this share of a typical slack inside it, so that rounding takes no row across.
@@ -88,7 +89,7 @@ def maximise_within(
     space: Subspace,
     start: Floats,
     at_start: Sums | None = None,
-    fallback: Floats | None = None,
+    fallback: Symmetric | None = None,
     roughly: bool = False,
 ) -> Maximum:
     """`maximise`, keeping the sample's rows and the fence's valid. `level` is well inside."""
@@ -152,7 +153,7 @@ class Confinement:
         return math.ldexp(1, math.frexp(slack)[1])
 
     @functools.cached_property
-    def _ridge(self) -> Floats:
+    def _ridge(self) -> Symmetric:
         return self._rows.gram(_RIDGE * self._rows.at(self._level).expected)
 
     def _factor(self, sums: Sums) -> Cholesky | None:

@@ -138,7 +138,8 @@ def _tilted(fit: PilotFit, regression: _Regression) -> Floats:
         sums, gain = rows.sums(point, wanted), float(tilt @ (point - start))
         return replace(sums, deviance=sums.deviance - 2 * gain, score=sums.score + tilt)
 
-    space = fit.space.holding(proposed_directions(rows, fit.space, values).columns, start)
+    spent = proposed_directions(rows, fit.space, values).directions
+    space = fit.space.holding(spent.columns, start)
     found = maximise_within(objective, rows, fit.fence, fit.level, space, start, roughly=True)
     # A tilt far beyond the pilot's likely error comes of extrapolating to rows that it lacks.
     size, likely = len(space.free), regression.inflation(values)

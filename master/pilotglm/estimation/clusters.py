@@ -30,6 +30,11 @@ def check_clusters(model: Model, census: Census) -> None:
             )
 
 
+def most_clusters(coefficients: int) -> int:
+    """Beyond any dense matrix. So few buckets would be too rough."""
+    return _VALUES // coefficients
+
+
 def groupings_for(census: Census, slots: int, to_be_exact: bool) -> tuple[Grouping, ...]:
     """Two rounds make do with buckets wherever those err by 0.2% or less."""
     room = max(_VALUES, _MATRICES * slots**2) // (slots + 1)

@@ -16,6 +16,7 @@ from pilotglm.estimation.theta import ThetaSearch
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Symmetric
 
 _LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 
@@ -98,7 +99,7 @@ class _Track:
         return maximise(objective, fit.space, fit.level, fit.rows.census.rows).point
 
     @cached_property
-    def _metric(self) -> Floats:
+    def _metric(self) -> Symmetric:
         """The information at a constant mean, which unlike that at a bad point is nowhere flat."""
         fit = self.best.fit
         weights = fit.rows.at(fit.level).expected
@@ -166,7 +167,7 @@ def refine(
         points = [(track.best.fit, track.next_point()) for track in pending]
         plan = None
         if setup.draws_in(number):
-            claiming = claiming_points(setup.model.family)
+            claiming = claiming_points(setup.model.family, setup.design.size)
             plan = setup.plan([x.target(points[k][1], k < claiming) for k, x in enumerate(pending)])
         expansions = setup.compute_derivatives(points, plan, number, theta.nodes)
         for track, expansion in zip(pending, expansions, strict=True):

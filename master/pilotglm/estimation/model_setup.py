@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.clusters import check_clusters, groupings_for
 from pilotglm.estimation.expansion import Expansion
+from pilotglm.estimation.large_models import check_large
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.pooling import PooledPilot, merge_replies
 from pilotglm.estimation.sample import SampleRows
@@ -67,7 +68,7 @@ class ModelSetup:
         """Of round 2's second sample, if it has one. The first point is the model's."""
         if not self.draws_in(2):
             return None
-        claiming = claiming_points(self.model.family)
+        claiming = claiming_points(self.model.family, self.design.size)
         return self.plan(
             [
                 Target(x.rows, b, x.leverages if k < claiming and len(b) else None)
@@ -173,6 +174,7 @@ def sample_pilot(
     if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
         raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
     design = freeze(formula, model, pooled.census, stored)
+    check_large(design, model.family, options, pooled.census)
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
     chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
     notices = (

@@ -13,7 +13,9 @@ from pilotglm.estimation.submodel import Submodel
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.linalg import cholesky, dependence
+from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.linalg import cholesky
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     return PilotFit(submodel, rows, unseen, level, deviance, best.point, best.deviance, fence)
 
 
-def _starts(rows: SampleRows, space: Subspace, gram: Floats) -> list[tuple[float, Floats]]:
+def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[float, Floats]]:
     """Valid least-squares fits, with their deviances, to a constant and to a shrunken response."""
     mean = np.full(1, rows.weights @ rows.y / rows.weights.sum())
     fixed = rows.eta(space.origin)

@@ -17,6 +17,7 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.parallel import in_order
 
 _BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19
@@ -137,7 +138,7 @@ class SampleRows:
         )
         return slots[self.layout.slot_of]
 
-    def gram(self, weights: Floats) -> Floats:
+    def gram(self, weights: Floats) -> Symmetric:
         size = self.layout.packed_size
         packed = self._total(
             size, lambda block, rows, out: block.matrix.add_gram(weights[rows], out)

@@ -26,6 +26,7 @@ _CEILING = 1e6  # times all other rows' influence, which leaves their sums ten d
 _MARGIN, _SPARE, _LEAST_SPARE = 1.25, 0.25, 1_000
 _OF_PILOT, _PER_COEFFICIENT = 0.6, 100
 _SHARE_WITH_LEVELS = 0.005  # of all rows
+_MOST_PROBED = 1 << 17  # coefficients, over all points: their probes are half of a request's limit
 _LARGEST = 1e150
 
 
@@ -43,9 +44,9 @@ class Plan(NamedTuple):
     most: list[int]  # rows, for each shard
 
 
-def claiming_points(family: Family) -> int:
+def claiming_points(family: Family, coefficients: int) -> int:
     """How many of a round's points make claims. Near a bound, each has its own rows to watch."""
-    return 16 if family.is_bounded else 1
+    return min(16, max(_MOST_PROBED // coefficients, 1)) if family.is_bounded else 1
 
 
 def second_size(sampling: Sampling, pooled: PooledPilot, coefficients: int) -> float:

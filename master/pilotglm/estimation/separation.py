@@ -20,40 +20,42 @@ from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.linalg import Dependence, dependence
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.directions import Directions
 
 # In rows' worth of deviance. Newton stops with 1e-6 left in all separated rows together.
 _SPENT, _FLAT = 1e-4, 1e-3
 
 
 class Separation(NamedTuple):
-    columns: Indices  # one for each direction; holding them leaves the rest identified
-    directions: Floats  # in columns, each scaled to move a linear predictor by at most 1
+    directions: Directions  # each scaled to move a linear predictor by at most 1
     proven: bool = True  # False where rows outside the pilot lie too near the boundary to tell
     lead: Floats | None = None  # if not proven: the point to try next, where a sample suggests one
 
+    @property
+    def columns(self) -> Indices:
+        return self.directions.columns
+
     def joined(self, other: "Separation") -> "Separation":
         return Separation(
-            np.append(self.columns, other.columns),
-            np.hstack([self.directions, other.directions]),
+            self.directions.joined(other.directions),
             self.proven and other.proven,
             other.lead if self.lead is None else self.lead,
         )
 
 
 class Proposal(NamedTuple):
-    columns: Indices
-    directions: Floats  # as in `Separation`
+    directions: Directions  # as in `Separation`
     one_way: Mask  # whether no sampled row moves away from its response
     unit: float  # one row's worth of deviance
 
     def flat(self, total: Sums) -> Mask:
-        slopes = total.score @ self.directions
-        curvatures = np.einsum("ij,ij->j", self.directions, total.expected @ self.directions)
+        slopes = self.directions.slopes(total.score)
+        curvatures = self.directions.curvatures(total.expected)
         return np.asarray(np.maximum(np.abs(slopes), curvatures) < _FLAT * self.unit)
 
     def accepting(self, real: Mask, proven: bool = True) -> Separation:
-        return Separation(self.columns[real], self.directions[:, real], proven)
+        return Separation(self.directions.chosen(real), proven)
 
 
 def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) -> Proposal:
@@ -62,7 +64,7 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
     unit = (values.deviance + 1e-3 * min(census.weight, census.rows)) / census.rows
     spent = np.abs(values.score) < _SPENT * unit
     spent[spent] = np.isin(rows.y[spent], _edges_at_infinity(rows.family))
-    found = Dependence(np.zeros(0, np.int64), np.zeros((len(space.free), 0)))
+    found = Directions.none(len(space.free))
     if spent.any():
         felt = rows.gram((~spent).astype(np.float64))
         found = dependence(space.matrix(felt))
@@ -71,13 +73,21 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
             if len(unseen):
                 space = space.holding(space.free[unseen], space.origin)
                 found = dependence(space.matrix(felt))
-    directions, one_way = space.direction(found.vectors), np.zeros(len(found.columns), bool)
-    for j, direction in enumerate(directions.T):
+    found, one_way = (
+        found.renumbered(space.free, space.direction),
+        np.ones(len(found.columns), bool),
+    )
+    for j, direction in enumerate(found.vectors.T):
         moves = rows.times(np.ascontiguousarray(direction)) * np.where(rows.y > 0, 1.0, -1.0)
         size = np.abs(moves).max() * (1 if moves.max() >= -moves.min() else -1)
         direction /= size
         one_way[j] = (moves / size).min() >= -1e-6
-    return Proposal(space.free[found.columns], directions, one_way, unit)
+    if len(found.lone):
+        ups, downs = (
+            rows.project(x.astype(float))[found.lone] > 0 for x in (rows.y > 0, rows.y <= 0)
+        )
+        found, one_way[len(found.led) :] = found._replace(signs=2.0 * ups - 1), ups != downs
+    return Proposal(found, one_way, unit)
 
 
 def can_separate(family: Family) -> bool:
@@ -88,7 +98,7 @@ def find_separation(
     fit: PilotFit, point: Floats, total: Sums, second: SampleRows | None = None
 ) -> Separation:
     if not can_separate(fit.rows.family):
-        return Separation(np.zeros(0, np.int64), np.zeros((len(point), 0)))
+        return Separation(Directions.none(len(point)))
     proposal = proposed_directions(fit.rows, fit.space, fit.rows.at(point))
     flat = proposal.flat(total)
     if flat.all():
@@ -97,7 +107,7 @@ def find_separation(
         return _tried_on(second, fit.space, point, proposal.accepting(flat))
     if (~flat & ~proposal.one_way).any() and _only_near_rows_are_wrong(fit, point, total):
         return proposal.accepting(np.ones(len(flat), bool), proven=False)
-    pushing = ~flat & proposal.one_way & (total.score @ proposal.directions > 0)
+    pushing = ~flat & proposal.one_way & (proposal.directions.slopes(total.score) > 0)
     return proposal.accepting(flat | pushing, proven=not pushing.any())
 
 
@@ -105,10 +115,10 @@ def _tried_on(second: SampleRows, space: Subspace, point: Floats, proven: Separa
     """The second sample sought out the rows that contradict the point. Is it separated even so?"""
     space, wanted = space.holding(proven.columns, point), Wanted.information(second.family)
     own = maximise(lambda b: second.sums(b, wanted), space, point, second.census.rows)
-    columns, directions, *_ = proposed_directions(second, space, second.at(own.point))
-    if not len(columns):
+    directions = proposed_directions(second, space, second.at(own.point)).directions
+    if not len(directions.columns):
         return proven
-    return proven.joined(Separation(columns, directions, False, own.point))
+    return proven.joined(Separation(directions, False, own.point))
 
 
 def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool:

@@ -32,7 +32,9 @@ from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.linalg import Dependence, dependence
+from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.directions import Directions
 
 _WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
 
@@ -42,19 +44,19 @@ class Start(NamedTuple):
     sums: Sums
 
 
-def aliasing(fit: PilotFit, total: Sums) -> Dependence:
+def aliasing(fit: PilotFit, total: Sums) -> Directions:
     """Decided from all rows. They were asked for X'X only if the pilot is short of rank."""
     space = fit.submodel.space
-    found = dependence(space.matrix(total.gram) if len(fit.unseen) else np.zeros((0, 0)))
-    vectors = found.vectors if len(fit.unseen) else np.zeros((len(space.free), 0))
-    return Dependence(space.free[found.columns], space.direction(vectors))
+    if not len(fit.unseen):
+        return Directions.none(len(space.origin))
+    return dependence(space.matrix(total.gram)).renumbered(space.free, space.direction)
 
 
 class Surrogate:
     theta: ThetaFit | None = None  # where it is estimated, on the model's surrogate
 
     def __init__(
-        self, fit: PilotFit, expansion: Expansion, aliased: Dependence | None = None
+        self, fit: PilotFit, expansion: Expansion, aliased: Directions | None = None
     ) -> None:
         self.fit, self.expansion = fit, expansion
         self.point, self.total = expansion.point, expansion.total
@@ -132,7 +134,7 @@ class Surrogate:
         if self.expansion.second is None or not can_separate(self.rows.family):
             return self._foreseen
         late = proposed_directions(self.rows, self._searched, self.after)
-        if not len(late.columns):
+        if not len(late.one_way):
             return self._foreseen
         return self._foreseen.joined(late.accepting(late.flat(self.sums(self.maximum.point))))
 
@@ -148,7 +150,7 @@ class Surrogate:
         return self.fit.submodel.space.holding(self.held, self.maximum.point)
 
     @cached_property
-    def _gap(self) -> Floats:
+    def _gap(self) -> Symmetric:
         return self.total.observed - self.sampled.observed
 
     @np.errstate(all="ignore")

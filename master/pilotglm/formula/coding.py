@@ -116,10 +116,18 @@ def _check_size(design: Design, rows: int) -> None:
         check_cells(labels, [*(len(design.levels[label]) for label in labels), 1])
     widest, span = max(zip(design.terms, design.spans, strict=True), key=lambda pair: len(pair[1]))
     cause = f" ({widest.label} alone has {len(span):,})" if len(span) > 1 else ""
-    if design.size > limits.COEFFICIENTS:
+    large = len(design.large)
+    most = min(limits.COEFFICIENTS, limits.BESIDE_LARGE_FACTOR // max(large, 1))
+    if large and design.size - large > most:
         raise UsageError(
-            f"The model has {design.size:,} coefficients{cause}, and the limit is "
-            f"{limits.COEFFICIENTS:,}. Drop terms, or group levels."
+            f"The model has {design.size - large:,} coefficients besides the {large:,} of "
+            f"{widest.label}, and the limit is then {most:,}. Drop terms, or group levels."
+        )
+    if design.size - large > most:
+        raise UsageError(
+            f"The model has {design.size:,} coefficients{cause}, and the limit is {most:,}. Only "
+            "one factor may take it past that, with no slope for each level. Drop terms, or group "
+            "levels."
         )
     if design.size > rows:
         raise DataError(

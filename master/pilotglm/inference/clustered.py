@@ -17,6 +17,7 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, plus_products, sandwich
 
 _EXAMINED = 32  # coefficients, where there are more
 
@@ -46,13 +47,23 @@ class ClusterMeat:
         self._ways = list(map(self._way, surrogate.expansion.clusters, keys, factors))
         squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
         self._noise = rows.gram((1 - rows.chances) * squares)
-        products = sum((x.factor * (x.scores.T @ x.scores) for x in self._ways), np.zeros(1))
-        self.matrix = products[np.ix_(rows.layout.slot_of, rows.layout.slot_of)] - self._noise
 
-    def errors(self, bread: Floats, centring: Centring, variances: Floats) -> tuple[float, float]:
+    def covariance(self, bread: Covariance) -> Covariance:
+        slots, ways = self._rows.layout.slot_of, self._ways
+        if isinstance(bread, LowRank) and sum(len(x.scores) for x in ways) < len(bread):
+            found = sandwich(bread, self._noise) * -1.0
+            for way in ways:
+                found = plus_products(found, bread @ way.scores[:, slots].T, way.factor)
+            return found
+        products = sum((x.factor * (x.scores.T @ x.scores) for x in ways), np.zeros(1))
+        return sandwich(bread, products[np.ix_(slots, slots)] - dense(self._noise))
+
+    def errors(
+        self, bread: Covariance, centring: Centring, variances: Floats
+    ) -> tuple[float, float]:
         """The worst relative errors in these `variances`: from the sample, and from buckets."""
         rows, measured = self._rows, np.flatnonzero(variances > 0)
-        noise = centring.variances(bread @ self._noise @ bread)[measured] / variances[measured]
+        noise = centring.variances(sandwich(bread, self._noise))[measured] / variances[measured]
         worst = np.zeros(2)
         for j in measured[np.argsort(-np.abs(noise))[:_EXAMINED]]:
             direction = bread @ centring.row(j)

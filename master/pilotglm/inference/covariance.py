@@ -14,6 +14,7 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.low_rank import Covariance, sandwich
 
 # Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
 _LEAST_CLUSTERED = 1e-4
@@ -30,9 +31,9 @@ class Estimate:
     sums: Sums  # at the point; or, if those are unusable, at the surrogate's start
     space: Subspace  # in which it varies
     factor: Cholesky  # of the expected information there
-    bread: Floats
+    bread: Covariance
     dispersion: float
-    covariance: Floats
+    covariance: Covariance
     robust: bool
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
@@ -51,11 +52,11 @@ class Estimate:
             space, pinned = space.along(full.maximum.tight, point), _pinned(full, centring)
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
-        covariance = bread @ sums.meat @ bread if robust else bread * dispersion
+        covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
         clustered, least = ClusterMeat(full) if full.expansion.clusters else None, np.zeros(1)
         no_variance = np.zeros(len(point), bool)
         if clustered is not None:
-            plain, covariance = centring.variances(covariance), bread @ clustered.matrix @ bread
+            plain, covariance = centring.variances(covariance), clustered.covariance(bread)
             least, no_variance = (
                 _LEAST_CLUSTERED * plain,
                 centring.variances(covariance) < _NONE * plain,
@@ -92,6 +93,9 @@ def _pinned(full: Surrogate, centring: Centring) -> Mask:
     sizes = np.sqrt(space.matrix(rows.gram(rows.weights)).diagonal())
     sizes[sizes == 0] = 1
     basis = np.linalg.qr(space.vector(full.maximum.tight.T) / sizes[:, None])[0]
-    each = centring.coefficients(space.direction(np.diag(1 / sizes)))
-    lengths = np.linalg.norm(each, axis=1)
-    return np.asarray(np.linalg.norm(each - each @ basis @ basis.T, axis=1) < 1e-8 * lengths)
+    moves = np.random.default_rng(0).standard_normal((len(sizes), 4))
+    anywhere, along_bound = (
+        np.linalg.norm(centring.coefficients(space.direction(each / sizes[:, None])), axis=1)
+        for each in (moves, moves - basis @ (basis.T @ moves))
+    )
+    return np.asarray(along_bound < 1e-8 * anywhere)

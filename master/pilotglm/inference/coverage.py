@@ -13,6 +13,7 @@ from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.remainders import Remainders
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.low_rank import sandwich
 
 # The sample's information may be this many times too small or too large in some direction.
 _MISMATCH = 4.0
@@ -79,7 +80,7 @@ def unseen_variance(estimate: Estimate, remainders: Remainders) -> float:
     rows, total, sampled = surrogate.rows, surrogate.total, surrogate.sampled
     family, moves = rows.family, np.abs(remainders.moves)
     if estimate.robust:
-        whole, seen = (np.einsum("ij,ij->i", bread @ x.meat, bread) for x in (total, sampled))
+        whole, seen = (sandwich(bread, x.meat).diagonal() for x in (total, sampled))
     elif family.distribution.estimates_dispersion and not family.is_quadratic:
         whole, seen = np.array([total.pearson]), np.array([sampled.pearson])
     else:

@@ -17,7 +17,8 @@ from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
-from pilotglm_common.numerics.linalg import Dependence
+from pilotglm_common.numerics.directions import Directions
+from pilotglm_common.numerics.low_rank import Covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,11 @@ class Outcome:
     """What any method delivers. Vectors and matrices are in centred coefficients."""
 
     estimate: Floats
-    covariance: Floats
+    covariance: Covariance
     dispersion: float
     deviance: float
     comparisons: Sequence[Comparison]
-    aliased: Dependence
+    aliased: Directions
     separation: Separation
     accuracy: Accuracy
     shard_residuals: Floats

@@ -23,6 +23,7 @@ from pilotglm_common.numerics.arrays import Floats, Mask
 
 _LEAST_PIVOT = 1e-11  # leaves about four digits
 _ENOUGH_CLUSTERS = 50
+_MOST_NAMED = 50
 _CLEAR = 2  # standard errors
 
 
@@ -40,12 +41,13 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
         for term, span in zip(design.terms, design.spans, strict=True):
             for part in design.numerics(term):
                 typical[span] *= _spreads(design, term, part, census)
-        moves = setup.centring.coefficients(outcome.separation.directions)
-        concerned |= np.abs(moves).max(axis=1) * typical > 1e-6
+        moves = setup.centring.coefficients(outcome.separation.directions.vectors)
+        concerned |= np.abs(moves).max(axis=1, initial=0) * typical > 1e-6
+        concerned[outcome.separation.directions.lone] = True
     concerned[outcome.aliased.columns] = False
     if not concerned.any():
         return concerned, None
-    names = listed([design.names[j] for j in np.flatnonzero(concerned)], None)
+    names = listed([design.names[j] for j in np.flatnonzero(concerned)], _MOST_NAMED)
     if causes:
         why = f"the response is {'; '.join(causes[:3])}"
         why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
@@ -74,10 +76,11 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator
     yield from setup.pooled.notices
     yield from outcome.notices
     if outcome.aliased.columns.size:
+        aliased = listed([names[j] for j in sorted(outcome.aliased.columns)], 20)
         yield Notice(
             "aliased",
-            f"No estimate for {listed([names[j] for j in outcome.aliased.columns], 20)}: over all "
-            "rows, each is zero or a combination of earlier columns. The rest are not affected.",
+            f"No estimate for {aliased}: over all rows, each is zero or a combination of earlier "
+            "columns. The rest are not affected.",
         )
     if outcome.on_bound is not None:
         yield _boundary(setup, outcome.on_bound)

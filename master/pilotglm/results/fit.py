@@ -14,11 +14,13 @@ from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import Predictor, check_level
 from pilotglm.scoring.rows import as_columns
 from pilotglm.transports.local import sources_of
+from pilotglm_common import limits
 from pilotglm_common.errors import PilotGLMWarning, UsageError
 from pilotglm_common.flags import declared, record_from
 from pilotglm_common.message_text import counted, printable, suggestion
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import LowRank
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.text.options import TextOptions
@@ -96,11 +98,19 @@ class Fit:
                 raise UsageError(
                     f"There is no coefficient {name!r}. {suggestion(str(name), place)}"
                 )
-        picked = [place[name] for name in names or place]
-        matrix = self._record.covariance[np.ix_(picked, picked)]
+        picked, whole = np.array([place[name] for name in names or place]), self._record.covariance
+        if len(set(picked.tolist())) > limits.COEFFICIENTS:
+            raise UsageError(
+                f"The covariance of {len(picked):,} coefficients is too large to form. Name at "
+                f"most {limits.COEFFICIENTS:,} of them."
+            )
+        if isinstance(whole, LowRank):
+            distinct, picked = np.unique(picked, return_inverse=True)
+            whole = whole.among(distinct).dense()
+        matrix = whole[np.ix_(picked, picked)]
         absent = np.isnan([errors[name] for name in names or place])
         matrix[absent] = matrix[:, absent] = math.nan
-        return matrix
+        return np.asarray(matrix)
 
     def table(self, *, exponentiate: bool = False) -> pa.Table:
         """The coefficient table, for `.to_pandas()` or `polars.from_arrow`.

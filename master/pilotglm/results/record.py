@@ -12,6 +12,7 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense
 
 
 class Coefficient(NamedTuple):
@@ -103,11 +104,11 @@ class Record:
     communication: tuple[Round, ...]
     shards: tuple[ShardFigures, ...]
     covariates: tuple[Covariate, ...]
-    covariance: Floats  # zero for an aliased column, and vast along a separated direction
+    covariance: Covariance  # zero for an aliased column, and vast along a separated direction
     # Predictions use centred columns, or a mean of 1e9 would cost them their digits. The
     # centred covariance differs from `covariance` only in the rows that `Centring` changes.
     centred_estimate: Floats
-    centred_rows: Floats
+    centred: Floats | LowRank  # those rows, or all of it where that is as compact
     accuracy: AccuracyFigures | None  # the first release saved none
     # That release stopped the log link at `LOG_RANGE`, and its models keep to that: "stopped".
     # Otherwise, whether the fitted rows stayed "within" that range or "passed" it.
@@ -115,10 +116,11 @@ class Record:
     wald_tests: tuple[Test, ...]  # the same hypotheses, under robust or clustered errors
     clusters: tuple[Clustering, ...]
 
-    def centred_covariance(self) -> Floats:
-        changed, result = Centring.of(self.design).changed, self.covariance.copy()
-        result[changed] = self.centred_rows
-        result[:, changed] = self.centred_rows.T
+    def centred_covariance(self) -> Covariance:
+        if isinstance(self.centred, LowRank):
+            return self.centred
+        changed, result = Centring.of(self.design).changed, dense(self.covariance).copy()
+        result[changed], result[:, changed] = self.centred, self.centred.T
         return result
 
     @property

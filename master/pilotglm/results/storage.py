@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import json
-import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, get_type_hints
@@ -21,6 +20,12 @@ from pilotglm.results.record import (
     ShardFigures,
     Test,
 )
+from pilotglm.results.stored_covariance import (
+    covariance_from_json,
+    covariance_to_json,
+    is_factored,
+    numbers,
+)
 from pilotglm.results.stored_model import (
     Json,
     design_from_json,
@@ -31,20 +36,19 @@ from pilotglm.results.stored_model import (
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
-from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Part, Term
 from pilotglm_common.model.factors import level_to_json
-from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.settings import PathLike
 
-FORMAT = 2  # the newest; a model that a reader of format 1 gets right is saved as 1
+FORMAT = 3  # the newest; a model is saved in the oldest whose readers get it right
 _Row = TypeVar("_Row")
 
 
 def to_dict(record: Record) -> Json:
     model, design, accuracy = record.model, record.design, record.accuracy
+    covariance, centred = covariance_to_json(record)
     return {
-        "format": 2 if _needs_format_2(record) else 1,
+        "format": _format_of(record),
         "formula": record.figures.formula,
         "family": model.family.name,
         "link": model.family.link_name,
@@ -63,19 +67,21 @@ def to_dict(record: Record) -> Json:
         "communication": [dataclasses.asdict(each) for each in record.communication],
         "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
         "covariates": [each._asdict() for each in record.covariates],
-        "covariance": [_numbers(row[: j + 1]) for j, row in enumerate(record.covariance)],
+        "covariance": covariance,
         "design": {
             **design_to_json(model, design),
             **({} if record.log_range == "stopped" else {"log_range": record.log_range}),
-            "centred_estimate": _numbers(record.centred_estimate),
-            "centred_covariance_rows": [_numbers(row) for row in record.centred_rows],
+            "centred_estimate": numbers(record.centred_estimate),
+            **centred,
         },
     }
 
 
-def _needs_format_2(record: Record) -> bool:
+def _format_of(record: Record) -> int:
+    if is_factored(record.design):
+        return 3
     far_out = record.model.family.link_name == "log" and record.log_range == "passed"
-    return far_out or misread_in_format_1(record.model, record.design)
+    return 2 if far_out or misread_in_format_1(record.model, record.design) else 1
 
 
 def to_json(record: Record) -> str:
@@ -135,10 +141,7 @@ def _from_dict(stored: Json) -> Record:
     coefficients = tuple(_row(Coefficient, each) for each in stored["coefficients"])
     if tuple(each.name for each in coefficients) != design.names:
         raise ValueError("its coefficients are not those of its design")
-    covariance = np.zeros((design.size, design.size))
-    for j, row in zip(range(design.size), stored["covariance"], strict=True):
-        covariance[j, : j + 1] = covariance[: j + 1, j] = np.array(row, float).reshape(j + 1)
-    changed = len(Centring.of(design).changed)
+    covariance, centred = covariance_from_json(stored, design)
     return Record(
         _row(Figures, {"rows_excluded": 0, "theta_std_error": None} | stored),
         model,
@@ -151,7 +154,7 @@ def _from_dict(stored: Json) -> Record:
         tuple(_row(Covariate, each) for each in stored["covariates"]),
         covariance,
         np.array(inner["centred_estimate"], float).reshape(design.size),
-        np.array(inner["centred_covariance_rows"], float).reshape(changed, design.size),
+        centred,
         stored.get("accuracy") and _read_accuracy(stored["accuracy"]),
         str(inner.get("log_range", "stopped")),
         tuple(_row(Test, each) for each in stored.get("wald_tests", ())),
@@ -185,10 +188,3 @@ def _row(kind: type[_Row], stored: Json) -> _Row:
 
 
 _field_types: Callable[[type], dict[str, Any]] = functools.cache(get_type_hints)
-
-
-def _numbers(values: Floats) -> list[float | None]:
-    numbers: list[float | None] = values.tolist()
-    if np.isfinite(values).all():
-        return numbers
-    return [each if math.isfinite(each) else None for each in values.tolist()]

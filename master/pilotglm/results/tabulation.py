@@ -36,6 +36,13 @@ from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import (
+    Covariance,
+    LowRank,
+    mapped,
+    plus_products,
+    symmetrised,
+)
 
 # Fewer rows than this have no means reported, since the result must hold no row of data.
 _LEAST_ROWS_FOR_MEANS = 5
@@ -51,12 +58,10 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
     t_freedom = census.rows - rank if distribution.estimates_dispersion else None
     separated, separation = separated_columns(setup, outcome)
 
-    centred, directions = outcome.covariance, outcome.separation.directions
-    if directions.size:
-        centred = centred + _SEPARATED_VARIANCE * directions @ directions.T
-    centred = _without_aliased(setup, outcome, _without_aliased(setup, outcome, centred).T)
+    centred = _centred_covariance(setup, outcome)
     covariance = setup.centring.covariance(centred)
-    covariance = np.tril(covariance) + np.tril(covariance, -1).T
+    if not isinstance(covariance, LowRank):
+        covariance = symmetrised(covariance)
 
     def column(vector: Floats | None) -> Floats:
         if vector is None:
@@ -144,7 +149,7 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
         ),
         covariance=covariance,
         centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
-        centred_rows=centred[setup.centring.changed],
+        centred=centred if isinstance(centred, LowRank) else centred[setup.centring.changed],
         accuracy=_accuracy(setup, outcome),
         log_range="passed" if outcome.far_out else "within",
         wald_tests=wald_tests,
@@ -191,16 +196,29 @@ def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
     )
 
 
+def _centred_covariance(setup: ModelSetup, outcome: Outcome) -> Covariance:
+    found, separated = outcome.covariance, outcome.separation.directions
+    if len(separated.led):
+        found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)
+    added = np.bincount(separated.lone, minlength=len(found)) * _SEPARATED_VARIANCE
+    if isinstance(found, LowRank):
+        found = replace(found, own=found.own + added)
+    elif added.any():
+        found = found + np.diag(added)
+    return mapped(found, lambda columns: _without_aliased(setup, outcome, columns))
+
+
 def _without_aliased(setup: ModelSetup, outcome: Outcome, centred: Floats) -> Floats:
     """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
-    columns, vectors = outcome.aliased
-    if not len(columns):
-        return centred
-    reach = setup.centring.coefficients(vectors)[columns]
-    excess = setup.centring.coefficients(centred)[columns]
-    if not excess.any():
-        return centred
-    return centred - vectors @ np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
+    aliased, users = outcome.aliased, setup.centring.coefficients
+    if len(aliased.led) and (excess := users(centred)[aliased.led]).any():
+        reach = users(aliased.vectors)[aliased.led]
+        way = np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
+        centred = centred - aliased.vectors @ way
+    if len(aliased.lone):
+        centred = centred.copy()
+        centred[aliased.lone] -= users(centred)[aliased.lone]
+    return centred
 
 
 def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:

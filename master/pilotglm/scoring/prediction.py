@@ -9,10 +9,11 @@ import numpy as np
 from pilotglm.formula.levels import local_names
 from pilotglm.options import check_choice
 from pilotglm.results.record import Record, critical_value
+from pilotglm.scoring.variances import in_slots, variances
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode, match_levels
-from pilotglm_common.kernel.layout import Columns, Layout
+from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.columns.types import Kind
@@ -49,8 +50,7 @@ class Predictor:
             None if level is None else critical_value(check_level(level), record.t_freedom)
         )
         if level is not None:
-            self._covariance = np.zeros((layout.slots, layout.slots))
-            self._covariance[np.ix_(layout.slot_of, layout.slot_of)] = record.centred_covariance()
+            self._covariance = in_slots(layout, record.centred_covariance())
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -103,7 +103,7 @@ class Predictor:
             eta += offset
         values = eta[:, None]
         if self._critical is not None:
-            half = self._critical * np.sqrt(np.maximum(self._variances(columns), 0))
+            half = self._critical * np.sqrt(np.maximum(variances(columns, self._covariance), 0))
             values = np.column_stack([eta, eta - half, eta + half])
         result[rows] = values if self._scale == "link" else self._means(values)
         return result
@@ -140,25 +140,6 @@ class Predictor:
                 known = np.flatnonzero(places[coded.codes] >= 0)
                 frame, rows = frame.take(known), rows[known]
         return frame, rows
-
-    def _variances(self, columns: Columns) -> Floats:
-        """x' V x for each row, from its few nonzero entries."""
-        covariance, width = self._covariance, len(columns.dense)
-        dense = np.ones((columns.rows, width))
-        for j, column in enumerate(columns.dense):
-            if column is not None:
-                dense[:, j] = column - columns.centres[j]
-        total = np.einsum("ij,ij->i", dense @ covariance[:width, :width], dense)
-        entries = [
-            (term.start + coded.table[coded.codes], 1.0 if coded.scale is None else coded.scale)
-            for term, coded in zip(self._layout.coded, columns.coded, strict=True)
-        ]
-        for f, (slots, scale) in enumerate(entries):
-            cross = np.einsum("ij,ij->i", covariance[slots, :width], dense)
-            for other_slots, other_scale in entries[:f]:
-                cross += covariance[slots, other_slots] * other_scale
-            total += scale * (2 * cross + scale * covariance[slots, slots])
-        return np.asarray(total)
 
 
 def _are_rounded(new: Coded, known: tuple[Level, ...]) -> bool:

@@ -116,7 +116,7 @@ class Strata:
 
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
-        if math.prod(len(part.levels) for part in parts) > limits.LEVELS:
+        if math.prod(len(part.levels) for part in parts) > limits.LISTED_LEVELS:
             for label in set(labels) - self._compacted.keys():
                 self._compacted[label] = self._coded(label).compacted()
             return [self._compacted[label] for label in labels]

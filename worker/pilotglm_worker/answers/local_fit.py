@@ -13,7 +13,9 @@ from pilotglm_common.messages import LocalFit, LocalFitReply, LocalFitRequest, L
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.linalg import cholesky, dependence
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.low_rank import dense
 
 SumsAt = Callable[[Floats, Wanted], Sums]
 
@@ -51,7 +53,7 @@ def _solve(
     )
     last = sums_at(best.point, wanted)
     factor, unweighted = cholesky(space.matrix(last.expected)), cholesky(space.matrix(first.gram))
-    covariance = None if factor is None else factor.inverse()
+    covariance = None if factor is None else dense(factor.inverse())
     if (
         covariance is None
         or unweighted is None
@@ -65,4 +67,4 @@ def _solve(
     separated = bool(family.distribution.support.edges) and (inflation * typical > 1e4).any()
     converged = best.converged and not separated
     fit = LocalFit(best.point, last.score, last.deviance, converged, tuple(unidentified.tolist()))
-    return fit, space.spread(covariance)
+    return fit, dense(space.spread(covariance))

@@ -93,8 +93,8 @@ def decode(array: pa.Array, field: pa.Field) -> Decoded:
 
 
 def dictionary_levels(array: pa.DictionaryArray, field: pa.Field) -> tuple[Level, ...] | None:
-    """Its categories in their stored order, used or not. None if too many for a factor."""
-    if len(array.dictionary) > limits.LEVELS:
+    """Its categories in their stored order, used or not. None if too many to list."""
+    if len(array.dictionary) > limits.LISTED_LEVELS:
         return None
     return tuple(dict.fromkeys(x for x in levels_by_row(array.dictionary, field) if x is not None))
 

@@ -140,7 +140,7 @@ def combine(types: Iterable[ColumnType]) -> ColumnType:
 
 def are_too_many(orders: Iterable[tuple[Level, ...]]) -> bool:
     sizes = [len(order) for order in orders]
-    return max(sizes, default=0) > limits.LEVELS or sum(sizes) > limits.STORED_CATEGORIES
+    return max(sizes, default=0) > limits.LISTED_LEVELS or sum(sizes) > limits.STORED_CATEGORIES
 
 
 def described(column: ColumnType) -> str:

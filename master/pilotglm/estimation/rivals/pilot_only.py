@@ -14,8 +14,8 @@ from pilotglm.inference.covariance import dispersion_of, information_at
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.kernel.sums import Wanted
-from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.low_rank import dense, sandwich
 
 
 def conclude_from_pilot(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
@@ -30,8 +30,8 @@ def conclude_from_pilot(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
         spread = np.square(full.before.score)
     else:
         spread = dispersion * full.before.expected / chances
-    covariance = bread @ rows.gram(spread) @ bread
-    of_mle = setup.centring.variances(bread @ rows.gram(spread * chances) @ bread)
+    covariance = sandwich(bread, rows.gram(spread))
+    of_mle = setup.centring.variances(sandwich(bread, rows.gram(spread * chances)))
     errors = np.sqrt(np.maximum(setup.centring.variances(covariance) - of_mle, 0))
     with np.errstate(all="ignore"):
         residuals = rows.weights * (rows.y - rows.family.link.mu(full.before.eta))
@@ -68,8 +68,8 @@ def _compare(full: Surrogate, null: Surrogate) -> Comparison:
     traces = []
     for space in (full.space, submodel.in_whole.holding(submodel.columns[null.held], full.point)):
         factor = cholesky(space.matrix(full.total.expected))
-        inverse: Floats | None = None if factor is None else factor.inverse()
-        trace = math.nan if inverse is None else float(np.vdot(inverse, space.matrix(inflated)))
+        own = dense(space.matrix(inflated))
+        trace = math.nan if factor is None else float(np.vdot(dense(factor.inverse()), own))
         traces.append((trace, len(space.free)))
     tested = traces[0][1] - traces[1][1]
     effect = (traces[0][0] - traces[1][0]) / tested if tested > 0 else 1.0

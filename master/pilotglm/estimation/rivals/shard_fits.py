@@ -23,6 +23,7 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.low_rank import Covariance
 
 
 class _Rival(NamedTuple):
@@ -43,6 +44,7 @@ def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
     full, *nulls = [Surrogate(fit, each) for fit, each in zip(fits, at_rival, strict=True)]
 
     dispersion = dispersion_of(full, full.total)
+    covariance: Covariance
     if rival.covariance is not None:
         # The one-shot test adds up the shards' own statistics, and their degrees of freedom.
         covariance, shards = rival.covariance, len(rival.local)
@@ -50,7 +52,7 @@ def conclude_from_rival(setup: ModelSetup, fits: Sequence[PilotFit]) -> Outcome:
         excesses = (summed[1:] - summed[0]).tolist()
     else:
         factor, shards = cholesky(reference.space.matrix(full.total.expected)), 1
-        unknown = np.full_like(corrected.covariance, math.nan)
+        unknown = np.full((setup.design.size,) * 2, math.nan)
         covariance = unknown if factor is None else reference.space.spread(factor.inverse())
         excesses = [null.total.deviance - full.total.deviance for null in nulls]
     converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)

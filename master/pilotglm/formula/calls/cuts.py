@@ -28,7 +28,7 @@ def _cut(given: Arguments) -> Parsed:
         given.fail("needs breaks that differ", at)
     if given.flag("ordered_result", False):
         given.fail(UNORDERED)
-    count = len(breaks) - 1 or given.whole("breaks", 2, limits.LEVELS) or 2
+    count = len(breaks) - 1 or given.whole("breaks", 2, limits.LISTED_LEVELS) or 2
     numbered = (labels := given.get("labels")) is not None and given.as_flag(labels) is False
     sides = given.flag("right", True), given.flag("include.lowest", False)
     names = () if numbered else labels_for(given, count)

@@ -21,8 +21,8 @@ def vector(tokens: Tokens, parts: Iterable[Parsed], text: str, at: int) -> Parse
 
 def stepped(tokens: Tokens, start: float, stop: float, step: float, text: str, at: int) -> Parsed:
     steps = (stop - start) / step if step else 0.0 if start == stop else -1.0
-    if not 0 <= steps < limits.LEVELS:
-        tokens.fail(f"{text} must have from 1 to {limits.LEVELS:,} values", at)
+    if not 0 <= steps < limits.LISTED_LEVELS:
+        tokens.fail(f"{text} must have from 1 to {limits.LISTED_LEVELS:,} values", at)
     within = min if step > 0 else max
     values = (within(start + k * step, stop) for k in range(math.floor(steps + _FUZZ) + 1))
     return _of_numbers(tokens, values, text, at)
@@ -42,7 +42,7 @@ def _combine(given: Arguments) -> Parsed:
 def _sequence(given: Arguments) -> Parsed:
     given.bind("from", "to", "by", "length.out")
     start, stop, step = map(given.number, ("from", "to", "by"))
-    count, place = given.whole("length.out", 2, limits.LEVELS), (given.text, given.name.at)
+    count, place = given.whole("length.out", 2, limits.LISTED_LEVELS), (given.text, given.name.at)
     if start is not None and stop is not None and count is None:
         step = math.copysign(1, stop - start) if step is None else step
         return stepped(given.tokens, start, stop, step, *place)

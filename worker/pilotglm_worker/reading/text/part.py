@@ -58,12 +58,12 @@ class TextFiles:
             for chunk in file.chunks(column) if judged.is_number else ():
                 distinct = pc.unique(chunk)
                 found.update(
-                    NULL_WORDS.intersection(distinct.slice(0, limits.LEVELS + 1).to_pylist())
+                    NULL_WORDS.intersection(distinct.slice(0, limits.LISTED_LEVELS + 1).to_pylist())
                 )
-                if len(distinct) <= limits.LEVELS:
+                if len(distinct) <= limits.LISTED_LEVELS:
                     spelled = self.typer(file).convert(distinct, judged._replace(numerals=True))
                     found.update(spelled.drop_null().to_pylist())
-                if max(len(distinct), len(found)) > limits.LEVELS:
+                if max(len(distinct), len(found)) > limits.LISTED_LEVELS:
                     found.clear()
                     break
             self._spellings[file, column] = found

@@ -1,0 +1,84 @@
+"""Covariances. That of a `Bordered` information is dense, but a diagonal plus few products."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.bordered import Bordered, Symmetric
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """diag(own) + basis core basis'. Only columns of the information's block have an `own` part."""
+
+    own: Floats
+    basis: Floats
+    core: Floats  # symmetric
+
+    __array_ufunc__ = None  # so that NumPy leaves mixed operations to this class
+
+    def __len__(self) -> int:
+        return len(self.own)
+
+    def __mul__(self, factor: float) -> "LowRank":
+        return LowRank(self.own * factor, self.basis, self.core * factor)
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        return (columns.T * self.own).T + self.basis @ (self.core @ (self.basis.T @ columns))
+
+    def diagonal(self) -> Floats:
+        return np.asarray(self.own + np.einsum("ij,ij->i", self.basis @ self.core, self.basis))
+
+    def among(self, columns: Indices) -> "LowRank":
+        return LowRank(self.own[columns], self.basis[columns], self.core)
+
+    def rows(self, rows: Indices) -> Floats:
+        result = self.basis[rows] @ self.core @ self.basis.T
+        result[np.arange(len(rows)), rows] += self.own[rows]
+        return np.asarray(result)
+
+    def dense(self) -> Floats:
+        return symmetrised(self.rows(np.arange(len(self))))
+
+
+Covariance: TypeAlias = Floats | LowRank
+
+
+def dense(matrix: Covariance | Symmetric) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.dense()
+
+
+def symmetrised(matrix: Floats) -> Floats:
+    """By its lower triangle, which is what is saved."""
+    return np.tril(matrix) + np.tril(matrix, -1).T
+
+
+def mapped(covariance: Covariance, linear: Callable[[Floats], Floats]) -> Covariance:
+    """A V A', where `linear` gives A times columns. A must leave alone any with an `own` part."""
+    if isinstance(covariance, LowRank):
+        return LowRank(covariance.own, linear(covariance.basis), covariance.core)
+    return linear(linear(covariance).T)
+
+
+def plus_products(covariance: Covariance, columns: Floats, factor: float) -> Covariance:
+    """With `factor` times each column's outer product added."""
+    if not isinstance(covariance, LowRank):
+        return covariance + factor * columns @ columns.T
+    rank, added = len(covariance.core), columns.shape[1]
+    core = np.diag(np.full(rank + added, float(factor)))
+    core[:rank, :rank] = covariance.core
+    return LowRank(covariance.own, np.hstack([covariance.basis, columns]), core)
+
+
+def sandwich(bread: Covariance, meat: Symmetric) -> Covariance:
+    if not (isinstance(bread, LowRank) and isinstance(meat, Bordered)):
+        return (bread := dense(bread)) @ dense(meat) @ bread
+    basis, core, filled = bread.basis, bread.core, meat @ bread.basis
+    return LowRank(
+        np.square(bread.own) * meat.diagonal(),
+        np.hstack([basis, filled * bread.own[:, None]]),
+        np.block([[core @ (basis.T @ filled) @ core, core], [core, np.zeros_like(core)]]),
+    )

@@ -1,0 +1,28 @@
+"""What cannot go with more coefficients than a dense matrix may hold."""
+
+from pilotglm.estimation.clusters import cluster_counts, most_clusters
+from pilotglm.options import FitOptions
+from pilotglm_common import limits
+from pilotglm_common.errors import UsageError
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
+
+
+def check_large(design: Design, family: Family, options: FitOptions, census: Census) -> None:
+    if design.size <= limits.COEFFICIENTS:
+        return
+    cause = f"over {limits.COEFFICIENTS:,} coefficients, and the model has {design.size:,}"
+    if options.method in ("pilot", "one-shot", "csl"):
+        raise UsageError(f"--method {options.method} cannot fit {cause}. Use --method corrected.")
+    if family.is_bounded and family.distribution.support.edges:  # any level may lie on the bound
+        other = "logit" if family.distribution.is_binomial else "log"
+        raise UsageError(
+            f"The {family.name} family with --link {family.link_name} cannot fit {cause}. "
+            f"Use --link {other}, or group levels."
+        )
+    if (found := max(cluster_counts(census), default=0)) > (most := most_clusters(design.size)):
+        raise UsageError(
+            f"With {design.size:,} coefficients, --cluster takes at most {most:,} clusters, and "
+            f"there are {found:,}. Cluster by a coarser column, or use --cov robust."
+        )
