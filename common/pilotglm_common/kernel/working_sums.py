@@ -23,7 +23,7 @@ from pilotglm_common.numerics.arrays import Floats
 
 LOG_RESPONSE = "\0log response"
 MOST_NUMBERS = 1_024
-MOST_VALUES = 1 << 19  # in the factors' tables by level; and again in their crossings
+MOST_VALUES, MOST_CROSSED = 1 << 22, 1 << 19  # in the factors' tables by level; in their crossings
 _ROWS_FOR_CENTRES = 256
 
 Levels = Mapping[str, tuple[Level, ...]]
@@ -164,7 +164,7 @@ def _fitting(levels: Levels, numbers: int) -> tuple[bool, bool]:
     """Whether the tables by level fit, and their crossings too. More levels never fit better."""
     sizes = [len(own) for own in levels.values()]
     alone = sum(sizes) * (numbers + 1) <= MOST_VALUES
-    return alone, alone and _pair_cells(sizes) <= MOST_VALUES
+    return alone, alone and _pair_cells(sizes) <= MOST_CROSSED
 
 
 def _pair_cells(sizes: Iterable[int]) -> int:

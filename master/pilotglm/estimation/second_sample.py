@@ -25,6 +25,7 @@ _CEILING = 1e6  # times all other rows' influence, which leaves their sums ten d
 # A shard may send this much more than was foreseen, and this share of an even part besides.
 _MARGIN, _SPARE, _LEAST_SPARE = 1.25, 0.25, 1_000
 _OF_PILOT, _PER_COEFFICIENT = 0.6, 100
+_LEAST_PER_COEFFICIENT = 35  # or among many thousands of levels, some would get next to none
 _SHARE_WITH_LEVELS = 0.005  # of all rows
 _MOST_PROBED = 1 << 17  # coefficients, over all points: their probes are half of a request's limit
 _LARGEST = 1e150
@@ -55,6 +56,7 @@ def second_size(sampling: Sampling, pooled: PooledPilot, coefficients: int) -> f
     base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
     rows = pooled.pilot.rows
     size = max(2 * base, _OF_PILOT * rows, min(_PER_COEFFICIENT * coefficients, rows))
+    size = max(size, min(_LEAST_PER_COEFFICIENT * coefficients, 2 * rows))
     most = 3 * max(2 * base, rows)
     # Rare levels start further off as rows grow, and beside such scans more rows cost little.
     has_levels = any(pooled.census.cells)

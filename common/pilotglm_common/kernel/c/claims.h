@@ -13,49 +13,15 @@ typedef struct {
     const double *rates;  /* of three claims; then of the squared score and of Pearson's term */
 } Probes;
 
-/* The coded terms' part of each row's products: summed a row at a time, then transposed. */
-INLINE void probe_coded(const Tile *t, const Probes *probes, float (*restrict out)[TILE]) {
-    enum { PARTS = 2 * PROBES / SINGLE_LANES, GROUP = 8 / PARTS };
-    float sums[TILE][2 * PROBES] __attribute__((aligned(64)));
-    for (Int first = 0; first < TILE; first += GROUP) { /* a group's sums stay in registers */
-        Singles sum[GROUP][PARTS] = {{{0}}};
-        for (Int f = 0; f < t->m->n_coded; f++) {
-            const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];
-            const Singles *table = (const Singles *)probes->table + t->m->coded[f].start * PARTS;
-            const int32_t *slot = t->slots[f] + first;
-            if (!scale)
-                for (int i = 0; i < GROUP; i++)
-                    for (int k = 0; k < PARTS; k++)
-                        sum[i][k] += (float)unit * table[slot[i] * PARTS + k];
-            else
-                for (int i = 0; i < GROUP; i++) {
-                    const float by = scale[t->from + smaller(first + i, t->n - 1)] * unit;
-                    for (int k = 0; k < PARTS; k++) sum[i][k] += by * table[slot[i] * PARTS + k];
-                }
-        }
-        for (int i = 0; i < GROUP; i++)
-            for (int k = 0; k < PARTS; k++) ((Singles *)sums[first + i])[k] = sum[i][k];
-    }
-    for (Int i = 0; i < TILE; i++)
-#pragma GCC unroll 16
-        for (int k = 0; k < 2 * PROBES; k++) out[k][i] = sums[i][k];
-}
+typedef float Set __attribute__((vector_size(PROBES * sizeof(float)), aligned(4)));
+typedef float Lengths[2][TILE];
 
-/* The arrays begin at the tile's first row. It was loaded with the probes' scales. */
-INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
-                            const double *observed, const double *expected, const double *weights,
-                            double *restrict claims) {
-    float coded[2 * PROBES][TILE] __attribute__((aligned(64)));
-    float lengths[2][TILE] __attribute__((aligned(64)));
-    const int has_coded = t->m->n_coded > 0;
-    if (has_coded) probe_coded(t, probes, coded);
+/* Both sets' squared lengths for dense columns alone: a vector holds one probe of several rows. */
+INLINE void probe_by_column(const Tile *t, const Probes *probes, Lengths lengths) {
     enum { AT_ONCE = LANES == 8 ? 2 * PROBES : PROBES }; /* sums that stay in registers */
     for (int first = 0; first < 2 * PROBES; first += AT_ONCE)
         for (Int i = 0; i < TILE; i += SINGLE_LANES) {
-            Singles sum[AT_ONCE], length[2] = {{0}};
-#pragma GCC unroll 16
-            for (int k = 0; k < AT_ONCE; k++)
-                sum[k] = has_coded ? *(Singles *)(coded[first + k] + i) : length[0];
+            Singles sum[AT_ONCE] = {{0}}, length[2] = {{0}};
             for (Int j = 0; j < t->p; j++) {
                 const Singles x = *(Singles *)(t->singles[j] + i);
                 const float *row = probes->table + 2 * j * PROBES + first;
@@ -67,6 +33,58 @@ INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
             for (int set = 0; set < AT_ONCE / PROBES; set++)
                 *(Singles *)(lengths[first / PROBES + set] + i) = length[set];
         }
+}
+
+/* The sum of each of four vectors. */
+INLINE void add_across(const Set *v, float *out) {
+#if defined(__AVX2__)
+    const __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(v[0], v[1]), _mm256_hadd_ps(v[2], v[3]));
+    _mm_storeu_ps(out, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+#else
+    for (int i = 0; i < 4; i++) {
+        out[i] = 0;
+        for (int k = 0; k < PROBES; k++) out[i] += v[i][k];
+    }
+#endif
+}
+
+/* With coded terms, a vector holds a set of one row, as their table does. */
+INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
+    const Set *const table = (const Set *)probes->table;
+    for (Int first = 0; first < TILE; first += 4) {
+        Set sum[2][4] = {{{0}}};
+        for (Int j = 0; j < t->p; j++)
+            for (int i = 0; i < 4; i++)
+                for (int k = 0; k < 2; k++) sum[k][i] += t->singles[j][first + i] * table[2 * j + k];
+        for (Int f = 0; f < t->m->n_coded; f++) {
+            const Set *own = table + 2 * t->m->coded[f].start;
+            const float *by = t->singles[t->p + f] + first;
+            const int32_t *slot = t->slots[f] + first;
+            for (int i = 0; i < 4; i++)
+                for (int k = 0; k < 2; k++) sum[k][i] += by[i] * own[2 * slot[i] + k];
+        }
+        for (int k = 0; k < 2; k++) {
+            for (int i = 0; i < 4; i++) sum[k][i] *= sum[k][i];
+            add_across(sum[k], lengths[k] + first);
+        }
+    }
+}
+
+/* The arrays begin at the tile's first row. It was loaded with the probes' scales. */
+INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
+                            const double *observed, const double *expected, const double *weights,
+                            double *restrict claims) {
+    Lengths lengths __attribute__((aligned(64)));
+    for (Int f = 0; f < t->m->n_coded; f++) {
+        const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];
+        const double *by = scale ? scale + t->from : t->ones.flat;
+        if (scale || t->singles[t->p + f][0] != (float)unit)
+            for (Int i = 0; i < t->n; i++) t->singles[t->p + f][i] = by[i] * unit;
+    }
+    if (t->m->n_coded)
+        probe_by_row(t, probes, lengths);
+    else
+        probe_by_column(t, probes, lengths);
     double influence[TILE];
     const double squared = probes->rates[3], pearson = probes->rates[4];
     for (Int i = 0; i < t->n; i++)

@@ -12,12 +12,15 @@ INLINE double log_ratio(double y, Mean m) {
     return log_near_one(y * m.inverse, (y - m.mu) * m.inverse);
 }
 
+/* Written so that no logarithm is left where y is known to be zero. */
+INLINE double y_log_ratio(double y, Mean m) { return y > 0 ? y * log_ratio(y, m) : 0; }
+
 INLINE Spread gaussian(double y, Mean m, double none) {
     return (Spread){(y - m.mu) * (y - m.mu), 1, 0};
 }
 
 INLINE Spread poisson(double y, Mean m, double none) {
-    return (Spread){2 * (y * log_ratio(y, m) - (y - m.mu)), m.inverse, m.inverse};
+    return (Spread){2 * (y_log_ratio(y, m) - (y - m.mu)), m.inverse, m.inverse};
 }
 
 INLINE Spread gamma_law(double y, Mean m, double none) {
@@ -31,8 +34,9 @@ INLINE Spread inverse_gaussian(double y, Mean m, double none) {
 }
 
 INLINE Spread tweedie(double y, Mean m, double power) {
-    const double a = 1 - power, b = 2 - power, mu_to_a = exponential(a * m.log).value;
-    const double y_to_b = y > 0 ? exponential(b * logarithm(y)).value : 0;
+    const double a = 1 - power, b = 2 - power;
+    const double mu_to_a = m.is_near ? near_exp(a * m.log) : exp_of(a * m.log);
+    const double y_to_b = y > 0 ? exp_of(b * logarithm(y)) : 0;
     const double half = y_to_b * (1 / (a * b)) + mu_to_a * (m.mu * (1 / b) - y * (1 / a));
     return (Spread){2 * half, mu_to_a * m.inverse, power * m.inverse};
 }
@@ -40,6 +44,6 @@ INLINE Spread tweedie(double y, Mean m, double power) {
 INLINE Spread negative_binomial(double y, Mean m, double theta) {
     const double share = 1 / (m.mu + theta);
     const double shifted = log_near_one((y + theta) * share, (y - m.mu) * share);
-    const double deviance = 2 * (y * log_ratio(y, m) - (y + theta) * shifted);
+    const double deviance = 2 * (y_log_ratio(y, m) - (y + theta) * shifted);
     return (Spread){deviance, theta * share * m.inverse, m.inverse + share};
 }

@@ -16,18 +16,16 @@ INLINE uint64_t bits_of(double x) {
     return bits;
 }
 
-INLINE double clamped(double x, double low, double high) {
-    const double raised = x < low ? low : x; /* NaN stays */
-    return raised > high ? high : raised;
-}
+/* NaN stays. */
+INLINE double at_most(double x, double high) { return x > high ? high : x; }
 
 typedef struct {
     double value, less_one;
 } Exponential;
 
-/* It stops falling at exp(-700), short of the slow subnormal numbers. */
-INLINE Exponential exponential(double unbounded) {
-    const double x = clamped(unbounded, -700, 710), round = 0x1.8p52;
+/* For x from -700 to 710. */
+INLINE Exponential exponential(double x) {
+    const double round = 0x1.8p52;
     const double shifted = x * 0x1.71547652b82fep0 + round, k = shifted - round;
     /* x = k log 2 + r, with log 2 in two parts so that r is exact. */
     const double r = x - k * 0x1.62e42fee00000p-1 - k * 0x1.a39ef35793c76p-33, square = r * r;
@@ -40,8 +38,13 @@ INLINE Exponential exponential(double unbounded) {
     }
     const double rise = r + square * (even + r * odd);
     const double power = from_bits((bits_of(shifted) + 1023) << 52);
-    return (Exponential){power * (1 + rise), power * rise + (power - 1)};
+    return (Exponential){power * rise + power, power * rise + (power - 1)};
 }
+
+/* exp(-x) for x >= 0. It stops falling short of the slow subnormal numbers. */
+INLINE Exponential decay(double x) { return exponential(-at_most(x, 700)); }
+
+INLINE double exp_of(double x) { return exponential(at_most(-at_most(-x, 700), 710)).value; }
 
 /* log(x), for x under 1e292. Near 1 it takes its digits from `less_one`. It is finite at 0. */
 INLINE double log_near_one(double x, double less_one) {

@@ -3,33 +3,63 @@
 #include "families.h"
 #include "distributions.h"
 
-/* Two vectors at once, since one's long chain would leave the processor idle. */
-#define SUMMING_LOOP _Pragma("omp simd reduction(+ : deviance, pearson, residual) simdlen(8)")
+typedef struct {
+    Int n;
+    const double *eta, *early, *y, *w;
+    ByRow out;
+} Some;
 
-INLINE void by_variance(Mean link(double), Spread distribution(double, Mean, double), Int n,
-                        const double *eta, const double *y, const double *w, double parameter,
-                        ByRow out, double *totals) {
+/* With `zeros`, it is right for the rows whose y is zero, and the others add nothing. */
+INLINE void by_variance(Mean link(double, double), Spread distribution(double, Mean, double),
+                        int zeros, Some rows, double parameter, double *totals) {
     double deviance = 0, pearson = 0, residual = 0;
-    SUMMING_LOOP
-    for (Int i = 0; i < n; i++) {
-        const Mean m = link(eta[i]);
-        const Spread s = distribution(y[i], m, parameter);
-        const double r = y[i] - m.mu, ratio = w[i] * (m.slope * s.precision);
+#pragma omp simd reduction(+ : deviance, pearson, residual)
+    for (Int i = 0; i < rows.n; i++) {
+        const double y = zeros ? 0 : rows.y[i], w = rows.w[i] * (zeros && rows.y[i] != 0 ? 0 : 1.0);
+        const Mean m = link(rows.eta[i], rows.early[i]);
+        const Spread s = distribution(y, m, parameter);
+        const double r = y - m.mu, ratio = w * (m.slope * s.precision);
         const double score = r * ratio, expected = ratio * m.slope;
-        out.score[i] = score, out.expected[i] = expected;
-        out.observed[i] = expected - score * (m.bend - m.slope * s.growth);
-        deviance += w[i] * s.deviance;
-        pearson += w[i] * (r * r * s.precision);
-        residual += w[i] * r;
+        rows.out.score[i] = score, rows.out.expected[i] = expected;
+        rows.out.observed[i] = expected - score * (m.bend - m.slope * s.growth);
+        deviance += w * s.deviance;
+        pearson += w * (r * r * s.precision);
+        residual += w * r;
     }
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;
 }
 
+/* Claims are mostly zero, and then only the other rows need a logarithm. */
+INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double, Mean, double),
+                          Some rows, double parameter, double *totals) {
+    Int count = 0, at[TILE];
+    for (Int i = 0; i < rows.n; i++) count += rows.y[i] != 0;
+    const int is_sparse = 4 * count < rows.n;
+    double own[7][TILE];
+    Some rest = rows;
+    if (is_sparse) {
+        by_variance(link, distribution, 1, rows, parameter, totals);
+        for (Int i = 0, k = 0; k < count; i++) at[k] = i, k += bits_of(rows.y[i]) << 1 != 0;
+        const Int whole = (count + LANES - 1) / LANES * LANES; /* vectors, with no weight to fill */
+        for (Int k = 0; k < whole; k++) {
+            const Int i = at[smaller(k, count - 1)];
+            own[0][k] = rows.eta[i], own[1][k] = rows.early[i], own[2][k] = rows.y[i];
+            own[3][k] = k < count ? rows.w[i] : 0;
+        }
+        rest = (Some){whole, own[0], own[1], own[2], own[3], {own[4], own[5], own[6]}};
+    }
+    by_variance(link, distribution, 0, rest, parameter, totals);
+    for (Int k = 0; is_sparse && k < count; k++) {
+        rows.out.score[at[k]] = own[4][k];
+        rows.out.observed[at[k]] = own[5][k], rows.out.expected[at[k]] = own[6][k];
+    }
+}
+
 /* Twice the saturated binomial log-likelihood, to which only proportions contribute. */
 static double saturated(Int n, const double *y, const double *w) {
-    double mixed = 0, sum = 0;
-#pragma omp simd reduction(+ : mixed) simdlen(16)
-    for (Int i = 0; i < n; i++) mixed += y[i] * (1 - y[i]);
+    uint64_t mixed = 0;
+    double sum = 0;
+    for (Int i = 0; i < n; i++) mixed |= bits_of(y[i] * (1 - y[i])) << 1;
     if (!mixed) return 0;
 #pragma omp simd reduction(+ : sum)
     for (Int i = 0; i < n; i++)
@@ -37,60 +67,79 @@ static double saturated(Int n, const double *y, const double *w) {
     return 2 * sum;
 }
 
-INLINE void by_tails(Tails link(double), Int n, const double *eta, int level, const double *y,
-                     const double *w, ByRow out, double *totals) {
-    double deviance = saturated(n, y, w), pearson = 0, residual = 0;
-    const double first = eta[0];
-    SUMMING_LOOP
-    for (Int i = 0; i < n; i++) {
-        const Tails t = link(level ? first : eta[i]);
-        const double events = y[i] * w[i], others = (1 - y[i]) * w[i];
+INLINE void by_tails(Tails link(double, double), int level, Some rows, double *totals) {
+    const double *w = rows.w;
+    double deviance = saturated(rows.n, rows.y, w), pearson = 0, residual = 0;
+    const Tails first = level ? link(rows.eta[0], rows.early[0]) : (Tails){0};
+    const double precision = 1 / (first.mu * first.rest + 1e-100);
+#pragma omp simd reduction(+ : deviance)
+    for (Int i = 0; i < rows.n; i++) { /* apart, since the logarithms make a long chain */
+        const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
+        const double given = rows.y[i], other = 1 - given;
+        const double y = t.is_mirrored ? other : given, not_y = t.is_mirrored ? given : other;
+        deviance -= 2 * w[i] * (y * t.log_mu + not_y * t.log_rest);
+    }
+#pragma omp simd reduction(+ : pearson, residual)
+    for (Int i = 0; i < rows.n; i++) {
+        const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
+        const double given = rows.y[i], other = 1 - given, sign = t.is_mirrored ? -1 : 1;
+        const double y = t.is_mirrored ? other : given, not_y = t.is_mirrored ? given : other;
+        const double events = y * w[i], others = not_y * w[i];
         const double up = events * t.rise, down = others * t.fall;
-        const double r = y[i] * t.rest - (1 - y[i]) * t.mu, variance = t.mu * t.rest;
-        out.score[i] = up - down, out.expected[i] = w[i] * (t.rise * t.fall);
-        out.observed[i] = up * (t.rise - t.bend) + down * (t.fall + t.bend);
-        deviance -= 2 * (events * t.log_mu + others * t.log_rest);
-        pearson += w[i] * (r * r / (variance > 1e-100 ? variance : 1e-100));
-        residual += w[i] * r;
+        const double r = y * t.rest - not_y * t.mu;
+        rows.out.score[i] = sign * (up - down), rows.out.expected[i] = w[i] * (t.rise * t.fall);
+        rows.out.observed[i] = up * (t.rise - t.bend) + down * (t.fall + t.bend);
+        pearson += w[i] * (level ? r * r * precision : r * r / (t.mu * t.rest + 1e-100));
+        residual += w[i] * (sign * r);
     }
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;
 }
 
-/* The names are those that the Python records give. */
-#define UNDER_EACH_LINK(X, name, law)                                                             \
-    X(name "/log", law, log_mean) X(name "/identity", law, identity_mean)                         \
-    X(name "/inverse", law, inverse_mean) X(name "/1/mu^2", law, inverse_square_mean)             \
-    X(name "/sqrt", law, sqrt_mean)
+/* Each family: its name, as the Python records give it; its functions; and whether to spare zeros. */
+#define UNDER_EACH_LINK(X, name, law, has_zeros)                                                  \
+    X(name "/log", law, near_exp, log_mean, has_zeros)                                            \
+    X(name "/identity", law, nothing, identity_mean, 0)                                           \
+    X(name "/inverse", law, nothing, inverse_mean, 0)                                             \
+    X(name "/1/mu^2", law, nothing, inverse_square_mean, 0)                                       \
+    X(name "/sqrt", law, nothing, sqrt_mean, 0)
 #define BY_VARIANCE(X)                                                                            \
-    UNDER_EACH_LINK(X, "gaussian", gaussian)                                                      \
-    UNDER_EACH_LINK(X, "poisson", poisson)                                                        \
-    UNDER_EACH_LINK(X, "gamma", gamma_law)                                                        \
-    UNDER_EACH_LINK(X, "inverse-gaussian", inverse_gaussian)                                      \
-    UNDER_EACH_LINK(X, "tweedie", tweedie)                                                        \
-    UNDER_EACH_LINK(X, "negative-binomial", negative_binomial)
+    UNDER_EACH_LINK(X, "gaussian", gaussian, 0)                                                   \
+    UNDER_EACH_LINK(X, "poisson", poisson, 1)                                                     \
+    UNDER_EACH_LINK(X, "gamma", gamma_law, 0)                                                     \
+    UNDER_EACH_LINK(X, "inverse-gaussian", inverse_gaussian, 0)                                   \
+    UNDER_EACH_LINK(X, "tweedie", tweedie, 1)                                                     \
+    UNDER_EACH_LINK(X, "negative-binomial", negative_binomial, 1)
 #define BY_TAILS(X)                                                                               \
-    X("binomial/logit", binomial, logit_tails) X("binomial/probit", binomial, probit_tails)       \
-    X("binomial/cloglog", binomial, cloglog_tails) X("binomial/log", binomial, log_tails)         \
-    X("binomial/identity", binomial, identity_tails)
+    X("binomial/logit", binomial, small_odds, logit_tails, 0)                                     \
+    X("binomial/probit", binomial, mills_of, probit_tails, 0)                                     \
+    X("binomial/cloglog", binomial, hazard_of, cloglog_tails, 0)                                  \
+    X("binomial/log", binomial, nothing, log_tails, 0)                                            \
+    X("binomial/identity", binomial, nothing, identity_tails, 0)
 
-#define LOOP(law, link)                                                                           \
+#define LOOP(law, first, link, body)                                                              \
     static void law##_##link(Int n, const double *eta, int level, const double *y,                \
-                             const double *w, double parameter, ByRow out, double *totals)
-#define VARIANCE_LOOP(name, law, link)                                                            \
-    LOOP(law, link) { by_variance(link, law, n, eta, y, w, parameter, out, totals); }
-#define TAILS_LOOP(name, law, link)                                                               \
-    LOOP(law, link) {                                                                             \
+                             const double *w, double parameter, ByRow out, double *totals) {      \
+        double early[TILE];                                                                       \
+        const double shared = early[0] = level ? first(eta[0]) : 0;                               \
         if (level)                                                                                \
-            by_tails(link, n, eta, 1, y, w, out, totals);                                         \
+            for (Int i = 0; i < n; i++) early[i] = shared;                                        \
         else                                                                                      \
-            by_tails(link, n, eta, 0, y, w, out, totals);                                         \
+            for (Int i = 0; i < n; i++) early[i] = first(eta[i]);                                 \
+        const Some rows = {n, eta, early, y, w, out};                                             \
+        body;                                                                                     \
     }
+#define VARIANCE_LOOP(name, law, first, link, has_zeros)                                          \
+    LOOP(law, first, link,                                                                        \
+         has_zeros ? sparing_zeros(link, law, rows, parameter, totals)                            \
+                   : by_variance(link, law, 0, rows, parameter, totals))
+#define TAILS_LOOP(name, law, first, link, unused)                                                \
+    LOOP(law, first, link, level ? by_tails(link, 1, rows, totals) : by_tails(link, 0, rows, totals))
 BY_VARIANCE(VARIANCE_LOOP)
 BY_TAILS(TAILS_LOOP)
 
 /* NULL for a family that has no loop here. */
 Terms *terms_named(const char *wanted) {
-#define MATCH(name, law, link)                                                                    \
+#define MATCH(name, law, first, link, unused)                                                     \
     if (!strcmp(wanted, name)) return law##_##link;
     BY_TAILS(MATCH)
     BY_VARIANCE(MATCH)

@@ -41,7 +41,7 @@ INLINE int are_within(Int n, const double *eta, double low, double high) {
 INLINE int is_tame(const Rows *rows, Int n, ByRow terms, double pearson) {
     const double squared = rows->limits->squared;
     double sum = rows->limits->pearson ? rows->limits->pearson * pearson : 0;
-#pragma omp simd reduction(+ : sum) simdlen(16)
+#pragma omp simd reduction(+ : sum)
     for (Int i = 0; i < n; i++)
         sum += squared * terms.score[i] * terms.score[i] + __builtin_fabs(terms.observed[i]) +
                terms.expected[i];

@@ -42,19 +42,31 @@ INLINE void add_line(double *sums, double scale, const double *values) {
     for (Int k = 0; k < LINE / LANES; k++) ((Lanes *)sums)[k] += scale * ((const Lanes *)values)[k];
 }
 
-/* For each row, a line of `weighted`: these LINE of its values. The constant stride vectorises. */
+/* For each row, a line of `weighted`: these LINE of its values. */
 INLINE void transpose(Tile *t, Int first, double *restrict lines) {
-    Column values[LINE];
+    const double *value[LINE], *by[LINE];
     for (Int k = 0, j = first; k < LINE; k++, j++) {
-        const double *plain = j == t->p ? t->weight.flat : t->residual.flat;
-        if (j < t->p)
-            for (Int i = 0; i < TILE; i++) values[k].flat[i] = t->weight.flat[i] * t->x[j].flat[i];
-        else
-            for (Int i = 0; i < TILE; i++) values[k].flat[i] = plain[i];
+        value[k] = j < t->p ? t->x[j].flat : t->ones.flat;
+        by[k] = j <= t->p ? t->weight.flat : t->residual.flat;
     }
-    for (Int i = 0; i < TILE; i++)
-#pragma GCC unroll 8
-        for (int k = 0; k < LINE; k++) lines[i * LINE + k] = values[k].flat[i];
+#if defined(__AVX2__) /* compilers' own shuffles take three times as long */
+    for (int half = 0; half < LINE; half += 4)
+        for (Int i = 0; i < TILE; i += 4) {
+            __m256d v[4];
+            for (int k = 0; k < 4; k++)
+                v[k] = _mm256_loadu_pd(value[half + k] + i) * _mm256_loadu_pd(by[half + k] + i);
+            const __m256d a[2] = {_mm256_unpacklo_pd(v[0], v[1]), _mm256_unpackhi_pd(v[0], v[1])};
+            const __m256d b[2] = {_mm256_unpacklo_pd(v[2], v[3]), _mm256_unpackhi_pd(v[2], v[3])};
+            for (int k = 0; k < 2; k++) {
+                double *out = lines + (i + k) * LINE + half;
+                _mm256_storeu_pd(out, _mm256_permute2f128_pd(a[k], b[k], 0x20));
+                _mm256_storeu_pd(out + 2 * LINE, _mm256_permute2f128_pd(a[k], b[k], 0x31));
+            }
+        }
+#else
+    for (int k = 0; k < LINE; k++)
+        for (Int i = 0; i < TILE; i++) lines[i * LINE + k] = value[k][i] * by[k][i];
+#endif
 }
 
 /* Adds each row's `weighted`, times any scale, to the sums of its slot. */

@@ -17,7 +17,7 @@ typedef struct {
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
     int32_t (*slots)[TILE];
-    float (*singles)[TILE]; /* room for `x` in single precision */
+    float (*singles)[TILE]; /* room for `x`, then each coded term's values, in single precision */
     Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
     double *weighted;   /* w x for each dense column, then w, then r; a line at a time, by row */
     double *coded_sums; /* those, added up by slot */
@@ -45,7 +45,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     Int cells;
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
-    const Int values = (2 * p + m->n_coded) * TILE + rows * width + squared * (p + 1) * LANES;
+    const Int values = 2 * (p + m->n_coded) * TILE + rows * width + squared * (p + 1) * LANES;
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
     Tile *t = aligned_alloc(line, bytes);
@@ -56,7 +56,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->x = (Column *)((char *)t + head);
     t->slots = (int32_t(*)[TILE])(t->x + p);
     t->singles = (float(*)[TILE])(t->x + p + m->n_coded);
-    t->weighted = (double *)(t->x + 2 * p + m->n_coded);
+    t->weighted = (double *)(t->x + 2 * (p + m->n_coded));
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
     t->coded_sums = t->joint_sums + cells * width;
     t->dense_sums = (Lanes *)(t->weighted + rows * width);

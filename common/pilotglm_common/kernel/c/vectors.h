@@ -5,6 +5,9 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
 
 /* The library is built once for each width of vector: see native.py. MOST_DENSE is the most dense
  * columns that a tile takes. BLAS takes over where a tile's sums would outgrow the cache, and
