@@ -131,20 +131,31 @@ def test_compiled_round_one_loops_equal_numpys(compiled):
     for rows in (np.array([5, 0, ROWS - 1]), np.zeros(0, np.int64)):
         for some in (columns, []):
             np.testing.assert_array_equal(*(x.gather(some, rows) for x in (native, portable)))
-    found = (each.moments(columns, np.array([5, 0, ROWS - 1])) for each in (native, portable))
+    found = (each.moments(columns, np.array([0, 5, ROWS - 1])) for each in (native, portable))
     for ours, theirs in zip(*found, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
-    first, second = (rng.integers(n, size=ROWS, dtype=np.int32) for n in (7, 3))
-    counts = [each.count_pairs(first, second, (7, 3)) for each in (native, portable)]
-    np.testing.assert_array_equal(*counts)
-    table, draws, results = rng.random((7, 3)) / 5, rng.random(ROWS), []
+    for cells in (700, 7):
+        first, second = (rng.integers(n, size=ROWS, dtype=np.int32) for n in (cells, 3))
+        counts = [each.count_pairs(first, second, (cells, 3)) for each in (native, portable)]
+        np.testing.assert_array_equal(*counts)
+    tables = [(first, rng.random((7, 3)) * [0.05, 0.1, 0.3]), (None, np.full((1, 3), 0.04))]
     leverage = portable.Leverage(0.01, columns, np.array([1e9, 0.5, 0, 0, 1, 2]), np.full(6, 0.02))
-    for each in (native, portable):
-        rows, chances = each.contenders(draws, leverage, table.max())
-        each.raise_to(table, rows, first, second, chances)
-        results.append([rows, chances])
-    assert ROWS / 5 < len(rows) < ROWS / 2
-    np.testing.assert_allclose(*results, rtol=1e-14)
+    arguments = rng.random(ROWS), leverage, portable.Floors(second, tables)
+    ours, theirs = (each.passing(*arguments) for each in (native, portable))
+    assert ROWS / 6 < len(ours[0]) < ROWS / 2
+    np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+
+
+def test_compiled_columns_equal_numpys(compiled):
+    x = np.concatenate([np.geomspace(5e-324, 1e289, ROWS), 1 + np.linspace(-0.3, 0.5, ROWS), [1]])
+    np.testing.assert_allclose(native.logarithms(x), np.log(x), rtol=5e-16)
+    for odd in (0, -1, np.inf, np.nan, 1e308):
+        np.testing.assert_equal(*(k.logarithms(np.append(x, odd)) for k in (native, portable)))
+    for last in (2**15 - 1, -(2**15), 2**15, -(2**15) - 1, 2**32):
+        for each in (native, portable):
+            values, short = np.append(np.arange(ROWS), last), np.empty(ROWS + 1, np.int16)
+            fits = each.narrow(values, short)
+            assert fits == (-(2**15) <= last < 2**15) == np.array_equal(short, values)
 
 
 def test_replicas_hash_alike_whichever_kernel_they_have(compiled):

@@ -242,7 +242,7 @@ def with_factors(sizes, points=1, crossed=False):
     design = Design(
         terms, {label: tuple(range(size)) for label, size in zip(labels, sizes, strict=True)}
     )
-    point = Point(tuple(range(len(terms))), np.zeros(min(design.size, 8_192)), Wanted.OBSERVED)
+    point = Point(tuple(range(len(terms))), np.zeros(min(design.size, 101_000)), Wanted.OBSERVED)
     return requests.encode_derivative_request(
         DerivativeRequest(MODEL, design, (point,) * points, REPLY.fingerprint)
     )
@@ -251,9 +251,10 @@ def with_factors(sizes, points=1, crossed=False):
 @pytest.mark.parametrize(
     ("arguments", "text"),
     [
-        (([8_193],), "levels in one factor"),
+        (([100_001],), "levels in one factor"),
         (([5_000, 5_000],), "coefficients: 10,000, and the limit is 8,192"),
-        (([8_000, 8_000], 1, True), "cells in one interaction"),
+        (([8_000, 8_000], 1, True), "cells in one term"),
+        (([100_000, 400],), "products with the large factor"),
         (([2], 1_025), "points"),
         (([4_000, 4_000], 20), "points x coefficients x coefficients"),
     ],

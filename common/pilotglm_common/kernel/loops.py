@@ -13,13 +13,14 @@ spline = native.spline if native.AVAILABLE else Spline.at
 histogram = native.histogram if native.AVAILABLE else summaries.histogram
 gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
-contenders = native.contenders if native.AVAILABLE else portable.contenders
+passing = native.passing if native.AVAILABLE else portable.passing
 uniforms = native.uniforms if native.AVAILABLE else portable.uniforms
 draw = native.draw if native.AVAILABLE else portable.draw
 count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
-raise_to = native.raise_to if native.AVAILABLE else portable.raise_to
+logarithms = native.logarithms if native.AVAILABLE else portable.logarithms
+narrow = native.narrow if native.AVAILABLE else portable.narrow
 mix = native.mix if native.AVAILABLE else portable.mix
 
 # glibc maps, faults in and unmaps every array above a threshold, which doubles the cost of a
 # block's temporaries. Freeing one larger array raises that threshold for good.
-np.empty(8 << 20, np.uint8)
+np.empty(16 << 20, np.uint8)

@@ -32,11 +32,12 @@ _ARGUMENTS = {
     "row_terms": 8,
     "gather": 5,
     "moments": 7,
-    "contenders": 9,
+    "passing": 10,
     "uniforms": 4,
     "draw": 7,
-    "count_pairs": 5,
-    "raise_to": 7,
+    "count_pairs": 6,
+    "logarithms": 3,
+    "narrow": 3,
     "mix": 3,
 }
 _LINE, _TILE = 8, 128  # doubles and rows, as in c/vectors.h
@@ -55,7 +56,7 @@ def _open(bits: int) -> Any:
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
-    library.contenders.restype = library.draw.restype = library.histogram.restype = ctypes.c_int64
+    library.passing.restype = library.draw.restype = library.histogram.restype = ctypes.c_int64
     library.terms_named.restype = ctypes.c_void_p
     return library
 
@@ -264,22 +265,27 @@ def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
     return result, picked
 
 
-def contenders(
-    draws: Floats, leverage: portable.Leverage, ceiling: float
+def passing(
+    draws: Floats, leverage: portable.Leverage, floors: portable.Floors
 ) -> tuple[Indices, Floats]:
-    base, columns, centres, scales = leverage
-    pointers, limits = _words([_at(column) for column in columns]), np.array([base, ceiling], float)
+    (base, columns, centres, scales), (outcomes, tables) = leverage, floors
+    highest = np.max([table.max(axis=0) for _, table in tables], axis=0)
+    limits = np.array([base, highest[0], highest[1:].max(initial=0)], float)
+    each = _words([word for codes, table in tables for word in (_at(codes, np.int32), _at(table))])
+    shape = len(highest), len(tables)
+    by = _words([_at(outcomes, np.int32), *shape, ctypes.addressof(each), _at(limits[1:])])
     rows, chances = np.empty(len(draws), np.int64), np.empty(len(draws))
-    found = _library.contenders(
+    found = _library.passing(
         len(draws),
         _at(draws),
         len(columns),
-        pointers,
+        _words([_at(column) for column in columns]),
         *map(_at, (centres, scales, limits)),
+        by,
         _at(rows, np.int64),
         _at(chances),
     )
-    return rows[:found], chances[:found]
+    return rows[:found].copy(), chances[:found].copy()
 
 
 def uniforms(count: int, key: int, start: int) -> Floats:
@@ -296,15 +302,18 @@ def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[
 
 def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
     counts = np.zeros(shape, np.int64)
-    _library.count_pairs(
-        len(first), _at(first, np.int32), _at(second, np.int32), shape[1], _at(counts, np.int64)
-    )
+    codes = _at(first, np.int32), _at(second, np.int32)
+    _library.count_pairs(len(first), *codes, shape[1], counts.size, _at(counts, np.int64))
     return counts
 
 
-def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
-    codes = _at(first, np.int32), _at(second, np.int32)
-    _library.raise_to(len(rows), _at(rows, np.int64), *codes, table.shape[1], _at(table), _at(out))
+def logarithms(x: Floats) -> Floats:
+    failed = _library.logarithms(len(x), _at(x), _at(out := np.empty(len(x))))
+    return portable.logarithms(x) if failed else out
+
+
+def narrow(values: AnyArray, out: AnyArray) -> bool:
+    return not _library.narrow(len(out), _at(values, np.int64), _at(out, np.int16))
 
 
 def mix(values: Floats, hashes: AnyArray) -> None:

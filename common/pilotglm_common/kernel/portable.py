@@ -155,9 +155,9 @@ def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
 
 
 def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
-    """For each column: mean, squared deviations, minimum, maximum, values other than 0 or 1.
+    """For each column: mean, squared deviations, minimum, maximum, any value but 0 or 1.
 
-    Also its values in `rows`, which cost several times more to pick once it has left the cache.
+    Also its values in the ascending `rows`, which cost more to pick once it has left the cache.
     """
     result, picked = np.empty((len(columns), 5)), np.empty((len(columns), len(rows)))
     with np.errstate(all="ignore"):
@@ -165,7 +165,7 @@ def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
             deviations = x - x[0]  # so that a constant column's mean is exact
             shift = deviations.mean()
             deviations -= shift
-            others = np.count_nonzero((x != 0) & (x != 1))
+            others = ((x != 0) & (x != 1)).any()
             result[j] = x[0] + shift, deviations @ deviations, x.min(), x.max(), others
             picked[j] = x[rows]
     return result, picked
@@ -180,14 +180,25 @@ class Leverage(NamedTuple):
     scales: Floats
 
 
-def contenders(draws: Floats, leverage: Leverage, ceiling: float) -> tuple[Indices, Floats]:
-    """The rows whose draw is below their leverage or the ceiling, and their leverages."""
+class Floors(NamedTuple):
+    """Least chances: tables of cells x outcomes, each with its rows' cells unless it has one."""
+
+    outcomes: Codes
+    tables: Sequence[tuple[Codes | None, Floats]]
+
+
+def passing(draws: Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
+    """The rows whose draw is below their leverage or any floor, and the largest of those."""
     base, columns, centres, scales = leverage
     chances = np.full(len(draws), base)
     for x, centre, scale in zip(columns, centres, scales, strict=True):
         chances += scale * np.square(x - centre)
-    rows = np.flatnonzero((draws < chances) | (draws < ceiling))
-    return rows, chances[rows]
+    rows = np.flatnonzero(draws < np.maximum(chances, max(x.max() for _, x in floors.tables)))
+    chances, outcomes = chances[rows], floors.outcomes[rows]
+    for codes, table in floors.tables:
+        np.maximum(chances, table[0 if codes is None else codes[rows], outcomes], out=chances)
+    passed = np.flatnonzero(draws[rows] < chances)
+    return rows[passed], chances[passed]
 
 
 def uniforms(count: int, key: int, start: int) -> Floats:
@@ -213,9 +224,15 @@ def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
     return np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1]).reshape(shape)
 
 
-def raise_to(table: Floats, rows: Indices, first: Codes, second: Codes, out: Floats) -> None:
-    """out = max(out, table[first[rows], second[rows]])."""
-    np.maximum(out, table[first[rows], second[rows]], out=out)
+@np.errstate(all="ignore")
+def logarithms(x: Floats) -> Floats:
+    return np.log(x)
+
+
+def narrow(values: AnyArray, out: AnyArray) -> bool:
+    """Copies long integers into short ones. False if some do not fit."""
+    out[:] = values
+    return np.array_equal(out, values)
 
 
 def mix(values: Floats, hashes: AnyArray) -> None:

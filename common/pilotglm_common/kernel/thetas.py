@@ -3,15 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from pilotglm_common.kernel.rows import RowTerms, row_terms
 from pilotglm_common.kernel.sums import Block
-from pilotglm_common.model.distributions import negative_binomial_constants
+from pilotglm_common.model.distributions import negative_binomial_constants, tallied
 from pilotglm_common.numerics.arrays import Floats, Mask
 
 CONSTANT, DEVIANCE, SCORE = 0, 1, slice(2, None)  # in the row for each theta
-_LARGEST_TALLIED = 1 << 12
 
 
 def add_at_thetas(
@@ -31,14 +28,3 @@ def add_at_thetas(
         row[CONSTANT] += weights @ negative_binomial_constants(counts, theta)
         row[DEVIANCE] += terms.deviance
         block.matrix.add_projection(terms.score, row[SCORE])
-
-
-def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
-    """The positive responses and their weights; small whole ones once each."""
-    whole = np.minimum(y, _LARGEST_TALLIED).astype(np.int64)
-    other = np.flatnonzero(whole != y)
-    whole[other] = 0
-    totals = np.bincount(whole, weights)
-    seen = np.flatnonzero(totals[1:]) + 1
-    own = np.ones(len(other)) if weights is None else weights[other]
-    return np.append(seen, y[other]).astype(np.float64), np.append(totals[seen], own)

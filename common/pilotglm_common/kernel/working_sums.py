@@ -16,10 +16,10 @@ from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Coded, Level, positions, union
+from pilotglm_common.model.factors import Coded, Level, extended
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 LOG_RESPONSE = "\0log response"
 MOST_NUMBERS = 1_024
@@ -68,7 +68,7 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
         series[RESPONSE] = y = y / exposure
         weights = weights * exposure ** (2 - distribution.power)
     if not distribution.support.holds(np.zeros(1))[0]:
-        series[LOG_RESPONSE] = np.log(y)
+        series[LOG_RESPONSE] = loops.logarithms(y)
     return Frame(frame.rows, series), weights
 
 
@@ -104,10 +104,14 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     return WorkingSums(
         centres,
         dense,
-        {label: tuple(levels[label][i] for i in own.tolist()) for label, own in used.items()},
+        {label: _picked(levels[label], own) for label, own in used.items()},
         {label: by_level[label][own] for label, own in used.items()},
         {(a, b): table[used[a]][:, used[b]] for (a, b), table in crossed.items()},
     )
+
+
+def _picked(levels: tuple[Level, ...], used: Indices) -> tuple[Level, ...]:
+    return levels if len(used) == len(levels) else tuple(levels[i] for i in used.tolist())
 
 
 @functools.lru_cache(maxsize=4)  # every batch asks
@@ -132,18 +136,19 @@ def added(a: WorkingSums | None, b: WorkingSums | None) -> WorkingSums | None:
         by_level = {label: table + b.by_level[label] for label, table in a.by_level.items()}
         crossed = {pair: table + b.crossed[pair] for pair, table in a.crossed.items()}
         return WorkingSums(centres, a.dense + b.dense, a.levels, by_level, crossed)
-    levels = {k: union([own, b.levels[k]]) for k, own in a.levels.items() if k in b.levels}
+    both = {k: extended(own, b.levels[k]) for k, own in a.levels.items() if k in b.levels}
+    levels = {label: own for label, (own, _) in both.items()}
     alone, together = _fitting(levels, len(centres))
     levels = levels if alone else {}
     pairs = [pair for pair in a.crossed if together and pair in b.crossed]
     by_level = {label: np.zeros((len(own), len(a.dense))) for label, own in levels.items()}
     crossed = {(f, g): np.zeros((len(levels[f]), len(levels[g]))) for f, g in pairs}
-    for each in (a, b):
-        places = {label: positions(each.levels[label], own) for label, own in levels.items()}
-        for label, table in by_level.items():
-            table[places[label]] += each.by_level[label]
-        for (f, g), table in crossed.items():
-            table[np.ix_(places[f], places[g])] += each.crossed[f, g]
+    for label, table in by_level.items():
+        table[both[label][1]] = b.by_level[label]
+        table[: len(a.by_level[label])] += a.by_level[label]
+    for (f, g), table in crossed.items():
+        table[np.ix_(both[f][1], both[g][1])] = b.crossed[f, g]
+        table[: len(a.levels[f]), : len(a.levels[g])] += a.crossed[f, g]
     return WorkingSums(centres, a.dense + b.dense, levels, by_level, crossed)
 
 

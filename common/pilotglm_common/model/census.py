@@ -1,5 +1,6 @@
 """What round 1 learns about every row. A census of blocks, shards or partitions merges alike."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.cluster_keys import lowest
-from pilotglm_common.model.factors import Level, positions, union
+from pilotglm_common.model.factors import Level, extended, positions
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
 from pilotglm_common.model.summaries import Summary, merged
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -53,7 +54,7 @@ class Cells:
         if all(mask.all() for mask in used):
             return self
         levels = tuple(
-            tuple(level for level, kept in zip(own, np.ravel(mask), strict=True) if kept)
+            own if mask.all() else tuple(itertools.compress(own, np.ravel(mask).tolist()))
             for own, mask in zip(self.levels, used, strict=True)
         )
         return Cells(levels, self.counts[np.ix_(*used)])
@@ -160,9 +161,12 @@ def _pooled(n: int, a: Moments, m: int, b: Moments) -> Moments:
 def _added(labels: tuple[str, ...], a: Cells, b: Cells) -> Cells:
     if a.levels == b.levels:
         return Cells(a.levels, a.counts + b.counts)
-    levels = tuple(union(pair) for pair in zip(a.levels, b.levels, strict=True))
-    check_cells(labels, [len(each) for each in levels])
-    return Cells(levels, a.at(levels) + b.at(levels))
+    levels, places = zip(*map(extended, a.levels, b.levels), strict=True)
+    check_cells(labels, sizes := [len(each) for each in levels])
+    counts = np.zeros(sizes, np.int64)
+    counts[tuple(map(slice, a.counts.shape))] = a.counts
+    counts[np.ix_(*places)] += b.counts
+    return Cells(levels, counts)
 
 
 def _tallied(a: Mapping[_Key, int], b: Mapping[_Key, int]) -> Mapping[_Key, int]:

@@ -48,15 +48,15 @@ class Span:
                 continue
             columns, stride = [self._design.spans[t].start], 1
             for part in parts:
-                levels = self._design.along(part)
-                picked: Iterable[int] = range(len(levels))
+                count = len(self._index[part.label]) - part.contrast
+                picked: Iterable[int] = range(count)
                 if part.label in cell:
                     i = self._index[part.label][cell[part.label]] - part.contrast
                     if i < 0:
                         return self._reference(numerics, cell, part.label)
                     picked = [i]
                 columns = [column + stride * i for i in picked for column in columns]
-                stride *= len(levels)
+                stride *= count
             return dict.fromkeys(columns, 1.0)
         return None
 

@@ -116,11 +116,11 @@ class Design:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            ":".join(self._part_name(part, cell) for part in term.parts) or "Intercept"
-            for term in self.terms
-            for cell in self.cells(term)
-        )
+        names: list[str] = []
+        for term in self.terms:
+            by_part = [self._part_names(part) for part in term.parts[::-1]] or [["Intercept"]]
+            names += (":".join(each[::-1]) for each in itertools.product(*by_part))
+        return tuple(names)
 
     def check(self, labels: Collection[str]) -> None:
         """Refuse a design from a message or a file, unless the kernel can safely use it."""
@@ -154,9 +154,11 @@ class Design:
     def columns(self, terms: Sequence[int]) -> Indices:
         return np.array([column for t in terms for column in self.spans[t]], np.int64)
 
-    def _part_name(self, part: Part, cell: Mapping[str, Level]) -> str:
-        if part.label not in cell:
-            return part.label
-        if part.label in self.bases:
-            return part.label + f"[{int(cell[part.label]) + 1}]" * self.bases[part.label].numbered
-        return f"{part.label}[{'T.' * part.contrast}{self.name_of(part.label, cell[part.label])}]"
+    def _part_names(self, part: Part) -> list[str]:
+        label, mark = part.label, "T." * part.contrast
+        if label in self.bases:
+            basis = self.bases[label]
+            return [label + f"[{k + 1}]" * basis.numbered for k in range(basis.width)]
+        if label not in self.levels:
+            return [label]
+        return [f"{label}[{mark}{self.name_of(label, level)}]" for level in self.along(part)]

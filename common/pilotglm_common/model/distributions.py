@@ -13,6 +13,8 @@ import numpy as np
 from pilotglm_common.errors import UsageError
 from pilotglm_common.numerics.arrays import Floats, Mask
 
+_LARGEST_TALLIED = 1 << 12
+
 
 class Support(NamedTuple):
     """The values a response may take."""
@@ -89,6 +91,15 @@ def weighted_sum(values: Floats, weights: Floats | None) -> float:
     return float(values.sum() if weights is None else values @ weights)
 
 
+@np.errstate(all="ignore")
+def _sum_of_logs(y: Floats, weights: Floats | None) -> float:
+    """With no weights, one logarithm serves eight rows, if their product can't leave the range."""
+    if weights is None and 1e-30 < y.min() <= y.max() < 1e30:
+        whole = len(y) // 8 * 8
+        y = np.append(y[:whole].reshape(8, -1).prod(axis=0), y[whole:])
+    return weighted_sum(np.log(y), weights)
+
+
 def _is_whole(values: Floats, tolerance: float) -> bool:
     return bool(np.abs(values - np.rint(values)).max(initial=0) <= tolerance)
 
@@ -99,10 +110,18 @@ def _log_gamma(x: Floats) -> Floats:
     return np.asarray(gammaln(x))
 
 
-def _positive_rows(y: Floats, weights: Floats | None) -> tuple[Floats, Floats | None]:
-    """Zero counts add nothing to a saturated log-likelihood, and are often most of the rows."""
-    rows = np.flatnonzero(y)
-    return y[rows], None if weights is None else weights[rows]
+def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """The positive responses and their weights; small whole ones once each."""
+    if 4 * np.count_nonzero(is_positive := y > 0) < len(y):
+        rows = np.flatnonzero(is_positive)
+        y, weights = y[rows], None if weights is None else weights[rows]
+    whole = np.minimum(y, _LARGEST_TALLIED).astype(np.int64)
+    other = np.flatnonzero(whole != y)
+    whole[other] = 0
+    totals = np.bincount(whole, weights)
+    seen = np.flatnonzero(totals[1:]) + 1
+    own = np.ones(len(other)) if weights is None else weights[other]
+    return np.append(seen, y[other]).astype(np.float64), np.append(totals[seen], own)
 
 
 _REAL = Support("a finite number", np.isfinite)
@@ -160,7 +179,7 @@ def _poisson() -> Distribution:
         return np.asarray(2 * (y * np.log1p(np.maximum(residual / mu, 2e-16 - 1)) - residual))
 
     def constant(y: Floats, weights: Floats | None) -> float:
-        y, weights = _positive_rows(y, weights)
+        y, weights = tallied(y, weights)
         if not _is_whole(y, 1e-7):
             return math.nan
         return weighted_sum(y * np.log(y) - y - _log_gamma(y + 1), weights)
@@ -197,7 +216,7 @@ def _gamma() -> Distribution:
         deviance=deviance,
         variance=lambda mu: (mu * mu, 2 / mu),
         power=2,
-        constant=lambda y, w: weighted_sum(np.log(y), w),
+        constant=_sum_of_logs,
         log_likelihood=log_likelihood,
         compiled=("gamma", 0),
     )
@@ -215,7 +234,7 @@ def _inverse_gaussian() -> Distribution:
         deviance=lambda y, mu: np.square((y - mu) / mu) / y,
         variance=lambda mu: (mu * mu * mu, 3 / mu),
         power=3,
-        constant=lambda y, w: weighted_sum(np.log(y), w),
+        constant=_sum_of_logs,
         log_likelihood=log_likelihood,
         compiled=("inverse-gaussian", 0),
     )
@@ -277,7 +296,7 @@ def _negative_binomial(theta: float) -> Distribution:
         )
 
     def constant(y: Floats, weights: Floats | None) -> float:
-        y, weights = _positive_rows(y, weights)
+        y, weights = tallied(y, weights)
         return weighted_sum(negative_binomial_constants(y, theta), weights)
 
     return Distribution(

@@ -1,5 +1,6 @@
 """Factors as integer codes into a list of levels. Levels are matched by value, never by code."""
 
+import functools
 import itertools
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -14,6 +15,7 @@ from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 # 1 == 1.0 == True in Python, with one hash, so numbers of any type share their levels.
 # A Decimal is only for a fraction that has more digits than a float.
 Level: TypeAlias = str | int | float | Decimal
+_MANY = 512  # levels
 _PLAIN = {
     **dict.fromkeys((0xA0, 0x202F, 0x3000), " "),
     **dict.fromkeys((0xAD, 0x200B, 0x2060, 0xFEFF), ""),  # invisible
@@ -37,7 +39,8 @@ class Coded:
         return len(self.codes)
 
     def __getitem__(self, rows: slice | Indices) -> "Coded":
-        return Coded(self.codes[rows], self.levels, self.numerals)
+        codes = self.codes[rows] if isinstance(rows, slice) else self.codes.take(rows)
+        return Coded(codes, self.levels, self.numerals)
 
     def used(self) -> Indices:
         return np.flatnonzero(np.bincount(self.codes + 1, minlength=1)[1:])
@@ -66,24 +69,63 @@ class Coded:
         return None if values is None else np.array([*values, np.nan])[self.codes]
 
 
+class _Same:
+    """A key for that very tuple. Hashing one of thousands of levels costs what the lookup does."""
+
+    def __init__(self, levels: Sequence[Level]) -> None:
+        self.levels = levels
+
+    def __hash__(self) -> int:
+        return id(self.levels)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.levels is self.levels
+
+
 def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
     """Where each level stands in `within`, or -1."""
     if levels is within:
         return np.arange(len(levels), dtype=np.int32)
-    index = dict(zip(within, itertools.count()))
+    if len(within) > _MANY and isinstance(levels, tuple) and isinstance(within, tuple):
+        return _remembered(_Same(levels), _Same(within)).copy()
+    return _looked_up(levels, dict(zip(within, itertools.count())))
+
+
+def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:
     return np.fromiter(map(index.get, levels, itertools.repeat(-1)), np.int32, len(levels))
+
+
+@functools.lru_cache(maxsize=4)  # each block, point and table asks again
+def _remembered(levels: _Same, within: _Same) -> Codes:
+    return _looked_up(levels.levels, _index(within))
+
+
+@functools.lru_cache(maxsize=3)
+def _index(levels: _Same) -> dict[Level, int]:
+    return dict(zip(levels.levels, itertools.count()))
 
 
 def union(groups: Iterable[Sequence[Level]]) -> tuple[Level, ...]:
     return tuple(dict.fromkeys(itertools.chain.from_iterable(groups)))
 
 
+def extended(known: tuple[Level, ...], more: tuple[Level, ...]) -> tuple[tuple[Level, ...], Codes]:
+    """Their union, which is `known` itself if it has them all; and where `more` stand in it."""
+    places = positions(more, known)
+    new = np.flatnonzero(places < 0)
+    places[new] = len(known) + np.arange(len(new))
+    return (*known, *(more[i] for i in new.tolist())) if len(new) else known, places
+
+
 def concatenate(parts: Sequence[Coded]) -> Coded:
-    levels = parts[0].levels
-    if any(part.levels is not levels for part in parts):
-        levels = union(part.levels for part in parts)
-    codes = np.concatenate([part.recoded(levels).codes for part in parts])
-    return Coded(codes, levels, all(part.numerals for part in parts))
+    levels, codes = parts[0].levels, []
+    for part in parts:
+        if part.levels is levels:
+            codes.append(part.codes)
+        else:
+            levels, places = extended(levels, part.levels)
+            codes.append(np.append(places, np.int32(-1)).take(part.codes))
+    return Coded(np.concatenate(codes), levels, all(part.numerals for part in parts))
 
 
 def factorise(values: AnyArray) -> Coded:

@@ -15,8 +15,8 @@ from pilotglm.estimation.sample import SampleRows
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Wanted
-from pilotglm_common.kernel.thetas import CONSTANT, DEVIANCE, SCORE, tallied
-from pilotglm_common.model.distributions import negative_binomial_constants
+from pilotglm_common.kernel.thetas import CONSTANT, DEVIANCE, SCORE
+from pilotglm_common.model.distributions import negative_binomial_constants, tallied
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 

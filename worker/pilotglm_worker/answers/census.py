@@ -116,7 +116,8 @@ class Strata:
 
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
-        if math.prod(len(part.levels) for part in parts) > limits.LISTED_LEVELS:
+        most = limits.LEVELS if len(parts) == 1 else limits.LISTED_LEVELS
+        if math.prod(len(part.levels) for part in parts) > most:
             for label in set(labels) - self._compacted.keys():
                 self._compacted[label] = self._coded(label).compacted()
             return [self._compacted[label] for label in labels]

@@ -14,7 +14,7 @@ import numpy as np
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.portable import Leverage
+from pilotglm_common.kernel.portable import Floors, Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
@@ -191,25 +191,25 @@ class Sampler:
         farthest = least + scales @ np.maximum(highs - means, means - lows) ** 2
 
         # Rare outcomes, and rare cells within each outcome.
-        per_cell, floors, ceiling = margin * self._rows_per_cell(census), {}, 0.0
+        per_cell, floors = margin * self._rows_per_cell(census), {}
         for labels, cells in census.cells.items():
             levels = strata.levels(labels)
             counts = cells.at(levels).reshape(-1, len(levels[-1]))
             counts = np.where(counts > 0, counts, math.inf)  # no row here is in an empty cell
             floors[labels] = per_cell / counts if labels else np.maximum(size / 4 / counts, base)
-            ceiling = max(ceiling, float(floors[labels].max()))
+        ceiling = max(table.max() for table in floors.values())
 
-        # Most draws are above every floor, so few rows need theirs looked up.
         # Where no chance can reach its share, the copy saves reading the whole batch again.
         low = low if low and _ROUNDING * max(farthest, ceiling) < low.share else None
+        among = low.rows if low else slice(None)
         columns = [(low.frame if low else frame).numbers(label) for label in varying]
-        leverage = Leverage(least, columns, means.copy(), scales)
-        found, chances = loops.contenders(draws[low.rows] if low else draws, leverage, ceiling)
-        found = low.rows[found] if low else found
-        for labels, table in floors.items():
-            loops.raise_to(table, found, strata.codes(labels), strata.outcome.codes, chances)
-        passed = np.flatnonzero(draws[found] < chances)
-        return found[passed], chances[passed]
+        tables = [(strata.codes(k)[among] if k else None, table) for k, table in floors.items()]
+        found, chances = loops.passing(
+            draws[among],
+            Leverage(least, columns, means.copy(), scales),
+            Floors(strata.outcome.codes[among], tables),
+        )
+        return low.rows[found] if low else found, chances
 
     def _rows_per_cell(self, census: Census) -> float:
         # Any numeric series might be 0/1; counting them all keeps this from ever rising.

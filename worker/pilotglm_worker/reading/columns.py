@@ -27,7 +27,7 @@ NUMERALS = b"pilotglm.numerals"
 
 
 class Decoded(NamedTuple):
-    """Numbers keep their stored width, so that the cache holds more of them."""
+    """Numbers are no wider than stored, so that the cache holds more of them."""
 
     values: Values  # arbitrary where missing
     missing: Mask | None = None
@@ -41,7 +41,7 @@ class Decoded(NamedTuple):
     def nbytes(self) -> int:
         size = 256 + (0 if self.missing is None else self.missing.nbytes)
         if isinstance(self.values, Coded):
-            size += sum(64 + len(str(level)) for level in self.values.levels)
+            size += 64 * len(levels := self.values.levels) + sum(map(len, map(str, levels)))
         return size + sum(each.nbytes for each in forms.arrays_of(self.values).values())
 
 
@@ -178,7 +178,8 @@ def _text(array: pa.Array, missing: Mask | None, uuids: bool, numerals: bool) ->
         array = array.cast(pa.large_binary()).dictionary_encode()
     codes, dictionary = _codes(array, missing), array.dictionary
     dictionary = getattr(dictionary, "storage", dictionary)
-    if len(dictionary) > 1024:  # perhaps mostly unused, and each entry costs a Python object
+    # Perhaps mostly unused, and each entry costs a Python object.
+    if len(dictionary) > max(1024, len(codes) // 4):
         used = np.flatnonzero(np.bincount(codes))
         renumbered = np.zeros(len(dictionary), np.int32)
         renumbered[used] = np.arange(len(used))

@@ -4,8 +4,10 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
+from pilotglm_common.kernel import loops
 from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
 from pilotglm_worker.reading.parts import Part, is_large, reading
 from pilotglm_worker.reading.wide import column_groups, read_within
@@ -53,7 +55,7 @@ class PieceReader:
             record = next(source)
             memory.count_decoded(record.num_rows * len(names))
             with reading(part.name):
-                chunks = [decode(record.column(name), fields[name]) for name in names]
+                chunks = [_narrowed(decode(record.column(x), fields[x])) for x in names]
             for name, chunk in zip(names, chunks, strict=True):
                 queues[name].append(chunk)
                 if name in filling and not memory.extend(filling[name], chunk, reserved):
@@ -94,6 +96,17 @@ class PieceReader:
             self._ahead.release(start)
             for entry in (reserved, *filling.values()):
                 memory.discard(entry)
+
+
+def _narrowed(chunk: Decoded) -> Decoded:
+    """Ages and counts are stored in eight bytes. In two, the reader can use its buffers again."""
+    values = chunk.values
+    if not (isinstance(values, np.ndarray) and values.dtype == np.int64):
+        return chunk
+    short = np.frombuffer(pa.allocate_buffer(2 * len(values)), np.int16)  # on Arrow's huge pages
+    return (
+        chunk._replace(values=short) if loops.narrow(np.ascontiguousarray(values), short) else chunk
+    )
 
 
 def _take(chunks: deque[Decoded], count: int) -> Decoded:

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import ABSENT, Result
-from pilotglm_common.model.expressions import Call, Expression
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.expressions import Call, Column, Expression
+from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Indices, Mask
 from pilotglm_worker.reading import conforming
 from pilotglm_worker.scanning.batches import Batch
@@ -17,7 +19,7 @@ class KeptRows:
         self.count = batch.rows
         self.places: Indices | None = None  # within the batch; None for all
         self._missing = _missing_rows(model, batch)
-        self._known: dict[str | Call, Result] = {}  # columns by name, and expressions
+        self._known: dict[str | Call | Variable, Result] = {}  # columns are by name
 
     @property
     def incomplete(self) -> list[str]:
@@ -49,6 +51,16 @@ class KeptRows:
         if isinstance(node, Call):
             self._known[node] = found
         return found
+
+    def measure(self, variable: Variable) -> Result:
+        """Its `result`; but a last `log` is the quick one, as nothing compares its last digit."""
+        node = variable.expression
+        if variable not in self._known and isinstance(node, Call) and node.operation == "log":
+            is_plain = not variable.factor and isinstance(node.arguments[0], Column)
+            inner, missing = self.result(node.arguments[0]) if is_plain else ABSENT
+            if isinstance(inner, np.ndarray):
+                self._known[variable] = Result(loops.logarithms(as_numbers(inner, "")), missing)
+        return self._known.get(variable) or self.result(node)
 
     def _conformed(self, name: str) -> Result:
         missing, places = self.missing(name), self.places

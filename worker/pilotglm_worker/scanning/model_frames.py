@@ -102,7 +102,7 @@ def _drop_incomplete(model: Model, rows: KeptRows) -> tuple[int, dict[str, int]]
     dropped = 0 if lacking is None else rows.drop(lacking)
     for each in model.measures:
         node = each.expression
-        absent = rows.result(node).missing if rows.count and isinstance(node, Call) else None
+        absent = rows.measure(each).missing if rows.count and isinstance(node, Call) else None
         if absent is not None:
             explained = blame(list(dict.fromkeys(columns_of(node))), absent)
             rest = absent if explained is None else absent & ~explained
@@ -125,7 +125,7 @@ def _series(
     model: Model, rows: KeptRows, faults: Faults, variable: Variable, may_be_factor: bool = False
 ) -> Series:
     node, own = variable.expression, model.type_of(variable)
-    values = rows.result(node).value
+    values = rows.measure(variable).value
     factor = variable.factor or bool(may_be_factor and own and Mark.CATEGORY in own.marks)
     if isinstance(values, Coded):
         return values

@@ -86,7 +86,7 @@ def _smooth_terms(model: Model, framed: ModelFrame) -> Iterator[tuple[str, Float
     for each in model.measures:
         operations = {node.operation for node in walk(each.expression) if isinstance(node, Call)}
         if operations and operations <= _SMOOTH:
-            yield each.label, _bounded(framed.rows.result(each.expression), framed.frame.rows)
+            yield each.label, _bounded(framed.rows.measure(each), framed.frame.rows)
 
 
 def _bounded(result: Result, rows: int) -> Floats:

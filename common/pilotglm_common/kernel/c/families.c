@@ -67,11 +67,13 @@ static double saturated(Int n, const double *y, const double *w) {
     return 2 * sum;
 }
 
+INLINE double at_least_tiny(double variance) { return variance > 1e-100 ? variance : 1e-100; }
+
 INLINE void by_tails(Tails link(double, double), int level, Some rows, double *totals) {
     const double *w = rows.w;
     double deviance = saturated(rows.n, rows.y, w), pearson = 0, residual = 0;
     const Tails first = level ? link(rows.eta[0], rows.early[0]) : (Tails){0};
-    const double precision = 1 / (first.mu * first.rest + 1e-100);
+    const double precision = 1 / at_least_tiny(first.mu * first.rest);
 #pragma omp simd reduction(+ : deviance)
     for (Int i = 0; i < rows.n; i++) { /* apart, since the logarithms make a long chain */
         const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
@@ -89,7 +91,7 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
         const double r = y * t.rest - not_y * t.mu;
         rows.out.score[i] = sign * (up - down), rows.out.expected[i] = w[i] * (t.rise * t.fall);
         rows.out.observed[i] = up * (t.rise - t.bend) + down * (t.fall + t.bend);
-        pearson += w[i] * (level ? r * r * precision : r * r / (t.mu * t.rest + 1e-100));
+        pearson += w[i] * (level ? r * r * precision : r * r / at_least_tiny(t.mu * t.rest));
         residual += w[i] * (sign * r);
     }
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;

@@ -7,28 +7,55 @@ void gather(Int p, const double *const *columns, Int count, const Int *rows, dou
         for (Int i = 0; i < count; i++) out[i] = columns[j][rows[i]];
 }
 
+/* Each stretch is centred while it is in cache, and pooled with those before by Chan's update. */
 void moments(Int n, Int p, const double *const *columns, double *out, Int count, const Int *rows,
              double *restrict picked) {
     for (Int j = 0; j < p; j++, out += 5) {
-        const double *x = columns[j], first = x[0];
-        double sum = 0, squares = 0, low = first, high = first, others = 0;
-#pragma omp simd reduction(+ : sum, others) reduction(min : low) reduction(max : high) simdlen(16)
-        for (Int i = 0; i < n; i++) {
-            sum += x[i] - first;
-            low = x[i] < low ? x[i] : low;
-            high = x[i] > high ? x[i] : high;
-            others += (x[i] != 0) & (x[i] != 1) ? 1 : 0;
+        const double first = columns[j][0];
+        double mean = 0, squares = 0, low = first, high = first, others = 0;
+        for (Int from = 0, k = 0; from < n; from += STRETCH) {
+            const double *x = columns[j] + from;
+            const Int m = smaller(STRETCH, n - from);
+            double sum = 0, own = 0;
+#pragma omp simd reduction(+ : sum) reduction(min : low) reduction(max : high) simdlen(16)
+            for (Int i = 0; i < m; i++) {
+                sum += x[i] - first;
+                low = x[i] < low ? x[i] : low;
+                high = x[i] > high ? x[i] : high;
+            }
+            const double shift = sum / m, gap = shift - mean;
+#pragma omp simd reduction(+ : own) simdlen(16)
+            for (Int i = 0; i < m; i++) own += (x[i] - first - shift) * (x[i] - first - shift);
+            squares += own + gap * (gap * ((double)from * m / (from + m)));
+            mean += gap * ((double)m / (from + m));
+            if (!others) {
+                Int found = 0;
+                for (Int i = 0; i < m; i++) found |= (x[i] != 0) & (x[i] != 1);
+                others = found;
+            }
+            for (; k < count && rows[k] < from + m; k++) picked[j * count + k] = columns[j][rows[k]];
         }
-        const double shift = sum / n;
-#pragma omp simd reduction(+ : squares) simdlen(16)
-        for (Int i = 0; i < n; i++) squares += (x[i] - first - shift) * (x[i] - first - shift);
-        out[0] = first + shift, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
-        gather(1, columns + j, count, rows, picked + j * count);
+        out[0] = first + mean, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
     }
 }
 
-void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, Int *counts) {
-    for (Int i = 0; i < n; i++) counts[first[i] * width + second[i]]++;
+void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, Int size,
+                 Int *restrict counts) {
+    /* Few cells are counted in several copies, so that no row waits on the one before. */
+    enum { COPIES = 4, FEW = 1024 };
+    const int32_t copies = size <= FEW ? COPIES : 1;
+    int32_t tally[FEW * COPIES] = {0}, cells[STRETCH];
+    for (Int from = 0; from < n; from += STRETCH) {
+        const int32_t m = smaller(STRETCH, n - from);
+        for (int32_t i = 0; i < m; i++)
+            cells[i] = (first[from + i] * (int32_t)width + second[from + i]) * copies + (i & (copies - 1));
+        if (copies == 1)
+            for (Int i = 0; i < m; i++) counts[cells[i]]++;
+        else
+#pragma GCC unroll 4
+            for (Int i = 0; i < m; i++) tally[cells[i]]++;
+    }
+    for (Int k = 0; copies > 1 && k < size * COPIES; k++) counts[k / COPIES] += tally[k];
 }
 
 enum { TOGETHER = 4 }; /* columns, so that memory is read in several streams at once */
@@ -42,34 +69,49 @@ INLINE void add_squares(int p, const double *const *columns, const double *centr
         }
 }
 
-/* Returns how many rows it wrote. `limits` holds the base of every chance, then the ceiling. */
-Int contenders(Int n, const double *draws, Int p, const double *const *columns,
-               const double *centres, const double *scales, const double *limits,
-               Int *restrict rows, double *restrict chances) {
-    const double base = limits[0], ceiling = limits[1];
+typedef struct {
+    const int32_t *codes; /* NULL for one cell */
+    const double *table;  /* cells x outcomes */
+} Floor;
+
+typedef struct {
+    const int32_t *outcomes;
+    Int width, count;
+    const Floor *floors;
+    const double *ceilings; /* the highest floor of the first outcome, and of any other */
+} Floors;
+
+/* Returns how many rows it wrote. */
+Int passing(Int n, const double *draws, Int p, const double *const *columns, const double *centres,
+            const double *scales, const double *base, const Floors *by, Int *restrict rows,
+            double *restrict chances) {
     Int found = 0;
     for (Int from = 0; from < n; from += STRETCH) {
-        const Int count = smaller(STRETCH, n - from);
+        const Int count = smaller(STRETCH, n - from), start = found;
+        const int32_t *outcome = by->outcomes + from;
         double chance[STRETCH];
         uint8_t below[STRETCH] = {0};
-        for (Int i = 0; i < count; i++) chance[i] = base;
+        for (Int i = 0; i < count; i++) chance[i] = *base;
         Int j = 0;
         for (; j + TOGETHER <= p; j += TOGETHER)
             add_squares(TOGETHER, columns + j, centres + j, scales + j, from, count, chance);
         for (; j < p; j++) add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
+        /* Most draws are above every floor, so few rows need theirs looked up. */
+        const double of_first = by->ceilings[0], of_rest = by->ceilings[1];
         for (Int i = 0; i < count; i++)
-            below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < ceiling);
-        found = keep_marked(count, below, from, chance, found, rows, chances);
+            below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < (outcome[i] ? of_rest : of_first));
+        const Int end = keep_marked(count, below, from, chance, found, rows, chances);
+        for (Int k = start; k < end; k++) {
+            const Int row = rows[k];
+            double own = chances[k];
+            for (const Floor *f = by->floors; f < by->floors + by->count; f++) {
+                const double floor = f->table[(f->codes ? f->codes[row] * by->width : 0) + by->outcomes[row]];
+                own = floor > own ? floor : own;
+            }
+            rows[found] = row, chances[found] = own, found += draws[row] < own;
+        }
     }
     return found;
-}
-
-void raise_to(Int n, const Int *rows, const int32_t *first, const int32_t *second, Int width,
-              const double *table, double *restrict out) {
-    for (Int i = 0; i < n; i++) {
-        const double floor = table[first[rows[i]] * width + second[rows[i]]];
-        out[i] = floor > out[i] ? floor : out[i];
-    }
 }
 
 void mix(Int n, const double *values, uint64_t *restrict hashes) {

@@ -94,7 +94,9 @@ def _by_lookup(x: Operand, values: list[str | float]) -> AnyArray | None:
         plain = str if Mark.AS_WRITTEN in x.type.marks else plain_text
         index = {plain(each): place for place, each in reversed(list(enumerate(text, 1)))}
         return np.array([index.get(plain(str(level)), 0) for level in x.value.levels], np.int32)
-    if text or not isinstance(x.value, np.ndarray) or x.type.narrow or x.value.itemsize < 8:
+    if text or not isinstance(x.value, np.ndarray) or x.type.narrow:
+        return None
+    if x.value.itemsize < 8 and x.value.dtype.kind != "i":
         return None
     distinct, first = np.unique(np.array(values, float), return_index=True)
     if not len(distinct) or np.abs(distinct).max() >= WHOLE_DOUBLES:
