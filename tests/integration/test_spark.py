@@ -99,16 +99,26 @@ class TestLocalMode:
 
     @pytest.mark.parametrize("options", [{}, {"sampling": "simple", "pilot_size": 3_000}], ids=str)
     def test_many_unequal_partitions_swell_neither_the_pilot_nor_the_sums(
-        self, frame, table, options
+        self, frame, table, options, monkeypatch
     ):
         from pyspark.sql import functions
 
+        monkeypatch.setattr("pilotglm.transports.spark_scan.merged", lambda frame: frame)
         scattered = frame.repartition(60, functions.floor(frame.x1 * 6))  # a third are empty
         fit, one = binomial(FORMULA, scattered, **options), binomial(FORMULA, table, **options)
         assert fit.pilot_rows == pytest.approx(one.pilot_rows, rel=0.03)
         sums = [each.to_dict()["communication"][1]["bytes_received"] for each in (fit, one)]
         assert sums[0] <= 5 * sums[1] + 4 * 500  # each reducer adds its proof of the rows
         assert distance(fit, one) < 0.1
+
+    def test_tiny_partitions_are_joined_only_where_that_is_safe(self, spark, frame):
+        from pilotglm.transports.spark_scan import merged
+
+        tiny = frame.repartition(300)
+        frames = tiny, tiny.rdd.toDF(), frame, spark.range(10**9, numPartitions=300)
+        frames += (tiny.mapInArrow(lambda batches: batches, tiny.schema),)
+        counts = [merged(each).rdd.getNumPartitions() for each in frames]
+        assert counts == [8, 300, frame.rdd.getNumPartitions(), 300, 300]
 
     def test_a_hard_table_gets_its_second_sample(self, spark, tmp_path):
         problem = hard_problem("a dozen hidden rows", "gamma", count=100_000)

@@ -116,7 +116,8 @@ class SparkCluster:
             reduce = functools.partial(partitions.reduce, kind, request)
             try:
                 return list(
-                    used.mapInArrow(scan, partitions.SCHEMA)
+                    spark_scan.merged(used)
+                    .mapInArrow(scan, partitions.SCHEMA)
                     .repartition("reducer")  # with no number, so that small results share a task
                     .coalesce(partitions.REDUCERS)
                     .sortWithinPartitions(*partitions.ORDER)

@@ -1,6 +1,7 @@
 """How Spark is asked for a DataFrame's rows. Turning them into Arrow is most of a round's time."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ _RECORDS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _BYTES = "spark.sql.execution.arrow.maxBytesPerBatch"
 _SAFE_BATCH_BYTES = 64 << 20  # Spark's own default limit
 _MOST_FIXED_BYTES = 17  # a decimal, and whether it is missing
+_TASKS_PER_CORE, _PARTITION_BYTES = 4, 8 << 20
+_USERS_CODE = re.compile("Python|Pandas|InArrow|UDF|MapPartitions")  # it may ask for its task's id
 _SHORT_TEXT = 256  # bytes; with less room than this, ordinary text would not fit
 _TEXT = ("string", "char", "varchar", "binary")
 _ARROW = {
@@ -78,6 +81,23 @@ def select(frame: Any, names: Sequence[str], longest: int | None) -> tuple[Any, 
 
 def _text(fields: Sequence[Any], names: Sequence[str]) -> list[int]:
     return [j for j in _places(fields, names).values() if fields[j].dataType.typeName() in _TEXT]
+
+
+def merged(frame: Any) -> Any:
+    """With its partitions joined where they are tiny, since each costs Spark a call into Python.
+
+    Joining lowers the parallelism of whatever makes the rows. So it needs the cores and the size to
+    be known, which only a session with its own JVM tells; and never adds partitions.
+    """
+    with contextlib.suppress(Exception):
+        context = frame.sparkSession.sparkContext
+        plan = frame._jdf.queryExecution().optimizedPlan()
+        is_elastic = context.getConf().get("spark.dynamicAllocation.enabled", "").lower() == "true"
+        if not (is_elastic or _USERS_CODE.search(plan.toString())):
+            least = int(str(plan.stats().sizeInBytes())) // _PARTITION_BYTES
+            count = max(_TASKS_PER_CORE * context.defaultParallelism, least)
+            return frame.coalesce(count) if count < 2**31 else frame
+    return frame
 
 
 @contextlib.contextmanager
