@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from pilotglm.display import formatting
+from pilotglm.display import folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.results.record import Record
 from pilotglm_common.message_text import printable
@@ -18,9 +18,10 @@ def as_html(record: Record) -> str:
         ["", "Estimate", "One-step", "Std. error", letter, "p", "2.5 %", "97.5 %"],
         (
             [*formatting.coefficient_row(c), number(c.ci_low), number(c.ci_high)]
-            for c in record.coefficients
+            for c in folding.shown(record)
         ),
     )
+    coefficients += "".join(f"<p>{_escaped(note)}</p>" for note in folding.notes(record))
     tests = "".join(
         _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
         for heading, found in formatting.tests(record)

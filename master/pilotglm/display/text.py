@@ -4,7 +4,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from pilotglm.display import formatting
+from pilotglm.display import folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.results.record import Record, Test
 from pilotglm_common.message_text import printable
@@ -49,8 +49,12 @@ def _coefficients(record: Record) -> str:
         f"{letter} value",
         f"Pr(>|{letter}|)",
     ]
-    rows = [formatting.coefficient_row(each) for each in record.coefficients]
-    table = _table(header, rows, [formatting.stars(each.p_value) for each in record.coefficients])
+    shown = folding.shown(record)
+    rows, marks = (
+        map(formatting.coefficient_row, shown),
+        [formatting.stars(x.p_value) for x in shown],
+    )
+    table = "\n".join([_table(header, list(rows), marks), *map(paragraph, folding.notes(record))])
     return f"{table}\n---\nSignif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
 
 
@@ -67,11 +71,11 @@ def _intervals(record: Record, exponentiate: bool) -> str:
                 c.name,
                 *(number(formatting.exp(value)) for value in (c.estimate, c.ci_low, c.ci_high)),
             ]
-            for c in record.coefficients
+            for c in folding.shown(record)
         ]
     else:
         header = ["95% Wald intervals:", "2.5 %", "97.5 %"]
-        rows = [[c.name, number(c.ci_low), number(c.ci_high)] for c in record.coefficients]
+        rows = [[c.name, number(c.ci_low), number(c.ci_high)] for c in folding.shown(record)]
     return _table(header, rows)
 
 

@@ -6,7 +6,7 @@ import re
 import statistics
 from typing import Any
 
-from pilotglm.display import formatting
+from pilotglm.display import folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.display.report.axes import Axis
 from pilotglm.results.record import Coefficient, Record
@@ -20,10 +20,10 @@ _GAP_AXIS = Axis(-4, 2)  # powers of ten, in standard errors
 def forest(record: Record, exponentiate: bool) -> Panel:
     """Numeric terms are drawn per standard deviation, or units would decide what looks large."""
     spreads = {each.name: each.std_dev for each in record.covariates}
-    design, drawn = record.design, {}
+    design, spans, drawn = record.design, folding.shown_spans(record), {}
     # An orthonormal polynomial's is its first value, one over the root of the rows.
     spreads |= {k: x.first for k, x in design.bases.items() if isinstance(x, Polynomials)}
-    for term, span in zip(design.terms, design.spans, strict=True):
+    for term, span in zip(design.terms, spans, strict=True):
         scale = math.prod(spreads.get(part.label, 1.0) for part in design.numerics(term))
         for j in span if term.parts or len(design.terms) == 1 else ():
             each = record.coefficients[j]
@@ -62,7 +62,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     return {
         "exponentiated": exponentiate,
         "heading": formatting.ratio_name(record.model.family) if exponentiate else "Estimate",
-        "terms": [[row(j, record.coefficients[j]) for j in span] for span in design.spans],
+        "terms": [[row(j, record.coefficients[j]) for j in span] for span in spans],
+        "notes": list(folding.notes(record)),
         "zero": axis.at(0),
         "ticks": [(axis.at(t), f"{formatting.exp(t) if exponentiate else t:.4g}") for t in ticks],
     }
@@ -71,7 +72,7 @@ def forest(record: Record, exponentiate: bool) -> Panel:
 def estimators(record: Record) -> Panel:
     """How far each coefficient's pilot and one-step estimates are from the one reported."""
     usable = [each for each in record.coefficients if each.std_error and each.estimate is not None]
-    rows = []
+    rows, shown = [], {each.name: each for each in folding.shown(record)}
     for label, field in (("Pilot", "pilot"), ("One-step", "one_step")):
         gaps = {
             each.name: abs(value - (each.estimate or 0)) / (each.std_error or 1)
@@ -82,6 +83,7 @@ def estimators(record: Record) -> Panel:
             dots = [
                 (name, _GAP_AXIS.at(math.log10(max(gap, 1e-4))), number(gap, 2))
                 for name, gap in gaps.items()
+                if name in shown
             ]
             middle, worst = statistics.median(gaps.values()), max(gaps.values())
             rows.append(
@@ -98,7 +100,7 @@ def estimators(record: Record) -> Panel:
         "one": _GAP_AXIS.at(0),
         "values": [
             (c.name, number(c.pilot), number(c.one_step), number(c.estimate))
-            for c in record.coefficients
+            for c in shown.values()
         ],
     }
 

@@ -1,0 +1,36 @@
+"""Terms of too many coefficients to read: their first few are shown, and a line about the rest."""
+
+import statistics
+from collections.abc import Iterator
+
+from pilotglm.display.formatting import number
+from pilotglm.results.record import Coefficient, Record
+
+_MOST_IN_FULL, _SHOWN = 500, 10
+
+
+def shown_spans(record: Record) -> list[range]:
+    return [span if len(span) <= _MOST_IN_FULL else span[:_SHOWN] for span in record.design.spans]
+
+
+def shown(record: Record) -> list[Coefficient]:
+    return [record.coefficients[j] for span in shown_spans(record) for j in span]
+
+
+def notes(record: Record) -> Iterator[str]:
+    for term, span in zip(record.design.terms, record.design.spans, strict=True):
+        if len(span) <= _MOST_IN_FULL:
+            continue
+        own = record.coefficients[span.start : span.stop]
+        found = sorted(x.estimate for x in own if x.estimate is not None and x.std_error)
+        facts = [f"{len(own) - len(found):,} have no standard error"] * (len(found) < len(own))
+        if found:
+            low, middle, high = (
+                number(x, 3) for x in (found[0], statistics.median(found), found[-1])
+            )
+            which = "the others' estimates" if facts else "estimates"
+            facts.append(f"{which} run from {low} to {high}, with median {middle}")
+        yield (
+            f"{term.label}: the first {_SHOWN} of {len(own):,} coefficients are shown; "
+            f"{'; '.join(facts)}. The JSON and fit.table() have them all."
+        )
