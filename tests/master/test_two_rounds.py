@@ -8,6 +8,7 @@ import pilotglm
 from benchmarks.honesty.tables import MODELS, TROUBLES, hard_problem
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
 from pilotglm.transports import local
+from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.worker import Worker
 from tests.data import binomial, codes, distance, field, message, simulate, split, with_columns
 
@@ -145,3 +146,24 @@ def test_advice_names_the_operators_limit_where_that_is_the_cause(limit_rows):
     assert "raise --max-pilot-rows" in message(fit, "rough-errors")
     with pytest.raises(pilotglm.DataError, match=r"than a worker may send.*--max-rounds"):
         fitted(hard_problem("none", "gamma", count=100_000))
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma", "gaussian"])
+def test_a_null_near_the_estimate_needs_no_point_of_its_own(family, monkeypatch):
+    rng = np.random.default_rng(3)
+    x, slopes = rng.normal(size=(6, 400_000)), [0, 0, 0.004, 0.02, 0.1, 1.2]
+    y = rng.logistic(slopes @ x) > 0 if family == "binomial" else rng.gamma(2, np.exp(slopes @ x))
+    data = pa.table({"y": y, **{f"x{j}": column for j, column in enumerate(x)}})
+    options = {"family": family, "data": data, "anova": True, "tests": "x4 = 0.1, x0"}
+    options["link"] = "log" if family == "gamma" else None
+    exact, points, compute = pilotglm.fit("y ~ .", max_rounds=9, **options), [], Summer.__init__
+    monkeypatch.setattr(
+        Summer, "__init__", lambda *x: (points.append(len(x[1].points)), compute(*x))[1]
+    )
+    fit = pilotglm.fit("y ~ .", **options)
+    assert points == [2 if family == "gaussian" else 3] and not fit.warnings
+    errors = fit.to_dict()["accuracy"]["tests"]
+    for ours, theirs, error in zip(fit.tests, exact.tests, errors, strict=True):
+        assert (ours.hypothesis, ours.df) == (theirs.hypothesis, theirs.df)
+        gap = abs(ours.statistic - theirs.statistic)
+        assert gap < 4 * error + 1e-4 and gap < 0.01 + 0.002 * theirs.statistic

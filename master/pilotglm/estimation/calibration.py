@@ -5,7 +5,6 @@ The working sums give that function's total over all rows, and so the pilot's er
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -36,13 +35,26 @@ _RIDGE = 1e-9  # a level that is sampled whole has no weight in the regression
 _NOT_IN_MODELS = (OFFSET, RESPONSE, LOG_RESPONSE)
 
 
-def calibrated_starts(fits: Sequence[PilotFit], pooled: PooledPilot) -> list[Floats]:
-    """The point of expansion for each fit: its estimate, tilted where that helps."""
-    if pooled.working is None or fits[0].rows.is_whole:
-        return [fit.estimate for fit in fits]
-    with np.errstate(all="ignore"):
-        regression = _Regression(fits[0], pooled, pooled.working)
-        return [_tilted(fit, regression) for fit in fits]
+class Calibration:
+    def __init__(self, model: PilotFit, pooled: PooledPilot) -> None:
+        self._census, self._regression = pooled.census, None
+        if pooled.working is not None and not model.rows.is_whole:
+            with np.errstate(all="ignore"):
+                self._regression = _Regression(model, pooled, pooled.working)
+
+    @np.errstate(all="ignore")
+    def start(self, fit: PilotFit) -> Floats:
+        """The point of expansion: the fit's estimate, tilted where that helps."""
+        if self._regression is None:
+            return fit.estimate
+        if fit.is_constant:  # the census gives its MLE
+            event = fit.rows.layout.design.event
+            total = self._census.response.get(1 if event is None else event, 0.0)
+            point = fit.rows.family.link.eta(np.array([total / self._census.weight]))
+            low, high = fit.rows.family.eta_range
+            if low < point[0] < high:
+                return point
+        return _tilted(fit, self._regression)
 
 
 class _Regression:

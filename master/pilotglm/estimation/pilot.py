@@ -10,7 +10,10 @@ from pilotglm.estimation.bounds import Fence, maximise_within
 from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.sample import SampleRows
 from pilotglm.estimation.submodel import Submodel
+from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
+from pilotglm_common.model.design import Term
+from pilotglm_common.model.frame import OFFSET
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Symmetric
@@ -42,6 +45,11 @@ class PilotFit:
         return len(edges) == 2 and self.deviance < 1e-6 * self.level_deviance
 
     @property
+    def is_constant(self) -> bool:
+        """Whether every row has the same mean, which is free."""
+        return _is_constant(self.rows, self.submodel.space)
+
+    @property
     def space(self) -> Subspace:
         return self.submodel.space.holding(self.unseen, self.estimate)
 
@@ -60,6 +68,19 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     start = min(starts, key=lambda pair: pair[0])[1]
     best = maximise_within(lambda b: rows.sums(b, wanted), rows, fence, level, space, start)
     return PilotFit(submodel, rows, unseen, level, deviance, best.point, best.deviance, fence)
+
+
+def require_finite(fit: PilotFit) -> None:
+    if not math.isfinite(fit.deviance):
+        raise DataError(
+            "Found no coefficients that give every row a valid mean under the "
+            f"{fit.rows.family.link_name} link. Add an intercept, or choose another --link."
+        )
+
+
+def _is_constant(rows: SampleRows, space: Subspace) -> bool:
+    is_bare = rows.layout.design.terms == (Term(),) and OFFSET not in rows.sample.frame.series
+    return is_bare and len(space.free) == 1
 
 
 def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[float, Floats]]:
@@ -83,4 +104,6 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
             point = space.point(factor.solve(space.vector(rows.project(target))))
         if math.isfinite(deviance := rows.sums(point, Wanted.NONE).deviance):
             found.append((deviance, point))
+            if _is_constant(rows, space):
+                break
     return found

@@ -1,21 +1,21 @@
 """The method, in order."""
 
-import math
 from concurrent.futures import Executor
 
-from pilotglm.estimation.calibration import calibrated_starts
+from pilotglm.estimation.calibration import Calibration
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
 from pilotglm.estimation.model_setup import ModelSetup, sample_pilot
-from pilotglm.estimation.pilot import fit_pilot
+from pilotglm.estimation.near_nulls import near_nulls
+from pilotglm.estimation.pilot import PilotFit, fit_pilot, require_finite
 from pilotglm.estimation.rivals import shard_fits
 from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
+from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.estimation.theta import ThetaSearch
 from pilotglm.inference.judge import Judge
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.options import FitOptions
-from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
@@ -29,7 +29,7 @@ def estimate(
     with single_threaded_blas():
         # Round 1: pilot rows, a census and working sums from every shard. They fix the design.
         setup = sample_pilot(formula, options, cluster, pool)
-        if setup.design.size < _COEFFICIENTS_FOR_BLAS_THREADS:
+        if setup.design.size - len(setup.design.large) < _COEFFICIENTS_FOR_BLAS_THREADS:
             return setup, _from_pilot(setup)
     return setup, _from_pilot(setup)
 
@@ -37,32 +37,36 @@ def estimate(
 def _from_pilot(setup: ModelSetup) -> Outcome:
     method, newton = setup.options.method, setup.options.method == "global"
 
-    # Fit the pilot under the model, with any theta; and under each null hypothesis.
+    # Fit the pilot under the model, with any theta.
     theta = ThetaSearch(setup)
-    fits = [fit_pilot(x, setup.pilot_rows(x, theta.family), not newton) for x in setup.submodels]
-    if not math.isfinite(fits[0].deviance):
-        link = setup.model.family.link_name
-        raise DataError(
-            f"Found no coefficients that give every row a valid mean under the {link} link. "
-            "Add an intercept, or choose another --link."
-        )
-    if method == "pilot":
-        return conclude_from_pilot(setup, fits)
-    if method in shard_fits.ESTIMATORS:
-        return shard_fits.conclude_from_rival(setup, fits)
 
-    # Tilt each fit by what the working sums show the pilot to get wrong.
-    starts = calibrated_starts(fits, setup.pooled)
+    def fitted(submodel: Submodel) -> PilotFit:
+        return fit_pilot(submodel, setup.pilot_rows(submodel, theta.family), not newton)
+
+    model, nulls = fitted(setup.submodels[0]), setup.submodels[1:]
+    require_finite(model)
+    if method == "pilot":
+        return conclude_from_pilot(setup, [model, *map(fitted, nulls)])
+    if method in shard_fits.ESTIMATORS:
+        return shard_fits.conclude_from_rival(setup, [model, *map(fitted, nulls)])
+
+    # Tilt the fit by what the working sums show the pilot to get wrong. Do the same under each null
+    # hypothesis, but for those so near that the model will serve.
+    calibration = Calibration(model, setup.pooled)
+    start = calibration.start(model)
+    near = near_nulls(setup, model, start)
+    others = [fitted(null) for null in nulls if null not in near]
+    points = [(model, start), *((fit, calibration.start(fit)) for fit in others)]
 
     # Round 2: the log-likelihood and its derivatives over all rows, at each of those starts; and a
     # second sample, of the rows that matter at the model's.
-    points = list(zip(fits, starts, strict=True))
     expansions = setup.compute_derivatives(points, setup.first_plan(points), 2, theta.nodes)
 
     # Each start's sums and that sample make a surrogate of the log-likelihood. The estimate, the
     # tests, and the likely error of each come from these.
-    first = theta.carry([Surrogate(*pair) for pair in zip(fits, expansions, strict=True)])
+    first = theta.carry(list(map(Surrogate, [model, *others], expansions)))
 
     # Only on request: repeat round 2 until those errors vanish.
-    judge, rounds = Judge(setup), setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
+    judge = Judge(setup, near)
+    rounds = setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
     return conclude(judge, first[0], refine(setup, first, rounds, theta, judge.unsettled))

@@ -158,26 +158,41 @@ class Surrogate:
         """Estimates of the sums over all rows at `point`; with `final`, the sandwich's too."""
         total, before = self.total, self.sampled
         now = self.rows.sums(point, self.wanted if final else self._information)
-        step, gap_score = point - self.point, total.score - before.score
-        bent = self._gap @ step
-        quadratic = float(step @ (bent - 2 * gap_score))
-        deviance = total.deviance + (now.deviance - before.deviance + quadratic)
+        deviance, score, quadratic = self._corrected(point, now)
         observed = now.observed + self._gap
         expected = observed
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
         free = self.rows.family.distribution.estimates_dispersion
-        # No deviance is negative, so there the expansion has left the range where it holds.
-        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
         return replace(
             now,
-            deviance=deviance if deviance >= -rounding else math.inf,
+            deviance=deviance,
             # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
             pearson=total.pearson + (now.pearson - before.pearson + quadratic) * free,
-            score=now.score + gap_score - bent,
+            score=score,
             observed=observed,
             expected=expected,
             meat=total.meat + now.meat - before.meat if final else now.meat,
+        )
+
+    @np.errstate(all="ignore")
+    def first_order(self, point: Floats) -> tuple[float, Floats]:
+        """The deviance and the score alone."""
+        return self._corrected(point, self.rows.sums(point, Wanted.NONE))[:2]
+
+    def _corrected(self, point: Floats, now: Sums) -> tuple[float, Floats, float]:
+        """The deviance, the score, and what the gaps in the derivatives add to the first."""
+        total, before = self.total, self.sampled
+        step, gap_score = point - self.point, total.score - before.score
+        bent = self._gap @ step
+        quadratic = float(step @ (bent - 2 * gap_score))
+        deviance = total.deviance + (now.deviance - before.deviance + quadratic)
+        # No deviance is negative, so there the expansion has left the range where it holds.
+        rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
+        return (
+            deviance if deviance >= -rounding else math.inf,
+            now.score + gap_score - bent,
+            quadratic,
         )
 
     @cached_property
@@ -215,7 +230,7 @@ class Surrogate:
         return maximise_within(objective or self.sums, *search, self.start.sums.expected)
 
     def deviance(self, point: Floats) -> float:
-        return self.sums(point).deviance
+        return self.first_order(point)[0]
 
     def squared_length(self, step: Floats) -> float:
         """In standard errors at unit dispersion."""

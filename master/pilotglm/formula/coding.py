@@ -53,7 +53,11 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
             raise DataError(f"The values of {label!r} are too small to square. Rescale them.")
     means = {label: each.mean for label, each in census.moments.items()}
     spreads = {k: math.sqrt(each.squares / census.rows) for k, each in census.moments.items()}
-    return centred(design, means, spreads)
+    design = centred(design, means, spreads)
+    if len(set(design.names)) < design.size:
+        name = Counter(design.names).most_common(1)[0][0]
+        raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")
+    return design
 
 
 def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
@@ -134,6 +138,3 @@ def _check_size(design: Design, rows: int) -> None:
             f"The model has more coefficients than rows: {design.size:,}{cause} against "
             f"{rows:,}. Drop terms, or add data."
         )
-    name, count = Counter(design.names).most_common(1)[0]
-    if count > 1:
-        raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")

@@ -28,10 +28,6 @@ _DRAWS, _DRAWS_FOR_BOUND = 200, 40
 _EXAMINED = 8  # coefficients of each kind, where a bound on their standard errors' error is large
 
 
-def most_test_error(statistic: float) -> float:
-    return 0.5 + 0.01 * max(statistic, 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Accuracy:
     # For each of the user's coefficients, likely values of estimate - MLE in standard errors.

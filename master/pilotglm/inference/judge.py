@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
+from pilotglm.estimation.near_nulls import most_test_error
+from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.accuracy import EXACT_SHARE, Accuracy, assess, most_test_error
+from pilotglm.inference.accuracy import EXACT_SHARE, Accuracy, assess
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.remainders import Remainders
-from pilotglm.inference.tests import Comparison, DevianceError, compare, compare_one_step
+from pilotglm.inference.tests import (
+    Comparison,
+    DevianceError,
+    compare,
+    compare_near,
+    compare_one_step,
+)
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.newton import newton_step
 
@@ -25,13 +33,15 @@ class Verdict(NamedTuple):
     accuracy: Accuracy
     error: DevianceError
     comparisons: dict[Surrogate, Comparison]
+    near: dict[Submodel, Comparison]
 
 
 class Judge:
     """Keeps its last verdict, since the last round's is asked for twice."""
 
-    def __init__(self, setup: ModelSetup) -> None:
-        self.setup = setup
+    def __init__(self, setup: ModelSetup, near: Sequence[Submodel] = ()) -> None:
+        """The nulls that are `near` have no surrogate of their own."""
+        self.setup, self._near = setup, near
         self._last: Verdict | None = None
 
     def verdict(self, surrogates: Sequence[Surrogate]) -> Verdict:
@@ -44,8 +54,10 @@ class Judge:
             with np.errstate(all="ignore"):
                 remainders = Remainders(full, point)
                 error = DevianceError.at(full, point, remainders)
-            last = Verdict(estimate, assess(estimate, remainders, self.setup.centring), error, {})
-        estimate, _, error, known = last
+            accuracy = assess(estimate, remainders, self.setup.centring)
+            near = {each: compare_near(estimate, error, each) for each in self._near}
+            last = Verdict(estimate, accuracy, error, {}, near)
+        estimate, _, error, known, _ = last
         share = _FINE_SHARE if (options.max_rounds or 2) == 2 else EXACT_SHARE
 
         def compared(null: Surrogate) -> Comparison:
@@ -69,6 +81,7 @@ class Judge:
         estimate, full = verdict.estimate, surrogates[0]
         tests = [_is_within(x, estimate, EXACT_SHARE) for x in verdict.comparisons.values()]
         own = verdict.accuracy.is_exact and full.maximum.converged and full.separation.proven
+        own = own and all(_is_within(x, estimate, EXACT_SHARE) for x in verdict.near.values())
         if not all(tests):  # the fault may be in the model's deviance
             alone = float(np.hypot(np.linalg.norm(verdict.error.by_row), verdict.error.unseen))
             own = own and _is_within(Comparison(0, 0, 0, error=2 * alone), estimate, EXACT_SHARE)

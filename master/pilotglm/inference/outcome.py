@@ -51,7 +51,8 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
     """`first` is round 2's surrogate of the model, and `surrogates` the latest of each submodel."""
     full, method = surrogates[0], judge.setup.options.method
     require_valid(judge.setup, full)
-    estimate, accuracy, _, comparisons = judge.verdict(surrogates)
+    estimate, accuracy, _, own, near = judge.verdict(surrogates)
+    comparisons = near | {null.fit.submodel: each for null, each in own.items()}
     unsettled, two_rounds = judge.unsettled(surrogates), method != "global"
     possible = [np.isfinite(each.fit.deviance) for each in surrogates]
     second, notices = first.expansion.second, list(_stopped_log_link(judge.setup, full))
@@ -60,7 +61,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         covariance=estimate.covariance,
         dispersion=estimate.dispersion,
         deviance=estimate.deviance,
-        comparisons=list(comparisons.values()),
+        comparisons=[comparisons[x] for x in judge.setup.submodels if x in comparisons],
         aliased=full.aliased,
         separation=full.separation,
         accuracy=accuracy,

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.near_nulls import nearest_in
+from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.coverage import may_cross_bound, poorly_sampled, unseen_score
 from pilotglm.inference.remainders import Remainders
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 
 
@@ -97,6 +101,28 @@ def _by_model(
         return None
     df = full.rank - null.rank
     return Comparison(near.deviance, near.deviance - estimate.deviance, df, error=found)
+
+
+@np.errstate(all="ignore")
+def compare_near(estimate: Estimate, error: DevianceError, null: Submodel) -> Comparison:
+    """By the model's surrogate alone. So near, the estimate's information serves for every step."""
+    full, sums = estimate.surrogate, estimate.sums
+    space = null.in_whole.holding(np.intersect1d(full.held, null.in_whole.free), estimate.point)
+    df, start = full.rank - len(null.space.free), nearest_in(space, estimate.point, sums.expected)
+    if start is None:
+        return Comparison(math.inf, math.inf, df)
+
+    def objective(point: Floats) -> Sums:
+        deviance, score = full.first_order(point)
+        return replace(sums, deviance=deviance, score=score)
+
+    near = full.maximise(space, start, objective=objective)
+    near = near if near.converged else full.maximise(space, start)
+    own = DevianceError.at(full, near.point, Remainders(full, near.point))
+    found = own.less(error) if near.converged else math.inf
+    return Comparison(
+        near.deviance, near.deviance - estimate.deviance, df, not near.converged, found
+    )
 
 
 def _whole_gain(surrogate: Surrogate, step: Floats) -> float:

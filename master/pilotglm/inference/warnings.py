@@ -17,7 +17,7 @@ from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED, Census
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import plain_text, significant
+from pilotglm_common.model.factors import Level, plain_text, significant
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats, Mask
 
@@ -150,6 +150,14 @@ def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:
     )
 
 
+def _gist(level: Level) -> str:
+    if not isinstance(level, str):
+        return str(significant(level))
+    plain = level if level.isascii() else unicodedata.normalize("NFKC", plain_text(level))
+    joined = "".join(plain.casefold().split())
+    return re.sub(r"(?<=\D)\.$", "", joined) if joined.endswith(".") else joined
+
+
 def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
     factors = dict(setup.design.levels)
     if RESPONSE not in setup.pooled.census.moments:
@@ -157,12 +165,8 @@ def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
     for label, levels in factors.items():
         groups = defaultdict(list)
         for level in levels:
-            if isinstance(level, str):
-                plain = unicodedata.normalize("NFKC", plain_text(level)).casefold()
-                groups[re.sub(r"(?<=\D)\.$", "", "".join(plain.split()))].append(repr(level))
-            else:
-                groups[str(significant(level))].append(repr(level))
-        if twins := [" and ".join(group) for group in groups.values() if len(group) > 1]:
+            groups[_gist(level)].append(level)
+        if twins := [" and ".join(map(repr, x)) for x in groups.values() if len(x) > 1]:
             yield Notice(
                 "similar-levels",
                 f"Levels of {label!r} differ only by case, spaces, a full stop, Unicode form or "

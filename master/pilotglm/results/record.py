@@ -1,5 +1,6 @@
 """A finished fit as plain data. What does not exist, such as an aliased estimate, is None."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -140,3 +141,11 @@ def two_sided_p(statistics: Floats, t_freedom: int | None) -> Floats:
     return np.asarray(
         2 * (special.ndtr(below) if t_freedom is None else special.stdtr(t_freedom, below))
     )
+
+
+def numbers(values: Floats) -> list[float | None]:
+    """With None for any that is not finite."""
+    found: list[float | None] = values.tolist()
+    if np.isfinite(values).all():
+        return found
+    return [each if math.isfinite(each) else None for each in values.tolist()]

@@ -19,12 +19,12 @@ from pilotglm.results.record import (
     Record,
     ShardFigures,
     Test,
+    numbers,
 )
 from pilotglm.results.stored_covariance import (
     covariance_from_json,
     covariance_to_json,
     is_factored,
-    numbers,
 )
 from pilotglm.results.stored_model import (
     Json,

@@ -1,10 +1,8 @@
 """A fit's covariance in JSON: in full, or beyond the size of any dense matrix by its factors."""
 
-import math
-
 import numpy as np
 
-from pilotglm.results.record import Record
+from pilotglm.results.record import Record, numbers
 from pilotglm.results.stored_model import Json
 from pilotglm_common import limits
 from pilotglm_common.model.centring import Centring
@@ -50,10 +48,3 @@ def covariance_from_json(stored: Json, design: Design) -> tuple[Covariance, Floa
         covariance[j, : j + 1] = covariance[: j + 1, j] = np.array(row, float).reshape(j + 1)
     rows = np.array(inner["centred_covariance_rows"], float)
     return covariance, rows.reshape(len(centring.changed), size)
-
-
-def numbers(values: Floats) -> list[float | None]:
-    found: list[float | None] = values.tolist()
-    if np.isfinite(values).all():
-        return found
-    return [each if math.isfinite(each) else None for each in values.tolist()]

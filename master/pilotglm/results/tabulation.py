@@ -26,6 +26,7 @@ from pilotglm.results.record import (
     ShardFigures,
     Test,
     critical_value,
+    numbers,
     two_sided_p,
 )
 from pilotglm.transports.ledger import Ledger
@@ -126,10 +127,7 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
         figures,
         _fitted_model(setup.model, theta),
         setup.design,
-        coefficients=tuple(
-            Coefficient(name, *map(_finite, row))
-            for name, row in zip(setup.design.names, np.transpose(table).tolist(), strict=True)
-        ),
+        coefficients=tuple(map(Coefficient, setup.design.names, *map(numbers, table))),
         tests=tests,
         warnings=(
             *([separation] if separation else []),

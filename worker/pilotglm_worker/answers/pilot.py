@@ -34,8 +34,9 @@ from pilotglm_worker.scanning.model_frames import frame_of
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
 # of the budget gives, within bounds. A level that lives on one shard gets the most.
 _CELL_ROWS = (2, 800)
-_CELL_BUDGET = (160_000, 800_000)  # over all shards; the second, only with no calibration
+_CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows with the cells
 _BUDGET_PER_CELL = 100
+_LEAST_PER_CELL = 80  # with calibration, however many they are
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
@@ -218,8 +219,9 @@ class Sampler:
             for labels, each in census.cells.items()
             if labels and census.moments.keys().isdisjoint(labels)
         )
-        budget = max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0])
-        budget = budget if self._sampling.calibrated else min(budget, _CELL_BUDGET[1])
+        budget = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
+        if self._sampling.calibrated:
+            budget = max(budget, _LEAST_PER_CELL * cells)
         share = budget / self._sampling.shards / max(cells, 1)
         share *= CALIBRATED_SHARE if self._sampling.calibrated else 1
         # A pilot larger than the default is larger in its rare cells too.
