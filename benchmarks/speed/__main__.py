@@ -4,10 +4,22 @@ import argparse
 from pathlib import Path
 
 from benchmarks.document import ROOT, publish
-from benchmarks.speed import analyses, links, memory, on_spark, peers, scale, stores, workers
+from benchmarks.speed import (
+    analyses,
+    families,
+    links,
+    memory,
+    on_spark,
+    peers,
+    scale,
+    stores,
+    workers,
+)
 
 SECTIONS = {
     "peers": peers.compare,
+    "families": families.against_logit,
+    "anova": analyses.anova,
     "cores": workers.cores,
     "warm": workers.warm,
     "analyses": analyses.costs,
@@ -24,7 +36,7 @@ SECTIONS = {
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
 parser.add_argument("sections", nargs="*", help=f"some of {', '.join(SECTIONS)}; default: all")
 parser.add_argument(
-    "--data", type=Path, default=ROOT / "build" / "data", help="holds 13 GB of shards"
+    "--data", type=Path, default=ROOT / "build" / "data", help="holds 30 GB of shards"
 )
 parser.add_argument("--write", action="store_true", help="update the docs")
 options = parser.parse_args()

@@ -1,4 +1,4 @@
-"""What splines, a filter, an estimated theta and clusters cost beside a plain model."""
+"""What splines, a filter, an estimated theta, clusters and many tests cost beside a plain model."""
 
 import functools
 import statistics
@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.document import table
 from benchmarks.speed import measure
-from benchmarks.speed.workloads import Workload
+from benchmarks.speed.workloads import MOTOR, WIDE, Workload
 from pilotglm.demo.processes import running_workers
 
 TEN = Workload("ten-columns", 10_000_000, 10, ids=(50, 1_000_000))
@@ -41,3 +41,21 @@ def costs(folder: Path, write: bool) -> str:
         rows.append([name, f"{own:.2f}", f"{own / seconds[0]:.2f}", *accuracy, f"{peak:.0f}"])
     header = ["Model", "Seconds", "Over the first", "Distance from the MLE (SE)"]
     return table([*header, "Worst standard error against exact mode", "Worker's peak (MiB)"], rows)
+
+
+def anova(folder: Path, write: bool) -> str:
+    rows = []
+    for workload in (WIDE, MOTOR):
+        fit = functools.partial(measure.fit, workload, data=workload.files(folder))
+        tested = functools.partial(fit, anova=True)
+        runs = [[measure.timed(each)[0] for each in (fit, tested)] for _ in range(_RUNS)]
+        plain, own = map(statistics.median, zip(*runs, strict=True))
+        ours, true = (
+            [each.statistic or 0 for each in tested(max_rounds=most).tests] for most in (2, 25)
+        )
+        worst = max(abs(a - b) / (0.5 + 0.01 * b) for a, b in zip(ours, true, strict=True))
+        rows.append(
+            [workload.name, len(ours) - 1, f"{own:.2f}", f"{own / plain:.1f}", f"{worst:.2f}"]
+        )
+    header = ["Workload", "Terms", "Seconds", "Over a plain fit"]
+    return table([*header, "Worst statistic's error, over its limit"], rows)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from benchmarks.document import table
 from benchmarks.speed import measure
-from benchmarks.speed.workloads import FACTORS, NARROW, WIDE, Workload
+from benchmarks.speed.workloads import FACTORS, LEVELS, NARROW, SEVERITY, TWEEDIE, WIDE, Workload
 from pilotglm.demo.processes import running_workers
 
 _ONE_GROUP = Workload("one-row-group", 20_000_000, shards=1, row_group=20_000_000)
@@ -21,6 +21,9 @@ _CASES = [  # workload, --memory in MiB, fits at once
     (NARROW, 256, 16),
     (WIDE, 256, 4),
     (FACTORS, 64, 16),
+    (TWEEDIE, 256, 1),
+    (SEVERITY, 256, 1),
+    (LEVELS, 256, 1),
 ]
 
 

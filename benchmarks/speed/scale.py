@@ -1,12 +1,14 @@
 """Many rows, many coefficients and many workers; and what those costs imply for far more."""
 
+import itertools
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from benchmarks.document import table
 from benchmarks.speed import measure
-from benchmarks.speed.workloads import FACTORS, Workload
+from benchmarks.speed.workloads import FACTORS, LEVELS, MOTOR, NARROW, SEVERITY, TWEEDIE, Workload
 from pilotglm.demo.processes import running_workers
 
 _FIXED_PILOT = ["--sampling", "simple", "--pilot-size", "200000"]
@@ -14,8 +16,8 @@ _FIXED_PILOT = ["--sampling", "simple", "--pilot-size", "200000"]
 
 def rows(folder: Path, write: bool) -> str:
     lines = []
-    for millions in (12, 120):
-        workload = Workload(f"paper-{millions}", millions * 10**6, shards=7)
+    for shape, millions in itertools.product((MOTOR, TWEEDIE, SEVERITY, LEVELS, NARROW), (12, 120)):
+        workload = replace(shape, name=f"{shape.name}-{millions}", rows=millions * 10**6, shards=7)
         runs = []
         for _ in range(2):  # new workers each time, so that nothing is cached
             with running_workers(
@@ -29,6 +31,7 @@ def rows(folder: Path, write: bool) -> str:
         gap, per_row = measure.distance(fit.coefficients, exact), 1e9 * seconds / workload.rows
         lines.append(
             [
+                shape.name,
                 f"{millions}M",
                 f"{seconds:.2f}",
                 f"{per_row:.0f}",
@@ -38,6 +41,7 @@ def rows(folder: Path, write: bool) -> str:
             ]
         )
     header = [
+        "Workload",
         "Rows",
         "Seconds",
         "ns a row",
@@ -46,7 +50,7 @@ def rows(folder: Path, write: bool) -> str:
         "Distance from the MLE (SE)",
     ]
 
-    # The larger run's unit costs, carried to 10^11 rows on 1,000 workers of two cores each.
+    # The last run's unit costs, carried to 10^11 rows on 1,000 workers of two cores each.
     first, second = measure.rounds_of(fit)
     total, count = 10**11, 1_000
     pilot = fit.pilot_rows * math.sqrt(total / fit.rows)
@@ -62,24 +66,27 @@ def rows(folder: Path, write: bool) -> str:
         ["Receiving them at 1 Gbit/s", f"{8 * received / 1e9:.1f} s"],
         ["The master's own work", f"{master:.0f} s"],
     ]
-    title = "**Projection, not a measurement:** 10^11 such rows on 1,000 workers of two cores each."
+    title = (
+        "**Projection, not a measurement:** 10^11 narrow rows on 1,000 workers of two cores each."
+    )
     return f"{table(header, lines)}\n\n{title}\n\n{table(['Cost', 'Projected'], projection)}"
 
 
 def coefficients(folder: Path, write: bool) -> str:
     lines = []
     for workload in (
-        Workload("many-levels", 5_000_000, levels=(4_996,)),
+        LEVELS,
+        Workload("most-levels", 5_000_000, levels=(100_000,)),
         Workload("big-factors", 120_000_000, levels=FACTORS.levels, shards=7),
     ):
         files = workload.files(folder)
-        call = "fit", workload.formula, "--family", "binomial", "--data", *files
+        call = "fit", *workload.arguments, "--data", *files
         seconds, peak = measure.command(*call)
         fit, exact = (measure.fit(workload, data=files, max_rounds=most) for most in (2, 25))
         sizes = [f"{each:,}" for each in (fit.rows, len(fit.coefficients), fit.pilot_rows)]
         gap = f"{measure.distance(fit.coefficients, exact):.2g}"
         warned = ", ".join(each.code for each in fit.warnings) or "none"
-        lines.append([*sizes, f"{seconds:.0f}", f"{peak:,.0f}", gap, warned])
+        lines.append([*sizes, f"{seconds:.1f}", f"{peak:,.0f}", gap, warned])
     header = [
         "Rows",
         "Coefficients",
@@ -103,7 +110,7 @@ def workers(folder: Path, write: bool) -> str:
         with running_workers(arguments) as running:
             seconds, fit = measure.timed(partial(measure.fit, workload, running))
             addresses = ",".join(each.address for each in running)
-            call = ["fit", workload.formula, "--family", "binomial", "--workers", addresses]
+            call = ["fit", *workload.arguments, "--workers", addresses]
             peaks = [f"{measure.command(*call, *more)[1]:.0f}" for more in ([], _FIXED_PILOT)]
         received = [f"{each['bytes_received'] / 2**20:.0f}" for each in measure.rounds_of(fit)]
         gap = measure.distance(fit.coefficients, exact)

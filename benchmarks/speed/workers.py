@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.document import table
 from benchmarks.speed import measure
-from benchmarks.speed.workloads import MAIN
+from benchmarks.speed.workloads import LOGISTIC, MAIN
 from pilotglm.demo.processes import running_workers
 
 
@@ -30,7 +30,7 @@ def cores(folder: Path, write: bool) -> str:
 
 def warm(folder: Path, write: bool) -> str:
     rows = []
-    for workload in MAIN:
+    for workload in LOGISTIC:
         files = workload.files(folder)
         second = partial(measure.fit, workload, formula=f"{workload.formula} - x0 + I(x0 ** 2)")
         with running_workers([[file, "--threads", 1] for file in files]) as workers:
@@ -39,7 +39,7 @@ def warm(folder: Path, write: bool) -> str:
             before = _decoded(addresses)
             again = min(measure.timed(partial(second, workers))[0] for _ in range(3))
             decoded = _decoded(addresses) - before
-            fit = ["fit", workload.formula, "--family", "binomial"]
+            fit = ["fit", *workload.arguments]
             whole = [
                 min(measure.command(*fit, *where)[0] for _ in range(3))
                 for where in (["--workers", addresses], ["--data", *files])
