@@ -116,8 +116,13 @@ def round_at(family, terms, extras, odd_rows):
 @pytest.mark.parametrize("family", FAMILIES, ids=named)
 @pytest.mark.parametrize(
     ("terms", "extras", "odd_rows"),
-    [([0], (), 0), ([0, 2, 3], (WEIGHTS,), 0), (range(15), (WEIGHTS, OFFSET), 2)],
-    ids=["a constant", "numbers", "everything"],
+    [
+        ([0], (), 0),
+        ([0, 2, 3], (WEIGHTS,), 0),
+        ([0, 1, 2, 9, 11, 12], (), 0),
+        (range(15), (WEIGHTS, OFFSET), 2),
+    ],
+    ids=["a constant", "numbers", "joint cells", "everything"],
 )
 def test_a_round_in_one_pass_equals_numpys(compiled, family, terms, extras, odd_rows):
     *ours, left = round_at(family, terms, extras, odd_rows)

@@ -245,8 +245,10 @@ def test_bad_input_gets_a_message_naming_the_cause(formula, options, error, text
 def test_more_coefficients_than_rows_and_an_endless_id_are_named(table):
     with pytest.raises(DataError, match="more coefficients than rows: 4 against 3"):
         pilotglm.fit("size ~ x1 * x2", family="gaussian", data=table.slice(0, 3))
-    with pytest.raises(DataError, match=r"'C\(x2\)' has more than 8,192 levels.* an id"):
+    with pytest.raises(DataError, match=r"'C\(x2\)' has 60,000 levels.* an id"):
         binomial("y ~ C(x2)", table)
+    with pytest.raises(DataError, match=r"'C\(x\)' has more than 100,000 levels.* an id"):
+        binomial("y ~ C(x)", {"y": np.arange(100_001) % 2, "x": np.arange(100_001)})
 
 
 def test_standard_errors_that_a_few_unsampled_rows_decide_get_a_warning():

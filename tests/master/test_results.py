@@ -114,7 +114,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "text"),
     [
-        (lambda stored: stored.update(format=3), "format 3, from a newer pilotglm"),
+        (lambda stored: stored.update(format=4), "format 4, from a newer pilotglm"),
         (lambda stored: stored.pop("format"), "not a saved"),
         (lambda stored: stored.pop("covariance"), "lacks 'covariance'"),
         (lambda stored: stored.update(rows="many"), "rows is 'many'"),

@@ -1,5 +1,6 @@
 """Rough leverages of sampled rows, by the same probes that the workers use."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,13 +38,17 @@ class Leverages(NamedTuple):
 
 def probes(factor: Cholesky, space: Subspace) -> Floats:
     """R such that |x'R|^2 is about x'Vx, for V the factor's inverse. In few columns it is exact."""
-    size = len(space.free)
+    return space.direction(factor.unwhiten(_axes(len(space.free))))
+
+
+@functools.lru_cache(maxsize=1)
+def _axes(size: int) -> Floats:
     axes = np.eye(size, PROBES)
     if size > PROBES:
         # With rows of equal length, it is exact along each axis, where a level's rows lie.
         axes = np.linalg.qr(np.random.default_rng(0).standard_normal((size, PROBES)))[0]
         axes /= np.linalg.norm(axes, axis=1, keepdims=True)
-    return space.direction(factor.unwhiten(axes))
+    return axes
 
 
 def leverages_under(rows: SampleRows, factor: Cholesky, space: Subspace) -> Floats:

@@ -18,6 +18,7 @@ from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
 
+_FEW = 3  # tests cost little, and points of their own give them more digits
 _SHARE = 0.2  # of the limit on a test's error, which two deviations as foreseen may take
 
 
@@ -36,7 +37,7 @@ def near_nulls(setup: ModelSetup, fit: PilotFit, start: Floats) -> list[Submodel
     """Judged from the model's pilot. The overall null is never one, as its deviance is shown."""
     options, rows, tested = setup.options, fit.rows, setup.submodels[2:]
     is_default = (options.method, options.sampling) == ("corrected", "guarded")
-    if not (tested and is_default) or (options.max_rounds or 2) > 2 or rows.is_whole:
+    if len(tested) <= _FEW or not is_default or (options.max_rounds or 2) > 2 or rows.is_whole:
         return []
     before = rows.at(start)
     # A null may be aliased, separated or on a bound in its own way.

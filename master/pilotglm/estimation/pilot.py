@@ -1,6 +1,7 @@
 """The fit on the pilot rows."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -63,7 +64,7 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
     deviance, level = starts[0]
     fence = Fence(len(level))
-    if not iterate:
+    if not iterate or (_is_constant(rows, space) and math.isfinite(deviance)):
         return PilotFit(submodel, rows, unseen, level, deviance, level, deviance, fence)
     start = min(starts, key=lambda pair: pair[0])[1]
     best = maximise_within(lambda b: rows.sums(b, wanted), rows, fence, level, space, start)
@@ -88,7 +89,7 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
     mean = np.full(1, rows.weights @ rows.y / rows.weights.sum())
     fixed = rows.eta(space.origin)
     with np.errstate(all="ignore"):
-        constant, shrunken = rows.family.link.eta(mean), rows.family.link.eta((rows.y + mean) / 2)
+        constant = rows.family.link.eta(mean)
     # Where cancelling the offset would cross the link's bound, a constant can clear it instead.
     low, high = rows.family.eta_range
     clearing = constant[0] - (fixed.min() if low == 0 else fixed.max())
@@ -96,7 +97,14 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
         clearing = (low + high - fixed.min() - fixed.max()) / 2
     found: list[tuple[float, Floats]] = []
     factor = cholesky(space.matrix(gram))
-    for target in (constant - fixed, np.full(len(fixed), clearing), shrunken - fixed):
+
+    def targets() -> Iterator[Floats]:
+        yield from (constant - fixed, np.full(len(fixed), clearing))
+        with np.errstate(all="ignore"):
+            shrunken = rows.family.link.eta((rows.y + mean) / 2)
+        yield shrunken - fixed
+
+    for target in targets():
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
             continue
         point = space.origin

@@ -97,7 +97,7 @@ def can_separate(family: Family) -> bool:
 def find_separation(
     fit: PilotFit, point: Floats, total: Sums, second: SampleRows | None = None
 ) -> Separation:
-    if not can_separate(fit.rows.family):
+    if not can_separate(fit.rows.family) or fit.is_constant:
         return Separation(Directions.none(len(point)))
     proposal = proposed_directions(fit.rows, fit.space, fit.rows.at(point))
     flat = proposal.flat(total)

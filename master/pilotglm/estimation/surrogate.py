@@ -131,7 +131,8 @@ class Surrogate:
     @cached_property
     def separation(self) -> Separation:
         """With any direction that the pilot was blind to, and the search ran off along."""
-        if self.expansion.second is None or not can_separate(self.rows.family):
+        may_be = can_separate(self.rows.family) and not self.fit.is_constant
+        if self.expansion.second is None or not may_be:
             return self._foreseen
         late = proposed_directions(self.rows, self._searched, self.after)
         if not len(late.one_way):

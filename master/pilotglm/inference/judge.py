@@ -83,7 +83,7 @@ class Judge:
         own = verdict.accuracy.is_exact and full.maximum.converged and full.separation.proven
         own = own and all(_is_within(x, estimate, EXACT_SHARE) for x in verdict.near.values())
         if not all(tests):  # the fault may be in the model's deviance
-            alone = float(np.hypot(np.linalg.norm(verdict.error.by_row), verdict.error.unseen))
+            alone = verdict.error.alone
             own = own and _is_within(Comparison(0, 0, 0, error=2 * alone), estimate, EXACT_SHARE)
         settled = [
             own,

@@ -112,11 +112,14 @@ def require_valid(setup: ModelSetup, full: Surrogate) -> None:
 def shard_residuals(full: Surrogate, estimate: Floats) -> Floats:
     """Each shard's sum of y - mu, carried from the expansion point by its own sampled rows."""
     rows, link = full.rows, full.rows.family.link
-    eta = full.after.eta if estimate is full.maximum.point else rows.eta(estimate)
+    after = full.after if estimate is full.maximum.point else rows.at(estimate)
     with np.errstate(all="ignore"):
-        before = link.mu(full.before.eta)
-        if full.apart is not None:  # they have no residual in the sums
-            before = np.where(full.apart, rows.y, before)
-        change = rows.weights * (link.mu(eta) - before)
+        if rows.family.is_canonical and not link.is_power:  # the scores are the residuals
+            change = full.before.score - after.score
+        else:
+            before = link.mu(full.before.eta)
+            if full.apart is not None:  # they have no residual in the sums
+                before = np.where(full.apart, rows.y, before)
+            change = rows.weights * (link.mu(after.eta) - before)
         moved = [change[span].sum() for span in rows.sample.shards]
         return np.asarray(full.expansion.shard_residuals - moved)

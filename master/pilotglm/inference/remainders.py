@@ -24,7 +24,7 @@ class Slopes(NamedTuple):
 
     expected: Floats
     meat: Floats
-    pearson: Floats
+    pearson: Floats  # only where the dispersion is estimated
 
 
 class Remainders:
@@ -89,15 +89,12 @@ class Remainders:
         eta = after.eta + _NUDGE * np.min(sizes, axis=0)
         nudged, nudges = row_terms(rows.family, eta, rows.y, rows.weights), eta - after.eta
         nudges[nudges == 0] = np.inf
-        return Slopes(
-            (nudged.expected - after.expected) / nudges,
-            -2 * after.score * after.observed * rows.chances,
-            (
-                pearson_terms(nudged.score, nudged.expected)
-                - pearson_terms(after.score, after.expected)
-            )
-            / nudges,
-        )
+        pearson = np.zeros(0)
+        if rows.family.distribution.estimates_dispersion:
+            then, now = (pearson_terms(x.score, x.expected) for x in (after, nudged))
+            pearson = (now - then) / nudges
+        meat = -2 * after.score * after.observed * rows.chances
+        return Slopes((nudged.expected - after.expected) / nudges, meat, pearson)
 
     def _weighted(self, values: Floats) -> Floats:
         return np.where(self._uncertain, values * self._weights, 0.0)

@@ -42,6 +42,11 @@ class DevianceError(NamedTuple):
             unseen = _whole_gain(surrogate, step)
         return cls(surrogate, remainders.deviance, unseen)
 
+    @property
+    def alone(self) -> float:
+        found = math.hypot(np.linalg.norm(self.by_row), self.unseen)
+        return math.inf if math.isnan(found) else found
+
     def less(self, other: "DevianceError") -> float:
         """The error of the difference. Where both rest on one sample, much of it may cancel."""
         if self.surrogate.rows.sample is other.surrogate.rows.sample:
@@ -64,12 +69,23 @@ def compare(
     """The null's maximum is from the surrogate that errs least, or the first that `is_enough`."""
     if not null.valid:
         return Comparison(math.inf, math.inf, estimate.surrogate.rank - null.rank)
+    if _is_at_its_maximum(null):
+        df, deviance = estimate.surrogate.rank - null.rank, null.total.deviance
+        return Comparison(deviance, deviance - estimate.deviance, df, error=error.alone)
     best = _by_own(estimate, error, null)
     if not is_enough(best) and (near := _by_model(estimate, error, null, best.error)) is not None:
         best = near
     if not is_enough(best) and (other := null.on_pilot()) is not None:
         best = min(best, _by_own(estimate, error, other), key=lambda x: (x.doubtful, x.error))
     return best
+
+
+def _is_at_its_maximum(null: Surrogate) -> bool:
+    """As a constant mean's point is, when it came from the census. It then needs no sample."""
+    total = null.total
+    if not null.fit.is_constant or total.outside or null.carried is not None:
+        return False
+    return bool(total.score[0] ** 2 <= 1e-17 * total.deviance * total.observed.diagonal()[0])
 
 
 def _by_own(estimate: Estimate, error: DevianceError, null: Surrogate) -> Comparison:

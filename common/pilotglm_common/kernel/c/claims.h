@@ -56,7 +56,9 @@ INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
         for (Int j = 0; j < t->p; j++)
             for (int i = 0; i < 4; i++)
                 for (int k = 0; k < 2; k++) sum[k][i] += t->singles[j][first + i] * table[2 * j + k];
-        for (Int f = 0; f < t->m->n_coded; f++) {
+        for (int i = 0; t->joined && i < 4; i++)
+            for (int k = 0; k < 2; k++) sum[k][i] += ((Set *)t->joint_probes)[2 * t->joint[first + i] + k];
+        for (Int f = t->joined; f < t->m->n_coded; f++) {
             const Set *own = table + 2 * t->m->coded[f].start;
             const float *by = t->singles[t->p + f] + first;
             const int32_t *slot = t->slots[f] + first;
@@ -70,6 +72,12 @@ INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
     }
 }
 
+INLINE void prepare_probes(Tile *t, const Probes *probes) {
+    BY_CELL(t, t->joint_probes, 2 * PROBES, probes->table, (float)probes->scales[t->p + f]);
+    for (Int f = 0; f < t->m->n_coded; f++)
+        for (Int i = 0; i < TILE; i++) t->singles[t->p + f][i] = probes->scales[t->p + f];
+}
+
 /* The arrays begin at the tile's first row. It was loaded with the probes' scales. */
 INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
                             const double *observed, const double *expected, const double *weights,
@@ -77,9 +85,7 @@ INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
     Lengths lengths __attribute__((aligned(64)));
     for (Int f = 0; f < t->m->n_coded; f++) {
         const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];
-        const double *by = scale ? scale + t->from : t->ones.flat;
-        if (scale || t->singles[t->p + f][0] != (float)unit)
-            for (Int i = 0; i < t->n; i++) t->singles[t->p + f][i] = by[i] * unit;
+        for (Int i = 0; scale && i < t->n; i++) t->singles[t->p + f][i] = scale[t->from + i] * unit;
     }
     if (t->m->n_coded)
         probe_by_row(t, probes, lengths);

@@ -20,7 +20,9 @@ typedef struct {
 
 /* The rest of the linear predictor, after the dense columns' part. */
 INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
-    for (Int f = 0; f < t->m->n_coded; f++) {
+    if (t->joined)
+        for (Int i = 0; i < t->n; i++) eta[i] += t->joint_eta[t->joint[i]];
+    for (Int f = t->joined; f < t->m->n_coded; f++) {
         const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
         const int32_t *slot = t->slots[f];
         if (scale)
@@ -77,6 +79,10 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
     int failed = 0;
     for (int k = 0; k < MATRICES; k++) failed |= grams[k] && !(tiles[k] = open_tile(m));
     Tile *t = tiles[0];
+    if (!failed) {
+        BY_CELL(t, t->joint_eta, 1, beta, 1);
+        if (probes) prepare_probes(t, probes);
+    }
     const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !rows->offset;
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
         double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], own[TOTALS] = {0};

@@ -7,35 +7,41 @@ void gather(Int p, const double *const *columns, Int count, const Int *rows, dou
         for (Int i = 0; i < count; i++) out[i] = columns[j][rows[i]];
 }
 
-/* Each stretch is centred while it is in cache, and pooled with those before by Chan's update. */
-void moments(Int n, Int p, const double *const *columns, double *out, Int count, const Int *rows,
-             double *restrict picked) {
-    for (Int j = 0; j < p; j++, out += 5) {
-        const double first = columns[j][0];
-        double mean = 0, squares = 0, low = first, high = first, others = 0;
-        for (Int from = 0, k = 0; from < n; from += STRETCH) {
-            const double *x = columns[j] + from;
-            const Int m = smaller(STRETCH, n - from);
-            double sum = 0, own = 0;
+typedef struct {
+    double mean, squares, low, high, others; /* the mean is of x - first */
+} Moments;
+
+/* Pools m more values with the `seen` before, by Chan's update. It is not inlined, so that its
+ * rounding is the same whatever the caller does. */
+static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const double *x, double first) {
+    double sum = 0, own = 0, low = all->low, high = all->high;
 #pragma omp simd reduction(+ : sum) reduction(min : low) reduction(max : high) simdlen(16)
-            for (Int i = 0; i < m; i++) {
-                sum += x[i] - first;
-                low = x[i] < low ? x[i] : low;
-                high = x[i] > high ? x[i] : high;
-            }
-            const double shift = sum / m, gap = shift - mean;
+    for (Int i = 0; i < m; i++) {
+        sum += x[i] - first;
+        low = x[i] < low ? x[i] : low;
+        high = x[i] > high ? x[i] : high;
+    }
+    const double shift = sum / m, gap = shift - all->mean, share = (double)m / (seen + m);
 #pragma omp simd reduction(+ : own) simdlen(16)
-            for (Int i = 0; i < m; i++) own += (x[i] - first - shift) * (x[i] - first - shift);
-            squares += own + gap * (gap * ((double)from * m / (from + m)));
-            mean += gap * ((double)m / (from + m));
-            if (!others) {
-                Int found = 0;
-                for (Int i = 0; i < m; i++) found |= (x[i] != 0) & (x[i] != 1);
-                others = found;
-            }
-            for (; k < count && rows[k] < from + m; k++) picked[j * count + k] = columns[j][rows[k]];
+    for (Int i = 0; i < m; i++) own += (x[i] - first - shift) * (x[i] - first - shift);
+    Int others = all->others != 0;
+    if (!others)
+        for (Int i = 0; i < m; i++) others |= (x[i] != 0) & (x[i] != 1);
+    *all = (Moments){all->mean + gap * share, all->squares + own + gap * (gap * (seen * share)), low,
+                     high, others};
+}
+
+/* A stretch at a time, so that memory is read once. */
+void moments(Int n, Int p, const double *const *columns, Moments *out, Int count, const Int *rows,
+             double *restrict picked) {
+    for (Int j = 0; j < p; j++, picked += count) {
+        const double *x = columns[j];
+        out[j] = (Moments){0, 0, x[0], x[0], 0};
+        for (Int from = 0, k = 0; from < n; from += STRETCH) {
+            pool(out + j, from, smaller(STRETCH, n - from), x + from, x[0]);
+            for (; k < count && rows[k] < from + STRETCH; k++) picked[k] = x[rows[k]];
         }
-        out[0] = first + mean, out[1] = squares, out[2] = low, out[3] = high, out[4] = others;
+        out[j].mean += x[0];
     }
 }
 

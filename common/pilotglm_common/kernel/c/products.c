@@ -10,6 +10,7 @@ int add_products(const Matrix *m, const double *w, double *gram, const double *r
                  const double *expected, const double *prior, double *claims) {
     Tile *t = open_tile(m);
     if (!t) return 1;
+    if (probes) prepare_probes(t, probes);
     for (Int from = 0; from < m->rows; from += TILE) {
         if (probes) {
             load(t, from, (InPassing){.scales = 1, .scale = probes->scales});

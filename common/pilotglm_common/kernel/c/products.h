@@ -100,13 +100,7 @@ INLINE void add_coded(Tile *t, double *gram) {
     const double *w = t->weight.flat;
     double *flat = t->weighted, scaled[TILE], twice[TILE];
     for (Int k = 0; k < width; k += LINE) transpose(t, k, flat + k * TILE);
-    if (t->joined) {
-        int32_t cells[TILE] = {0};
-        for (Int f = t->joined - 1; f >= 0; f--)
-            for (Int i = 0; i < TILE; i++)
-                cells[i] = cells[i] * (int32_t)coded[f].slots + t->slots[f][i];
-        add_lines(t, cells, NULL, t->joint_sums);
-    }
+    if (t->joined) add_lines(t, t->joint, NULL, t->joint_sums);
     for (Int f = t->joined; f < t->m->n_coded; f++) {
         const Coded term = coded[f];
         const int32_t *slot = t->slots[f];

@@ -24,6 +24,9 @@ typedef struct {
     /* The first few coded terms, if narrow, are summed by their joint cell, in one step for all. */
     Int joined, cells;
     double *joint_sums;
+    int32_t *joint;       /* each row's cell */
+    double *joint_eta;    /* by cell, those terms' part of the linear predictor */
+    float *joint_probes;  /* and of both sets of probes */
 } Tile;
 
 enum { MOST_JOINT_VALUES = 1 << 15, ROWS_PER_CELL = 16 };
@@ -45,7 +48,8 @@ INLINE Tile *open_tile(const Matrix *m) {
     Int cells;
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
-    const Int values = 2 * (p + m->n_coded) * TILE + rows * width + squared * (p + 1) * LANES;
+    const Int values = (2 * (p + m->n_coded) + 1) * TILE + rows * width +
+                       squared * (p + 1) * LANES + cells * (LINE + 1);
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
     Tile *t = aligned_alloc(line, bytes);
@@ -56,10 +60,13 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->x = (Column *)((char *)t + head);
     t->slots = (int32_t(*)[TILE])(t->x + p);
     t->singles = (float(*)[TILE])(t->x + p + m->n_coded);
-    t->weighted = (double *)(t->x + 2 * (p + m->n_coded));
+    t->joint = (int32_t *)(t->x + 2 * (p + m->n_coded));
+    t->weighted = (double *)(t->x + 2 * (p + m->n_coded) + 1);
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
     t->coded_sums = t->joint_sums + cells * width;
-    t->dense_sums = (Lanes *)(t->weighted + rows * width);
+    t->joint_probes = (float *)(t->weighted + rows * width);
+    t->dense_sums = (Lanes *)(t->weighted + rows * width + cells * LINE);
+    t->joint_eta = (double *)(t->dense_sums + squared * (p + 1));
     return t;
 }
 
@@ -108,12 +115,29 @@ INLINE void load(Tile *t, Int from, InPassing also) {
     for (Int f = 0; f < m->n_coded; f++) {
         const int32_t *table = m->coded[f].table, *codes = m->coded[f].codes + from;
         int32_t *restrict slots = t->slots[f];
+#pragma GCC unroll 4
         for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
+    }
+    int32_t *restrict joint = t->joint;
+    for (Int f = t->joined - 1; f >= 0; f--) {
+        const int32_t *slots = t->slots[f], width = f + 1 < t->joined ? m->coded[f].slots : 0;
+        for (Int i = 0; i < TILE; i++) joint[i] = joint[i] * width + slots[i];
     }
 }
 
+/* For each joint cell, the sum of its slots' `width` values, each term's times its scale. */
+#define BY_CELL(t, out, width, table, scale)                                                      \
+    for (Int f = 0, known = 1; f < t->joined; known *= t->m->coded[f++].slots)                    \
+        for (Int slot = t->m->coded[f].slots - 1; slot >= 0; slot--)                              \
+            for (Int cell = 0; cell < known; cell++)                                              \
+                for (int k = 0; k < width; k++)                                                   \
+                    out[(slot * known + cell) * (width) + k] =                                    \
+                        (f ? out[cell * (width) + k] : 0) +                                       \
+                        scale * table[(t->m->coded[f].start + slot) * (width) + k]
+
 /* So that `t` adds the rows that `loaded` holds to its own sums, under its own weights. */
 INLINE void share_rows(Tile *t, const Tile *loaded) {
-    t->x = loaded->x, t->slots = loaded->slots, t->from = loaded->from, t->n = loaded->n;
+    t->x = loaded->x, t->slots = loaded->slots, t->joint = loaded->joint;
+    t->from = loaded->from, t->n = loaded->n;
     if (t->n < TILE) t->weight = (Column){{0}};
 }
