@@ -99,11 +99,10 @@ class TestLocalMode:
 
     @pytest.mark.parametrize("options", [{}, {"sampling": "simple", "pilot_size": 3_000}], ids=str)
     def test_many_unequal_partitions_swell_neither_the_pilot_nor_the_sums(
-        self, frame, table, options, monkeypatch
+        self, frame, table, options
     ):
         from pyspark.sql import functions
 
-        monkeypatch.setattr("pilotglm.transports.spark_scan.merged", lambda frame: frame)
         scattered = frame.repartition(60, functions.floor(frame.x1 * 6))  # a third are empty
         fit, one = binomial(FORMULA, scattered, **options), binomial(FORMULA, table, **options)
         assert fit.pilot_rows == pytest.approx(one.pilot_rows, rel=0.03)
@@ -119,6 +118,12 @@ class TestLocalMode:
         frames += (tiny.mapInArrow(lambda batches: batches, tiny.schema),)
         counts = [merged(each).rdd.getNumPartitions() for each in frames]
         assert counts == [8, 300, frame.rdd.getNumPartitions(), 300, 300]
+
+    def test_joining_partitions_changes_no_bit(self, frame, monkeypatch):
+        scattered = frame.repartitionByRange(20, "x1").localCheckpoint()
+        joined = binomial(FORMULA, scattered)
+        monkeypatch.setattr("pilotglm.transports.spark_scan.merged", lambda frame: frame)
+        assert binomial(FORMULA, scattered).coefficients == joined.coefficients
 
     def test_a_hard_table_gets_its_second_sample(self, spark, tmp_path):
         problem = hard_problem("a dozen hidden rows", "gamma", count=100_000)

@@ -12,7 +12,7 @@ from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_worker.reading.column_types import of_plain
 from pilotglm_worker.spark.partitions import PIECE_BYTES
-from pilotglm_worker.spark.rows import Shipped
+from pilotglm_worker.spark.rows import PARTITION, Shipped
 
 # Spark moves a row at a time, so with more columns than this its batches outgrow the cache.
 _WIDE = 32
@@ -84,10 +84,11 @@ def _text(fields: Sequence[Any], names: Sequence[str]) -> list[int]:
 
 
 def merged(frame: Any) -> Any:
-    """With its partitions joined where they are tiny, since each costs Spark a call into Python.
+    """With tiny partitions sharing a task, since each task costs Spark a call into Python.
 
-    Joining lowers the parallelism of whatever makes the rows. So it needs the cores and the size to
-    be known, which only a session with its own JVM tells; and never adds partitions.
+    That lowers the parallelism of whatever makes the rows. So it needs the cores and the size to be
+    known, which only a session with its own JVM tells. Which partitions share a task depends on
+    where their data lies, so each row names its own.
     """
     with contextlib.suppress(Exception):
         context = frame.sparkSession.sparkContext
@@ -96,7 +97,8 @@ def merged(frame: Any) -> Any:
         if not (is_elastic or _USERS_CODE.search(plan.toString())):
             least = int(str(plan.stats().sizeInBytes())) // _PARTITION_BYTES
             count = max(_TASKS_PER_CORE * context.defaultParallelism, least)
-            return frame.coalesce(count) if count < 2**31 else frame
+            named = frame.selectExpr("*", f"spark_partition_id() AS {PARTITION}")
+            return named.coalesce(count) if count < 2**31 else frame
     return frame
 
 

@@ -32,7 +32,7 @@ from pilotglm_worker.answers.sums import Partial, Summer
 from pilotglm_worker.answers.working import PartialSums
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.spark.likeness import Likeness
-from pilotglm_worker.spark.rows import LongTextError, Shipped, joined
+from pilotglm_worker.spark.rows import LongTextError, Shipped, by_partition, joined
 
 SCHEMA = "reducer int, partition int, place int, piece binary"
 # Messages merge in this order, so that a retried task changes no bit of the answer.
@@ -143,19 +143,17 @@ def _parted(message: bytes) -> tuple[pb.Head, memoryview, bytes]:
 def scan(
     kind: type[Job], request: Any, shipped: Shipped, records: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    """One partition's message; none if it is empty."""
+    """A message for each of a task's partitions that is not empty."""
     from pyspark import TaskContext
 
-    first = next((record for record in records if record.num_rows), None)
-    if first is not None:
-        partition = TaskContext.get().partitionId()
-        job = kind(request, partition, shipped.floats(first.schema))
-        terms = request.design.width if isinstance(request, DerivativeRequest) else 0
-        width = max(len(request.model.columns), len(request.model.inputs), terms)
-        rows = joined(itertools.chain([first], records), shipped, batch_rows(width) // 2)
-        with single_threaded_blas():
-            result = _result(partition, job, functools.partial(job.add, rows))
-        yield result
+    terms = request.design.width if isinstance(request, DerivativeRequest) else 0
+    width = max(len(request.model.columns), len(request.model.inputs), terms)
+    with single_threaded_blas():
+        for partition, own in by_partition(records, TaskContext.get().partitionId()):
+            first = next(own)
+            job = kind(request, partition, shipped.floats(first.schema))
+            rows = joined(itertools.chain([first], own), shipped, batch_rows(width) // 2)
+            yield _result(partition, job, functools.partial(job.add, rows))
 
 
 def reduce(

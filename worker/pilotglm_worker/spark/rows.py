@@ -1,5 +1,6 @@
 """A Spark partition's Arrow batches as the kernel's, which are longer."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 from pilotglm_worker.reading.columns import Decoded, decode, from_floats, numbers_of
 from pilotglm_worker.scanning.batches import Batch
 
+PARTITION = "partition"  # a last column, where a task has several
 _JOINED_BYTES = 1 << 25
 _TRANSPOSED_ROWS = 256  # at a time, so that they stay in cache
 
@@ -29,16 +31,37 @@ class Shipped(NamedTuple):
         return [*(name for name, kind in plain if pa.types.is_floating(kind)), *self.packed]
 
 
+def by_partition(
+    records: Iterator[pa.RecordBatch], task: int
+) -> Iterator[tuple[int, Iterator[pa.RecordBatch]]]:
+    """Each of a task's partitions that has rows, with its number."""
+
+    def runs(record: pa.RecordBatch) -> Iterator[tuple[int, pa.RecordBatch]]:
+        if record.schema.names[-1] != PARTITION:
+            yield task, record
+            return
+        numbers, rest = numbers_of(record.columns[-1]), record.remove_column(record.num_columns - 1)
+        edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1).tolist(), len(numbers)]
+        for start, stop in itertools.pairwise(edges):
+            yield int(numbers[start]), rest.slice(start, stop - start)
+
+    pieces = (run for record in records if record.num_rows for run in runs(record))
+    for number, own in itertools.groupby(pieces, key=lambda pair: pair[0]):
+        yield number, (record for _, record in own)
+
+
 def joined(records: Iterator[pa.RecordBatch], shipped: Shipped, rows: int) -> Iterator[Batch]:
-    """Joins records until they have `rows` rows, or many bytes."""
-    start = 0
+    """Joins records until they have just `rows` rows, or many bytes."""
+    start, left = 0, list[pa.RecordBatch]()
     while True:
         held, count, size = [], 0, 0
-        for record in records:
+        for record in itertools.chain([left.pop()] if left else [], records):
+            if count + record.num_rows > rows:
+                left, record = [record.slice(rows - count)], record.slice(0, rows - count)
             if shipped.flags_long_text and record.columns[-1].true_count:
                 raise LongTextError
             held.append(record)
-            count, size = count + record.num_rows, size + record.get_total_buffer_size()
+            count, size = count + record.num_rows, size + record.nbytes
             if count >= rows or size >= _JOINED_BYTES:
                 break
         if not count:
