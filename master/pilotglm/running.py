@@ -45,7 +45,8 @@ def run(
 
             cluster = SparkCluster(source.data, ledger)
         else:
-            cluster = LocalCluster(source.data, scanner, ledger, reading)
+            most_rounds = (options.max_rounds or 2) if options.method == "corrected" else None
+            cluster = LocalCluster(source.data, scanner, ledger, reading, most_rounds)
             ledger.notices += [lowered] if lowered and source.memory != DEFAULT_MEMORY else []
         setup, outcome = estimate(formula, options, cluster, scanner.pool)
     return record_of(setup, outcome, ledger, time.perf_counter() - began)

@@ -4,6 +4,8 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
+import pyarrow as pa
+
 from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
 from pilotglm.transports.payload import payload_bytes
@@ -34,7 +36,15 @@ def sources_of(data: Any) -> list[Any]:
 
 
 class LocalCluster:
-    def __init__(self, data: Any, scanner: Scanner, ledger: Ledger, text: TextOptions) -> None:
+    def __init__(
+        self,
+        data: Any,
+        scanner: Scanner,
+        ledger: Ledger,
+        text: TextOptions,
+        most_rounds: int | None = None,
+    ) -> None:
+        """The cache is dropped after `most_rounds`."""
         sources, stores = sources_of(data), Stores()
         names = [f"table {k + 1}" if len(sources) > 1 else "the table" for k in range(len(sources))]
         self._workers = [
@@ -42,6 +52,7 @@ class LocalCluster:
             for source, name in zip(sources, names, strict=True)
         ]
         self._window, self._ledger = min(scanner.threads, 8), ledger
+        self._memory, self._most_rounds = scanner.memory, most_rounds
 
     @property
     def names(self) -> Sequence[str]:
@@ -73,6 +84,13 @@ class LocalCluster:
                 yield from (call.answer() for call in calls)  # threads would only add their cost
             else:
                 yield from fan_out(calls, self._window, self._ledger)
+            self._make_room()
+
+    def _make_room(self) -> None:
+        """For the master, which shares this process, and cannot use what Arrow holds."""
+        if len(self._ledger.rounds) + 1 == self._most_rounds:
+            self._memory.clear()
+        pa.default_memory_pool().release_unused()
 
 
 class _LocalCall(Generic[_Request, _Reply]):

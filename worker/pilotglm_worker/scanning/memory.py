@@ -119,6 +119,10 @@ class Memory:
             self.cached -= entry.size
             entry.chunks, entry.size = [], 0
 
+    def clear(self) -> None:
+        with self._changed:
+            self._evict(0, self._claims)
+
     def count_decoded(self, values: int) -> None:
         with self._changed:
             self.decoded += values
