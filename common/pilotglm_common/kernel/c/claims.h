@@ -50,20 +50,23 @@ INLINE void add_across(const Set *v, float *out) {
 
 /* With coded terms, a vector holds a set of one row, as their table does. */
 INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
-    const Set *const table = (const Set *)probes->table;
+    const Set *table = (const Set *)probes->table, *by_cell = (const Set *)t->joint_probes;
     for (Int first = 0; first < TILE; first += 4) {
         Set sum[2][4] = {{{0}}};
-        for (Int j = 0; j < t->p; j++)
-            for (int i = 0; i < 4; i++)
-                for (int k = 0; k < 2; k++) sum[k][i] += t->singles[j][first + i] * table[2 * j + k];
+        /* The coded terms come first, so that joining some of them changes no bit. */
         for (int i = 0; t->joined && i < 4; i++)
-            for (int k = 0; k < 2; k++) sum[k][i] += ((Set *)t->joint_probes)[2 * t->joint[first + i] + k];
+            for (int k = 0; k < 2; k++) sum[k][i] = by_cell[2 * t->joint[first + i] + k];
         for (Int f = t->joined; f < t->m->n_coded; f++) {
             const Set *own = table + 2 * t->m->coded[f].start;
             const float *by = t->singles[t->p + f] + first;
             const int32_t *slot = t->slots[f] + first;
             for (int i = 0; i < 4; i++)
                 for (int k = 0; k < 2; k++) sum[k][i] += by[i] * own[2 * slot[i] + k];
+        }
+        for (Int j = 0; j < t->p; j++) {
+            const float *x = t->singles[j] + first;
+            for (int i = 0; i < 4; i++)
+                for (int k = 0; k < 2; k++) sum[k][i] += x[i] * table[2 * j + k];
         }
         for (int k = 0; k < 2; k++) {
             for (int i = 0; i < 4; i++) sum[k][i] *= sum[k][i];

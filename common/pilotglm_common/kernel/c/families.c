@@ -97,7 +97,7 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;
 }
 
-/* Each family: its name, as the Python records give it; its functions; and whether to spare zeros. */
+/* Each family: its name in the Python records, its functions, and whether to spare zeros. */
 #define UNDER_EACH_LINK(X, name, law, has_zeros)                                                  \
     X(name "/log", law, near_exp, log_mean, has_zeros)                                            \
     X(name "/identity", law, nothing, identity_mean, 0)                                           \
@@ -135,7 +135,8 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
          has_zeros ? sparing_zeros(link, law, rows, parameter, totals)                            \
                    : by_variance(link, law, 0, rows, parameter, totals))
 #define TAILS_LOOP(name, law, first, link, unused)                                                \
-    LOOP(law, first, link, level ? by_tails(link, 1, rows, totals) : by_tails(link, 0, rows, totals))
+    LOOP(law, first, link,                                                                        \
+         level ? by_tails(link, 1, rows, totals) : by_tails(link, 0, rows, totals))
 BY_VARIANCE(VARIANCE_LOOP)
 BY_TAILS(TAILS_LOOP)
 

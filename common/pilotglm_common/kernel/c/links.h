@@ -1,6 +1,6 @@
 /* The links of model/links.py. What a distribution does not use is never computed.
  *
- * Each takes `early`, the exponential that it needs first, from a loop of its own: in one long chain
+ * Each also takes the first costly value that it needs, from a loop of its own: in one long chain
  * of exp and log, the processor would mostly wait. */
 #pragma once
 

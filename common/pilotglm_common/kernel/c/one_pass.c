@@ -70,8 +70,8 @@ INLINE void weigh(Tile *t, int matrix, ByRow terms, const double *multiplicity) 
 }
 
 /* For at most MOST_DENSE dense columns. Adds to the `grams` that are not NULL, of which the first
- * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care adds
- * nothing, and is marked in `left`. Returns nonzero when out of memory. */
+ * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care
+ * adds nothing, and is marked in `left`. Returns nonzero when out of memory. */
 int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, double *totals,
                     double *score, double *const *grams, const Probes *probes, double *claims,
                     uint8_t *left) {
@@ -106,10 +106,11 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
             add_tile_claims(t, probes, terms.score, terms.observed, expected, w, claims + from);
         }
         add_rows(t, &t->residual, 1, t->p, t->p);
+        const double *multiplicity = rows->multiplicity ? rows->multiplicity + from : t->ones.flat;
         for (int k = 0; k < MATRICES; k++) {
             if (!tiles[k]) continue;
             if (k) share_rows(tiles[k], t);
-            weigh(tiles[k], k, terms, rows->multiplicity ? rows->multiplicity + from : t->ones.flat);
+            weigh(tiles[k], k, terms, multiplicity);
             add_dense(tiles[k]);
             add_coded(tiles[k], grams[k]);
         }

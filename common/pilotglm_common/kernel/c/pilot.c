@@ -13,7 +13,8 @@ typedef struct {
 
 /* Pools m more values with the `seen` before, by Chan's update. It is not inlined, so that its
  * rounding is the same whatever the caller does. */
-static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const double *x, double first) {
+static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const double *x,
+                                           double first) {
     double sum = 0, own = 0, low = all->low, high = all->high;
 #pragma omp simd reduction(+ : sum) reduction(min : low) reduction(max : high) simdlen(16)
     for (Int i = 0; i < m; i++) {
@@ -27,8 +28,8 @@ static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const 
     Int others = all->others != 0;
     if (!others)
         for (Int i = 0; i < m; i++) others |= (x[i] != 0) & (x[i] != 1);
-    *all = (Moments){all->mean + gap * share, all->squares + own + gap * (gap * (seen * share)), low,
-                     high, others};
+    const double squares = all->squares + own + gap * (gap * (seen * share));
+    *all = (Moments){all->mean + gap * share, squares, low, high, others};
 }
 
 /* A stretch at a time, so that memory is read once. */
@@ -53,8 +54,9 @@ void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, 
     int32_t tally[FEW * COPIES] = {0}, cells[STRETCH];
     for (Int from = 0; from < n; from += STRETCH) {
         const int32_t m = smaller(STRETCH, n - from);
+        const int32_t *a = first + from, *b = second + from;
         for (int32_t i = 0; i < m; i++)
-            cells[i] = (first[from + i] * (int32_t)width + second[from + i]) * copies + (i & (copies - 1));
+            cells[i] = (a[i] * (int32_t)width + b[i]) * copies + (i & (copies - 1));
         if (copies == 1)
             for (Int i = 0; i < m; i++) counts[cells[i]]++;
         else
@@ -101,17 +103,19 @@ Int passing(Int n, const double *draws, Int p, const double *const *columns, con
         Int j = 0;
         for (; j + TOGETHER <= p; j += TOGETHER)
             add_squares(TOGETHER, columns + j, centres + j, scales + j, from, count, chance);
-        for (; j < p; j++) add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
+        for (; j < p; j++)
+            add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
         /* Most draws are above every floor, so few rows need theirs looked up. */
-        const double of_first = by->ceilings[0], of_rest = by->ceilings[1];
+        const double of_first = by->ceilings[0], of_rest = by->ceilings[1], *u = draws + from;
         for (Int i = 0; i < count; i++)
-            below[i] = (draws[from + i] < chance[i]) | (draws[from + i] < (outcome[i] ? of_rest : of_first));
+            below[i] = (u[i] < chance[i]) | (u[i] < (outcome[i] ? of_rest : of_first));
         const Int end = keep_marked(count, below, from, chance, found, rows, chances);
         for (Int k = start; k < end; k++) {
             const Int row = rows[k];
             double own = chances[k];
             for (const Floor *f = by->floors; f < by->floors + by->count; f++) {
-                const double floor = f->table[(f->codes ? f->codes[row] * by->width : 0) + by->outcomes[row]];
+                const Int cell = f->codes ? f->codes[row] : 0;
+                const double floor = f->table[cell * by->width + by->outcomes[row]];
                 own = floor > own ? floor : own;
             }
             rows[found] = row, chances[found] = own, found += draws[row] < own;
