@@ -1,4 +1,4 @@
-"""The hard tables again, under splines, an estimated theta, and clustered errors."""
+"""The hard tables again, under splines, an estimated theta, clustered errors, and many tests."""
 
 from collections.abc import Callable
 from functools import partial
@@ -33,6 +33,14 @@ def _with_clusters(counts: tuple[int, ...], rng: Generator, rows: Rows) -> None:
     rows.options = {**rows.options, "cluster": names}
 
 
+def _with_anova(rng: Generator, rows: Rows) -> None:
+    """And skewed columns of faint to clear effect, whose nulls lie on both sides of "near"."""
+    for k, slope in enumerate((0.003, 0.02, 0.08)):
+        own = rows.columns[f"skewed{k}"] = rng.lognormal(0, 0.7, len(rows.signal))
+        rows.signal, rows.terms = rows.signal - slope * own, f"{rows.terms} + skewed{k}"
+    rows.options = {**rows.options, "anova": True}
+
+
 # By name: the group that it is counted in, the model, and the change.
 ANALYSES: dict[str, tuple[str, str, _Change]] = {
     "ns by df": ("splines", "logit", partial(_with_terms, "ns(a, df = 8)")),
@@ -45,6 +53,7 @@ ANALYSES: dict[str, tuple[str, str, _Change]] = {
     "50,000 clusters": ("clusters", "poisson", partial(_with_clusters, (50_000,))),
     "two ways": ("clusters", "gamma, log", partial(_with_clusters, (60, 400))),
     "least squares": ("clusters", "gaussian", partial(_with_clusters, (200,))),
+    **{f"anova, {x}": ("--anova", x, _with_anova) for x in ("logit", "poisson", "gamma, log")},
 }
 
 
