@@ -110,7 +110,7 @@ def test_each_kind_of_error_has_its_warning():
     fit = fitted(hard_problem("34 columns", "gamma, log", count=40_000), pilot_size=300)
     assert "standard errors from the exact MLE" in message(fit, "inexact")
     assert "dispersion may be" in message(fit, "rough-errors")
-    assert "'idle' by" in message(fit, "test-inexact")
+    assert "'a' by" in message(fit, "test-inexact")
     assert not fit.exact
 
 
