@@ -1,5 +1,7 @@
 """The second sample and the calibrated start on hard tables, and what a fit says of its errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -7,6 +9,7 @@ import pytest
 import pilotglm
 from benchmarks.honesty.tables import MODELS, TROUBLES, hard_problem
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
+from pilotglm.estimation.sample import SampleRows
 from pilotglm.transports import local
 from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.worker import Worker
@@ -167,3 +170,14 @@ def test_a_null_near_the_estimate_needs_no_point_of_its_own(family, monkeypatch)
         assert (ours.hypothesis, ours.df) == (theirs.hypothesis, theirs.df)
         gap = abs(ours.statistic - theirs.statistic)
         assert gap < 4 * error + 1e-4 and gap < 0.01 + 0.002 * theirs.statistic
+
+
+def test_many_tests_of_a_perfect_fit_divide_by_no_dispersion(monkeypatch):
+    def without_residuals(*arguments, sums=SampleRows.sums):
+        return replace(sums(*arguments), pearson=0.0)
+
+    x = np.random.default_rng(0).normal(size=(4, 40_000))
+    data = pa.table({"y": x[0], **{f"x{j}": column for j, column in enumerate(x)}})
+    monkeypatch.setattr(SampleRows, "sums", without_residuals)  # rounding seldom leaves just 0
+    fit = pilotglm.fit("y ~ .", family="gaussian", data=data, anova=True)
+    assert fit.coefficients["x0"] == pytest.approx(1) and len(fit.tests) == 5

@@ -49,6 +49,8 @@ def near_nulls(setup: ModelSetup, fit: PilotFit, start: Floats) -> list[Submodel
     sums, dispersion = rows.sums(start, Wanted.information(rows.family)), 1.0
     if rows.family.distribution.estimates_dispersion:
         dispersion = min(sums.pearson, sums.deviance) / rows.census.rows
+    if not dispersion > 0:  # a perfect fit
+        return []
     is_drawn = setup.draws_in(2) and all(each.types for each in setup.pooled.shards)
     drawn = second_size(setup.sampling, setup.pooled, len(start)) if is_drawn else rows.sample.rows
 
