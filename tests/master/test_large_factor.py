@@ -56,6 +56,9 @@ CASES = {
     "robust": ("count ~ x + f + g", {"family": "poisson", "cov": "robust", "anova": True}),
     "few clusters": ("y ~ x + f", {"cluster": "week", "tests": ["x"]}),
     "many clusters": ("y ~ x + f", {"cluster": ["household", "week"], "tests": ["f"]}),
+    "clusters that are the levels": ("count ~ x + f + g", {"family": "poisson", "cluster": "f"}),
+    "the same, bare": ("y ~ 0 + f + x + z", {"cluster": "f", "tests": ["x"]}),
+    "the same, separated": ("first_split ~ x + z + f + size", {"cluster": "f"}),
     "theta": ("count ~ x + f", {"family": "negative-binomial"}),
     "least squares": ("price ~ ns(x, df = 3) + f", {"family": "gaussian", "anova": True}),
     "inverse": ("price ~ z + f", {"family": "gamma"}),
@@ -93,7 +96,9 @@ def test_the_exact_fit_equals_dense_algebras(rows, monkeypatch, case, tmp_path):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("case", [x for x in CASES if x != "on a bound"])
+@pytest.mark.parametrize(
+    "case", [x for x in CASES if x != "on a bound" and CASES[x][1].get("cluster") != "f"]
+)
 def test_two_rounds_come_near_it(rows, case):
     formula, options = CASES[case]
     options = {"family": "binomial", "data": pd.concat([rows] * 20), **options}
@@ -151,6 +156,10 @@ def test_least_squares_equals_the_within_estimator(firms, start, tmp_path):
     clustered = pilotglm.fit(formula, cluster="year", max_rounds=9, **options)
     by_year = np.linalg.norm((x * residuals).groupby(firms.year).sum()) * np.sqrt(60 / 59)
     assert clustered.std_errors["x"] == pytest.approx(by_year / (x @ x))
+    clustered = pilotglm.fit(formula, cluster="firm", max_rounds=9, **options)
+    by_firm = np.linalg.norm((x * residuals).groupby(firms.firm).sum()) * np.sqrt(9_000 / 8_999)
+    assert clustered.std_errors["x"] == pytest.approx(by_firm / (x @ x))
+    assert clustered.std_errors["C(firm)[T.77]"] == pytest.approx(abs(gap.x) * by_firm / (x @ x))
 
 
 def test_its_model_is_saved_small_and_shown_short(firms, tmp_path):
@@ -182,7 +191,7 @@ def test_its_model_is_saved_small_and_shown_short(firms, tmp_path):
         ("count ~ x * C(firm)", {}, "no slope for each level"),
         ("count ~ C(firm)", {"method": "csl"}, "--method csl cannot fit over 8,192"),
         ("count ~ C(firm)", {"link": "sqrt"}, "--link sqrt cannot fit over 8,192"),
-        ("count ~ C(firm)", {"cluster": "firm"}, "--cluster takes at most 1,864 clusters"),
+        ("count ~ C(firm)", {"cluster": "x"}, "--cluster takes at most 1,864 clusters"),
     ],
 )
 def test_what_cannot_go_with_it_is_refused_by_name(firms, formula, options, text):

@@ -27,6 +27,7 @@ class Wanted(enum.IntFlag):
     EXPECTED = 2
     MEAT = 4  # the outer products of the rows' scores, for the sandwich
     GRAM = 8  # X'X with no weights at all, which decides aliasing
+    SCORED = 16  # with the rows' scores for weights, so that a level's row is its rows' score
 
     @classmethod
     def information(cls, family: Family) -> "Wanted":
@@ -49,6 +50,7 @@ class Sums:
     expected: Symmetric  # the same object as `observed` under a canonical link
     meat: Symmetric
     gram: Symmetric
+    scored: Symmetric
     at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
 
 
@@ -83,6 +85,7 @@ class Packing:
             expected=found.get(Wanted.EXPECTED, observed),
             meat=found.get(Wanted.MEAT, none),
             gram=found.get(Wanted.GRAM, none),
+            scored=found.get(Wanted.SCORED, none),
             at_thetas=at_thetas[:, np.append([0, 1], 2 + self.layout.slot_of)],
         )
 
@@ -131,7 +134,9 @@ class Block:
     ) -> Indices | None:
         """Returns the rows that it left for `add_terms`; or None, where no compiled loop serves."""
         matrix, spans = self.matrix, packing.matrices
-        is_plain = Wanted.OBSERVED in spans and Wanted.GRAM not in spans and not packing.thetas
+        is_plain = (
+            Wanted.OBSERVED in spans and spans.keys() <= {*_IN_ONE_PASS} and not packing.thetas
+        )
         if not (isinstance(matrix, native.Matrix) and is_plain and is_compiled(self.family)):
             return None
         if matrix.is_wide:
@@ -170,6 +175,8 @@ class Block:
         if matrix == Wanted.MEAT:
             squares = terms.score * terms.score
             return squares if self.multiplicity is None else squares / self.multiplicity
+        if matrix == Wanted.SCORED:
+            return terms.score
         if matrix == Wanted.GRAM:
             return np.ones(len(self.y))
         return terms.observed if matrix == Wanted.OBSERVED else terms.expected

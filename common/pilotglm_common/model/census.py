@@ -86,6 +86,10 @@ class Census:
     def seen(self) -> int:
         return self.rows + self.dropped + self.zero_weight + self.excluded
 
+    def response_total(self, event: Level | None) -> float:
+        """Weighted. Of a text response, the rows of that level count."""
+        return self.response.get(1 if event is None else event, 0.0)
+
     @property
     def numerics(self) -> int:
         """How many of the model's variables are numbers."""

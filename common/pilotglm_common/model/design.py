@@ -107,6 +107,12 @@ class Design:
                 return span
         return range(0)
 
+    @property
+    def large_factor(self) -> str | None:
+        """Its label, if that term is one factor."""
+        parts = self.terms[self.spans.index(self.large)].parts if self.large else ()
+        return parts[0].label if len(parts) == 1 else None
+
     def cells(self, term: Term) -> list[dict[str, Level]]:
         """For each of a term's columns, its place along each of the axes."""
         parts = self.axes(term)[::-1]

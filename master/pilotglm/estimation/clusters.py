@@ -6,6 +6,8 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import COUNTED, count_of
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.model import Model
 
 _VALUES = 1 << 24  # in one table of sums: 128 MiB
@@ -28,6 +30,16 @@ def check_clusters(model: Model, census: Census) -> None:
                 f"All the rows used have the same {variable.label!r}, and --cluster needs several "
                 "clusters. Choose another column."
             )
+
+
+def are_levels(model: Model, design: Design, census: Census) -> bool:
+    """Whether the clusters are the levels of a large factor, each with an effect of its own."""
+    if len(model.clusters) != 1 or (label := design.large_factor) is None:
+        return False
+    (count,), (variable,) = cluster_counts(census), (x for x in model.variables if x.label == label)
+    has_each = len(design.large) == count or not design.terms[0].parts
+    is_same = {*columns_of(variable.expression)} == {model.clusters[0].label}
+    return is_same and has_each and len(design.levels[label]) == count
 
 
 def most_clusters(coefficients: int) -> int:

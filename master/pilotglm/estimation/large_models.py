@@ -1,17 +1,18 @@
 """What cannot go with more coefficients than a dense matrix may hold."""
 
-from pilotglm.estimation.clusters import cluster_counts, most_clusters
+from pilotglm.estimation.clusters import are_levels, cluster_counts, most_clusters
 from pilotglm.options import FitOptions
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.families import Family
+from pilotglm_common.model.model import Model
 
 
-def check_large(design: Design, family: Family, options: FitOptions, census: Census) -> None:
+def check_large(design: Design, model: Model, options: FitOptions, census: Census) -> None:
     if design.size <= limits.COEFFICIENTS:
         return
+    family = model.family
     cause = f"over {limits.COEFFICIENTS:,} coefficients, and the model has {design.size:,}"
     if options.method in ("pilot", "one-shot", "csl"):
         raise UsageError(f"--method {options.method} cannot fit {cause}. Use --method corrected.")
@@ -21,8 +22,10 @@ def check_large(design: Design, family: Family, options: FitOptions, census: Cen
             f"The {family.name} family with --link {family.link_name} cannot fit {cause}. "
             f"Use --link {other}, or group levels."
         )
-    if (found := max(cluster_counts(census), default=0)) > (most := most_clusters(design.size)):
+    found, most = max(cluster_counts(census), default=0), most_clusters(design.size)
+    if found > most and not are_levels(model, design, census):
         raise UsageError(
             f"With {design.size:,} coefficients, --cluster takes at most {most:,} clusters, and "
-            f"there are {found:,}. Cluster by a coarser column, or use --cov robust."
+            f"there are {found:,}. Cluster by the large factor alone, or by a coarser column, "
+            "or use --cov robust."
         )

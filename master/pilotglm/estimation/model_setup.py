@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pilotglm.estimation.cluster import Cluster
-from pilotglm.estimation.clusters import check_clusters, groupings_for
+from pilotglm.estimation.clusters import are_levels, check_clusters, groupings_for
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.large_models import check_large
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.pooling import PooledPilot, merge_replies
+from pilotglm.estimation.raking import raked
 from pilotglm.estimation.sample import SampleRows
 from pilotglm.estimation.second_sample import (
     Plan,
@@ -146,6 +147,8 @@ class ModelSetup:
             wanted |= Wanted.MEAT
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM
+        if is_model and are_levels(self.model, self.design, self.pooled.census):
+            return Point(fit.submodel.terms, coefficients, wanted | Wanted.SCORED)
         to_be_exact = (self.options.max_rounds or 2) > 2
         groupings = groupings_for(self.pooled.census, fit.rows.layout.slots, to_be_exact)
         return Point(fit.submodel.terms, coefficients, wanted, groupings=groupings * is_model)
@@ -174,13 +177,14 @@ def sample_pilot(
     if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
         raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
     design = freeze(formula, model, pooled.census, stored)
-    check_large(design, model.family, options, pooled.census)
+    check_large(design, model, options, pooled.census)
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
     chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
     notices = (
         unkept_orders(model) if stored else order_notices(model, design, pooled.census, chosen)
     )
     pooled = replace(pooled, notices=(*pooled.notices, *notices))
+    pooled = replace(pooled, pilot=raked(pooled, model.family, design, pool))
     centring = Centring.of(design)
     hypotheses = [
         Hypothesis("", {}),

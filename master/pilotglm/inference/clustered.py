@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.sample import RowValues
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring
@@ -33,11 +34,27 @@ class _Way(NamedTuple):
     grouping: Grouping
 
 
+def before_of(surrogate: Surrogate) -> RowValues:
+    """The sampled rows' terms as they are in the clusters' sums, which no new theta changes."""
+    return surrogate.before if surrogate.carried is None else surrogate.carried.before
+
+
+def likeliest(noise: Floats, variances: Floats) -> Indices:
+    """The coefficients whose variances are likeliest to be off."""
+    measured = np.flatnonzero(variances > 0)
+    return measured[np.argsort(-np.abs(noise[measured] / variances[measured]))[:_EXAMINED]]
+
+
+def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
+    """What each sampled row's change of score does to the square of its cluster's score."""
+    return own * (2 * (in_cluster - own) + chances * own)
+
+
 class ClusterMeat:
     def __init__(self, surrogate: Surrogate) -> None:
         """At the surrogate's maximum."""
         rows = self._rows = surrogate.rows
-        before = surrogate.before if surrogate.carried is None else surrogate.carried.before
+        before = before_of(surrogate)
         self._changes, frame = surrogate.after.score - before.score, rows.sample.frame
         self._foreseen = before.observed * (before.eta - surrogate.after.eta)
         self._step = rows.layout.to_slots(surrogate.maximum.point - surrogate.point)
@@ -62,16 +79,14 @@ class ClusterMeat:
         self, bread: Covariance, centring: Centring, variances: Floats
     ) -> tuple[float, float]:
         """The worst relative errors in these `variances`: from the sample, and from buckets."""
-        rows, measured = self._rows, np.flatnonzero(variances > 0)
-        noise = centring.variances(sandwich(bread, self._noise))[measured] / variances[measured]
-        worst = np.zeros(2)
-        for j in measured[np.argsort(-np.abs(noise))[:_EXAMINED]]:
+        rows, worst = self._rows, np.zeros(2)
+        for j in likeliest(centring.variances(sandwich(bread, self._noise)), variances):
             direction = bread @ centring.row(j)
             along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
                 own, totals = way.changes * along, way.scores @ rows.layout.to_slots(direction)
-                others = totals[way.places] * way.signs - own
-                influence = influence + way.factor * own * (2 * others + rows.chances * own)
+                in_cluster = totals[way.places] * way.signs
+                influence = influence + way.factor * sway(own, in_cluster, rows.chances)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
             squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
             worst = np.maximum(worst, np.sqrt(squares) / variances[j])

@@ -8,6 +8,7 @@ import numpy as np
 from pilotglm.estimation.bounds import steepness
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.clustered import ClusterMeat
+from pilotglm.inference.level_clusters import LevelMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
@@ -37,7 +38,7 @@ class Estimate:
     robust: bool
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
-    clustered: ClusterMeat | None
+    clustered: ClusterMeat | LevelMeat | None
     no_variance: Mask  # the user's coefficients whose clustered variance is zero or below
 
     @classmethod
@@ -53,7 +54,7 @@ class Estimate:
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
         covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
-        clustered, least = ClusterMeat(full) if full.expansion.clusters else None, np.zeros(1)
+        clustered, least = _clustered(full), np.zeros(1)
         no_variance = np.zeros(len(point), bool)
         if clustered is not None:
             plain, covariance = centring.variances(covariance), clustered.covariance(bread)
@@ -64,6 +65,12 @@ class Estimate:
         errors = np.sqrt(np.maximum(centring.variances(covariance), least)) * ~pinned
         parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
         return cls(full, point, own.deviance, *parts, clustered, no_variance)
+
+
+def _clustered(full: Surrogate) -> ClusterMeat | LevelMeat | None:
+    if len(full.total.scored):
+        return LevelMeat(full)
+    return ClusterMeat(full) if full.expansion.clusters else None
 
 
 def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:

@@ -237,7 +237,7 @@ def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigu
     counts = shard.name, census.rows, census.dropped, shard.pilot_rows
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
-    response = census.response.get(1 if event is None else event, 0.0)
+    response = census.response_total(event)
     means = {name: moments.mean for name, moments in _covariates(setup, census).items()}
     predicted = (response - residual) / census.weight
     return ShardFigures(*counts, _finite(response / census.weight), _finite(predicted), means)

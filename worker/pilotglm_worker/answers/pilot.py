@@ -37,6 +37,7 @@ _CELL_ROWS = (2, 800)
 _CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows with the cells
 _BUDGET_PER_CELL = 100
 _LEAST_PER_CELL = 80  # with calibration, however many they are
+_PER_LEVEL_ALONE = 128  # and, while the budget lasts, what each shard sends as if it were alone
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
@@ -219,9 +220,12 @@ class Sampler:
             for labels, each in census.cells.items()
             if labels and census.moments.keys().isdisjoint(labels)
         )
-        budget = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
+        budget: float = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
         if self._sampling.calibrated:
-            budget = max(budget, _LEAST_PER_CELL * cells)
+            # No shard can tell whether any other has its levels.
+            classes = 2 if self._model.family.distribution.support.edges else 1
+            alone = _PER_LEVEL_ALONE // classes * cells * self._sampling.shards
+            budget = max(budget, _LEAST_PER_CELL * cells, min(alone, _CELL_BUDGET[1]))
         share = budget / self._sampling.shards / max(cells, 1)
         share *= CALIBRATED_SHARE if self._sampling.calibrated else 1
         # A pilot larger than the default is larger in its rare cells too.

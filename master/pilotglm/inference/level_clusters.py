@@ -1,0 +1,87 @@
+"""The clustered sandwich where each cluster is a level of the large factor.
+
+At the estimate a level's own score is zero. What remains is its score in the other columns, about
+their means within the level, so the meat is as small as those columns are few.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.clustered import before_of, likeliest, sway
+from pilotglm_common.kernel.columns import match_levels
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Bordered, Symmetric
+from pilotglm_common.numerics.low_rank import Covariance, LowRank
+
+
+class _ByLevel(NamedTuple):
+    side: Floats  # each level's products with the other columns
+    own: Floats  # and with itself, as a column
+
+
+class LevelMeat:
+    def __init__(self, surrogate: Surrogate) -> None:
+        """At the surrogate's maximum."""
+        rows, total, after = surrogate.rows, surrogate.total, surrogate.after
+        design, self._rows = rows.layout.design, rows
+        label, step = design.large_factor or "", surrogate.maximum.point - surrogate.point
+        coded, places = match_levels(design, rows.sample.frame, label)
+        self._levels, count = places[coded.codes], len(design.levels[label])
+        self._factor, self._has_reference = count / (count - 1), count > len(design.large)
+        self._border = np.delete(np.arange(design.size), design.large)
+
+        # All rows' information says what a level's own move does, and the sample the rest.
+        moves = (
+            np.append(0, step[design.large]) + step[0]
+            if self._has_reference
+            else step[design.large]
+        )
+        foreseen = -surrogate.before.observed * moves[self._levels]
+        self._changes = after.score - before_of(surrogate).score - foreseen
+        known, bent = (
+            self._by_level(total.scored + rows.gram(self._changes)),
+            self._by_level(total.observed),
+        )
+        side, own = (a - moves[:, None] * b for a, b in zip(known, bent, strict=True))
+
+        # Taking out what is left of its own score takes much of the sample's noise with it.
+        weights = self._by_level(surrogate.sums(surrogate.maximum.point).expected)
+        self._means = np.divide(*weights, out=np.zeros_like(side), where=weights.own > 0)
+        self._scores = side - own * self._means
+        squares = rows.gram((1 - rows.chances) * np.square(self._changes))
+        assert isinstance(squares, Bordered)
+        noise = self._by_level(squares)
+        crossed = self._means.T @ (noise.side - noise.own * self._means / 2)
+        self._noise = squares.corner - crossed - crossed.T
+
+    def covariance(self, bread: Covariance) -> Covariance:
+        return self._sandwich(bread, self._scores.T @ self._scores - self._noise)
+
+    def errors(
+        self, bread: Covariance, centring: Centring, variances: Floats
+    ) -> tuple[float, float]:
+        """As `ClusterMeat.errors`."""
+        rows, worst = self._rows, 0.0
+        for j in likeliest(centring.variances(self._sandwich(bread, self._noise)), variances):
+            direction = np.zeros(len(bread))
+            direction[self._border] = own = (bread @ centring.row(j))[self._border]
+            changes = self._changes * (rows.times(direction) - (self._means @ own)[self._levels])
+            found = self._factor * sway(changes, (self._scores @ own)[self._levels], rows.chances)
+            worst = max(worst, float(np.sqrt((1 - rows.chances) @ np.square(found)) / variances[j]))
+        return worst, 0.0
+
+    def _sandwich(self, bread: Covariance, meat: Floats) -> LowRank:
+        axes = np.zeros((len(bread), len(meat)))
+        axes[self._border, np.arange(len(meat))] = 1
+        return LowRank(np.zeros(len(bread)), bread @ axes, self._factor * (meat + meat.T) / 2)
+
+    def _by_level(self, matrix: Symmetric) -> _ByLevel:
+        assert isinstance(matrix, Bordered)
+        side, own = matrix.side, matrix.own
+        if self._has_reference:  # its rows are what the intercept's have beyond the other levels'
+            side = np.vstack([matrix.corner[0] - side.sum(axis=0), side])
+            own = side[:, 0]
+        return _ByLevel(side, own[:, None])
