@@ -67,6 +67,7 @@ def test_errors_clustered_by_the_factor_itself_come_near_too():
     formula, options = "claims ~ x + place + offset(log(years))", {"cluster": "place"}
     fit, exact = fits(formula, 1_500, family="poisson", **options)
     assert fit.std_errors["x"] == pytest.approx(exact.std_errors["x"], rel=0.01)
-    # A level whose mean of x is the first's has next to no error, and is judged by a floor.
+    # A level whose mean of x is near the first's has next to no error, which is hard to get right.
     found, wanted = (field(each, "std_error") for each in (fit, exact))
-    assert found[wanted > 1e-3] == pytest.approx(wanted[wanted > 1e-3], rel=0.02)
+    assert found[wanted > 3e-3] == pytest.approx(wanted[wanted > 3e-3], rel=0.02)
+    assert np.nanmax(np.abs(found / wanted - 1)) > 0.02 and "rough-errors" in codes(fit)

@@ -48,23 +48,30 @@ class LevelMeat:
         side, own = (a - moves[:, None] * b for a, b in zip(known, bent, strict=True))
 
         # Taking out what is left of its own score takes much of the sample's noise with it.
-        weights = self._by_level(surrogate.sums(surrogate.maximum.point).expected)
+        weights = self._by_level(information := surrogate.sums(surrogate.maximum.point).expected)
         self._means = np.divide(*weights, out=np.zeros_like(side), where=weights.own > 0)
         self._scores = side - own * self._means
         squares = rows.gram((1 - rows.chances) * np.square(self._changes))
-        assert isinstance(squares, Bordered)
-        noise = self._by_level(squares)
-        crossed = self._means.T @ (noise.side - noise.own * self._means / 2)
-        self._noise = squares.corner - crossed - crossed.T
+        self._noise = self._within(squares)
 
-    def covariance(self, bread: Covariance) -> Covariance:
+        # A level's error is the other coefficients' times its means, which the sample moves too.
+        bends = (1 - rows.chances) * np.square(after.expected - surrogate.before.expected)
+        shifts = np.bincount(self._levels, bends, count) / np.square(weights.own[:, 0] + 1e-150)
+        self._shifts = shifts[1:] + shifts[0] if self._has_reference else shifts
+        self._spread = self._within(information) / weights.own.sum()
+
+    def covariance(self, bread: Covariance) -> LowRank:
         return self._sandwich(bread, self._scores.T @ self._scores - self._noise)
 
     def errors(
         self, bread: Covariance, centring: Centring, variances: Floats
     ) -> tuple[float, float]:
         """As `ClusterMeat.errors`."""
-        rows, worst = self._rows, 0.0
+        rows, of_levels = self._rows, variances[self._rows.layout.design.large]
+        squares = self._shifts * np.sum(
+            self.covariance(bread).among(self._border).dense() * self._spread
+        )
+        worst = 2 * float(np.sqrt(np.max(squares / of_levels, where=of_levels > 0, initial=0)))
         for j in likeliest(centring.variances(self._sandwich(bread, self._noise)), variances):
             direction = np.zeros(len(bread))
             direction[self._border] = own = (bread @ centring.row(j))[self._border]
@@ -77,6 +84,13 @@ class LevelMeat:
         axes = np.zeros((len(bread), len(meat)))
         axes[self._border, np.arange(len(meat))] = 1
         return LowRank(np.zeros(len(bread)), bread @ axes, self._factor * (meat + meat.T) / 2)
+
+    def _within(self, matrix: Symmetric) -> Floats:
+        """Its products of the other columns, each about its mean within the level."""
+        assert isinstance(matrix, Bordered)
+        side, own = self._by_level(matrix)
+        crossed = self._means.T @ (side - own * self._means / 2)
+        return np.asarray(matrix.corner - crossed - crossed.T)
 
     def _by_level(self, matrix: Symmetric) -> _ByLevel:
         assert isinstance(matrix, Bordered)
