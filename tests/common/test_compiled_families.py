@@ -131,3 +131,36 @@ def test_a_round_in_one_pass_equals_numpys(compiled, family, terms, extras, odd_
     np.testing.assert_array_equal(ours[2], theirs[2])
     np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-4)
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-13 * np.abs(theirs[0]).max())
+
+
+@pytest.mark.parametrize("family", FAMILIES, ids=named)
+@pytest.mark.parametrize("extras", [(), (WEIGHTS,), (WEIGHTS, OFFSET)], ids=len)
+def test_the_intercept_alone_equals_numpys(compiled, family, extras):
+    whole, _, rng = example(7)
+    y = responses(family, rng, ROWS)
+    y[:700] = rng.choice([*family.distribution.support.edges, 1], 700)  # tiles that are merged
+    y[128:256] = 1
+    given = {OFFSET: rng.uniform(0, 0.1, ROWS), WEIGHTS: rng.uniform(0.5, 2, ROWS)}
+    given[WEIGHTS][5] = 1e14
+    frame = Frame(ROWS, {RESPONSE: y, **{x: given[x] for x in extras}})
+    packing = Packing(Layout(whole.subset((0,))), Wanted.information(family))
+    assessor = Assessor.at(family.link.eta(np.array([0.4])), packing, Influence(2, 0, 1e12), None)
+
+    def summed():
+        block, packed = Block(family, packing.layout, frame), np.zeros(packing.size)
+        return packed, assessor.add(block, packed, np.zeros(0)).tolist()
+
+    (ours, apart), (theirs, wanted) = summed(), in_numpy(summed)
+    assert apart == wanted and (5 in apart) == bool(extras)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+
+
+def test_whole_columns_equal_numpys(compiled):
+    for kind in (bool, np.int8, np.int16, np.int32, np.int64, np.uint8, np.float32):
+        values = np.arange(-70_000, 70_000, 3).astype(kind)
+        for each in (values, values[::2], values[:0]):
+            np.testing.assert_array_equal(native.widen(each), each.astype(float), strict=True)
+    x = np.linspace(-800, 800, 1_001)
+    for power in (-1, 0, 0.5):
+        found, wanted = (each.exponentials(x, power) for each in (native, portable))
+        np.testing.assert_allclose(found, wanted, rtol=1e-15)

@@ -86,3 +86,13 @@ def test_a_row_group_of_several_batches_gives_the_fit_of_short_ones(
     assert long.pilot_rows == short.pilot_rows
     assert long.deviance == pytest.approx(short.deviance, rel=1e-12)
     assert distance(long, short) < 1e-8
+
+
+@pytest.mark.parametrize("levels", [128, 129, 32_768, 32_769])
+def test_codes_come_back_from_the_cache_as_they_went_in(levels, tmp_path):
+    codes = np.tile(np.arange(levels), 4)
+    text = pa.array([f"L{k:05}" for k in range(levels)]).take(codes)
+    y = codes + np.repeat([-1.0, 1, -2, 2], levels)
+    pq.write_table(pa.table({"y": y, "f": text}), path := tmp_path / "rows.parquet")
+    fit = pilotglm.fit("y ~ 0 + f", family="gaussian", data=path)
+    np.testing.assert_allclose(list(fit.coefficients.values()), np.arange(levels), atol=1e-6)

@@ -18,6 +18,8 @@ uniforms = native.uniforms if native.AVAILABLE else portable.uniforms
 draw = native.draw if native.AVAILABLE else portable.draw
 count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
 logarithms = native.logarithms if native.AVAILABLE else portable.logarithms
+exponentials = native.exponentials if native.AVAILABLE else portable.exponentials
+widen = native.widen if native.AVAILABLE else portable.widen
 narrow = native.narrow if native.AVAILABLE else portable.narrow
 mix = native.mix if native.AVAILABLE else portable.mix
 

@@ -37,9 +37,12 @@ _ARGUMENTS = {
     "draw": 7,
     "count_pairs": 6,
     "logarithms": 3,
+    "exponentials": 4,
     "narrow": 3,
+    "widen": 4,
     "mix": 3,
 }
+_SHORT = (np.bool_, np.int8, np.int16, np.int32)
 _LINE, _TILE = 8, 128  # doubles and rows, as in c/vectors.h
 
 
@@ -310,6 +313,20 @@ def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
 def logarithms(x: Floats) -> Floats:
     failed = _library.logarithms(len(x), _at(x), _at(out := np.empty(len(x))))
     return portable.logarithms(x) if failed else out
+
+
+def exponentials(x: Floats, power: float) -> Floats:
+    out, factor = np.empty(len(x)), np.array([power], float)
+    _library.exponentials(len(x), _at(x), _at(factor), _at(out))
+    return out
+
+
+def widen(values: AnyArray) -> Floats:
+    if values.dtype not in _SHORT or not values.flags.c_contiguous:
+        return portable.widen(values)
+    out = np.empty(len(values))
+    _library.widen(len(out), values.itemsize, _at(values, values.dtype.type), _at(out))
+    return out
 
 
 def narrow(values: AnyArray, out: AnyArray) -> bool:

@@ -229,6 +229,14 @@ def logarithms(x: Floats) -> Floats:
     return np.log(x)
 
 
+def exponentials(x: Floats, power: float) -> Floats:
+    return np.exp(np.clip(power * x, -700, 709))
+
+
+def widen(values: AnyArray) -> Floats:
+    return np.ascontiguousarray(values, np.float64)
+
+
 def narrow(values: AnyArray, out: AnyArray) -> bool:
     """Copies long integers into short ones. False if some do not fit."""
     out[:] = values

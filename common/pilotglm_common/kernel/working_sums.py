@@ -63,10 +63,10 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
     if isinstance(y, Coded):
         return Frame(frame.rows, series), weights
     if family.link_name == "log" and OFFSET in series:
-        exposure = np.exp(frame.numbers(OFFSET))
+        offset = frame.numbers(OFFSET)
         del series[OFFSET]
-        series[RESPONSE] = y = y / exposure
-        weights = weights * exposure ** (2 - distribution.power)
+        series[RESPONSE] = y = y * loops.exponentials(offset, -1)
+        weights = weights * loops.exponentials(offset, 2 - distribution.power)
     if not distribution.support.holds(np.zeros(1))[0]:
         series[LOG_RESPONSE] = loops.logarithms(y)
     return Frame(frame.rows, series), weights

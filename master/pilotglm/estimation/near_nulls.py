@@ -12,6 +12,7 @@ from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.second_sample import second_size
 from pilotglm.estimation.separation import can_separate, proposed_directions
 from pilotglm.estimation.submodel import Submodel
+from pilotglm.estimation.tolerances import most_test_error
 from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.subspace import Subspace
@@ -20,10 +21,6 @@ from pilotglm_common.numerics.bordered import Symmetric
 
 _FEW = 3  # tests cost little, and points of their own give them more digits
 _SHARE = 0.2  # of the limit on a test's error, which two deviations as foreseen may take
-
-
-def most_test_error(statistic: float) -> float:
-    return 0.5 + 0.01 * max(statistic, 0.0)
 
 
 def nearest_in(space: Subspace, point: Floats, information: Symmetric) -> Floats | None:

@@ -27,7 +27,8 @@ def estimate(
     formula: str, options: FitOptions, cluster: Cluster, pool: Executor | None
 ) -> tuple[ModelSetup, Outcome]:
     with single_threaded_blas():
-        # Round 1: pilot rows, a census and working sums from every shard. They fix the design.
+        # Round 1: pilot rows, a census and working sums from every shard. They fix the design,
+        # and the pilot is raked to them within a factor's many levels.
         setup = sample_pilot(formula, options, cluster, pool)
         if setup.design.size - len(setup.design.large) < _COEFFICIENTS_FOR_BLAS_THREADS:
             return setup, _from_pilot(setup)

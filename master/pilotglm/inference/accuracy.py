@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pilotglm.estimation.leverages import leverages_under
+from pilotglm.estimation.tolerances import EXACT_SHARE, MOST_DISTANCE, MOST_RELATIVE_ERROR
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.coverage import (
     may_cross_bound,
@@ -18,11 +19,6 @@ from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.linalg import normal_draws
-
-# A fit warns when the 95% point of an error passes its limit, and is exact within a share of all.
-MOST_DISTANCE = 0.2  # standard errors
-MOST_RELATIVE_ERROR = 0.02  # of a standard error, or of the dispersion
-EXACT_SHARE = 1e-4
 
 _DRAWS, _DRAWS_FOR_BOUND = 200, 40
 _EXAMINED = 8  # coefficients of each kind, where a bound on their standard errors' error is large

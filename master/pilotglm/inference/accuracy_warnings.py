@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator
 
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.near_nulls import most_test_error
-from pilotglm.inference.accuracy import MOST_DISTANCE, MOST_RELATIVE_ERROR
+from pilotglm.estimation.tolerances import MOST_DISTANCE, MOST_RELATIVE_ERROR, most_test_error
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice

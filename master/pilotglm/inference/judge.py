@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.near_nulls import most_test_error
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.accuracy import EXACT_SHARE, Accuracy, assess
+from pilotglm.estimation.tolerances import EXACT_SHARE, most_test_error
+from pilotglm.inference.accuracy import Accuracy, assess
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.remainders import Remainders
 from pilotglm.inference.tests import (

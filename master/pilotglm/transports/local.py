@@ -52,6 +52,7 @@ class LocalCluster:
             for source, name in zip(sources, names, strict=True)
         ]
         self._window, self._ledger = min(scanner.threads, 8), ledger
+        scanner.at_once = min(self._window, len(sources))
         self._memory, self._most_rounds = scanner.memory, most_rounds
 
     @property

@@ -17,7 +17,7 @@ from pilotglm_common.model.columns.times import UNITS, Times
 from pilotglm_common.model.columns.types import OWN_OFFSETS, Kind
 from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
 from pilotglm_common.model.factors import Coded, Level, level_name
-from pilotglm_common.numerics.arrays import AnyArray, Mask
+from pilotglm_common.numerics.arrays import AnyArray, Mask, are_finite
 from pilotglm_worker.reading.column_types import DOUBLE_DIGITS, STRINGS, extension_of, type_of
 
 # How a text file hands over what has no Arrow type: dates that each have their own offset from
@@ -112,9 +112,8 @@ def levels_by_row(array: pa.Array, field: pa.Field) -> list[Level | None]:
 
 def from_floats(values: AnyArray, missing: Mask | None = None) -> Decoded:
     """NaN is missing too."""
-    with np.errstate(all="ignore"):
-        if np.isfinite(values @ values if values.itemsize == 8 else values.sum()):
-            return Decoded(values, missing)
+    if are_finite(values):
+        return Decoded(values, missing)
     absent = np.isnan(values) if missing is None else missing | np.isnan(values)
     return Decoded(values, absent if absent.any() else None, not np.isinf(values).any())
 

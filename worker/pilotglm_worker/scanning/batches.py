@@ -2,12 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.kernel import loops
+from pilotglm_common.model.factors import Coded
 from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
 from pilotglm_worker.reading.parts import Part, is_large, reading
 from pilotglm_worker.reading.wide import column_groups, read_within
@@ -58,7 +60,7 @@ class PieceReader:
                 chunks = [_narrowed(decode(record.column(x), fields[x])) for x in names]
             for name, chunk in zip(names, chunks, strict=True):
                 queues[name].append(chunk)
-                if name in filling and not memory.extend(filling[name], chunk, reserved):
+                if name in filling and not memory.extend(filling[name], _packed(chunk), reserved):
                     del filling[name]
             return int(record.num_rows)
 
@@ -68,7 +70,7 @@ class PieceReader:
             if (
                 len(groups) > 1
                 and filling
-                and memory.reserve(reserved, 9 * piece.rows * len(absent))
+                and memory.reserve(reserved, 8 * piece.rows * len(absent))
             ):
                 # All will be cached, so read a few columns at a time and reuse the buffers.
                 for group in groups:
@@ -109,6 +111,17 @@ def _narrowed(chunk: Decoded) -> Decoded:
     )
 
 
+def _packed(chunk: Decoded) -> Decoded:
+    """For the cache, with codes in one byte or two where they fit. `_take` widens them again."""
+    values = chunk.values
+    if not isinstance(values, Coded) or len(values.levels) > 1 << 15:
+        return chunk
+    kind = np.dtype(np.int8 if len(values.levels) <= 1 << 7 else np.int16)
+    codes = np.frombuffer(pa.allocate_buffer(kind.itemsize * len(values)), kind)
+    codes[:] = values.codes
+    return chunk._replace(values=replace(values, codes=codes))
+
+
 def _take(chunks: deque[Decoded], count: int) -> Decoded:
     taken = []
     while count:
@@ -116,6 +129,8 @@ def _take(chunks: deque[Decoded], count: int) -> Decoded:
         if len(chunk.values) > count:
             chunks.appendleft(chunk.rows(slice(count, None)))
             chunk = chunk.rows(slice(count))
+        if isinstance(values := chunk.values, Coded) and values.codes.dtype != np.int32:
+            chunk = chunk._replace(values=replace(values, codes=values.codes.astype(np.int32)))
         taken.append(chunk)
         count -= len(chunk.values)
     return concatenate(taken)

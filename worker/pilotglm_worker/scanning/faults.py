@@ -4,7 +4,7 @@ import numpy as np
 
 from pilotglm_common.model.expressions import Call
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Mask
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Mask, are_finite
 
 
 class Faults:
@@ -37,7 +37,7 @@ class Faults:
         )
 
     def check_finite(self, variable: Variable, values: AnyArray) -> bool:
-        if values.dtype.kind != "f" or np.isfinite(values).all():
+        if values.dtype.kind != "f" or are_finite(values):
             return True
         node, infinite, undefined = variable.expression, "", ", as 0/0 or the root of a negative is"
         if isinstance(node, Call) and node.operation in ("log", "log2", "log10"):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.errors import DataError
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.arithmetic.operands import Argument, any_of
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import keys_of
@@ -137,7 +138,7 @@ def _series(
     if factor and own and own.narrow and values.dtype.kind == "f":
         values = values.astype(own.narrow, copy=False)  # new rows may have been widened
     if not factor:
-        return as_numbers(values, variable.label)
+        return loops.widen(values)
     coded = factorise(values)
     is_computed = model.typed and isinstance(node, Call) and values.dtype.kind == "f"
     return coded.relabelled(list(map(significant, coded.levels))) if is_computed else coded

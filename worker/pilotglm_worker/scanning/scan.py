@@ -52,6 +52,7 @@ class Scanner:
 
     def __init__(self, memory: int, threads: int) -> None:
         self.memory, self.threads = Memory(memory), threads
+        self.at_once = 1  # scans that are known to run side by side, and so keep the threads fed
         self.pool = ThreadPoolExecutor(threads, "scan") if threads > 1 else None
 
     def close(self) -> None:
@@ -132,6 +133,8 @@ class Scanner:
 
         few = snapshot.rows <= min(rows, PIECE_ROWS)  # done sooner than a thread wakes
         window = 1 if few or self.threads == 1 else 2 * self.threads
+        if any(large) and self.at_once > 1:  # its waiting batches would only crowd out the cache
+            window = min(window, self.threads)
         while window > 1 and size(window) > self.memory.ceiling:
             window -= 1
         return window, size(window)

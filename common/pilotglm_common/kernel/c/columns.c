@@ -19,3 +19,17 @@ int narrow(Int n, const int64_t *x, int16_t *restrict out) {
     }
     return 0;
 }
+
+/* From signed whole numbers of that many bytes. */
+void widen(Int n, Int bytes, const void *x, double *restrict out) {
+#define WIDEN(type)                                                                               \
+    for (Int i = 0; bytes == sizeof(type) && i < n; i++) out[i] = ((const type *)x)[i]
+    WIDEN(int8_t);
+    WIDEN(int16_t);
+    WIDEN(int32_t);
+}
+
+/* exp(power x), held within about 1e-304 and 1e308. */
+void exponentials(Int n, const double *x, const double *power, double *restrict out) {
+    for (Int i = 0; i < n; i++) out[i] = exp_of(at_most(*power * x[i], 709));
+}

@@ -69,12 +69,57 @@ INLINE void weigh(Tile *t, int matrix, ByRow terms, const double *multiplicity) 
         for (Int i = 0; i < t->n; i++) out[i] = terms.score[i] * terms.score[i] / multiplicity[i];
 }
 
+/* Where every y is 0 or 1, makes at most two rows of them, and returns their number; else 0. */
+INLINE Int merge_rows(Int n, const double *y, const double *w, double *ys, double *ws) {
+    double ones = 0, zeros = 0, mixed = 0;
+#pragma omp simd reduction(+ : ones, zeros, mixed) simdlen(8)
+    for (Int i = 0; i < n; i++)
+        ones += w[i] * y[i], zeros += w[i] * (1 - y[i]), mixed += __builtin_fabs(y[i] * (1 - y[i]));
+    Int count = 0;
+    if (mixed == 0 && zeros > 0) ys[count] = 0, ws[count++] = zeros;
+    if (mixed == 0 && ones > 0) ys[count] = 1, ws[count++] = ones;
+    return count;
+}
+
+/* The same as below for the intercept alone, as in most nulls, which needs no products. */
+static void add_for_intercept(Int size, const Rows *rows, double intercept, double *totals,
+                              double *score, double *const *grams, uint8_t *left) {
+    double ones[TILE], eta[TILE], by_row[3][TILE], sums[3] = {0}, ys[2], ws[2];
+    for (Int i = 0; i < TILE; i++) ones[i] = 1, eta[i] = intercept;
+    int merges = !rows->offset;
+    for (Int from = 0; from < size; from += TILE) {
+        Int n = smaller(TILE, size - from);
+        const double *y = rows->y + from, *w = rows->w ? rows->w + from : ones;
+        for (Int i = 0; rows->offset && i < n; i++) eta[i] = intercept + rows->offset[from + i];
+        const Int merged = merges ? merge_rows(n, y, w, ys, ws) : 0;
+        if ((merges = merged)) n = merged, y = ys, w = ws;
+        if ((left[from / TILE] = !are_within(n, eta, rows->limits->low, rows->limits->high)))
+            continue;
+        double own[TOTALS] = {0}, s = 0, h = 0, e = 0;
+        ByRow terms = {by_row[0], by_row[1], by_row[2]};
+        rows->terms(n, eta, !rows->offset, y, w, rows->limits->parameter, terms, own);
+        if (rows->is_canonical) terms.observed = terms.expected;
+        if (rows->limits->ceiling < __builtin_inf() &&
+            (left[from / TILE] = !is_tame(rows, n, terms, own[PEARSON])))
+            continue;
+        for (int k = 0; k < TOTALS; k++) totals[k] += own[k];
+#pragma omp simd reduction(+ : s, h, e) simdlen(8)
+        for (Int i = 0; i < n; i++)
+            s += terms.score[i], h += terms.observed[i], e += terms.expected[i];
+        sums[0] += s, sums[1] += h, sums[2] += e;
+    }
+    *score += sums[0], *grams[OBSERVED] += sums[1];
+    if (grams[EXPECTED]) *grams[EXPECTED] += sums[2];
+}
+
 /* For at most MOST_DENSE dense columns. Adds to the `grams` that are not NULL, of which the first
  * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care
  * adds nothing, and is marked in `left`. Returns nonzero when out of memory. */
 int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, double *totals,
                     double *score, double *const *grams, const Probes *probes, double *claims,
                     uint8_t *left) {
+    if (m->n_dense == 1 && !m->dense[0] && !m->n_coded && !probes && !grams[MEAT])
+        return add_for_intercept(m->rows, rows, *beta, totals, score, grams, left), 0;
     Tile *tiles[MATRICES] = {0};
     int failed = 0;
     for (int k = 0; k < MATRICES; k++) failed |= grams[k] && !(tiles[k] = open_tile(m));
@@ -83,7 +128,6 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         BY_CELL(t, t->joint_eta, 1, beta, 1);
         if (probes) prepare_probes(t, probes);
     }
-    const int level = m->n_dense == 1 && !m->dense[0] && !m->n_coded && !rows->offset;
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
         double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], own[TOTALS] = {0};
         if (probes)
@@ -95,7 +139,7 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
             continue;
         const double *w = rows->w ? rows->w + from : t->ones.flat;
         ByRow terms = {t->residual.flat, observed, expected};
-        rows->terms(t->n, eta, level, rows->y + from, w, rows->limits->parameter, terms, own);
+        rows->terms(t->n, eta, 0, rows->y + from, w, rows->limits->parameter, terms, own);
         if (rows->is_canonical) terms.observed = expected;
         if (rows->limits->ceiling < __builtin_inf() &&
             (left[from / TILE] = !is_tame(rows, t->n, terms, own[PEARSON])))
