@@ -129,7 +129,7 @@ def test_an_effect_for_each_cluster_still_settles():
     fit = binomial("y ~ factor(id)", data, cluster="id", max_rounds=25)
     assert (fit.exact, fit.rounds <= 5) == (True, True)
     assert np.isnan(field(fit, "std_error")).all()
-    assert "zero or below" in message(fit, "no-variance")
+    assert "as good as zero" in message(fit, "no-variance")
 
 
 def test_what_cannot_be_clustered_is_refused():

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import pilotglm
 from pilotglm_worker.answers import pilot
-from tests.data import codes, distance, field
+from tests.data import codes, distance, field, message
 
 ROWS, SHARDS = 600_000, 12
 
@@ -71,3 +71,5 @@ def test_errors_clustered_by_the_factor_itself_come_near_too():
     found, wanted = (field(each, "std_error") for each in (fit, exact))
     assert found[wanted > 3e-3] == pytest.approx(wanted[wanted > 3e-3], rel=0.02)
     assert np.nanmax(np.abs(found / wanted - 1)) > 0.02 and "rough-errors" in codes(fit)
+    assert "may also be inexact" in message(fit, "tiny-errors")
+    assert "inexact" not in message(exact, "tiny-errors")

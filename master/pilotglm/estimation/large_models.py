@@ -24,8 +24,9 @@ def check_large(design: Design, model: Model, options: FitOptions, census: Censu
         )
     found, most = max(cluster_counts(census), default=0), most_clusters(design.size)
     if found > most and not are_levels(model, design, census):
+        crossed = " in the crossing of its two columns" * (len(model.clusters) > 1)
+        own = f"the very column of {label} alone, or by " if (label := design.large_factor) else ""
         raise UsageError(
             f"With {design.size:,} coefficients, --cluster takes at most {most:,} clusters, and "
-            f"there are {found:,}. Cluster by the large factor alone, or by a coarser column, "
-            "or use --cov robust."
+            f"there are {found:,}{crossed}. Cluster by {own}a coarser column, or use --cov robust."
         )

@@ -63,7 +63,8 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
     census = rows.census
     unit = (values.deviance + 1e-3 * min(census.weight, census.rows)) / census.rows
     spent = np.abs(values.score) < _SPENT * unit
-    spent[spent] = np.isin(rows.y[spent], _edges_at_infinity(rows.family))
+    spent[spent] = _lie_beyond_reach(rows.family, rows.y[spent], values.eta[spent])
+    rises = (rows.y > 0) & bool(rows.family.distribution.support.edges)
     found = Directions.none(len(space.free))
     if spent.any():
         felt = rows.gram((~spent).astype(np.float64))
@@ -78,19 +79,29 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
         np.ones(len(found.columns), bool),
     )
     for j, direction in enumerate(found.vectors.T):
-        moves = rows.times(np.ascontiguousarray(direction)) * np.where(rows.y > 0, 1.0, -1.0)
+        moves = rows.times(np.ascontiguousarray(direction)) * np.where(rises, 1.0, -1.0)
         size = np.abs(moves).max() * (1 if moves.max() >= -moves.min() else -1)
         direction /= size
         one_way[j] = (moves / size).min() >= -1e-6
     if len(found.lone):
-        ups, downs = (
-            rows.project(x.astype(float))[found.lone] > 0 for x in (rows.y > 0, rows.y <= 0)
-        )
+        ups, downs = (rows.project(x.astype(float))[found.lone] > 0 for x in (rises, ~rises))
         found, one_way[len(found.led) :] = found._replace(signs=2.0 * ups - 1), ups != downs
     return Proposal(found, one_way, unit)
 
 
+def _lie_beyond_reach(family: Family, y: Floats, eta: Floats) -> Mask:
+    """Whether these rows' means could be running off. A Gaussian's may, whatever its response."""
+    if family.distribution.support.edges:
+        return np.isin(y, _edges_at_infinity(family))
+    with np.errstate(all="ignore"):
+        mu = family.link.mu(eta)
+    return np.asarray((y * mu <= 0) | (np.abs(mu) < _FLAT * np.abs(y)))
+
+
 def can_separate(family: Family) -> bool:
+    if not family.distribution.positive_mean:
+        with np.errstate(divide="ignore"):
+            return bool(np.isinf(family.link.eta(np.zeros(1))[0]))
     return bool(_edges_at_infinity(family))
 
 
@@ -146,10 +157,15 @@ def _edges_at_infinity(family: Family) -> list[float]:
         return list(edges[np.isinf(family.link.eta(edges))])
 
 
-def one_sided_cells(
-    family: Family, design: Design, census: Census
-) -> list[tuple[str, Combination]]:
-    """Levels and cells whose rows all share an extreme outcome, with the coefficients concerned.
+class OneSided(NamedTuple):
+    cause: str
+    indicator: Combination
+    edge: float  # its rows' response
+    reference_of: str  # a factor's label, if the cell is that level
+
+
+def one_sided_cells(family: Family, design: Design, census: Census) -> list[OneSided]:
+    """Levels and cells whose rows all share an extreme outcome.
 
     Round 1's counts prove these, whether or not the pilot holds such a row.
     """
@@ -158,7 +174,8 @@ def one_sided_cells(
         totals = cells.counts.sum(axis=-1)
         for k, outcome in enumerate(cells.levels[-1] if labels else ()):
             as_number = {ZERO: 0, POSITIVE: 1}.get(int(outcome)) if design.event is None else None
-            if (as_number if design.event is None else outcome == design.event) not in edges:
+            edge = as_number if design.event is None else outcome == design.event
+            if edge is None or edge not in edges:
                 continue
             for index in np.argwhere((totals > 0) & (cells.counts[..., k] == totals)):
                 cell = {
@@ -170,9 +187,11 @@ def one_sided_cells(
                         f"{x} = {design.name_of(x, value)}" for x, value in cell.items()
                     )
                     count = counted(int(totals[tuple(index)]), "row")
-                    found.append(
-                        (f"{level_name(outcome)} in the {count} with {where}", combination)
-                    )
+                    cause = f"{level_name(outcome)} in the {count} with {where}"
+                    is_reference = min(combination.values()) < 0 and cell == {
+                        labels[0]: design.levels.get(labels[0], (None,))[0]
+                    }
+                    found.append(OneSided(cause, combination, edge, labels[0] * is_reference))
     return found
 
 

@@ -39,7 +39,8 @@ class Estimate:
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
     clustered: ClusterMeat | LevelMeat | None
-    no_variance: Mask  # the user's coefficients whose clustered variance is zero or below
+    no_variance: Mask  # the user's coefficients whose clustered variance is rounding, or below zero
+    tiny_variance: Mask  # and those whose `std_errors` stand above their own
 
     @classmethod
     def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
@@ -54,17 +55,14 @@ class Estimate:
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
         covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
-        clustered, least = _clustered(full), np.zeros(1)
-        no_variance = np.zeros(len(point), bool)
+        clustered, plain = _clustered(full), np.zeros(1)
         if clustered is not None:
             plain, covariance = centring.variances(covariance), clustered.covariance(bread)
-            least, no_variance = (
-                _LEAST_CLUSTERED * plain,
-                centring.variances(covariance) < _NONE * plain,
-            )
-        errors = np.sqrt(np.maximum(centring.variances(covariance), least)) * ~pinned
+        variances = centring.variances(covariance)
+        errors = np.sqrt(np.maximum(variances, _LEAST_CLUSTERED * plain)) * ~pinned
+        small = [(variances < x * plain) & (plain > 0) for x in (_NONE, _LEAST_CLUSTERED)]
         parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
-        return cls(full, point, own.deviance, *parts, clustered, no_variance)
+        return cls(full, point, own.deviance, *parts, clustered, *small)
 
 
 def _clustered(full: Surrogate) -> ClusterMeat | LevelMeat | None:

@@ -45,6 +45,7 @@ class Outcome:
     notices: Sequence[Notice] = ()
     theta: ThetaFit | None = None  # if it was estimated
     no_variance: Mask | bool = False  # as in `Estimate`
+    tiny_variance: Mask | bool = False
 
 
 def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
@@ -73,6 +74,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         exact=not (np.logical_and(unsettled, possible).any() or notices or accuracy.buckets),
         theta=full.theta,
         no_variance=estimate.no_variance,
+        tiny_variance=estimate.tiny_variance,
         notices=notices,
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,

@@ -4,6 +4,7 @@ import numpy as np
 
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import Covariance, LowRank
 
@@ -17,28 +18,42 @@ def wald_statistic(
     covariance: Covariance,
     usable: Mask,
     rank: float,
+    aliased: Directions,
 ) -> float | None:
     """None if a tested coefficient is not `usable`, or their covariance, of that `rank`, singular.
 
-    Aliased coefficients, which are NaN, are passed over if the rest make up `df`.
+    Aliased coefficients, which are NaN, are passed over. One that is not tested is free under the
+    null, so the gaps count only as far as its direction, in the user's coefficients, leaves them.
     """
     tested = [j for j in hypothesis.fixed if not np.isnan(estimates[j])]
-    if len(tested) != df or df > rank or not usable[tested].all():
+    if not df <= len(tested) <= rank or not usable[tested].all():
         return None
-    gaps = estimates[tested] - [hypothesis.fixed[j] for j in tested]
+    gaps = (estimates[tested] - [hypothesis.fixed[j] for j in tested])[:, None]
+    if spare := len(tested) - df:
+        free = aliased.vectors[tested][:, ~np.isin(aliased.led, list(hypothesis.fixed))]
+        if free.shape[1] < spare:
+            return None
+        errors = np.sqrt(covariance.diagonal()[tested, None])
+        slides = np.linalg.svd(free / errors, full_matrices=False)[0][:, :spare]
+        gaps = np.hstack([gaps, slides * errors])
     if isinstance(covariance, LowRank):
-        return _by_woodbury(covariance.among(np.array(tested)), gaps)
-    return _squared_length(covariance[np.ix_(tested, tested)], gaps)
+        found = _by_woodbury(covariance.among(np.array(tested)), gaps)
+    else:
+        found = _products(covariance[np.ix_(tested, tested)], gaps)
+    if found is None:
+        return None
+    return float(found[0, 0] - found[0, 1:] @ np.linalg.solve(found[1:, 1:], found[1:, 0]))
 
 
-def _squared_length(covariance: Floats, gaps: Floats) -> float | None:
+def _products(covariance: Floats, gaps: Floats) -> Floats | None:
+    """Of the columns of `gaps`, under the inverse."""
     factor = cholesky(covariance, (0,))
     if factor is None or factor.smallest_pivot < _LEAST_PIVOT:
         return None
-    return float(gaps @ factor.solve(gaps))
+    return gaps.T @ factor.solve(gaps)
 
 
-def _by_woodbury(covariance: LowRank, gaps: Floats) -> float | None:
+def _by_woodbury(covariance: LowRank, gaps: Floats) -> Floats | None:
     """For the coefficients with a variance of their own; then for the few others, given those."""
     has_own = covariance.own > _LEAST_PIVOT * np.abs(covariance.diagonal())
     many, few = (covariance.among(np.flatnonzero(each)) for each in (has_own, ~has_own))
@@ -51,8 +66,8 @@ def _by_woodbury(covariance: LowRank, gaps: Floats) -> float | None:
         or np.linalg.eigvals(system).real.min(initial=1) < _LEAST_PIVOT
     ):
         return None
-    core, shared = np.asarray(np.linalg.solve(system, many.core)), own_gaps @ scaled
+    core, shared = np.asarray(np.linalg.solve(system, many.core)), scaled.T @ own_gaps
     left = gaps[~has_own] - few.basis @ (core @ shared)
-    rest = _squared_length(LowRank(few.own, few.basis, core).dense(), left)
-    first = float(own_gaps @ (own_gaps / many.own) - shared @ core @ shared)
-    return None if rest is None else first + rest
+    rest = _products(LowRank(few.own, few.basis, core).dense(), left)
+    first = own_gaps.T @ (own_gaps / many.own[:, None]) - shared.T @ core @ shared
+    return None if rest is None else np.asarray(first + rest)

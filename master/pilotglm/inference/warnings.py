@@ -30,10 +30,11 @@ _CLEAR = 2  # standard errors
 def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice | None]:
     """The user's coefficients that run off to infinity, and the warning that names them."""
     design, census = setup.design, setup.pooled.census
-    concerned, causes = np.zeros(design.size, bool), []
-    for cause, combination in one_sided_cells(setup.model.family, design, census):
-        concerned[[column for column, value in combination.items() if value]] = True
-        causes.append(cause)
+    concerned, family = np.zeros(design.size, bool), setup.model.family
+    cells = sorted(one_sided_cells(family, design, census), key=lambda x: not x.reference_of)
+    for cell in cells:
+        concerned[[column for column, value in cell.indicator.items() if value]] = True
+    causes = [cell.cause for cell in cells]
     if outcome.separation.columns.size:
         # Each direction moves some linear predictor by 1; a column's typical value says how much
         # of that is its own.
@@ -52,6 +53,14 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
         why = f"the response is {'; '.join(causes[:3])}"
         why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
         remedy = "Merge or drop those levels."
+        if label := cells[0].reference_of:
+            remedy += (
+                f" The first is the reference of {label}, from which every level is measured; "
+                "to keep the others, choose another with C(x, ref=...)."
+            )
+    elif not family.distribution.support.edges:
+        why = f"the best mean for some rows is zero or less, beyond the {family.link_name} link"
+        remedy = "Drop those rows, or use --link identity."
     else:
         why, remedy = "these columns predict some responses perfectly", "Drop or coarsen them."
     if not (causes or outcome.separation.proven):
@@ -132,9 +141,17 @@ def _of_clusters(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterato
     if names := [setup.design.names[j] for j in np.flatnonzero(measured & outcome.no_variance)]:
         yield Notice(
             "no-variance",
-            f"The clustered variance of {listed(names, 5)} is zero or below, so there is no "
-            "standard error. That can happen with two columns of few clusters, or with an effect "
-            "for each cluster.",
+            f"The clustered variance of {listed(names, 5)} is negative or as good as zero, so "
+            "there is no standard error. That can happen with two columns of few clusters, or with "
+            "an effect for each cluster.",
+        )
+    tiny = np.flatnonzero(measured & outcome.tiny_variance & np.logical_not(outcome.no_variance))
+    if names := [setup.design.names[j] for j in tiny]:
+        rough = "" if outcome.exact else " They and those estimates may also be inexact."
+        yield Notice(
+            "tiny-errors",
+            f"The clustered standard errors of {listed(names, 5)} are under 1% of the model's. For "
+            f"a cluster's effect they leave out its own noise, so test nothing by them.{rough}",
         )
 
 

@@ -118,8 +118,9 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
         for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
     )
     sandwich = estimates, covariance, ~np.isnan(errors), min(counts, default=math.inf) - 1
+    aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
     wald_tests = tuple(
-        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich)) if x.df else x
+        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased)) if x.df else x
         for null, x in zip(setup.submodels[1:], tests, strict=True)
         if options.sandwich
     )
