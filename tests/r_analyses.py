@@ -45,7 +45,10 @@ def assert_equals_r(case, folder, small_pilot=True, **where):
     fitted.save(folder / "model.json")
     fit = pilotglm.load(folder / "model.json")
     assert (fit.to_dict(), str(fit)) == (fitted.to_dict(), str(fitted))
-    assert (fit.rows, fit.rounds <= (7 if small_pilot else 2)) == (case["rows"], True)
+    assert (fit.rows, fit.rounds <= (7 if small_pilot else where.get("max_rounds", 2))) == (
+        case["rows"],
+        True,
+    )
     assert set(codes(fit)) <= {"robust-tests"}
 
     errors = np.array(case["std_errors"])

@@ -1,6 +1,9 @@
 """A real gRPC server in front of a worker, which can stall, alter or count what passes."""
 
 import contextlib
+import socket
+import socketserver
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -41,3 +44,32 @@ def relay(address, alter=lambda method, replies: replies):
             yield f"127.0.0.1:{port}", called
         finally:
             server.stop(0).wait()
+
+
+@contextlib.contextmanager
+def wiretap(address):
+    """Yields its address, and every byte that the worker has sent through it."""
+    heard, (host, port) = bytearray(), address.rsplit(":", 1)
+
+    def pump(source, target, kept):
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 16):
+                kept += data
+                target.sendall(data)
+            target.shutdown(socket.SHUT_RDWR)
+
+    class Forward(socketserver.BaseRequestHandler):
+        def handle(self):
+            with socket.create_connection((host, int(port))) as worker:
+                back = threading.Thread(target=pump, args=(worker, self.request, heard))
+                back.start()
+                pump(self.request, worker, bytearray())
+                back.join()
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Forward) as server:
+        server.daemon_threads = True
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"127.0.0.1:{server.server_address[1]}", heard
+        finally:
+            server.shutdown()

@@ -13,25 +13,26 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
+from benchmarks.honesty import trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
-from benchmarks.honesty.trials import EXACT, KINDS, Trial, of_analysis, of_flights, of_hard_table
+from benchmarks.honesty.trials import EXACT, KINDS, Trial
 
 
 def summary(found: dict[str, list[Trial]]) -> str:
     rows: list[list[Any]] = []
     for name in sorted(found.keys() - {EXACT}):
-        trials = found[name]
-        right = sum(each.worst <= 1 and not each.warned for each in trials)
-        silent = [sum(kind in each.silent_misses for each in trials) for kind in KINDS]
-        ratio = np.nanmedian([x.reported / x.distance for x in trials if 0 < x.distance < np.inf])
+        own = found[name]
+        right = sum(each.worst <= 1 and not each.warned for each in own)
+        silent = [sum(kind in each.silent_misses for each in own) for kind in KINDS]
+        ratio = np.nanmedian([x.reported / x.distance for x in own if 0 < x.distance < np.inf])
         counts = (
-            len(trials),
+            len(own),
             right,
-            sum(each.warned for each in trials),
-            sum(each.worst > 1 for each in trials),
+            sum(each.warned for each in own),
+            sum(each.worst > 1 for each in own),
         )
-        median = np.median([each.distance for each in trials])
+        median = np.median([each.distance for each in own])
         rows.append([name, *counts, " / ".join(map(str, silent)), f"{median:.2g}", f"{ratio:.1f}"])
     header = ["Fits of", "Number", "Right and unwarned", "Warned", "Off"]
     header += [
@@ -55,22 +56,29 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="for each hard table")
     parser.add_argument("--first-seed", type=int, default=0, help="which also makes the tables")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--without-rows", action="store_true", help="with --sampling none")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options, console = parser.parse_args(), Console(stderr=True)
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
+    way = without_rows if options.without_rows else trials
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        jobs = {str(x): pool.submit(of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
-        jobs |= {str(x): pool.submit(of_analysis, seeds, x) for x in product(TROUBLES, ANALYSES)}
-        jobs |= {FLIGHTS[k][0]: pool.submit(of_flights, seeds, k) for k in range(len(FLIGHTS))}
+        jobs = {str(x): pool.submit(way.of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
+        jobs |= {
+            str(x): pool.submit(way.of_analysis, seeds, x) for x in product(TROUBLES, ANALYSES)
+        }
+        jobs |= {FLIGHTS[k][0]: pool.submit(way.of_flights, seeds, k) for k in range(len(FLIGHTS))}
         for name, job in track(jobs.items(), console=console, transient=True):
-            for group, trials in job.result().items():
-                found[group] += trials
-                for each in trials:
+            for group, own in job.result().items():
+                found[group] += own
+                for each in own:
                     if each.silent_misses or (
                         group == EXACT and not (each.exact and each.worst < 0.01)
                     ):
                         console.print(name, group, each, markup=False)
-    publish("method.md", "honesty", summary(found), options.write)
+    if options.without_rows:
+        publish("no-rows.md", "honesty", without_rows.summary(found), options.write)
+    else:
+        publish("method.md", "honesty", summary(found), options.write)
 
 
 if __name__ == "__main__":

@@ -23,10 +23,11 @@ class Trial(NamedTuple):
     reported: float = np.nan  # `mle_distance`
     rounds: int = 0
     exact: bool = False  # by its own account
+    limit: float = 0.2  # on the estimates, in standard errors
 
     @property
     def distance(self) -> float:
-        return 0.2 * self.gaps["estimates"]
+        return self.limit * self.gaps["estimates"]
 
     @property
     def worst(self) -> float:
@@ -54,7 +55,7 @@ def _estimates(fit: pilotglm.Fit) -> Floats:
     return np.array([[*fit.coefficients.values(), alpha], errors])
 
 
-def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
+def trial(problem: Problem, truth: pilotglm.Fit, limit: float = 0.2, **options: Any) -> Trial:
     try:
         fit = fitted(problem, **options)
     except pilotglm.DataError:
@@ -65,7 +66,7 @@ def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
     ours, theirs = ours[:, known], theirs[:, known]
     statistics, true = (np.array([t.statistic for t in x.tests], float) for x in (fit, truth))
     gaps = [
-        (ours[0] - theirs[0]) / theirs[1] / 0.2,
+        (ours[0] - theirs[0]) / theirs[1] / limit,
         (ours[1] / theirs[1] - 1) / 0.02,
         (np.array([fit.dispersion], float) / truth.dispersion - 1) / 0.02,
         ((statistics - true) / (0.5 + 0.01 * true))[np.isfinite(true)],
@@ -73,7 +74,7 @@ def trial(problem: Problem, truth: pilotglm.Fit, **options: Any) -> Trial:
     worst = [float(np.nan_to_num(np.abs(each), nan=np.inf).max(initial=0)) for each in gaps]
     warned = any(each.code in DOUBTS for each in fit.warnings)
     by_kind = dict(zip(KINDS, worst, strict=True))
-    return Trial(by_kind, warned, fit.mle_distance or np.nan, fit.rounds, fit.exact)
+    return Trial(by_kind, warned, fit.mle_distance or np.nan, fit.rounds, fit.exact, limit)
 
 
 def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:

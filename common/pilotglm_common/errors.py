@@ -17,6 +17,18 @@ class StorageError(DataError):
     """This host cannot get at the data, so a replica may yet."""
 
 
+class ChangedError(DataError):
+    """A shard's rows are not those of round 1."""
+
+
+class RepliesPendingError(PilotGLMError):
+    """An exchange has written its requests, and goes on once these `sites` have replied."""
+
+    def __init__(self, message: str, sites: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.sites = sites
+
+
 class WorkerError(PilotGLMError):
     """A worker could not be reached, refused the caller or broke the protocol."""
 

@@ -15,10 +15,12 @@ from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.kernel.working_sums import WorkingSums
+from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.summaries import Needed
@@ -26,6 +28,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices
 
 # In `PilotRequest.crossings`: any of the columns that `.` stands for.
 ANY_OTHER = "\0."
+THETAS = tuple(2.0**k for k in range(-8, 17))
 
 
 class Notice(NamedTuple):
@@ -55,6 +58,16 @@ class Fingerprint:
     checksum: int | None = None  # of the used columns, whatever the files and the row order
 
 
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """Asks for the shard's own fit in place of a pilot. It is a design, but for the levels."""
+
+    terms: tuple[tuple[str, ...], ...]  # the variables of each, as in `PilotRequest.crossings`
+    bases: Mapping[str, Basis]  # of polynomials, only the degree counts
+    estimates_theta: bool = False
+    stored_levels: bool = False  # whether the order of any category is needed
+
+
 @dataclass(frozen=True)
 class PilotRequest:
     model: Model
@@ -66,6 +79,7 @@ class PilotRequest:
     checksum: bool = False  # needed when round 2 may read other files: replicas, Spark
     summaries: tuple[Needed, ...] = ()
     computed_weights: Variable | None = None  # for a shard with no column of the weights' name
+    outline: Outline | None = None
 
     def model_with(self, others: Sequence[str], computes_weights: bool) -> Model:
         model = self.model.with_columns(others)
@@ -77,6 +91,20 @@ class PilotRequest:
             return False
         names = Names([columns])
         return names.key(self.computed_weights.label) not in map(names.key, columns)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnFit:
+    """A shard's sums at a fit to its own rows, in a design with a column for each of its levels."""
+
+    design: Design
+    coefficients: Floats
+    packed: Floats
+    likelihoods: Floats  # at each of `THETAS`, if theta is to be estimated
+
+    @staticmethod
+    def packing(family: Family, design: Design) -> Packing:
+        return Packing(Layout(design), Wanted.without_rows(family))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +120,9 @@ class PilotReply:
     types: Mapping[str, ColumnType] = field(default_factory=dict)  # none from an untyped reading
     working: WorkingSums | None = None
     computes_weights: bool = False
+    # For an `Outline`, with no pilot. Of the model, and under an offset of a constant too; and both
+    # for each level of a text response that could be the event.
+    own_fits: tuple[OwnFit, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +206,8 @@ class DerivativeReply:
     packed: Floats  # every point's sums, end to end; replies add element by element
     drawn: Drawn | None = None
     clusters: tuple[ClusterSums, ...] = ()  # for each grouping; none from a shard with no rows
+    # Where the transport had put an earlier run's request, whose points may differ by rounding.
+    answered: DerivativeRequest | None = None
 
 
 @dataclass(frozen=True, eq=False)

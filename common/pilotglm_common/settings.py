@@ -10,6 +10,7 @@ from pilotglm_common.errors import UsageError
 
 TOKEN_VARIABLE = "PILOTGLM_TOKEN"
 DEFAULT_MEMORY = "2GiB"
+DEFAULT_MIN_CELL = 5
 DEFAULT_TIMEOUT = 20.0
 
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_][A-Za-z0-9_.-]*):([0-9]{1,5})")

@@ -14,6 +14,7 @@ from pilotglm_common.errors import (
     DataError,
     PilotGLMError,
     PilotGLMWarning,
+    RepliesPendingError,
     UsageError,
     WorkerError,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "Fit",
     "PilotGLMError",
     "PilotGLMWarning",
+    "RepliesPendingError",
     "UsageError",
     "WorkerError",
     "__version__",

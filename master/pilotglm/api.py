@@ -23,6 +23,8 @@ def fit(
     family: str,
     data: Any = None,
     workers: str | Sequence[str] | None = None,
+    exchange: PathLike | None = None,
+    sites: str | Sequence[str] = (),
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
@@ -65,6 +67,8 @@ def fit(
             frames), or a Spark DataFrame. `memory` and `threads` bound this process's work.
         workers: Instead of `data`, running workers as `"host:port"`; `"a:1|b:1"` are replicas.
             `timeout`, the `tls_` files, `token_file` and `insecure` say how to reach them.
+        exchange: Instead of either, a folder for rounds by files with the `sites`, which send
+            no rows. Call again when their replies are in.
         link: R's default for the family unless given.
         weights: Prior weights: the name of a column, or arithmetic such as `"1 / variance"`.
         where: The rows to use, such as `"year >= 2020 & state != 'NY'"`.
@@ -75,14 +79,15 @@ def fit(
         cov: `"model"`, or `"robust"` for HC0 standard errors.
         cluster: A column, or two, for clustered standard errors.
         method: corrected, one-step, pilot, global, one-shot or csl.
-        sampling: guarded or simple. `pilot_size` or `pilot_fraction` sizes the pilot, and the
-            same `seed` gives the same answer.
+        sampling: guarded, simple, or none to send no rows. `pilot_size` or `pilot_fraction` sizes
+            the pilot, and the same `seed` gives the same answer.
         max_rounds: More than the default 2 goes on to the exact MLE.
         encoding, delimiter, decimal, date_order, skip_lines, na, as_text: For CSV files that
             leave doubt.
 
     Raises:
         UsageError, DataError, WorkerError: All are a `PilotGLMError`.
+        RepliesPendingError: Likewise. An exchange is waiting for the error's `sites`.
 
     Warns:
         PilotGLMWarning: Once for each of the result's `warnings`.

@@ -30,6 +30,9 @@ _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
 _PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
 _DATA = "Shards to read here: files, folders, tables, patterns or URLs."
 WORKERS_HELP = "Running workers. Join replicas of one shard with |."
+_EXCHANGE = "Make the rounds by files in this folder. No row leaves a site."
+_SITES = "Who answers the exchange. Each gets a folder there."
+MIN_CELL_HELP = "Refuse any level, cell, cluster or subset of fewer rows. Default: 5."
 TIMEOUT_HELP = "How long a worker may stay silent or unreachable."
 
 
@@ -55,7 +58,9 @@ class FitOptions:
     pilot_fraction: Annotated[
         float | None, Flag(ACCURACY, "F", "The same, as a share of each shard.", float)
     ] = None
-    sampling: Annotated[str, Flag(ACCURACY, "KIND", "guarded or simple.")] = "guarded"
+    sampling: Annotated[str, Flag(ACCURACY, "KIND", "guarded, simple, or none for no rows.")] = (
+        "guarded"
+    )
     seed: Annotated[int, Flag(ACCURACY, "N", "The same seed gives the same answer.", int)] = 0
     method: Annotated[
         str, Flag(ACCURACY, "NAME", "corrected, one-step, pilot, global, one-shot or csl.")
@@ -77,7 +82,7 @@ class FitOptions:
             raise UsageError("Each test must be text, such as 'x1 = 1'.")
         check_choice("levels", self.levels, ("sorted", "stored"))
         check_choice("method", self.method, METHODS)
-        check_choice("sampling", self.sampling, ("guarded", "simple"))
+        check_choice("sampling", self.sampling, ("guarded", "simple", "none"))
         check_choice("cov", self.cov, ("model", "robust"))
         check_whole("seed", self.seed, 0)
         check_whole("pilot-size", self.pilot_size, 1)
@@ -90,6 +95,10 @@ class FitOptions:
             raise UsageError(
                 f"--max-rounds seeks the exact MLE, which --method {self.method} is not."
             )
+        if self.sampling == "none" and self.method != "corrected":
+            raise UsageError(f"--method {self.method} needs a pilot, which --sampling none lacks.")
+        if self.sampling == "none" and (self.pilot_size or self.pilot_fraction):
+            raise UsageError("--sampling none draws no pilot, so leave out its size or fraction.")
         if self.method != "corrected" and self.cluster:
             raise UsageError(f"--cluster is not defined for --method {self.method}.")
         if self.method != "corrected" and self.estimates_theta:
@@ -134,6 +143,8 @@ class DataSource:
     workers: Annotated[
         str | Sequence[str] | None, Flag(DATA, "HOST:PORT,...", WORKERS_HELP, repeats=True)
     ] = None
+    exchange: Annotated[PathLike | None, Flag(DATA, "DIR", _EXCHANGE, Path)] = None
+    sites: Annotated[tuple[str, ...], Flag(DATA, "A,B,...", _SITES, repeats=True)] = ()
     memory: Annotated[str | int, Flag(RESOURCES, "SIZE", "Cache for --data.")] = DEFAULT_MEMORY
     threads: Annotated[
         int | None, Flag(RESOURCES, "N", "Default: every core that it may use.", int)
@@ -141,8 +152,10 @@ class DataSource:
     timeout: Annotated[float, Flag(WORKERS, "SECONDS", TIMEOUT_HELP, float)] = DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:
-        if (self.data is None) == (self.workers is None):
-            raise UsageError("Give exactly one of --data and --workers.")
+        if sum(each is not None for each in (self.data, self.workers, self.exchange)) != 1:
+            raise UsageError("Give exactly one of --data, --workers and --exchange.")
+        if (self.exchange is None) == bool(self.sites):
+            raise UsageError("--exchange and --sites go together.")
         check_whole("threads", self.threads, 1)
         check_positive("timeout", self.timeout)
 

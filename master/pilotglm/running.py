@@ -2,14 +2,17 @@
 
 import contextlib
 import time
+from dataclasses import replace
 
 from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.no_rows.rounds import estimate_without_rows
 from pilotglm.estimation.rounds import estimate
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm.transports.local import LocalCluster
+from pilotglm_common.errors import UsageError
 from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.resources import scanner_within_limits
@@ -40,6 +43,13 @@ def run(
                 parse_workers(source.workers), credentials, source.timeout, ledger
             )
             cluster = stack.enter_context(contextlib.closing(remote))
+        elif source.exchange is not None:
+            from pilotglm.transports.exchange import ExchangeCluster
+
+            if options.sampling == "simple":
+                raise UsageError("--sampling simple sends rows, which no site of an exchange does.")
+            options = replace(options, sampling="none")
+            cluster = ExchangeCluster(source.exchange, source.sites, formula, options, ledger)
         elif type(source.data).__module__.startswith("pyspark."):
             from pilotglm.transports.spark import SparkCluster
 
@@ -48,5 +58,6 @@ def run(
             most_rounds = (options.max_rounds or 2) if options.method == "corrected" else None
             cluster = LocalCluster(source.data, scanner, ledger, reading, most_rounds)
             ledger.notices += [lowered] if lowered and source.memory != DEFAULT_MEMORY else []
-        setup, outcome = estimate(formula, options, cluster, scanner.pool)
+        method = estimate_without_rows if options.sampling == "none" else estimate
+        setup, outcome = method(formula, options, cluster, scanner.pool)
     return record_of(setup, outcome, ledger, time.perf_counter() - began)

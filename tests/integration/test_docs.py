@@ -63,6 +63,13 @@ def test_the_deployment_pages_certificates_secure_a_fit(folder):
     assert "dep_delay" in shell(f"{certificates}\ntrap 'kill $!' EXIT\n{commands}", folder)
 
 
+def test_three_folders_fit_the_flights_as_the_owners_page_says(tmp_path):
+    shown = shell(blocks("docs/data-owners.md", "sh")[-1], tmp_path)
+    assert "Rows:    244,737 in 3 shards" in shown and "Cost:              2 rounds" in shown
+    example = blocks("docs/data-owners.md", "text")[0].splitlines()
+    assert set(example[2:-1]) <= set(shown.splitlines())
+
+
 def test_links_between_pages_lead_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

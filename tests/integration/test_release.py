@@ -172,3 +172,11 @@ def test_old_workers_pilots_stand_in_for_their_second_samples(released, shards, 
         )
     assert now["pilot_rows"] == before["pilot_rows"]
     assert now["deviance"] == pytest.approx(before["deviance"], rel=1e-12)
+
+
+def test_no_row_passes_between_releases_where_one_side_forbids_it(released, old, halves, start):
+    with pytest.raises(WorkerError, match="older pilotglm, which lacks --sampling none"):
+        fit(ORDINARY, workers=old, sampling="none")
+    (guarded,) = start([halves[0], "--no-rows"])
+    arguments = ["fit", "y ~ x", "--family=gaussian", "--workers", guarded.address]
+    assert "sends no rows" in run(*arguments, env=released, expect=2).stderr

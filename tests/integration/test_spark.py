@@ -281,6 +281,7 @@ class TestLocalMode:
             ("count ~ x1", {}, DataError, r"between 0 and 1.* [\d,]+ rows"),
             ("y ~ log(group)", {}, DataError, "holds text"),
             ("y ~ x1", {"method": "one-shot"}, UsageError, "no fixed shards"),
+            ("y ~ x1", {"sampling": "none"}, UsageError, "--sampling none has each shard"),
         ):
             with pytest.raises(error, match=text):
                 binomial(formula, frame, **options)

@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import pilotglm
+from pilotglm_worker import worker
 from pilotglm_worker.answers import pilot
 from tests.data import codes, distance, field, message
 
@@ -61,6 +62,14 @@ def test_a_level_is_not_lost_because_its_few_pilot_rows_agree(monkeypatch, formu
     assert "inexact" in codes(fit)
     assert not {"not-converged", "separation"} & set(codes(fit))
     assert distance(fit, exact) < 3 * fit.mle_distance < 10
+
+
+def test_a_large_shard_sums_all_its_rows_for_so_many_levels(monkeypatch):
+    monkeypatch.setattr(worker, "working_share", lambda *_: 0.05)
+    fit, exact = fits("won ~ x + place", 1_800, family="binomial")
+    monkeypatch.setattr(worker, "is_thin", lambda *_: False)
+    rough = pilotglm.fit("won ~ x + place", data=places(1_800), family="binomial")
+    assert distance(fit, exact) < min(0.02, distance(rough, exact) / 3)
 
 
 def test_errors_clustered_by_the_factor_itself_come_near_too():

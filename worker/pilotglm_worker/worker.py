@@ -1,14 +1,14 @@
 """The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.errors import DataError, StorageError
+from pilotglm_common.errors import ChangedError, StorageError
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -20,27 +20,36 @@ from pilotglm_common.messages import (
     LocalFitReply,
     LocalFitRequest,
     Notice,
+    Outline,
+    OwnFit,
     PilotReply,
     PilotRequest,
     Point,
 )
+from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.model.uses import Role, gives_text
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
+from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
+from pilotglm_worker.answers.no_rows.own_design import own_design
 from pilotglm_worker.answers.pilot import Sampler, most_rows
 from pilotglm_worker.answers.sums import Summer
-from pilotglm_worker.answers.working import working_share
+from pilotglm_worker.answers.working import is_thin, of_all_rows, working_share
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.scanning.checksum import checksum
 from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
+from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 from pilotglm_worker.scanning.skipping import cannot_match
 
@@ -51,8 +60,13 @@ _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
 
 class Worker:
+    min_cell = 0  # with no owner's policy
+
     def __init__(self, shard: Shard, scanner: Scanner, max_pilot_rows: int | None = None) -> None:
         self.shard, self.scanner, self._max_pilot_rows = shard, scanner, max_pilot_rows
+
+    def snapshot(self) -> Snapshot:
+        return self.shard.snapshot()
 
     def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
         snapshot = self.shard.snapshot(watch.check)
@@ -61,10 +75,73 @@ class Worker:
         others = [] if request.all_except is None else snapshot.others(request.all_except)
         computes_weights = request.computes_weights(snapshot.columns)
         model, snapshot = bind(request.model_with(others, computes_weights), snapshot)
+        rows = ModelRows(self.scanner, snapshot, model, watch)
+        if request.outline is None:
+            reply = self._with_pilot(request, rows, expand_crossings(request.crossings, others))
+        else:
+            terms = expand_crossings(request.outline.terms, others)
+            reply = self._with_own_fit(request, request.outline, rows, terms)
+        has_dot = snapshot.rows and request.all_except is not None
+        return replace(
+            reply,
+            others=tuple(others),
+            stored_order=tuple(snapshot.columns) if has_dot else (),
+            files=tuple((part.name, part.mark) for part in snapshot.parts),
+            notices=(*snapshot.notices(model.columns), *reply.notices, *_old_master(model)),
+            computes_weights=computes_weights,
+        )
 
+    def _with_own_fit(
+        self,
+        request: PilotRequest,
+        outline: Outline,
+        rows: ModelRows,
+        terms: Sequence[tuple[str, ...]],
+    ) -> PilotReply:
+        model, crossings = rows.model, [term for term in terms if len(term) > 1]
+        census, hashed = take_census(rows, crossings, request.summaries)
+        census, notices = hiding_few(rows, census, self.min_cell)
+        shown, expect = (
+            without_extremes(census),
+            Fingerprint(census.rows, rows.snapshot.stamp, hashed),
+        )
+        design = own_design(terms if census.rows else (), outline.bases, shown)
+        types = self._admit(rows, design, census)
+
+        def sums_at(family: Family, packing: Packing, coefficients: Floats) -> Floats:
+            own = packing.layout.design
+            point = Point(tuple(range(len(own.terms))), coefficients, packing.wanted)
+            one = DerivativeRequest(
+                replace(model, family=family), own, (point,), expect, thetas=packing.thetas
+            )
+            held = _FIT_MATRICES * 8 * packing.layout.packed_size
+            return self._derivatives(one, rows.snapshot, rows.watch, held).packed
+
+        fits: tuple[OwnFit, ...] = ()
+        if census.rows and not census.faults and census.is_finite:
+            from pilotglm_worker.answers.no_rows.own_fit import own_fits  # it needs SciPy
+
+            design.check([each.label for each in model.variables])
+            with single_threaded_blas(), np.errstate(all="ignore"):
+                fits = tuple(
+                    own_fits(model.family, design, census, outline.estimates_theta, sums_at)
+                )
+        return PilotReply(
+            shown, fingerprint=expect, notices=tuple(notices), types=types, own_fits=fits
+        )
+
+    def _admit(
+        self, rows: ModelRows, design: Design, census: Census | None = None
+    ) -> Mapping[str, ColumnType]:
+        """Where an owner's policy may refuse sums in that design. Returns the types to report."""
+        return rows.model.types
+
+    def _with_pilot(
+        self, request: PilotRequest, rows: ModelRows, crossings: Sequence[tuple[str, ...]]
+    ) -> PilotReply:
+        model, snapshot, watch = rows.model, rows.snapshot, rows.watch
         sampling, width = request.sampling, len(model.inputs)
         most_bytes = min(self.scanner.memory.ceiling // _SAMPLE_COPIES, limits.REPLY_BYTES)
-        crossings = expand_crossings(request.crossings, others)
         has_factors = any(each.factor or _may_be_factor(model, each) for each in model.variables)
         share = working_share(sampling, snapshot.rows, width, has_factors)
         sampler = Sampler(
@@ -86,9 +163,11 @@ class Worker:
         work = sampler.sample, sampler.absorb, needs, watch, skips
         skipped = self.scanner.scan(snapshot, model.columns, *work)
 
-        kept, notices = sampler.finish(), snapshot.notices(model.columns)
+        kept, notices = sampler.finish(), []
         census = replace(sampler.census, excluded=sampler.census.excluded + skipped)
         working = sampler.working.finish(kept) if sampler.working else None
+        if sampler.working and is_thin(share, census):
+            working = of_all_rows(rows)
         if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
             message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
             notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
@@ -100,17 +179,15 @@ class Worker:
             Fingerprint(
                 census.rows, snapshot.stamp, sampler.checksum if request.checksum else None
             ),
-            tuple(others),
-            tuple(snapshot.columns) if snapshot.rows and request.all_except is not None else (),
-            tuple((part.name, part.mark) for part in snapshot.parts),
-            (*notices, *_old_master(model)),
-            model.types if model.typed else {},
-            working,
-            computes_weights,
+            notices=tuple(notices),
+            types=model.types if model.typed else {},
+            working=working,
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
-        return self._derivatives(*self._bound(request, watch), watch)
+        request, snapshot = self._bound(request, watch)
+        self._admit(ModelRows(self.scanner, snapshot, request.model, watch), request.design)
+        return self._derivatives(request, snapshot, watch)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.answers.local_fit import (
@@ -160,7 +237,7 @@ class Worker:
         if request.expect.rows and not snapshot.everything:
             raise StorageError(f"{self.shard.name} holds no data files, where round 1 found rows.")
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
-            raise DataError(
+            raise ChangedError(
                 f"The shard changed between the rounds of this fit ({self.shard.name}). "
                 "Fit again once its files are at rest."
             )
@@ -192,7 +269,7 @@ class Worker:
         rows, hashed = summer.rows, summer.checksum if other_files else expect.checksum
         seen = replace(expect, rows=rows, checksum=hashed)
         if seen != expect:
-            raise DataError(
+            raise ChangedError(
                 f"Its rows differ from those of round 1 ({rows:,} now, {expect.rows:,} then): the "
                 "shard changed, or its replicas do not hold the same data."
             )

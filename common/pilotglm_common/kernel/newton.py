@@ -79,13 +79,15 @@ def maximise(
     fallback: Symmetric | None = None,
     confine: Confine | None = None,
     roughly: bool = False,
+    most: int = _EVALUATIONS,
 ) -> Maximum:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
     Uses the observed information where it is positive definite, else the expected, else
     `fallback`. Under separation it stops where the separated rows have nothing left to gain.
     The last, tiny step is taken on trust, unless there are bounds to `confine` it within. To
-    maximise `roughly` is to stop a few steps on, once most of the way is covered.
+    maximise `roughly` is to stop a few steps on, once most of the way is covered. No step is begun
+    after the `most` evaluations.
     """
     point, sums = start, at_start or objective(start)
     if not math.isfinite(sums.deviance):
@@ -93,7 +95,7 @@ def maximise(
     first = _spread(sums, rows)
     evaluations, polished, enough, short = 0, 0, 0.0, False
     factor: Cholesky | None = None
-    while evaluations < (_ROUGH_EVALUATIONS if roughly else _EVALUATIONS):
+    while evaluations < (_ROUGH_EVALUATIONS if roughly else most):
         # The floor, from the start, ends a fit whose deviance tends to zero.
         spread = _spread(sums, rows)
         negligible = max(enough, _NEGLIGIBLE * (spread + 1e-3 * min(first, rows)) / rows)

@@ -13,6 +13,7 @@ from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 
 _LARGEST_LOG = 600.0  # the sum of residuals is only shown, and must not reject a point
+_NUDGE = 1e-4
 
 
 class RowTerms(NamedTuple):
@@ -45,6 +46,19 @@ def row_terms(
     compute = _by_log_link if is_log else _in_range
     with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
         return compute(family, eta, y, weights)._replace(outside=outside)
+
+
+@np.errstate(all="ignore")
+def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> Floats:
+    """Of the observed information, and of Pearson's term; by a difference within any bound."""
+    low, high = family.eta_range
+    room = np.minimum(np.abs(eta - low), np.abs(high - eta))
+    if not family.is_bounded:
+        room = np.abs(eta) if family.link.is_power else np.ones(1)
+    above, below = (eta + sign * _NUDGE * room for sign in (1, -1))
+    terms = (row_terms(family, each, y, weights) for each in (above, below))
+    after, before = (np.array([x.observed, pearson_terms(x.score, x.expected)]) for x in terms)
+    return np.where(above > below, (after - before) / (above - below), 0.0)
 
 
 def beyond_bounds(family: Family, eta: Floats) -> Mask | None:

@@ -10,7 +10,13 @@ from pilotglm_common.kernel import loops, native
 from pilotglm_common.kernel.columns import encode, response_of
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Assessing, Claiming
-from pilotglm_common.kernel.rows import RowTerms, compiled_totals, is_compiled, row_terms
+from pilotglm_common.kernel.rows import (
+    RowTerms,
+    compiled_totals,
+    is_compiled,
+    row_slopes,
+    row_terms,
+)
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
@@ -20,7 +26,7 @@ DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
 
 class Wanted(enum.IntFlag):
-    """Which matrices to sum. The scalars and the score always come."""
+    """What to sum. The scalars and the score always come."""
 
     NONE = 0
     OBSERVED = 1
@@ -28,10 +34,17 @@ class Wanted(enum.IntFlag):
     MEAT = 4  # the outer products of the rows' scores, for the sandwich
     GRAM = 8  # X'X with no weights at all, which decides aliasing
     SCORED = 16  # with the rows' scores for weights, so that a level's row is its rows' score
+    SLOPE = 32  # the observed information's derivative, as every linear predictor rises alike
+    PEARSON_SLOPE = 64  # no matrix, but the gradient of Pearson's statistic
 
     @classmethod
     def information(cls, family: Family) -> "Wanted":
         return cls.OBSERVED if family.is_canonical else cls.OBSERVED | cls.EXPECTED
+
+    @classmethod
+    def without_rows(cls, family: Family) -> "Wanted":
+        """With no sample, the slope is all that is known of the third derivatives."""
+        return cls.information(family) | (cls.NONE if family.is_quadratic else cls.SLOPE)
 
 
 _IN_ONE_PASS = (Wanted.OBSERVED, Wanted.EXPECTED, Wanted.MEAT)
@@ -51,6 +64,8 @@ class Sums:
     meat: Symmetric
     gram: Symmetric
     scored: Symmetric
+    slope: Symmetric
+    pearson_slope: Floats
     at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
 
 
@@ -58,23 +73,28 @@ class Packing:
     """`Sums` as one flat vector, so that blocks and shards combine by plain addition."""
 
     def __init__(self, layout: Layout, wanted: Wanted, thetas: tuple[float, ...] = ()) -> None:
-        self.layout, self.thetas = layout, thetas
+        self.layout, self.wanted, self.thetas = layout, wanted, thetas
         self.score = slice(_SCALARS, _SCALARS + layout.slots)
         self.matrices: dict[Wanted, slice] = {}
         self.size = self.score.stop
-        for matrix in wanted:
+        for matrix in wanted & ~Wanted.PEARSON_SLOPE:
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
-        self.at_thetas = slice(self.size, self.size + len(thetas) * (2 + layout.slots))
+        self.every_matrix = dict(self.matrices)
+        self.slope = self.matrices.pop(Wanted.SLOPE, None)  # no row's terms give it
+        end = self.size + layout.slots * (Wanted.PEARSON_SLOPE in wanted)
+        self.pearson_slope = slice(self.size, end)
+        self.at_thetas = slice(end, end + len(thetas) * (2 + layout.slots))
         self.size = self.at_thetas.stop
 
     def unpack(self, packed: Floats, apart: bool = False) -> Sums:
         """With `apart`, the rows left out are held elsewhere, and do not void the deviance."""
         none = np.zeros((0, 0))
-        found = {name: self.layout.unpack(packed[span]) for name, span in self.matrices.items()}
+        found = {name: self.layout.unpack(packed[at]) for name, at in self.every_matrix.items()}
         observed = found.get(Wanted.OBSERVED, none)
         valid = (apart or not packed[OUTSIDE]) and np.isfinite(packed).all()
         at_thetas = packed[self.at_thetas].reshape(-1, 2 + self.layout.slots)
+        gradient = packed[self.pearson_slope]
         return Sums(
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
@@ -86,6 +106,8 @@ class Packing:
             meat=found.get(Wanted.MEAT, none),
             gram=found.get(Wanted.GRAM, none),
             scored=found.get(Wanted.SCORED, none),
+            slope=found.get(Wanted.SLOPE, none),
+            pearson_slope=gradient[self.layout.slot_of] if len(gradient) else gradient,
             at_thetas=at_thetas[:, np.append([0, 1], 2 + self.layout.slot_of)],
         )
 
@@ -123,6 +145,14 @@ class Block:
         if left is None or len(left):
             rest = self if left is None else self.take(left)
             rest.add_terms(rest.terms(coefficients), packing, out)
+
+    @np.errstate(all="ignore")
+    def add_slopes(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
+        slopes, pearson = row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
+        if packing.slope is not None:
+            self.matrix.add_gram(slopes, out[packing.slope])
+        if Wanted.PEARSON_SLOPE in packing.wanted:
+            self.matrix.add_projection(pearson, out[packing.pearson_slope])
 
     def add_in_one_pass(
         self,

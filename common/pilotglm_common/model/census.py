@@ -29,6 +29,12 @@ class Moments(NamedTuple):
     low: float
     high: float
 
+    @classmethod
+    def without_extremes(cls, mean: float, squares: float, rows: int) -> "Moments":
+        """A deviation either way stands for them, and is none only if the values are constant."""
+        spread = math.sqrt(squares / rows) if 0 <= squares < math.inf else 0.0
+        return cls(mean, squares, mean - spread, mean + spread)
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -85,6 +91,11 @@ class Census:
     @property
     def seen(self) -> int:
         return self.rows + self.dropped + self.zero_weight + self.excluded
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether no total overflowed."""
+        return math.isfinite(self.weight + sum(each.squares for each in self.moments.values()))
 
     def response_total(self, event: Level | None) -> float:
         """Weighted. Of a text response, the rows of that level count."""

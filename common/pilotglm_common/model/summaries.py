@@ -111,6 +111,25 @@ def recurrence(rule: Rule, size: int) -> tuple[Floats, Floats]:
     return unit * np.array(diagonal), unit * np.array(beside)
 
 
+def moments_of(summary: Summary) -> Floats:
+    """Its moments up to twice the degree: the Jacobi matrix's diagonal, and the next below it."""
+    diagonal, beside = recurrence(summary.rule, summary.needed.degree + 1)
+    beside = np.append(beside, 0)[: summary.needed.degree]
+    return np.array([summary.low + diagonal[: len(beside)], beside])
+
+
+def from_moments(needed: Needed, rows: int, moments: Floats) -> Summary:
+    """Of made-up values that have those. Its ends are not the data's."""
+    diagonal, beside = moments
+    jacobi = np.diag(np.append(diagonal - diagonal[0], 0)) + np.diag(beside, -1)
+    points, vectors = np.linalg.eigh(jacobi)
+    weights = rows * np.square(vectors[0])
+    points, weights = points[weights > 0], weights[weights > 0]
+    low, high = (diagonal[0] + points[[0, -1]]).tolist()
+    rule = Rule(points - points[0], weights)
+    return Summary(needed, rows, low, high, rule, Bins(0, _NONE, _NONE, _NONE))
+
+
 def _reduced(rule: Rule, needed: Needed) -> Rule:
     diagonal, beside = recurrence(rule, needed.degree + 1)
     points, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(beside, -1))

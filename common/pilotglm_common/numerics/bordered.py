@@ -97,3 +97,10 @@ def among(matrix: Symmetric, columns: Indices) -> Symmetric:
     if isinstance(matrix, Bordered):
         return matrix.among(columns)
     return matrix[np.ix_(columns, columns)]
+
+
+def plus_diagonal(matrix: Symmetric, values: Floats) -> Symmetric:
+    if not isinstance(matrix, Bordered):
+        return matrix + np.diag(values)
+    corner = matrix.corner + np.diag(values[matrix.border])
+    return replace(matrix, corner=corner, own=matrix.own + values[matrix.block])

@@ -17,7 +17,15 @@ from pilotglm_common.model.census import (
 from pilotglm_common.model.cluster_keys import COUNTED
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
-from pilotglm_common.model.summaries import MOST_BINS, Bins, Needed, Rule, Summary
+from pilotglm_common.model.summaries import (
+    MOST_BINS,
+    Bins,
+    Needed,
+    Rule,
+    Summary,
+    from_moments,
+    moments_of,
+)
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.fields import require
@@ -26,8 +34,8 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 _MOST_ROWS = 1 << 53
 
 
-def encode_census(census: Census) -> pb.PilotSummary:
-    kind = pb.PilotSummary
+def encode_census(census: Census, with_extremes: bool = True) -> pb.PilotSummary:
+    kind, shown = pb.PilotSummary, Moments._fields[: 4 if with_extremes else 2]
     return kind(
         rows=census.rows,
         dropped=census.dropped,
@@ -36,7 +44,10 @@ def encode_census(census: Census) -> pb.PilotSummary:
         constant=census.constant,
         missing=[kind.Count(key=key, rows=rows) for key, rows in census.missing.items()],
         faults=[kind.Count(key=key, rows=rows) for key, rows in census.faults.items()],
-        moments=[kind.Moments(label=k, **each._asdict()) for k, each in census.moments.items()],
+        moments=[
+            kind.Moments(label=k, **dict(zip(shown, each, strict=False)))
+            for k, each in census.moments.items()
+        ],
         cells=[
             kind.Cells(
                 labels=labels,
@@ -60,6 +71,10 @@ def encode_census(census: Census) -> pb.PilotSummary:
                 rule=fields.encode_floats(np.array(each.rule)),
                 shift=each.bins.shift,
                 bins=fields.encode_floats(np.array(each.bins[1:])),
+            )
+            if with_extremes
+            else kind.Summary(
+                label=label, rows=each.rows, moments=fields.encode_floats(moments_of(each))
             )
             for label, each in census.summaries.items()
         ],
@@ -88,7 +103,12 @@ def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequ
         summary.constant,
         missing={each.key: each.rows for each in summary.missing},
         faults={each.key: each.rows for each in summary.faults},
-        moments={m.label: Moments(m.mean, m.squares, m.low, m.high) for m in summary.moments},
+        moments={
+            m.label: Moments(m.mean, m.squares, m.low, m.high)
+            if request.outline is None
+            else Moments.without_extremes(m.mean, m.squares, max(summary.rows, 1))
+            for m in summary.moments
+        },
         cells={tuple(each.labels): _decode_cells(each, summary.rows) for each in summary.cells},
         response={fields.decode_level(each.level): each.sum for each in summary.response},
         numerals=frozenset(summary.from_paths),
@@ -135,6 +155,10 @@ def _decode_summary(message: pb.PilotSummary.Summary, needed: Needed | None) -> 
         needed and message.rows and -math.inf < message.low <= message.high < math.inf, "summary"
     )
     assert needed is not None
+    if message.moments:
+        moments = _table(message.moments, 2, needed.degree, "moments")
+        require(not needed.quantiles and np.abs(moments).max() < 1e150, "moments")
+        return from_moments(needed, message.rows, moments)
     rule = Rule(*_table(message.rule, 2, needed.degree + 1, "rule"))
     bins = Bins(message.shift, *_table(message.bins, 3, MOST_BINS, "bins"))
     require(not needed.degree or (rule.weights.sum() > 0 and np.min(rule) >= 0), "rule")

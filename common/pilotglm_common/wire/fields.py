@@ -16,7 +16,8 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
 PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
-NEWEST_PROTOCOL = 3
+FEATURES_PROTOCOL = 3
+NEWEST_PROTOCOL = 4  # for one that must get no row in reply
 PIECE_BYTES = 1 << 19
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.
 STORAGE_FAULT = ("pilotglm-fault", "storage")

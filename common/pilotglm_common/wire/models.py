@@ -173,11 +173,11 @@ def encode_design(design: Design) -> pb.Design:
             for label, levels in design.levels.items()
         ],
         event=None if design.event is None else encode_level(design.event),
-        bases=[_encode_basis(label, basis) for label, basis in design.bases.items()],
+        bases=[encode_basis(label, basis) for label, basis in design.bases.items()],
     )
 
 
-def _encode_basis(label: str, basis: Basis) -> pb.Design.Basis:
+def encode_basis(label: str, basis: Basis) -> pb.Design.Basis:
     message = pb.Design.Basis(label=label, width=basis.width)
     if isinstance(basis, Spline):
         message.knots = encode_floats(np.array(basis.knots))
@@ -187,7 +187,7 @@ def _encode_basis(label: str, basis: Basis) -> pb.Design.Basis:
     return message
 
 
-def _decode_basis(message: pb.Design.Basis) -> Basis:
+def decode_basis(message: pb.Design.Basis) -> Basis:
     knots, table = (decode_floats(x, len(x) // 8, "basis") for x in (message.knots, message.table))
     shape = (len(np.unique(knots)) + 1, message.width) if len(knots) else (message.width,)
     require(message.width and len(table) and not len(table) % math.prod(shape), "basis")
@@ -210,7 +210,7 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         ),
         {each.label: decode_levels(each.levels) for each in message.factors},
         decode_level(message.event) if message.HasField("event") else None,
-        bases={each.label: _decode_basis(each) for each in message.bases},
+        bases={each.label: decode_basis(each) for each in message.bases},
     )
     design.check({variable.label for variable in model.variables})
     return design

@@ -1,5 +1,6 @@
 """Replies on the wire: a head in protobuf, and a body of raw arrays. Nothing is pickled."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from pilotglm_common.wire.census import decode_census, encode_census, levels_of
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_types, encode_types
+from pilotglm_common.wire.own_fits import decode_own_fits, encode_own_fits
 from pilotglm_common.wire.working_sums import decode_working, encode_working
 
 
@@ -132,7 +134,7 @@ def decode_local_fit(head: pb.Head, body: memoryview, request: LocalFitRequest) 
 
 def encode_pilot(reply: PilotReply) -> Encoded:
     census, kind = reply.census, pb.PilotSummary
-    summary = encode_census(census)
+    summary = encode_census(census, with_extremes=reply.own_fits is None)
     summary.MergeFrom(
         kind(
             series=list(reply.pilot.series) if reply.pilot.rows else [],
@@ -145,6 +147,10 @@ def encode_pilot(reply: PilotReply) -> Encoded:
             computes_weights=reply.computes_weights,
         )
     )
+    if reply.own_fits is not None:
+        fits, sums = encode_own_fits(reply.own_fits)
+        summary.own_fits.extend(fits)
+        return _with_body(pb.Head(pilot=summary), _bytes_of(sums))
     arrays: list[AnyArray] = []
     for label in summary.series:
         values = reply.pilot.series[label]
@@ -171,7 +177,19 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
     require(len(set(labels)) == len(labels), "columns")
     census = decode_census(summary, set(labels), request)
 
-    types, working = decode_types(summary.types, model.columns), None
+    reply = PilotReply(
+        census,
+        fingerprint=fields.decode_fingerprint(summary.fingerprint),
+        others=tuple(summary.others),
+        stored_order=tuple(summary.stored_order),
+        files=tuple((each.name, each.mark) for each in summary.files),
+        notices=tuple(Notice(each.code, each.message) for each in summary.notices),
+        types=decode_types(summary.types, model.columns),
+        computes_weights=summary.computes_weights,
+    )
+    if request.outline is not None:
+        return replace(reply, own_fits=decode_own_fits(summary.own_fits, body, model))
+    working = None
     if summary.HasField("working"):
         working, body = decode_working(summary.working, body, labels)
 
@@ -194,19 +212,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
                 "codes",
             )
             series[label] = Coded(values, levels, label in census.numerals)
-    return PilotReply(
-        census,
-        Frame(len(chances), series),
-        chances,
-        fields.decode_fingerprint(summary.fingerprint),
-        tuple(summary.others),
-        tuple(summary.stored_order),
-        tuple((each.name, each.mark) for each in summary.files),
-        tuple(Notice(each.code, each.message) for each in summary.notices),
-        types,
-        working,
-        summary.computes_weights,
-    )
+    return replace(reply, pilot=Frame(len(chances), series), chances=chances, working=working)
 
 
 def _to_ipc(arrays: list[AnyArray]) -> memoryview:

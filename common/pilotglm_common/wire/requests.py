@@ -13,15 +13,18 @@ from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.probes import PROBES, Influence
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
+    ANY_OTHER,
     DerivativeRequest,
     Draw,
     LocalFitRequest,
     LocalProblem,
+    Outline,
     PilotRequest,
     Point,
     Sampling,
 )
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Needed
 from pilotglm_common.wire.fields import (
     decode_fingerprint,
@@ -32,9 +35,11 @@ from pilotglm_common.wire.fields import (
 )
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import (
+    decode_basis,
     decode_design,
     decode_model,
     decode_variable,
+    encode_basis,
     encode_design,
     encode_model,
     encode_variable,
@@ -60,7 +65,36 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         calibrated=sampling.calibrated,
         summaries=[pb.PilotRequest.Needed(**each._asdict()) for each in request.summaries],
         computed_weights=encode_variable(request.computed_weights),
+        outline=None if request.outline is None else _encode_outline(request.outline),
     )
+
+
+def _encode_outline(outline: Outline) -> pb.PilotRequest.Outline:
+    return pb.PilotRequest.Outline(
+        terms=[pb.Labels(labels=each) for each in outline.terms],
+        bases=[encode_basis(label, basis) for label, basis in outline.bases.items()],
+        estimates_theta=outline.estimates_theta,
+        stored_levels=outline.stored_levels,
+    )
+
+
+def _decode_outline(message: pb.PilotRequest, model: Model) -> Outline:
+    own, labels = message.outline, {each.label for each in model.variables}
+    terms = _decode_terms(own.terms)
+    require(all(set(term) <= {*labels, ANY_OTHER} for term in terms), "terms")
+    require(len(own.bases) <= len(labels), "bases")
+    bases = {each.label: decode_basis(each) for each in own.bases}
+    require(bases.keys() <= labels and all(each.is_sound() for each in bases.values()), "bases")
+    require(all(each.degree and not each.quantiles for each in message.summaries), "summaries")
+    require(model.typed and (model.family.theta or not own.estimates_theta), "outline")
+    return Outline(terms, bases, own.estimates_theta, own.stored_levels)
+
+
+def _decode_terms(messages: Sequence[pb.Labels]) -> tuple[tuple[str, ...], ...]:
+    limits.enforce("interactions", len(messages), limits.COEFFICIENTS)
+    longest = max((len(each.labels) for each in messages), default=0)
+    limits.enforce("variables in one interaction", longest, limits.INTERACTION_ORDER)
+    return tuple(tuple(each.labels) for each in messages)
 
 
 def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
@@ -68,9 +102,6 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     fraction = message.fraction if message.HasField("fraction") else None
     require(size != 0 and (fraction is None or 0 < fraction <= 1), "pilot size")
     require(message.shard < message.shards <= limits.SHARDS, "shard number")
-    limits.enforce("interactions", len(message.crossings), limits.COEFFICIENTS)
-    longest = max((len(each.labels) for each in message.crossings), default=0)
-    limits.enforce("variables in one interaction", longest, limits.INTERACTION_ORDER)
     named = max(len(message.mentioned), len(message.all_except.labels))
     limits.enforce("columns", named, limits.EXPRESSION_NODES)
     place = message.seed, message.shards, message.shard
@@ -83,12 +114,13 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     return PilotRequest(
         model,
         Sampling(message.guarded, size, fraction, *place, message.guarded and message.calibrated),
-        tuple(tuple(each.labels) for each in message.crossings),
+        _decode_terms(message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
         tuple(message.mentioned),
         message.checksum,
         summaries,
         decode_variable(computed) if computed.nodes else None,
+        _decode_outline(message, model) if message.HasField("outline") else None,
     )
 
 

@@ -2,23 +2,28 @@
 
 from collections.abc import Iterator
 
+from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
 from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
-from pilotglm_common.wire.fields import NEWEST_PROTOCOL, PROTOCOL, TYPED_PROTOCOL
+from pilotglm_common.wire.fields import FEATURES_PROTOCOL, NEWEST_PROTOCOL, PROTOCOL, TYPED_PROTOCOL
 
 Request = PilotRequest | DerivativeRequest | LocalFitRequest
 
 
 def protocol_for(request: Request) -> int:
-    if any(newer_features(request)):
+    if _is_without_rows(request):
         return NEWEST_PROTOCOL
+    if any(newer_features(request)):
+        return FEATURES_PROTOCOL
     return TYPED_PROTOCOL if request.model.typed and read_otherwise(request.model) else PROTOCOL
 
 
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
+    if _is_without_rows(request):
+        yield "--sampling none"
     if model.where is not None:
         yield "--where"
     if model.clusters:
@@ -32,3 +37,9 @@ def newer_features(request: Request) -> Iterator[str]:
     for each in (model.response, *model.variables, *model.offsets):
         if newer_operations(each.expression):
             yield each.label
+
+
+def _is_without_rows(request: Request) -> bool:
+    if isinstance(request, DerivativeRequest):
+        return any(Wanted.SLOPE in point.wanted for point in request.points)
+    return isinstance(request, PilotRequest) and request.outline is not None

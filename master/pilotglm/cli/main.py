@@ -6,12 +6,12 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pilotglm.cli import demo, files, fit, status, worker
+from pilotglm.cli import answer, demo, files, fit, status, worker
 from pilotglm.cli.flags import GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
 from pilotglm.cli.terminal import say
 from pilotglm_common import __version__, cgroups
-from pilotglm_common.errors import DataError, PilotGLMError, UsageError
+from pilotglm_common.errors import DataError, PilotGLMError, RepliesPendingError, UsageError
 
 app = typer.Typer(
     help="Generalized linear models on sharded data, in two communication rounds.",
@@ -25,6 +25,7 @@ for command in (
     demo.demo,
     with_records(fit.fit),
     with_records(worker.worker),
+    with_records(answer.answer),
     with_records(status.status),
     with_records(status.health, without=("token_file", "insecure")),
     with_records(files.shard),
@@ -76,6 +77,9 @@ def main() -> NoReturn:
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app(repeat_data_flag(sys.argv[1:]), prog_name="pilotglm")
+    except RepliesPendingError as error:
+        say("Waiting", str(error))
+        sys.exit(3)
     except PilotGLMError as error:
         say("Error", str(error))
         sys.exit(2 if isinstance(error, UsageError | DataError) else 1)

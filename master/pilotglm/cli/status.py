@@ -53,6 +53,7 @@ def _details(report: dict[str, Any]) -> list[str]:
         f"  rows:    {report['rows']:,} in {counted(report['files'], 'file')}",
         f"  columns: {listed(report['columns'], 40)}",
         f"  cache:   {size(report['cached_bytes'])} of {size(report['memory_bytes'])}{cached}",
+        *[f"  policy:  no rows; --min-cell {report['min_cell']}"] * bool(report["min_cell"]),
     ]
 
 

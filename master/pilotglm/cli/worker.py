@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import Annotated
 
 from pilotglm.cli.flags import also_from_environment as _flag
-from pilotglm_common.settings import DEFAULT_MEMORY
+from pilotglm.options import MIN_CELL_HELP
+from pilotglm_common.errors import UsageError
+from pilotglm_common.message_text import printable
+from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL
 from pilotglm_worker.reading.text.options import TextOptions
 
 
@@ -26,6 +29,15 @@ def worker(
     columns: Annotated[str | None, _flag("columns", "A,B,...", "Serve only these columns.")] = None,
     max_pilot_rows: Annotated[
         int | None, _flag("max-pilot-rows", "N", "Most raw rows that one call may take.")
+    ] = None,
+    no_rows: Annotated[
+        bool, _flag("no-rows", "", "Send nothing of one row, whatever is asked.")
+    ] = False,
+    min_cell: Annotated[
+        int | None, _flag("min-cell", "N", MIN_CELL_HELP + " Needs --no-rows.")
+    ] = None,
+    audit_log: Annotated[
+        Path | None, _flag("audit-log", "FILE", "Record each request and reply. Needs --no-rows.")
     ] = None,
     tls_cert: Annotated[
         Path | None, _flag("tls-cert", "FILE", "Serve TLS with this certificate.")
@@ -56,15 +68,20 @@ def worker(
 
     from pilotglm.options import check_positive, check_whole
     from pilotglm_common import settings
+    from pilotglm_worker.policy.guarded_worker import GuardedWorker
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.scanning.resources import scanner_within_limits
     from pilotglm_worker.serving.access import Access
+    from pilotglm_worker.serving.audit_log import AuditLog
     from pilotglm_worker.serving.keys import usable_key_pair
     from pilotglm_worker.serving.server import serve
     from pilotglm_worker.worker import Worker
 
     check_whole("threads", threads, 1)
     check_whole("max-pilot-rows", max_pilot_rows, 1)
+    check_whole("min-cell", min_cell, 1)
+    if not no_rows and (min_cell is not None or audit_log is not None):
+        raise UsageError(f"--{'min-cell' if min_cell else 'audit-log'} needs --no-rows.")
     check_positive("drain", drain, 86_400)
     address = settings.Address.parse(listen)
     access = Access(
@@ -85,6 +102,11 @@ def worker(
     logging.basicConfig(
         level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z"
     )
+    log, answering = logging.getLogger("pilotglm.worker"), Worker(shard, scanner, max_pilot_rows)
     if lowered is not None:
-        logging.getLogger("pilotglm.worker").warning(lowered.message)
-    serve(Worker(shard, scanner, max_pilot_rows), address, access, drain)
+        log.warning(lowered.message)
+    if no_rows:
+        least = min_cell or DEFAULT_MIN_CELL
+        answering = GuardedWorker(shard, scanner, least, lambda x: log.warning("%s", printable(x)))
+        log.info("sending no rows, and no sums for a cell of fewer than %d", least)
+    serve(answering, address, access, drain, AuditLog(audit_log) if audit_log else None)

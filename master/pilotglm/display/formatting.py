@@ -99,6 +99,8 @@ def facts(record: Record) -> list[tuple[str, str]]:
     method = (
         f"{figures.method}, with a {figures.sampling} pilot of {counted(figures.pilot_rows, 'row')}"
     )
+    if figures.sampling == "none":
+        method = "from each shard's own fit and sums, with no rows"
     if record.accuracy is not None and record.accuracy.second_sample_rows:
         method += f" and {record.accuracy.second_sample_rows:,} in round 2"
     if figures.cov == "robust":

@@ -1,8 +1,9 @@
 """Everything that is fixed once round 1 is in, and the derivative rounds that follow from it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,14 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
+
+
+class Total(NamedTuple):
+    request: DerivativeRequest  # as it was answered
+    packed: Floats
+    residuals: Floats  # shards x points
+    drawn: list[Drawn | None]
+    clusters: tuple[ClusterSums, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,21 +109,39 @@ class ModelSetup:
             ]
         model = replace(self.model, family=points[0][0].rows.family)
         request = DerivativeRequest(model, self.design, tuple(asked), thetas=thetas)
+        total = self.summed(
+            request, lambda k: plan and Draw(self.sampling.seed, number, plan.most[k], k)
+        )
+        second = gathered(self.design, self.pooled.pilot, total.drawn)
+        totals = request.unpack(total.packed, apart=second is not None)
+        return [
+            Expansion(
+                point.coefficients,
+                sums,
+                own,
+                second,
+                point.influence,
+                thetas,
+                tuple(zip(point.groupings, total.clusters, strict=False)),
+            )
+            for point, sums, own in zip(asked, totals, total.residuals.T, strict=True)
+        ]
+
+    def summed(
+        self, request: DerivativeRequest, draw_of: Callable[[int], Draw | None] = lambda k: None
+    ) -> Total:
+        """One round: every shard's reply to it, each added as it comes."""
         clusters: tuple[ClusterSums, ...] = ()
-        packed = np.zeros(request.packed_size)
+        packed, shards = np.zeros(request.packed_size), self.pooled.shards
         places = [span.start + RESIDUAL for _, span in request.packings]
-        shards = self.pooled.shards
-        residuals = np.zeros((len(shards), len(points)))
+        residuals = np.zeros((len(shards), len(places)))
         drawn: list[Drawn | None] = [None] * len(shards)
         requests = {
             k: replace(
-                request,
-                model=each.reading(model),
-                expect=each.fingerprint,
-                draw=plan and Draw(self.sampling.seed, number, plan.most[k], k),
+                request, model=x.reading(request.model), expect=x.fingerprint, draw=draw_of(k)
             )
-            for k, each in enumerate(shards)
-            if not each.set_aside
+            for k, x in enumerate(shards)
+            if not x.set_aside
         }
         for k, reply in zip(requests, self.cluster.compute_derivatives(requests), strict=True):
             if reply.rows != shards[k].census.rows:
@@ -125,21 +152,8 @@ class ModelSetup:
             with np.errstate(all="ignore"):
                 packed += reply.packed
             residuals[k], drawn[k] = reply.packed[places], reply.drawn
-            clusters = all_added(clusters, reply.clusters)
-        second = gathered(self.design, self.pooled.pilot, drawn)
-        totals = request.unpack(packed, apart=second is not None)
-        return [
-            Expansion(
-                point.coefficients,
-                total,
-                own,
-                second,
-                point.influence,
-                thetas,
-                tuple(zip(point.groupings, clusters, strict=False)),
-            )
-            for point, total, own in zip(asked, totals, residuals.T, strict=True)
-        ]
+            clusters, request = all_added(clusters, reply.clusters), reply.answered or request
+        return Total(request, packed, residuals, drawn, clusters)
 
     def _point(self, fit: PilotFit, coefficients: Floats, with_rank: bool) -> Point:
         wanted, is_model = Wanted.information(self.model.family), fit.submodel is self.submodels[0]
@@ -164,6 +178,8 @@ def sample_pilot(
     plan = replace(plan, calibrated=options.guided)
     request = pilot_request(text, options, plan)
     requests = {k: replace(request, sampling=replace(plan, shard=k)) for k in range(plan.shards)}
+    if request.outline is not None:  # nothing is drawn, so no site need know of the others
+        requests = dict.fromkeys(requests, replace(request, sampling=Sampling(guarded=False)))
     with explaining_weights(options.weights):
         pooled = merge_replies(request, cluster.names, cluster.sample_pilot(requests))
 

@@ -14,7 +14,7 @@ from pilotglm.estimation.sample import Sample
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
-from pilotglm_common.messages import Fingerprint, Notice, PilotReply, PilotRequest
+from pilotglm_common.messages import Fingerprint, Notice, OwnFit, PilotReply, PilotRequest
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.frame import RESPONSE
@@ -30,6 +30,7 @@ class ShardSummary:
     fingerprint: Fingerprint
     types: Mapping[str, ColumnType]
     set_aside: bool  # other shards showed that all its rows are incomplete, so it is asked no more
+    own_fits: tuple[OwnFit, ...] = ()
 
     def reading(self, model: Model) -> Model:
         """As this shard read it in round 1, so that a replica reads it alike."""
@@ -84,13 +85,15 @@ def merge_replies(
         counts = replace(reply.census, cells={}, clusters=()), reply.pilot.rows, calibrated
         set_aside = reply.census.dropped != own.census.dropped
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
-        shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside))
+        fits = () if set_aside else reply.own_fits or ()
+        shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside, fits))
+        has_paths = all(file for file, _ in reply.files)
         notices += [
-            Notice(code, text if name in text else f"Shard {name}: {text}")
+            Notice(code, text if has_paths and name in text else f"Shard {name}: {text}")
             for code, text in reply.notices
         ]
     pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
-    if not pilot.rows:
+    if not pilot.rows and request.outline is None:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
     return PooledPilot(
         census,
@@ -133,7 +136,7 @@ def _summed(
 
 
 def _place(name: str, reply: PilotReply) -> str:
-    file = reply.files[0][0] if reply.files else name
+    file = (reply.files and reply.files[0][0]) or name  # a site may withhold its files' names
     return file if file.startswith(name.rstrip("/")) else f"{file} (on {name})"
 
 
@@ -143,7 +146,8 @@ def _check_distinct(names: Sequence[str], replies: Sequence[PilotReply]) -> None
         for file, mark in reply.files:
             other, twin = seen.setdefault(mark, (k, file))
             if other != k:
-                files = "" if (twin, file) == (names[other], names[k]) else f" ({twin} and {file})"
+                is_named = twin and file and (twin, file) != (names[other], names[k])
+                files = f" ({twin} and {file})" if is_named else ""
                 raise DataError(
                     f"The shards {names[other]} and {names[k]} hold the same data{files}, so its "
                     "rows would count twice. List it once; replicas are joined with |."

@@ -1,11 +1,12 @@
 """What a formula and its options ask of the workers, before the data's columns are known."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from pilotglm.formula.arithmetic import parse_value
 from pilotglm.formula.bases import knot_intervals, needed_for
+from pilotglm.formula.outline import outline_of
 from pilotglm.formula.terms import Formula, parse_formula
 from pilotglm.options import FitOptions
 from pilotglm_common import limits
@@ -79,28 +80,34 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     if formula.has_dot:
         formula = parse_formula(text, [*named, *_STAND_INS])
     model, bases = model_of(formula, options), formula.variables.bases
-    guards = {
-        each.label: guard
-        for each in model.variables
-        if each.label in bases and (guard := knot_intervals(each, bases[each.label]))
-    }
-    stand_for = {x: each.label for x, each in guards.items()} | dict.fromkeys(_STAND_INS, ANY_OTHER)
-    crossings = dict.fromkeys(
-        tuple(sorted(stand_for.get(label, label) for label in term))
-        for term in formula.terms
-        if len(term) > 1
-    )
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
-    return PilotRequest(
-        replace(model, variables=(*model.variables, *guards.values())),
+    request = PilotRequest(
+        model,
         sampling,
-        tuple(crossings),
         all_except=(*formula.response_columns, *named) if dotted else None,
         mentioned=tuple(named),
         summaries=tuple(each for each in needed if each is not None),
         computed_weights=_computed_weights(options.weights),
     )
+    if options.sampling == "none":
+        used = {x.label: bases[x.label] for x in model.variables if x.label in bases}
+        return replace(request, outline=outline_of(_labelled(formula, {}), used, options))
+    guards = {
+        each.label: guard
+        for each in model.variables
+        if each.label in bases and (guard := knot_intervals(each, bases[each.label]))
+    }
+    terms = _labelled(formula, {label: guard.label for label, guard in guards.items()})
+    model = replace(model, variables=(*model.variables, *guards.values()))
+    return replace(request, model=model, crossings=tuple(x for x in terms if len(x) > 1))
+
+
+def _labelled(formula: Formula, renamed: Mapping[str, str]) -> list[tuple[str, ...]]:
+    """Its distinct terms, with `ANY_OTHER` for a column of `.`."""
+    names = {**renamed, **dict.fromkeys(_STAND_INS, ANY_OTHER)}
+    terms = (tuple(sorted(names.get(label, label) for label in term)) for term in formula.terms)
+    return list(dict.fromkeys(terms))
 
 
 def expanded(text: str, others: Sequence[str], stored_order: Sequence[str]) -> Formula:

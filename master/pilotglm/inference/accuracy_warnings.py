@@ -4,7 +4,12 @@ import math
 from collections.abc import Iterator
 
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.tolerances import MOST_DISTANCE, MOST_RELATIVE_ERROR, most_test_error
+from pilotglm.estimation.tolerances import (
+    MOST_DISTANCE,
+    MOST_DISTANCE_WITHOUT_ROWS,
+    MOST_RELATIVE_ERROR,
+    most_test_error,
+)
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
@@ -38,12 +43,13 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
             "local maximum. A few extreme rows can cause that; try another --family or --link.",
         )
     likely, most = accuracy.worst(measured)
-    if not most <= MOST_DISTANCE:
+    limit = MOST_DISTANCE_WITHOUT_ROWS if setup.options.sampling == "none" else MOST_DISTANCE
+    if not most <= limit:
         digits = 2 if most < 10 else 0
         far = f"about {likely:,.{digits}f}, and at worst {most:,.{digits}f}, standard errors"
         far = far if math.isfinite(most) else "far"
         yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
-    elif not 2 * accuracy.theta <= MOST_DISTANCE:
+    elif not 2 * accuracy.theta <= limit:
         far = f"{2 * accuracy.theta:.2f} standard errors" if accuracy.theta < 50 else "far"
         yield Notice("inexact", f"Theta may be {far} from the exact MLE's. {remedy}")
     if accuracy.poorly_sampled.size and not accuracy.is_exact:
@@ -114,6 +120,10 @@ def _remedy(setup: ModelSetup, outcome: Outcome) -> str:
         return "Raise --max-rounds, or use --method corrected."
     if options.method != "corrected":
         return "Use --method corrected, the default."
+    if options.sampling == "none":
+        return (
+            f"To mend it, allow another round, with --max-rounds {(options.max_rounds or 2) + 1}."
+        )
     if pooled.pilot.rows == pooled.census.rows:
         return "Simplify the model, or try another --link."
     older = not all(shard.types for shard in pooled.shards if shard.census.rows)

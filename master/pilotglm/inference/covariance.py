@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,22 @@ _LEAST_CLUSTERED = 1e-4
 _NONE = 1e-10  # the same, below which it is only rounding
 
 
+class Errors(NamedTuple):
+    """Of the user's coefficients."""
+
+    judged: Floats  # standard errors, but for the `tiny`, which stand above their own
+    none: Mask  # the clustered variance is rounding, or below zero
+    tiny: Mask
+
+    @classmethod
+    def of(cls, centring: Centring, covariance: Covariance, plain: Covariance | None) -> "Errors":
+        """`plain` is the model's covariance, where the other is clustered."""
+        variances = centring.variances(covariance)
+        unit = np.zeros(1) if plain is None else centring.variances(plain)
+        none, tiny = ((variances < x * unit) & (unit > 0) for x in (_NONE, _LEAST_CLUSTERED))
+        return cls(np.sqrt(np.maximum(variances, _LEAST_CLUSTERED * unit)), none, tiny)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Vectors and matrices are in centred coefficients, unless they are said to be the user's."""
@@ -39,8 +56,8 @@ class Estimate:
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
     clustered: ClusterMeat | LevelMeat | None
-    no_variance: Mask  # the user's coefficients whose clustered variance is rounding, or below zero
-    tiny_variance: Mask  # and those whose `std_errors` stand above their own
+    no_variance: Mask  # as in `Errors`
+    tiny_variance: Mask
 
     @classmethod
     def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
@@ -55,14 +72,12 @@ class Estimate:
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
         covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
-        clustered, plain = _clustered(full), np.zeros(1)
+        clustered, plain = _clustered(full), None
         if clustered is not None:
-            plain, covariance = centring.variances(covariance), clustered.covariance(bread)
-        variances = centring.variances(covariance)
-        errors = np.sqrt(np.maximum(variances, _LEAST_CLUSTERED * plain)) * ~pinned
-        small = [(variances < x * plain) & (plain > 0) for x in (_NONE, _LEAST_CLUSTERED)]
-        parts = sums, space, factor, bread, dispersion, covariance, robust, errors, pinned
-        return cls(full, point, own.deviance, *parts, clustered, *small)
+            plain, covariance = covariance, clustered.covariance(bread)
+        errors, none, tiny = Errors.of(centring, covariance, plain)
+        parts = sums, space, factor, bread, dispersion, covariance, robust, errors * ~pinned, pinned
+        return cls(full, point, own.deviance, *parts, clustered, none, tiny)
 
 
 def _clustered(full: Surrogate) -> ClusterMeat | LevelMeat | None:

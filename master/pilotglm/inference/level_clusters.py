@@ -12,12 +12,13 @@ from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.clustered import before_of, likeliest, sway
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.design import Design
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.low_rank import Covariance, LowRank
 
 
-class _ByLevel(NamedTuple):
+class ByLevel(NamedTuple):
     side: Floats  # each level's products with the other columns
     own: Floats  # and with itself, as a column
 
@@ -26,7 +27,8 @@ class LevelMeat:
     def __init__(self, surrogate: Surrogate) -> None:
         """At the surrogate's maximum."""
         rows, total, after = surrogate.rows, surrogate.total, surrogate.after
-        design, self._rows = rows.layout.design, rows
+        design = self._design = rows.layout.design
+        self._rows = rows
         label, step = design.large_factor or "", surrogate.maximum.point - surrogate.point
         coded, places = match_levels(design, rows.sample.frame, label)
         self._levels, count = places[coded.codes], len(design.levels[label])
@@ -42,13 +44,15 @@ class LevelMeat:
         foreseen = -surrogate.before.observed * moves[self._levels]
         self._changes = after.score - before_of(surrogate).score - foreseen
         known, bent = (
-            self._by_level(total.scored + rows.gram(self._changes)),
-            self._by_level(total.observed),
+            by_level(self._design, total.scored + rows.gram(self._changes)),
+            by_level(self._design, total.observed),
         )
         side, own = (a - moves[:, None] * b for a, b in zip(known, bent, strict=True))
 
         # Taking out what is left of its own score takes much of the sample's noise with it.
-        weights = self._by_level(information := surrogate.sums(surrogate.maximum.point).expected)
+        weights = by_level(
+            self._design, information := surrogate.sums(surrogate.maximum.point).expected
+        )
         self._means = np.divide(*weights, out=np.zeros_like(side), where=weights.own > 0)
         self._scores = side - own * self._means
         squares = rows.gram((1 - rows.chances) * np.square(self._changes))
@@ -61,7 +65,7 @@ class LevelMeat:
         self._spread = self._within(information) / weights.own.sum()
 
     def covariance(self, bread: Covariance) -> LowRank:
-        return self._sandwich(bread, self._scores.T @ self._scores - self._noise)
+        return level_sandwich(self._design, bread, self._scores.T @ self._scores - self._noise)
 
     def errors(
         self, bread: Covariance, centring: Centring, variances: Floats
@@ -72,7 +76,9 @@ class LevelMeat:
             self.covariance(bread).among(self._border).dense() * self._spread
         )
         worst = 2 * float(np.sqrt(np.max(squares / of_levels, where=of_levels > 0, initial=0)))
-        for j in likeliest(centring.variances(self._sandwich(bread, self._noise)), variances):
+        for j in likeliest(
+            centring.variances(level_sandwich(self._design, bread, self._noise)), variances
+        ):
             direction = np.zeros(len(bread))
             direction[self._border] = own = (bread @ centring.row(j))[self._border]
             changes = self._changes * (rows.times(direction) - (self._means @ own)[self._levels])
@@ -80,22 +86,26 @@ class LevelMeat:
             worst = max(worst, float(np.sqrt((1 - rows.chances) @ np.square(found)) / variances[j]))
         return worst, 0.0
 
-    def _sandwich(self, bread: Covariance, meat: Floats) -> LowRank:
-        axes = np.zeros((len(bread), len(meat)))
-        axes[self._border, np.arange(len(meat))] = 1
-        return LowRank(np.zeros(len(bread)), bread @ axes, self._factor * (meat + meat.T) / 2)
-
     def _within(self, matrix: Symmetric) -> Floats:
         """Its products of the other columns, each about its mean within the level."""
         assert isinstance(matrix, Bordered)
-        side, own = self._by_level(matrix)
+        side, own = by_level(self._design, matrix)
         crossed = self._means.T @ (side - own * self._means / 2)
         return np.asarray(matrix.corner - crossed - crossed.T)
 
-    def _by_level(self, matrix: Symmetric) -> _ByLevel:
-        assert isinstance(matrix, Bordered)
-        side, own = matrix.side, matrix.own
-        if self._has_reference:  # its rows are what the intercept's have beyond the other levels'
-            side = np.vstack([matrix.corner[0] - side.sum(axis=0), side])
-            own = side[:, 0]
-        return _ByLevel(side, own[:, None])
+
+def level_sandwich(design: Design, bread: Covariance, meat: Floats) -> LowRank:
+    """From the meat of the columns beside the large factor's."""
+    axes, count = np.zeros((len(bread), len(meat))), len(design.levels[design.large_factor or ""])
+    axes[np.delete(np.arange(design.size), design.large), np.arange(len(meat))] = 1
+    return LowRank(np.zeros(len(bread)), bread @ axes, count / (count - 1) * (meat + meat.T) / 2)
+
+
+def by_level(design: Design, matrix: Symmetric) -> ByLevel:
+    assert isinstance(matrix, Bordered)
+    side, own = matrix.side, matrix.own
+    if len(design.levels[design.large_factor or ""]) > len(design.large):
+        # The reference's rows are what the intercept's have beyond the other levels'.
+        side = np.vstack([matrix.corner[0] - side.sum(axis=0), side])
+        own = side[:, 0]
+    return ByLevel(side, own[:, None])

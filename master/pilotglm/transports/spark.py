@@ -49,6 +49,11 @@ class SparkCluster:
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         request, stored = requests[0], tuple(self._frame.columns)
+        if request.outline is not None:
+            raise UsageError(
+                "--sampling none has each shard fit its own rows, and Spark's partitions are no "
+                "fixed shards. Leave it out, or write the DataFrame to files and give those."
+            )
         names = Names([stored])
         names.check_apart((*request.model.columns, *request.mentioned))
         excluded = set(map(names.key, stored if request.all_except is None else request.all_except))

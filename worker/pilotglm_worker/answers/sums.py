@@ -8,7 +8,7 @@ import numpy as np
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.rows import is_compiled
-from pilotglm_common.kernel.sums import Block
+from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS, Frame
@@ -86,6 +86,8 @@ class Summer:
         clusters: tuple[ClusterSums, ...] = ()
         for k, rows, block, out in self._blocks(frame, packed):
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
+            if assessor.packing.wanted & (Wanted.SLOPE | Wanted.PEARSON_SLOPE):
+                block.add_slopes(assessor.coefficients, assessor.packing, out)
             if not wanted:
                 apart.append(rows.start + assessor.add(block, out, claims[rows]))
                 continue

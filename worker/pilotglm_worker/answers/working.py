@@ -10,15 +10,19 @@ import numpy as np
 
 from pilotglm_common.kernel.working_sums import WorkingSums, added, working_sums
 from pilotglm_common.messages import Sampling
+from pilotglm_common.model.census import Census
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.sample_sizes import base_size
 from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.scanning.model_frames import ModelFrame
+from pilotglm_worker.scanning.model_rows import ModelRows
 
 # Over all shards: values that cost next to nothing, and rows that give a rare level enough.
 _LEAST_VALUES, _WITH_FACTORS = 2_000_000, 2_000_000
 _PER_PILOT_ROW_WITH_FACTORS, _MOST_PER_PILOT_ROW = 48, 28
+_MANY_LEVELS, _A_LEVEL = 128, 500  # and the rows that each then needs, on average
 _WORTH_PICKING = 0.35  # of the rows; to copy more costs as much as to sum them all
 _WORTH_SUMMING = 1 << 18  # values; fewer wait for more, since setting up would cost the most
 
@@ -37,6 +41,21 @@ def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bo
         per_pilot_row = min(variables, _MOST_PER_PILOT_ROW)
         wanted = max(_LEAST_VALUES / variables / sampling.shards, per_pilot_row * base)
     return 1.0 if wanted > _WORTH_PICKING * rows else wanted / rows
+
+
+def is_thin(share: float, census: Census) -> bool:
+    """Whether the subsample proved too small for a factor's many levels, each maybe in no other."""
+    levels = max((len(x.levels[0]) for key, x in census.cells.items() if len(key) == 1), default=0)
+    return share < 1 and levels >= _MANY_LEVELS and share * census.rows < _A_LEVEL * levels
+
+
+def of_all_rows(rows: ModelRows) -> WorkingSums | None:
+    """By a scan of their own."""
+
+    def of_frame(framed: ModelFrame) -> WorkingSums | None:
+        return working_sums(rows.model.family, framed.frame, 1.0) if framed.frame.rows else None
+
+    return rows.fold(of_frame, added, None)[0]
 
 
 class PartialSums(NamedTuple):

@@ -15,6 +15,7 @@ from pilotglm_common.message_text import counted, printable
 from pilotglm_common.settings import Address
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from pilotglm_worker.serving.access import Access, TokenGuard
+from pilotglm_worker.serving.audit_log import AuditLog
 from pilotglm_worker.serving.servicer import Servicer
 from pilotglm_worker.worker import Worker
 
@@ -29,7 +30,9 @@ _OPTIONS = [
 
 
 class Server:
-    def __init__(self, worker: Worker, listen: Address, access: Access) -> None:
+    def __init__(
+        self, worker: Worker, listen: Address, access: Access, audit: AuditLog | None = None
+    ) -> None:
         access.check(listen)
         self._server = grpc.server(
             ThreadPoolExecutor(_MOST_CALLS, "call"),
@@ -40,7 +43,7 @@ class Server:
         self._health = health.HealthServicer()
         self._health.set("pilotglm.v1.Worker", health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        pilotglm_pb2_grpc.add_WorkerServicer_to_server(Servicer(worker), self._server)
+        pilotglm_pb2_grpc.add_WorkerServicer_to_server(Servicer(worker, audit), self._server)
         # gRPC would bind whichever of localhost's two addresses is free, and so share the port.
         bound = listen._replace(host="127.0.0.1") if listen.host.lower() == "localhost" else listen
         try:
@@ -59,14 +62,20 @@ class Server:
         return stopped
 
 
-def serve(worker: Worker, listen: Address, access: Access, drain_seconds: float) -> None:
+def serve(
+    worker: Worker,
+    listen: Address,
+    access: Access,
+    drain_seconds: float,
+    audit: AuditLog | None = None,
+) -> None:
     """Until SIGTERM or SIGINT. A second signal cuts the drain short."""
     access.check(listen)
     snapshot = worker.shard.snapshot()
     signals: list[int] = []
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda received, _: signals.append(received))
-    server = Server(worker, listen, access)
+    server = Server(worker, listen, access, audit)
     _log.info(
         "listening on %s: %s in %s of %s, %s kernel",
         server.address,

@@ -1,12 +1,13 @@
 """Runs each call beside a heartbeat, streams its reply, and maps errors to status codes."""
 
+import contextlib
 import logging
 import re
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
-from typing import NoReturn, TypeAlias
+from typing import Any, NoReturn, TypeAlias, TypeVar
 
 import grpc
 
@@ -15,8 +16,12 @@ from pilotglm_common.errors import DataError, StorageError, UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.message_text import printable
 from pilotglm_common.wire import fields, replies, requests
+from pilotglm_common.wire.documents.answers import answer_to_plain
+from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_worker.policy.refusal import RefusalError
 from pilotglm_worker.scanning.scan import CancelledError, Watch
+from pilotglm_worker.serving.audit_log import AuditLog
 from pilotglm_worker.worker import Worker
 
 _log = logging.getLogger("pilotglm.worker")
@@ -30,43 +35,43 @@ _CODES: dict[type[Exception], grpc.StatusCode] = {
 }
 
 _Context: TypeAlias = grpc.ServicerContext
+_Reply = TypeVar("_Reply")
 
 
 class Servicer:
-    def __init__(self, worker: Worker) -> None:
-        self._worker = worker
+    def __init__(self, worker: Worker, audit: AuditLog | None = None) -> None:
+        self._worker, self._audit = worker, audit
 
     def SamplePilot(self, message: pb.PilotRequest, context: _Context) -> Iterator[pb.Reply]:
-        def job(watch: Watch) -> replies.Encoded:
-            request = requests.decode_pilot_request(message)
-            return replies.encode_pilot(self._worker.sample_pilot(request, watch))
-
-        return _serve("SamplePilot", message.header, job, context)
+        steps = requests.decode_pilot_request, self._worker.sample_pilot, replies.encode_pilot
+        return self._serve("SamplePilot", message, *steps, context)
 
     def ComputeDerivatives(
         self, message: pb.DerivativeRequest, context: _Context
     ) -> Iterator[pb.Reply]:
-        def job(watch: Watch) -> replies.Encoded:
-            request = requests.decode_derivative_request(message)
-            return replies.encode_derivatives(self._worker.compute_derivatives(request, watch))
-
-        return _serve("ComputeDerivatives", message.header, job, context)
+        decode, answer = requests.decode_derivative_request, self._worker.compute_derivatives
+        steps = decode, answer, replies.encode_derivatives
+        return self._serve("ComputeDerivatives", message, *steps, context)
 
     def FitShard(self, message: pb.LocalFitRequest, context: _Context) -> Iterator[pb.Reply]:
-        def job(watch: Watch) -> replies.Encoded:
-            request = requests.decode_local_fit_request(message)
-            return replies.encode_local_fit(self._worker.fit_shard(request, watch))
+        steps = requests.decode_local_fit_request, self._worker.fit_shard, replies.encode_local_fit
+        return self._serve("FitShard", message, *steps, context)
 
-        return _serve("FitShard", message.header, job, context)
-
-    def Describe(self, _: pb.DescribeRequest, context: _Context) -> pb.Description:
-        began, scanner = time.monotonic(), self._worker.scanner
+    def Describe(self, message: pb.DescribeRequest, context: _Context) -> pb.Description:
+        began = time.monotonic()
         try:
-            snapshot = self._worker.shard.snapshot()
+            found = self._description()
+            if self._audit is not None:
+                self._audit.record("Describe", context.peer(), message, {"sent": to_plain(found)})
         except Exception as error:
             _record("Describe", "", 0, began, error)
+            self._audit_error("Describe", context.peer(), message, error)
             _abort(context, error)
-        _record("Describe", "", snapshot.rows, began, None)
+        _record("Describe", "", found.rows, began, None)
+        return found
+
+    def _description(self) -> pb.Description:
+        snapshot, scanner = self._worker.snapshot(), self._worker.scanner
         return pb.Description(
             protocol=fields.PROTOCOL,
             version=__version__,
@@ -79,43 +84,61 @@ class Servicer:
             cached_columns=scanner.memory.cached_columns(),
             values_decoded=scanner.memory.decoded,
             threads=scanner.threads,
+            min_cell=self._worker.min_cell,
         )
 
+    def _serve(
+        self,
+        call: str,
+        message: Any,
+        decode: Callable[[Any], Any],
+        answer: Callable[[Any, Watch], _Reply],
+        encode: Callable[[_Reply], replies.Encoded],
+        context: _Context,
+    ) -> Iterator[pb.Reply]:
+        watch, began, header, peer = Watch(), time.monotonic(), message.header, context.peer()
+        result: Future[replies.Encoded] = Future()
 
-def _serve(
-    call: str, header: pb.Header, job: Callable[[Watch], replies.Encoded], context: _Context
-) -> Iterator[pb.Reply]:
-    watch, began = Watch(), time.monotonic()
-    result: Future[replies.Encoded] = Future()
+        def run() -> None:
+            try:
+                fields.check_protocol(header.protocol, "master", "worker")
+                encoded = encode(answer(request := decode(message), watch))
+                most = limits.MESSAGE_BYTES - 16
+                limits.enforce("bytes of levels and counts", encoded.head.ByteSize(), most)
+                if self._audit is not None:
+                    self._audit.record(
+                        call, peer, message, {"sent": answer_to_plain(encoded, request)}
+                    )
+            except Exception as error:
+                _record(call, header.fit_id, watch.done, began, error)
+                self._audit_error(call, peer, message, error)
+                result.set_exception(error.with_traceback(None))  # which would pin its arrays
+            else:
+                _record(call, header.fit_id, watch.done, began, None)
+                result.set_result(encoded)
 
-    def run() -> None:
-        try:
-            fields.check_protocol(header.protocol, "master", "worker")
-            encoded = job(watch)
-            limits.enforce(
-                "bytes of levels and counts", encoded.head.ByteSize(), limits.MESSAGE_BYTES - 16
-            )
-        except Exception as error:
-            _record(call, header.fit_id, watch.done, began, error)
-            result.set_exception(error.with_traceback(None))  # which would pin the scan's arrays
-        else:
-            _record(call, header.fit_id, watch.done, began, None)
-            result.set_result(encoded)
+        # gRPC never interrupts a handler, so the scan looks at this flag between batches.
+        if not context.add_callback(watch.cancelled.set):
+            return
+        threading.Thread(target=run, name=call, daemon=True).start()
+        while True:
+            yield pb.Reply(progress=pb.Progress(rows_done=watch.done, rows_total=watch.total))
+            if wait([result], _HEARTBEAT_SECONDS).done:
+                break
+        if (error := result.exception()) is not None:
+            _abort(context, error)
+        head, body = result.result()
+        yield pb.Reply(head=head)
+        for start in range(0, len(body), fields.PIECE_BYTES):
+            yield pb.Reply(piece=bytes(body[start : start + fields.PIECE_BYTES]))
 
-    # gRPC never interrupts a handler, so the scan looks at this flag between batches.
-    if not context.add_callback(watch.cancelled.set):
-        return
-    threading.Thread(target=run, name=call, daemon=True).start()
-    while True:
-        yield pb.Reply(progress=pb.Progress(rows_done=watch.done, rows_total=watch.total))
-        if wait([result], _HEARTBEAT_SECONDS).done:
-            break
-    if (error := result.exception()) is not None:
-        _abort(context, error)
-    head, body = result.result()
-    yield pb.Reply(head=head)
-    for start in range(0, len(body), fields.PIECE_BYTES):
-        yield pb.Reply(piece=bytes(body[start : start + fields.PIECE_BYTES]))
+    def _audit_error(self, call: str, peer: str, message: Any, error: Exception) -> None:
+        if self._audit is not None:
+            code, text = _status(error)
+            with contextlib.suppress(RefusalError):  # the call has failed as it is
+                self._audit.record(
+                    call, peer, message, {"sent": {"status": code.name, "error": text}}
+                )
 
 
 def _record(call: str, fit_id: str, rows: int, began: float, error: Exception | None) -> None:
@@ -126,16 +149,21 @@ def _record(call: str, fit_id: str, rows: int, began: float, error: Exception | 
     elif isinstance(error, CancelledError):
         _log.info("%scancelled", line)
     elif isinstance(error, tuple(_CODES)):
-        _log.warning("%srefused: %s", line, printable(str(error)[:_STATUS_CHARACTERS]))
+        cause = error.detail if isinstance(error, RefusalError) else str(error)
+        _log.warning("%srefused: %s", line, printable(cause[:_STATUS_CHARACTERS]))
     else:
         _log.error("%sfailed", line, exc_info=error)
 
 
-def _abort(context: _Context, error: BaseException) -> NoReturn:
+def _status(error: BaseException) -> tuple[grpc.StatusCode, str]:
     code = next((code for kind, code in _CODES.items() if isinstance(error, kind)), None)
     if code is None:  # its text is for the operator, not the caller
-        context.abort(grpc.StatusCode.INTERNAL, f"{type(error).__name__}; its log has the details")
+        return grpc.StatusCode.INTERNAL, f"{type(error).__name__}; its log has the details"
+    return code, printable(str(error))[:_STATUS_CHARACTERS]
+
+
+def _abort(context: _Context, error: BaseException) -> NoReturn:
     if isinstance(error, StorageError):
         context.set_trailing_metadata([fields.STORAGE_FAULT])
-    context.abort(code, printable(str(error))[:_STATUS_CHARACTERS])
+    context.abort(*_status(error))
     raise AssertionError("abort always raises")

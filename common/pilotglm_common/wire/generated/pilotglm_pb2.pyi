@@ -207,7 +207,7 @@ class Fingerprint(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
-    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights")
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline")
     class Needed(_message.Message):
         __slots__ = ("label", "degree", "quantiles")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -217,6 +217,17 @@ class PilotRequest(_message.Message):
         degree: int
         quantiles: bool
         def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ...) -> None: ...
+    class Outline(_message.Message):
+        __slots__ = ("terms", "bases", "estimates_theta", "stored_levels")
+        TERMS_FIELD_NUMBER: _ClassVar[int]
+        BASES_FIELD_NUMBER: _ClassVar[int]
+        ESTIMATES_THETA_FIELD_NUMBER: _ClassVar[int]
+        STORED_LEVELS_FIELD_NUMBER: _ClassVar[int]
+        terms: _containers.RepeatedCompositeFieldContainer[Labels]
+        bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
+        estimates_theta: bool
+        stored_levels: bool
+        def __init__(self, terms: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., estimates_theta: bool = ..., stored_levels: bool = ...) -> None: ...
     HEADER_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     GUARDED_FIELD_NUMBER: _ClassVar[int]
@@ -232,6 +243,7 @@ class PilotRequest(_message.Message):
     CALIBRATED_FIELD_NUMBER: _ClassVar[int]
     SUMMARIES_FIELD_NUMBER: _ClassVar[int]
     COMPUTED_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    OUTLINE_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     guarded: bool
@@ -247,10 +259,11 @@ class PilotRequest(_message.Message):
     calibrated: bool
     summaries: _containers.RepeatedCompositeFieldContainer[PilotRequest.Needed]
     computed_weights: Variable
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ...) -> None: ...
+    outline: PilotRequest.Outline
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -311,7 +324,7 @@ class PilotSummary(_message.Message):
         crossed: bool
         def __init__(self, numbers: _Optional[_Iterable[str]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., crossed: bool = ...) -> None: ...
     class Summary(_message.Message):
-        __slots__ = ("label", "rows", "low", "high", "rule", "shift", "bins")
+        __slots__ = ("label", "rows", "low", "high", "rule", "shift", "bins", "moments")
         LABEL_FIELD_NUMBER: _ClassVar[int]
         ROWS_FIELD_NUMBER: _ClassVar[int]
         LOW_FIELD_NUMBER: _ClassVar[int]
@@ -319,6 +332,7 @@ class PilotSummary(_message.Message):
         RULE_FIELD_NUMBER: _ClassVar[int]
         SHIFT_FIELD_NUMBER: _ClassVar[int]
         BINS_FIELD_NUMBER: _ClassVar[int]
+        MOMENTS_FIELD_NUMBER: _ClassVar[int]
         label: str
         rows: int
         low: float
@@ -326,7 +340,17 @@ class PilotSummary(_message.Message):
         rule: bytes
         shift: int
         bins: bytes
-        def __init__(self, label: _Optional[str] = ..., rows: _Optional[int] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., rule: _Optional[bytes] = ..., shift: _Optional[int] = ..., bins: _Optional[bytes] = ...) -> None: ...
+        moments: bytes
+        def __init__(self, label: _Optional[str] = ..., rows: _Optional[int] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., rule: _Optional[bytes] = ..., shift: _Optional[int] = ..., bins: _Optional[bytes] = ..., moments: _Optional[bytes] = ...) -> None: ...
+    class OwnFit(_message.Message):
+        __slots__ = ("design", "coefficients", "likelihoods")
+        DESIGN_FIELD_NUMBER: _ClassVar[int]
+        COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
+        LIKELIHOODS_FIELD_NUMBER: _ClassVar[int]
+        design: Design
+        coefficients: bytes
+        likelihoods: bytes
+        def __init__(self, design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., likelihoods: _Optional[bytes] = ...) -> None: ...
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     ZERO_WEIGHT_FIELD_NUMBER: _ClassVar[int]
@@ -350,6 +374,7 @@ class PilotSummary(_message.Message):
     COMPUTES_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     SUMMARIES_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
+    OWN_FITS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -373,7 +398,8 @@ class PilotSummary(_message.Message):
     computes_weights: bool
     summaries: _containers.RepeatedCompositeFieldContainer[PilotSummary.Summary]
     clusters: _containers.RepeatedScalarFieldContainer[bytes]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ...) -> None: ...
+    own_fits: _containers.RepeatedCompositeFieldContainer[PilotSummary.OwnFit]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
     __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas")
@@ -485,7 +511,7 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads")
+    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads", "min_cell")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     KERNEL_FIELD_NUMBER: _ClassVar[int]
@@ -497,6 +523,7 @@ class Description(_message.Message):
     CACHED_COLUMNS_FIELD_NUMBER: _ClassVar[int]
     VALUES_DECODED_FIELD_NUMBER: _ClassVar[int]
     THREADS_FIELD_NUMBER: _ClassVar[int]
+    MIN_CELL_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     version: str
     kernel: str
@@ -508,4 +535,5 @@ class Description(_message.Message):
     cached_columns: _containers.RepeatedScalarFieldContainer[str]
     values_decoded: int
     threads: int
-    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ...) -> None: ...
+    min_cell: int
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ...) -> None: ...

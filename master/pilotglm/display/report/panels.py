@@ -73,7 +73,8 @@ def estimators(record: Record) -> Panel:
     """How far each coefficient's pilot and one-step estimates are from the one reported."""
     usable = [each for each in record.coefficients if each.std_error and each.estimate is not None]
     rows, shown = [], {each.name: each for each in folding.shown(record)}
-    for label, field in (("Pilot", "pilot"), ("One-step", "one_step")):
+    start = "Start" if record.figures.sampling == "none" else "Pilot"
+    for label, field in ((start, "pilot"), ("One-step", "one_step")):
         gaps = {
             each.name: abs(value - (each.estimate or 0)) / (each.std_error or 1)
             for each in usable

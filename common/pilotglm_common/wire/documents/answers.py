@@ -1,0 +1,102 @@
+"""A reply's content: its head as plain values, and its body as tables with a name to each line."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.sums import Packing, Wanted
+from pilotglm_common.messages import DerivativeRequest, OwnFit, PilotRequest
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.wire import replies
+from pilotglm_common.wire.documents.plain import from_plain, numbers_from, plain_numbers, to_plain
+from pilotglm_common.wire.fields import PROTOCOL, MalformedError
+from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+
+# Both in the order of the body.
+_SCALARS = ("deviance", "pearson", "residuals", "rows_with_no_valid_mean")
+_MATRICES = {
+    Wanted.OBSERVED: "observed_information",
+    Wanted.EXPECTED: "expected_information",
+    Wanted.MEAT: "squared_scores",
+    Wanted.GRAM: "unweighted_products",
+    Wanted.SCORED: "products_by_score",
+    Wanted.SLOPE: "slope_of_information",
+}
+_TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "at_thetas")
+
+
+def answer_to_plain(
+    sent: replies.Encoded, request: PilotRequest | DerivativeRequest
+) -> dict[str, Any]:
+    """From the very bytes, of a reply that has no rows."""
+    if isinstance(request, PilotRequest):
+        found: dict[str, Any] = to_plain(sent.head.pilot)
+        fits = replies.decode_pilot(*sent, request).own_fits or ()
+        for plain, fit in zip(found.get("own_fits", ()), fits, strict=True):
+            plain["sums"] = _sums(OwnFit.packing(request.model.family, fit.design), fit.packed)
+        return found
+    reply = replies.decode_derivatives(*sent, request)
+    found = {"rows": reply.rows, "sums": [_sums(x, reply.packed[at]) for x, at in request.packings]}
+    if reply.clusters:
+        found["clusters"] = [
+            [[f"{int(key):014x}", *plain_numbers(sums)] for key, sums in zip(*each, strict=True)]
+            for each in reply.clusters
+        ]
+    return found
+
+
+def answer_from_plain(plain: Any, request: PilotRequest | DerivativeRequest) -> replies.Encoded:
+    head = pb.Head(protocol=PROTOCOL)
+    try:
+        if isinstance(request, PilotRequest):
+            fits = [dict(each) for each in plain.get("own_fits", ())]
+            pieces = [x for each in fits for x in _pieces(each.pop("sums"))]
+            from_plain({**plain, "own_fits": fits}, head.pilot)
+        else:
+            tables = plain.get("clusters", ())
+            pieces = [x for each in plain["sums"] for x in _pieces(each)]
+            for lines in tables:
+                pieces.append(numbers_from([int(line[0], 16) for line in lines]))
+                pieces += [numbers_from(line[1:]) for line in lines]
+            from_plain({"rows": plain["rows"], "clusters": [*map(len, tables)]}, head.derivatives)
+    except (TypeError, ValueError, LookupError, AttributeError, OverflowError):
+        raise MalformedError("Malformed message: bad sums.") from None
+    body = memoryview(b"".join(pieces))
+    head.body_bytes = len(body)
+    return replies.Encoded(head, body)
+
+
+def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
+    layout, names = packing.layout, _slot_names(packing.layout)
+
+    def table(own_names: Any, lines: Any) -> list[list[Any]]:
+        return [[x, *plain_numbers(line)] for x, line in zip(own_names, lines, strict=True)]
+
+    found: dict[str, Any] = dict(zip(_SCALARS, plain_numbers(packed[: len(_SCALARS)]), strict=True))
+    found["score"] = table(names, packed[packing.score, None])
+    for matrix, span in packing.every_matrix.items():
+        blocks = [layout.dense_block(packed[span])]
+        blocks += [layout.coded_block(packed[span], each) for each in layout.coded]
+        found[_MATRICES[matrix]] = table(names, (line for block in blocks for line in block))
+    if Wanted.PEARSON_SLOPE in packing.wanted:
+        found["slope_of_pearson"] = table(names, packed[packing.pearson_slope, None])
+    if thetas := packing.thetas:
+        lines = packed[packing.at_thetas].reshape(len(thetas), -1)
+        found["at_thetas"] = table([f"theta = {each!r}" for each in thetas], lines)
+    return found
+
+
+def _pieces(plain: Any) -> Iterator[bytes]:
+    yield numbers_from([plain[name] for name in _SCALARS])
+    for name in _TABLES:
+        yield from (numbers_from(line[1:]) for line in plain.get(name, ()))
+
+
+def _slot_names(layout: Layout) -> list[str]:
+    names = np.empty(layout.slots, object)
+    for each in layout.coded:
+        names[each.start] = f"{each.term.label}[reference]"
+    names[layout.slot_of] = layout.design.names
+    return list(names)

@@ -1,0 +1,76 @@
+"""`pilotglm answer`: a site's turn in an exchange."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pilotglm.cli.terminal import say
+from pilotglm.options import MIN_CELL_HELP, check_whole
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import printable, size
+from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL, parse_size
+from pilotglm_worker.reading.text.options import TextOptions
+
+
+def answer(
+    request: Annotated[Path, Argument(metavar="REQUEST.json", help="From the analyst.")],
+    data: Annotated[
+        list[str], Option(metavar="PATH...", help="Files, folders or URLs: together, your rows.")
+    ],
+    out: Annotated[Path, Option(metavar="REPLY.json", help="For you to read, and then to send.")],
+    min_cell: Annotated[
+        int, Option(metavar="N", help=MIN_CELL_HELP, show_default=False)
+    ] = DEFAULT_MIN_CELL,
+    columns: Annotated[str | None, Option(metavar="A,B,...", help="Allow only these.")] = None,
+    memory: Annotated[str, Option(metavar="SIZE", help="Cache.")] = DEFAULT_MEMORY,
+    threads: Annotated[int | None, Option(metavar="N", help="Default: every core.")] = None,
+    *,
+    reading: TextOptions,
+) -> None:
+    """Answer an exchange's request from your own data. It writes a file, and sends nothing."""
+    from pilotglm.display import plain_words
+    from pilotglm.files.atomic import check_not_input, check_writable, replacing
+    from pilotglm_common.wire.documents import files
+    from pilotglm_worker.policy.answering import answer_to
+    from pilotglm_worker.policy.guarded_worker import GuardedWorker
+    from pilotglm_worker.policy.refusal import RefusalError
+    from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.scanning.resources import scanner_within_limits
+
+    check_whole("min-cell", min_cell, 1)
+    check_whole("threads", threads, 1)
+    check_writable(out)
+    check_not_input(out, [request, *data])
+    document = files.read_document(request, files.REQUEST, files.REQUEST_BYTES)
+    address, asked = files.address_of(document, request), files.request_of(document, request)
+    print("\n".join(map(printable, plain_words.asked(address, asked))), flush=True)
+
+    served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
+    shard, warnings = Shard(data, served=served, text=reading), list[str]()
+    shard.check_served()
+    scanner, _ = scanner_within_limits(parse_size(memory), threads)
+    try:
+        found = answer_to(asked, GuardedWorker(shard, scanner, min_cell, warnings.append))
+    except RefusalError as error:
+        if error.detail != str(error):
+            say("For you alone", error.detail)
+        raise DataError(f"No reply was written. You may tell the analyst: {error}") from None
+    finally:
+        scanner.close()
+
+    text = (files.readable(files.reply_document(document, found)) + "\n").encode()
+    if len(text) > (most := files.most_reply_bytes(asked)):
+        raise UsageError(
+            f"The reply would take {size(len(text))}, and the limit is {size(most)}. Ask the "
+            "analyst for a smaller model."
+        )
+    with replacing(out) as draft:
+        draft.write_bytes(text)
+    print("\n".join(map(printable, plain_words.leaving(asked, found))), end="\n\n")
+    print(
+        printable(f"Wrote {out} ({size(len(text))}). Read it, and send it if you agree."),
+        flush=True,
+    )
+    for warning in warnings:
+        say("Warning", warning)

@@ -1,0 +1,165 @@
+"""For a site's owner: what a request asks, and what its reply holds.
+
+It is told from what will be computed, never from a label, which the analyst could word at will.
+"""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import ANY_OTHER, DerivativeRequest, PilotRequest
+from pilotglm_common.model.expressions import Call, Column, Expression
+from pilotglm_common.model.factors import level_name
+from pilotglm_common.model.model import Variable
+from pilotglm_common.wire.documents.files import Address
+
+_Request = PilotRequest | DerivativeRequest
+_LEVELS_SHOWN = 30
+
+
+def asked(address: Address, request: _Request) -> Iterator[str]:
+    model, has_dot = request.model, getattr(request, "all_except", None) is not None
+    yield f"Round {address.round} of exchange {address.exchange}, for the site {address.site}."
+    yield ""
+    yield "What is asked"
+    kind = f"Sums for a {model.family.name} model with the {model.family.link_name} link"
+    response = [model.response, *filter(None, [model.failures])]
+    parts = {
+        "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
+        "Terms": ", ".join(_terms(request)) or "only an intercept",
+        "Offset": " + ".join(map(_computed, model.offsets)),
+        "Weights": " or else ".join(map(_computed, _weights(request))),
+        "Clusters": " and ".join(map(_computed, model.clusters)),
+        "Rows": "all that are complete"
+        if model.where is None
+        else f"those with {_computed(model.where)}",
+        "Columns": "EVERY column, since the formula has a dot"
+        if has_dot
+        else ", ".join(model.columns),
+    }
+    for name, text in parts.items():
+        yield from _wrapped(f"  {name + ':':<10}", text)
+
+
+def leaving(request: _Request, answer: dict[str, Any]) -> Iterator[str]:
+    yield ""
+    yield "What would leave"
+    items = _of_round_one(answer) if isinstance(request, PilotRequest) else _of_later(answer)
+    for item in items:
+        yield from _wrapped("  - ", item)
+    yield "It holds no row, no least or greatest value, and no name of a file."
+
+
+def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
+    causes = {
+        "dropped": "lack a value",
+        "zero_weight": "weigh nothing",
+        "excluded": "are not asked for",
+    }
+    others = "".join(
+        f", {answer[key]:,} that {why}" for key, why in causes.items() if key in answer
+    )
+    yield f"Counts of rows: {answer.get('rows', 0):,} used{others}."
+    if labels := [each["label"].strip("<>") for each in answer.get("moments", ())]:
+        yield f"The mean and the spread of: {', '.join(labels)}."
+    for each in answer.get("summaries", ()):
+        yield f"The moments that {each['label']} needs."
+    for cells in answer.get("cells", ()):
+        yield _of_cells(cells["labels"], cells["outcomes"], cells["rows"])
+    if clusters := answer.get("clusters"):
+        yield f"A hash of the name of each of {counted(len(clusters[0]), 'cluster')}."
+    if fits := answer.get("own_fits"):
+        size = counted(len(fits[0]["coefficients"]), "coefficient")
+        yield f"The {size} of a fit to your rows, and {_sums([x['sums'] for x in fits])}"
+    for each in answer.get("types", ()):
+        if names := dict.fromkeys(_name(x) for order in each.get("orders", ()) for x in order):
+            yield f"The stored order of {each['column']}: {listed(list(names), _LEVELS_SHOWN)}."
+    if columns := answer.get("stored_order"):
+        yield f"The names of your columns: {', '.join(columns)}."
+    yield "Each column's type, and checksums that show if the data changes or is sent twice."
+
+
+def _of_cells(labels: list[str], outcomes: list[Any], lines: list[list[Any]]) -> str:
+    if not labels:
+        if isinstance(outcomes[0], str):
+            return f"How many rows have each response: {', '.join(outcomes)}."
+        return "How many rows have a response of zero."
+    names = [":".join(map(_name, line[: len(labels)])) for line in lines]
+    least = counted(min(sum(line[len(labels) :]) for line in lines), "row")
+    return (
+        f"Each value of {':'.join(labels)}, with its rows counted by outcome (the smallest has "
+        f"{least}): {listed(names, _LEVELS_SHOWN)}."
+    )
+
+
+def _of_later(answer: dict[str, Any]) -> Iterator[str]:
+    yield f"The count of rows used: {answer['rows']:,}."
+    sets = counted(len(answer["sums"]), "set")
+    yield f"At {sets} of the analyst's coefficients, {_sums(answer['sums'])}"
+    for lines in answer.get("clusters", ()):
+        yield f"For each of {counted(len(lines), 'cluster')}, a hash of its name and its own sums."
+
+
+def _sums(points: list[dict[str, Any]]) -> str:
+    count = sum(
+        sum(len(line) - 1 for line in table) if isinstance(table, list) else 1
+        for point in points
+        for table in point.values()
+    )
+    return (
+        f"{count:,} sums over your rows: of the errors, and of the weighted products of each pair "
+        "of the model's columns."
+    )
+
+
+def _terms(request: _Request) -> Iterator[str]:
+    variables = {each.label: each for each in request.model.variables}
+    if isinstance(request, DerivativeRequest):
+        terms = [tuple(part.label for part in term.parts) for term in request.design.terms]
+        bases = request.design.bases
+    else:
+        terms, bases = (list(x.terms), x.bases) if (x := request.outline) else ([], {})
+    terms += [(label,) for label in variables if not any(label in term for term in terms)]
+
+    def part(label: str) -> str:
+        text = "each other column" if label == ANY_OTHER else _computed(variables[label])
+        return (
+            f"a curve in {text} ({counted(bases[label].width, 'column')})"
+            if label in bases
+            else text
+        )
+
+    yield from (" by ".join(map(part, term)) for term in terms if term)
+
+
+def _weights(request: _Request) -> Iterator[Variable]:
+    yield from filter(None, (request.model.weights, getattr(request, "computed_weights", None)))
+
+
+def _computed(variable: Variable) -> str:
+    text = _spelled(variable.expression, bracketed=False)
+    return f"the levels of {text}" if variable.factor else text
+
+
+def _spelled(node: Expression, bracketed: bool = True) -> str:
+    if isinstance(node, Column):
+        return node.name if node.name.replace(".", "_").isidentifier() else f"`{node.name}`"
+    if not isinstance(node, Call):
+        return (
+            repr(node.value)
+            if isinstance(node.value, str)
+            else node.digits or level_name(node.value)
+        )
+    if node.operation[0].isalpha():
+        return f"{node.operation}({', '.join(_spelled(x, False) for x in node.arguments)})"
+    text = f" {node.operation} ".join(map(_spelled, node.arguments))
+    return f"({text})" if bracketed else text
+
+
+def _name(level: Any) -> str:
+    return str(level["digits"]) if isinstance(level, dict) else level_name(level)
+
+
+def _wrapped(start: str, text: str) -> list[str]:
+    return textwrap.TextWrapper(80, start, " " * len(start), break_on_hyphens=False).wrap(text)

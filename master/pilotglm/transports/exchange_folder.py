@@ -1,0 +1,107 @@
+"""An exchange's folder, and its record of which fit it holds and what each round first asked."""
+
+import math
+import secrets
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from pilotglm.files.atomic import replacing, writing
+from pilotglm.options import FitOptions
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.message_text import size
+from pilotglm_common.wire.documents import files
+from pilotglm_common.wire.documents.files import Address, Document
+
+_RECORD, _RECORD_BYTES = "exchange.json", 1 << 30
+_FREE = ("max_rounds", "seed", "sampling")  # options that change no request
+# Computed in floating point, so that another machine may find them a little different.
+_COMPUTED, _CHOSEN = ("outline", "design", "points", "thetas"), ("coefficients", "thetas")
+
+
+class ExchangeFolder:
+    def __init__(self, path: Path, formula: str, options: FitOptions) -> None:
+        self._path, self._record_path = path, path / _RECORD
+        defaults, given = asdict(FitOptions("")), asdict(options)
+        chosen = {k: v for k, v in given.items() if v != defaults[k] and k not in _FREE}
+        fit = {"formula": formula, **{k: _plain(v) for k, v in chosen.items()}}
+        fresh = {"format": files.EXCHANGE, "version": files.VERSION}
+        self._record: Document = {
+            **fresh,
+            "exchange": secrets.token_hex(8),
+            "fit": fit,
+            "rounds": {},
+        }
+        has_replies = any(path.glob("*/reply-*.json"))
+        if not self._record_path.exists():
+            if has_replies:
+                raise DataError(
+                    f"{path} holds replies, but {self._record_path} is gone. Restore it, or give "
+                    "--exchange a new folder."
+                )
+            return
+        stored = files.read_document(self._record_path, files.EXCHANGE, _RECORD_BYTES)
+        if [type(stored.get(x)) for x in ("exchange", "fit", "rounds")] != [str, dict, dict]:
+            raise DataError(f"{self._record_path} is damaged. Give --exchange a new folder.")
+        if stored["fit"] == fit:
+            self._record = stored
+        elif has_replies:
+            name = min(x for x in {*fit, *stored["fit"]} if fit.get(x) != stored["fit"].get(x))
+            was = repr(stored["fit"][name]) if name in stored["fit"] else "not given"
+            raise DataError(
+                f"The replies in {path} are for another fit, whose {name} was {was}. Run that "
+                "one, or give --exchange a new folder."
+            )
+
+    @property
+    def exchange(self) -> str:
+        return str(self._record["exchange"])
+
+    def request(self, address: Address) -> Path:
+        return self._path / address.site / f"request-{address.round}.json"
+
+    def reply(self, address: Address) -> Path:
+        return self._path / address.site / f"reply-{address.round}.json"
+
+    def as_first_asked(self, follows: str, plain: Document) -> Document:
+        """The request, with the numbers that it had when it was first made from those replies."""
+        computed, rounds = {x: plain[x] for x in _COMPUTED if x in plain}, self._record["rounds"]
+        if follows not in rounds:
+            rounds[follows] = computed
+            self.write(self._record_path, self._record, _RECORD_BYTES)
+        elif not _alike(rounds[follows], computed):
+            raise DataError(
+                f"This pilotglm would ask otherwise than the one that began {self._path}. Finish "
+                "with that release, or give --exchange a new folder."
+            )
+        found = {**plain, **rounds[follows]}
+        if "thetas" in found:  # the first is the model's own
+            found["model"] = {**found["model"], "theta": found["thetas"][0]}
+        return found
+
+    def write(self, path: Path, document: Document, most: int = files.REQUEST_BYTES) -> None:
+        if len(text := (files.readable(document) + "\n").encode()) > most:
+            raise UsageError(f"{path} would pass its limit of {size(most)}. Ask for fewer tests.")
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.is_file() and path.stat().st_size == len(text) and path.read_bytes() == text:
+                return
+        with replacing(path) as draft:
+            draft.write_bytes(text)
+
+
+def _plain(option: Any) -> Any:
+    if isinstance(option, tuple):
+        return list(option)
+    return option if isinstance(option, str | bool) else float(option)
+
+
+def _alike(a: Any, b: Any) -> bool:
+    """But for rounding, and for the points, since the replies say which they were summed at."""
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(k in _CHOSEN or _alike(a[k], b[k]) for k in a)
+    if isinstance(a, list) and isinstance(b, list):
+        return len(a) == len(b) and all(map(_alike, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
+    return bool(a == b)

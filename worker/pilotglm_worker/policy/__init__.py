@@ -1,0 +1,1 @@
+"""An owner's rules for a shard whose rows must stay where they are."""

@@ -1,0 +1,127 @@
+"""A worker that keeps its owner's policy, whatever a request asks."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError
+from pilotglm_common.messages import (
+    DerivativeReply,
+    DerivativeRequest,
+    LocalFitReply,
+    LocalFitRequest,
+    PilotReply,
+    PilotRequest,
+)
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns.types import ColumnType, Mark
+from pilotglm_common.model.design import Design
+from pilotglm_worker.answers.no_rows.census import OWN_BASIS
+from pilotglm_worker.policy.refusal import RefusalError, withholding
+from pilotglm_worker.policy.small_cells import check_cells
+from pilotglm_worker.policy.tallies import Tallies, tally
+from pilotglm_worker.reading.parts import digest
+from pilotglm_worker.reading.shard import Shard
+from pilotglm_worker.reading.snapshot import Snapshot
+from pilotglm_worker.scanning.model_rows import ModelRows
+from pilotglm_worker.scanning.scan import Scanner, Watch
+from pilotglm_worker.worker import Worker
+
+_NO_ROWS = (
+    "This worker sends no rows (--no-rows). Fit with --sampling none, from a pilotglm that has it."
+)
+_READING = "It has a warning about how its files were read. Only its owner is told more."
+_DOMINANT = 0.9  # of a sum of squares
+
+
+class GuardedWorker(Worker):
+    def __init__(
+        self, shard: Shard, scanner: Scanner, min_cell: int, tell_owner: Callable[[str], None]
+    ) -> None:
+        super().__init__(shard, scanner)
+        self.min_cell, self._tell_owner = min_cell, tell_owner
+
+    def snapshot(self) -> Snapshot:
+        with _withholding(()):
+            return super().snapshot()
+
+    def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
+        if request.outline is None:
+            raise RefusalError(_NO_ROWS)
+        computed = request.model_with((), request.computed_weights is not None)
+        with _withholding((*request.model.columns, *computed.columns, *request.mentioned)):
+            reply = super().sample_pilot(request, _unwatched(watch))
+        for notice in reply.notices:
+            self._tell_owner(notice.message)
+        notices = (
+            x if x.code == OWN_BASIS else x._replace(message=_READING) for x in reply.notices
+        )
+        # An order that was not declared may be that of the rows.
+        stored, marks = request.outline.stored_levels, sorted(mark for _, mark in reply.files)
+        return replace(
+            reply,
+            fingerprint=replace(reply.fingerprint, stamp=b""),
+            files=(("", digest(b"".join(marks))),) if marks else (),
+            notices=tuple(dict.fromkeys(notices)),
+            types={
+                name: each if stored or Mark.ORDERED in each.marks else replace(each, orders=())
+                for name, each in reply.types.items()
+            },
+        )
+
+    def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
+        if request.draw is not None or any(each.curved for each in request.groupings[0]):
+            raise RefusalError(_NO_ROWS)
+        with _withholding(()):
+            try:
+                return super().compute_derivatives(request, _unwatched(watch))
+            except (RefusalError, StorageError):
+                raise
+            except DataError as error:  # round 1 found no fault
+                raise ChangedError(str(error)) from None
+
+    def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
+        raise RefusalError(_NO_ROWS)
+
+    def _admit(
+        self, rows: ModelRows, design: Design, census: Census | None = None
+    ) -> Mapping[str, ColumnType]:
+        tallies = tally(rows, design, self.min_cell)
+        for message, count in tallies.census.faults.items():
+            raise RefusalError(
+                *(message.replace("{rows}", x) for x in ("some rows", f"{count:,} of its rows"))
+            )
+        check_cells(rows, design, tallies, self.min_cell)
+        if census is not None:
+            self._tell_of_outliers(census)
+        return {k: self._without_rare(k, each, tallies) for k, each in rows.model.types.items()}
+
+    def _without_rare(self, name: str, column: ColumnType, tallies: Tallies) -> ColumnType:
+        rare = {x for x, count in tallies.categories.get(name, {}).items() if count < self.min_cell}
+        orders = (tuple(x for x in order if x not in rare) for order in column.orders)
+        return replace(column, orders=tuple(filter(None, orders)), spellings=frozenset())
+
+    def _tell_of_outliers(self, census: Census) -> None:
+        for label, (mean, squares, low, high) in census.moments.items():
+            far = max(low, high, key=lambda value: abs(value - mean))
+            if (far - mean) ** 2 > _DOMINANT * squares > 0:
+                name = label.replace("\0", "the ")
+                self._tell_owner(
+                    f"One row's value of {name}, {far:g}, is so far from the rest that the sums "
+                    "show it, and much of its row."
+                )
+
+
+@contextlib.contextmanager
+def _withholding(columns: Iterable[str]) -> Iterator[None]:
+    try:
+        yield
+    except RefusalError:
+        raise
+    except PilotGLMError as error:
+        raise withholding(error, columns) from None
+
+
+def _unwatched(watch: Watch) -> Watch:
+    """Progress would tell which row groups `where` skips, and so their ranges."""
+    return Watch(cancelled=watch.cancelled)
