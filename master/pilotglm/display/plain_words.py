@@ -151,6 +151,8 @@ def _spelled(node: Expression, bracketed: bool = True) -> str:
             if isinstance(node.value, str)
             else node.digits or level_name(node.value)
         )
+    if node.operation == "position":  # a number as it is, or a date as one
+        return _spelled(node.arguments[0], bracketed)
     if node.operation[0].isalpha():
         return f"{node.operation}({', '.join(_spelled(x, False) for x in node.arguments)})"
     text = f" {node.operation} ".join(map(_spelled, node.arguments))

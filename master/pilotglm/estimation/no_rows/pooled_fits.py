@@ -75,6 +75,19 @@ class _Pool:
         )
         return space.origin if factor is None else space.point(factor.solve(space.vector(score)))
 
+    def travelled(self, point: Floats) -> Callable[[Floats], float]:
+        """From the sites' own fits to the point: the squared length along a direction."""
+
+        def along(direction: Floats) -> float:
+            total = 0.0
+            for columns, own, sums, _ in self._sites:
+                pull = sums.expected @ (move := columns @ direction)
+                if (size := move @ pull) > 0:
+                    total += (pull @ (columns @ point - own)) ** 2 / size
+            return total
+
+        return along
+
     def _score(self, point: Floats, bent: bool) -> Floats:
         found = np.zeros(self._size)
         for columns, own, sums, moves in self._sites:
@@ -103,6 +116,7 @@ class PooledFits:
         except (LookupError, ValueError, TypeError):
             raise WorkerError("A shard's own fit is not of this model.") from None
         self.information, self.weight = self._model.expected, self._model.weight
+        self.travelled = self._model.travelled
         factor = self._model.factor(Subspace.whole(design.size), self.information)
         self.may_be_aliased = not (
             factor and factor.smallest_pivot > _SUSPECT and self.information.diagonal().all()

@@ -25,7 +25,7 @@ from pilotglm_common.numerics.linalg import Cholesky
 _GONE = 1e-13  # of a column's information at the shards' own fits
 FLAT = 1e-3  # in rows' worth of deviance
 _LEAST_BINOMIAL_RATE = 0.5
-_DIRECTIONS, _FEW_ROWS = 8, 1.0
+_DIRECTIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,13 @@ class Ground:
     weight: float  # and a constant's
 
 
+class Earlier(NamedTuple):
+    """Of the move that led to a point: from the last one, or from the shards' own fits."""
+
+    times: Callable[[Floats], Floats]  # the information before it, times a vector
+    travelled: Callable[[Floats], float]  # its squared length along a direction
+
+
 class Change(NamedTuple):
     """Of the rows' information over the step, relative."""
 
@@ -52,7 +59,7 @@ class Change(NamedTuple):
 class Step:
     ground: Ground
     expansion: Expansion
-    earlier: Callable[[Floats], Floats]  # the information before the last step, times a vector
+    earlier: Earlier
     carried: float = 0.0  # the relative change in it that a new theta makes
 
     @property
@@ -134,10 +141,10 @@ class Step:
         gain = float(self.sums.score @ (self.newton + 2 / 3 * self.correction))
         return max(self.sums.deviance - gain, 0.0) if math.isfinite(gain) else self.sums.deviance
 
-    def _last_changes(self) -> tuple[Floats, Floats]:
-        """Splits the step among directions, by how the one before changed their information.
+    def _next_changes(self) -> tuple[Floats, Floats]:
+        """Splits the step among directions, by Lanczos' method on the last change in information.
 
-        Returns those relative changes, and the step's length along each. It is Lanczos' method.
+        Returns the relative change that each may have now, and the step's length along it.
         """
         information, basis, vector = self.sums.expected, list[Floats](), self.newton
         gaps = []
@@ -148,10 +155,14 @@ class Step:
             if not (length := self._length(vector)) > 1e-6 * whole:
                 break
             basis.append(vector := vector / length)
-            gaps.append(information @ vector - self.earlier(vector))
+            gaps.append(information @ vector - self.earlier.times(vector))
             vector = self._solved(gaps[-1])
         changes, directions = np.linalg.eigh(np.nan_to_num(np.array(basis) @ np.array(gaps).T))
-        return np.abs(changes), self.length * np.abs(directions[0])
+        changes, lengths = np.abs(changes), self.length * np.abs(directions[0])
+        # Newton's method halves the square of a change. But where rows moved both ways, their
+        # changes cancelled, and only the ratio of the two steps shows how far they went.
+        travelled = np.array([self.earlier.travelled(x) for x in directions.T @ np.array(basis)])
+        return np.fmax(changes**2 / 2, np.fmin(changes, 2 * lengths**2 / travelled)), lengths
 
     @cached_property
     @np.errstate(all="ignore")
@@ -170,14 +181,10 @@ class Step:
             changes = np.abs(moves) * np.maximum(np.abs(rates), rate)
             worst = max(worst, float(changes.max()))
             typical = max(typical, math.sqrt(weights @ np.square(moves * changes)) / length)
-        # Newton's method halves the square of each change; unless the step is too short for that.
-        last, lengths = self._last_changes()
-        unseen = min(
-            float(np.square(last * lengths).sum()) / length**2 / 2,
-            length / math.sqrt(FLAT * self.unit),
-        )
-        few = np.minimum(np.square(last) / 2, lengths / math.sqrt(_FEW_ROWS * self.unit))
-        worst = max(worst, float(few.max()))
+        changes, lengths = self._next_changes()
+        unseen = float(np.linalg.norm(changes * lengths)) / length
+        unseen = min(unseen, length / math.sqrt(FLAT * self.unit))
+        worst = max(worst, float(np.minimum(changes, lengths / math.sqrt(self.unit)).max()))
         return Change(typical + self.carried, worst + self.carried, unseen)
 
     def _solved(self, score: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """Each submodel's way from its start. Where a step is in doubt, a round tries several lengths."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from pilotglm.estimation.clusters import are_levels, groupings_for
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.no_rows.pooled_fits import PooledFits
-from pilotglm.estimation.no_rows.step import Ground, Step
+from pilotglm.estimation.no_rows.step import Earlier, Ground, Step
 from pilotglm.estimation.no_rows.theta import ThetaSteps
 from pilotglm.estimation.separation import can_separate, one_sided_cells
 from pilotglm.estimation.submodel import Submodel
@@ -85,7 +85,7 @@ class Track:
             went = chosen.point - earlier.point
             share = math.sqrt(abs(went @ earlier.sums.expected @ went)) / earlier.length
             self._reach = min(max(4 * share, self._reach * _SHORTER[-1]), 1)
-        self.best = Step(self._ground(family), chosen, self._information(earlier))
+        self.best = Step(self._ground(family), chosen, self._way_to(chosen.point, earlier))
         self.first = self.first or self.best
 
     def _trials(self, anew: bool) -> list[Floats]:
@@ -101,7 +101,7 @@ class Track:
         step = best.estimate - best.point
         if max(best.change) < _SAFE and self._reach == 1:
             return [best.estimate]
-        move = math.sqrt(abs(step @ self._information(None)(step)) / self._fits.weight)
+        move = math.sqrt(abs(step @ self._pooled_times(step)) / self._fits.weight)
         reach = (
             self._reach if family.link.is_power else min(self._reach, _LONGEST_MOVE / (move or 1))
         )
@@ -118,13 +118,17 @@ class Track:
     def _may_run_off(self, step: Step) -> bool:
         return can_separate(self._setup.model.family) and step.change.unseen >= _SAFE
 
-    def _information(self, step: Step | None) -> Callable[[Floats], Floats]:
-        """At that step's point, or at the shards' own fits."""
-        if step is not None:
-            matrix = step.sums.expected
-            return lambda vector: matrix @ vector
-        submodel, pooled = self.submodel, self._fits.information
-        return lambda vector: (pooled @ submodel.embed(vector))[submodel.columns]
+    def _pooled_times(self, vector: Floats) -> Floats:
+        return (self._fits.information @ self.submodel.embed(vector))[self.submodel.columns]
+
+    def _way_to(self, point: Floats, last: Step | None) -> Earlier:
+        if last is None:
+            embed = self.submodel.embed
+            travelled = self._fits.travelled(embed(point))
+            return Earlier(self._pooled_times, lambda direction: travelled(embed(direction)))
+        matrix = last.sums.expected
+        went = matrix @ (point - last.point)
+        return Earlier(lambda x: matrix @ x, lambda x: float((x @ went) ** 2 / (x @ matrix @ x)))
 
     def _ground(self, family: Family) -> Ground:
         columns, fits = self.submodel.columns, self._fits
