@@ -13,6 +13,7 @@ from benchmarks.honesty.trials import EXACT, KINDS, Trial, on_all_rows, trial
 
 LIMIT = 0.05
 _ROUNDS = (2, 3, 5)
+_ROWS = 50_000  # with fewer, a step of one standard error moves each row further
 # In place of the splines whose knots need quantiles or extremes.
 _KNOTS = {
     "ns(a, df = 8)": "ns(a, knots = c(-1, -0.4, 0.4, 1), Boundary.knots = c(-3, 3))",
@@ -21,11 +22,11 @@ _KNOTS = {
 
 
 def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    return _of_problems("Hard tables", (hard_problem(*case, seed=seed) for seed in seeds))
+    return _of_problems("Hard tables", (hard_problem(*case, seed, _ROWS) for seed in seeds))
 
 
 def of_analysis(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    problems = (_with_knots(hard_analysis(*case, seed=seed)) for seed in seeds)
+    problems = (_with_knots(hard_analysis(*case, seed, _ROWS)) for seed in seeds)
     return _of_problems("Hard tables, with splines, θ, clusters or --anova", problems)
 
 

@@ -6,8 +6,7 @@ import pytest
 from scipy.special import expit
 
 import pilotglm
-from pilotglm_worker import worker
-from pilotglm_worker.answers import pilot
+from pilotglm_worker.answers import pilot, pilot_reply
 from tests.data import codes, distance, field, message
 
 ROWS, SHARDS = 600_000, 12
@@ -65,9 +64,9 @@ def test_a_level_is_not_lost_because_its_few_pilot_rows_agree(monkeypatch, formu
 
 
 def test_a_large_shard_sums_all_its_rows_for_so_many_levels(monkeypatch):
-    monkeypatch.setattr(worker, "working_share", lambda *_: 0.05)
+    monkeypatch.setattr(pilot_reply, "working_share", lambda *_: 0.05)
     fit, exact = fits("won ~ x + place", 1_800, family="binomial")
-    monkeypatch.setattr(worker, "is_thin", lambda *_: False)
+    monkeypatch.setattr(pilot_reply, "is_thin", lambda *_: False)
     rough = pilotglm.fit("won ~ x + place", data=places(1_800), family="binomial")
     assert distance(fit, exact) < min(0.02, distance(rough, exact) / 3)
 

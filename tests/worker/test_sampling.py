@@ -65,7 +65,9 @@ def test_a_wide_pilot_is_the_same_whatever_share_has_its_products_summed(monkeyp
     table = pa.table({"y": x[0] > x[1], **{f"x{j}": x[j] for j in range(1, 40)}})
     replies = []
     for share in (0.2, 1.0):
-        monkeypatch.setattr("pilotglm_worker.worker.working_share", lambda *_, own=share: own)
+        monkeypatch.setattr(
+            "pilotglm_worker.answers.pilot_reply.working_share", lambda *_, own=share: own
+        )
         replies.append(sample([table], "y ~ .", size=500, calibrated=True))
     np.testing.assert_array_equal(*(each.pilot.numbers("x7") for each in replies))
     np.testing.assert_array_equal(*(each.chances for each in replies))

@@ -95,7 +95,7 @@ def test_rows_with_no_mean_or_a_wild_one_are_sent_whole_and_not_summed(table, li
 
 
 def test_working_sums_from_a_subsample_are_unbiased_and_exact_for_a_rare_level(monkeypatch):
-    monkeypatch.setattr("pilotglm_worker.worker.working_share", lambda *_: 0.2)
+    monkeypatch.setattr("pilotglm_worker.answers.pilot_reply.working_share", lambda *_: 0.2)
     table, totals = simulate(20_000), []
     group = table["group"].to_numpy().copy()
     group[[5, 900, 19_000]] = "rare"

@@ -29,20 +29,18 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
-from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.model import Model
 from pilotglm_common.model.untyped import read_otherwise
-from pilotglm_common.model.uses import Role, gives_text
+from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
 from pilotglm_worker.answers.no_rows.own_design import own_design
-from pilotglm_worker.answers.pilot import Sampler, most_rows
+from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
-from pilotglm_worker.answers.working import is_thin, of_all_rows, working_share
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
@@ -53,8 +51,6 @@ from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 from pilotglm_worker.scanning.skipping import cannot_match
 
-# While it is thinned, a sample is held as twice its rows, then joined, then picked from.
-_SAMPLE_COPIES = 4
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
@@ -77,7 +73,8 @@ class Worker:
         model, snapshot = bind(request.model_with(others, computes_weights), snapshot)
         rows = ModelRows(self.scanner, snapshot, model, watch)
         if request.outline is None:
-            reply = self._with_pilot(request, rows, expand_crossings(request.crossings, others))
+            crossings = expand_crossings(request.crossings, others)
+            reply = pilot_reply(request, rows, crossings, self._max_pilot_rows)
         else:
             terms = expand_crossings(request.outline.terms, others)
             reply = self._with_own_fit(request, request.outline, rows, terms)
@@ -101,10 +98,8 @@ class Worker:
         model, crossings = rows.model, [term for term in terms if len(term) > 1]
         census, hashed = take_census(rows, crossings, request.summaries)
         census, notices = hiding_few(rows, census, self.min_cell)
-        shown, expect = (
-            without_extremes(census),
-            Fingerprint(census.rows, rows.snapshot.stamp, hashed),
-        )
+        shown = without_extremes(census)
+        expect = Fingerprint(census.rows, rows.snapshot.stamp, hashed)
         design = own_design(terms if census.rows else (), outline.bases, shown)
         types = self._admit(rows, design, census)
 
@@ -135,54 +130,6 @@ class Worker:
     ) -> Mapping[str, ColumnType]:
         """Where an owner's policy may refuse sums in that design. Returns the types to report."""
         return rows.model.types
-
-    def _with_pilot(
-        self, request: PilotRequest, rows: ModelRows, crossings: Sequence[tuple[str, ...]]
-    ) -> PilotReply:
-        model, snapshot, watch = rows.model, rows.snapshot, rows.watch
-        sampling, width = request.sampling, len(model.inputs)
-        most_bytes = min(self.scanner.memory.ceiling // _SAMPLE_COPIES, limits.REPLY_BYTES)
-        has_factors = any(each.factor or _may_be_factor(model, each) for each in model.variables)
-        share = working_share(sampling, snapshot.rows, width, has_factors)
-        sampler = Sampler(
-            model,
-            sampling,
-            crossings,
-            checksum if request.checksum else None,
-            snapshot.rows,
-            most_bytes,
-            share,
-            request.summaries,
-        )
-        guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
-        needs = Needs(width, overall=_SAMPLE_COPIES * min(guess, most_bytes))
-        # Bases are made from all rows, those that `where` leaves out too.
-        skips = functools.partial(
-            cannot_match, replace(model, where=None) if request.summaries else model
-        )
-        work = sampler.sample, sampler.absorb, needs, watch, skips
-        skipped = self.scanner.scan(snapshot, model.columns, *work)
-
-        kept, notices = sampler.finish(), []
-        census = replace(sampler.census, excluded=sampler.census.excluded + skipped)
-        working = sampler.working.finish(kept) if sampler.working else None
-        if sampler.working and is_thin(share, census):
-            working = of_all_rows(rows)
-        if self._max_pilot_rows is not None and kept.frame.rows > self._max_pilot_rows:
-            message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
-            notices.append(Notice("pilot-limited", f"{message}{self._max_pilot_rows:,}."))
-            kept = kept.limited(self._max_pilot_rows)
-        return PilotReply(
-            census,
-            kept.frame,
-            kept.chances,
-            Fingerprint(
-                census.rows, snapshot.stamp, sampler.checksum if request.checksum else None
-            ),
-            notices=tuple(notices),
-            types=model.types if model.typed else {},
-            working=working,
-        )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         request, snapshot = self._bound(request, watch)
@@ -281,19 +228,10 @@ class Worker:
         """With no larger a second sample than the operator and memory allow; and its bytes."""
         sums = 8 * request.packed_size + 2 * request.cluster_bytes
         row_bytes = 8 * (len(request.series) + 2)
-        spare = (self.scanner.memory.ceiling - 2 * sums) // _SAMPLE_COPIES
+        spare = (self.scanner.memory.ceiling - 2 * sums) // SAMPLE_COPIES
         room = max(min(spare, limits.REPLY_BYTES - sums) // row_bytes, 1)
         most = min(draw.most, room, self._max_pilot_rows or room, max(rows, 1))
-        return replace(request, draw=replace(draw, most=most)), _SAMPLE_COPIES * most * row_bytes
-
-
-def _may_be_factor(model: Model, variable: Variable) -> bool:
-    if gives_text(node := variable.expression):
-        return True
-    column = model.types[node.name] if isinstance(node, Column) else ColumnType(Kind.NUMBER)
-    return column.kind is not Kind.NUMBER or not column.marks.isdisjoint(
-        (Mark.CATEGORY, Mark.FOLDER)
-    )
+        return replace(request, draw=replace(draw, most=most)), SAMPLE_COPIES * most * row_bytes
 
 
 def _old_master(model: Model) -> list[Notice]:
