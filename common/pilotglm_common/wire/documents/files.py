@@ -7,7 +7,7 @@ import re
 import stat
 from typing import Any, NamedTuple
 
-from pilotglm_common.errors import DataError, WorkerError
+from pilotglm_common.errors import DataError, UsageError, WorkerError
 from pilotglm_common.message_text import size
 from pilotglm_common.messages import DerivativeRequest, PilotRequest
 from pilotglm_common.settings import PathLike
@@ -65,7 +65,7 @@ def request_of(document: Document, path: PathLike) -> Request:
         if isinstance(message, pb.PilotRequest):
             return requests.decode_pilot_request(message)
         return requests.decode_derivative_request(message)
-    except WorkerError as error:
+    except (WorkerError, UsageError) as error:
         raise DataError(f"{path} is no sound request. {error}") from None
 
 
@@ -88,7 +88,9 @@ def read_document(path: PathLike, kind: str, most_bytes: int) -> Document:
         raise DataError(f"{path} is cut short or damaged. Ask for it again.") from None
     if not isinstance(document, dict) or document.get("format") != kind:
         raise DataError(f"{path} is no pilotglm {noun}.")
-    if type(version := document.get("version")) is not int or not 0 < version <= VERSION:
+    if type(version := document.get("version")) is not int or version < 1:
+        raise DataError(f"{path} is damaged: it has no whole number for its version.")
+    if version > VERSION:
         raise DataError(
             f"{path} is of format version {str(version)[:20]}, and this pilotglm reads up to "
             f"{VERSION}. Upgrade it."
