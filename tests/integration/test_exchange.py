@@ -15,7 +15,7 @@ from pilotglm import DataError, PilotGLMError, RepliesPendingError, UsageError
 from pilotglm_common.wire.documents.files import digest_of
 from tests import r_analyses, r_cases
 from tests.commands import run
-from tests.data import distance, field, simulate, split, with_columns, write, write_shards
+from tests.data import distance, field, message, simulate, split, with_columns, write, write_shards
 from tests.sites import by_files, reply
 
 FORMULA, OPTIONS = "y ~ poly(x1, 2) + x2 + group", {"family": "binomial", "tests": "group"}
@@ -154,8 +154,15 @@ def test_one_sites_data_sent_twice_is_refused(sites, tmp_path):
         by_files(FORMULA, tmp_path, dict.fromkeys("ab", sites["a"]), **OPTIONS)
 
 
+def test_the_same_rows_in_other_files_are_pointed_out(sites, tmp_path):
+    copy = write(pq.read_table(sites["a"]).sort_by("x2"), tmp_path / "copy.parquet")
+    fit = by_files(FORMULA, tmp_path / "exchange", {"a": sites["a"], "b": copy}, **OPTIONS)
+    assert message(fit, "same-rows").startswith("a and b have")
+
+
 def test_a_folder_holds_one_fit_once_it_has_replies(folder, tmp_path):
-    with pytest.raises(DataError, match="another fit, whose link was not given"):
+    assert again(folder, FORMULA.replace(" ", ""), link="logit").rounds == 2
+    with pytest.raises(DataError, match="another fit, which had link = 'logit'"):
         again(folder, link="probit")
     (folder / "exchange.json").unlink()
     with pytest.raises(DataError, match=r"exchange\.json is gone"):

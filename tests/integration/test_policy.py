@@ -66,6 +66,8 @@ def planted():
     )
     rows.loc[:3, ["arm", "pair"]] = "drug", "two"
     rows["grade"] = pd.Categorical(rows.dx, ["cold", "kuru", "flu"], ordered=True)
+    rows["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.room, "D")
+    rows["stage"] = pd.Categorical(rows.site, ["south", "zebra", "north"], ordered=True)
     return rows
 
 
@@ -98,7 +100,7 @@ def fit(site, formula, **options):
 
 
 ALLOWED = [
-    ("y ~ x + site * arm", {"anova": True, "cov": "robust"}),
+    ("y ~ x + stage * arm", {"anova": True, "cov": "robust"}),
     ("y ~ poly(x, 3) + scale(id)", {"cluster": "room"}),
     ("y ~ ns(x, knots = c(-50, 50), Boundary.knots = c(-200, 200)) + gappy", {}),
     ("y ~ x + grade", {"where": "!(id %in% c(28, 29, 30, 31, 32))", "levels": "stored"}),
@@ -133,6 +135,7 @@ REFUSED = [
     ("dose ~ x", {"family": "gaussian"}, "column 'dose' does not suit", "such as"),
     ("y ~ log(x)", {}, "log(x) is undefined in some rows", "of its rows"),
     ("x ~ id", {"family": "poisson"}, "is not in some rows", "of its rows"),
+    ("y ~ day", {}, "The column 'day' holds dates or times. Write C(day)", "hush-hush"),
     ("y ~ absent", {}, "has no column 'absent'", "hush-hush"),
     ("y ~ x", {"sampling": "guarded"}, "sends no rows", "sends no rows"),
     ("y ~ x", {"sampling": "simple", "method": "csl"}, "sends no rows", "sends no rows"),
@@ -171,6 +174,11 @@ def test_by_files_the_same_holds(site, tmp_path, formula, options):
         assert allowed
     for path in tmp_path.rglob("*.json"):
         assert_nothing_left(path.read_bytes())
+
+
+def test_the_owner_is_told_of_values_that_the_sums_show(site):
+    fit(site, "y ~ I(x ** 5)")
+    assert "is so far from nearly all the rest" in site.log.read_text()
 
 
 def test_a_basis_does_not_show_the_one_row_that_is_left_out(site):

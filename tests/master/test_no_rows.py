@@ -122,6 +122,20 @@ def test_separation_by_a_number_is_in_doubt_and_then_found(table):
     assert "exists for z:" in message(fit, "separation")
 
 
+@pytest.mark.parametrize("formula", ["y ~ x1", "y ~ x1 + x2 + group"])
+def test_complete_separation_is_found(formula):
+    table = simulate(3_000)
+    data = split(with_columns(table, y=1 * (table["x1"].to_numpy() > 0.1)), 3)
+    fit, _ = fits(formula, data, family="binomial")
+    assert fit.exact and "x1" in message(fit, "separation")
+
+
+def test_a_maximum_on_the_bound_is_called_that_and_predicts_valid_means(table):
+    fit, exact = fits("count ~ x1 + x2", split(table, 3), 8, family="poisson", link="identity")
+    assert "boundary" in codes(exact) and {"boundary", "inexact"} <= set(codes(fit))
+    assert fit.deviance >= exact.deviance and (fit.predict(table) > 0).all()
+
+
 def test_columns_are_aliased_by_all_rows_and_not_by_one_sites(table):
     site = np.arange(len(table)) * 3 // len(table)
     data = split(with_columns(table, site=site, twice=2 * site + 1.0), 3)

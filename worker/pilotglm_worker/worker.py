@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -55,6 +55,11 @@ _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
 
+class FirstRound(NamedTuple):
+    outline: Outline
+    census: Census  # with its extremes
+
+
 class Worker:
     min_cell = 0  # with no owner's policy
 
@@ -101,7 +106,7 @@ class Worker:
         shown = without_extremes(census)
         expect = Fingerprint(census.rows, rows.snapshot.stamp, hashed)
         design = own_design(terms if census.rows else (), outline.bases, shown)
-        types = self._admit(rows, design, census)
+        types = self._admit(rows, design, FirstRound(outline, census))
 
         def sums_at(family: Family, packing: Packing, coefficients: Floats) -> Floats:
             own = packing.layout.design
@@ -126,9 +131,9 @@ class Worker:
         )
 
     def _admit(
-        self, rows: ModelRows, design: Design, census: Census | None = None
+        self, rows: ModelRows, design: Design, first: FirstRound | None = None
     ) -> Mapping[str, ColumnType]:
-        """Where an owner's policy may refuse sums in that design. Returns the types to report."""
+        """Where an owner's policy may refuse sums in that design. Returns round 1's types."""
         return rows.model.types
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:

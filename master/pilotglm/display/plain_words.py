@@ -16,6 +16,7 @@ from pilotglm_common.wire.documents.files import Address
 
 _Request = PilotRequest | DerivativeRequest
 _LEVELS_SHOWN = 30
+_SIGNS = {"negate": "-", "not": "!"}
 
 
 def asked(address: Address, request: _Request) -> Iterator[str]:
@@ -34,9 +35,7 @@ def asked(address: Address, request: _Request) -> Iterator[str]:
         "Rows": "all that are complete"
         if model.where is None
         else f"those with {_computed(model.where)}",
-        "Columns": "EVERY column, since the formula has a dot"
-        if has_dot
-        else ", ".join(model.columns),
+        "Columns": "EVERY one that --columns allows" if has_dot else ", ".join(model.columns),
     }
     for name, text in parts.items():
         yield from _wrapped(f"  {name + ':':<10}", text)
@@ -53,12 +52,12 @@ def leaving(request: _Request, answer: dict[str, Any]) -> Iterator[str]:
 
 def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
     causes = {
-        "dropped": "lack a value",
-        "zero_weight": "weigh nothing",
-        "excluded": "are not asked for",
+        "dropped": "a missing value",
+        "zero_weight": "a weight of zero",
+        "excluded": "not being asked for",
     }
     others = "".join(
-        f", {answer[key]:,} that {why}" for key, why in causes.items() if key in answer
+        f", {answer[key]:,} left out for {why}" for key, why in causes.items() if key in answer
     )
     yield f"Counts of rows: {answer.get('rows', 0):,} used{others}."
     if labels := [each["label"].strip("<>") for each in answer.get("moments", ())]:
@@ -153,6 +152,8 @@ def _spelled(node: Expression, bracketed: bool = True) -> str:
         )
     if node.operation == "position":  # a number as it is, or a date as one
         return _spelled(node.arguments[0], bracketed)
+    if node.operation in _SIGNS:
+        return _SIGNS[node.operation] + _spelled(node.arguments[0])
     if node.operation[0].isalpha():
         return f"{node.operation}({', '.join(_spelled(x, False) for x in node.arguments)})"
     text = f" {node.operation} ".join(map(_spelled, node.arguments))

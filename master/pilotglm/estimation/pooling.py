@@ -80,6 +80,7 @@ def merge_replies(
         x: n for reply in replies if not reply.types for x, n in reply.census.missing.items()
     }
     notices += dropped_by_old_workers(model, lacking)
+    notices += _same_rows(names, replies) if request.outline else []
     shards = []
     for name, reply, own, calibrated in zip(names, replies, alone, covered, strict=True):
         counts = replace(reply.census, cells={}, clusters=()), reply.pilot.rows, calibrated
@@ -150,8 +151,18 @@ def _check_distinct(names: Sequence[str], replies: Sequence[PilotReply]) -> None
                 files = f" ({twin} and {file})" if is_named else ""
                 raise DataError(
                     f"The shards {names[other]} and {names[k]} hold the same data{files}, so its "
-                    "rows would count twice. List it once; replicas are joined with |."
+                    "rows would count twice. List it once; a worker's replicas are joined with |."
                 )
+
+
+def _same_rows(names: Sequence[str], replies: Sequence[PilotReply]) -> list[Notice]:
+    """Small tables of a few factors can agree by chance, so it is no error."""
+    groups = defaultdict(list)
+    for name, reply in zip(names, replies, strict=True):
+        groups[reply.fingerprint.rows, reply.fingerprint.checksum].append(name)
+    ending = "have the very same rows in the columns used. If they are copies, list only one."
+    twins = (own for (rows, _), own in groups.items() if rows and len(own) > 1)
+    return [Notice("same-rows", f"{' and '.join(own)} {ending}") for own in twins]
 
 
 def _check_faults(names: Sequence[str], replies: Sequence[PilotReply]) -> None:

@@ -131,8 +131,8 @@ def _check_answers(reply: Document, path: Path, address: Address, request: Docum
         raise DataError(f"{path} is stale or misnamed: it answers round {own.round}. {again}.")
     if reply.get("request_digest") != files.digest_of(request):
         raise DataError(
-            f"{path} is stale: it answers another request than the one beside it, as when a "
-            f"reply of an earlier round has changed since. {again} again."
+            f"{path} is stale: it answers another request than the one beside it, as when "
+            f"--sites or an earlier reply has changed since. {again} again."
         )
     if reply.get("answer_digest") != files.digest_of(reply.get("answer")):
         raise DataError(f"{path} was altered or damaged after it was written. Ask for it again.")

@@ -22,9 +22,7 @@ _COMPUTED, _CHOSEN = ("outline", "design", "points", "thetas"), ("coefficients",
 class ExchangeFolder:
     def __init__(self, path: Path, formula: str, options: FitOptions) -> None:
         self._path, self._record_path = path, path / _RECORD
-        defaults, given = asdict(FitOptions("")), asdict(options)
-        chosen = {k: v for k, v in given.items() if v != defaults[k] and k not in _FREE}
-        fit = {"formula": formula, **{k: _plain(v) for k, v in chosen.items()}}
+        fit = _described(formula, options)
         fresh = {"format": files.EXCHANGE, "version": files.VERSION}
         self._record: Document = {
             **fresh,
@@ -43,14 +41,15 @@ class ExchangeFolder:
         stored = files.read_document(self._record_path, files.EXCHANGE, _RECORD_BYTES)
         if [type(stored.get(x)) for x in ("exchange", "fit", "rounds")] != [str, dict, dict]:
             raise DataError(f"{self._record_path} is damaged. Give --exchange a new folder.")
-        if stored["fit"] == fit:
+        ours, theirs = ({k: _compact(v) for k, v in each.items()} for each in (fit, stored["fit"]))
+        if ours == theirs:
             self._record = stored
         elif has_replies:
-            name = min(x for x in {*fit, *stored["fit"]} if fit.get(x) != stored["fit"].get(x))
-            was = repr(stored["fit"][name]) if name in stored["fit"] else "not given"
+            name = min(x for x in {*ours, *theirs} if ours.get(x) != theirs.get(x))
+            had = f"{name} = {stored['fit'][name]!r}" if name in theirs else f"no {name}"
             raise DataError(
-                f"The replies in {path} are for another fit, whose {name} was {was}. Run that "
-                "one, or give --exchange a new folder."
+                f"The replies in {path} are for another fit, which had {had}. Run that one, or "
+                "give --exchange a new folder."
             )
 
     @property
@@ -88,6 +87,19 @@ class ExchangeFolder:
                 return
         with replacing(path) as draft:
             draft.write_bytes(text)
+
+
+def _described(formula: str, options: FitOptions) -> Document:
+    """Without defaults, so that a later release's new option leaves it the same."""
+    family, defaults = options.chosen_family, asdict(FitOptions(""))
+    given = {**asdict(options), "family": family.name, "link": family.link_name}
+    chosen = {k: _plain(v) for k, v in given.items() if v != defaults[k] and k not in _FREE}
+    return {"formula": formula, **chosen}
+
+
+def _compact(option: Any) -> str:
+    """Spaces that matter change the requests, and so are found by their digests."""
+    return "".join(repr(option).split())
 
 
 def _plain(option: Any) -> Any:

@@ -1,6 +1,7 @@
 """A worker that keeps its owner's policy, whatever a request asks."""
 
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
@@ -16,22 +17,24 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level
+from pilotglm_common.model.uses import Role
 from pilotglm_worker.answers.no_rows.census import OWN_BASIS
 from pilotglm_worker.policy.refusal import RefusalError, withholding
 from pilotglm_worker.policy.small_cells import check_cells
-from pilotglm_worker.policy.tallies import Tallies, tally
+from pilotglm_worker.policy.tallies import tally
 from pilotglm_worker.reading.parts import digest
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Scanner, Watch
-from pilotglm_worker.worker import Worker
+from pilotglm_worker.worker import FirstRound, Worker
 
 _NO_ROWS = (
     "This worker sends no rows (--no-rows). Fit with --sampling none, from a pilotglm that has it."
 )
 _READING = "It has a warning about how its files were read. Only its owner is told more."
-_DOMINANT = 0.9  # of a sum of squares
+_DOMINANT, _FAR = 0.9, 8  # of a sum of squares; and in standard deviations
 
 
 class GuardedWorker(Worker):
@@ -56,23 +59,18 @@ class GuardedWorker(Worker):
         notices = (
             x if x.code == OWN_BASIS else x._replace(message=_READING) for x in reply.notices
         )
-        # An order that was not declared may be that of the rows.
-        stored, marks = request.outline.stored_levels, sorted(mark for _, mark in reply.files)
+        marks = sorted(mark for _, mark in reply.files)
         return replace(
             reply,
             fingerprint=replace(reply.fingerprint, stamp=b""),
             files=(("", digest(b"".join(marks))),) if marks else (),
             notices=tuple(dict.fromkeys(notices)),
-            types={
-                name: each if stored or Mark.ORDERED in each.marks else replace(each, orders=())
-                for name, each in reply.types.items()
-            },
         )
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         if request.draw is not None or any(each.curved for each in request.groupings[0]):
             raise RefusalError(_NO_ROWS)
-        with _withholding(()):
+        with _withholding(request.model.columns):
             try:
                 return super().compute_derivatives(request, _unwatched(watch))
             except (RefusalError, StorageError):
@@ -84,30 +82,43 @@ class GuardedWorker(Worker):
         raise RefusalError(_NO_ROWS)
 
     def _admit(
-        self, rows: ModelRows, design: Design, census: Census | None = None
+        self, rows: ModelRows, design: Design, first: FirstRound | None = None
     ) -> Mapping[str, ColumnType]:
         tallies = tally(rows, design, self.min_cell)
         for message, count in tallies.census.faults.items():
-            raise RefusalError(
-                *(message.replace("{rows}", x) for x in ("some rows", f"{count:,} of its rows"))
-            )
+            counts = "some rows", f"{count:,} of its rows"
+            raise RefusalError(*(message.replace("{rows}", each) for each in counts))
         check_cells(rows, design, tallies, self.min_cell)
-        if census is not None:
-            self._tell_of_outliers(census)
-        return {k: self._without_rare(k, each, tallies) for k, each in rows.model.types.items()}
+        if first is None:
+            return {}
+        self._tell_of_outliers(first.census)
+        found = {}
+        for name, column in rows.model.types.items():
+            is_needed = first.outline.stored_levels or Role.RANKS in rows.model.roles[name]
+            orders = self._orders(column, tallies.categories.get(name, Counter()), is_needed)
+            found[name] = replace(column, orders=orders, spellings=frozenset())
+        return found
 
-    def _without_rare(self, name: str, column: ColumnType, tallies: Tallies) -> ColumnType:
-        rare = {x for x, count in tallies.categories.get(name, {}).items() if count < self.min_cell}
-        orders = (tuple(x for x in order if x not in rare) for order in column.orders)
-        return replace(column, orders=tuple(filter(None, orders)), spellings=frozenset())
+    def _orders(
+        self, column: ColumnType, counts: Counter[Level], is_needed: bool
+    ) -> tuple[tuple[Level, ...], ...]:
+        """An undeclared order may be the rows', and a category with no rows a rare one removed."""
+        if not (is_needed or Mark.ORDERED in column.marks):
+            return ()
+
+        def may_go(level: Level) -> bool:
+            return counts[level] >= self.min_cell or (is_needed and not counts[level])
+
+        return tuple(filter(None, (tuple(filter(may_go, order)) for order in column.orders)))
 
     def _tell_of_outliers(self, census: Census) -> None:
         for label, (mean, squares, low, high) in census.moments.items():
             far = max(low, high, key=lambda value: abs(value - mean))
-            if (far - mean) ** 2 > _DOMINANT * squares > 0:
+            share = (far - mean) ** 2 / squares if squares > 0 else 0
+            if share > max(min(_FAR**2 / census.rows, _DOMINANT), 1 / (self.min_cell + 1)):
                 name = label.replace("\0", "the ")
                 self._tell_owner(
-                    f"One row's value of {name}, {far:g}, is so far from the rest that the sums "
+                    f"A value of {name}, {far:g}, is so far from nearly all the rest that the sums "
                     "show it, and much of its row."
                 )
 

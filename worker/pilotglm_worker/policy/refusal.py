@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError
+from pilotglm_worker.scanning.model_columns import ColumnTypeError
 
 _SEE_OWNER = "Only its owner is told more."
 
@@ -24,8 +25,13 @@ def withholding(error: PilotGLMError, columns: Iterable[str]) -> RefusalError:
     detail = str(error)
     if isinstance(error, StorageError):
         return StorageRefusalError(f"The site cannot get at its data. {_SEE_OWNER}", detail)
+    if isinstance(error, ColumnTypeError):
+        return RefusalError(error.without_place, detail)
     if isinstance(error, ChangedError):
-        return RefusalError("The site's data has changed since round 1. Begin anew.", detail)
+        return RefusalError(
+            "The site's data has changed since round 1, which it must answer again.",
+            f"{detail} Is it the same data, read with the same flags?",
+        )
     for name in map(repr, columns):
         unserved = f"The column {name} is not among those served"
         if detail.startswith((f"There is no column {name} ", unserved)):

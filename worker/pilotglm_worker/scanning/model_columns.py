@@ -22,6 +22,14 @@ _INSTEAD = {
 _BY_VALUE = (Role.LEVELS, Role.CLUSTER, Role.PRESENCE)
 
 
+class ColumnTypeError(DataError):
+    """It says nothing of the data but a column's type, and where that is."""
+
+    def __init__(self, column: str, place: str, rest: str) -> None:
+        super().__init__(f"The column {column!r} in {place} {rest}")
+        self.without_place = f"The column {column!r} {rest}"
+
+
 def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
     """The model with its columns' types, unless it has them; and the parts to read them from."""
     snapshot = snapshot.having(model.columns).retyped(_retyping(model))
@@ -54,9 +62,11 @@ def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
 def check_usable(types: Mapping[str, ColumnType], place: str) -> None:
     for name, column in types.items():
         if column.kind is Kind.OTHER:
-            raise DataError(
-                f"The column {name!r} in {place} is nested, or of another type that no model can "
-                f"use. Leave it out; after `.`, write `- {name}`."
+            raise ColumnTypeError(
+                name,
+                place,
+                f"is nested, or of another type that no model can "
+                f"use. Leave it out; after `.`, write `- {name}`.",
             )
 
 
@@ -66,20 +76,26 @@ def check_roles(model: Model, place: str) -> None:
         bare = role is Role.BARE and Mark.CATEGORY not in column.marks
         if column.kind in _INSTEAD and (bare or role is Role.NUMBERS):
             held = "durations" if column.kind is Kind.DURATION else "dates or times"
-            raise DataError(
-                f"The column {name!r} in {place} holds {held}. Write C({name}) for a level "
-                f"each, or {_INSTEAD[column.kind].format(name)} for a number."
+            raise ColumnTypeError(
+                name,
+                place,
+                f"holds {held}. Write C({name}) for a level "
+                f"each, or {_INSTEAD[column.kind].format(name)} for a number.",
             )
         if role is Role.CONVERTED and column.kind is Kind.TEXT and Mark.CATEGORY in column.marks:
-            raise DataError(
-                f"The column {name!r} in {place} is a category, of which R's as.numeric gives the "
+            raise ColumnTypeError(
+                name,
+                place,
+                f"is a category, of which R's as.numeric gives the "
                 f"codes. For those, write as.numeric(factor({name}, levels = c(...))); for the "
-                f"numbers that it spells, as.numeric(as.character({name}))."
+                f"numbers that it spells, as.numeric(as.character({name})).",
             )
         if role is Role.ELAPSED and column.kind not in (*_INSTEAD, Kind.MISSING):
-            raise DataError(
-                f"The column {name!r} in {place} holds {column.kind.value}, and is used as dates "
-                "or durations are. Store it as those, or leave out the quotes."
+            raise ColumnTypeError(
+                name,
+                place,
+                f"holds {column.kind.value}, and is used as dates "
+                "or durations are. Store it as those, or leave out the quotes.",
             )
 
 

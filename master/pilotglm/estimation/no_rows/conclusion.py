@@ -19,6 +19,8 @@ from pilotglm.inference.covariance import Errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 from pilotglm_common.numerics.low_rank import Covariance, sandwich
@@ -54,10 +56,11 @@ class Conclusion:
             )
         step, errors, accuracy = model.best, self._errors, self._accuracy
         return Outcome(
-            estimate=step.estimate,
+            estimate=step.point if self._is_blocked else step.estimate,
             covariance=self._covariance,
             dispersion=self._dispersion,
-            deviance=step.deviance,
+            deviance=step.sums.deviance if self._is_blocked else step.deviance,
+            notices=[_at_bound(self._setup.model.family)] if self._is_blocked else [],
             comparisons=[self._compared(each) for each in nulls],
             aliased=model.aliased,
             separation=Separation(step.separated),
@@ -77,6 +80,11 @@ class Conclusion:
     def _step(self) -> Step:
         assert self._tracks[0].best is not None
         return self._tracks[0].best
+
+    @property
+    def _is_blocked(self) -> bool:
+        """The step would most likely cross the bound again, so it is not taken."""
+        return self._tracks[0].is_blocked
 
     @cached_property
     def _factor(self) -> Cholesky | None:
@@ -131,6 +139,9 @@ class Conclusion:
         family, centring, change = setup.model.family, setup.centring, step.change
         anywhere = _missed(step) * step.length * np.sqrt(np.abs(centring.variances(self._bread)))
         likely = np.hypot(anywhere, _CORRECTED * centring.coefficients(step.correction))
+        if self._is_blocked:
+            gain = abs(float(step.sums.score @ step.newton))
+            likely = np.sqrt(gain * np.abs(centring.variances(self._bread)))
         likely = np.where(np.isnan(likely), np.inf, likely)
         distances = in_std_errors(np.outer(likely, _SPREAD), self._errors.judged)
 
@@ -183,6 +194,16 @@ class Conclusion:
         error, unit = _missed(null.best) * null.best.length**2, self._dispersion
         statistic = self._compared(null).excess / unit if unit > 0 else math.inf
         return bool(2 * error <= EXACT_SHARE * most_test_error(statistic) * unit) or not unit > 0
+
+
+def _at_bound(family: Family) -> Notice:
+    other = "logit" if family.distribution.is_binomial else "log"
+    return Notice(
+        "boundary",
+        f"Newton's step crosses the bound of the {family.link_name} link, so the best valid point "
+        f"is shown. If the maximum lies on the bound, no rounds without rows will reach it. The "
+        f"{other} link has no bound.",
+    )
 
 
 def _missed(step: Step) -> float:

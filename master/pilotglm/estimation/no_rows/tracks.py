@@ -16,20 +16,21 @@ from pilotglm.estimation.separation import can_separate, one_sided_cells
 from pilotglm.estimation.submodel import Submodel
 from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.layout import Layout
-from pilotglm_common.kernel.sums import Wanted
+from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.messages import DerivativeRequest, Point
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.dependence import dependence
 from pilotglm_common.numerics.directions import Directions
+from pilotglm_common.numerics.linalg import cholesky
 
 _SPENT = 45.0  # a row has e to the minus this of its information left, which is below rounding
 _SAFE = 0.3  # a relative change in the information, up to which the whole step alone is tried
 _SHORTER, _LONGER, _TO_LEVEL = (1, 0.5, 0.125), (3, _SPENT), (0.03, 0.25, 1)
 _NEAR_BOUND = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.125, 0.06)  # where the information shows no bound
-_LONGEST_MOVE = 4.0
+_LONGEST_MOVE = 4.0  # of a typical row, beyond the size of its linear predictor
+_CLEAR_PIVOT = 1e-9
 
 
 class Track:
@@ -41,6 +42,7 @@ class Track:
         self.first: Step | None = None
         self.best: Step | None = None  # None while no point has given every row a valid mean
         self.rounds, self._reach = 0, 1.0
+        self.is_blocked = False  # whether the last whole step crossed the link's bound
 
     def points(self, anew: bool) -> list[Point]:
         """With `anew`, the sums of earlier rounds cannot be compared with this one's."""
@@ -63,10 +65,13 @@ class Track:
             *(Point(terms, each, wanted) for each in others),
         ]
 
-    def find_aliased(self, gram: Symmetric) -> None:
+    def find_aliased(self, sums: Sums) -> None:
+        """From the model's. One far-out row can swamp X'X, and yet weigh nothing in the fit."""
         space = self.submodel.in_whole
-        if len(space.free):
-            self.aliased = dependence(space.matrix(gram)).renumbered(space.free, space.direction)
+        factor = cholesky(space.matrix(sums.expected), (0,))
+        if factor is None or factor.smallest_pivot < _CLEAR_PIVOT:
+            found = dependence(space.matrix(sums.gram))
+            self.aliased = found.renumbered(space.free, space.direction)
 
     def update(self, expansions: Sequence[Expansion], family: Family, anew: bool) -> None:
         self.rounds += 1
@@ -74,6 +79,9 @@ class Track:
         # What a step gains may be lost in the rounding of the deviance.
         rounding = 1e-13 * (abs(lowest) + self._setup.pooled.census.weight)
         earlier = self.best
+        if earlier is not None:
+            crossed = bool(expansions[0].total.outside)
+            self.is_blocked = crossed or (self.is_blocked and self._reach < 1)
         if not math.isfinite(lowest) or (
             earlier and not anew and lowest > earlier.sums.deviance + rounding
         ):
@@ -101,16 +109,23 @@ class Track:
         step = best.estimate - best.point
         if max(best.change) < _SAFE and self._reach == 1:
             return [best.estimate]
-        move = math.sqrt(abs(step @ self._pooled_times(step)) / self._fits.weight)
-        reach = (
-            self._reach if family.link.is_power else min(self._reach, _LONGEST_MOVE / (move or 1))
+        move, size = (
+            math.sqrt(abs(x @ self._pooled_times(x)) / (self._fits.weight or 1))
+            for x in (step, best.point)
         )
+        reach = self._reach
+        if not family.link.is_power and move:
+            reach = min(reach, (_LONGEST_MOVE + size) / move)
         shares = [
             *(_NEAR_BOUND if family.is_bounded else _SHORTER),
             *_LONGER * self._may_run_off(best),
             *[0] * anew,
         ]
         found = [best.point + reach * share * step for share in shares]
+        census = self._setup.pooled.census
+        if self._may_run_off(best) and best.sums.deviance < census.weight / census.rows:
+            # No row is on the wrong side, so the point itself separates them all.
+            found += [best.point + x * (best.point - self.submodel.space.origin) for x in (9, 999)]
         if best.is_stuck or (self.rounds == 1 and max(best.change) > 1):
             found += [best.point + share * (self._level - best.point) for share in _TO_LEVEL[1:]]
         return found
@@ -157,9 +172,9 @@ def advance(setup: ModelSetup, tracks: Sequence[Track], theta: ThetaSteps) -> No
             request.points, request.unpack(total.packed), total.residuals.T, strict=True
         )
     ]
-    if len(gram := expansions[0].total.gram):
+    if len(expansions[0].total.gram):
         for track in tracks:
-            track.find_aliased(gram)
+            track.find_aliased(expansions[0].total)
     for track, own in zip(tracks, asked, strict=True):
         track.update(expansions[: len(own)], request.model.family, anew)
         del expansions[: len(own)]
