@@ -152,6 +152,22 @@ class Centring:
         result[self.changed] += self.added @ centred[self.by]
         return result
 
+    def gradient(self, users: Floats) -> Floats:
+        """T' times a vector, or times each column of a matrix."""
+        result = users.copy()
+        result[self.by] += self.added.T @ users[self.changed]
+        return result
+
+    def inverse(self) -> "Centring":
+        """From the user's coefficients to the centred ones. What T adds is nilpotent."""
+        linked = np.isin(self.by, self.changed)
+        places, added = np.searchsorted(self.changed, self.by[linked]), -self.added
+        for _ in places:
+            previous, added = added, -self.added - self.added[:, linked] @ added[places]
+            if np.array_equal(previous, added):
+                break
+        return replace(self, added=added)
+
     def row(self, j: int) -> Floats:
         """Of T: the user's coefficient j, in the centred ones."""
         result = np.eye(1, self.size, j)[0]

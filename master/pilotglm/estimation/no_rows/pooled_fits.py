@@ -37,11 +37,11 @@ class _Site(NamedTuple):
 class _Pool:
     def __init__(self, family: Family, design: Design, fits: Sequence[OwnFit]) -> None:
         self._sites, self._size = [_site(family, design, each) for each in fits], design.size
-        self.expected = self._observed = self._total(design, lambda sums: sums.expected)
+        self.expected = self.observed = self._total(design, lambda sums: sums.expected)
         if not family.is_canonical:
-            self._observed = self._total(design, lambda sums: sums.observed)
-        if self.factor(Subspace.whole(design.size), self._observed) is None:
-            self._observed = self.expected
+            self.observed = self._total(design, lambda sums: sums.observed)
+        if self.factor(Subspace.whole(design.size), self.observed) is None:
+            self.observed = self.expected
             self._sites = [
                 x._replace(sums=replace(x.sums, observed=x.sums.expected)) for x in self._sites
             ]
@@ -56,7 +56,7 @@ class _Pool:
     @np.errstate(all="ignore")
     def maximum(self, space: Subspace) -> Floats:
         """First the quadratics'. Each turn then takes in their bends, while that settles."""
-        factor, point, last = self.factor(space, self._observed), space.origin, math.inf
+        factor, point, last = self.factor(space, self.observed), space.origin, math.inf
         if factor is None:
             return point
         for turn in range(_TURNS):
@@ -116,7 +116,7 @@ class PooledFits:
         except (LookupError, ValueError, TypeError):
             raise WorkerError("A shard's own fit is not of this model.") from None
         self.information, self.weight = self._model.expected, self._model.weight
-        self.travelled = self._model.travelled
+        self.travelled, self.observed = self._model.travelled, self._model.observed
         factor = self._model.factor(Subspace.whole(design.size), self.information)
         self.may_be_aliased = not (
             factor and factor.smallest_pivot > _SUSPECT and self.information.diagonal().all()

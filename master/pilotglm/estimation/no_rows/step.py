@@ -45,6 +45,7 @@ class Earlier(NamedTuple):
 
     times: Callable[[Floats], Floats]  # the information before it, times a vector
     travelled: Callable[[Floats], float]  # its squared length along a direction
+    observed: Callable[[Floats], Floats]  # as `times`; it moves even where the expected cannot
 
 
 class Change(NamedTuple):
@@ -141,7 +142,7 @@ class Step:
         gain = float(self.sums.score @ (self.newton + 2 / 3 * self.correction))
         return max(self.sums.deviance - gain, 0.0) if math.isfinite(gain) else self.sums.deviance
 
-    def _next_changes(self) -> tuple[Floats, Floats]:
+    def _next_changes(self, last_change: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Splits the step among directions, by Lanczos' method on the last change in information.
 
         Returns the relative change that each may have now, and the step's length along it.
@@ -155,7 +156,7 @@ class Step:
             if not (length := self._length(vector)) > 1e-6 * whole:
                 break
             basis.append(vector := vector / length)
-            gaps.append(information @ vector - self.earlier.times(vector))
+            gaps.append(last_change(vector))
             vector = self._solved(gaps[-1])
         changes, directions = np.linalg.eigh(np.nan_to_num(np.array(basis) @ np.array(gaps).T))
         changes, lengths = np.abs(changes), self.length * np.abs(directions[0])
@@ -181,7 +182,11 @@ class Step:
             changes = np.abs(moves) * np.maximum(np.abs(rates), rate)
             worst = max(worst, float(changes.max()))
             typical = max(typical, math.sqrt(weights @ np.square(moves * changes)) / length)
-        changes, lengths = self._next_changes()
+        sums, before = self.sums, self.earlier
+        found = [self._next_changes(lambda x: sums.expected @ x - before.times(x))]
+        if not family.is_canonical:
+            found.append(self._next_changes(lambda x: sums.observed @ x - before.observed(x)))
+        changes, lengths = max(found, key=lambda pair: float(np.linalg.norm(pair[0] * pair[1])))
         unseen = float(np.linalg.norm(changes * lengths)) / length
         unseen = min(unseen, length / math.sqrt(FLAT * self.unit))
         worst = max(worst, float(np.minimum(changes, lengths / math.sqrt(self.unit)).max()))

@@ -138,12 +138,20 @@ class Track:
 
     def _way_to(self, point: Floats, last: Step | None) -> Earlier:
         if last is None:
-            embed = self.submodel.embed
+            embed, columns = self.submodel.embed, self.submodel.columns
             travelled = self._fits.travelled(embed(point))
-            return Earlier(self._pooled_times, lambda direction: travelled(embed(direction)))
+            return Earlier(
+                self._pooled_times,
+                lambda x: travelled(embed(x)),
+                lambda x: (self._fits.observed @ embed(x))[columns],
+            )
         matrix = last.sums.expected
         went = matrix @ (point - last.point)
-        return Earlier(lambda x: matrix @ x, lambda x: float((x @ went) ** 2 / (x @ matrix @ x)))
+        return Earlier(
+            lambda x: matrix @ x,
+            lambda x: float((x @ went) ** 2 / (x @ matrix @ x)),
+            lambda x: last.sums.observed @ x,
+        )
 
     def _ground(self, family: Family) -> Ground:
         columns, fits = self.submodel.columns, self._fits
@@ -193,9 +201,4 @@ def _beyond_cells(setup: ModelSetup, submodel: Submodel, level: Floats) -> Float
         own = {column: value for column, value in cell.indicator.items() if value}
         if not any(submodel.columns[column] in fixed for column in own):
             users[list(own)] += (far if cell.edge else -far) * np.array(list(own.values()))
-    centring, centred = Centring.of(design), users
-    for _ in centring.changed:  # T is the identity plus a nilpotent matrix
-        if not (excess := centring.coefficients(centred) - users).any():
-            break
-        centred = centred - excess
-    return centred
+    return Centring.of(design).inverse().coefficients(users)
