@@ -9,7 +9,7 @@ from pilotglm_common.kernel import native
 from tests.data import simulate, write_shards
 
 pytest.register_assert_rewrite(
-    "tests.r_cases", "tests.r_analyses", "tests.commands", "tests.meanings"
+    "tests.r_cases", "tests.r_analyses", "tests.r_choices", "tests.commands", "tests.meanings"
 )
 settings.register_profile(
     "seeded",

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty import trials, without_rows
+from benchmarks.honesty import choices, trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
@@ -56,11 +56,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5, help="for each hard table")
     parser.add_argument("--first-seed", type=int, default=0, help="which also makes the tables")
     parser.add_argument("--processes", type=int, default=os.cpu_count())
-    parser.add_argument("--without-rows", action="store_true", help="with --sampling none")
+    ways = parser.add_mutually_exclusive_group()
+    ways.add_argument("--without-rows", action="store_true", help="with --sampling none")
+    ways.add_argument("--choices", action="store_true", help="with --penalty and --select")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options, console = parser.parse_args(), Console(stderr=True)
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
-    way = without_rows if options.without_rows else trials
+    way = without_rows if options.without_rows else choices if options.choices else trials
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         jobs = {str(x): pool.submit(way.of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
         jobs |= {
@@ -78,7 +80,12 @@ def main() -> None:
     if options.without_rows:
         publish("no-rows.md", "honesty", without_rows.summary(found), options.write)
     else:
-        publish("method.md", "honesty", summary(found), options.write)
+        publish(
+            "choosing.md" if options.choices else "method.md",
+            "honesty",
+            summary(found),
+            options.write,
+        )
 
 
 if __name__ == "__main__":

@@ -16,13 +16,14 @@ HEADINGS = (
     "Model",
     "Data",
     "Tests and standard errors",
+    "Choosing the model",
     "Output",
     "Accuracy",
     "Reading files",
     "Resources",
     "Reaching workers",
 )
-MODEL, DATA, TESTS, OUTPUT, ACCURACY, READING, RESOURCES, WORKERS = HEADINGS
+MODEL, DATA, TESTS, CHOICE, OUTPUT, ACCURACY, READING, RESOURCES, WORKERS = HEADINGS
 
 
 class Flag(NamedTuple):

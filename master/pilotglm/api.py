@@ -35,6 +35,9 @@ def fit(
     anova: bool = False,
     cov: str = "model",
     cluster: str | Sequence[str] = (),
+    penalty: float | str | None = None,
+    l1_ratio: float = 1.0,
+    select: str | None = None,
     method: str = "corrected",
     sampling: str = "guarded",
     pilot_size: int | None = None,
@@ -78,6 +81,9 @@ def fit(
         anova: Also test every term that can be dropped.
         cov: `"model"`, or `"robust"` for HC0 standard errors.
         cluster: A column, or two, for clustered standard errors.
+        penalty: glmnet's lambda, or `"aic"` or `"bic"` to choose it along a path. `l1_ratio` is
+            glmnet's alpha: 1 for the lasso, and 0 for ridge.
+        select: `"aic"` or `"bic"` drops terms as R's `step` does, and gives the chosen model.
         method: corrected, one-step, pilot, global, one-shot or csl.
         sampling: guarded, simple, or none to send no rows. `pilot_size` or `pilot_fraction` sizes
             the pilot, and the same `seed` gives the same answer.

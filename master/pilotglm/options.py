@@ -1,5 +1,6 @@
 """What the user asked for, declared and checked once for the command line and Python alike."""
 
+import contextlib
 import math
 import numbers
 from collections.abc import Collection, Sequence
@@ -9,13 +10,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pilotglm_common.errors import UsageError
-from pilotglm_common.flags import ACCURACY, DATA, MODEL, RESOURCES, TESTS, WORKERS, Flag
+from pilotglm_common.flags import ACCURACY, CHOICE, DATA, MODEL, RESOURCES, TESTS, WORKERS, Flag
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 
 if TYPE_CHECKING:
     from pilotglm_common.model.families import Family
 
 METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
+CRITERIA = ("aic", "bic")
 _FAMILIES = (
     "gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, negative-binomial, "
     "quasibinomial or quasipoisson."
@@ -27,6 +29,9 @@ _WHERE = "The rows to use, as in 'year >= 2020 & !is.na(x)'."
 _THETA = "The negative binomial's shape. Default: estimated."
 _CLUSTER = "Clustered standard errors. Give it twice for two ways."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
+_PENALTY = "glmnet's lambda; or aic or bic, to choose it along a path."
+_L1_RATIO = "glmnet's alpha: 1 is the lasso, and 0 is ridge."
+_SELECT = "Drop terms one by one, as R's step does."
 _PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
 _DATA = "Shards to read here: files, folders, tables, patterns or URLs."
 WORKERS_HELP = "Running workers. Join replicas of one shard with |."
@@ -51,6 +56,9 @@ class FitOptions:
     anova: Annotated[bool, Flag(TESTS, "", "Test every term that can be dropped.", bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", "model, or robust (HC0).")] = "model"
     cluster: Annotated[tuple[str, ...], Flag(TESTS, "COLUMN", _CLUSTER, repeats=True)] = ()
+    penalty: Annotated[float | str | None, Flag(CHOICE, "L|aic|bic", _PENALTY)] = None
+    l1_ratio: Annotated[float, Flag(CHOICE, "A", _L1_RATIO, float)] = 1.0
+    select: Annotated[str | None, Flag(CHOICE, "aic|bic", _SELECT)] = None
     max_rounds: Annotated[
         int | None, Flag(ACCURACY, "N", "More than 2, the default, goes on to the exact MLE.", int)
     ] = None
@@ -103,6 +111,64 @@ class FitOptions:
             raise UsageError(f"--cluster is not defined for --method {self.method}.")
         if self.method != "corrected" and self.estimates_theta:
             raise UsageError(f"--method {self.method} cannot estimate theta. Give --theta.")
+        self._check_choice_of_model()
+
+    def _check_choice_of_model(self) -> None:
+        if not (isinstance(self.l1_ratio, numbers.Real) and 0 <= self.l1_ratio <= 1):
+            raise UsageError(f"--l1-ratio must be from 0 to 1; it is {self.l1_ratio!r}.")
+        if self.penalty is None and self.l1_ratio != 1:
+            raise UsageError("--l1-ratio goes with --penalty.")
+        if self.select is not None:
+            check_choice("select", self.select, CRITERIA)
+        if not (self.is_penalised or self.select):
+            return
+        flag = "--penalty" if self.is_penalised else "--select"
+        if self.is_penalised and self.select:
+            raise UsageError("Give --penalty or --select, not both.")
+        if self.method != "corrected":
+            raise UsageError(f"{flag} is not defined for --method {self.method}.")
+        if self.sampling == "none":
+            raise UsageError(
+                f"{flag} needs sampled rows, which --sampling none and --exchange do not send. "
+                "Use --anova to see which terms matter."
+            )
+        inference = {
+            "--test": self.tests,
+            "--anova": self.anova,
+            "--cluster": self.cluster,
+            "--cov robust": self.robust,
+        }
+        if self.is_penalised and (asked := [name for name, given in inference.items() if given]):
+            raise UsageError(
+                f"A penalised fit has no standard errors or tests, so {asked[0]} cannot go with "
+                "--penalty. Leave one out, or use --select."
+            )
+        if self.is_penalised and self.estimates_theta:
+            raise UsageError(
+                "--penalty needs the negative binomial's --theta. A fit with no penalty estimates "
+                "it."
+            )
+
+    @cached_property
+    def strength(self) -> float | None:
+        """The penalty's lambda, unless a criterion is to choose it."""
+        if self.penalty is None or (isinstance(self.penalty, str) and self.penalty in CRITERIA):
+            return 0.0 if self.penalty is None else None
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            if not isinstance(self.penalty, bool) and 0 <= float(self.penalty) < math.inf:
+                return float(self.penalty)
+        raise UsageError(
+            f"--penalty must be aic, bic, or one number of 0 or more; it is {self.penalty!r}."
+        )
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.strength != 0
+
+    @property
+    def goal(self) -> str:
+        """What more rounds would reach."""
+        return "penalised fit" if self.is_penalised else "MLE"
 
     @property
     def robust(self) -> bool:

@@ -2,11 +2,17 @@
 
 import contextlib
 import time
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import replace
 
 from pilotglm.estimation.cluster import Cluster
+from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.no_rows.rounds import estimate_without_rows
 from pilotglm.estimation.rounds import estimate
+from pilotglm.estimation.selection.backward.rounds import estimate_selected
+from pilotglm.estimation.selection.penalised.rounds import estimate_penalised
+from pilotglm.inference.outcome import Outcome
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
@@ -17,6 +23,7 @@ from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.resources import scanner_within_limits
 
+_Method = Callable[[str, FitOptions, Cluster, Executor | None], tuple[ModelSetup, Outcome]]
 _SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
 
 
@@ -58,6 +65,13 @@ def run(
             most_rounds = (options.max_rounds or 2) if options.method == "corrected" else None
             cluster = LocalCluster(source.data, scanner, ledger, reading, most_rounds)
             ledger.notices += [lowered] if lowered and source.memory != DEFAULT_MEMORY else []
-        method = estimate_without_rows if options.sampling == "none" else estimate
-        setup, outcome = method(formula, options, cluster, scanner.pool)
+        setup, outcome = _method(options)(formula, options, cluster, scanner.pool)
     return record_of(setup, outcome, ledger, time.perf_counter() - began)
+
+
+def _method(options: FitOptions) -> _Method:
+    if options.is_penalised:
+        return estimate_penalised
+    if options.select:
+        return estimate_selected
+    return estimate_without_rows if options.sampling == "none" else estimate

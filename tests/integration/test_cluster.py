@@ -11,7 +11,7 @@ import pilotglm
 from pilotglm.demo.processes import running_workers
 from pilotglm.transports.channels import Credentials
 from pilotglm.transports.status import describe_workers
-from tests import r_analyses, r_cases
+from tests import r_analyses, r_cases, r_choices
 from tests.commands import addresses, wait_until
 from tests.data import binomial, distance, simulate, with_columns, write, write_shards
 from tests.relay import relay
@@ -81,6 +81,22 @@ def analysts_workers(tmp_path_factory):
 @pytest.mark.parametrize("case", r_analyses.CASES)
 def test_analysts_formulas_equal_r_on_workers_and_replicas(case, analysts_workers, tmp_path):
     r_analyses.assert_equals_r(case, tmp_path, workers=analysts_workers)
+
+
+@pytest.mark.parametrize("case", r_choices.FEW)
+def test_penalties_and_selection_equal_r_on_workers_and_replicas(case, analysts_workers, tmp_path):
+    r_choices.assert_equals_r(case, tmp_path, workers=analysts_workers, **r_choices.SMALL_PILOT)
+
+
+@pytest.mark.parametrize("options", [{"penalty": "bic", "weights": "exposure"}, {"select": "bic"}])
+def test_choosing_the_model_takes_two_calls_and_agrees_with_local_shards(workers, shards, options):
+    remote, local = (
+        binomial("y ~ x1 * exposure + group", **options, **where)
+        for where in ({"workers": addresses(workers)}, {"data": shards})
+    )
+    calls = [each["call"] for each in remote.to_dict()["communication"]]
+    assert calls == ["SamplePilot", "ComputeDerivatives"]
+    assert remote.coefficients == pytest.approx(local.coefficients, abs=1e-9)
 
 
 def test_every_feature_together_makes_two_calls_and_agrees_with_local_shards(workers, shards):

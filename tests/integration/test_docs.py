@@ -70,6 +70,13 @@ def test_three_folders_fit_the_flights_as_the_owners_page_says(tmp_path):
     assert set(example[2:-1]) <= set(shown.splitlines())
 
 
+@pytest.mark.parametrize("page", ["choosing.md"])
+def test_a_pages_commands_print_what_it_shows(page, tmp_path):
+    printed = shell("".join(blocks(f"docs/{page}", "sh")), tmp_path).splitlines()
+    shown = "".join(blocks(f"docs/{page}", "text")).splitlines()
+    assert len(shown) > 10 and set(shown) - set(printed) <= {"..."}
+
+
 def test_links_between_pages_lead_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         for target in re.findall(r"\]\(([^)#]+)", page.read_text()):

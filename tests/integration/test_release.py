@@ -118,6 +118,7 @@ def test_an_old_reader_predicts_rightly_or_refuses_the_model(released, halves, t
         ("y ~ x", {"cluster": "grade"}, "--cluster"),
         ("cbind(x, 9 - x) ~ y", {"family": "binomial"}, r"cbind\(\)"),
         ("x ~ y", {"family": "negative-binomial"}, "an estimated theta"),
+        ("y ~ x * grade", {"penalty": 0.1}, "--penalty with weights, interactions or splines"),
         ("y ~ log1p(x)", {}, r"log1p\(x\)"),
         ("y ~ poly(x, 2, raw = TRUE)", {}, r"poly\(x, 2, raw=TRUE\)"),
     ],
@@ -145,6 +146,22 @@ def test_an_old_reader_predicts_from_a_filtered_fit_and_refuses_a_basis(released
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
     fit("y ~ scale(x)", ROWS).save(tmp_path / "m.json")
     assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
+
+
+def test_old_workers_serve_a_choice_and_an_old_reader_refuses_a_penalty(
+    released, old, halves, tmp_path
+):
+    command = "predict", tmp_path / "m.json", "--data", *halves, "--out", tmp_path / "p.csv"
+    for options in ({"penalty": "aic"}, {"select": "bic"}):
+        model = fit("y ~ x + grade", workers=old, **options)
+        assert model.coefficients == pytest.approx(
+            fit("y ~ x + grade", ROWS, **options).coefficients
+        )
+        model.save(tmp_path / "m.json")
+        if model.penalty:
+            assert "format 4, from a newer" in run(*command, env=released, expect=2).stderr
+    run(*command, env=released)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
 
 
 def test_old_workers_pilots_stand_in_for_their_second_samples(released, shards, workers):

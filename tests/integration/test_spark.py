@@ -7,7 +7,7 @@ from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import meanings, r_analyses, r_cases
+from tests import meanings, r_analyses, r_cases, r_choices
 from tests.data import binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
@@ -59,6 +59,11 @@ class TestLocalMode:
             r_analyses.assert_equals_r(case, tmp_path, small_pilot=False, data=frame)
         finally:
             spark.conf.unset("spark.sql.session.timeZone")
+
+    @pytest.mark.parametrize("case", r_choices.FEW[1:4])
+    def test_penalties_and_selection_equal_r(self, spark, case, tmp_path):
+        paths = write_shards(r_analyses.rows(), tmp_path, 2)
+        r_choices.assert_equals_r(case, tmp_path, data=spark.read.parquet(*map(str, paths)))
 
     @pytest.mark.parametrize("partitions", [1, 40])  # the benchmark adds 2,000
     def test_the_flights_model_agrees_with_r_in_two_rounds(self, flights, partitions):

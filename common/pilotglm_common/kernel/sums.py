@@ -36,6 +36,7 @@ class Wanted(enum.IntFlag):
     SCORED = 16  # with the rows' scores for weights, so that a level's row is its rows' score
     SLOPE = 32  # the observed information's derivative, as every linear predictor rises alike
     PEARSON_SLOPE = 64  # no matrix, but the gradient of Pearson's statistic
+    MOMENTS = 128  # X'WX and X'w under the prior weights, by which a penalty standardises
 
     @classmethod
     def information(cls, family: Family) -> "Wanted":
@@ -66,6 +67,8 @@ class Sums:
     scored: Symmetric
     slope: Symmetric
     pearson_slope: Floats
+    moments: Symmetric
+    totals: Floats
     at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
 
 
@@ -81,9 +84,12 @@ class Packing:
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
         self.every_matrix = dict(self.matrices)
-        self.slope = self.matrices.pop(Wanted.SLOPE, None)  # no row's terms give it
+        # No row's terms give these.
+        self.slope = self.matrices.pop(Wanted.SLOPE, None)
+        self.moments = self.matrices.pop(Wanted.MOMENTS, None)
         end = self.size + layout.slots * (Wanted.PEARSON_SLOPE in wanted)
         self.pearson_slope = slice(self.size, end)
+        self.totals = slice(end, end := end + layout.slots * (Wanted.MOMENTS in wanted))
         self.at_thetas = slice(end, end + len(thetas) * (2 + layout.slots))
         self.size = self.at_thetas.stop
 
@@ -94,7 +100,10 @@ class Packing:
         observed = found.get(Wanted.OBSERVED, none)
         valid = (apart or not packed[OUTSIDE]) and np.isfinite(packed).all()
         at_thetas = packed[self.at_thetas].reshape(-1, 2 + self.layout.slots)
-        gradient = packed[self.pearson_slope]
+        gradient, totals = (
+            x[self.layout.slot_of] if len(x := packed[at]) else x
+            for at in (self.pearson_slope, self.totals)
+        )
         return Sums(
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
@@ -107,7 +116,9 @@ class Packing:
             gram=found.get(Wanted.GRAM, none),
             scored=found.get(Wanted.SCORED, none),
             slope=found.get(Wanted.SLOPE, none),
-            pearson_slope=gradient[self.layout.slot_of] if len(gradient) else gradient,
+            pearson_slope=gradient,
+            moments=found.get(Wanted.MOMENTS, none),
+            totals=totals,
             at_thetas=at_thetas[:, np.append([0, 1], 2 + self.layout.slot_of)],
         )
 
@@ -153,6 +164,11 @@ class Block:
             self.matrix.add_gram(slopes, out[packing.slope])
         if Wanted.PEARSON_SLOPE in packing.wanted:
             self.matrix.add_projection(pearson, out[packing.pearson_slope])
+
+    def add_moments(self, packing: Packing, out: Floats) -> None:
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        self.matrix.add_gram(weights, out[packing.moments])
+        self.matrix.add_projection(weights, out[packing.totals])
 
     def add_in_one_pass(
         self,

@@ -20,6 +20,10 @@ class LowRank:
 
     __array_ufunc__ = None  # so that NumPy leaves mixed operations to this class
 
+    @classmethod
+    def unknown(cls, size: int) -> "LowRank":
+        return cls(np.full(size, np.nan), np.zeros((size, 0)), np.zeros((0, 0)))
+
     def __len__(self) -> int:
         return len(self.own)
 

@@ -34,12 +34,17 @@ def newer_features(request: Request) -> Iterator[str]:
         yield "arithmetic in --weights"
     if isinstance(request, DerivativeRequest) and request.thetas:
         yield "an estimated theta"
+    if _wants(request, Wanted.MOMENTS):
+        yield "--penalty with weights, interactions or splines"
     for each in (model.response, *model.variables, *model.offsets):
         if newer_operations(each.expression):
             yield each.label
 
 
 def _is_without_rows(request: Request) -> bool:
-    if isinstance(request, DerivativeRequest):
-        return any(Wanted.SLOPE in point.wanted for point in request.points)
-    return isinstance(request, PilotRequest) and request.outline is not None
+    has_outline = isinstance(request, PilotRequest) and request.outline is not None
+    return has_outline or _wants(request, Wanted.SLOPE)
+
+
+def _wants(request: Request, sums: Wanted) -> bool:
+    return isinstance(request, DerivativeRequest) and any(sums in x.wanted for x in request.points)

@@ -22,8 +22,10 @@ def notes(record: Record) -> Iterator[str]:
         if len(span) <= _MOST_IN_FULL:
             continue
         own = record.coefficients[span.start : span.stop]
-        found = sorted(x.estimate for x in own if x.estimate is not None and x.std_error)
-        facts = [f"{len(own) - len(found):,} have no standard error"] * (len(found) < len(own))
+        usable = [x for x in own if (x.estimate if record.penalised else x.std_error)]
+        found = sorted(x.estimate for x in usable if x.estimate is not None)
+        lack = "are zero" if record.penalised else "have no standard error"
+        facts = [f"{len(own) - len(found):,} {lack}"] * (len(found) < len(own))
         if found:
             low, middle, high = (
                 number(x, 3) for x in (found[0], statistics.median(found), found[-1])

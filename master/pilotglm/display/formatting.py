@@ -28,6 +28,10 @@ def fixed(value: float | None, decimals: int = 2) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def effective(df: float) -> str:
+    return f"{df:,.2f}".removesuffix(".00")
+
+
 def statistic(value: float | None) -> str:
     return f"{value:.2f}" if value is not None and abs(value) < 1e5 else number(value, 2)
 
@@ -112,8 +116,24 @@ def facts(record: Record) -> list[tuple[str, str]]:
         )
         method += f"; standard errors clustered by {' and '.join(ways)}"
     where = [] if model.where is None else [("Where", model.where.label)]
-    found = [("Formula", figures.formula), *where, ("Family", kind), ("Rows", rows)]
-    return [*found, ("Method", method), *_knots(record)]
+    found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", kind)]
+    return [*found, ("Rows", rows), ("Method", method), *_knots(record)]
+
+
+def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:
+    if own := record.selected:
+        yield "Chosen", f"by {own.criterion.upper()}, from {own.full_formula}"
+    if (found := record.penalised) is None:
+        return
+    kind = {0.0: "ridge", 1.0: "lasso"}.get(
+        found.l1_ratio, f"elastic net, L1 ratio {found.l1_ratio:g}"
+    )
+    how = f", the best by {found.criterion.upper()}" if found.criterion else ""
+    pairs = zip(record.coefficients, found.spreads, strict=True)
+    kept = [bool(each.estimate) for each, spread in pairs if spread]
+    size = f"{sum(kept):,} of {counted(len(kept), 'penalised coefficient')} nonzero"
+    freedom = f"; {effective(found.df)} effective degrees of freedom" * (found.l1_ratio < 1)
+    yield "Penalty", f"{found.penalty:.6g} ({kind}){how}; {size}{freedom}"
 
 
 def _knots(record: Record) -> Iterator[tuple[str, str]]:
@@ -152,7 +172,7 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         *[("Theta", theta)] * bool(figures.theta_std_error),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
-        ("Distance from MLE", distance(record)),
+        ("Distance from exact" if record.penalised else "Distance from MLE", distance(record)),
         ("Cost", cost(record)),
     ]
 
@@ -160,7 +180,7 @@ def goodness(record: Record) -> list[tuple[str, str]]:
 def distance(record: Record) -> str:
     value = record.figures.mle_distance
     if record.accuracy is not None and record.accuracy.exact:
-        return "none; this is the exact MLE"
+        return f"none; this is the exact {'penalised fit' if record.penalised else 'MLE'}"
     if value is None:
         return "unknown"
     if value < 1e-6:

@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from pilotglm.display import folding, formatting
+from pilotglm.display import choice, folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.results.record import Record
 from pilotglm_common.message_text import printable
@@ -22,6 +22,9 @@ def as_html(record: Record) -> str:
         ),
     )
     coefficients += "".join(f"<p>{_escaped(note)}</p>" for note in folding.notes(record))
+    if record.penalised:
+        coefficients = _with_notes(choice.estimates(record, exponentiate=False))
+    coefficients = "".join(map(_with_notes, choice.tables(record))) + coefficients
     tests = "".join(
         _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
         for heading, found in formatting.tests(record)
@@ -31,6 +34,10 @@ def as_html(record: Record) -> str:
         for pairs in (formatting.facts(record), formatting.goodness(record))
     )
     return f"<div>{warnings}<p>{facts}</p>{coefficients}{tests}<p>{closing}</p></div>"
+
+
+def _with_notes(found: choice.Table) -> str:
+    return _table(found.header, found.rows) + "".join(f"<p>{_escaped(x)}</p>" for x in found.notes)
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

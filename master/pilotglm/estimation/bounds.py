@@ -101,13 +101,32 @@ def maximise_within(
 
 
 class Confinement:
-    def __init__(self, rows: SampleRows, fence: Fence, level: Floats, space: Subspace) -> None:
+    def __init__(
+        self,
+        rows: SampleRows,
+        fence: Fence,
+        level: Floats,
+        space: Subspace,
+        patience: int = _PATIENCE,
+    ) -> None:
         self._rows, self._fence, self._level, self._space = rows, fence, level, space
-        self._patience = 0 if len(fence.offsets) else _PATIENCE
+        self._patience = 0 if len(fence.offsets) else patience
         self.tight = np.zeros((0, len(level)))  # the rows that held back the latest step
 
     def __call__(self, point: Floats, sums: Sums, step: Floats, last: bool) -> Floats:
-        rows, fence, factor = self._rows, self._fence, None
+        factor = functools.cache(lambda: self._factor(sums))
+
+        def best_step(least_moves: Floats) -> Floats | None:
+            own = factor()
+            return None if own is None else self._best_step(own, sums.score, least_moves)
+
+        return self.confined(point, step, last, best_step)
+
+    def confined(
+        self, point: Floats, step: Floats, last: bool, best_step: Callable[[Floats], Floats | None]
+    ) -> Floats:
+        """`best_step` takes the least that each of the fence's rows may move."""
+        rows, fence, is_first = self._rows, self._fence, True
         eta, self.tight = rows.eta(point), self.tight[:0]
         slacks = {sign: sign * (eta - bound) for sign, bound in sides(rows.family)}
         least, back = _least_slack(rows.family) * self._typical, _SLACK_REGAINED * self._typical
@@ -132,12 +151,12 @@ class Confinement:
                 for sign, slack in slacks.items()
             ):
                 break
-            if not fenced and factor is not None:  # no step satisfies the fence
-                break
-            if (factor := factor or self._factor(sums)) is None:
+            if not (fenced or is_first):  # no step satisfies the fence
                 break
             slack = fence.slack(point)
-            step = self._best_step(factor, sums.score, goal(slack) - slack)
+            if (found := best_step(goal(slack) - slack)) is None:
+                break
+            step, is_first = found, False
         return step
 
     def nearest_within(self, point: Floats, sums: Sums) -> Floats:
@@ -153,12 +172,12 @@ class Confinement:
         return math.ldexp(1, math.frexp(slack)[1])
 
     @functools.cached_property
-    def _ridge(self) -> Symmetric:
+    def ridge(self) -> Symmetric:
         return self._rows.gram(_RIDGE * self._rows.at(self._level).expected)
 
     def _factor(self, sums: Sums) -> Cholesky | None:
-        tried = (sums.observed, sums.expected, self._ridge / _RIDGE)
-        return first_factor(self._space, *(each + self._ridge for each in tried))
+        tried = (sums.observed, sums.expected, self.ridge / _RIDGE)
+        return first_factor(self._space, *(each + self.ridge for each in tried))
 
     def _best_step(self, factor: Cholesky, score: Floats, least_moves: Floats) -> Floats:
         """Whitened, this is the point of a polyhedron nearest to Newton's step.

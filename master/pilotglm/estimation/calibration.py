@@ -6,6 +6,7 @@ The working sums give that function's total over all rows, and so the pilot's er
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pilotglm.estimation.level_means import at_level_means
 from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.pooling import PooledPilot
 from pilotglm.estimation.raking import is_thin
-from pilotglm.estimation.sample import RowValues
+from pilotglm.estimation.sample import RowValues, SampleRows
 from pilotglm.estimation.separation import proposed_directions
 from pilotglm.estimation.working_columns import WorkingColumns
 from pilotglm_common.kernel.sums import Sums, Wanted
@@ -27,6 +28,22 @@ from pilotglm_common.numerics.linalg import cholesky
 # Of the scores' variance. With more left, as in nearly separated data, a tilt does harm.
 _MOST_UNEXPLAINED = 0.5
 _RIDGE = 1e-9  # a level that is sampled whole has no weight in the regression
+
+
+class Tilt(NamedTuple):
+    """What the pilot's score is known to get wrong near `start`."""
+
+    start: Floats
+    slope: Floats
+    inflation: float  # the score's sampling variance over the information, in a typical direction
+
+    def applied(self, sums: Sums, point: Floats) -> Sums:
+        gain = float(self.slope @ (point - self.start))
+        return replace(sums, deviance=sums.deviance - 2 * gain, score=sums.score + self.slope)
+
+    def is_plausible(self, point: Floats, size: int) -> bool:
+        """A move far beyond the pilot's likely error comes of extrapolating to rows it lacks."""
+        return bool(self.slope @ (point - self.start) <= (2 * size + 10) * self.inflation)
 
 
 class Calibration:
@@ -52,7 +69,16 @@ class Calibration:
                 return point
         if self._regression is None:
             return at_level_means(fit, self._pooled)
-        return _tilted(fit, self._regression)
+        values = fit.rows.at(fit.estimate)
+        tilt = self.tilt(fit.rows, fit.estimate, values)
+        return fit.estimate if tilt is None else _tilted(fit, tilt, values)
+
+    @np.errstate(all="ignore")
+    def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
+        regression = self._regression
+        if regression is None or (corrections := regression.corrections(values.score)) is None:
+            return None
+        return Tilt(point, rows.project(corrections), regression.inflation(values))
 
 
 class _Regression:
@@ -84,26 +110,18 @@ class _Regression:
         return found if np.isfinite(found).all() else None
 
     def inflation(self, values: RowValues) -> float:
-        """The score's sampling variance over the information, in a typical direction."""
         variances = (1 - self._rows.chances) * np.square(values.score)
         return float(variances @ self._leverages / (values.expected @ self._leverages))
 
 
-def _tilted(fit: PilotFit, regression: _Regression) -> Floats:
-    rows, start = fit.rows, fit.estimate
-    values = rows.at(start)
-    if (corrections := regression.corrections(values.score)) is None:
-        return start
-    tilt, wanted = rows.project(corrections), Wanted.information(rows.family)
+def _tilted(fit: PilotFit, tilt: Tilt, values: RowValues) -> Floats:
+    rows, start, wanted = fit.rows, fit.estimate, Wanted.information(fit.rows.family)
 
     def objective(point: Floats) -> Sums:
-        sums, gain = rows.sums(point, wanted), float(tilt @ (point - start))
-        return replace(sums, deviance=sums.deviance - 2 * gain, score=sums.score + tilt)
+        return tilt.applied(rows.sums(point, wanted), point)
 
     spent = proposed_directions(rows, fit.space, values).directions
     space = fit.space.holding(spent.columns, start)
     found = maximise_within(objective, rows, fit.fence, fit.level, space, start, roughly=True)
-    # A tilt far beyond the pilot's likely error comes of extrapolating to rows that it lacks.
-    size, likely = len(space.free), regression.inflation(values)
-    plausible = tilt @ (found.point - start) <= (2 * size + 10) * likely
-    return found.point if found.converged and plausible else start
+    is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
+    return found.point if is_sound else start

@@ -155,7 +155,7 @@ def refine(
     """Use at most `rounds` in all. The global method takes plain Newton steps, with no sample."""
     newton = setup.options.method == "global"
     tracks = [_Track(surrogate, newton) for surrogate in first]
-    for number in range(3, rounds + 1):
+    while setup.next_round <= rounds:
         wanting = unsettled([track.best for track in tracks])
         pending = [
             track
@@ -166,10 +166,10 @@ def refine(
             break
         points = [(track.best.fit, track.next_point()) for track in pending]
         plan = None
-        if setup.draws_in(number):
+        if setup.draws:
             claiming = claiming_points(setup.model.family, setup.design.size)
             plan = setup.plan([x.target(points[k][1], k < claiming) for k, x in enumerate(pending)])
-        expansions = setup.compute_derivatives(points, plan, number, theta.nodes)
+        expansions = setup.compute_derivatives(points, plan, theta.nodes)
         for track, expansion in zip(pending, expansions, strict=True):
             track.update(expansion)
         for track, carried in zip(tracks, theta.carry([x.best for x in tracks]), strict=True):

@@ -1,8 +1,9 @@
 """Everything that is fixed once round 1 is in, and the derivative rounds that follow from it."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from pilotglm.estimation.second_sample import (
     second_size,
 )
 from pilotglm.estimation.submodel import Submodel
-from pilotglm.formula.coding import freeze
+from pilotglm.formula.coding import check_rows, freeze
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
@@ -40,6 +41,10 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.parallel import single_threaded_blas
+
+# Below this, idle BLAS threads take more from ours, by spinning, than they give.
+_COEFFICIENTS_FOR_BLAS_THREADS = 1_000
 
 
 class Total(NamedTuple):
@@ -62,21 +67,32 @@ class ModelSetup:
     submodels: tuple[Submodel, ...]  # the model, the overall null, then each test's null
     sampling: Sampling
     pool: Executor | None
+    first_round: int = 2  # of this design; a selection goes on in a smaller one
+    answered: list[int] = field(default_factory=lambda: [1])  # the rounds so far
+
+    @property
+    def next_round(self) -> int:
+        return len(self.answered) + 1
+
+    @property
+    def has_rounds_left(self) -> bool:
+        return self.next_round <= (self.options.max_rounds or 2)
 
     def pilot_rows(self, submodel: Submodel, family: Family) -> SampleRows:
         pilot, census = self.pooled.pilot, self.pooled.census
         return SampleRows(family, submodel.design, pilot, census, self.pool)
 
-    def draws_in(self, number: int) -> bool:
-        """Whether that round has a second sample. Only one knows its rows' clusters."""
+    @property
+    def draws(self) -> bool:
+        """Whether the next round has a second sample. Only one knows its rows' clusters."""
         options, pooled = self.options, self.pooled
         is_whole = pooled.pilot.rows == pooled.census.rows and (pooled.pilot.chances == 1).all()
-        wanted = options.guided if number == 2 else options.method != "global"
+        wanted = options.guided if self.next_round == 2 else options.method != "global"
         return bool(options.cluster or (wanted and not is_whole))
 
     def first_plan(self, points: Sequence[tuple[PilotFit, Floats]]) -> Plan | None:
-        """Of round 2's second sample, if it has one. The first point is the model's."""
-        if not self.draws_in(2):
+        """Of the next second sample, if there is one, by the pilot. The model's point is first."""
+        if not self.draws:
             return None
         claiming = claiming_points(self.model.family, self.design.size)
         return self.plan(
@@ -95,11 +111,13 @@ class ModelSetup:
         self,
         points: Sequence[tuple[PilotFit, Floats]],
         plan: Plan | None = None,
-        number: int = 2,
         thetas: tuple[float, ...] = (),
+        at_first: Wanted = Wanted.NONE,
     ) -> list[Expansion]:
-        """The round of that number: the sums over all rows at each point, and any second sample."""
-        asked = [self._point(*pair, with_rank=number == 2) for pair in points]
+        """The next round: the sums over all rows at each point, and any second sample."""
+        self.answered.append(number := self.next_round)
+        asked = [self._point(*pair, with_rank=number == self.first_round) for pair in points]
+        asked[0] = replace(asked[0], wanted=asked[0].wanted | at_first)
         if plan is not None:
             asked = [
                 replace(point, influence=influence, claims=claims)
@@ -168,6 +186,19 @@ class ModelSetup:
         return Point(fit.submodel.terms, coefficients, wanted, groupings=groupings * is_model)
 
 
+@contextlib.contextmanager
+def first_round(
+    text: str, options: FitOptions, cluster: Cluster, pool: Executor | None
+) -> Iterator[ModelSetup]:
+    """`sample_pilot`, and then the BLAS threads that suit its design."""
+    with single_threaded_blas():
+        setup = sample_pilot(text, options, cluster, pool)
+        if setup.design.size - len(setup.design.large) < _COEFFICIENTS_FOR_BLAS_THREADS:
+            yield setup
+            return
+    yield setup
+
+
 def sample_pilot(
     text: str, options: FitOptions, cluster: Cluster, pool: Executor | None
 ) -> ModelSetup:
@@ -193,6 +224,8 @@ def sample_pilot(
     if stored and (old := [x.name for x in pooled.shards if x.census.rows and not x.types]):
         raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
     design = freeze(formula, model, pooled.census, stored)
+    if not options.is_penalised:
+        check_rows(design, pooled.census.rows)
     check_large(design, model, options, pooled.census)
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
     chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}

@@ -48,7 +48,7 @@ def near_nulls(setup: ModelSetup, fit: PilotFit, start: Floats) -> list[Submodel
         dispersion = min(sums.pearson, sums.deviance) / rows.census.rows
     if not dispersion > 0:  # a perfect fit
         return []
-    is_drawn = setup.draws_in(2) and all(each.types for each in setup.pooled.shards)
+    is_drawn = setup.draws and all(each.types for each in setup.pooled.shards)
     drawn = second_size(setup.sampling, setup.pooled, len(start)) if is_drawn else rows.sample.rows
 
     def is_near(null: Submodel) -> bool:

@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from pilotglm.estimation.calibration import Calibration
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
-from pilotglm.estimation.model_setup import ModelSetup, sample_pilot
+from pilotglm.estimation.model_setup import ModelSetup, first_round
 from pilotglm.estimation.near_nulls import near_nulls
 from pilotglm.estimation.pilot import PilotFit, fit_pilot, require_finite
 from pilotglm.estimation.rivals import shard_fits
@@ -16,23 +16,17 @@ from pilotglm.estimation.theta import ThetaSearch
 from pilotglm.inference.judge import Judge
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.options import FitOptions
-from pilotglm_common.numerics.parallel import single_threaded_blas
 
-# Below this, idle BLAS threads take more from ours, by spinning, than they give.
-_COEFFICIENTS_FOR_BLAS_THREADS = 1_000
 _GLOBAL_ROUNDS = 50
 
 
 def estimate(
     formula: str, options: FitOptions, cluster: Cluster, pool: Executor | None
 ) -> tuple[ModelSetup, Outcome]:
-    with single_threaded_blas():
-        # Round 1: pilot rows, a census and working sums from every shard. They fix the design,
-        # and the pilot is raked to them within a factor's many levels.
-        setup = sample_pilot(formula, options, cluster, pool)
-        if setup.design.size - len(setup.design.large) < _COEFFICIENTS_FOR_BLAS_THREADS:
-            return setup, _from_pilot(setup)
-    return setup, _from_pilot(setup)
+    # Round 1: pilot rows, a census and working sums from every shard. They fix the design, and the
+    # pilot is raked to them within a factor's many levels.
+    with first_round(formula, options, cluster, pool) as setup:
+        return setup, _from_pilot(setup)
 
 
 def _from_pilot(setup: ModelSetup) -> Outcome:
@@ -61,7 +55,7 @@ def _from_pilot(setup: ModelSetup) -> Outcome:
 
     # Round 2: the log-likelihood and its derivatives over all rows, at each of those starts; and a
     # second sample, of the rows that matter at the model's.
-    expansions = setup.compute_derivatives(points, setup.first_plan(points), 2, theta.nodes)
+    expansions = setup.compute_derivatives(points, setup.first_plan(points), theta.nodes)
 
     # Each start's sums and that sample make a surrogate of the log-likelihood. The estimate, the
     # tests, and the likely error of each come from these.

@@ -8,6 +8,7 @@ It matches the true log-likelihood to second order, and the sample supplies the 
 is the round's second sample, or else the pilot. Rows set apart are in neither side of a gap.
 """
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,6 +38,10 @@ from pilotglm_common.numerics.dependence import dependence
 from pilotglm_common.numerics.directions import Directions
 
 _WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
+_OF_A_SEARCH = (
+    *("valid", "start", "_foreseen", "_searched", "separation", "held", "space"),
+    *("one_step", "maximum", "after"),
+)
 
 
 class Start(NamedTuple):
@@ -54,6 +59,7 @@ def aliasing(fit: PilotFit, total: Sums) -> Directions:
 
 class Surrogate:
     theta: ThetaFit | None = None  # where it is estimated, on the model's surrogate
+    begins_at: Floats | None = None  # where the submodel does not hold the point of expansion
 
     def __init__(
         self, fit: PilotFit, expansion: Expansion, aliased: Directions | None = None
@@ -65,6 +71,22 @@ class Surrogate:
         self.rank = len(fit.submodel.space.free) - len(self.aliased.columns)
         self._information = Wanted.information(fit.rows.family)
         self.wanted = self._information | (Wanted.MEAT if len(self.total.meat) else Wanted.NONE)
+
+    def within(self, fit: PilotFit, aliased: Directions) -> "Surrogate":
+        """The same function over a part of its space, searched from that fit's estimate."""
+        shared = {"sampled": self.sampled, "before": self.before, "_gap": self._gap}
+        other = copy.copy(self)
+        other.__dict__ = {k: x for k, x in (vars(self) | shared).items() if k not in _OF_A_SEARCH}
+        other.fit, other.begins_at, other.aliased = fit, fit.estimate, aliased
+        other.rank = len(fit.submodel.space.free) - len(aliased.columns)
+        return other
+
+    def ending_at(self, maximum: Maximum) -> "Surrogate":
+        """With a maximum that another search found, and in which every coefficient is finite."""
+        other = self.within(self.fit, self.aliased)
+        other.start, other.one_step = self.start, maximum.point
+        other.maximum, other.space = maximum, self.fit.submodel.space
+        return other
 
     @cached_property
     def carried(self) -> Carried | None:
@@ -104,6 +126,8 @@ class Surrogate:
     @cached_property
     def start(self) -> Start:
         """The point; or if rows were set apart there, one nearby at which none would be."""
+        if self.begins_at is not None:
+            return Start(self.begins_at, self.sums(self.begins_at))
         if self.apart is None:
             return Start(self.point, self.total)
         fit, point, level = self.fit, self.point, self.fit.level
@@ -246,4 +270,6 @@ class Surrogate:
         """With the pilot in the second sample's place, if it has one and holds no row apart."""
         if self.expansion.second is None or self.total.outside:
             return None
-        return Surrogate(self.fit, replace(self.expansion, second=None), self.aliased)
+        other = Surrogate(self.fit, replace(self.expansion, second=None), self.aliased)
+        other.begins_at = self.begins_at
+        return other

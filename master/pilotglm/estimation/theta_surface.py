@@ -124,7 +124,7 @@ class AtTheta(Surrogate):
         level = pilot.sums(base.fit.level, Wanted.NONE).deviance
         fit = replace(base.fit, rows=pilot, level_deviance=level)
         super().__init__(fit, replace(base.expansion, total=total), base.aliased)
-        self.apart, self.sampled = base.apart, now
+        self.apart, self.sampled, self.begins_at = base.apart, now, base.begins_at
 
     @cached_property
     def carried(self) -> Carried:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
 
 from pilotglm.formula.bases import frozen
 from pilotglm.formula.levels import local_names, ordered
@@ -37,8 +38,8 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
         for label in labels
         if label in variables.bases
     }
-    design = Design(tuple(_coded(formula.terms, levels)), levels, event, names, bases)
-    _check_size(design, census.rows)
+    design = Design(tuple(coded_terms(formula.terms, levels)), levels, event, names, bases)
+    _check_size(design)
     if not census.weight < 1e300:
         raise DataError("The weights are too large to add up. Rescale them.")
     for label, moments in census.moments.items():
@@ -51,13 +52,17 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
             and moments.squares < 1e-304 * census.rows
         ):
             raise DataError(f"The values of {label!r} are too small to square. Rescale them.")
-    means = {label: each.mean for label, each in census.moments.items()}
-    spreads = {k: math.sqrt(each.squares / census.rows) for k, each in census.moments.items()}
-    design = centred(design, means, spreads)
+    design = centred_by(census, design)
     if len(set(design.names)) < design.size:
         name = Counter(design.names).most_common(1)[0][0]
         raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")
     return design
+
+
+def centred_by(census: Census, design: Design) -> Design:
+    means = {label: each.mean for label, each in census.moments.items()}
+    spreads = {k: math.sqrt(each.squares / census.rows) for k, each in census.moments.items()}
+    return centred(design, means, spreads)
 
 
 def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
@@ -73,7 +78,7 @@ def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
         )
 
 
-def _coded(terms: tuple[Labels, ...], levels: dict[str, tuple[Level, ...]]) -> list[Term]:
+def coded_terms(terms: Sequence[Labels], levels: Collection[str]) -> list[Term]:
     """R's rule: a factor gets contrasts where an earlier term contains the rest of its term.
 
     With no intercept, the first factor gets a column for every level instead.
@@ -114,27 +119,34 @@ def _event(
     return levels[-1]
 
 
-def _check_size(design: Design, rows: int) -> None:
+def _check_size(design: Design) -> None:
     for term in design.terms:
         labels = tuple(part.label for part in design.factors(term))
         check_cells(labels, [*(len(design.levels[label]) for label in labels), 1])
-    widest, span = max(zip(design.terms, design.spans, strict=True), key=lambda pair: len(pair[1]))
-    cause = f" ({widest.label} alone has {len(span):,})" if len(span) > 1 else ""
     large = len(design.large)
     most = min(limits.COEFFICIENTS, limits.BESIDE_LARGE_FACTOR // max(large, 1))
     if large and design.size - large > most:
         raise UsageError(
             f"The model has {design.size - large:,} coefficients besides the {large:,} of "
-            f"{widest.label}, and the limit is then {most:,}. Drop terms, or group levels."
+            f"{design.terms[design.spans.index(design.large)].label}, and the limit is then "
+            f"{most:,}. Drop terms, or group levels."
         )
     if design.size - large > most:
         raise UsageError(
-            f"The model has {design.size:,} coefficients{cause}, and the limit is {most:,}. Only "
-            "one factor may take it past that, with no slope for each level. Drop terms, or group "
-            "levels."
+            f"The model has {design.size:,} coefficients{_widest(design)}, and the limit is "
+            f"{most:,}. Only one factor may take it past that, with no slope for each level. Drop "
+            "terms, or group levels."
         )
+
+
+def check_rows(design: Design, rows: int) -> None:
     if design.size > rows:
         raise DataError(
-            f"The model has more coefficients than rows: {design.size:,}{cause} against "
-            f"{rows:,}. Drop terms, or add data."
+            f"The model has more coefficients than rows: {design.size:,}{_widest(design)} against "
+            f"{rows:,}. Drop terms, add data, or give a --penalty."
         )
+
+
+def _widest(design: Design) -> str:
+    term, span = max(zip(design.terms, design.spans, strict=True), key=lambda pair: len(pair[1]))
+    return f" ({term.label} alone has {len(span):,})" if len(span) > 1 else ""

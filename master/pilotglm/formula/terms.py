@@ -41,8 +41,9 @@ class Formula:
     def __str__(self) -> str:
         """With every term written out. It parses to the same model."""
         response, *offsets = self.written
-        terms = [":".join(map(self.variables.written.__getitem__, x)) or "1" for x in self.terms]
-        return f"{response} ~ {' + '.join(['0'] * (() not in self.terms) + terms + offsets)}"
+        terms = [":".join(map(self.variables.written.__getitem__, x)) for x in self.terms if x]
+        first = ["0"] if () not in self.terms else [] if terms else ["1"]
+        return f"{response} ~ {' + '.join([*first, *terms, *offsets])}"
 
 
 def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
@@ -239,6 +240,6 @@ class _Parser:
 
     def _column(self, name: str) -> str:
         parsed = Parsed(Column(name), name, self.tokens.peek().at)
-        return self.variables.add(
-            self.tokens, parsed, f"Q('{name}')" if "`" in name else f"`{name}`"
-        )
+        quoted = f"Q('{name}')" if "`" in name else f"`{name}`"
+        is_plain = name.isascii() and name.isidentifier() and name[0].isalpha()
+        return self.variables.add(self.tokens, parsed, name if is_plain else quoted)

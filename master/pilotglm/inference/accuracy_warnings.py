@@ -31,6 +31,7 @@ def statistic_errors(outcome: Outcome) -> list[float]:
 
 def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
     accuracy, remedy = outcome.accuracy, _remedy(setup, outcome)
+    goal = f"the exact {setup.options.goal}"
     if not outcome.converged:
         cause = "The search found no maximum, so the best point that it can vouch for is shown."
         if setup.options.method == "global":
@@ -48,7 +49,7 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
         digits = 2 if most < 10 else 0
         far = f"about {likely:,.{digits}f}, and at worst {most:,.{digits}f}, standard errors"
         far = far if math.isfinite(most) else "far"
-        yield Notice("inexact", f"The estimate may be {far} from the exact MLE. {remedy}")
+        yield Notice("inexact", f"The estimate may be {far} from {goal}. {remedy}")
     elif not 2 * accuracy.theta <= limit:
         far = f"{2 * accuracy.theta:.2f} standard errors" if accuracy.theta < 50 else "far"
         yield Notice("inexact", f"Theta may be {far} from the exact MLE's. {remedy}")
@@ -57,14 +58,14 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
             "pilot-missed",
             "The sampled rows miss part of the data, most of all for "
             f"{listed([setup.design.names[j] for j in accuracy.poorly_sampled], 5)}, so the "
-            f"estimate may be further from the exact MLE than mle_distance says. {remedy}",
+            f"estimate may be further from {goal} than mle_distance says. {remedy}",
         )
     rough = {"standard errors": 2 * accuracy.std_errors, "dispersion": 2 * accuracy.dispersion}
     if rough := {name: error for name, error in rough.items() if not error <= MOST_RELATIVE_ERROR}:
         amount = f"as much as {worst:.0%}" if (worst := max(rough.values())) < 1 else "far"
         yield Notice(
             "rough-errors",
-            f"The {' and the '.join(rough)} may be {amount} off the exact MLE's. {remedy}",
+            f"The {' and the '.join(rough)} may be {amount} off {goal}'s. {remedy}",
         )
     elif (shared := 2 * math.hypot(accuracy.std_errors, accuracy.buckets)) > MOST_RELATIVE_ERROR:
         yield Notice(

@@ -56,7 +56,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
     comparisons = near | {null.fit.submodel: each for null, each in own.items()}
     unsettled, two_rounds = judge.unsettled(surrogates), method != "global"
     possible = [np.isfinite(each.fit.deviance) for each in surrogates]
-    second, notices = first.expansion.second, list(_stopped_log_link(judge.setup, full))
+    second, notices = first.expansion.second, list(stopped_log_link(judge.setup, full))
     return Outcome(
         estimate=estimate.point,
         covariance=estimate.covariance,
@@ -82,7 +82,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
     )
 
 
-def _stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
+def stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
     """A worker of the first release sums rows beyond `LOG_RANGE` as if they were at its end."""
     family = setup.model.family
     if family.link_name != "log" or family.distribution.is_binomial:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
+from pilotglm.estimation.selection.summaries import PathPoint, Step
 from pilotglm.results import storage
 from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import Predictor, check_level
@@ -66,6 +67,12 @@ class Fit:
         self.tests: tuple[Test, ...] = record.tests
         self.wald_tests: tuple[Test, ...] = record.wald_tests
         self.warnings: tuple[Notice, ...] = record.warnings
+        penalised, selected = record.penalised, record.selected
+        self.penalty: float | None = penalised.penalty if penalised else None
+        self.l1_ratio: float | None = penalised.l1_ratio if penalised else None
+        self.effective_df: float | None = penalised.df if penalised else None
+        self.path: tuple[PathPoint, ...] = penalised.path if penalised else ()
+        self.steps: tuple[Step, ...] = selected.steps if selected else ()
 
     @property
     def coefficients(self) -> dict[str, float]:

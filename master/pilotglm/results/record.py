@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pilotglm.estimation.selection.summaries import Penalised, Selected
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
@@ -116,6 +117,8 @@ class Record:
     log_range: str
     wald_tests: tuple[Test, ...]  # the same hypotheses, under robust or clustered errors
     clusters: tuple[Clustering, ...]
+    penalised: Penalised | None = None  # such a fit has no covariance
+    selected: Selected | None = None
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):

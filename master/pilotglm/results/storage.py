@@ -1,11 +1,8 @@
 """A fit as strict JSON, and back. docs/results.md describes the format."""
 
 import dataclasses
-import functools
 import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
 
@@ -21,6 +18,7 @@ from pilotglm.results.record import (
     Test,
     numbers,
 )
+from pilotglm.results.stored_choice import choice_to_json, penalised_from_json, selected_from_json
 from pilotglm.results.stored_covariance import (
     covariance_from_json,
     covariance_to_json,
@@ -33,6 +31,7 @@ from pilotglm.results.stored_model import (
     misread_in_format_1,
     model_from_json,
 )
+from pilotglm.results.stored_rows import row_from
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
@@ -40,8 +39,7 @@ from pilotglm_common.model.design import Part, Term
 from pilotglm_common.model.factors import level_to_json
 from pilotglm_common.settings import PathLike
 
-FORMAT = 3  # the newest; a model is saved in the oldest whose readers get it right
-_Row = TypeVar("_Row")
+FORMAT = 4  # the newest; a model is saved in the oldest whose readers get it right
 
 
 def to_dict(record: Record) -> Json:
@@ -63,6 +61,7 @@ def to_dict(record: Record) -> Json:
         "tests": [each._asdict() for each in record.tests],
         "wald_tests": [each._asdict() for each in record.wald_tests],
         "clusters": [each._asdict() for each in record.clusters],
+        **choice_to_json(record),
         "warnings": [each._asdict() for each in record.warnings],
         "communication": [dataclasses.asdict(each) for each in record.communication],
         "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
@@ -78,6 +77,8 @@ def to_dict(record: Record) -> Json:
 
 
 def _format_of(record: Record) -> int:
+    if record.penalised:
+        return 4
     if is_factored(record.design):
         return 3
     far_out = record.model.family.link_name == "log" and record.log_range == "passed"
@@ -135,30 +136,32 @@ def read(path: PathLike) -> Record:
 
 def _from_dict(stored: Json) -> Record:
     inner, model = stored["design"], model_from_json(stored)
-    terms = tuple(Term(tuple(_row(Part, part) for part in term)) for term in inner["terms"])
+    terms = tuple(Term(tuple(row_from(Part, part) for part in term)) for term in inner["terms"])
     design = design_from_json(stored, terms)
     design.check({variable.label for variable in model.variables})
-    coefficients = tuple(_row(Coefficient, each) for each in stored["coefficients"])
+    coefficients = tuple(row_from(Coefficient, each) for each in stored["coefficients"])
     if tuple(each.name for each in coefficients) != design.names:
         raise ValueError("its coefficients are not those of its design")
     covariance, centred = covariance_from_json(stored, design)
     return Record(
-        _row(Figures, {"rows_excluded": 0, "theta_std_error": None} | stored),
+        row_from(Figures, {"rows_excluded": 0, "theta_std_error": None} | stored),
         model,
         design,
         coefficients,
-        tuple(_row(Test, each) for each in stored["tests"]),
-        tuple(_row(Notice, each) for each in stored["warnings"]),
-        tuple(_row(Round, each) for each in stored["communication"]),
-        tuple(_row(ShardFigures, each) for each in stored["shards"]),
-        tuple(_row(Covariate, each) for each in stored["covariates"]),
+        tuple(row_from(Test, each) for each in stored["tests"]),
+        tuple(row_from(Notice, each) for each in stored["warnings"]),
+        tuple(row_from(Round, each) for each in stored["communication"]),
+        tuple(row_from(ShardFigures, each) for each in stored["shards"]),
+        tuple(row_from(Covariate, each) for each in stored["covariates"]),
         covariance,
         np.array(inner["centred_estimate"], float).reshape(design.size),
         centred,
         stored.get("accuracy") and _read_accuracy(stored["accuracy"]),
         str(inner.get("log_range", "stopped")),
-        tuple(_row(Test, each) for each in stored.get("wald_tests", ())),
-        tuple(_row(Clustering, each) for each in stored.get("clusters", ())),
+        tuple(row_from(Test, each) for each in stored.get("wald_tests", ())),
+        tuple(row_from(Clustering, each) for each in stored.get("clusters", ())),
+        penalised_from_json(stored, design.size),
+        selected_from_json(stored),
     )
 
 
@@ -169,22 +172,3 @@ def _read_accuracy(stored: Json) -> AccuracyFigures:
     )
     rows = int(stored["second_sample_rows"])
     return AccuracyFigures(bool(stored["exact"]), rows, std_errors, dispersion, tuple(tests))
-
-
-def _row(kind: type[_Row], stored: Json) -> _Row:
-    """A record from the fields that it names, each of the type that it declares."""
-    values = {}
-    for name, declared in _field_types(kind).items():
-        values[name] = value = stored[name]
-        if isinstance(value, dict) and getattr(declared, "__origin__", None) is dict:
-            sound = all(isinstance(each, int | float) for each in value.values())
-        else:  # other tools write 1.0 as 1
-            sound = isinstance(value, declared) or (
-                type(value) is int and isinstance(0.0, declared)
-            )
-        if not sound:
-            raise TypeError(f"{name} is {value!r}")
-    return kind(**values)
-
-
-_field_types: Callable[[type], dict[str, Any]] = functools.cache(get_type_hints)

@@ -17,6 +17,8 @@ def is_factored(design: Design) -> bool:
 
 def covariance_to_json(record: Record) -> tuple[list[list[float | None]] | None, Json]:
     """The field `covariance`, and the fields within `design`."""
+    if record.penalised:
+        return None, {}
     centred = record.centred
     if isinstance(centred, LowRank):
         if is_factored(record.design):
@@ -34,6 +36,8 @@ def covariance_to_json(record: Record) -> tuple[list[list[float | None]] | None,
 def covariance_from_json(stored: Json, design: Design) -> tuple[Covariance, Floats | LowRank]:
     """As `Record` has them."""
     inner, centring, size = stored["design"], Centring.of(design), design.size
+    if stored.get("penalty") is not None:
+        return LowRank.unknown(size), LowRank.unknown(size)
     if is_factored(design):
         factors = inner["centred_covariance_factors"]
         rank = len(factors["core"])

@@ -11,6 +11,8 @@ from pilotglm.estimation.clusters import cluster_counts
 from pilotglm.estimation.expansion import ThetaFit
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pooling import ShardSummary
+from pilotglm.estimation.selection.backward.conclusion import SelectedOutcome
+from pilotglm.estimation.selection.penalised.conclusion import PenalisedOutcome
 from pilotglm.inference.accuracy_warnings import statistic_errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
@@ -36,7 +38,7 @@ from pilotglm_common.model.census import Census, Moments
 from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.low_rank import (
     Covariance,
     LowRank,
@@ -52,13 +54,31 @@ _SEPARATED_VARIANCE = 1e6
 
 
 def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
-    census, distribution = setup.pooled.census, setup.model.family.distribution
-    theta, counts = outcome.theta, cluster_counts(census)
-    alpha = theta.alpha if theta else 0.0
-    rank = setup.design.size - len(outcome.aliased.columns)
-    t_freedom = census.rows - rank if distribution.estimates_dispersion else None
-    separated, separation = separated_columns(setup, outcome)
+    if isinstance(outcome, PenalisedOutcome):
+        return _penalised(setup, outcome, ledger, seconds)
+    record = _with_inference(setup, outcome, ledger, seconds)
+    if isinstance(outcome, SelectedOutcome):
+        return replace(record, selected=outcome.selected)
+    return record
 
+
+def _penalised(
+    setup: ModelSetup, outcome: PenalisedOutcome, ledger: Ledger, seconds: float
+) -> Record:
+    every, none = np.ones(setup.design.size, bool), [None] * (len(Coefficient._fields) - 2)
+    record = _described(setup, outcome, ledger, seconds, outcome.penalised.df, every)
+    pairs = zip(setup.design.names, numbers(outcome.coefficients), strict=True)
+    assert record.accuracy is not None
+    return replace(
+        record,
+        coefficients=tuple(Coefficient(name, value, *none) for name, value in pairs),
+        accuracy=record.accuracy._replace(std_errors=None, tests=()),
+        penalised=outcome.penalised,
+    )
+
+
+def _with_inference(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
+    separated, separation = separated_columns(setup, outcome)
     centred = _centred_covariance(setup, outcome)
     covariance = setup.centring.covariance(centred)
     if not isinstance(covariance, LowRank):
@@ -73,15 +93,47 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
 
     estimates = column(outcome.estimate)
     unusable = separated | np.isnan(estimates)
+    rank = setup.design.size - len(outcome.aliased.columns)
+    record = _described(setup, outcome, ledger, seconds, rank, ~unusable)
     pinned = False if outcome.on_bound is None else outcome.on_bound
     with np.errstate(all="ignore"):
         errors = np.where(
             unusable | pinned | outcome.no_variance, math.nan, np.sqrt(covariance.diagonal())
         )
-        statistics, half = estimates / errors, critical_value(0.95, t_freedom) * errors
-    table = [estimates, errors, statistics, two_sided_p(statistics, t_freedom)]
+        statistics, half = estimates / errors, critical_value(0.95, record.t_freedom) * errors
+    table = [estimates, errors, statistics, two_sided_p(statistics, record.t_freedom)]
     table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
 
+    tests = tuple(
+        _test(submodel.hypothesis.text, comparison, outcome.dispersion)
+        for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
+    )
+    fewest = min(cluster_counts(setup.pooled.census), default=math.inf)
+    sandwich = estimates, covariance, ~np.isnan(errors), fewest - 1
+    aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
+    wald_tests = tuple(
+        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased)) if x.df else x
+        for null, x in zip(setup.submodels[1:], tests, strict=True)
+        if setup.options.sandwich
+    )
+    return replace(
+        record,
+        coefficients=tuple(map(Coefficient, setup.design.names, *map(numbers, table))),
+        tests=tests,
+        warnings=(*filter(None, [separation]), *record.warnings, *_withheld(wald_tests)),
+        covariance=covariance,
+        centred=centred if isinstance(centred, LowRank) else centred[setup.centring.changed],
+        wald_tests=wald_tests,
+    )
+
+
+def _described(
+    setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
+) -> Record:
+    """All but the coefficients, their covariance and the tests."""
+    census, distribution = setup.pooled.census, setup.model.family.distribution
+    theta, unknown = outcome.theta, LowRank.unknown(setup.design.size)
+    alpha = theta.alpha if theta else 0.0
     deviance, log_likelihood = max(outcome.deviance, 0.0), math.nan
     if deviance > 0 or not distribution.estimates_dispersion:
         totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
@@ -105,37 +157,21 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
         deviance=_finite(deviance),
         null_deviance=_finite(overall.deviance),
         dispersion=_finite(outcome.dispersion),
-        aic=_finite(2 * (rank + distribution.estimates_dispersion + bool(alpha) - log_likelihood)),
-        df_residual=census.rows - rank,
+        aic=_finite(2 * (df + distribution.estimates_dispersion + bool(alpha) - log_likelihood)),
+        df_residual=census.rows - round(df),
         df_null=census.rows - len(setup.submodels[1].space.free),
-        mle_distance=_finite(outcome.accuracy.worst(~unusable)[0]),
+        mle_distance=_finite(outcome.accuracy.worst(judged)[0]),
         seconds=seconds,
         rows_excluded=census.excluded,
         theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
-    )
-    tests = tuple(
-        _test(submodel.hypothesis.text, comparison, outcome.dispersion)
-        for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
-    )
-    sandwich = estimates, covariance, ~np.isnan(errors), min(counts, default=math.inf) - 1
-    aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
-    wald_tests = tuple(
-        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased)) if x.df else x
-        for null, x in zip(setup.submodels[1:], tests, strict=True)
-        if options.sandwich
     )
     return Record(
         figures,
         _fitted_model(setup.model, theta),
         setup.design,
-        coefficients=tuple(map(Coefficient, setup.design.names, *map(numbers, table))),
-        tests=tests,
-        warnings=(
-            *([separation] if separation else []),
-            *warnings_of(setup, outcome, ~unusable),
-            *_withheld(wald_tests),
-            *dict.fromkeys(ledger.notices),
-        ),
+        coefficients=(),
+        tests=(),
+        warnings=(*warnings_of(setup, outcome, judged), *dict.fromkeys(ledger.notices)),
         communication=tuple(ledger.rounds),
         shards=tuple(
             _shard(setup, shard, float(residual))
@@ -146,13 +182,13 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
             for name, moments in _covariates(setup, census).items()
             if census.rows >= _LEAST_ROWS_FOR_MEANS
         ),
-        covariance=covariance,
+        covariance=unknown,
         centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
-        centred=centred if isinstance(centred, LowRank) else centred[setup.centring.changed],
+        centred=unknown,
         accuracy=_accuracy(setup, outcome),
         log_range="passed" if outcome.far_out else "within",
-        wald_tests=wald_tests,
-        clusters=tuple(map(Clustering, options.cluster, counts)),
+        wald_tests=(),
+        clusters=tuple(map(Clustering, options.cluster, cluster_counts(census))),
     )
 
 

@@ -36,6 +36,8 @@ class Predictor:
         """With a `level`, each prediction comes with the two ends of its confidence interval."""
         check_choice("scale", scale, ("response", "link"))
         check_choice("unseen", unseen, ("error", "missing"))
+        if level is not None and record.penalised:
+            raise UsageError("A penalised fit has no standard errors, and so gives no intervals.")
         self._scale, self._unseen = scale, unseen
         self._stops_log = record.model.family.link_name == "log" and record.log_range == "stopped"
         # New rows need no response, weights or clusters, and `where` is not applied to them.

@@ -88,6 +88,8 @@ class Summer:
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
             if assessor.packing.wanted & (Wanted.SLOPE | Wanted.PEARSON_SLOPE):
                 block.add_slopes(assessor.coefficients, assessor.packing, out)
+            if Wanted.MOMENTS in assessor.packing.wanted:
+                block.add_moments(assessor.packing, out)
             if not wanted:
                 apart.append(rows.start + assessor.add(block, out, claims[rows]))
                 continue

@@ -23,8 +23,9 @@ _MATRICES = {
     Wanted.GRAM: "unweighted_products",
     Wanted.SCORED: "products_by_score",
     Wanted.SLOPE: "slope_of_information",
+    Wanted.MOMENTS: "weighted_products",
 }
-_TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "at_thetas")
+_TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "totals", "at_thetas")
 
 
 def answer_to_plain(
@@ -82,6 +83,8 @@ def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
         found[_MATRICES[matrix]] = table(names, (line for block in blocks for line in block))
     if Wanted.PEARSON_SLOPE in packing.wanted:
         found["slope_of_pearson"] = table(names, packed[packing.pearson_slope, None])
+    if Wanted.MOMENTS in packing.wanted:
+        found["totals"] = table(names, packed[packing.totals, None])
     if thetas := packing.thetas:
         lines = packed[packing.at_thetas].reshape(len(thetas), -1)
         found["at_thetas"] = table([f"theta = {each!r}" for each in thetas], lines)

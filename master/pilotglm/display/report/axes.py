@@ -1,7 +1,7 @@
 """Where values fall along a plot, in percent of its width, so that plots resize with the page."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 _MARGIN = 4.0  # percent
@@ -31,3 +31,42 @@ class Axis(NamedTuple):
         return [
             k * step for k in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
         ]
+
+
+class Scale(NamedTuple):
+    """One side of a chart."""
+
+    name: str
+    axis: Axis
+    ticks: list[tuple[float, str]]  # each one's place, and its text
+    is_log: bool = False
+
+    @classmethod
+    def linear(cls, name: str, values: Iterable[float | None]) -> "Scale":
+        axis = Axis.covering(values)
+        return cls(
+            name, axis, list(zip(map(axis.at, axis.ticks()), _texts(axis.ticks()), strict=True))
+        )
+
+    @classmethod
+    def log(cls, name: str, values: Iterable[float | None]) -> "Scale":
+        axis = Axis.covering(math.log10(x) for x in values if x is not None and x > 0)
+        decades = range(math.floor(max(axis.low, -300)), math.ceil(min(axis.high, 300)) + 1)
+        steps = [1, 2, 5] if axis.high - axis.low < 2.3 else [1]
+        ticks = [float(f"{step}e{k}") for k in decades[:: len(decades) // 7 + 1] for step in steps]
+        ticks = [each for each in ticks if axis.low <= math.log10(each) <= axis.high]
+        if axis.high - axis.low < 0.9 and abs(axis.low) < 300:
+            ticks = [each for each in Axis(10**axis.low, 10**axis.high).ticks() if each > 0]
+        places = [axis.at(math.log10(each)) for each in ticks]
+        return cls(name, axis, list(zip(places, _texts(ticks), strict=True)), is_log=True)
+
+    def at(self, value: float) -> float:
+        return self.axis.at(math.log10(max(value, 1e-320)) if self.is_log else value)
+
+
+def _texts(ticks: Sequence[float]) -> list[str]:
+    """With the digits that tell them apart."""
+    for digits in range(5, 17):
+        if len(set(found := [f"{each + 0:.{digits}g}" for each in ticks])) == len(found):
+            break
+    return [text.replace("e+0", "e").replace("e+", "e").replace("e-0", "e-") for text in found]

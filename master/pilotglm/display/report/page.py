@@ -2,8 +2,8 @@
 
 from importlib.resources import files
 
-from pilotglm.display import formatting
-from pilotglm.display.report import panels
+from pilotglm.display import choice, formatting
+from pilotglm.display.report import panels, path
 from pilotglm.results.record import Record
 from pilotglm_common import __version__
 from pilotglm_common.errors import UsageError
@@ -11,29 +11,36 @@ from pilotglm_common.message_text import printable, size
 
 
 def render(record: Record, exponentiate: bool) -> str:
+    return _filled(
+        "fit.html",
+        title=record.figures.formula,
+        warnings=record.warnings,
+        record=record,
+        facts=formatting.facts(record)[1:],
+        goodness=formatting.goodness(record),
+        distance=formatting.distance(record),
+        choice=list(choice.tables(record)),
+        path=list(path.charts(record)),
+        forest=panels.forest(record, exponentiate),
+        tests=[(x, map(formatting.test_row, found)) for x, found in formatting.tests(record)],
+        estimators=panels.estimators(record),
+        shards=panels.shards(record),
+        size=size,
+    )
+
+
+def _filled(template: str, **values: object) -> str:
     try:
         import jinja2
     except ImportError:
         raise UsageError("The report needs the report extra: pip install '.[report]'.") from None
+    folder = files(__package__) / "templates"
     environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(
-            lambda name: files(__package__).joinpath(name).read_text("utf-8")
-        ),
+        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template("page.html").render(
-        record=record,
-        facts=formatting.facts(record)[1:],
-        goodness=formatting.goodness(record),
-        distance=formatting.distance(record),
-        forest=panels.forest(record, exponentiate),
-        tests=[(x, map(formatting.test_row, found)) for x, found in formatting.tests(record)],
-        estimators=panels.estimators(record),
-        shards=panels.shards(record),
-        size=size,
-        version=__version__,
-    )
+    return environment.get_template(template).render(version=__version__, **values)

@@ -29,6 +29,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             each = record.coefficients[j]
             if each.estimate is not None and each.ci_low is not None and each.ci_high is not None:
                 drawn[j] = (scale * each.ci_low, scale * each.estimate, scale * each.ci_high)
+            elif each.estimate is not None and record.penalised:
+                drawn[j] = (scale * each.estimate, scale * each.estimate, scale * each.estimate)
     # A few very wide intervals run off the edge rather than squeeze all the rest.
     usual = 6 * statistics.median([max(map(abs, each)) for each in drawn.values()] or [0])
     ends = [end for each in drawn.values() for end in each if abs(end) <= usual]
@@ -41,7 +43,7 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             "aliased"
             if each.estimate is None
             else "no finite estimate"
-            if each.std_error is None
+            if each.std_error is None and not record.penalised
             else ""
         )
         return {
@@ -50,7 +52,7 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             "interval": "" if each.ci_low is None else f"{low} to {high}",
             "error": number(each.std_error, 3),
             "p": formatting.p_value(each.p_value),
-            "clear": each.p_value is not None and each.p_value < 0.05,
+            "clear": bool(each.estimate) if each.p_value is None else each.p_value < 0.05,
             "at": [axis.at(value) for value in drawn[j]] if j in drawn else None,
             "note": note,
         }

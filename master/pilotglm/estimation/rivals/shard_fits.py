@@ -94,7 +94,7 @@ def _csl(setup: ModelSetup, fits: Sequence[PilotFit]) -> _Rival:
     ]
     share = setup.pooled.shards[first].census.rows / setup.pooled.census.rows
     name, tilted = setup.pooled.shards[first].name, []
-    expansions = setup.compute_derivatives(points, number=3)
+    expansions = setup.compute_derivatives(points)
     for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
         if not math.isfinite(expansion.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")

@@ -1,0 +1,52 @@
+"""Plain text within 80 columns: paragraphs, labelled lines and tables."""
+
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+
+from pilotglm_common.message_text import printable
+
+WIDTH = 80
+
+
+def paragraph(text: str, indent: int = 2) -> str:
+    return textwrap.fill(
+        printable(text), WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False
+    )
+
+
+def labelled(pairs: Sequence[tuple[str, str]]) -> str:
+    width = max(len(label) for label, _ in pairs) + 2
+    return "\n".join(
+        paragraph(f"{label + ':':<{width}}{' '.join(text.split(chr(10)))}", width)
+        for label, text in pairs
+    )
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]], marks: Sequence[str] = ()) -> str:
+    """Names left, numbers right. A name too long for its column gets a line to itself."""
+    widths = [max(len(row[j]) for row in (header, *rows)) + 1 for j in range(1, len(header))]
+    names = [printable(row[0]) for row in (header, *rows)]
+    room = WIDTH - sum(widths) - 4
+    first = max((width for width in map(_width, names) if width <= room), default=0)
+    if first + len(widths) <= room:
+        widths = [width + 1 for width in widths]
+    lines = []
+    for name, row, mark in zip(
+        names, (header, *rows), ("", *(marks or [""] * len(rows))), strict=True
+    ):
+        if _width(name) > first:
+            lines.append(paragraph(name))
+            name = ""
+        cells = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths, strict=True))
+        lines.append(f"{name}{' ' * (first - _width(name))}{cells} {mark}".rstrip())
+    return "\n".join(lines)
+
+
+def _width(text: str) -> int:
+    """In a terminal's columns: an accent takes none, and a Chinese character two."""
+    if text.isascii():
+        return len(text)
+    return sum(
+        1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text
+    )

@@ -1,0 +1,1 @@
+"""Choosing the model in the same two rounds: by a penalty, or term by term."""

@@ -1,0 +1,52 @@
+"""AIC and BIC, as R's `drop1` compares models by them."""
+
+import math
+from dataclasses import dataclass
+
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.distributions import Totals
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import RESPONSE
+
+
+@dataclass(frozen=True)
+class Criterion:
+    name: str
+    family: Family
+    census: Census
+
+    @property
+    def per_df(self) -> float:
+        return 2.0 if self.name == "aic" else math.log(self.census.rows)
+
+    def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
+        """As R reports it; NaN where the family has no likelihood."""
+        census, distribution = self.census, self.family.distribution
+        if not (deviance > 0 or not distribution.estimates_dispersion):
+            return math.nan
+        totals = Totals(census.rows, census.weight, constant or census.constant)
+        df += distribution.estimates_dispersion
+        return self.per_df * df - 2 * distribution.log_likelihood(deviance, totals)
+
+    def comparing(self, deviance: float, df: float, dispersion: float) -> float:
+        """For differences alone. A Gaussian's variance is refitted, and any other is held."""
+        if not dispersion > 0:  # a perfect fit, beside which any other is out of the question
+            return self.per_df * df if deviance <= self.rounding else math.inf
+        if self.family.name == "gaussian":
+            return self.census.rows * math.log(max(deviance, self.rounding)) + self.per_df * df
+        return deviance / dispersion + self.per_df * df
+
+    def slope(self, deviance: float, dispersion: float) -> float:
+        """Of `comparing`, in the deviance."""
+        if not dispersion > 0:
+            return 0.0
+        if self.family.name == "gaussian":
+            return self.census.rows / max(deviance, self.rounding)
+        return 1 / dispersion
+
+    @property
+    def rounding(self) -> float:
+        """A deviance below this is a perfect fit's."""
+        response = self.census.moments.get(RESPONSE)
+        spread = response.squares / self.census.rows if response else 1.0
+        return 1e-14 * self.census.weight * (spread if self.family.name == "gaussian" else 1.0)

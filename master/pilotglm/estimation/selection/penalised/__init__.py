@@ -1,0 +1,1 @@
+"""Penalised fits. The loss, the penalty and the solver know nothing of each other."""

@@ -1,0 +1,37 @@
+"""How a model was chosen, as plain data for the record."""
+
+from typing import NamedTuple
+
+
+class PathPoint(NamedTuple):
+    penalty: float
+    nonzero: int  # of the penalised coefficients
+    df: float
+    deviance: float
+    criterion: float | None  # above the best's
+    coefficients: list[float] | None  # none beyond `limits.COEFFICIENTS`
+
+
+class Penalised(NamedTuple):
+    penalty: float
+    l1_ratio: float
+    criterion: str | None  # if one chose the penalty
+    df: float
+    spreads: tuple[float, ...]  # of the columns
+    path: tuple[PathPoint, ...]
+
+
+class Step(NamedTuple):
+    """The first is the whole model's, and drops nothing."""
+
+    dropped: str | None
+    df: int  # that it freed
+    deviance: float
+    criterion: float | None  # where the family has a likelihood
+    change: float  # in the criterion, as the candidates were compared
+
+
+class Selected(NamedTuple):
+    criterion: str
+    full_formula: str
+    steps: tuple[Step, ...]
