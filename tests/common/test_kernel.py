@@ -250,4 +250,8 @@ def test_the_compiled_spline_equals_numpys_and_scipys(compiled, degree, knots):
 def test_the_compiled_histogram_equals_numpys(compiled, least):
     x = np.random.default_rng(0).standard_normal(50_000)
     for values in (x, np.round(x, 2), x[:1], 1e9 + x, np.sort(x)[: summaries.MOST_BINS + 1]):
-        np.testing.assert_equal(native.histogram(values, least), summaries.histogram(values, least))
+        bins = summaries.histogram(values, least)
+        np.testing.assert_equal(native.histogram(values, least), bins)
+        numbers = native.bin_numbers(values, bins)
+        np.testing.assert_equal(numbers, summaries.bin_numbers(values, bins))
+        np.testing.assert_equal(np.bincount(numbers), bins.counts)

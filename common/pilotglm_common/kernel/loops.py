@@ -11,6 +11,7 @@ NAME = "compiled" if native.AVAILABLE else "numpy"
 Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
 spline = native.spline if native.AVAILABLE else Spline.at
 histogram = native.histogram if native.AVAILABLE else summaries.histogram
+bin_numbers = native.bin_numbers if native.AVAILABLE else summaries.bin_numbers
 gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
 passing = native.passing if native.AVAILABLE else portable.passing

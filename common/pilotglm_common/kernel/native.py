@@ -25,6 +25,7 @@ _ARGUMENTS = {
     "add_by_group": 5,
     "add_squares_by_group": 6,
     "histogram": 6,
+    "bin_numbers": 7,
     "spline": 9,
     "fill_tile": 5,
     "add_products": 11,
@@ -250,6 +251,13 @@ def histogram(x: Floats, least: int) -> Bins:
     room = _at(shift, np.int64), _at(slots, np.uint16), _at(bins)
     found = bins[: _library.histogram(len(x), _at(x), MOST_BINS, *room)]
     return Bins(int(shift[0]), *found[np.argsort(found[:, 0])].T)
+
+
+def bin_numbers(x: Floats, bins: Bins) -> Indices:
+    slots, lows = np.zeros(1 << 16, np.uint16), np.ascontiguousarray(bins.lows)
+    room = _at(slots, np.uint16), _at(out := np.empty(len(x), np.int64), np.int64)
+    _library.bin_numbers(len(x), _at(x), bins.shift, len(lows), _at(lows), *room)
+    return out
 
 
 def gather(columns: Sequence[Floats], rows: Indices) -> Floats:

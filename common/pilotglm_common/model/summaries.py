@@ -61,9 +61,14 @@ _NONE = np.zeros(0)
 def histogram(x: Floats, least: int) -> Bins:
     """At the finest shift, from `least` up, that leaves few enough bins."""
     ordered = np.sort(x + 0.0)  # -0 has other bits
-    starts, shift = _bin_starts(ordered, least)
+    starts, shift = bin_starts(ordered, least)
     ends = np.append(starts[1:], len(x))
     return Bins(shift, ordered[starts], ordered[ends - 1], (ends - starts).astype(np.float64))
+
+
+def bin_numbers(x: Floats, bins: Bins) -> Indices:
+    """Each value's, in the histogram that was made of them."""
+    return np.searchsorted(bins.lows, x, "right") - 1
 
 
 def summarise(needed: Needed, x: Floats, bins: Bins | None) -> Summary:
@@ -84,7 +89,7 @@ def merged(a: Summary, b: Summary) -> Summary:
     if a.needed.quantiles:
         lows, highs, counts = map(np.concatenate, zip(a.bins[1:], b.bins[1:], strict=True))
         order = np.argsort(lows, kind="stable")
-        starts, shift = _bin_starts(lows[order], max(a.bins.shift, b.bins.shift))
+        starts, shift = bin_starts(lows[order], max(a.bins.shift, b.bins.shift))
         highs, counts = np.maximum.reduceat(highs[order], starts), counts[order]
         bins = Bins(shift, lows[order[starts]], highs, np.add.reduceat(counts, starts))
     return Summary(a.needed, a.rows + b.rows, low, max(a.high, b.high), rule, bins)
@@ -140,7 +145,7 @@ def _joined(rules: list[Rule], needed: Needed) -> Rule:
     return _reduced(Rule(*map(np.concatenate, zip(*rules, strict=True))), needed)
 
 
-def _bin_starts(ordered: Floats, least: int) -> tuple[Indices, int]:
+def bin_starts(ordered: Floats, least: int) -> tuple[Indices, int]:
     bits = ordered.view(np.uint64)
     changes = bits[1:] ^ bits[:-1]
     starts = np.flatnonzero(changes >> np.uint64(least) != 0)

@@ -58,10 +58,12 @@ INLINE uint64_t key_of(double x, Int shift) {
     return bits >> shift;
 }
 
+INLINE uint16_t slot_of(uint64_t key) { return key * 0x9E3779B97F4A7C15u >> (64 - SLOT_BITS); }
+
 /* `slots` holds one more than each bin's place. Returns the new number of bins. */
 INLINE Int put(Bin one, Int shift, uint16_t *slots, Bin *bins, Int used) {
     const uint64_t key = key_of(one.low, shift);
-    uint16_t at = key * 0x9E3779B97F4A7C15u >> (64 - SLOT_BITS);
+    uint16_t at = slot_of(key);
     for (; slots[at]; at++) {
         Bin *bin = bins + slots[at] - 1;
         if (key_of(bin->low, shift) != key) continue;
@@ -89,4 +91,20 @@ Int histogram(Int n, const double *x, Int most, Int *shift, uint16_t *slots, Bin
     }
     *shift = own;
     return used;
+}
+
+/* The place of each value among `count` bins that hold them all. `slots` is as for `histogram`. */
+void bin_numbers(Int n, const double *x, Int shift, Int count, const double *lows, uint16_t *slots,
+                 Int *out) {
+    for (Int k = 0; k < count; k++) {
+        uint16_t at = slot_of(key_of(lows[k], shift));
+        while (slots[at]) at++;
+        slots[at] = k + 1;
+    }
+    for (Int i = 0; i < n; i++) {
+        const uint64_t key = key_of(x[i] + 0.0, shift);
+        uint16_t at = slot_of(key);
+        while (slots[at] && key_of(lows[slots[at] - 1], shift) != key) at++;
+        out[i] = slots[at] - 1;
+    }
 }
