@@ -21,6 +21,7 @@ from pilotglm_common.errors import (
 
 __all__ = [
     "DataError",
+    "Evaluation",
     "Fit",
     "PilotGLMError",
     "PilotGLMWarning",
@@ -33,7 +34,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from pilotglm.api import Fit, fit, load
+    from pilotglm.api import Evaluation, Fit, fit, load
 else:
     # On first use, so that `pilotglm --help` and a worker load no statistics.
     def __getattr__(name: str) -> object:

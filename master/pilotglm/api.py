@@ -6,6 +6,7 @@ from typing import Any
 
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage
+from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.fit import Fit
 from pilotglm.running import run
 from pilotglm_common.errors import PilotGLMWarning
@@ -14,7 +15,7 @@ from pilotglm_common.message_text import printable
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 from pilotglm_worker.reading.text.options import TextOptions
 
-__all__ = ["Fit", "fit", "load"]
+__all__ = ["Evaluation", "Fit", "fit", "load"]
 
 
 def fit(

@@ -10,7 +10,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pilotglm_common.errors import UsageError
-from pilotglm_common.flags import ACCURACY, CHOICE, DATA, MODEL, RESOURCES, TESTS, WORKERS, Flag
+from pilotglm_common.flags import (
+    ACCURACY,
+    CHOICE,
+    DATA,
+    MODEL,
+    OUTPUT,
+    RESOURCES,
+    TESTS,
+    WORKERS,
+    Flag,
+)
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 
 if TYPE_CHECKING:
@@ -26,6 +36,7 @@ _LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Defaul
 _LEVELS = "sorted, or stored to follow a category's own order. The first is the reference."
 _WEIGHTS = "Prior weights, as in R: a column, or arithmetic."
 _WHERE = "The rows to use, as in 'year >= 2020 & !is.na(x)'."
+_BY = "Observed against expected by its levels, or in bands of it. Repeatable."
 _THETA = "The negative binomial's shape. Default: estimated."
 _CLUSTER = "Clustered standard errors. Give it twice for two ways."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
@@ -80,8 +91,7 @@ class FitOptions:
                 f"weights takes the name of a column, not a {type(self.weights).__name__}. Add "
                 "them to the data, as in data.assign(w=...), and give weights='w'."
             )
-        if not isinstance(self.where, str | None):
-            raise UsageError(f"where takes a condition as text, not a {type(self.where).__name__}.")
+        _check_condition(self.where)
         if not all(isinstance(name, str) for name in self.cluster):
             raise UsageError("cluster takes the name of a column, or a list of two.")
         if len(self.cluster) > 2 or len(set(self.cluster)) < len(self.cluster):
@@ -201,6 +211,20 @@ class FitOptions:
         return choose_family(self.family, self.link, self.power, 1.0 if unknown else self.theta)
 
 
+@dataclass(frozen=True)
+class EvaluationOptions:
+    """Which rows to score a fitted model on, and what to show beside the usual."""
+
+    where: Annotated[str | None, Flag(DATA, "EXPRESSION", _WHERE)] = None
+    by: Annotated[tuple[str, ...], Flag(OUTPUT, "COLUMN", _BY, repeats=True)] = ()
+    effects: Annotated[bool, Flag(OUTPUT, "", "Add average marginal effects.", bool)] = False
+
+    def __post_init__(self) -> None:
+        _check_condition(self.where)
+        if not all(isinstance(name, str) and name.strip() for name in self.by):
+            raise UsageError("--by takes the name of a column, and may be given several times.")
+
+
 @dataclass(frozen=True, eq=False)
 class DataSource:
     """Where the rows are, and what reading them may take."""
@@ -244,6 +268,11 @@ class Security:
     insecure: Annotated[bool, Flag(WORKERS, "", "Allow the token in clear off loopback.", bool)] = (
         False
     )
+
+
+def _check_condition(where: object) -> None:
+    if not isinstance(where, str | None):
+        raise UsageError(f"where takes a condition as text, not a {type(where).__name__}.")
 
 
 def check_choice(flag: str, value: object, choices: Collection[str]) -> None:

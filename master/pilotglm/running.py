@@ -1,4 +1,4 @@
-"""Chooses the transport, and runs the fit on it."""
+"""Chooses the method, and runs it on the source's transport."""
 
 import contextlib
 import time
@@ -16,15 +16,12 @@ from pilotglm.inference.outcome import Outcome
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
+from pilotglm.transports.choice import connected, own_scanner
 from pilotglm.transports.ledger import Ledger, OnProgress
-from pilotglm.transports.local import LocalCluster
 from pilotglm_common.errors import UsageError
-from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
-from pilotglm_worker.scanning.resources import scanner_within_limits
 
 _Method = Callable[[str, FitOptions, Cluster, Executor | None], tuple[ModelSetup, Outcome]]
-_SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
 
 
 def run(
@@ -37,34 +34,20 @@ def run(
 ) -> Record:
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
-        memory = parse_size(source.memory)
-        scanner, lowered = scanner_within_limits(memory, source.threads, _SHARE_FOR_CACHE)
-        stack.callback(scanner.close)
+        scanner = stack.enter_context(own_scanner(source, ledger))
         cluster: Cluster
-        if source.workers is not None:
-            from pilotglm.transports.channels import Credentials, parse_workers
-            from pilotglm.transports.remote import RemoteCluster
-
-            credentials = Credentials.read(security)
-            remote = RemoteCluster(
-                parse_workers(source.workers), credentials, source.timeout, ledger
-            )
-            cluster = stack.enter_context(contextlib.closing(remote))
-        elif source.exchange is not None:
+        if source.exchange is not None:
             from pilotglm.transports.exchange import ExchangeCluster
 
             if options.sampling == "simple":
                 raise UsageError("--sampling simple sends rows, which no site of an exchange does.")
             options = replace(options, sampling="none")
             cluster = ExchangeCluster(source.exchange, source.sites, formula, options, ledger)
-        elif type(source.data).__module__.startswith("pyspark."):
-            from pilotglm.transports.spark import SparkCluster
-
-            cluster = SparkCluster(source.data, ledger)
         else:
             most_rounds = (options.max_rounds or 2) if options.method == "corrected" else None
-            cluster = LocalCluster(source.data, scanner, ledger, reading, most_rounds)
-            ledger.notices += [lowered] if lowered and source.memory != DEFAULT_MEMORY else []
+            cluster = stack.enter_context(
+                connected(source, reading, security, scanner, ledger, most_rounds)
+            )
         setup, outcome = _method(options)(formula, options, cluster, scanner.pool)
     return record_of(setup, outcome, ledger, time.perf_counter() - began)
 

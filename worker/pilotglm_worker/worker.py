@@ -9,6 +9,7 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.errors import ChangedError, StorageError
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -37,6 +38,7 @@ from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
+from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
 from pilotglm_worker.answers.no_rows.own_design import own_design
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
@@ -166,6 +168,9 @@ class Worker:
             return one.unpack(self._derivatives(one, snapshot, watch, held).packed)[0]
 
         return fit_locally(request, sums_at)
+
+    def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
+        return ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch).reply()
 
     def _only_block(
         self, request: LocalFitRequest, snapshot: Snapshot, watch: Watch, held: int

@@ -37,12 +37,24 @@ class Polynomials:
             before, last = last, out
         return found
 
+    def derivative(self) -> "Polynomials":
+        return _PolynomialSlopes(self.argument, self.first, self.steps, self.numbered)
+
     @np.errstate(all="ignore")
     def is_sound(self) -> bool:
         shaped = self.steps.shape[1:] == (3,) and 0 < self.width <= limits.DEGREE
         return shaped and bool(
             np.isfinite(self.steps * self.first).all() and self.steps[:, 2].all()
         )
+
+
+class _PolynomialSlopes(Polynomials):
+    @np.errstate(all="ignore")
+    def at(self, x: Floats) -> Floats:
+        values, slopes = [self.first, *super().at(x)], [np.zeros(len(x))] * 2
+        for value, (shift, pull, scale) in zip(values, self.steps, strict=False):
+            slopes.append((value + (x - shift) * slopes[-1] - pull * slopes[-2]) / scale)
+        return np.array(slopes[2:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +89,10 @@ class Spline:
             found *= distances
             found += coefficients[:, pieces]
         return found
+
+    def derivative(self) -> "Spline":
+        powers = np.arange(self.table.shape[2]) / self.unit
+        return Spline(self.argument, self.knots, np.roll(self.table * powers, -1, axis=2))
 
     def is_sound(self) -> bool:
         pieces, width, powers = self.table.shape

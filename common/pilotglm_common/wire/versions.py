@@ -2,16 +2,20 @@
 
 from collections.abc import Iterator
 
+from pilotglm_common.evaluation.messages import EvaluationRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
 from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
 from pilotglm_common.wire.fields import FEATURES_PROTOCOL, NEWEST_PROTOCOL, PROTOCOL, TYPED_PROTOCOL
 
-Request = PilotRequest | DerivativeRequest | LocalFitRequest
+Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest
+EVALUATE = "evaluate"  # an older worker lacks the very call
 
 
 def protocol_for(request: Request) -> int:
+    if isinstance(request, EvaluationRequest):
+        return PROTOCOL
     if _is_without_rows(request):
         return NEWEST_PROTOCOL
     if any(newer_features(request)):
@@ -22,6 +26,9 @@ def protocol_for(request: Request) -> int:
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
+    if isinstance(request, EvaluationRequest):
+        yield EVALUATE
+        return
     if _is_without_rows(request):
         yield "--sampling none"
     if model.where is not None:

@@ -11,8 +11,6 @@ from pilotglm.cli.terminal import progress_bar, say
 from pilotglm_common.message_text import counted, printable
 from pilotglm_worker.reading.text.options import TextOptions
 
-_Model = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
-
 
 def shard(
     inputs: Annotated[
@@ -46,7 +44,7 @@ def shard(
 
 
 def predict(
-    model: _Model,
+    model: flags.SavedModel,
     data: Annotated[
         list[str], Option(metavar="PATH...", help="Files, folders, tables, patterns or URLs.")
     ],
@@ -95,7 +93,7 @@ def predict(
 
 
 def report(
-    model: _Model,
+    model: flags.SavedModel,
     out: Annotated[Path, Option(metavar="FILE", help="The HTML page to write.")],
     exponentiate: flags.Exponentiate = False,
 ) -> None:

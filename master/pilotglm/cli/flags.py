@@ -7,11 +7,12 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 from typer.core import TyperCommand
 
 from pilotglm_common.flags import HEADINGS, OUTPUT, Declared, declared, record_from
 
+SavedModel = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
 AsJson = Annotated[
     bool, Option("--json", help="Print JSON instead of text.", rich_help_panel=OUTPUT)
 ]

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pilotglm.cli import answer, demo, files, fit, status, worker
+from pilotglm.cli import answer, demo, evaluate, files, fit, status, worker
 from pilotglm.cli.flags import GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
 from pilotglm.cli.terminal import say
@@ -24,6 +24,7 @@ app = typer.Typer(
 for command in (
     demo.demo,
     with_records(fit.fit),
+    with_records(evaluate.evaluate, without=("exchange", "sites")),
     with_records(worker.worker),
     with_records(answer.answer),
     with_records(status.status),

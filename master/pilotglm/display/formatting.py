@@ -1,9 +1,10 @@
 """Numbers and sentences that the text summary and the report share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from pilotglm.results.record import Coefficient, Record, Test
+from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted, listed, size
 from pilotglm_common.model.bases import Spline
@@ -12,6 +13,7 @@ from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.families import Family
 
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
+RATIO_LINKS = ("log", *_RATIOS)
 
 
 def number(value: float | None, digits: int = 5) -> str:
@@ -81,17 +83,22 @@ def ratio_name(family: Family) -> str:
     return _RATIOS[family.link_name]
 
 
-def facts(record: Record) -> list[tuple[str, str]]:
-    """What was fitted, on what, and how."""
-    figures, model, family = record.figures, record.model, record.model.family
-    kind = family.name
-    for name, value in (("power", family.power), ("theta", family.theta)):
-        kind += "" if value is None or figures.theta_std_error else f" ({name} {value:g})"
-    kind += f", {family.link_name} link"
+def family(record: Record) -> str:
+    model, own = record.model, record.model.family
+    kind = own.name
+    for name, value in (("power", own.power), ("theta", own.theta)):
+        kind += "" if value is None or record.figures.theta_std_error else f" ({name} {value:g})"
+    kind += f", {own.link_name} link"
     if record.design.event is not None:
         kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
     if model.weights is not None:
         kind += f"; weights {model.weights.label}"
+    return kind
+
+
+def facts(record: Record) -> list[tuple[str, str]]:
+    """What was fitted, on what, and how."""
+    figures, model = record.figures, record.model
     rows = f"{figures.rows:,} in {counted(len(record.shards), 'shard')}"
     if model.where is not None:
         rows += f"; {figures.rows_excluded:,} left out by where"
@@ -116,7 +123,7 @@ def facts(record: Record) -> list[tuple[str, str]]:
         )
         method += f"; standard errors clustered by {' and '.join(ways)}"
     where = [] if model.where is None else [("Where", model.where.label)]
-    found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", kind)]
+    found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", family(record))]
     return [*found, ("Rows", rows), ("Method", method), *_knots(record)]
 
 
@@ -173,7 +180,7 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
         ("Distance from exact" if record.penalised else "Distance from MLE", distance(record)),
-        ("Cost", cost(record)),
+        ("Cost", cost(record.communication, figures.seconds)),
     ]
 
 
@@ -192,12 +199,11 @@ def distance(record: Record) -> str:
     )
 
 
-def cost(record: Record) -> str:
-    rounds = record.communication
+def cost(rounds: Sequence[Round], seconds: float) -> str:
     sent, received = sum(r.bytes_sent for r in rounds), sum(r.bytes_received for r in rounds)
     retries = sum(each.retries for each in rounds)
     return (
         f"{counted(len(rounds), 'round')}, {size(sent)} sent, {size(received)} received, "
-        f"{record.figures.seconds:.2f} s"
+        f"{seconds:.2f} s"
         + (f"; {retries:,} {'retry' if retries == 1 else 'retries'}" if retries else "")
     )

@@ -1,18 +1,17 @@
-"""A fit in a notebook: plain HTML tables, which take the notebook's own style."""
+"""Results in a notebook: plain HTML tables, which take the notebook's own style."""
 
 import html
 from collections.abc import Iterable, Sequence
 
-from pilotglm.display import choice, folding, formatting
+from pilotglm.display import choice, evaluation, folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.results.record import Record
+from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common.message_text import printable
+from pilotglm_common.messages import Notice
 
 
 def as_html(record: Record) -> str:
-    warnings = "".join(
-        f"<p><b>Warning:</b> {_escaped(each.message)}</p>" for each in record.warnings
-    )
     letter = "z" if record.t_freedom is None else "t"
     coefficients = _table(
         ["", "Estimate", "One-step", "Std. error", letter, "p", "2.5 %", "97.5 %"],
@@ -29,11 +28,25 @@ def as_html(record: Record) -> str:
         _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
         for heading, found in formatting.tests(record)
     )
-    facts, closing = (
-        "<br>".join(f"<b>{label}:</b> {_escaped(text)}" for label, text in pairs)
-        for pairs in (formatting.facts(record), formatting.goodness(record))
+    facts, closing = _pairs(formatting.facts(record)), _pairs(formatting.goodness(record))
+    return f"<div>{_warnings(record.warnings)}{facts}{coefficients}{tests}{closing}</div>"
+
+
+def evaluation_as_html(card: Scorecard) -> str:
+    head = _pairs(evaluation.facts(card)) + _pairs(evaluation.goodness(card))
+    tables, note = (
+        "".join(map(_with_notes, evaluation.tables(card))),
+        evaluation.intervals_note(card),
     )
-    return f"<div>{warnings}<p>{facts}</p>{coefficients}{tests}<p>{closing}</p></div>"
+    return f"<div>{_warnings(card.warnings)}{head}{tables}<p>{note}</p></div>"
+
+
+def _warnings(found: Iterable[Notice]) -> str:
+    return "".join(f"<p><b>Warning:</b> {_escaped(each.message)}</p>" for each in found)
+
+
+def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
+    return f"<p>{'<br>'.join(f'<b>{label}:</b> {_escaped(text)}' for label, text in pairs)}</p>"
 
 
 def _with_notes(found: choice.Table) -> str:
@@ -41,7 +54,7 @@ def _with_notes(found: choice.Table) -> str:
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    head = "".join(f"<th>{cell}</th>" for cell in header)
+    head = "".join(f"<th>{_escaped(cell)}</th>" for cell in header)
     body = "".join(
         f"<tr><th>{_escaped(name)}</th><td>{'</td><td>'.join(map(_escaped, cells))}</td></tr>"
         for name, *cells in rows

@@ -1,11 +1,21 @@
-"""The summary, after R's summary.glm: plain text within 80 columns."""
+"""Summaries, a fit's after R's summary.glm: plain text within 80 columns."""
 
 from collections.abc import Sequence
 
-from pilotglm.display import choice, folding, formatting
+from pilotglm.display import choice, evaluation, folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.display.tables import labelled, paragraph, table
 from pilotglm.results.record import Record, Test
+from pilotglm.scoring.evaluation.scorecard import Scorecard
+
+
+class Text(str):
+    """Shows as it prints, at a prompt or in a notebook."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
 
 
 def summary(record: Record, exponentiate: bool = False, with_warnings: bool = True) -> str:
@@ -21,6 +31,19 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
     ]
     if with_warnings:
         sections += [paragraph(f"Warning: {each.message}") for each in record.warnings]
+    return "\n\n".join(sections)
+
+
+def evaluation_summary(card: Scorecard, with_warnings: bool = True) -> str:
+    first, *rest = evaluation.tables(card)
+    sections = [
+        labelled(evaluation.facts(card)),
+        labelled(evaluation.goodness(card)),
+        _with_notes(first._replace(notes=[evaluation.intervals_note(card)])),
+        *map(_with_notes, rest),
+    ]
+    if with_warnings:
+        sections += [paragraph(f"Warning: {each.message}") for each in card.warnings]
     return "\n\n".join(sections)
 
 

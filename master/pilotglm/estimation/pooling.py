@@ -1,7 +1,7 @@
 """Round 1's replies, checked against each other and merged."""
 
 import functools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +11,7 @@ from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
 from pilotglm.estimation.sample import Sample
+from pilotglm.estimation.shard_checks import check_distinct, check_faults
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
@@ -56,10 +57,10 @@ def merge_replies(
     request: PilotRequest, names: Sequence[str], arriving: Iterable[PilotReply]
 ) -> PooledPilot:
     working, whole, covered, replies = _summed(arriving)
-    _check_distinct(names, replies)
+    check_distinct(names, [reply.files for reply in replies])
     replies = spelled_alike(replies)
     alone, replies = replies, [without_blank(request.model, reply, replies) for reply in replies]
-    _check_faults(names, replies)
+    check_faults(names, [reply.census for reply in replies])
     _check_same_columns([(n, r) for n, r in zip(names, replies, strict=True) if r.stored_order])
     first = next((reply for reply in replies if reply.census.rows), replies[0])
     model = request.model_with(first.others, _computes_weights(request, names, replies))
@@ -141,20 +142,6 @@ def _place(name: str, reply: PilotReply) -> str:
     return file if file.startswith(name.rstrip("/")) else f"{file} (on {name})"
 
 
-def _check_distinct(names: Sequence[str], replies: Sequence[PilotReply]) -> None:
-    seen: dict[bytes, tuple[int, str]] = {}
-    for k, reply in enumerate(replies):
-        for file, mark in reply.files:
-            other, twin = seen.setdefault(mark, (k, file))
-            if other != k:
-                is_named = twin and file and (twin, file) != (names[other], names[k])
-                files = f" ({twin} and {file})" if is_named else ""
-                raise DataError(
-                    f"The shards {names[other]} and {names[k]} hold the same data{files}, so its "
-                    "rows would count twice. List it once; a worker's replicas are joined with |."
-                )
-
-
 def _same_rows(names: Sequence[str], replies: Sequence[PilotReply]) -> list[Notice]:
     """Small tables of a few factors can agree by chance, so it is no error."""
     groups = defaultdict(list)
@@ -163,20 +150,6 @@ def _same_rows(names: Sequence[str], replies: Sequence[PilotReply]) -> list[Noti
     ending = "have the very same rows in the columns used. If they are copies, list only one."
     twins = (own for (rows, _), own in groups.items() if rows and len(own) > 1)
     return [Notice("same-rows", f"{' and '.join(own)} {ending}") for own in twins]
-
-
-def _check_faults(names: Sequence[str], replies: Sequence[PilotReply]) -> None:
-    found: dict[str, Counter[str]] = defaultdict(Counter)
-    endings: dict[str, list[str]] = defaultdict(list)
-    for name, reply in zip(names, replies, strict=True):
-        for message, count in reply.census.faults.items():
-            cause, _, ending = message.partition("{rows}")
-            found[cause][name] += count
-            endings[cause].append(ending)
-    for cause, counts in found.items():
-        rows = f"{counted(counts.total(), 'row')} of {listed(list(counts), 3)}"
-        # Advice that begins with "If" fitted some rows, and gives way to any other.
-        raise DataError(cause + rows + min(endings[cause], key=lambda x: x.startswith(". If")))
 
 
 def _check_same_columns(shards: list[tuple[str, PilotReply]]) -> None:

@@ -36,7 +36,7 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
         formula.offsets,
         None if options.weights is None else Variable.of_column(options.weights),
         failures=formula.failures,
-        where=None if options.where is None else _condition(options.where),
+        where=None if options.where is None else condition_of(options.where),
         clusters=tuple(map(Variable.of_column, options.cluster)),
     )
     nodes = sum(1 for each in model.inputs for _ in walk(each.expression))
@@ -44,7 +44,7 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
     return model
 
 
-def _condition(text: str) -> Variable:
+def condition_of(text: str) -> Variable:
     if not columns_of(node := parse_value(text, "--where")):
         raise UsageError(f"--where names no column: {text!r}. Write a condition, as in 'x > 0'.")
     return Variable(text.strip(), node)

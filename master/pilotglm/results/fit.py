@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,9 @@ import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
 from pilotglm.estimation.selection.summaries import PathPoint, Step
+from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm.results import storage
+from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.record import Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import Predictor, check_level
 from pilotglm.scoring.rows import as_columns
@@ -25,15 +28,6 @@ from pilotglm_common.numerics.low_rank import LowRank
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.text.options import TextOptions
-
-
-class _Text(str):
-    """Shows as it prints, at a prompt or in a notebook."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str(self)
 
 
 class Fit:
@@ -137,7 +131,7 @@ class Fit:
 
     def summary(self, *, exponentiate: bool = False) -> str:
         """What `pilotglm fit` prints, with any warnings at the end."""
-        return _Text(text.summary(self._record, exponentiate))
+        return text.Text(text.summary(self._record, exponentiate))
 
     def predict(
         self, data: Any, *, scale: str = "response", unseen: str = "error", **csv: Any
@@ -162,6 +156,45 @@ class Fit:
         """As `predict`, in three columns: the prediction, and its confidence interval's ends."""
         return _predictions(data, Predictor(self._record, scale, level, unseen), csv)
 
+    def evaluate(
+        self,
+        data: Any = None,
+        *,
+        workers: str | Sequence[str] | None = None,
+        where: str | None = None,
+        by: str | Sequence[str] = (),
+        effects: bool = False,
+        **options: Any,
+    ) -> Evaluation:
+        """How well the model does on some rows, from one scan in which only sums come back.
+
+        Args:
+            data, workers: One or the other, as for `pilotglm.fit`.
+            where: The rows to use. The fit's own `where` is not applied.
+            by: Columns by which to set observed against expected. Numbers are banded.
+            effects: Add average marginal effects.
+            options: The keywords of `pilotglm.fit` for resources, workers and CSV files.
+
+        Warns:
+            PilotGLMWarning: Once for each of the result's `warnings`.
+        """
+        from pilotglm.scoring.evaluation.scan import evaluate
+
+        _check_keywords("evaluate", options, DataSource, TextOptions, Security)
+        if (data is None) == (workers is None) and "exchange" not in options:
+            raise UsageError("Give either data or workers.")
+        given = {**options, "data": data, "workers": workers}
+        card = evaluate(
+            self._record,
+            record_from(EvaluationOptions, {"where": where, "by": by, "effects": effects}),
+            record_from(DataSource, given),
+            record_from(TextOptions, given),
+            record_from(Security, given),
+        )
+        for notice in card.warnings:
+            warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
+        return Evaluation(card)
+
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
         return storage.to_dict(self._record)
@@ -185,9 +218,13 @@ class Fit:
         return {name: math.nan if value is None else value for name, value in values}
 
 
+def _check_keywords(method: str, options: dict[str, Any], *records: type) -> None:
+    if unknown := options.keys() - {x.keyword for record in records for x in declared(record)}:
+        raise TypeError(f"{method} got an unexpected keyword argument {min(unknown)!r}")
+
+
 def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Floats:
-    if unknown := options.keys() - {each.keyword for each in declared(TextOptions)}:
-        raise TypeError(f"predict got an unexpected keyword argument {min(unknown)!r}")
+    _check_keywords("predict", options, TextOptions)
     text_options = replace(record_from(TextOptions, options), every_row=True)
     model, snapshot = predictor.bound(
         Shard(sources_of(as_columns(data)), text=text_options).snapshot()

@@ -50,6 +50,15 @@ class Covariate(NamedTuple):
     name: str
     mean: float
     std_dev: float
+    # Three deviations from the mean, or the extreme if that is nearer. None if that is not known.
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def is_binary(self) -> bool:
+        """Only a column of zeros and ones has this variance, but by a vast coincidence."""
+        variance = self.mean * (1 - self.mean)
+        return variance > 0 and math.isclose(self.std_dev * self.std_dev, variance, rel_tol=1e-9)
 
 
 class Clustering(NamedTuple):

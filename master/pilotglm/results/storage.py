@@ -86,6 +86,10 @@ def _format_of(record: Record) -> int:
 
 
 def to_json(record: Record) -> str:
+    return laid_out(to_dict(record))
+
+
+def laid_out(document: Json) -> str:
     """A line for each field, and for each row of a table."""
 
     def compact(value: object) -> str:
@@ -96,7 +100,7 @@ def to_json(record: Record) -> str:
             return compact(value)
         return "[\n    " + ",\n    ".join(map(compact, value)) + "\n  ]"
 
-    lines = [f"  {compact(key)}: {field(value)}" for key, value in to_dict(record).items()]
+    lines = [f"  {compact(key)}: {field(value)}" for key, value in document.items()]
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
@@ -152,7 +156,9 @@ def _from_dict(stored: Json) -> Record:
         tuple(row_from(Notice, each) for each in stored["warnings"]),
         tuple(row_from(Round, each) for each in stored["communication"]),
         tuple(row_from(ShardFigures, each) for each in stored["shards"]),
-        tuple(row_from(Covariate, each) for each in stored["covariates"]),
+        tuple(
+            row_from(Covariate, Covariate._field_defaults | each) for each in stored["covariates"]
+        ),
         covariance,
         np.array(inner["centred_estimate"], float).reshape(design.size),
         centred,

@@ -178,7 +178,7 @@ def _described(
             for shard, residual in zip(setup.pooled.shards, outcome.shard_residuals, strict=True)
         ),
         covariates=tuple(
-            Covariate(name, moments.mean, math.sqrt(moments.squares / census.rows))
+            _covariate(name, moments, census.rows, options.sampling != "none")
             for name, moments in _covariates(setup, census).items()
             if census.rows >= _LEAST_ROWS_FOR_MEANS
         ),
@@ -207,6 +207,12 @@ def _fitted_model(model: Model, theta: ThetaFit | None) -> Model:
     if not theta.alpha:
         return replace(model, family=Family("poisson", model.family.link_name))
     return replace(model, family=replace(model.family, theta=1 / theta.alpha))
+
+
+def _covariate(name: str, moments: Moments, rows: int, has_extremes: bool) -> Covariate:
+    mean, spread = moments.mean, math.sqrt(moments.squares / rows)
+    ends = max(moments.low, mean - 3 * spread), min(moments.high, mean + 3 * spread)
+    return Covariate(name, mean, spread, *(ends if has_extremes else (None, None)))
 
 
 def _covariates(setup: ModelSetup, census: Census) -> dict[str, Moments]:

@@ -1,7 +1,6 @@
 """Predictions for new rows, a batch at a time and in their order."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,23 +11,20 @@ from pilotglm.results.record import Record, critical_value
 from pilotglm.scoring.variances import in_slots, variances
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import encode, match_levels
+from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.message_text import counted, listed
-from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
-from pilotglm_common.model.columns.types import Kind
-from pilotglm_common.model.expressions import Column, Literal
-from pilotglm_common.model.factors import Coded, Level
+from pilotglm_common.model.arithmetic.operands import any_of
+from pilotglm_common.model.expressions import Literal
 from pilotglm_common.model.frame import OFFSET, Frame
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.records import decoded, records
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
-from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
+from pilotglm_worker.scanning.new_rows import bind_fitted, unseen_rows
 
 
 class Predictor:
@@ -63,22 +59,7 @@ class Predictor:
         return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
 
     def bound(self, snapshot: Snapshot) -> tuple[Model, Snapshot]:
-        """In a text file, the model decides what is text: 01 is a level if it was in the fit."""
-        model, levels = self._model, self._layout.design.levels
-        worded = {
-            node.name: levels[each.label]
-            for each in model.variables
-            if isinstance(node := each.expression, Column)
-            and isinstance(levels.get(each.label, [0])[0], str)
-        }
-        if model.typed:
-            text = {x for x in model.columns if model.types[x].kind not in (Kind.NUMBER, Kind.DATE)}
-        else:  # dates have many spellings
-            text = {x for x in worded if not re.match(r"\d{4}-\d\d-\d\d", str(worded[x][0]))}
-        verbatim = frozenset(name for name in text if "NA" in worded.get(name, ()))
-        return bind(
-            model, snapshot.having(model.columns).retyped(Retyping(verbatim, frozenset(text)))
-        )
+        return bind_fitted(self._model, self._layout.design, snapshot)
 
     def stream(self, model: Model, snapshot: Snapshot) -> Iterator[Floats]:
         """From what `bound` gives: the outputs for each batch of rows, a column each."""
@@ -122,32 +103,19 @@ class Predictor:
         return means
 
     def _with_known_levels(self, frame: Frame, rows: Indices) -> tuple[Frame, Indices]:
-        design = self._layout.design
-        for label in design.levels if frame.rows else ():
-            coded, places = match_levels(design, frame, label)
-            if self._model.typed and _are_rounded(coded, design.levels[label]):
-                raise DataError(
-                    f"{label!r} has levels too long for floats, and these rows give it as floats. "
-                    "Keep them integers: from a DataFrame, take a row as df.iloc[[i]]."
-                )
-            strange = tuple(coded.levels[i] for i in coded.used() if places[i] < 0)
-            local = local_names(strange, self._model.type_of(self._variables[label]))
-            unseen = [repr(local.get(level, level)) for level in strange]
-            if unseen and self._unseen == "error":
+        masks = []
+        for label, levels, mask in unseen_rows(self._model, self._layout.design, frame):
+            if self._unseen == "error":
+                local = local_names(tuple(levels), self._model.type_of(self._variables[label]))
+                unseen = [repr(local.get(level, level)) for level in levels]
                 raise DataError(
                     f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. "
                     "Use --unseen missing to leave such rows without a prediction."
                 )
-            if unseen:
-                known = np.flatnonzero(places[coded.codes] >= 0)
-                frame, rows = frame.take(known), rows[known]
-        return frame, rows
-
-
-def _are_rounded(new: Coded, known: tuple[Level, ...]) -> bool:
-    return any(isinstance(x, float) and abs(x) >= WHOLE_DOUBLES for x in new.levels) and any(
-        isinstance(x, int) and float(x) != x for x in known
-    )
+            masks.append(mask)
+        if (strange := any_of(masks)) is None:
+            return frame, rows
+        return frame.take(known := np.flatnonzero(~strange)), rows[known]
 
 
 def check_level(level: float) -> float:

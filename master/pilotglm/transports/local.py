@@ -10,6 +10,7 @@ from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -54,6 +55,7 @@ class LocalCluster:
         self._window, self._ledger = min(scanner.threads, 8), ledger
         scanner.at_once = min(self._window, len(sources))
         self._memory, self._most_rounds = scanner.memory, most_rounds
+        self._memory.keeps = most_rounds != 1
 
     @property
     def names(self) -> Sequence[str]:
@@ -69,6 +71,9 @@ class LocalCluster:
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
         return self._round("FitShard", Worker.fit_shard, requests)
+
+    def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
+        return self._round("Evaluate", Worker.evaluate, requests)
 
     def _round(
         self,

@@ -11,6 +11,7 @@ from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
 from pilotglm.transports.remote_call import RemoteCall, RemoteShard, Replica
 from pilotglm_common import limits
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -20,12 +21,12 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.settings import Address
-from pilotglm_common.wire import replies, versions
+from pilotglm_common.wire import evaluation, replies, versions
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 
-_Request = TypeVar("_Request", PilotRequest, DerivativeRequest, LocalFitRequest)
+_Request = TypeVar("_Request", PilotRequest, DerivativeRequest, LocalFitRequest, EvaluationRequest)
 _Reply = TypeVar("_Reply")
 _LARGE_REPLIES_AT_ONCE = 4
 
@@ -77,6 +78,9 @@ class RemoteCluster:
         return self._round(
             "FitShard", requests, wire.encode_local_fit_request, replies.decode_local_fit
         )
+
+    def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
+        return self._round("Evaluate", requests, evaluation.encode_request, evaluation.decode_reply)
 
     def _round(
         self,

@@ -14,11 +14,13 @@ import grpc
 from pilotglm.transports.ledger import Traffic
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerError
+from pilotglm_common.evaluation.messages import EvaluationReply
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.versions import EVALUATE
 from pilotglm_worker.scanning.scan import Watch
 
 _Reply = TypeVar("_Reply")
@@ -85,7 +87,11 @@ class RemoteCall(Generic[_Reply]):
             except PilotGLMError as error:
                 raise WorkerError(f"Worker {address}: {error}") from None
             else:
-                if count > 1 and isinstance(reply, PilotReply) and not reply.files:
+                if (
+                    count > 1
+                    and isinstance(reply, PilotReply | EvaluationReply)
+                    and not reply.files
+                ):
                     # As where a volume is not mounted. It stands only if every replica agrees.
                     failures[address] = unreadable[address] = "It found no rows."
                     empty.append(reply)
@@ -110,7 +116,8 @@ class RemoteCall(Generic[_Reply]):
         raise DataError(" ".join(f"Worker {self._place(x)}: {y}" for x, y in unreadable.items()))
 
     def _raise_if_final(self, address: Address, error: grpc.RpcError) -> None:
-        if error.code() == _Code.ABORTED and self._newer_features:
+        too_new = _Code.UNIMPLEMENTED if EVALUATE in self._newer_features else _Code.ABORTED
+        if error.code() == too_new and self._newer_features:
             raise WorkerError(
                 f"Worker {self._place(address)} is of an older pilotglm, which lacks "
                 f"{listed(self._newer_features, 4)}. Upgrade it."

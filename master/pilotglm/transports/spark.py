@@ -5,7 +5,7 @@ Only the DataFrame API is used, so that Spark Connect serves as well.
 
 import functools
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,6 +13,7 @@ from pilotglm.transports import spark_scan
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError, WorkerError
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import (
     DerivativeReply,
@@ -24,7 +25,9 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.model.columns.names import Names
+from pilotglm_common.model.model import Model
 from pilotglm_worker.answers.census import expand_crossings
+from pilotglm_worker.answers.evaluation.scorer import Scorer
 from pilotglm_worker.scanning.model_columns import check_roles, check_usable
 from pilotglm_worker.spark import partitions
 from pilotglm_worker.spark.likeness import Likeness
@@ -61,20 +64,9 @@ class SparkCluster:
             x for x in stored if names.key(x) not in excluded and not x.startswith("__index_level_")
         )
         computes_weights = request.computes_weights(stored)
-        model, present = (
-            request.model_with(others, computes_weights),
-            Counter(map(names.key, stored)),
-        )
-        for name in (*request.mentioned, *model.columns):
-            if not present[names.key(name)]:
-                raise DataError(
-                    f"There is no column {name!r} in {_NAME}. {suggestion(name, stored)}"
-                )
-            if present[names.key(name)] > 1:
-                raise DataError(f"There are two columns named {name!r} in {_NAME}. Rename one.")
-        model = replace(model, types=spark_scan.column_types(self._frame, model.columns))
-        check_usable(model.types, _NAME)
-        check_roles(model, _NAME)
+        model = request.model_with(others, computes_weights)
+        self._check_present((*request.mentioned, *model.columns))
+        model = self._with_types(model)
         crossings = tuple(expand_crossings(request.crossings, others))
         own = PilotRequest(model, request.sampling, crossings, summaries=request.summaries)
         job = self._run("SamplePilot", partitions.PilotJob, own)
@@ -101,6 +93,35 @@ class SparkCluster:
             "Use another method."
         )
 
+    def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
+        request, stored = requests[0], tuple(self._frame.columns)
+        view = request.view(stored)
+        Names([stored]).check_apart(used := (*request.model.columns, *view.columns))
+        self._check_present(used)
+        model, view = self._with_types(request.model), self._with_types(view)
+        scorer = Scorer(replace(request, model=model), view)
+        yield EvaluationReply(
+            self._run("Evaluate", partitions.EvaluationJob, scorer).scores, view.types
+        )
+
+    def _check_present(self, columns: Sequence[str]) -> None:
+        stored = tuple(self._frame.columns)
+        names = Names([stored])
+        present = Counter(map(names.key, stored))
+        for name in columns:
+            if not present[names.key(name)]:
+                raise DataError(
+                    f"There is no column {name!r} in {_NAME}. {suggestion(name, stored)}"
+                )
+            if present[names.key(name)] > 1:
+                raise DataError(f"There are two columns named {name!r} in {_NAME}. Rename one.")
+
+    def _with_types(self, model: Model) -> Model:
+        """A fitted model keeps its own."""
+        check_usable(types := spark_scan.column_types(self._frame, model.columns), _NAME)
+        check_roles(model := replace(model, types=model.types or types), _NAME)
+        return model
+
     def _run(self, call: str, kind: type[_Job], request: Any) -> _Job:
         with self._ledger.round(call, 1) as (traffic,):
             while True:
@@ -114,7 +135,7 @@ class SparkCluster:
                     self._has_long_text, traffic.retries = True, 1
 
     def _scan(self, call: str, kind: type[partitions.Job], request: Any) -> list[Any]:
-        columns = request.model.columns
+        columns = partitions.columns_for(request)
         with spark_scan.tuned(self._frame, columns, self._has_long_text) as longest:
             used, shipped = spark_scan.select(self._frame, columns, longest)
             scan = functools.partial(partitions.scan, kind, request, shipped)

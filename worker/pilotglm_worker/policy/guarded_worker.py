@@ -4,8 +4,10 @@ import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -19,9 +21,11 @@ from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.uses import Role
+from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import OWN_BASIS
+from pilotglm_worker.policy.joined_cells import joined
 from pilotglm_worker.policy.refusal import RefusalError, withholding
-from pilotglm_worker.policy.small_cells import check_cells
+from pilotglm_worker.policy.small_cells import check_cells, check_scores
 from pilotglm_worker.policy.tallies import tally
 from pilotglm_worker.reading.parts import digest
 from pilotglm_worker.reading.shard import Shard
@@ -35,6 +39,7 @@ _NO_ROWS = (
 )
 _READING = "It has a warning about how its files were read. Only its owner is told more."
 _DOMINANT, _FAR = 0.9, 8  # of a sum of squares; and in standard deviations
+_Reply = TypeVar("_Reply", PilotReply, EvaluationReply)
 
 
 class GuardedWorker(Worker):
@@ -54,18 +59,19 @@ class GuardedWorker(Worker):
         computed = request.model_with((), request.computed_weights is not None)
         with _withholding((*request.model.columns, *computed.columns, *request.mentioned)):
             reply = super().sample_pilot(request, _unwatched(watch))
+        fingerprint = replace(reply.fingerprint, stamp=b"")
+        return self._without_places(replace(reply, fingerprint=fingerprint))
+
+    def _without_places(self, reply: _Reply) -> _Reply:
+        """Files' names, and the warnings that quote them, stay with the owner."""
         for notice in reply.notices:
             self._tell_owner(notice.message)
         notices = (
             x if x.code == OWN_BASIS else x._replace(message=_READING) for x in reply.notices
         )
         marks = sorted(mark for _, mark in reply.files)
-        return replace(
-            reply,
-            fingerprint=replace(reply.fingerprint, stamp=b""),
-            files=(("", digest(b"".join(marks))),) if marks else (),
-            notices=tuple(dict.fromkeys(notices)),
-        )
+        files = (("", digest(b"".join(marks))),) if marks else ()
+        return replace(reply, files=files, notices=tuple(dict.fromkeys(notices)))
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         if request.draw is not None or any(each.curved for each in request.groupings[0]):
@@ -81,13 +87,26 @@ class GuardedWorker(Worker):
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         raise RefusalError(_NO_ROWS)
 
+    def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
+        model, watch = request.model, _unwatched(watch)
+        with _withholding((*model.columns, *request.view(()).columns)):
+            rows = ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch)
+            reply = rows.reply()
+            _refuse_faults(reply.scores.census)
+            check_scores(rows, reply.scores, self.min_cell)
+            if len(reply.scores.others) > 1:
+                raise DataError(f"{model.response.label!r} has more than two levels.")
+            if request.effects:  # their gradients are sums by the model's own cells
+                self._admit(rows, request.design)
+        types = {k: replace(x, orders=(), spellings=frozenset()) for k, x in reply.types.items()}
+        scores = joined(reply.scores, model.family, self.min_cell)
+        return self._without_places(replace(reply, scores=scores, types=types))
+
     def _admit(
         self, rows: ModelRows, design: Design, first: FirstRound | None = None
     ) -> Mapping[str, ColumnType]:
         tallies = tally(rows, design, self.min_cell)
-        for message, count in tallies.census.faults.items():
-            counts = "some rows", f"{count:,} of its rows"
-            raise RefusalError(*(message.replace("{rows}", each) for each in counts))
+        _refuse_faults(tallies.census)
         check_cells(rows, design, tallies, self.min_cell)
         if first is None:
             return {}
@@ -121,6 +140,12 @@ class GuardedWorker(Worker):
                     f"A value of {name}, {far:g}, is so far from nearly all the rest that the sums "
                     "show it, and much of its row."
                 )
+
+
+def _refuse_faults(census: Census) -> None:
+    for message, count in census.faults.items():
+        counts = "some rows", f"{count:,} of its rows"
+        raise RefusalError(*(message.replace("{rows}", each) for each in counts))
 
 
 @contextlib.contextmanager

@@ -1,11 +1,13 @@
 """`--min-cell`: refuses sums that single out a few rows. The master is never told which."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.evaluation.messages import Scores
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
@@ -31,16 +33,13 @@ def check_cells(rows: ModelRows, design: Design, tallies: Tallies, least: int) -
     """`tallies` are of those rows in that design."""
     model, census = rows.model, tallies.census
     checks = (
-        _subsets(model, census, least),
+        _subsets(rows.chooser, census, least),
         _levels(model, design, census, least),
         _numbers(tallies, least),
         _clusters(rows, tallies, least),
         _ranked(model, tallies, least),
     )
-    for check in checks:
-        for what, remedy, detail in check:
-            message = f"The site's --min-cell forbids this: {what} fewer than {least} rows there."
-            raise RefusalError(f"{message} {remedy}", f"--min-cell {least} forbids this: {detail}.")
+    _refuse_any(itertools.chain(*checks), least)
     coefficients = sum(_columns(design, t, census) for t in range(len(design.terms)) if census.rows)
     if least > 1 and ROWS_A_COEFFICIENT * coefficients > census.rows:
         raise RefusalError(
@@ -49,6 +48,26 @@ def check_cells(rows: ModelRows, design: Design, tallies: Tallies, least: int) -
             f"--min-cell {least} forbids this: {coefficients:,} coefficients need "
             f"{ROWS_A_COEFFICIENT * coefficients:,} rows, and there are {census.rows:,}.",
         )
+
+
+def check_scores(rows: ModelRows, scores: Scores, least: int) -> None:
+    _refuse_any(_subsets(rows.chooser, scores.census, least), least)
+    _refuse_any(_outcomes(rows.model.response.label, scores, least), least)
+
+
+def _refuse_any(found: Iterator[_Small], least: int) -> None:
+    for what, remedy, detail in found:
+        message = f"The site's --min-cell forbids this: {what} fewer than {least} rows there."
+        raise RefusalError(f"{message} {remedy}", f"--min-cell {least} forbids this: {detail}.")
+
+
+def _outcomes(label: str, scores: Scores, least: int) -> Iterator[_Small]:
+    for usual, count in enumerate((scores.totals.zero, scores.totals.one)):
+        if count and 0 < (rest := scores.census.rows - int(count)) < least:
+            detail = f"{label} counts as {usual} in all but {counted(rest, 'row')}"
+            yield _Small(
+                f"{label!r} differs from its usual value in", "Leave the site out.", detail
+            )
 
 
 def _subsets(model: Model, census: Census, least: int) -> Iterator[_Small]:

@@ -1,7 +1,7 @@
 """One piece of a shard as batches of decoded columns, from the cache where it has them."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,6 +24,9 @@ class Batch(NamedTuple):
     columns: dict[str, Decoded]
     start: int  # the first row's position in the shard
     rows: int
+
+    def of(self, names: Iterable[str]) -> "Batch":
+        return self._replace(columns={name: self.columns[name] for name in names})
 
 
 def batch_rows(width: int) -> int:
@@ -50,7 +53,10 @@ class PieceReader:
         fields = {name: part.field(name) for name, chunks in cached.items() if chunks is None}
         queues = {name: deque(chunks or ()) for name, chunks in cached.items()}
         absent = list(fields)
-        filling, reserved = {name: Entry() for name in absent if part.cacheable}, Entry()
+        filling, reserved = (
+            {name: Entry() for name in absent if part.cacheable and memory.keeps},
+            Entry(),
+        )
 
         def decode_next(source: Iterator[pa.RecordBatch], names: Sequence[str]) -> int:
             self._check()

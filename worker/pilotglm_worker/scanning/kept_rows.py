@@ -14,10 +14,10 @@ from pilotglm_worker.scanning.batches import Batch
 
 
 class KeptRows:
-    def __init__(self, model: Model, batch: Batch) -> None:
+    def __init__(self, model: Model, batch: Batch, places: Indices | None = None) -> None:
         self._model, self.batch = model, batch
-        self.count = batch.rows
-        self.places: Indices | None = None  # within the batch; None for all
+        self.count = batch.rows if places is None else len(places)
+        self.places = places  # within the batch; None for all
         self._missing = _missing_rows(model, batch)
         self._known: dict[str | Call | Variable, Result] = {}  # columns are by name
 

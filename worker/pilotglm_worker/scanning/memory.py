@@ -39,6 +39,7 @@ class Memory:
 
     def __init__(self, budget: int) -> None:
         self.budget = budget
+        self.keeps = True  # unless no later scan will come
         self.cached = 0  # bytes, those of entries still being filled included
         self.decoded = 0  # values read from files so far
         self._entries: OrderedDict[Key, Entry] = OrderedDict()

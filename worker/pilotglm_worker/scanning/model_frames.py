@@ -32,11 +32,21 @@ class ModelFrame(NamedTuple):
 
 def frame_of(model: Model, batch: Batch, is_round_one: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
-    rows, faults, excluded = KeptRows(model, batch), Faults(), 0
+    return frame_from(model, chosen_rows(model, batch), is_round_one)
+
+
+def chosen_rows(model: Model, batch: Batch) -> KeptRows:
+    rows = KeptRows(model, batch)
     if model.where is not None:
-        excluded = rows.drop(~holds(model.where, rows))
+        rows.drop(~holds(model.where, rows))
+    return rows
+
+
+def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> ModelFrame:
+    """Of the rows that a `where` has chosen."""
+    faults, excluded = Faults(), rows.batch.rows - rows.count
     dropped, missing = _drop_incomplete(model, rows)
-    series = functools.partial(_series, model, rows, faults)
+    series = functools.partial(series_of, model, rows, faults)
     zero_weight = _drop_weightless(model, rows) if model.is_weighted and rows.count else 0
     found: dict[str, Series] = {}
     constant = 0.0
@@ -122,7 +132,7 @@ def _drop_weightless(model: Model, rows: KeptRows) -> int:
     return rows.drop(zero)
 
 
-def _series(
+def series_of(
     model: Model, rows: KeptRows, faults: Faults, variable: Variable, may_be_factor: bool = False
 ) -> Series:
     node, own = variable.expression, model.type_of(variable)

@@ -22,6 +22,14 @@ class ModelRows:
     model: Model
     watch: Watch
 
+    @property
+    def chooser(self) -> Model:
+        """The model whose `where` picks the rows."""
+        return self.model
+
+    def framed(self, batch: Batch) -> ModelFrame:
+        return frame_of(self.model, batch, is_round_one=True)
+
     def fold(
         self,
         of_frame: Callable[[ModelFrame], _Total],
@@ -34,18 +42,30 @@ class ModelRows:
 
         `width` is the arrays that `of_frame` makes of a batch, if more than the model's inputs.
         """
-        total, model = nothing, self.model
+        return self.fold_batches(
+            lambda x: of_frame(self.framed(x)), merge, nothing, width, every_row
+        )
+
+    def fold_batches(
+        self,
+        of_batch: Callable[[Batch], _Total],
+        merge: Callable[[_Total, _Total], _Total],
+        nothing: _Total,
+        width: int = 0,
+        every_row: bool = False,
+        result_bytes: int = 0,
+    ) -> tuple[_Total, int]:
+        total, chooser = nothing, replace(self.chooser, where=None) if every_row else self.chooser
 
         def work(batches: Iterable[Batch]) -> _Total:
-            frames = (frame_of(model, batch, is_round_one=True) for batch in batches)
-            return functools.reduce(merge, map(of_frame, frames), nothing)
+            return functools.reduce(merge, map(of_batch, batches), nothing)
 
         def absorb(part: _Total) -> None:
             nonlocal total
             total = merge(total, part)
 
-        skips = functools.partial(cannot_match, replace(model, where=None) if every_row else model)
-        needs = Needs(max(width, len(model.inputs)))
-        scan = work, absorb, needs, self.watch, skips
-        skipped = self.scanner.scan(self.snapshot, model.columns, *scan)
+        needs = Needs(max(width, len(self.model.inputs)), result_bytes, result_bytes)
+        scan = work, absorb, needs, self.watch, functools.partial(cannot_match, chooser)
+        columns = tuple(dict.fromkeys((*self.model.columns, *self.chooser.columns)))
+        skipped = self.scanner.scan(self.snapshot, columns, *scan)
         return total, skipped

@@ -15,7 +15,7 @@ from pilotglm_common import __version__, limits
 from pilotglm_common.errors import DataError, StorageError, UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.message_text import printable
-from pilotglm_common.wire import fields, replies, requests
+from pilotglm_common.wire import evaluation, fields, replies, requests
 from pilotglm_common.wire.documents.answers import answer_to_plain
 from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -56,6 +56,10 @@ class Servicer:
     def FitShard(self, message: pb.LocalFitRequest, context: _Context) -> Iterator[pb.Reply]:
         steps = requests.decode_local_fit_request, self._worker.fit_shard, replies.encode_local_fit
         return self._serve("FitShard", message, *steps, context)
+
+    def Evaluate(self, message: pb.EvaluationRequest, context: _Context) -> Iterator[pb.Reply]:
+        steps = evaluation.decode_request, self._worker.evaluate, evaluation.encode_reply
+        return self._serve("Evaluate", message, *steps, context)
 
     def Describe(self, message: pb.DescribeRequest, context: _Context) -> pb.Description:
         began = time.monotonic()

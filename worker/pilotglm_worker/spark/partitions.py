@@ -1,4 +1,4 @@
-"""The two rounds on Spark's executors: the workers' sampler and sums, over Arrow batches.
+"""The calls on Spark's executors: the workers' sampler and sums, over Arrow batches.
 
 A partial result is one message. Messages merge, so reducers and the driver treat them alike.
 """
@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.evaluation.messages import EvaluationReply, Scores
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -24,9 +25,10 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.numerics.parallel import single_threaded_blas
-from pilotglm_common.wire import fields, replies
+from pilotglm_common.wire import evaluation, fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.answers.evaluation.scorer import Scorer
 from pilotglm_worker.answers.pilot import PartialPilot, Sampler
 from pilotglm_worker.answers.sums import Partial, Summer
 from pilotglm_worker.answers.working import PartialSums
@@ -127,6 +129,34 @@ class DerivativeJob:
         return _message(replies.encode_derivatives(reply), rest)
 
 
+class EvaluationJob:
+    def __init__(self, request: Scorer, partition: int = 0, floats: Sequence[str] = ()) -> None:
+        self.request, self.likeness, self.scores = request, Likeness(), Scores()
+        self._family = request.request.model.family
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        for batch in batches:
+            self.scores = self.scores.plus(self.request.scores(batch), self._family)
+
+    def merge(self, message: bytes) -> None:
+        reply = evaluation.decode_reply(*_parted(message)[:2], self.request.request)
+        self.scores = self.scores.plus(reply.scores, self._family)
+
+    def export(self) -> bytes:
+        return _message(evaluation.encode_reply(EvaluationReply(self.scores)), b"")
+
+
+def columns_for(request: Any) -> tuple[str, ...]:
+    return tuple(request.columns if isinstance(request, Scorer) else request.model.columns)
+
+
+def _width_of(request: Any) -> int:
+    if isinstance(request, Scorer):
+        return request.width
+    terms = request.design.width if isinstance(request, DerivativeRequest) else 0
+    return max(len(request.model.columns), len(request.model.inputs), terms)
+
+
 def _message(reply: replies.Encoded, rest: bytes) -> bytes:
     """A reply as on the wire, and what else merging it needs."""
     head, body = reply
@@ -146,8 +176,7 @@ def scan(
     """A message for each of a task's partitions that is not empty."""
     from pyspark import TaskContext
 
-    terms = request.design.width if isinstance(request, DerivativeRequest) else 0
-    width = max(len(request.model.columns), len(request.model.inputs), terms)
+    width = _width_of(request)
     with single_threaded_blas():
         for partition, own in by_partition(records, TaskContext.get().partitionId()):
             first = next(own)

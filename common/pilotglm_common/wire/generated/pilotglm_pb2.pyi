@@ -33,18 +33,20 @@ class Progress(_message.Message):
     def __init__(self, rows_done: _Optional[int] = ..., rows_total: _Optional[int] = ...) -> None: ...
 
 class Head(_message.Message):
-    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit")
+    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     BODY_BYTES_FIELD_NUMBER: _ClassVar[int]
     PILOT_FIELD_NUMBER: _ClassVar[int]
     DERIVATIVES_FIELD_NUMBER: _ClassVar[int]
     LOCAL_FIT_FIELD_NUMBER: _ClassVar[int]
+    EVALUATION_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     body_bytes: int
     pilot: PilotSummary
     derivatives: DerivativeSummary
     local_fit: LocalFitSummary
-    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ...) -> None: ...
+    evaluation: EvaluationSummary
+    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ...) -> None: ...
 
 class Level(_message.Message):
     __slots__ = ("text", "number", "integer", "large_integer", "truth", "digits")
@@ -505,6 +507,139 @@ class LocalFitSummary(_message.Message):
     FITS_FIELD_NUMBER: _ClassVar[int]
     fits: _containers.RepeatedCompositeFieldContainer[LocalFitSummary.Fit]
     def __init__(self, fits: _Optional[_Iterable[_Union[LocalFitSummary.Fit, _Mapping]]] = ...) -> None: ...
+
+class EvaluationRequest(_message.Message):
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "where", "by", "effects")
+    class Effect(_message.Message):
+        __slots__ = ("source", "level", "shifts")
+        SOURCE_FIELD_NUMBER: _ClassVar[int]
+        LEVEL_FIELD_NUMBER: _ClassVar[int]
+        SHIFTS_FIELD_NUMBER: _ClassVar[int]
+        source: Variable
+        level: Level
+        shifts: bytes
+        def __init__(self, source: _Optional[_Union[Variable, _Mapping]] = ..., level: _Optional[_Union[Level, _Mapping]] = ..., shifts: _Optional[bytes] = ...) -> None: ...
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    DESIGN_FIELD_NUMBER: _ClassVar[int]
+    COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_LOG_FIELD_NUMBER: _ClassVar[int]
+    WHERE_FIELD_NUMBER: _ClassVar[int]
+    BY_FIELD_NUMBER: _ClassVar[int]
+    EFFECTS_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    design: Design
+    coefficients: bytes
+    stops_log: bool
+    where: Variable
+    by: _containers.RepeatedCompositeFieldContainer[Variable]
+    effects: _containers.RepeatedCompositeFieldContainer[EvaluationRequest.Effect]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., by: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[EvaluationRequest.Effect, _Mapping]]] = ...) -> None: ...
+
+class EvaluationSummary(_message.Message):
+    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices")
+    class Groups(_message.Message):
+        __slots__ = ("shift", "lows", "highs", "levels", "rows", "weight", "exposure", "observed", "expected", "variance", "offset")
+        SHIFT_FIELD_NUMBER: _ClassVar[int]
+        LOWS_FIELD_NUMBER: _ClassVar[int]
+        HIGHS_FIELD_NUMBER: _ClassVar[int]
+        LEVELS_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        WEIGHT_FIELD_NUMBER: _ClassVar[int]
+        EXPOSURE_FIELD_NUMBER: _ClassVar[int]
+        OBSERVED_FIELD_NUMBER: _ClassVar[int]
+        EXPECTED_FIELD_NUMBER: _ClassVar[int]
+        VARIANCE_FIELD_NUMBER: _ClassVar[int]
+        OFFSET_FIELD_NUMBER: _ClassVar[int]
+        shift: int
+        lows: bytes
+        highs: bytes
+        levels: Levels
+        rows: bytes
+        weight: bytes
+        exposure: bytes
+        observed: bytes
+        expected: bytes
+        variance: bytes
+        offset: bytes
+        def __init__(self, shift: _Optional[int] = ..., lows: _Optional[bytes] = ..., highs: _Optional[bytes] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ..., rows: _Optional[bytes] = ..., weight: _Optional[bytes] = ..., exposure: _Optional[bytes] = ..., observed: _Optional[bytes] = ..., expected: _Optional[bytes] = ..., variance: _Optional[bytes] = ..., offset: _Optional[bytes] = ...) -> None: ...
+    class Breakdown(_message.Message):
+        __slots__ = ("bins", "levels", "missing", "pooled")
+        BINS_FIELD_NUMBER: _ClassVar[int]
+        LEVELS_FIELD_NUMBER: _ClassVar[int]
+        MISSING_FIELD_NUMBER: _ClassVar[int]
+        POOLED_FIELD_NUMBER: _ClassVar[int]
+        bins: EvaluationSummary.Groups
+        levels: EvaluationSummary.Groups
+        missing: EvaluationSummary.Groups
+        pooled: EvaluationSummary.Groups
+        def __init__(self, bins: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., levels: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., missing: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., pooled: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ...) -> None: ...
+    class Totals(_message.Message):
+        __slots__ = ("deviance", "squared_error", "negative", "zero", "one", "unseen", "no_mean")
+        DEVIANCE_FIELD_NUMBER: _ClassVar[int]
+        SQUARED_ERROR_FIELD_NUMBER: _ClassVar[int]
+        NEGATIVE_FIELD_NUMBER: _ClassVar[int]
+        ZERO_FIELD_NUMBER: _ClassVar[int]
+        ONE_FIELD_NUMBER: _ClassVar[int]
+        UNSEEN_FIELD_NUMBER: _ClassVar[int]
+        NO_MEAN_FIELD_NUMBER: _ClassVar[int]
+        deviance: float
+        squared_error: float
+        negative: float
+        zero: float
+        one: float
+        unseen: float
+        no_mean: float
+        def __init__(self, deviance: _Optional[float] = ..., squared_error: _Optional[float] = ..., negative: _Optional[float] = ..., zero: _Optional[float] = ..., one: _Optional[float] = ..., unseen: _Optional[float] = ..., no_mean: _Optional[float] = ...) -> None: ...
+    class Unseen(_message.Message):
+        __slots__ = ("label", "rows", "levels", "counts")
+        LABEL_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        LEVELS_FIELD_NUMBER: _ClassVar[int]
+        COUNTS_FIELD_NUMBER: _ClassVar[int]
+        label: str
+        rows: int
+        levels: _containers.RepeatedCompositeFieldContainer[Level]
+        counts: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, label: _Optional[str] = ..., rows: _Optional[int] = ..., levels: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., counts: _Optional[_Iterable[int]] = ...) -> None: ...
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    DROPPED_FIELD_NUMBER: _ClassVar[int]
+    ZERO_WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    EXCLUDED_FIELD_NUMBER: _ClassVar[int]
+    MISSING_FIELD_NUMBER: _ClassVar[int]
+    FAULTS_FIELD_NUMBER: _ClassVar[int]
+    TOTALS_FIELD_NUMBER: _ClassVar[int]
+    UNSEEN_FIELD_NUMBER: _ClassVar[int]
+    OTHER_RESPONSES_FIELD_NUMBER: _ClassVar[int]
+    BY_OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DEVIANCE_WITHIN_OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    BY_MEAN_FIELD_NUMBER: _ClassVar[int]
+    BY_RATE_FIELD_NUMBER: _ClassVar[int]
+    BY_FIELD_NUMBER: _ClassVar[int]
+    EFFECTS_FIELD_NUMBER: _ClassVar[int]
+    TYPES_FIELD_NUMBER: _ClassVar[int]
+    FILES_FIELD_NUMBER: _ClassVar[int]
+    NOTICES_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    dropped: int
+    zero_weight: int
+    excluded: int
+    missing: _containers.RepeatedCompositeFieldContainer[PilotSummary.Count]
+    faults: _containers.RepeatedCompositeFieldContainer[PilotSummary.Count]
+    totals: EvaluationSummary.Totals
+    unseen: _containers.RepeatedCompositeFieldContainer[EvaluationSummary.Unseen]
+    other_responses: _containers.RepeatedCompositeFieldContainer[Level]
+    by_offset: EvaluationSummary.Groups
+    deviance_within_offsets: float
+    by_mean: EvaluationSummary.Groups
+    by_rate: EvaluationSummary.Groups
+    by: _containers.RepeatedCompositeFieldContainer[EvaluationSummary.Breakdown]
+    effects: bytes
+    types: _containers.RepeatedCompositeFieldContainer[ColumnType]
+    files: _containers.RepeatedCompositeFieldContainer[PilotSummary.File]
+    notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
 
 class DescribeRequest(_message.Message):
     __slots__ = ()

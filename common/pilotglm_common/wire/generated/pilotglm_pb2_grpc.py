@@ -49,6 +49,11 @@ class WorkerStub(object):
                 request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.LocalFitRequest.SerializeToString,
                 response_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
                 _registered_method=True)
+        self.Evaluate = channel.unary_stream(
+                '/pilotglm.v1.Worker/Evaluate',
+                request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.EvaluationRequest.SerializeToString,
+                response_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
+                _registered_method=True)
         self.Describe = channel.unary_unary(
                 '/pilotglm.v1.Worker/Describe',
                 request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.DescribeRequest.SerializeToString,
@@ -81,6 +86,13 @@ class WorkerServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Evaluate(self, request, context):
+        """Scores a fitted model on this shard, in one call. Only sums come back.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Describe(self, request, context):
         """For operators. No fit calls it.
         """
@@ -104,6 +116,11 @@ def add_WorkerServicer_to_server(servicer, server):
             'FitShard': grpc.unary_stream_rpc_method_handler(
                     servicer.FitShard,
                     request_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.LocalFitRequest.FromString,
+                    response_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.SerializeToString,
+            ),
+            'Evaluate': grpc.unary_stream_rpc_method_handler(
+                    servicer.Evaluate,
+                    request_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.EvaluationRequest.FromString,
                     response_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.SerializeToString,
             ),
             'Describe': grpc.unary_unary_rpc_method_handler(
@@ -192,6 +209,33 @@ class Worker(object):
             target,
             '/pilotglm.v1.Worker/FitShard',
             pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.LocalFitRequest.SerializeToString,
+            pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Evaluate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/pilotglm.v1.Worker/Evaluate',
+            pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.EvaluationRequest.SerializeToString,
             pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
             options,
             channel_credentials,

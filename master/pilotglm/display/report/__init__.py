@@ -1,1 +1,1 @@
-"""One self-contained HTML page about a fit."""
+"""Self-contained HTML pages about a fit, and about an evaluation."""

@@ -23,9 +23,9 @@ class Axis(NamedTuple):
         share = (value - self.low) / (self.high - self.low)
         return round(min(max(_MARGIN + share * (100 - 2 * _MARGIN), 0), 100), 2)
 
-    def ticks(self) -> list[float]:
-        """Two to five round values."""
-        rough = (self.high - self.low) / 4.5
+    def ticks(self, most: int = 5) -> list[float]:
+        """Round values."""
+        rough = (self.high - self.low) / (most - 0.5)
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * next(factor for factor in (1, 2, 5, 10) if factor * power >= rough)
         return [
@@ -44,9 +44,8 @@ class Scale(NamedTuple):
     @classmethod
     def linear(cls, name: str, values: Iterable[float | None]) -> "Scale":
         axis = Axis.covering(values)
-        return cls(
-            name, axis, list(zip(map(axis.at, axis.ticks()), _texts(axis.ticks()), strict=True))
-        )
+        ticks = axis.ticks() if len(axis.ticks()) > 2 else axis.ticks(8)
+        return cls(name, axis, list(zip(map(axis.at, ticks), _texts(ticks), strict=True)))
 
     @classmethod
     def log(cls, name: str, values: Iterable[float | None]) -> "Scale":
@@ -56,9 +55,15 @@ class Scale(NamedTuple):
         ticks = [float(f"{step}e{k}") for k in decades[:: len(decades) // 7 + 1] for step in steps]
         ticks = [each for each in ticks if axis.low <= math.log10(each) <= axis.high]
         if axis.high - axis.low < 0.9 and abs(axis.low) < 300:
-            ticks = [each for each in Axis(10**axis.low, 10**axis.high).ticks() if each > 0]
+            ticks = [each for each in Axis(10**axis.low, 10**axis.high).ticks(7) if each > 0]
         places = [axis.at(math.log10(each)) for each in ticks]
         return cls(name, axis, list(zip(places, _texts(ticks), strict=True)), is_log=True)
+
+    @classmethod
+    def of_names(cls, name: str, names: Sequence[str]) -> "Scale":
+        """They stand at 0, 1, 2 and so on."""
+        axis = Axis(-0.5, len(names) - 0.5)
+        return cls(name, axis, [(axis.at(k), text) for k, text in enumerate(names)])
 
     def at(self, value: float) -> float:
         return self.axis.at(math.log10(max(value, 1e-320)) if self.is_log else value)

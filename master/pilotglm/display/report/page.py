@@ -2,9 +2,10 @@
 
 from importlib.resources import files
 
-from pilotglm.display import choice, formatting
-from pilotglm.display.report import panels, path
+from pilotglm.display import choice, evaluation, formatting
+from pilotglm.display.report import comparisons, panels, path, terms
 from pilotglm.results.record import Record
+from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common import __version__
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import printable, size
@@ -21,11 +22,27 @@ def render(record: Record, exponentiate: bool) -> str:
         distance=formatting.distance(record),
         choice=list(choice.tables(record)),
         path=list(path.charts(record)),
+        curves=terms.charts(record),
         forest=panels.forest(record, exponentiate),
         tests=[(x, map(formatting.test_row, found)) for x, found in formatting.tests(record)],
         estimators=panels.estimators(record),
         shards=panels.shards(record),
         size=size,
+    )
+
+
+def render_evaluation(card: Scorecard) -> str:
+    return _filled(
+        "evaluation.html",
+        title=card.record.figures.formula,
+        warnings=card.warnings,
+        facts=evaluation.facts(card)[1:],
+        goodness=evaluation.goodness(card),
+        intervals=evaluation.intervals_note(card),
+        overall=list(comparisons.overall(card)),
+        by=list(comparisons.by_column(card)),
+        effects=card.effects and evaluation.effects(card),
+        tables=list(evaluation.group_tables(card)),
     )
 
 

@@ -36,7 +36,7 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     ends = [end for each in drawn.values() for end in each if abs(end) <= usual]
     axis = Axis.covering([0.0, *ends, *(each[1] for each in drawn.values())])
 
-    def row(j: int, each: Coefficient) -> Panel:
+    def row(j: int, each: Coefficient, has_ratio: bool) -> Panel:
         values = (each.estimate, each.ci_low, each.ci_high)
         estimate, low, high = (number(formatting.exp(v) if exponentiate else v, 4) for v in values)
         note = (
@@ -55,20 +55,40 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             "clear": bool(each.estimate) if each.p_value is None else each.p_value < 0.05,
             "at": [axis.at(value) for value in drawn[j]] if j in drawn else None,
             "note": note,
+            "ratio": _ratio(each) if has_ratio and not note else "",
         }
 
-    ticks = axis.ticks()
+    ticks, family = axis.ticks(), record.model.family
+    adds_ratios = family.link_name in formatting.RATIO_LINKS and not exponentiate
+    curved = {label for label, basis in design.bases.items() if basis.numbered}
     if exponentiate:  # ratios sit on a log axis, at round values of their own
         digits = 2 if axis.high - axis.low > 0.3 else 4
         ticks = [math.log(float(f"{math.exp(t):.{digits}g}")) for t in ticks if abs(t) < 700]
     return {
         "exponentiated": exponentiate,
-        "heading": formatting.ratio_name(record.model.family) if exponentiate else "Estimate",
-        "terms": [[row(j, record.coefficients[j]) for j in span] for span in spans],
+        "heading": formatting.ratio_name(family) if exponentiate else "Estimate",
+        "ratio": formatting.ratio_name(family) if adds_ratios else None,
+        "terms": [
+            # One column of a spline means nothing alone.
+            [
+                row(j, record.coefficients[j], bool(term.parts) and not term.variables & curved)
+                for j in span
+            ]
+            for term, span in zip(design.terms, spans, strict=True)
+        ],
         "notes": list(folding.notes(record)),
         "zero": axis.at(0),
         "ticks": [(axis.at(t), f"{formatting.exp(t) if exponentiate else t:.4g}") for t in ticks],
     }
+
+
+def _ratio(each: Coefficient) -> str:
+    """With the digits that show its interval, however near 1 it is."""
+    values = (each.estimate, each.ci_low, each.ci_high)
+    size = max((abs(value) for value in values if value), default=1)
+    digits = min(3 + max(-math.floor(math.log10(size)) - 1, 0), 12)
+    estimate, low, high = (number(formatting.exp(value), digits) for value in values)
+    return estimate if each.ci_low is None else f"{estimate} ({low} to {high})"
 
 
 def estimators(record: Record) -> Panel:

@@ -1,0 +1,1 @@
+"""What a shard is asked about a fitted model, and the sums that answer it. All of them merge."""

@@ -1,0 +1,134 @@
+"""Sums over groups of rows: by the levels of a factor, or by narrow bins of a number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from pilotglm_common import limits
+from pilotglm_common.errors import DataError
+from pilotglm_common.kernel import loops
+from pilotglm_common.model.factors import Coded, Level, extended
+from pilotglm_common.model.summaries import bin_starts
+from pilotglm_common.numerics.arrays import AnyArray, Floats
+
+# All but the first are weighted. The variance is the observed total's, at unit dispersion.
+SUMS = ("rows", "weight", "exposure", "observed", "expected", "variance")
+ROWS, WEIGHT, EXPOSURE, OBSERVED, EXPECTED, VARIANCE = range(len(SUMS))
+ByRow: TypeAlias = Sequence[Floats | None]  # a term for each sum; None is ones
+
+
+@dataclass(frozen=True, eq=False)
+class ByBin:
+    """Ascending bins over the doubles' leading bits, as in model/summaries.py.
+
+    Under an owner's policy there is no `shift`: bins have been joined, and their ends moved out to
+    round numbers or to infinity. Those of several shards may then overlap.
+    """
+
+    shift: int | None
+    lows: Floats
+    highs: Floats
+    sums: Floats  # a line for each bin
+
+    @classmethod
+    def empty(cls, width: int = len(SUMS)) -> "ByBin":
+        return cls(0, np.zeros(0), np.zeros(0), np.zeros((0, width)))
+
+    @classmethod
+    def of(cls, x: Floats, terms: ByRow, least_shift: int = 0) -> "ByBin":
+        shift, lows, highs, counts = bins = loops.histogram(x, least_shift)
+        return cls(shift, lows, highs, _summed(loops.bin_numbers(x, bins), counts, terms))
+
+    @property
+    def middles(self) -> Floats:
+        """A bin that is open on one side is at its other end."""
+        with np.errstate(invalid="ignore"):
+            middles = self.lows / 2 + self.highs / 2
+        ends = np.where(np.isfinite(self.lows), self.lows, np.nan_to_num(self.highs, posinf=0))
+        return np.where(np.isfinite(middles), middles, ends)
+
+    def __add__(self, other: "ByBin") -> "ByBin":
+        if not (len(self.sums) and len(other.sums)):
+            return self if len(self.sums) else other
+        lows, highs, sums = (
+            np.concatenate([getattr(x, name) for x in (self, other)])
+            for name in ("lows", "highs", "sums")
+        )
+        both = ByBin(None, lows, highs, sums)
+        if self.shift is None or other.shift is None:
+            order = np.lexsort((highs, lows, both.middles))
+            ends = np.array([lows[order], highs[order]])
+            starts = np.flatnonzero(np.append(True, (ends[:, 1:] != ends[:, :-1]).any(axis=0)))
+            return both.joined(order, starts, None)
+        order = np.argsort(lows, kind="stable")
+        return both.joined(order, *bin_starts(lows[order], max(self.shift, other.shift)))
+
+    def joined(self, order: AnyArray | slice, starts: AnyArray, shift: int | None) -> "ByBin":
+        """Each run of bins in that order, from one of `starts` to the next, becomes one."""
+        return ByBin(
+            shift,
+            np.minimum.reduceat(self.lows[order], starts),
+            np.maximum.reduceat(self.highs[order], starts),
+            np.add.reduceat(self.sums[order], starts),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel:
+    label: str
+    levels: tuple[Level, ...]
+    sums: Floats
+
+    @classmethod
+    def of(cls, label: str, x: Coded, terms: ByRow) -> "ByLevel":
+        codes = x.codes.astype(np.intp)
+        counts = np.bincount(codes, minlength=len(x.levels))
+        used, sums = np.flatnonzero(counts), _summed(codes, counts, terms)
+        levels = x.levels if len(used) == len(counts) else tuple(x.levels[i] for i in used)
+        return cls(label, levels, sums[used])
+
+    def __post_init__(self) -> None:
+        if len(self.levels) > limits.LEVELS:
+            raise DataError(
+                f"--by {self.label} has more than {limits.LEVELS:,} levels, the limit. Group them."
+            )
+
+    def __add__(self, other: "ByLevel") -> "ByLevel":
+        levels, places = extended(self.levels, other.levels)
+        sums = np.zeros((len(levels), len(SUMS)))
+        sums[: len(self.sums)] = self.sums
+        np.add.at(sums, places, other.sums)
+        return ByLevel(self.label, levels, sums)
+
+
+@dataclass(frozen=True, eq=False)
+class Breakdown:
+    """All the rows by one column. It has both bins and levels only if shards disagree."""
+
+    bins: ByBin
+    levels: ByLevel
+    missing: Floats
+    pooled: Floats  # what an owner's policy would not tell apart
+
+    @classmethod
+    def empty(cls, label: str) -> "Breakdown":
+        none = np.zeros(len(SUMS))
+        return cls(ByBin.empty(), ByLevel(label, (), np.zeros((0, len(SUMS)))), none, none)
+
+    def __add__(self, other: "Breakdown") -> "Breakdown":
+        rest = self.missing + other.missing, self.pooled + other.pooled
+        return Breakdown(self.bins + other.bins, self.levels + other.levels, *rest)
+
+
+def totals_of(terms: ByRow, rows: int) -> Floats:
+    return np.array([rows if each is None else each.sum() for each in terms], float)
+
+
+def _summed(codes: AnyArray, counts: AnyArray, terms: ByRow) -> Floats:
+    known = {id(None): counts}
+    for each in terms:
+        if id(each) not in known:
+            known[id(each)] = np.bincount(codes, each, len(counts))
+    return np.column_stack([known[id(each)] for each in terms]).astype(np.float64, copy=False)

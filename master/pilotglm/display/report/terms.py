@@ -1,0 +1,76 @@
+"""A chart of each number's curve."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.display import formatting
+from pilotglm.display.report.axes import Scale
+from pilotglm.display.report.charts import Chart, Label
+from pilotglm.results.record import Record
+from pilotglm.scoring.curves import Curve, curves_of, numbers_of
+from pilotglm_common.message_text import listed
+from pilotglm_common.model.columns.types import Kind, Mark
+from pilotglm_common.model.expressions import Call, Column
+from pilotglm_common.numerics.arrays import Floats
+
+_MOST = 24
+
+
+class Charts(NamedTuple):
+    charts: list[Chart]
+    hidden: int
+
+
+def charts(record: Record) -> Charts:
+    numbers = numbers_of(record)
+    drawn = [_chart(record, each) for each in curves_of(record, numbers[:_MOST])]
+    return Charts(drawn, len(numbers) - len(drawn))
+
+
+def _chart(record: Record, curve: Curve) -> Chart:
+    design, family, (_, grid, factor, lines, held) = record.design, record.model.family, curve
+
+    def names(label: str) -> list[str]:
+        return [design.name_of(label, level) for level in design.levels[label][: len(lines)]]
+
+    (x, at), is_ratio = _along(record, curve), family.link_name in formatting.RATIO_LINKS
+    at += f" and {names(factor)[0]}" if factor else ""
+    ends = np.array(_extent(lines))
+    if is_ratio:
+        lines, ends = np.exp(lines.clip(-700, 700)), np.exp(ends.clip(-700, 700))
+        y = Scale.log(f"{formatting.ratio_name(family)}, against {at}", ends.tolist())
+    else:
+        y = Scale.linear(f"Linear predictor, less that at {at}", ends.tolist())
+    chart = Chart(x.name, x, y)
+    for k, (low, middle, high) in enumerate(lines.tolist()):
+        chart.band(grid.tolist(), low, high, f"tone{k}")
+        chart.line(grid.tolist(), middle, f"tone{k}")
+    chart.rule(y=float(is_ratio))
+    if factor:
+        chart.legend = [Label(f"tone{k}", f"{factor} {x}") for k, x in enumerate(names(factor))]
+    places = [f"{x} at {names(x)[0] if x in design.levels else 'its mean'}" for x in held]
+    chart.note = f"With {listed(places, 4)}." if held else ""
+    return chart
+
+
+def _extent(lines: Floats) -> tuple[float, float]:
+    """A band's vast ends run off the chart, rather than flatten its curve."""
+    middles, halves = lines[:, 1], np.nan_to_num(lines[:, 2] - lines[:, 1])
+    halves = np.minimum(halves, max(np.ptp(middles), 3 * np.median(halves)))
+    return float((middles - halves).min()), float((middles + halves).max())
+
+
+def _along(record: Record, curve: Curve) -> tuple[Scale, str]:
+    """With the number's mean as text."""
+    (covariate, node, _), grid = curve.number, curve.grid
+    scale, mean = Scale.linear(covariate.name, grid.tolist()), covariate.mean
+    node = node.arguments[0] if isinstance(node, Call) and node.operation == "as.numeric" else node
+    column = record.model.types.get(node.name) if isinstance(node, Column) else None
+    if column is None or column.kind is not Kind.DATE:
+        return scale, f"{mean:.4g}" if abs(mean) < 100 * np.ptp(grid) else f"{mean:.12g}"
+    unit = 1 if Mark.DAYS in column.marks else 86_400
+    days = np.unique(np.ceil(np.linspace(grid[0], grid[-1] - unit, 3) / unit))
+    texts = np.datetime_as_string(np.append(days, mean // unit).astype("datetime64[D]")).tolist()
+    ticks = list(zip((scale.at(x * unit) for x in days.tolist()), texts[:-1], strict=True))
+    return scale._replace(ticks=ticks), texts[-1]

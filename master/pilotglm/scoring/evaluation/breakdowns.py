@@ -1,0 +1,128 @@
+"""`--by`: what each use of it asks of the shards, and its table from their sums."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.formula.arithmetic import checked, parse_arithmetic
+from pilotglm.formula.calls.arguments import plain
+from pilotglm.formula.levels import arranged, local_names
+from pilotglm.formula.tokens import Tokens
+from pilotglm.results.record import Record
+from pilotglm.scoring.evaluation.bands import bands_of, name_of
+from pilotglm.scoring.evaluation.intervals import groups_of
+from pilotglm.scoring.evaluation.scorecard import POOLED, Group
+from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.evaluation.groups import ROWS, Breakdown, ByLevel
+from pilotglm_common.message_text import counted
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.columns.labels import in_order
+from pilotglm_common.model.columns.types import ColumnType, Mark
+from pilotglm_common.model.expressions import Column, columns_of
+from pilotglm_common.model.factors import Level, level_name, plain_text
+from pilotglm_common.model.model import Variable
+from pilotglm_common.numerics.arrays import Floats
+
+
+class By(NamedTuple):
+    variable: Variable
+    order: tuple[Level, ...] = ()  # of its levels, where the formula's words give one
+    unparsed: str = ""  # why it could only be the name of a column
+
+
+class Table(NamedTuple):
+    groups: tuple[Group, ...]
+    is_banded: bool
+    notices: list[Notice]
+
+
+def parsed_by(text: str, record: Record) -> By:
+    """A column that the model has as a factor is one here too."""
+    try:
+        tokens = Tokens(text, "--by")
+        found = parse_arithmetic(tokens)
+        if tokens.peek().kind != "end":
+            tokens.unexpected("an operator or the end")
+        if found.basis is not None:
+            tokens.fail("give the column itself, which is banded, or cut() with its breaks", 0)
+        node = checked(tokens, plain(tokens, found, may_be_factor=True), 0)
+        if not columns_of(node):
+            tokens.fail("it names no column", 0)
+    except UsageError as error:
+        return By(Variable.of_column(text), unparsed=str(error))
+    factors = (x.expression for x in record.model.variables if x.label in record.design.levels)
+    is_factor = found.coding is not None or node in factors
+    return By(Variable(text, node, is_factor), found.coding.order if found.coding else ())
+
+
+@contextlib.contextmanager
+def explaining(asked: Sequence[By]) -> Iterator[None]:
+    """Where one was sought as a column, says why it was not taken as arithmetic."""
+    try:
+        yield
+    except DataError as error:
+        for each in asked:
+            if each.unparsed and f"no column {each.variable.label!r}" in str(error):
+                raise DataError(f"{error} {each.unparsed}") from None
+        raise
+
+
+def table_of(record: Record, by: By, found: Breakdown, types: Mapping[str, ColumnType]) -> Table:
+    label, node = by.variable.label, by.variable.expression
+    column = types.get(label) or (types.get(node.name) if isinstance(node, Column) else None)
+    names: list[str | None]
+    if len(found.levels.sums) or not len(found.bins.sums):
+        names, sums = _by_level(by, _as_levels(found, column), column)
+        straddling = 0
+    else:
+        own, sums, straddling = bands_of(found.bins, column)
+        names = list(own)
+    for name, rest in ((POOLED, found.pooled), (None, found.missing)):
+        if rest[ROWS]:
+            names, sums = [*names, name], np.vstack([sums, rest])
+    blurred = [
+        f"{counted(int(found.pooled[ROWS]), 'row')} are pooled as {POOLED}"
+        * bool(found.pooled[ROWS]),
+        f"up to {counted(straddling, 'row')} may be in the band next to their own"
+        * bool(straddling),
+    ]
+    message = f"By {label}, a site's --min-cell means that {' and '.join(filter(None, blurred))}."
+    notices = [Notice("joined-cells", message)] * any(blurred)
+    return Table(groups_of(record, names, sums), not len(found.levels.sums), notices)
+
+
+def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
+    """With any values that other shards took for numbers."""
+    bins, label = found.bins, found.levels.label
+    if (bins.lows != bins.highs).any():
+        raise DataError(
+            f"{label!r} holds numbers in some shards, and text or categories in others. Store it "
+            f"as one type, or write --by 'C({label})'."
+        )
+    values = tuple(name_of(x, column) for x in bins.lows.tolist())
+    return found.levels + ByLevel(label, values, bins.sums) if values else found.levels
+
+
+def _by_level(by: By, found: ByLevel, column: ColumnType | None) -> tuple[list[str | None], Floats]:
+    """Levels that are spelled alike are one, as in a fit."""
+    levels = found.levels
+    if len({isinstance(level, str) for level in levels}) > 1:
+        ordered = sorted(levels, key=level_name)
+    else:
+        ordered = in_order(levels, column)
+        if column is not None and Mark.ORDERED in column.marks:
+            with contextlib.suppress(DataError):
+                ordered = arranged(found.label, levels, column, stored=True)
+    place = dict(zip(by.order, itertools.count()))
+    ordered.sort(key=lambda level: place.get(level, len(place)))
+    local, rows = local_names(levels, column), dict(zip(levels, found.sums, strict=True))
+    merged: dict[str, tuple[str, Floats]] = {}
+    for level in ordered:
+        name = local.get(level) or level_name(level)
+        first, sums = merged.get(plain_text(name), (name, np.zeros(len(rows[level]))))
+        merged[plain_text(name)] = first, sums + rows[level]
+    sums = np.array([each for _, each in merged.values()]).reshape(-1, found.sums.shape[1])
+    return [name for name, _ in merged.values()], sums

@@ -1,0 +1,57 @@
+"""Which transport a source of rows needs. Each is imported only if it is chosen."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from pilotglm.options import DataSource, Security
+from pilotglm.transports.ledger import Ledger
+from pilotglm.transports.local import LocalCluster
+from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
+from pilotglm_worker.reading.text.options import TextOptions
+from pilotglm_worker.scanning.resources import scanner_within_limits
+from pilotglm_worker.scanning.scan import Scanner
+
+if TYPE_CHECKING:
+    from pilotglm.transports.remote import RemoteCluster
+    from pilotglm.transports.spark import SparkCluster
+
+_SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
+
+
+@contextlib.contextmanager
+def own_scanner(source: DataSource, ledger: Ledger) -> Iterator[Scanner]:
+    """This process's threads and memory."""
+    memory = parse_size(source.memory)
+    scanner, lowered = scanner_within_limits(memory, source.threads, _SHARE_FOR_CACHE)
+    if lowered and source.memory != DEFAULT_MEMORY and source.data is not None:
+        ledger.notices.append(lowered)
+    with contextlib.closing(scanner):
+        yield scanner
+
+
+@contextlib.contextmanager
+def connected(
+    source: DataSource,
+    reading: TextOptions,
+    security: Security,
+    scanner: Scanner,
+    ledger: Ledger,
+    most_rounds: int | None,
+) -> "Iterator[LocalCluster | RemoteCluster | SparkCluster]":
+    """For any source but an exchange."""
+    if source.workers is not None:
+        from pilotglm.transports.channels import Credentials, parse_workers
+        from pilotglm.transports.remote import RemoteCluster
+
+        shards, credentials = parse_workers(source.workers), Credentials.read(security)
+        with contextlib.closing(
+            RemoteCluster(shards, credentials, source.timeout, ledger)
+        ) as found:
+            yield found
+    elif type(source.data).__module__.startswith("pyspark."):
+        from pilotglm.transports.spark import SparkCluster
+
+        yield SparkCluster(source.data, ledger)
+    else:
+        yield LocalCluster(source.data, scanner, ledger, reading, most_rounds)

@@ -1,0 +1,1 @@
+"""Scores a fitted model on a shard's rows, in one scan."""

@@ -1,0 +1,157 @@
+"""From a batch of rows to its scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.evaluation.groups import ByBin, ByRow
+from pilotglm_common.evaluation.means import means_at
+from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
+from pilotglm_common.evaluation.null_model import NullSums
+from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.columns import encode, match_levels
+from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.rows import beyond_bounds, row_terms
+from pilotglm_common.model.arithmetic.operands import any_of
+from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.distributions import weighted_sum
+from pilotglm_common.model.factors import Level
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.links import LOG_RANGE
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_worker.answers.evaluation.breakdowns import breakdown
+from pilotglm_worker.answers.evaluation.effects import EffectSummer, Predicted
+from pilotglm_worker.scanning.batches import Batch
+from pilotglm_worker.scanning.faults import Faults
+from pilotglm_worker.scanning.kept_rows import KeptRows
+from pilotglm_worker.scanning.model_frames import ModelFrame, chosen_rows, frame_from
+from pilotglm_worker.scanning.new_rows import unseen_rows
+
+_TIED_BITS = 16  # predictions that differ only in these last bits differ by rounding
+_ARRAYS = 12  # of a batch's length, beside the model's columns
+_BIN_BYTES = 1 << 20
+
+
+class Usable(NamedTuple):
+    framed: ModelFrame
+    predicted: Predicted | None  # None without rows
+    left_out: Scores
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """The request's model and its view are both bound to their columns' types."""
+
+    request: EvaluationRequest
+    view: Model
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys((*self.request.model.columns, *self.view.columns)))
+
+    @property
+    def width(self) -> int:
+        widest = max(len(self.columns), len(self.request.model.inputs), self.request.design.width)
+        return widest * (1 + bool(self.request.effects)) + _ARRAYS
+
+    @property
+    def result_bytes(self) -> int:
+        request = self.request
+        return 8 * request.effect_lines * request.design.size + _BIN_BYTES * (2 + len(request.by))
+
+    @cached_property
+    def _effects(self) -> EffectSummer:
+        return EffectSummer(self.request, Layout(self.request.design))
+
+    def usable(self, batch: Batch) -> Usable:
+        """The rows that have a prediction and a response."""
+        model, design = self.request.model, self.request.design
+        places = chosen_rows(self.view, batch.of(self.view.columns)).places
+        framed = frame_from(model, KeptRows(model, batch.of(model.columns), places))
+        strange = list(unseen_rows(model, design, framed.frame))
+        unseen = {x.label: Unseen(0, {}).plus(Unseen(int(x.rows.sum()), x.levels)) for x in strange}
+        framed, lacking = _without(framed, any_of(each.rows for each in strange))
+        predicted, outside = self._predicted(framed), 0
+        if predicted is not None:
+            framed, outside = _without(framed, beyond_bounds(model.family, predicted.eta))
+            predicted = self._predicted(framed) if outside else predicted
+        totals = Totals(unseen=lacking, no_mean=outside)
+        return Usable(framed, predicted, Scores(framed.left_out, totals, unseen))
+
+    @np.errstate(all="ignore")
+    def scores(self, batch: Batch, check: Callable[[], None] = lambda: None) -> Scores:
+        """`check` may raise, to stop a batch of many effects."""
+        framed, predicted, found = self.usable(batch)
+        if predicted is None:
+            return found
+        request, frame, family = self.request, framed.frame, self.request.model.family
+        (y, others), faults = _response(request.design, frame), Faults()
+        faults.check_range(request.model, y)
+        if faults.counts:
+            return replace(found, census=replace(found.census, faults=faults.counts))
+        weights, offset = frame.optional(WEIGHTS), frame.optional(OFFSET)
+
+        def weighted(x: Floats | None) -> Floats | None:
+            return weights if x is None else x if weights is None else x * weights
+
+        mu, rank, variance = means_at(family, predicted.eta)
+        exposure = (
+            loops.exponentials(offset, 1) if request.has_exposure and offset is not None else None
+        )
+        expected = weighted(mu)
+        spread = expected if variance is mu else weighted(variance)
+        terms: ByRow = (None, weights, weighted(exposure), weighted(y), expected, spread)
+        errors = np.square(y - mu)
+        if family.distribution.is_binomial:
+            errors += y * (1 - y)
+        totals = found.totals._replace(
+            deviance=row_terms(family, predicted.eta, y, weights).deviance,
+            squared_error=weighted_sum(errors, weights),
+            negative=int(np.count_nonzero(y < 0)),
+            zero=int(np.count_nonzero(y == 0)),
+            one=int(np.count_nonzero(y == 1)),
+        )
+        has_intercept = any(not term.parts for term in request.design.terms)
+        seen = KeptRows(self.view, batch.of(self.view.columns), framed.rows.places)
+        return replace(
+            found,
+            census=replace(found.census, rows=frame.rows),
+            totals=totals,
+            others=others,
+            null=NullSums.of(family, y, weights, offset, has_intercept),
+            by_mean=ByBin.of(rank, terms, _TIED_BITS),
+            by_rate=found.by_rate
+            if exposure is None
+            else ByBin.of(mu / exposure, terms, _TIED_BITS),
+            by=tuple(breakdown(self.view, each, seen, terms) for each in self.view.variables),
+            effects=self._effects.sums(framed, predicted, check),
+        )
+
+    def _predicted(self, framed: ModelFrame) -> Predicted | None:
+        if not framed.frame.rows:
+            return None
+        matrix = loops.Matrix(encode(self._effects.layout, framed.frame))
+        eta = matrix.times(self._effects.in_slots)
+        if (offset := framed.frame.optional(OFFSET)) is not None:
+            eta += offset
+        return Predicted(matrix, eta.clip(-LOG_RANGE, LOG_RANGE) if self.request.stops_log else eta)
+
+
+def _without(framed: ModelFrame, rows: Mask | None) -> tuple[ModelFrame, int]:
+    if rows is None:
+        return framed, 0
+    return framed._replace(frame=framed.frame.take(np.flatnonzero(~rows))), framed.rows.drop(rows)
+
+
+def _response(design: Design, frame: Frame) -> tuple[Floats, frozenset[Level]]:
+    """With the first few levels that are not the event, if the fit's response had levels."""
+    if design.event is None:
+        return as_numbers(frame.series[RESPONSE], "the response"), frozenset()
+    coded, places = match_levels(Design((), {RESPONSE: (design.event,)}), frame, RESPONSE)
+    others = [coded.levels[i] for i in coded.used() if places[i] < 0]
+    return (places == 0).astype(np.float64)[coded.codes], frozenset(others[:8])
