@@ -124,6 +124,9 @@ class FitOptions:
         self._check_choice_of_model()
 
     def _check_choice_of_model(self) -> None:
+        for name in ("penalty", "select"):  # the output spells AIC in capitals
+            if isinstance(given := getattr(self, name), str) and given.lower() in CRITERIA:
+                object.__setattr__(self, name, given.lower())
         if not (isinstance(self.l1_ratio, numbers.Real) and 0 <= self.l1_ratio <= 1):
             raise UsageError(f"--l1-ratio must be from 0 to 1; it is {self.l1_ratio!r}.")
         if self.penalty is None and self.l1_ratio != 1:

@@ -287,7 +287,7 @@ def test_the_command_prints_the_path_and_the_report_draws_it(shards, tmp_path):
     assert max(map(len, text.splitlines())) <= 80
     run("report", tmp_path / "m.json", "--out", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert page.count("<svg") == 2 and "<title>x1</title>" in page and "95% interval" not in page
+    assert page.count("<svg") == 4 and "<title>x1</title>" in page and "95% interval" not in page
 
 
 @pytest.mark.parametrize(
@@ -316,3 +316,15 @@ def test_the_command_prints_the_path_and_the_report_draws_it(shards, tmp_path):
 def test_what_cannot_go_together_is_refused_by_name(rows, options, words):
     with pytest.raises(pilotglm.UsageError, match=words):
         pilotglm.fit("y ~ x1", **{"family": "binomial", "data": rows, **options})
+
+
+def test_with_few_rows_a_path_is_not_judged_by_a_dispersion_fitted_to_noise():
+    rng = np.random.default_rng(2)
+    x = rng.standard_normal((200, 100))
+    rows = pa.table(
+        {"y": rng.poisson(np.exp(1 + 0.5 * x[0])), **{f"x{j}": x[j] for j in range(200)}}
+    )
+    fit = pilotglm.fit("y ~ .", family="quasipoisson", data=rows, penalty="aic")
+    first, later = fit.path[0], fit.path[30]
+    gain = first.criterion - later.criterion - 2 * (first.df - later.df)
+    assert (first.deviance - later.deviance) / gain == pytest.approx(1, abs=0.3)

@@ -166,3 +166,14 @@ def test_the_command_prints_the_steps_and_so_does_the_report(shards, tmp_path):
     assert "ignore that the same rows chose" in done.stderr
     run("report", tmp_path / "m.json", "--out", tmp_path / "r.html")
     assert "2. Drop exposure" in (tmp_path / "r.html").read_text()
+
+
+@pytest.mark.parametrize("terms", ["region + city", "city + region"])
+def test_a_term_that_frees_nothing_goes_first_as_in_r(terms):
+    rng = np.random.default_rng(0)
+    city, x = np.sort(rng.integers(12, size=20_000)), rng.standard_normal(20_000)
+    y = 0.5 * x + 0.4 * (city // 4) + rng.standard_normal(len(x))
+    rows = pa.table({"y": y, "x": x, "city": city.astype(str), "region": (city // 4).astype(str)})
+    fit = pilotglm.fit(f"y ~ x + {terms}", family="gaussian", data=split(rows, 2), select="BIC")
+    assert fit.formula == "y ~ x + city"
+    assert [(step.dropped, step.df) for step in fit.steps[1:]] == [("region", 0)]

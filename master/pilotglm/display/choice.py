@@ -19,7 +19,7 @@ class Table(NamedTuple):
 
 def tables(record: Record) -> Iterator[Table]:
     if record.selected:
-        yield _steps(record.selected)
+        yield _steps(record.selected, has_intercept=not record.design.terms[0].parts)
     if record.penalised and record.penalised.path:
         yield _path(record.penalised)
 
@@ -42,7 +42,7 @@ def estimates(record: Record, exponentiate: bool) -> Table:
     )
 
 
-def _steps(selected: Selected) -> Table:
+def _steps(selected: Selected, has_intercept: bool) -> Table:
     name = selected.criterion.upper()
     has_likelihood = selected.steps[0].criterion is not None
     rows = [
@@ -55,7 +55,9 @@ def _steps(selected: Selected) -> Table:
         ]
         for k, each in enumerate(selected.steps)
     ]
-    notes = [f"No term was dropped: none would lower {name}."] * (len(rows) == 1)
+    notes = [f"No term was dropped: none that may go would lower {name}."] * (len(rows) == 1)
+    if not has_intercept:
+        notes.append("With no intercept, one term stays, as does a first factor that codes others.")
     if not has_likelihood:
         notes.append("With no likelihood, the deviance over the dispersion stands in for it.")
     return Table(

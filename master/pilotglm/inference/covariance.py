@@ -94,7 +94,7 @@ def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Choles
             return factor, candidate
     raise DataError(
         "The information matrix is singular at the estimate, though no column is aliased. "
-        "Take a larger pilot, or simplify the model."
+        "Give --max-rounds 25 or a larger pilot, or simplify the model."
     )
 
 

@@ -56,8 +56,13 @@ class Contest:
             self._change(floor, len(span)) for floor, span in zip(floors, spans, strict=True)
         ]
         options, margin = {-1: self._stop}, 0.0
+        may_be_idle = len(self._model.aliased.columns) > 0
         for floor, t in sorted(zip(changes, terms, strict=True)):
-            if margin and floor > min(each.change for each in options.values()) + margin:
+            if (
+                margin
+                and not may_be_idle
+                and floor > min(each.change for each in options.values()) + margin
+            ):
                 break
             if (option := self._dropping(design.terms[t].label, design.spans[t])) is not None:
                 options[t] = option

@@ -48,9 +48,22 @@ class Choice:
 
     @cached_property
     def dispersion(self) -> float:
-        """By which the criterion measures: that of the last fit to leave half the freedom."""
-        modest = [each for each in self.path if 2 * each.df <= self.problem.census.rows]
-        return self.dispersion_at((modest or self.path[:1])[-1])
+        """By which the criterion measures: the last fit's, as `drop1` takes the whole model's.
+
+        With as many columns as half the rows, that fit has picked out noise. So it is then that of
+        the fit which BIC chooses by that very dispersion, sought from the null's.
+        """
+        rows = self.problem.census.rows
+        if 2 * len(self.problem.spreads) <= rows:
+            return self.dispersion_at(self.path[-1])
+        modest = [each for each in self.path if 2 * each.df <= rows] or self.path[:1]
+        deviances, dfs = np.array([(x.minimum.local.deviance, x.df) for x in modest]).T
+        chosen = 0
+        while (found := self.dispersion_at(modest[chosen])) > 0:
+            if (best := int(np.argmin(deviances / found + math.log(rows) * dfs))) <= chosen:
+                break
+            chosen = best
+        return found
 
     @cached_property
     def values(self) -> Floats:

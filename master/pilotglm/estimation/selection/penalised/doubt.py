@@ -96,11 +96,11 @@ class Doubt:
     @cached_property
     def tied(self) -> Mask:
         """Zeros that could take over from the active columns that they are combinations of."""
-        best, matrix = self._best, self._matrix(self._best)
+        best, matrix = self._best, self._matrix(self._best, 1)  # the observed may be indefinite
         penalty, active = self._problem.penalty(best.strength), self._active(best)
         slopes = best.minimum.local.score + best.minimum.push
         found = ~active & (np.abs(slopes) >= (1 - 1e3 * TIE) * penalty.kinks)
-        if (factor := self._factor(best, active)) is not None:
+        if found.any() and (factor := factor_among(matrix, np.flatnonzero(active))) is not None:
             for j in np.flatnonzero(found).tolist():
                 products = matrix @ np.eye(1, len(found), j)[0]
                 found[j] = products[active] @ factor.solve(products[active]) > products[j] * 0.9999
