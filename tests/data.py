@@ -3,6 +3,7 @@
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pytest
 from scipy.special import expit
 
 import pilotglm
@@ -72,3 +73,20 @@ def distance(fit, other):
     assert list(fit.coefficients) == list(other.coefficients)
     gaps = field(fit, "estimate") - field(other, "estimate")
     return np.nanmax(np.abs(gaps / field(other, "std_error")))
+
+
+def assert_evaluations_agree(found, wanted, rel=1e-9):
+    """Of two `Evaluation`s of the same rows, however those were split."""
+
+    def flat(value):
+        if isinstance(value, dict):
+            value = [x for pair in sorted(value.items()) for x in pair]
+        return [x for each in value for x in flat(each)] if isinstance(value, list) else [value]
+
+    found, wanted = (
+        {k: x for k, x in each.to_dict().items() if k not in ("seconds", "communication")}
+        for each in (found, wanted)
+    )
+    for name, value in wanted.items():
+        near = [pytest.approx(x, rel=rel) if isinstance(x, float) else x for x in flat(value)]
+        assert flat(found[name]) == near, name

@@ -6,6 +6,7 @@ from pathlib import Path
 from benchmarks.document import ROOT, publish
 from benchmarks.speed import (
     analyses,
+    evaluation,
     families,
     links,
     memory,
@@ -22,6 +23,7 @@ SECTIONS = {
     "families": families.against_logit,
     "anova": analyses.anova,
     "paths": paths.against_glum,
+    "evaluation": evaluation.against_a_fit,
     "cores": workers.cores,
     "warm": workers.warm,
     "analyses": analyses.costs,

@@ -99,6 +99,37 @@ def fit(site, formula, **options):
             assert_nothing_left(json.dumps(json.loads(line)["sent"]).encode())
 
 
+def evaluated(site, formula, **options):
+    model = pilotglm.fit(formula, family="binomial", data=planted().replace("Q-17-secret", "no"))
+    try:
+        return model.evaluate(workers=site.tapped, **options)
+    finally:
+        assert_nothing_left(site.sent)
+
+
+def test_an_evaluation_shows_no_planted_value(site):
+    by = ["x", "dx", "dose", "flat", "ward", "C(ward)", "grade", "stage", "gappy", "C(x)"]
+    found = evaluated(site, "y ~ x + arm + offset(x / 1000)", by=by, effects=True)
+    assert found.rows == ROWS and [x.rows for x in found.by["C(x)"]] == [ROWS]
+    assert all(each.rows >= 5 for groups in found.by.values() for each in groups)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "text"),
+    [
+        ("y ~ x", {"where": "id < 3"}, "--where keeps fewer"),
+        ("y ~ x", {"where": "id != 10"}, "--where leaves out fewer"),
+        ("I(id < 2) ~ x", {}, "differs from its usual value"),
+        ("y ~ dx", {"effects": True}, "a level of 'dx'"),
+        ("answer ~ x", {}, "column 'answer' does not suit"),
+        ("y ~ x", {"by": "log(dose)"}, "column 'dose' does not suit"),
+    ],
+)
+def test_an_evaluation_that_would_single_out_rows_is_refused(site, formula, options, text):
+    with pytest.raises(DataError, match=text):
+        evaluated(site, formula, **options)
+
+
 ALLOWED = [
     ("y ~ x + stage * arm", {"anova": True, "cov": "robust"}),
     ("y ~ poly(x, 3) + scale(id)", {"cluster": "room"}),

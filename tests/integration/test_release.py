@@ -197,3 +197,8 @@ def test_no_row_passes_between_releases_where_one_side_forbids_it(released, old,
     (guarded,) = start([halves[0], "--no-rows"])
     arguments = ["fit", "y ~ x", "--family=gaussian", "--workers", guarded.address]
     assert "sends no rows" in run(*arguments, env=released, expect=2).stderr
+
+
+def test_an_old_worker_is_named_as_lacking_evaluate(old):
+    with pytest.raises(WorkerError, match="older pilotglm, which lacks evaluate"):
+        fit(ORDINARY, ROWS).evaluate(workers=old)

@@ -8,7 +8,7 @@ from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
 from tests import meanings, r_analyses, r_cases, r_choices
-from tests.data import binomial, distance, field, write, write_shards
+from tests.data import assert_evaluations_agree, binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
 FORMULA = "y ~ x1 + x2 + group"
@@ -49,6 +49,17 @@ class TestLocalMode:
     @pytest.mark.parametrize("case", r_cases.CASES)
     def test_spark_equals_r(self, reference_frame, case):
         r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)
+
+    def test_an_evaluation_equals_that_of_the_files(self, frame, shards):
+        formula = "count ~ ns(x1, 3) + x2 * group + offset(log(exposure))"
+        fit = pilotglm.fit(formula, family="poisson", data=shards, where="group != 'c'")
+        asked = {"where": "x2 > -1", "by": ["group", "x2"], "effects": True}
+        found = fit.evaluate(frame.repartition(7), **asked)
+        assert_evaluations_agree(found, fit.evaluate(shards, **asked), rel=1e-8)
+        with pytest.raises(DataError, match="no column 'nope' in the Spark"):
+            fit.evaluate(frame, by="nope")
+        with pytest.raises(DataError, match="no row to evaluate"):
+            fit.evaluate(frame.limit(0))
 
     @pytest.mark.parametrize("case", r_analyses.FEW)
     def test_analysts_formulas_equal_r(self, spark, case, tmp_path):

@@ -187,6 +187,7 @@ def test_the_report_and_the_notebook_escape_the_data_and_load_nothing(hostile, t
     assert not re.search(r"url\(|@import|https?:|nan%", html)
     order = [
         "Warning (separation)",
+        "<h2>Curves",
         "<h2>Coefficients",
         "<h2>Likelihood",
         "<h2>Pilot",
@@ -194,6 +195,29 @@ def test_the_report_and_the_notebook_escape_the_data_and_load_nothing(hostile, t
         "table 64",
     ]
     assert sorted(order, key=html.index) == order
+
+
+def test_an_evaluations_text_page_and_notebook_escape_the_data(hostile, tmp_path):
+    rows = with_columns(hostile, **{HOSTILE: hostile["group"]})
+    found = binomial("y ~ x1 + group", rows).evaluate(rows, by=[HOSTILE, "x2"], effects=True)
+    found.report(tmp_path / "e.html")
+    html = (tmp_path / "e.html").read_text()
+    for page in (Page(html), Page(found._repr_html_())):
+        assert "<script>alert(1)</script>\\x1b[2J" in page.text
+        assert not {"script", "link", "img"} & set(page.tags) and "href" not in page.attributes
+    assert not re.search(r"url\(|@import|https?:|nan%|\x1b", html)
+    assert all(len(line) <= 80 and line.isprintable() for line in found.summary().splitlines())
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "I(x1 > 0) ~ x1", "count ~ x1", "size ~ x1"])
+@pytest.mark.parametrize("rows", [1, 2_000])
+def test_degenerate_evaluations_are_drawn(table, tmp_path, formula, rows):
+    family = {"c": "poisson", "s": "gaussian"}.get(formula[0], "binomial")
+    fit = pilotglm.fit(formula, family=family, data=table)
+    found = fit.evaluate(table.slice(0, rows), by=["x2", "group"], effects=True)
+    found.report(tmp_path / "e.html")
+    json.dumps(found.to_dict(), allow_nan=False)
+    assert "Calibration" in found.summary() and "nan" not in (tmp_path / "e.html").read_text()
 
 
 @pytest.mark.parametrize(

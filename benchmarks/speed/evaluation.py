@@ -1,0 +1,32 @@
+"""`evaluate`, against a fit of the same rows."""
+
+import functools
+import statistics
+from pathlib import Path
+
+from benchmarks.document import table
+from benchmarks.speed import measure
+from benchmarks.speed.workloads import MAIN
+
+_RUNS = 5
+
+
+def against_a_fit(folder: Path, write: bool) -> str:
+    rows = []
+    for workload in MAIN:
+        files = workload.files(folder)
+        fit = functools.partial(measure.fit, workload, data=files)
+        by = (workload.factor_columns or workload.numeric_columns)[0]
+        asked = ({}, {"by": by}, {"effects": True})
+        calls = [fit, *(functools.partial(fit().evaluate, files, **x) for x in asked)]
+        runs = [[measure.timed(each)[0] for each in calls] for _ in range(_RUNS)]
+        plain, *others = map(statistics.median, zip(*runs, strict=True))
+        rows.append([workload.name, f"{plain:.2f}", *(f"{x / plain:.2f}" for x in others)])
+    header = [
+        "Workload",
+        "Seconds to fit",
+        "`evaluate`, over that",
+        "With `--by`",
+        "With `--effects`",
+    ]
+    return table(header, rows)
