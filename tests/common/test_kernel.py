@@ -248,10 +248,12 @@ def test_the_compiled_spline_equals_numpys_and_scipys(compiled, degree, knots):
 
 @pytest.mark.parametrize("least", [0, 47])
 def test_the_compiled_histogram_equals_numpys(compiled, least):
-    x = np.random.default_rng(0).standard_normal(50_000)
+    x = np.random.default_rng(0).standard_normal(70_000)
     for values in (x, np.round(x, 2), x[:1], 1e9 + x, np.sort(x)[: summaries.MOST_BINS + 1]):
         bins = summaries.histogram(values, least)
         np.testing.assert_equal(native.histogram(values, least), bins)
-        numbers = native.bin_numbers(values, bins)
-        np.testing.assert_equal(numbers, summaries.bin_numbers(values, bins))
-        np.testing.assert_equal(np.bincount(numbers), bins.counts)
+        for count in range(6):
+            terms = [np.cos(values + k) for k in range(count)]
+            found, wanted = (x.sums_by_bin(values, least, terms) for x in (native, summaries))
+            np.testing.assert_equal(found[0], bins)
+            np.testing.assert_allclose(found[1], wanted[1], atol=1e-9)

@@ -1,6 +1,6 @@
 """Sums over groups of rows: by the levels of a factor, or by narrow bins of a number."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -38,8 +38,8 @@ class ByBin:
 
     @classmethod
     def of(cls, x: Floats, terms: ByRow, least_shift: int = 0) -> "ByBin":
-        shift, lows, highs, counts = bins = loops.histogram(x, least_shift)
-        return cls(shift, lows, highs, _summed(loops.bin_numbers(x, bins), counts, terms))
+        bins, sums = loops.sums_by_bin(x, least_shift, _distinct(terms))
+        return cls(bins.shift, bins.lows, bins.highs, _in_order(terms, bins.counts, sums.T))
 
     @property
     def middles(self) -> Floats:
@@ -85,7 +85,8 @@ class ByLevel:
     def of(cls, label: str, x: Coded, terms: ByRow) -> "ByLevel":
         codes = x.codes.astype(np.intp)
         counts = np.bincount(codes, minlength=len(x.levels))
-        used, sums = np.flatnonzero(counts), _summed(codes, counts, terms)
+        each = (np.bincount(codes, term, len(counts)) for term in _distinct(terms))
+        used, sums = np.flatnonzero(counts), _in_order(terms, counts, each)
         levels = x.levels if len(used) == len(counts) else tuple(x.levels[i] for i in used)
         return cls(label, levels, sums[used])
 
@@ -126,9 +127,11 @@ def totals_of(terms: ByRow, rows: int) -> Floats:
     return np.array([rows if each is None else each.sum() for each in terms], float)
 
 
-def _summed(codes: AnyArray, counts: AnyArray, terms: ByRow) -> Floats:
-    known = {id(None): counts}
-    for each in terms:
-        if id(each) not in known:
-            known[id(each)] = np.bincount(codes, each, len(counts))
+def _distinct(terms: ByRow) -> list[Floats]:
+    """Terms that are one array are summed once."""
+    return list({id(each): each for each in terms if each is not None}.values())
+
+
+def _in_order(terms: ByRow, counts: AnyArray, sums: Iterable[AnyArray]) -> Floats:
+    known = {id(None): counts, **dict(zip(map(id, _distinct(terms)), sums, strict=True))}
     return np.column_stack([known[id(each)] for each in terms]).astype(np.float64, copy=False)

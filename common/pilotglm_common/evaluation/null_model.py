@@ -45,6 +45,9 @@ class NullSums:
         else:
             bins = ByBin.of(offset, [*terms, weighted(offset)])
         constant, pooled = _fitted(family, bins)
+        if offset is None and family.distribution.is_binomial and ((y == 0) | (y == 1)).all():
+            _, weight, events, _ = bins.sums[0]  # two rows then stand for all
+            y, weights = np.array([0.0, 1.0]), np.array([max(weight - events, 0), events])
         eta = np.full(len(y), constant) if offset is None else offset + constant
         return cls(bins, _deviance(row_terms(family, eta, y, weights)) - pooled)
 
@@ -84,7 +87,8 @@ def _fitted(family: Family, bins: ByBin) -> tuple[float, float]:
     terms = _terms(family, bins, constant)
     for _ in range(_STEPS):
         step = float(terms.score.sum() / terms.expected.sum())
-        if not step * terms.score.sum() > 1e-14 * terms.deviance:
+        is_rounding = abs(step) <= 1e-12 * (abs(constant) + (not family.link.is_power))
+        if is_rounding or not step * terms.score.sum() > 1e-14 * terms.deviance:
             break
         for _ in range(_HALVINGS):
             trial = _terms(family, bins, constant + step)

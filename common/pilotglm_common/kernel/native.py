@@ -15,7 +15,7 @@ from pilotglm_common.kernel.probes import Assessing, Claiming, Probes
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
-from pilotglm_common.model.summaries import MOST_BINS, Bins
+from pilotglm_common.model.summaries import MOST_BINS, Bins, bin_starts
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
@@ -24,8 +24,7 @@ _ARGUMENTS = {
     "add_projection": 3,
     "add_by_group": 5,
     "add_squares_by_group": 6,
-    "histogram": 6,
-    "bin_numbers": 7,
+    "histogram": 8,
     "spline": 9,
     "fill_tile": 5,
     "add_products": 11,
@@ -243,21 +242,19 @@ def spline(basis: Spline, x: Floats) -> Floats:
 
 
 def histogram(x: Floats, least: int) -> Bins:
-    shift, slots, bins = (
-        np.array([least]),
-        np.zeros(1 << 16, np.uint16),
-        np.empty((MOST_BINS + 1, 3)),
-    )
+    return sums_by_bin(x, least, ())[0]
+
+
+def sums_by_bin(x: Floats, least: int, terms: Sequence[Floats]) -> tuple[Bins, Floats]:
+    if len(x) > 8 * MOST_BINS:  # a part's bins are no wider, and spare widening a bit at a time
+        least = bin_starts(np.sort(x[: 2 * MOST_BINS] + 0.0), least)[1]
+    shift, slots = np.array([least]), np.zeros(1 << 16, np.uint16)
+    bins, pointers = np.empty((MOST_BINS + 1, 3 + len(terms))), _words([_at(x) for x in terms])
     room = _at(shift, np.int64), _at(slots, np.uint16), _at(bins)
-    found = bins[: _library.histogram(len(x), _at(x), MOST_BINS, *room)]
-    return Bins(int(shift[0]), *found[np.argsort(found[:, 0])].T)
-
-
-def bin_numbers(x: Floats, bins: Bins) -> Indices:
-    slots, lows = np.zeros(1 << 16, np.uint16), np.ascontiguousarray(bins.lows)
-    room = _at(slots, np.uint16), _at(out := np.empty(len(x), np.int64), np.int64)
-    _library.bin_numbers(len(x), _at(x), bins.shift, len(lows), _at(lows), *room)
-    return out
+    count = _library.histogram(len(x), _at(x), len(terms), pointers, MOST_BINS, *room)
+    assert count >= 0
+    found = bins[np.argsort(bins[:count, 0])]
+    return Bins(int(shift[0]), *found.T[:3]), found[:, 3:]
 
 
 def gather(columns: Sequence[Floats], rows: Indices) -> Floats:

@@ -5,6 +5,7 @@ Unlike sums of powers, those lose no digits. Quantiles come from a histogram ove
 leading bits, which has one value in each bin for as long as the values are few.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +67,12 @@ def histogram(x: Floats, least: int) -> Bins:
     return Bins(shift, ordered[starts], ordered[ends - 1], (ends - starts).astype(np.float64))
 
 
-def bin_numbers(x: Floats, bins: Bins) -> Indices:
-    """Each value's, in the histogram that was made of them."""
-    return np.searchsorted(bins.lows, x, "right") - 1
+def sums_by_bin(x: Floats, least: int, terms: Sequence[Floats]) -> tuple[Bins, Floats]:
+    """The histogram, and a column of sums for each term."""
+    bins = histogram(x, least)
+    numbers = np.searchsorted(bins.lows, x, "right") - 1
+    sums = [np.bincount(numbers, each, len(bins.lows)) for each in terms]
+    return bins, np.array(sums).reshape(len(terms), len(bins.lows)).T
 
 
 def summarise(needed: Needed, x: Floats, bins: Bins | None) -> Summary:

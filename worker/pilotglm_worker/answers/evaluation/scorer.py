@@ -20,6 +20,7 @@ from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.factors import Level
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model
@@ -106,16 +107,7 @@ class Scorer:
         expected = weighted(mu)
         spread = expected if variance is mu else weighted(variance)
         terms: ByRow = (None, weights, weighted(exposure), weighted(y), expected, spread)
-        errors = np.square(y - mu)
-        if family.distribution.is_binomial:
-            errors += y * (1 - y)
-        totals = found.totals._replace(
-            deviance=row_terms(family, predicted.eta, y, weights).deviance,
-            squared_error=weighted_sum(errors, weights),
-            negative=int(np.count_nonzero(y < 0)),
-            zero=int(np.count_nonzero(y == 0)),
-            one=int(np.count_nonzero(y == 1)),
-        )
+        totals = _totals(found.totals, family, predicted.eta, mu, y, weights)
         has_intercept = any(not term.parts for term in request.design.terms)
         seen = KeptRows(self.view, batch.of(self.view.columns), framed.rows.places)
         return replace(
@@ -140,6 +132,18 @@ class Scorer:
         if (offset := framed.frame.optional(OFFSET)) is not None:
             eta += offset
         return Predicted(matrix, eta.clip(-LOG_RANGE, LOG_RANGE) if self.request.stops_log else eta)
+
+
+def _totals(
+    left_out: Totals, family: Family, eta: Floats, mu: Floats, y: Floats, weights: Floats | None
+) -> Totals:
+    negative, zero, one = (int(np.count_nonzero(each)) for each in (y < 0, y == 0, y == 1))
+    errors = y - mu
+    squared = float(errors @ (errors if weights is None else errors * weights))
+    if family.distribution.is_binomial and zero + one < len(y):  # the trials within a proportion
+        squared += weighted_sum(y * (1 - y), weights)
+    deviance = row_terms(family, eta, y, weights).deviance
+    return Totals(deviance, squared, negative, zero, one, left_out.unseen, left_out.no_mean)
 
 
 def _without(framed: ModelFrame, rows: Mask | None) -> tuple[ModelFrame, int]:
