@@ -70,7 +70,7 @@ def test_three_folders_fit_the_flights_as_the_owners_page_says(tmp_path):
     assert set(example[2:-1]) <= set(shown.splitlines())
 
 
-@pytest.mark.parametrize("page", ["choosing.md"])
+@pytest.mark.parametrize("page", ["choosing.md", "worked-analysis.md"])
 def test_a_pages_commands_print_what_it_shows(page, tmp_path):
     printed = shell("".join(blocks(f"docs/{page}", "sh")), tmp_path).splitlines()
     shown = "".join(blocks(f"docs/{page}", "text")).splitlines()

@@ -9,6 +9,11 @@ import statsmodels.formula.api as smf
 
 import pilotglm
 from pilotglm.scoring.curves import curves_of, numbers_of
+from pilotglm_common.model.arithmetic.evaluation import evaluate
+from pilotglm_common.model.arithmetic.functions import FUNCTIONS
+from pilotglm_common.model.arithmetic.operands import Result
+from pilotglm_common.model.arithmetic.slopes import slope
+from pilotglm_common.model.expressions import Column, Literal, call
 from pilotglm_common.numerics.low_rank import dense
 from tests.data import binomial, codes, message
 
@@ -182,3 +187,15 @@ def test_a_curve_is_the_difference_of_predictions_with_its_interval(rows):
     ((_, grid, _, ((low, _, high),), _),) = curves_of(plain._record, numbers_of(plain._record))
     half = 1.959964 * plain.std_errors["x"] * np.abs(grid - rows.x.mean())
     np.testing.assert_allclose((high - low) / 2, half, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("name", [k for k, x in FUNCTIONS.items() if x.apply and not x.step])
+def test_every_smooth_function_has_its_derivative(name):
+    node = call(name, Column("x"), *[Literal(1.0)] * (FUNCTIONS[name].arity - 1))
+
+    def at(node, x):
+        return evaluate(node, lambda _: Result(x), len(x), {}).value
+
+    x = np.array([0.31, 1.23])
+    wanted = (at(node, x + 1e-6) - at(node, x - 1e-6)) / 2e-6
+    np.testing.assert_allclose(at(slope(node, Column("x")), x), wanted, rtol=1e-7)
