@@ -1,15 +1,16 @@
 """An evaluation's facts and tables, which the text, the notebook and the report share."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 
-from pilotglm.display import formatting
+from pilotglm.display import folding, formatting
 from pilotglm.display.choice import Table
 from pilotglm.display.formatting import fixed, number
 from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
 from pilotglm_common.message_text import counted, listed
 
 MISSING = "(missing)"
-_MOST_LEVELS, _MOST_EFFECTS = 40, 200
+_MOST_LEVELS = 40
 
 
 def facts(card: Scorecard) -> list[tuple[str, str]]:
@@ -83,14 +84,14 @@ def largest(groups: Sequence[Group], most: int = _MOST_LEVELS) -> list[Group]:
 
 
 def effects(card: Scorecard) -> Table:
-    shown, kinds = card.effects[:_MOST_EFFECTS], {each.kind for each in card.effects}
+    by_factor = itertools.groupby(card.effects, key=lambda each: each.name.partition("[T.")[0])
+    runs, kinds = (list(run) for _, run in by_factor), {each.kind for each in card.effects}
+    shown = [each for run in runs for each in folding.folded(run)]
     meanings = ["per unit of a number"] * ("slope" in kinds)
     meanings += ["from the first level to another, or from 0 to 1"] * ("contrast" in kinds)
     notes = [f"Each is the average change in the mean {', or '.join(meanings)}."]
     if len(shown) < len(card.effects):
-        notes.append(
-            f"The first {len(shown)} of {len(card.effects):,} are shown. The JSON has all."
-        )
+        notes.append(f"Only {len(shown):,} of {len(card.effects):,} are shown. The JSON has all.")
     if card.record.penalised:
         notes.append("Being penalised, they have no standard errors.")
         return Table(

@@ -1,16 +1,23 @@
 """Terms of too many coefficients to read: their first few are shown, and a line about the rest."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
 from pilotglm.display.formatting import number
 from pilotglm.results.record import Coefficient, Record
 
 _MOST_IN_FULL, _SHOWN = 500, 10
+_Line = TypeVar("_Line")
 
 
-def shown_spans(record: Record) -> list[range]:
-    return [span if len(span) <= _MOST_IN_FULL else span[:_SHOWN] for span in record.design.spans]
+def folded(lines: Sequence[_Line]) -> Sequence[_Line]:
+    """Of one term."""
+    return lines if len(lines) <= _MOST_IN_FULL else lines[:_SHOWN]
+
+
+def shown_spans(record: Record) -> list[Sequence[int]]:
+    return [folded(span) for span in record.design.spans]
 
 
 def shown(record: Record) -> list[Coefficient]:
