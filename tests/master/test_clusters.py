@@ -12,7 +12,7 @@ import pilotglm
 from benchmarks.honesty.analyses import hard_analysis
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError
-from pilotglm.estimation import clusters
+from pilotglm.estimation import cluster_buckets
 from pilotglm_common.model.cluster_keys import distinct_of
 from tests.data import binomial, codes, field, message, simulate, split, with_columns, write
 
@@ -44,7 +44,7 @@ def test_two_rounds_agree_with_dense_algebra_for_any_number_of_clusters(count):
 
 
 def test_too_few_buckets_are_warned_of_and_are_not_called_exact(monkeypatch):
-    monkeypatch.setattr(clusters, "_VALUES", 1_000)
+    monkeypatch.setattr(cluster_buckets, "_VALUES", 1_000)
     data = with_columns(ROWS, id=np.arange(3_000) // 2)
     fit = binomial("y ~ x1 + x2", data, cluster="id", max_rounds=25)
     assert "had to share sums" in message(fit, "rough-errors")

@@ -9,7 +9,7 @@ import pytest
 import pilotglm
 from benchmarks.honesty.tables import MODELS, TROUBLES, hard_problem
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.transports import local
 from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.worker import Worker

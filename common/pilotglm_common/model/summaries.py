@@ -72,7 +72,7 @@ def sums_by_bin(x: Floats, least: int, terms: Sequence[Floats]) -> tuple[Bins, F
     bins = histogram(x, least)
     numbers = np.searchsorted(bins.lows, x, "right") - 1
     sums = [np.bincount(numbers, each, len(bins.lows)) for each in terms]
-    return bins, np.array(sums).reshape(len(terms), len(bins.lows)).T
+    return bins, np.array(sums, float).reshape(len(terms), len(bins.lows)).T
 
 
 def summarise(needed: Needed, x: Floats, bins: Bins | None) -> Summary:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm_common.kernel.newton import Maximum, first_factor, maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pilotglm.estimation.sample import RowValues, Sample
+from pilotglm.estimation.samples.sample import RowValues, Sample
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Sums

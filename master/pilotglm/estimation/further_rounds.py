@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.expansion import Expansion
-from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.second_sample import Target, claiming_points
+from pilotglm.estimation.samples.leverages import Leverages
+from pilotglm.estimation.samples.second_sample import Target, claiming_points
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.estimation.theta import ThetaSearch
 from pilotglm_common.kernel.newton import maximise, newton_step

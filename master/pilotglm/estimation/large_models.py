@@ -1,6 +1,6 @@
 """What cannot go with more coefficients than a dense matrix may hold."""
 
-from pilotglm.estimation.clusters import are_levels, cluster_counts, most_clusters
+from pilotglm.estimation.cluster_buckets import are_levels, cluster_counts, most_clusters
 from pilotglm.options import FitOptions
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError

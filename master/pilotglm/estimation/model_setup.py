@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.calibration.raking import raked
 from pilotglm.estimation.cluster import Cluster
-from pilotglm.estimation.clusters import are_levels, check_clusters, groupings_for
+from pilotglm.estimation.cluster_buckets import are_levels, check_clusters, groupings_for
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.large_models import check_large
-from pilotglm.estimation.pilot import PilotFit
 from pilotglm.estimation.pooling import PooledPilot, merge_replies
-from pilotglm.estimation.raking import raked
-from pilotglm.estimation.sample import SampleRows
-from pilotglm.estimation.second_sample import (
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.samples.second_sample import (
     Plan,
     Target,
     claiming_points,

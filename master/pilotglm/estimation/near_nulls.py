@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pilot import PilotFit
-from pilotglm.estimation.second_sample import second_size
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.second_sample import second_size
 from pilotglm.estimation.separation import can_separate, proposed_directions
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.tolerances import most_test_error

@@ -10,7 +10,7 @@ from pilotglm.columns.notices import dropped_by_old_workers, old_workers, type_n
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
-from pilotglm.estimation.sample import Sample
+from pilotglm.estimation.samples.sample import Sample
 from pilotglm.estimation.shard_checks import check_distinct, check_faults
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added

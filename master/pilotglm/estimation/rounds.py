@@ -2,14 +2,14 @@
 
 from concurrent.futures import Executor
 
-from pilotglm.estimation.calibration import Calibration
+from pilotglm.estimation.calibration.start import Calibration
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
 from pilotglm.estimation.model_setup import ModelSetup, first_round
 from pilotglm.estimation.near_nulls import near_nulls
-from pilotglm.estimation.pilot import PilotFit, fit_pilot, require_finite
 from pilotglm.estimation.rivals import shard_fits
 from pilotglm.estimation.rivals.pilot_only import conclude_from_pilot
+from pilotglm.estimation.samples.pilot import PilotFit, fit_pilot, require_finite
 from pilotglm.estimation.submodel import Submodel
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.estimation.theta import ThetaSearch

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.pilot import PilotFit
-from pilotglm.estimation.sample import RowValues, SampleRows
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm_common.kernel.newton import maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums, Wanted

@@ -19,8 +19,8 @@ import numpy as np
 
 from pilotglm.estimation.bounds import Confinement, maximise_within
 from pilotglm.estimation.expansion import Carried, Expansion, ThetaFit
-from pilotglm.estimation.pilot import PilotFit, fit_pilot
-from pilotglm.estimation.sample import RowValues
+from pilotglm.estimation.samples.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.samples.sample import RowValues
 from pilotglm.estimation.separation import (
     Separation,
     can_separate,

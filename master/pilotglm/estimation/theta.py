@@ -12,8 +12,8 @@ import numpy as np
 
 from pilotglm.estimation.expansion import ThetaFit
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pilot import fit_pilot
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.pilot import fit_pilot
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.estimation.theta_surface import POISSON, AtTheta, Counts, Surface, family_at
 from pilotglm_common.numerics.arrays import Floats

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.expansion import Carried
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Wanted

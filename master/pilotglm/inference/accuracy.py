@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pilotglm.estimation.leverages import leverages_under
+from pilotglm.estimation.samples.leverages import leverages_under
 from pilotglm.estimation.tolerances import EXACT_SHARE, MOST_DISTANCE, MOST_RELATIVE_ERROR
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.coverage import (

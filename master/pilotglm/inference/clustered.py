@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.clusters import cluster_counts
-from pilotglm.estimation.sample import RowValues
+from pilotglm.estimation.cluster_buckets import cluster_counts
+from pilotglm.estimation.samples.sample import RowValues
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.cluster_buckets import cluster_counts
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import one_sided_cells
 from pilotglm.inference.accuracy_warnings import accuracy_warnings

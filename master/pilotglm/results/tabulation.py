@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.cluster_buckets import cluster_counts
 from pilotglm.estimation.expansion import ThetaFit
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pooling import ShardSummary

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.cluster_buckets import cluster_counts
 from pilotglm.estimation.no_rows.step import Step
 from pilotglm.inference.level_clusters import by_level, level_sandwich
 from pilotglm_common.kernel.layout import Layout

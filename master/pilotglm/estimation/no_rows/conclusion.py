@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pilotglm.estimation.clusters import cluster_counts
+from pilotglm.estimation.cluster_buckets import cluster_counts
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.no_rows.clustered import clustered_covariance
 from pilotglm.estimation.no_rows.step import Step

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotglm.estimation.clusters import are_levels, groupings_for
+from pilotglm.estimation.cluster_buckets import are_levels, groupings_for
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.no_rows.pooled_fits import PooledFits

@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.samples.pilot import PilotFit
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.accuracy import Accuracy, in_std_errors
 from pilotglm.inference.covariance import dispersion_of, information_at

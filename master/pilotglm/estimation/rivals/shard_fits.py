@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.samples.pilot import PilotFit
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.accuracy import in_std_errors
 from pilotglm.inference.covariance import dispersion_of

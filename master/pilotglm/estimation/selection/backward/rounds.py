@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from pilotglm.estimation.calibration import Calibration
+from pilotglm.estimation.calibration.start import Calibration
 from pilotglm.estimation.cluster import Cluster
 from pilotglm.estimation.further_rounds import refine
 from pilotglm.estimation.model_setup import ModelSetup, first_round
-from pilotglm.estimation.pilot import fit_pilot, require_finite
+from pilotglm.estimation.samples.pilot import fit_pilot, require_finite
 from pilotglm.estimation.selection.backward.chosen import Chosen
 from pilotglm.estimation.selection.backward.conclusion import Conclusion, SelectedOutcome
 from pilotglm.estimation.selection.backward.nested import Nested

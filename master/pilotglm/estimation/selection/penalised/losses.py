@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pilotglm.estimation.calibration import Tilt
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.calibration.start import Tilt
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.selection.penalised.coordinates import Coordinates
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm_common.kernel.sums import Sums, Wanted

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pilotglm.estimation.pilot import PilotFit
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.selection.penalised import losses
 from pilotglm.estimation.selection.penalised.active_set import (
     factor_among,

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.estimation.cluster import Cluster
-from pilotglm.estimation.leverages import Leverages
 from pilotglm.estimation.model_setup import ModelSetup, first_round
-from pilotglm.estimation.second_sample import Target
+from pilotglm.estimation.samples.leverages import Leverages
+from pilotglm.estimation.samples.second_sample import Target
 from pilotglm.estimation.selection.criteria import Criterion
 from pilotglm.estimation.selection.penalised import spreads
 from pilotglm.estimation.selection.penalised.anchors import Anchors

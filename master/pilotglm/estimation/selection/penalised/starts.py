@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotglm.estimation.calibration import Calibration
+from pilotglm.estimation.calibration.start import Calibration
 from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pilot import PilotFit, fit_pilot, require_finite
+from pilotglm.estimation.samples.pilot import PilotFit, fit_pilot, require_finite
 from pilotglm.estimation.selection.criteria import Criterion
 from pilotglm.estimation.selection.penalised import losses, spreads
 from pilotglm.estimation.selection.penalised.coordinates import Coordinates

@@ -7,8 +7,8 @@ quadratic plus the penalty.
 import numpy as np
 
 from pilotglm.estimation.bounds import Confinement
-from pilotglm.estimation.pilot import PilotFit
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.selection.penalised.active_set import minimise_quadratic
 from pilotglm.estimation.selection.penalised.coordinates import Coordinates
 from pilotglm.estimation.selection.penalised.penalties import Penalty

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm_common.kernel.probes import PROBES, Claiming, Probes
 from pilotglm_common.kernel.sums import Block
 from pilotglm_common.model.subspace import Subspace

@@ -6,9 +6,9 @@ the pilot's fit has run off to infinity, and is brought back.
 
 import numpy as np
 
-from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.calibration.working_columns import WorkingColumns
 from pilotglm.estimation.pooling import PooledPilot
-from pilotglm.estimation.working_columns import WorkingColumns
+from pilotglm.estimation.samples.pilot import PilotFit
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.frame import OFFSET
 from pilotglm_common.numerics.arrays import Floats

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pilotglm.estimation.calibration.working_columns import WorkingColumns
 from pilotglm.estimation.pooling import PooledPilot
-from pilotglm.estimation.sample import Sample, SampleRows
-from pilotglm.estimation.working_columns import WorkingColumns
+from pilotglm.estimation.samples.sample import Sample, SampleRows
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.pooling import PooledPilot
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.kernel.working_sums import (
     LOG_RESPONSE,

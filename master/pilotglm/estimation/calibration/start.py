@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.bounds import maximise_within
-from pilotglm.estimation.level_means import at_level_means
-from pilotglm.estimation.pilot import PilotFit
+from pilotglm.estimation.calibration.level_means import at_level_means
+from pilotglm.estimation.calibration.raking import is_thin
+from pilotglm.estimation.calibration.working_columns import WorkingColumns
 from pilotglm.estimation.pooling import PooledPilot
-from pilotglm.estimation.raking import is_thin
-from pilotglm.estimation.sample import RowValues, SampleRows
+from pilotglm.estimation.samples.pilot import PilotFit
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm.estimation.separation import proposed_directions
-from pilotglm.estimation.working_columns import WorkingColumns
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.kernel.working_sums import (
     WorkingSums,

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.bounds import Fence, maximise_within
-from pilotglm.estimation.leverages import Leverages
-from pilotglm.estimation.sample import SampleRows
+from pilotglm.estimation.samples.leverages import Leverages
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.submodel import Submodel
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted

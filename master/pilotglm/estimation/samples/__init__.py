@@ -1,0 +1,1 @@
+"""Sampled rows on the master: the pilot and its fit, and the plan of the second sample."""
