@@ -246,7 +246,7 @@ class DataSource:
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.data, self.workers, self.exchange)) != 1:
-            raise UsageError("Give exactly one of --data, --workers and --exchange.")
+            raise UsageError("Give exactly one of --data and --workers; or, for a fit, --exchange.")
         if (self.exchange is None) == bool(self.sites):
             raise UsageError("--exchange and --sites go together.")
         check_whole("threads", self.threads, 1)

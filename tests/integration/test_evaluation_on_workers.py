@@ -96,3 +96,10 @@ def test_a_rare_unseen_level_is_counted_and_not_named(sites):
     found, wanted = fit.evaluate(workers=workers, effects=True), fit.evaluate(paths)
     assert found.rows_unseen == wanted.rows_unseen and found.auc == pytest.approx(wanted.auc)
     assert list(found.unseen["shop"]) == ["c"] and "not named" in message(found, "unseen-levels")
+
+
+def test_a_rare_value_of_a_number_is_pooled_as_a_rare_level_is(sites):
+    paths, workers, _ = sites
+    by = "ifelse(shop == 'rare', 7, (x2 > 0) + (x2 > 2))"
+    found = binomial("y ~ x1", paths).evaluate(workers=workers, by=by)
+    assert [each.level for each in found.by[by]] == ["0", "1", "(small cells)"]

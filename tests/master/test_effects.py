@@ -149,11 +149,13 @@ def test_a_large_factor_has_every_effect_unless_it_interacts(rows):
 def test_a_date_has_a_slope_by_the_day(rows):
     dated = rows.assign(days=(rows.z * 300).astype(int))
     dated["day"] = (pd.Timestamp("2020-01-01") + pd.to_timedelta(dated.days, "D")).dt.date
-    of_date, of_days = (
+    dated["instant"] = pd.to_datetime(dated.day)
+    of_date, of_instant, of_days = (
         binomial(f"y ~ ns({x}, 3)", dated).evaluate(dated, effects=True).effects[0]
-        for x in ("day", "days")
+        for x in ("day", "instant", "days")
     )
     assert of_date.name == "day" and of_date[2:] == pytest.approx(of_days[2:], rel=1e-6)
+    assert of_instant[2:] == pytest.approx(of_days[2:], rel=1e-6)
 
 
 def test_what_has_no_sound_effect_is_named(rows):
@@ -162,29 +164,37 @@ def test_what_has_no_sound_effect_is_named(rows):
     effects = {each.name: each for each in found.effects}
     assert effects["twice"].estimate is None and effects["lone[T.b]"].std_error is None
     told = " ".join(each.message for each in found.warnings)
-    assert "for twice: a coefficient is aliased" in told and "for far: they enter only" in told
+    assert "for twice: the coefficient is aliased" in told and "for far: a slope cannot" in told
     found = binomial("y ~ x * lone", odd).evaluate(odd, effects=True)
     assert "doubtful-effect" in codes(found)
     chosen = binomial("y ~ x + far", rows, select="bic").evaluate(rows, effects=True)
-    assert "after-selection" in message(chosen, "fit-warned")
+    assert "chose the terms" in message(chosen, "fit-warned")
     lasso = binomial("y ~ x + far", rows, penalty=0.03).evaluate(rows, effects=True)
     assert [(x.estimate > 0, x.std_error) for x in lasso.effects] == [(True, None), (False, None)]
 
 
 def test_a_curve_is_the_difference_of_predictions_with_its_interval(rows):
-    fit = binomial("y ~ x + I(x^2) + ns(z, 3) * g + far:x + d", rows, cluster="firm")
+    fit = binomial("y ~ x + I(x^2) + ns(z, 3) * g + far:x + w * d + I(w * x)", rows, cluster="firm")
     curves = list(curves_of(fit._record, numbers_of(fit._record)))
-    shapes = [(x.number.covariate.name, x.factor, x.held) for x in curves]
-    assert shapes == [("x", None, ["far"]), ("z", "g", []), ("far", None, ["x"])]
-    usual = {**rows[["x", "z", "far"]].mean(), "g": "a", "d": 0}
-    for (covariate, _, _), grid, factor, lines, _ in curves:
+    shapes = [(x.number.covariate.name, x.factor, list(x.held)) for x in curves]
+    assert shapes == [
+        ("x", None, ["w", "far"]),
+        ("z", "g", []),
+        ("w", "d", ["x"]),
+        ("far", None, ["x"]),
+    ]
+    usual = {**rows[["x", "z", "far", "w"]].mean(), "g": "a", "d": 0}
+    for (covariate, *_), grid, factor, lines, _, left_out in curves:
         assert rows[covariate.name].min() <= grid[0] < grid[-1] <= rows[covariate.name].max()
-        for level, line in zip("abc", lines, strict=False):
-            new = pd.DataFrame({**usual, covariate.name: grid, "g": level if factor else "a"})
+        assert not left_out and len(lines) == (rows[factor].nunique() if factor else 1)
+        for level, line in zip(sorted(set(rows[factor or "g"])), lines, strict=False):
+            new = pd.DataFrame({**usual, covariate.name: grid, factor or "g": level})
             wanted = fit.predict(new, scale="link") - fit.predict(usual, scale="link")
             np.testing.assert_allclose(line[1], wanted, atol=1e-9)
+    stepped = binomial("y ~ x + cut(x, c(-9, 0, 9)) + I(x * z)", rows)._record
+    assert len(next(curves_of(stepped, numbers_of(stepped))).left_out) == 2
     plain = binomial("y ~ x", rows)
-    ((_, grid, _, ((low, _, high),), _),) = curves_of(plain._record, numbers_of(plain._record))
+    ((_, grid, _, ((low, _, high),), *_),) = curves_of(plain._record, numbers_of(plain._record))
     half = 1.959964 * plain.std_errors["x"] * np.abs(grid - rows.x.mean())
     np.testing.assert_allclose((high - low) / 2, half, rtol=1e-6, atol=1e-12)
 

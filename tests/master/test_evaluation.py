@@ -156,6 +156,43 @@ def test_levels_keep_their_order_and_one_spelling_over_formats(rows, tmp_path):
         pd.testing.assert_frame_equal(frame_of(mixed.by[name]), frame_of(alike.by[name]))
 
 
+@pytest.mark.parametrize("values", [20, 40, 9_000])
+def test_a_narrow_floats_bands_are_those_of_where(rows, values):
+    fit, tenths = binomial("y ~ x1", rows), (rows.index % values / 10).astype("float32")
+    narrow = rows.assign(dose=tenths)
+    for each in fit.evaluate(narrow, by="dose").by["dose"][1:-1]:
+        ends = each.level.strip("[)").split(", ")
+        where = f"dose >= {ends[0]} & dose < {ends[1]}" if ends[1:] else f"dose == {ends[0]}"
+        assert fit.evaluate(narrow, where=where).rows == each.rows
+
+
+def test_awkward_values_are_grouped_as_they_read(rows):
+    fit, k = binomial("y ~ x1", rows), rows.index % 2
+
+    def levels(*columns):
+        found = fit.evaluate([rows.assign(v=each) for each in columns], by="v")
+        return [each.level for each in found.by["v"]], codes(found)
+
+    assert levels(k / 10, (k / 10).astype("float32")) == (["0", "0.1"], [])
+    assert levels(k == 1, k) == (["False", "True"], [])
+    assert levels(np.where(k, 0.3, 0.1 + 0.2)) == (["0.3"], [])
+    assert levels(np.where(k, np.inf, 1), np.where(k, -np.inf, np.nan))[0] == [
+        "-Inf",
+        "1",
+        "Inf",
+        None,
+    ]
+    assert levels(np.where(k, np.inf, rows.x2))[0][-1].startswith(">= ")
+    assert levels(2**60 + k)[1] == ["rounded-values"]
+
+
+def test_a_mean_that_overflows_is_left_out_and_named(rows):
+    fit = pilotglm.fit(RATE, family="poisson", data=rows)
+    found = fit.evaluate(rows.assign(x1=rows.x1.where(rows.index > 0, 9_999)))
+    assert found.deviance == pytest.approx(fit.evaluate(rows[1:]).deviance)
+    assert "1 row" in message(found, "no-mean")
+
+
 def test_intervals_are_wilsons_for_like_rows_and_cover_for_any(rows):
     groups = frame_of(binomial("y ~ 1", rows).evaluate(rows, by="group").by["group"])
     wanted = proportion_confint(groups.observed, groups.rows, method="wilson")
@@ -193,14 +230,16 @@ def test_no_row_vanishes_uncounted(rows):
     assert found.deviance == pytest.approx(bounded.evaluate(rows[3:]).deviance)
 
 
-def test_a_response_of_text_keeps_the_fits_event(rows):
+def test_a_response_of_text_keeps_the_fits_event(rows, tmp_path):
     worded = rows.assign(y=np.where(rows.y, "yes", "no"))
     fit = binomial("y ~ x1", worded)
     assert fit.evaluate(worded).observed == rows.y.sum()
     none = fit.evaluate(worded[rows.y == 0])
     assert (none.observed, none.auc, none.deviance_explained) == (0, None, None)
-    with pytest.raises(DataError, match=r"the event 'yes'.* have 'Yes', 'no'"):
-        fit.evaluate(worded.replace("yes", "Yes"))
+    fit.save(tmp_path / "m.json")
+    for old, new in (("yes", "Yes"), ("no", "unknown")):
+        with pytest.raises(DataError, match=f"'yes' against 'no'. These rows have '{new}'"):
+            pilotglm.load(tmp_path / "m.json").evaluate(worded.replace(old, new))
     coded = rows.assign(y=rows.y + 1)
     assert binomial("factor(y) ~ x1", coded).evaluate(coded).observed == rows.y.sum()
 
@@ -215,7 +254,7 @@ def test_a_response_of_text_keeps_the_fits_event(rows):
         ({"y": 2}, {}, DataError, "must be between 0 and 1"),
         ({"group": "other"}, {}, DataError, r"never saw \(group\)"),
         ({"x1": np.inf}, {}, DataError, "x1 is infinite"),
-        ({}, {"workers": "localhost:1"}, UsageError, "either data or workers"),
+        ({}, {"workers": "localhost:1"}, UsageError, "exactly one of"),
         ({}, {"seed": 1}, TypeError, "unexpected keyword argument 'seed'"),
     ],
 )

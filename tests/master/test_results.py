@@ -44,7 +44,15 @@ def reference(table):
 
 def test_the_public_names_are_few():
     errors = {"PilotGLMError", "UsageError", "DataError", "WorkerError", "PilotGLMWarning"}
-    assert set(pilotglm.__all__) == {"fit", "load", "Fit", "__version__", *errors}
+    assert set(pilotglm.__all__) == {
+        "fit",
+        "load",
+        "Fit",
+        "Evaluation",
+        "__version__",
+        "RepliesPendingError",
+        *errors,
+    }
     assert all(getattr(pilotglm, name) for name in pilotglm.__all__)
     assert (Path(pilotglm.__file__).parent / "py.typed").exists()
 
@@ -114,7 +122,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "text"),
     [
-        (lambda stored: stored.update(format=4), "format 4, from a newer pilotglm"),
+        (lambda stored: stored.update(format=5), "format 5, from a newer pilotglm"),
         (lambda stored: stored.pop("format"), "not a saved"),
         (lambda stored: stored.pop("covariance"), "lacks 'covariance'"),
         (lambda stored: stored.update(rows="many"), "rows is 'many'"),

@@ -17,6 +17,7 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats
 SUMS = ("rows", "weight", "exposure", "observed", "expected", "variance")
 ROWS, WEIGHT, EXPOSURE, OBSERVED, EXPECTED, VARIANCE = range(len(SUMS))
 ByRow: TypeAlias = Sequence[Floats | None]  # a term for each sum; None is ones
+_FEW_VALUES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class ByBin:
     def of(cls, x: Floats, terms: ByRow, least_shift: int = 0) -> "ByBin":
         bins, sums = loops.sums_by_bin(x, least_shift, _distinct(terms))
         return cls(bins.shift, bins.lows, bins.highs, _in_order(terms, bins.counts, sums.T))
+
+    @property
+    def has_few_values(self) -> bool:
+        """So few that they are shown one by one, and not in bands."""
+        return len(self.sums) <= _FEW_VALUES and bool((self.lows == self.highs).all())
 
     @property
     def middles(self) -> Floats:

@@ -1,6 +1,17 @@
-"""The number with the fewest digits in a gap, for the edge between two bands."""
+"""Numbers with few digits: for the edge between two bands, and for what a narrow float means."""
 
 import math
+
+import numpy as np
+
+from pilotglm_common.numerics.arrays import Floats
+
+
+@np.errstate(over="ignore")
+def as_written(values: Floats, narrow: str) -> Floats:
+    """The shortest decimals that round to these in that type. Others are left as they are."""
+    stored = values.astype(narrow)
+    return np.where(stored == values, stored.astype(str).astype(np.float64), values)
 
 
 def roundest(above: float, at_most: float) -> float:

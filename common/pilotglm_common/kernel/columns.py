@@ -110,6 +110,10 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
     return coded, places
 
 
+def is_spelling_of(level: Level, known: Level) -> bool:
+    return level == known or bool(_other_spellings([level], (known,))[0] == 0)
+
+
 def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
     if isinstance(known[0], str):  # numbers here and text on another shard, or another spelling
         index = _spellings(known)

@@ -87,7 +87,7 @@ def effects(card: Scorecard) -> Table:
     by_factor = itertools.groupby(card.effects, key=lambda each: each.name.partition("[T.")[0])
     runs, kinds = (list(run) for _, run in by_factor), {each.kind for each in card.effects}
     shown = [each for run in runs for each in folding.folded(run)]
-    meanings = ["per unit of a number"] * ("slope" in kinds)
+    meanings = ["per unit of a number (or day of a date)"] * ("slope" in kinds)
     meanings += ["from the first level to another, or from 0 to 1"] * ("contrast" in kinds)
     notes = [f"Each is the average change in the mean {', or '.join(meanings)}."]
     if len(shown) < len(card.effects):

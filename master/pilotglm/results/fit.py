@@ -181,8 +181,6 @@ class Fit:
         from pilotglm.scoring.evaluation.scan import evaluate
 
         _check_keywords("evaluate", options, DataSource, TextOptions, Security)
-        if (data is None) == (workers is None) and "exchange" not in options:
-            raise UsageError("Give either data or workers.")
         given = {**options, "data": data, "workers": workers}
         card = evaluate(
             self._record,

@@ -12,6 +12,7 @@ from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense
@@ -128,6 +129,7 @@ class Record:
     clusters: tuple[Clustering, ...]
     penalised: Penalised | None = None  # such a fit has no covariance
     selected: Selected | None = None
+    non_event: Level | None = None  # of a response with levels; the first release saved none
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):

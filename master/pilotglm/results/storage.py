@@ -36,7 +36,7 @@ from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Part, Term
-from pilotglm_common.model.factors import level_to_json
+from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.settings import PathLike
 
 FORMAT = 4  # the newest; a model is saved in the oldest whose readers get it right
@@ -55,6 +55,7 @@ def to_dict(record: Record) -> Json:
         "weights": model.weights and model.weights.label,
         "where": model.where and model.where.label,
         "event": level_to_json(design.event),
+        "non_event": level_to_json(record.non_event),
         **dataclasses.asdict(record.figures),
         "accuracy": accuracy and accuracy._asdict() | {"tests": list(accuracy.tests)},
         "coefficients": [each._asdict() for each in record.coefficients],
@@ -65,7 +66,9 @@ def to_dict(record: Record) -> Json:
         "warnings": [each._asdict() for each in record.warnings],
         "communication": [dataclasses.asdict(each) for each in record.communication],
         "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
-        "covariates": [each._asdict() for each in record.covariates],
+        "covariates": [
+            {k: x for k, x in each._asdict().items() if x is not None} for each in record.covariates
+        ],
         "covariance": covariance,
         "design": {
             **design_to_json(model, design),
@@ -168,6 +171,7 @@ def _from_dict(stored: Json) -> Record:
         tuple(row_from(Clustering, each) for each in stored.get("clusters", ())),
         penalised_from_json(stored, design.size),
         selected_from_json(stored),
+        None if stored.get("non_event") is None else level_from_json(stored["non_event"]),
     )
 
 

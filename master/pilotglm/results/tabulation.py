@@ -36,6 +36,7 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census, Moments
 from pilotglm_common.model.distributions import Totals
+from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
@@ -189,6 +190,13 @@ def _described(
         log_range="passed" if outcome.far_out else "within",
         wald_tests=(),
         clusters=tuple(map(Clustering, options.cluster, cluster_counts(census))),
+        non_event=_non_event(setup.design.event, census),
+    )
+
+
+def _non_event(event: Level | None, census: Census) -> Level | None:
+    return (
+        None if event is None else next((x for x in census.cells[()].levels[0] if x != event), None)
     )
 
 

@@ -52,7 +52,7 @@ def _bins(bins: ByBin, least: int, most: int) -> ByBin:
 
 def _breakdown(found: Breakdown, least: int) -> Breakdown:
     """What is pooled takes the next smallest groups along, until it is large enough itself."""
-    bins = _bins(found.bins, least, _MOST_BY_COLUMN)
+    bins = found.bins if found.bins.has_few_values else _bins(found.bins, least, _MOST_BY_COLUMN)
     groups: Floats = np.concatenate([bins.sums, found.levels.sums, found.missing[None]])
     counts = groups[:, ROWS]
     order = np.argsort(counts, kind="stable")
@@ -60,6 +60,7 @@ def _breakdown(found: Breakdown, least: int) -> Breakdown:
     pooled += 0 < counts[order[:pooled]].sum() < least
     stays = np.ones(len(groups), bool)
     stays[order[:pooled]] = False
+    stays[: len(bins.sums)] &= np.isfinite(bins.lows) | np.isfinite(bins.highs)
     of_bins, of_levels = stays[: len(bins.sums)], stays[len(bins.sums) : -1]
     levels = [(x, k) for k, x in enumerate(found.levels.levels) if of_levels[k]]
     levels.sort(key=lambda pair: str(pair[0]))  # or their order would be the rows'

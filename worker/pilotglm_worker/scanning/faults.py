@@ -17,8 +17,10 @@ class Faults:
         if count := int(np.count_nonzero(rows)):
             self.counts[message] = count
 
-    def check_range(self, model: Model, y: Floats) -> None:
-        distribution, remedy = model.family.distribution, "Recode it, or choose another --family."
+    def check_range(
+        self, model: Model, y: Floats, remedy: str = "Recode it, or choose another --family."
+    ) -> None:
+        distribution = model.family.distribution
         low, high = y.min(), y.max()
         if distribution.support.holds(np.array([low, high])).all():  # it is an interval
             return

@@ -8,10 +8,11 @@ from pilotglm.display import formatting
 from pilotglm.display.report.axes import Scale
 from pilotglm.display.report.charts import Chart, Label
 from pilotglm.results.record import Record
-from pilotglm.scoring.curves import Curve, curves_of, numbers_of
+from pilotglm.scoring.curves import Curve, curves_of, levels_of, numbers_of
 from pilotglm_common.message_text import listed
 from pilotglm_common.model.columns.types import Kind, Mark
 from pilotglm_common.model.expressions import Call, Column
+from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats
 
 _MOST = 24
@@ -29,13 +30,19 @@ def charts(record: Record) -> Charts:
 
 
 def _chart(record: Record, curve: Curve) -> Chart:
-    design, family, (_, grid, factor, lines, held) = record.design, record.model.family, curve
+    design, family, (_, grid, factor, lines, held, left_out) = (
+        record.design,
+        record.model.family,
+        curve,
+    )
 
-    def names(label: str) -> list[str]:
-        return [design.name_of(label, level) for level in design.levels[label][: len(lines)]]
+    def named(label: str, value: Level) -> str:
+        text = design.name_of(label, value) if label in design.levels else f"{value:.4g}"
+        return f"{label} = {text}"
 
-    (x, at), is_ratio = _along(record, curve), family.link_name in formatting.RATIO_LINKS
-    at += f" and {names(factor)[0]}" if factor else ""
+    levels = [named(factor, level) for level in levels_of(record, factor)] if factor else []
+    (x, mean), is_ratio = _along(record, curve), family.link_name in formatting.RATIO_LINKS
+    at = " and ".join([f"{x.name} = {mean}", *levels[:1]])
     ends = np.array(_extent(lines))
     if is_ratio:
         lines, ends = np.exp(lines.clip(-700, 700)), np.exp(ends.clip(-700, 700))
@@ -47,10 +54,9 @@ def _chart(record: Record, curve: Curve) -> Chart:
         chart.band(grid.tolist(), low, high, f"tone{k}")
         chart.line(grid.tolist(), middle, f"tone{k}")
     chart.rule(y=float(is_ratio))
-    if factor:
-        chart.legend = [Label(f"tone{k}", f"{factor} {x}") for k, x in enumerate(names(factor))]
-    places = [f"{x} at {names(x)[0] if x in design.levels else 'its mean'}" for x in held]
-    chart.note = f"With {listed(places, 4)}." if held else ""
+    chart.legend = [Label(f"tone{k}", text) for k, text in enumerate(levels)]
+    notes = {"With": [named(*each) for each in held.items()], "It leaves out": left_out}
+    chart.note = " ".join(f"{words} {listed(each, 4)}." for words, each in notes.items() if each)
     return chart
 
 
@@ -63,7 +69,7 @@ def _extent(lines: Floats) -> tuple[float, float]:
 
 def _along(record: Record, curve: Curve) -> tuple[Scale, str]:
     """With the number's mean as text."""
-    (covariate, node, _), grid = curve.number, curve.grid
+    (covariate, node, *_), grid = curve.number, curve.grid
     scale, mean = Scale.linear(covariate.name, grid.tolist()), covariate.mean
     node = node.arguments[0] if isinstance(node, Call) and node.operation == "as.numeric" else node
     column = record.model.types.get(node.name) if isinstance(node, Column) else None

@@ -5,7 +5,9 @@ Edges fall between the shards' narrow bins, so that each band holds just the row
 
 import itertools
 import math
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -13,14 +15,13 @@ import numpy as np
 
 from pilotglm.scoring.evaluation.ranking import BINS
 from pilotglm_common.evaluation.groups import EXPOSURE, ROWS, ByBin
-from pilotglm_common.evaluation.round_numbers import roundest
+from pilotglm_common.evaluation.round_numbers import as_written, roundest
 from pilotglm_common.model.columns import times
 from pilotglm_common.model.columns.dates import SECOND
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.factors import level_name, significant
 from pilotglm_common.numerics.arrays import Floats
 
-MOST_VALUES = 24  # of a number that is shown value by value
 _LEEWAY = 0.3  # of a band's share, by which an edge may move to be rounder
 _DAYS = 86_400  # seconds
 
@@ -32,12 +33,16 @@ class Bands(NamedTuple):
 
 
 def bands_of(bins: ByBin, column: ColumnType | None) -> Bands:
-    if len(bins.sums) <= MOST_VALUES and (bins.lows == bins.highs).all():
-        return Bands([name_of(x, column) for x in bins.lows.tolist()], bins.sums, 0)
+    if column is not None and column.narrow:  # so that an edge parts them as `--where` would
+        lows, highs = (as_written(x, column.narrow) for x in (bins.lows, bins.highs))
+        bins = replace(bins, lows=lows, highs=highs)
+    if bins.has_few_values:
+        names = [name_of(x, column) for x in bins.lows.tolist()]
+        starts = [k for k, name in enumerate(names) if not k or name != names[k - 1]]
+        return Bands([names[k] for k in starts], np.add.reduceat(bins.sums, starts), 0)
     edges = np.array(sorted(set(_edges(bins, column))))
-    numbers = np.searchsorted(
-        edges, np.where(np.isfinite(bins.lows), bins.middles, -np.inf), "right"
-    )
+    places = np.where(np.isfinite(bins.lows), bins.middles, np.nextafter(bins.middles, -np.inf))
+    numbers = np.searchsorted(edges, places, "right")
     sums = np.zeros((len(edges) + 1, bins.sums.shape[1]))
     np.add.at(sums, numbers, bins.sums)
     across = np.searchsorted(edges, bins.lows, "right") < np.searchsorted(edges, bins.highs, "left")
@@ -53,8 +58,8 @@ def name_of(value: float, column: ColumnType | None) -> str:
     if column is not None and column.kind in (Kind.DATE, Kind.CLOCK, Kind.DURATION):
         fine = 1_000 if column.kind is Kind.DATE else 1_000_000  # what a double's days can hold
         return times.label(column.kind, round(value * _DAYS * fine) * (SECOND // fine))
-    if column is not None and column.narrow:
-        value = float(str(np.dtype(column.narrow).type(value)))
+    if abs(value) == sys.float_info.max:
+        return "Inf" if value > 0 else "-Inf"
     return level_name(significant(value + 0.0))
 
 

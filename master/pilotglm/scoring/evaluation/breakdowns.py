@@ -16,9 +16,10 @@ from pilotglm.scoring.evaluation.bands import bands_of, name_of
 from pilotglm.scoring.evaluation.intervals import groups_of
 from pilotglm.scoring.evaluation.scorecard import POOLED, Group
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.evaluation.groups import ROWS, Breakdown, ByLevel
+from pilotglm_common.evaluation.groups import ROWS, Breakdown, ByBin, ByLevel
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.columns.labels import in_order
 from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.expressions import Column, columns_of
@@ -65,8 +66,11 @@ def explaining(asked: Sequence[By]) -> Iterator[None]:
         yield
     except DataError as error:
         for each in asked:
-            if each.unparsed and f"no column {each.variable.label!r}" in str(error):
-                raise DataError(f"{error} {each.unparsed}") from None
+            label = each.variable.label
+            if each.unparsed and "(" in label and f"no column {label!r}" in str(error):
+                raise DataError(
+                    f"{each.unparsed.rstrip('.')}. Nor is it a column's name."
+                ) from None
         raise
 
 
@@ -83,15 +87,29 @@ def table_of(record: Record, by: By, found: Breakdown, types: Mapping[str, Colum
     for name, rest in ((POOLED, found.pooled), (None, found.missing)):
         if rest[ROWS]:
             names, sums = [*names, name], np.vstack([sums, rest])
-    blurred = [
-        f"{counted(int(found.pooled[ROWS]), 'row')} are pooled as {POOLED}"
-        * bool(found.pooled[ROWS]),
-        f"up to {counted(straddling, 'row')} may be in the band next to their own"
-        * bool(straddling),
-    ]
-    message = f"By {label}, a site's --min-cell means that {' and '.join(filter(None, blurred))}."
-    notices = [Notice("joined-cells", message)] * any(blurred)
+    notices = [*_joined(label, int(found.pooled[ROWS]), straddling), *_rounded(label, found.bins)]
     return Table(groups_of(record, names, sums), not len(found.levels.sums), notices)
+
+
+def _joined(label: str, pooled: int, straddling: int) -> Iterator[Notice]:
+    effects = {
+        f"are pooled as {POOLED}, and missing from their own levels' lines": pooled,
+        "at most may be in the band next to their own": straddling,
+    }
+    for effect, rows in effects.items():
+        if rows:
+            message = f"By {label}, under a site's --min-cell, {counted(rows, 'row')} {effect}."
+            yield Notice("joined-cells", message)
+
+
+def _rounded(label: str, bins: ByBin) -> Iterator[Notice]:
+    sizes = np.abs(bins.lows)
+    if bins.has_few_values and ((sizes >= WHOLE_DOUBLES) & (sizes < 2.0**128)).any():
+        yield Notice(
+            "rounded-values",
+            f"By {label}, values that agree in their first 16 digits are one. If they are ids, "
+            f"write --by 'C({label})'.",
+        )
 
 
 def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
@@ -102,7 +120,8 @@ def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
             f"{label!r} holds numbers in some shards, and text or categories in others. Store it "
             f"as one type, or write --by 'C({label})'."
         )
-    values = tuple(name_of(x, column) for x in bins.lows.tolist())
+    is_text = any(isinstance(level, str) for level in found.levels.levels)
+    values = tuple(name_of(x, column) if is_text else x for x in bins.lows.tolist())
     return found.levels + ByLevel(label, values, bins.sums) if values else found.levels
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from pilotglm.columns.notices import type_notices
@@ -14,7 +14,7 @@ from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.breakdowns import explaining, parsed_by, table_of
-from pilotglm.scoring.evaluation.effects import EffectPlan
+from pilotglm.scoring.evaluation.effects.plan import EffectPlan
 from pilotglm.scoring.evaluation.intervals import groups_of
 from pilotglm.scoring.evaluation.scorecard import Group, Measures, Scorecard, finite
 from pilotglm.transports.choice import connected, own_scanner
@@ -23,10 +23,11 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.groups import EXPOSURE, WEIGHT, ByBin
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
+from pilotglm_common.kernel.columns import is_spelling_of
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType, clash, combine, described
-from pilotglm_common.model.factors import level_name, plain_text
+from pilotglm_common.model.factors import Level, level_name, plain_text
 from pilotglm_worker.reading.text.options import TextOptions
 
 _RANK_DOUBT = 0.001  # in the AUC; Gini's index has twice the range
@@ -127,12 +128,7 @@ def _check(
     check_distinct(names, [reply.files for reply in replies])
     check_faults(names, [reply.scores.census for reply in replies])
     census, totals = scores.census, scores.totals
-    if len({plain_text(level_name(x)) for x in scores.others}) > 1:
-        others = listed(sorted(repr(level) for level in scores.others), 5)
-        raise DataError(
-            f"The response {record.model.response.label!r} had two levels in the fit, with the "
-            f"event {record.design.event!r}. Beside that, these rows have {others}."
-        )
+    _check_response(record, scores.others)
     if census.rows:
         return
     causes = {
@@ -144,6 +140,22 @@ def _check(
     }
     why = [f"{counted(int(count), 'row')} {cause}" for cause, count in causes.items() if count]
     raise DataError(f"There is no row to evaluate{': ' * bool(why)}{'; '.join(why)}.")
+
+
+def _check_response(record: Record, others: Collection[Level]) -> None:
+    """A model of the first release knows only its event, so any one other level passes."""
+    strange = sorted(others, key=level_name)
+    if record.non_event is not None:
+        strange = [x for x in strange if not is_spelling_of(x, record.non_event)]
+    elif len({plain_text(level_name(x)) for x in others}) < 2:
+        return
+    if strange:
+        against = "" if record.non_event is None else f" against {record.non_event!r}"
+        raise DataError(
+            f"The response {record.model.response.label!r} had two levels in the fit, with the "
+            f"event {record.design.event!r}{against}. These rows have "
+            f"{listed([repr(x) for x in strange], 5)}. Recode them, or leave them out by --where."
+        )
 
 
 def _agreed_types(
@@ -220,7 +232,11 @@ def _left_out(measures: Measures, scores: Scores) -> Iterator[Notice]:
         yield Notice(
             "no-mean",
             f"Left out: {counted(measures.rows_no_mean, 'row')} for which the model has no valid "
-            "mean, being beyond its link's bounds.",
+            "mean: it is beyond the link's bounds, or too vast for a number.",
+        )
+    if measures.deviance is None:
+        yield Notice(
+            "no-mean", "The deviance overflows: some prediction is vastly far from its row."
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm_common.evaluation.groups import Breakdown, ByBin, ByLevel, ByRow, totals_of
+from pilotglm_common.evaluation.round_numbers import as_written
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.columns.dates import DAY
 from pilotglm_common.model.columns.times import Times
@@ -13,12 +14,12 @@ from pilotglm_common.model.columns.values import Decimals, Values, as_levels, as
 from pilotglm_common.model.expressions import Call, Column
 from pilotglm_common.model.factors import Coded, significant, spelled_numbers
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import Indices
+from pilotglm_common.numerics.arrays import Indices, are_finite
 from pilotglm_worker.scanning.kept_rows import KeptRows
 
 
 def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakdown:
-    """What is undefined or infinite counts as missing."""
+    """What is undefined counts as missing, and what is infinite as the largest double."""
     node, found = by.expression, Breakdown.empty(by.label)
     if isinstance(node, Call) and node.operation == "position":
         node = node.arguments[0]
@@ -26,7 +27,7 @@ def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakd
     if values is None:
         return replace(found, missing=totals_of(terms, rows.count))
     if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        missing = any_of([missing, ~np.isfinite(values)])
+        missing = any_of([missing, np.isnan(values)])
     if missing is not None and missing.any():
         absent, present = np.flatnonzero(missing), np.flatnonzero(~missing)
         found = replace(found, missing=totals_of(_taken(terms, absent), len(absent)))
@@ -39,7 +40,18 @@ def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakd
     if isinstance(values, Times):  # in days, by the clock of its zone
         local = values.on_the_clock()
         values = local.ticks / (DAY // local.unit)
-    return replace(found, bins=ByBin.of(as_numbers(values, by.label), terms))
+    numbers = as_numbers(values, by.label)
+    bins = ByBin.of(numbers if are_finite(numbers) else np.nan_to_num(numbers), terms)
+    if isinstance(values, np.ndarray) and values.dtype in (np.float16, np.float32):
+        bins = _as_meant(bins, values.dtype.name)
+    return replace(found, bins=bins)
+
+
+def _as_meant(bins: ByBin, narrow: str) -> ByBin:
+    """While each value has its own bin, a float32 0.1 is the 0.1 that other shards may hold."""
+    if (bins.lows != bins.highs).any():
+        return bins
+    return ByBin(0, values := as_written(bins.lows, narrow), values, bins.sums)
 
 
 def _are_levels(values: Values, own: ColumnType | None) -> bool:

@@ -35,6 +35,7 @@ from pilotglm_worker.scanning.new_rows import unseen_rows
 
 _TIED_BITS = 16  # predictions that differ only in these last bits differ by rounding
 _ARRAYS = 12  # of a batch's length, beside the model's columns
+_LARGEST_LOG = 709.0  # of a double
 _BIN_BYTES = 1 << 20
 
 
@@ -79,7 +80,7 @@ class Scorer:
         framed, lacking = _without(framed, any_of(each.rows for each in strange))
         predicted, outside = self._predicted(framed), 0
         if predicted is not None:
-            framed, outside = _without(framed, beyond_bounds(model.family, predicted.eta))
+            framed, outside = _without(framed, _with_no_mean(model.family, predicted.eta))
             predicted = self._predicted(framed) if outside else predicted
         totals = Totals(unseen=lacking, no_mean=outside)
         return Usable(framed, predicted, Scores(framed.left_out, totals, unseen))
@@ -92,7 +93,7 @@ class Scorer:
             return found
         request, frame, family = self.request, framed.frame, self.request.model.family
         (y, others), faults = _response(request.design, frame), Faults()
-        faults.check_range(request.model, y)
+        faults.check_range(request.model, y, "Recode it, or leave those rows out by --where.")
         if faults.counts:
             return replace(found, census=replace(found.census, faults=faults.counts))
         weights, offset = frame.optional(WEIGHTS), frame.optional(OFFSET)
@@ -132,6 +133,12 @@ class Scorer:
         if (offset := framed.frame.optional(OFFSET)) is not None:
             eta += offset
         return Predicted(matrix, eta.clip(-LOG_RANGE, LOG_RANGE) if self.request.stops_log else eta)
+
+
+def _with_no_mean(family: Family, eta: Floats) -> Mask | None:
+    most = _LARGEST_LOG if family.link_name == "log" else np.inf
+    vast = None if -np.inf < eta.min() and eta.max() < most else ~((-np.inf < eta) & (eta < most))
+    return any_of([beyond_bounds(family, eta), vast])
 
 
 def _totals(

@@ -1,5 +1,6 @@
-"""Average marginal effects: which there are, the sums that each needs, and the delta method."""
+"""The sums that each effect needs, and the effects and their errors from those."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator
@@ -9,36 +10,23 @@ import numpy as np
 from scipy import sparse
 
 from pilotglm.results.record import Record, critical_value, numbers, two_sided_p
+from pilotglm.scoring.evaluation.effects.shifts import interpolation
+from pilotglm.scoring.evaluation.effects.sources import Source, sources_of
 from pilotglm.scoring.evaluation.scorecard import Effect
-from pilotglm.scoring.evaluation.shifts import interpolation
 from pilotglm_common import limits
 from pilotglm_common.evaluation.messages import Setting, Slope
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
-from pilotglm_common.model.arithmetic.slopes import sources_in
-from pilotglm_common.model.expressions import Call, Column, Expression, columns_of, walk
-from pilotglm_common.model.factors import Level
-from pilotglm_common.model.model import Variable
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
 
 MOST_PASSES = 256  # over the rows, for one factor
-_AS_NUMBERS = ("position", "as.numeric", "spelled")
 _ETA = Slope(None)
 _INHERITED = (  # the fit's warnings that hold for its effects too
     *("inexact", "rough-errors", "pilot-missed", "not-converged", "boundary", "ill-conditioned"),
     *("few-clusters", "after-selection"),
 )
-
-
-class _Source(NamedTuple):
-    """One thing that can be changed while the rest stay."""
-
-    name: str
-    node: Expression
-    levels: tuple[Level, ...]  # none for a number
-    level_names: tuple[str, ...]
-    moved: tuple[Variable, ...]  # the variables and offsets that it enters
 
 
 class _Combination(NamedTuple):
@@ -68,7 +56,7 @@ class EffectPlan:
         self._lines: dict[Slope | Setting, range] = {}
         self._too_many: list[str] = []
         room, used, covered = limits.EFFECT_SUMS // (record.design.size + 2), 0, set[str]()
-        for source in _sources(record):
+        for source in sources_of(record):
             found = self._contrasts(source) if source.levels else self._slope(source)
             covered.update(columns_of(source.node))
             new = [each for each in (found.asked if found else ()) if each not in self._lines]
@@ -87,7 +75,7 @@ class EffectPlan:
 
     def effects(self, means: Floats) -> tuple[tuple[Effect, ...], list[Notice]]:
         """From the lines of sums, each over the rows' weight."""
-        record, found, doubtful = self._record, list[Effect](), []
+        record, found, doubtful, aliased = self._record, list[Effect](), [], list[str]()
         covariance = None if record.penalised else record.centred_covariance()
         absent = np.array([each.estimate is None for each in record.coefficients], float)
         unsure = np.array([each.std_error is None for each in record.coefficients], float)
@@ -97,12 +85,13 @@ class EffectPlan:
             with np.errstate(all="ignore"):
                 estimates, errors = each.weights @ own[:, 0], _errors(each, own, covariance)
             if each.own is not None:
-                estimates[abs(each.own) @ absent > 0] = math.nan
+                estimates[lost := abs(each.own) @ absent > 0] = math.nan
+                aliased += itertools.compress(each.names, lost)
                 errors[abs(each.own) @ unsure > 0] = math.nan
             elif unsure[each.columns].any():
                 doubtful.append(each.names[0].partition("[T.")[0])
             found += self._rows(each, estimates, np.where(np.isfinite(estimates), errors, np.nan))
-        return tuple(found), list(self._notices(found, doubtful))
+        return tuple(found), list(self._notices(found, doubtful, aliased))
 
     def _rows(self, found: _Combination, estimates: Floats, errors: Floats) -> Iterator[Effect]:
         freedom = self._record.t_freedom
@@ -113,47 +102,48 @@ class EffectPlan:
         for name, *values in zip(found.names, *map(numbers, columns), strict=True):
             yield Effect(name, found.kind, *values)
 
-    def _notices(self, found: list[Effect], doubtful: list[str]) -> Iterator[Notice]:
+    def _notices(
+        self, found: list[Effect], doubtful: list[str], aliased: list[str]
+    ) -> Iterator[Notice]:
+        undefined = {each.name: None for each in found if each.estimate is None}.keys() - aliased
         causes = {
             "too many levels, for a factor that interacts or under this link": self._too_many,
-            "they enter only through steps within other terms": self._steps,
-            "a coefficient is aliased, or some row would have no valid mean or slope": [
-                each.name for each in found if each.estimate is None
-            ],
+            "a slope cannot pass through a step, such as a comparison or a month": self._steps,
+            "the coefficient is aliased": aliased,
+            "some row has no finite slope, or at that level no valid mean": sorted(undefined),
         }
         for cause, names in causes.items():
             if names:
-                yield Notice("no-effect", f"There is no effect for {listed(names, 5)}: {cause}.")
+                yield Notice("no-effect", f"No effect is given for {listed(names, 5)}: {cause}.")
         if doubtful:
             yield Notice(
                 "doubtful-effect",
                 f"The effects of {listed(doubtful, 5)} rest on coefficients that are aliased or "
                 "have no finite estimate, so they may be arbitrary.",
             )
-        if codes := [
-            code for code in _INHERITED if any(x.code == code for x in self._record.warnings)
-        ]:
-            yield Notice("fit-warned", f"The effects rest on a fit that warned: {listed(codes)}.")
+        for code, message in self._record.warnings:
+            if code in _INHERITED:
+                yield Notice("fit-warned", f"Of the fit, and so of its effects: {message}")
 
-    def _columns(self, source: _Source) -> list[int]:
+    def _columns(self, source: Source) -> list[int]:
         terms = {t for each in source.moved for t in self._terms.get(each.label, ())}
         return [j for t in sorted(terms) for j in self._record.design.spans[t]]
 
-    def _is_additive(self, source: _Source) -> bool:
+    def _is_additive(self, source: Source) -> bool:
         """Whether it is a term by itself, and enters nothing else."""
         first, design = source.moved[0], self._record.design
         terms = [design.terms[t] for t in self._terms.get(first.label, ())]
         alone = len(source.moved) == 1 and [len(term.parts) for term in terms] == [1]
         return alone and first.expression == source.node and first.label not in design.bases
 
-    def _slope(self, source: _Source) -> _Combination:
-        columns, one = self._columns(source), sparse.csr_array(np.ones((1, 1)))
+    def _slope(self, source: Source) -> _Combination:
+        columns, one = self._columns(source), sparse.csr_array(np.full((1, 1), source.unit, float))
         if not self._is_additive(source):
             return _Combination([source.name], "slope", [Slope(source.node)], one, columns)
         own, factor = self._units(columns), self._record.centred_estimate[columns[0]]
         return _Combination([source.name], "slope", [_ETA], one * factor, columns, own, one)
 
-    def _contrasts(self, source: _Source) -> _Combination | None:
+    def _contrasts(self, source: Source) -> _Combination | None:
         """Each level against the first."""
         names, columns, count = list(source.level_names), self._columns(source), len(source.levels)
         less_first = sparse.csr_array(
@@ -204,46 +194,3 @@ def _along(own: sparse.csr_array, covariance: Covariance) -> Floats:
     shared = np.minimum(own[[0]].toarray()[0], 0)
     picks, column = own.maximum(0), covariance @ shared
     return np.asarray(picks @ (covariance.diagonal() + 2 * column) + shared @ column)
-
-
-def _sources(record: Record) -> Iterator[_Source]:
-    model, design = record.model, record.design
-    containing: dict[Expression, list[Variable]] = defaultdict(list)
-    for each in (*model.variables, *model.offsets):
-        for node in dict.fromkeys(walk(each.expression)):
-            containing[node].append(each)
-    whole: dict[Expression, Variable] = {}
-    for each in model.variables:  # a factor has the say, where a column is a number too
-        if each.label in design.levels or each.expression not in whole:
-            whole[each.expression] = each
-    binary = {x.name for x in record.covariates if x.is_binary}
-    nodes = (
-        node
-        for x in model.variables
-        for node in (
-            [x.expression] if x.label in design.levels else sources_in(x.expression, model.types)
-        )
-    )
-    for node in dict.fromkeys(nodes):
-        own, moved = whole.get(node), tuple(containing[node])
-        if (name := _name(record, node, own)) is None:
-            continue
-        if own is not None and own.label in design.levels:
-            levels = design.levels[own.label]
-            names = tuple(f"{name}[T.{design.name_of(own.label, x)}]" for x in levels[1:])
-            yield _Source(name, node, levels, names, moved)
-        elif own is not None and own.label in binary and own.label not in design.bases:
-            yield _Source(name, node, (0, 1), (name,), moved)
-        else:
-            yield _Source(name, node, (), (), moved)
-
-
-def _name(record: Record, node: Expression, own: Variable | None) -> str | None:
-    """None for a step that is only a part of some variable."""
-    while isinstance(node, Call) and node.operation in _AS_NUMBERS:
-        node = node.arguments[0]
-    if isinstance(node, Column):
-        return node.name
-    if own is not None and own.label in record.design.bases:
-        return record.design.bases[own.label].argument
-    return None if own is None else own.label

@@ -1,0 +1,1 @@
+"""Average marginal effects, with their errors by the delta method."""
