@@ -1,0 +1,48 @@
+"""An evaluation's single figures, and its counts of rows."""
+
+import math
+
+from pilotglm.formula.levels import local_names
+from pilotglm.options import EvaluationOptions
+from pilotglm.results.record import Record
+from pilotglm.scoring.evaluation import ranking
+from pilotglm.scoring.evaluation.scorecard import Group, Measures, finite
+from pilotglm_common.evaluation.messages import Scores
+from pilotglm_common.model.factors import level_name
+
+
+def measures_of(
+    record: Record,
+    options: EvaluationOptions,
+    scores: Scores,
+    total: Group,
+    roc: ranking.Ranking | None,
+    lorenz: ranking.Ranking | None,
+) -> Measures:
+    census, totals, family = scores.census, scores.totals, record.model.family
+    null, squared = max(scores.null.deviance(family), 0.0), totals.squared_error / total.weight
+    has_spread = null > 1e-9 * totals.deviance
+    variables, unseen = {each.label: each for each in record.model.variables}, {}
+    for label, (_, levels) in scores.unseen.items():
+        local = local_names(tuple(levels), record.model.type_of(variables[label]))
+        commonest = sorted(levels.items(), key=lambda pair: -pair[1])
+        unseen[label] = {local.get(x) or level_name(x): rows for x, rows in commonest}
+    return Measures(
+        where=options.where and options.where.strip(),
+        rows=census.rows,
+        rows_dropped=census.dropped,
+        rows_excluded=census.excluded,
+        rows_zero_weight=census.zero_weight,
+        rows_unseen=int(totals.unseen),
+        rows_no_mean=int(totals.no_mean),
+        missing=dict(census.missing),
+        unseen=unseen,
+        deviance=finite(totals.deviance),
+        null_deviance=finite(null),
+        deviance_explained=finite(1 - totals.deviance / null) if has_spread else None,
+        auc=roc and roc.area,
+        brier=finite(squared) if family.distribution.is_binomial else None,
+        gini=lorenz and 1 - 2 * lorenz.area,
+        rmse=None if family.distribution.is_binomial else finite(math.sqrt(squared)),
+        seconds=0.0,
+    )

@@ -1,0 +1,61 @@
+"""Reasons to doubt an evaluation, beside those of `--by` and the effects."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from pilotglm.columns.notices import type_notices
+from pilotglm.scoring.evaluation import ranking
+from pilotglm.scoring.evaluation.scorecard import Measures
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
+from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.columns.types import ColumnType
+
+_RANK_DOUBT = 0.001  # in the AUC; Gini's index has twice the range
+
+
+def of_rows_left_out(measures: Measures, scores: Scores) -> Iterator[Notice]:
+    for label, levels in measures.unseen.items():
+        rows = scores.unseen[label].rows
+        named = [f"{level!r} ({count:,})" for level, count in levels.items()]
+        unnamed = ["others that are not named"] * (sum(levels.values()) < rows)
+        yield Notice(
+            "unseen-levels",
+            f"Left out: {counted(rows, 'row')} with a level of {label!r} that the fit never saw: "
+            f"{', and '.join([listed(named, 5)] * bool(named) + unnamed)}.",
+        )
+    if measures.rows_no_mean:
+        yield Notice(
+            "no-mean",
+            f"Left out: {counted(measures.rows_no_mean, 'row')} for which the model has no valid "
+            "mean: it is beyond the link's bounds, or too vast for a number.",
+        )
+    if measures.deviance is None:
+        yield Notice(
+            "no-mean", "The deviance overflows: some prediction is vastly far from its row."
+        )
+
+
+def of_ranking(measures: Measures, found: ranking.Ranking | None) -> Iterator[Notice]:
+    if found is not None and found.doubt > _RANK_DOUBT:
+        name, factor = ("Gini's index", 2) if measures.auc is None else ("The AUC", 1)
+        yield Notice(
+            "coarse-ranking",
+            f"{name} may be off by up to {factor * found.doubt:.2g}, since rows whose predictions "
+            "differ came back in the same sums, as under a site's --min-cell.",
+        )
+
+
+def of_reading(
+    request: EvaluationRequest,
+    names: Sequence[str],
+    replies: Sequence[EvaluationReply],
+    types: Mapping[str, ColumnType],
+) -> Iterator[Notice]:
+    for name, reply in zip(names, replies, strict=True):
+        has_paths = all(file for file, _ in reply.files)
+        for code, text in reply.notices:
+            yield Notice(code, text if has_paths and name in text else f"Shard {name}: {text}")
+    view = request.view(types)
+    if types.keys() >= set(view.columns):
+        yield from type_notices(replace(view, types=types))
