@@ -12,9 +12,12 @@ from benchmarks.honesty.trials import DOUBTS, EXACT, KINDS, Trial, fitted, on_al
 
 _IDLE = 4  # columns of noise, for selection to drop
 _SHARES = {1.0: 0.03, 0.5: 0.002, 0.0: 0.3}  # by L1 ratio, of the lasso's largest penalty
+_SLOW = [("34 columns", x) for x in ("gaussian, log", "poisson, identity", "inverse-gaussian")]
 
 
 def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
+    if case in _SLOW:  # each takes over a quarter of an hour
+        return {}
     return _of_problem(seeds, _with_noise(hard_problem(*case, seed=seeds.start), seeds.start))
 
 

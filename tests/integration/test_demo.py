@@ -87,6 +87,8 @@ import signal, time
 from pilotglm.cli import main
 from pilotglm.demo import flights
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
+
 class Finalised:
     def __del__(self):
         signal.raise_signal({number})

@@ -327,4 +327,6 @@ def test_with_few_rows_a_path_is_not_judged_by_a_dispersion_fitted_to_noise():
     fit = pilotglm.fit("y ~ .", family="quasipoisson", data=rows, penalty="aic")
     first, later = fit.path[0], fit.path[30]
     gain = first.criterion - later.criterion - 2 * (first.df - later.df)
-    assert (first.deviance - later.deviance) / gain == pytest.approx(1, abs=0.3)
+    by_bic = pilotglm.fit("y ~ .", family="quasipoisson", data=rows, penalty="bic").dispersion
+    assert (first.deviance - later.deviance) / gain == pytest.approx(by_bic, rel=1e-4)
+    assert by_bic > 1  # the truth; a lasso's shrinkage errs on the side of more

@@ -80,7 +80,7 @@ class Contest:
             return option
         # The surrogate is rough so far out. But the deviance is convex, so part of the way tells.
         share = math.sqrt(_PROBED / (1 + option.change / self._criterion.per_df / len(span)))
-        part = self._shrinking(label, span, share) if share < 1 else None
+        part = self._shrinking(label, span, share) if 0 < share < 1 else None
         return None if part is not None and self._beats(self._stop, part) else option
 
     def _shrinking(self, label: str, span: range, share: float) -> Option | None:
