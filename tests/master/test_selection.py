@@ -7,6 +7,7 @@ from scipy import optimize
 from scipy.special import expit
 
 import pilotglm
+from pilotglm.estimation.selection.backward.contest import Contest
 from tests import r_analyses, r_choices
 from tests.commands import run
 from tests.data import binomial, codes, distance, field, message, split, with_columns
@@ -177,3 +178,15 @@ def test_a_term_that_frees_nothing_goes_first_as_in_r(terms):
     fit = pilotglm.fit(f"y ~ x + {terms}", family="gaussian", data=split(rows, 2), select="BIC")
     assert fit.formula == "y ~ x + city"
     assert [(step.dropped, step.df) for step in fit.steps[1:]] == [("region", 0)]
+
+
+def test_a_term_whose_loss_costs_without_end_is_kept(rows, monkeypatch):
+    """As where no maximum is found without it, under a likelihood that is not concave."""
+    shrinking = Contest._shrinking
+
+    def failing(self, label, span, share):
+        found = shrinking(self, label, span, share)
+        return found._replace(change=np.inf, error=None) if label == "n1" else found
+
+    monkeypatch.setattr(Contest, "_shrinking", failing)
+    assert binomial("y ~ x1 + n1 + n2", rows, select="bic").formula == "y ~ x1 + n1"
