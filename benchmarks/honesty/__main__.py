@@ -19,7 +19,7 @@ from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
 
 
-def summary(found: dict[str, list[Trial]]) -> str:
+def summary(found: dict[str, list[Trial]], goal: str) -> str:
     rows: list[list[Any]] = []
     for name in sorted(found.keys() - {EXACT}):
         own = found[name]
@@ -45,7 +45,7 @@ def summary(found: dict[str, list[Trial]]) -> str:
     wrong = sum(each.exact and each.worst >= 0.01 for each in exact)
     return (
         f"{table(header, rows)}\n\nWith `--max-rounds 25`, {len(rounds)} of {len(exact)} fits "
-        f"reached the MLE and said so, in a median of {np.median(rounds):g} rounds and at most "
+        f"reached the {goal} and said so, in a median of {np.median(rounds):g} rounds and at most "
         f"{max(rounds)}.\n{wrong} said so elsewhere, and "
         f"{sum(not each.exact for each in exact)} ran out of rounds."
     )
@@ -83,7 +83,7 @@ def main() -> None:
         publish(
             "choosing.md" if options.choices else "method.md",
             "honesty",
-            summary(found),
+            summary(found, "exact answer" if options.choices else "MLE"),
             options.write,
         )
 
