@@ -57,15 +57,7 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
     typed = [(place, reply) for place, reply in filled if reply.types]
     types = {}
     for name in model.columns if typed else ():
-        found = {reply.types[name]: place for place, reply in typed[::-1]}
-        examples = {replace(x, orders=(), spellings=frozenset()): at for x, at in found.items()}
-        for (b, second), (a, first) in itertools.combinations(examples.items(), 2):
-            if clash(a, b):
-                raise DataError(
-                    f"{name!r} holds {described(a)} in {first} but {described(b)} in {second}. "
-                    f"{_STORE}."
-                )
-        types[name] = combine(list(found)[::-1])
+        types[name], examples = one_type(name, [(at, reply.types[name]) for at, reply in typed])
         if Role.RANKS in model.roles[name]:
             _check_ranked_alike(name, types[name], examples)
         if Role.CLUSTER in model.roles[name]:
@@ -80,6 +72,21 @@ def agreed_types(model: Model, filled: Sequence[Placed]) -> dict[str, ColumnType
         ):
             _check_levels(node.name, label, types[node.name], typed)
     return types
+
+
+def one_type(
+    name: str, placed: Sequence[tuple[str, ColumnType]]
+) -> tuple[ColumnType, dict[ColumnType, str]]:
+    """Of a column over all places; and each distinct type, with a place that has it."""
+    found = {column: place for place, column in placed[::-1]}
+    examples = {replace(x, orders=(), spellings=frozenset()): at for x, at in found.items()}
+    for (b, second), (a, first) in itertools.combinations(examples.items(), 2):
+        if clash(a, b):
+            raise DataError(
+                f"{name!r} holds {described(a)} in {first} but {described(b)} in {second}. "
+                f"{_STORE}."
+            )
+    return combine(list(found)[::-1]), examples
 
 
 def _check_named_alike(name: str, examples: Mapping[ColumnType, str]) -> None:

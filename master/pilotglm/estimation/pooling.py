@@ -11,7 +11,7 @@ from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
 from pilotglm.estimation.samples.sample import Sample
-from pilotglm.estimation.shard_checks import check_distinct, check_faults
+from pilotglm.estimation.shard_checks import check_distinct, check_faults, placed_notices
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
@@ -89,11 +89,7 @@ def merge_replies(
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
         fits = () if set_aside else reply.own_fits or ()
         shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside, fits))
-        has_paths = all(file for file, _ in reply.files)
-        notices += [
-            Notice(code, text if has_paths and name in text else f"Shard {name}: {text}")
-            for code, text in reply.notices
-        ]
+        notices += placed_notices(name, reply.files, reply.notices)
     pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
     if not pilot.rows and request.outline is None:
         raise DataError("The pilot came back empty. Raise --pilot-size.")

@@ -1,10 +1,11 @@
-"""What no first reply may hold: another shard's files, or rows that make the model impossible."""
+"""Any first reply's faults and warnings, worded so that they name their shards."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census
 
 
@@ -34,3 +35,14 @@ def check_faults(names: Sequence[str], censuses: Sequence[Census]) -> None:
         rows = f"{counted(counts.total(), 'row')} of {listed(list(counts), 3)}"
         # Advice that begins with "If" fitted some rows, and gives way to any other.
         raise DataError(cause + rows + min(endings[cause], key=lambda x: x.startswith(". If")))
+
+
+def placed_notices(
+    name: str, files: Sequence[tuple[str, bytes]], notices: Sequence[Notice]
+) -> list[Notice]:
+    """A shard's warnings, each of which names it."""
+    has_paths = all(file for file, _ in files)
+    return [
+        Notice(code, text if has_paths and name in text else f"Shard {name}: {text}")
+        for code, text in notices
+    ]

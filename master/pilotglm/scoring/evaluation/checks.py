@@ -1,16 +1,15 @@
 """What must hold of the shards' replies before their sums mean anything."""
 
-import itertools
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
+from pilotglm.columns.agreement import one_type
 from pilotglm.estimation.shard_checks import check_distinct, check_faults
 from pilotglm.results.record import Record
 from pilotglm_common.errors import DataError
 from pilotglm_common.evaluation.messages import EvaluationReply, Scores
 from pilotglm_common.kernel.columns import is_spelling_of
 from pilotglm_common.message_text import counted, listed
-from pilotglm_common.model.columns.types import ColumnType, clash, combine, described
+from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.factors import Level, level_name, plain_text
 
 
@@ -51,16 +50,8 @@ def _check_response(record: Record, others: Collection[Level]) -> None:
 
 
 def agreed_types(names: Sequence[str], replies: Sequence[EvaluationReply]) -> dict[str, ColumnType]:
-    found: dict[str, dict[ColumnType, str]] = {}
+    found: dict[str, list[tuple[str, ColumnType]]] = {}
     for place, reply in zip(names, replies, strict=True):
         for column, own in reply.types.items():
-            found.setdefault(column, {}).setdefault(own, place)
-    for column, places in found.items():
-        examples = {replace(x, orders=(), spellings=frozenset()): at for x, at in places.items()}
-        for (a, first), (b, second) in itertools.combinations(examples.items(), 2):
-            if clash(a, b):
-                raise DataError(
-                    f"{column!r} holds {described(a)} in {first} but {described(b)} in {second}. "
-                    "Store it as one type."
-                )
-    return {column: combine(places) for column, places in found.items()}
+            found.setdefault(column, []).append((place, own))
+    return {column: one_type(column, placed)[0] for column, placed in found.items()}

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from pilotglm.columns.notices import type_notices
+from pilotglm.estimation.shard_checks import placed_notices
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Measures
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
@@ -53,9 +54,7 @@ def of_reading(
     types: Mapping[str, ColumnType],
 ) -> Iterator[Notice]:
     for name, reply in zip(names, replies, strict=True):
-        has_paths = all(file for file, _ in reply.files)
-        for code, text in reply.notices:
-            yield Notice(code, text if has_paths and name in text else f"Shard {name}: {text}")
+        yield from placed_notices(name, reply.files, reply.notices)
     view = request.view(types)
     if types.keys() >= set(view.columns):
         yield from type_notices(replace(view, types=types))
