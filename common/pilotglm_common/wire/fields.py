@@ -17,7 +17,8 @@ from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
 FEATURES_PROTOCOL = 3
-NEWEST_PROTOCOL = 4  # for one that must get no row in reply
+NO_ROWS_PROTOCOL = 4  # for one that must get no row in reply
+NEWEST_PROTOCOL = NO_ROWS_PROTOCOL
 PIECE_BYTES = 1 << 19
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.
 STORAGE_FAULT = ("pilotglm-fault", "storage")

@@ -7,7 +7,12 @@ from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
 from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
-from pilotglm_common.wire.fields import FEATURES_PROTOCOL, NEWEST_PROTOCOL, PROTOCOL, TYPED_PROTOCOL
+from pilotglm_common.wire.fields import (
+    FEATURES_PROTOCOL,
+    NO_ROWS_PROTOCOL,
+    PROTOCOL,
+    TYPED_PROTOCOL,
+)
 
 Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest
 EVALUATE = "evaluate"  # an older worker lacks the very call
@@ -17,7 +22,7 @@ def protocol_for(request: Request) -> int:
     if isinstance(request, EvaluationRequest):
         return PROTOCOL
     if _is_without_rows(request):
-        return NEWEST_PROTOCOL
+        return NO_ROWS_PROTOCOL
     if any(newer_features(request)):
         return FEATURES_PROTOCOL
     return TYPED_PROTOCOL if request.model.typed and read_otherwise(request.model) else PROTOCOL

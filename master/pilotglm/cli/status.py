@@ -21,7 +21,7 @@ def status(
     *,
     security: Security,
 ) -> None:
-    """Show each worker's reachability, version, rows, columns and cache."""
+    """Show each worker's reachability, version, protocol, rows, columns and cache."""
     from pilotglm.transports.channels import Credentials
     from pilotglm.transports.status import describe_workers
 
@@ -47,9 +47,10 @@ def health(
 
 def _details(report: dict[str, Any]) -> list[str]:
     threads = counted(report["threads"], "thread")
+    protocol = f"newest protocol {report['newest_protocol']}"
     cached = f" ({listed(report['cached_columns'], 6)})" if report["cached_columns"] else ""
     return [
-        f"up, pilotglm {report['version']}, {report['kernel']} kernel, {threads}",
+        f"up, pilotglm {report['version']}, {report['kernel']} kernel, {threads}, {protocol}",
         f"  rows:    {report['rows']:,} in {counted(report['files'], 'file')}",
         f"  columns: {listed(report['columns'], 40)}",
         f"  cache:   {size(report['cached_bytes'])} of {size(report['memory_bytes'])}{cached}",

@@ -26,10 +26,30 @@ def describe_workers(
         stub = pilotglm_pb2_grpc.WorkerStub(channel)
         found = stub.Describe(pb.DescribeRequest(), timeout=timeout, metadata=credentials.metadata)
         fields.check_protocol(found.protocol, "worker", "master")
+        if not found.newest_protocol:
+            found.newest_protocol = _unstated_protocol(stub, credentials, timeout)
         values = {each.name: getattr(found, each.name) for each in found.DESCRIPTOR.fields}
         return {k: v if isinstance(v, str | int) else list(v) for k, v in values.items()}
 
     return _ask_all(workers, credentials, ask)
+
+
+def _unstated_protocol(stub: Any, credentials: Credentials, timeout: float) -> int:
+    """Workers of version 0.1.0 speak up to protocol 1 or 4, and do not say which.
+
+    Both refuse an empty request of protocol 4, but only the former for its protocol.
+    """
+    empty = pb.DerivativeRequest(
+        header=pb.Header(protocol=fields.NO_ROWS_PROTOCOL, fit_id="status")
+    )
+    try:
+        list(stub.ComputeDerivatives(empty, timeout=timeout, metadata=credentials.metadata))
+    except grpc.RpcError as error:
+        if error.code() in _NOT_REACHED:
+            raise
+        if error.code() == grpc.StatusCode.ABORTED:
+            return fields.PROTOCOL
+    return fields.NO_ROWS_PROTOCOL
 
 
 def check_health(workers: Sequence[str], credentials: Credentials, timeout: float) -> list[Report]:

@@ -78,6 +78,7 @@ class Servicer:
         snapshot, scanner = self._worker.snapshot(), self._worker.scanner
         return pb.Description(
             protocol=fields.PROTOCOL,
+            newest_protocol=fields.NEWEST_PROTOCOL,
             version=__version__,
             kernel=loops.NAME,
             rows=snapshot.rows,

@@ -646,7 +646,7 @@ class DescribeRequest(_message.Message):
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads", "min_cell")
+    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads", "min_cell", "newest_protocol")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     KERNEL_FIELD_NUMBER: _ClassVar[int]
@@ -659,6 +659,7 @@ class Description(_message.Message):
     VALUES_DECODED_FIELD_NUMBER: _ClassVar[int]
     THREADS_FIELD_NUMBER: _ClassVar[int]
     MIN_CELL_FIELD_NUMBER: _ClassVar[int]
+    NEWEST_PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     version: str
     kernel: str
@@ -671,4 +672,5 @@ class Description(_message.Message):
     values_decoded: int
     threads: int
     min_cell: int
-    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ...) -> None: ...
+    newest_protocol: int
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ..., newest_protocol: _Optional[int] = ...) -> None: ...
