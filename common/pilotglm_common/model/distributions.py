@@ -73,6 +73,12 @@ def y_log_ratio(y: Floats, mu: Floats | float) -> Floats:
     return y * np.log(np.maximum(y / mu, 1e-300))
 
 
+def _log_near_one(ratio: Floats, excess: Floats) -> Floats:
+    """log(ratio), given also ratio - 1, which has more digits near 1. It is finite at 0."""
+    near = np.log1p(np.maximum(excess, -0.5))
+    return np.where(excess > -0.5, near, np.log(np.maximum(ratio, 1e-300)))
+
+
 def power_log_terms(power: float, y: Floats, eta: Floats) -> LogTerms:
     """For the variance mu^power, without forming mu."""
     a, b, log_y = 1 - power, 2 - power, np.log(np.abs(y))
@@ -281,9 +287,11 @@ def _negative_binomial(theta: float) -> Distribution:
         raise UsageError(f"--theta must be a positive number; it is {theta:g}.")
 
     def deviance(y: Floats, mu: Floats) -> Floats:
-        # Two log1p keep their digits whether theta is far above mu or far below.
-        log_ratio: Floats = np.log1p(y / theta) - np.log1p(mu / theta)
-        return 2 * (y_log_ratio(y, mu) - (y + theta) * log_ratio)
+        # Grouped so that no two large terms cancel, whether theta is far above mu or far below.
+        excess = (y - mu) / (mu + theta)
+        shifted = _log_near_one((y + theta) / (mu + theta), excess)
+        own = _log_near_one(y / (y + theta) * (1 + theta / mu), theta / (y + theta) * (y - mu) / mu)
+        return 2 * (y * own - theta * shifted)
 
     def log_terms(y: Floats, eta: Floats) -> LogTerms:
         odds = eta - math.log(theta)
