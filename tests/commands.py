@@ -1,15 +1,42 @@
 """Running the real command, and waiting on real processes."""
 
+import contextlib
+import io
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
+from unittest import mock
+
+import pytest
+
+from pilotglm.cli.main import execute
 
 COMMAND = [sys.executable, "-m", "pilotglm"]
+ROOT = Path(__file__).parents[1]
 
 
-def run(*arguments, expect=0, env=None, **options):
+def run(*arguments, expect=0):
+    """Run a command within the test's process, which saves the second that imports take."""
+    arguments, out, errors = list(map(str, arguments)), io.StringIO(), io.StringIO()
+    assert arguments[0] != "worker", "a worker changes its process, so spawn it"
+    with (
+        mock.patch.dict(os.environ, PILOTGLM_TRACEBACK="1"),
+        contextlib.redirect_stdout(out),
+        contextlib.redirect_stderr(errors),
+        pytest.raises(SystemExit) as ended,
+    ):
+        execute(arguments)
+    done = subprocess.CompletedProcess(arguments, ended.value.code or 0)
+    done.stdout, done.stderr = out.getvalue(), errors.getvalue()
+    return _checked(done, expect)
+
+
+def spawn(*arguments, expect=0, env=None, **options):
+    """Run a command in a process of its own, where that is the point."""
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)],
         capture_output=True,
@@ -17,6 +44,10 @@ def run(*arguments, expect=0, env=None, **options):
         env={**os.environ, **(env or {})},
         **options,
     )
+    return _checked(done, expect)
+
+
+def _checked(done, expect):
     assert done.returncode == expect, done.stderr
     assert "Traceback" not in done.stderr and "Unexpected" not in done.stderr
     return done
@@ -37,3 +68,8 @@ def wait_until(condition, seconds=60):
 
 def addresses(workers):
     return [worker.address for worker in workers]
+
+
+def blocks(page, language):
+    """The examples in a page of the docs."""
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

@@ -1,4 +1,4 @@
-"""Rounds by files, and the files as a stored format."""
+"""Rounds by files."""
 
 import json
 import os
@@ -13,17 +13,12 @@ from hypothesis import strategies as st
 import pilotglm
 from pilotglm import DataError, PilotGLMError, RepliesPendingError, UsageError
 from pilotglm_common.wire.documents.files import digest_of
-from tests import r_analyses, r_cases
+from tests import r_analyses
 from tests.commands import run
-from tests.data import distance, field, message, simulate, split, with_columns, write, write_shards
+from tests.data import distance, field, message, simulate, with_columns, write, write_shards
 from tests.sites import by_files, reply
 
 FORMULA, OPTIONS = "y ~ poly(x1, 2) + x2 + group", {"family": "binomial", "tests": "group"}
-STORED = r_cases.FOLDER / "exchange_1"
-STORED_FORMULA, STORED_OPTIONS = (
-    "count ~ poly(age, 2) + a",
-    {"family": "negative-binomial", "cluster": "k"},
-)
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +72,7 @@ def test_files_change_no_bit_of_the_answer(sites, finished):
     assert [each["name"] for each in finished[1].to_dict()["shards"]] == ["a", "b"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", [r_analyses.CASES[k] for k in (30, 34, 36, 38, 43, 46)])
 def test_other_analyses_go_by_files_too(case, tmp_path):
     sites = dict(zip("abc", write_shards(r_analyses.rows(), tmp_path, 3), strict=True))
@@ -217,6 +213,7 @@ def test_the_owner_is_shown_what_is_computed_and_not_its_label(folder, sites):
     assert "(2 columns), exposure, group" in reply(folder, "a", 1, sites["a"])
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.data())
 def test_any_damage_to_a_file_is_an_error_of_ours(finished, sites, tmp_path_factory, data):
@@ -245,27 +242,3 @@ def test_any_damage_to_a_file_is_an_error_of_ours(finished, sites, tmp_path_fact
         )
     except PilotGLMError as error:
         assert str(error)
-
-
-def stored_sites(folder):
-    parts = split(r_analyses.rows().drop_null(), 2)
-    return {x: write(part, folder / f"{x}.parquet") for x, part in zip("ab", parts, strict=True)}
-
-
-def test_an_exchange_of_version_1_still_ends_in_its_fit(tmp_path):
-    folder = shutil.copytree(STORED, tmp_path / "exchange")
-    fit = pilotglm.fit(STORED_FORMULA, exchange=folder, sites="a,b", **STORED_OPTIONS)
-    exact = pilotglm.fit(STORED_FORMULA, data=r_analyses.rows().drop_null(), **STORED_OPTIONS)
-    assert distance(fit, exact) < 0.01
-    assert fit.theta == pytest.approx(exact.theta, rel=1e-3)
-
-
-@pytest.mark.parametrize("number", [1, 2])
-def test_its_requests_still_get_their_replies(tmp_path, number):
-    folder = shutil.copytree(STORED, tmp_path / "exchange")
-    reply(folder, "a", number, stored_sites(tmp_path)["a"])
-    new, old = (json.loads((x / f"a/reply-{number}.json").read_text()) for x in (folder, STORED))
-    assert new["request_digest"] == old["request_digest"]
-    new, old = (x["answer"].get("own_fits", [x["answer"]])[0]["sums"] for x in (new, old))
-    new, old = (x if number == 1 else x[0] for x in (new, old))
-    assert new["deviance"] == pytest.approx(old["deviance"], rel=1e-6)

@@ -76,8 +76,13 @@ def main() -> NoReturn:
         os.environ.setdefault("OMP_NUM_THREADS", str(min(quota, os.cpu_count() or 1)))
     unwind_on_signals()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    execute(sys.argv[1:])
+
+
+def execute(arguments: list[str]) -> NoReturn:
+    """Run one command, and exit with its code. Unlike `main`, it leaves the process as it is."""
     try:
-        app(repeat_data_flag(sys.argv[1:]), prog_name="pilotglm")
+        app(repeat_data_flag(arguments), prog_name="pilotglm")
     except RepliesPendingError as error:
         say("Waiting", str(error))
         sys.exit(3)

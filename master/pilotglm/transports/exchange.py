@@ -68,7 +68,7 @@ class ExchangeCluster:
         folder, number = self._folder, len(self._ledger.rounds) + 1
         follows, asked = files.digest_of(self._earlier), {}
         for k, request in requests.items():
-            plain = folder.as_first_asked(follows, to_plain(encode(request)))
+            plain = folder.as_first_asked(number, follows, to_plain(encode(request)))
             address = Address(folder.exchange, self.names[k], number)
             asked[address] = files.request_document(address, follows, call, plain)
             folder.write(folder.request(address), asked[address])

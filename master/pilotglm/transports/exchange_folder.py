@@ -16,7 +16,13 @@ from pilotglm_common.wire.documents.files import Address, Document
 _RECORD, _RECORD_BYTES = "exchange.json", 1 << 30
 _FREE = ("max_rounds", "seed", "sampling")  # options that change no request
 # Computed in floating point, so that another machine may find them a little different.
-_COMPUTED, _CHOSEN = ("outline", "design", "points", "thetas"), ("coefficients", "thetas")
+_COMPUTED = {
+    "outline": "terms",
+    "design": "columns",
+    "points": "models or sums",
+    "thetas": "values of theta",
+}
+_CHOSEN = ("coefficients", "thetas")
 
 
 class ExchangeFolder:
@@ -39,7 +45,8 @@ class ExchangeFolder:
                 )
             return
         stored = files.read_document(self._record_path, files.EXCHANGE, _RECORD_BYTES)
-        if [type(stored.get(x)) for x in ("exchange", "fit", "rounds")] != [str, dict, dict]:
+        is_whole = [type(stored.get(x)) for x in ("exchange", "fit", "rounds")] == [str, dict, dict]
+        if not is_whole or not all(isinstance(x, dict) for x in stored["rounds"].values()):
             raise DataError(f"{self._record_path} is damaged. Give --exchange a new folder.")
         ours, theirs = ({k: _compact(v) for k, v in each.items()} for each in (fit, stored["fit"]))
         if ours == theirs:
@@ -62,17 +69,19 @@ class ExchangeFolder:
     def reply(self, address: Address) -> Path:
         return self._path / address.site / f"reply-{address.round}.json"
 
-    def as_first_asked(self, follows: str, plain: Document) -> Document:
+    def as_first_asked(self, number: int, follows: str, plain: Document) -> Document:
         """The request, with the numbers that it had when it was first made from those replies."""
         computed, rounds = {x: plain[x] for x in _COMPUTED if x in plain}, self._record["rounds"]
         if follows not in rounds:
             rounds[follows] = computed
             self.write(self._record_path, self._record, _RECORD_BYTES)
-        elif not _alike(rounds[follows], computed):
-            raise DataError(
-                f"This pilotglm would ask otherwise than the one that began {self._path}. Finish "
-                "with that release, or give --exchange a new folder."
-            )
+        for name, words in _COMPUTED.items():
+            if not _alike(rounds[follows].get(name), computed.get(name), name in _CHOSEN):
+                raise DataError(
+                    f"Round {number} of {self._path} was first asked with other {words} than "
+                    "this pilotglm would send. Finish it with the version that began it, or give "
+                    "--exchange a new folder."
+                )
         found = {**plain, **rounds[follows]}
         if "thetas" in found:  # the first is the model's own
             found["model"] = {**found["model"], "theta": found["thetas"][0]}
@@ -108,12 +117,15 @@ def _plain(option: Any) -> Any:
     return option if isinstance(option, str | bool) else float(option)
 
 
-def _alike(a: Any, b: Any) -> bool:
-    """But for rounding, and for the points, since the replies say which they were summed at."""
+def _alike(a: Any, b: Any, is_chosen: bool) -> bool:
+    """Whether two requests differ only by rounding.
+
+    Chosen numbers need only be as many, since the replies say which they were summed at.
+    """
     if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(k in _CHOSEN or _alike(a[k], b[k]) for k in a)
+        return a.keys() == b.keys() and all(_alike(a[k], b[k], k in _CHOSEN) for k in a)
     if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_alike, a, b))
+        return len(a) == len(b) and all(_alike(x, y, is_chosen) for x, y in zip(a, b, strict=True))
     if isinstance(a, float) and isinstance(b, float):
-        return math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
+        return is_chosen or math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9)
     return bool(a == b)

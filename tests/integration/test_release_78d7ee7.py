@@ -1,9 +1,6 @@
-"""The released master, worker and model reader, from this repository's history, beside today's."""
+"""The first release's master, worker and model reader, beside today's."""
 
 import json
-import os
-import subprocess
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,11 +9,12 @@ import pytest
 import pilotglm
 from pilotglm import DataError, WorkerError
 from pilotglm.demo.processes import running_workers
-from tests.commands import addresses, run
+from tests.commands import addresses, run, spawn
 from tests.data import binomial, codes, distance, message
 from tests.meanings import GRADES, GROUP, Y, fit
+from tests.releases import FIRST, unpacked
 
-RELEASE = "78d7ee7"
+pytestmark = pytest.mark.slow
 ROWS = pd.DataFrame(
     {
         "y": Y,
@@ -32,15 +30,8 @@ ORDINARY = "y ~ I(x > 3) + grade + C(day)"
 
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
-    """The environment in which `python -m pilotglm` is the release."""
-    root, folder = Path(__file__).parents[2], tmp_path_factory.mktemp("release")
-    roots = ["common", "worker", "master"]
-    archive = subprocess.run(["git", "archive", RELEASE, *roots], cwd=root, capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this checkout lacks the commit {RELEASE}")
-    subprocess.run(["tar", "x"], cwd=folder, input=archive.stdout, check=True)
-    environment = {"PYTHONPATH": os.pathsep.join(str(folder / each) for each in roots)}
-    assert "--levels" not in run("fit", "--help", env=environment).stdout
+    environment = unpacked(FIRST, tmp_path_factory.mktemp("release"))
+    assert "--levels" not in spawn("fit", "--help", env=environment).stdout
     return environment
 
 
@@ -93,22 +84,22 @@ def test_an_old_master_gets_from_new_workers_what_it_got_before(
 ):
     def by(*workers):
         flags = "--family=gaussian", "--json", "--workers", ",".join(workers)
-        return json.loads(run("fit", formula, *flags, env=released).stdout)
+        return json.loads(spawn("fit", formula, *flags, env=released).stdout)
 
     before, now = by(*old), by(f"{old[0]}|{new[0]}", new[1])
     estimates = [{x["name"]: x["estimate"] for x in each["coefficients"]} for each in (before, now)]
     assert estimates[1] == pytest.approx(estimates[0])
     assert [each["code"] for each in now["warnings"]] == warned
-    assert "up, pilotglm" in run("status", "--workers", new[0], env=released).stdout
+    assert "up, pilotglm" in spawn("status", "--workers", new[0], env=released).stdout
 
 
 def test_an_old_reader_predicts_rightly_or_refuses_the_model(released, halves, tmp_path):
     command = "predict", tmp_path / "m.json", "--data", *halves, "--out", tmp_path / "p.csv"
     (model := fit("y ~ x + kind + I(day >= '2022-06-03')", ROWS)).save(tmp_path / "m.json")
-    run(*command, env=released)
+    spawn(*command, env=released)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
     fit("y ~ I(dose > 0.2)", ROWS).save(tmp_path / "m.json")
-    assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
+    assert "format 2, from a newer pilotglm" in spawn(*command, env=released, expect=2).stderr
 
 
 @pytest.mark.parametrize(
@@ -142,10 +133,10 @@ def test_an_old_reader_predicts_from_a_filtered_fit_and_refuses_a_basis(released
     command = "predict", tmp_path / "m.json", "--data", *halves, "--out", tmp_path / "p.csv"
     model = fit("y ~ x", ROWS, where="x %in% 1:5", weights="x / 2", cluster="grade")
     model.save(tmp_path / "m.json")
-    run(*command, env=released)
+    spawn(*command, env=released)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
     fit("y ~ scale(x)", ROWS).save(tmp_path / "m.json")
-    assert "format 2, from a newer pilotglm" in run(*command, env=released, expect=2).stderr
+    assert "format 2, from a newer pilotglm" in spawn(*command, env=released, expect=2).stderr
 
 
 def test_old_workers_serve_a_choice_and_an_old_reader_refuses_a_penalty(
@@ -159,8 +150,8 @@ def test_old_workers_serve_a_choice_and_an_old_reader_refuses_a_penalty(
         )
         model.save(tmp_path / "m.json")
         if model.penalty:
-            assert "format 4, from a newer" in run(*command, env=released, expect=2).stderr
-    run(*command, env=released)
+            assert "format 4, from a newer" in spawn(*command, env=released, expect=2).stderr
+    spawn(*command, env=released)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")["prediction"], model.predict(ROWS))
 
 
@@ -185,7 +176,7 @@ def test_old_workers_pilots_stand_in_for_their_second_samples(released, shards, 
         )
         command = "fit", formula, "--family=binomial", "--json", "--workers"
         before, now = (
-            json.loads(run(*command, ",".join(x), env=released).stdout) for x in (old, new)
+            json.loads(spawn(*command, ",".join(x), env=released).stdout) for x in (old, new)
         )
     assert now["pilot_rows"] == before["pilot_rows"]
     assert now["deviance"] == pytest.approx(before["deviance"], rel=1e-12)
@@ -196,9 +187,14 @@ def test_no_row_passes_between_releases_where_one_side_forbids_it(released, old,
         fit(ORDINARY, workers=old, sampling="none")
     (guarded,) = start([halves[0], "--no-rows"])
     arguments = ["fit", "y ~ x", "--family=gaussian", "--workers", guarded.address]
-    assert "sends no rows" in run(*arguments, env=released, expect=2).stderr
+    assert "sends no rows" in spawn(*arguments, env=released, expect=2).stderr
 
 
 def test_an_old_worker_is_named_as_lacking_evaluate(old):
     with pytest.raises(WorkerError, match="older pilotglm, which lacks evaluate"):
         fit(ORDINARY, ROWS).evaluate(workers=old)
+
+
+def test_status_shows_that_an_old_worker_speaks_only_protocol_1(old):
+    (report,) = json.loads(run("status", "--json", "--workers", old[0]).stdout)
+    assert (report["version"], report["protocol"], report["newest_protocol"]) == ("0.1.0", 1, 1)
