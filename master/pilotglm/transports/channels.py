@@ -24,6 +24,7 @@ _OPTIONS = [
 ]
 # gRPC would read megabytes ahead on every channel, and the master's memory grow with them.
 _SMALL_WINDOW = [("grpc.http2.bdp_probe", 0), ("grpc.http2.lookahead_bytes", 1 << 16)]
+_CONNECTIONS_TRIED, _LEAST_CONNECT_SECONDS = 4, 3.0
 
 
 def parse_workers(workers: str | Sequence[str]) -> list[list[Address]]:
@@ -67,10 +68,14 @@ class Credentials:
                 "network that you trust, --insecure."
             )
 
-    def open(self, address: Address, one_of_many: bool = False) -> grpc.Channel:
+    def open(self, address: Address, timeout: float, one_of_many: bool = False) -> grpc.Channel:
         self.check(address)
         target = f"dns:///{address}"  # so that no host name is taken for a scheme, such as unix:
-        options = _OPTIONS + _SMALL_WINDOW if one_of_many else _OPTIONS
+        # Despite its name, this bounds one attempt to connect. An attempt on the address that a
+        # restarted container has left gets no answer, and the name is looked up anew only after it.
+        seconds = max(timeout / _CONNECTIONS_TRIED, _LEAST_CONNECT_SECONDS)
+        options = [*_OPTIONS, ("grpc.min_reconnect_backoff_ms", round(1000 * seconds))]
+        options += _SMALL_WINDOW if one_of_many else []
         if self.authority is None:
             return grpc.insecure_channel(target, options)
         credentials = grpc.ssl_channel_credentials(self.authority, *(self.key_pair or ()))

@@ -43,7 +43,7 @@ class RemoteCluster:
         for address in addresses:
             credentials.check(address)
         many = len(shards) > 2 * _LARGE_REPLIES_AT_ONCE
-        self._channels = {address: credentials.open(address, many) for address in addresses}
+        self._channels = {each: credentials.open(each, timeout, many) for each in addresses}
         self._shards = [
             RemoteShard(
                 [Replica(a, pilotglm_pb2_grpc.WorkerStub(self._channels[a])) for a in replicas]

@@ -31,7 +31,7 @@ def describe_workers(
         values = {each.name: getattr(found, each.name) for each in found.DESCRIPTOR.fields}
         return {k: v if isinstance(v, str | int) else list(v) for k, v in values.items()}
 
-    return _ask_all(workers, credentials, ask)
+    return _ask_all(workers, credentials, timeout, ask)
 
 
 def _unstated_protocol(stub: Any, credentials: Credentials, timeout: float) -> int:
@@ -62,16 +62,19 @@ def check_health(workers: Sequence[str], credentials: Credentials, timeout: floa
             raise WorkerError("It is draining.")
         return {}
 
-    return _ask_all(workers, credentials, ask)
+    return _ask_all(workers, credentials, timeout, ask)
 
 
 def _ask_all(
-    workers: Sequence[str], credentials: Credentials, ask: Callable[[grpc.Channel], Report]
+    workers: Sequence[str],
+    credentials: Credentials,
+    timeout: float,
+    ask: Callable[[grpc.Channel], Report],
 ) -> list[Report]:
     def report(address: Address) -> Report:
         found: Report = {"worker": str(address), "reachable": True, "error": None}
         try:
-            with credentials.open(address) as channel:
+            with credentials.open(address, timeout) as channel:
                 return found | ask(channel)
         except grpc.RpcError as error:
             if error.code() in _NOT_REACHED:
