@@ -1,7 +1,9 @@
 # The demo in containers: `docker compose run --rm master`, then `docker compose down --volumes`.
+# SHARD1 to SHARD4 give a worker your own file or folder; docs/deployment.md has an example.
 
 x-pilotglm: &pilotglm
-  build: .
+  image: ${PILOTGLM_IMAGE:-pilotglm}
+  pull_policy: never  # `shards` builds it, and no registry's image of that name is ours
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -10,6 +12,7 @@ x-pilotglm: &pilotglm
 # --insecure, because nothing outside this file can reach the internal network.
 x-worker: &worker
   <<: *pilotglm
+  command: [worker, --data, /shard, --listen, "0.0.0.0:50051", --insecure]
   depends_on:
     shards:
       condition: service_completed_successfully
@@ -23,28 +26,27 @@ x-worker: &worker
 services:
   shards:
     <<: *pilotglm
+    build:
+      context: .
+      args: [BUILD_IMAGE, RUN_IMAGE]
     command: [demo, --write-shards, /data]
     volumes: ["q1:/data/q1", "q2:/data/q2", "q3:/data/q3", "q4:/data/q4"]
 
   worker1:
     <<: *worker
-    command: [worker, --data, /data/q1, --listen, "0.0.0.0:50051", --insecure]
-    volumes: ["q1:/data/q1:ro"]
+    volumes: ["${SHARD1:-q1}:/shard:ro"]
 
   worker2:
     <<: *worker
-    command: [worker, --data, /data/q2, --listen, "0.0.0.0:50051", --insecure]
-    volumes: ["q2:/data/q2:ro"]
+    volumes: ["${SHARD2:-q2}:/shard:ro"]
 
   worker3:
     <<: *worker
-    command: [worker, --data, /data/q3, --listen, "0.0.0.0:50051", --insecure]
-    volumes: ["q3:/data/q3:ro"]
+    volumes: ["${SHARD3:-q3}:/shard:ro"]
 
   worker4:
     <<: *worker
-    command: [worker, --data, /data/q4, --listen, "0.0.0.0:50051", --insecure]
-    volumes: ["q4:/data/q4:ro"]
+    volumes: ["${SHARD4:-q4}:/shard:ro"]
 
   master:
     <<: *pilotglm
