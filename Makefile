@@ -9,18 +9,24 @@ GENERATED := pilotglm_common/wire/generated
 PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard common/pilotglm_common/kernel/c/*)
 
-.PHONY: demo test test-spark-3 lint protos check-protos check-install check-image benchmark
+.PHONY: demo test test-all test-spark-3 lint protos check-protos check-install check-image check-compose benchmark
 
 demo: $(VENV)/installed
 	@$(BIN)/pilotglm demo
 
+# Bytecode is written even where Python is told not to, or each worker would compile its own.
+PYTEST := $(BIN)/python -m compileall -q common worker master && $(BIN)/pytest -n 2 --dist loadfile
+
+test: $(VENV)/group-test
+	$(PYTEST) -m 'not (slow or spark or compose)' $(ARGS)
+
 # Spark's tests need Java; without it they are skipped, and pytest says so.
-test: $(VENV)/group-test $(if $(shell java -version 2>/dev/null && echo yes),$(VENV)/spark)
-	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+test-all: $(VENV)/group-test $(if $(shell java -version 2>/dev/null && echo yes),$(VENV)/spark)
+	$(PYTEST) $(ARGS)
 
 # In an environment of its own.
 test-spark-3:
-	$(MAKE) test VENV=$(VENV)-spark-3 SPARK="'pyspark==3.5.*'" ARGS='-m spark $(ARGS)'
+	$(MAKE) test-all VENV=$(VENV)-spark-3 SPARK="'pyspark==3.5.*'" ARGS='-m spark $(ARGS)'
 
 lint: $(VENV)/group-lint
 	$(BIN)/ruff check .
@@ -34,6 +40,10 @@ check-install:
 # BUILD_IMAGE and RUN_IMAGE replace the Dockerfile's base images, and ENGINE picks the builder.
 check-image:
 	.ci/check-image '$(BUILD_IMAGE)' '$(RUN_IMAGE)'
+
+# The compose cluster under Docker or Podman. It takes the same variables as check-image.
+check-compose: $(VENV)/group-test
+	$(BIN)/pytest -m compose tests/integration/test_compose.py $(ARGS)
 
 # Rewrites the figures in docs/performance.md. It needs Linux, Java, and an idle machine.
 benchmark: $(VENV)/group-benchmark $(VENV)/group-peers

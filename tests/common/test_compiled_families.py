@@ -113,6 +113,7 @@ def round_at(family, terms, extras, odd_rows):
     return packed, found, apart, left
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", FAMILIES, ids=named)
 @pytest.mark.parametrize(
     ("terms", "extras", "odd_rows"),
@@ -133,6 +134,7 @@ def test_a_round_in_one_pass_equals_numpys(compiled, family, terms, extras, odd_
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-13 * np.abs(theirs[0]).max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("family", FAMILIES, ids=named)
 @pytest.mark.parametrize("extras", [(), (WEIGHTS,), (WEIGHTS, OFFSET)], ids=len)
 def test_the_intercept_alone_equals_numpys(compiled, family, extras):

@@ -54,6 +54,7 @@ def kernel(request, monkeypatch):
         monkeypatch.setattr(native, "AVAILABLE", False)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("name", "link"), CASES)
 def test_derivatives_match_finite_differences_into_the_tails(name, link):
     family = choose_family(name, link, **PARAMETERS.get(name, {}))

@@ -183,6 +183,7 @@ def test_a_level_keeps_its_value_and_type(level):
     assert repr(fields.decode_level(fields.encode_level(level))) == repr(level)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("call", CALLS)
 @settings(max_examples=400)
 @given(data=st.data())
@@ -198,6 +199,7 @@ def test_a_worker_answers_or_refuses_any_request(call, data):
         assert str(error)
 
 
+@pytest.mark.slow
 @settings(max_examples=800)
 @given(data=st.data())
 def test_a_master_can_use_or_refuses_any_pilot(data):
@@ -215,6 +217,7 @@ def test_a_master_can_use_or_refuses_any_pilot(data):
         assert len(block.eta(np.zeros(design.size))) == pooled.pilot.rows
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(data=st.data())
 def test_sums_of_the_wrong_size_or_kind_are_refused(data):
@@ -225,6 +228,7 @@ def test_sums_of_the_wrong_size_or_kind_are_refused(data):
         assert (cut, len(reply.packed)) == (0, DERIVATIVES.packed_size)
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(data=st.data())
 def test_a_master_can_use_or_refuses_any_second_sample(data):

@@ -14,7 +14,7 @@ from pilotglm_common.settings import Address
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from pilotglm_worker.serving.access import Access
-from tests.commands import addresses, free_address, run
+from tests.commands import addresses, free_address, run, spawn
 from tests.data import binomial, codes, distance
 
 TOKEN = "s3cret-token-for-tests"
@@ -99,7 +99,7 @@ def test_off_loopback_a_worker_needs_tls_and_authentication(shards):
         assert access.check(everywhere) is None
     assert (
         "Refusing"
-        in run("worker", "--data", shards[0], "--listen=0.0.0.0:0", expect=2, timeout=60).stderr
+        in spawn("worker", "--data", shards[0], "--listen=0.0.0.0:0", expect=2, timeout=60).stderr
     )
 
 
@@ -117,11 +117,11 @@ def test_bad_keys_are_refused_at_the_start(shards, keys):
     mismatched = ["--tls-cert", keys / "worker.crt", "--tls-key", keys / "master.key"]
     assert (
         "not a PEM certificate and its"
-        in run("worker", "--data", shards[0], *mismatched, expect=2).stderr
+        in spawn("worker", "--data", shards[0], *mismatched, expect=2).stderr
     )
     assert (
         "one word"
-        in run("worker", "--data", shards[0], env={"PILOTGLM_TOKEN": " "}, expect=2).stderr
+        in spawn("worker", "--data", shards[0], env={"PILOTGLM_TOKEN": " "}, expect=2).stderr
     )
 
 
@@ -141,7 +141,7 @@ def test_an_operator_can_limit_columns_and_pilot_rows(shards, start):
             binomial(formula, workers=[worker.address], **options)
     assert (
         "Did you mean 'x1'"
-        in run("worker", "--data", shards[2], "--columns=y,xx1", expect=2).stderr
+        in spawn("worker", "--data", shards[2], "--columns=y,xx1", expect=2).stderr
     )
     assert "group" not in run("status", "--workers", worker.address).stdout
 
@@ -160,7 +160,8 @@ def test_an_oversized_message_is_refused_and_the_worker_lives_on(workers):
     assert binomial("y ~ x1", workers=addresses(workers)).rows == 60_000
 
 
-def test_status_shows_every_worker_and_fails_if_one_is_down(workers):
+def test_status_shows_every_worker_and_fails_if_one_is_down(shards, start):
+    workers = start([shards[0]])
     binomial("y ~ x1", workers=addresses(workers))
     text = run("status", "--workers", workers[0].address).stdout
     for part in ("up, pilotglm 0.", "20,000 in 1 file", "y, count, size, x1", "of 2.0 GiB (x1, y)"):
@@ -187,4 +188,4 @@ def test_every_worker_flag_can_come_from_the_environment(shards, start):
     (report,) = json.loads(run("status", "--json", "--workers", worker.address).stdout)
     assert (report["memory_bytes"], report["columns"]) == (10**6, ["y", "x1"])
     listed = {"PILOTGLM_DATA": f"{shards[0]},{shards[0].parent}/no such.parquet"}
-    assert "no such.parquet: No such file" in run("worker", env=listed, expect=2).stderr
+    assert "no such.parquet: No such file" in spawn("worker", env=listed, expect=2).stderr

@@ -1,6 +1,9 @@
 import contextlib
 import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from subprocess import PIPE
 
 import numpy as np
 import psutil
@@ -13,10 +16,22 @@ from pilotglm.transports.channels import Credentials
 from pilotglm.transports.status import describe_workers
 from tests import r_analyses, r_cases, r_choices
 from tests.commands import addresses, wait_until
-from tests.data import binomial, distance, simulate, with_columns, write, write_shards
+from tests.data import binomial, distance, simulate, write, write_shards
 from tests.relay import relay
 
 FORMULA = "y ~ x1 + x2 + group"
+# For each line of input it makes that many fits, of which one in ten fails.
+SOAKING_MASTER = """
+import contextlib, sys, pilotglm
+for line in sys.stdin:
+    fitted = 0
+    for seed in range(int(line)):
+        with contextlib.suppress(pilotglm.DataError):
+            formula = "y ~ x1" if seed % 10 else "y ~ x9"
+            pilotglm.fit(formula, family="binomial", workers=sys.argv[1], seed=seed)
+            fitted += 1
+    print(fitted, flush=True)
+"""
 
 
 def describe(worker):
@@ -63,6 +78,7 @@ def reference_workers(tmp_path_factory):
         yield addresses(running)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_cases.CASES)
 def test_workers_equal_r(case, reference_workers):
     r_cases.assert_equals_r(case, workers=reference_workers)
@@ -78,11 +94,13 @@ def analysts_workers(tmp_path_factory):
         yield [first, "|".join(replicas)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_analyses.CASES)
 def test_analysts_formulas_equal_r_on_workers_and_replicas(case, analysts_workers, tmp_path):
     r_analyses.assert_equals_r(case, tmp_path, workers=analysts_workers)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_choices.FEW)
 def test_penalties_and_selection_equal_r_on_workers_and_replicas(case, analysts_workers, tmp_path):
     r_choices.assert_equals_r(case, tmp_path, workers=analysts_workers, **r_choices.SMALL_PILOT)
@@ -112,7 +130,7 @@ def test_every_feature_together_makes_two_calls_and_agrees_with_local_shards(wor
         assert remote.to_dict()[name] == local.to_dict()[name]
 
 
-def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_path, start):
+def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_path, serve):
     small = table.select(["y", "x1", "group"])
     (tmp_path / "none").mkdir()
     paths = [
@@ -120,11 +138,12 @@ def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_pa
         tmp_path / "none",
         write(small, tmp_path / "a.parquet"),
     ]
-    fit = binomial("y ~ .", workers=addresses(start(*([path] for path in paths))))
+    fit = binomial("y ~ .", workers=serve(*([path] for path in paths)))
     assert distance(fit, binomial("y ~ x1 + group", table)) < 0.05
     assert [each.code for each in fit.warnings] == ["no-data"]
 
 
+@pytest.mark.slow
 def test_replies_larger_than_grpcs_default_limit_arrive(tmp_path, start):
     rng = np.random.default_rng(0)
     columns = {name: rng.integers(750, size=50_000) for name in "fg"}
@@ -144,6 +163,7 @@ def test_a_second_model_decodes_only_the_columns_not_yet_cached(shards, start):
     assert describe(worker)["cached_columns"] == ["group", "x1", "x2", "y"]
 
 
+@pytest.mark.slow
 def test_sixteen_simultaneous_fits_are_right_and_keep_to_the_cache_budget(tmp_path, start):
     files = write_shards(simulate(600_000), tmp_path, 2, row_group_size=70_000)
     workers = start(*([file, "--memory", "4MiB"] for file in files))
@@ -156,22 +176,25 @@ def test_sixteen_simultaneous_fits_are_right_and_keep_to_the_cache_budget(tmp_pa
     assert all(0 < describe(worker)["cached_bytes"] <= 4 << 20 for worker in workers)
 
 
+@pytest.mark.slow
 def test_a_thousand_fits_leak_no_memory_threads_or_file_handles(table, tmp_path, start):
-    (worker,) = start([write(with_columns(table.slice(30_000, 400)), tmp_path / "a.parquet")])
-    processes = [psutil.Process(worker.process.pid), psutil.Process()]
+    """The master is a process of its own, since this one's heap holds other tests' leavings."""
+    (worker,) = start([write(table.slice(30_000, 400), tmp_path / "a.parquet")])
+    command = [sys.executable, "-c", SOAKING_MASTER, worker.address]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True) as master:
+        processes = [psutil.Process(worker.process.pid), psutil.Process(master.pid)]
 
-    def soak(count):
-        for seed in range(count):
-            with contextlib.suppress(pilotglm.DataError):  # one in ten fails
-                binomial("y ~ x1" if seed % 10 else "y ~ x9", workers=[worker.address], seed=seed)
+        def soak(count):
+            print(count, file=master.stdin, flush=True)
+            assert int(master.stdout.readline()) == 0.9 * count
 
-    def gauges():
-        return np.array(
-            [[p.memory_info().rss >> 20, p.num_threads(), p.num_fds()] for p in processes]
-        )
+        def gauges():
+            return np.array(
+                [[p.memory_info().rss >> 20, p.num_threads(), p.num_fds()] for p in processes]
+            )
 
-    soak(100)
-    before = gauges()
-    soak(1_000)
-    # Thread pools grow and shrink by a few; a leak would add hundreds.
-    assert wait_until(lambda: (gauges() - before <= [12, 8, 8]).all(), 10)
+        soak(100)
+        before = gauges()
+        soak(1_000)
+        # Thread pools grow and shrink by a few; a leak would add hundreds.
+        assert wait_until(lambda: (gauges() - before <= [12, 8, 8]).all(), 10)

@@ -4,21 +4,18 @@ import re
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import psutil
 import pytest
 import yaml
 
 from pilotglm.demo.processes import running_workers
-from tests.commands import COMMAND, free_address, run, wait_until
-
-ROOT = Path(__file__).parents[2]
+from tests.commands import COMMAND, ROOT, free_address, run, spawn, wait_until
 
 
 @pytest.fixture(scope="module")
 def demo():
-    return json.loads(run("demo", "--json").stdout)
+    return json.loads(spawn("demo", "--json").stdout)
 
 
 def test_the_demo_fits_the_real_flights_on_four_workers(demo):
@@ -28,6 +25,7 @@ def test_the_demo_fits_the_real_flights_on_four_workers(demo):
     assert demo["tests"][1]["statistic"] == pytest.approx(589.102, abs=0.1)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_stops_the_demos_workers_and_removes_its_files(number, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
@@ -60,6 +58,7 @@ def test_a_signal_while_a_worker_is_being_started_leaves_none_behind(shards, mon
         started[0].kill()
 
 
+@pytest.mark.slow
 def test_the_workers_end_even_if_the_demo_is_killed(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     with subprocess.Popen([*COMMAND, "demo"], stderr=subprocess.DEVNULL) as demo:
@@ -80,6 +79,7 @@ def test_the_workers_end_even_if_the_demo_is_killed(tmp_path, monkeypatch):
             child.kill()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_that_arrives_within_a_finaliser_is_not_lost(number):
     script = f"""
@@ -114,29 +114,27 @@ def test_each_compose_service_runs_its_own_command(demo, tmp_path, start):
     names = [name for name, service in services.items() if service["command"][0] == "worker"]
     addresses = {name: free_address() for name in names}
 
-    def mapped(arguments, own=None):
+    def mapped(arguments, name=None):
         def address(found):
-            return addresses.get(found[1], own)
+            return addresses.get(found[1]) or addresses[name]
 
+        arguments = (x.replace("/shard", f"/data/q{name[-1]}") if name else x for x in arguments)
         return [
             re.sub(r"([\w.]+):50051", address, each.replace("/data", str(tmp_path)))
             for each in arguments
         ]
 
     run(*mapped(services["shards"]["command"]))
-    for name in names:
-        service = services[name]
-        (volume,) = service["volumes"]
-        source, target, mode = volume.split(":")
-        assert mode == "ro" and f"{source}:{target}" in services["shards"]["volumes"]
-        assert service["command"][:3] == ["worker", "--data", target]
+    for k, name in enumerate(names, 1):
+        assert services[name]["volumes"] == [f"${{SHARD{k}:-q{k}}}:/shard:ro"]
+        assert f"q{k}:/data/q{k}" in services["shards"]["volumes"]
+        assert services[name]["command"][:3] == ["worker", "--data", "/shard"]
         assert services["master"]["depends_on"][name] == {"condition": "service_healthy"}
-    start(*(mapped(services[name]["command"][2:], addresses[name]) for name in names))
+    assert [name for name, service in services.items() if "build" in service] == ["shards"]
+    assert len({service["image"] for service in services.values()}) == 1
+    start(*(mapped(services[name]["command"][2:], name) for name in names))
     for name in names:
-        assert (
-            "serving"
-            in run(*mapped(services[name]["healthcheck"]["test"][2:], addresses[name])).stdout
-        )
+        assert "serving" in run(*mapped(services[name]["healthcheck"]["test"][2:], name)).stdout
     result = json.loads(run(*mapped(services["master"]["command"]), "--json").stdout)
     assert result["coefficients"] == demo["coefficients"]
     assert compose["networks"]["cluster"]["internal"] and "volumes" not in services["master"]

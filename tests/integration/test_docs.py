@@ -9,13 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.commands import free_address
+from tests.commands import ROOT, blocks, free_address
 
-ROOT = Path(__file__).parents[2]
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+pytestmark = pytest.mark.slow
 
 
 def shell(script, folder):
@@ -34,7 +30,7 @@ def shell(script, folder):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("readme")
-    shell(blocks("README.md", "sh")[1], folder)
+    shell(next(x for x in blocks("README.md", "sh") if "--write-shards" in x), folder)
     return folder
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +18,7 @@ from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.processes import running_workers
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
-from tests.commands import COMMAND, addresses, free_address, run, wait_until
+from tests.commands import COMMAND, addresses, free_address, spawn, wait_until
 from tests.data import binomial, codes, distance, message, with_columns, write
 from tests.relay import relay
 
@@ -75,6 +76,7 @@ def wait_until_busy(worker):
     wait_until(lambda: cpu_seconds(worker) > idle + 0.3)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_scan_and_restarted_is_retried(long_shard, start):
     formula = f"y ~ I({' + '.join(['x1 ** x2'] * 20)})"
     (worker,) = start([long_shard])
@@ -97,6 +99,7 @@ def test_a_reply_that_breaks_off_is_discarded_and_asked_for_again(workers, shard
     assert retries(fit) == ([1, 0] if method == "SamplePilot" else [0, 1])
 
 
+@pytest.mark.slow
 def test_a_worker_restarted_between_rounds_answers_round_two(workers, shards, start):
     (victim,) = start([shards[1]])
 
@@ -112,6 +115,7 @@ def test_a_worker_restarted_between_rounds_answers_round_two(workers, shards, st
     assert fit.rounds == 2
 
 
+@pytest.mark.slow
 def test_a_worker_that_starts_late_is_waited_for(shards, start):
     address = free_address()
     with ThreadPoolExecutor() as pool:
@@ -119,6 +123,18 @@ def test_a_worker_that_starts_late_is_waited_for(shards, start):
         start([shards[0], "--listen", address])
         assert call.result().coefficients == binomial(FORMULA, shards[0]).coefficients
     assert 1 <= retries(call.result())[0] < 100
+
+
+@pytest.mark.slow
+def test_a_connection_that_gets_no_answer_is_tried_anew_within_the_timeout(shards, start):
+    """As when a container comes back at another address, and nothing answers at its old one."""
+    with ThreadPoolExecutor() as pool, socket.create_server(("127.0.0.1", 0)) as listener:
+        address = f"127.0.0.1:{listener.getsockname()[1]}"
+        call = pool.submit(binomial, FORMULA, workers=[address], timeout=12)
+        with listener.accept()[0]:
+            listener.close()
+            start([shards[0], "--listen", address])
+            assert call.result().coefficients == binomial(FORMULA, shards[0]).coefficients
 
 
 def test_a_call_that_always_breaks_is_given_up(workers):
@@ -134,6 +150,7 @@ def test_a_call_that_always_breaks_is_given_up(workers):
     assert len(called) == 5
 
 
+@pytest.mark.slow
 def test_either_replica_may_answer_either_round(table, workers, shards, tmp_path, start):
     # The same rows in another type and other files.
     rows = table.slice(0, 20_000)
@@ -165,13 +182,13 @@ def test_either_replica_may_answer_either_round(table, workers, shards, tmp_path
 
 
 @pytest.mark.parametrize("change", ["one value", "two swapped", "one row"])
-def test_replicas_whose_data_differ_are_refused(table, workers, tmp_path, start, change):
+def test_replicas_whose_data_differ_are_refused(table, workers, tmp_path, serve, change):
     rows, x2 = table.slice(0, 20_000), table["x2"].to_numpy()[:20_000].copy()
     x2[[5, 6]] = x2[[6, 5]] if change == "two swapped" else x2[[5, 6]] + [1e-9, 0]
     other = rows.slice(1) if change == "one row" else with_columns(rows, x2=x2)
-    (replica,) = start([write(other, tmp_path / "c.parquet")])
-    with pytest.raises(DataError, match=f"{replica.address} .*replicas do not hold the same data"):
-        binomial(FORMULA, workers=f"{workers[0].address}|{replica.address}")
+    (replica,) = serve([write(other, tmp_path / "c.parquet")])
+    with pytest.raises(DataError, match=f"{replica} .*replicas do not hold the same data"):
+        binomial(FORMULA, workers=f"{workers[0].address}|{replica}")
 
 
 def harm(folder, how):
@@ -203,6 +220,7 @@ def twin(table, tmp_path_factory):
         yield worker, folder, mend
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("how", ["vanished", "emptied", "a dead link", "cut short", "a bad page"])
 def test_a_fault_of_one_hosts_storage_moves_to_its_replica(workers, shards, twin, how):
     (hurt, folder, mend), well = twin, workers[0].address
@@ -246,7 +264,7 @@ def test_a_fault_in_the_request_or_the_data_stays_with_the_first_replica(workers
 
 def test_a_dead_worker_is_named(workers):
     dead = free_address()
-    done = run(
+    done = spawn(
         "fit",
         FORMULA,
         "--family=binomial",
@@ -259,6 +277,7 @@ def test_a_dead_worker_is_named(workers):
     assert done.stdout == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("when", ["before the call", "mid-scan"])
 def test_a_frozen_worker_is_named(long_shard, start, when):
     (worker,) = start([long_shard])
@@ -275,6 +294,7 @@ def test_a_frozen_worker_is_named(long_shard, start, when):
             call.result(timeout=15)
 
 
+@pytest.mark.slow
 def test_a_healthy_worker_on_a_long_scan_is_not_timed_out(long_shard, start):
     (worker,) = start([long_shard, "--threads", "1"])
     fit = binomial(
@@ -363,6 +383,7 @@ def stopped_early(worker):
     return found[2] == "cancelled" and int(found[1]) < 5_000_000
 
 
+@pytest.mark.slow
 def test_interrupting_the_master_stops_the_workers(long_shard, start):
     (worker,) = start([long_shard])
     command = [*COMMAND, "fit", SLOW, "--family=binomial", f"--workers={worker.address}"]
@@ -374,6 +395,7 @@ def test_interrupting_the_master_stops_the_workers(long_shard, start):
     assert stopped_early(worker)
 
 
+@pytest.mark.slow
 def test_one_workers_failure_stops_the_others(long_shard, start):
     (worker,) = start([long_shard])
     with pytest.raises(WorkerError, match="no answer"):
@@ -381,6 +403,7 @@ def test_one_workers_failure_stops_the_others(long_shard, start):
     assert stopped_early(worker)
 
 
+@pytest.mark.slow
 def test_sigterm_lets_the_call_under_way_finish(long_shard, start):
     (worker,) = start([long_shard])
     formula = f"y ~ I({' + '.join(['x1 ** x2'] * 20)})"
@@ -393,10 +416,11 @@ def test_sigterm_lets_the_call_under_way_finish(long_shard, start):
     assert re.search(r"draining.*status=ok.*stopped", worker.log.read_text(), re.DOTALL)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
 def test_two_workers_cannot_share_a_port(workers, shards, host):
     address = workers[0].address.replace("127.0.0.1", host)
     assert (
         "port is in use"
-        in run("worker", "--data", shards[0], "--listen", address, expect=2, timeout=60).stderr
+        in spawn("worker", "--data", shards[0], "--listen", address, expect=2, timeout=60).stderr
     )

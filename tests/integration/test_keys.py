@@ -6,7 +6,7 @@ import subprocess
 import pytest
 
 from pilotglm import UsageError
-from tests.commands import run
+from tests.commands import spawn
 from tests.data import binomial
 
 pytestmark = pytest.mark.skipif(not shutil.which("openssl"), reason="no openssl")
@@ -38,6 +38,7 @@ def issue(tmp_path):
     return issue
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", USABLE)
 def test_a_usable_key_serves_either_side(shards, start, issue, tmp_path, kind):
     (cert, key), authority = issue("worker", kind, "serverAuth"), tmp_path / "ca.crt"
@@ -48,11 +49,12 @@ def test_a_usable_key_serves_either_side(shards, start, issue, tmp_path, kind):
     assert fit.rows == 20_000
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("kind", UNUSABLE)
 def test_any_other_is_refused_by_either_side(shards, workers, issue, tmp_path, kind):
     cert, key = issue("own", kind, "serverAuth,clientAuth")
     flags = ["--listen", "127.0.0.1:0", "--tls-cert", cert, "--tls-key", key]
-    refusal = run("worker", "--data", shards[0], *flags, expect=2, timeout=20).stderr
+    refusal = spawn("worker", "--data", shards[0], *flags, expect=2, timeout=20).stderr
     assert f"gRPC cannot use --tls-key {key}" in refusal and "listening" not in refusal
     security = {"tls_ca": tmp_path / "ca.crt", "tls_cert": cert, "tls_key": key}
     with pytest.raises(UsageError, match="gRPC cannot use --tls-key"):

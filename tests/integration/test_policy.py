@@ -21,7 +21,7 @@ from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.wire import requests
 from pilotglm_common.wire.documents.answers import answer_from_plain
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
-from tests.commands import run
+from tests.commands import run, spawn
 from tests.data import codes, distance, message
 from tests.relay import wiretap
 from tests.sites import by_files
@@ -284,6 +284,7 @@ def test_nothing_is_sent_that_cannot_be_logged(site):
         log.with_suffix(".1").rename(log)
 
 
+@pytest.mark.slow
 def test_the_owner_may_choose_the_cell_and_replicas_serve(site, start):
     arguments = [site.folder / "data", "--no-rows", "--min-cell", 2]
     replicas = "|".join(each.address for each in start(arguments, arguments))
@@ -291,6 +292,7 @@ def test_the_owner_may_choose_the_cell_and_replicas_serve(site, start):
     assert "dx[T.kuru]" in found.coefficients and "replica-failed" not in codes(found)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("flag", [["--min-cell", "3"], ["--audit-log", "log"]])
 def test_a_policys_flags_need_it(site, flag):
-    assert "needs --no-rows" in run("worker", "--data", site.folder, *flag, expect=2).stderr
+    assert "needs --no-rows" in spawn("worker", "--data", site.folder, *flag, expect=2).stderr

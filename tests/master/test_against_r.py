@@ -20,6 +20,7 @@ def test_local_shards_equal_r(case):
     r_cases.assert_equals_r(case, data=split(r_cases.rows(), 3))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_analyses.CASES)
 def test_analysts_formulas_equal_r(case, tmp_path):
     r_analyses.assert_equals_r(case, tmp_path, data=split(r_analyses.rows(), 3))

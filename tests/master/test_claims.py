@@ -7,6 +7,8 @@ from benchmarks.honesty.tables import FLIGHTS, flights_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from benchmarks.paper.simulations import FAMILIES, Cell, estimation_errors, p_values
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("number", range(len(FLIGHTS)))
 def test_on_the_flights_a_bad_pilot_is_never_far_off_unwarned_and_the_default_is_right(number):

@@ -29,6 +29,7 @@ def by_dense_algebra(fit, table, ids):
     return np.sqrt(np.diag(bread @ sums @ sums.T @ bread) * (places.max() + 1) / places.max())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("count", [20, 5_000, 100_000, 1_000_000])
 def test_two_rounds_agree_with_dense_algebra_for_any_number_of_clusters(count):
     table = simulate(max(3 * count // 2, 300_000))

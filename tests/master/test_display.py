@@ -17,7 +17,7 @@ import pilotglm
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm_common.flags import HEADINGS, declared
 from pilotglm_worker.reading.text.options import TextOptions
-from tests.commands import COMMAND, run
+from tests.commands import COMMAND, run, spawn
 from tests.data import binomial, split, with_columns, write
 
 HOSTILE = "<script>alert(1)</script>\x1b[2J[red]\u202e"
@@ -57,7 +57,7 @@ def test_results_go_to_standard_output_and_warnings_to_standard_error(shards, tm
         "x1 = 1",
     ]
     text, as_json = (
-        run(*arguments, "--exponentiate"),
+        spawn(*arguments, "--exponentiate"),
         run(*arguments, "--json", "--save", tmp_path / "m.json"),
     )
     assert text.stderr == as_json.stderr and text.stderr.startswith(

@@ -117,6 +117,7 @@ def test_an_effect_goes_through_every_term_that_its_column_enters(rows, formula,
         assert (each.estimate, each.std_error) == pytest.approx(wanted, rel=2e-5), each.name
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("response", "family", "link"),
     [

@@ -167,6 +167,7 @@ def test_levels_that_differ_by_rounding_are_one_if_computed_and_else_warned_of()
     assert "0.3 and 0.30000000000000004" in message(stored, "similar-levels")
 
 
+@pytest.mark.slow
 def test_a_sum_of_thousands_of_columns_is_one_term(tmp_path):
     x = np.random.default_rng(0).integers(9, size=(3_000, 50)).astype(np.int8)
     signs = np.resize([1, 1, -1], 3_000)

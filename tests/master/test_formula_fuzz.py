@@ -79,6 +79,7 @@ def meaning(formula):
     return left, formula.terms, formula.offsets, [{x: t.get(x) for x in used} for t in tables]
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES)
 @given(st.one_of(WELL_FORMED, DAMAGED, NOISE, NOISE.map("y ~ {}".format)))
 def test_any_text_is_refused_by_its_place_or_prints_as_a_formula_that_parses_alike(text):
@@ -112,6 +113,7 @@ ROWS = _table()
 SHARDS = [ROWS, ROWS.slice(0, 5).set_column(2, "z", pa.nulls(5)).set_column(3, "g", pa.nulls(5))]
 
 
+@pytest.mark.slow
 @settings(max_examples=EXAMPLES // 3)
 @given(VALUES, st.sampled_from(["term", "term", "term", "where", "weights"]))
 def test_any_expression_is_fitted_and_predicts_or_is_refused(text, place):
@@ -127,6 +129,7 @@ def test_any_expression_is_fitted_and_predicts_or_is_refused(text, place):
             assert np.isfinite(fit.predict(SHARDS)).sum() == fit.rows
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "terms",
     [

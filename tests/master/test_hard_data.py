@@ -38,6 +38,7 @@ def test_a_level_that_only_the_pilot_lacks_is_not_aliased(table):
     assert "--sampling guarded" in message(fit, "pilot-missed")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("sampling", ["guarded", "simple"])
 @pytest.mark.parametrize(
     ("response", "family", "link", "value"),
@@ -124,6 +125,7 @@ def test_a_few_contrary_rows_outside_the_pilot_refute_separation(table):
     assert distance(more, binomial("y ~ x1", data, pilot_fraction=1)) < 1e-3
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("layout", ["{}", "{} * group", "{} * x2", "0 + {} + group", "group / {}"])
 @pytest.mark.parametrize(("shift", "scale"), [(1e9, 1), (0, 1e-6)])
 def test_a_huge_mean_or_a_tiny_scale_loses_no_accuracy(table, layout, shift, scale):

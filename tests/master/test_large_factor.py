@@ -10,7 +10,7 @@ from scipy.special import expit
 import pilotglm
 from pilotglm import UsageError
 from pilotglm_common.model import design
-from tests.commands import addresses, run
+from tests.commands import run
 from tests.data import codes, distance, field, message
 
 LEVELS, ROWS = 150, 12_000
@@ -74,6 +74,7 @@ def both(monkeypatch, formula, **options):
         return ours, pilotglm.fit(formula, **{"family": "binomial", **options})
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", CASES)
 def test_the_exact_fit_equals_dense_algebras(rows, monkeypatch, case, tmp_path):
     formula, options = CASES[case]
@@ -96,6 +97,7 @@ def test_the_exact_fit_equals_dense_algebras(rows, monkeypatch, case, tmp_path):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "case", [x for x in CASES if x != "on a bound" and CASES[x][1].get("cluster") != "f"]
 )
@@ -132,11 +134,12 @@ def firms():
     return pd.DataFrame({"firm": firm, "x": x, "y": y, "count": counts, "year": firm % 60})
 
 
-def test_least_squares_equals_the_within_estimator(firms, start, tmp_path):
+@pytest.mark.slow
+def test_least_squares_equals_the_within_estimator(firms, serve, tmp_path):
     paths = tmp_path / "a.parquet", tmp_path / "b.parquet"
     for path, part in zip(paths, (firms[:9], firms[9:]), strict=True):
         part.to_parquet(path)
-    workers = addresses(start(*([path] for path in paths)))
+    workers = serve(*([path] for path in paths))
     formula, options = "y ~ x + C(firm)", {"family": "gaussian", "workers": workers}
     fit = pilotglm.fit(formula, tests="C(firm)", **options)
     means = firms.groupby("firm")[["x", "y"]].mean()

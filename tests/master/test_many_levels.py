@@ -36,6 +36,7 @@ def fits(formula, levels, **options):
     return [pilotglm.fit(formula, data=shards, max_rounds=most, **options) for most in (2, 25)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("levels", [200, 1_500])
 @pytest.mark.parametrize(
     ("formula", "options"),
@@ -53,6 +54,7 @@ def test_they_come_near_the_mle(formula, options, levels):
     assert distance(fit, exact) < 0.1  # half of what it would warn of
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("formula", ["won ~ x + place", "answer ~ x + place"])
 def test_a_level_is_not_lost_because_its_few_pilot_rows_agree(monkeypatch, formula):
     monkeypatch.setattr(pilot, "_CELL_BUDGET", (1, 1))  # about 4 rows a cell, so some have none
@@ -63,6 +65,7 @@ def test_a_level_is_not_lost_because_its_few_pilot_rows_agree(monkeypatch, formu
     assert distance(fit, exact) < 3 * fit.mle_distance < 10
 
 
+@pytest.mark.slow
 def test_a_large_shard_sums_all_its_rows_for_so_many_levels(monkeypatch):
     monkeypatch.setattr(pilot_reply, "working_share", lambda *_: 0.05)
     fit, exact = fits("won ~ x + place", 1_800, family="binomial")
@@ -71,6 +74,7 @@ def test_a_large_shard_sums_all_its_rows_for_so_many_levels(monkeypatch):
     assert distance(fit, exact) < min(0.02, distance(rough, exact) / 3)
 
 
+@pytest.mark.slow
 def test_errors_clustered_by_the_factor_itself_come_near_too():
     formula, options = "claims ~ x + place + offset(log(years))", {"cluster": "place"}
     fit, exact = fits(formula, 1_500, family="poisson", **options)

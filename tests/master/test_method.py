@@ -70,6 +70,7 @@ def test_each_method_reports_its_own_estimate(table):
     )
 
 
+@pytest.mark.slow
 def test_the_two_round_test_rejects_true_nulls_as_often_as_the_exact_one():
     rng, rows, rejections = np.random.default_rng(7), 100_000, []
     x = rng.standard_normal((rows, 3))
@@ -141,6 +142,7 @@ def test_a_main_effect_is_tested_at_zero_of_its_partner_not_at_the_partners_mean
     np.testing.assert_allclose(field(fit, "p_value"), full.pvalues, rtol=1e-6)  # Student's t
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     seed=st.integers(0, 1000),

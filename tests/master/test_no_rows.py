@@ -33,11 +33,13 @@ def assert_same(fit, exact):
     assert [each.statistic for each in fit.tests] == pytest.approx(statistics, rel=1e-5, abs=2e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_cases.CASES)
 def test_every_family_equals_r(case):
     r_cases.assert_equals_r(case, False, data=split(r_cases.rows(), 3), **NONE)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("case", r_analyses.CASES)
 def test_analysts_formulas_equal_r_or_are_refused_by_name(case, tmp_path):
     formula, options = case["formula"], {"data": split(r_analyses.rows(), 3), **NONE}
@@ -72,6 +74,7 @@ def test_two_rounds_come_near_on_unlike_shards(table, formula, options):
     assert "with no rows" in fit.summary()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "trouble", ["heavy-tailed columns", "one odd shard", "rare cells", "steep"]
 )
@@ -89,6 +92,7 @@ def test_a_warning_says_what_one_more_round_mends():
     assert "allow another round, with --max-rounds 3" in message(fit, "inexact")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("response", ["y", "answer"])
 @pytest.mark.parametrize("link", ["logit", "cloglog"])
 def test_a_site_may_be_separated_tiny_or_empty(response, link):
@@ -102,6 +106,7 @@ def test_a_site_may_be_separated_tiny_or_empty(response, link):
     assert distance(fit, exact) < 0.05
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("level", ["a", "c"])
 @pytest.mark.parametrize(("response", "family"), [("y", "binomial"), ("count", "poisson")])
 def test_a_level_that_is_separated_everywhere_leaves_the_rest_right(table, level, response, family):
@@ -156,6 +161,7 @@ def test_folders_names_and_other_spellings_of_a_column_are_matched(table, tmp_pa
         assert distance(fit, exact) < 0.01
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "options", [{}, {"cov": "robust"}, {"cluster": "firm"}, {"cluster": "year"}]
 )

@@ -93,6 +93,7 @@ def violation(fit, table, weights=None, offset=0, columns=None):
     return np.abs(excess[unit > 0] / unit[unit > 0]).max()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("response", "family", "options"), FAMILIES)
 @pytest.mark.parametrize("l1_ratio", [1, 0.4, 0])
 def test_the_optimality_conditions_hold_on_all_rows(rows, response, family, options, l1_ratio):
@@ -107,12 +108,14 @@ def test_the_optimality_conditions_hold_on_all_rows(rows, response, family, opti
     assert violation(exact, rows, "w", offset) < 1e-4
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pilot", [{}, r_choices.SMALL_PILOT], ids=["whole", "small"])
 @pytest.mark.parametrize("case", r_choices.CASES[:12])
 def test_the_numbers_are_glmnets(case, pilot, tmp_path):
     r_choices.assert_equals_r(case, tmp_path, data=split(r_analyses.rows(), 3), **pilot)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("criterion", ["aic", "bic"])
 @pytest.mark.parametrize("l1_ratio", [1, 0.5])
 def test_a_path_has_every_fit_and_the_best_is_chosen(rows, criterion, l1_ratio):
@@ -175,6 +178,7 @@ def test_aliased_columns_share_a_ridge_and_the_first_takes_the_lasso(rows):
     assert max(violation(ridge, table), violation(lasso, table)) < 0.01
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("count", "options"), [(80, {}), (6_000, {"pilot_size": 100})])
 @pytest.mark.parametrize("l1_ratio", [1, 0])
 def test_there_may_be_more_coefficients_than_rows_or_pilot_rows(count, options, l1_ratio):

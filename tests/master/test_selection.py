@@ -45,12 +45,14 @@ def assert_is_the_plain_fit(fit, data, limit=0.02, **options):
     return plain
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pilot", [{}, r_choices.SMALL_PILOT], ids=["whole", "small"])
 @pytest.mark.parametrize("case", r_choices.CASES[12:])
 def test_the_steps_are_rs(case, pilot, tmp_path):
     r_choices.assert_equals_r(case, tmp_path, data=split(r_analyses.rows(), 3), **pilot)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("response", "options"),
     [
@@ -75,6 +77,7 @@ def test_two_rounds_give_the_exact_steps_and_the_chosen_models_fit(rows, respons
     assert_is_the_plain_fit(fit, given["data"], **options)
 
 
+@pytest.mark.slow
 def test_each_step_is_the_best_of_all_that_margins_allow():
     rng, count = np.random.default_rng(6), 3_000
     columns = {f"x{j}": rng.exponential(size=count) ** (1 + j % 3) for j in range(12)}

@@ -11,7 +11,7 @@ import pytest
 from pilotglm import DataError, UsageError
 from pilotglm.files.sharding.writer import write_shards
 from pilotglm_worker.reading.shard import Shard
-from tests.commands import COMMAND, run, wait_until
+from tests.commands import COMMAND, run, spawn, wait_until
 from tests.data import binomial, simulate, write
 
 
@@ -97,7 +97,7 @@ def test_a_write_that_fails_leaves_the_old_shards(shards, table, tmp_path):
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
 
-    done = run(
+    done = spawn(
         "shard",
         *shards,
         "--out",
@@ -111,6 +111,7 @@ def test_a_write_that_fails_leaves_the_old_shards(shards, table, tmp_path):
     assert {path.name: pq.read_table(path) for path in tmp_path.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_nothing(tmp_path):
     source = write(pa.concat_tables([simulate(100_000)] * 20), tmp_path / "a.parquet")
     with subprocess.Popen(

@@ -34,6 +34,7 @@ def test_the_constant_keeps_its_digits_for_any_theta(theta):
     np.testing.assert_allclose(negative_binomial_constants(y, theta), wanted, rtol=0, atol=1e-13)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("analysis", ["overdispersed", "large counts", "Poisson counts"])
 def test_two_rounds_find_it_and_a_few_more_make_it_exact(analysis):
     problem = hard_analysis("one odd shard", analysis, count=100_000)

@@ -50,6 +50,7 @@ def test_a_hard_table_is_fitted_rightly_in_two_rounds_with_no_warning(trouble, m
     assert found.worst < 0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("model", MODELS)
 def test_under_every_family_a_small_pilot_is_right_or_warns_and_more_rounds_are_exact(model):
     problem = hard_problem("heavy-tailed columns", model, count=30_000)
@@ -66,6 +67,7 @@ def test_rows_that_the_pilot_lacks_do_not_throw_the_calibrated_start():
     assert max(trial(problem, truth, seed=seed).worst for seed in range(3)) < 0.5
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("formula", "family"),
     [
@@ -94,6 +96,7 @@ def test_the_papers_sampling_and_estimator_draw_no_second_sample(table, options)
     assert 15_000 < binomial("y ~ x1", table).to_dict()["accuracy"]["second_sample_rows"] < 25_000
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("cov", ["model", "robust"])
 def test_the_reported_errors_are_about_the_true_ones(table, cov):
     options = {"family": "quasipoisson", "data": table, "tests": "x2", "cov": cov}

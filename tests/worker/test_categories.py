@@ -9,7 +9,7 @@ import pytest
 
 import pilotglm
 from pilotglm import DataError
-from tests.commands import addresses, run
+from tests.commands import addresses, run, spawn
 from tests.data import binomial, codes, message, write
 from tests.meanings import GRADES, GROUP, MEANS, Y, assert_selects, fit
 
@@ -28,14 +28,14 @@ def levels(found):
 
 
 @pytest.mark.parametrize("form", ["pandas", "parquet", "feather", "polars", "worker", "shards"])
-def test_the_stored_order_is_followed_on_request_and_otherwise_pointed_out(form, tmp_path, start):
+def test_the_stored_order_is_followed_on_request_and_otherwise_pointed_out(form, tmp_path, serve):
     rows, path = graded(["unused", *GRADES]), tmp_path / "a"
     where = {"data": rows if form == "pandas" else path}
     rows.to_feather(path) if form == "feather" else rows.to_parquet(path, row_group_size=3)
     if form == "polars":
         where["data"] = pl.from_pandas(rows).cast({"c": pl.String}).cast({"c": pl.Enum(GRADES)})
     elif form == "worker":
-        where = {"workers": addresses(start([path]))}
+        where = {"workers": serve([path])}
     elif form == "shards":
         run("shard", path, "--by", "c", "--out", tmp_path / "out")
         where["data"] = list((tmp_path / "out").iterdir())
@@ -177,13 +177,14 @@ def test_codes_that_spell_one_number_never_merge_in_silence(tmp_path, values):
         )
 
 
-def test_digits_on_one_shard_and_text_on_another_are_text_on_all(tmp_path, start):
+@pytest.mark.slow
+def test_digits_on_one_shard_and_text_on_another_are_text_on_all(tmp_path, serve):
     rows = coded("01", "02", "2A", "7")
     paths = [tmp_path / name for name in ("a.csv", "b.csv", "c.parquet")]
     rows[GROUP < 2].to_csv(paths[0], index=False)
     rows[GROUP == 2].to_csv(paths[1], index=False)
     rows[GROUP == 3].astype({"c": int}).to_parquet(paths[2])
-    workers = addresses(start(*([path] for path in paths), paths))
+    workers = serve(*([path] for path in paths), paths)
     for where in ({"data": paths}, {"workers": workers[:3]}, {"workers": workers[3]}):
         found = fit("y ~ C(c)", **where)
         assert (levels(found), codes(found)) == (["02", "2A", "7"], [])
@@ -204,10 +205,10 @@ def test_a_word_is_not_missing_on_one_shard_and_a_level_on_another(tmp_path):
     assert levels(fit("y ~ C(c)", paths, as_text="c")) == ["2", "A", "None"]
 
 
-def test_a_replica_may_hold_the_codes_as_csv(tmp_path, start):
+def test_a_replica_may_hold_the_codes_as_csv(tmp_path, serve):
     coded("01", "02", "03", "04").to_csv(tmp_path / "a.csv", index=False)
     coded(1, 2, 3, 4).to_parquet(tmp_path / "a.parquet")
-    pair = addresses(start([tmp_path / "a.csv"], [tmp_path / "a.parquet"]))
+    pair = serve([tmp_path / "a.csv"], [tmp_path / "a.parquet"])
     for replicas in (pair, pair[::-1]):
         assert levels(fit("y ~ C(c)", workers="|".join(replicas))) == ["2", "3", "4"]
 
@@ -272,7 +273,7 @@ def test_shards_by_a_category_follow_its_order(tmp_path):
     )
     rows.reset_index(drop=True).to_feather(tmp_path / "a.feather")
     for by, second in (("c", "low"), ("b", "_2_5_"), ("f", "0.1")):
-        run("shard", tmp_path / "a.feather", "--by", by, "--out", tmp_path / by)
+        spawn("shard", tmp_path / "a.feather", "--by", by, "--out", tmp_path / by)
         assert sorted((tmp_path / by).iterdir())[1].name == f"shard-1-{second}.parquet"
     assert levels(fit("y ~ b", tmp_path / "b")) == ["(2, 5]", "(5, 10]", "(10, 20]"]
     with pytest.raises(DataError, match="use the command line"):

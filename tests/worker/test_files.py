@@ -99,6 +99,7 @@ def test_another_programs_file_is_named_for_what_it_is(tmp_path, content, text):
         fit("y ~ x", tmp_path)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "name", ["it's $1.dta", "new.dta", "a.jsonl", "records.json", "columns.json"]
 )
@@ -174,6 +175,7 @@ def test_patterns(tmp_path):
     assert "one of the inputs" in refused.stderr
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_headers_match_whatever_their_case(tmp_path, ending, start):
     (folder := tmp_path / "t").mkdir()
@@ -213,6 +215,7 @@ def test_nested_views_from_polars_are_sharded(tmp_path):
     assert pl.read_parquet(tmp_path / "out").equals(rows.sort("g", maintain_order=True))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("pattern", ["*/*.parquet", "**/*.parquet", "*/a.parquet", "s*/deep/../a*"])
 def test_a_pattern_passes_over_no_folder_that_it_may_not_read(table, tmp_path, pattern):
     for name in ("seen", "shut"):

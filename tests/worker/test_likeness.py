@@ -57,6 +57,7 @@ def test_rounding_and_order_change_nothing(sign):
     assert seen(COLUMNS).matches(seen({k: x[order] for k, x in other.items()}, 7_001))
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "other",
     [

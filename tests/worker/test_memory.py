@@ -48,6 +48,7 @@ def test_new_columns_evict_those_no_longer_used(path):
     assert scanner.memory.cached_columns() == ["x2"]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("row_group_size", [3_000, 60_000, 200_000])
 def test_a_wide_file_gives_the_same_bits_cached_streamed_or_parked(tmp_path, row_group_size):
     rng = np.random.default_rng(0)
@@ -88,6 +89,7 @@ def test_a_row_group_of_several_batches_gives_the_fit_of_short_ones(
     assert distance(long, short) < 1e-8
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("levels", [128, 129, 32_768, 32_769])
 def test_codes_come_back_from_the_cache_as_they_went_in(levels, tmp_path):
     codes = np.tile(np.arange(levels), 4)

@@ -39,6 +39,7 @@ def large():
     return pa.table({"y": x[0] > rng.normal(size=280_000), "x1": x[0], "x2": x[1], "z": filler})
 
 
+@pytest.mark.slow
 def test_s3_folders_files_and_replacements(table, bucket, start):
     first, second = split(table.take(list(range(0, 60_000, 20))), 2)
     bucket.put("sales/half=1/a b.parquet", first)
@@ -78,6 +79,7 @@ def test_s3_patterns_and_containers(table, bucket):
         binomial("y ~ x1", f"{bucket.url}/d/*.csv")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", ["Delta", "Iceberg"])
 def test_s3_tables_are_read_through_their_logs(table, bucket, tmp_path, name):
     (first, second), folder = split(table.slice(0, 2_000).drop_columns("y"), 2), tmp_path / name
@@ -101,6 +103,7 @@ def test_s3_tables_are_read_through_their_logs(table, bucket, tmp_path, name):
         binomial(formula, f"{bucket.url}/{inside}")
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("where", ["d", "d/*/*.parquet"])
 @pytest.mark.parametrize(("is_settled", "expected"), [(False, 3), (True, 2)])
 def test_a_small_file_takes_few_requests(table, bucket, request, where, is_settled, expected):
@@ -145,6 +148,7 @@ def test_a_large_file_gives_its_footer_once_and_its_used_columns_together(bucket
         binomial("y ~ x1", [path, f"{bucket.url}/a.parquet"])
 
 
+@pytest.mark.slow
 def test_what_is_too_large_to_fetch_ahead_is_streamed(bucket, large, monkeypatch):
     bucket.put("a.parquet", large, row_group_size=70)  # a footer of megabytes
     bucket.put("b.arrow", large, pyarrow.feather.write_feather)
@@ -158,6 +162,7 @@ def test_what_is_too_large_to_fetch_ahead_is_streamed(bucket, large, monkeypatch
     assert len(bucket.taken("a.parquet")) < 40
 
 
+@pytest.mark.slow
 def test_a_replacement_of_one_size_within_one_second_is_read_afresh(table, bucket, start):
     (first, second), plain = split(table.select(["y", "x1"]), 2), {"compression": "none"}
     plain |= {"use_dictionary": False, "write_statistics": False}
@@ -169,6 +174,7 @@ def test_a_replacement_of_one_size_within_one_second_is_read_afresh(table, bucke
         assert binomial("y ~ x1", workers=worker.address).coefficients == expected[k % 2]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("size", ["small", "large"])
 @pytest.mark.parametrize("when", ["in round 1", "between the rounds"])
 def test_a_file_replaced_during_a_fit_is_refused(bucket, large, settled, monkeypatch, size, when):

@@ -35,6 +35,7 @@ def files(folder, *tables, **options):
     return [write(table, folder / f"{k}.parquet", **options) for k, table in enumerate(tables)]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("column", "arrow_type"),
     [
@@ -213,11 +214,12 @@ def test_hive_path_columns_act_as_stored_ones(tmp_path, hive, formula):
     np.testing.assert_allclose(np.sort(found.predict(tmp_path)), np.sort(expected.predict(hive)))
 
 
-def test_a_path_column_is_typed_from_all_workers_values(tmp_path, start):
+@pytest.mark.slow
+def test_a_path_column_is_typed_from_all_workers_values(tmp_path, serve):
     folders = [tmp_path / f"store={name}" for name in ("01", "7", "x")]
     for folder, part in zip(folders, split(TABLE, 3), strict=True):
         write(part, folder / "a.parquet")
-    workers = [each.address for each in start(*([folder] for folder in folders))]
+    workers = serve(*([folder] for folder in folders))
     names = [
         list(pilotglm.fit("y ~ store", family="gaussian", workers=w).coefficients)
         for w in (workers, workers[:2])

@@ -27,6 +27,7 @@ def test_a_simple_pilot_has_exactly_its_size_with_no_row_twice(table):
     assert sample([table], guarded=False, fraction=0.05).pilot.rows == 3_000
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "plan", [{"size": 500}, {"size": 500, "guarded": False}, {"most": 300}], ids=str
 )

@@ -42,6 +42,7 @@ def asking(sources, link="log", slope=0.4, threads=1, limit=None):
     return ask
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("most", [10**6, 150])
 def test_weighting_by_the_chances_is_unbiased_thinned_or_not(most):
     table, totals = simulate(20_000), []

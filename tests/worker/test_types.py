@@ -28,6 +28,7 @@ def store(rows, path):
     return path
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STORABLE | IN_MEMORY)
 def test_in_a_frame_and_in_a_saved_model(name, tmp_path):
     case = (STORABLE | IN_MEMORY)[name]
@@ -39,6 +40,7 @@ def test_in_a_frame_and_in_a_saved_model(name, tmp_path):
         np.testing.assert_allclose(loaded.predict(frame(case)), expected, atol=1e-6)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STORABLE)
 def test_in_files_and_in_the_shards_made_of_them(name, tmp_path):
     case = STORABLE[name]
@@ -56,12 +58,14 @@ def served(tmp_path_factory):
         yield path, worker.address
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STORABLE)
 def test_on_a_worker(name, served):
     store(frame(STORABLE[name]), served[0])
     assert_means(STORABLE[name], workers=served[1])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STORABLE)
 def test_a_model_predicts_from_its_levels_names_as_text(name, tmp_path):
     case = STORABLE[name]
@@ -71,6 +75,7 @@ def test_a_model_predicts_from_its_levels_names_as_text(name, tmp_path):
         np.testing.assert_allclose(found.predict(new), found.predict(frame(case))[:4])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", STORABLE)
 def test_missing_values_cost_only_their_rows(name, tmp_path):
     case = STORABLE[name]

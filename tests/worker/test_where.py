@@ -94,6 +94,7 @@ CONDITIONS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(CONDITIONS)
 def test_skipping_changes_nothing(folder, where):
