@@ -46,6 +46,14 @@ def as_arrow(frame):
 
 
 class TestLocalMode:
+    def test_a_streaming_sinks_folder_has_the_rows_that_spark_reads(self, spark, shards, tmp_path):
+        source = spark.readStream.schema(spark.read.parquet(str(shards[0])).schema)
+        stream = source.option("maxFilesPerTrigger", 1).parquet(str(shards[0].parent)).writeStream
+        stream = stream.partitionBy("group").option("checkpointLocation", str(tmp_path / "state"))
+        stream.trigger(availableNow=True).start(str(sink := tmp_path / "a b")).awaitTermination()
+        write(pa.table({"y": [1], "x1": [0.0]}), sink / "group=a" / "part-uncommitted.parquet")
+        assert binomial("y ~ x1", sink).rows == spark.read.parquet(str(sink)).count() == 60_000
+
     @pytest.mark.parametrize("case", r_cases.CASES)
     def test_spark_equals_r(self, reference_frame, case):
         r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)

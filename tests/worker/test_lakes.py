@@ -1,8 +1,11 @@
 """Delta, Iceberg and Hudi tables, written by their own libraries wherever those can."""
 
+import contextlib
 import datetime as dt
 import json
+import re
 import shutil
+import sqlite3
 import struct
 import sys
 import uuid
@@ -25,7 +28,7 @@ from pyroaring import BitMap
 from pilotglm import DataError, UsageError
 from pilotglm_worker.worker import Worker
 from tests.commands import run
-from tests.data import with_columns, write
+from tests.data import codes, message, with_columns, write
 from tests.meanings import fit
 
 RNG = np.random.default_rng(0)
@@ -39,7 +42,7 @@ def assert_holds(table, rows, formula="y ~ x + g"):
     found, expected = fit(formula, table), fit(formula, rows)
     assert (found.rows, found.rows_dropped) == (expected.rows, expected.rows_dropped)
     assert found.coefficients == pytest.approx(expected.coefficients)
-    assert found.warnings == ()
+    assert set(codes(found)) <= {"unconfirmed-snapshot", "many-dropped"}
 
 
 def commit(folder, *actions):
@@ -153,6 +156,40 @@ def test_delta_columns_that_were_renamed_are_followed(tmp_path, mode):
     assert_holds(tmp_path, ROWS)
 
 
+def test_a_delta_partition_column_may_take_anothers_old_name(tmp_path):
+    def table(*names):
+        notes = "delta.columnMapping"
+        fields = [
+            {
+                "name": name,
+                "type": kind,
+                "metadata": {f"{notes}.id": j, f"{notes}.physicalName": own},
+            }
+            for j, (name, kind, own) in enumerate(
+                zip(names, ("double", "long", "long"), ("y", "year", "fiscal"), strict=True), 1
+            )
+        ]
+        return created(["columnMapping"], fields, names[1:], **{f"{notes}.mode": "name"})
+
+    files = [
+        write(ROWS.select(["y"]).slice(80 * k, 80), tmp_path / f"{k}.parquet") for k in range(3)
+    ]
+    values = [{"year": str(k), "fiscal": str(k * k)} for k in range(3)]
+    actions = [added(x, partitionValues=own) for x, own in zip(files, values, strict=True)]
+    commit(tmp_path, *table("y", "year", "fiscal"), *actions)
+    commit(tmp_path, table("y", "calendar", "year")[1])
+    rows = with_columns(ROWS, calendar=np.repeat([0, 1, 2], 80), year=np.repeat([0, 1, 4], 80))
+    assert_holds(tmp_path, rows, "y ~ calendar + year")
+
+
+@pytest.mark.parametrize("name", ["t#2", "t?2"])
+def test_a_delta_folder_is_not_taken_for_a_url(tmp_path, name):
+    write_deltalake(tmp_path / "new", ROWS)
+    (tmp_path / "new").rename(tmp_path / name)
+    write_deltalake(tmp_path / "t", KEPT)
+    assert_holds(tmp_path / name, ROWS)
+
+
 def test_a_delta_feature_that_is_not_known_and_a_damaged_log_are_refused(tmp_path):
     commit(tmp_path, *created(["teleport"], FIELDS), added(write(ROWS, tmp_path / "a.parquet")))
     with pytest.raises(DataError, match="teleport"):
@@ -165,7 +202,7 @@ def test_a_delta_feature_that_is_not_known_and_a_damaged_log_are_refused(tmp_pat
 @pytest.fixture
 def iceberg(tmp_path):
     catalog = load_catalog(
-        "c", type="sql", uri=f"sqlite:///{tmp_path}/c.db", warehouse=str(tmp_path)
+        "c", type="sql", uri=f"sqlite:///{tmp_path}/c.db?timeout=0.1", warehouse=str(tmp_path)
     )
     catalog.create_namespace("n")
     yield catalog.create_table("n.t", ROWS.schema, location=(tmp_path / "t").as_uri())
@@ -277,6 +314,47 @@ def test_rival_iceberg_metadata_files_are_refused(iceberg, tmp_path):
     assert_holds(newest, ROWS)
 
 
+def test_an_iceberg_folder_names_its_snapshot_since_the_commit_may_have_failed(iceberg, tmp_path):
+    iceberg.append(ROWS)
+    with contextlib.closing(sqlite3.connect(tmp_path / "c.db")) as catalog:
+        catalog.execute("begin immediate")
+        with pytest.raises(Exception, match="locked"):
+            iceberg.append(with_columns(ROWS, y=-X))
+    said = message(fit("y ~ x", tmp_path / "t"), "unconfirmed-snapshot")
+    assert re.search(r"snapshot \d+ of 2.* 00002-.*Only its catalog knows", said)
+    for current in (iceberg.refresh(), iceberg.metadata_location):
+        assert_holds(current, ROWS)
+        assert codes(fit("y ~ x", current)) == []
+    model = fit("y ~ x", iceberg)
+    assert (len(model.predict(iceberg)), model.evaluate(iceberg).rows) == (240, 240)
+
+
+def test_a_dropped_iceberg_table_does_not_come_back(iceberg, tmp_path):
+    tidy = {"delete-after-commit.enabled": "true", "previous-versions-max": "1"}
+    with iceberg.transaction() as change:
+        change.set_properties({f"write.metadata.{name}": x for name, x in tidy.items()})
+    for _ in range(3):
+        iceberg.append(KEPT)
+    iceberg.catalog.drop_table("n.t")
+    anew = iceberg.catalog.create_table("n.t", ROWS.schema, location=iceberg.location())
+    anew.append(ROWS)
+    with pytest.raises(DataError, match="rival metadata files"):
+        fit("y ~ x", tmp_path / "t")
+    assert_holds(anew, ROWS)
+
+
+def test_a_dropped_iceberg_column_does_not_come_back_in_another_case(iceberg, tmp_path):
+    with iceberg.update_schema() as update:
+        update.add_column("Z", DoubleType())
+    iceberg.add_files([str(write(with_columns(ROWS, Z=-X), tmp_path / "plain.parquet"))])
+    with iceberg.update_schema() as update:
+        update.delete_column("Z")
+    with iceberg.update_schema() as update:
+        update.add_column("z", DoubleType())
+    iceberg.append(later := with_columns(KEPT, z=KEPT["x"]))
+    assert fit("y ~ z", iceberg).coefficients == pytest.approx(fit("y ~ z", later).coefficients)
+
+
 @pytest.fixture(params=["Delta", "Iceberg"])
 def lake(request, tmp_path):
     """Its format, and how to add rows to it."""
@@ -298,6 +376,13 @@ def test_a_commit_between_the_rounds_is_refused(lake, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Worker, "compute_derivatives", after_a_commit)
     with pytest.raises(DataError, match="changed between the rounds"):
+        fit("y ~ x", tmp_path / "t")
+
+
+@pytest.mark.parametrize(("rows", "unit"), [(KEPT, "235 rows"), (with_columns(ROWS, z=X), "bytes")])
+def test_a_file_that_is_not_as_the_log_has_it_is_refused(lake, tmp_path, rows, unit):
+    file = write(rows, next((tmp_path / "t").rglob("*.parquet")))
+    with pytest.raises(DataError, match=f"{file.name} has .*{unit}, but its table's log says"):
         fit("y ~ x", tmp_path / "t")
 
 

@@ -215,3 +215,25 @@ def test_an_empty_key_of_a_folders_name_does_not_hide_it(table, bucket):
     bucket.put("m/a.parquet", table.slice(0, 2_000))
     for ending in ("m", "m/", "m/*.parquet"):
         assert binomial("y ~ x1", f"{bucket.url}/{ending}").rows == 2_000
+
+
+def test_a_delta_log_is_read_from_the_store_that_the_url_names(table, monkeypatch, tmp_path):
+    """The environment leads to another store, which has none of the table."""
+    write_deltalake(tmp_path, rows := table.slice(30_000, 500))
+    with served(monkeypatch.setenv) as (bucket, port), served(monkeypatch.setenv) as (other, _):
+        for path in (x for x in tmp_path.rglob("*") if x.is_file()):
+            bucket.client.upload_file(str(path), bucket.name, f"t/{path.relative_to(tmp_path)}")
+        query = f"?endpoint_override=127.0.0.1:{port}&scheme=http&region=us-east-1"
+        assert binomial("y ~ x1", f"{bucket.url}/t{query}").rows == len(rows)
+        assert other.requests == []
+
+
+def test_an_iceberg_table_is_read_from_the_store_that_its_catalog_names(table, monkeypatch):
+    with served(monkeypatch.setenv) as (bucket, port), served(monkeypatch.setenv) as (other, _):
+        store = {"s3.endpoint": f"http://127.0.0.1:{port}", "s3.region": "us-east-1"}
+        catalog = load_catalog("c", type="sql", uri="sqlite://", warehouse=bucket.url, **store)
+        catalog.create_namespace("n")
+        rows = table.slice(30_000, 500).select(["count", "x1"])
+        (stored := catalog.create_table("n.t", rows.schema)).append(rows)
+        assert binomial("I(count > 0) ~ x1", stored).rows == len(rows)
+        assert other.requests == []

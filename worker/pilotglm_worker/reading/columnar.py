@@ -21,7 +21,7 @@ class ColumnarFile(Part):
             self.identity = file.identity()
             with file.open() as handle:
                 self.schema, self.counts, footer = self._open(handle)
-                contents = _sample(handle, footer)
+                contents, self.size = _sample(handle, footer), handle.size()
         self.pieces, self.rows = pieces_of(self.counts), sum(self.counts)
         # Some writers keep the partition column in the file too, where it has its true type.
         stored = {name.casefold() for name in self.schema.names}

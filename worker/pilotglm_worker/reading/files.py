@@ -61,6 +61,12 @@ class Place(NamedTuple):
             return os.path.isdir(self.path)
         return self.store.entry(self.path).kind == FOLDER
 
+    def size(self) -> int:
+        """Of a file, in bytes."""
+        if self.store is None:
+            return os.path.getsize(self.path)
+        return self.store.entry(self.path).size or 0
+
     def entries(self) -> list[str]:
         """The names in this folder."""
         return os.listdir(self.path) if self.store is None else self.store.names_in(self.path)

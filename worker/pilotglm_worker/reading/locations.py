@@ -20,6 +20,7 @@ from pilotglm_worker.reading.files import (
 )
 from pilotglm_worker.reading.lakes import markers
 from pilotglm_worker.reading.lakes.markers import Lake
+from pilotglm_worker.reading.lakes.streams import Streams
 from pilotglm_worker.reading.stores import Stores
 
 _WILD = re.compile(r"[*?[]")
@@ -33,10 +34,10 @@ class Found(NamedTuple):
 
 def find(location: str, stores: Stores) -> Found:
     """A folder's data files at any depth, in the order of their names."""
-    found, seen = Found([], [], []), set[str]()
+    found, seen, streams = Found([], [], []), set[str](), Streams()
     try:
         for place in _places(location, stores):
-            files, lakes, unfinished = _within(place, named=place.name == location)
+            files, lakes, unfinished = _within(place, place.name == location, streams)
             # ** matches a folder, and then each thing in it.
             found.files.extend(each for each in files if each.place.path not in seen)
             seen.update(each.place.path for each in files)
@@ -109,7 +110,7 @@ def _remote_matches(pattern: Place) -> list[Place]:
     return [base.child(str(each)) for each in sorted(entries) if matches(each.parts, wanted)]
 
 
-def _within(place: Place, named: bool) -> Found:
+def _within(place: Place, named: bool, streams: Streams) -> Found:
     if lake := markers.lake_at(place):
         return Found([], [lake], [])
     markers.check_not_inside(place)
@@ -118,17 +119,18 @@ def _within(place: Place, named: bool) -> Found:
     # A shard may itself be a partition folder, such as sales/year=2020.
     first = next((i + 1 for i in reversed(range(len(folders))) if "=" not in folders[i]), 0)
     if below is None:
-        if is_unfinished(PurePosixPath(place.path), named):
+        if is_unfinished(PurePosixPath(place.path), named) or not streams.is_committed(place):
             return Found([], [], [place.name])
         return Found([Located(place, partition_of(folders[first:]))], [], [])
     markers.check_holds_none(place, below)
     found = Found([], [], [])
     for relative in map(PurePosixPath, sorted(below)):
         child = place.child(str(relative))
-        if is_data(relative):
+        if is_data(relative) and streams.is_committed(child):
             found.files.append(
                 Located(child, partition_of((*folders[first:], *relative.parts[:-1])))
             )
-        elif is_unfinished(relative):
+        elif is_data(relative) or is_unfinished(relative):
             found.unfinished.append(child.name)
+    streams.check_whole(place, found.files)
     return found

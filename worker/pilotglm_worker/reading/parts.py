@@ -109,6 +109,7 @@ class Part(abc.ABC):
     cacheable = True
     is_text = False
     is_remote = False
+    is_logged = False  # in a table's log, which vouches that it belongs
 
     def field(self, column: str) -> pa.Field:
         if column in self._repeated:

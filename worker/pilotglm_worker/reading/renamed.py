@@ -16,6 +16,7 @@ class Renamed(Part):
         self._part, self._aliases = part, aliases
         self.name, self.rows, self.pieces = part.name, part.rows, part.pieces
         self.stamp, self.mark = part.stamp, part.mark
+        self.is_logged = part.is_logged
         self.cacheable, self.is_text, self.is_remote = part.cacheable, part.is_text, part.is_remote
         self.columns, self.index_columns = (*part.columns, *aliases), part.index_columns
         self.from_path = {

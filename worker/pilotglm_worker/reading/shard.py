@@ -14,7 +14,9 @@ from pilotglm_worker.reading.compression import Unpacked
 from pilotglm_worker.reading.feather import FeatherPart
 from pilotglm_worker.reading.files import File, Located
 from pilotglm_worker.reading.lakes import parts_of
-from pilotglm_worker.reading.locations import find
+from pilotglm_worker.reading.lakes.catalogued import is_iceberg_table, lake_of
+from pilotglm_worker.reading.lakes.markers import Lake
+from pilotglm_worker.reading.locations import Found, find
 from pilotglm_worker.reading.opening import Opener
 from pilotglm_worker.reading.parquet import ParquetPart
 from pilotglm_worker.reading.parts import Part, reading
@@ -42,11 +44,13 @@ class Shard:
         text: TextOptions | None = None,
         stores: Stores | None = None,
     ) -> None:
-        self._sources: list[str | Part] = [
-            os.fspath(each) if isinstance(each, str | os.PathLike) else TablePart(each, name)
-            for each in sources
-        ]
-        self.name = ", ".join(each for each in self._sources if isinstance(each, str)) or name
+        self._sources = [_source(each, name) for each in sources]
+        paths = (
+            x if isinstance(x, str) else x.place.name
+            for x in self._sources
+            if not isinstance(x, Part)
+        )
+        self.name = ", ".join(paths) or name
         self._served, self._text = served, text or TextOptions()
         self._kept: dict[str, _Opened] = {}  # those that take a pass over the file to open
         self._files: TextFiles | None = None
@@ -74,7 +78,7 @@ class Shard:
         try:
             for each in self._sources:
                 parts += (
-                    self._found(each, opener, notices, check) if isinstance(each, str) else [each]
+                    [each] if isinstance(each, Part) else self._found(each, opener, notices, check)
                 )
         except StorageError:
             self._stores.disconnect()
@@ -84,10 +88,15 @@ class Shard:
         return Snapshot(self._typed(parts), self._served, notices, self._text.as_text)
 
     def _found(
-        self, source: str, opener: Opener, notices: list[Notice], check: Callable[[], None]
+        self, given: str | Lake, opener: Opener, notices: list[Notice], check: Callable[[], None]
     ) -> list["Part | Cells"]:
-        files, lakes, unfinished = find(source, self._stores)
-        parts: list[Part | Cells] = [x for lake in lakes for x in parts_of(lake, opener, check)]
+        source = given if isinstance(given, str) else given.place.name
+        files, lakes, unfinished = (
+            find(given, self._stores) if isinstance(given, str) else Found([], [given], [])
+        )
+        parts: list[Part | Cells] = [
+            x for lake in lakes for x in parts_of(lake, opener, check, notices)
+        ]
         examples: dict[str, File] = {}
         located = (
             Located(place, {k: None if v in self._text.na else v for k, v in values.items()})
@@ -144,3 +153,9 @@ class Shard:
             return [
                 each if isinstance(each, Part) else TextPart(each, self._files) for each in found
             ]
+
+
+def _source(given: Any, name: str) -> str | Lake | Part:
+    if isinstance(given, str | os.PathLike):
+        return str(os.fspath(given))
+    return lake_of(given) if is_iceberg_table(given) else TablePart(given, name)

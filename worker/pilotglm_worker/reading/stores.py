@@ -27,13 +27,17 @@ class Entry(NamedTuple):
 class Connection:
     """To one bucket or host."""
 
-    def __init__(self, scheme: str, host: str, query: str, small_files: SmallFiles) -> None:
+    def __init__(
+        self, scheme: str, host: str, query: str, small_files: SmallFiles, filesystem: Any = None
+    ) -> None:
         from pyarrow import fs
 
         self.small_files, self.root = small_files, host
-        self._follows = scheme in ("s3", "s3a") and not query
+        self._follows = scheme in ("s3", "s3a") and not query and filesystem is None
         self._remembered: dict[str, tuple[float, Any]] = {}
-        if self._follows:
+        if filesystem is not None:
+            self.filesystem, self.root = filesystem, "" if scheme == "hdfs" else host
+        elif self._follows:
             # Arrow's own URL parser asks AWS for the region even when the environment gives it.
             endpoint, region = s3_settings()
             self._connect(region or ("us-east-1" if endpoint else fs.resolve_s3_region(host)))
@@ -144,6 +148,11 @@ class Stores:
         if (key := (scheme, host, query)) not in self._connections:
             self._connections[key] = Connection(*key, self._small_files)
         return Store(self._connections[key])
+
+    def adopt(self, scheme: str, host: str, filesystem: Any) -> None:
+        """Reach that bucket or host through a file system that is already set up."""
+        key = scheme, host, ""
+        self._connections[key] = Connection(*key, self._small_files, filesystem)
 
     def disconnect(self) -> None:
         """After a fault, so that new credentials are looked for."""

@@ -4,15 +4,21 @@ from collections.abc import Callable
 from importlib import import_module
 
 from pilotglm_common.errors import DataError, PilotGLMError, StorageError, UsageError
+from pilotglm_common.messages import Notice
 from pilotglm_worker.reading.files import Located
-from pilotglm_worker.reading.lakes.data_file import DataFile, Listed
+from pilotglm_worker.reading.lakes.data_file import Current, DataFile
 from pilotglm_worker.reading.lakes.markers import HUDI, Lake
 from pilotglm_worker.reading.opening import Opener
 from pilotglm_worker.reading.parts import Part
 
 
-def parts_of(lake: Lake, opener: Opener, check: Callable[[], None]) -> list[Part]:
-    """At its current snapshot. Each format's module, and its extra, has the format's name."""
+def parts_of(
+    lake: Lake, opener: Opener, check: Callable[[], None], notices: list[Notice]
+) -> list[Part]:
+    """At its current snapshot, with any doubt added to `notices`.
+
+    Each format's module, and its extra, has the format's name.
+    """
     name, extra = lake.place.name, lake.format.lower()
     if lake.format == HUDI:
         raise DataError(
@@ -20,7 +26,7 @@ def parts_of(lake: Lake, opener: Opener, check: Callable[[], None]) -> list[Part
             "Export it as Parquet, or load it in Spark and fit the DataFrame."
         )
     try:
-        listed: list[Listed] = import_module(f"{__name__}.{extra}").current_files(lake)
+        current: Current = import_module(f"{__name__}.{extra}").current_files(lake)
     except ImportError as error:
         raise UsageError(
             f"{name} is {lake.described}, which needs the {extra} extra ({error.name} is "
@@ -33,6 +39,7 @@ def parts_of(lake: Lake, opener: Opener, check: Callable[[], None]) -> list[Part
         raise StorageError(
             f"Cannot read the log of the {lake.format} table {name}: {cause}."
         ) from None
-    listed.sort(key=lambda each: each.place.path)
+    notices += current.notices
+    listed = sorted(current.files, key=lambda each: each.place.path)
     opened = opener.opened((Located(each.place, {}) for each in listed), check, are_parquet=True)
     return [DataFile(each, x.parquet) for each, x in zip(listed, opened, strict=True) if x.parquet]

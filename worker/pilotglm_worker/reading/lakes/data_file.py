@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from pilotglm_common.errors import StorageError
+from pilotglm_common.message_text import counted
+from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.column_types import value_type
 from pilotglm_worker.reading.columns import decode
@@ -20,6 +23,7 @@ class TableColumn(NamedTuple):
     stored_names: Sequence[str]  # that a file may have for it
     field_id: int | None = None  # which decides instead, in a file that has such ids
     default: pa.Scalar | None = None  # for files written before it was added
+    ignores_case: bool = False
 
 
 class Listed(NamedTuple):
@@ -30,10 +34,32 @@ class Listed(NamedTuple):
     columns: Sequence[TableColumn]
     partition: Mapping[str, pa.Scalar]
     deleted: Indices  # positions in the file, ascending and distinct
+    size: int | None  # in bytes; this and the rows are None where the log does not say
+    rows: int | None
+
+
+class Current(NamedTuple):
+    """A table's files at one snapshot, and any reason to doubt that it is the right one."""
+
+    files: list[Listed]
+    notices: Sequence[Notice] = ()
+
+
+def check_as_logged(name: str, unit: str, logged: int | None, found: int) -> None:
+    """A file that was replaced behind the log's back holds rows that are not the table's."""
+    if logged is not None and logged != found:
+        raise StorageError(
+            f"{name} has {counted(found, unit)}, but its table's log says {logged:,}. It was "
+            "changed after it was committed. Restore it, or write the table again."
+        )
 
 
 class DataFile(Part):
+    is_logged = True
+
     def __init__(self, listed: Listed, stored: ParquetPart) -> None:
+        check_as_logged(stored.name, "row", listed.rows, stored.rows)
+        check_as_logged(stored.name, "byte", listed.size, stored.size)
         self._file, self.is_remote = stored, stored.is_remote
         self._deleted = listed.deleted[listed.deleted < stored.rows]
         self._fields = {each.field.name: each.field for each in listed.columns}
@@ -122,15 +148,16 @@ class DataFile(Part):
 def _sources(listed: Listed, schema: pa.Schema) -> Iterator[tuple[str, str | pa.Scalar]]:
     """For each column: its name in the file, or its one value for all the file's rows."""
     ids = {(each.metadata or {}).get(b"PARQUET:field_id"): each.name for each in schema}
-    names = {name.casefold(): name for name in schema.names} | {x: x for x in schema.names}
-    for field, stored_names, field_id, default in listed.columns:
+    exact, folded = set(schema.names), {name.casefold(): name for name in schema.names}
+    for field, stored_names, field_id, default, ignores_case in listed.columns:
         if field.name in listed.partition:
             found = listed.partition[field.name]
         elif field_id is not None and ids.keys() != {None}:
             found = ids.get(str(field_id).encode())
         else:
-            spelled = (x for name in stored_names for x in (name, name.casefold()))
-            found = next((names[name] for name in spelled if name in names), None)
+            found = next((name for name in stored_names if name in exact), None)
+            if found is None and ignores_case:
+                found = folded.get(stored_names[0].casefold())
         if found is None:
             found = pa.nulls(1, field.type)[0] if default is None else default
         yield field.name, found

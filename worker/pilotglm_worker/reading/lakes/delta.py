@@ -2,7 +2,6 @@
 
 import json
 import re
-from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
@@ -13,7 +12,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.columns import numbers_of
 from pilotglm_worker.reading.files import Place
-from pilotglm_worker.reading.lakes.data_file import Listed, TableColumn
+from pilotglm_worker.reading.lakes.data_file import Current, Listed, TableColumn
 from pilotglm_worker.reading.lakes.markers import Lake
 from pilotglm_worker.reading.stores import s3_settings
 
@@ -22,13 +21,23 @@ _FEATURES = {
     *("columnmapping", "deletionvectors", "timestampntz", "timestampwithouttimezone"),
     *("typewidening", "v2checkpoint", "vacuumprotocolcheck", "varianttype", "variantshredding"),
 }
+_S3_OPTIONS = {
+    "region": "AWS_REGION",
+    "access_key": "AWS_ACCESS_KEY_ID",
+    "secret_key": "AWS_SECRET_ACCESS_KEY",
+    "session_token": "AWS_SESSION_TOKEN",
+    "anonymous": "AWS_SKIP_SIGNATURE",
+}
 
 
-def current_files(lake: Lake) -> list[Listed]:
+def current_files(lake: Lake) -> Current:
     place = lake.place
-    if re.search("%[0-9A-Fa-f]{2}", place.path):  # deltalake would decode it, and open another
-        raise DataError(f"The path of the Delta table {place.name} has a % escape. Rename it.")
-    table = DeltaTable(place.name if place.store else place.path, storage_options=_storage(place))
+    # deltalake takes the path for a URL, and would open another table.
+    if found := re.search("%[0-9A-Fa-f]{2}" + "|[#?]" * bool(place.store), place.path):
+        sign = "% escape" if found[0].startswith("%") else found[0]
+        raise DataError(f"The path of the Delta table {place.name} has a {sign}. Rename it.")
+    location = place.name.partition("?")[0] if place.store else place.path
+    table = DeltaTable(location, storage_options=_storage(place))
     features = [str(each) for each in table.protocol().reader_features or ()]
     for feature in features:
         if feature.lower().removesuffix("preview").rstrip("-") not in _FEATURES:
@@ -36,24 +45,21 @@ def current_files(lake: Lake) -> list[Listed]:
     columns, metadata = _columns(table), table.metadata()
     deleted = _deleted(table) if "deletionvectors" in map(str.lower, features) else {}
     actions = pa.table(table.get_add_actions())
-    found = []
+    sizes, counts = (actions[name].to_pylist() for name in ("size_bytes", "num_records"))
+    files = []
     for i, path in enumerate(actions["path"].to_pylist()):
         file = place.sibling(unquote(path)) if ":/" in path else place.child(unquote(path))
-        values = dict(actions["partition"][i].items()) if metadata.partition_columns else {}
-        partition = {
-            name: values[stored[0] if stored[0] in values else name]
-            for field, stored, *_ in columns
-            if (name := field.name) in metadata.partition_columns
-        }
+        # They come under today's names, though the log has them under the stored ones.
+        partition = dict(actions["partition"][i].items()) if metadata.partition_columns else {}
         uri = path if ":/" in path else f"{table.table_uri.rstrip('/')}/{path}"
         rows = deleted.pop(_key(uri), np.zeros(0, np.int64))
-        found.append(Listed(metadata.id, file, columns, partition, rows))
+        files.append(Listed(metadata.id, file, columns, partition, rows, sizes[i], counts[i]))
     if deleted:
         raise DataError(
             f"The Delta table {place.name} has a deletion vector for {min(deleted)}, which is not "
             "among its files."
         )
-    return found
+    return Current(files)
 
 
 def _columns(table: DeltaTable) -> list[TableColumn]:
@@ -64,7 +70,9 @@ def _columns(table: DeltaTable) -> list[TableColumn]:
         notes = {} if mode == "none" else each["metadata"]
         stored = notes.get("delta.columnMapping.physicalName", field.name)
         number = int(notes["delta.columnMapping.id"]) if mode == "id" else None
-        columns.append(TableColumn(field.remove_metadata(), [stored], number))
+        columns.append(
+            TableColumn(field.remove_metadata(), [stored], number, ignores_case=mode == "none")
+        )
     return columns
 
 
@@ -81,14 +89,18 @@ def _key(uri: str) -> str:
     return unquote(re.sub(r"^\w+:/+", "", uri))
 
 
-def _storage(place: Place) -> dict[str, Any] | None:
-    """So that the log is read from where the files are."""
+def _storage(place: Place) -> dict[str, str] | None:
+    """The settings of the files' own connection, so that the log is read from where they are."""
     if getattr(place.filesystem, "type_name", "") != "s3":
+        if place.store and "?" in place.name:
+            raise DataError(
+                f"The Delta table {place.name} has options in its URL, which only s3:// may have."
+            )
         return None
-    options = {"AWS_REGION": place.filesystem.region}
-    if endpoint := s3_settings()[0]:
-        options |= {
-            "AWS_ENDPOINT_URL": endpoint,
-            "AWS_ALLOW_HTTP": str(endpoint.startswith("http:")).lower(),
-        }
+    settings = place.filesystem.__reduce__()[1][0]  # Arrow shows them only as it would pickle them
+    options = {name: str(settings[own]) for own, name in _S3_OPTIONS.items() if settings.get(own)}
+    if endpoint := settings.get("endpoint_override") or s3_settings()[0]:
+        url = endpoint if "://" in endpoint else f"{settings['scheme']}://{endpoint}"
+        options |= dict.fromkeys(("AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"), url)
+        options["AWS_ALLOW_HTTP"] = str(url.startswith("http:")).lower()
     return options

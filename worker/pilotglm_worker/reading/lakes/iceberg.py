@@ -3,6 +3,7 @@
 import functools
 import uuid
 from collections.abc import Callable
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,17 @@ from pyiceberg.table import FileScanTask, StaticTable
 from pyiceberg.transforms import IdentityTransform
 
 from pilotglm_common.errors import DataError
+from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.files import Place
-from pilotglm_worker.reading.lakes.data_file import Listed, TableColumn
+from pilotglm_worker.reading.lakes.data_file import Current, Listed, TableColumn
 from pilotglm_worker.reading.lakes.markers import ICEBERG_METADATA, Lake
 from pilotglm_worker.reading.remote_file import file_at
+
+_ASK_CATALOG = (
+    "Give the path of the .metadata.json file that the catalog names, or in Python the table that "
+    "pyiceberg loads."
+)
 
 
 class _Files(PyArrowFileIO):  # type: ignore[misc]
@@ -43,10 +50,9 @@ class _Files(PyArrowFileIO):  # type: ignore[misc]
         return PyArrowFile(location, place.path, place.filesystem or fs.LocalFileSystem())
 
 
-def current_files(lake: Lake) -> list[Listed]:
+def current_files(lake: Lake) -> Current:
     files, name = _Files(lake.place), lake.place.name
-    location = lake.metadata or f"{lake.place.path}/metadata/{_newest_metadata(lake.place)}"
-    metadata = FromInputFile.table_metadata(files.new_input(location))
+    location, metadata = _metadata_of(lake, files)
     files.written_at = metadata.location
     elsewhere = metadata.properties.get("write.metadata.path", "").rstrip("/")
     is_apart = elsewhere not in ("", f"{metadata.location.rstrip('/')}/metadata")
@@ -67,30 +73,64 @@ def current_files(lake: Lake) -> list[Listed]:
     columns, positions = _columns(table), functools.cache(functools.partial(_positions, files))
     if other := {task.file.file_format.name for task in tasks} - {FileFormat.PARQUET.name}:
         raise _unsupported(name, f"{min(other)} data files")
-    return [
+    listed = [
         Listed(
             str(metadata.table_uuid),
             files.place(task.file.file_path),
             columns,
             _partition(table, task, columns),
             _deleted(name, task, positions),
+            task.file.file_size_in_bytes,
+            task.file.record_count,
         )
         for task in tasks
     ]
+    file = location.rpartition("/")[2]
+    is_proven = lake.metadata is not None or file.startswith("v")
+    return Current(listed, () if is_proven else [_unconfirmed(name, file, metadata)])
 
 
-def _newest_metadata(table: Place) -> str:
-    """By number, as Iceberg's own catalog for folders has it; its hint may lag behind."""
-    matches = filter(None, map(ICEBERG_METADATA.fullmatch, table.child("metadata").entries()))
+def _metadata_of(lake: Lake, files: _Files) -> tuple[str, Any]:
+    """The metadata file that was named, or else the folder's newest; and what it holds."""
+
+    def read(location: str) -> Any:
+        return FromInputFile.table_metadata(files.new_input(location))
+
+    if lake.metadata is not None:
+        return lake.metadata, read(lake.metadata)
+    # By number, as Iceberg's own catalog for folders has it; its hint may lag behind.
+    folder = lake.place.child("metadata")
+    matches = filter(None, map(ICEBERG_METADATA.fullmatch, folder.entries()))
     numbered = sorted((int(found[1] or found[2]), found[0]) for found in matches)
-    tied = [name for number, name in numbered if number == numbered[-1][0]]
-    first = [name for number, name in numbered if number == 0]
-    if len(rivals := max(tied, first, key=len)) > 1:  # a failed commit, or a table made anew
+    newest = read(location := folder.child(numbered[-1][1]).path)
+    # A failed commit leaves a file of the same number, and a dropped table files of another id.
+    rivals = [name for number, name in numbered[:-1] if number == numbered[-1][0]]
+    rivals += [
+        name
+        for number, name in numbered[:-1]
+        if number == numbered[0][0]
+        and read(folder.child(name).path).table_uuid != newest.table_uuid
+    ]
+    if rivals:
         raise DataError(
-            f"The Iceberg table {table.name} has rival metadata files ({rivals[0]} and "
-            f"{rivals[1]}), and only its catalog knows the current one. Give that file's path."
+            f"The Iceberg table {lake.place.name} has rival metadata files ({rivals[0]} and "
+            f"{numbered[-1][1]}), and only its catalog knows the current one. {_ASK_CATALOG}"
         )
-    return tied[0]
+    return location, newest
+
+
+def _unconfirmed(table: str, file: str, metadata: Any) -> Notice:
+    """Files named v1, v2 and so on become current as they appear. Others do only by a catalog."""
+    found = "no snapshot"
+    if (snapshot := metadata.current_snapshot()) is not None:
+        written = datetime.fromtimestamp(snapshot.timestamp_ms / 1000, UTC)
+        found = f"snapshot {snapshot.snapshot_id} of {written:%Y-%m-%d %H:%M:%S} UTC"
+    return Notice(
+        "unconfirmed-snapshot",
+        f"The Iceberg table {table} was read at {found}, from its newest metadata file, {file}. "
+        "Only its catalog knows whether that commit succeeded, and whether the table still exists. "
+        + _ASK_CATALOG,
+    )
 
 
 def _columns(table: StaticTable) -> list[TableColumn]:
@@ -99,7 +139,7 @@ def _columns(table: StaticTable) -> list[TableColumn]:
     return [
         TableColumn(
             field.remove_metadata(),
-            mapped.get(own.field_id, [own.name]),
+            mapped.get(own.field_id, ()) if mapped else [own.name],
             own.field_id,
             None if own.initial_default is None else _scalar(own.initial_default, field.type),
         )
