@@ -49,7 +49,7 @@ def assert_equals_r(case, folder, small_pilot=True, **where):
         case["rows"],
         True,
     )
-    assert set(codes(fit)) <= {"robust-tests"}
+    assert set(codes(fit)) <= ({"many-dropped"} if case["rows"] < 960 else set())
 
     errors = np.array(case["std_errors"])
     np.testing.assert_allclose((field(fit, "estimate") - case["estimates"]) / errors, 0, atol=1e-4)

@@ -50,4 +50,4 @@ def assert_equals_r(case, small_pilot=True, **where):
     assert [test.df for test in fit.tests[1:]] == case["drop1_df"]
     statistics = [test.statistic for test in fit.tests[1:]]
     assert statistics == pytest.approx(case["drop1"], rel=1e-5, abs=1e-5)
-    assert {warning.code for warning in fit.warnings} <= {"aliased", "robust-tests"}
+    assert {warning.code for warning in fit.warnings} <= {"aliased"}

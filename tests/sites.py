@@ -8,11 +8,18 @@ from pilotglm.cli.answer import answer
 from pilotglm_worker.reading.text.options import TextOptions
 
 
-def reply(folder, site, number, data, min_cell=5):
+def reply(folder, site, number, data, min_cell=5, min_subcell=None):
     """Returns what the owner is shown."""
     request, out = (folder / site / f"{kind}-{number}.json" for kind in ("request", "reply"))
     with contextlib.redirect_stdout(io.StringIO()) as shown:
-        answer(request, [str(data)], out, min_cell, reading=TextOptions())
+        answer(
+            request,
+            [str(data)],
+            out,
+            min_cell,
+            reading=TextOptions(),
+            min_subcell=min_subcell,
+        )
     return shown.getvalue()
 
 

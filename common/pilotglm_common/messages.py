@@ -38,6 +38,16 @@ class Notice(NamedTuple):
     message: str
 
 
+class FileRows(NamedTuple):
+    """What one file gave to a model."""
+
+    name: str
+    used: int
+    dropped: int  # for a missing value
+    cause: str  # the column or term that most of those lack
+    likeness: bytes  # equal for the same rows however stored; empty if they could agree by chance
+
+
 @dataclass(frozen=True)
 class Sampling:
     guarded: bool = True
@@ -120,6 +130,7 @@ class PilotReply:
     types: Mapping[str, ColumnType] = field(default_factory=dict)  # none from an untyped reading
     working: WorkingSums | None = None
     computes_weights: bool = False
+    file_rows: tuple[FileRows, ...] = ()
     # For an `Outline`, with no pilot. Of the model, and under an offset of a constant too; and both
     # for each level of a text response that could be the event.
     own_fits: tuple[OwnFit, ...] | None = None

@@ -80,7 +80,8 @@ def fit(
             does, which picks the reference and the event.
         tests: Null hypotheses, each as terms (`"carrier, origin"`) or values (`"x = 1"`).
         anova: Also test every term that can be dropped.
-        cov: `"model"`, or `"robust"` for HC0 standard errors.
+        cov: `"model"`; `"robust"` for HC0 standard errors, or `"HC1"` to correct those for a small
+            sample; or with `cluster`, `"jackknife"` to leave out each cluster in turn.
         cluster: A column, or two, for clustered standard errors.
         penalty: glmnet's lambda, or `"aic"` or `"bic"` to choose it along a path. `l1_ratio` is
             glmnet's alpha: 1 for the lasso, and 0 for ridge.

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
 CRITERIA = ("aic", "bic")
+_COV_SPELLINGS = {"hc0": "robust", "hc1": "HC1"}
 _FAMILIES = (
     "gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, negative-binomial, "
     "quasibinomial or quasipoisson."
@@ -38,6 +39,7 @@ _WEIGHTS = "Prior weights, as in R: a column, or arithmetic."
 _WHERE = "The rows to use, as in 'year >= 2020 & !is.na(x)'."
 _BY = "Observed against expected by its levels, or in bands of it. Repeatable."
 _THETA = "The negative binomial's shape. Default: estimated."
+_COV = "model, robust (HC0) or HC1; or, with --cluster, jackknife (CR3)."
 _CLUSTER = "Clustered standard errors. Give it twice for two ways."
 _TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
 _PENALTY = "glmnet's lambda; or aic or bic, to choose it along a path."
@@ -49,6 +51,10 @@ WORKERS_HELP = "Running workers. Join replicas of one shard with |."
 _EXCHANGE = "Make the rounds by files in this folder. No row leaves a site."
 _SITES = "Who answers the exchange. Each gets a folder there."
 MIN_CELL_HELP = "Refuse any level, cell, cluster or subset of fewer rows. Default: 5."
+MIN_SUBCELL_HELP = (
+    "The same for a level's rows of one outcome, or in a level of another term. Default: the "
+    "value of --min-cell."
+)
 TIMEOUT_HELP = "How long a worker may stay silent or unreachable."
 
 
@@ -65,7 +71,7 @@ class FitOptions:
     theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
     anova: Annotated[bool, Flag(TESTS, "", "Test every term that can be dropped.", bool)] = False
-    cov: Annotated[str, Flag(TESTS, "KIND", "model, or robust (HC0).")] = "model"
+    cov: Annotated[str, Flag(TESTS, "KIND", _COV)] = "model"
     cluster: Annotated[tuple[str, ...], Flag(TESTS, "COLUMN", _CLUSTER, repeats=True)] = ()
     penalty: Annotated[float | str | None, Flag(CHOICE, "L|aic|bic", _PENALTY)] = None
     l1_ratio: Annotated[float, Flag(CHOICE, "A", _L1_RATIO, float)] = 1.0
@@ -101,7 +107,19 @@ class FitOptions:
         check_choice("levels", self.levels, ("sorted", "stored"))
         check_choice("method", self.method, METHODS)
         check_choice("sampling", self.sampling, ("guarded", "simple", "none"))
-        check_choice("cov", self.cov, ("model", "robust"))
+        if isinstance(self.cov, str):
+            object.__setattr__(self, "cov", _COV_SPELLINGS.get(self.cov.lower(), self.cov))
+        check_choice("cov", self.cov, ("model", "robust", "HC1", "jackknife"))
+        if self.cov == "jackknife" and not self.cluster:
+            raise UsageError(
+                "--cov jackknife leaves out one cluster at a time, so it needs --cluster. For "
+                "independent rows, use --cov HC1."
+            )
+        if self.cov == "jackknife" and self.sampling == "none":
+            raise UsageError(
+                "--cov jackknife needs each cluster's own information matrix, which --sampling "
+                "none and --exchange do not send. Use --cov HC1."
+            )
         check_whole("seed", self.seed, 0)
         check_whole("pilot-size", self.pilot_size, 1)
         check_whole("max-rounds", self.max_rounds, 2)
@@ -149,7 +167,7 @@ class FitOptions:
             "--test": self.tests,
             "--anova": self.anova,
             "--cluster": self.cluster,
-            "--cov robust": self.robust,
+            f"--cov {self.cov}": self.robust,
         }
         if self.is_penalised and (asked := [name for name, given in inference.items() if given]):
             raise UsageError(
@@ -186,7 +204,7 @@ class FitOptions:
     @property
     def robust(self) -> bool:
         """Row by row."""
-        return self.cov == "robust" and not self.cluster
+        return self.cov != "model" and not self.cluster
 
     @property
     def sandwich(self) -> bool:

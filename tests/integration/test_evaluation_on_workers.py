@@ -57,8 +57,8 @@ def sites(table, tmp_path_factory):
     shop = np.where(np.arange(len(table)) % 9_000 == 0, "rare", table["group"])
     paths = write_shards(with_columns(table, shop=shop), folder, 3)
     logs = [folder / f"audit-{k}.jsonl" for k in range(3)]
-    pairs = zip(paths, logs, strict=True)
-    with running_workers([[x, "--no-rows", "--audit-log", log] for x, log in pairs]) as running:
+    pairs, flags = zip(paths, logs, strict=True), ["--no-rows", "--min-subcell=1"]
+    with running_workers([[x, *flags, "--audit-log", log] for x, log in pairs]) as running:
         yield paths, addresses(running), logs
 
 
@@ -104,3 +104,18 @@ def test_a_rare_value_of_a_number_is_pooled_as_a_rare_level_is(sites):
     by = "ifelse(shop == 'rare', 7, (x2 > 0) + (x2 > 2))"
     found = binomial("y ~ x1", paths).evaluate(workers=workers, by=by)
     assert [each.level for each in found.by[by]] == ["0", "1", "(small cells)"]
+
+
+def test_by_default_no_group_shows_a_few_events_either(sites, start, tmp_path):
+    paths, log = sites[0][:1], tmp_path / "audit.jsonl"
+    (worker,) = start([*paths, "--no-rows", "--audit-log", log])
+    fit = binomial("y ~ x1 + x2", paths, cluster="count")
+    found = fit.evaluate(workers=worker.address, by=["x2", "count", "shop"])
+    sent = json.loads(log.read_text().splitlines()[-1])["sent"]
+    for table in (sent["by_mean"], *(x for by in sent["by"] for x in by.values())):
+        rows, events = (np.ravel(table.get(name, [])) for name in ("rows", "observed"))
+        counts = np.append(events, rows - events)
+        assert counts[counts > 0].min(initial=5) >= 5 and "buckets" not in table
+    assert len(sent["by_mean"]["rows"]) > 100
+    assert found.auc == pytest.approx(fit.evaluate(paths).auc, abs=1e-3)
+    assert "sends no rows" in message(found, "unclustered-intervals")

@@ -24,7 +24,7 @@ from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from tests.commands import run, spawn
 from tests.data import codes, distance, message
 from tests.relay import wiretap
-from tests.sites import by_files
+from tests.sites import by_files, reply
 
 ROWS = 3_000
 HIGH, LOW = 987.654321, -876.54321
@@ -65,6 +65,10 @@ def planted():
         (rows.arm == "drug") & (rows.id > 3), "one", rng.choice(["one", "two"], ROWS)
     )
     rows.loc[:3, ["arm", "pair"]] = "drug", "two"
+    rows["rare"] = np.where(
+        rows.site == "north", rows.id == rows.id[rows.site == "north"].min(), rows.y
+    )
+    rows["holes"] = rows.gappy.mask(rows.id.between(100, 119))
     rows["grade"] = pd.Categorical(rows.dx, ["cold", "kuru", "flu"], ordered=True)
     rows["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.room, "D")
     rows["stage"] = pd.Categorical(rows.site, ["south", "zebra", "north"], ordered=True)
@@ -119,6 +123,7 @@ def test_an_evaluation_shows_no_planted_value(site):
     [
         ("y ~ x", {"where": "id < 3"}, "--where keeps fewer"),
         ("y ~ x", {"where": "id != 10"}, "--where leaves out fewer"),
+        ("y ~ holes", {"where": "id < 100 | id > 122"}, "--where leaves out fewer"),
         ("I(id < 2) ~ x", {}, "differs from its usual value"),
         ("y ~ dx", {"effects": True}, "a level of 'dx'"),
         ("answer ~ x", {}, "column 'answer' does not suit"),
@@ -151,6 +156,14 @@ REFUSED = [
     ("answer ~ x", {}, "a level of 'answer'", "Q-17-secret"),
     ("y ~ x", {"where": "id < 3"}, "--where keeps fewer", "only 3 rows"),
     ("y ~ x", {"where": "id != 10"}, "--where leaves out fewer", "only 1 row"),
+    ("y ~ holes", {"where": "id < 100 | id > 122"}, "--where leaves out fewer", "only 3 rows"),
+    ("y ~ ifelse(id == 7, NA, x)", {}, "leaves out fewer", "only 1 row"),
+    ("y ~ x", {"weights": "id != 7"}, "leaves out fewer", "only 1 row"),
+    ("rare ~ site", {}, "one level of 'site' and one outcome", "1 row where site = north and rare"),
+    ("rare ~ site", {"family": "gaussian"}, "one outcome of 'rare'", "1 row where"),
+    ("y ~ arm + pair", {}, "one level of 'arm' and one level of 'pair'", "4 rows where arm = drug"),
+    ("y ~ x:arm + I(pair == 'two')", {}, "share one level of", "4 rows where"),
+    ("y ~ I(id < 60)", {"cluster": "room"}, "one cluster and one level of", "1 row where"),
     ("y ~ x", {"where": "grade > 'cold'"}, "a category of 'grade'", "kuru"),
     ("y ~ x", {"weights": "id < 2"}, "the model has fewer", "only 2 rows"),
     ("y ~ x", {"weights": "1 + 1e9 * (id == 10)"}, "differs from its usual value", "all but 1"),
@@ -207,6 +220,26 @@ def test_by_files_the_same_holds(site, tmp_path, formula, options):
         assert_nothing_left(path.read_bytes())
 
 
+@pytest.mark.parametrize(
+    ("formula", "smallest"),
+    [
+        ("rare ~ site", "1 row where site = north and rare is not zero"),
+        ("y ~ arm + pair", "where arm = drug and pair = two"),
+    ],
+)
+def test_an_owner_who_allows_small_subcells_is_told_the_smallest(site, tmp_path, formula, smallest):
+    by_files(formula, tmp_path, {"a": None}, until=1, family="binomial")
+    shown = reply(tmp_path, "a", 1, site.folder / "data", min_subcell=1)
+    assert smallest in " ".join(shown.split())
+
+
+def test_a_small_count_of_missing_values_is_withheld_and_that_is_said(site):
+    found = fit(site, "y ~ gappy")
+    assert (found.rows, found.rows_dropped, found.to_dict()["missing"]) == (ROWS - 1, 0, {})
+    assert "Counts under 5 are withheld" in message(found, "withheld-counts")
+    assert fit(site, "y ~ holes").rows_dropped == 21
+
+
 def test_the_owner_is_told_of_values_that_the_sums_show(site):
     fit(site, "y ~ I(x ** 5)")
     assert "is so far from nearly all the rest" in site.log.read_text()
@@ -215,7 +248,9 @@ def test_the_owner_is_told_of_values_that_the_sums_show(site):
 def test_a_basis_does_not_show_the_one_row_that_is_left_out(site):
     found = fit(site, "y ~ scale(x) + gappy", max_rounds=25)
     assert "scale(x) counts only the rows used" in message(found, "site-basis")
-    complete = pilotglm.fit("y ~ scale(x) + gappy", family="binomial", data=planted().dropna())
+    complete = pilotglm.fit(
+        "y ~ scale(x) + gappy", family="binomial", data=planted().dropna(subset="gappy")
+    )
     assert distance(found, complete) < 1e-4
     assert found.std_errors == pytest.approx(complete.std_errors, rel=1e-5)
 

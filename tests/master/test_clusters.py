@@ -38,7 +38,7 @@ def test_two_rounds_agree_with_dense_algebra_for_any_number_of_clusters(count):
     fit = binomial("y ~ x1 + x2", split(table, 4), cluster="id", memory="64MiB")
     wanted, result = by_dense_algebra(fit, table, ids), fit.to_dict()
     np.testing.assert_allclose(field(fit, "std_error"), wanted, rtol=0.006)
-    assert (fit.rounds, codes(fit)) == (2, ["robust-tests", "few-clusters"][: 1 + (count < 50)])
+    assert (fit.rounds, codes(fit)) == (2, ["few-clusters"] * (count < 50))
     (found,) = result["clusters"]
     assert found["clusters"] == pytest.approx(len(np.unique(ids)), rel=0.01 * (count > 100_000))
     assert result["communication"][1]["bytes_received"] < 4 * 5_000_000 + 8_000_000
@@ -116,11 +116,11 @@ def test_a_row_with_no_cluster_is_dropped_from_everything_and_counted():
 
 def test_a_wald_test_of_more_coefficients_than_the_clusters_allow_has_no_statistic():
     data = with_columns(ROWS, id=IDS % 4)
-    fit = binomial("y ~ x1 + x2 + group", data, cluster="id", tests=["x1 = 0.8"])
-    overall, own = fit.wald_tests
+    fit = binomial("y ~ x1 + x2 + group", data, cluster="id", tests=["x1 = 0.8", "x2, group"])
+    overall, own, _ = fit.wald_tests
     z = (fit.coefficients["x1"] - 0.8) / fit.std_errors["x1"]
     assert (overall.statistic, own.statistic, own.df) == (None, pytest.approx(z * z), 1)
-    assert "no Wald test of 'model'" in message(fit, "no-wald-test")
+    assert "no Wald test of 'x2, group':" in message(fit, "no-wald-test")
     assert "Wald tests:" in str(fit)
     assert "Wald test" in fit._repr_html_()
 

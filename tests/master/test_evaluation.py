@@ -74,7 +74,8 @@ def test_held_out_rows_score_as_their_predictions_do(rows, formula, options, fam
     assert (found.brier or found.rmse**2) == pytest.approx(squared)
     bins = frame_of(found.calibration)
     assert bins.weight.to_numpy() == pytest.approx([w.sum() / 10] * 10, rel=0.02)
-    order, ends = np.argsort(mu), bins.rows.cumsum().to_numpy() - 1
+    rates = mu / held["exposure"].to_numpy() if "exposure)" in formula else mu
+    order, ends = np.argsort(rates), bins.rows.cumsum().to_numpy() - 1
     for name, values in (("observed", w * y), ("expected", w * mu)):
         assert bins[name].cumsum().to_numpy() == pytest.approx(values[order].cumsum()[ends])
     assert not found.warnings
@@ -170,7 +171,9 @@ def test_awkward_values_are_grouped_as_they_read(rows):
     fit, k = binomial("y ~ x1", rows), rows.index % 2
 
     def levels(*columns):
-        found = fit.evaluate([rows.assign(v=each) for each in columns], by="v")
+        found = fit.evaluate(
+            [rows.assign(v=each, x1=rows["x1"] + j) for j, each in enumerate(columns)], by="v"
+        )
         return [each.level for each in found.by["v"]], codes(found)
 
     assert levels(k / 10, (k / 10).astype("float32")) == (["0", "0.1"], [])

@@ -193,5 +193,5 @@ def test_the_seed_alone_decides_the_answer(table):
 def test_an_empty_shard_contributes_nothing(table):
     blank = with_columns(table.slice(0, 9), x1=pa.nulls(9))
     fit = binomial(FORMULA, [table.slice(0, 0), table, pa.table({}), blank], max_rounds=9)
-    assert (fit.rows, fit.rows_dropped, fit.warnings) == (len(table), 9, ())
+    assert (fit.rows, fit.rows_dropped, codes(fit)) == (len(table), 9, ["many-dropped"])
     assert distance(fit, binomial(FORMULA, table, max_rounds=9)) < 1e-5

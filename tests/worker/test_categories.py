@@ -88,7 +88,7 @@ def test_orders_that_conflict_are_an_error_wherever_the_order_is_used(tmp_path):
             with pytest.raises(DataError, match="stored orders of 'c' conflict"):
                 fit(formula, data, levels=order)
         assert "conflict" in message(fit("y ~ c", data), "level-order")
-    assert codes(fit("y ~ c", [graded(), graded(GRADES[::-1])])) == []
+    assert codes(fit("y ~ c", [graded(), graded(GRADES[::-1])])) == ["same-rows"]
 
 
 def test_an_order_that_is_absent_is_never_guessed_in_silence(tmp_path):

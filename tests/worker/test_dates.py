@@ -92,7 +92,7 @@ def test_two_columns_compare_as_instants_whatever_their_units_and_zones():
     unzoned = fit("y ~ I(t > u)", rows.assign(u=pd.Timestamp("2022-06-01 15:00")))
     assert_selects(unzoned, GROUP > 1)
     assert "taken as UTC" in message(unzoned, "time-zone")
-    assert codes(fit("y ~ C(t)", [frame(DAYS), rows])) == ["time-zone"]
+    assert codes(fit("y ~ C(t)", [frame(DAYS), rows])) == ["time-zone", "same-rows"]
     with pytest.raises(DataError, match="cannot be compared with dates"):
         fit("y ~ I(t > u)", rows.assign(u=1))
 

@@ -1,6 +1,7 @@
 """The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
 
 import functools
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
@@ -8,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pilotglm_common import limits
+from pilotglm_common.data_warnings import similar_clusters
 from pilotglm_common.errors import ChangedError, StorageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.kernel.layout import Layout
@@ -29,6 +31,7 @@ from pilotglm_common.messages import (
 )
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.constants import constants_among, with_constants
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
@@ -47,11 +50,13 @@ from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 from pilotglm_worker.scanning.skipping import cannot_match
+from pilotglm_worker.scanning.written import with_unread_values
 
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
@@ -73,21 +78,27 @@ class Worker:
 
     def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
         snapshot = self.shard.snapshot(watch.check)
-        snapshot.names.check_apart((*request.model.columns, *request.mentioned))
         snapshot.having(request.mentioned)
         others = [] if request.all_except is None else snapshot.others(request.all_except)
         computes_weights = request.computes_weights(snapshot.columns)
-        model, snapshot = bind(request.model_with(others, computes_weights), snapshot)
-        rows = ModelRows(self.scanner, snapshot, model, watch)
+        model = request.model_with(others, computes_weights)
+        constants = constants_among(model, snapshot.columns)
+        named = (*request.model.columns, *request.mentioned)
+        snapshot.names.check_apart(name for name in named if name not in constants)
+        model, snapshot = bind(with_constants(model, constants), snapshot)
+        rows, files = ModelRows(self.scanner, snapshot, model, watch), FileTally(snapshot)
         if request.outline is None:
             crossings = expand_crossings(request.crossings, others)
-            reply = pilot_reply(request, rows, crossings, self._max_pilot_rows)
+            reply = pilot_reply(request, rows, crossings, self._max_pilot_rows, files)
         else:
             terms = expand_crossings(request.outline.terms, others)
-            reply = self._with_own_fit(request, request.outline, rows, terms)
+            reply = self._with_own_fit(request, request.outline, rows, terms, files)
         has_dot = snapshot.rows and request.all_except is not None
         return replace(
             reply,
+            census=with_unread_values(reply.census, model, snapshot),
+            types=reply.types and {**reply.types, **constants},
+            file_rows=files.finish(),
             others=tuple(others),
             stored_order=tuple(snapshot.columns) if has_dot else (),
             files=tuple((part.name, part.mark) for part in snapshot.parts),
@@ -101,14 +112,18 @@ class Worker:
         outline: Outline,
         rows: ModelRows,
         terms: Sequence[tuple[str, ...]],
+        files: FileTally,
     ) -> PilotReply:
         model, crossings = rows.model, [term for term in terms if len(term) > 1]
-        census, hashed = take_census(rows, crossings, request.summaries)
+        census, hashed = take_census(rows, crossings, request.summaries, files)
         census, notices = hiding_few(rows, census, self.min_cell)
+        notices += similar_clusters(model, model.types, [census])
         shown = without_extremes(census)
         expect = Fingerprint(census.rows, rows.snapshot.stamp, hashed)
         design = own_design(terms if census.rows else (), outline.bases, shown)
-        types = self._admit(rows, design, FirstRound(outline, census))
+        types = self._admit(
+            rows, design, Wanted.without_rows(model.family), FirstRound(outline, census)
+        )
 
         def sums_at(family: Family, packing: Packing, coefficients: Floats) -> Floats:
             own = packing.layout.design
@@ -133,14 +148,15 @@ class Worker:
         )
 
     def _admit(
-        self, rows: ModelRows, design: Design, first: FirstRound | None = None
+        self, rows: ModelRows, design: Design, wanted: Wanted, first: FirstRound | None = None
     ) -> Mapping[str, ColumnType]:
-        """Where an owner's policy may refuse sums in that design. Returns round 1's types."""
+        """Where an owner's policy may refuse those sums in that design. Returns round 1's types."""
         return rows.model.types
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         request, snapshot = self._bound(request, watch)
-        self._admit(ModelRows(self.scanner, snapshot, request.model, watch), request.design)
+        wanted = functools.reduce(operator.or_, (point.wanted for point in request.points))
+        self._admit(ModelRows(self.scanner, snapshot, request.model, watch), request.design, wanted)
         return self._derivatives(request, snapshot, watch)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
@@ -198,7 +214,9 @@ class Worker:
                 f"The shard changed between the rounds of this fit ({self.shard.name}). "
                 "Fit again once its files are at rest."
             )
-        model, snapshot = bind(request.model, snapshot)
+        # A master of version 0.1.0 still has them as columns.
+        model = with_constants(request.model, constants_among(request.model, snapshot.columns))
+        model, snapshot = bind(model, snapshot)
         return replace(request, model=model), snapshot
 
     def _derivatives(

@@ -16,7 +16,11 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats
 # All but the first are weighted. The variance is the observed total's, at unit dispersion.
 SUMS = ("rows", "weight", "exposure", "observed", "expected", "variance")
 ROWS, WEIGHT, EXPOSURE, OBSERVED, EXPECTED, VARIANCE = range(len(SUMS))
-ByRow: TypeAlias = Sequence[Floats | None]  # a term for each sum; None is ones
+# Under a clustered fit, the residuals follow: for each column of clusters, summed in this many
+# buckets of whole clusters. Buckets are independent if clusters are, so they give a variance.
+BUCKETS = 64
+# A term for each sum, where None is ones. Under clusters, then each row's residual and its buckets.
+ByRow: TypeAlias = Sequence[Floats | None]
 _FEW_VALUES = 24
 
 
@@ -40,7 +44,10 @@ class ByBin:
     @classmethod
     def of(cls, x: Floats, terms: ByRow, least_shift: int = 0) -> "ByBin":
         bins, sums = loops.sums_by_bin(x, least_shift, _distinct(terms))
-        return cls(bins.shift, bins.lows, bins.highs, _in_order(terms, bins.counts, sums.T))
+        found = _in_order(terms, bins.counts, sums.T)
+        if len(terms) > len(SUMS):
+            found = _with_buckets(found, terms, np.searchsorted(bins.highs[:-1], x))
+        return cls(bins.shift, bins.lows, bins.highs, found)
 
     @property
     def has_few_values(self) -> bool:
@@ -92,7 +99,10 @@ class ByLevel:
         codes = x.codes.astype(np.intp)
         counts = np.bincount(codes, minlength=len(x.levels))
         each = (np.bincount(codes, term, len(counts)) for term in _distinct(terms))
-        used, sums = np.flatnonzero(counts), _in_order(terms, counts, each)
+        used, sums = (
+            np.flatnonzero(counts),
+            _with_buckets(_in_order(terms, counts, each), terms, codes),
+        )
         levels = x.levels if len(used) == len(counts) else tuple(x.levels[i] for i in used)
         return cls(label, levels, sums[used])
 
@@ -104,7 +114,7 @@ class ByLevel:
 
     def __add__(self, other: "ByLevel") -> "ByLevel":
         levels, places = extended(self.levels, other.levels)
-        sums = np.zeros((len(levels), len(SUMS)))
+        sums = np.zeros((len(levels), self.sums.shape[1]))
         sums[: len(self.sums)] = self.sums
         np.add.at(sums, places, other.sums)
         return ByLevel(self.label, levels, sums)
@@ -120,9 +130,10 @@ class Breakdown:
     pooled: Floats  # what an owner's policy would not tell apart
 
     @classmethod
-    def empty(cls, label: str) -> "Breakdown":
-        none = np.zeros(len(SUMS))
-        return cls(ByBin.empty(), ByLevel(label, (), np.zeros((0, len(SUMS)))), none, none)
+    def empty(cls, label: str, terms: ByRow) -> "Breakdown":
+        width = len(SUMS) + BUCKETS * len(terms[len(SUMS) + 1 :])
+        none = np.zeros(width)
+        return cls(ByBin.empty(width), ByLevel(label, (), np.zeros((0, width))), none, none)
 
     def __add__(self, other: "Breakdown") -> "Breakdown":
         rest = self.missing + other.missing, self.pooled + other.pooled
@@ -130,14 +141,28 @@ class Breakdown:
 
 
 def totals_of(terms: ByRow, rows: int) -> Floats:
-    return np.array([rows if each is None else each.sum() for each in terms], float)
+    sums = np.array([[rows if x is None else x.sum() for x in terms[: len(SUMS)]]], float)
+    return np.asarray(_with_buckets(sums, terms, np.zeros(rows, np.intp))[0])
+
+
+def _with_buckets(sums: Floats, terms: ByRow, groups: AnyArray) -> Floats:
+    """`groups` has each row's line of `sums`."""
+    tables = (
+        np.bincount(
+            groups * BUCKETS + np.asarray(x, np.intp), terms[len(SUMS)], len(sums) * BUCKETS
+        )
+        for x in terms[len(SUMS) + 1 :]
+    )
+    return np.hstack([sums, *(each.reshape(-1, BUCKETS) for each in tables)])
 
 
 def _distinct(terms: ByRow) -> list[Floats]:
     """Terms that are one array are summed once."""
-    return list({id(each): each for each in terms if each is not None}.values())
+    return list({id(each): each for each in terms[: len(SUMS)] if each is not None}.values())
 
 
 def _in_order(terms: ByRow, counts: AnyArray, sums: Iterable[AnyArray]) -> Floats:
     known = {id(None): counts, **dict(zip(map(id, _distinct(terms)), sums, strict=True))}
-    return np.column_stack([known[id(each)] for each in terms]).astype(np.float64, copy=False)
+    return np.column_stack([known[id(each)] for each in terms[: len(SUMS)]]).astype(
+        np.float64, copy=False
+    )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.evaluation.groups import Breakdown, ByBin
+from pilotglm_common.evaluation.groups import BUCKETS, SUMS, Breakdown, ByBin
 from pilotglm_common.evaluation.null_model import NullSums
-from pilotglm_common.messages import Notice
+from pilotglm_common.messages import FileRows, Notice
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType
@@ -53,6 +53,13 @@ class EvaluationRequest:
     where: Variable | None = None
     by: tuple[Variable, ...] = ()
     effects: tuple[Slope | Setting, ...] = ()
+    unidentified: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # kernel/estimable.py
+    clusters: tuple[str, ...] = ()  # the fit's, by which each group's residuals are summed too
+
+    @property
+    def width(self) -> int:
+        """Of a group's sums."""
+        return len(SUMS) + BUCKETS * len(self.clusters)
 
     @cached_property
     def effect_lines(self) -> int:
@@ -80,7 +87,10 @@ class EvaluationRequest:
             return replace(each, expression=call("position", each.expression)) if is_bare else each
 
         by = tuple(map(read, self.by))
-        return Model(self.model.family, Variable("", Literal(0.0)), by, where=self.where)
+        has_clusters = stored.issuperset(map(names.key, self.clusters))
+        clusters = tuple(map(Variable.of_column, self.clusters * has_clusters))
+        response = Variable("", Literal(0.0))
+        return Model(self.model.family, response, by, where=self.where, clusters=clusters)
 
 
 class Totals(NamedTuple):
@@ -91,6 +101,9 @@ class Totals(NamedTuple):
     one: float = 0
     unseen: float = 0  # rows left out, for a level that the fit never saw
     no_mean: float = 0  # and for a linear predictor beyond the link's bounds
+    # These are NaN where a worker does not say.
+    not_estimable: float = 0  # rows that are scored, though the fit does not determine their means
+    constant: float = 0.0  # see `Distribution.constant`
 
 
 class Unseen(NamedTuple):
@@ -141,3 +154,4 @@ class EvaluationReply:
     types: Mapping[str, ColumnType] = field(default_factory=dict)  # of the view's columns
     files: tuple[tuple[str, bytes], ...] = ()  # as in `PilotReply`
     notices: tuple[Notice, ...] = ()
+    file_rows: tuple[FileRows, ...] = ()

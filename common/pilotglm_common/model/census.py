@@ -20,6 +20,8 @@ from pilotglm_common.numerics.arrays import Floats, Indices
 # Outcome classes of a numeric response. A text response's classes are its own two levels.
 ZERO, POSITIVE, MIXED = OUTCOMES = (0, 1, 2)  # MIXED: a binomial proportion inside (0, 1)
 
+MOST_WRITTEN = 100_000  # values kept for each key of `Census.written`
+
 _Key = TypeVar("_Key")
 
 
@@ -87,6 +89,9 @@ class Census:
     # Of bases' arguments, by label. As in R, rows that are left out count too.
     summaries: Mapping[str, Summary] = field(default_factory=dict)
     clusters: tuple[Floats, ...] = ()  # the lowest keys of each grouping; none without rows
+    # Values as they are written: by cluster label, the clusters' names; and by column, those that
+    # are like some text that it is compared with. A key is absent where none was looked for.
+    written: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     @property
     def seen(self) -> int:
@@ -142,7 +147,14 @@ def merge(a: Census, b: Census) -> Census:
             },
         },
         clusters=tuple(map(lowest, a.clusters, b.clusters)) or a.clusters or b.clusters,
+        written={**b.written, **{k: _joined(x, b.written.get(k)) for k, x in a.written.items()}},
     )
+
+
+def _joined(a: frozenset[str], b: frozenset[str] | None) -> frozenset[str]:
+    if not b or len(a) >= MOST_WRITTEN or not (new := b - a):
+        return a
+    return a.union(sorted(new)[: MOST_WRITTEN - len(a)])
 
 
 def check_cells(labels: tuple[str, ...], sizes: Sequence[int]) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from pilotglm_common import limits
 from pilotglm_common.model.arithmetic.evaluation import required_columns
-from pilotglm_common.model.columns.dates import looks_like_date
+from pilotglm_common.model.columns.dates import is_iso, looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.families import Family
@@ -91,6 +91,15 @@ class Model:
             if use.role is Role.CALENDAR
             or (use.role is Role.RANKS and use.text and looks_like_date(use.text))
         }
+
+    @cached_property
+    def compared_texts(self) -> dict[str, list[str]]:
+        """By column, the texts that it is asked to equal, but for dates."""
+        found: dict[str, list[str]] = {}
+        for use in self.uses:
+            if use.role is Role.EQUALS and use.text is not None and not is_iso(use.text):
+                found.setdefault(use.column, []).append(use.text)
+        return found
 
     def type_of(self, variable: Variable) -> ColumnType | None:
         """If it is one column, bare or in C()."""

@@ -1,11 +1,12 @@
 """A census on the wire. What the master will rely on is checked as it is read."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.messages import PilotRequest
+from pilotglm_common.messages import FileRows, PilotRequest
 from pilotglm_common.model.census import (
     OUTCOMES,
     Cells,
@@ -79,7 +80,24 @@ def encode_census(census: Census, with_extremes: bool = True) -> pb.PilotSummary
             for label, each in census.summaries.items()
         ],
         clusters=map(fields.encode_floats, census.clusters),
+        written=encode_written(census),
     )
+
+
+def encode_written(census: Census) -> list[pb.PilotSummary.Written]:
+    return [pb.PilotSummary.Written(key=k, values=sorted(x)) for k, x in census.written.items()]
+
+
+def decode_written(messages: Iterable[pb.PilotSummary.Written]) -> dict[str, frozenset[str]]:
+    return {each.key: frozenset(each.values) for each in messages}
+
+
+def encode_file_rows(files: Iterable[FileRows]) -> list[pb.PilotSummary.FileRows]:
+    return [pb.PilotSummary.FileRows(**each._asdict()) for each in files]
+
+
+def decode_file_rows(messages: Iterable[pb.PilotSummary.FileRows]) -> tuple[FileRows, ...]:
+    return tuple(FileRows(*(getattr(x, name) for name in FileRows._fields)) for x in messages)
 
 
 def levels_of(census: Census, label: str) -> tuple[Level, ...]:
@@ -114,6 +132,7 @@ def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequ
         numerals=frozenset(summary.from_paths),
         summaries={x.label: _decode_summary(x, needed.get(x.label)) for x in summary.summaries},
         clusters=tuple(_table(each, 1, COUNTED + 1, "keys")[0] for each in summary.clusters),
+        written=decode_written(summary.written),
     )
     groupings = max(2 * len(request.model.clusters) - 1, 0) * bool(census.rows)
     require(len(census.clusters) == groupings and all(map(len, census.clusters)), "clusters")

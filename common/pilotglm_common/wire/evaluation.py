@@ -22,6 +22,12 @@ from pilotglm_common.model.expressions import Expression, columns_of
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire import fields, models
+from pilotglm_common.wire.census import (
+    decode_file_rows,
+    decode_written,
+    encode_file_rows,
+    encode_written,
+)
 from pilotglm_common.wire.fields import decode_floats, encode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.replies import Encoded
@@ -41,6 +47,8 @@ def encode_request(request: EvaluationRequest) -> pb.EvaluationRequest:
         stops_log=request.stops_log,
         where=models.encode_variable(request.where),
         by=map(models.encode_variable, request.by),
+        unidentified=encode_floats(request.unidentified),
+        clusters=request.clusters,
         effects=[
             effect(source=source(each.source))
             if isinstance(each, Slope)
@@ -65,6 +73,8 @@ def decode_request(message: pb.EvaluationRequest) -> EvaluationRequest:
     limits.enforce("sums for the effects", lines * (design.size + 2), limits.EFFECT_SUMS)
     by = tuple(map(models.decode_variable, message.by))
     require(len({each.label for each in by}) == len(by), "labels")
+    directions = min(len(message.unidentified) // (8 * design.size), 2)
+    require(len(message.clusters) <= 2, "clusters")
     return EvaluationRequest(
         model,
         design,
@@ -73,6 +83,10 @@ def decode_request(message: pb.EvaluationRequest) -> EvaluationRequest:
         models.decode_variable(message.where) if message.where.nodes else None,
         by,
         tuple(_decode_effect(each, model) for each in message.effects),
+        decode_floats(message.unidentified, directions * design.size, "directions").reshape(
+            -1, design.size
+        ),
+        tuple(message.clusters),
     )
 
 
@@ -115,7 +129,12 @@ def encode_reply(reply: EvaluationReply) -> Encoded:
         types=models.encode_types(reply.types),
         files=[shared.File(name=name, mark=mark) for name, mark in reply.files],
         notices=[shared.Notice(code=code, message=text) for code, text in reply.notices],
+        file_rows=encode_file_rows(reply.file_rows),
+        written=encode_written(census),
     )
+    tables = [x for each in summary.by for x in (each.bins, each.levels)]
+    while summary.ByteSize() > limits.MESSAGE_BYTES - 64 and any(x.buckets for x in tables):
+        max(tables, key=lambda each: len(each.buckets)).buckets = b""
     return Encoded(pb.Head(protocol=fields.PROTOCOL, evaluation=summary), memoryview(b""))
 
 
@@ -128,9 +147,15 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
     missing, faults = ({x.key: x.rows for x in each} for each in (own.missing, own.faults))
     scores = Scores(
         Census(
-            own.rows, own.dropped, own.zero_weight, own.excluded, missing=missing, faults=faults
+            own.rows,
+            own.dropped,
+            own.zero_weight,
+            own.excluded,
+            missing=missing,
+            faults=faults,
+            written=decode_written(own.written),
         ),
-        Totals(*(getattr(own.totals, name) for name in Totals._fields)),
+        _decode_totals(own),
         {
             x.label: Unseen(
                 x.rows, dict(zip(map(fields.decode_level, x.levels), x.counts, strict=True))
@@ -141,9 +166,12 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
         null_model.NullSums(
             _decode_bins(own.by_offset, null_model.SUMS), own.deviance_within_offsets
         ),
-        _decode_bins(own.by_mean),
-        _decode_bins(own.by_rate),
-        tuple(_decode_breakdown(x, by.label) for x, by in zip(own.by, request.by, strict=False)),
+        _decode_bins(own.by_mean, width=request.width),
+        _decode_bins(own.by_rate, width=request.width),
+        tuple(
+            _decode_breakdown(x, by.label, request.width)
+            for x, by in zip(own.by, request.by, strict=False)
+        ),
         decode_floats(own.effects, lines * width, "effects", finite=False).reshape(lines, width),
     )
     require(scores.by_mean.sums[:, 0].sum() == own.rows, "row count")
@@ -152,19 +180,31 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
         models.decode_types(own.types, [each.column for each in own.types]),
         tuple((each.name, each.mark) for each in own.files),
         tuple(Notice(each.code, each.message) for each in own.notices),
+        decode_file_rows(own.file_rows),
     )
 
 
+def _decode_totals(summary: pb.EvaluationSummary) -> Totals:
+    totals = Totals(*(getattr(summary.totals, name) for name in Totals._fields))
+    is_told = summary.totals.HasField("constant") or not summary.rows
+    return totals if is_told else totals._replace(not_estimable=np.nan, constant=np.nan)
+
+
 def _encode_sums(sums: Floats, names: Sequence[str] = SUMS) -> _Groups:
-    message = _Groups()
-    for name, column in zip(names, sums.T, strict=True):
+    message = _Groups(buckets=encode_floats(sums[:, len(names) :]))
+    for name, column in zip(names, sums.T, strict=False):
         setattr(message, name, encode_floats(column))
     return message
 
 
-def _decode_sums(message: _Groups, count: int, names: Sequence[str] = SUMS) -> Floats:
+def _decode_sums(message: _Groups, count: int, names: Sequence[str], width: int) -> Floats:
+    """Buckets that were not sent are unknown, unless their group has no rows."""
     columns = [decode_floats(getattr(message, x), count, "sums", finite=False) for x in names]
-    return np.column_stack(columns)
+    extra = max(width - len(names), 0)
+    buckets = np.outer(np.where(columns[0] > 0, np.nan, 0.0), np.ones(extra))
+    if message.buckets:
+        buckets = decode_floats(message.buckets, count * extra, "buckets", finite=False)
+    return np.column_stack([*columns, buckets.reshape(count, extra)])
 
 
 def _encode_bins(bins: ByBin, names: Sequence[str] = SUMS) -> _Groups:
@@ -175,12 +215,12 @@ def _encode_bins(bins: ByBin, names: Sequence[str] = SUMS) -> _Groups:
     return message
 
 
-def _decode_bins(message: _Groups, names: Sequence[str] = SUMS) -> ByBin:
+def _decode_bins(message: _Groups, names: Sequence[str] = SUMS, width: int = 0) -> ByBin:
     count, ends = len(message.lows) // 8, (message.lows, message.highs)
     lows, highs = (decode_floats(each, count, "bins", finite=False) for each in ends)
     require((lows <= highs).all() and (lows[1:] >= highs[:-1]).all() and message.shift < 64, "bins")
     shift = message.shift if message.HasField("shift") else None
-    return ByBin(shift, lows, highs, _decode_sums(message, count, names))
+    return ByBin(shift, lows, highs, _decode_sums(message, count, names, width))
 
 
 def _encode_breakdown(found: Breakdown) -> pb.EvaluationSummary.Breakdown:
@@ -194,12 +234,12 @@ def _encode_breakdown(found: Breakdown) -> pb.EvaluationSummary.Breakdown:
     )
 
 
-def _decode_breakdown(message: pb.EvaluationSummary.Breakdown, label: str) -> Breakdown:
+def _decode_breakdown(message: pb.EvaluationSummary.Breakdown, label: str, width: int) -> Breakdown:
     levels = tuple(map(fields.decode_level, message.levels.levels.levels))
     require(len(set(levels)) == len(levels), "levels")
     return Breakdown(
-        _decode_bins(message.bins),
-        ByLevel(label, levels, _decode_sums(message.levels, len(levels))),
-        _decode_sums(message.missing, 1)[0],
-        _decode_sums(message.pooled, 1)[0],
+        _decode_bins(message.bins, width=width),
+        ByLevel(label, levels, _decode_sums(message.levels, len(levels), SUMS, width)),
+        _decode_sums(message.missing, 1, SUMS, width)[0],
+        _decode_sums(message.pooled, 1, SUMS, width)[0],
     )

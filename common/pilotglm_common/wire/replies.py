@@ -22,7 +22,13 @@ from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.wire import fields
-from pilotglm_common.wire.census import decode_census, encode_census, levels_of
+from pilotglm_common.wire.census import (
+    decode_census,
+    decode_file_rows,
+    encode_census,
+    encode_file_rows,
+    levels_of,
+)
 from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_types, encode_types
@@ -145,6 +151,7 @@ def encode_pilot(reply: PilotReply) -> Encoded:
             notices=[kind.Notice(code=code, message=message) for code, message in reply.notices],
             types=encode_types(reply.types),
             computes_weights=reply.computes_weights,
+            file_rows=encode_file_rows(reply.file_rows),
         )
     )
     if reply.own_fits is not None:
@@ -186,6 +193,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
         notices=tuple(Notice(each.code, each.message) for each in summary.notices),
         types=decode_types(summary.types, model.columns),
         computes_weights=summary.computes_weights,
+        file_rows=decode_file_rows(summary.file_rows),
     )
     if request.outline is not None:
         return replace(reply, own_fits=decode_own_fits(summary.own_fits, body, model))

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pilotglm.cli.terminal import say
-from pilotglm.options import MIN_CELL_HELP, check_whole
+from pilotglm.options import MIN_CELL_HELP, MIN_SUBCELL_HELP, check_whole
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import printable, size
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL, parse_size
@@ -25,6 +25,7 @@ def answer(
     columns: Annotated[str | None, Option(metavar="A,B,...", help="Allow only these.")] = None,
     memory: Annotated[str, Option(metavar="SIZE", help="Cache.")] = DEFAULT_MEMORY,
     threads: Annotated[int | None, Option(metavar="N", help="Default: every core.")] = None,
+    min_subcell: Annotated[int | None, Option(metavar="N", help=MIN_SUBCELL_HELP)] = None,
     *,
     reading: TextOptions,
 ) -> None:
@@ -34,11 +35,13 @@ def answer(
     from pilotglm_common.wire.documents import files
     from pilotglm_worker.policy.answering import answer_to
     from pilotglm_worker.policy.guarded_worker import GuardedWorker
+    from pilotglm_worker.policy.limits import Limits
     from pilotglm_worker.policy.refusal import RefusalError
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.scanning.resources import scanner_within_limits
 
     check_whole("min-cell", min_cell, 1)
+    check_whole("min-subcell", min_subcell, 1)
     check_whole("threads", threads, 1)
     check_writable(out)
     check_not_input(out, [request, *data])
@@ -50,8 +53,12 @@ def answer(
     shard, warnings = Shard(data, served=served, text=reading), list[str]()
     shard.check_served()
     scanner, _ = scanner_within_limits(parse_size(memory), threads)
+    limits, smallest = Limits.of(min_cell, min_subcell), list[str]()
+    worker = GuardedWorker(
+        shard, scanner, limits, warnings.append, lambda x: smallest.append(x.described)
+    )
     try:
-        found = answer_to(asked, GuardedWorker(shard, scanner, min_cell, warnings.append))
+        found = answer_to(asked, worker)
     except RefusalError as error:
         if error.detail != str(error):
             say("For you alone", error.detail)
@@ -67,7 +74,7 @@ def answer(
         )
     with replacing(out) as draft:
         draft.write_bytes(text)
-    print("\n".join(map(printable, plain_words.leaving(asked, found))), end="\n\n")
+    print("\n".join(map(printable, plain_words.leaving(asked, found, smallest))), end="\n\n")
     print(
         printable(f"Wrote {out} ({size(len(text))}). Read it, and send it if you agree."),
         flush=True,

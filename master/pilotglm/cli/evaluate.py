@@ -1,13 +1,12 @@
 """`pilotglm evaluate`."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from pilotglm.cli import flags
-from pilotglm.cli.terminal import progress_bar, say
+from pilotglm.cli.terminal import progress_bar, say, show_result
 from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm_common.flags import OUTPUT
 from pilotglm_worker.reading.text.options import TextOptions
@@ -27,26 +26,30 @@ def evaluate(
 ) -> None:
     """Show how well a saved model does on some rows, in one scan."""
     from pilotglm.display import text
-    from pilotglm.files.atomic import check_not_input, check_writable
+    from pilotglm.files.atomic import check_not_input
+    from pilotglm.files.outputs import check_report_path
     from pilotglm.results import storage
     from pilotglm.results.evaluation import Evaluation
+    from pilotglm.results.json_text import lines_of
     from pilotglm.scoring.evaluation import scan
 
     record = storage.read(model)
     if report is not None:
-        check_writable(report)
         check_not_input(report, [model, *(source.data or ())])
+        check_report_path(report)
     with progress_bar() as show:
         card = scan.evaluate(
             record, options, source, reading, security, lambda _, *rows: show("Scoring", *rows)
         )
-    if as_json:
-        sys.stdout.write(storage.laid_out(card.to_dict()))
-    else:
-        print(text.evaluation_summary(card, with_warnings=False))
-    sys.stdout.flush()
-    for notice in card.warnings:
-        say("Warning", notice.message)
+    try:  # so that the loss of either the file or the output never costs the other
+        if report is not None:
+            Evaluation(card).report(report)
+    finally:
+        shown = (
+            lines_of(card.to_dict())
+            if as_json
+            else [text.evaluation_summary(card, with_warnings=False), "\n"]
+        )
+        show_result(shown, [each.message for each in card.warnings])
     if report is not None:
-        Evaluation(card).report(report)
         say("Wrote", str(report))

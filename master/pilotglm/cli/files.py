@@ -86,7 +86,7 @@ def predict(
     read = predictor.bound(snapshot.having(named))[1]
     # Into text, kept cells go out as they came, so only their encoding can have been guessed.
     kept = [x for x in read.notices(named) if x.code == "encoding" or out.suffix == ".parquet"]
-    for notice in dict.fromkeys([*read.notices(predictor.columns), *kept]):
+    for notice in dict.fromkeys([*read.notices(predictor.columns), *kept, *predictor.notices]):
         say("Warning", notice.message)
     without = f", {absent:,} of them with no prediction" if absent else ""
     say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")
@@ -100,9 +100,11 @@ def report(
     """Write a saved fit as one self-contained HTML page."""
     from pilotglm.display.report.page import render
     from pilotglm.files.atomic import check_not_input, replacing
+    from pilotglm.files.outputs import check_report_path
     from pilotglm.results import storage
 
     check_not_input(out, [model])
+    check_report_path(out)
     page = render(storage.read(model), exponentiate)
     with replacing(out) as draft:
         draft.write_text(page, encoding="utf-8")

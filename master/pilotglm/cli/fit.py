@@ -1,13 +1,13 @@
 """`pilotglm fit`."""
 
-import sys
 from typing import Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
 from pilotglm.cli import flags
-from pilotglm.cli.terminal import progress_bar, say
+from pilotglm.cli.terminal import progress_bar, show_result
 from pilotglm.options import DataSource, FitOptions, Security
+from pilotglm_common.flags import OUTPUT
 from pilotglm_worker.reading.text.options import TextOptions
 
 
@@ -22,18 +22,27 @@ def fit(
     as_json: flags.AsJson = False,
     save: flags.Save = None,
     exponentiate: flags.Exponentiate = False,
+    compact: Annotated[
+        bool,
+        Option(
+            "--compact",
+            help="In JSON, store a large factor's covariance by its factors.",
+            rich_help_panel=OUTPUT,
+        ),
+    ] = False,
 ) -> None:
     """Fit a model on local shards or on running workers."""
     from pilotglm.display import formatting, text
-    from pilotglm.files.atomic import check_not_input, check_writable
+    from pilotglm.files.atomic import check_not_input
+    from pilotglm.files.outputs import check_model_path
     from pilotglm.results import storage
     from pilotglm.running import run
 
     if exponentiate:
         formatting.ratio_name(options.chosen_family)
     if save is not None:
-        check_writable(save)
         check_not_input(save, source.data or ())
+        check_model_path(save, source.exchange)
     with progress_bar() as show:
         record = run(
             formula,
@@ -43,12 +52,14 @@ def fit(
             security,
             lambda number, done, total: show(f"Round {number}", done, total),
         )
-    if as_json:
-        sys.stdout.write(storage.to_json(record))
-    else:
-        print(text.summary(record, exponentiate, with_warnings=False))
-    sys.stdout.flush()
-    for notice in record.warnings:
-        say("Warning", notice.message)
-    if save is not None:
-        storage.write(record, save)
+    advice = []
+    try:  # so that the loss of either the file or the output never costs the other
+        if save is not None:
+            advice = storage.write(record, save, compact)
+    finally:
+        shown = (
+            storage.to_json(record, compact)
+            if as_json
+            else [text.summary(record, exponentiate, with_warnings=False), "\n"]
+        )
+        show_result(shown, [each.message for each in (*record.warnings, *advice)])

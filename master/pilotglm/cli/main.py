@@ -75,6 +75,9 @@ def main() -> NoReturn:
     if (quota := cgroups.cores()) is not None:  # BLAS and Arrow would count the host's cores
         os.environ.setdefault("OMP_NUM_THREADS", str(min(quota, os.cpu_count() or 1)))
     unwind_on_signals()
+    for name in ("stdout", "stderr"):
+        if getattr(sys, name) is None:  # it was closed, as by >&-
+            setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     execute(sys.argv[1:])
 

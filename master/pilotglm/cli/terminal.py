@@ -1,10 +1,13 @@
-"""Standard error: progress on a terminal, and messages. Data is never taken for markup."""
+"""Results, messages, and progress on a terminal. Data is never taken for markup."""
 
 import contextlib
+import errno
+import os
 import sys
 import textwrap
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
+from pilotglm_common.errors import PilotGLMError
 from pilotglm_common.message_text import printable
 
 # Called with a title, and the units done and to do (0 where that is unknown).
@@ -17,7 +20,25 @@ def say(label: str, message: str) -> None:
         line = textwrap.fill(
             line, 80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
         )
-    print(line, file=sys.stderr, flush=True)
+    with contextlib.suppress(OSError):  # a message that cannot be shown must not end the work
+        print(line, file=sys.stderr, flush=True)
+
+
+def show_result(pieces: Iterable[str], warnings: Iterable[str]) -> None:
+    """The warnings are given even if nobody reads the result."""
+    try:
+        sys.stdout.writelines(pieces)
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(
+            os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno()
+        )  # or the exit would try again
+        if error.errno == errno.EPIPE:
+            raise
+        raise PilotGLMError(f"Cannot write to standard output: {error.strerror}.") from None
+    finally:
+        for message in warnings:
+            say("Warning", message)
 
 
 @contextlib.contextmanager

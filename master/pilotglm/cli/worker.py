@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from pilotglm.cli.flags import also_from_environment as _flag
-from pilotglm.options import MIN_CELL_HELP
+from pilotglm.options import MIN_CELL_HELP, MIN_SUBCELL_HELP
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import printable
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL
@@ -36,6 +36,7 @@ def worker(
     min_cell: Annotated[
         int | None, _flag("min-cell", "N", MIN_CELL_HELP + " Needs --no-rows.")
     ] = None,
+    min_subcell: Annotated[int | None, _flag("min-subcell", "N", MIN_SUBCELL_HELP)] = None,
     audit_log: Annotated[
         Path | None, _flag("audit-log", "FILE", "Record each request and reply. Needs --no-rows.")
     ] = None,
@@ -69,6 +70,7 @@ def worker(
     from pilotglm.options import check_positive, check_whole
     from pilotglm_common import settings
     from pilotglm_worker.policy.guarded_worker import GuardedWorker
+    from pilotglm_worker.policy.limits import Limits
     from pilotglm_worker.reading.shard import Shard
     from pilotglm_worker.scanning.resources import scanner_within_limits
     from pilotglm_worker.serving.access import Access
@@ -80,8 +82,10 @@ def worker(
     check_whole("threads", threads, 1)
     check_whole("max-pilot-rows", max_pilot_rows, 1)
     check_whole("min-cell", min_cell, 1)
-    if not no_rows and (min_cell is not None or audit_log is not None):
-        raise UsageError(f"--{'min-cell' if min_cell else 'audit-log'} needs --no-rows.")
+    check_whole("min-subcell", min_subcell, 1)
+    of_policy = {"min-cell": min_cell, "min-subcell": min_subcell, "audit-log": audit_log}
+    for name in (name for name, given in of_policy.items() if given and not no_rows):
+        raise UsageError(f"--{name} needs --no-rows.")
     check_positive("drain", drain, 86_400)
     address = settings.Address.parse(listen)
     access = Access(
@@ -106,7 +110,7 @@ def worker(
     if lowered is not None:
         log.warning(lowered.message)
     if no_rows:
-        least = min_cell or DEFAULT_MIN_CELL
+        least = Limits.of(min_cell or DEFAULT_MIN_CELL, min_subcell)
         answering = GuardedWorker(shard, scanner, least, lambda x: log.warning("%s", printable(x)))
-        log.info("sending no rows, and no sums for a cell of fewer than %d", least)
+        log.info("sending no rows, and no sums for a cell of fewer than %d", least.cell)
     serve(answering, address, access, drain, AuditLog(audit_log) if audit_log else None)

@@ -1,7 +1,6 @@
 """Folder names, and cells inside C(), are numbers if on every shard they are, and else text."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -10,6 +9,7 @@ import numpy as np
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.model.census import Cells, Census, Moments
+from pilotglm_common.model.columns.spellings import alike, number_spelled
 from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.expressions import columns_of
@@ -54,11 +54,7 @@ def settle_numerals(
 
 def twins(label: str, spellings: Iterable[str], merged: bool) -> list[Notice]:
     """A warning if some of these spell one number."""
-    groups = defaultdict(list)
-    for text in sorted(set(spellings)):
-        if (number := spelled_numbers([text])) and not isinstance(number[0], bool):
-            groups[number[0]].append(repr(text))
-    if not (found := [" and ".join(group) for group in groups.values() if len(group) > 1]):
+    if not (found := alike(sorted(set(spellings)), number_spelled)):
         return []
     outcome = "are taken as one", "If they are different codes, give --as-text."
     if not merged:

@@ -48,6 +48,7 @@ def goodness(card: Scorecard) -> list[tuple[str, str]]:
     return [
         ("Null deviance", fixed(found.null_deviance)),
         ("Deviance", f"{fixed(found.deviance)}; {explained} explained"),
+        *[("Log-likelihood", fixed(found.log_likelihood))] * (found.log_likelihood is not None),
         ("Observed", against),
         *((k, number(x, 4)) for k, x in measures.items() if x is not None or k == "AUC"),
         ("Cost", formatting.cost(card.communication, found.seconds)),
@@ -71,8 +72,10 @@ def group_tables(card: Scorecard) -> Iterator[Table]:
 
 def intervals_note(card: Scorecard) -> str:
     ratios = "Ratios are observed over expected. " if _has_ratios(card) else ""
-    clustered = ", though the fit's errors are clustered" * bool(card.record.clusters)
-    return f"{ratios}The 95% intervals take the rows as independent{clustered}."
+    clusters = " and ".join(each.column for each in card.record.clusters)
+    if clusters and not any(each.code == "unclustered-intervals" for each in card.warnings):
+        return f"{ratios}The 95% intervals allow for the clusters of {clusters}."
+    return f"{ratios}The 95% intervals take the rows as independent."
 
 
 def largest(groups: Sequence[Group], most: int = _MOST_LEVELS) -> list[Group]:

@@ -25,6 +25,13 @@ def shown(record: Record) -> list[Coefficient]:
 
 
 def notes(record: Record) -> Iterator[str]:
+    if record.fixed_effects:
+        intercept = ["the intercept"] * (not record.design.terms[0].parts)
+        units = "clusters" if record.clusters else "rows"
+        yield (
+            f"The standard errors of {' and '.join([*record.fixed_effects, *intercept])} are not "
+            f"valid, since each effect rests on too few {units}."
+        )
     for term, span in zip(record.design.terms, record.design.spans, strict=True):
         if len(span) <= _MOST_IN_FULL:
             continue

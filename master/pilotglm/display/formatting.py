@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from pilotglm.results.record import Coefficient, Record, Test
 from pilotglm.transports.ledger import Round
@@ -114,14 +115,16 @@ def facts(record: Record) -> list[tuple[str, str]]:
         method = "from each shard's own fit and sums, with no rows"
     if record.accuracy is not None and record.accuracy.second_sample_rows:
         method += f" and {record.accuracy.second_sample_rows:,} in round 2"
-    if figures.cov == "robust":
-        method += "; robust (HC0) standard errors"
+    if figures.cov in ("robust", "HC1") and not record.clusters:
+        method += f"; robust ({'HC1' if figures.cov == 'HC1' else 'HC0'}) standard errors"
     if record.clusters:
         ways = (
             f"{x.column} ({'about ' * (x.clusters > COUNTED)}{x.clusters:,})"
             for x in record.clusters
         )
-        method += f"; standard errors clustered by {' and '.join(ways)}"
+        kind = f"{figures.cov} " * (figures.cov != "clustered")
+        method += f"; {kind}standard errors clustered by {' and '.join(ways)}"
+        method += f", and t on {figures.df_clusters:,} df" if _has_f_tests(record) else ""
     where = [] if model.where is None else [("Where", model.where.label)]
     found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", family(record))]
     return [*found, ("Rows", rows), ("Method", method), *_knots(record)]
@@ -152,10 +155,30 @@ def _knots(record: Record) -> Iterator[tuple[str, str]]:
             yield "Knots", f"{label}: {', '.join(inner) or 'none'}; boundary {low} and {high}"
 
 
-def tests(record: Record) -> list[tuple[str, tuple[Test, ...]]]:
-    """Each kind that the fit has, with its heading."""
-    kinds = [("Wald tests", record.wald_tests), ("Likelihood ratio tests", record.tests)]
-    return [(heading, found) for heading, found in kinds if found]
+class Tests(NamedTuple):
+    heading: str
+    rows: tuple[Test, ...]
+    law: str = "Chisq"  # that gives the p-values
+    note: str = ""
+
+
+def tests(record: Record) -> list[Tests]:
+    """Each kind that the fit has. The valid one is first."""
+    ratios = Tests("Likelihood ratio tests", record.tests)
+    if not record.wald_tests:
+        return [ratios] if record.tests else []
+    wald = Tests("Wald tests", record.wald_tests)
+    if _has_f_tests(record):
+        note = f"F is Chisq / Df, on Df and {record.t_freedom:,} degrees of freedom."
+        wald = wald._replace(law="F", note=note)
+    return [
+        wald,
+        ratios._replace(note="These assume the model's variance. Rely on the Wald tests."),
+    ]
+
+
+def _has_f_tests(record: Record) -> bool:
+    return bool(record.figures.df_clusters and record.t_freedom)
 
 
 def goodness(record: Record) -> list[tuple[str, str]]:

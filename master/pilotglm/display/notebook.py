@@ -26,7 +26,8 @@ def as_html(record: Record) -> str:
     coefficients = "".join(map(_with_notes, choice.tables(record))) + coefficients
     tests = "".join(
         _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
-        for heading, found in formatting.tests(record)
+        + f"<p>{_escaped(note)}</p>" * bool(note)
+        for heading, found, _, note in formatting.tests(record)
     )
     facts, closing = _pairs(formatting.facts(record)), _pairs(formatting.goodness(record))
     return f"<div>{_warnings(record.warnings)}{facts}{coefficients}{tests}{closing}</div>"

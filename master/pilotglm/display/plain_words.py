@@ -4,7 +4,7 @@ It is told from what will be computed, never from a label, which the analyst cou
 """
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pilotglm_common.message_text import counted, listed
@@ -41,12 +41,17 @@ def asked(address: Address, request: _Request) -> Iterator[str]:
         yield from _wrapped(f"  {name + ':':<10}", text)
 
 
-def leaving(request: _Request, answer: dict[str, Any]) -> Iterator[str]:
+def leaving(request: _Request, answer: dict[str, Any], smallest: Sequence[str]) -> Iterator[str]:
+    """`smallest` describes the smallest group of rows that has a count or a sum of its own."""
     yield ""
     yield "What would leave"
     items = _of_round_one(answer) if isinstance(request, PilotRequest) else _of_later(answer)
     for item in items:
         yield from _wrapped("  - ", item)
+    for group in smallest:
+        yield from _wrapped(
+            "", f"The smallest group with a count or a sum of its own is the {group}."
+        )
     yield "It holds no row, no least or greatest value, and no name of a file."
 
 
@@ -85,10 +90,9 @@ def _of_cells(labels: list[str], outcomes: list[Any], lines: list[list[Any]]) ->
             return f"How many rows have each response: {', '.join(outcomes)}."
         return "How many rows have a response of zero."
     names = [":".join(map(_name, line[: len(labels)])) for line in lines]
-    least = counted(min(sum(line[len(labels) :]) for line in lines), "row")
     return (
-        f"Each value of {':'.join(labels)}, with its rows counted by outcome (the smallest has "
-        f"{least}): {listed(names, _LEVELS_SHOWN)}."
+        f"Each value of {':'.join(labels)}, with its rows counted by outcome: "
+        f"{listed(names, _LEVELS_SHOWN)}."
     )
 
 

@@ -1,11 +1,9 @@
 """Summaries, a fit's after R's summary.glm: plain text within 80 columns."""
 
-from collections.abc import Sequence
-
 from pilotglm.display import choice, evaluation, folding, formatting
 from pilotglm.display.formatting import number
 from pilotglm.display.tables import labelled, paragraph, table
-from pilotglm.results.record import Record, Test
+from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 
 
@@ -26,7 +24,7 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
         labelled(formatting.facts(record)),
         *map(_with_notes, choice.tables(record)),
         *estimates,
-        *(_tests(*each) for each in formatting.tests(record)),
+        *(_tests(each) for each in formatting.tests(record)),
         labelled(formatting.goodness(record)),
     ]
     if with_warnings:
@@ -92,7 +90,8 @@ def _intervals(record: Record, exponentiate: bool) -> str:
     return table(header, rows)
 
 
-def _tests(heading: str, tests: Sequence[Test]) -> str:
-    rows = [formatting.test_row(each) for each in tests]
-    header = [f"{heading}:", "Chisq", "Df", "Pr(>Chisq)"]
-    return table(header, rows, [formatting.stars(each.p_value) for each in tests])
+def _tests(tests: formatting.Tests) -> str:
+    rows = [formatting.test_row(each) for each in tests.rows]
+    header = [f"{tests.heading}:", "Chisq", "Df", f"Pr(>{tests.law})"]
+    lines = table(header, rows, [formatting.stars(each.p_value) for each in tests.rows])
+    return f"{lines}\n{paragraph(tests.note)}" if tests.note else lines

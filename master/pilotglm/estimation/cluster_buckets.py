@@ -2,7 +2,7 @@
 
 import math
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import COUNTED, count_of
@@ -59,3 +59,14 @@ def groupings_for(census: Census, slots: int, to_be_exact: bool) -> tuple[Groupi
         return Grouping(size, False, size <= _FEW and size * slots**2 <= _CURVED_VALUES)
 
     return tuple(map(grouping, cluster_counts(census)))
+
+
+def groupings_for_jackknife(census: Census, slots: int) -> tuple[Grouping, ...]:
+    """With each cluster's information, by which it can be left out."""
+    counts = cluster_counts(census)
+    if max(counts) > (most := min(_VALUES // (slots + 1) ** 2, COUNTED)):
+        raise UsageError(
+            f"With this many coefficients, --cov jackknife takes at most {most:,} clusters, and "
+            f"there are {max(counts):,}. Drop terms, cluster by a coarser column, or use --cov HC1."
+        )
+    return tuple(Grouping(count, shared=False, curved=True) for count in counts)

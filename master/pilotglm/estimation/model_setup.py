@@ -10,7 +10,12 @@ import numpy as np
 
 from pilotglm.estimation.calibration.raking import raked
 from pilotglm.estimation.cluster import Cluster
-from pilotglm.estimation.cluster_buckets import are_levels, check_clusters, groupings_for
+from pilotglm.estimation.cluster_buckets import (
+    are_levels,
+    check_clusters,
+    groupings_for,
+    groupings_for_jackknife,
+)
 from pilotglm.estimation.expansion import Expansion
 from pilotglm.estimation.large_models import check_large
 from pilotglm.estimation.pooling import PooledPilot, merge_replies
@@ -29,6 +34,7 @@ from pilotglm.formula.coding import check_rows, freeze
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
+from pilotglm.formula.notices import coding_notices
 from pilotglm.formula.parsed import Coding
 from pilotglm.formula.specification import expanded, explaining_weights, model_of, pilot_request
 from pilotglm.options import FitOptions
@@ -37,6 +43,7 @@ from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import DerivativeRequest, Draw, Drawn, Point, Sampling
 from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.constants import with_constants
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
@@ -179,6 +186,9 @@ class ModelSetup:
             wanted |= Wanted.MEAT
         if with_rank and len(fit.unseen):
             wanted |= Wanted.GRAM
+        if is_model and self.options.cov == "jackknife":
+            groupings = groupings_for_jackknife(self.pooled.census, fit.rows.layout.slots)
+            return Point(fit.submodel.terms, coefficients, wanted, groupings=groupings)
         if is_model and are_levels(self.model, self.design, self.pooled.census):
             return Point(fit.submodel.terms, coefficients, wanted | Wanted.SCORED)
         to_be_exact = (self.options.max_rounds or 2) > 2
@@ -217,7 +227,9 @@ def sample_pilot(
     formula = expanded(text, pooled.others, pooled.stored_order)
     census, frame = settle_cuts(formula.variables, pooled.census, pooled.pilot.frame)
     pooled = replace(pooled, census=census, pilot=replace(pooled.pilot, frame=frame))
-    model = replace(model_of(formula, options), weights=pooled.weights)
+    model = with_constants(
+        replace(model_of(formula, options), weights=pooled.weights), pooled.constants
+    )
     check_clusters(model, pooled.census)
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
     model, stored = replace(model, types=types, typed=bool(types)), options.levels == "stored"
@@ -232,7 +244,10 @@ def sample_pilot(
     notices = (
         unkept_orders(model) if stored else order_notices(model, design, pooled.census, chosen)
     )
-    pooled = replace(pooled, notices=(*pooled.notices, *notices))
+    pooled = replace(
+        pooled,
+        notices=(*pooled.notices, *notices, *coding_notices(formula, model, design, pooled.census)),
+    )
     pooled = replace(pooled, pilot=raked(pooled, model.family, design, pool))
     centring = Centring.of(design)
     hypotheses = [

@@ -6,18 +6,22 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from pilotglm.columns.agreement import agreed_types, check_units, without_blank
+from pilotglm.columns.constants import agreed_constants, of_old_workers
 from pilotglm.columns.notices import dropped_by_old_workers, old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
+from pilotglm.columns.rows_lost import many_dropped, of_files, placed_name, unknown_levels
 from pilotglm.columns.spelling import spelled_alike
 from pilotglm.columns.unicode_forms import merge_forms
 from pilotglm.estimation.samples.sample import Sample
 from pilotglm.estimation.shard_checks import check_distinct, check_faults, placed_notices
+from pilotglm_common.data_warnings import similar_clusters
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Fingerprint, Notice, OwnFit, PilotReply, PilotRequest
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
+from pilotglm_common.model.constants import with_constants
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model, Variable
 
@@ -51,6 +55,7 @@ class PooledPilot:
     notices: tuple[Notice, ...]
     types: Mapping[str, ColumnType]  # none if no worker reports any
     weights: Variable | None
+    constants: frozenset[str]  # the names that proved to be no columns
 
 
 def merge_replies(
@@ -59,32 +64,50 @@ def merge_replies(
     working, whole, covered, replies = _summed(arriving)
     check_distinct(names, [reply.files for reply in replies])
     replies = spelled_alike(replies)
+    named = request.model_with((), _computes_weights(request, names, replies))
+    constants, notices = agreed_constants(named, names, [reply.types for reply in replies])
     alone, replies = replies, [without_blank(request.model, reply, replies) for reply in replies]
     check_faults(names, [reply.census for reply in replies])
     _check_same_columns([(n, r) for n, r in zip(names, replies, strict=True) if r.stored_order])
     first = next((reply for reply in replies if reply.census.rows), replies[0])
-    model = request.model_with(first.others, _computes_weights(request, names, replies))
-    replies, notices = settle_numerals(replies, model)
+    model = with_constants(named, constants).with_columns(first.others)
+    replies, numerals = settle_numerals(replies, model)
     replies, forms = merge_forms(replies, model)
     filled = [(_place(n, r), r) for n, r in zip(names, replies, strict=True) if r.census.rows]
     types = agreed_types(model, filled)
     check_units(model, replies)
-    census = functools.reduce(merge, (reply.census for reply in replies), whole)
+    censuses = [reply.census for reply in replies]
+    census = functools.reduce(merge, (replace(each, written={}) for each in censuses), whole)
+    notices += unknown_levels(model, censuses)
     if not census.rows:
-        raise DataError(_why_no_rows(census, names, replies))
+        causes = [_why_no_rows(census, names, replies), *(each.message for each in notices)]
+        raise DataError(" ".join(causes))
     _check_response(model, census)
 
     model = replace(model, types=types)
     untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
-    notices += [*forms, *type_notices(model), *old_workers(model, untyped)]
+    notices += [*numerals, *forms, *type_notices(model), *old_workers(model, untyped)]
+    notices += [*many_dropped(model, census), *similar_clusters(model, types, censuses)]
+    notices += of_files(names, [reply.file_rows for reply in replies], censuses)
     lacking = {
         x: n for reply in replies if not reply.types for x, n in reply.census.missing.items()
     }
     notices += dropped_by_old_workers(model, lacking)
-    notices += _same_rows(names, replies) if request.outline else []
+    old = [
+        n
+        for n, r in zip(names, replies, strict=True)
+        if r.files and r.files[0][0] and not r.file_rows
+    ]
+    notices += of_old_workers(model, old)
+    if request.outline and not any(each.code == "same-rows" for each in notices):
+        notices += _same_rows(names, replies)
     shards = []
     for name, reply, own, calibrated in zip(names, replies, alone, covered, strict=True):
-        counts = replace(reply.census, cells={}, clusters=()), reply.pilot.rows, calibrated
+        counts = (
+            replace(reply.census, cells={}, clusters=(), written={}),
+            reply.pilot.rows,
+            calibrated,
+        )
         set_aside = reply.census.dropped != own.census.dropped
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
         fits = () if set_aside else reply.own_fits or ()
@@ -103,6 +126,7 @@ def merge_replies(
         tuple(notices),
         types,
         model.weights,
+        frozenset(constants),
     )
 
 
@@ -134,8 +158,7 @@ def _summed(
 
 
 def _place(name: str, reply: PilotReply) -> str:
-    file = (reply.files and reply.files[0][0]) or name  # a site may withhold its files' names
-    return file if file.startswith(name.rstrip("/")) else f"{file} (on {name})"
+    return placed_name(name, (reply.files and reply.files[0][0]) or name)  # a site may withhold it
 
 
 def _same_rows(names: Sequence[str], replies: Sequence[PilotReply]) -> list[Notice]:

@@ -28,8 +28,9 @@ def check_not_input(path: PathLike, inputs: Iterable[PathLike]) -> None:
     target = Path(os.path.realpath(path))
     paths = (x for each in inputs for x in local_matches(os.fspath(each)) or [os.fspath(each)])
     roots = [Path(os.path.realpath(each)) for each in paths]
-    # JSON in an input folder is never data.
-    within = target.suffix != ".json" and any(map(target.is_relative_to, roots))
+    # JSON in an input folder is never data, but it may be a table's log.
+    is_log = "_delta_log" in target.parts or target.name.endswith(".metadata.json")
+    within = (target.suffix != ".json" or is_log) and any(map(target.is_relative_to, roots))
     if target.exists() and (within or target in roots):
         raise UsageError(f"{path} is one of the inputs. Choose another name.")
 

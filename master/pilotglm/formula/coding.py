@@ -1,6 +1,7 @@
 """Freezes the design from a formula and the census of all shards, with R's coding of factors."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
@@ -17,6 +18,10 @@ from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
+
+# With any currency, separators or percent sign. A leading zero marks a code.
+_AMOUNT = re.compile(r"[-+]?[$€£]? ?(?!0\d)[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?")
+_FEW_AMOUNTS, _MANY_AMOUNTS, _MOSTLY = 5, 13, 0.75
 
 
 def freeze(formula: Formula, model: Model, census: Census, stored: bool = False) -> Design:
@@ -72,10 +77,20 @@ def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
             "Leave it out of the formula."
         )
     if len(found) > 0.9 * rows and len(found) >= min(rows, 20):
+        other = f" If it is numbers stored as text, write as.numeric({label})." * holds_numbers(
+            found
+        )
         raise DataError(
             f"The factor {label!r} has {len(found):,} levels in {counted(rows, 'row')}, so it "
-            "looks like an id. Leave it out of the formula."
+            f"looks like an id. Leave it out of the formula.{other}"
         )
+
+
+def holds_numbers(levels: Sequence[Level]) -> bool:
+    """Whether these are text, of which most reads as amounts: many, or some with decimals."""
+    amounts = [x for x in levels if isinstance(x, str) and _AMOUNT.fullmatch(x.strip())]
+    least = _FEW_AMOUNTS if any("." in x or "," in x for x in amounts) else _MANY_AMOUNTS
+    return len(amounts) >= max(least, _MOSTLY * len(levels))
 
 
 def coded_terms(terms: Sequence[Labels], levels: Collection[str]) -> list[Term]:

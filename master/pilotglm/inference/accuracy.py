@@ -1,6 +1,7 @@
 """How far what is reported may be from what the exact MLE would give."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,6 +38,10 @@ class Accuracy:
     buckets: float = (
         0.0  # the same as `std_errors`, from clusters that share sums; no round cures it
     )
+    # What `std_errors` and `buckets` are the worst of: a column each, with a row for each
+    # coefficient, which is zero unless it was examined. And theta's part in the first.
+    each_std_error: Floats | None = None
+    theta_std_error: float = 0.0
 
     def worst(self, among: Mask | slice = slice(None)) -> tuple[float, float]:
         """The median and the 95% point of the worst coefficient's distance."""
@@ -61,8 +66,10 @@ def in_std_errors(moves: Floats, std_errors: Floats) -> Floats:
 
 
 @np.errstate(all="ignore")  # an error that is not finite is reported as unknown
-def assess(estimate: Estimate, remainders: Remainders, centring: Centring) -> Accuracy:
-    """`remainders` are those on the way to the estimate."""
+def assess(
+    estimate: Estimate, remainders: Remainders, centring: Centring, groups: Sequence[Indices]
+) -> Accuracy:
+    """`remainders` are those on the way to the estimate. Each of the `groups` is examined apart."""
     surrogate = estimate.surrogate
     step = (estimate.point - surrogate.point) * remainders.moves.any()
     if not surrogate.maximum.converged:  # the search may have got nowhere
@@ -76,28 +83,32 @@ def assess(estimate: Estimate, remainders: Remainders, centring: Centring) -> Ac
     distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
 
     dispersion = _error_of_dispersion(estimate, remainders, errors)
-    variances = _error_of_variances(estimate, remainders, errors, distances, centring)
+    variances = _error_of_variances(estimate, remainders, errors, distances, centring, groups)
     unseen = unseen_variance(estimate, remainders)
-    theta, clustered, buckets = surrogate.theta, estimate.clustered, 0.0
+    theta, clustered, buckets = surrogate.theta, estimate.clustered, np.zeros(centring.size)
     if not estimate.robust:
         dispersion = math.hypot(dispersion, unseen / 2)
     if clustered is None:
-        variances = math.hypot(variances, unseen if estimate.robust else dispersion)
+        variances = np.hypot(variances, unseen if estimate.robust else dispersion)
     else:  # the bread counts twice
-        meat, buckets = clustered.errors(estimate.bread, centring, np.square(estimate.std_errors))
-        variances = math.hypot(2 * variances, meat)
+        meat, buckets = clustered.errors(
+            estimate.bread, centring, np.square(estimate.std_errors), groups
+        )
+        variances = np.hypot(2 * variances, meat)
     needs_sample = (
         estimate.robust or clustered is not None or not surrogate.rows.family.is_quadratic
     )
     length = in_std_errors(centring.coefficients(step)[:, None], estimate.std_errors)
     return Accuracy(
         distances,
-        float(np.maximum(variances / 2, theta.rough if theta else 0)),
+        float(np.max(variances / 2, initial=theta.rough if theta else 0)),
         dispersion,
         poorly_sampled(surrogate) if needs_sample else np.zeros(0, np.int64),
         float(np.abs(length).max(initial=0)),
         theta.error if theta else 0.0,
-        buckets / 2,
+        float(buckets.max()) / 2,
+        np.column_stack([variances, buckets]) / 2,
+        theta.rough if theta else 0.0,
     )
 
 
@@ -133,20 +144,23 @@ def _error_of_variances(
     errors: Floats,
     distances: Floats,
     centring: Centring,
-) -> float:
-    """The worst relative error in a variance, but for the dispersion's.
+    groups: Sequence[Indices],
+) -> Floats:
+    """The relative error in each variance that is likely to be among the worst; else zero.
+
+    The dispersion's error is apart.
 
     With V the bread, a row's remainder in the information moves V_jj by itself times (x'V_j)^2. One
     of those squares is at most V_jj x'Vx, which bounds every coefficient's error for one X'WX.
     """
     surrogate, bread, robust = estimate.surrogate, estimate.bread, estimate.robust
     if estimate.sums is surrogate.start.sums:  # the information is not the estimate's
-        return math.inf
+        return np.full(centring.size, math.inf)
     rows, expected = surrogate.rows, remainders.expected
     meat = remainders.meat if robust else np.zeros(len(expected))
     measured = estimate.std_errors > 0
     if not (measured.any() and (expected.any() or meat.any())):
-        return 0.0
+        return np.zeros(centring.size)
     plain, leverages = (
         centring.variances(bread),
         leverages_under(rows, estimate.factor, estimate.space),
@@ -173,11 +187,12 @@ def _error_of_variances(
         1 if squares.max() > (EXACT_SHARE * MOST_RELATIVE_ERROR) ** 2 else EXACT_SHARE
     )
     if not robust and squares.max() + moved**2 <= limit**2:
-        return math.sqrt(squares.max())
+        return np.asarray(np.sqrt(squares))
 
     # The likeliest few are worked out in full.
-    worst = 0.0
-    for j in {j for each in (squares, far) for j in np.argsort(-each)[:_EXAMINED] if measured[j]}:
+    found = np.zeros(centring.size)
+    orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
+    for j in {j for order in orders for j in order[:_EXAMINED] if measured[j]}:
         coefficient = centring.row(j)
         by_bread = rows.times(bread @ coefficient)
         on_expected = on_meat = np.square(by_bread)
@@ -187,6 +202,5 @@ def _error_of_variances(
         carried = (
             rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat) @ errors
         )
-        error = math.sqrt(sampling @ sampling + np.mean(np.square(carried))) / variances[j]
-        worst = float(np.maximum(worst, error))
-    return worst
+        found[j] = math.sqrt(sampling @ sampling + np.mean(np.square(carried))) / variances[j]
+    return found

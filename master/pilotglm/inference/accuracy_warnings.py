@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.tolerances import (
@@ -10,6 +13,7 @@ from pilotglm.estimation.tolerances import (
     MOST_RELATIVE_ERROR,
     most_test_error,
 )
+from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
@@ -29,8 +33,17 @@ def statistic_errors(outcome: Outcome) -> list[float]:
     ]
 
 
-def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
+def accuracy_warnings(
+    setup: ModelSetup, outcome: Outcome, measured: Mask, effects: Mask
+) -> Iterator[Notice]:
+    """`effects` have no valid standard error, so their distance is judged by the model's."""
     accuracy, remedy = outcome.accuracy, _remedy(setup, outcome)
+    if outcome.sandwich is not None:
+        units = np.where(effects, outcome.sandwich.share, 1)
+        accuracy = replace(accuracy, distances=accuracy.distances * units[:, None])
+        measured_errors = measured & ~(effects | outcome.sandwich.none)
+    else:
+        measured_errors = measured
     goal = f"the exact {setup.options.goal}"
     if not outcome.converged:
         cause = "The search found no maximum, so the best point that it can vouch for is shown."
@@ -60,20 +73,36 @@ def accuracy_warnings(setup: ModelSetup, outcome: Outcome, measured: Mask) -> It
             f"{listed([setup.design.names[j] for j in accuracy.poorly_sampled], 5)}, so the "
             f"estimate may be further from {goal} than mle_distance says. {remedy}",
         )
-    rough = {"standard errors": 2 * accuracy.std_errors, "dispersion": 2 * accuracy.dispersion}
+    yield from _rough_errors(setup, accuracy, measured_errors, remedy)
+    yield from _of_tests(setup, outcome, remedy)
+
+
+def _rough_errors(
+    setup: ModelSetup, accuracy: Accuracy, measured: Mask, remedy: str
+) -> Iterator[Notice]:
+    worst, buckets, subject = accuracy.std_errors, accuracy.buckets, "standard errors"
+    if accuracy.each_std_error is not None:
+        sampled, from_buckets = np.where(measured[:, None], accuracy.each_std_error, 0).T
+        errors, buckets = np.append(sampled, accuracy.theta_std_error), float(from_buckets.max())
+        names = (*setup.design.names, "theta")
+        off = [names[j] for j in np.argsort(-errors) if not 2 * errors[j] <= MOST_RELATIVE_ERROR]
+        worst = float(errors.max())
+        if off:
+            subject = f"standard error{'s' * (len(off) > 1)} of {listed(off, 5)}"
+    rough = {subject: 2 * worst, "dispersion": 2 * accuracy.dispersion}
     if rough := {name: error for name, error in rough.items() if not error <= MOST_RELATIVE_ERROR}:
-        amount = f"as much as {worst:.0%}" if (worst := max(rough.values())) < 1 else "far"
+        amount = f"as much as {most:.0%}" if (most := max(rough.values())) < 1 else "far"
         yield Notice(
             "rough-errors",
-            f"The {' and the '.join(rough)} may be {amount} off {goal}'s. {remedy}",
+            f"The {' and the '.join(rough)} may be {amount} off the exact {setup.options.goal}'s. "
+            + remedy,
         )
-    elif (shared := 2 * math.hypot(accuracy.std_errors, accuracy.buckets)) > MOST_RELATIVE_ERROR:
+    elif (shared := 2 * math.hypot(worst, buckets)) > MOST_RELATIVE_ERROR:
         yield Notice(
             "rough-errors",
             f"The standard errors may be {shared:.0%} off, since with so many coefficients the "
             "clusters had to share sums. Use fewer of either.",
         )
-    yield from _of_tests(setup, outcome, remedy)
 
 
 def _nulls_that_fit_better(setup: ModelSetup, outcome: Outcome) -> list[str]:

@@ -6,6 +6,7 @@ is then taken out of the outer products.
 """
 
 import functools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, plus_products, sandwich
 
 _EXAMINED = 32  # coefficients, where there are more
@@ -39,10 +40,10 @@ def before_of(surrogate: Surrogate) -> RowValues:
     return surrogate.before if surrogate.carried is None else surrogate.carried.before
 
 
-def likeliest(noise: Floats, variances: Floats) -> Indices:
-    """The coefficients whose variances are likeliest to be off."""
-    measured = np.flatnonzero(variances > 0)
-    return measured[np.argsort(-np.abs(noise[measured] / variances[measured]))[:_EXAMINED]]
+def likeliest(noise: Floats, variances: Floats, groups: Sequence[Indices]) -> Iterator[int]:
+    """Of each group, the coefficients whose variances are likeliest to be off."""
+    for measured in (each[variances[each] > 0] for each in groups):
+        yield from measured[np.argsort(-np.abs(noise[measured] / variances[measured]))[:_EXAMINED]]
 
 
 def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
@@ -51,6 +52,8 @@ def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
 
 
 class ClusterMeat:
+    undefined: Mask | bool = False  # the user's coefficients that it gives no variance
+
     def __init__(self, surrogate: Surrogate) -> None:
         """At the surrogate's maximum."""
         rows = self._rows = surrogate.rows
@@ -76,11 +79,14 @@ class ClusterMeat:
         return sandwich(bread, products[np.ix_(slots, slots)] - dense(self._noise))
 
     def errors(
-        self, bread: Covariance, centring: Centring, variances: Floats
-    ) -> tuple[float, float]:
-        """The worst relative errors in these `variances`: from the sample, and from buckets."""
-        rows, worst = self._rows, np.zeros(2)
-        for j in likeliest(centring.variances(sandwich(bread, self._noise)), variances):
+        self, bread: Covariance, centring: Centring, variances: Floats, groups: Sequence[Indices]
+    ) -> Floats:
+        """Relative errors in these `variances`: a row from the sample, and one from buckets.
+
+        Those that are not examined have none.
+        """
+        rows, found = self._rows, np.zeros((2, len(variances)))
+        for j in likeliest(centring.variances(sandwich(bread, self._noise)), variances, groups):
             direction = bread @ centring.row(j)
             along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
@@ -89,8 +95,8 @@ class ClusterMeat:
                 influence = influence + way.factor * sway(own, in_cluster, rows.chances)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
             squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
-            worst = np.maximum(worst, np.sqrt(squares) / variances[j])
-        return float(worst[0]), float(worst[1])
+            found[:, j] = np.sqrt(squares) / variances[j]
+        return found
 
     def _way(self, summed: tuple[Grouping, ClusterSums], keys: Floats, factor: float) -> _Way:
         grouping, known = summed

@@ -9,12 +9,13 @@ import numpy as np
 from pilotglm.estimation.bounds import steepness
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.clustered import ClusterMeat
+from pilotglm.inference.jackknife import JackknifeMeat
 from pilotglm.inference.level_clusters import LevelMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 from pilotglm_common.numerics.low_rank import Covariance, sandwich
 
@@ -27,8 +28,10 @@ class Errors(NamedTuple):
     """Of the user's coefficients."""
 
     judged: Floats  # standard errors, but for the `tiny`, which stand above their own
-    none: Mask  # the clustered variance is rounding, or below zero
+    none: Mask  # the clustered variance is rounding, below zero, or not defined
     tiny: Mask
+    share: Floats  # `judged` over the model's standard errors, where it is the smaller
+    effective: Floats  # the number of clusters, or rows, that a sandwich rests on; NaN if unknown
 
     @classmethod
     def of(cls, centring: Centring, covariance: Covariance, plain: Covariance | None) -> "Errors":
@@ -36,7 +39,12 @@ class Errors(NamedTuple):
         variances = centring.variances(covariance)
         unit = np.zeros(1) if plain is None else centring.variances(plain)
         none, tiny = ((variances < x * unit) & (unit > 0) for x in (_NONE, _LEAST_CLUSTERED))
-        return cls(np.sqrt(np.maximum(variances, _LEAST_CLUSTERED * unit)), none, tiny)
+        judged = np.maximum(variances, _LEAST_CLUSTERED * unit)
+        share = np.divide(judged, unit, out=np.ones(len(judged)), where=judged < unit)
+        return cls(np.sqrt(judged), none, tiny, np.sqrt(share), np.full(len(judged), np.nan))
+
+    def among(self, columns: Indices) -> "Errors":
+        return Errors._make(each[columns] for each in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +64,11 @@ class Estimate:
     std_errors: Floats  # the user's; zero for one that a bound pins
     pinned: Mask
     clustered: ClusterMeat | LevelMeat | None
-    no_variance: Mask  # as in `Errors`
-    tiny_variance: Mask
+    errors: Errors
 
     @classmethod
-    def at(cls, full: Surrogate, point: Floats, centring: Centring, robust: bool) -> "Estimate":
+    def at(cls, full: Surrogate, point: Floats, centring: Centring, cov: str) -> "Estimate":
+        """`cov` is as `--cov` has it. Any clusters' sums take the place of the rows'."""
         own, space = full.sums(point, final=True), full.space
         pinned = np.zeros(len(point), bool)
         if (
@@ -71,19 +79,24 @@ class Estimate:
             space, pinned = space.along(full.maximum.tight, point), _pinned(full, centring)
         factor, sums = information_at(full, own, space)
         bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
+        clustered, plain = _clustered(full, centring, cov), None
+        robust = cov != "model" and clustered is None
         covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
-        clustered, plain = _clustered(full), None
         if clustered is not None:
             plain, covariance = covariance, clustered.covariance(bread)
-        errors, none, tiny = Errors.of(centring, covariance, plain)
-        parts = sums, space, factor, bread, dispersion, covariance, robust, errors * ~pinned, pinned
-        return cls(full, point, own.deviance, *parts, clustered, none, tiny)
+        errors = Errors.of(centring, covariance, plain)
+        if clustered is not None:
+            errors = errors._replace(none=errors.none | clustered.undefined)
+        parts = sums, space, factor, bread, dispersion, covariance, robust, errors.judged * ~pinned
+        return cls(full, point, own.deviance, *parts, pinned, clustered, errors)
 
 
-def _clustered(full: Surrogate) -> ClusterMeat | LevelMeat | None:
+def _clustered(full: Surrogate, centring: Centring, cov: str) -> ClusterMeat | LevelMeat | None:
     if len(full.total.scored):
         return LevelMeat(full)
-    return ClusterMeat(full) if full.expansion.clusters else None
+    if not full.expansion.clusters:
+        return None
+    return JackknifeMeat(full, centring) if cov == "jackknife" else ClusterMeat(full)
 
 
 def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:

@@ -11,6 +11,7 @@ from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.estimation.tolerances import EXACT_SHARE, most_test_error
 from pilotglm.inference.accuracy import Accuracy, assess
 from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.fixed_effects import column_groups
 from pilotglm.inference.remainders import Remainders
 from pilotglm.inference.tests import (
     Comparison,
@@ -50,11 +51,11 @@ class Judge:
         one_step, last = options.method == "one-step", self._last
         if last is None or last.estimate.surrogate is not full:
             point = full.one_step if one_step else full.maximum.point
-            estimate = Estimate.at(full, point, self.setup.centring, options.robust)
+            estimate = Estimate.at(full, point, self.setup.centring, options.cov)
             with np.errstate(all="ignore"):
                 remainders = Remainders(full, point)
                 error = DevianceError.at(full, point, remainders)
-            accuracy = assess(estimate, remainders, self.setup.centring)
+            accuracy = assess(estimate, remainders, self.setup.centring, column_groups(self.setup))
             near = {each: compare_near(estimate, error, each) for each in self._near}
             last = Verdict(estimate, accuracy, error, {}, near)
         estimate, _, error, known, _ = last

@@ -4,6 +4,7 @@ At the estimate a level's own score is zero. What remains is its score in the ot
 their means within the level, so the meat is as small as those columns are few.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pilotglm.inference.clustered import before_of, likeliest, sway
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.low_rank import Covariance, LowRank
 
@@ -24,6 +25,8 @@ class ByLevel(NamedTuple):
 
 
 class LevelMeat:
+    undefined = False
+
     def __init__(self, surrogate: Surrogate) -> None:
         """At the surrogate's maximum."""
         rows, total, after = surrogate.rows, surrogate.total, surrogate.after
@@ -68,23 +71,26 @@ class LevelMeat:
         return level_sandwich(self._design, bread, self._scores.T @ self._scores - self._noise)
 
     def errors(
-        self, bread: Covariance, centring: Centring, variances: Floats
-    ) -> tuple[float, float]:
+        self, bread: Covariance, centring: Centring, variances: Floats, groups: Sequence[Indices]
+    ) -> Floats:
         """As `ClusterMeat.errors`."""
         rows, of_levels = self._rows, variances[self._rows.layout.design.large]
         squares = self._shifts * np.sum(
             self.covariance(bread).among(self._border).dense() * self._spread
         )
-        worst = 2 * float(np.sqrt(np.max(squares / of_levels, where=of_levels > 0, initial=0)))
+        errors = np.zeros(len(variances))
+        errors[self._design.large] = 2 * np.sqrt(np.where(of_levels > 0, squares / of_levels, 0))
         for j in likeliest(
-            centring.variances(level_sandwich(self._design, bread, self._noise)), variances
+            centring.variances(level_sandwich(self._design, bread, self._noise)), variances, groups
         ):
             direction = np.zeros(len(bread))
             direction[self._border] = own = (bread @ centring.row(j))[self._border]
             changes = self._changes * (rows.times(direction) - (self._means @ own)[self._levels])
             found = self._factor * sway(changes, (self._scores @ own)[self._levels], rows.chances)
-            worst = max(worst, float(np.sqrt((1 - rows.chances) @ np.square(found)) / variances[j]))
-        return worst, 0.0
+            errors[j] = max(
+                errors[j], np.sqrt((1 - rows.chances) @ np.square(found)) / variances[j]
+            )
+        return np.array([errors, np.zeros(len(errors))])
 
     def _within(self, matrix: Symmetric) -> Floats:
         """Its products of the other columns, each about its mean within the level."""

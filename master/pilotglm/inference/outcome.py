@@ -10,6 +10,9 @@ from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.surrogate import Surrogate
 from pilotglm.inference.accuracy import Accuracy
+from pilotglm.inference.covariance import Errors, Estimate
+from pilotglm.inference.effective_clusters import from_sample
+from pilotglm.inference.fixed_effects import column_groups
 from pilotglm.inference.judge import Judge
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
@@ -44,8 +47,7 @@ class Outcome:
     far_out: bool = False  # whether some linear predictor is beyond `LOG_RANGE`
     notices: Sequence[Notice] = ()
     theta: ThetaFit | None = None  # if it was estimated
-    no_variance: Mask | bool = False  # as in `Estimate`
-    tiny_variance: Mask | bool = False
+    sandwich: Errors | None = None  # where the errors are robust or clustered
 
 
 def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) -> Outcome:
@@ -73,13 +75,19 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         converged=full.maximum.converged and (two_rounds or not unsettled[0]),
         exact=not (np.logical_and(unsettled, possible).any() or notices or accuracy.buckets),
         theta=full.theta,
-        no_variance=estimate.no_variance,
-        tiny_variance=estimate.tiny_variance,
+        sandwich=_sandwich(judge.setup, estimate) if judge.setup.options.sandwich else None,
         notices=notices,
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,
         far_out=bool(np.abs(full.after.eta).max() > LOG_RANGE),
     )
+
+
+def _sandwich(setup: ModelSetup, estimate: Estimate) -> Errors:
+    effective = from_sample(
+        estimate.surrogate, estimate.bread, setup.centring, column_groups(setup)
+    )
+    return estimate.errors._replace(effective=effective)
 
 
 def stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:

@@ -1,28 +1,25 @@
 """Every reason to doubt a fit, worded with its remedy."""
 
 import math
-import re
-import unicodedata
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from pilotglm.estimation.cluster_buckets import cluster_counts
 from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.separation import one_sided_cells
 from pilotglm.inference.accuracy_warnings import accuracy_warnings
 from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.sandwich_warnings import fixed_effects_of, sandwich_warnings
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED, Census
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Level, plain_text, significant
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.directions import Directions
 
 _LEAST_PIVOT = 1e-11  # leaves about four digits
-_ENOUGH_CLUSTERS = 50
+_INVOLVED = 1e-5  # beside the largest part of a dependence; less may be rounding
 _MOST_NAMED = 50
 _CLEAR = 2  # standard errors
 
@@ -38,10 +35,7 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
     if outcome.separation.columns.size:
         # Each direction moves some linear predictor by 1; a column's typical value says how much
         # of that is its own.
-        typical = np.ones(design.size)
-        for term, span in zip(design.terms, design.spans, strict=True):
-            for part in design.numerics(term):
-                typical[span] *= _spreads(design, term, part, census)
+        typical = typical_values(setup)
         moves = setup.centring.coefficients(outcome.separation.directions.vectors)
         concerned |= np.abs(moves).max(axis=1, initial=0) * typical > 1e-6
         concerned[outcome.separation.directions.lone] = True
@@ -70,6 +64,15 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
     return concerned, Notice("separation", message)
 
 
+def typical_values(setup: ModelSetup) -> Floats:
+    """Of each column: 1 for a dummy, times the spread of any number in it."""
+    design, typical = setup.design, np.ones(setup.design.size)
+    for term, span in zip(design.terms, design.spans, strict=True):
+        for part in design.numerics(term):
+            typical[span] *= _spreads(design, term, part, setup.pooled.census)
+    return typical
+
+
 def _spreads(design: Design, term: Term, part: Part, census: Census) -> Floats | float:
     """Of a number, or of a basis in each of the term's columns."""
     _, squares, low, high = census.moments[part.label]
@@ -81,32 +84,21 @@ def _spreads(design: Design, term: Term, part: Part, census: Census) -> Floats |
 
 def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
     """`measured` are the coefficients that have a standard error."""
-    names, options = setup.design.names, setup.options
     yield from setup.pooled.notices
     yield from outcome.notices
     if outcome.aliased.columns.size:
-        aliased = listed([names[j] for j in sorted(outcome.aliased.columns)], 20)
-        yield Notice(
-            "aliased",
-            f"No estimate for {aliased}: over all rows, each is zero or a combination of earlier "
-            "columns. The rest are not affected.",
-        )
+        yield _aliased(setup, outcome.aliased)
     if outcome.on_bound is not None:
         yield _boundary(setup, outcome.on_bound)
-    yield from accuracy_warnings(setup, outcome, measured)
+    effects = fixed_effects_of(setup, outcome).columns
+    yield from accuracy_warnings(setup, outcome, measured, effects)
     if outcome.smallest_pivot < _LEAST_PIVOT:
         yield Notice(
             "ill-conditioned",
             "Some columns are so nearly collinear that their estimates have few correct digits. "
             "Centre a variable before raising it to powers, or drop a column.",
         )
-    if options.sandwich:
-        yield Notice(
-            "robust-tests",
-            f"Standard errors are {'robust' if options.robust else 'clustered'}, but the "
-            "likelihood ratio tests still assume the model's variance. Rely on the Wald tests.",
-        )
-    yield from _of_clusters(setup, outcome, measured)
+    yield from sandwich_warnings(setup, outcome, measured & ~effects)
     if outcome.theta is not None and outcome.theta.alpha < _CLEAR * outcome.theta.std_error:
         cause = (
             "The counts show no overdispersion, so theta is infinite, and this is the Poisson fit."
@@ -126,33 +118,27 @@ def warnings_of(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator
             "each row counts as one trial. Give the trials with --weights, or use --family "
             "quasibinomial.",
         )
-    yield from _similar_levels(setup)
 
 
-def _of_clusters(setup: ModelSetup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
-    clusters = setup.model.clusters
-    for variable, count in zip(clusters, cluster_counts(setup.pooled.census), strict=False):
-        if count < _ENOUGH_CLUSTERS:
-            yield Notice(
-                "few-clusters",
-                f"{variable.label!r} has only {count} clusters. With under {_ENOUGH_CLUSTERS}, "
-                "clustered errors tend to be too small, and tests reject too often.",
-            )
-    if names := [setup.design.names[j] for j in np.flatnonzero(measured & outcome.no_variance)]:
-        yield Notice(
-            "no-variance",
-            f"The clustered variance of {listed(names, 5)} is negative or as good as zero, so "
-            "there is no standard error. That can happen with two columns of few clusters, or with "
-            "an effect for each cluster.",
+def _aliased(setup: ModelSetup, aliased: Directions) -> Notice:
+    design = setup.design
+    dropped = listed([design.names[j] for j in sorted(aliased.columns)], 20)
+    typical = typical_values(setup)[:, None]
+    moves = np.abs(setup.centring.coefficients(aliased.vectors)) * typical
+    # Beside the centred columns, since a large mean would make the intercept's part vast.
+    involved = (moves > _INVOLVED * np.abs(aliased.vectors * typical).max(axis=0)).any(axis=1)
+    involved[aliased.columns] = False
+    terms = [
+        x.label for x, span in zip(design.terms, design.spans, strict=True) if involved[span].any()
+    ]
+    effect = "Each is zero in every row, so the other coefficients are not affected."
+    if terms:
+        effect = (
+            f"Each is a combination of other columns, of {listed(terms, _MOST_NAMED)}. The "
+            "estimates of those terms depend on which column was dropped, and so on the order of "
+            "the formula."
         )
-    tiny = np.flatnonzero(measured & outcome.tiny_variance & np.logical_not(outcome.no_variance))
-    if names := [setup.design.names[j] for j in tiny]:
-        rough = "" if outcome.exact else " They and those estimates may also be inexact."
-        yield Notice(
-            "tiny-errors",
-            f"The clustered standard errors of {listed(names, 5)} are under 1% of the model's. For "
-            f"a cluster's effect they leave out its own noise, so test nothing by them.{rough}",
-        )
+    return Notice("aliased", f"No estimate for {dropped}. {effect}")
 
 
 def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:
@@ -165,29 +151,3 @@ def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:
         f"means are at the edge of their range.{fixed} Standard errors and p-values do not have "
         f"their usual meaning there. The {other} link has no bound.",
     )
-
-
-def _gist(level: Level) -> str:
-    if not isinstance(level, str):
-        return str(significant(level))
-    plain = level if level.isascii() else unicodedata.normalize("NFKC", plain_text(level))
-    joined = "".join(plain.casefold().split())
-    return re.sub(r"(?<=\D)\.$", "", joined) if joined.endswith(".") else joined
-
-
-def _similar_levels(setup: ModelSetup) -> Iterator[Notice]:
-    factors = dict(setup.design.levels)
-    if RESPONSE not in setup.pooled.census.moments:
-        factors[setup.model.response.label] = setup.pooled.census.cells[()].levels[0]
-    for label, levels in factors.items():
-        groups = defaultdict(list)
-        for level in levels:
-            groups[_gist(level)].append(level)
-        if twins := [" and ".join(map(repr, x)) for x in groups.values() if len(x) > 1]:
-            yield Notice(
-                "similar-levels",
-                f"Levels of {label!r} differ only by case, spaces, a full stop, Unicode form or "
-                "rounding, "
-                f"and are fitted apart: "
-                f"{listed(twins, 4)}. Clean the column if they mean the same.",
-            )

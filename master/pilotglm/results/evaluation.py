@@ -4,6 +4,7 @@ from typing import Any
 
 from pilotglm.display import notebook, text
 from pilotglm.files.atomic import replacing
+from pilotglm.files.outputs import check_report_path
 from pilotglm.scoring.evaluation.scorecard import Effect, Group, Scorecard
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
@@ -28,6 +29,7 @@ class Evaluation:
         self.deviance: float | None = found.deviance
         self.null_deviance: float | None = found.null_deviance
         self.deviance_explained: float | None = found.deviance_explained
+        self.log_likelihood: float | None = found.log_likelihood
         self.observed: float = card.total.observed
         self.expected: float = card.total.expected
         self.auc: float | None = found.auc
@@ -52,6 +54,7 @@ class Evaluation:
         """Write the HTML page, whole or not at all."""
         from pilotglm.display.report.page import render_evaluation
 
+        check_report_path(path)
         page = render_evaluation(self._card)
         with replacing(path) as draft:
             draft.write_text(page, encoding="utf-8")

@@ -197,9 +197,14 @@ class Fit:
         """The result as `--json` prints it."""
         return storage.to_dict(self._record)
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON, whole or not at all."""
-        storage.write(self._record, path)
+    def save(self, path: PathLike, *, compact: bool = False) -> None:
+        """Write the JSON, whole or not at all.
+
+        With `compact`, the covariance of a large factor is stored by its factors alone. The field
+        `covariance` is then null, and the file is far smaller, but version 0.1.0 cannot read it.
+        """
+        for notice in storage.write(self._record, path, compact):
+            warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
 
     def __str__(self) -> str:
         return text.summary(self._record)
@@ -230,6 +235,6 @@ def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Fl
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
     for values in predictor.stream(model, snapshot):
         result[start : (start := start + len(values))] = values
-    for notice in snapshot.notices(predictor.columns):
+    for notice in (*snapshot.notices(predictor.columns), *predictor.notices):
         warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
     return result

@@ -1,7 +1,7 @@
 """A finished fit as plain data. What does not exist, such as an aliased estimate, is None."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +103,9 @@ class Figures:
     seconds: float
     rows_excluded: int
     theta_std_error: float | None
+    # Version 0.1.0 saved neither of these.
+    df_clusters: int | None  # one less than the fewest clusters
+    total_weight: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +133,9 @@ class Record:
     penalised: Penalised | None = None  # such a fit has no covariance
     selected: Selected | None = None
     non_event: Level | None = None  # of a response with levels; the first release saved none
+    fixed_effects: tuple[str, ...] = ()  # terms whose own robust or clustered errors are not valid
+    # Centred directions, a row each, that no fitted row moves along. See kernel/estimable.py.
+    unidentified: Floats = field(default_factory=lambda: np.zeros((0, 0)))
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):
@@ -142,7 +148,7 @@ class Record:
     def t_freedom(self) -> int | None:
         """None where the dispersion is known, so that statistics are normal."""
         estimated = self.model.family.distribution.estimates_dispersion
-        return self.figures.df_residual if estimated else None
+        return (self.figures.df_clusters or self.figures.df_residual) if estimated else None
 
 
 def critical_value(level: float, t_freedom: int | None) -> float:

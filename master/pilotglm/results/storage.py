@@ -1,12 +1,15 @@
 """A fit as strict JSON, and back. docs/results.md describes the format."""
 
 import dataclasses
-import json
-from pathlib import Path
+import io
+from collections.abc import Iterator
+from typing import BinaryIO
 
 import numpy as np
 
 from pilotglm.files.atomic import replacing
+from pilotglm.files.outputs import check_model_path
+from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -22,7 +25,8 @@ from pilotglm.results.stored_choice import choice_to_json, penalised_from_json, 
 from pilotglm.results.stored_covariance import (
     covariance_from_json,
     covariance_to_json,
-    is_factored,
+    has_factors,
+    is_too_large,
 )
 from pilotglm.results.stored_model import (
     Json,
@@ -34,19 +38,33 @@ from pilotglm.results.stored_model import (
 from pilotglm.results.stored_rows import row_from
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import DataError
+from pilotglm_common.message_text import size
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Part, Term
 from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.settings import PathLike
 
-FORMAT = 4  # the newest; a model is saved in the oldest whose readers get it right
+FORMAT = 5  # the newest; a model is saved in the oldest whose readers get it right
+_LARGE_FILE = 20 << 20
+_LATER_FIGURES = {
+    "rows_excluded": 0,
+    "theta_std_error": None,
+    "df_clusters": None,
+    "total_weight": None,
+}
 
 
 def to_dict(record: Record) -> Json:
+    document = _document(record, compact=False)
+    return {**document, "covariance": document["covariance"] and list(document["covariance"])}
+
+
+def _document(record: Record, compact: bool) -> Json:
+    """Its `covariance` yields one row at a time."""
     model, design, accuracy = record.model, record.design, record.accuracy
-    covariance, centred = covariance_to_json(record)
+    covariance, centred = covariance_to_json(record, compact)
     return {
-        "format": _format_of(record),
+        "format": _format_of(record, compact),
         "formula": record.figures.formula,
         "family": model.family.name,
         "link": model.family.link_name,
@@ -62,6 +80,7 @@ def to_dict(record: Record) -> Json:
         "tests": [each._asdict() for each in record.tests],
         "wald_tests": [each._asdict() for each in record.wald_tests],
         "clusters": [each._asdict() for each in record.clusters],
+        "fixed_effects": list(record.fixed_effects),
         **choice_to_json(record),
         "warnings": [each._asdict() for each in record.warnings],
         "communication": [dataclasses.asdict(each) for each in record.communication],
@@ -74,49 +93,55 @@ def to_dict(record: Record) -> Json:
             **design_to_json(model, design),
             **({} if record.log_range == "stopped" else {"log_range": record.log_range}),
             "centred_estimate": numbers(record.centred_estimate),
+            **({"unidentified": record.unidentified.tolist()} if len(record.unidentified) else {}),
             **centred,
         },
     }
 
 
-def _format_of(record: Record) -> int:
+def _format_of(record: Record, compact: bool) -> int:
     if record.penalised:
         return 4
-    if is_factored(record.design):
+    if is_too_large(record.design):
         return 3
+    if compact and has_factors(record):
+        return 5
     far_out = record.model.family.link_name == "log" and record.log_range == "passed"
     return 2 if far_out or misread_in_format_1(record.model, record.design) else 1
 
 
-def to_json(record: Record) -> str:
-    return laid_out(to_dict(record))
+def to_json(record: Record, compact: bool = False) -> Iterator[str]:
+    """In pieces."""
+    return lines_of(_document(record, compact))
 
 
-def laid_out(document: Json) -> str:
-    """A line for each field, and for each row of a table."""
-
-    def compact(value: object) -> str:
-        return json.dumps(value, allow_nan=False)
-
-    def field(value: object) -> str:
-        if not (isinstance(value, list) and value):
-            return compact(value)
-        return "[\n    " + ",\n    ".join(map(compact, value)) + "\n  ]"
-
-    lines = [f"  {compact(key)}: {field(value)}" for key, value in document.items()]
-    return "{\n" + ",\n".join(lines) + "\n}\n"
-
-
-def write(record: Record, path: PathLike) -> None:
-    with replacing(path) as draft:
-        draft.write_text(to_json(record), encoding="utf-8")
+def write(record: Record, path: PathLike, compact: bool = False) -> list[Notice]:
+    """Returns any advice about the file."""
+    check_model_path(path)
+    with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
+        file.writelines(to_json(record, compact))
+        written = file.tell()
+    if written < _LARGE_FILE or compact or is_too_large(record.design) or not has_factors(record):
+        return []
+    message = (
+        f"{path} takes {size(written)}, nearly all for the covariance of a large factor. "
+        "--compact, or save(compact=True), stores the same covariance in a small part of that."
+    )
+    return [Notice("large-file", message)]
 
 
 def read(path: PathLike) -> Record:
     try:
-        stored = json.loads(Path(path).read_bytes())
+        with open(path, "rb") as file:
+            # A pipe cannot be read twice.
+            return _from_file(file if file.seekable() else io.BytesIO(file.read()), path)
     except OSError as error:
         raise DataError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def _from_file(file: BinaryIO, path: PathLike) -> Record:
+    try:
+        stored = read_with_lazy_table(file, "covariance")
     except (ValueError, RecursionError):
         raise DataError(f"{path} is not JSON, or is cut short. Save a fit with --save.") from None
     version = stored.get("format") if isinstance(stored, dict) else None
@@ -151,7 +176,7 @@ def _from_dict(stored: Json) -> Record:
         raise ValueError("its coefficients are not those of its design")
     covariance, centred = covariance_from_json(stored, design)
     return Record(
-        row_from(Figures, {"rows_excluded": 0, "theta_std_error": None} | stored),
+        row_from(Figures, _LATER_FIGURES | stored),
         model,
         design,
         coefficients,
@@ -172,6 +197,8 @@ def _from_dict(stored: Json) -> Record:
         penalised_from_json(stored, design.size),
         selected_from_json(stored),
         None if stored.get("non_event") is None else level_from_json(stored["non_event"]),
+        tuple(map(str, stored.get("fixed_effects", ()))),
+        np.array(inner.get("unidentified", ()), float).reshape(-1, design.size),
     )
 
 

@@ -15,9 +15,10 @@ from pilotglm.estimation.selection.backward.conclusion import SelectedOutcome
 from pilotglm.estimation.selection.penalised.conclusion import PenalisedOutcome
 from pilotglm.inference.accuracy_warnings import statistic_errors
 from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.sandwich_warnings import fixed_effects_of
 from pilotglm.inference.tests import Comparison
 from pilotglm.inference.wald import wald_statistic
-from pilotglm.inference.warnings import separated_columns, warnings_of
+from pilotglm.inference.warnings import separated_columns, typical_values, warnings_of
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -97,10 +98,9 @@ def _with_inference(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds
     rank = setup.design.size - len(outcome.aliased.columns)
     record = _described(setup, outcome, ledger, seconds, rank, ~unusable)
     pinned = False if outcome.on_bound is None else outcome.on_bound
+    no_variance = outcome.sandwich is not None and outcome.sandwich.none
     with np.errstate(all="ignore"):
-        errors = np.where(
-            unusable | pinned | outcome.no_variance, math.nan, np.sqrt(covariance.diagonal())
-        )
+        errors = np.where(unusable | pinned | no_variance, math.nan, np.sqrt(covariance.diagonal()))
         statistics, half = estimates / errors, critical_value(0.95, record.t_freedom) * errors
     table = [estimates, errors, statistics, two_sided_p(statistics, record.t_freedom)]
     table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
@@ -113,18 +113,26 @@ def _with_inference(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds
     sandwich = estimates, covariance, ~np.isnan(errors), fewest - 1
     aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
     wald_tests = tuple(
-        _chi_squared(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased)) if x.df else x
+        _wald(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased), record) if x.df else x
         for null, x in zip(setup.submodels[1:], tests, strict=True)
         if setup.options.sandwich
     )
+    effects = fixed_effects_of(setup, outcome).terms
+    asked = [
+        x
+        for x in wald_tests[1:]
+        if x.hypothesis in setup.options.tests or x.hypothesis not in effects
+    ]
     return replace(
         record,
         coefficients=tuple(map(Coefficient, setup.design.names, *map(numbers, table))),
         tests=tests,
-        warnings=(*filter(None, [separation]), *record.warnings, *_withheld(wald_tests)),
+        warnings=(*filter(None, [separation]), *record.warnings, *_withheld(asked)),
         covariance=covariance,
         centred=centred if isinstance(centred, LowRank) else centred[setup.centring.changed],
         wald_tests=wald_tests,
+        fixed_effects=effects,
+        unidentified=_unidentified(setup, outcome),
     )
 
 
@@ -145,7 +153,7 @@ def _described(
     figures = Figures(
         formula=setup.formula,
         method=options.method,
-        cov="clustered" if options.cluster else options.cov,
+        cov="clustered" if options.cluster and options.cov in ("model", "robust") else options.cov,
         sampling=options.sampling,
         seed=int(options.seed),
         rounds=len(ledger.rounds),
@@ -165,6 +173,8 @@ def _described(
         seconds=seconds,
         rows_excluded=census.excluded,
         theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
+        df_clusters=min(counts) - 1 if (counts := cluster_counts(census)) else None,
+        total_weight=float(census.weight),
     )
     return Record(
         figures,
@@ -247,6 +257,9 @@ def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
 
 def _centred_covariance(setup: ModelSetup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
+    if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
+        rows, rank = setup.pooled.census.rows, setup.design.size - len(outcome.aliased.columns)
+        found = found * ((rows - bool(setup.options.cluster)) / (rows - rank or math.nan))
     if len(separated.led):
         found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)
     added = np.bincount(separated.lone, minlength=len(found)) * _SEPARATED_VARIANCE
@@ -268,6 +281,24 @@ def _without_aliased(setup: ModelSetup, outcome: Outcome, centred: Floats) -> Fl
         centred = centred.copy()
         centred[aliased.lone] -= users(centred)[aliased.lone]
     return centred
+
+
+def _unidentified(setup: ModelSetup, outcome: Outcome) -> Floats:
+    """Two random mixtures of the aliased directions, so that no row escapes both by chance."""
+    aliased, typical = outcome.aliased, typical_values(setup)
+    shares = np.random.default_rng(0).uniform(1, 2, (len(aliased.columns), 2))
+    sizes = np.abs(aliased.vectors * typical[:, None]).max(axis=0)
+    mixed = (aliased.vectors / sizes) @ shares[: len(aliased.led)]
+    mixed[aliased.lone] += shares[len(aliased.led) :] / typical[aliased.lone, None]
+    return np.array(mixed.T[: 2 * bool(len(aliased.columns))])
+
+
+def _wald(test: Test, statistic: float | None, record: Record) -> Test:
+    """Where a clustered t has few degrees of freedom, so has the F of several coefficients."""
+    if statistic is None or not (record.clusters and record.t_freedom):
+        return _chi_squared(test, statistic)
+    p_value = float(special.fdtrc(test.df, record.t_freedom, max(statistic, 0) / test.df))
+    return test._replace(statistic=statistic, p_value=p_value)
 
 
 def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:

@@ -12,8 +12,10 @@ from pilotglm.scoring.variances import in_slots, variances
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode
+from pilotglm_common.kernel.estimable import not_estimable
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.expressions import Literal
 from pilotglm_common.model.frame import OFFSET, Frame
@@ -44,6 +46,7 @@ class Predictor:
         self._variables = {each.label: each for each in record.model.variables}
         self._layout = layout = Layout(record.design)
         self._coefficients = layout.to_slots(record.centred_estimate)
+        self._unidentified, self._not_estimable = record.unidentified, 0
         self._critical = (
             None if level is None else critical_value(check_level(level), record.t_freedom)
         )
@@ -57,6 +60,11 @@ class Predictor:
     @property
     def outputs(self) -> list[str]:
         return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Of the rows so far."""
+        return [not_estimable_notice(self._not_estimable)] if self._not_estimable else []
 
     def bound(self, snapshot: Snapshot) -> tuple[Model, Snapshot]:
         return bind_fitted(self._model, self._layout.design, snapshot)
@@ -81,12 +89,15 @@ class Predictor:
         if not frame.rows:
             return result
         columns = encode(self._layout, frame)
-        eta = loops.Matrix(columns).times(self._coefficients)
+        eta = (matrix := loops.Matrix(columns)).times(self._coefficients)
+        arbitrary = not_estimable(matrix, self._unidentified)
+        self._not_estimable += int(arbitrary.sum())
         if (offset := frame.optional(OFFSET)) is not None:
             eta += offset
         values = eta[:, None]
         if self._critical is not None:
             half = self._critical * np.sqrt(np.maximum(variances(columns, self._covariance), 0))
+            half[arbitrary] = math.nan
             values = np.column_stack([eta, eta - half, eta + half])
         result[rows] = values if self._scale == "link" else self._means(values)
         return result
@@ -116,6 +127,17 @@ class Predictor:
         if (strange := any_of(masks)) is None:
             return frame, rows
         return frame.take(known := np.flatnonzero(~strange)), rows[known]
+
+
+def not_estimable_notice(rows: int | None) -> Notice:
+    """None is for an unknown number."""
+    subject = "Some rows may have" if rows is None else f"{counted(rows, 'row')} of these had"
+    return Notice(
+        "not-estimable",
+        f"{subject} a combination of values that the fit never saw, such as an empty cell of an "
+        "interaction. The prediction there is not estimable: it takes the aliased coefficients as "
+        "zero, which is arbitrary, and it has no interval.",
+    )
 
 
 def check_level(level: float) -> float:

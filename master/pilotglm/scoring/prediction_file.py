@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -22,6 +23,7 @@ from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.snapshot import Snapshot
 
 _Write = Callable[[pa.Table], None]
+_MOST_PADDED = 1 << 20  # decimals that end in a zero, held in memory
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
 _SIGNED_NUMBER = r"^[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?$"
 
@@ -66,14 +68,32 @@ def write_predictions(
 def _carried(
     snapshot: Snapshot, keep: list[str], to_text: bool
 ) -> tuple[pa.Schema, Iterator[pa.Table]]:
-    """From text to text, cells go out as they came in. An id of 007 always does."""
+    """From text to text, cells go out as they came in. Ids that a number would change always do."""
     snapshot = snapshot.having(keep)
     if all(part.is_text for part in snapshot.parts) or all(map(snapshot.folder_values, keep)):
         snapshot = snapshot.retyped(
-            Retyping(frozenset(name for name in keep if to_text or snapshot.drops_zeros(name)))
+            Retyping(frozenset(name for name in keep if to_text or _loses_ids(snapshot, name)))
         )
     schema = common_schema(snapshot, keep)
     return schema, tables(snapshot, schema)
+
+
+def _loses_ids(snapshot: Snapshot, column: str) -> bool:
+    """Whether numbers would turn 007 into 7, or 1.1 and 1.10 into one value."""
+    if snapshot.drops_zeros(column):
+        return True
+    if snapshot.column_type(column).kind is not Kind.NUMBER:
+        return False
+    written = snapshot.retyped(Retyping(frozenset([column])))
+
+    def distinct(pattern: str) -> Iterator[str]:
+        for table in tables(written, pa.schema([(column, pa.string())])):
+            cells = pc.utf8_trim_whitespace(table.column(0))
+            yield from pc.unique(cells.filter(pc.match_substring_regex(cells, pattern))).to_pylist()
+
+    padded = set(itertools.islice(distinct(r"[.,]\d+0$"), _MOST_PADDED))
+    bare = {each.rstrip("0") for each in padded}
+    return len(bare) < len(padded) or bool(bare and not bare.isdisjoint(distinct(r"[.,]\d*[1-9]$")))
 
 
 @contextlib.contextmanager

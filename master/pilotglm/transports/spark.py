@@ -25,6 +25,7 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.model.columns.names import Names
+from pilotglm_common.model.constants import constants_among, with_constants
 from pilotglm_common.model.model import Model
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.evaluation.scorer import Scorer
@@ -58,13 +59,16 @@ class SparkCluster:
                 "fixed shards. Leave it out, or write the DataFrame to files and give those."
             )
         names = Names([stored])
-        names.check_apart((*request.model.columns, *request.mentioned))
         excluded = set(map(names.key, stored if request.all_except is None else request.all_except))
         others = tuple(
             x for x in stored if names.key(x) not in excluded and not x.startswith("__index_level_")
         )
         computes_weights = request.computes_weights(stored)
         model = request.model_with(others, computes_weights)
+        model = with_constants(model, constants := constants_among(model, stored))
+        names.check_apart(
+            x for x in (*request.model.columns, *request.mentioned) if x not in constants
+        )
         self._check_present((*request.mentioned, *model.columns))
         model = self._with_types(model)
         crossings = tuple(expand_crossings(request.crossings, others))
@@ -74,7 +78,12 @@ class SparkCluster:
         self._first_seen, fingerprint = job.likeness, Fingerprint(census.rows)
         reply = PilotReply(census, kept.frame, kept.chances, fingerprint, others, stored)
         working = job.sampler.working.finish(kept) if job.sampler.working else None
-        yield replace(reply, types=model.types, working=working, computes_weights=computes_weights)
+        yield replace(
+            reply,
+            types={**model.types, **constants},
+            working=working,
+            computes_weights=computes_weights,
+        )
 
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]
@@ -96,12 +105,14 @@ class SparkCluster:
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
         request, stored = requests[0], tuple(self._frame.columns)
         view = request.view(stored)
+        view = with_constants(view, constants := constants_among(view, stored))
         Names([stored]).check_apart(used := (*request.model.columns, *view.columns))
         self._check_present(used)
         model, view = self._with_types(request.model), self._with_types(view)
         scorer = Scorer(replace(request, model=model), view)
         yield EvaluationReply(
-            self._run("Evaluate", partitions.EvaluationJob, scorer).scores, view.types
+            self._run("Evaluate", partitions.EvaluationJob, scorer).scores,
+            {**view.types, **constants},
         )
 
     def _check_present(self, columns: Sequence[str]) -> None:

@@ -29,6 +29,7 @@ from pilotglm_worker.answers.summaries import with_summaries
 from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.checksum import Witness
+from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.model_frames import frame_of
 
 # Rows wanted from each cell (a level and an outcome class) of a shard: as many as an even share
@@ -77,7 +78,9 @@ class Sampler:
         most_bytes: float = math.inf,
         working_share: float = 1.0,
         summaries: Sequence[Needed] = (),
+        files: FileTally | None = None,
     ) -> None:
+        self._files = files
         self._summaries, self._working_share = summaries, working_share
         wanted = sampling.calibrated and working_share and len(model.inputs) < MOST_NUMBERS
         self.working = WorkingSummer(model.family, working_share) if wanted else None
@@ -96,6 +99,8 @@ class Sampler:
         census, kept, total, working = Census(), [], 0, PartialSums()
         for batch in batches:
             framed = frame_of(self._model, batch, is_round_one=True)
+            if self._files is not None:
+                self._files.add(framed)
             earlier, places = self.census, framed.rows.places  # it holds none of this run's rows
             left_out = with_summaries(self._model, framed, self._summaries, earlier)
             if not framed.frame.rows:

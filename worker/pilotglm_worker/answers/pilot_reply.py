@@ -18,6 +18,7 @@ from pilotglm_common.model.uses import gives_text
 from pilotglm_worker.answers.pilot import Sampler, most_rows
 from pilotglm_worker.answers.working import is_thin, of_all_rows, working_share
 from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Needs
 from pilotglm_worker.scanning.skipping import cannot_match
@@ -31,6 +32,7 @@ def pilot_reply(
     rows: ModelRows,
     crossings: Sequence[tuple[str, ...]],
     max_pilot_rows: int | None,
+    files: FileTally,
 ) -> PilotReply:
     model, snapshot, watch = rows.model, rows.snapshot, rows.watch
     sampling, width = request.sampling, len(model.inputs)
@@ -46,6 +48,7 @@ def pilot_reply(
         most_bytes,
         share,
         request.summaries,
+        files,
     )
     guess = most_rows(sampling, snapshot.rows, width, has_factors) * 8 * (width + 2)
     needs = Needs(width, overall=SAMPLE_COPIES * min(guess, most_bytes))

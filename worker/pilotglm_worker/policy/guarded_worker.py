@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError
+from pilotglm_common.data_warnings import lost_files, repeated_files
+from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -24,8 +26,16 @@ from pilotglm_common.model.uses import Role
 from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import OWN_BASIS
 from pilotglm_worker.policy.joined_cells import joined
+from pilotglm_worker.policy.limits import Limits
 from pilotglm_worker.policy.refusal import RefusalError, withholding
-from pilotglm_worker.policy.small_cells import check_cells, check_scores
+from pilotglm_worker.policy.small_cells import (
+    WITHHELD,
+    check_cells,
+    check_scores,
+    check_subcell,
+    without_small_counts,
+)
+from pilotglm_worker.policy.subcells import Subcell, smallest_subcell
 from pilotglm_worker.policy.tallies import tally
 from pilotglm_worker.reading.parts import digest
 from pilotglm_worker.reading.shard import Shard
@@ -38,16 +48,24 @@ _NO_ROWS = (
     "This worker sends no rows (--no-rows). Fit with --sampling none, from a pilotglm that has it."
 )
 _READING = "It has a warning about how its files were read. Only its owner is told more."
+_UNCOUNTED = "rows of some pair of levels, which may be one row; there are too many pairs to count"
 _DOMINANT, _FAR = 0.9, 8  # of a sum of squares; and in standard deviations
 _Reply = TypeVar("_Reply", PilotReply, EvaluationReply)
 
 
 class GuardedWorker(Worker):
     def __init__(
-        self, shard: Shard, scanner: Scanner, min_cell: int, tell_owner: Callable[[str], None]
+        self,
+        shard: Shard,
+        scanner: Scanner,
+        limits: Limits,
+        tell_owner: Callable[[str], None],
+        tell_smallest: Callable[[Subcell], None] | None = None,
     ) -> None:
+        """`tell_smallest` learns of the smallest group of rows that a fit's reply describes."""
         super().__init__(shard, scanner)
-        self.min_cell, self._tell_owner = min_cell, tell_owner
+        self.min_cell, self._limits = limits.cell, limits
+        self._tell_owner, self._tell_smallest = tell_owner, tell_smallest
 
     def snapshot(self) -> Snapshot:
         with _withholding(()):
@@ -59,19 +77,25 @@ class GuardedWorker(Worker):
         computed = request.model_with((), request.computed_weights is not None)
         with _withholding((*request.model.columns, *computed.columns, *request.mentioned)):
             reply = super().sample_pilot(request, _unwatched(watch))
-        fingerprint = replace(reply.fingerprint, stamp=b"")
-        return self._without_places(replace(reply, fingerprint=fingerprint))
+        census, withheld = without_small_counts(reply.census, self._limits.subcell)
+        reply = replace(
+            reply, census=replace(census, written={}), notices=(*reply.notices, *withheld)
+        )
+        return self._without_places(
+            replace(reply, fingerprint=replace(reply.fingerprint, stamp=b""))
+        )
 
     def _without_places(self, reply: _Reply) -> _Reply:
         """Files' names, and the warnings that quote them, stay with the owner."""
-        for notice in reply.notices:
+        own = (*reply.notices, *repeated_files(reply.file_rows), *lost_files(reply.file_rows))
+        for notice in (x for x in own if x.code != WITHHELD):
             self._tell_owner(notice.message)
         notices = (
-            x if x.code == OWN_BASIS else x._replace(message=_READING) for x in reply.notices
+            x if x.code in (OWN_BASIS, WITHHELD) else x._replace(message=_READING) for x in own
         )
         marks = sorted(mark for _, mark in reply.files)
         files = (("", digest(b"".join(marks))),) if marks else ()
-        return replace(reply, files=files, notices=tuple(dict.fromkeys(notices)))
+        return replace(reply, files=files, file_rows=(), notices=tuple(dict.fromkeys(notices)))
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         if request.draw is not None or any(each.curved for each in request.groupings[0]):
@@ -89,6 +113,7 @@ class GuardedWorker(Worker):
 
     def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
         model, watch = request.model, _unwatched(watch)
+        request = replace(request, clusters=())  # a group's share of a cluster may be one row
         with _withholding((*model.columns, *request.view(()).columns)):
             rows = ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch)
             reply = rows.reply()
@@ -97,17 +122,21 @@ class GuardedWorker(Worker):
             if len(reply.scores.others) > 1:
                 raise DataError(f"{model.response.label!r} has more than two levels.")
             if request.effects:  # their gradients are sums by the model's own cells
-                self._admit(rows, request.design)
+                self._admit(rows, request.design, Wanted.NONE)
         types = {k: replace(x, orders=(), spellings=frozenset()) for k, x in reply.types.items()}
-        scores = joined(reply.scores, model.family, self.min_cell)
-        return self._without_places(replace(reply, scores=scores, types=types))
+        scores = joined(reply.scores, model.family, self._limits)
+        census, withheld = without_small_counts(scores.census, self._limits.subcell)
+        scores = replace(scores, census=replace(census, written={}))
+        notices = (*reply.notices, *withheld)
+        return self._without_places(replace(reply, scores=scores, types=types, notices=notices))
 
     def _admit(
-        self, rows: ModelRows, design: Design, first: FirstRound | None = None
+        self, rows: ModelRows, design: Design, wanted: Wanted, first: FirstRound | None = None
     ) -> Mapping[str, ColumnType]:
         tallies = tally(rows, design, self.min_cell)
         _refuse_faults(tallies.census)
         check_cells(rows, design, tallies, self.min_cell)
+        self._check_subcells(rows, design, wanted)
         if first is None:
             return {}
         self._tell_of_outliers(first.census)
@@ -117,6 +146,21 @@ class GuardedWorker(Worker):
             orders = self._orders(column, tallies.categories.get(name, Counter()), is_needed)
             found[name] = replace(column, orders=orders, spellings=frozenset())
         return found
+
+    def _check_subcells(self, rows: ModelRows, design: Design, wanted: Wanted) -> None:
+        if self._limits.subcell == 1 and self._tell_smallest is None:
+            return
+        by_outcome = bool(wanted & (Wanted.MEAT | Wanted.SCORED))
+        by_outcome |= Wanted.OBSERVED in wanted and not rows.model.family.is_canonical
+        try:
+            smallest = smallest_subcell(rows, design, by_outcome)
+        except (DataError, UsageError):  # the tallies have read these rows, so it is the size
+            smallest = Subcell(
+                1, "a pair of levels, of which there are too many to count", _UNCOUNTED
+            )
+        check_subcell(smallest, self._limits.subcell)
+        if smallest is not None and self._tell_smallest is not None:
+            self._tell_smallest(smallest)
 
     def _orders(
         self, column: ColumnType, counts: Counter[Level], is_needed: bool

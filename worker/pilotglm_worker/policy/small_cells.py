@@ -3,23 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.evaluation.messages import Scores
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role
 from pilotglm_worker.policy.refusal import RefusalError
-from pilotglm_worker.policy.tallies import Tallies, cluster_named
+from pilotglm_worker.policy.subcells import Subcell
+from pilotglm_worker.policy.tallies import Tallies, cluster_named, complete_rows_excluded
 from pilotglm_worker.scanning.model_rows import ModelRows
 
 ROWS_A_COEFFICIENT = 3
+WITHHELD = "withheld-counts"
 _MOST_NAMED = 10
 
 
@@ -33,7 +38,7 @@ def check_cells(rows: ModelRows, design: Design, tallies: Tallies, least: int) -
     """`tallies` are of those rows in that design."""
     model, census = rows.model, tallies.census
     checks = (
-        _subsets(rows.chooser, census, least),
+        _subsets(rows, census, least),
         _levels(model, design, census, least),
         _numbers(tallies, least),
         _clusters(rows, tallies, least),
@@ -51,7 +56,7 @@ def check_cells(rows: ModelRows, design: Design, tallies: Tallies, least: int) -
 
 
 def check_scores(rows: ModelRows, scores: Scores, least: int) -> None:
-    _refuse_any(_subsets(rows.chooser, scores.census, least), least)
+    _refuse_any(_subsets(rows, scores.census, least), least)
     _refuse_any(_outcomes(rows.model.response.label, scores, least), least)
 
 
@@ -70,14 +75,56 @@ def _outcomes(label: str, scores: Scores, least: int) -> Iterator[_Small]:
             )
 
 
-def _subsets(model: Model, census: Census, least: int) -> Iterator[_Small]:
+def _subsets(rows: ModelRows, census: Census, least: int) -> Iterator[_Small]:
+    """Beside a fit that has them, one that leaves out a few rows would show those."""
+    model = rows.chooser
     if 0 < census.rows < least:
         what = "the model has" if model.where is None else "--where keeps"
         remedy = "Leave the site out." if model.where is None else "Choose a wider subset."
         yield _Small(what, remedy, f"{what} only {counted(census.rows, 'row')}")
-    if 0 < census.excluded < least:  # beside a fit of all rows, it would show those
-        detail = f"--where leaves out only {counted(census.excluded, 'row')}"
+    excluded = census.excluded
+    if excluded >= least > 1:
+        excluded = complete_rows_excluded(rows)
+    if 0 < excluded < least:
+        detail = f"--where leaves out only {counted(excluded, 'row')} that the model could use"
         yield _Small("--where leaves out", "Leave out more, or none.", detail)
+    # The formula can leave rows out as well as --where can.
+    computed = {x: count for x, count in census.missing.items() if x not in rows.model.columns}
+    if (weights := rows.model.weights) and not isinstance(weights.expression, Column):
+        computed[weights.label] = census.zero_weight
+    for label, count in computed.items():
+        if 0 < count < least:
+            detail = f"{label} leaves out only {counted(count, 'row')}"
+            yield _Small(f"{label!r} leaves out", "Leave out more, or none.", detail)
+
+
+def check_subcell(smallest: Subcell | None, least: int) -> None:
+    if smallest is not None and smallest.rows < least:
+        raise RefusalError(
+            f"The site's --min-cell forbids this: fewer than {least} rows there share "
+            f"{smallest.kind}. Group rare levels or drop a term; or ask its owner to lower "
+            "--min-subcell.",
+            f"--min-subcell {least} forbids this: the reply would single out the "
+            f"{smallest.described}.",
+        )
+
+
+def without_small_counts(census: Census, least: int) -> tuple[Census, list[Notice]]:
+    """Counts of rows that are left out become zero where they are small, and a warning says so."""
+
+    def shown(count: int) -> int:
+        return count if count >= least else 0
+
+    missing = {name: count for name, count in census.missing.items() if shown(count)}
+    hidden = shown(census.dropped), shown(census.zero_weight), missing
+    if hidden == (census.dropped, census.zero_weight, census.missing):
+        return census, []
+    message = (
+        f"Counts under {least} are withheld there, so the number of rows left out as missing, or "
+        "for their weight, may be a little too low. The estimates are not affected."
+    )
+    found = replace(census, dropped=hidden[0], zero_weight=hidden[1], missing=missing)
+    return found, [Notice(WITHHELD, message)]
 
 
 def _levels(model: Model, design: Design, census: Census, least: int) -> Iterator[_Small]:

@@ -1,12 +1,15 @@
 """Counts every set of rows that a design's sums would single out."""
 
+import contextlib
 import itertools
+import operator
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.bases import Spline
@@ -19,8 +22,9 @@ from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.kept_rows import KeptRows
-from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
+from pilotglm_worker.scanning.model_frames import ModelFrame, chosen_rows, cluster_keys, frame_from
 from pilotglm_worker.scanning.model_rows import ModelRows
 
 Column = tuple[str, int]  # a label, and a number that tells apart the columns that share it
@@ -87,6 +91,22 @@ def tally(rows: ModelRows, design: Design, least: int) -> Tallies:
 
     found, skipped = rows.fold(of_frame, both, Tallies(), design.width, every_row=bool(listed))
     return replace(found, census=replace(found.census, excluded=found.census.excluded + skipped))
+
+
+def complete_rows_excluded(rows: ModelRows) -> int:
+    """Of the rows that `where` leaves out, those that the model could otherwise have used."""
+    model, chooser = rows.model, rows.chooser
+
+    @np.errstate(all="ignore")
+    def of_batch(batch: Batch) -> int:
+        kept = chosen_rows(chooser, batch.of(chooser.columns)).places
+        others = np.delete(np.arange(batch.rows), slice(None) if kept is None else kept)
+        rest = KeptRows(model, batch.of(model.columns), others)
+        with contextlib.suppress(DataError):  # a fault, which may be why they are left out
+            frame_from(model, rest)
+        return rest.count
+
+    return rows.fold_batches(of_batch, operator.add, 0, every_row=True)[0]
 
 
 def cluster_named(rows: ModelRows, grouping: int, key: float) -> str:

@@ -134,7 +134,9 @@ def of_plain(arrow_type: pa.DataType) -> ColumnType:
         return ColumnType(kind)
     width = {pa.float16(): Mark.FLOAT16, pa.float32(): Mark.FLOAT32}.get(arrow_type, Mark.WIDE)
     long = types.is_decimal(arrow_type) and arrow_type.precision > DOUBLE_DIGITS
-    return ColumnType(kind).marked(width, *[Mark.LONG] * long)
+    return ColumnType(kind).marked(
+        width, *[Mark.LONG] * long, *[Mark.BOOLEAN] * types.is_boolean(arrow_type)
+    )
 
 
 def _polars_enum(listed: bytes) -> tuple[Level, ...]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.faults import Faults
 from pilotglm_worker.scanning.kept_rows import KeptRows
+from pilotglm_worker.scanning.written import cluster_names, compared_values
 
 
 class ModelFrame(NamedTuple):
@@ -32,7 +34,12 @@ class ModelFrame(NamedTuple):
 
 def frame_of(model: Model, batch: Batch, is_round_one: bool = False) -> ModelFrame:
     """Only round 1 checks the response's range: a later round proves that it has the same rows."""
-    return frame_from(model, chosen_rows(model, batch), is_round_one)
+    framed = frame_from(model, chosen_rows(model, batch), is_round_one)
+    if not is_round_one:
+        return framed
+    written = compared_values(model, batch)
+    written |= cluster_names(model, framed.rows) if framed.frame.rows else {}
+    return framed._replace(left_out=replace(framed.left_out, written=written))
 
 
 def chosen_rows(model: Model, batch: Batch) -> KeptRows:

@@ -40,6 +40,9 @@ class Mark(enum.Enum):
     MIXED = enum.auto()  # text in some files and not in others
     DAYS = enum.auto()  # dates stored without a time
     INSTANTS = enum.auto()  # and with one
+    BOOLEAN = enum.auto()
+    CONSTANT = enum.auto()  # it is no column at all: see model/constants.py
+    AMBIGUOUS = enum.auto()  # and yet a column has its name in another letter case
 
 
 WIDTHS = frozenset((Mark.FLOAT16, Mark.FLOAT32, Mark.WIDE))

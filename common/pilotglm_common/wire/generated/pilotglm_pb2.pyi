@@ -265,7 +265,7 @@ class PilotRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -309,6 +309,26 @@ class PilotSummary(_message.Message):
         name: str
         mark: bytes
         def __init__(self, name: _Optional[str] = ..., mark: _Optional[bytes] = ...) -> None: ...
+    class FileRows(_message.Message):
+        __slots__ = ("name", "used", "dropped", "cause", "likeness")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        USED_FIELD_NUMBER: _ClassVar[int]
+        DROPPED_FIELD_NUMBER: _ClassVar[int]
+        CAUSE_FIELD_NUMBER: _ClassVar[int]
+        LIKENESS_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        used: int
+        dropped: int
+        cause: str
+        likeness: bytes
+        def __init__(self, name: _Optional[str] = ..., used: _Optional[int] = ..., dropped: _Optional[int] = ..., cause: _Optional[str] = ..., likeness: _Optional[bytes] = ...) -> None: ...
+    class Written(_message.Message):
+        __slots__ = ("key", "values")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUES_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        values: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, key: _Optional[str] = ..., values: _Optional[_Iterable[str]] = ...) -> None: ...
     class Notice(_message.Message):
         __slots__ = ("code", "message")
         CODE_FIELD_NUMBER: _ClassVar[int]
@@ -377,6 +397,8 @@ class PilotSummary(_message.Message):
     SUMMARIES_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     OWN_FITS_FIELD_NUMBER: _ClassVar[int]
+    FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
+    WRITTEN_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -401,7 +423,9 @@ class PilotSummary(_message.Message):
     summaries: _containers.RepeatedCompositeFieldContainer[PilotSummary.Summary]
     clusters: _containers.RepeatedScalarFieldContainer[bytes]
     own_fits: _containers.RepeatedCompositeFieldContainer[PilotSummary.OwnFit]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ...) -> None: ...
+    file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
+    written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
     __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas")
@@ -509,7 +533,7 @@ class LocalFitSummary(_message.Message):
     def __init__(self, fits: _Optional[_Iterable[_Union[LocalFitSummary.Fit, _Mapping]]] = ...) -> None: ...
 
 class EvaluationRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "where", "by", "effects")
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "where", "by", "effects", "unidentified", "clusters")
     class Effect(_message.Message):
         __slots__ = ("source", "level", "shifts")
         SOURCE_FIELD_NUMBER: _ClassVar[int]
@@ -527,6 +551,8 @@ class EvaluationRequest(_message.Message):
     WHERE_FIELD_NUMBER: _ClassVar[int]
     BY_FIELD_NUMBER: _ClassVar[int]
     EFFECTS_FIELD_NUMBER: _ClassVar[int]
+    UNIDENTIFIED_FIELD_NUMBER: _ClassVar[int]
+    CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -535,12 +561,14 @@ class EvaluationRequest(_message.Message):
     where: Variable
     by: _containers.RepeatedCompositeFieldContainer[Variable]
     effects: _containers.RepeatedCompositeFieldContainer[EvaluationRequest.Effect]
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., by: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[EvaluationRequest.Effect, _Mapping]]] = ...) -> None: ...
+    unidentified: bytes
+    clusters: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., by: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[EvaluationRequest.Effect, _Mapping]]] = ..., unidentified: _Optional[bytes] = ..., clusters: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class EvaluationSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices")
+    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices", "file_rows", "written")
     class Groups(_message.Message):
-        __slots__ = ("shift", "lows", "highs", "levels", "rows", "weight", "exposure", "observed", "expected", "variance", "offset")
+        __slots__ = ("shift", "lows", "highs", "levels", "rows", "weight", "exposure", "observed", "expected", "variance", "offset", "buckets")
         SHIFT_FIELD_NUMBER: _ClassVar[int]
         LOWS_FIELD_NUMBER: _ClassVar[int]
         HIGHS_FIELD_NUMBER: _ClassVar[int]
@@ -552,6 +580,7 @@ class EvaluationSummary(_message.Message):
         EXPECTED_FIELD_NUMBER: _ClassVar[int]
         VARIANCE_FIELD_NUMBER: _ClassVar[int]
         OFFSET_FIELD_NUMBER: _ClassVar[int]
+        BUCKETS_FIELD_NUMBER: _ClassVar[int]
         shift: int
         lows: bytes
         highs: bytes
@@ -563,7 +592,8 @@ class EvaluationSummary(_message.Message):
         expected: bytes
         variance: bytes
         offset: bytes
-        def __init__(self, shift: _Optional[int] = ..., lows: _Optional[bytes] = ..., highs: _Optional[bytes] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ..., rows: _Optional[bytes] = ..., weight: _Optional[bytes] = ..., exposure: _Optional[bytes] = ..., observed: _Optional[bytes] = ..., expected: _Optional[bytes] = ..., variance: _Optional[bytes] = ..., offset: _Optional[bytes] = ...) -> None: ...
+        buckets: bytes
+        def __init__(self, shift: _Optional[int] = ..., lows: _Optional[bytes] = ..., highs: _Optional[bytes] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ..., rows: _Optional[bytes] = ..., weight: _Optional[bytes] = ..., exposure: _Optional[bytes] = ..., observed: _Optional[bytes] = ..., expected: _Optional[bytes] = ..., variance: _Optional[bytes] = ..., offset: _Optional[bytes] = ..., buckets: _Optional[bytes] = ...) -> None: ...
     class Breakdown(_message.Message):
         __slots__ = ("bins", "levels", "missing", "pooled")
         BINS_FIELD_NUMBER: _ClassVar[int]
@@ -576,7 +606,7 @@ class EvaluationSummary(_message.Message):
         pooled: EvaluationSummary.Groups
         def __init__(self, bins: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., levels: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., missing: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., pooled: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ...) -> None: ...
     class Totals(_message.Message):
-        __slots__ = ("deviance", "squared_error", "negative", "zero", "one", "unseen", "no_mean")
+        __slots__ = ("deviance", "squared_error", "negative", "zero", "one", "unseen", "no_mean", "not_estimable", "constant")
         DEVIANCE_FIELD_NUMBER: _ClassVar[int]
         SQUARED_ERROR_FIELD_NUMBER: _ClassVar[int]
         NEGATIVE_FIELD_NUMBER: _ClassVar[int]
@@ -584,6 +614,8 @@ class EvaluationSummary(_message.Message):
         ONE_FIELD_NUMBER: _ClassVar[int]
         UNSEEN_FIELD_NUMBER: _ClassVar[int]
         NO_MEAN_FIELD_NUMBER: _ClassVar[int]
+        NOT_ESTIMABLE_FIELD_NUMBER: _ClassVar[int]
+        CONSTANT_FIELD_NUMBER: _ClassVar[int]
         deviance: float
         squared_error: float
         negative: float
@@ -591,7 +623,9 @@ class EvaluationSummary(_message.Message):
         one: float
         unseen: float
         no_mean: float
-        def __init__(self, deviance: _Optional[float] = ..., squared_error: _Optional[float] = ..., negative: _Optional[float] = ..., zero: _Optional[float] = ..., one: _Optional[float] = ..., unseen: _Optional[float] = ..., no_mean: _Optional[float] = ...) -> None: ...
+        not_estimable: float
+        constant: float
+        def __init__(self, deviance: _Optional[float] = ..., squared_error: _Optional[float] = ..., negative: _Optional[float] = ..., zero: _Optional[float] = ..., one: _Optional[float] = ..., unseen: _Optional[float] = ..., no_mean: _Optional[float] = ..., not_estimable: _Optional[float] = ..., constant: _Optional[float] = ...) -> None: ...
     class Unseen(_message.Message):
         __slots__ = ("label", "rows", "levels", "counts")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -621,6 +655,8 @@ class EvaluationSummary(_message.Message):
     TYPES_FIELD_NUMBER: _ClassVar[int]
     FILES_FIELD_NUMBER: _ClassVar[int]
     NOTICES_FIELD_NUMBER: _ClassVar[int]
+    FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
+    WRITTEN_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -639,7 +675,9 @@ class EvaluationSummary(_message.Message):
     types: _containers.RepeatedCompositeFieldContainer[ColumnType]
     files: _containers.RepeatedCompositeFieldContainer[PilotSummary.File]
     notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
+    file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
+    written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
 
 class DescribeRequest(_message.Message):
     __slots__ = ()

@@ -24,7 +24,9 @@ def render(record: Record, exponentiate: bool) -> str:
         path=list(path.charts(record)),
         curves=terms.charts(record),
         forest=panels.forest(record, exponentiate),
-        tests=[(x, map(formatting.test_row, found)) for x, found in formatting.tests(record)],
+        tests=[
+            (x.heading, map(formatting.test_row, x.rows), x.note) for x in formatting.tests(record)
+        ],
         estimators=panels.estimators(record),
         shards=panels.shards(record),
         size=size,

@@ -16,9 +16,11 @@ from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.tolerances import EXACT_SHARE, most_test_error
 from pilotglm.inference.accuracy import Accuracy, in_std_errors
 from pilotglm.inference.covariance import Errors
+from pilotglm.inference.effective_clusters import from_scores
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
@@ -55,6 +57,13 @@ class Conclusion:
                 "intercept, or choose another --link."
             )
         step, errors, accuracy = model.best, self._errors, self._accuracy
+        setup = self._setup
+        effective = from_scores(
+            step.expansion.clusters,
+            Layout(setup.design),
+            step.sums.expected.diagonal(),
+            setup.centring,
+        )
         return Outcome(
             estimate=step.point if self._is_blocked else step.estimate,
             covariance=self._covariance,
@@ -72,8 +81,7 @@ class Conclusion:
             exact=not (self.unsettled() or accuracy.buckets),
             far_out=bool(len(step.separated.columns)) and np.abs(step.point).max() > LOG_RANGE / 2,
             theta=self._theta.found,
-            no_variance=errors.none,
-            tiny_variance=errors.tiny,
+            sandwich=errors._replace(effective=effective) if setup.options.sandwich else None,
         )
 
     @property

@@ -8,10 +8,11 @@ range, serves a group with no events, and misses the expected total just when th
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import special
 
 from pilotglm.results.record import Record, critical_value, numbers
 from pilotglm.scoring.evaluation.scorecard import Group
-from pilotglm_common.evaluation.groups import EXPECTED, OBSERVED, VARIANCE, WEIGHT
+from pilotglm_common.evaluation.groups import BUCKETS, EXPECTED, OBSERVED, SUMS, VARIANCE, WEIGHT
 from pilotglm_common.numerics.arrays import Floats
 
 _REACH, _HALVINGS = 80.0, 60  # in the log of the total over the expected one
@@ -31,7 +32,7 @@ def _ends(record: Record, sums: Floats) -> tuple[Floats, Floats]:
     distribution, dispersion = record.model.family.distribution, record.figures.dispersion
     dispersion = 1 if record.t_freedom is None else np.nan if dispersion is None else dispersion
     factor = critical_value(0.95, None) ** 2 * dispersion
-    squared = factor * sums[:, VARIANCE]
+    squared = _with_clusters(factor * sums[:, VARIANCE], sums[:, len(SUMS) :])
     if distribution.is_binomial:  # Wilson's, at the group's effective size
         alike = expected * (weight - expected)  # none where every prediction is 0 or 1
         k = np.where(alike > 1e-12 * weight * expected, squared / alike, factor / weight)
@@ -51,6 +52,21 @@ def _ends(record: Record, sums: Floats) -> tuple[Floats, Floats]:
         return np.asarray(found * expected)
 
     return np.where(observed > 0, end(-1), 0 * spread), end(1)
+
+
+def _with_clusters(squared: Floats, residuals: Floats) -> Floats:
+    """The squared half-width, with what each column of clusters adds to that of independent rows.
+
+    A group within one cluster is taken to be about that cluster alone.
+    """
+    found = squared.copy()
+    for start in range(0, residuals.shape[1], BUCKETS):
+        own = residuals[:, start : start + BUCKETS]
+        count = np.count_nonzero(own, axis=1)
+        spread = (np.square(own).sum(axis=1) - np.square(own.sum(axis=1)) / count) / (1 - 1 / count)
+        clustered = np.square(special.stdtrit(count - 1, 0.975)) * spread
+        found += np.where(count > 1, np.fmax(clustered - squared, 0), 0)
+    return found
 
 
 def _root(rising: Callable[[Floats], Floats], count: int) -> Floats:

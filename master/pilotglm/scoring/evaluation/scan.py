@@ -14,7 +14,13 @@ from pilotglm.scoring.evaluation.effects.plan import EffectPlan
 from pilotglm.scoring.evaluation.intervals import groups_of
 from pilotglm.scoring.evaluation.measures import measures_of
 from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
-from pilotglm.scoring.evaluation.warnings import of_ranking, of_reading, of_rows_left_out
+from pilotglm.scoring.evaluation.warnings import (
+    of_clusters,
+    of_estimability,
+    of_ranking,
+    of_reading,
+    of_rows_left_out,
+)
 from pilotglm.transports.choice import connected, own_scanner
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_common import limits
@@ -55,10 +61,10 @@ def evaluate(
     check_replies(record, names, replies, scores)
     types = agreed_types(names, replies)
 
-    family, sums = record.model.family, scores.by_mean.sums.sum(axis=0, keepdims=True)
-    (total,) = groups_of(record, [None], sums)
+    family = record.model.family
     by_mean = ranking.with_ties_joined(scores.by_mean)
     by_rate = ranking.with_ties_joined(scores.by_rate) if request.has_exposure else by_mean
+    (total,) = groups_of(record, [None], by_rate.sums.sum(axis=0, keepdims=True))
     is_amount = not (family.distribution.is_binomial or scores.totals.negative)
     roc = ranking.roc(by_mean) if family.distribution.is_binomial else None
     lorenz = ranking.lorenz(by_rate) if is_amount else None
@@ -67,6 +73,8 @@ def evaluate(
     measures = measures_of(record, options, scores, total, roc, lorenz)
     warnings = [
         *of_rows_left_out(measures, scores),
+        *of_estimability(request, scores),
+        *of_clusters(request, by_rate, scores),
         *of_ranking(measures, roc or lorenz),
         *(notice for each in tables for notice in each.notices),
         *doubts,
@@ -79,7 +87,8 @@ def evaluate(
         request.has_exposure,
         replace(measures, seconds=time.perf_counter() - began),
         total,
-        _numbered(record, by_mean, WEIGHT),
+        # Not by the mean: an event may cut its row's exposure short, and so lower its mean.
+        _numbered(record, by_rate, WEIGHT),
         _numbered(record, by_rate, EXPOSURE) if is_amount else (),
         {each.variable.label: table.groups for each, table in zip(by, tables, strict=True)},
         frozenset(x.variable.label for x, table in zip(by, tables, strict=True) if table.is_banded),
@@ -99,6 +108,8 @@ def _request(record: Record, options: EvaluationOptions) -> EvaluationRequest:
         record.centred_estimate,
         model.family.link_name == "log" and record.log_range == "stopped",
         None if options.where is None else condition_of(options.where),
+        unidentified=record.unidentified,
+        clusters=tuple(each.column for each in record.clusters),
     )
 
 

@@ -52,6 +52,7 @@ class Measures:
     deviance: float | None
     null_deviance: float | None
     deviance_explained: float | None
+    log_likelihood: float | None
     auc: float | None
     brier: float | None
     gini: float | None

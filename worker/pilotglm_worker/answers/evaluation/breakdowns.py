@@ -20,7 +20,7 @@ from pilotglm_worker.scanning.kept_rows import KeptRows
 
 def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakdown:
     """What is undefined counts as missing, and what is infinite as the largest double."""
-    node, found = by.expression, Breakdown.empty(by.label)
+    node, found = by.expression, Breakdown.empty(by.label, terms)
     if isinstance(node, Call) and node.operation == "position":
         node = node.arguments[0]
     values, missing = rows.result(node)

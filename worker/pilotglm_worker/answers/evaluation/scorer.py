@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.evaluation.groups import ByBin, ByRow
+from pilotglm_common.evaluation.groups import BUCKETS, ByBin, ByRow
 from pilotglm_common.evaluation.means import means_at
 from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
 from pilotglm_common.evaluation.null_model import NullSums
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode, match_levels
+from pilotglm_common.kernel.estimable import not_estimable
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.rows import beyond_bounds, row_terms
 from pilotglm_common.model.arithmetic.operands import any_of
+from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
@@ -29,9 +31,11 @@ from pilotglm_worker.answers.evaluation.breakdowns import breakdown
 from pilotglm_worker.answers.evaluation.effects import EffectSummer, Predicted
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.faults import Faults
+from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.kept_rows import KeptRows
 from pilotglm_worker.scanning.model_frames import ModelFrame, chosen_rows, frame_from
 from pilotglm_worker.scanning.new_rows import unseen_rows
+from pilotglm_worker.scanning.written import compared_values
 
 _TIED_BITS = 16  # predictions that differ only in these last bits differ by rounding
 _ARRAYS = 12  # of a batch's length, beside the model's columns
@@ -64,7 +68,8 @@ class Scorer:
     @property
     def result_bytes(self) -> int:
         request = self.request
-        return 8 * request.effect_lines * request.design.size + _BIN_BYTES * (2 + len(request.by))
+        tables = (2 + len(request.by)) * (1 + 4 * len(request.clusters))
+        return 8 * request.effect_lines * request.design.size + _BIN_BYTES * tables
 
     @cached_property
     def _effects(self) -> EffectSummer:
@@ -83,12 +88,17 @@ class Scorer:
             framed, outside = _without(framed, _with_no_mean(model.family, predicted.eta))
             predicted = self._predicted(framed) if outside else predicted
         totals = Totals(unseen=lacking, no_mean=outside)
-        return Usable(framed, predicted, Scores(framed.left_out, totals, unseen))
+        census = replace(framed.left_out, written=compared_values(self.view, batch))
+        return Usable(framed, predicted, Scores(census, totals, unseen))
 
     @np.errstate(all="ignore")
-    def scores(self, batch: Batch, check: Callable[[], None] = lambda: None) -> Scores:
+    def scores(
+        self, batch: Batch, check: Callable[[], None] = lambda: None, files: FileTally | None = None
+    ) -> Scores:
         """`check` may raise, to stop a batch of many effects."""
         framed, predicted, found = self.usable(batch)
+        if files is not None:
+            files.add(framed)
         if predicted is None:
             return found
         request, frame, family = self.request, framed.frame, self.request.model.family
@@ -109,21 +119,49 @@ class Scorer:
         spread = expected if variance is mu else weighted(variance)
         terms: ByRow = (None, weights, weighted(exposure), weighted(y), expected, spread)
         totals = _totals(found.totals, family, predicted.eta, mu, y, weights)
+        arbitrary = int(not_estimable(predicted.matrix, request.unidentified).sum())
+        totals = totals._replace(not_estimable=arbitrary, constant=self._constant(framed, y))
         has_intercept = any(not term.parts for term in request.design.terms)
         seen = KeptRows(self.view, batch.of(self.view.columns), framed.rows.places)
+        clustered = terms
+        if request.clusters:
+            clustered = (
+                *terms,
+                *self._residuals(seen, y - mu if weights is None else (y - mu) * weights),
+            )
         return replace(
             found,
             census=replace(found.census, rows=frame.rows),
             totals=totals,
             others=others,
             null=NullSums.of(family, y, weights, offset, has_intercept),
-            by_mean=ByBin.of(rank, terms, _TIED_BITS),
+            by_mean=ByBin.of(rank, clustered if exposure is None else terms, _TIED_BITS),
             by_rate=found.by_rate
             if exposure is None
-            else ByBin.of(mu / exposure, terms, _TIED_BITS),
-            by=tuple(breakdown(self.view, each, seen, terms) for each in self.view.variables),
+            else ByBin.of(mu / exposure, clustered, _TIED_BITS),
+            by=tuple(breakdown(self.view, each, seen, clustered) for each in self.view.variables),
             effects=self._effects.sums(framed, predicted, check),
         )
+
+    def _constant(self, framed: ModelFrame, y: Floats) -> float:
+        model = self.request.model
+        if model.failures is not None and model.weights is not None:  # the frame has their product
+            return frame_from(model, framed.rows, is_round_one=True).left_out.constant
+        return model.family.distribution.constant(y, framed.frame.optional(WEIGHTS))
+
+    def _residuals(self, rows: KeptRows, residuals: Floats) -> list[Floats]:
+        """With each row's bucket of clusters. They are NaN if the shard lacks such a column."""
+        if not self.view.clusters:
+            return [residuals * np.nan, *(np.zeros(rows.count) for _ in self.request.clusters)]
+        found = [residuals]
+        for each in self.view.clusters:
+            values, missing = rows.column(each.label)
+            keys = np.arange(rows.count, dtype=float)  # a row with no cluster stands alone
+            if values is not None:
+                own = keys_of(values, self.view.types[each.label])
+                keys = own if missing is None else np.where(missing, keys, own)
+            found.append(keys % BUCKETS)
+        return found
 
     def _predicted(self, framed: ModelFrame) -> Predicted | None:
         if not framed.frame.rows:

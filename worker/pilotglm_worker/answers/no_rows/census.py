@@ -9,10 +9,12 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Cells, Census, Moments, merge
 from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.model.summaries import Needed, from_moments, moments_of, summarise
 from pilotglm_worker.answers.census import Strata
 from pilotglm_worker.answers.summaries import with_summaries
 from pilotglm_worker.scanning.checksum import checksum
+from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.model_frames import ModelFrame
 from pilotglm_worker.scanning.model_rows import ModelRows
 
@@ -21,13 +23,17 @@ _Counted = tuple[Census, int]
 
 
 def take_census(
-    rows: ModelRows, crossings: Sequence[tuple[str, ...]], needed: Sequence[Needed]
+    rows: ModelRows,
+    crossings: Sequence[tuple[str, ...]],
+    needed: Sequence[Needed],
+    files: FileTally,
 ) -> _Counted:
     """Still with its extremes; and the rows' checksum."""
     model = rows.model
 
     @np.errstate(over="ignore", invalid="ignore")  # the master refuses totals that overflow
     def of_frame(framed: ModelFrame) -> _Counted:
+        files.add(framed)
         census = with_summaries(model, framed, needed, Census())
         if framed.frame.rows:
             census, _ = Strata(model.family, framed.frame).census(crossings, census)
@@ -76,6 +82,7 @@ def without_extremes(census: Census) -> Census:
         census,
         moments={label: blurred(own) for label, own in census.moments.items()},
         cells={key: in_order(own) for key, own in census.cells.items()},
+        written={k: x for k, x in census.written.items() if k not in CLUSTERS},
         missing=dict(sorted(census.missing.items())),
         response=dict(sorted(census.response.items())),
         summaries={

@@ -12,7 +12,7 @@ from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Term
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, mapped
 
@@ -57,6 +57,7 @@ class Chosen:
     def outcome(self, found: Outcome) -> Outcome:
         """From one in the whole design."""
         accuracy, separation = found.accuracy, found.separation
+        each = accuracy.each_std_error
         poor = np.flatnonzero(np.isin(self.columns, accuracy.poorly_sampled))
         return replace(
             found,
@@ -67,13 +68,15 @@ class Chosen:
                 directions=self._directions(separation.directions), lead=None
             ),
             accuracy=replace(
-                accuracy, distances=accuracy.distances[self.columns], poorly_sampled=poor
+                accuracy,
+                distances=accuracy.distances[self.columns],
+                poorly_sampled=poor,
+                each_std_error=None if each is None else each[self.columns],
             ),
             pilot=None,
             one_step=None if found.one_step is None else self.point(found.one_step),
             on_bound=None if found.on_bound is None else found.on_bound[self.columns],
-            no_variance=self._mask(found.no_variance),
-            tiny_variance=self._mask(found.tiny_variance),
+            sandwich=found.sandwich and found.sandwich.among(self.columns),
         )
 
     def _covariance(self, whole: Covariance) -> Covariance:
@@ -85,6 +88,3 @@ class Chosen:
     def _directions(self, whole: Directions) -> Directions:
         places = np.searchsorted(self.columns, whole.columns)
         return Directions(places, self.point(whole.vectors), whole.signs)
-
-    def _mask(self, whole: Mask | bool) -> Mask | bool:
-        return whole if isinstance(whole, bool) else whole[self.columns]

@@ -37,7 +37,7 @@ class Contest:
     ) -> None:
         """What is `known` of a term's loss, from rounds of its own, replaces the surrogate's."""
         self._nested, self._criterion, self._model, self._known = nested, criterion, model, known
-        self._now = now = Estimate.at(model, model.maximum.point, nested.setup.centring, False)
+        self._now = now = Estimate.at(model, model.maximum.point, nested.setup.centring, "model")
         self._remainders = Remainders(model, now.point)
         present = DevianceError.at(model, now.point, self._remainders)
         self._stop, self._of_dispersion = Option(None, 0.0, model, present), 0.0

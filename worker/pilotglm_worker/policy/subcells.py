@@ -1,0 +1,97 @@
+"""Finds the smallest group of rows that a design's counts and sums tell apart.
+
+Beside each level, those are its rows of one outcome, and its rows in a level of any other term or
+in one cluster. The sums of products have an entry for each such pair.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.message_text import counted
+from pilotglm_common.model.census import MIXED, POSITIVE, ZERO, Cells, Census, merge
+from pilotglm_common.model.cluster_keys import distinct_of, groupings
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Coded, Level, level_name
+from pilotglm_common.model.frame import RESPONSE, Frame
+from pilotglm_common.model.model import Model
+from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
+from pilotglm_worker.scanning.model_rows import ModelRows
+
+_OUTCOME = "\0outcome"  # a copy of the response, which has levels if it is only ever 0 or 1
+_CLUSTER = "\0cluster "
+_CLASSES: dict[Level, str] = {ZERO: "is zero", POSITIVE: "is not zero", MIXED: "is a proportion"}
+
+
+class Subcell(NamedTuple):
+    rows: int
+    kind: str  # in the request's words alone
+    described: str  # with its levels, for the owner
+
+
+def smallest_subcell(rows: ModelRows, design: Design, pairs_by_outcome: bool) -> Subcell | None:
+    """With `pairs_by_outcome`, the sums of products depend on the response too."""
+    model = rows.model
+    terms = {term.variables.difference(design.bases) for term in design.terms}
+    clusters = [f"{_CLUSTER}{k}" for k in range(2 * len(model.clusters) - 1)]
+    pairs = {a | b for a, b in itertools.combinations(terms, 2)} | terms
+    by_outcome = {frozenset[str](), *(pairs if pairs_by_outcome else terms)}
+    by_outcome |= {frozenset([label]) for label in clusters}
+    crossings = pairs | {term | {label} for term in terms for label in clusters}
+    crossings |= {each | {_OUTCOME} for each in by_outcome}
+
+    def of_frame(framed: ModelFrame) -> Census:
+        if not (frame := framed.frame).rows:
+            return Census()
+        series = {label: x for label, x in frame.series.items() if label not in design.bases}
+        if not model.family.distribution.support.edges:  # or the census has classes of its own
+            series[_OUTCOME] = series[RESPONSE]
+        for label, keys in zip(clusters, groupings(cluster_keys(model, framed)), strict=True):
+            distinct, places = distinct_of(keys)
+            series[label] = Coded(places.astype(np.int32), tuple(distinct.tolist()))
+        strata = Strata(model.family, Frame(frame.rows, series))
+        return strata.census([tuple(sorted(each)) for each in crossings], Census())[0]
+
+    census = rows.fold(of_frame, merge, Census(), design.width)[0]
+    found = (
+        subcell
+        for labels, cells in sorted(census.cells.items(), key=lambda pair: (len(pair[0]), pair[0]))
+        for subcell in _smallest(
+            model,
+            labels,
+            cells,
+            any(each.issuperset(labels) for each in by_outcome),
+        )
+    )
+    return min(found, key=lambda each: each.rows, default=None)
+
+
+def _smallest(
+    model: Model, labels: tuple[str, ...], cells: Cells, by_outcome: bool
+) -> Iterator[Subcell]:
+    """Of the cells, and then of each cell's outcomes."""
+    tables = [cells.counts.sum(axis=-1), cells.counts][: 1 + by_outcome]
+    for counts in map(np.asarray, tables):
+        place = np.unravel_index(np.where(counts > 0, counts, np.inf).argmin(), counts.shape)
+        named = [
+            _named(model, label, levels[k])
+            for label, levels, k in zip((*labels, RESPONSE), cells.levels, place, strict=False)
+        ]
+        kind = " and ".join(kind for kind, _ in named)
+        described = " and ".join(text for _, text in named) or "the model is fitted"
+        yield Subcell(
+            int(counts[place]), kind, f"{counted(int(counts[place]), 'row')} where {described}"
+        )
+
+
+def _named(model: Model, label: str, level: Level) -> tuple[str, str]:
+    """Without the level, and with it."""
+    if label.startswith(_CLUSTER):
+        return "one cluster", "the cluster is the same"
+    if label not in (RESPONSE, _OUTCOME):
+        return f"one level of {label!r}", f"{label} = {level_name(level)}"
+    response = model.response.label
+    return f"one outcome of {response!r}", f"{response} {_CLASSES.get(level) or f'= {level}'}"

@@ -1,0 +1,92 @@
+"""What each file gives to a model, by which one that is empty or delivered twice is found."""
+
+import bisect
+import itertools
+import threading
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pilotglm_common.kernel import loops
+from pilotglm_common.messages import FileRows
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.frame import RESPONSE, Frame
+from pilotglm_common.numerics.arrays import AnyArray
+from pilotglm_worker.reading.parts import Part, digest
+from pilotglm_worker.reading.snapshot import Snapshot
+from pilotglm_worker.scanning.model_frames import ModelFrame
+
+_HASHED = 2  # numeric series, so that the cost does not grow with the model
+_FIRST_ROWS = 256
+_VARIED = 32  # of the first rows; with fewer distinct ones, two files could agree by chance
+
+
+@dataclass
+class _Tally:
+    used: int = 0
+    dropped: int = 0
+    missing: Counter[str] = field(default_factory=Counter)
+    checksum: int = 0  # the same for the same rows in any order
+    beginning: bytes | None = None
+
+
+class FileTally:
+    """`add` may run on many threads at once."""
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._parts, self._lock = snapshot.parts, threading.Lock()
+        self._starts = [0, *itertools.accumulate(part.rows for part in self._parts)]
+        self._tallies = [_Tally() for _ in self._parts]
+
+    def add(self, framed: ModelFrame) -> None:
+        frame, start = framed.frame, framed.rows.batch.start
+        number = bisect.bisect_right(self._starts, start) - 1
+        hashes, own = _hashes(frame), self._tallies[number]
+        if start == self._starts[number] and frame.rows:
+            own.beginning = _beginning(frame, hashes[:_FIRST_ROWS])
+        checksum = int(hashes.sum())
+        with self._lock:
+            own.used += frame.rows
+            own.dropped += framed.left_out.dropped
+            own.missing.update(framed.left_out.missing)
+            own.checksum = (own.checksum + checksum) % 2**64
+
+    def finish(self) -> tuple[FileRows, ...]:
+        return tuple(map(_file_rows, self._parts, self._tallies))
+
+
+def _hashes(frame: Frame) -> AnyArray:
+    """Of each row's response and first number."""
+    hashes = np.zeros(frame.rows, np.uint64)
+    for label in sorted(frame.numeric, key=lambda label: label != RESPONSE)[:_HASHED]:
+        loops.mix(frame.numbers(label), hashes)
+    loops.mix(np.zeros(frame.rows), hashes)  # or the last number's bits would only be added
+    return hashes
+
+
+def _beginning(frame: Frame, hashes: AnyArray) -> bytes | None:
+    """What more must agree for two files to be copies: nothing, where the rows are varied enough.
+
+    Otherwise it is their first rows, in order. None if even those could agree by chance.
+    """
+    first = frame.take(np.arange(len(hashes)))
+    y, distinct = first.series[RESPONSE], len(np.unique(hashes))
+    if not isinstance(y, Coded) and distinct >= (3 if (y != np.rint(y)).any() else _VARIED):
+        return b""
+    columns = [
+        [str(x.levels[code]) for code in x.codes.tolist()] if isinstance(x, Coded) else x.tolist()
+        for x in first.series.values()
+    ]
+    responses = columns[list(first.series).index(RESPONSE)]
+    changes = sum(a != b for a, b in itertools.pairwise(zip(*columns, strict=True)))
+    is_varied = changes >= _VARIED and len(responses) - max(Counter(responses).values()) > 1
+    return repr(columns).encode() if is_varied else None
+
+
+def _file_rows(part: Part, own: _Tally) -> FileRows:
+    likeness = b""
+    if own.beginning is not None and not part.is_logged:
+        likeness = digest(repr((part.rows, own.used, own.checksum)).encode() + own.beginning)
+    cause = min(own.missing, key=lambda name: (-own.missing[name], name), default="")
+    return FileRows(part.name, own.used, own.dropped, cause, likeness)
