@@ -60,7 +60,10 @@ class Anchors:
         start, loss = self._starts[surrogate], losses.of_surrogate(surrogate)
         found = near.minimum if near is not None and near.surrogate is surrogate else start
         if found.converged:  # or else it has failed already, on less of the way
+            is_warm = found is not start
             found = self.problem.solve(loss, surrogate.rows, strength, found, share)
+            if is_warm and not found.converged:  # a start right at a link's bound can be stuck
+                found = self.problem.solve(loss, surrogate.rows, strength, start, share)
         if not found.converged:
             loss = losses.of_quadratic(surrogate)
             begin = self.problem.start(loss, self.problem.coordinates.centred(found.point))

@@ -23,6 +23,7 @@ from pilotglm_common.numerics.linalg import Cholesky, normal_draws
 
 _DRAWS = 200
 _EITHER_WAY = np.resize([1.0, -1.0], _DRAWS)
+_COLLAPSED = 0.01  # the least share of a standard error that a link's bound leaves
 _EVERY = 11  # of the other solutions, one in so many has its error judged
 _CONTENDERS, _WITHIN_DF = 12, 3  # the lowest of the criterion, within the cost of so many
 
@@ -83,11 +84,14 @@ class Doubt:
     def _is_too_rough(self, k: int) -> bool:
         """Whether a far solution's own error, which the draws do not hold, could make it win."""
         choice, solution = self.choice, self.choice.path[k]
-        if choice.criterion is None or not self._is_unlike(solution):
+        if choice.criterion is None or (
+            solution.minimum.converged and not self._is_unlike(solution)
+        ):
             return False
         own = solution.ending(self._problem.coordinates)
         point, deviance, converged, _ = own.maximum
-        error = abs(deviance - own.start.sums.deviance) / 4
+        # A search that got nowhere says nothing of how low the deviance is there.
+        error = abs(deviance - own.start.sums.deviance) / 4 or math.inf
         if converged:
             error = DevianceError.at(own, point, Remainders(own, point)).alone
         error *= choice.criterion.slope(deviance, choice.dispersion)
@@ -138,13 +142,20 @@ class Doubt:
 
     @cached_property
     def _std_errors(self) -> Floats:
+        """On a link's bound they collapse, as the plain fit's do, but here only so far."""
+        variances = self._variances(0)
+        if np.any(self._best.minimum.push):
+            variances = np.clip(self._variances(1), _COLLAPSED**2 * variances, variances)
+        return np.sqrt(variances * (self.dispersion if self.dispersion > 0 else self._problem.unit))
+
+    def _variances(self, which: int) -> Floats:
         """A zero has the one that it would get with the others held."""
         best, active = self._best, self._may_be_active
-        diagonal = self._matrix(best).diagonal()
+        diagonal = self._matrix(best, which).diagonal()
         variances = np.divide(1, diagonal, out=np.zeros(len(active)), where=diagonal > 0)
-        if (factor := self._factor(best, active)) is not None:
+        if (factor := self._factor(best, active, which)) is not None:
             variances[active] = factor.inverse().diagonal()
-        return np.sqrt(variances * (self.dispersion if self.dispersion > 0 else self._problem.unit))
+        return variances
 
     @cached_property
     @np.errstate(all="ignore")
@@ -197,6 +208,7 @@ class Doubt:
         ridges = self._problem.penalty(solution.strength).ridges
         return plus_diagonal(solution.minimum.local.curvatures[which], ridges)
 
-    def _factor(self, solution: Solution, columns: Mask) -> Cholesky | None:
-        tried = (self._matrix(solution, k) for k in range(len(solution.minimum.local.curvatures)))
+    def _factor(self, solution: Solution, columns: Mask, first: int = 0) -> Cholesky | None:
+        count = len(solution.minimum.local.curvatures)
+        tried = (self._matrix(solution, k) for k in range(first, count))
         return next(filter(None, (factor_among(x, np.flatnonzero(columns)) for x in tried)), None)
