@@ -47,7 +47,7 @@ def summary(found: dict[str, list[Trial]], goal: str) -> str:
         f"{table(header, rows)}\n\nWith `--max-rounds 25`, {len(rounds)} of {len(exact)} fits "
         f"reached the {goal} and said so, in a median of {np.median(rounds):g} rounds and at most "
         f"{max(rounds)}.\n{wrong} said so elsewhere, and "
-        f"{sum(not each.exact for each in exact)} ran out of rounds."
+        f"{sum(not each.exact for each in exact)} did not claim to."
     )
 
 

@@ -11,7 +11,15 @@ from benchmarks.honesty.analyses import ANALYSES, hard_analysis
 from benchmarks.honesty.tables import Problem, flights_problem, hard_problem
 from pilotglm_common.numerics.arrays import Floats
 
-DOUBTS = {"inexact", "pilot-missed", "rough-errors", "not-converged", "test-inexact", "close-call"}
+DOUBTS = {
+    "inexact",
+    "pilot-missed",
+    "rough-errors",
+    "not-converged",
+    "test-inexact",
+    "close-call",
+    "local-maximum",
+}
 KINDS = ("estimates", "errors", "dispersion", "tests")
 EXACT = "exact mode"
 _BAD_PILOTS = (200, 400, 800, 1_500, 3_000)

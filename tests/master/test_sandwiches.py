@@ -139,10 +139,12 @@ def test_a_plain_fixed_effects_model_gets_a_note_and_no_warning():
 
 
 def test_rough_errors_names_the_coefficients():
-    rows = with_columns(simulate(), rare=np.random.default_rng(0).standard_cauchy(60_000))
-    options = {"cov": "robust", "sampling": "simple", "pilot_size": 100, "seed": 1}
-    said = message(binomial("y ~ x1 + x2 + group + rare", rows, **options), "rough-errors")
-    assert re.match("The standard errors? of rare", said)
+    rows = with_columns(simulate(), rare=np.random.default_rng(0).standard_t(2, 60_000))
+    options = {"cov": "robust", "sampling": "simple", "pilot_size": 1_000, "seed": 1}
+    formula = "y ~ x1 + x2 + group + rare"
+    rough, exact = (binomial(formula, rows, **options, max_rounds=n) for n in (2, 25))
+    worst = max(exact.std_errors, key=lambda x: abs(rough.std_errors[x] / exact.std_errors[x] - 1))
+    assert re.match(f"The standard errors of .*{re.escape(worst)}", message(rough, "rough-errors"))
 
 
 @pytest.mark.parametrize("levels", [4, 300])

@@ -56,6 +56,8 @@ def accuracy_warnings(
             f"The null of {listed(better)} fits better than the model, so the estimate is only a "
             "local maximum. A few extreme rows can cause that; try another --family or --link.",
         )
+    else:
+        yield from outcome.rivals
     likely, most = accuracy.worst(measured)
     limit = MOST_DISTANCE_WITHOUT_ROWS if setup.options.sampling == "none" else MOST_DISTANCE
     if not most <= limit:
@@ -103,6 +105,10 @@ def _rough_errors(
             f"The standard errors may be {shared:.0%} off, since with so many coefficients the "
             "clusters had to share sums. Use fewer of either.",
         )
+
+
+def may_be_local(setup: ModelSetup, outcome: Outcome) -> bool:
+    return bool(outcome.rivals or _nulls_that_fit_better(setup, outcome))
 
 
 def _nulls_that_fit_better(setup: ModelSetup, outcome: Outcome) -> list[str]:

@@ -14,6 +14,7 @@ from pilotglm.inference.covariance import Errors, Estimate
 from pilotglm.inference.effective_clusters import from_sample
 from pilotglm.inference.fixed_effects import column_groups
 from pilotglm.inference.judge import Judge
+from pilotglm.inference.local_maximum import rival_maxima
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import counted
@@ -46,6 +47,7 @@ class Outcome:
     on_bound: Mask | None = None  # if the maximum is: the user's coefficients that the bound pins
     far_out: bool = False  # whether some linear predictor is beyond `LOG_RANGE`
     notices: Sequence[Notice] = ()
+    rivals: Sequence[Notice] = ()  # of other maxima, which no further round would find
     theta: ThetaFit | None = None  # if it was estimated
     sandwich: Errors | None = None  # where the errors are robust or clustered
 
@@ -77,6 +79,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         theta=full.theta,
         sandwich=_sandwich(judge.setup, estimate) if judge.setup.options.sandwich else None,
         notices=notices,
+        rivals=rival_maxima(full),
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,
         far_out=bool(np.abs(full.after.eta).max() > LOG_RANGE),

@@ -13,7 +13,7 @@ from pilotglm.estimation.model_setup import ModelSetup
 from pilotglm.estimation.pooling import ShardSummary
 from pilotglm.estimation.selection.backward.conclusion import SelectedOutcome
 from pilotglm.estimation.selection.penalised.conclusion import PenalisedOutcome
-from pilotglm.inference.accuracy_warnings import statistic_errors
+from pilotglm.inference.accuracy_warnings import may_be_local, statistic_errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.sandwich_warnings import fixed_effects_of
 from pilotglm.inference.tests import Comparison
@@ -250,9 +250,8 @@ def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
     accuracy = outcome.accuracy
     errors = map(_finite, (math.hypot(accuracy.std_errors, accuracy.buckets), accuracy.dispersion))
     tests = tuple(map(_finite, statistic_errors(outcome)))
-    return AccuracyFigures(
-        outcome.exact, outcome.second_sample_rows, next(errors), next(errors), tests
-    )
+    exact = outcome.exact and not may_be_local(setup, outcome)
+    return AccuracyFigures(exact, outcome.second_sample_rows, next(errors), next(errors), tests)
 
 
 def _centred_covariance(setup: ModelSetup, outcome: Outcome) -> Covariance:

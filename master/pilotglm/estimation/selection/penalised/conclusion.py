@@ -11,6 +11,7 @@ from pilotglm.estimation.selection.penalised.doubt import Doubt
 from pilotglm.estimation.selection.summaries import PathPoint, Penalised
 from pilotglm.estimation.separation import Separation
 from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.inference.local_maximum import rival_maxima
 from pilotglm.inference.outcome import Outcome, shard_residuals, stopped_log_link
 from pilotglm.inference.tests import Comparison
 from pilotglm_common import limits
@@ -51,6 +52,7 @@ def conclude(setup: ModelSetup, doubt: Doubt, null: Surrogate) -> PenalisedOutco
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         far_out=bool(np.abs(surrogate.after.eta).max() > LOG_RANGE),
         notices=[*stopped_log_link(setup, surrogate), *_notices(setup, doubt)],
+        rivals=rival_maxima(surrogate),
         coefficients=choice.problem.coordinates.users(choice.best.minimum.point),
         penalised=Penalised(
             choice.best.strength,
