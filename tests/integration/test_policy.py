@@ -7,6 +7,8 @@ from dataclasses import replace
 import grpc
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import pilotglm
@@ -231,6 +233,18 @@ def test_an_owner_who_allows_small_subcells_is_told_the_smallest(site, tmp_path,
     by_files(formula, tmp_path, {"a": None}, until=1, family="binomial")
     shown = reply(tmp_path, "a", 1, site.folder / "data", min_subcell=1)
     assert smallest in " ".join(shown.split())
+
+
+def test_the_one_row_of_a_level_in_which_a_number_is_not_zero_does_not_leave(tmp_path):
+    rng, arm = np.random.default_rng(0), np.repeat(["drug", "control"], 500)
+    dose = np.concatenate([rng.gamma(2, size=500), [7.25], np.zeros(499)])
+    pq.write_table(
+        pa.table({"y": rng.normal(size=1_000), "arm": arm, "dose": dose}),
+        data := tmp_path / "a.parquet",
+    )
+    with pytest.raises(DataError, match=r"1 row where .*dose is not zero"):
+        by_files("y ~ arm + dose", tmp_path / "both", {"a": data}, family="gaussian")
+    assert by_files("y ~ dose", tmp_path / "alone", {"a": data}, family="gaussian").rows == 1_000
 
 
 def test_a_small_count_of_missing_values_is_withheld_and_that_is_said(site):

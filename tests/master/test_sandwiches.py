@@ -157,3 +157,19 @@ def test_aliasing_names_every_term_that_it_involves(levels):
             "treated" in said and "C(g)" in said and " x" not in said and "not affected" not in said
         )
     assert "not affected" in message(fit("y ~ x + none", rows), "aliased")
+
+
+def test_an_event_study_of_one_cluster_is_not_taken_for_fixed_effects():
+    unit, period = np.divmod(np.arange(1_200), 30)
+    rows = ROWS.assign(unit=unit, period=period, event=period * (unit == 0))
+    found = fit("y ~ C(event) + C(unit) + C(period)", rows, cluster="unit")
+    assert "C(event)" in message(found, "few-effective-clusters")
+
+
+@pytest.mark.filterwarnings("ignore::pilotglm.PilotGLMWarning")
+@pytest.mark.parametrize(("spread", "is_rough"), [(0.0, False), (1.5, True)])
+def test_a_jackknife_whose_steps_are_long_says_so(spread, is_rough):
+    rng, firm = np.random.default_rng(0), np.minimum(FIRM // 3, FIRM // 15 + 8)
+    rows = ROWS.assign(firm=firm, y=rng.poisson(np.exp(spread * rng.standard_normal(60)[firm])))
+    found = pilotglm.fit("y ~ x", data=rows, family="poisson", cluster="firm", cov="jackknife")
+    assert ("rough-jackknife" in codes(found)) == is_rough

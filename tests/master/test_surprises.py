@@ -168,7 +168,8 @@ def test_sites_that_name_no_value_still_show_a_where_that_does_nothing(tmp_path)
 @pytest.mark.parametrize("form", ["{:.1f}", "{:.0f}", " {:,.0f} ", "${:.0f}", "{:.0f}%"])
 def test_numbers_stored_as_text_are_pointed_out(form):
     rows = ROWS.assign(v=["n/a" if k % 50 == 0 else form.format(100 * (k % 40)) for k in ROW])
-    assert "as.numeric(v)" in message(fit("y ~ v", rows), "numbers-as-text")
+    remedy = "as.numeric(v)" if form in ("{:.1f}", "{:.0f}") else "convert the column"
+    assert remedy in message(fit("y ~ v", rows), "numbers-as-text")
     assert codes(fit("y ~ factor(v)", rows)) == []
 
 

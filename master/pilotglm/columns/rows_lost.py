@@ -63,7 +63,7 @@ def unknown_levels(model: Model, censuses: Sequence[Census]) -> Iterator[Notice]
             continue
         values = frozenset[str]().union(*(each.written[column] for each in filled))
         known = set(map(plain_text, values))
-        if unknown := [x for x in dict.fromkeys(texts) if plain_text(x) not in known]:
+        if unknown := [x for x in dict.fromkeys(texts) if x and plain_text(x) not in known]:
             near = sorted(x for x in values if gist(x) in set(map(gist, unknown)))
             hint = (
                 f"Did you mean {listed([*map(repr, near)], 5)}?" if near else "Check the spelling."

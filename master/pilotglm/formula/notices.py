@@ -56,11 +56,14 @@ def _numbers_as_text(model: Model, design: Design) -> Iterator[Notice]:
             continue
         others = [repr(level) for level in levels if number_spelled(str(level).strip()) is None]
         missing = f", in which {listed(others, 3)} would be missing" if others else ""
+        slope = f"write as.numeric({each.label}){missing}"
+        if 2 * len(others) > len(levels):  # as with decimal commas or percent signs
+            slope = "convert the column to numbers first"
         yield Notice(
             "numbers-as-text",
             f"{each.label!r} looks like numbers but is stored as text, so it was fitted as a "
-            f"factor of {len(levels):,} levels. For a slope, write as.numeric({each.label})"
-            f"{missing}. If they are codes, write factor({each.label}).",
+            f"factor of {len(levels):,} levels. For a slope, {slope}. If they are codes, write "
+            f"factor({each.label}).",
         )
 
 

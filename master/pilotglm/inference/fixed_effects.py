@@ -59,7 +59,16 @@ def incidental(setup: ModelSetup, examined: Mask, invalid: Mask) -> Incidental:
 def _may_be_effects(setup: ModelSetup, term: Term, span: range) -> bool:
     if not (setup.options.sandwich and term.parts) or setup.design.numerics(term):
         return False
-    return len(span) >= _MANY or _is_of_clusters(setup, term)
+    return _is_of_clusters(setup, term) or (len(span) >= _MANY and _covers_most_rows(setup, term))
+
+
+def _covers_most_rows(setup: ModelSetup, term: Term) -> bool:
+    """Dummies that leave most rows in the reference, as an event study's do, are a treatment."""
+    census, parts = setup.pooled.census, sorted(term.parts, key=lambda part: part.label)
+    if (cells := census.cells.get(tuple(part.label for part in parts))) is None:
+        return False
+    own = [setup.design.levels[part.label][part.contrast :] for part in parts]
+    return bool(2 * cells.at([*own, cells.levels[-1]]).sum() > census.rows)
 
 
 def _is_of_clusters(setup: ModelSetup, term: Term) -> bool:

@@ -13,6 +13,7 @@ from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.covariance import Errors, Estimate
 from pilotglm.inference.effective_clusters import from_sample
 from pilotglm.inference.fixed_effects import column_groups
+from pilotglm.inference.jackknife import rough_jackknife
 from pilotglm.inference.judge import Judge
 from pilotglm.inference.local_maximum import rival_maxima
 from pilotglm.inference.tests import Comparison
@@ -78,7 +79,7 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
         exact=not (np.logical_and(unsettled, possible).any() or notices or accuracy.buckets),
         theta=full.theta,
         sandwich=_sandwich(judge.setup, estimate) if judge.setup.options.sandwich else None,
-        notices=notices,
+        notices=[*notices, *rough_jackknife(full, estimate.clustered)],
         rivals=rival_maxima(full),
         second_sample_rows=0 if second is None else int(second.of_shards(second.guided).sum()),
         on_bound=estimate.pinned if len(full.maximum.tight) else None,

@@ -131,7 +131,7 @@ class Predictor:
 
 def not_estimable_notice(rows: int | None) -> Notice:
     """None is for an unknown number."""
-    subject = "Some rows may have" if rows is None else f"{counted(rows, 'row')} of these had"
+    subject = "Some rows may have" if rows is None else f"{counted(rows, 'row')} had"
     return Notice(
         "not-estimable",
         f"{subject} a combination of values that the fit never saw, such as an empty cell of an "

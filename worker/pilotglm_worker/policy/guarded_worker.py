@@ -36,7 +36,7 @@ from pilotglm_worker.policy.small_cells import (
     without_small_counts,
 )
 from pilotglm_worker.policy.subcells import Subcell, smallest_subcell
-from pilotglm_worker.policy.tallies import tally
+from pilotglm_worker.policy.tallies import Tallies, tally
 from pilotglm_worker.reading.parts import digest
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
@@ -136,7 +136,7 @@ class GuardedWorker(Worker):
         tallies = tally(rows, design, self.min_cell)
         _refuse_faults(tallies.census)
         check_cells(rows, design, tallies, self.min_cell)
-        self._check_subcells(rows, design, wanted)
+        self._check_subcells(rows, design, tallies, wanted)
         if first is None:
             return {}
         self._tell_of_outliers(first.census)
@@ -147,13 +147,15 @@ class GuardedWorker(Worker):
             found[name] = replace(column, orders=orders, spellings=frozenset())
         return found
 
-    def _check_subcells(self, rows: ModelRows, design: Design, wanted: Wanted) -> None:
+    def _check_subcells(
+        self, rows: ModelRows, design: Design, tallies: Tallies, wanted: Wanted
+    ) -> None:
         if self._limits.subcell == 1 and self._tell_smallest is None:
             return
         by_outcome = bool(wanted & (Wanted.MEAT | Wanted.SCORED))
         by_outcome |= Wanted.OBSERVED in wanted and not rows.model.family.is_canonical
         try:
-            smallest = smallest_subcell(rows, design, by_outcome)
+            smallest = smallest_subcell(rows, design, tallies, by_outcome)
         except (DataError, UsageError):  # the tallies have read these rows, so it is the size
             smallest = Subcell(
                 1, "a pair of levels, of which there are too many to count", _UNCOUNTED

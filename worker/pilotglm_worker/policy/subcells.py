@@ -1,7 +1,8 @@
 """Finds the smallest group of rows that a design's counts and sums tell apart.
 
 Beside each level, those are its rows of one outcome, and its rows in a level of any other term or
-in one cluster. The sums of products have an entry for each such pair.
+in one cluster. The sums of products have an entry for each such pair. A number adds to them only
+where it is not zero, so those rows count as its level.
 """
 
 import itertools
@@ -18,11 +19,12 @@ from pilotglm_common.model.factors import Coded, Level, level_name
 from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_worker.answers.census import Strata
+from pilotglm_worker.policy.tallies import Tallies
 from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
 from pilotglm_worker.scanning.model_rows import ModelRows
 
 _OUTCOME = "\0outcome"  # a copy of the response, which has levels if it is only ever 0 or 1
-_CLUSTER = "\0cluster "
+_CLUSTER, _NONZERO = "\0cluster ", "\0nonzero "
 _CLASSES: dict[Level, str] = {ZERO: "is zero", POSITIVE: "is not zero", MIXED: "is a proportion"}
 
 
@@ -32,10 +34,16 @@ class Subcell(NamedTuple):
     described: str  # with its levels, for the owner
 
 
-def smallest_subcell(rows: ModelRows, design: Design, pairs_by_outcome: bool) -> Subcell | None:
+def smallest_subcell(
+    rows: ModelRows, design: Design, tallies: Tallies, pairs_by_outcome: bool
+) -> Subcell | None:
     """With `pairs_by_outcome`, the sums of products depend on the response too."""
     model = rows.model
     terms = {term.variables.difference(design.bases) for term in design.terms}
+    sparse = {
+        x for term in terms for x in term & tallies.with_zeros if (x,) not in tallies.census.cells
+    }
+    terms |= {frozenset(_NONZERO * (x in sparse) + x for x in term) for term in terms}
     clusters = [f"{_CLUSTER}{k}" for k in range(2 * len(model.clusters) - 1)]
     pairs = {a | b for a, b in itertools.combinations(terms, 2)} | terms
     by_outcome = {frozenset[str](), *(pairs if pairs_by_outcome else terms)}
@@ -47,6 +55,7 @@ def smallest_subcell(rows: ModelRows, design: Design, pairs_by_outcome: bool) ->
         if not (frame := framed.frame).rows:
             return Census()
         series = {label: x for label, x in frame.series.items() if label not in design.bases}
+        series |= {_NONZERO + x: 1.0 * (frame.numbers(x) != 0) for x in sparse}
         if not model.family.distribution.support.edges:  # or the census has classes of its own
             series[_OUTCOME] = series[RESPONSE]
         for label, keys in zip(clusters, groupings(cluster_keys(model, framed)), strict=True):
@@ -73,8 +82,11 @@ def _smallest(
     model: Model, labels: tuple[str, ...], cells: Cells, by_outcome: bool
 ) -> Iterator[Subcell]:
     """Of the cells, and then of each cell's outcomes."""
+    levels = zip((*labels, RESPONSE), cells.levels, strict=True)
+    kept = [tuple(x for x in own if x or not label.startswith(_NONZERO)) for label, own in levels]
+    cells = Cells(tuple(kept), cells.at(kept))
     tables = [cells.counts.sum(axis=-1), cells.counts][: 1 + by_outcome]
-    for counts in map(np.asarray, tables):
+    for counts in map(np.asarray, tables if cells.counts.any() else ()):
         place = np.unravel_index(np.where(counts > 0, counts, np.inf).argmin(), counts.shape)
         named = [
             _named(model, label, levels[k])
@@ -91,6 +103,9 @@ def _named(model: Model, label: str, level: Level) -> tuple[str, str]:
     """Without the level, and with it."""
     if label.startswith(_CLUSTER):
         return "one cluster", "the cluster is the same"
+    if label.startswith(_NONZERO):
+        name = label.removeprefix(_NONZERO)
+        return f"a value of {name!r} other than zero", f"{name} is not zero"
     if label not in (RESPONSE, _OUTCOME):
         return f"one level of {label!r}", f"{label} = {level_name(level)}"
     response = model.response.label

@@ -40,6 +40,7 @@ class Tallies:
     nonzero: Mapping[Column, Indices] = field(default_factory=dict)
     clusters: tuple[_Keyed, ...] = ()
     categories: Mapping[str, Counter[Level]] = field(default_factory=dict)  # over all stored rows
+    with_zeros: frozenset[str] = frozenset()  # the numbers that are zero in some row
 
 
 def tally(rows: ModelRows, design: Design, least: int) -> Tallies:
@@ -75,6 +76,7 @@ def tally(rows: ModelRows, design: Design, least: int) -> Tallies:
             nonzero,
             tuple(_by_key(x, np.ones(len(x))) for x in groupings(cluster_keys(model, framed))),
             categories,
+            frozenset(x for x in frame.numeric if not frame.numbers(x).all()),
         )
 
     def both(a: Tallies, b: Tallies) -> Tallies:
@@ -86,8 +88,8 @@ def tally(rows: ModelRows, design: Design, least: int) -> Tallies:
         categories |= {k: own + categories.get(k, Counter()) for k, own in a.categories.items()}
         pairs = zip(a.clusters, b.clusters, strict=False)
         clusters = tuple(_by_key(*np.concatenate(pair, axis=1)) for pair in pairs)
-        census = merge(a.census, b.census)
-        return Tallies(census, values, nonzero, clusters or a.clusters or b.clusters, categories)
+        census, clusters = merge(a.census, b.census), clusters or a.clusters or b.clusters
+        return Tallies(census, values, nonzero, clusters, categories, a.with_zeros | b.with_zeros)
 
     found, skipped = rows.fold(of_frame, both, Tallies(), design.width, every_row=bool(listed))
     return replace(found, census=replace(found.census, excluded=found.census.excluded + skipped))
