@@ -242,7 +242,7 @@ def test_the_one_row_of_a_level_in_which_a_number_is_not_zero_does_not_leave(tmp
         pa.table({"y": rng.normal(size=1_000), "arm": arm, "dose": dose}),
         data := tmp_path / "a.parquet",
     )
-    with pytest.raises(DataError, match=r"1 row where .*dose is not zero"):
+    with pytest.raises(DataError, match="share a value of 'dose' other than zero and one level"):
         by_files("y ~ arm + dose", tmp_path / "both", {"a": data}, family="gaussian")
     assert by_files("y ~ dose", tmp_path / "alone", {"a": data}, family="gaussian").rows == 1_000
 

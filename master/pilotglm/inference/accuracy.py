@@ -12,6 +12,7 @@ from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.coverage import (
     may_cross_bound,
     poorly_sampled,
+    unseen_information,
     unseen_score,
     unseen_variance,
 )
@@ -194,7 +195,7 @@ def _error_of_variances(
     orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
     for j in {j for order in orders for j in order[:_EXAMINED] if measured[j]}:
         coefficient = centring.row(j)
-        by_bread = rows.times(bread @ coefficient)
+        by_bread = rows.times(direction := bread @ coefficient)
         on_expected = on_meat = np.square(by_bread)
         if robust:
             on_expected = -2 * by_bread * rows.times(estimate.covariance @ coefficient)
@@ -202,5 +203,10 @@ def _error_of_variances(
         carried = (
             rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat) @ errors
         )
-        found[j] = math.sqrt(sampling @ sampling + np.mean(np.square(carried))) / variances[j]
+        sampled = sampling @ sampling
+        if not robust:
+            sampled = max(
+                sampled, unseen_information(surrogate, remainders, direction, by_bread) ** 2
+            )
+        found[j] = math.sqrt(sampled + np.mean(np.square(carried))) / variances[j]
     return found

@@ -70,6 +70,24 @@ def unseen_score(surrogate: Surrogate, point: Floats, remainders: Remainders) ->
     return np.asarray(gap if unexplained else bend * gap)
 
 
+def unseen_information(
+    surrogate: Surrogate, remainders: Remainders, direction: Floats, along: Floats
+) -> float:
+    """The likely error in the information in one direction, in which the rows' values are `along`.
+
+    The sample's own spread cannot show rows that it missed, but the sums say how much they hold.
+    That is taken to change over the step by the root mean square of the other rows' changes.
+    """
+    before, after = remainders.before.expected, remainders.after.expected
+    larger = np.maximum(before, after)
+    shares = (1 - surrogate.rows.chances) * np.square(along) * larger
+    if not (remainders.moves.any() and shares.sum() > 0):
+        return 0.0
+    changes = np.nan_to_num((after - before) / larger) * (remainders.moves != 0)
+    gap = direction @ ((surrogate.total.expected - surrogate.sampled.expected) @ direction)
+    return float(abs(gap) * np.sqrt(np.average(np.square(changes), weights=shares)))
+
+
 def unseen_variance(estimate: Estimate, remainders: Remainders) -> float:
     """The likely relative error in the dispersion, or in the sandwich's variances.
 
