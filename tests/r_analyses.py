@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pytest
+from scipy import stats
 
 import pilotglm
 from tests.data import codes, field, with_columns
@@ -64,5 +65,8 @@ def assert_equals_r(case, folder, small_pilot=True, **where):
     eta, low, high = fit.predict_intervals(new_rows(), 0.6826895, scale="link").T
     wanted, errors = (np.array(case[name], float) for name in ("predictions", "prediction_errors"))
     np.testing.assert_allclose(eta / errors, wanted / errors, rtol=0, atol=1e-4)
-    np.testing.assert_allclose((high - low) / 2, errors, rtol=1e-3)  # t's quantile is a little more
+    # The quantile is 1 for z, and a little more for t: by 1% on a hundred clusters.
+    df = fit.to_dict()["df_clusters"] if fit.dispersion != 1 else None
+    quantile = stats.t.ppf(stats.norm.cdf(1), df) if df else 1
+    np.testing.assert_allclose((high - low) / 2, quantile * errors, rtol=1e-3)
     np.testing.assert_array_equal(np.isnan(eta), np.isnan(wanted))

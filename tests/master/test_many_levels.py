@@ -7,7 +7,7 @@ from scipy.special import expit
 
 import pilotglm
 from pilotglm_worker.answers import pilot, pilot_reply
-from tests.data import codes, distance, field, message
+from tests.data import codes, distance, field
 
 ROWS, SHARDS = 600_000, 12
 
@@ -82,6 +82,5 @@ def test_errors_clustered_by_the_factor_itself_come_near_too():
     # A level whose mean of x is near the first's has next to no error, which is hard to get right.
     found, wanted = (field(each, "std_error") for each in (fit, exact))
     assert found[wanted > 3e-3] == pytest.approx(wanted[wanted > 3e-3], rel=0.02)
-    assert np.nanmax(np.abs(found / wanted - 1)) > 0.02 and "rough-errors" in codes(fit)
-    assert "may also be inexact" in message(fit, "tiny-errors")
-    assert "inexact" not in message(exact, "tiny-errors")
+    # Those errors are not valid even when exact, so the summary notes them and nothing warns.
+    assert fit.to_dict()["fixed_effects"] == ["place"] and codes(fit) == []

@@ -203,7 +203,7 @@ def _error_of_variances(
         carried = (
             rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat) @ errors
         )
-        sampled = sampling @ sampling
+        sampled = float(sampling @ sampling)
         if not robust:
             sampled = max(
                 sampled, unseen_information(surrogate, remainders, direction, by_bread) ** 2
