@@ -134,7 +134,7 @@ def _aliased(setup: ModelSetup, aliased: Directions) -> Notice:
     effect = "Each is zero in every row, so the other coefficients are not affected."
     if terms:
         effect = (
-            f"The columns of {listed(terms, _MOST_NAMED)} are linearly dependent. The "
+            f"Each is a combination of the columns of {listed(terms, _MOST_NAMED)}. The "
             "estimates of those terms depend on which column was dropped, and so on the order of "
             "the formula."
         )
