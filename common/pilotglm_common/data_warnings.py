@@ -1,7 +1,7 @@
 """Warnings about files and ids, which a site that sends neither must work out for itself."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import FileRows, Notice
@@ -16,16 +16,21 @@ _NEARLY_ALL = 0.9
 
 
 def repeated_files(files: Sequence[FileRows]) -> Iterator[Notice]:
-    groups = defaultdict(list)
-    for each in files:
-        groups[each.likeness].append(each.name)
-    groups.pop(b"", None)
-    if copies := [" and ".join(names) for names in groups.values() if len(names) > 1]:
-        yield Notice(
-            "same-rows",
-            f"These files seem to hold the same rows, which then count twice: {listed(copies, 4)}. "
-            "If one is a copy, remove it.",
-        )
+    def copies(keys: Iterable[bytes]) -> list[str]:
+        groups = defaultdict(list)
+        for key, each in zip(keys, files, strict=True):
+            groups[key].append(each.name)
+        return [" and ".join(names) for key, names in groups.items() if key and len(names) > 1]
+
+    whole = copies(each.likeness for each in files)
+    partly = [x for x in copies(each.opening for each in files) if x not in whole]
+    for found, verb in ((whole, "hold"), (partly, "begin with")):
+        if found:
+            yield Notice(
+                "same-rows",
+                f"These files seem to {verb} the same rows, which then count twice: "
+                f"{listed(found, 4)}. If one replaces the other, remove the older.",
+            )
 
 
 def lost_files(files: Sequence[FileRows]) -> Iterator[Notice]:

@@ -46,6 +46,7 @@ class FileRows(NamedTuple):
     dropped: int  # for a missing value
     cause: str  # the column or term that most of those lack
     likeness: bytes  # equal for the same rows however stored; empty if they could agree by chance
+    opening: bytes = b""  # likewise, for the first rows in their order
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import pytest
 
 import pilotglm
 from benchmarks.honesty import choices
+from benchmarks.honesty.analyses import hard_analysis
 from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import fitted, on_all_rows
 from tests.data import codes
@@ -47,3 +48,9 @@ def test_a_path_goes_on_past_a_search_that_sticks_at_a_bound():
     found = fitted(problem, penalty="bic", pilot_fraction=1)
     assert found.exact and (np.diff([each.deviance for each in found.path]) < 1e-3).all()
     assert found.path[-1].deviance == pytest.approx(on_all_rows(problem).deviance, abs=0.01)
+
+
+@pytest.mark.slow
+def test_rounding_does_not_make_a_concave_likelihood_seem_to_have_other_maxima():
+    found = fitted(hard_analysis("heavy-tailed columns", "large counts", seed=0), max_rounds=25)
+    assert found.exact and not found.warnings

@@ -49,7 +49,9 @@ def given(request, tmp_path, serve):
     return store
 
 
-@pytest.mark.parametrize("again", [SECOND, SECOND[::-1].astype({"firm": float})])
+@pytest.mark.parametrize(
+    "again", [SECOND, SECOND[::-1].astype({"firm": float}), pd.concat([SECOND, FIRST[-1:]])]
+)
 def test_a_file_that_is_delivered_again_is_named(given, again):
     where = given(november=FIRST, december=SECOND, december_v2=again)
     model = fit("y ~ x + g", **where)

@@ -16,7 +16,7 @@ def rival_maxima(full: Surrogate) -> list[Notice]:
     """
     rows, terms = full.rows, full.after
     misfits = np.nan_to_num(np.square(terms.score) / terms.expected, posinf=0)
-    convex = terms.observed < -1e-6 * terms.expected
+    convex = terms.observed < -1e-6 * (terms.expected + np.abs(terms.score))  # beyond rounding
     share = (misfits * rows.chances)[convex].max(initial=0) / misfits.sum()
     if not share > max(_SHARE, _ROWS / rows.census.rows):
         return []

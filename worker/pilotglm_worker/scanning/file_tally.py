@@ -29,6 +29,7 @@ class _Tally:
     missing: Counter[str] = field(default_factory=Counter)
     checksum: int = 0  # the same for the same rows in any order
     beginning: bytes | None = None
+    opening: bytes = b""
 
 
 class FileTally:
@@ -45,6 +46,7 @@ class FileTally:
         hashes, own = _hashes(frame), self._tallies[number]
         if start == self._starts[number] and frame.rows:
             own.beginning = _beginning(frame, hashes[:_FIRST_ROWS])
+            own.opening = _opening(frame, hashes[: 2 * _VARIED])
         checksum = int(hashes.sum())
         with self._lock:
             own.used += frame.rows
@@ -84,9 +86,20 @@ def _beginning(frame: Frame, hashes: AnyArray) -> bytes | None:
     return repr(columns).encode() if is_varied else None
 
 
+def _opening(frame: Frame, hashes: AnyArray) -> bytes:
+    """By which a file is known when it comes again with more rows. The response must vary."""
+    if RESPONSE not in frame.numeric or len(hashes) < 2 * _VARIED:
+        return b""
+    counts = np.unique(frame.numbers(RESPONSE)[: len(hashes)], return_counts=True)[1]
+    is_varied = len(np.unique(hashes)) >= _VARIED and len(hashes) - counts.max() >= _VARIED // 4
+    return digest(hashes.tobytes()) if is_varied else b""
+
+
 def _file_rows(part: Part, own: _Tally) -> FileRows:
     likeness = b""
     if own.beginning is not None and not part.is_logged:
         likeness = digest(repr((part.rows, own.used, own.checksum)).encode() + own.beginning)
     cause = min(own.missing, key=lambda name: (-own.missing[name], name), default="")
-    return FileRows(part.name, own.used, own.dropped, cause, likeness)
+    return FileRows(
+        part.name, own.used, own.dropped, cause, likeness, b"" if part.is_logged else own.opening
+    )

@@ -310,18 +310,20 @@ class PilotSummary(_message.Message):
         mark: bytes
         def __init__(self, name: _Optional[str] = ..., mark: _Optional[bytes] = ...) -> None: ...
     class FileRows(_message.Message):
-        __slots__ = ("name", "used", "dropped", "cause", "likeness")
+        __slots__ = ("name", "used", "dropped", "cause", "likeness", "opening")
         NAME_FIELD_NUMBER: _ClassVar[int]
         USED_FIELD_NUMBER: _ClassVar[int]
         DROPPED_FIELD_NUMBER: _ClassVar[int]
         CAUSE_FIELD_NUMBER: _ClassVar[int]
         LIKENESS_FIELD_NUMBER: _ClassVar[int]
+        OPENING_FIELD_NUMBER: _ClassVar[int]
         name: str
         used: int
         dropped: int
         cause: str
         likeness: bytes
-        def __init__(self, name: _Optional[str] = ..., used: _Optional[int] = ..., dropped: _Optional[int] = ..., cause: _Optional[str] = ..., likeness: _Optional[bytes] = ...) -> None: ...
+        opening: bytes
+        def __init__(self, name: _Optional[str] = ..., used: _Optional[int] = ..., dropped: _Optional[int] = ..., cause: _Optional[str] = ..., likeness: _Optional[bytes] = ..., opening: _Optional[bytes] = ...) -> None: ...
     class Written(_message.Message):
         __slots__ = ("key", "values")
         KEY_FIELD_NUMBER: _ClassVar[int]
