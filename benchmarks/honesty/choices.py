@@ -18,18 +18,18 @@ _SLOW = [("34 columns", x) for x in ("gaussian, log", "poisson, identity", "inve
 def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
     if case in _SLOW:  # each takes over a quarter of an hour
         return {}
-    return _of_problem(seeds, _with_noise(hard_problem(*case, seed=seeds.start), seeds.start))
+    return _of_problem(seeds, with_noise(hard_problem(*case, seed=seeds.start), seeds.start))
 
 
 def of_analysis(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    return _of_problem(seeds, _with_noise(hard_analysis(*case, seed=seeds.start), seeds.start))
+    return _of_problem(seeds, with_noise(hard_analysis(*case, seed=seeds.start), seeds.start))
 
 
 def of_flights(seeds: range, number: int) -> dict[str, list[Trial]]:
     return _of_problem(seeds, flights_problem(number))
 
 
-def _with_noise(problem: Problem, seed: int) -> Problem:
+def with_noise(problem: Problem, seed: int) -> Problem:
     rng, shards = np.random.default_rng([seed, 1]), problem.shards
     for j in range(_IDLE):
         shards = [each.append_column(f"z{j}", [rng.exponential(size=len(each))]) for each in shards]

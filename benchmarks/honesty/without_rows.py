@@ -26,7 +26,7 @@ def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]
 
 
 def of_analysis(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    problems = (_with_knots(hard_analysis(*case, seed, _ROWS)) for seed in seeds)
+    problems = (with_knots(hard_analysis(*case, seed, _ROWS)) for seed in seeds)
     return _of_problems("Hard tables, with splines, θ, clusters or --anova", problems)
 
 
@@ -69,7 +69,7 @@ def _of_problems(group: str, problems: Iterable[Problem]) -> dict[str, list[Tria
     return found
 
 
-def _with_knots(problem: Problem) -> Problem:
+def with_knots(problem: Problem) -> Problem:
     formula, tests = problem.formula, problem.options["tests"]
     for old, new in _KNOTS.items():
         formula, tests = formula.replace(old, new), [each.replace(old, new) for each in tests]
