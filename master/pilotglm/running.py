@@ -37,12 +37,12 @@ def run(
         scanner = stack.enter_context(own_scanner(source, ledger))
         cluster: Cluster
         if source.exchange is not None:
-            from pilotglm.transports.exchange import ExchangeCluster
+            from pilotglm.transports.exchange import ExchangeWorkers
 
             if options.sampling == "simple":
                 raise UsageError("--sampling simple sends rows, which no site of an exchange does.")
             options = replace(options, sampling="none")
-            cluster = ExchangeCluster(source.exchange, source.sites, formula, options, ledger)
+            cluster = ExchangeWorkers(source.exchange, source.sites, formula, options, ledger)
         else:
             most_rounds = (options.max_rounds or 2) if options.method == "corrected" else None
             cluster = stack.enter_context(

@@ -69,7 +69,7 @@ class EvaluationRequest:
     def has_exposure(self) -> bool:
         """Whether the offset is the log of one."""
         family = self.model.family
-        is_rate = family.link_name == "log" and not family.distribution.is_binomial
+        is_rate = family.is_log_linear
         return is_rate and bool(self.model.offsets)
 
     def view(self, columns: Collection[str]) -> Model:

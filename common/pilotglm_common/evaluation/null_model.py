@@ -45,7 +45,7 @@ class NullSums:
         else:
             bins = ByBin.of(offset, [*terms, weighted(offset)])
         constant, pooled = _fitted(family, bins)
-        if offset is None and family.distribution.is_binomial and ((y == 0) | (y == 1)).all():
+        if offset is None and family.predicts_probabilities and ((y == 0) | (y == 1)).all():
             _, weight, events, _ = bins.sums[0]  # two rows then stand for all
             y, weights = np.array([0.0, 1.0]), np.array([max(weight - events, 0), events])
         eta = np.full(len(y), constant) if offset is None else offset + constant
@@ -72,7 +72,7 @@ class NullSums:
 
 def _terms(family: Family, bins: ByBin, constant: float) -> RowTerms:
     _, weights, observed, offsets = np.ascontiguousarray(bins.sums.T)
-    y = np.clip(observed / weights, 0, 1) if family.distribution.is_binomial else observed / weights
+    y = np.clip(observed / weights, 0, 1) if family.predicts_probabilities else observed / weights
     return row_terms(family, offsets / weights + constant, y, weights)
 
 
@@ -104,9 +104,9 @@ def _fitted(family: Family, bins: ByBin) -> tuple[float, float]:
 def _start(family: Family, bins: ByBin) -> float:
     _, weight, observed, offset = bins.sums.sum(axis=0)
     mean, (low, high) = observed / weight, family.eta_range
-    if family.distribution.is_binomial:
+    if family.predicts_probabilities:
         mean = min(max(mean, 1e-12), 1 - 1e-12)
-    elif family.distribution.positive_mean or family.link_name not in ("identity", "inverse"):
+    elif family.needs_positive_mean:
         mean = mean if mean > 0 else 1e-12
     eta = float(family.link.eta(np.array([mean]))[0])
     least, most = _offsets(bins)

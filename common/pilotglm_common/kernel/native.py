@@ -200,7 +200,7 @@ class Matrix(portable.Matrix):
         """
         assert not self.is_wide
         influence, probes, for_nearness = assessing
-        is_log = family.link_name == "log" and not family.distribution.is_binomial
+        is_log = family.is_log_linear
         taken = (-LOG_RANGE, LOG_RANGE) if is_log else family.eta_range
         ceiling = (0, 0, np.inf) if influence is None else (*influence.rates, influence.ceiling)
         parameter = family.distribution.compiled[1]

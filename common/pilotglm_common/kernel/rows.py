@@ -42,7 +42,7 @@ def row_terms(
         apart = beyond if apart is None else beyond | apart
     if apart is not None:
         eta, y, weights = _without(apart, family, eta, y, weights)
-    is_log = family.link_name == "log" and not family.distribution.is_binomial
+    is_log = family.is_log_linear
     compute = _by_log_link if is_log else _in_range
     with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
         return compute(family, eta, y, weights)._replace(outside=outside)
@@ -107,7 +107,7 @@ def _in_range(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
 def compiled_totals(family: Family, totals: Floats) -> tuple[float, float, float]:
     """The first three of `RowTerms`."""
     deviance, pearson, residual = totals.tolist()
-    return deviance, pearson if family.distribution.estimates_dispersion else 0.0, residual
+    return deviance, pearson if family.has_dispersion else 0.0, residual
 
 
 def _by_variance(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> RowTerms:
@@ -140,7 +140,7 @@ def _by_tails(family: Family, eta: Floats, y: Floats, weights: Floats | None) ->
     mu, rest = np.exp(log_mu), np.exp(log_rest)
     residual = y * rest - (1 - y) * mu
     pearson = 0.0
-    if family.distribution.estimates_dispersion:
+    if family.has_dispersion:
         pearson = weighted_sum(residual * residual / np.maximum(mu * rest, 1e-100), weights)
     return RowTerms(
         deviance, pearson, weighted_sum(residual, weights), up - down, observed, expected

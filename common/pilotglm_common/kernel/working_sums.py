@@ -56,7 +56,7 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
 
     A row's score is then nearly its weight times a linear function of those.
     """
-    series, distribution = dict(frame.series), family.distribution
+    series = dict(frame.series)
     weights = frame.numbers(WEIGHTS) if WEIGHTS in series else np.ones(frame.rows)
     series.pop(WEIGHTS, None)
     y = series[RESPONSE]
@@ -66,8 +66,8 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
         offset = frame.numbers(OFFSET)
         del series[OFFSET]
         series[RESPONSE] = y = y * loops.exponentials(offset, -1)
-        weights = weights * loops.exponentials(offset, 2 - distribution.power)
-    if not distribution.support.holds(np.zeros(1))[0]:
+        weights = weights * loops.exponentials(offset, 2 - family.variance_power)
+    if not family.support.holds(np.zeros(1))[0]:
         series[LOG_RESPONSE] = loops.logarithms(y)
     return Frame(frame.rows, series), weights
 

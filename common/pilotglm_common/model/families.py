@@ -4,17 +4,23 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import suggestion
-from pilotglm_common.model.distributions import DISTRIBUTIONS, Distribution
+from pilotglm_common.model.distributions import DISTRIBUTIONS, Distribution, Support, Totals
 from pilotglm_common.model.links import LINK_ALIASES, LINKS, Link
+from pilotglm_common.numerics.arrays import Floats
 
 _PARAMETERS = {"power": "tweedie", "theta": "negative-binomial"}
 
 
 @dataclass(frozen=True)
 class Family:
-    """A distribution with its link, by name: small enough to send, and to store in JSON."""
+    """A distribution with its link, by name: small enough to send, and to store in JSON.
+
+    The rest of the program asks a family questions. Only the kernel's loops use its `distribution`.
+    """
 
     name: str
     link_name: str
@@ -29,6 +35,59 @@ class Family:
     def distribution(self) -> Distribution:
         return _distribution(self.name, self.power, self.theta)
 
+    # The response.
+
+    @property
+    def support(self) -> Support:
+        return self.distribution.support
+
+    @property
+    def edges(self) -> tuple[float, ...]:
+        """The responses that a mean can approach but not reach, as a count of zero is."""
+        return self.support.edges
+
+    @property
+    def counts_events(self) -> bool:
+        """Whether the response may be a factor, a boolean, or `cbind(successes, failures)`."""
+        return self.distribution.is_binomial
+
+    @property
+    def predicts_probabilities(self) -> bool:
+        return self.distribution.is_binomial
+
+    @property
+    def needs_positive_mean(self) -> bool:
+        """It is false only for a Gaussian whose link is defined on both sides of zero."""
+        return self.distribution.positive_mean or self.link_name not in ("identity", "inverse")
+
+    # The likelihood.
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the dispersion is estimated. Otherwise it is 1."""
+        return self.distribution.estimates_dispersion
+
+    @property
+    def variance_power(self) -> float:
+        """The variance is the mean to this power, at least where the mean is small."""
+        return self.distribution.power
+
+    def dispersion(self, pearson: float, freedom: float) -> float:
+        """Pearson's estimate, or 1. It is NaN with no residual degrees of freedom."""
+        if not self.has_dispersion:
+            return 1.0
+        return max(pearson, 0.0) / freedom if freedom > 0 else math.nan
+
+    def constant(self, y: Floats, weights: Floats | None) -> float:
+        """The part of these rows' log-likelihood that no coefficient changes."""
+        return self.distribution.constant(y, weights)
+
+    def log_likelihood(self, deviance: float, totals: Totals) -> float:
+        """As R reports it. It is NaN for a quasi family, and where a dispersion would be zero."""
+        if self.has_dispersion and not 0 < deviance < math.inf:
+            return math.nan
+        return self.distribution.log_likelihood(deviance, totals)
+
     @property
     def is_canonical(self) -> bool:
         """Whether the observed information equals the expected."""
@@ -39,18 +98,44 @@ class Family:
         """Whether one Newton step from anywhere is exact."""
         return self.is_canonical and self.link_name == "identity"
 
+    # The linear predictor.
+
     @property
-    def is_bounded(self) -> bool:
-        return self.eta_range != (-math.inf, math.inf)
+    def is_log_linear(self) -> bool:
+        """Whether the mean is exp(eta) for any eta, as a probability's cannot be."""
+        return self.link_name == "log" and not self.predicts_probabilities
 
     @property
     def eta_range(self) -> tuple[float, float]:
         """The open interval of linear predictors that give a valid mean."""
-        if self.distribution.is_binomial:
+        if self.predicts_probabilities:
             bounded = {"log": (-math.inf, 0.0), "identity": (0.0, 1.0)}
             return bounded.get(self.link_name, (-math.inf, math.inf))
-        signed = self.link_name in ("identity", "inverse") and not self.distribution.positive_mean
-        return (-math.inf if signed or self.link_name == "log" else 0.0, math.inf)
+        return (
+            0.0 if self.needs_positive_mean and self.link_name != "log" else -math.inf,
+            math.inf,
+        )
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.eta_range != (-math.inf, math.inf)
+
+    def slacks(self, eta: Floats) -> dict[float, Floats]:
+        """How far inside each bound these predictors are, by the sign of the way inward."""
+        ends = zip((1.0, -1.0), self.eta_range, strict=True)
+        return {sign: sign * (eta - end) for sign, end in ends if math.isfinite(end)}
+
+    @property
+    def unbounded_link(self) -> str:
+        """The link to suggest in place of one with a bound."""
+        return "logit" if self.predicts_probabilities else "log"
+
+    @property
+    def limits_at_infinity(self) -> list[float]:
+        """The means that are approached only as eta runs off. Separation needs one."""
+        limits = np.array(self.edges if self.distribution.positive_mean else [0.0])
+        with np.errstate(divide="ignore"):
+            return list(limits[np.isinf(self.link.eta(limits))])
 
 
 def family_named(name: str) -> str:

@@ -57,7 +57,7 @@ def _differs(use: Use, model: Model) -> bool:
     if use.role is Role.RANKS and Mark.ORDERED in marks:
         return True
     if use.role is Role.BARE and Mark.CATEGORY in marks and column.kind is not Kind.TEXT:
-        binomial = model.family.distribution.is_binomial
+        binomial = model.family.counts_events
         return column.kind is not Kind.NUMBER or (use.in_response and binomial)
     if isinstance(use.other, Column):
         return zoned or Mark.LONG in marks

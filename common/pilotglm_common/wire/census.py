@@ -105,7 +105,7 @@ def levels_of(census: Census, label: str) -> tuple[Level, ...]:
 
 
 def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequest) -> Census:
-    binomial = request.model.family.distribution.is_binomial
+    binomial = request.model.family.counts_events
     needed = {each.label: each for each in request.summaries}
     require(
         max(summary.rows, summary.dropped, summary.zero_weight, summary.excluded) < _MOST_ROWS,

@@ -72,7 +72,7 @@ def decode_model(message: pb.Model) -> Model:
         where=where,
         clusters=tuple(map(Variable.of_column, message.clusters)),
     )
-    require(failures is None or model.family.distribution.is_binomial, "response")
+    require(failures is None or model.family.counts_events, "response")
     require(len(model.clusters) <= len(CLUSTERS), "clusters")
     newer = (newer_operations(each.expression) for each in model.inputs)
     require(model.typed or not (where or model.clusters or any(newer)), "model")

@@ -43,7 +43,7 @@ def goodness(card: Scorecard) -> list[tuple[str, str]]:
     if _has_ratios(card):
         against += f"; ratio {ratio} ({low} to {high})"
     measures = {"Brier score": found.brier, "Gini index": found.gini, "RMS error": found.rmse}
-    if card.record.model.family.distribution.is_binomial:
+    if card.record.model.family.predicts_probabilities:
         measures = {"AUC": found.auc, **measures}
     return [
         ("Null deviance", fixed(found.null_deviance)),
@@ -143,7 +143,7 @@ def per(value: float | None, base: float) -> float | None:
 
 
 def _has_ratios(card: Scorecard) -> bool:
-    return card.record.model.family.distribution.power != 0
+    return card.record.model.family.variance_power != 0
 
 
 def _ratios(group: Group) -> list[str]:

@@ -68,14 +68,9 @@ def exp(value: float | None) -> float | None:
 def ratio_name(family: Family) -> str:
     """What exp(coefficient) is called, under the links that give it a meaning."""
     if family.link_name == "log":
-        counts = family.distribution.support.edges == (0.0,)
-        return (
-            "Risk ratio"
-            if family.distribution.is_binomial
-            else "Rate ratio"
-            if counts
-            else "Mean ratio"
-        )
+        if family.predicts_probabilities:
+            return "Risk ratio"
+        return "Rate ratio" if family.edges else "Mean ratio"
     if family.link_name not in _RATIOS:
         raise UsageError(
             f"exp(coefficient) is no ratio under the {family.link_name} link. "

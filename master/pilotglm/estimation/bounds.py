@@ -50,7 +50,7 @@ def steepness(family: Family) -> float:
 
 def _least_slack(family: Family) -> float:
     """Rows with a response of zero can crowd the bound, and must leave the others some digits."""
-    crowding = steepness(family) if family.distribution.support.edges else 1
+    crowding = steepness(family) if family.edges else 1
     return float(_LEAST_SLACK ** (1 / max(crowding, 1)))
 
 

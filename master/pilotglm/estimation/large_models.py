@@ -16,8 +16,8 @@ def check_large(design: Design, model: Model, options: FitOptions, census: Censu
     cause = f"over {limits.COEFFICIENTS:,} coefficients, and the model has {design.size:,}"
     if options.method in ("pilot", "one-shot", "csl"):
         raise UsageError(f"--method {options.method} cannot fit {cause}. Use --method corrected.")
-    if family.is_bounded and family.distribution.support.edges:  # any level may lie on the bound
-        other = "logit" if family.distribution.is_binomial else "log"
+    if family.is_bounded and family.edges:  # any level may lie on the bound
+        other = family.unbounded_link
         raise UsageError(
             f"The {family.name} family with --link {family.link_name} cannot fit {cause}. "
             f"Use --link {other}, or group levels."

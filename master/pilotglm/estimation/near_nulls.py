@@ -44,7 +44,7 @@ def near_nulls(setup: ModelSetup, fit: PilotFit, start: Floats) -> list[Submodel
     if len(fit.unseen) or rows.family.is_bounded or is_spent:
         return []
     sums, dispersion = rows.sums(start, Wanted.information(rows.family)), 1.0
-    if rows.family.distribution.estimates_dispersion:
+    if rows.family.has_dispersion:
         dispersion = min(sums.pearson, sums.deviance) / rows.census.rows
     if not dispersion > 0:  # a perfect fit
         return []

@@ -203,7 +203,7 @@ def _check_response(model: Model, census: Census) -> None:
         return
     (value,) = values
     # Under an offset, equal counts are still unequal rates.
-    if moments is None or not model.offsets or value in model.family.distribution.support.edges:
+    if moments is None or not model.offsets or value in model.family.edges:
         shown = repr(value) if isinstance(value, str) else f"{value:g}"
         raise DataError(
             f"The response {model.response.label!r} is constant: it is {shown} in all "

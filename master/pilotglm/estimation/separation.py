@@ -64,7 +64,7 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
     unit = (values.deviance + 1e-3 * min(census.weight, census.rows)) / census.rows
     spent = np.abs(values.score) < _SPENT * unit
     spent[spent] = _lie_beyond_reach(rows.family, rows.y[spent], values.eta[spent])
-    rises = (rows.y > 0) & bool(rows.family.distribution.support.edges)
+    rises = (rows.y > 0) & bool(rows.family.edges)
     found = Directions.none(len(space.free))
     if spent.any():
         felt = rows.gram((~spent).astype(np.float64))
@@ -91,7 +91,7 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
 
 def _lie_beyond_reach(family: Family, y: Floats, eta: Floats) -> Mask:
     """Whether these rows' means could be running off. A Gaussian's may, whatever its response."""
-    if family.distribution.support.edges:
+    if family.edges:
         return np.isin(y, _edges_at_infinity(family))
     with np.errstate(all="ignore"):
         mu = family.link.mu(eta)
@@ -152,7 +152,7 @@ def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool
 
 def _edges_at_infinity(family: Family) -> list[float]:
     """Responses that the mean approaches only as the linear predictor runs off."""
-    edges = np.array(family.distribution.support.edges)
+    edges = np.array(family.edges)
     with np.errstate(divide="ignore"):
         return list(edges[np.isinf(family.link.eta(edges))])
 

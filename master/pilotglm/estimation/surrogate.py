@@ -188,7 +188,7 @@ class Surrogate:
         expected = observed
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
-        free = self.rows.family.distribution.estimates_dispersion
+        free = self.rows.family.has_dispersion
         return replace(
             now,
             deviance=deviance,

@@ -91,7 +91,7 @@ def unkept_orders(model: Model) -> Iterator[Notice]:
     """For `--levels stored`: categories that were sorted after all."""
     for variable in (model.response, *model.variables):
         column = model.type_of(variable)
-        is_factor = variable is not model.response or model.family.distribution.is_binomial
+        is_factor = variable is not model.response or model.family.counts_events
         if is_factor and column and Mark.CATEGORY in column.marks and not column.orders:
             yield Notice(
                 "level-order",

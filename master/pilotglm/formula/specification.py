@@ -23,7 +23,7 @@ _STAND_INS = (ANY_OTHER + "1", ANY_OTHER + "2")
 def model_of(formula: Formula, options: FitOptions) -> Model:
     """With weights from the column of their name."""
     family = options.chosen_family
-    if formula.failures is not None and not family.distribution.is_binomial:
+    if formula.failures is not None and not family.counts_events:
         raise UsageError(
             f"{formula.response.label} counts successes and failures, so it needs --family "
             "binomial or quasibinomial."

@@ -133,7 +133,7 @@ def _errors_of_maximum(estimate: Estimate, remainders: Remainders) -> Floats:
 def _error_of_dispersion(estimate: Estimate, remainders: Remainders, errors: Floats) -> float:
     """From sampling, and from the estimate's own error."""
     rows, pearson = estimate.surrogate.rows, estimate.sums.pearson
-    if not rows.family.distribution.estimates_dispersion or not pearson > 0:
+    if not rows.family.has_dispersion or not pearson > 0:
         return 0.0
     carried = rows.project(remainders.slopes.pearson) @ errors
     return math.sqrt(np.sum(np.square(remainders.pearson)) + np.mean(np.square(carried))) / pearson

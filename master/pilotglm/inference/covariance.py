@@ -114,7 +114,7 @@ def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Choles
 def dispersion_of(surrogate: Surrogate, sums: Sums) -> float:
     """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
     rows = surrogate.rows
-    if not rows.family.distribution.estimates_dispersion:
+    if not rows.family.has_dispersion:
         return 1.0
     freedom = rows.census.rows - surrogate.rank
     return max(sums.pearson, 0.0) / freedom if freedom else math.nan

@@ -99,7 +99,7 @@ def unseen_variance(estimate: Estimate, remainders: Remainders) -> float:
     family, moves = rows.family, np.abs(remainders.moves)
     if estimate.robust:
         whole, seen = (sandwich(bread, x.meat).diagonal() for x in (total, sampled))
-    elif family.distribution.estimates_dispersion and not family.is_quadratic:
+    elif family.has_dispersion and not family.is_quadratic:
         whole, seen = np.array([total.pearson]), np.array([sampled.pearson])
     else:
         return 0.0

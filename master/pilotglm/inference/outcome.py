@@ -97,7 +97,7 @@ def _sandwich(setup: ModelSetup, estimate: Estimate) -> Errors:
 def stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
     """A worker of the first release sums rows beyond `LOG_RANGE` as if they were at its end."""
     family = setup.model.family
-    if family.link_name != "log" or family.distribution.is_binomial:
+    if not family.is_log_linear:
         return
     for shard, rows in zip(setup.pooled.shards, full.rows.sample.shards, strict=True):
         if not shard.types and np.abs(full.before.eta[rows]).max(initial=0) > LOG_RANGE:

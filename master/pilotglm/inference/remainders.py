@@ -90,7 +90,7 @@ class Remainders:
         nudged, nudges = row_terms(rows.family, eta, rows.y, rows.weights), eta - after.eta
         nudges[nudges == 0] = np.inf
         pearson = np.zeros(0)
-        if rows.family.distribution.estimates_dispersion:
+        if rows.family.has_dispersion:
             then, now = (pearson_terms(x.score, x.expected) for x in (after, nudged))
             pearson = (now - then) / nudges
         meat = -2 * after.score * after.observed * rows.chances

@@ -52,7 +52,7 @@ def separated_columns(setup: ModelSetup, outcome: Outcome) -> tuple[Mask, Notice
                 f" The first is the reference of {label}, from which every level is measured; "
                 "to keep the others, choose another with C(x, ref=...)."
             )
-    elif not family.distribution.support.edges:
+    elif not family.edges:
         why = f"the best mean for some rows is zero or less, beyond the {family.link_name} link"
         remedy = "Drop those rows, or use --link identity."
     else:
@@ -144,7 +144,7 @@ def _aliased(setup: ModelSetup, aliased: Directions) -> Notice:
 def _boundary(setup: ModelSetup, pinned: Mask) -> Notice:
     names = [setup.design.names[j] for j in np.flatnonzero(pinned)]
     fixed = f" That fixes {listed(names, 5)}, with no standard error." if names else ""
-    other = "logit" if setup.model.family.distribution.is_binomial else "log"
+    other = setup.model.family.unbounded_link
     return Notice(
         "boundary",
         f"The maximum lies on the bound of the {setup.model.family.link_name} link: some rows' "

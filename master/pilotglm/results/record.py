@@ -147,7 +147,7 @@ class Record:
     @property
     def t_freedom(self) -> int | None:
         """None where the dispersion is known, so that statistics are normal."""
-        estimated = self.model.family.distribution.estimates_dispersion
+        estimated = self.model.family.has_dispersion
         return (self.figures.df_clusters or self.figures.df_residual) if estimated else None
 
 

@@ -140,15 +140,11 @@ def _described(
     setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
 ) -> Record:
     """All but the coefficients, their covariance and the tests."""
-    census, distribution = setup.pooled.census, setup.model.family.distribution
+    census, family = setup.pooled.census, setup.model.family
     theta, unknown = outcome.theta, LowRank.unknown(setup.design.size)
     alpha = theta.alpha if theta else 0.0
-    deviance, log_likelihood = max(outcome.deviance, 0.0), math.nan
-    if deviance > 0 or not distribution.estimates_dispersion:
-        totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
-        log_likelihood = (
-            distribution.log_likelihood(deviance, totals) if deviance < math.inf else math.nan
-        )
+    totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
+    log_likelihood = family.log_likelihood(deviance := max(outcome.deviance, 0.0), totals)
     options, overall = setup.options, outcome.comparisons[0]
     figures = Figures(
         formula=setup.formula,
@@ -166,7 +162,7 @@ def _described(
         deviance=_finite(deviance),
         null_deviance=_finite(overall.deviance),
         dispersion=_finite(outcome.dispersion),
-        aic=_finite(2 * (df + distribution.estimates_dispersion + bool(alpha) - log_likelihood)),
+        aic=_finite(2 * (df + family.has_dispersion + bool(alpha) - log_likelihood)),
         df_residual=census.rows - round(df),
         df_null=census.rows - len(setup.submodels[1].space.free),
         mle_distance=_finite(outcome.accuracy.worst(judged)[0]),

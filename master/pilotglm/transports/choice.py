@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 from pilotglm.options import DataSource, Security
 from pilotglm.transports.ledger import Ledger
-from pilotglm.transports.local import LocalCluster
+from pilotglm.transports.local import LocalWorkers
 from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.resources import scanner_within_limits
 from pilotglm_worker.scanning.scan import Scanner
 
 if TYPE_CHECKING:
-    from pilotglm.transports.remote import RemoteCluster
-    from pilotglm.transports.spark import SparkCluster
+    from pilotglm.transports.remote import RemoteWorkers
+    from pilotglm.transports.spark import SparkWorkers
 
 _SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
 
@@ -38,20 +38,20 @@ def connected(
     scanner: Scanner,
     ledger: Ledger,
     most_rounds: int | None,
-) -> "Iterator[LocalCluster | RemoteCluster | SparkCluster]":
+) -> "Iterator[LocalWorkers | RemoteWorkers | SparkWorkers]":
     """For any source but an exchange."""
     if source.workers is not None:
         from pilotglm.transports.channels import Credentials, parse_workers
-        from pilotglm.transports.remote import RemoteCluster
+        from pilotglm.transports.remote import RemoteWorkers
 
         shards, credentials = parse_workers(source.workers), Credentials.read(security)
         with contextlib.closing(
-            RemoteCluster(shards, credentials, source.timeout, ledger)
+            RemoteWorkers(shards, credentials, source.timeout, ledger)
         ) as found:
             yield found
     elif type(source.data).__module__.startswith("pyspark."):
-        from pilotglm.transports.spark import SparkCluster
+        from pilotglm.transports.spark import SparkWorkers
 
-        yield SparkCluster(source.data, ledger)
+        yield SparkWorkers(source.data, ledger)
     else:
-        yield LocalCluster(source.data, scanner, ledger, reading, most_rounds)
+        yield LocalWorkers(source.data, scanner, ledger, reading, most_rounds)

@@ -31,7 +31,7 @@ _Request = TypeVar("_Request", PilotRequest, DerivativeRequest)
 _Reply = TypeVar("_Reply")
 
 
-class ExchangeCluster:
+class ExchangeWorkers:
     def __init__(
         self,
         folder: PathLike,

@@ -36,7 +36,7 @@ def sources_of(data: Any) -> list[Any]:
     return sources
 
 
-class LocalCluster:
+class LocalWorkers:
     def __init__(
         self,
         data: Any,

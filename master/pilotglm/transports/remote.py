@@ -31,7 +31,7 @@ _Reply = TypeVar("_Reply")
 _LARGE_REPLIES_AT_ONCE = 4
 
 
-class RemoteCluster:
+class RemoteWorkers:
     def __init__(
         self,
         shards: Sequence[Sequence[Address]],

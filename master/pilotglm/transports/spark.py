@@ -42,7 +42,7 @@ _CHANGED = (
 )
 
 
-class SparkCluster:
+class SparkWorkers:
     names = (_NAME,)
 
     def __init__(self, frame: Any, ledger: Ledger) -> None:

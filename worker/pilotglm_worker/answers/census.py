@@ -136,7 +136,7 @@ def _outcome(family: Family, frame: Frame) -> Coded:
     y = frame.series[RESPONSE]
     if isinstance(y, Coded):
         return y if len(y.levels) <= 2 else y.compacted()
-    edges = family.distribution.support.edges
+    edges = family.edges
     if not edges:
         return Coded(np.zeros(frame.rows, np.int32), OUTCOMES[1:2])
     classes = (y > 0).view(np.int8)

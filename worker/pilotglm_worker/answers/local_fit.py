@@ -64,7 +64,7 @@ def _solve(
     # Under separation the information vanishes in some direction while the design does not.
     inflation = covariance.diagonal() / unweighted.inverse().diagonal()
     typical = max(last.deviance / rows, 1e-3)
-    separated = bool(family.distribution.support.edges) and (inflation * typical > 1e4).any()
+    separated = bool(family.edges) and (inflation * typical > 1e4).any()
     converged = best.converged and not separated
     fit = LocalFit(best.point, last.score, last.deviance, converged, tuple(unidentified.tolist()))
     return fit, dense(space.spread(covariance))

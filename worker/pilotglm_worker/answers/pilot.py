@@ -190,7 +190,7 @@ class Sampler:
 
         # Far-out rows, by their leverage on each numeric series alone. With its 1/rows term,
         # leverage never rises as rows are added, however the mean moves.
-        binomial = self._model.family.distribution.is_binomial
+        binomial = self._model.family.counts_events
         series = {k: m for k, m in census.moments.items() if not (binomial and k == RESPONSE)}
         varying = {k: m for k, m in series.items() if 1e-290 < m.squares < math.inf}
         means, squares, lows, highs = np.array([*varying.values()]).reshape(-1, 4).T
@@ -228,7 +228,7 @@ class Sampler:
         budget: float = min(max(_BUDGET_PER_CELL * cells, _CELL_BUDGET[0]), _CELL_BUDGET[1])
         if self._sampling.calibrated:
             # No shard can tell whether any other has its levels.
-            classes = 2 if self._model.family.distribution.support.edges else 1
+            classes = 2 if self._model.family.edges else 1
             alone = _PER_LEVEL_ALONE // classes * cells * self._sampling.shards
             budget = max(budget, _LEAST_PER_CELL * cells, min(alone, _CELL_BUDGET[1]))
         share = budget / self._sampling.shards / max(cells, 1)

@@ -54,7 +54,7 @@ def joined(scores: Scores, family: Family, limits: Limits) -> Scores:
 def _is_large(sums: Floats, family: Family, limits: Limits) -> bool:
     """Its events, and under the binomial its other outcomes, are none or enough too."""
     rows, weight, observed = sums.tolist()
-    counts = [abs(edge * weight - observed) for edge in family.distribution.support.edges]
+    counts = [abs(edge * weight - observed) for edge in family.edges]
     is_few = (1e-9 * weight < count < limits.subcell * (1 - 1e-9) for count in counts)
     return rows >= limits.cell and (limits.subcell == 1 or not any(is_few))
 

@@ -56,7 +56,7 @@ def smallest_subcell(
             return Census()
         series = {label: x for label, x in frame.series.items() if label not in design.bases}
         series |= {_NONZERO + x: 1.0 * (frame.numbers(x) != 0) for x in sparse}
-        if not model.family.distribution.support.edges:  # or the census has classes of its own
+        if not model.family.edges:  # or the census has classes of its own
             series[_OUTCOME] = series[RESPONSE]
         for label, keys in zip(clusters, groupings(cluster_keys(model, framed)), strict=True):
             distinct, places = distinct_of(keys)

@@ -20,11 +20,11 @@ class Faults:
     def check_range(
         self, model: Model, y: Floats, remedy: str = "Recode it, or choose another --family."
     ) -> None:
-        distribution = model.family.distribution
+        support = model.family.support
         low, high = y.min(), y.max()
-        if distribution.support.holds(np.array([low, high])).all():  # it is an interval
+        if support.holds(np.array([low, high])).all():  # it is an interval
             return
-        if distribution.is_binomial:
+        if model.family.counts_events:
             remedy = "For counts of successes, write cbind(successes, failures) as the response."
             for coding in ((1, 2), (-1, 1)):
                 if np.isin(y, coding).all():
@@ -33,8 +33,8 @@ class Faults:
                         f"I({model.response.label} == {coding[1]})."
                     )
         self.add(
-            ~distribution.support.holds(y),
-            f"The response {model.response.label!r} must be {distribution.support.text} for the "
+            ~support.holds(y),
+            f"The response {model.response.label!r} must be {support.text} for the "
             f"{model.family.name} family, and is not in {{rows}}. {remedy}",
         )
 

@@ -66,7 +66,7 @@ def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> Mode
         if (own := model.weights) is not None:
             found[WEIGHTS] = weights = as_numbers(series(own), own.label)
             faults.add(weights < 0, f"The weight {own.label!r} is negative in {{rows}}.")
-        y = _response(model, series(model.response, model.family.distribution.is_binomial))
+        y = _response(model, series(model.response, model.family.counts_events))
         if model.failures is not None:
             successes = as_numbers(y, model.response.label)
             failures = as_numbers(series(model.failures), model.failures.label)
@@ -75,10 +75,10 @@ def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> Mode
         found[RESPONSE] = y
         if is_round_one and not isinstance(y, Coded) and not faults.counts:
             faults.check_range(model, y)
-            if model.failures is not None and not model.family.distribution.estimates_dispersion:
+            if model.failures is not None and not model.family.has_dispersion:
                 constant = binomial_constant(y, trials, weights)
             elif not faults.counts:
-                constant = model.family.distribution.constant(y, weights)
+                constant = model.family.constant(y, weights)
     left_out = Census(
         0, dropped, zero_weight, excluded, constant=constant, missing=missing, faults=faults.counts
     )
@@ -163,7 +163,7 @@ def series_of(
 
 def _response(model: Model, values: Series) -> Series:
     if isinstance(values, Coded) and values.numbers() is None:
-        if model.family.distribution.is_binomial:
+        if model.family.counts_events:
             return values
         if model.response.factor:
             raise DataError(

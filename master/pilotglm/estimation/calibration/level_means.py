@@ -34,7 +34,7 @@ def at_level_means(fit: PilotFit, pooled: PooledPilot) -> Floats:
         return np.asarray(totals[0] / totals[1])
 
     def linked(means: Floats) -> Floats:
-        for edge in family.distribution.support.edges:
+        for edge in family.edges:
             means = np.where(np.abs(means - edge) < _ROUNDING * overall, edge, means)
         return family.link.eta(means)
 

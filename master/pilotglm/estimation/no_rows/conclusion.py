@@ -116,7 +116,7 @@ class Conclusion:
     @cached_property
     def _dispersion(self) -> float:
         step, setup = self._step, self._setup
-        if not setup.model.family.distribution.estimates_dispersion:
+        if not setup.model.family.has_dispersion:
             return 1.0
         freedom = setup.pooled.census.rows - _rank(self._tracks[0])
         pearson = step.sums.pearson - (step.sums.deviance - step.deviance)
@@ -154,7 +154,7 @@ class Conclusion:
         distances = in_std_errors(np.outer(likely, _SPREAD), self._errors.judged)
 
         information = max(change)
-        free = family.distribution.estimates_dispersion and not family.is_quadratic
+        free = family.has_dispersion and not family.is_quadratic
         dispersion = (abs(self._drift) / 2 + max(change.typical, change.unseen) / 4) * free
         variances, buckets = math.hypot(information, dispersion), 0.0
         if setup.options.sandwich:
@@ -205,7 +205,7 @@ class Conclusion:
 
 
 def _at_bound(family: Family) -> Notice:
-    other = "logit" if family.distribution.is_binomial else "log"
+    other = family.unbounded_link
     return Notice(
         "boundary",
         f"Newton's step crosses the bound of the {family.link_name} link, so the best valid point "

@@ -176,7 +176,7 @@ class Step:
         bent = self.sums.slope @ step
         rate = math.sqrt(max(float(bent @ self._solved(bent)), 0)) / length
         # A binomial's rows on the two sides of a half have slopes that cancel.
-        rate = max(rate, _LEAST_BINOMIAL_RATE * family.distribution.is_binomial)
+        rate = max(rate, _LEAST_BINOMIAL_RATE * family.predicts_probabilities)
         typical = worst = rate * length / math.sqrt(self.moves.weight or self.ground.weight)
         for weights, moves, rates in self.moves.levels(step):
             changes = np.abs(moves) * np.maximum(np.abs(rates), rate)

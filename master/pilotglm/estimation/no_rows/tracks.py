@@ -51,7 +51,7 @@ class Track:
         if self.submodel is not setup.submodels[0]:
             return [Point(terms, each, wanted) for each in self._trials(anew)]
         wanted |= Wanted.MEAT if setup.options.robust else Wanted.NONE
-        if family.distribution.estimates_dispersion and not family.is_quadratic:
+        if family.has_dispersion and not family.is_quadratic:
             wanted |= Wanted.PEARSON_SLOPE
         if are_levels(setup.model, setup.design, setup.pooled.census):
             wanted |= Wanted.SCORED
@@ -194,7 +194,7 @@ def _beyond_cells(setup: ModelSetup, submodel: Submodel, level: Floats) -> Float
     """A move that leaves nothing of the cells that the census shows to be separated."""
     family, design = setup.model.family, submodel.design
     users, fixed = np.zeros(design.size), submodel.hypothesis.fixed
-    far = _SPENT / (2 - min(family.distribution.power, 1.9))
+    far = _SPENT / (2 - min(family.variance_power, 1.9))
     if family.link.is_power:
         far = -1e6 * float(np.abs(level).max(initial=0))
     for cell in one_sided_cells(family, design, setup.pooled.census) if design.terms else ():

@@ -42,7 +42,7 @@ class PilotFit:
     @property
     def is_perfect(self) -> bool:
         """Whether the pilot is completely separated."""
-        edges = self.rows.family.distribution.support.edges
+        edges = self.rows.family.edges
         return len(edges) == 2 and self.deviance < 1e-6 * self.level_deviance
 
     @property

@@ -103,7 +103,7 @@ def _influence(
 ) -> tuple[Influence, Floats]:
     """The measure, and each row's value by it."""
     dispersion, rate = 1.0, 0.0
-    if rows.family.distribution.estimates_dispersion:
+    if rows.family.has_dispersion:
         pearson = pearson_terms(values.score, values.expected)
         # A few rows can inflate Pearson's dispersion without limit.
         dispersion = _usable(min(pearson.sum(), values.deviance) / rows.census.rows, 1.0)

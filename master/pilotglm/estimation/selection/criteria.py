@@ -21,12 +21,9 @@ class Criterion:
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
         """As R reports it; NaN where the family has no likelihood."""
-        census, distribution = self.census, self.family.distribution
-        if not (deviance > 0 or not distribution.estimates_dispersion):
-            return math.nan
-        totals = Totals(census.rows, census.weight, constant or census.constant)
-        df += distribution.estimates_dispersion
-        return self.per_df * df - 2 * distribution.log_likelihood(deviance, totals)
+        totals = Totals(self.census.rows, self.census.weight, constant or self.census.constant)
+        log_likelihood = self.family.log_likelihood(deviance, totals)
+        return self.per_df * (df + self.family.has_dispersion) - 2 * log_likelihood
 
     def comparing(self, deviance: float, df: float, dispersion: float) -> float:
         """For differences alone. A Gaussian's variance is refitted, and any other is held."""

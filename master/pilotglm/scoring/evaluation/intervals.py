@@ -29,20 +29,20 @@ def groups_of(record: Record, levels: Sequence[str | None], sums: Floats) -> tup
 @np.errstate(all="ignore")
 def _ends(record: Record, sums: Floats) -> tuple[Floats, Floats]:
     weight, observed, expected = sums[:, WEIGHT], sums[:, OBSERVED], sums[:, EXPECTED]
-    distribution, dispersion = record.model.family.distribution, record.figures.dispersion
+    family, dispersion = record.model.family, record.figures.dispersion
     dispersion = 1 if record.t_freedom is None else np.nan if dispersion is None else dispersion
     factor = critical_value(0.95, None) ** 2 * dispersion
     squared = _with_clusters(factor * sums[:, VARIANCE], sums[:, len(SUMS) :])
-    if distribution.is_binomial:  # Wilson's, at the group's effective size
+    if family.predicts_probabilities:  # Wilson's, at the group's effective size
         alike = expected * (weight - expected)  # none where every prediction is 0 or 1
         k = np.where(alike > 1e-12 * weight * expected, squared / alike, factor / weight)
         half = np.sqrt(k * observed * np.maximum(weight - observed, 0) + (k * weight / 2) ** 2)
         low, high = ((observed + k * weight / 2 + sign * half) / (1 + k) for sign in (-1, 1))
         return np.maximum(low, 0), np.minimum(high, weight)
-    if distribution.power == 0:
+    if family.variance_power == 0:
         return observed - np.sqrt(squared), observed + np.sqrt(squared)
     power, ratio, spread = (
-        min(distribution.power, 2),
+        min(family.variance_power, 2),
         observed / expected,
         np.sqrt(squared) / expected,
     )

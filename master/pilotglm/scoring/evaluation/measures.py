@@ -43,25 +43,25 @@ def measures_of(
         deviance_explained=finite(1 - totals.deviance / null) if has_spread else None,
         log_likelihood=finite(_log_likelihood(record, scores, total)),
         auc=roc and roc.area,
-        brier=finite(squared) if family.distribution.is_binomial else None,
+        brier=finite(squared) if family.predicts_probabilities else None,
         gini=lorenz and 1 - 2 * lorenz.area,
-        rmse=None if family.distribution.is_binomial else finite(math.sqrt(squared)),
+        rmse=None if family.predicts_probabilities else finite(math.sqrt(squared)),
         seconds=0.0,
     )
 
 
 def _log_likelihood(record: Record, scores: Scores, total: Group) -> float:
     """A free dispersion is the one in the fit's own log-likelihood, not one for these rows."""
-    distribution, fitted = record.model.family.distribution, record.figures
+    family, fitted = record.model.family, record.figures
     deviance = scores.totals.deviance
     totals = Totals(total.rows, total.weight, scores.totals.constant)
-    if not distribution.estimates_dispersion:
-        return distribution.log_likelihood(deviance, totals)
+    if not family.has_dispersion:
+        return family.log_likelihood(deviance, totals)
     # R divides a Gaussian deviance by the rows, and any other by the weights.
     size, fitted_size = float(total.rows), float(fitted.rows)
-    if distribution.power and record.model.is_weighted:
+    if family.variance_power and record.model.is_weighted:
         size, fitted_size = total.weight, fitted.total_weight or math.nan
     if not (dispersion := (fitted.deviance or 0) / fitted_size) > 0:
         return math.nan
-    likeliest = distribution.log_likelihood(dispersion * size, totals)
+    likeliest = family.log_likelihood(dispersion * size, totals)
     return likeliest - (deviance / dispersion - size) / 2

@@ -51,12 +51,12 @@ def evaluate(
     )
     with (
         own_scanner(source, ledger) as scanner,
-        connected(source, reading, security, scanner, ledger, most_rounds=1) as cluster,
+        connected(source, reading, security, scanner, ledger, most_rounds=1) as workers,
         explaining(by),
     ):
-        names = cluster.names
+        names = workers.names
         scores, replies = _merged(
-            request, cluster.evaluate(dict.fromkeys(range(len(names)), request))
+            request, workers.evaluate(dict.fromkeys(range(len(names)), request))
         )
     check_replies(record, names, replies, scores)
     types = agreed_types(names, replies)
@@ -65,8 +65,8 @@ def evaluate(
     by_mean = ranking.with_ties_joined(scores.by_mean)
     by_rate = ranking.with_ties_joined(scores.by_rate) if request.has_exposure else by_mean
     (total,) = groups_of(record, [None], by_rate.sums.sum(axis=0, keepdims=True))
-    is_amount = not (family.distribution.is_binomial or scores.totals.negative)
-    roc = ranking.roc(by_mean) if family.distribution.is_binomial else None
+    is_amount = not (family.predicts_probabilities or scores.totals.negative)
+    roc = ranking.roc(by_mean) if family.predicts_probabilities else None
     lorenz = ranking.lorenz(by_rate) if is_amount else None
     tables = [table_of(record, *pair, types) for pair in zip(by, scores.by, strict=True)]
     effects, doubts = plan.effects(scores.effects / total.weight) if plan else ((), [])

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm_common.evaluation.means import slopes_at
 from pilotglm_common.evaluation.messages import EvaluationRequest, Setting, Slope
 from pilotglm_common.kernel import loops, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.means import slopes_at
 from pilotglm_common.model.arithmetic.slopes import ONE, ZERO, slope, substituted
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.columns.values import as_numbers

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.evaluation.groups import BUCKETS, ByBin, ByRow
-from pilotglm_common.evaluation.means import means_at
 from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
 from pilotglm_common.evaluation.null_model import NullSums
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode, match_levels
 from pilotglm_common.kernel.estimable import not_estimable
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.means import means_at
 from pilotglm_common.kernel.rows import beyond_bounds, row_terms
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.cluster_keys import keys_of
@@ -147,7 +147,7 @@ class Scorer:
         model = self.request.model
         if model.failures is not None and model.weights is not None:  # the frame has their product
             return frame_from(model, framed.rows, is_round_one=True).left_out.constant
-        return model.family.distribution.constant(y, framed.frame.optional(WEIGHTS))
+        return model.family.constant(y, framed.frame.optional(WEIGHTS))
 
     def _residuals(self, rows: KeptRows, residuals: Floats) -> list[Floats]:
         """With each row's bucket of clusters. They are NaN if the shard lacks such a column."""
@@ -185,7 +185,7 @@ def _totals(
     negative, zero, one = (int(np.count_nonzero(each)) for each in (y < 0, y == 0, y == 1))
     errors = y - mu
     squared = float(errors @ (errors if weights is None else errors * weights))
-    if family.distribution.is_binomial and zero + one < len(y):  # the trials within a proportion
+    if family.predicts_probabilities and zero + one < len(y):  # the trials within a proportion
         squared += weighted_sum(y * (1 - y), weights)
     deviance = row_terms(family, eta, y, weights).deviance
     return Totals(deviance, squared, negative, zero, one, left_out.unseen, left_out.no_mean)

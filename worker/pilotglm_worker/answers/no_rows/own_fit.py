@@ -112,7 +112,7 @@ def _constant(family: Family, design: Design, census: Census) -> float:
     """The linear predictor of a mean near the responses' that the link can give."""
     mean, edges = (
         census.response_total(design.event) / census.weight,
-        family.distribution.support.edges,
+        family.edges,
     )
     if mean in edges:
         mean += (0.5 - mean) / (census.rows + 1)

@@ -43,7 +43,7 @@ class Contest:
         self._stop, self._of_dispersion = Option(None, 0.0, model, present), 0.0
         self._slope = criterion.slope(now.deviance, now.dispersion)
         self.roughness = self._slope * present.alone  # of the model's own criterion
-        if model.rows.family.distribution.estimates_dispersion and now.dispersion > 0:
+        if model.rows.family.has_dispersion and now.dispersion > 0:
             self._of_dispersion = float(np.linalg.norm(self._remainders.pearson)) / now.sums.pearson
 
     @np.errstate(all="ignore")

@@ -55,7 +55,7 @@ class Walk:
             self.steps.append(self._step(best.term, df, best.change))
             # As in R, where a dispersion refitted to the smaller model can overturn the choice.
             before, after = (each.criterion for each in self.steps[-2:])
-            is_refitted = df and self._criterion.family.distribution.estimates_dispersion
+            is_refitted = df and self._criterion.family.has_dispersion
             if is_refitted and before is not None and after is not None and after >= before + 1e-7:
                 return None
 

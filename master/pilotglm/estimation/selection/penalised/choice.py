@@ -41,7 +41,7 @@ class Choice:
     def dispersion_at(self, solution: Solution) -> float:
         """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
         surrogate, freedom = solution.surrogate, self.problem.census.rows - solution.df
-        if not surrogate.rows.family.distribution.estimates_dispersion:
+        if not surrogate.rows.family.has_dispersion:
             return 1.0
         pearson = surrogate.sums(self.problem.coordinates.centred(solution.minimum.point)).pearson
         return max(pearson, 0.0) / freedom if freedom > 0 else math.nan

@@ -52,7 +52,7 @@ class Doubt:
             gap = self.choice.path[k].minimum.point - best.minimum.point
             errors[:, self._winners == k] += gap[:, None]
         pearson = self.dispersion * (self._problem.census.rows - best.df)
-        is_free = surrogate.rows.family.distribution.estimates_dispersion and pearson > 0
+        is_free = surrogate.rows.family.has_dispersion and pearson > 0
         is_sampled = not surrogate.rows.family.is_quadratic
         return Accuracy(
             in_std_errors(errors, self._std_errors),

@@ -83,7 +83,7 @@ class Starts:
         return self.problem.solve(self._loss, self._rows, strength, start, share)
 
     def _dispersion(self, found: Minimum) -> float:
-        if not self._rows.family.distribution.estimates_dispersion:
+        if not self._rows.family.has_dispersion:
             return 1.0
         point = self.problem.coordinates.centred(found.point)
         return self._rows.sums(point, Wanted.NONE).pearson / self._rows.census.rows
