@@ -6,12 +6,12 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
 
-from pilotglm.estimation.cluster import Cluster
-from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.no_rows.rounds import estimate_without_rows
-from pilotglm.estimation.rounds import estimate
-from pilotglm.estimation.selection.backward.rounds import estimate_selected
-from pilotglm.estimation.selection.penalised.rounds import estimate_penalised
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.fitting.goals.backward.goal import estimate_selected
+from pilotglm.fitting.goals.penalised.goal import estimate_penalised
+from pilotglm.fitting.rounds import estimate
+from pilotglm.fitting.schemes.without_rows import estimate_without_rows
+from pilotglm.fitting.workers import Workers
 from pilotglm.inference.outcome import Outcome
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results.record import Record
@@ -21,7 +21,7 @@ from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_common.errors import UsageError
 from pilotglm_worker.reading.text.options import TextOptions
 
-_Method = Callable[[str, FitOptions, Cluster, Executor | None], tuple[ModelSetup, Outcome]]
+_Method = Callable[[str, FitOptions, Workers, Executor | None], tuple[Setup, Outcome]]
 
 
 def run(
@@ -35,7 +35,7 @@ def run(
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
         scanner = stack.enter_context(own_scanner(source, ledger))
-        cluster: Cluster
+        cluster: Workers
         if source.exchange is not None:
             from pilotglm.transports.exchange import ExchangeWorkers
 

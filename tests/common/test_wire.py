@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pilotglm import PilotGLMError, UsageError
-from pilotglm.estimation.pooling import merge_replies
+from pilotglm.estimation.setup.pooling import merge_replies
 from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula

@@ -12,7 +12,7 @@ import pilotglm
 from benchmarks.honesty.analyses import hard_analysis
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError
-from pilotglm.estimation import cluster_buckets
+from pilotglm.estimation.setup import cluster_buckets
 from pilotglm_common.model.cluster_keys import distinct_of
 from tests.data import binomial, codes, field, message, simulate, split, with_columns, write
 

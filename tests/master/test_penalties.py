@@ -12,8 +12,8 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import pilotglm
-from pilotglm.estimation.selection.penalised.active_set import minimise_quadratic
-from pilotglm.estimation.selection.penalised.penalties import Penalty
+from pilotglm.estimation.solvers.penalised.active_set import minimise_quadratic
+from pilotglm.estimation.solvers.penalised.penalties import Penalty
 from tests import r_analyses, r_choices
 from tests.commands import run
 from tests.data import binomial, codes, field, message, simulate, split, with_columns

@@ -7,7 +7,7 @@ from scipy import optimize
 from scipy.special import expit
 
 import pilotglm
-from pilotglm.estimation.selection.backward.contest import Contest
+from pilotglm.fitting.goals.backward.candidates import Candidates
 from tests import r_analyses, r_choices
 from tests.commands import run
 from tests.data import binomial, codes, distance, field, message, split, with_columns
@@ -185,11 +185,11 @@ def test_a_term_that_frees_nothing_goes_first_as_in_r(terms):
 
 def test_a_term_whose_loss_costs_without_end_is_kept(rows, monkeypatch):
     """As where no maximum is found without it, under a likelihood that is not concave."""
-    shrinking = Contest._shrinking
+    shrinking = Candidates._shrinking
 
     def failing(self, label, span, share):
         found = shrinking(self, label, span, share)
         return found._replace(change=np.inf, error=None) if label == "n1" else found
 
-    monkeypatch.setattr(Contest, "_shrinking", failing)
+    monkeypatch.setattr(Candidates, "_shrinking", failing)
     assert binomial("y ~ x1 + n1 + n2", rows, select="bic").formula == "y ~ x1 + n1"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pilotglm.display import folding, formatting
 from pilotglm.display.formatting import fixed, number
-from pilotglm.estimation.selection.summaries import Penalised, Selected
+from pilotglm.inference.summaries import Penalised, Selected
 from pilotglm.results.record import Record
 
 _EVERY = 11  # of the path's penalties, one in so many is shown

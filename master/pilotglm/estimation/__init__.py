@@ -1,1 +1,1 @@
-"""The statistics on the master. Start with `rounds`, which is the method in order."""
+"""What the rounds need on the master: the set-up, starts, approximations and solvers."""

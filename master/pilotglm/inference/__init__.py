@@ -1,1 +1,1 @@
-"""From the surrogates to errors, tests, the distance from the MLE, and warnings."""
+"""From a solution to standard errors, tests, the likely distance from the MLE, and warnings."""

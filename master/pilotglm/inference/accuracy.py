@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pilotglm.estimation.samples.leverages import leverages_under
-from pilotglm.estimation.tolerances import EXACT_SHARE, MOST_DISTANCE, MOST_RELATIVE_ERROR
-from pilotglm.inference.covariance import Estimate
-from pilotglm.inference.coverage import (
+from pilotglm.estimation.approximations.coverage import (
     may_cross_bound,
     poorly_sampled,
     unseen_information,
     unseen_score,
     unseen_variance,
 )
-from pilotglm.inference.remainders import Remainders
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.samples.leverages import leverages_under
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.tolerances import EXACT_SHARE, MOST_DISTANCE, MOST_RELATIVE_ERROR
 from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask

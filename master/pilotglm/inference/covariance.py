@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.bounds import steepness
-from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.inference.clustered import ClusterMeat
-from pilotglm.inference.jackknife import JackknifeMeat
-from pilotglm.inference.level_clusters import LevelMeat
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.solvers.bounds import steepness
+from pilotglm.inference.sandwich.clustered import ClusterMeat
+from pilotglm.inference.sandwich.jackknife import JackknifeMeat
+from pilotglm.inference.sandwich.level_clusters import LevelMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring

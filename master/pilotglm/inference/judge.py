@@ -5,14 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.submodel import Submodel
-from pilotglm.estimation.surrogate import Surrogate
-from pilotglm.estimation.tolerances import EXACT_SHARE, most_test_error
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.inference.accuracy import Accuracy, assess
 from pilotglm.inference.covariance import Estimate
-from pilotglm.inference.fixed_effects import column_groups
-from pilotglm.inference.remainders import Remainders
+from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm.inference.tests import (
     Comparison,
     DevianceError,
@@ -20,6 +19,7 @@ from pilotglm.inference.tests import (
     compare_near,
     compare_one_step,
 )
+from pilotglm.inference.tolerances import EXACT_SHARE, most_test_error
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.newton import newton_step
 
@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
 class Judge:
     """Keeps its last verdict, since the last round's is asked for twice."""
 
-    def __init__(self, setup: ModelSetup, near: Sequence[Submodel] = ()) -> None:
+    def __init__(self, setup: Setup, near: Sequence[Submodel] = ()) -> None:
         """The nulls that are `near` have no surrogate of their own."""
         self.setup, self._near = setup, near
         self._last: Verdict | None = None

@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pilotglm.estimation.expansion import ThetaFit
-from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.separation import Separation
-from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.estimation.approximations.expansion import ThetaFit
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.covariance import Errors, Estimate
-from pilotglm.inference.effective_clusters import from_sample
-from pilotglm.inference.fixed_effects import column_groups
-from pilotglm.inference.jackknife import rough_jackknife
 from pilotglm.inference.judge import Judge
-from pilotglm.inference.local_maximum import rival_maxima
+from pilotglm.inference.sandwich.effective_clusters import from_sample
+from pilotglm.inference.sandwich.fixed_effects import column_groups
+from pilotglm.inference.sandwich.jackknife import rough_jackknife
 from pilotglm.inference.tests import Comparison
+from pilotglm.inference.warnings.local_maximum import rival_maxima
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
@@ -87,14 +87,14 @@ def conclude(judge: Judge, first: Surrogate, surrogates: Sequence[Surrogate]) ->
     )
 
 
-def _sandwich(setup: ModelSetup, estimate: Estimate) -> Errors:
+def _sandwich(setup: Setup, estimate: Estimate) -> Errors:
     effective = from_sample(
         estimate.surrogate, estimate.bread, setup.centring, column_groups(setup)
     )
     return estimate.errors._replace(effective=effective)
 
 
-def stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
+def stopped_log_link(setup: Setup, full: Surrogate) -> Iterator[Notice]:
     """A worker of the first release sums rows beyond `LOG_RANGE` as if they were at its end."""
     family = setup.model.family
     if not family.is_log_linear:
@@ -108,7 +108,7 @@ def stopped_log_link(setup: ModelSetup, full: Surrogate) -> Iterator[Notice]:
             )
 
 
-def require_valid(setup: ModelSetup, full: Surrogate) -> None:
+def require_valid(setup: Setup, full: Surrogate) -> None:
     if full.valid:
         return
     family, rows = setup.model.family, counted(full.total.outside, "row")

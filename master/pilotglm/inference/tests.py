@@ -7,12 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.near_nulls import nearest_in
-from pilotglm.estimation.submodel import Submodel
-from pilotglm.estimation.surrogate import Surrogate
+from pilotglm.estimation.approximations.coverage import (
+    may_cross_bound,
+    poorly_sampled,
+    unseen_score,
+)
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.fitting.schemes.near_nulls import nearest_in
 from pilotglm.inference.covariance import Estimate
-from pilotglm.inference.coverage import may_cross_bound, poorly_sampled, unseen_score
-from pilotglm.inference.remainders import Remainders
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 

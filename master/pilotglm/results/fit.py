@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
-from pilotglm.estimation.selection.summaries import PathPoint, Step
+from pilotglm.inference.summaries import PathPoint, Step
 from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm.results import storage
 from pilotglm.results.evaluation import Evaluation

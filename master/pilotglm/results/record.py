@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pilotglm.estimation.selection.summaries import Penalised, Selected
+from pilotglm.inference.summaries import Penalised, Selected
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring

@@ -1,6 +1,6 @@
 """How a model was chosen, as fields of the JSON, and back."""
 
-from pilotglm.estimation.selection.summaries import PathPoint, Penalised, Selected, Step
+from pilotglm.inference.summaries import PathPoint, Penalised, Selected, Step
 from pilotglm.results.record import Record
 from pilotglm.results.stored_model import Json
 from pilotglm.results.stored_rows import row_from

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pilotglm.estimation.cluster_buckets import cluster_counts
-from pilotglm.estimation.expansion import ThetaFit
-from pilotglm.estimation.model_setup import ModelSetup
-from pilotglm.estimation.pooling import ShardSummary
-from pilotglm.estimation.selection.backward.conclusion import SelectedOutcome
-from pilotglm.estimation.selection.penalised.conclusion import PenalisedOutcome
-from pilotglm.inference.accuracy_warnings import may_be_local, statistic_errors
+from pilotglm.estimation.approximations.expansion import ThetaFit
+from pilotglm.estimation.setup.cluster_buckets import cluster_counts
+from pilotglm.estimation.setup.pooling import ShardSummary
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.fitting.goals.backward.report import SelectedOutcome
+from pilotglm.fitting.goals.penalised.report import PenalisedOutcome
 from pilotglm.inference.outcome import Outcome
-from pilotglm.inference.sandwich_warnings import fixed_effects_of
 from pilotglm.inference.tests import Comparison
 from pilotglm.inference.wald import wald_statistic
-from pilotglm.inference.warnings import separated_columns, typical_values, warnings_of
+from pilotglm.inference.warnings.accuracy import may_be_local, statistic_errors
+from pilotglm.inference.warnings.fit import separated_columns, typical_values, warnings_of
+from pilotglm.inference.warnings.sandwich import fixed_effects_of
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -55,7 +55,7 @@ _LEAST_ROWS_FOR_MEANS = 5
 _SEPARATED_VARIANCE = 1e6
 
 
-def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
+def record_of(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
     if isinstance(outcome, PenalisedOutcome):
         return _penalised(setup, outcome, ledger, seconds)
     record = _with_inference(setup, outcome, ledger, seconds)
@@ -64,9 +64,7 @@ def record_of(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: floa
     return record
 
 
-def _penalised(
-    setup: ModelSetup, outcome: PenalisedOutcome, ledger: Ledger, seconds: float
-) -> Record:
+def _penalised(setup: Setup, outcome: PenalisedOutcome, ledger: Ledger, seconds: float) -> Record:
     every, none = np.ones(setup.design.size, bool), [None] * (len(Coefficient._fields) - 2)
     record = _described(setup, outcome, ledger, seconds, outcome.penalised.df, every)
     pairs = zip(setup.design.names, numbers(outcome.coefficients), strict=True)
@@ -79,7 +77,7 @@ def _penalised(
     )
 
 
-def _with_inference(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
+def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
     separated, separation = separated_columns(setup, outcome)
     centred = _centred_covariance(setup, outcome)
     covariance = setup.centring.covariance(centred)
@@ -137,7 +135,7 @@ def _with_inference(setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds
 
 
 def _described(
-    setup: ModelSetup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
+    setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
 ) -> Record:
     """All but the coefficients, their covariance and the tests."""
     census, family = setup.pooled.census, setup.model.family
@@ -229,7 +227,7 @@ def _covariate(name: str, moments: Moments, rows: int, has_extremes: bool) -> Co
     return Covariate(name, mean, spread, *(ends if has_extremes else (None, None)))
 
 
-def _covariates(setup: ModelSetup, census: Census) -> dict[str, Moments]:
+def _covariates(setup: Setup, census: Census) -> dict[str, Moments]:
     """A basis goes by its argument."""
     labels, bases = (each.label for each in setup.model.variables), setup.design.bases
     return {
@@ -239,7 +237,7 @@ def _covariates(setup: ModelSetup, census: Census) -> dict[str, Moments]:
     }
 
 
-def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
+def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
     """The paper's other methods have errors and tests of their own, which are not judged."""
     if setup.options.method not in ("corrected", "global"):
         return AccuracyFigures(False, 0, None, None, (None,) * len(outcome.comparisons))
@@ -250,7 +248,7 @@ def _accuracy(setup: ModelSetup, outcome: Outcome) -> AccuracyFigures:
     return AccuracyFigures(exact, outcome.second_sample_rows, next(errors), next(errors), tests)
 
 
-def _centred_covariance(setup: ModelSetup, outcome: Outcome) -> Covariance:
+def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
     if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
         rows, rank = setup.pooled.census.rows, setup.design.size - len(outcome.aliased.columns)
@@ -265,7 +263,7 @@ def _centred_covariance(setup: ModelSetup, outcome: Outcome) -> Covariance:
     return mapped(found, lambda columns: _without_aliased(setup, outcome, columns))
 
 
-def _without_aliased(setup: ModelSetup, outcome: Outcome, centred: Floats) -> Floats:
+def _without_aliased(setup: Setup, outcome: Outcome, centred: Floats) -> Floats:
     """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
     aliased, users = outcome.aliased, setup.centring.coefficients
     if len(aliased.led) and (excess := users(centred)[aliased.led]).any():
@@ -278,7 +276,7 @@ def _without_aliased(setup: ModelSetup, outcome: Outcome, centred: Floats) -> Fl
     return centred
 
 
-def _unidentified(setup: ModelSetup, outcome: Outcome) -> Floats:
+def _unidentified(setup: Setup, outcome: Outcome) -> Floats:
     """Two random mixtures of the aliased directions, so that no row escapes both by chance."""
     aliased, typical = outcome.aliased, typical_values(setup)
     shares = np.random.default_rng(0).uniform(1, 2, (len(aliased.columns), 2))
@@ -309,7 +307,7 @@ def _chi_squared(test: Test, statistic: float | None) -> Test:
     return test._replace(statistic=statistic, p_value=p_value)
 
 
-def _shard(setup: ModelSetup, shard: ShardSummary, residual: float) -> ShardFigures:
+def _shard(setup: Setup, shard: ShardSummary, residual: float) -> ShardFigures:
     census, event = shard.census, setup.design.event
     counts = shard.name, census.rows, census.dropped, shard.pilot_rows
     if census.rows < _LEAST_ROWS_FOR_MEANS:

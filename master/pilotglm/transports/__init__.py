@@ -1,1 +1,1 @@
-"""Implementations of `estimation.cluster.Cluster`, each of which counts its own rounds."""
+"""Implementations of `fitting.workers.Workers`, each of which counts its own rounds."""

@@ -1,1 +1,1 @@
-"""Sampled rows on the master: the pilot and its fit, and the plan of the second sample."""
+"""Sampled rows on the master, their leverages, and the plan of the second sample."""

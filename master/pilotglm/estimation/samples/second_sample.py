@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.pooling import PooledPilot
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
+from pilotglm.estimation.setup.pooling import PooledPilot
 from pilotglm_common.kernel.claims import Claims, nearness
 from pilotglm_common.kernel.columns import conformed
 from pilotglm_common.kernel.probes import Influence, pearson_terms

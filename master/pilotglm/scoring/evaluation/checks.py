@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from pilotglm.columns.agreement import one_type
-from pilotglm.estimation.shard_checks import check_distinct, check_faults
+from pilotglm.estimation.setup.shard_checks import check_distinct, check_faults
 from pilotglm.results.record import Record
 from pilotglm_common.errors import DataError
 from pilotglm_common.evaluation.messages import EvaluationReply, Scores

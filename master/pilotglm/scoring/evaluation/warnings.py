@@ -9,7 +9,7 @@ import numpy as np
 from pilotglm.columns.constants import agreed_constants
 from pilotglm.columns.notices import type_notices
 from pilotglm.columns.rows_lost import many_dropped, of_files, unknown_levels
-from pilotglm.estimation.shard_checks import placed_notices
+from pilotglm.estimation.setup.shard_checks import placed_notices
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Measures
 from pilotglm.scoring.prediction import not_estimable_notice

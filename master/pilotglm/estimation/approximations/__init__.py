@@ -1,0 +1,1 @@
+"""The log-likelihood of all rows as the master knows it after a round, and its error."""

@@ -1,1 +1,0 @@
-"""Corrects the pilot by what the working sums of all rows show it to get wrong."""

@@ -1,1 +1,0 @@
-"""Choosing the model in the same two rounds: by a penalty, or term by term."""

@@ -1,1 +1,0 @@
-"""Backward selection of whole terms, as R's `step`."""

@@ -1,0 +1,1 @@
+"""Penalised minima. The loss, the penalty and the solver know nothing of each other."""

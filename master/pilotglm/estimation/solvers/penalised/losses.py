@@ -1,0 +1,75 @@
+"""What the solver minimises beside the penalty: a sample's deviance, or a surrogate's."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
+from pilotglm.estimation.starts.calibration import Tilt
+from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Symmetric
+
+
+class Local(NamedTuple):
+    """A loss at one point."""
+
+    deviance: float  # infinite outside its domain
+    score: Floats
+    # If asked for: the observed information, the expected, and any to fall back on.
+    curvatures: tuple[Symmetric, ...] = ()
+
+    @classmethod
+    def of(cls, sums: Sums, *spare: Symmetric) -> "Local":
+        curvatures = (sums.observed, sums.expected, *spare) if len(sums.observed) else ()
+        return cls(sums.deviance, sums.score, curvatures)
+
+    def mapped(self, function: Callable[[Symmetric], Symmetric]) -> "Local":
+        found = {id(each): each for each in self.curvatures}  # mostly, two are one
+        found = {key: function(each) for key, each in found.items()}
+        return self._replace(curvatures=tuple(found[id(each)] for each in self.curvatures))
+
+
+# Of a point, and whether the curvatures are wanted.
+Loss = Callable[[Floats, bool], Local]
+
+
+def of_sample(rows: SampleRows, tilt: Tilt | None = None) -> Loss:
+    def loss(point: Floats, curved: bool) -> Local:
+        sums = rows.sums(point, Wanted.information(rows.family) if curved else Wanted.NONE)
+        return Local.of(sums if tilt is None else tilt.applied(sums, point))
+
+    return loss
+
+
+def of_surrogate(surrogate: Surrogate) -> Loss:
+    def loss(point: Floats, curved: bool) -> Local:
+        if curved:
+            return Local.of(surrogate.sums(point), surrogate.start.sums.expected)
+        return Local(*surrogate.first_order(point))
+
+    return of_quadratic(surrogate) if surrogate.rows.family.is_quadratic else loss
+
+
+def of_quadratic(surrogate: Surrogate) -> Loss:
+    """With no help from the sample: exact for least squares, and else one scoring step."""
+
+    def loss(point: Floats, _: bool) -> Local:
+        start, known = surrogate.start
+        bent = known.expected @ (point - start)
+        deviance = known.deviance + float((point - start) @ (bent - 2 * known.score))
+        return Local(deviance, known.score - bent, (known.expected, known.expected))
+
+    return loss
+
+
+def in_coordinates(inner: Loss, coordinates: Coordinates) -> Loss:
+    def loss(point: Floats, curved: bool) -> Local:
+        return converted(inner(coordinates.centred(point), curved), coordinates)
+
+    return loss
+
+
+def converted(centred: Local, coordinates: Coordinates) -> Local:
+    return centred.mapped(coordinates.matrix)._replace(score=coordinates.vector(centred.score))

@@ -1,0 +1,47 @@
+"""The weighted standard deviation of each column over all rows, with divisor n, as in glmnet."""
+
+import math
+
+import numpy as np
+
+from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.bordered import Symmetric
+
+_ROUNDING = 1e-13  # of a variance, beside the mean square
+
+
+def from_census(model: Model, design: Design, census: Census) -> Floats | None:
+    """It has those of plain numbers and factors, where rows are not weighted."""
+    if model.is_weighted or design.bases or any(len(term.parts) > 1 for term in design.terms):
+        return None
+    spreads = np.zeros(design.size)
+    for term, span in zip(design.terms, design.spans, strict=True):
+        for part in design.numerics(term):
+            _, squares, low, high = census.moments[part.label]
+            spreads[span] = math.sqrt(squares / census.rows) * (low < high)
+        for part in design.factors(term):
+            cells = census.cells[part.label,]
+            counts = cells.at([design.levels[part.label], cells.levels[-1]]).sum(axis=1)
+            shares = counts[part.contrast :] / census.rows
+            spreads[span] = np.sqrt(shares * (1 - shares))
+    return spreads
+
+
+def from_moments(
+    coordinates: Coordinates, moments: Symmetric, totals: Floats, weight: float
+) -> Floats:
+    """From X'WX and X'w of centred columns."""
+    squares = coordinates.matrix(moments).diagonal() / weight
+    variances = squares - np.square(coordinates.vector(totals) / weight)
+    return np.sqrt(np.where(variances > _ROUNDING * squares, variances, 0))
+
+
+def idle(spreads: Floats, sizes: Floats) -> Mask:
+    """Constant columns, but for the first that is not zero: the intercept, or one that serves."""
+    constant = spreads == 0
+    constant[np.flatnonzero(constant & (sizes > 0))[:1]] = False
+    return np.asarray(constant)

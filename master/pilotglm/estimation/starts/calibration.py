@@ -1,0 +1,127 @@
+"""The calibrated start: the pilot's fit, tilted by what its score is known to get wrong.
+
+A row's score is nearly a linear function of its working weight times its variables and response.
+The working sums give that function's total over all rows, and so the pilot's error in it.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
+from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.solvers.bounds import maximise_within
+from pilotglm.estimation.solvers.pilot import PilotFit
+from pilotglm.estimation.solvers.separation import proposed_directions
+from pilotglm.estimation.starts.level_means import at_level_means
+from pilotglm.estimation.starts.raking import is_thin
+from pilotglm.estimation.starts.working_columns import WorkingColumns
+from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.kernel.working_sums import (
+    WorkingSums,
+)
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.linalg import cholesky
+
+# Of the scores' variance. With more left, as in nearly separated data, a tilt does harm.
+_MOST_UNEXPLAINED = 0.5
+_RIDGE = 1e-9  # a level that is sampled whole has no weight in the regression
+
+
+class Tilt(NamedTuple):
+    """What the pilot's score is known to get wrong near `start`."""
+
+    start: Floats
+    slope: Floats
+    inflation: float  # the score's sampling variance over the information, in a typical direction
+
+    def applied(self, sums: Sums, point: Floats) -> Sums:
+        gain = float(self.slope @ (point - self.start))
+        return replace(sums, deviance=sums.deviance - 2 * gain, score=sums.score + self.slope)
+
+    def is_plausible(self, point: Floats, size: int) -> bool:
+        """A move far beyond the pilot's likely error comes of extrapolating to rows it lacks."""
+        return bool(self.slope @ (point - self.start) <= (2 * size + 10) * self.inflation)
+
+
+class Calibration:
+    def __init__(self, model: PilotFit, pooled: PooledPilot) -> None:
+        self._pooled, self._regression = pooled, None
+        self._is_wanted = pooled.working is not None and not model.rows.is_whole
+        # Slopes that all levels share would undo what raking did for thinly sampled ones.
+        if self._is_wanted and pooled.working is not None and not is_thin(model.rows):
+            with np.errstate(all="ignore"):
+                self._regression = _Regression(model, pooled, pooled.working)
+
+    @np.errstate(all="ignore")
+    def start(self, fit: PilotFit) -> Floats:
+        """The point of expansion: the fit's estimate, tilted where that helps."""
+        if not (self._is_wanted and math.isfinite(fit.deviance)):
+            return fit.estimate
+        if fit.is_constant:  # the census gives its MLE
+            census = self._pooled.census
+            mean = census.response_total(fit.rows.layout.design.event) / census.weight
+            point = fit.rows.family.link.eta(np.array([mean]))
+            low, high = fit.rows.family.eta_range
+            if low < point[0] < high:
+                return point
+        if self._regression is None:
+            return at_level_means(fit, self._pooled)
+        values = fit.rows.at(fit.estimate)
+        tilt = self.tilt(fit.rows, fit.estimate, values)
+        return fit.estimate if tilt is None else _tilted(fit, tilt, values)
+
+    @np.errstate(all="ignore")
+    def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
+        regression = self._regression
+        if regression is None or (corrections := regression.corrections(values.score)) is None:
+            return None
+        return Tilt(point, rows.project(corrections), regression.inflation(values))
+
+
+class _Regression:
+    """Of the pilot's scores on the working sums' columns, weighted by their errors' cost."""
+
+    def __init__(self, fit: PilotFit, pooled: PooledPilot, working: WorkingSums) -> None:
+        pilot, rows = pooled.pilot, fit.rows
+        self._columns = WorkingColumns(rows.family, rows.layout.design, pooled, working, rows.pool)
+        self._rows, self._weights = self._columns.rows, self._columns.weights
+        self._leverages = fit.leverages.informed
+        self._costs = (1 - pilot.chances) / pilot.chances**2 * fit.leverages.plain
+        self._factor = cholesky(self._rows.gram(self._costs * self._weights**2), (_RIDGE,))
+
+    def corrections(self, scores: Floats) -> Floats | None:
+        """What to add to the pilot rows' weighted scores, so that their sums are calibrated."""
+        rows, weights, costs = self._rows, self._weights, self._costs
+        if self._factor is None:
+            return None
+        own = scores * rows.chances * (weights != 0)
+        slopes = self._factor.solve(rows.project(costs * weights * own))
+        fitted = weights * rows.times(slopes)
+        if not costs @ np.square(own - fitted) < _MOST_UNEXPLAINED * (costs @ np.square(own)):
+            return None
+        gap = self._columns.totals(slopes)[0] - rows.project(fitted / rows.chances)
+        # Spread over the rows, the gap also reaches an interaction, by its regression on the rest.
+        spread, modelled = np.zeros(len(gap)), self._columns.modelled
+        spread[:modelled] = self._factor.leading(modelled).solve(gap[:modelled])
+        found = costs * weights**2 * rows.times(spread)
+        return found if np.isfinite(found).all() else None
+
+    def inflation(self, values: RowValues) -> float:
+        variances = (1 - self._rows.chances) * np.square(values.score)
+        return float(variances @ self._leverages / (values.expected @ self._leverages))
+
+
+def _tilted(fit: PilotFit, tilt: Tilt, values: RowValues) -> Floats:
+    rows, start, wanted = fit.rows, fit.estimate, Wanted.information(fit.rows.family)
+
+    def objective(point: Floats) -> Sums:
+        return tilt.applied(rows.sums(point, wanted), point)
+
+    spent = proposed_directions(rows, fit.space, values).directions
+    space = fit.space.holding(spent.columns, start)
+    found = maximise_within(objective, rows, fit.fence, fit.level, space, start, roughly=True)
+    is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
+    return found.point if is_sound else start

@@ -1,0 +1,115 @@
+"""Reweights the pilot within each of a factor's many levels, to match the level's working sums.
+
+The tilt mends a level by slopes that all levels share, and so fails for one that is unlike the rest
+or has few pilot rows. Raking first makes each level agree with all rows in its size, its mean
+response, and its mean of a rough linear predictor.
+"""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from pilotglm.estimation.samples.sample import Sample, SampleRows
+from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.starts.working_columns import WorkingColumns
+from pilotglm_common.kernel.columns import match_levels
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.families import Family
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.linalg import cholesky
+
+_MANY = 64  # levels
+_AMPLE = 200  # pilot rows a level
+_ALIKE = 0.25  # the deviation of the logarithms of the levels' mean responses
+_SLACK = 0.01  # in a level's variances: it lets go of a mean that the level's rows cannot reach
+_STEPS, _SETTLED = 6, 0.1
+_MOST_TILT = 3.0  # the logarithm of a row's factor, beside its level's
+
+
+def is_thin(rows: SampleRows) -> bool:
+    """Whether some factor has many levels, and the pilot few rows of each."""
+    return any(_is_thin(rows.sample, rows.layout.design, x) for x in rows.layout.design.levels)
+
+
+def _is_thin(pilot: Sample, design: Design, label: str) -> bool:
+    return len(design.levels[label]) >= max(_MANY, pilot.rows / _AMPLE)
+
+
+@np.errstate(all="ignore")
+def raked(pooled: PooledPilot, family: Family, design: Design, pool: Executor | None) -> Sample:
+    """The pilot, with one over each new weight for a chance. A certain row stays so."""
+    pilot, working = pooled.pilot, pooled.working
+    many = [label for label, levels in design.levels.items() if len(levels) >= _MANY]
+    covered = pilot.of_shards([shard.calibrated for shard in pooled.shards])
+    if working is None or not many or (pilot.chances[~covered] < 1).any():
+        return pilot
+    others = 1 / pilot.chances - 1  # the rows that each stands for, beside itself
+    columns = None
+    for label in sorted(many, key=lambda label: len(design.levels[label])):
+        if columns is None or label not in columns.design.levels:
+            columns = WorkingColumns(family, design, pooled, working, pool, label)
+        if label not in columns.design.levels:
+            continue
+        totals = [columns.totals(each)[1][label] for each in columns.responses]
+        if not _is_thin(pilot, design, label) and _are_alike(*totals[:2]):
+            continue
+        own = [*columns.responses, *_predictor(columns, columns.responses[-1], label)]
+        totals += [columns.totals(each)[1][label] for each in own[len(totals) :]]
+        coded, places = match_levels(design, pilot.frame, label)
+        levels = places.astype(np.int64)[coded.codes]
+        values = np.array([columns.rows.times(each) for each in own])
+        rest = np.array(totals) - _by_level(levels, columns.weights, values, len(totals[0]))
+        at = np.flatnonzero((weights := others * columns.weights) > 0)
+        others[at] *= _factors(levels[at], weights[at], values[1:, at], rest)
+    return replace(pilot, chances=np.where(others > 0, 1 / (1 + others), pilot.chances))
+
+
+def _are_alike(sizes: Floats, responses: Floats | None = None) -> bool:
+    return responses is not None and bool(np.log(responses / sizes).std() < _ALIKE)
+
+
+def _predictor(columns: WorkingColumns, response: Floats, label: str) -> list[Floats]:
+    """The slopes of that response on the other variables, within the factor's levels; or none."""
+    gram, modelled = columns.rows.gram(columns.weights / columns.rows.chances), columns.modelled
+    if not response[modelled:].any() or (factor := cholesky(gram, (1e-9,))) is None:
+        return []
+    slopes = np.zeros(len(response))
+    slopes[:modelled] = factor.leading(modelled).solve((gram @ response)[:modelled])
+    slopes[0] = slopes[columns.spans[label]] = 0
+    return [slopes] if np.isfinite(slopes).all() else []
+
+
+def _by_level(levels: Indices, weights: Floats, values: Floats, size: int) -> Floats:
+    sums = [np.bincount(levels, weights * each, size) for each in values]
+    return np.array(sums, float).reshape(-1, size)
+
+
+def _factors(levels: Indices, weights: Floats, values: Floats, totals: Floats) -> Floats:
+    """What brings each level's weights, and its weighted values, to those `totals`.
+
+    Each is the exponential of a linear function of the row's values, whose slopes Newton's method
+    finds for all levels at once.
+    """
+    count, size = len(values), totals.shape[1]
+    shares = tilted = weights / np.bincount(levels, weights, size)[levels]
+    gaps = values - (totals[1:] / totals[0])[:, levels]
+    gaps /= np.sqrt(_by_level(levels, shares, gaps * gaps, size))[:, levels]
+    gaps[~np.isfinite(gaps)] = 0
+    rows, columns = np.tril_indices(count)
+    products, slopes = gaps[rows] * gaps[columns], np.zeros((size, count))
+    for _ in range(_STEPS):
+        first, second = _by_level(levels, tilted, gaps, size).T, np.zeros((size, count, count))
+        second[:, rows, columns] = _by_level(levels, tilted, products, size).T
+        second[:, columns, rows] = second[:, rows, columns]
+        second += _SLACK * np.eye(count) - first[:, :, None] * first[:, None, :]
+        step = np.linalg.solve(second, (first + _SLACK * slopes)[..., None])[..., 0]
+        lengths = np.linalg.norm(step, axis=1, keepdims=True)
+        slopes -= step / np.maximum(lengths, 1)
+        tilts = np.einsum("ij,ji->i", slopes.take(levels, 0), gaps)
+        tilted = shares * np.exp(np.clip(tilts, -_MOST_TILT, _MOST_TILT))
+        tilted /= np.bincount(levels, tilted, size)[levels]
+        if lengths.max() < _SETTLED:
+            break
+    found = tilted * totals[0][levels] / weights
+    return np.where(np.isfinite(found) & (found > 0), found, 1.0)

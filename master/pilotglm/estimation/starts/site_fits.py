@@ -1,0 +1,166 @@
+"""The shards' sums at their own fits, pooled: a rough log-likelihood of all rows, for a start."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pilotglm.estimation.approximations.third_derivatives import ThirdDerivatives, constant_in
+from pilotglm.estimation.setup.pooling import ShardSummary
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.starts.site_columns import own_columns
+from pilotglm_common.errors import WorkerError
+from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.messages import OwnFit
+from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Bordered, Symmetric, plus_diagonal
+from pilotglm_common.numerics.linalg import Cholesky, cholesky
+
+_RIDGE, _SUSPECT = 1e-10, 1e-6  # at unit diagonal; and a pivot that may be an aliased column's
+_TURNS = 8
+
+
+class _Site(NamedTuple):
+    columns: sparse.csr_array
+    point: Floats
+    sums: Sums
+    moves: ThirdDerivatives
+
+
+class _Pool:
+    def __init__(self, family: Family, design: Design, fits: Sequence[OwnFit]) -> None:
+        self._sites, self._size = [_site(family, design, each) for each in fits], design.size
+        self.expected = self.observed = self._total(design, lambda sums: sums.expected)
+        if not family.is_canonical:
+            self.observed = self._total(design, lambda sums: sums.observed)
+        if self.factor(Subspace.whole(design.size), self.observed) is None:
+            self.observed = self.expected
+            self._sites = [
+                x._replace(sums=replace(x.sums, observed=x.sums.expected)) for x in self._sites
+            ]
+        self.weight = sum(site.moves.weight for site in self._sites)
+
+    def factor(self, space: Subspace, matrix: Symmetric) -> Cholesky | None:
+        own = space.matrix(matrix)
+        return cholesky(
+            plus_diagonal(own, np.where(own.diagonal() == 0, 1, _RIDGE * own.diagonal()))
+        )
+
+    @np.errstate(all="ignore")
+    def maximum(self, space: Subspace) -> Floats:
+        """First the quadratics'. Each turn then takes in their bends, while that settles."""
+        factor, point, last = self.factor(space, self.observed), space.origin, math.inf
+        if factor is None:
+            return point
+        for turn in range(_TURNS):
+            score = space.vector(self._score(point, bent=turn > 0))
+            step = factor.solve(score)
+            if not step @ score < last:
+                break
+            point, last = point + space.direction(step), float(step @ score) if turn else math.inf
+        return point
+
+    def nearest_to_constant(self, space: Subspace, eta: float) -> Floats:
+        totals = sum((x.columns.T @ x.moves.totals for x in self._sites), np.zeros(self._size))
+        score, factor = (
+            eta * totals - self.expected @ space.origin,
+            self.factor(space, self.expected),
+        )
+        return space.origin if factor is None else space.point(factor.solve(space.vector(score)))
+
+    def travelled(self, point: Floats) -> Callable[[Floats], float]:
+        """From the sites' own fits to the point: the squared length along a direction."""
+
+        def along(direction: Floats) -> float:
+            total = 0.0
+            for columns, own, sums, _ in self._sites:
+                pull = sums.expected @ (move := columns @ direction)
+                if (size := move @ pull) > 0:
+                    total += (pull @ (columns @ point - own)) ** 2 / size
+            return total
+
+        return along
+
+    def _score(self, point: Floats, bent: bool) -> Floats:
+        found = np.zeros(self._size)
+        for columns, own, sums, moves in self._sites:
+            step = columns @ point - own
+            found += columns.T @ (sums.score - sums.observed @ step - bent * moves.bend(step))
+        return found
+
+    def _total(self, design: Design, pick: Callable[[Sums], Symmetric]) -> Symmetric:
+        total = sparse.csr_array((design.size, design.size))
+        for site in self._sites:
+            total += site.columns.T @ _sparse(pick(site.sums)) @ site.columns
+        if not design.large:
+            return np.asarray(total.toarray())
+        block = np.array(design.large)
+        border = np.delete(np.arange(design.size), block)
+        beside = total[:, border].toarray()
+        return Bordered(border, block, beside[border], beside[block], total.diagonal()[block])
+
+
+class SiteFits:
+    def __init__(self, setup: Setup) -> None:
+        family, design, census = setup.model.family, setup.design, setup.pooled.census
+        own = [fits for shard in setup.pooled.shards if (fits := fits_of(shard, design))]
+        try:
+            self._model = _Pool(family, design, [fits[0] for fits in own])
+        except (LookupError, ValueError, TypeError):
+            raise WorkerError("A shard's own fit is not of this model.") from None
+        self.information, self.weight = self._model.expected, self._model.weight
+        self.travelled, self.observed = self._model.travelled, self._model.observed
+        factor = self._model.factor(Subspace.whole(design.size), self.information)
+        self.may_be_aliased = not (
+            factor and factor.smallest_pivot > _SUSPECT and self.information.diagonal().all()
+        )
+        with np.errstate(all="ignore"):
+            mean = np.array([census.response_total(design.event) / census.weight])
+            self._constant = float(np.nan_to_num(family.link.eta(mean)[0], posinf=0, neginf=0))
+        if setup.model.offsets:
+            bare = _Pool(family, Design((Term(),)), [x[-1] for x in own if x[-1].design.size == 1])
+            self._constant = float(bare.maximum(Subspace.whole(1))[0])
+
+    def level(self, submodel: Submodel) -> Floats:
+        """The point nearest to a constant mean, which is valid if any is."""
+        one, space = constant_in(submodel.design), submodel.space
+        if one.any() and not space.origin.any() and np.isin(np.flatnonzero(one), space.free).all():
+            return self._constant * one
+        return self._model.nearest_to_constant(submodel.in_whole, self._constant)[submodel.columns]
+
+    def start(self, submodel: Submodel) -> Floats:
+        if submodel.design.terms == (Term(),):
+            return self.level(submodel)
+        return self._model.maximum(submodel.in_whole)[submodel.columns]
+
+
+def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:
+    """Those for the design's event. A shard with no row of it made up a name, and put it last."""
+    events = [each.design.event for each in shard.own_fits]
+    event = design.event if design.event in events or not events else events[-1]
+    return [each for each in shard.own_fits if each.design.event == event]
+
+
+def _site(family: Family, design: Design, fit: OwnFit) -> _Site:
+    sums = OwnFit.packing(family, fit.design).unpack(fit.packed)
+    return _Site(
+        own_columns(fit.design, design), fit.coefficients, sums, ThirdDerivatives(fit.design, sums)
+    )
+
+
+def _sparse(matrix: Symmetric) -> sparse.csr_array:
+    if not isinstance(matrix, Bordered):
+        return sparse.csr_array(matrix)
+    corner, side = sparse.csr_array(matrix.corner), sparse.csr_array(matrix.side)
+    whole = sparse.block_array(
+        [[corner, side.T], [side, sparse.diags_array(matrix.own)]], format="csr"
+    )
+    order = np.argsort(np.append(matrix.border, matrix.block))
+    return whole[order][:, order]

@@ -1,0 +1,100 @@
+"""The pilot in the columns of the working sums, whose totals over all rows are known."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm_common.kernel.columns import match_levels
+from pilotglm_common.kernel.working_sums import (
+    LOG_RESPONSE,
+    WorkingSums,
+    main_effects,
+    recentred,
+    working_rows,
+)
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import OFFSET, RESPONSE, Frame
+from pilotglm_common.numerics.arrays import Floats
+
+_NOT_IN_MODELS = (OFFSET, RESPONSE, LOG_RESPONSE)
+
+
+class WorkingColumns:
+    def __init__(
+        self,
+        family: Family,
+        model: Design,
+        pooled: PooledPilot,
+        working: WorkingSums,
+        pool: Executor | None,
+        first: str = "",
+    ) -> None:
+        """Where the sums cross no factors, one alone is a column: `first`, or else the largest."""
+        frame, weights = working_rows(family, pooled.pilot.frame)
+        covered = pooled.pilot.of_shards([shard.calibrated for shard in pooled.shards])
+        self.weights = weights * covered
+        design = self.design = _columns(working, frame, model, first)
+        self.spans = {x.label: span for x, span in zip(design.terms, design.spans, strict=True)}
+        centres = {k: x for k, x in working.centres.items() if k in self.spans}
+        self._working = recentred(working, centres)
+        sample = replace(pooled.pilot, frame=frame)
+        self.rows = SampleRows(family, design, sample, pooled.census, pool)
+        # The first so many columns are variables of the model.
+        self.modelled = sum(len(x) for k, x in self.spans.items() if k not in _NOT_IN_MODELS)
+
+    @cached_property
+    def responses(self) -> list[Floats]:
+        """The slopes that give 1, and then each working response."""
+        found = [np.eye(1, self.design.size)[0]]
+        for label in (RESPONSE, LOG_RESPONSE):
+            if span := self.spans.get(label):
+                found.append(found[0] * self._working.centres.get(label, 0.0))
+                found[-1][span.start] = 1
+                if (
+                    label in self.design.levels
+                    and self.design.levels[label][0] == self.design.event
+                ):
+                    found[-1] = found[0] - found[-1]
+        return found
+
+    def totals(self, slopes: Floats) -> tuple[Floats, dict[str, Floats]]:
+        """Of weight x (columns @ slopes): times each column, and in each level of each factor."""
+        design, working, spans = self.design, self._working, self.spans
+        dense = [0, *(spans[label].start for label in working.centres)]
+        places, coded = {}, {}
+        for label in design.levels:
+            own = Frame(0, {label: Coded(np.zeros(0, np.int32), working.levels[label])})
+            places[label] = np.maximum(match_levels(design, own, label)[1], 0)
+            coded[label] = np.append(0, slopes[spans[label]])[places[label]]
+        result = np.zeros(design.size)
+        result[dense], by_level = working.times(slopes[dense], coded)
+        for label, values in by_level.items():
+            by_level[label] = np.bincount(places[label], values, len(spans[label]) + 1).astype(
+                float
+            )
+            result[spans[label]] = by_level[label][1:]
+        return result, by_level
+
+
+def _columns(working: WorkingSums, frame: Frame, model: Design, first: str) -> Design:
+    """The variables that the sums and the pilot read alike, with those of no model last."""
+    known = {**model.levels}
+    if isinstance(response := frame.series[RESPONSE], Coded):
+        known[RESPONSE] = response.levels
+    centres = {
+        label: centre
+        for label, centre in working.centres.items()
+        if label in frame.series and label not in known
+    }
+    levels = {label: known[label] for label in working.levels if label in known}
+    if len(levels) > 1 and not working.crossed:
+        levels = dict([max(levels.items(), key=lambda pair: (pair[0] == first, len(pair[1])))])
+    design = main_effects(centres, levels, contrast=True)
+    terms = sorted(design.terms, key=lambda term: term.label in _NOT_IN_MODELS)
+    return Design(tuple(terms), levels, model.event)

@@ -1,0 +1,1 @@
+"""Backward selection of whole terms, as R's `step` does it."""

@@ -1,0 +1,113 @@
+"""One step: which term's loss lowers the criterion most, and whether that is certain."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.fitting.goals.backward.nested import Nested
+from pilotglm.fitting.goals.backward.screening import Screen
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.criteria import Criterion
+from pilotglm.inference.tests import Comparison, DevianceError
+
+_DEVIATIONS = 3  # of their difference's error, within which two options are too close to call
+_ROUNDING = 1e-14  # of a deviance
+_PROBED = 4  # times what a term must be worth, which a part of the way to dropping it should cost
+
+
+class Option(NamedTuple):
+    term: str | None  # None is to stop
+    change: float  # in the criterion
+    model: Surrogate
+    error: DevianceError | None  # None where no maximum was found
+
+
+class Candidates:
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        nested: Nested,
+        criterion: Criterion,
+        model: Surrogate,
+        known: Mapping[str, Comparison],
+    ) -> None:
+        """What is `known` of a term's loss, from rounds of its own, replaces the surrogate's."""
+        self._nested, self._criterion, self._model, self._known = nested, criterion, model, known
+        self._now = now = Estimate.at(model, model.maximum.point, nested.setup.centring, "model")
+        self._remainders = Remainders(model, now.point)
+        present = DevianceError.at(model, now.point, self._remainders)
+        self._stop, self._of_dispersion = Option(None, 0.0, model, present), 0.0
+        self._slope = criterion.slope(now.deviance, now.dispersion)
+        self.roughness = self._slope * present.alone  # of the model's own criterion
+        if model.rows.family.has_dispersion and now.dispersion > 0:
+            self._of_dispersion = float(np.linalg.norm(self._remainders.pearson)) / now.sums.pearson
+
+    @np.errstate(all="ignore")
+    def decide(self, screen: Screen, terms: Sequence[int]) -> tuple[Option, list[Option]]:
+        """The best option, and any that are too close to it."""
+        design, rank = self._nested.setup.design, self._model.rank
+        spans = [design.spans[t] for t in terms]
+        floors = screen.floors(self._now, self._remainders, spans)
+        changes = [
+            self._change(floor, len(span)) for floor, span in zip(floors, spans, strict=True)
+        ]
+        options, margin = {-1: self._stop}, 0.0
+        may_be_idle = len(self._model.aliased.columns) > 0
+        for floor, t in sorted(zip(changes, terms, strict=True)):
+            if (
+                margin
+                and not may_be_idle
+                and floor > min(each.change for each in options.values()) + margin
+            ):
+                break
+            if (option := self._dropping(design.terms[t].label, design.spans[t])) is not None:
+                options[t] = option
+                margin = max(margin, 2 * _DEVIATIONS * self._error(option, self._stop), 1e-9)
+        # As in R, a term that frees nothing goes first, and of those the last.
+        if (idle := max(t for t, each in options.items() if each.model.rank == rank)) >= 0:
+            return options[idle]._replace(change=0.0), []
+        best = min(options.values(), key=lambda each: each.change)
+        return best, [x for x in options.values() if x is not best and not self._beats(best, x)]
+
+    def _dropping(self, label: str, span: range) -> Option | None:
+        """None if that is out of the question."""
+        option = self._shrinking(label, span, 1.0)
+        if option is None or option.change <= 0 or self._beats(self._stop, option) or self._known:
+            return option
+        # The surrogate is rough so far out. But the deviance is convex, so part of the way tells.
+        share = math.sqrt(_PROBED / (1 + option.change / self._criterion.per_df / len(span)))
+        part = self._shrinking(label, span, share) if 0 < share < 1 else None
+        return None if part is not None and self._beats(self._stop, part) else option
+
+    def _shrinking(self, label: str, span: range, share: float) -> Option | None:
+        kept = (1 - share) * self._nested.setup.centring.coefficients(self._now.point)[span] + 0.0
+        own = self._nested.within(self._model, "", dict(zip(span, kept.tolist(), strict=True)))
+        if not own.valid:  # no such coefficients give every row a valid mean
+            return None
+        point, deviance, converged, _ = own.maximum
+        rise = self._known[label].excess if self._known else deviance - self._now.deviance
+        error = DevianceError.at(own, point, Remainders(own, point)) if converged else None
+        own.release_rows()
+        return Option(label, self._change(rise / share, self._model.rank - own.rank), own, error)
+
+    def _change(self, rise: float, df: int) -> float:
+        by, now = self._criterion.comparing, self._now
+        return by(now.deviance + rise, -df, now.dispersion) - by(now.deviance, 0, now.dispersion)
+
+    def _beats(self, one: Option, other: Option) -> bool:
+        return other.change - one.change > _DEVIATIONS * self._error(one, other)
+
+    def _error(self, one: Option, other: Option) -> float:
+        """Of the difference in their criteria."""
+        if self._known:
+            sampling = math.hypot(*(self._known[x.term].error for x in (one, other) if x.term))
+        elif one.error is None or other.error is None:
+            return math.inf
+        else:
+            sampling = one.error.less(other.error)
+        gap = (one.model.maximum.deviance - other.model.maximum.deviance) * self._of_dispersion
+        return self._slope * math.hypot(sampling, gap, _ROUNDING * self._now.deviance)

@@ -1,0 +1,92 @@
+"""The steps: drop the term whose loss lowers the criterion most, until none does."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from pilotglm.fitting.goals.backward.candidates import Candidates
+from pilotglm.fitting.goals.backward.nested import Nested
+from pilotglm.fitting.goals.backward.screening import Screen
+from pilotglm.formula.coding import coded_terms
+from pilotglm.inference.criteria import Criterion
+from pilotglm.inference.summaries import Step
+from pilotglm.inference.tests import Comparison
+from pilotglm_common.model.design import Design
+
+_ROUGH = 0.03  # an error in the criterion, that shows in the table of steps
+
+
+class CloseCall(NamedTuple):
+    step: int
+    taken: str | None
+    rivals: tuple[str | None, ...]
+
+
+class Elimination:
+    """It goes on from the `steps` that an earlier, larger model took."""
+
+    def __init__(self, nested: Nested, criterion: Criterion, steps: Sequence[Step]) -> None:
+        self._nested, self._criterion, self._design = nested, criterion, nested.setup.design
+        self._screen = Screen(nested.setup.centring)
+        self.model, self.null = nested.with_own_theta(nested.whole)
+        self.kept = list(range(len(self._design.terms)))
+        last = steps[-1] if steps else Step(None, 0, 0.0, None, 0.0)
+        self.steps = [*steps[:-1], self._step(last.dropped, last.df, last.change)]
+        self.close_calls: list[CloseCall] = []
+
+    def run(self, known: Mapping[str, Comparison], may_pause: bool) -> list[str] | None:
+        """`known` are the first step's contenders, if rounds were spent on them.
+
+        With `may_pause`, it stops where a round would help: at a model whose deviance is rough, or
+        before a close call. It then returns the terms that contend.
+        """
+        while True:
+            contest = Candidates(self._nested, self._criterion, self.model, known)
+            best, rivals = contest.decide(self._screen, self._candidates(known))
+            if may_pause and not known and (rivals or not contest.roughness <= _ROUGH):
+                return [x.term for x in (best, *rivals) if x.term is not None and rivals]
+            call = CloseCall(len(self.steps), best.term, tuple(each.term for each in rivals))
+            self.close_calls += [call] * bool(rivals)
+            if best.term is None:
+                return None
+            df, known = self.model.rank - best.model.rank, {}
+            self.model, self.null = self._nested.with_own_theta(best.model)
+            self.kept = [t for t in self.kept if self._design.terms[t].label != best.term]
+            self.steps.append(self._step(best.term, df, best.change))
+            # As in R, where a dispersion refitted to the smaller model can overturn the choice.
+            before, after = (each.criterion for each in self.steps[-2:])
+            is_refitted = df and self._criterion.family.has_dispersion
+            if is_refitted and before is not None and after is not None and after >= before + 1e-7:
+                return None
+
+    def _candidates(self, known: Mapping[str, Comparison]) -> list[int]:
+        design, kept = self._design, self.kept
+        terms = (t for t in _outermost(design, kept) if design.terms[t].label in known or not known)
+        coded = [t for t in kept if design.factors(design.terms[t]) or not design.terms[t].parts]
+        is_plain = not design.terms[0].parts and all(len(design.terms[t].parts) < 2 for t in coded)
+        return [t for t in terms if is_plain or not _recodes_others(design, kept, t)]
+
+    def _step(self, dropped: str | None, df: int, change: float) -> Step:
+        model, theta = self.model, self.model.theta
+        deviance, size = max(model.maximum.deviance, 0.0), model.rank + bool(theta and theta.alpha)
+        value = self._criterion.of_likelihood(deviance, size, theta and theta.constant)
+        return Step(dropped, df, deviance, value if math.isfinite(value) else None, change)
+
+
+def _outermost(design: Design, kept: Sequence[int]) -> Iterator[int]:
+    """The terms that no other contains. One term must stay, if there is no intercept."""
+    higher = [design.terms[t].variables for t in kept if len(design.terms[t].parts) > 1]
+    for t in kept if len(kept) > 1 else ():
+        if (own := design.terms[t].variables) and not any(own < other for other in higher):
+            yield t
+
+
+def _recodes_others(design: Design, kept: Sequence[int], dropped: int) -> bool:
+    """Whether it is a margin in effect, as the first factor is of a model with no intercept."""
+    rest = [design.terms[t].parts for t in kept if t != dropped]
+    coded = coded_terms([tuple(part.label for part in parts) for parts in rest], design.levels)
+    return any(
+        old.contrast != new.contrast
+        for parts, term in zip(rest, coded, strict=True)
+        for old, new in zip(parts, term.parts, strict=True)
+    )

@@ -1,0 +1,1 @@
+"""The meat of each clustered sandwich, and which coefficients it can be trusted for."""

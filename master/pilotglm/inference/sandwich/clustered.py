@@ -1,0 +1,110 @@
+"""The meat of the clustered sandwich, as `sandwich::vcovCL` has it, and its likely error.
+
+Round 2 gives each cluster's score at the point of expansion, and of few clusters the information
+too. The second sample carries it the rest of the way to the estimate, and the noise of that sample
+is then taken out of the outer products.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.samples.sample import RowValues
+from pilotglm.estimation.setup.cluster_buckets import cluster_counts
+from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
+from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.cluster_keys import groupings
+from pilotglm_common.model.frame import CLUSTERS
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, plus_products, sandwich
+
+_EXAMINED = 32  # coefficients, where there are more
+
+
+class _Way(NamedTuple):
+    """One column's clusters, or their crossing."""
+
+    factor: float  # G / (G - 1), negative for the crossing
+    scores: Floats  # clusters x the layout's slots
+    changes: Floats  # in the sampled rows' scores, beyond what all rows' sums foresaw
+    places: Indices  # of those rows among the clusters
+    signs: Floats | float
+    grouping: Grouping
+
+
+def before_of(surrogate: Surrogate) -> RowValues:
+    """The sampled rows' terms as they are in the clusters' sums, which no new theta changes."""
+    return surrogate.before if surrogate.carried is None else surrogate.carried.before
+
+
+def likeliest(noise: Floats, variances: Floats, groups: Sequence[Indices]) -> Iterator[int]:
+    """Of each group, the coefficients whose variances are likeliest to be off."""
+    for measured in (each[variances[each] > 0] for each in groups):
+        yield from measured[np.argsort(-np.abs(noise[measured] / variances[measured]))[:_EXAMINED]]
+
+
+def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
+    """What each sampled row's change of score does to the square of its cluster's score."""
+    return own * (2 * (in_cluster - own) + chances * own)
+
+
+class ClusterMeat:
+    undefined: Mask | bool = False  # the user's coefficients that it gives no variance
+
+    def __init__(self, surrogate: Surrogate) -> None:
+        """At the surrogate's maximum."""
+        rows = self._rows = surrogate.rows
+        before = before_of(surrogate)
+        self._changes, frame = surrogate.after.score - before.score, rows.sample.frame
+        self._foreseen = before.observed * (before.eta - surrogate.after.eta)
+        self._step = rows.layout.to_slots(surrogate.maximum.point - surrogate.point)
+        keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
+        counts = cluster_counts(rows.census)
+        factors = [sign * x / (x - 1) for x, sign in zip(counts, (1, 1, -1), strict=False)]
+        self._ways = list(map(self._way, surrogate.expansion.clusters, keys, factors))
+        squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
+        self._noise = rows.gram((1 - rows.chances) * squares)
+
+    def covariance(self, bread: Covariance) -> Covariance:
+        slots, ways = self._rows.layout.slot_of, self._ways
+        if isinstance(bread, LowRank) and sum(len(x.scores) for x in ways) < len(bread):
+            found = sandwich(bread, self._noise) * -1.0
+            for way in ways:
+                found = plus_products(found, bread @ way.scores[:, slots].T, way.factor)
+            return found
+        products = sum((x.factor * (x.scores.T @ x.scores) for x in ways), np.zeros(1))
+        return sandwich(bread, products[np.ix_(slots, slots)] - dense(self._noise))
+
+    def errors(
+        self, bread: Covariance, centring: Centring, variances: Floats, groups: Sequence[Indices]
+    ) -> Floats:
+        """Relative errors in these `variances`: a row from the sample, and one from buckets.
+
+        Those that are not examined have none.
+        """
+        rows, found = self._rows, np.zeros((2, len(variances)))
+        for j in likeliest(centring.variances(sandwich(bread, self._noise)), variances, groups):
+            direction = bread @ centring.row(j)
+            along, influence, shared = rows.times(direction), np.zeros(1), 0.0
+            for way in self._ways:
+                own, totals = way.changes * along, way.scores @ rows.layout.to_slots(direction)
+                in_cluster = totals[way.places] * way.signs
+                influence = influence + way.factor * sway(own, in_cluster, rows.chances)
+                shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
+            squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
+            found[:, j] = np.sqrt(squares) / variances[j]
+        return found
+
+    def _way(self, summed: tuple[Grouping, ClusterSums], keys: Floats, factor: float) -> _Way:
+        grouping, known = summed
+        changes = self._changes - grouping.curved * self._foreseen
+        moves = self._rows.over_blocks(
+            lambda block, at: ClusterSums.of(block.matrix, changes[at], keys[at], grouping)
+        )
+        moved = functools.reduce(added, moves, known.moved(self._step))
+        distinct, places, signs = grouping.places(keys)
+        places = np.searchsorted(moved.keys, distinct)[places]
+        return _Way(factor, moved.sums, changes, places, signs, grouping)

@@ -1,0 +1,153 @@
+"""Every reason to doubt a fit, worded with its remedy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.separation import one_sided_cells
+from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.warnings.accuracy import accuracy_warnings
+from pilotglm.inference.warnings.sandwich import fixed_effects_of, sandwich_warnings
+from pilotglm_common.message_text import counted, listed
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.census import MIXED, Census
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.directions import Directions
+
+_LEAST_PIVOT = 1e-11  # leaves about four digits
+_INVOLVED = 1e-5  # beside the largest part of a dependence; less may be rounding
+_MOST_NAMED = 50
+_CLEAR = 2  # standard errors
+
+
+def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | None]:
+    """The user's coefficients that run off to infinity, and the warning that names them."""
+    design, census = setup.design, setup.pooled.census
+    concerned, family = np.zeros(design.size, bool), setup.model.family
+    cells = sorted(one_sided_cells(family, design, census), key=lambda x: not x.reference_of)
+    for cell in cells:
+        concerned[[column for column, value in cell.indicator.items() if value]] = True
+    causes = [cell.cause for cell in cells]
+    if outcome.separation.columns.size:
+        # Each direction moves some linear predictor by 1; a column's typical value says how much
+        # of that is its own.
+        typical = typical_values(setup)
+        moves = setup.centring.coefficients(outcome.separation.directions.vectors)
+        concerned |= np.abs(moves).max(axis=1, initial=0) * typical > 1e-6
+        concerned[outcome.separation.directions.lone] = True
+    concerned[outcome.aliased.columns] = False
+    if not concerned.any():
+        return concerned, None
+    names = listed([design.names[j] for j in np.flatnonzero(concerned)], _MOST_NAMED)
+    if causes:
+        why = f"the response is {'; '.join(causes[:3])}"
+        why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
+        remedy = "Merge or drop those levels."
+        if label := cells[0].reference_of:
+            remedy += (
+                f" The first is the reference of {label}, from which every level is measured; "
+                "to keep the others, choose another with C(x, ref=...)."
+            )
+    elif not family.edges:
+        why = f"the best mean for some rows is zero or less, beyond the {family.link_name} link"
+        remedy = "Drop those rows, or use --link identity."
+    else:
+        why, remedy = "these columns predict some responses perfectly", "Drop or coarsen them."
+    if not (causes or outcome.separation.proven):
+        why += " (or so nearly that only more rounds, as with --max-rounds 25, can tell)"
+    others = "" if concerned.all() else " The other coefficients are not affected."
+    message = f"No finite estimate exists for {names}: {why}.{others} {remedy}"
+    return concerned, Notice("separation", message)
+
+
+def typical_values(setup: Setup) -> Floats:
+    """Of each column: 1 for a dummy, times the spread of any number in it."""
+    design, typical = setup.design, np.ones(setup.design.size)
+    for term, span in zip(design.terms, design.spans, strict=True):
+        for part in design.numerics(term):
+            typical[span] *= _spreads(design, term, part, setup.pooled.census)
+    return typical
+
+
+def _spreads(design: Design, term: Term, part: Part, census: Census) -> Floats | float:
+    """Of a number, or of a basis in each of the term's columns."""
+    _, squares, low, high = census.moments[part.label]
+    if part.label not in design.bases:
+        return math.sqrt(squares / census.rows) or 1
+    own = design.bases[part.label].at(np.linspace(low, high, 64)).std(axis=1)
+    return np.array([own[int(cell[part.label])] or 1 for cell in design.cells(term)])
+
+
+def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
+    """`measured` are the coefficients that have a standard error."""
+    yield from setup.pooled.notices
+    yield from outcome.notices
+    if outcome.aliased.columns.size:
+        yield _aliased(setup, outcome.aliased)
+    if outcome.on_bound is not None:
+        yield _boundary(setup, outcome.on_bound)
+    effects = fixed_effects_of(setup, outcome).columns
+    yield from accuracy_warnings(setup, outcome, measured, effects)
+    if outcome.smallest_pivot < _LEAST_PIVOT:
+        yield Notice(
+            "ill-conditioned",
+            "Some columns are so nearly collinear that their estimates have few correct digits. "
+            "Centre a variable before raising it to powers, or drop a column.",
+        )
+    yield from sandwich_warnings(setup, outcome, measured & ~effects)
+    if outcome.theta is not None and outcome.theta.alpha < _CLEAR * outcome.theta.std_error:
+        cause = (
+            "The counts show no overdispersion, so theta is infinite, and this is the Poisson fit."
+        )
+        if outcome.theta.alpha:
+            cause = (
+                "The counts show no clear overdispersion: 1 / theta is within two standard errors "
+                "of zero, so theta is poorly determined. --family poisson fits about as well."
+            )
+        yield Notice("no-overdispersion", cause)
+    census, model = setup.pooled.census, setup.model
+    shares = RESPONSE in census.moments and MIXED in census.cells[()].levels[0]
+    if shares and model.family.name == "binomial" and not model.is_weighted:
+        yield Notice(
+            "no-trials",
+            f"The response {model.response.label!r} holds proportions and there are no weights, so "
+            "each row counts as one trial. Give the trials with --weights, or use --family "
+            "quasibinomial.",
+        )
+
+
+def _aliased(setup: Setup, aliased: Directions) -> Notice:
+    design = setup.design
+    dropped = listed([design.names[j] for j in sorted(aliased.columns)], 20)
+    typical = typical_values(setup)[:, None]
+    moves = np.abs(setup.centring.coefficients(aliased.vectors)) * typical
+    # Beside the centred columns, since a large mean would make the intercept's part vast.
+    involved = (moves > _INVOLVED * np.abs(aliased.vectors * typical).max(axis=0)).any(axis=1)
+    involved[aliased.columns] = False
+    terms = [
+        x.label for x, span in zip(design.terms, design.spans, strict=True) if involved[span].any()
+    ]
+    effect = "Each is zero in every row, so the other coefficients are not affected."
+    if terms:
+        effect = (
+            f"Each is a combination of the columns of {listed(terms, _MOST_NAMED)}. The "
+            "estimates of those terms depend on which column was dropped, and so on the order of "
+            "the formula."
+        )
+    return Notice("aliased", f"No estimate for {dropped}. {effect}")
+
+
+def _boundary(setup: Setup, pinned: Mask) -> Notice:
+    names = [setup.design.names[j] for j in np.flatnonzero(pinned)]
+    fixed = f" That fixes {listed(names, 5)}, with no standard error." if names else ""
+    other = setup.model.family.unbounded_link
+    return Notice(
+        "boundary",
+        f"The maximum lies on the bound of the {setup.model.family.link_name} link: some rows' "
+        f"means are at the edge of their range.{fixed} Standard errors and p-values do not have "
+        f"their usual meaning there. The {other} link has no bound.",
+    )
