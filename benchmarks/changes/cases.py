@@ -80,7 +80,7 @@ def cases() -> Iterator[Case]:
 
 def changed(problem: Problem, options: dict[str, Any]) -> Problem:
     problem = problem._replace(options={**problem.options, **options, "threads": 1})
-    has_knots = "s(a" in problem.formula and options.get("sampling") == "none"
+    has_knots = "s(a, " in problem.formula and options.get("sampling") == "none"
     return with_knots(problem) if has_knots else problem
 
 

@@ -14,7 +14,7 @@ _MOVED = 0.01  # standard errors
 def differences(old: Snapshot, new: Snapshot, exact: Callable[[], Snapshot]) -> Iterator[str]:
     """Each begins with its kind. `exact` fits all rows, to judge an estimate that moved."""
     if "error" in old or "error" in new:
-        if old.get("error") != new.get("error"):
+        if len({each.get("error", "").partition(":")[0] for each in (old, new)}) > 1:
             yield f"error: {old.get('error')} -> {new.get('error')}"
         return
     if (moved := _distance(new, old)) > _MOVED:

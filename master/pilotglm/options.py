@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, check_features
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import (
     ACCURACY,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
 CRITERIA = ("aic", "bic")
+_GLOBAL_ROUNDS = 50
 _COV_SPELLINGS = {"hc0": "robust", "hc1": "HC1"}
 _FAMILIES = (
     "gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, negative-binomial, "
@@ -115,11 +117,6 @@ class FitOptions:
                 "--cov jackknife leaves out one cluster at a time, so it needs --cluster. For "
                 "independent rows, use --cov HC1."
             )
-        if self.cov == "jackknife" and self.sampling == "none":
-            raise UsageError(
-                "--cov jackknife needs each cluster's own information matrix, which --sampling "
-                "none and --exchange do not send. Use --cov HC1."
-            )
         check_whole("seed", self.seed, 0)
         check_whole("pilot-size", self.pilot_size, 1)
         check_whole("max-rounds", self.max_rounds, 2)
@@ -127,19 +124,8 @@ class FitOptions:
             check_positive("pilot-fraction", self.pilot_fraction, 1)
             if self.pilot_size is not None:
                 raise UsageError("Give --pilot-size or --pilot-fraction, not both.")
-        if (self.max_rounds or 2) > 2 and self.method not in ("corrected", "global"):
-            raise UsageError(
-                f"--max-rounds seeks the exact MLE, which --method {self.method} is not."
-            )
-        if self.sampling == "none" and self.method != "corrected":
-            raise UsageError(f"--method {self.method} needs a pilot, which --sampling none lacks.")
-        if self.sampling == "none" and (self.pilot_size or self.pilot_fraction):
-            raise UsageError("--sampling none draws no pilot, so leave out its size or fraction.")
-        if self.method != "corrected" and self.cluster:
-            raise UsageError(f"--cluster is not defined for --method {self.method}.")
-        if self.method != "corrected" and self.estimates_theta:
-            raise UsageError(f"--method {self.method} cannot estimate theta. Give --theta.")
         self._check_choice_of_model()
+        check_features(self.features)
 
     def _check_choice_of_model(self) -> None:
         for name in ("penalty", "select"):  # the output spells AIC in capitals
@@ -151,34 +137,29 @@ class FitOptions:
             raise UsageError("--l1-ratio goes with --penalty.")
         if self.select is not None:
             check_choice("select", self.select, CRITERIA)
-        if not (self.is_penalised or self.select):
-            return
-        flag = "--penalty" if self.is_penalised else "--select"
-        if self.is_penalised and self.select:
-            raise UsageError("Give --penalty or --select, not both.")
-        if self.method != "corrected":
-            raise UsageError(f"{flag} is not defined for --method {self.method}.")
-        if self.sampling == "none":
-            raise UsageError(
-                f"{flag} needs sampled rows, which --sampling none and --exchange do not send. "
-                "Use --anova to see which terms matter."
-            )
-        inference = {
+
+    @property
+    def features(self) -> dict[str, str]:
+        """What was asked for, as the table of refusals names it."""
+        asked = {
+            "--penalty": self.is_penalised,
+            "--select": self.select,
             "--test": self.tests,
             "--anova": self.anova,
             "--cluster": self.cluster,
-            f"--cov {self.cov}": self.robust,
+            "--pilot-size": self.pilot_size,
+            "--pilot-fraction": self.pilot_fraction,
+            f"--cov {self.cov}": True,
+            f"--method {self.method}": True,
+            f"--sampling {self.sampling}": True,
+            MORE_ROUNDS: (self.max_rounds or 2) > 2,
+            ESTIMATED_THETA: self.method != "corrected" and self.estimates_theta,
         }
-        if self.is_penalised and (asked := [name for name, given in inference.items() if given]):
-            raise UsageError(
-                f"A penalised fit has no standard errors or tests, so {asked[0]} cannot go with "
-                "--penalty. Leave one out, or use --select."
-            )
-        if self.is_penalised and self.estimates_theta:
-            raise UsageError(
-                "--penalty needs the negative binomial's --theta. A fit with no penalty estimates "
-                "it."
-            )
+        return {name: name for name, is_asked in asked.items() if is_asked}
+
+    @property
+    def most_rounds(self) -> int:
+        return self.max_rounds or (_GLOBAL_ROUNDS if self.method == "global" else 2)
 
     @cached_property
     def strength(self) -> float | None:

@@ -192,8 +192,8 @@ def test_its_model_is_saved_small_and_shown_short(firms, tmp_path):
     ("formula", "options", "text"),
     [
         ("count ~ x * C(firm)", {}, "no slope for each level"),
-        ("count ~ C(firm)", {"method": "csl"}, "--method csl cannot fit over 8,192"),
-        ("count ~ C(firm)", {"link": "sqrt"}, "--link sqrt cannot fit over 8,192"),
+        ("count ~ C(firm)", {"method": "csl"}, "--method csl cannot go with over 8,192"),
+        ("count ~ C(firm)", {"link": "sqrt"}, "--link sqrt cannot go with over 8,192"),
         ("count ~ C(firm)", {"cluster": "x"}, "--cluster takes at most 1,864 clusters"),
     ],
 )

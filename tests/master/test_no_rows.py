@@ -189,8 +189,8 @@ def test_counts_with_no_overdispersion_give_the_poisson_fit(table):
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"method": "one-shot"}, "--method one-shot needs a pilot"),
-        ({"pilot_size": 100}, "draws no pilot"),
+        ({"method": "one-shot"}, "--method one-shot cannot go with --sampling none"),
+        ({"pilot_size": 100}, "--pilot-size cannot go with --sampling none"),
     ],
 )
 def test_what_needs_a_pilot_is_refused(table, options, words):

@@ -92,7 +92,7 @@ def test_the_jackknife_gives_no_error_where_one_cluster_alone_gives_the_estimate
     ("options", "words"),
     [
         ({}, "needs --cluster"),
-        ({"cluster": "firm", "sampling": "none"}, "do not send"),
+        ({"cluster": "firm", "sampling": "none"}, "cannot go with --sampling none"),
         ({"cluster": "x"}, r"takes at most 1,\d+ clusters"),
     ],
 )

@@ -85,7 +85,7 @@ def test_poisson_counts_are_told_so_on_whichever_side_chance_puts_them():
 
 @pytest.mark.parametrize("method", ["one-step", "pilot", "global", "one-shot", "csl"])
 def test_the_other_methods_refuse_by_name(method):
-    with pytest.raises(UsageError, match=f"--method {method} cannot estimate theta"):
+    with pytest.raises(UsageError, match=f"estimated theta cannot go with --method {method}"):
         counts(simulate(100), method=method)
-    with pytest.raises(UsageError, match=f"--cluster is not defined for --method {method}"):
+    with pytest.raises(UsageError, match=f"--cluster cannot go with --method {method}"):
         counts(simulate(100), method=method, theta=2, cluster="group")

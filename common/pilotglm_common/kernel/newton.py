@@ -22,12 +22,10 @@ _ROUGH_EVALUATIONS, _ROUGH_GAIN = 10, 0.02  # the gain is a share of the first s
 _NEGLIGIBLE = 1e-6
 
 
-class Maximum(NamedTuple):
+class Peak(NamedTuple):
     point: Floats
     deviance: float
     converged: bool
-    # Rows of the model matrix that the maximum presses against the link's bound.
-    tight: Floats = np.zeros((0, 0))
 
 
 # Of a point, the sums there, Newton's step, and whether it is the last: a step within the bounds.
@@ -80,7 +78,7 @@ def maximise(
     confine: Confine | None = None,
     roughly: bool = False,
     most: int = _EVALUATIONS,
-) -> Maximum:
+) -> Peak:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
     Uses the observed information where it is positive definite, else the expected, else
@@ -91,7 +89,7 @@ def maximise(
     """
     point, sums = start, at_start or objective(start)
     if not math.isfinite(sums.deviance):
-        return Maximum(point, math.inf, False)
+        return Peak(point, math.inf, False)
     first = _spread(sums, rows)
     evaluations, polished, enough, short = 0, 0, 0.0, False
     factor: Cholesky | None = None
@@ -114,17 +112,17 @@ def maximise(
             break
         if gain <= negligible or stalled:
             if confine is None:
-                return Maximum(point + step, sums.deviance - gain, True)
+                return Peak(point + step, sums.deviance - gain, True)
             # Near a bound, a step that gains nothing can still change the information greatly.
             last = point + confine(point, sums, free, True)
             if not math.isfinite((trial := objective(last)).deviance):
-                return Maximum(point, sums.deviance, False)
+                return Peak(point, sums.deviance, False)
             if (
                 roughly
                 or _change(sums, trial) <= _SETTLED
                 or (polished := polished + 1) > _POLISHES
             ):
-                return Maximum(last, trial.deviance, True)
+                return Peak(last, trial.deviance, True)
             point, sums, short = last, trial, False
             continue
         enough = enough or roughly * _ROUGH_GAIN * gain
@@ -135,7 +133,7 @@ def maximise(
             step = step / (2 if cut < 4 else 8)
         else:
             # With the gain lost in rounding, there is nothing more to find.
-            return Maximum(point, sums.deviance, gain < 1e-10 * first)
+            return Peak(point, sums.deviance, gain < 1e-10 * first)
         short = roughly or _change(sums, trial) <= _SHORT
         point, sums = point + step, trial
-    return Maximum(point, sums.deviance, False)
+    return Peak(point, sums.deviance, False)

@@ -61,6 +61,15 @@ def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -
     return np.where(above > below, (after - before) / (above - below), 0.0)
 
 
+def row_deviances(family: Family, eta: Floats, y: Floats) -> Floats:
+    """Each row's own at unit weight, where `row_terms` gives only their sum. Not for a binomial."""
+    distribution = family.distribution
+    if family.is_log_linear and distribution.log_terms:
+        return distribution.log_terms(y, eta).deviance
+    assert distribution.deviance
+    return distribution.deviance(y, family.link.mu(eta))
+
+
 def beyond_bounds(family: Family, eta: Floats) -> Mask | None:
     """The rows with no valid mean, if there are any."""
     low, high = family.eta_range

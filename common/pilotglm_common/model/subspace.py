@@ -7,6 +7,8 @@ import numpy as np
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric, among
+from pilotglm_common.numerics.dependence import dependence
+from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, mapped
 
 
@@ -113,3 +115,7 @@ class Subspace:
         """The same, numbered within sorted `columns`, outside which it is zero."""
         free, tied = np.searchsorted(columns, self.free), np.searchsorted(columns, self.tied)
         return Subspace(self.origin[columns], free, tied, self.slope)
+
+    def dependent(self, gram: Symmetric) -> Directions:
+        """The directions within it in which this Gram matrix is singular."""
+        return dependence(self.matrix(gram)).renumbered(self.free, self.direction)

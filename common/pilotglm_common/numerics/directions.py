@@ -31,6 +31,10 @@ class Directions(NamedTuple):
     def renumbered(self, columns: Indices, embed: Callable[[Floats], Floats]) -> "Directions":
         return Directions(columns[self.columns], embed(self.vectors), self.signs)
 
+    def within(self, columns: Indices) -> "Directions":
+        """The same, numbered within sorted `columns`, outside which they are zero."""
+        return Directions(np.searchsorted(columns, self.columns), self.vectors[columns], self.signs)
+
     def chosen(self, which: Mask) -> "Directions":
         led, lone = np.split(which, [self.vectors.shape[1]])
         return Directions(self.columns[which], self.vectors[:, led], self.signs[lone])

@@ -55,6 +55,13 @@ def dense(matrix: Covariance | Symmetric) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.dense()
 
 
+def covariance_among(covariance: Covariance, columns: Indices) -> Covariance:
+    """Only these rows and columns."""
+    if isinstance(covariance, LowRank):
+        return covariance.among(columns)
+    return covariance[np.ix_(columns, columns)]
+
+
 def symmetrised(matrix: Floats) -> Floats:
     """By its lower triangle, which is what is saved."""
     return np.tril(matrix) + np.tril(matrix, -1).T

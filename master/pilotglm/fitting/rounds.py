@@ -1,67 +1,72 @@
 """The method, in order."""
 
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
-from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.setup.setup import Setup, first_round
-from pilotglm.estimation.setup.submodel import Submodel
-from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot, require_finite
-from pilotglm.estimation.solvers.theta import ThetaSearch
-from pilotglm.estimation.starts.calibration import Calibration
-from pilotglm.fitting.rivals import shard_fits
-from pilotglm.fitting.rivals.pilot_only import conclude_from_pilot
-from pilotglm.fitting.schemes.damped_search import refine
-from pilotglm.fitting.schemes.near_nulls import near_nulls
-from pilotglm.fitting.workers import Workers
-from pilotglm.inference.judge import Judge
-from pilotglm.inference.outcome import Outcome, conclude
+from pilotglm.estimation.setup.pooling import merge_replies
+from pilotglm.estimation.setup.settling import first_requests, settle
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.starts.raking import raked
+from pilotglm.fitting.goals.backward.goal import BackwardGoal
+from pilotglm.fitting.goals.goal import Goal, Result
+from pilotglm.fitting.goals.maximum import MaximumGoal
+from pilotglm.fitting.goals.penalised.goal import PenalisedGoal
+from pilotglm.fitting.rivals.pilot_only import by_pilot_alone
+from pilotglm.fitting.rivals.shard_fits import by_shard_fits
+from pilotglm.fitting.schemes.with_rows import WithRows
+from pilotglm.fitting.schemes.without_rows import WithoutRows
+from pilotglm.fitting.workers import Workers, expand
+from pilotglm.formula.specification import explaining_weights
 from pilotglm.options import FitOptions
+from pilotglm_common.numerics.parallel import single_threaded_blas
 
-_GLOBAL_ROUNDS = 50
-
-
-def estimate(
-    formula: str, options: FitOptions, cluster: Workers, pool: Executor | None
-) -> tuple[Setup, Outcome]:
-    # Round 1: pilot rows, a census and working sums from every shard. They fix the design, and the
-    # pilot is raked to them within a factor's many levels.
-    with first_round(formula, options, cluster, pool) as setup:
-        return setup, _from_pilot(setup)
+# Below this, idle BLAS threads take more from ours, by spinning, than they give.
+_COEFFICIENTS_FOR_BLAS_THREADS = 1_000
+RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 
-def _from_pilot(setup: Setup) -> Outcome:
-    method, newton = setup.options.method, setup.options.method == "global"
+def fit(formula: str, options: FitOptions, workers: Workers, pool: Executor | None) -> Result:
+    # Round 1. Each shard sends a census of its rows, and a pilot sample of them; or where no rows
+    # may leave, its sums at a fit of its own. The replies settle the design.
+    requests = first_requests(formula, options, len(workers.names))
+    with single_threaded_blas(), explaining_weights(options.weights):
+        pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
+        setup = raked(settle(formula, options, requests[0].sampling, pooled, pool))
 
-    # Fit the pilot under the model, with any theta.
-    theta = ThetaSearch(setup)
+    with _blas_threads(setup):
+        if options.method in RIVALS:
+            return setup, RIVALS[options.method](setup, workers)
 
-    def fitted(submodel: Submodel) -> PilotFit:
-        return fit_pilot(submodel, setup.pilot_rows(submodel, theta.family), not newton)
+        # The goal makes a rough fit to those replies, and asks to expand there.
+        goal = _goal_for(setup)
+        request, state = goal.first(), None
+        for number in range(2, options.most_rounds + 1):
+            # Round 2. The shards sum the log-likelihood and its derivatives at each point, and
+            # send a second sample of the rows that matter most there.
+            expansions = expand(workers, setup, request, number)
 
-    model, nulls = fitted(setup.submodels[0]), setup.submodels[1:]
-    require_finite(model)
-    if method == "pilot":
-        return conclude_from_pilot(setup, [model, *map(fitted, nulls)])
-    if method in shard_fits.ESTIMATORS:
-        return shard_fits.conclude_from_rival(setup, [model, *map(fitted, nulls)])
+            # Those approximate the log-likelihood of all rows. The goal solves its problem on the
+            # approximations, and estimates how far that may be from the exact answer.
+            is_last = number == options.most_rounds
+            state = goal.solve(state, expansions, is_last)
 
-    # Tilt the fit by what the working sums show the pilot to get wrong. Do the same under each null
-    # hypothesis, but for those so near that the model will serve.
-    calibration = Calibration(model, setup.pooled)
-    start = calibration.start(model)
-    near = near_nulls(setup, model, start)
-    others = [fitted(null) for null in nulls if null not in near]
-    points = [(model, start), *((fit, calibration.start(fit)) for fit in others)]
+            # Only on request: expand again, wherever that error is not yet negligible.
+            if is_last or (following := goal.next(state)) is None:
+                break
+            request = following
+        return goal.report(state)
 
-    # Round 2: the log-likelihood and its derivatives over all rows, at each of those starts; and a
-    # second sample, of the rows that matter at the model's.
-    expansions = setup.compute_derivatives(points, setup.first_plan(points), theta.nodes)
 
-    # Each start's sums and that sample make a surrogate of the log-likelihood. The estimate, the
-    # tests, and the likely error of each come from these.
-    first = theta.carry(list(map(Surrogate, [model, *others], expansions)))
+def _goal_for(setup: Setup) -> Goal[Any]:
+    if setup.options.is_penalised:
+        return PenalisedGoal(setup)
+    if setup.options.select:
+        return BackwardGoal(setup)
+    return MaximumGoal(WithoutRows(setup) if setup.options.sampling == "none" else WithRows(setup))
 
-    # Only on request: repeat round 2 until those errors vanish.
-    judge = Judge(setup, near)
-    rounds = setup.options.max_rounds or (_GLOBAL_ROUNDS if newton else 2)
-    return conclude(judge, first[0], refine(setup, first, rounds, theta, judge.unsettled))
+
+def _blas_threads(setup: Setup) -> AbstractContextManager[None]:
+    """An exchange is run again for each round, and with no threads it reaches the same points."""
+    is_wide = setup.design.size - len(setup.design.large) >= _COEFFICIENTS_FOR_BLAS_THREADS
+    return nullcontext() if is_wide and setup.pilot.rows else single_threaded_blas()

@@ -1,16 +1,32 @@
-"""What the method needs of a transport. gRPC, local shards and Spark each implement it."""
+"""What the method needs of a transport, and how one round of sums is asked for and added up."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
+import numpy as np
+
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.second_sample import gathered
+from pilotglm.estimation.setup.cluster_buckets import are_levels, groupings_for
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm_common.errors import WorkerError
+from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
+from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
+    Draw,
+    Drawn,
     LocalFitReply,
     LocalFitRequest,
     PilotReply,
     PilotRequest,
+    Point,
 )
+from pilotglm_common.model.design import Design
+from pilotglm_common.numerics.arrays import Floats
 
 
 class Workers(Protocol):
@@ -29,3 +45,58 @@ class Workers(Protocol):
     ) -> Iterator[DerivativeReply]: ...
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]: ...
+
+
+class Request(NamedTuple):
+    """What a goal asks of the next round. It carries its design, which a selection changes."""
+
+    design: Design
+    points: Sequence[Point]
+    thetas: tuple[float, ...] = ()  # at which each point is summed too; the first is the model's
+    most_rows: Sequence[int] = ()  # of a second sample, if there is one, for each shard
+
+
+def point_for(setup: Setup, submodel: Submodel, coefficients: Floats, wanted: Wanted) -> Point:
+    """The model's own point also asks for whatever its robust or clustered errors need."""
+    point = Point(submodel.terms, coefficients, wanted)
+    if submodel is not setup.submodels[0] or not setup.options.sandwich:
+        return point
+    if setup.options.robust:
+        return replace(point, wanted=wanted | Wanted.MEAT)
+    if setup.options.cov != "jackknife" and are_levels(setup):
+        return replace(point, wanted=wanted | Wanted.SCORED)
+    return replace(point, groupings=groupings_for(setup))
+
+
+def expand(workers: Workers, setup: Setup, request: Request, number: int) -> list[Expansion]:
+    """Makes the round of that number. Each shard's sums are added to the others' as they come."""
+    (design, points, thetas, most), shards = request, setup.shards
+    family = replace(setup.family, theta=thetas[0]) if thetas else setup.family
+    asked = DerivativeRequest(
+        replace(setup.model, family=family), design, tuple(points), thetas=thetas
+    )
+    requests = {}
+    for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
+        draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
+        requests[k] = replace(
+            asked, model=shard.reading(asked.model), expect=shard.fingerprint, draw=draw
+        )
+    packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
+    clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
+    for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
+        if reply.rows != shards[k].census.rows:
+            raise WorkerError(
+                f"{shards[k].name} summed {reply.rows:,} rows after counting "
+                f"{shards[k].census.rows:,} in round 1."
+            )
+        packed += reply.packed
+        residuals[:, k] = [reply.packed[span.start + RESIDUAL] for _, span in asked.packings]
+        clusters, drawn[k] = all_added(clusters, reply.clusters), reply.drawn
+        asked = reply.answered or asked
+
+    second, family = gathered(design, setup.pilot, drawn), asked.model.family
+    totals = asked.unpack(packed, apart=second is not None)
+    return [
+        Expansion(x, family, total, own, second, asked.thetas, clusters)
+        for x, total, own in zip(asked.points, totals, residuals, strict=True)
+    ]

@@ -1,13 +1,15 @@
 """An estimate with what its standard errors are made of: the information, and the dispersion."""
 
 import math
-from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import steepness
+from pilotglm.estimation.solvers.solution import Solution
 from pilotglm.inference.sandwich.clustered import ClusterMeat
 from pilotglm.inference.sandwich.jackknife import JackknifeMeat
 from pilotglm.inference.sandwich.level_clusters import LevelMeat
@@ -15,7 +17,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
 from pilotglm_common.numerics.low_rank import Covariance, sandwich
 
@@ -25,7 +27,7 @@ _NONE = 1e-10  # the same, below which it is only rounding
 
 
 class Errors(NamedTuple):
-    """Of the user's coefficients."""
+    """What is known of the standard error of each of the user's coefficients."""
 
     judged: Floats  # standard errors, but for the `tiny`, which stand above their own
     none: Mask  # the clustered variance is rounding, below zero, or not defined
@@ -33,96 +35,77 @@ class Errors(NamedTuple):
     share: Floats  # `judged` over the model's standard errors, where it is the smaller
     effective: Floats  # the number of clusters, or rows, that a sandwich rests on; NaN if unknown
 
-    @classmethod
-    def of(cls, centring: Centring, covariance: Covariance, plain: Covariance | None) -> "Errors":
-        """`plain` is the model's covariance, where the other is clustered."""
-        variances = centring.variances(covariance)
-        unit = np.zeros(1) if plain is None else centring.variances(plain)
-        none, tiny = ((variances < x * unit) & (unit > 0) for x in (_NONE, _LEAST_CLUSTERED))
-        judged = np.maximum(variances, _LEAST_CLUSTERED * unit)
-        share = np.divide(judged, unit, out=np.ones(len(judged)), where=judged < unit)
-        return cls(np.sqrt(judged), none, tiny, np.sqrt(share), np.full(len(judged), np.nan))
 
-    def among(self, columns: Indices) -> "Errors":
-        return Errors._make(each[columns] for each in self)
-
-
-@dataclass(frozen=True, eq=False)
 class Estimate:
     """Vectors and matrices are in centred coefficients, unless they are said to be the user's."""
 
-    surrogate: Surrogate
-    point: Floats
-    deviance: float
-    sums: Sums  # at the point; or, if those are unusable, at the surrogate's start
-    space: Subspace  # in which it varies
-    factor: Cholesky  # of the expected information there
-    bread: Covariance
-    dispersion: float
-    covariance: Covariance
-    robust: bool
-    std_errors: Floats  # the user's; zero for one that a bound pins
-    pinned: Mask
-    clustered: ClusterMeat | LevelMeat | None
-    errors: Errors
-
-    @classmethod
-    def at(cls, full: Surrogate, point: Floats, centring: Centring, cov: str) -> "Estimate":
-        """`cov` is as `--cov` has it. Any clusters' sums take the place of the rows'."""
-        own, space = full.sums(point, final=True), full.space
-        pinned = np.zeros(len(point), bool)
+    def __init__(self, setup: Setup, solution: Solution, point: Floats | None = None) -> None:
+        """It is at the solution's maximum, unless another point is given."""
+        self.setup, self.solution, surrogate = setup, solution, solution.surrogate
+        self.at = solution.remainders if point is None else Remainders(surrogate, point)
+        self.point, self.space = solution.maximum.point if point is None else point, solution.space
+        self.pinned = np.zeros(len(self.point), bool)  # the user's coefficients that a bound fixes
         if (
-            point is full.maximum.point
-            and len(full.maximum.tight)
-            and steepness(full.rows.family) > 0
+            point is None
+            and len(tight := solution.maximum.tight)
+            and steepness(solution.family) > 0
         ):
-            space, pinned = space.along(full.maximum.tight, point), _pinned(full, centring)
-        factor, sums = information_at(full, own, space)
-        bread, dispersion = space.spread(factor.inverse()), dispersion_of(full, sums)
-        clustered, plain = _clustered(full, centring, cov), None
-        robust = cov != "model" and clustered is None
-        covariance = sandwich(bread, sums.meat) if robust else bread * dispersion
-        if clustered is not None:
-            plain, covariance = covariance, clustered.covariance(bread)
-        errors = Errors.of(centring, covariance, plain)
-        if clustered is not None:
-            errors = errors._replace(none=errors.none | clustered.undefined)
-        parts = sums, space, factor, bread, dispersion, covariance, robust, errors.judged * ~pinned
-        return cls(full, point, own.deviance, *parts, pinned, clustered, errors)
+            self.space = self.space.along(tight, self.point)
+            self.pinned = _pinned(solution, setup.centring)
+        own = solution.sums_at(self.point)
+        self.deviance = own.deviance
+        self.factor, self.sums = _information(self.space, own, surrogate.start.sums)
+        self.bread = self.space.spread(self.factor.inverse())
+        freedom = setup.census.rows - solution.rank
+        self.dispersion = solution.family.dispersion(self.sums.pearson, freedom)
+
+    @cached_property
+    def clustered(self) -> ClusterMeat | LevelMeat | None:
+        surrogate = self.solution.surrogate
+        if len(surrogate.total.scored):
+            return LevelMeat(self.at, self.sums.expected)
+        if self.setup.options.cov == "jackknife":
+            return JackknifeMeat(self.setup, self.at, self.solution.space.free)
+        return ClusterMeat(self.setup, self.at) if surrogate.expansion.clusters else None
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        if self.clustered is not None:
+            return self.clustered.covariance(self.bread)
+        is_robust = self.setup.options.robust
+        return sandwich(self.bread, self.sums.meat) if is_robust else self.bread * self.dispersion
+
+    @cached_property
+    def errors(self) -> Errors:
+        variances, unit = self.setup.centring.variances(self.covariance), np.zeros(1)
+        if self.clustered is not None:
+            unit = self.setup.centring.variances(self.bread) * self.dispersion
+        none, tiny = ((variances < x * unit) & (unit > 0) for x in (_NONE, _LEAST_CLUSTERED))
+        none |= self.clustered is not None and self.clustered.undefined
+        judged = np.maximum(variances, _LEAST_CLUSTERED * unit)
+        share = np.divide(judged, unit, out=np.ones(len(judged)), where=judged < unit)
+        return Errors(np.sqrt(judged), none, tiny, np.sqrt(share), np.full(len(judged), np.nan))
+
+    @property
+    def std_errors(self) -> Floats:
+        """The user's, by which distances are measured. One that a bound pins has zero."""
+        return self.errors.judged * ~self.pinned
 
 
-def _clustered(full: Surrogate, centring: Centring, cov: str) -> ClusterMeat | LevelMeat | None:
-    if len(full.total.scored):
-        return LevelMeat(full)
-    if not full.expansion.clusters:
-        return None
-    return JackknifeMeat(full, centring) if cov == "jackknife" else ClusterMeat(full)
-
-
-def information_at(full: Surrogate, sums: Sums, space: Subspace) -> tuple[Cholesky, Sums]:
-    """The expected information at an estimate; or, if that is unusable, at the start."""
-    for candidate in (sums, full.start.sums):
-        factor = cholesky(space.matrix(candidate.expected))
-        if factor is not None and math.isfinite(candidate.deviance):
-            return factor, candidate
+def _information(space: Subspace, *candidates: Sums) -> tuple[Cholesky, Sums]:
+    """The factor of the first usable expected information: the estimate's, or else the start's."""
+    for sums in candidates:
+        if math.isfinite(sums.deviance) and (factor := cholesky(space.matrix(sums.expected))):
+            return factor, sums
     raise DataError(
         "The information matrix is singular at the estimate, though no column is aliased. "
-        "Give --max-rounds 25 or a larger pilot, or simplify the model."
+        "Allow more rounds (--max-rounds 25), or simplify the model."
     )
 
 
-def dispersion_of(surrogate: Surrogate, sums: Sums) -> float:
-    """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
-    rows = surrogate.rows
-    if not rows.family.has_dispersion:
-        return 1.0
-    freedom = rows.census.rows - surrogate.rank
-    return max(sums.pearson, 0.0) / freedom if freedom else math.nan
-
-
-def _pinned(full: Surrogate, centring: Centring) -> Mask:
+def _pinned(full: Solution, centring: Centring) -> Mask:
     """The user's coefficients that are a combination of the predictors on the bound."""
-    rows, space = full.rows, full.space
+    rows, space = full.surrogate.rows, full.space
     sizes = np.sqrt(space.matrix(rows.gram(rows.weights)).diagonal())
     sizes[sizes == 0] = 1
     basis = np.linalg.qr(space.vector(full.maximum.tight.T) / sizes[:, None])[0]

@@ -6,7 +6,7 @@ from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.linalg import cholesky
-from pilotglm_common.numerics.low_rank import Covariance, LowRank
+from pilotglm_common.numerics.low_rank import Covariance, LowRank, covariance_among
 
 _LEAST_PIVOT = 1e-10
 
@@ -36,10 +36,8 @@ def wald_statistic(
         errors = np.sqrt(covariance.diagonal()[tested, None])
         slides = np.linalg.svd(free / errors, full_matrices=False)[0][:, :spare]
         gaps = np.hstack([gaps, slides * errors])
-    if isinstance(covariance, LowRank):
-        found = _by_woodbury(covariance.among(np.array(tested)), gaps)
-    else:
-        found = _products(covariance[np.ix_(tested, tested)], gaps)
+    own = covariance_among(covariance, np.array(tested))
+    found = _by_woodbury(own, gaps) if isinstance(own, LowRank) else _products(own, gaps)
     if found is None:
         return None
     return float(found[0, 0] - found[0, 1:] @ np.linalg.solve(found[1:, 1:], found[1:, 0]))

@@ -7,16 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from pilotglm.estimation.approximations.expansion import ThetaFit
-from pilotglm.estimation.setup.cluster_buckets import cluster_counts
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.fitting.goals.backward.report import SelectedOutcome
-from pilotglm.fitting.goals.penalised.report import PenalisedOutcome
+from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.tests import Comparison
 from pilotglm.inference.wald import wald_statistic
-from pilotglm.inference.warnings.accuracy import may_be_local, statistic_errors
+from pilotglm.inference.warnings.accuracy import other_maxima, statistic_errors
 from pilotglm.inference.warnings.fit import separated_columns, typical_values, warnings_of
 from pilotglm.inference.warnings.sandwich import fixed_effects_of
 from pilotglm.results.record import (
@@ -56,24 +53,24 @@ _SEPARATED_VARIANCE = 1e6
 
 
 def record_of(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
-    if isinstance(outcome, PenalisedOutcome):
-        return _penalised(setup, outcome, ledger, seconds)
-    record = _with_inference(setup, outcome, ledger, seconds)
-    if isinstance(outcome, SelectedOutcome):
-        return replace(record, selected=outcome.selected)
-    return record
+    if outcome.penalised is not None and outcome.coefficients is not None:
+        record = _described(
+            setup, outcome, ledger, seconds, outcome.penalised.df, np.ones(setup.design.size, bool)
+        )
+        return _penalised(replace(record, penalised=outcome.penalised), outcome.coefficients)
+    return replace(_with_inference(setup, outcome, ledger, seconds), selected=outcome.selected)
 
 
-def _penalised(setup: Setup, outcome: PenalisedOutcome, ledger: Ledger, seconds: float) -> Record:
-    every, none = np.ones(setup.design.size, bool), [None] * (len(Coefficient._fields) - 2)
-    record = _described(setup, outcome, ledger, seconds, outcome.penalised.df, every)
-    pairs = zip(setup.design.names, numbers(outcome.coefficients), strict=True)
+def _penalised(record: Record, coefficients: Floats) -> Record:
+    """A penalised fit has no standard errors, for theta or for any coefficient."""
+    none = [None] * (len(Coefficient._fields) - 2)
+    pairs = zip(record.design.names, numbers(coefficients), strict=True)
     assert record.accuracy is not None
     return replace(
         record,
+        figures=replace(record.figures, theta_std_error=None),
         coefficients=tuple(Coefficient(name, value, *none) for name, value in pairs),
         accuracy=record.accuracy._replace(std_errors=None, tests=()),
-        penalised=outcome.penalised,
     )
 
 
@@ -107,7 +104,7 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
         _test(submodel.hypothesis.text, comparison, outcome.dispersion)
         for submodel, comparison in zip(setup.submodels[1:], outcome.comparisons, strict=True)
     )
-    fewest = min(cluster_counts(setup.pooled.census), default=math.inf)
+    fewest = min(setup.cluster_counts, default=math.inf)
     sandwich = estimates, covariance, ~np.isnan(errors), fewest - 1
     aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
     wald_tests = tuple(
@@ -138,8 +135,8 @@ def _described(
     setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
 ) -> Record:
     """All but the coefficients, their covariance and the tests."""
-    census, family = setup.pooled.census, setup.model.family
-    theta, unknown = outcome.theta, LowRank.unknown(setup.design.size)
+    census, family = setup.census, setup.family
+    theta, unknown = outcome.accuracy.theta, LowRank.unknown(setup.design.size)
     alpha = theta.alpha if theta else 0.0
     totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
     log_likelihood = family.log_likelihood(deviance := max(outcome.deviance, 0.0), totals)
@@ -155,7 +152,7 @@ def _described(
         rows_dropped=census.dropped,
         rows_zero_weight=census.zero_weight,
         missing=dict(sorted(census.missing.items(), key=lambda pair: (-pair[1], pair[0]))),
-        pilot_rows=setup.pooled.pilot.rows,
+        pilot_rows=setup.pilot.rows,
         log_likelihood=_finite(log_likelihood),
         deviance=_finite(deviance),
         null_deviance=_finite(overall.deviance),
@@ -167,7 +164,7 @@ def _described(
         seconds=seconds,
         rows_excluded=census.excluded,
         theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
-        df_clusters=min(counts) - 1 if (counts := cluster_counts(census)) else None,
+        df_clusters=min(counts) - 1 if (counts := setup.cluster_counts) else None,
         total_weight=float(census.weight),
     )
     return Record(
@@ -180,7 +177,7 @@ def _described(
         communication=tuple(ledger.rounds),
         shards=tuple(
             _shard(setup, shard, float(residual))
-            for shard, residual in zip(setup.pooled.shards, outcome.shard_residuals, strict=True)
+            for shard, residual in zip(setup.shards, outcome.rows.shard_residuals, strict=True)
         ),
         covariates=tuple(
             _covariate(name, moments, census.rows, options.sampling != "none")
@@ -191,9 +188,9 @@ def _described(
         centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
         centred=unknown,
         accuracy=_accuracy(setup, outcome),
-        log_range="passed" if outcome.far_out else "within",
+        log_range="passed" if outcome.rows.far_out else "within",
         wald_tests=(),
-        clusters=tuple(map(Clustering, options.cluster, cluster_counts(census))),
+        clusters=tuple(map(Clustering, options.cluster, setup.cluster_counts)),
         non_event=_non_event(setup.design.event, census),
     )
 
@@ -244,14 +241,16 @@ def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
     accuracy = outcome.accuracy
     errors = map(_finite, (math.hypot(accuracy.std_errors, accuracy.buckets), accuracy.dispersion))
     tests = tuple(map(_finite, statistic_errors(outcome)))
-    exact = outcome.exact and not may_be_local(setup, outcome)
-    return AccuracyFigures(exact, outcome.second_sample_rows, next(errors), next(errors), tests)
+    exact = outcome.exact and not (outcome.rows.stopped or any(other_maxima(setup, outcome)))
+    return AccuracyFigures(
+        exact, outcome.rows.second_sample_rows, next(errors), next(errors), tests
+    )
 
 
 def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
     if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
-        rows, rank = setup.pooled.census.rows, setup.design.size - len(outcome.aliased.columns)
+        rows, rank = setup.census.rows, setup.design.size - len(outcome.aliased.columns)
         found = found * ((rows - bool(setup.options.cluster)) / (rows - rank or math.nan))
     if len(separated.led):
         found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)

@@ -1,22 +1,28 @@
-"""What the sums at the point of expansion miss of each sampled row, on the way to another point.
+"""How wrong a surrogate may be at a point, away from its point of expansion.
 
-The surrogate estimates the total of each remainder from the sample. All its error is the sampling
-error of those totals, whose variance is the sum of the squares of the arrays here.
+On the way there, the sums' quadratic misses a remainder of each row. The surrogate estimates the
+total of those remainders from its sample. All its error is the sampling error of such totals, whose
+variance is the sum of the squares of the arrays here.
 """
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.solvers.bounds import sides
 from pilotglm_common.kernel.probes import pearson_terms
 from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.linalg import normal_draws
 
+DRAWS = 200
+EITHER_WAY = np.resize([1.0, -1.0], DRAWS)  # for an error whose sign is not known
 _ROUNDING = 1e-13  # of a linear predictor, beside its size
 _NUDGE = 1e-6
+_DEVIATIONS = 4.0
 
 
 class Slopes(NamedTuple):
@@ -24,52 +30,63 @@ class Slopes(NamedTuple):
 
     expected: Floats
     meat: Floats
-    pearson: Floats  # only where the dispersion is estimated
+    pearson: Floats
+
+
+class DevianceError(NamedTuple):
+    """The error of a surrogate's deviance at some point."""
+
+    surrogate: Surrogate
+    by_row: Floats  # its sampling variance is the sum of their squares
+    unseen: float  # the part that no sampled row shows
+
+    @property
+    def alone(self) -> float:
+        """One standard deviation."""
+        found = math.hypot(np.linalg.norm(self.by_row), self.unseen)
+        return math.inf if math.isnan(found) else found
+
+    def less(self, other: "DevianceError") -> float:
+        """The error of the difference. Where both rest on one sample, much of it may cancel."""
+        unseen = math.hypot(self.unseen, other.unseen)
+        if self.surrogate.rows.sample is not other.surrogate.rows.sample:
+            return math.hypot(self.alone, other.alone)
+        unseen = self.unseen - other.unseen if self.surrogate is other.surrogate else unseen
+        return self._replace(by_row=self.by_row - other.by_row, unseen=unseen).alone
 
 
 class Remainders:
-    """Each is weighted by the prior weight, and by sqrt(1 - chance) / chance."""
+    """Each row's remainder is weighted by its prior weight, and by sqrt(1 - chance) / chance."""
 
     def __init__(self, surrogate: Surrogate, point: Floats) -> None:
-        rows = self._rows = surrogate.rows
-        self.before = surrogate.before
-        self.after = surrogate.after if point is surrogate.maximum.point else rows.at(point)
+        self.surrogate, self.point, self.rows = surrogate, point, surrogate.rows
+        self.before, self.after = surrogate.before, self.rows.at(point)
         self.moves = self.after.eta - self.before.eta
         # A move within rounding changes nothing but by rounding, which no further round would cure.
         sizes = np.abs(self.after.eta)
-        self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.mean())] = 0
-        # The terms that the sums were made of: under an estimated theta, they had another.
-        self._carried = carried = surrogate.carried
-        self._summed = self.before if carried is None else carried.before
-        self._uncertain = ((self.moves != 0) | (carried is not None)) & (rows.chances < 1)
-        self._weights = np.sqrt(1 - rows.chances)
+        self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.sum() / len(sizes))] = 0
+        self.step = (point - surrogate.point) * self.moves.any()
 
     @cached_property
     def score(self) -> Floats:
-        if self._rows.family.is_quadratic:
+        if self.rows.family.is_quadratic:
             return np.zeros(len(self.moves))
-        change = self.after.score - self.before.score + self._summed.observed * self.moves
-        return self._weighted(change if self._carried is None else change + self._carried.score)
-
-    @property
-    def deviance(self) -> Floats:
-        """The integral of the score's, taken as a square. Deviances' differences would round."""
-        own = -2 / 3 * self.score * self.moves
-        return own if self._carried is None else own + self._weighted(self._carried.deviance)
+        change = self.after.score - self.before.score + self.surrogate.summed.observed * self.moves
+        return self._weighted(change + self._by_theta[0] if self._by_theta else change)
 
     @property
     def expected(self) -> Floats:
-        return self._weighted(self.after.expected - self._summed.expected)
+        return self._weighted(self.after.expected - self.surrogate.summed.expected)
 
     @property
     def meat(self) -> Floats:
-        squares = np.square(self.after.score) - np.square(self._summed.score)
-        return self._weighted(squares * self._rows.chances)
+        squares = np.square(self.after.score) - np.square(self.surrogate.summed.score)
+        return self._weighted(squares * self.rows.chances)
 
     @property
     def pearson(self) -> Floats:
         """The surrogate knows the deviance's quadratic, and samples only the excess over it."""
-        if self._rows.family.is_quadratic:
+        if self.rows.family.is_quadratic or not self.rows.family.has_dispersion:
             return np.zeros(len(self.moves))
         known = self.moves * (self.before.observed * self.moves - 2 * self.before.score)
         after, before = (pearson_terms(x.score, x.expected) for x in (self.after, self.before))
@@ -77,24 +94,63 @@ class Remainders:
 
     @cached_property
     def slopes(self) -> Slopes:
-        """At the far end, by a difference."""
-        rows, after = self._rows, self.after
-        sizes = [sign * (after.eta - bound) for sign, bound in sides(rows.family)]
-        if not sizes:
-            sizes = [
-                np.abs(after.eta) + np.abs(after.eta).mean()
-                if rows.family.link.is_power
-                else np.ones(1)
-            ]
-        eta = after.eta + _NUDGE * np.min(sizes, axis=0)
-        nudged, nudges = row_terms(rows.family, eta, rows.y, rows.weights), eta - after.eta
+        """At the far end, by a finite difference."""
+        rows, after, family = self.rows, self.after, self.rows.family
+        size = np.abs(after.eta) + np.abs(after.eta).mean() if family.link.is_power else np.ones(1)
+        eta = after.eta + _NUDGE * np.min([*family.slacks(after.eta).values()] or [size], axis=0)
+        nudged, nudges = row_terms(family, eta, rows.y, rows.weights), eta - after.eta
         nudges[nudges == 0] = np.inf
         pearson = np.zeros(0)
-        if rows.family.has_dispersion:
+        if family.has_dispersion:
             then, now = (pearson_terms(x.score, x.expected) for x in (after, nudged))
             pearson = (now - then) / nudges
         meat = -2 * after.score * after.observed * rows.chances
         return Slopes((nudged.expected - after.expected) / nudges, meat, pearson)
 
+    def score_errors(self, space: Subspace) -> Floats:
+        """Draws of the error in the score of the free coefficients, a column each."""
+        if not self.score.any():
+            return np.zeros((len(space.free), DRAWS))
+        draws = normal_draws(space.matrix(self.rows.gram(np.square(self.score))), DRAWS)
+        return np.asarray(draws + np.outer(space.vector(self._unseen_score), EITHER_WAY))
+
+    def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
+        """A row's remainder is the integral of its score's, since deviances' differences round."""
+        by_row, step = -2 / 3 * self.score * self.moves, self.step
+        by_row = by_row + self._weighted(self._by_theta[1]) if self._by_theta else by_row
+        unseen = 2 / 3 * float(step @ self._unseen_score)
+        if is_poorly_sampled or self.may_cross_bound:  # then all that the step gains is in doubt
+            sums = self.surrogate.start.sums
+            unseen = abs(float(step @ sums.score)) + abs(float(step @ sums.observed @ step))
+        return DevianceError(self.surrogate, by_row, unseen)
+
+    @property
+    def may_cross_bound(self) -> bool:
+        """Whether rows that stand for others went over half way to the link's bound."""
+        slacks = self.rows.family.slacks(self.after.eta + self.moves).values()
+        return any((each[self.rows.chances < 1] < 0).any() for each in slacks)
+
+    @property
+    def _unseen_score(self) -> Floats:
+        """What a pilot misses of the score, if it misjudges third derivatives as it does second.
+
+        A second sample needs no such allowance, as it sought out the rows that would cause it.
+        """
+        surrogate, step = self.surrogate, self.point - self.surrogate.point
+        if all(self.rows.sample.guided):
+            return np.zeros(len(step))
+        before, after = np.abs(self.before.observed), np.abs(self.after.observed)
+        bend = np.quantile(np.nan_to_num(np.abs(after - before) / (after + before)), 0.95)
+        gap = (surrogate.total.observed - surrogate.sampled.observed) @ step
+        # A gap that the pilot's rows cannot explain is in rows unlike them, which may bend at once.
+        by_row = np.sqrt(1 - self.rows.chances) * before * np.square(self.moves)
+        unexplained = step @ gap > _DEVIATIONS * np.linalg.norm(by_row) > 0
+        return np.asarray(gap if unexplained else bend * gap)
+
+    @cached_property
+    def _by_theta(self) -> tuple[Floats, Floats] | None:
+        return self.surrogate.missed_by_theta()
+
     def _weighted(self, values: Floats) -> Floats:
-        return np.where(self._uncertain, values * self._weights, 0.0)
+        uncertain = ((self.moves != 0) | bool(self._by_theta)) & (self.rows.chances < 1)
+        return np.where(uncertain, values * np.sqrt(1 - self.rows.chances), 0.0)

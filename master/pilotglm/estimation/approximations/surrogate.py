@@ -5,43 +5,24 @@ With d = b - point, and each gap being (all rows) - (sample) at that point:
     l~(b) = l_sample(b) + gap_l + gap_g'd - d' gap_H d / 2
 
 It matches the true log-likelihood to second order, and the sample supplies the higher orders. That
-is the round's second sample, or else the pilot. Rows set apart are in neither side of a gap.
+is the round's second sample, or else the pilot. Where no rows may be sent the sample is empty, and
+this is the Taylor quadratic. Rows that were set apart are in neither side of a gap.
 """
 
-import copy
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.expansion import Carried, Expansion, ThetaFit
-from pilotglm.estimation.samples.sample import RowValues
-from pilotglm.estimation.solvers.bounds import Confinement, maximise_within
-from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
-from pilotglm.estimation.solvers.separation import (
-    Separation,
-    can_separate,
-    find_separation,
-    proposed_directions,
-)
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm_common.kernel.claims import set_apart
-from pilotglm_common.kernel.newton import Maximum, newton_step
-from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.kernel.sums import Sums, Wanted
-from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.messages import Point
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.bordered import Symmetric
-from pilotglm_common.numerics.dependence import dependence
-from pilotglm_common.numerics.directions import Directions
-
-_WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
-_OF_A_SEARCH = (
-    *("valid", "start", "_foreseen", "_searched", "separation", "held", "space"),
-    *("one_step", "maximum", "after"),
-)
 
 
 class Start(NamedTuple):
@@ -49,161 +30,118 @@ class Start(NamedTuple):
     sums: Sums
 
 
-def aliasing(fit: PilotFit, total: Sums) -> Directions:
-    """Decided from all rows. They were asked for X'X only if the pilot is short of rank."""
-    space = fit.submodel.space
-    if not len(fit.unseen):
-        return Directions.none(len(space.origin))
-    return dependence(space.matrix(total.gram)).renumbered(space.free, space.direction)
-
-
+@dataclass(frozen=True, eq=False)
 class Surrogate:
-    theta: ThetaFit | None = None  # where it is estimated, on the model's surrogate
-    begins_at: Floats | None = None  # where the submodel does not hold the point of expansion
+    """A function of the coefficients, which knows nothing of its maximum."""
 
-    def __init__(
-        self, fit: PilotFit, expansion: Expansion, aliased: Directions | None = None
-    ) -> None:
-        self.fit, self.expansion = fit, expansion
-        self.point, self.total = expansion.point, expansion.total
-        self.rows = fit.rows if expansion.second is None else fit.rows.on(expansion.second)
-        self.aliased = aliasing(fit, self.total) if aliased is None else aliased
-        self.rank = len(fit.submodel.space.free) - len(self.aliased.columns)
-        self._information = Wanted.information(fit.rows.family)
-        self.wanted = self._information | (Wanted.MEAT if len(self.total.meat) else Wanted.NONE)
+    rows: SampleRows
+    expansion: Expansion
+    apart: Mask | None = None  # the sampled rows that the workers left out of their sums
+    inside: Floats | None = None  # if there are any: a point nearby at which there would be none
 
-    def within(self, fit: PilotFit, aliased: Directions) -> "Surrogate":
-        """The same function over a part of its space, searched from that fit's estimate."""
-        shared = {"sampled": self.sampled, "before": self.before, "_gap": self._gap}
-        other = copy.copy(self)
-        other.__dict__ = {k: x for k, x in (vars(self) | shared).items() if k not in _OF_A_SEARCH}
-        other.fit, other.begins_at, other.aliased = fit, fit.estimate, aliased
-        other.rank = len(fit.submodel.space.free) - len(aliased.columns)
-        return other
+    @classmethod
+    def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
+        rows = pilot.under(expansion.family)
+        if (second := expansion.second) is None:
+            return cls(rows, expansion)
+        found = cls(rows.on(second), expansion)
+        if expansion.request.influence is None or not expansion.total.outside:
+            return found
+        return replace(found, apart=found.apart_at(found.point) & second.of_shards(second.guided))
 
-    def ending_at(self, maximum: Maximum) -> "Surrogate":
-        """With a maximum that another search found, and in which every coefficient is finite."""
-        other = self.within(self.fit, self.aliased)
-        other.start, other.one_step = self.start, maximum.point
-        other.maximum, other.space = maximum, self.fit.submodel.space
-        return other
+    @classmethod
+    def alone(cls, rows: SampleRows, point: Floats, wanted: Wanted = Wanted.NONE) -> "Surrogate":
+        """The sample's own log-likelihood, which no round has corrected."""
+        sums = rows.sums(point, wanted)
+        return cls(rows, Expansion(Point((), point, wanted), rows.family, sums, np.zeros(1)))
 
-    @cached_property
-    def carried(self) -> Carried | None:
-        return None
+    @property
+    def point(self) -> Floats:
+        return self.expansion.request.coefficients
 
-    @cached_property
-    def valid(self) -> bool:
-        """Whether it holds every row that the sums lack, and some point gives them valid means."""
-        held = 0 if self.apart is None else np.count_nonzero(self.rows.chances[self.apart] == 1)
-        if not math.isfinite(self.total.deviance) or held != self.total.outside:
-            return False
-        return math.isfinite(self.start.sums.deviance)
-
-    @cached_property
-    def apart(self) -> Mask | None:
-        """The sampled rows that the workers left out of their sums."""
-        second = self.expansion.second
-        if second is None or self.expansion.influence is None or not self.total.outside:
-            return None
-        return self._apart_at(self.point) & second.of_shards(second.guided)
-
-    def _apart_at(self, point: Floats) -> Mask:
-        values, influence = self.rows.at(point), self.expansion.influence
-        assert influence is not None
-        return set_apart(influence, self.rows.family, values.eta, *self.rows.unweighted(values))
+    @property
+    def total(self) -> Sums:
+        """The sums over all rows at the point."""
+        return self.expansion.total
 
     @cached_property
     def sampled(self) -> Sums:
         """The sample's estimate of `total`."""
-        return self.rows.sums(self.point, self.wanted, self.apart)
+        return self.rows.sums(self.point, self._wanted, self.apart)
 
     @cached_property
     def before(self) -> RowValues:
-        """Its terms."""
+        """Each sampled row's predictor, score and information at the point of expansion."""
         return self.rows.at(self.point, self.apart)
+
+    @property
+    def summed(self) -> RowValues:
+        """The same, as the workers summed them. They differ once theta has been changed."""
+        return self.before
+
+    def missed_by_theta(self) -> tuple[Floats, Floats] | None:
+        """If theta was changed, the error that this makes in each row's score and deviance."""
+        return None
 
     @cached_property
     def start(self) -> Start:
-        """The point; or if rows were set apart there, one nearby at which none would be."""
-        if self.begins_at is not None:
-            return Start(self.begins_at, self.sums(self.begins_at))
-        if self.apart is None:
+        """Where a search may begin, with the sums there."""
+        if self.inside is None:
             return Start(self.point, self.total)
-        fit, point, level = self.fit, self.point, self.fit.level
-        if not math.isfinite(self.rows.sums(level, Wanted.NONE).deviance):
-            level = fit_pilot(fit.submodel, self.rows, iterate=False).level
-        if beyond_bounds(self.rows.family, self.before.eta) is not None:
-            space = fit.submodel.space.holding(self.aliased.columns, point)
-            point = Confinement(self.rows, fit.fence, level, space).nearest_within(
-                point, self.total
-            )
-        way = (point + share * (level - point) for share in _WAY_TO_LEVEL)
-        point = next((each for each in way if not self._apart_at(each).any()), level)
-        return Start(point, self.sums(point))
+        return Start(self.inside, self.sums(self.inside))
 
-    @cached_property
-    def _foreseen(self) -> Separation:
-        second = None if self.expansion.second is None else self.rows
-        return find_separation(self.fit, *self.start, second)
+    @property
+    def is_complete(self) -> bool:
+        """Whether the sums are finite, and the sample holds every row that they lack."""
+        held = 0 if self.apart is None else np.count_nonzero(self.rows.chances[self.apart] == 1)
+        return bool(math.isfinite(self.total.deviance) and held == self.total.outside)
 
-    @cached_property
-    def _searched(self) -> Subspace:
-        held = np.append(self.aliased.columns, self._foreseen.columns)
-        return self.fit.submodel.space.holding(held, self.start.point)
+    @property
+    def valid(self) -> bool:
+        return self.is_complete and math.isfinite(self.start.sums.deviance)
 
-    @cached_property
-    def separation(self) -> Separation:
-        """With any direction that the pilot was blind to, and the search ran off along."""
-        may_be = can_separate(self.rows.family) and not self.fit.is_constant
-        if self.expansion.second is None or not may_be:
-            return self._foreseen
-        late = proposed_directions(self.rows, self._searched, self.after)
-        if not len(late.one_way):
-            return self._foreseen
-        return self._foreseen.joined(late.accepting(late.flat(self.sums(self.maximum.point))))
+    def apart_at(self, point: Floats) -> Mask:
+        """The sampled rows that a worker would set apart there."""
+        values, influence = self.rows.at(point), self.expansion.request.influence
+        assert influence is not None
+        return set_apart(influence, self.rows.family, values.eta, *self.rows.unweighted(values))
 
-    @cached_property
-    def held(self) -> Indices:
-        """Columns with no estimate to move toward."""
-        return np.append(self.aliased.columns, self.separation.columns)
+    def sums(self, point: Floats, with_meat: bool = False) -> Sums:
+        """Estimates of the sums over all rows at any point."""
+        total, before, family = self.total, self.sampled, self.rows.family
+        now = self.rows.sums(point, self._wanted if with_meat else Wanted.information(family))
+        deviance, score, quadratic = self._corrected(point, now)
+        observed = expected = now.observed + self._gap
+        if total.expected is not total.observed:
+            expected = total.expected + now.expected - before.expected
+        # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
+        pearson = total.pearson + (now.pearson - before.pearson + quadratic) * family.has_dispersion
+        meat = total.meat + now.meat - before.meat if with_meat else now.meat
+        now = replace(now, deviance=deviance, pearson=pearson, score=score)
+        return replace(now, observed=observed, expected=expected, meat=meat)
 
-    @cached_property
-    def space(self) -> Subspace:
-        if self.separation is self._foreseen:
-            return self._searched
-        return self.fit.submodel.space.holding(self.held, self.maximum.point)
+    def first_order(self, point: Floats) -> tuple[float, Floats]:
+        """The deviance and the score alone, which cost far less than the information."""
+        return self._corrected(point, self.rows.sums(point, Wanted.NONE))[:2]
+
+    def deviance(self, point: Floats) -> float:
+        return self.first_order(point)[0]
+
+    def squared_length(self, step: Floats) -> float:
+        """In standard errors at unit dispersion."""
+        return float(step @ self.start.sums.expected @ step)
+
+    def release_rows(self) -> None:
+        """Empties the cache of the rows' values, which a thousand nulls should not all keep."""
+        vars(self).pop("before", None)
+
+    @property
+    def _wanted(self) -> Wanted:
+        return Wanted.information(self.rows.family) | self.expansion.request.wanted & Wanted.MEAT
 
     @cached_property
     def _gap(self) -> Symmetric:
         return self.total.observed - self.sampled.observed
-
-    @np.errstate(all="ignore")
-    def sums(self, point: Floats, final: bool = False) -> Sums:
-        """Estimates of the sums over all rows at `point`; with `final`, the sandwich's too."""
-        total, before = self.total, self.sampled
-        now = self.rows.sums(point, self.wanted if final else self._information)
-        deviance, score, quadratic = self._corrected(point, now)
-        observed = now.observed + self._gap
-        expected = observed
-        if total.expected is not total.observed:
-            expected = total.expected + now.expected - before.expected
-        free = self.rows.family.has_dispersion
-        return replace(
-            now,
-            deviance=deviance,
-            # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
-            pearson=total.pearson + (now.pearson - before.pearson + quadratic) * free,
-            score=score,
-            observed=observed,
-            expected=expected,
-            meat=total.meat + now.meat - before.meat if final else now.meat,
-        )
-
-    @np.errstate(all="ignore")
-    def first_order(self, point: Floats) -> tuple[float, Floats]:
-        """The deviance and the score alone."""
-        return self._corrected(point, self.rows.sums(point, Wanted.NONE))[:2]
 
     def _corrected(self, point: Floats, now: Sums) -> tuple[float, Floats, float]:
         """The deviance, the score, and what the gaps in the derivatives add to the first."""
@@ -214,62 +152,5 @@ class Surrogate:
         deviance = total.deviance + (now.deviance - before.deviance + quadratic)
         # No deviance is negative, so there the expansion has left the range where it holds.
         rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
-        return (
-            deviance if deviance >= -rounding else math.inf,
-            now.score + gap_score - bent,
-            quadratic,
-        )
-
-    @cached_property
-    def one_step(self) -> Floats:
-        """The paper's estimator: one Fisher scoring step on all rows."""
-        point, sums = self.start
-        step = newton_step(self._searched, sums.score, sums.expected)
-        return point if step is None else point + step
-
-    @cached_property
-    def maximum(self) -> Maximum:
-        """The corrected estimator. If the search fails, the better of the start and one step."""
-        if self.rows.family.is_quadratic:
-            return Maximum(self.one_step, self.deviance(self.one_step), True)
-        best = self.maximise(self._searched, *self.start)
-        if best.converged or self.rows.is_whole:
-            return best
-        if (deviance := self.deviance(self.one_step)) <= self.start.sums.deviance:
-            return Maximum(self.one_step, deviance, False)
-        return Maximum(self.start.point, self.start.sums.deviance, False)
-
-    @cached_property
-    def after(self) -> RowValues:
-        """The sample's terms at the maximum."""
-        return self.rows.at(self.maximum.point)
-
-    def maximise(
-        self,
-        space: Subspace,
-        start: Floats,
-        at_start: Sums | None = None,
-        objective: Callable[[Floats], Sums] | None = None,
-    ) -> Maximum:
-        search = self.rows, self.fit.fence, self.fit.level, space, start, at_start
-        return maximise_within(objective or self.sums, *search, self.start.sums.expected)
-
-    def deviance(self, point: Floats) -> float:
-        return self.first_order(point)[0]
-
-    def squared_length(self, step: Floats) -> float:
-        """In standard errors at unit dispersion."""
-        return float(step @ self.start.sums.expected @ step)
-
-    def release_rows(self) -> None:
-        """Frees the arrays of the sample's length, which a thousand nulls should not all hold."""
-        for name in ("before", "after"):
-            self.__dict__.pop(name, None)
-
-    def on_pilot(self) -> "Surrogate | None":
-        """With the pilot in the second sample's place, if it has one and holds no row apart."""
-        if self.expansion.second is None or self.total.outside:
-            return None
-        other = Surrogate(self.fit, replace(self.expansion, second=None), self.aliased)
-        other.begins_at = self.begins_at
-        return other
+        deviance = deviance if deviance >= -rounding else math.inf
+        return deviance, now.score + gap_score - bent, quadratic

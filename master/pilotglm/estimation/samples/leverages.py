@@ -29,8 +29,7 @@ class Leverages(NamedTuple):
     def at(cls, rows: SampleRows, space: Subspace, point: Floats) -> "Leverages":
         sets = []
         for weights in (rows.at(point).expected, rows.weights):
-            with np.errstate(all="ignore"):
-                factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
+            factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
             sets.append(np.zeros((len(point), PROBES)) if factor is None else probes(factor, space))
         directions = np.hstack(sets)
         return cls(directions, *(_lengths(rows, directions, x) for x in (_INFORMED, _PLAIN)))

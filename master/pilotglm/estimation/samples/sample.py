@@ -9,13 +9,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.model.frame import WEIGHTS, Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.parallel import in_order
@@ -43,6 +44,13 @@ class Sample:
     def rows(self) -> int:
         return len(self.chances)
 
+    def levels(self, design: Design, label: str) -> Indices:
+        """Each row's place among the design's levels of a factor."""
+        if not self.rows:
+            return np.zeros(0, np.int64)
+        coded, places = match_levels(design, self.frame, label)
+        return places.astype(np.int64)[coded.codes]
+
     def of_shards(self, chosen: Sequence[bool]) -> Mask:
         return np.repeat(chosen, [span.stop - span.start for span in self.shards])
 
@@ -58,7 +66,7 @@ class RowValues(NamedTuple):
 
 
 class SampleRows:
-    """The workers' kernel over a sample. Per-row arrays are in the sample's order."""
+    """The workers' kernel over a sample, which may be empty. Arrays are in the sample's order."""
 
     def __init__(
         self, family: Family, design: Design, sample: Sample, census: Census, pool: Executor | None
@@ -125,24 +133,22 @@ class SampleRows:
         return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
 
     def eta(self, point: Floats) -> Floats:
-        return np.concatenate(list(self.over_blocks(lambda block, _: block.eta(point))))
+        return self._by_row(lambda block: block.eta(point))
 
     def times(self, direction: Floats) -> Floats:
         slots = self.layout.to_slots(direction)
-        return np.concatenate(list(self.over_blocks(lambda block, _: block.matrix.times(slots))))
+        return self._by_row(lambda block: block.matrix.times(slots))
 
     def project(self, values: Floats) -> Floats:
-        slots = self._total(
-            self.layout.slots,
-            lambda block, rows, out: block.matrix.add_projection(values[rows], out),
-        )
+        """X' times these values of the rows."""
+        size = self.layout.slots
+        slots = self._total(size, lambda x, rows, out: x.matrix.add_projection(values[rows], out))
         return slots[self.layout.slot_of]
 
     def gram(self, weights: Floats) -> Symmetric:
+        """X'WX, with these weights of the rows."""
         size = self.layout.packed_size
-        packed = self._total(
-            size, lambda block, rows, out: block.matrix.add_gram(weights[rows], out)
-        )
+        packed = self._total(size, lambda x, rows, out: x.matrix.add_gram(weights[rows], out))
         return self.layout.unpack(packed)
 
     def matrix_rows(self, rows: Indices) -> Floats:
@@ -155,17 +161,20 @@ class SampleRows:
 
     @functools.cached_property
     def y(self) -> Floats:
-        return np.concatenate([block.y for block in self._blocks])
+        return np.concatenate([np.zeros(0), *(block.y for block in self._blocks)])
 
     @functools.cached_property
     def weights(self) -> Floats:
         """The prior weights over the chances."""
-        return np.concatenate([b.weights for b in self._blocks if b.weights is not None])
+        prior = self.sample.frame.optional(WEIGHTS)
+        return 1 / self.chances if prior is None else prior * (1 / self.chances)
+
+    def _by_row(self, function: Callable[[Block], Floats]) -> Floats:
+        return np.concatenate([np.zeros(0), *self.over_blocks(lambda block, _: function(block))])
 
     def _total(self, size: int, add: Callable[[Block, slice, Floats], None]) -> Floats:
         def part(block: Block, rows: slice) -> Floats:
             add(block, rows, out := np.zeros(size))
             return out
 
-        with np.errstate(all="ignore"):
-            return functools.reduce(np.add, self.over_blocks(part))
+        return functools.reduce(np.add, self.over_blocks(part)) if self._blocks else np.zeros(size)

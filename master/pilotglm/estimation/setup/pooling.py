@@ -44,8 +44,8 @@ class ShardSummary:
         return replace(model, types=types, typed=bool(types))
 
 
-@dataclass(frozen=True, eq=False)
-class PooledPilot:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PooledReplies:
     census: Census
     pilot: Sample
     working: WorkingSums | None
@@ -57,10 +57,15 @@ class PooledPilot:
     weights: Variable | None
     constants: frozenset[str]  # the names that proved to be no columns
 
+    @property
+    def old_workers(self) -> list[str]:
+        """The shards that the first release serves, which draws no second sample."""
+        return [each.name for each in self.shards if each.census.rows and not each.types]
+
 
 def merge_replies(
     request: PilotRequest, names: Sequence[str], arriving: Iterable[PilotReply]
-) -> PooledPilot:
+) -> PooledReplies:
     working, whole, covered, replies = _summed(arriving)
     check_distinct(names, [reply.files for reply in replies])
     replies = spelled_alike(replies)
@@ -116,17 +121,17 @@ def merge_replies(
     pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
     if not pilot.rows and request.outline is None:
         raise DataError("The pilot came back empty. Raise --pilot-size.")
-    return PooledPilot(
-        census,
-        pilot,
-        working,
-        tuple(shards),
-        first.others,
-        first.stored_order,
-        tuple(notices),
-        types,
-        model.weights,
-        frozenset(constants),
+    return PooledReplies(
+        census=census,
+        pilot=pilot,
+        working=working,
+        shards=tuple(shards),
+        others=first.others,
+        stored_order=first.stored_order,
+        notices=tuple(notices),
+        types=types,
+        weights=model.weights,
+        constants=frozenset(constants),
     )
 
 

@@ -7,18 +7,20 @@ valid. So the search slides along the bound, where shortening the step would onl
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pilotglm.estimation.samples.sample import SampleRows
-from pilotglm_common.kernel.newton import Maximum, first_factor, maximise
+from pilotglm_common.kernel.newton import first_factor, maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.linalg import Cholesky
 
@@ -30,10 +32,7 @@ _RIDGE = 1e-6  # a likelihood can be linear all the way to the bound
 _ROWS_AT_ONCE, _PASSES = 64, 200
 _PATIENCE = 2  # the first steps to cross the bound are only cut short, which is mostly enough
 
-
-def sides(family: Family) -> Iterator[tuple[float, float]]:
-    """Each sign and bound. A row's slack is sign x (eta - bound)."""
-    return ((s, x) for s, x in zip((1.0, -1.0), family.eta_range, strict=True) if math.isfinite(x))
+Objective = Callable[[Floats], Sums]
 
 
 @functools.cache
@@ -42,76 +41,82 @@ def steepness(family: Family) -> float:
 
     If it grows at all, a predictor on the bound has no variance.
     """
-    sign, bound = next(sides(family))
-    eta = bound + sign * np.array([1e-8, 1e-12])
+    low, high = family.eta_range
+    slacks = np.array([1e-8, 1e-12])
+    eta = low + slacks if math.isfinite(low) else high - slacks
     near, nearer = row_terms(family, eta, np.ones(2), None).expected
     return round(math.log10(nearer / near) / 4, 2)
 
 
 def _least_slack(family: Family) -> float:
     """Rows with a response of zero can crowd the bound, and must leave the others some digits."""
-    crowding = steepness(family) if family.edges else 1
-    return float(_LEAST_SLACK ** (1 / max(crowding, 1)))
+    return float(_LEAST_SLACK ** (1 / max(steepness(family) if family.edges else 1, 1)))
 
 
-class Constraints:
-    """The rows of any sample so far that a step has run into. Later samples may lack them."""
+class Constraints(NamedTuple):
+    """The rows that any step so far has run into, as linear inequalities on the coefficients.
 
-    def __init__(self, size: int) -> None:
-        self.normals, self.offsets = np.zeros((0, size)), np.zeros(0)
+    Later samples may lack those rows, so a search returns them for the next one.
+    """
+
+    inside: Floats  # coefficients that are well within the bound
+    normals: Floats
+    offsets: Floats
+
+    @classmethod
+    def around(cls, inside: Floats) -> "Constraints":
+        return cls(inside, np.zeros((0, len(inside))), np.zeros(0))
 
     def slack(self, point: Floats) -> Floats:
         return self.normals @ point + self.offsets
 
-    def admit(
-        self, rows: SampleRows, point: Floats, sign: float, slack: Floats, excess: Floats
-    ) -> int:
-        """Takes the rows of most `excess`, one of each value, and returns their number."""
-        crossing = np.flatnonzero(excess > 0)
-        chosen: Indices = crossing[np.unique(-excess[crossing], True)[1][:_ROWS_AT_ONCE]]
-        if len(chosen):
-            normals = sign * rows.matrix_rows(chosen)
-            self.normals = np.vstack([self.normals, normals])
-            self.offsets = np.append(self.offsets, slack[chosen] - normals @ point)
-        return len(chosen)
+    def with_rows(
+        self, rows: SampleRows, point: Floats, excess: Callable[[float, Floats], Floats]
+    ) -> "Constraints":
+        """Adds the rows of most `excess`, a function of a bound's sign and their slacks."""
+        found = self
+        for sign, slack in rows.family.slacks(rows.eta(point)).items():
+            crossing = np.flatnonzero((own := excess(sign, slack)) > 0)
+            if len(chosen := crossing[np.unique(-own[crossing], True)[1][:_ROWS_AT_ONCE]]):
+                normals = sign * rows.matrix_rows(chosen)
+                offsets = np.append(found.offsets, slack[chosen] - normals @ point)
+                found = Constraints(self.inside, np.vstack([found.normals, normals]), offsets)
+        return found
 
-    def admit_beyond(self, rows: SampleRows, point: Floats) -> None:
-        for sign, bound in sides(rows.family):
-            slack = sign * (rows.eta(point) - bound)
-            self.admit(rows, point, sign, slack, -slack)
+
+class Maximum(NamedTuple):
+    point: Floats
+    deviance: float
+    converged: bool
+    tight: Floats = np.zeros((0, 0))  # rows of the model matrix that press against the link's bound
+    constraints: Constraints | None = None  # if there is a bound: those known after the search
 
 
 def maximise_within(
-    objective: Callable[[Floats], Sums],
+    objective: Objective,
     rows: SampleRows,
-    fence: Constraints,
-    level: Floats,
+    known: Constraints,
     space: Subspace,
     start: Floats,
-    at_start: Sums | None = None,
-    fallback: Symmetric | None = None,
-    roughly: bool = False,
+    **how: Any,
 ) -> Maximum:
-    """`maximise`, keeping the sample's rows and the fence's valid. `level` is well inside."""
-    confinement = Confinement(rows, fence, level, space) if rows.family.is_bounded else None
-    found = maximise(
-        objective, space, start, rows.census.rows, at_start, fallback, confinement, roughly
-    )
-    return found._replace(tight=confinement.tight) if confinement and found.converged else found
+    """Newton's `maximise` with those options, keeping every known row's mean valid."""
+    search = partial(maximise, objective, space, start, rows.census.rows, **how)
+    if not rows.family.is_bounded:
+        return Maximum(*search())
+    found = search(confine=(confine := Confinement(rows, known, space)))
+    return Maximum(*found, confine.tight if found.converged else confine.tight[:0], confine.known)
 
 
 class Confinement:
+    """Keeps the steps of one search within the bound, and notes the rows that they run into."""
+
     def __init__(
-        self,
-        rows: SampleRows,
-        fence: Constraints,
-        level: Floats,
-        space: Subspace,
-        patience: int = _PATIENCE,
+        self, rows: SampleRows, known: Constraints, space: Subspace, patience: int = _PATIENCE
     ) -> None:
-        self._rows, self._fence, self._level, self._space = rows, fence, level, space
-        self._patience = 0 if len(fence.offsets) else patience
-        self.tight = np.zeros((0, len(level)))  # the rows that held back the latest step
+        self._rows, self.known, self._space = rows, known, space
+        self._patience = 0 if len(known.offsets) else patience
+        self.tight = known.normals[:0]  # the rows that held back the latest step
 
     def __call__(self, point: Floats, sums: Sums, step: Floats, last: bool) -> Floats:
         factor = functools.cache(lambda: self._factor(sums))
@@ -125,10 +130,8 @@ class Confinement:
     def confined(
         self, point: Floats, step: Floats, last: bool, best_step: Callable[[Floats], Floats | None]
     ) -> Floats:
-        """`best_step` takes the least that each of the fence's rows may move."""
-        rows, fence, is_first = self._rows, self._fence, True
-        eta, self.tight = rows.eta(point), self.tight[:0]
-        slacks = {sign: sign * (eta - bound) for sign, bound in sides(rows.family)}
+        """`best_step` takes the least that each constraint's row may move."""
+        rows, is_first, self.tight = self._rows, True, self.tight[:0]
         least, back = _least_slack(rows.family) * self._typical, _SLACK_REGAINED * self._typical
 
         def goal(slack: Floats) -> Floats:
@@ -136,44 +139,44 @@ class Confinement:
             return np.asarray(np.maximum(kept, least))
 
         def excess(slack: Floats, move: Floats) -> Floats:
-            """Half the goal will do, so that a twin of a row in the fence is not added too."""
+            """Half the goal will do, so that a twin of a known row is not added too."""
             return np.asarray(np.minimum(goal(slack), np.abs(slack)) / 2 - slack - move)
 
-        if self._patience and not last:
+        def after(step: Floats) -> Constraints:
             move = rows.times(step)
-            self._patience -= any((excess(x, sign * move) > 0).any() for sign, x in slacks.items())
+            return self.known.with_rows(rows, point, lambda sign, slack: excess(slack, sign * move))
+
+        if self._patience and not last:
+            self._patience -= after(step) is not self.known
             return step
         for _ in range(_PASSES):
-            fenced = excess(fence.slack(point), fence.normals @ step).max(initial=0) <= 0
-            move = rows.times(step)
-            if fenced and not sum(
-                fence.admit(rows, point, sign, slack, excess(slack, sign * move))
-                for sign, slack in slacks.items()
-            ):
+            if excess(self.known.slack(point), self.known.normals @ step).max(initial=0) <= 0:
+                if (more := after(step)) is self.known:
+                    break
+                self.known = more
+            elif not is_first:  # no step satisfies the constraints
                 break
-            if not (fenced or is_first):  # no step satisfies the fence
-                break
-            slack = fence.slack(point)
+            slack = self.known.slack(point)
             if (found := best_step(goal(slack) - slack)) is None:
                 break
             step, is_first = found, False
         return step
 
     def nearest_within(self, point: Floats, sums: Sums) -> Floats:
-        """To a point that gives some rows no valid mean, in the metric of the information."""
+        """The valid point nearest to an invalid one, in the metric of the information."""
         self._patience, still = 0, np.zeros(len(point))
         return point + self(point, replace(sums, score=still, observed=sums.expected), still, False)
 
     @functools.cached_property
     def _typical(self) -> float:
         """The slack at a constant mean, rounded so that every sample and round mostly agrees."""
-        eta = float(np.median(self._rows.eta(self._level)))
-        slack = min(abs(eta - bound) for _, bound in sides(self._rows.family))
+        eta = np.median(self._rows.eta(self.known.inside), keepdims=True)
+        slack = np.abs([*self._rows.family.slacks(eta).values()]).min()
         return math.ldexp(1, math.frexp(slack)[1])
 
     @functools.cached_property
     def ridge(self) -> Symmetric:
-        return self._rows.gram(_RIDGE * self._rows.at(self._level).expected)
+        return self._rows.gram(_RIDGE * self._rows.at(self.known.inside).expected)
 
     def _factor(self, sums: Sums) -> Cholesky | None:
         tried = (sums.observed, sums.expected, self.ridge / _RIDGE)
@@ -187,7 +190,7 @@ class Confinement:
         from scipy.optimize import nnls
 
         space = self._space
-        free = space.vector(self._fence.normals.T)
+        free = space.vector(self.known.normals.T)
         normals, newton = factor.whiten(free), factor.whiten(space.vector(score))
         lengths = np.linalg.norm(normals, axis=0)
         lengths[lengths == 0] = math.inf  # no free coefficient moves such a row
@@ -199,7 +202,7 @@ class Confinement:
             target = np.eye(1, len(system), len(system) - 1)[0]
             with contextlib.suppress(RuntimeError, ValueError):  # the step is then only cut short
                 active = np.flatnonzero(nnls(system, target, maxiter=30 * len(short))[0])
-        self.tight, step = self._fence.normals[active], factor.unwhiten(newton)
+        self.tight, step = self.known.normals[active], factor.unwhiten(newton)
         # Most of Newton's step cancels, so it takes a second pass to land on the bound.
         for _ in range(2 if len(active) else 0):
             left = (least_moves[active] - step @ free[:, active]) / lengths[active]

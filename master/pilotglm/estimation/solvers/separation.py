@@ -12,19 +12,14 @@ from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm_common.kernel.newton import maximise
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums, Wanted
-from pilotglm_common.message_text import counted
-from pilotglm_common.model.census import POSITIVE, ZERO, Census
-from pilotglm_common.model.centring import Combination, Span, combine
-from pilotglm_common.model.design import Design
-from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.census import Census
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.dependence import dependence
 from pilotglm_common.numerics.directions import Directions
 
 # In rows' worth of deviance. Newton stops with 1e-6 left in all separated rows together.
-_SPENT, _FLAT = 1e-4, 1e-3
+_SPENT, FLAT = 1e-4, 1e-3
 
 
 class Separation(NamedTuple):
@@ -52,32 +47,31 @@ class Proposal(NamedTuple):
     def flat(self, total: Sums) -> Mask:
         slopes = self.directions.slopes(total.score)
         curvatures = self.directions.curvatures(total.expected)
-        return np.asarray(np.maximum(np.abs(slopes), curvatures) < _FLAT * self.unit)
+        return np.asarray(np.maximum(np.abs(slopes), curvatures) < FLAT * self.unit)
 
     def accepting(self, real: Mask, proven: bool = True) -> Separation:
         return Separation(self.directions.chosen(real), proven)
 
 
+def one_rows_worth(deviance: float, census: Census) -> float:
+    """The unit in which a score or a gain counts as nothing. A perfect fit has one too."""
+    return (abs(deviance) + 1e-3 * min(census.weight, census.rows)) / census.rows
+
+
 def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) -> Proposal:
     """Those that only the sample's spent rows can feel: rows that have nothing left to gain."""
-    census = rows.census
-    unit = (values.deviance + 1e-3 * min(census.weight, census.rows)) / census.rows
+    unit = one_rows_worth(values.deviance, rows.census)
     spent = np.abs(values.score) < _SPENT * unit
     spent[spent] = _lie_beyond_reach(rows.family, rows.y[spent], values.eta[spent])
     rises = (rows.y > 0) & bool(rows.family.edges)
-    found = Directions.none(len(space.free))
+    found = Directions.none(len(space.origin))
     if spent.any():
         felt = rows.gram((~spent).astype(np.float64))
-        found = dependence(space.matrix(felt))
+        found = space.dependent(felt)
         if len(found.columns):  # perhaps no row at all feels some of them
-            unseen = dependence(space.matrix(rows.gram(np.ones(len(spent))))).columns
-            if len(unseen):
-                space = space.holding(space.free[unseen], space.origin)
-                found = dependence(space.matrix(felt))
-    found, one_way = (
-        found.renumbered(space.free, space.direction),
-        np.ones(len(found.columns), bool),
-    )
+            unseen = space.dependent(rows.gram(np.ones(len(spent)))).columns
+            found = space.holding(unseen, space.origin).dependent(felt) if len(unseen) else found
+    one_way = np.ones(len(found.columns), bool)
     for j, direction in enumerate(found.vectors.T):
         moves = rows.times(np.ascontiguousarray(direction)) * np.where(rises, 1.0, -1.0)
         size = np.abs(moves).max() * (1 if moves.max() >= -moves.min() else -1)
@@ -92,23 +86,15 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
 def _lie_beyond_reach(family: Family, y: Floats, eta: Floats) -> Mask:
     """Whether these rows' means could be running off. A Gaussian's may, whatever its response."""
     if family.edges:
-        return np.isin(y, _edges_at_infinity(family))
-    with np.errstate(all="ignore"):
-        mu = family.link.mu(eta)
-    return np.asarray((y * mu <= 0) | (np.abs(mu) < _FLAT * np.abs(y)))
-
-
-def can_separate(family: Family) -> bool:
-    if not family.distribution.positive_mean:
-        with np.errstate(divide="ignore"):
-            return bool(np.isinf(family.link.eta(np.zeros(1))[0]))
-    return bool(_edges_at_infinity(family))
+        return np.isin(y, family.limits_at_infinity)
+    mu = family.link.mu(eta)
+    return np.asarray((y * mu <= 0) | (np.abs(mu) < FLAT * np.abs(y)))
 
 
 def find_separation(
     fit: PilotFit, point: Floats, total: Sums, second: SampleRows | None = None
 ) -> Separation:
-    if not can_separate(fit.rows.family) or fit.is_constant:
+    if not fit.family.limits_at_infinity or fit.is_constant:
         return Separation(Directions.none(len(point)))
     proposal = proposed_directions(fit.rows, fit.space, fit.rows.at(point))
     flat = proposal.flat(total)
@@ -142,68 +128,7 @@ def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool
     distances, nearest = np.abs(rows.times(point)), 3 * len(point) + 5
     if not fit.is_perfect or nearest > 0.05 * len(distances) or not len(total.meat):
         return False
-    slab, weight = (
-        np.partition(distances, nearest)[[nearest]],
-        np.array([census.weight / census.rows]),
-    )
+    slab = np.partition(distances, nearest)[[nearest]]
+    weight = np.array([census.weight / census.rows])
     at_edge = float(slab @ row_terms(rows.family, -slab, np.ones(1), weight).score)
     return bool(point @ total.meat @ point <= at_edge * abs(point @ total.score))
-
-
-def _edges_at_infinity(family: Family) -> list[float]:
-    """Responses that the mean approaches only as the linear predictor runs off."""
-    edges = np.array(family.edges)
-    with np.errstate(divide="ignore"):
-        return list(edges[np.isinf(family.link.eta(edges))])
-
-
-class OneSided(NamedTuple):
-    cause: str
-    indicator: Combination
-    edge: float  # its rows' response
-    reference_of: str  # a factor's label, if the cell is that level
-
-
-def one_sided_cells(family: Family, design: Design, census: Census) -> list[OneSided]:
-    """Levels and cells whose rows all share an extreme outcome.
-
-    Round 1's counts prove these, whether or not the pilot holds such a row.
-    """
-    edges, span, found = _edges_at_infinity(family), Span(design), []
-    for labels, cells in census.cells.items() if edges else ():
-        totals = cells.counts.sum(axis=-1)
-        for k, outcome in enumerate(cells.levels[-1] if labels else ()):
-            as_number = {ZERO: 0, POSITIVE: 1}.get(int(outcome)) if design.event is None else None
-            edge = as_number if design.event is None else outcome == design.event
-            if edge is None or edge not in edges:
-                continue
-            for index in np.argwhere((totals > 0) & (cells.counts[..., k] == totals)):
-                cell = {
-                    x: cells.levels[a][i]
-                    for a, (x, i) in enumerate(zip(labels, index, strict=True))
-                }
-                if (combination := _indicator(design, span, cell)) is not None:
-                    where = " and ".join(
-                        f"{x} = {design.name_of(x, value)}" for x, value in cell.items()
-                    )
-                    count = counted(int(totals[tuple(index)]), "row")
-                    cause = f"{level_name(outcome)} in the {count} with {where}"
-                    is_reference = min(combination.values()) < 0 and cell == {
-                        labels[0]: design.levels.get(labels[0], (None,))[0]
-                    }
-                    found.append(OneSided(cause, combination, edge, labels[0] * is_reference))
-    return found
-
-
-def _indicator(
-    design: Design, span: Span, cell: dict[str, Level], ones: frozenset[str] = frozenset()
-) -> Combination | None:
-    """A cell's indicator in the user's columns. A 0/1 column x gives x, or 1 - x."""
-    binary = next((label for label in cell if label not in design.levels), None)
-    if binary is None:
-        return span.express(ones, cell)
-    rest = {label: level for label, level in cell.items() if label != binary}
-    with_it = _indicator(design, span, rest, ones | {binary})
-    if cell[binary]:
-        return with_it
-    return combine([(1.0, _indicator(design, span, rest, ones)), (-1.0, with_it)])

@@ -1,165 +1,136 @@
-"""Estimates the negative binomial's theta: on the pilot, and then from each round's surrogate.
+"""Estimates the negative binomial's theta, for any fit that can be made again at another.
 
 As `glm.nb` does, it maximises in turn over theta and over the coefficients, which hardly interact.
 """
 
-import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from pilotglm.estimation.approximations.expansion import ThetaFit
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.theta_surface import (
     POISSON,
-    AtTheta,
-    Counts,
-    Surface,
+    Curve,
+    ThetaSurface,
+    alpha_of,
     family_at,
+    mean_count,
+    surface_of,
 )
-from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.pilot import fit_pilot
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
 # All in standard errors of alpha = 1 / theta.
 _DIFFERENCE, _BIAS = 0.01, 1e-5  # the shortest finite difference, and twice the error it may cause
-_SETTLED, _SETTLED_ON_PILOT = 1e-6, 0.1
+_SETTLED = 1e-6
 _TURNS, _STEPS, _CUTS = 25, 100, 30
 _LARGEST_ALPHA = 1e12
 
 
-class _Peak(NamedTuple):
+class ThetaFit(NamedTuple):
+    """The estimate of alpha = 1 / theta, which is zero for Poisson counts."""
+
     alpha: float
     std_error: float
-    found: bool
+    error: float  # one standard deviation of its distance from the MLE's, in standard errors
+    rough: float  # the same for the standard error, relative
+    constant: float  # the part of the log-likelihood that is not in the deviance
 
 
-class ThetaSearch:
-    """Where theta is given, or the family has none, it asks for nothing and changes nothing."""
+class Refittable(Protocol):
+    """A pilot's fit, a submodel's solution, or a penalised fit."""
 
-    def __init__(self, setup: Setup) -> None:
-        self.family = setup.model.family  # for the pilot's fits
-        self.nodes: tuple[float, ...] = ()  # the thetas for the next round
-        if setup.options.estimates_theta:
-            self._on_pilot(setup)
+    @property
+    def family(self) -> Family: ...
 
-    def carry(self, surrogates: Sequence[Surrogate]) -> list[Surrogate]:
-        """The model's and the nulls', at the theta that the model's gives."""
-        full, *nulls = surrogates
-        if not (self.nodes and full.valid):
-            return list(surrogates)
-        if not isinstance(full, AtTheta):
-            full = self._settled(Surface(full))
-        return [full, *(_at(each, full.alpha) for each in nulls)]
+    @property
+    def valid(self) -> bool: ...
 
-    def _on_pilot(self, setup: Setup) -> None:
-        model, alpha = setup.submodels[0], 1.0
-        rows = setup.pilot_rows(model, self.family)
-        counts = Counts(rows)
-        for _ in range(_TURNS):
-            fit = fit_pilot(model, rows.under(family_at(self.family, alpha)))
-            if not math.isfinite(fit.deviance):
-                self.nodes = _thetas(_around(alpha, alpha / 2))
-                return
-            eta, previous = rows.eta(fit.estimate), alpha
-            alpha, unit, _ = _peak(functools.partial(counts.total, eta), alpha, rows, eta)
-            near = _around(alpha, _difference(alpha, unit))
-            slopes, _ = _derivatives(near, np.array([counts.by_row(eta, x) for x in near]))
-            likely = float(np.linalg.norm(slopes * np.sqrt(1 - rows.chances))) * unit
-            if abs(alpha - previous) <= _SETTLED_ON_PILOT * max(likely, _DIFFERENCE) * unit:
-                break
-        self.family = family_at(self.family, alpha)
-        self.nodes = _thetas(_around(alpha, max(likely * unit, _difference(alpha, unit))))
+    @property
+    def remainders(self) -> Remainders: ...
 
-    def _settled(self, surface: Surface) -> AtTheta:
-        start = surface.nodes[0]
-        best = AtTheta(surface, start)
-        for _ in range(_TURNS):
-            point, eta = best.maximum.point, best.after.eta
-
-            def objective(alpha: float, point: Floats = point, eta: Floats = eta) -> float:
-                return surface.counts.total(eta, alpha) + surface.gap(point, alpha)
-
-            alpha, unit, found = _peak(objective, best.alpha, best.rows, eta)
-            if (moved := abs(alpha - best.alpha) / unit) <= _SETTLED:
-                break
-            if not (trial := AtTheta(surface, alpha)).valid:
-                break
-            best = trial
-        alpha, near = best.alpha, _around(best.alpha, _difference(best.alpha, unit))
-        slopes, bends = _derivatives(near, surface.remainders(eta, near))
-        _, missed = _derivatives(near, np.array([surface.gap(point, x) for x in near]))
-        slope, _ = _derivatives(near, np.array([objective(x) for x in near]))
-        # The share of the curvature that the sample misjudges may change, unseen, as alpha does.
-        unseen = float(abs(missed)) * unit**2 * abs(alpha - start) / max(alpha, start, unit)
-        error = math.hypot(np.linalg.norm(slopes) * unit, unseen * abs(alpha - start) / unit)
-        rough = math.hypot(np.linalg.norm(bends) * unit**2, unseen) / 2
-        if alpha <= POISSON:  # it has no standard error, and may be far inside the bound's reach
-            error, rough = max(error + float(slope) * unit / 4, 0), 0.0
-        error = math.hypot(error, moved) if found else math.inf
-        best.theta = ThetaFit(
-            alpha * (alpha > POISSON), unit, error, rough, surface.constant(alpha)
-        )
-        self.nodes = _thetas(
-            _around(alpha, max(min(2 * error, 100) * unit, _difference(alpha, unit)))
-        )
-        return best
+    def under(self, family: Family) -> Self: ...
 
 
-def _at(null: Surrogate, alpha: float) -> Surrogate:
-    if isinstance(null, AtTheta):
-        return null if null.alpha == alpha else AtTheta(null.surface, alpha)
-    return AtTheta(Surface(null), alpha) if null.valid else null
+_Fit = TypeVar("_Fit", bound=Refittable)
 
 
-def _difference(alpha: float, unit: float) -> float:
-    """As long as its bias allows, which is about its square over 2 alpha; for rounding's sake."""
-    return max(_DIFFERENCE * unit, math.sqrt(_BIAS * alpha * unit))
+def profiled(fit: _Fit, setup: Setup, settled: float = _SETTLED) -> tuple[_Fit, ThetaFit | None]:
+    """Returns the fit at its best theta. Where theta is not to be estimated, it changes nothing."""
+    if not (setup.options.estimates_theta and fit.valid):
+        return fit, None
+    fit = fit.under(fit.family)
+    for _ in range(_TURNS):
+        at, alpha = fit.remainders, alpha_of(fit.family)
+        curve = (surface := surface_of(at.surrogate)).curve(at.point, at.after.eta)
+        best, unit, found = peak(curve, alpha, setup.census, *surface.trusted)
+        if (moved := abs(best - alpha) / unit) <= _SETTLED:
+            break
+        if not (trial := fit.under(family_at(fit.family, best))).valid:
+            break
+        fit = trial
+        if moved <= settled:
+            break
+    error, rough = _sampling_errors(surface, at, alpha, unit) if setup.pilot.rows else (0.0, 0.0)
+    error, alpha = math.hypot(error, moved) if found else math.inf, alpha_of(fit.family)
+    return fit, ThetaFit(alpha * (alpha > 2 * POISSON), unit, error, rough, surface.constant(alpha))
 
 
-def _around(alpha: float, step: float) -> Floats:
-    """It, and two more that are no lower than half of it."""
+def _sampling_errors(
+    surface: ThetaSurface, at: Remainders, alpha: float, unit: float
+) -> tuple[float, float]:
+    """The `error` and `rough` of an estimate, from what interpolation misses of sampled rows."""
+    near, eta, start = around(alpha, unit), at.after.eta, alpha_of(surface.base.rows.family)
+    slopes, bends = _derivatives(near, surface.misses(eta, near))
+    _, missed = _derivatives(near, [*map(surface.gap_curve(at.point), near)])
+    # The share of the curvature that the sample misjudges may change, unseen, as alpha does.
+    unseen = float(abs(missed)) * unit**2 * abs(alpha - start) / max(alpha, start, unit)
+    error = math.hypot(np.linalg.norm(slopes) * unit, unseen * abs(alpha - start) / unit)
+    if alpha > 2 * POISSON:
+        return error, math.hypot(np.linalg.norm(bends) * unit**2, unseen) / 2
+    # At zero it has no standard error, and a steep slope shows that it would stay there.
+    slope, _ = _derivatives(near, [*map(surface.curve(at.point, eta), near)])
+    return max(error + float(slope) * unit / 4, 0), 0.0
+
+
+def around(alpha: float, unit: float, spread: float = 0) -> Floats:
+    """Returns alpha and two nearby values for finite differences, none below alpha / 2.
+
+    They are `spread` standard errors away, or else as far as the differences' bias allows.
+    """
+    step = max(max(spread, _DIFFERENCE) * unit, math.sqrt(_BIAS * alpha * unit))
     alpha = max(alpha, POISSON)
     other = max(alpha - step, alpha / 2) if alpha > step / 4 else alpha + 2 * step
     return np.array([alpha, alpha + step, other])
 
 
-def _thetas(alphas: Floats) -> tuple[float, ...]:
-    return tuple((1 / alphas).tolist())
-
-
-def _derivatives(alphas: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """The first and second at the first of three points."""
+def _derivatives(alphas: Floats, values: Floats | list[float]) -> tuple[Floats, Floats]:
+    """The first and second derivatives at the first of three points."""
     a, b = alphas[1:] - alphas[0]
     first, second = (values[1] - values[0]) / a, (values[2] - values[0]) / b
     bend = 2 * (first - second) / (a - b)
     return first - bend * a / 2, bend
 
 
-@np.errstate(all="ignore")
-def _peak(
-    objective: Callable[[float], float], alpha: float, rows: SampleRows, eta: Floats
-) -> _Peak:
-    """By Newton's method, from `alpha`; with the standard error that the curvature there gives."""
-    mu = np.clip(rows.family.link.mu(eta), 1e-100, 1e100)
-    unit = float(rows.weights @ np.square(mu / (1 + alpha * mu)) / 2) ** -0.5
+def peak(
+    curve: Curve, alpha: float, census: Census, low: float, high: float
+) -> tuple[float, float, bool]:
+    """Returns the peak within those limits, its standard error, and whether it is a true one."""
+    unit = (alpha + 1 / mean_count(census)) * math.sqrt(2 / census.weight)  # a first guess
     for _ in range(_STEPS):
-        near = _around(alpha, _difference(alpha, unit))
-        values = np.array([objective(x) for x in near])
+        values = [*map(curve, near := around(alpha, unit))]
         slope, bend = map(float, _derivatives(near, values))
         if not (math.isfinite(slope + bend) and alpha < _LARGEST_ALPHA):
             break
         previous, unit = unit, (-bend) ** -0.5 if bend < 0 else unit
         step = -slope / bend if bend < 0 else math.copysign(math.inf, slope)
         step = min(max(step, -alpha if alpha < unit else -0.75 * alpha), 3 * alpha + unit)
-        if abs(step) <= _DIFFERENCE * unit and previous / 2 < unit < 2 * previous:
-            return _Peak(max(alpha + step, POISSON), unit, True)
-        for _ in range(_CUTS):
-            if objective(alpha + step) >= values[0]:
-                alpha = max(alpha + step, POISSON)
-                break
-            step /= 2
-    return _Peak(alpha, unit, False)
+        target = min(max(alpha + step, low), high)
+        if abs(target - alpha) <= _DIFFERENCE * unit and previous / 2 < unit < 2 * previous:
+            return target, unit, target < high and (low < target or low < 2 * POISSON)
+        way = (alpha + (target - alpha) / 2**k if k else target for k in range(_CUTS))
+        alpha = next((each for each in way if curve(each) >= values[0]), alpha)
+    return alpha, unit, False

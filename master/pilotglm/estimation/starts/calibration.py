@@ -4,14 +4,13 @@ A row's score is nearly a linear function of its working weight times its variab
 The working sums give that function's total over all rows, and so the pilot's error in it.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm.estimation.samples.sample import RowValues, SampleRows
-from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import maximise_within
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import proposed_directions
@@ -47,33 +46,32 @@ class Tilt(NamedTuple):
 
 
 class Calibration:
-    def __init__(self, model: PilotFit, pooled: PooledPilot) -> None:
-        self._pooled, self._regression = pooled, None
-        self._is_wanted = pooled.working is not None and not model.rows.is_whole
-        # Slopes that all levels share would undo what raking did for thinly sampled ones.
-        if self._is_wanted and pooled.working is not None and not is_thin(model.rows):
-            with np.errstate(all="ignore"):
-                self._regression = _Regression(model, pooled, pooled.working)
+    """The regression is made once, at the model's fit, and then serves every submodel."""
 
-    @np.errstate(all="ignore")
+    def __init__(self, model: PilotFit, setup: Setup) -> None:
+        self._setup, self._regression = setup, None
+        self._is_wanted = setup.working is not None and not model.rows.is_whole
+        # Slopes that all levels share would undo what raking did for thinly sampled ones.
+        if self._is_wanted and setup.working is not None and not is_thin(model.rows):
+            self._regression = _Regression(model, setup, setup.working)
+
     def start(self, fit: PilotFit) -> Floats:
         """The point of expansion: the fit's estimate, tilted where that helps."""
-        if not (self._is_wanted and math.isfinite(fit.deviance)):
+        if not (self._is_wanted and fit.valid):
             return fit.estimate
         if fit.is_constant:  # the census gives its MLE
-            census = self._pooled.census
+            census = self._setup.census
             mean = census.response_total(fit.rows.layout.design.event) / census.weight
-            point = fit.rows.family.link.eta(np.array([mean]))
-            low, high = fit.rows.family.eta_range
+            point = fit.family.link.eta(np.array([mean]))
+            low, high = fit.family.eta_range
             if low < point[0] < high:
                 return point
         if self._regression is None:
-            return at_level_means(fit, self._pooled)
+            return at_level_means(fit, self._setup)
         values = fit.rows.at(fit.estimate)
         tilt = self.tilt(fit.rows, fit.estimate, values)
         return fit.estimate if tilt is None else _tilted(fit, tilt, values)
 
-    @np.errstate(all="ignore")
     def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
         regression = self._regression
         if regression is None or (corrections := regression.corrections(values.score)) is None:
@@ -84,12 +82,11 @@ class Calibration:
 class _Regression:
     """Of the pilot's scores on the working sums' columns, weighted by their errors' cost."""
 
-    def __init__(self, fit: PilotFit, pooled: PooledPilot, working: WorkingSums) -> None:
-        pilot, rows = pooled.pilot, fit.rows
-        self._columns = WorkingColumns(rows.family, rows.layout.design, pooled, working, rows.pool)
+    def __init__(self, fit: PilotFit, setup: Setup, working: WorkingSums) -> None:
+        self._columns = WorkingColumns(setup, setup.design, working)
         self._rows, self._weights = self._columns.rows, self._columns.weights
         self._leverages = fit.leverages.informed
-        self._costs = (1 - pilot.chances) / pilot.chances**2 * fit.leverages.plain
+        self._costs = (1 - fit.rows.chances) / fit.rows.chances**2 * fit.leverages.plain
         self._factor = cholesky(self._rows.gram(self._costs * self._weights**2), (_RIDGE,))
 
     def corrections(self, scores: Floats) -> Floats | None:
@@ -115,13 +112,13 @@ class _Regression:
 
 
 def _tilted(fit: PilotFit, tilt: Tilt, values: RowValues) -> Floats:
-    rows, start, wanted = fit.rows, fit.estimate, Wanted.information(fit.rows.family)
+    rows, start, wanted = fit.rows, fit.estimate, Wanted.information(fit.family)
 
     def objective(point: Floats) -> Sums:
         return tilt.applied(rows.sums(point, wanted), point)
 
     spent = proposed_directions(rows, fit.space, values).directions
     space = fit.space.holding(spent.columns, start)
-    found = maximise_within(objective, rows, fit.fence, fit.level, space, start, roughly=True)
+    found = maximise_within(objective, rows, fit.constraints, space, start, roughly=True)
     is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
     return found.point if is_sound else start

@@ -6,26 +6,24 @@ the pilot's fit has run off to infinity, and is brought back.
 
 import numpy as np
 
-from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.starts.working_columns import WorkingColumns
-from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.frame import OFFSET
 from pilotglm_common.numerics.arrays import Floats
 
 _ROUNDING = 1e-9  # of the overall mean; the sums are about a centre, so no mean is exactly zero
 
 
-def at_level_means(fit: PilotFit, pooled: PooledPilot) -> Floats:
+def at_level_means(fit: PilotFit, setup: Setup) -> Floats:
     rows, design, family = fit.rows, fit.rows.layout.design, fit.rows.family
     label = design.large_factor
-    if label is None or pooled.working is None or family.is_bounded or fit.is_perfect:
+    if label is None or setup.working is None or family.is_bounded or fit.is_perfect:
         return fit.estimate
-    columns = WorkingColumns(family, design, pooled, pooled.working, rows.pool, label)
+    columns = WorkingColumns(setup, design, setup.working, label)
     if label not in columns.design.levels or len(columns.responses) < 2:
         return fit.estimate
-    coded, places = match_levels(design, rows.sample.frame, label)
-    levels, weights = places[coded.codes], columns.weights / rows.chances
+    levels, weights = rows.sample.levels(design, label), columns.weights / rows.chances
     sizes, responses = (columns.totals(each)[1][label] for each in columns.responses[:2])
     overall = responses.sum() / sizes.sum()
 

@@ -5,17 +5,14 @@ or has few pilot rows. Raking first makes each level agree with all rows in its 
 response, and its mean of a rough linear predictor.
 """
 
-from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
 
 from pilotglm.estimation.samples.sample import Sample, SampleRows
-from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.working_columns import WorkingColumns
-from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
 
@@ -36,19 +33,18 @@ def _is_thin(pilot: Sample, design: Design, label: str) -> bool:
     return len(design.levels[label]) >= max(_MANY, pilot.rows / _AMPLE)
 
 
-@np.errstate(all="ignore")
-def raked(pooled: PooledPilot, family: Family, design: Design, pool: Executor | None) -> Sample:
-    """The pilot, with one over each new weight for a chance. A certain row stays so."""
-    pilot, working = pooled.pilot, pooled.working
+def raked(setup: Setup) -> Setup:
+    """Each pilot row's chance becomes one over its new weight. A certain row stays so."""
+    pilot, working, design = setup.pilot, setup.working, setup.design
     many = [label for label, levels in design.levels.items() if len(levels) >= _MANY]
-    covered = pilot.of_shards([shard.calibrated for shard in pooled.shards])
+    covered = pilot.of_shards([shard.calibrated for shard in setup.shards])
     if working is None or not many or (pilot.chances[~covered] < 1).any():
-        return pilot
+        return setup
     others = 1 / pilot.chances - 1  # the rows that each stands for, beside itself
     columns = None
     for label in sorted(many, key=lambda label: len(design.levels[label])):
         if columns is None or label not in columns.design.levels:
-            columns = WorkingColumns(family, design, pooled, working, pool, label)
+            columns = WorkingColumns(setup, design, working, label)
         if label not in columns.design.levels:
             continue
         totals = [columns.totals(each)[1][label] for each in columns.responses]
@@ -56,13 +52,13 @@ def raked(pooled: PooledPilot, family: Family, design: Design, pool: Executor | 
             continue
         own = [*columns.responses, *_predictor(columns, columns.responses[-1], label)]
         totals += [columns.totals(each)[1][label] for each in own[len(totals) :]]
-        coded, places = match_levels(design, pilot.frame, label)
-        levels = places.astype(np.int64)[coded.codes]
+        levels = pilot.levels(design, label)
         values = np.array([columns.rows.times(each) for each in own])
         rest = np.array(totals) - _by_level(levels, columns.weights, values, len(totals[0]))
         at = np.flatnonzero((weights := others * columns.weights) > 0)
         others[at] *= _factors(levels[at], weights[at], values[1:, at], rest)
-    return replace(pilot, chances=np.where(others > 0, 1 / (1 + others), pilot.chances))
+    chances = np.where(others > 0, 1 / (1 + others), pilot.chances)
+    return replace(setup, pilot=replace(pilot, chances=chances))
 
 
 def _are_alike(sizes: Floats, responses: Floats | None = None) -> bool:

@@ -1,4 +1,7 @@
-"""The shards' sums at their own fits, pooled: a rough log-likelihood of all rows, for a start."""
+"""Starts where no rows may be sent, from the sums that each site made at a fit to its own rows.
+
+Pooled, those sums are a rough log-likelihood of all rows.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from pilotglm.estimation.approximations.third_derivatives import ThirdDerivatives, constant_in
+from pilotglm.estimation.setup.one_sided import one_sided_cells
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.step import LastMove, SiteInformation
 from pilotglm.estimation.starts.site_columns import own_columns
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.messages import OwnFit
+from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
@@ -25,13 +31,14 @@ from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 _RIDGE, _SUSPECT = 1e-10, 1e-6  # at unit diagonal; and a pivot that may be an aliased column's
 _TURNS = 8
+SPENT = 45.0  # a row has e to the minus this of its information left, which is below rounding
 
 
 class _Site(NamedTuple):
     columns: sparse.csr_array
     point: Floats
     sums: Sums
-    moves: ThirdDerivatives
+    third: ThirdDerivatives
 
 
 class _Pool:
@@ -40,23 +47,16 @@ class _Pool:
         self.expected = self.observed = self._total(design, lambda sums: sums.expected)
         if not family.is_canonical:
             self.observed = self._total(design, lambda sums: sums.observed)
-        if self.factor(Subspace.whole(design.size), self.observed) is None:
+        if _factor(Subspace.whole(design.size), self.observed) is None:
             self.observed = self.expected
             self._sites = [
                 x._replace(sums=replace(x.sums, observed=x.sums.expected)) for x in self._sites
             ]
-        self.weight = sum(site.moves.weight for site in self._sites)
+        self.weight = sum(site.third.weight for site in self._sites)
 
-    def factor(self, space: Subspace, matrix: Symmetric) -> Cholesky | None:
-        own = space.matrix(matrix)
-        return cholesky(
-            plus_diagonal(own, np.where(own.diagonal() == 0, 1, _RIDGE * own.diagonal()))
-        )
-
-    @np.errstate(all="ignore")
     def maximum(self, space: Subspace) -> Floats:
         """First the quadratics'. Each turn then takes in their bends, while that settles."""
-        factor, point, last = self.factor(space, self.observed), space.origin, math.inf
+        factor, point, last = _factor(space, self.observed), space.origin, math.inf
         if factor is None:
             return point
         for turn in range(_TURNS):
@@ -68,31 +68,24 @@ class _Pool:
         return point
 
     def nearest_to_constant(self, space: Subspace, eta: float) -> Floats:
-        totals = sum((x.columns.T @ x.moves.totals for x in self._sites), np.zeros(self._size))
-        score, factor = (
-            eta * totals - self.expected @ space.origin,
-            self.factor(space, self.expected),
-        )
+        totals = sum((x.columns.T @ x.third.totals for x in self._sites), np.zeros(self._size))
+        score, factor = eta * totals - self.expected @ space.origin, _factor(space, self.expected)
         return space.origin if factor is None else space.point(factor.solve(space.vector(score)))
 
-    def travelled(self, point: Floats) -> Callable[[Floats], float]:
-        """From the sites' own fits to the point: the squared length along a direction."""
-
-        def along(direction: Floats) -> float:
-            total = 0.0
-            for columns, own, sums, _ in self._sites:
-                pull = sums.expected @ (move := columns @ direction)
-                if (size := move @ pull) > 0:
-                    total += (pull @ (columns @ point - own)) ** 2 / size
-            return total
-
-        return along
+    def travelled(self, point: Floats, direction: Floats) -> float:
+        """The squared length, along a direction, of the moves from the sites' fits to the point."""
+        total = 0.0
+        for columns, own, sums, _ in self._sites:
+            pull = sums.expected @ (move := columns @ direction)
+            if (size := move @ pull) > 0:
+                total += (pull @ (columns @ point - own)) ** 2 / size
+        return total
 
     def _score(self, point: Floats, bent: bool) -> Floats:
         found = np.zeros(self._size)
-        for columns, own, sums, moves in self._sites:
+        for columns, own, sums, third in self._sites:
             step = columns @ point - own
-            found += columns.T @ (sums.score - sums.observed @ step - bent * moves.bend(step))
+            found += columns.T @ (sums.score - sums.observed @ step - bent * third.bend(step))
         return found
 
     def _total(self, design: Design, pick: Callable[[Sums], Symmetric]) -> Symmetric:
@@ -109,21 +102,17 @@ class _Pool:
 
 class SiteFits:
     def __init__(self, setup: Setup) -> None:
-        family, design, census = setup.model.family, setup.design, setup.pooled.census
-        own = [fits for shard in setup.pooled.shards if (fits := fits_of(shard, design))]
+        family, design, census = setup.family, setup.design, setup.census
+        own = [fits for shard in setup.shards if (fits := fits_of(shard, design))]
         try:
-            self._model = _Pool(family, design, [fits[0] for fits in own])
+            self._setup, self._model = setup, _Pool(family, design, [fits[0] for fits in own])
         except (LookupError, ValueError, TypeError):
             raise WorkerError("A shard's own fit is not of this model.") from None
-        self.information, self.weight = self._model.expected, self._model.weight
-        self.travelled, self.observed = self._model.travelled, self._model.observed
-        factor = self._model.factor(Subspace.whole(design.size), self.information)
-        self.may_be_aliased = not (
-            factor and factor.smallest_pivot > _SUSPECT and self.information.diagonal().all()
-        )
-        with np.errstate(all="ignore"):
-            mean = np.array([census.response_total(design.event) / census.weight])
-            self._constant = float(np.nan_to_num(family.link.eta(mean)[0], posinf=0, neginf=0))
+        factor = _factor(Subspace.whole(design.size), information := self._model.expected)
+        is_clear = factor and factor.smallest_pivot > _SUSPECT and information.diagonal().all()
+        self.may_be_aliased = not is_clear
+        mean = np.array([census.response_total(design.event) / census.weight])
+        self._constant = float(np.nan_to_num(family.link.eta(mean)[0], posinf=0, neginf=0))
         if setup.model.offsets:
             bare = _Pool(family, Design((Term(),)), [x[-1] for x in own if x[-1].design.size == 1])
             self._constant = float(bare.maximum(Subspace.whole(1))[0])
@@ -136,9 +125,35 @@ class SiteFits:
         return self._model.nearest_to_constant(submodel.in_whole, self._constant)[submodel.columns]
 
     def start(self, submodel: Submodel) -> Floats:
-        if submodel.design.terms == (Term(),):
+        """The pooled maximum, moved far out for any cell that the census shows to be separated."""
+        family, design, fixed = self._setup.family, submodel.design, submodel.hypothesis.fixed
+        if design.terms == (Term(),):
             return self.level(submodel)
-        return self._model.maximum(submodel.in_whole)[submodel.columns]
+        users, far = np.zeros(design.size), SPENT / (2 - min(family.variance_power, 1.9))
+        for cell in one_sided_cells(family, design, self._setup.census) if design.terms else ():
+            far = -1e6 * float(np.abs(self.level(submodel)).max()) if family.link.is_power else far
+            own = {column: value for column, value in cell.indicator.items() if value}
+            if not any(submodel.columns[column] in fixed for column in own):
+                users[list(own)] += (far if cell.edge else -far) * np.array(list(own.values()))
+        found = self._model.maximum(submodel.in_whole)[submodel.columns]
+        return found + Centring.of(design).inverse().coefficients(users)
+
+    def information(self, submodel: Submodel) -> SiteInformation:
+        diagonal = self._model.expected.diagonal()[submodel.columns]
+        return SiteInformation(diagonal, self._model.weight or 1.0)
+
+    def move_to(self, submodel: Submodel, point: Floats) -> LastMove:
+        pool, embed, columns = self._model, submodel.embed, submodel.columns
+        return LastMove(
+            lambda x: (pool.expected @ embed(x))[columns],
+            lambda x: (pool.observed @ embed(x))[columns],
+            lambda x: pool.travelled(embed(point), embed(x)),
+        )
+
+
+def _factor(space: Subspace, matrix: Symmetric) -> Cholesky | None:
+    own = space.matrix(matrix)
+    return cholesky(plus_diagonal(own, np.where(own.diagonal() == 0, 1, _RIDGE * own.diagonal())))
 
 
 def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:

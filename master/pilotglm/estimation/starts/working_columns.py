@@ -1,13 +1,12 @@
 """The pilot in the columns of the working sums, whose totals over all rows are known."""
 
-from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pilotglm.estimation.samples.sample import SampleRows
-from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.kernel.working_sums import (
     LOG_RESPONSE,
@@ -18,7 +17,6 @@ from pilotglm_common.kernel.working_sums import (
 )
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Coded
-from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, Frame
 from pilotglm_common.numerics.arrays import Floats
 
@@ -26,25 +24,17 @@ _NOT_IN_MODELS = (OFFSET, RESPONSE, LOG_RESPONSE)
 
 
 class WorkingColumns:
-    def __init__(
-        self,
-        family: Family,
-        model: Design,
-        pooled: PooledPilot,
-        working: WorkingSums,
-        pool: Executor | None,
-        first: str = "",
-    ) -> None:
+    def __init__(self, setup: Setup, model: Design, working: WorkingSums, first: str = "") -> None:
         """Where the sums cross no factors, one alone is a column: `first`, or else the largest."""
-        frame, weights = working_rows(family, pooled.pilot.frame)
-        covered = pooled.pilot.of_shards([shard.calibrated for shard in pooled.shards])
+        frame, weights = working_rows(setup.family, setup.pilot.frame)
+        covered = setup.pilot.of_shards([shard.calibrated for shard in setup.shards])
         self.weights = weights * covered
         design = self.design = _columns(working, frame, model, first)
         self.spans = {x.label: span for x, span in zip(design.terms, design.spans, strict=True)}
         centres = {k: x for k, x in working.centres.items() if k in self.spans}
         self._working = recentred(working, centres)
-        sample = replace(pooled.pilot, frame=frame)
-        self.rows = SampleRows(family, design, sample, pooled.census, pool)
+        sample = replace(setup.pilot, frame=frame)
+        self.rows = SampleRows(setup.family, design, sample, setup.census, setup.pool)
         # The first so many columns are variables of the model.
         self.modelled = sum(len(x) for k, x in self.spans.items() if k not in _NOT_IN_MODELS)
 
@@ -56,10 +46,7 @@ class WorkingColumns:
             if span := self.spans.get(label):
                 found.append(found[0] * self._working.centres.get(label, 0.0))
                 found[-1][span.start] = 1
-                if (
-                    label in self.design.levels
-                    and self.design.levels[label][0] == self.design.event
-                ):
+                if self.design.event in self.design.levels.get(label, ())[:1]:
                     found[-1] = found[0] - found[-1]
         return found
 
@@ -75,9 +62,8 @@ class WorkingColumns:
         result = np.zeros(design.size)
         result[dense], by_level = working.times(slopes[dense], coded)
         for label, values in by_level.items():
-            by_level[label] = np.bincount(places[label], values, len(spans[label]) + 1).astype(
-                float
-            )
+            totals = np.bincount(places[label], values, len(spans[label]) + 1)
+            by_level[label] = totals.astype(float)
             result[spans[label]] = by_level[label][1:]
         return result, by_level
 
@@ -87,11 +73,8 @@ def _columns(working: WorkingSums, frame: Frame, model: Design, first: str) -> D
     known = {**model.levels}
     if isinstance(response := frame.series[RESPONSE], Coded):
         known[RESPONSE] = response.levels
-    centres = {
-        label: centre
-        for label, centre in working.centres.items()
-        if label in frame.series and label not in known
-    }
+    numbers = frame.series.keys() - known.keys()
+    centres = {label: centre for label, centre in working.centres.items() if label in numbers}
     levels = {label: known[label] for label in working.levels if label in known}
     if len(levels) > 1 and not working.crossed:
         levels = dict([max(levels.items(), key=lambda pair: (pair[0] == first, len(pair[1])))])

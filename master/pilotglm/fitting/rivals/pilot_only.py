@@ -1,76 +1,85 @@
 """The estimator and the test from the pilot rows alone, in one round."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.pilot import PilotFit
+from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.fitting.workers import Workers
 from pilotglm.inference.accuracy import Accuracy, in_std_errors
-from pilotglm.inference.covariance import dispersion_of, information_at
+from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.row_checks import RowChecks
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.kernel.sums import Wanted
+from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import dense, sandwich
 
 
-def conclude_from_pilot(setup: Setup, fits: Sequence[PilotFit]) -> Outcome:
+def by_pilot_alone(setup: Setup, _: Workers) -> Outcome:
     """Deviances are estimates for all rows. Errors and tests count only the pilot's information."""
-    full, *nulls = [_alone(fit) for fit in fits]
-    rows, chances, estimate = full.fit.rows, setup.pooled.pilot.chances, full.point
-    factor, sums = information_at(full, full.total, full.space)
-    bread = full.space.spread(factor.inverse())
-    dispersion = dispersion_of(full, sums)
-    # The variance of each row's weighted score: by the model, or as observed.
-    if setup.options.robust:
-        spread = np.square(full.before.score)
-    else:
-        spread = dispersion * full.before.expected / chances
-    covariance = sandwich(bread, rows.gram(spread))
-    of_mle = setup.centring.variances(sandwich(bread, rows.gram(spread * chances)))
-    errors = np.sqrt(np.maximum(setup.centring.variances(covariance) - of_mle, 0))
-    with np.errstate(all="ignore"):
-        residuals = rows.weights * (rows.y - rows.family.link.mu(full.before.eta))
+    full, *nulls = map(_alone, pilot_fits(setup))
+    estimate, rows, centring = (
+        Estimate(setup, full, full.surrogate.point),
+        full.fit.rows,
+        setup.centring,
+    )
+    values, chances = estimate.at.before, rows.chances
+    # The variance of each row's weighted score: as observed, or by the model.
+    spread = (
+        values.score**2 if setup.options.robust else estimate.dispersion * values.expected / chances
+    )
+    covariance = sandwich(estimate.bread, rows.gram(spread))
+    of_mle = centring.variances(sandwich(estimate.bread, rows.gram(spread * chances)))
+    errors = np.sqrt(np.maximum(centring.variances(covariance) - of_mle, 0))
+    accuracy = Accuracy(in_std_errors(errors[:, None], np.sqrt(np.maximum(of_mle, 0))))
+    residuals = rows.weights * (rows.y - rows.family.link.mu(values.eta))
+    by_shard = np.array([residuals[span].sum() for span in rows.sample.shards])
     return Outcome(
-        estimate=estimate,
+        estimate=estimate.point,
         covariance=covariance,
-        dispersion=dispersion,
-        deviance=sums.deviance,
+        dispersion=estimate.dispersion,
+        deviance=estimate.deviance,
         comparisons=[_compare(full, null) for null in nulls],
         aliased=full.aliased,
         separation=full.separation,
-        accuracy=Accuracy(in_std_errors(errors[:, None], np.sqrt(np.maximum(of_mle, 0)))),
-        shard_residuals=np.array([residuals[span].sum() for span in rows.sample.shards]),
-        smallest_pivot=factor.smallest_pivot,
-        pilot=estimate,
+        accuracy=accuracy,
+        rows=RowChecks(0, by_shard, False, 0.0, []),
+        smallest_pivot=estimate.factor.smallest_pivot,
+        pilot=estimate.point,
     )
 
 
-def _alone(fit: PilotFit) -> Surrogate:
-    wanted = Wanted.information(fit.rows.family) | Wanted.GRAM
-    return Surrogate(fit, Expansion(fit.estimate, fit.rows.sums(fit.estimate, wanted), np.zeros(0)))
+def pilot_fits(setup: Setup) -> list[PilotFit]:
+    fits = [fit_pilot(each, setup.pilot_rows(each, setup.family)) for each in setup.submodels]
+    fits[0].require_valid()
+    return fits
 
 
-def _compare(full: Surrogate, null: Surrogate) -> Comparison:
+def _alone(fit: PilotFit) -> SurrogateMaximum:
+    wanted = Wanted.information(fit.family) | Wanted.GRAM
+    return SurrogateMaximum.of(fit, Surrogate.alone(fit.rows, fit.estimate, wanted).expansion)
+
+
+def _compare(full: SurrogateMaximum, null: SurrogateMaximum) -> Comparison:
     """The weighted likelihood ratio over its mean design effect (Rao and Scott's correction).
 
     With equal chances that is the plain likelihood ratio on the pilot rows.
     """
-    df, rows = full.rank - null.rank, full.fit.rows
+    df, model, deviance = full.rank - null.rank, full.surrogate, null.surrogate.total.deviance
     if not null.valid or df <= 0:
-        return Comparison(null.total.deviance, 0.0 if null.valid else math.inf, max(df, 0))
-    submodel = null.fit.submodel
-    inflated = rows.gram(full.before.expected / rows.chances)
-    traces = []
-    for space in (full.space, submodel.in_whole.holding(submodel.columns[null.held], full.point)):
-        factor = cholesky(space.matrix(full.total.expected))
-        own = dense(space.matrix(inflated))
-        trace = math.nan if factor is None else float(np.vdot(dense(factor.inverse()), own))
-        traces.append((trace, len(space.free)))
-    tested = traces[0][1] - traces[1][1]
-    effect = (traces[0][0] - traces[1][0]) / tested if tested > 0 else 1.0
-    return Comparison(null.total.deviance, (null.total.deviance - full.total.deviance) / effect, df)
+        return Comparison(deviance, 0.0 if null.valid else math.inf, max(df, 0))
+    inflated = model.rows.gram(model.before.expected / model.rows.chances)
+
+    def trace(space: Subspace) -> float:
+        factor, own = cholesky(space.matrix(model.total.expected)), dense(space.matrix(inflated))
+        return math.nan if factor is None else float(np.vdot(dense(factor.inverse()), own))
+
+    inner = null.submodel.in_whole.holding(null.submodel.columns[null.held], model.point)
+    tested = len(full.space.free) - len(inner.free)
+    effect = (trace(full.space) - trace(inner)) / tested if tested > 0 else 1.0
+    return Comparison(deviance, (deviance - model.total.deviance) / effect, df)

@@ -4,173 +4,154 @@ Each ends with one more round, which measures its deviance and its distance from
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.pilot import PilotFit
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.fitting.rivals.pilot_only import pilot_fits
+from pilotglm.fitting.schemes.sampled_requests import first_request
+from pilotglm.fitting.workers import Workers, expand
 from pilotglm.inference.accuracy import in_std_errors
-from pilotglm.inference.covariance import dispersion_of
-from pilotglm.inference.judge import Judge
+from pilotglm.inference.assessment import assess
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.inference.tests import Comparison
-from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import Covariance
 
-
-class _Rival(NamedTuple):
-    estimates: list[Floats]  # one for each submodel, over the whole design
-    local: dict[int, tuple[LocalFit, ...]]  # by shard
-    covariance: Floats | None  # of an average, at unit dispersion
+_ByShard = dict[int, tuple[LocalFit, ...]]  # a shard's fit under each submodel
 
 
-def conclude_from_rival(setup: Setup, fits: Sequence[PilotFit]) -> Outcome:
-    if setup.options.robust:
-        raise UsageError(f"--cov robust is not defined for --method {setup.options.method}.")
-    rival = ESTIMATORS[setup.options.method](setup, fits)
-    points = [(fit, b[fit.submodel.columns]) for fit, b in zip(fits, rival.estimates, strict=True)]
-    at_pilot, *at_rival = setup.compute_derivatives([(fits[0], fits[0].estimate), *points])
-    reference = Surrogate(fits[0], at_pilot)
-    _require_identified(setup, rival.local, reference.aliased.columns.tolist())
-    corrected = conclude(Judge(setup), reference, [reference])
-    full, *nulls = [Surrogate(fit, each) for fit, each in zip(fits, at_rival, strict=True)]
-
-    dispersion = dispersion_of(full, full.total)
-    covariance: Covariance
-    if rival.covariance is not None:
-        # The one-shot test adds up the shards' own statistics, and their degrees of freedom.
-        covariance, shards = rival.covariance, len(rival.local)
-        summed = np.sum([[fit.deviance for fit in own] for own in rival.local.values()], axis=0)
-        excesses = (summed[1:] - summed[0]).tolist()
+def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
+    fits, is_average = pilot_fits(setup), setup.options.method == "one-shot"
+    shards = [k for k, shard in enumerate(setup.shards) if shard.census.rows]
+    problems, unseen = [_problem(fit) for fit in fits], fits[0].unseen.tolist()
+    local, summed = _fit_shards(
+        setup, workers, shards if is_average else shards[:1], problems, unseen
+    )
+    if is_average:  # the plain average of the shards' own maximum likelihood estimates
+        estimates = list(np.mean([[fit.estimate for fit in own] for own in local.values()], axis=0))
     else:
-        factor, shards = cholesky(reference.space.matrix(full.total.expected)), 1
-        unknown = np.full((setup.design.size,) * 2, math.nan)
-        covariance = unknown if factor is None else reference.space.spread(factor.inverse())
-        excesses = [null.total.deviance - full.total.deviance for null in nulls]
-    converged = np.all([[fit.converged for fit in own] for own in rival.local.values()], axis=0)
-    gap = setup.centring.coefficients(full.point - corrected.estimate)[:, None]
+        estimates, local = _csl(setup, workers, fits, local)
+
+    starts = [(fit, b[fit.submodel.columns]) for fit, b in zip(fits, estimates, strict=True)]
+    at_pilot, *at_rival = _expand(setup, workers, [(fits[0], fits[0].estimate), *starts])
+    reference = SurrogateMaximum.of(fits[0], at_pilot)
+    _require_identified(setup, local, reference.aliased.columns.tolist())
+    corrected = conclude(assess(setup, reference, [], None), reference)
+
+    full, *nulls = map(SurrogateMaximum.of, fits, at_rival)
+    total, deviances = at_rival[0].total, [each.total.deviance for each in at_rival]
+    dispersion = setup.family.dispersion(total.pearson, setup.census.rows - full.rank)
+    covariance: Covariance = summed / len(local) ** 2
+    # The one-shot test adds up the shards' own statistics, and their degrees of freedom.
+    tested = np.sum([[fit.deviance for fit in own] for own in local.values()], axis=0).tolist()
+    if not is_average:
+        factor, tested = cholesky(reference.space.matrix(total.expected)), deviances
+        covariance = (
+            summed * math.nan if factor is None else reference.space.spread(factor.inverse())
+        )
+    converged = np.all([[fit.converged for fit in own] for own in local.values()], axis=0)
+    comparisons = [
+        Comparison(
+            deviances[k], tested[k] - tested[0], len(local) * (full.rank - x.rank), not converged[k]
+        )
+        for k, x in enumerate(nulls, 1)
+    ]
+    gap = setup.centring.coefficients(starts[0][1] - corrected.estimate)[:, None]
     std_errors = np.sqrt(np.maximum(setup.centring.variances(corrected.covariance), 0))
     distances = corrected.accuracy.distances + in_std_errors(gap, std_errors)
     return replace(
         corrected,
-        estimate=full.point,
+        estimate=starts[0][1],
         covariance=covariance * dispersion,
         dispersion=dispersion,
-        deviance=full.total.deviance,
-        comparisons=[
-            Comparison(null.total.deviance, excess, shards * (full.rank - null.rank), not found)
-            for null, excess, found in zip(nulls, excesses, converged[1:], strict=True)
-        ],
+        deviance=total.deviance,
+        comparisons=comparisons,
         accuracy=replace(corrected.accuracy, distances=distances, std_errors=0.0, dispersion=0.0),
-        shard_residuals=full.expansion.shard_residuals,
+        rows=corrected.rows._replace(shard_residuals=at_rival[0].shard_residuals),
         converged=True,
         exact=False,
         on_bound=None,
-        notices=_unconverged(setup, rival.local),
+        notices=_unconverged(setup, local),
     )
 
 
-def _one_shot(setup: Setup, fits: Sequence[PilotFit]) -> _Rival:
-    """The plain average of the shards' own maximum likelihood estimates."""
-    local, covariance = _fit_shards(setup, fits, _filled(setup), _problems(fits))
-    estimates = np.mean([[fit.estimate for fit in own] for own in local.values()], axis=0)
-    return _Rival(list(estimates), local, covariance / len(local) ** 2)
-
-
-def _csl(setup: Setup, fits: Sequence[PilotFit]) -> _Rival:
+def _csl(
+    setup: Setup, workers: Workers, fits: Sequence[PilotFit], local: _ByShard
+) -> tuple[list[Floats], _ByShard]:
     """Jordan, Lee and Yang: the first shard's likelihood, tilted to the global gradient."""
-    first, problems = _filled(setup)[0], _problems(fits)
-    own = _fit_shards(setup, fits, [first], problems)[0][first]
-    points = [
-        (fit, each.estimate[fit.submodel.columns]) for fit, each in zip(fits, own, strict=True)
-    ]
-    share = setup.pooled.shards[first].census.rows / setup.pooled.census.rows
-    name, tilted = setup.pooled.shards[first].name, []
-    expansions = setup.compute_derivatives(points)
-    for fit, problem, local, expansion in zip(fits, problems, own, expansions, strict=True):
-        if not math.isfinite(expansion.total.deviance):
+    ((k, own),) = local.items()
+    name, share, tilted = setup.shards[k].name, setup.shards[k].census.rows / setup.census.rows, []
+    starts = [(fit, x.estimate[fit.submodel.columns]) for fit, x in zip(fits, own, strict=True)]
+    for fit, start, at in zip(fits, own, _expand(setup, workers, starts), strict=True):
+        if not math.isfinite(at.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
-        tilt = fit.submodel.embed(share * expansion.total.score - local.score[fit.submodel.columns])
-        tilted.append(replace(problem, start=local.estimate, tilt=tilt))
-    final, _ = _fit_shards(setup, fits, [first], tilted)
-    if not final[first][0].converged:
+        tilt = fit.submodel.embed(share * at.total.score - start.score[fit.submodel.columns])
+        tilted.append(replace(_problem(fit), start=start.estimate, tilt=tilt))
+    final, _ = _fit_shards(setup, workers, [k], tilted, fits[0].unseen.tolist())
+    if not final[k][0].converged:
         raise DataError(
             f"The surrogate likelihood on {name} has no maximum: that shard is too unlike the "
             "others to stand for them. Use --method corrected."
         )
-    estimates = [
-        (fit if fit.converged else start).estimate
-        for fit, start in zip(final[first], own, strict=True)
-    ]
-    return _Rival(estimates, final, None)
+    return [(x if x.converged else y).estimate for x, y in zip(final[k], own, strict=True)], final
 
 
-ESTIMATORS: dict[str, Callable[[Setup, Sequence[PilotFit]], _Rival]] = {
-    "one-shot": _one_shot,
-    "csl": _csl,
-}
+def _expand(
+    setup: Setup, workers: Workers, starts: Sequence[tuple[PilotFit, Floats]]
+) -> list[Expansion]:
+    """With no second sample to draw, the round's number does not matter."""
+    return expand(workers, setup, first_request(setup, starts, (), draws=False), 0)
 
 
-def _filled(setup: Setup) -> list[int]:
-    return [k for k, shard in enumerate(setup.pooled.shards) if shard.census.rows]
-
-
-def _problems(fits: Sequence[PilotFit]) -> list[LocalProblem]:
-    return [
-        LocalProblem(
-            np.array(list(fit.submodel.hypothesis.fixed), np.int64),
-            np.array(list(fit.submodel.hypothesis.fixed.values()), np.float64),
-            start=fit.submodel.embed(fit.estimate),
-            tilt=np.zeros_like(fit.submodel.in_whole.origin),
-        )
-        for fit in fits
-    ]
+def _problem(fit: PilotFit) -> LocalProblem:
+    fixed, start = fit.submodel.hypothesis.fixed, fit.submodel.embed(fit.estimate)
+    columns, values = np.array([*fixed], np.int64), np.array([*fixed.values()], np.float64)
+    return LocalProblem(columns, values, start, tilt=np.zeros_like(start))
 
 
 def _fit_shards(
     setup: Setup,
-    fits: Sequence[PilotFit],
-    shards: Sequence[int],
-    problems: Sequence[LocalProblem],
-) -> tuple[dict[int, tuple[LocalFit, ...]], Floats]:
+    workers: Workers,
+    shards: list[int],
+    problems: list[LocalProblem],
+    excused: list[int],
+) -> tuple[_ByShard, Floats]:
     """One round: each shard's fits, and the sum of their covariances."""
-    request = LocalFitRequest(setup.model, setup.design, tuple(problems))
-    asked = {k: setup.pooled.shards[k] for k in shards}
+    own = {k: (setup.shards[k].reading(setup.model), setup.shards[k].fingerprint) for k in shards}
     requests = {
-        k: replace(request, model=x.reading(setup.model), expect=x.fingerprint)
-        for k, x in asked.items()
+        k: LocalFitRequest(x, setup.design, tuple(problems), y) for k, (x, y) in own.items()
     }
     local, covariance = {}, np.zeros((setup.design.size, setup.design.size))
-    for k, reply in zip(shards, setup.cluster.fit_shards(requests), strict=True):
+    for k, reply in zip(shards, workers.fit_shards(requests), strict=True):
         local[k] = reply.fits
         covariance += reply.covariance
-    _require_identified(setup, local, fits[0].unseen.tolist())
+    _require_identified(setup, local, excused)
     return local, covariance
 
 
-def _require_identified(
-    setup: Setup, local: dict[int, tuple[LocalFit, ...]], excused: Iterable[int]
-) -> None:
+def _require_identified(setup: Setup, local: _ByShard, excused: list[int]) -> None:
     """Columns aliased in all rows together are no shard's fault."""
     for k, own in local.items():
         if columns := sorted(set(own[0].unidentified).difference(excused)):
             raise DataError(
-                f"The shard {setup.pooled.shards[k].name} cannot identify the model on its own: "
+                f"The shard {setup.shards[k].name} cannot identify the model on its own: "
                 f"its rows do not determine {listed([setup.design.names[j] for j in columns])}. "
                 "Use --method corrected, which needs no shard to."
             )
 
 
-def _unconverged(setup: Setup, local: dict[int, tuple[LocalFit, ...]]) -> list[Notice]:
-    names = [setup.pooled.shards[k].name for k, own in local.items() if not own[0].converged]
+def _unconverged(setup: Setup, local: _ByShard) -> list[Notice]:
+    names = [setup.shards[k].name for k, own in local.items() if not own[0].converged]
     message = (
         f"The fit on {listed(names)} alone has no finite maximum, so its estimate is where the "
         "search stopped. Use --method corrected, which fits no shard alone."

@@ -1,18 +1,20 @@
-"""Rounds past the second: expand again at each estimate, until it no longer moves."""
+"""Where a submodel expands in rounds past the second, when there are sampled rows.
+
+That is at the maximum of its best surrogate so far. A step that raised the true deviance is tried
+again shorter and damped, after Levenberg and Marquardt.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.leverages import Leverages
-from pilotglm.estimation.samples.second_sample import Target, claiming_points
-from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.theta import ThetaSearch
+from pilotglm.estimation.approximations.second_sample import Target
+from pilotglm.estimation.solvers.bounds import Objective
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.fitting.schemes.sampled_requests import target_at
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
@@ -21,158 +23,114 @@ from pilotglm_common.numerics.bordered import Symmetric
 _LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 
 
-class _Track:
-    """One submodel's best expansion so far. A step that raises the deviance is tried again
-    shorter and damped, after Levenberg and Marquardt."""
+@dataclass(frozen=True, eq=False)
+class DampedSearch:
+    best: SurrogateMaximum
+    gram: Symmetric  # X'X over all rows, if the pilot was short of rank
+    is_plain: bool  # whether to take plain Newton steps, as the paper's global method does
+    damping: float = 0.0
+    reach: float = math.inf  # the longest step allowed
+    ridge: float = _FIRST_RIDGE  # for the next retreat
 
-    def __init__(self, first: Surrogate, newton: bool) -> None:
-        self._gram, self._newton = first.total.gram, newton
-        self.accept(first)
-        self._damping, self._reach, self._ridge = 0.0, math.inf, _FIRST_RIDGE
-        self._retreated = False
+    def target(self) -> Target:
+        best, fit = self.best, self.best.fit
+        if self._is_lost:
+            return target_at(fit.rows, fit.submodel.space, self._retreat())
+        step = self._step[0]
+        if self.reach < math.inf and (length := self._length(step)) > self.reach:
+            step = step * (self.reach / length)
+        return target_at(best.surrogate.rows, fit.submodel.space, best.start.point + step)
+
+    def updated(self, expansion: Expansion) -> "DampedSearch":
+        best, is_lost = self.best, self._is_lost
+        new = SurrogateMaximum.of(
+            replace(best.fit, constraints=best.constraints), expansion, best.aliased
+        )
+        point, total = new.surrogate.point, expansion.total
+        if total.outside and best.family.is_bounded:
+            known = best.constraints.with_rows(new.surrogate.rows, point, lambda _, slack: -slack)
+            best, new = (replace(x, fit=replace(x.fit, constraints=known)) for x in (best, new))
+        damping = self.damping if is_lost else self._step[1]
+        search = replace(self, best=best, ridge=self.ridge * _GROWTH**is_lost)
+        if not best.valid or (new.valid and total.deviance <= self._tolerable()):
+            damping = damping / _GROWTH if damping > _LEAST_DAMPING else 0.0
+            return replace(search, best=new, damping=damping, reach=4 * self.reach)
+        if is_lost:
+            return search
+        # If the step only crossed the link's bound, its direction was sound.
+        damping = _raised(damping) if new.valid or not total.outside else damping
+        return replace(search, damping=damping, reach=self._length(point - best.start.point) / 2)
 
     @property
-    def _lost(self) -> bool:
+    def _is_lost(self) -> bool:
         """From a point far worse than no model at all, Newton's method would crawl unaided."""
-        best = self.best
+        best, surrogate = self.best, self.best.surrogate
         if not best.valid:
             return True
-        poor = best.total.deviance > 2 * best.fit.level_deviance and self._ridge < _GROWTH
-        return poor and (best.expansion.second is None or not best.maximum.converged)
+        is_poor = surrogate.total.deviance > 2 * best.fit.level_deviance and self.ridge < _GROWTH
+        return is_poor and (surrogate.expansion.second is None or not best.maximum.converged)
 
-    def next_point(self) -> Floats:
-        self._retreated = self._lost
-        if self._retreated:
-            return self._retreat()
-        while (target := self._aim()) is None and self._damping < 1e6:
-            self._damp()
-        start = self.best.start.point
-        step = np.zeros_like(start) if target is None else target - start
-        if self._reach < math.inf and (length := self._length(step)) > self._reach:
-            step *= self._reach / length
-        return start + step
-
-    def target(self, point: Floats, claiming: bool) -> Target:
-        fit = self.best.fit
-        rows = fit.rows if self._retreated else self.best.rows
-        return Target(
-            rows,
-            point,
-            Leverages.at(rows, fit.submodel.space, point) if claiming and len(point) else None,
-        )
-
-    def update(self, expansion: Expansion) -> None:
-        best, new = self.best, Surrogate(self.best.fit, expansion, self.best.aliased)
-        if expansion.total.outside:
-            best.fit.fence.admit_beyond(new.rows, new.point)
-        if not best.valid or (new.valid and new.total.deviance <= self._tolerable):
-            self.accept(new)
-            self._damping /= _GROWTH if self._damping > _LEAST_DAMPING else math.inf
-            self._reach *= 4
-        elif not self._retreated:
-            self._reach = self._length(expansion.point - best.start.point) / 2
-            if new.valid or not new.total.outside:  # at the link's bound, the direction was sound
-                self._damp()
-
-    def accept(self, surrogate: Surrogate) -> None:
-        self.best, total = surrogate, surrogate.total
-        # A rise by a small part of one row's deviance may be rounding, and does no harm. With rows
-        # set apart, the deviance to beat is not known.
-        rise = 1e-10 + 1e-2 / surrogate.rows.census.rows
-        self._tolerable = math.inf if total.outside else total.deviance + rise * abs(total.deviance)
-        if surrogate.carried is not None:  # nor exactly, if it was carried from another theta
-            errors = surrogate.carried.deviance * np.sqrt(1 - surrogate.rows.chances)
-            self._tolerable += 1 + 10 * float(np.linalg.norm(errors))
-
-    def _damp(self) -> None:
-        self._damping = _GROWTH * max(self._damping, _LEAST_DAMPING)
+    def _tolerable(self) -> float:
+        """The deviance that a new point must beat. With rows set apart, that is not known."""
+        surrogate, total = self.best.surrogate, self.best.surrogate.total
+        # A rise by a small part of one row's deviance may be rounding, and does no harm.
+        rise = (1e-10 + 1e-2 / surrogate.rows.census.rows) * abs(total.deviance)
+        if missed := surrogate.missed_by_theta():
+            rise += 1 + 10 * float(np.linalg.norm(missed[1] * np.sqrt(1 - surrogate.rows.chances)))
+        return math.inf if total.outside else total.deviance + rise
 
     def _retreat(self) -> Floats:
         """The pilot's fit, pulled toward a constant mean: harder each time."""
-        fit, ridge = self.best.fit, self._ridge
-        self._ridge *= _GROWTH
-        wanted = Wanted.information(fit.rows.family)
-
-        def objective(point: Floats) -> Sums:
-            return self._penalised(fit.rows.sums(point, wanted), point - fit.level, ridge)
-
+        fit, wanted = self.best.fit, Wanted.information(self.best.family)
+        objective = self._damped(lambda b: fit.rows.sums(b, wanted), fit.level, self.ridge)
         return maximise(objective, fit.space, fit.level, fit.rows.census.rows).point
+
+    @cached_property
+    def _step(self) -> tuple[Floats, float]:
+        """The next step, and the damping with which one was found."""
+        start, damping = self.best.start.point, self.damping
+        while (aim := self._aim(damping)) is None and damping < 1e6:
+            damping = _raised(damping)
+        return np.zeros_like(start) if aim is None else aim - start, damping
+
+    def _aim(self, damping: float) -> Floats | None:
+        best, space, (start, at_start) = self.best, self.best.space, self.best.start
+        if not best.separation.proven:  # following it is the only way to find out
+            if best.separation.lead is not None and not damping:
+                return best.separation.lead
+            space = best.submodel.space.holding(best.aliased.columns, start)
+        if self.is_plain:
+            sums = self._damped(lambda _: at_start, start, damping)(start)
+            step = newton_step(space, sums.score, sums.observed, sums.expected)
+            return None if step is None else start + step
+        found = best.maximum
+        if space is not best.space or damping:
+            found = best.maximise(self._damped(best.surrogate.sums, start, damping), space, start)
+        return found.point if found.converged else None
+
+    def _damped(self, objective: Objective, centre: Floats, strength: float) -> Objective:
+        """The objective, with a quadratic penalty on the distance from the centre."""
+
+        def damped(point: Floats) -> Sums:
+            sums, pull = objective(point), (penalty := strength * self._metric) @ (point - centre)
+            deviance = sums.deviance + float(pull @ (point - centre))
+            sums = replace(sums, observed=sums.observed + penalty, expected=sums.expected + penalty)
+            return replace(sums, deviance=deviance, score=sums.score - pull)
+
+        return damped if strength else objective
 
     @cached_property
     def _metric(self) -> Symmetric:
         """The information at a constant mean, which unlike that at a bad point is nowhere flat."""
-        fit = self.best.fit
-        weights = fit.rows.at(fit.level).expected
-        if len(self._gram):  # it covers the columns that the pilot lacks
-            return self._gram * float(weights.sum() / fit.rows.census.rows)
-        return fit.rows.gram(weights)
+        rows = self.best.fit.rows
+        weights = rows.at(self.best.fit.level).expected
+        if len(self.gram):  # it covers the columns that the pilot lacks
+            return self.gram * float(weights.sum() / rows.census.rows)
+        return rows.gram(weights)
 
     def _length(self, step: Floats) -> float:
         return math.sqrt(max(float(step @ self._metric @ step), 0))
 
-    def _aim(self) -> Floats | None:
-        best, space = self.best, self.best.space
-        start, at_start = best.start
-        if not best.separation.proven:  # following it is the only way to find out
-            if best.separation.lead is not None and not self._damping:
-                return best.separation.lead
-            space = best.fit.submodel.space.holding(best.aliased.columns, start)
-        if self._newton:
-            sums = self._penalised(at_start, np.zeros_like(start), self._damping)
-            step = newton_step(space, sums.score, sums.observed, sums.expected)
-            return None if step is None else start + step
 
-        def objective(point: Floats) -> Sums:
-            return self._penalised(best.sums(point), point - start, self._damping)
-
-        # A fence may have grown since the maximum was found.
-        if space is best.space and not self._damping and not len(best.fit.fence.offsets):
-            found = best.maximum
-        else:
-            found = best.maximise(space, start, objective=objective)
-        return found.point if found.converged else None
-
-    def _penalised(self, sums: Sums, step: Floats, strength: float) -> Sums:
-        if not strength:
-            return sums
-        penalty = strength * self._metric
-        return replace(
-            sums,
-            deviance=sums.deviance + float(step @ penalty @ step),
-            score=sums.score - penalty @ step,
-            observed=sums.observed + penalty,
-            expected=sums.expected + penalty,
-        )
-
-
-def refine(
-    setup: Setup,
-    first: Sequence[Surrogate],
-    rounds: int,
-    theta: ThetaSearch,
-    unsettled: Callable[[Sequence[Surrogate]], Sequence[bool]],
-) -> list[Surrogate]:
-    """Use at most `rounds` in all. The global method takes plain Newton steps, with no sample."""
-    newton = setup.options.method == "global"
-    tracks = [_Track(surrogate, newton) for surrogate in first]
-    while setup.next_round <= rounds:
-        wanting = unsettled([track.best for track in tracks])
-        pending = [
-            track
-            for track, wants in zip(tracks, wanting, strict=True)
-            if wants and np.isfinite(track.best.fit.deviance)
-        ]
-        if not pending:
-            break
-        points = [(track.best.fit, track.next_point()) for track in pending]
-        plan = None
-        if setup.draws:
-            claiming = claiming_points(setup.model.family, setup.design.size)
-            plan = setup.plan([x.target(points[k][1], k < claiming) for k, x in enumerate(pending)])
-        expansions = setup.compute_derivatives(points, plan, theta.nodes)
-        for track, expansion in zip(pending, expansions, strict=True):
-            track.update(expansion)
-        for track, carried in zip(tracks, theta.carry([x.best for x in tracks]), strict=True):
-            if carried is not track.best:
-                track.accept(carried)
-    return [track.best for track in tracks]
+def _raised(damping: float) -> float:
+    return _GROWTH * max(damping, _LEAST_DAMPING)

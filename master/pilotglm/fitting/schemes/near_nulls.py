@@ -7,49 +7,38 @@ import math
 
 import numpy as np
 
-from pilotglm.estimation.samples.second_sample import second_size
+from pilotglm.estimation.approximations.second_sample import second_size
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.pilot import PilotFit
-from pilotglm.estimation.solvers.separation import can_separate, proposed_directions
+from pilotglm.estimation.solvers.separation import proposed_directions
+from pilotglm.estimation.solvers.surrogate_maximum import nearest_in
 from pilotglm.inference.tolerances import most_test_error
-from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.kernel.sums import Wanted
-from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.bordered import Symmetric
 
 _FEW = 3  # tests cost little, and points of their own give them more digits
 _SHARE = 0.2  # of the limit on a test's error, which two deviations as foreseen may take
 
 
-def nearest_in(space: Subspace, point: Floats, information: Symmetric) -> Floats | None:
-    start = space.point(point[space.free])
-    step = newton_step(space, information @ (point - start), information)
-    return None if step is None else start + step
-
-
-@np.errstate(all="ignore")
-def near_nulls(setup: Setup, fit: PilotFit, start: Floats) -> list[Submodel]:
+def near_nulls(setup: Setup, fit: PilotFit, start: Floats, draws: bool) -> list[Submodel]:
     """Judged from the model's pilot. The overall null is never one, as its deviance is shown."""
     options, rows, tested = setup.options, fit.rows, setup.submodels[2:]
     is_default = (options.method, options.sampling) == ("corrected", "guarded")
-    if len(tested) <= _FEW or not is_default or (options.max_rounds or 2) > 2 or rows.is_whole:
+    if len(tested) <= _FEW or not is_default or options.most_rounds > 2 or rows.is_whole:
         return []
     before = rows.at(start)
     # A null may be aliased, separated or on a bound in its own way.
-    is_spent = can_separate(rows.family) and len(
-        proposed_directions(rows, fit.space, before).one_way
-    )
-    if len(fit.unseen) or rows.family.is_bounded or is_spent:
+    if len(fit.unseen) or fit.family.is_bounded:
         return []
-    sums, dispersion = rows.sums(start, Wanted.information(rows.family)), 1.0
-    if rows.family.has_dispersion:
-        dispersion = min(sums.pearson, sums.deviance) / rows.census.rows
+    if fit.family.limits_at_infinity and len(proposed_directions(rows, fit.space, before).one_way):
+        return []
+    sums = rows.sums(start, Wanted.information(fit.family))
+    dispersion = fit.family.dispersion(min(sums.pearson, sums.deviance), setup.census.rows)
     if not dispersion > 0:  # a perfect fit
         return []
-    is_drawn = setup.draws and all(each.types for each in setup.pooled.shards)
-    drawn = second_size(setup.sampling, setup.pooled, len(start)) if is_drawn else rows.sample.rows
+    is_drawn = draws and all(each.types for each in setup.shards)
+    drawn = second_size(setup) if is_drawn else rows.sample.rows
 
     def is_near(null: Submodel) -> bool:
         if (point := nearest_in(null.in_whole, start, sums.expected)) is None:

@@ -1,34 +1,131 @@
-"""The method where no row may leave a shard, in order."""
+"""`--sampling none`: start at the sites' own fits pooled, and approximate by the sums alone."""
 
-from concurrent.futures import Executor
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 
-from pilotglm.estimation.setup.setup import Setup, sample_pilot
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.theta_surface import mean_count
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.step import NewtonStep
+from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.estimation.starts.site_fits import SiteFits
-from pilotglm.fitting.schemes.line_search import Track, advance
-from pilotglm.fitting.schemes.theta_nodes import ThetaSteps
-from pilotglm.fitting.workers import Workers
-from pilotglm.inference.outcome import Outcome
-from pilotglm.inference.step_accuracy import Conclusion
-from pilotglm.options import FitOptions
-from pilotglm_common.numerics.parallel import single_threaded_blas
+from pilotglm.fitting.schemes.line_search import LineSearch, toward_level
+from pilotglm.fitting.schemes.theta_nodes import first_thetas, next_thetas
+from pilotglm.fitting.workers import Request, point_for
+from pilotglm.inference.assessment import Assessment, require_valid
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.step_accuracy import (
+    compare_steps,
+    deviance_error,
+    step_accuracy,
+    with_step_errors,
+)
+from pilotglm.inference.tolerances import EXACT_SHARE
+from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.messages import Notice, Point
+from pilotglm_common.model.families import Family
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.directions import Directions
+from pilotglm_common.numerics.linalg import cholesky
+
+_CLEAR_PIVOT = 1e-9
 
 
-def estimate_without_rows(
-    formula: str, options: FitOptions, cluster: Workers, pool: Executor | None
-) -> tuple[Setup, Outcome]:
-    # An exchange runs this again and again, and each time must reach the same points.
-    with single_threaded_blas():
-        # Round 1: a census from every shard, and its sums at a fit to its own rows. Pooled, those
-        # give a start for the model, and one for each null hypothesis.
-        setup = sample_pilot(formula, options, cluster, pool)
-        fits, theta = SiteFits(setup), ThetaSteps(setup)
-        tracks = [Track(setup, submodel, fits) for submodel in setup.submodels]
+class WithoutRows:
+    def __init__(self, setup: Setup) -> None:
+        self.setup, self._sites = setup, SiteFits(setup)
+        self._trials = [[self._sites.start(each)] for each in setup.submodels]
+        if setup.family.is_bounded:  # no sum over the sites' fits tells whether a point is valid
+            levels = map(self._sites.level, setup.submodels)
+            self._trials = [
+                toward_level(x[0], y) for x, y in zip(self._trials, levels, strict=True)
+            ]
 
-        # Round 2: the sums over all rows at each start, and then one step from it. Only on request
-        # is that repeated, for those whose step still leaves a doubt.
-        pending = tracks
-        for _ in range(1, options.max_rounds or 2):
-            advance(setup, pending, theta)
-            if not (pending := (found := Conclusion(setup, tracks, theta)).unsettled()):
-                break
-        return setup, found.outcome()
+    def first_request(self) -> Request:
+        first, *others = self._points(self.setup.submodels, self._trials)
+        first = replace(first, wanted=first.wanted | Wanted.GRAM * self._sites.may_be_aliased)
+        thetas = first_thetas(self.setup) if self.setup.options.estimates_theta else ()
+        return Request(self.setup.design, [first, *others], thetas)
+
+    def first_searches(self, expansions: list[Expansion]) -> list[LineSearch]:
+        sites, found = self._sites, []
+        for submodel, own in zip(
+            self.setup.submodels, _split(expansions, self._trials), strict=True
+        ):
+            start = Surrogate.of(self.setup.pilot_rows(submodel, self.setup.family), own[0])
+            aliased, move = (
+                _aliased(submodel, expansions[0].total),
+                sites.move_to(submodel, start.point),
+            )
+            step = NewtonStep(start, submodel, aliased, sites.information(submodel), move)
+            found.append(LineSearch(sites, step).updated(own))
+        return found
+
+    def next_request(self, searches: list[LineSearch], theta: ThetaFit | None) -> Request:
+        points = self._points([x.best.submodel for x in searches], [x.trials for x in searches])
+        thetas = (step := searches[0].best).surrogate.expansion.thetas
+        if theta is not None:
+            thetas = next_thetas(
+                with_step_errors(theta, step), thetas, mean_count(self.setup.census)
+            )
+        return Request(self.setup.design, list(points), thetas)
+
+    def next_searches(
+        self, searches: list[LineSearch], expansions: list[Expansion]
+    ) -> list[LineSearch]:
+        return list(
+            map(LineSearch.updated, searches, _split(expansions, [x.trials for x in searches]))
+        )
+
+    def assess(self, searches: list[LineSearch], theta: ThetaFit | None) -> Assessment:
+        step, nulls = searches[0].best, searches[1:]
+        require_valid(step.surrogate)
+        estimate = Estimate(self.setup, step)
+        accuracy = step_accuracy(estimate, step, theta and with_step_errors(theta, step))
+        comparisons, settled = [compare_steps(step, x.best) for x in nulls], [accuracy.is_exact]
+        for null, comparison in zip(nulls, comparisons, strict=True):
+            if null.best.valid:
+                own = comparison._replace(error=deviance_error(null.best))
+                settled.append(own.is_within(EXACT_SHARE, estimate.dispersion))
+            else:  # after two rounds, every point that is known to be worth trying has been tried
+                settled.append(null.rounds > 1)
+        settled = [all(settled)] * len(settled) if theta else settled  # all need the new theta
+        notices = [_at_bound(step.family)] * step.is_blocked
+        return Assessment(estimate, accuracy, comparisons, settled, notices)
+
+    def _points(self, submodels: list[Submodel], trials: list[list[Floats]]) -> Iterator[Point]:
+        """Clusters can be summed at only one point of a round, which is the model's first."""
+        setup, family = self.setup, self.setup.family
+        for submodel, own in zip(submodels, trials, strict=True):
+            is_free = (
+                submodel is setup.submodels[0] and family.has_dispersion and not family.is_quadratic
+            )
+            wanted = Wanted.without_rows(family) | Wanted.PEARSON_SLOPE * is_free
+            yield (first := point_for(setup, submodel, own[0], wanted))
+            yield from (replace(first, coefficients=each, groupings=()) for each in own[1:])
+
+
+def _split(expansions: list[Expansion], trials: list[list[Floats]]) -> list[list[Expansion]]:
+    arriving = iter(expansions)
+    return [list(islice(arriving, len(own))) for own in trials]
+
+
+def _aliased(submodel: Submodel, sums: Sums) -> Directions:
+    """From the model's sums. One far-out row can swamp X'X, and yet weigh nothing in the fit."""
+    if len(sums.gram):
+        factor = cholesky(submodel.in_whole.matrix(sums.expected), (0,))
+        if factor is None or factor.smallest_pivot < _CLEAR_PIVOT:
+            return submodel.in_whole.dependent(sums.gram).within(submodel.columns)
+    return Directions.none(len(submodel.columns))
+
+
+def _at_bound(family: Family) -> Notice:
+    return Notice(
+        "boundary",
+        f"Newton's step crosses the bound of the {family.link_name} link, so the best valid point "
+        f"is shown. If the maximum lies on the bound, no rounds without rows will reach it. The "
+        f"{family.unbounded_link} link has no bound.",
+    )

@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.sample import RowValues
-from pilotglm.estimation.setup.cluster_buckets import cluster_counts
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
@@ -22,6 +21,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, plus_products, sandwich
 
 _EXAMINED = 32  # coefficients, where there are more
+_SIGNS = (1, 1, -1)  # of the meats of two columns and of their crossing
 
 
 class _Way(NamedTuple):
@@ -33,11 +33,6 @@ class _Way(NamedTuple):
     places: Indices  # of those rows among the clusters
     signs: Floats | float
     grouping: Grouping
-
-
-def before_of(surrogate: Surrogate) -> RowValues:
-    """The sampled rows' terms as they are in the clusters' sums, which no new theta changes."""
-    return surrogate.before if surrogate.carried is None else surrogate.carried.before
 
 
 def likeliest(noise: Floats, variances: Floats, groups: Sequence[Indices]) -> Iterator[int]:
@@ -54,17 +49,18 @@ def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
 class ClusterMeat:
     undefined: Mask | bool = False  # the user's coefficients that it gives no variance
 
-    def __init__(self, surrogate: Surrogate) -> None:
-        """At the surrogate's maximum."""
-        rows = self._rows = surrogate.rows
-        before = before_of(surrogate)
-        self._changes, frame = surrogate.after.score - before.score, rows.sample.frame
-        self._foreseen = before.observed * (before.eta - surrogate.after.eta)
-        self._step = rows.layout.to_slots(surrogate.maximum.point - surrogate.point)
-        keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
-        counts = cluster_counts(rows.census)
-        factors = [sign * x / (x - 1) for x, sign in zip(counts, (1, 1, -1), strict=False)]
-        self._ways = list(map(self._way, surrogate.expansion.clusters, keys, factors))
+    def __init__(self, setup: Setup, at: Remainders) -> None:
+        rows = self._rows = at.rows
+        summed, frame = at.surrogate.summed, rows.sample.frame
+        self._changes = at.after.score - summed.score
+        self._foreseen = summed.observed * (summed.eta - at.after.eta)
+        self._step = rows.layout.to_slots(at.point - at.surrogate.point)
+        labels = CLUSTERS[: len(setup.model.clusters)]
+        keys = groupings([frame.numbers(x) if frame.rows else np.zeros(0) for x in labels])
+        factors = [
+            sign * x / (x - 1) for x, sign in zip(setup.cluster_counts, _SIGNS, strict=False)
+        ]
+        self._ways = list(map(self._way, at.surrogate.expansion.clusters, keys, factors))
         squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
         self._noise = rows.gram((1 - rows.chances) * squares)
 

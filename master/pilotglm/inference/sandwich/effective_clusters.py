@@ -6,33 +6,31 @@ model's variance of it, the effective number is 1 / sum(g_k^2), as Carter, Schne
 (2017) have it for uncorrelated rows.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
-from pilotglm_common.kernel.layout import Layout
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import distinct_of
 from pilotglm_common.model.frame import CLUSTERS
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
 
 _EXAMINED = 256  # columns of one group
 _ROUNDING = 1e-9
 
 
-@np.errstate(all="ignore")
-def from_sample(
-    full: Surrogate, bread: Covariance, centring: Centring, groups: Sequence[Indices]
-) -> Floats:
+def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Floats:
     """For each of the user's coefficients; NaN for those of a large group that are passed over."""
-    rows, frame = full.rows, full.rows.sample.frame
+    rows, frame, centring = at.rows, at.rows.sample.frame, setup.centring
+    if not frame.rows:
+        return _from_scores(at.surrogate, centring)
     ways = [distinct_of(frame.numbers(x))[1] for x in CLUSTERS if x in frame.series]
     found = np.full(centring.size, np.nan)
-    for j in (j for group in groups for j in group[:: len(group) // _EXAMINED + 1]):
-        shares = full.after.expected * np.square(rows.times(bread @ centring.row(j)))
+    for j in (j for group in column_groups(setup) for j in group[:: len(group) // _EXAMINED + 1]):
+        shares = at.after.expected * np.square(rows.times(bread @ centring.row(j)))
         shares /= shares.sum()
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
         noise = (1 - rows.chances) @ np.square(shares)
@@ -41,20 +39,16 @@ def from_sample(
     return found
 
 
-def from_scores(
-    clusters: Sequence[tuple[Grouping, ClusterSums]],
-    layout: Layout,
-    information: Floats,
-    centring: Centring,
-) -> Floats:
+def _from_scores(surrogate: Surrogate, centring: Centring) -> Floats:
     """With no rows: the clusters in which a column is not all 0, or not all 1, if those are fewer.
 
     A cluster's score is zero in a column of zeros, and the intercept's in a column of ones.
-    `information` is the diagonal of that matrix, by which rounding is told from a score.
+    The information's diagonal tells rounding from a score.
     """
-    found, sizes = np.full(centring.size, np.nan), np.sqrt(np.abs(information))[:, None] + 1e-300
-    for grouping, own in clusters[: len(CLUSTERS)]:
-        centred = own.sums[:, layout.slot_of].T
+    found = np.full(centring.size, np.nan)
+    sizes = np.sqrt(np.abs(surrogate.total.expected.diagonal()))[:, None] + 1e-300
+    for grouping, own in surrogate.expansion.clusters[: len(CLUSTERS)]:
+        centred = own.sums[:, surrogate.rows.layout.slot_of].T
         rounding = _ROUNDING * sizes * np.abs(centred / sizes).max()
         scores = centring.inverse().gradient(centred)
         of_ones = np.vstack([scores[:1], scores[1:] - scores[0]])

@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.setup.cluster_buckets import cluster_counts
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.model.design import Term
-from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.numerics.arrays import Indices, Mask
 
 _MANY = 20  # coefficients of one term
@@ -50,9 +48,8 @@ def incidental(setup: Setup, examined: Mask, invalid: Mask) -> Incidental:
     if len(terms) == sum(bool(term.parts) for term in design.terms):  # they are the whole point
         return Incidental((), np.zeros(design.size, bool))
     columns[0] |= bool(terms) and not design.terms[0].parts
-    for null in setup.submodels[2:]:
-        if null.hypothesis.text in setup.options.tests:
-            columns[list(null.hypothesis.fixed)] = False
+    for null in (each for each in setup.nulls[1:] if each.text in setup.options.tests):
+        columns[list(null.fixed)] = False
     return Incidental(tuple(terms), columns)
 
 
@@ -64,7 +61,7 @@ def _may_be_effects(setup: Setup, term: Term, span: range) -> bool:
 
 def _covers_most_rows(setup: Setup, term: Term) -> bool:
     """Dummies that leave most rows in the reference, as an event study's do, are a treatment."""
-    census, parts = setup.pooled.census, sorted(term.parts, key=lambda part: part.label)
+    census, parts = setup.census, sorted(term.parts, key=lambda part: part.label)
     if (cells := census.cells.get(tuple(part.label for part in parts))) is None:
         return False
     own = [setup.design.levels[part.label][part.contrast :] for part in parts]
@@ -73,8 +70,4 @@ def _covers_most_rows(setup: Setup, term: Term) -> bool:
 
 def _is_of_clusters(setup: Setup, term: Term) -> bool:
     """Whether it is one factor with a level for each cluster."""
-    variables = (x for x in setup.model.variables if x.label in term.variables)
-    (name, *others) = {name for each in variables for name in columns_of(each.expression)} or {""}
-    counts = dict(zip(setup.options.cluster, cluster_counts(setup.pooled.census), strict=False))
-    levels = setup.design.levels[term.parts[0].label]
-    return not others and len(term.parts) == 1 and counts.get(name) == len(levels)
+    return len(term.parts) == 1 and setup.has_level_for_each_cluster(term.parts[0].label)

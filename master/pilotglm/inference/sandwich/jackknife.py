@@ -4,29 +4,29 @@ Without cluster g, the estimate moves by (H - H_g)^-1 s_g, which for least squar
 is the clustered sandwich, with each score s_g replaced by H (H - H_g)^-1 s_g.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.inference.sandwich.clustered import ClusterMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
-from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 _SINGULAR = 1e-7  # the share of some direction's information that the other clusters have
-_LONG, _UNIT_FREE = 0.1, ("log", "logit", "probit", "cloglog")
+_LONG = 0.1  # a root mean square change in the linear predictor, beside its scale
 _VALUES = 1 << 20  # in the matrices of the clusters that are taken at once
 
 
 class JackknifeMeat(ClusterMeat):
-    """Its `reach` is the root mean square change in the linear predictor by the longest step."""
-
-    def __init__(self, surrogate: Surrogate, centring: Centring) -> None:
-        super().__init__(surrogate)
-        free, layout = surrogate.space.free, surrogate.rows.layout
+    def __init__(self, setup: Setup, at: Remainders, free: Indices) -> None:
+        super().__init__(setup, at)
+        centring, layout, self._at = setup.centring, at.rows.layout, at
         slots, self.undefined = layout.slot_of[free], np.zeros(centring.size, bool)
-        self.reach, weight = 0.0, float(surrogate.after.expected.sum())
-        for k, (_, summed) in enumerate(surrogate.expansion.clusters):
+        self._longest = 0.0  # the squared length of any cluster's step
+        for k, (_, summed) in enumerate(at.surrogate.expansion.clusters):
             way = self._ways[k]
             triangles = summed.sums[:, layout.slots :].reshape(-1, layout.slots, layout.slots)
             try:
@@ -50,31 +50,27 @@ class JackknifeMeat(ClusterMeat):
                 along = np.einsum("gij,gi->gj", axes, way.scores[some, slots] @ whitening.T)
                 along = np.divide(along, 1 - shares, out=np.zeros_like(along), where=~is_lost)
                 scores[some, slots] = np.einsum("gij,gj->gi", axes, along) @ root.T
-                self.reach = max(
-                    self.reach, float(np.square(along).sum(axis=1).max() / weight) ** 0.5
-                )
+                self._longest = max(self._longest, float(np.square(along).sum(axis=1).max()))
                 lost = axes.transpose(0, 2, 1)[is_lost]
                 self.undefined |= (np.abs(moves @ lost.T) > _SINGULAR**0.5).any(axis=1)
             self._ways[k] = way._replace(factor=1 / way.factor, scores=scores)
+
+    def notices(self) -> Iterator[Notice]:
+        """The information is taken as constant along each step, which a long one belies."""
+        family, after = self._at.rows.family, self._at.after
+        # A squared change in the linear predictor, over which the information changes.
+        typical = (
+            after.expected @ np.square(after.eta) if family.link.is_power else after.expected.sum()
+        )
+        if not family.is_quadratic and self._longest > _LONG**2 * typical:
+            yield Notice(
+                "rough-jackknife",
+                "Leaving out one cluster moves the fit far. The jackknife takes one Newton step "
+                "for each, so its standard errors may be well below those from full refits.",
+            )
 
 
 def _matrices(triangles: Floats, slots: Indices) -> Floats:
     """Symmetric, from lower triangles in the layout's slots."""
     whole = triangles + np.swapaxes(np.tril(triangles, -1), -1, -2)
     return np.asarray(whole[..., slots[:, None], slots])
-
-
-def rough_jackknife(full: Surrogate, meat: object) -> list[Notice]:
-    """The information is taken as constant along each step, which a long one belies."""
-    if not isinstance(meat, JackknifeMeat) or full.rows.family.is_quadratic:
-        return []
-    typical = 1.0  # of the linear predictor, over which the information changes
-    if full.rows.family.link_name not in _UNIT_FREE:
-        typical = float(np.sqrt(np.average(np.square(full.after.eta), weights=full.after.expected)))
-    if not meat.reach > _LONG * typical:
-        return []
-    message = (
-        "Leaving out one cluster moves the fit far. The jackknife takes one Newton step for each, "
-        "so its standard errors may be well below those from full refits."
-    )
-    return [Notice("rough-jackknife", message)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -37,27 +38,20 @@ def accuracy_warnings(
     setup: Setup, outcome: Outcome, measured: Mask, effects: Mask
 ) -> Iterator[Notice]:
     """`effects` have no valid standard error, so their distance is judged by the model's."""
-    accuracy, remedy = outcome.accuracy, _remedy(setup, outcome)
+    accuracy, remedy, has_error = outcome.accuracy, _remedy(setup, outcome), measured
     if outcome.sandwich is not None:
         units = np.where(effects, outcome.sandwich.share, 1)
         accuracy = replace(accuracy, distances=accuracy.distances * units[:, None])
-        measured_errors = measured & ~(effects | outcome.sandwich.none)
-    else:
-        measured_errors = measured
+        has_error = measured & ~(effects | outcome.sandwich.none)
     goal = f"the exact {setup.options.goal}"
     if not outcome.converged:
         cause = "The search found no maximum, so the best point that it can vouch for is shown."
         if setup.options.method == "global":
             cause = "Newton's method ran out of rounds."
         yield Notice("not-converged", f"{cause} {remedy}")
-    elif better := _nulls_that_fit_better(setup, outcome):
-        yield Notice(
-            "not-converged",
-            f"The null of {listed(better)} fits better than the model, so the estimate is only a "
-            "local maximum. A few extreme rows can cause that; try another --family or --link.",
-        )
     else:
-        yield from outcome.rivals
+        yield from islice(other_maxima(setup, outcome), 1)
+
     likely, most = accuracy.worst(measured)
     limit = MOST_DISTANCE_WITHOUT_ROWS if setup.options.sampling == "none" else MOST_DISTANCE
     if not most <= limit:
@@ -65,9 +59,9 @@ def accuracy_warnings(
         far = f"about {likely:,.{digits}f}, and at worst {most:,.{digits}f}, standard errors"
         far = far if math.isfinite(most) else "far"
         yield Notice("inexact", f"The estimate may be {far} from {goal}. {remedy}")
-    elif not 2 * accuracy.theta <= limit:
-        far = f"{2 * accuracy.theta:.2f} standard errors" if accuracy.theta < 50 else "far"
-        yield Notice("inexact", f"Theta may be {far} from the exact MLE's. {remedy}")
+    elif accuracy.theta and not (most := 2 * accuracy.theta.error) <= limit:
+        far = f"{most:.2f} standard errors" if most < 100 else "far"
+        yield Notice("inexact", f"Theta may be {far} from {goal}'s. {remedy}")
     if accuracy.poorly_sampled.size and not accuracy.is_exact:
         yield Notice(
             "pilot-missed",
@@ -75,7 +69,7 @@ def accuracy_warnings(
             f"{listed([setup.design.names[j] for j in accuracy.poorly_sampled], 5)}, so the "
             f"estimate may be further from {goal} than mle_distance says. {remedy}",
         )
-    yield from _rough_errors(setup, accuracy, measured_errors, remedy)
+    yield from _rough_errors(setup, accuracy, has_error, remedy)
     yield from _of_tests(setup, outcome, remedy)
 
 
@@ -85,10 +79,10 @@ def _rough_errors(
     worst, buckets, subject = accuracy.std_errors, accuracy.buckets, "standard errors"
     if accuracy.each_std_error is not None:
         sampled, from_buckets = np.where(measured[:, None], accuracy.each_std_error, 0).T
-        errors, buckets = np.append(sampled, accuracy.theta_std_error), float(from_buckets.max())
+        errors = np.append(sampled, accuracy.theta.rough if accuracy.theta else 0)
         names = (*setup.design.names, "theta")
         off = [names[j] for j in np.argsort(-errors) if not 2 * errors[j] <= MOST_RELATIVE_ERROR]
-        worst = float(errors.max())
+        worst, buckets = float(errors.max()), float(from_buckets.max())
         if off:
             subject = f"standard error{'s' * (len(off) > 1)} of {listed(off, 5)}"
     rough = {subject: 2 * worst, "dispersion": 2 * accuracy.dispersion}
@@ -107,19 +101,27 @@ def _rough_errors(
         )
 
 
-def may_be_local(setup: Setup, outcome: Outcome) -> bool:
-    return bool(outcome.rivals or _nulls_that_fit_better(setup, outcome))
-
-
-def _nulls_that_fit_better(setup: Setup, outcome: Outcome) -> list[str]:
+def other_maxima(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
+    """Signs that the maximum may be only a local one, which no further round would cure."""
     judged = setup.options.method in ("corrected", "global") and outcome.separation.proven
     # Beside the likely error, and the rounding of a perfect fit.
     margin = outcome.dispersion + 1e-9 * outcome.comparisons[0].deviance
-    return [
-        repr(submodel.hypothesis.text)
-        for submodel, each in zip(setup.submodels[1:], outcome.comparisons, strict=True)
-        if judged and each.excess < -5 * each.error - margin
-    ]
+    tests = zip(setup.nulls, outcome.comparisons, strict=True)
+    if better := [
+        repr(null.text) for null, x in tests if judged and x.excess < -5 * x.error - margin
+    ]:
+        yield Notice(
+            "not-converged",
+            f"The null of {listed(better)} fits better than the model, so the estimate is only a "
+            "local maximum. A few extreme rows can cause that; try another --family or --link.",
+        )
+    if share := outcome.rows.extreme_share:
+        yield Notice(
+            "local-maximum",
+            f"One extreme row holds {share:.0%} of Pearson's statistic. Under this family and "
+            "link, that can give the likelihood several maxima, and this may not be the highest. "
+            "Check the extreme responses, or try another --family or --link.",
+        )
 
 
 def _of_tests(setup: Setup, outcome: Outcome, remedy: str) -> Iterator[Notice]:
@@ -151,23 +153,21 @@ def _of_tests(setup: Setup, outcome: Outcome, remedy: str) -> Iterator[Notice]:
 
 
 def _remedy(setup: Setup, outcome: Outcome) -> str:
-    options, pooled = setup.options, setup.pooled
+    options = setup.options
     if options.method == "global":
         return "Raise --max-rounds, or use --method corrected."
     if options.method != "corrected":
         return "Use --method corrected, the default."
     if options.sampling == "none":
-        return (
-            f"To mend it, allow another round, with --max-rounds {(options.max_rounds or 2) + 1}."
-        )
-    if pooled.pilot.rows == pooled.census.rows:
+        return f"To mend it, allow another round, with --max-rounds {options.most_rounds + 1}."
+    if setup.pilot.rows == setup.census.rows:
         return "Simplify the model, or try another --link."
-    older = not all(shard.types for shard in pooled.shards if shard.census.rows)
-    upgrade = " Some workers are too old to draw a second sample; upgrade them." * older
-    if (options.max_rounds or 2) > 2:
+    upgrade = " Some workers are too old to draw a second sample; upgrade them."
+    upgrade *= bool(setup.old_workers)
+    if options.most_rounds > 2:
         return f"Raise --max-rounds.{upgrade}"
-    if any(each.code == "pilot-limited" for each in pooled.notices):
+    if any(each.code == "pilot-limited" for each in setup.notices):
         return f"Allow --max-rounds 25, or have the operator raise --max-pilot-rows.{upgrade}"
     guard = "use --sampling guarded, " if options.sampling == "simple" else ""
-    size = min(4 * max(pooled.pilot.rows, outcome.second_sample_rows // 2), pooled.census.rows)
+    size = min(4 * max(setup.pilot.rows, outcome.rows.second_sample_rows // 2), setup.census.rows)
     return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25.{upgrade}"

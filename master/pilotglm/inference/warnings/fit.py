@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pilotglm.estimation.setup.one_sided import one_sided_cells
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.separation import one_sided_cells
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.warnings.accuracy import accuracy_warnings
 from pilotglm.inference.warnings.sandwich import fixed_effects_of, sandwich_warnings
@@ -15,6 +15,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED, Census
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.directions import Directions
 
@@ -26,8 +27,8 @@ _CLEAR = 2  # standard errors
 
 def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | None]:
     """The user's coefficients that run off to infinity, and the warning that names them."""
-    design, census = setup.design, setup.pooled.census
-    concerned, family = np.zeros(design.size, bool), setup.model.family
+    design, census = setup.design, setup.census
+    concerned, family = np.zeros(design.size, bool), setup.family
     cells = sorted(one_sided_cells(family, design, census), key=lambda x: not x.reference_of)
     for cell in cells:
         concerned[[column for column, value in cell.indicator.items() if value]] = True
@@ -69,7 +70,7 @@ def typical_values(setup: Setup) -> Floats:
     design, typical = setup.design, np.ones(setup.design.size)
     for term, span in zip(design.terms, design.spans, strict=True):
         for part in design.numerics(term):
-            typical[span] *= _spreads(design, term, part, setup.pooled.census)
+            typical[span] *= _spreads(design, term, part, setup.census)
     return typical
 
 
@@ -84,7 +85,13 @@ def _spreads(design: Design, term: Term, part: Part, census: Census) -> Floats |
 
 def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Notice]:
     """`measured` are the coefficients that have a standard error."""
-    yield from setup.pooled.notices
+    yield from setup.notices
+    for name in outcome.rows.stopped:
+        yield Notice(
+            "old-worker",
+            f"An older pilotglm serves {name}. It stops the log link at {LOG_RANGE:g}, and some "
+            "rows lie beyond, so the deviance and estimate may be wrong. Upgrade it.",
+        )
     yield from outcome.notices
     if outcome.aliased.columns.size:
         yield _aliased(setup, outcome.aliased)
@@ -99,19 +106,21 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
             "Centre a variable before raising it to powers, or drop a column.",
         )
     yield from sandwich_warnings(setup, outcome, measured & ~effects)
-    if outcome.theta is not None and outcome.theta.alpha < _CLEAR * outcome.theta.std_error:
-        cause = (
-            "The counts show no overdispersion, so theta is infinite, and this is the Poisson fit."
-        )
-        if outcome.theta.alpha:
+    if (theta := outcome.accuracy.theta) and theta.alpha < _CLEAR * theta.std_error:
+        cause = "overdispersion, so theta is infinite, and this is the Poisson fit."
+        if theta.alpha:
             cause = (
-                "The counts show no clear overdispersion: 1 / theta is within two standard errors "
-                "of zero, so theta is poorly determined. --family poisson fits about as well."
+                "clear overdispersion: 1 / theta is within two standard errors of zero, so theta "
+                "is poorly determined. --family poisson fits about as well."
             )
-        yield Notice("no-overdispersion", cause)
-    census, model = setup.pooled.census, setup.model
+        yield Notice("no-overdispersion", f"The counts show no {cause}")
+    census, model = setup.census, setup.model
     shares = RESPONSE in census.moments and MIXED in census.cells[()].levels[0]
-    if shares and model.family.name == "binomial" and not model.is_weighted:
+    if (
+        shares
+        and model.family.counts_events
+        and not (model.family.has_dispersion or model.is_weighted)
+    ):
         yield Notice(
             "no-trials",
             f"The response {model.response.label!r} holds proportions and there are no weights, so "
@@ -144,10 +153,10 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
 def _boundary(setup: Setup, pinned: Mask) -> Notice:
     names = [setup.design.names[j] for j in np.flatnonzero(pinned)]
     fixed = f" That fixes {listed(names, 5)}, with no standard error." if names else ""
-    other = setup.model.family.unbounded_link
+    other = setup.family.unbounded_link
     return Notice(
         "boundary",
-        f"The maximum lies on the bound of the {setup.model.family.link_name} link: some rows' "
+        f"The maximum lies on the bound of the {setup.family.link_name} link: some rows' "
         f"means are at the edge of their range.{fixed} Standard errors and p-values do not have "
         f"their usual meaning there. The {other} link has no bound.",
     )

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pilotglm.estimation.setup.cluster_buckets import cluster_counts
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.inference.covariance import Errors
 from pilotglm.inference.outcome import Outcome
@@ -29,7 +28,7 @@ def fixed_effects_of(setup: Setup, outcome: Outcome) -> Incidental:
 
 def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[Notice]:
     """`judged` are the coefficients that have an estimate, and are no fixed effects."""
-    options, counts = setup.options, cluster_counts(setup.pooled.census)
+    options, counts = setup.options, setup.cluster_counts
     is_jackknife = options.cov == "jackknife"
     has_jackknife = not is_jackknife and options.sampling != "none"
     for name, count in zip(options.cluster, counts, strict=False):
@@ -78,13 +77,13 @@ def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[
 
 def _rests_on_few(setup: Setup, errors: Errors) -> Mask:
     """Beyond what the number of clusters, or rows, already says."""
-    units = min(cluster_counts(setup.pooled.census), default=setup.pooled.census.rows)
+    units = min(setup.cluster_counts, default=setup.census.rows)
     return errors.effective < max(min(_ENOUGH_EFFECTIVE, units / 3), _ALONE)
 
 
 def _small_sample(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
     """Effects within clusters cost the clusters' scores no degrees of freedom."""
-    design, rows = setup.design, setup.pooled.census.rows
+    design, rows = setup.design, setup.census.rows
     if not setup.options.sandwich or setup.options.cov in ("HC1", "jackknife"):
         return
     counted = np.ones(design.size, bool)

@@ -4,10 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
-from pilotglm.estimation.starts.calibration import Tilt
-from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
 
@@ -25,22 +23,16 @@ class Local(NamedTuple):
         curvatures = (sums.observed, sums.expected, *spare) if len(sums.observed) else ()
         return cls(sums.deviance, sums.score, curvatures)
 
-    def mapped(self, function: Callable[[Symmetric], Symmetric]) -> "Local":
+    def converted(self, coordinates: Coordinates) -> "Local":
+        """From centred coefficients to those coordinates."""
         found = {id(each): each for each in self.curvatures}  # mostly, two are one
-        found = {key: function(each) for key, each in found.items()}
-        return self._replace(curvatures=tuple(found[id(each)] for each in self.curvatures))
+        found = {key: coordinates.matrix(each) for key, each in found.items()}
+        curvatures = tuple(found[id(each)] for each in self.curvatures)
+        return Local(self.deviance, coordinates.vector(self.score), curvatures)
 
 
 # Of a point, and whether the curvatures are wanted.
 Loss = Callable[[Floats, bool], Local]
-
-
-def of_sample(rows: SampleRows, tilt: Tilt | None = None) -> Loss:
-    def loss(point: Floats, curved: bool) -> Local:
-        sums = rows.sums(point, Wanted.information(rows.family) if curved else Wanted.NONE)
-        return Local.of(sums if tilt is None else tilt.applied(sums, point))
-
-    return loss
 
 
 def of_surrogate(surrogate: Surrogate) -> Loss:
@@ -62,14 +54,3 @@ def of_quadratic(surrogate: Surrogate) -> Loss:
         return Local(deviance, known.score - bent, (known.expected, known.expected))
 
     return loss
-
-
-def in_coordinates(inner: Loss, coordinates: Coordinates) -> Loss:
-    def loss(point: Floats, curved: bool) -> Local:
-        return converted(inner(coordinates.centred(point), curved), coordinates)
-
-    return loss
-
-
-def converted(centred: Local, coordinates: Coordinates) -> Local:
-    return centred.mapped(coordinates.matrix)._replace(score=coordinates.vector(centred.score))

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pilotglm.estimation.samples.sample import SampleRows
-from pilotglm.estimation.solvers.penalised import losses
+from pilotglm.estimation.solvers.bounds import Constraints
 from pilotglm.estimation.solvers.penalised.active_set import (
     factor_among,
     minimise_quadratic,
     sparsest,
 )
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
+from pilotglm.estimation.solvers.penalised.losses import Local, Loss
 from pilotglm.estimation.solvers.penalised.penalties import Penalty, elastic_net
 from pilotglm.estimation.solvers.penalised.proximal_newton import Effort, Minimum, minimise
 from pilotglm.estimation.solvers.penalised.within_bounds import WithinBounds
-from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm_common.model.census import Census
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.bordered import plus_diagonal
@@ -28,17 +28,14 @@ ON_PILOT, ON_PATH, CLOSELY = 1.0, 1e-4, 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PenalisedProblem:
     coordinates: Coordinates
     spreads: Floats
     idle: Mask  # constant columns, which stay at zero
     l1_ratio: float
-    fit: PilotFit  # for its constant mean, and its fence of rows near a link's bound
+    census: Census
+    constraints: Constraints
     unit: float  # one row's worth of deviance
-
-    @property
-    def census(self) -> Census:
-        return self.fit.rows.census
 
     def penalty(self, strength: float) -> Penalty:
         """An infinite strength leaves only the free coefficients."""
@@ -55,23 +52,27 @@ class Problem:
         end = 1e-2 if self.census.rows < np.count_nonzero(penalised) else 1e-4
         return np.asarray(top * np.geomspace(1, end, PATH_LENGTH))
 
-    def start(self, loss: losses.Loss, centred: Floats) -> Minimum:
-        return Minimum(
-            self.coordinates.of(centred), losses.converted(loss(centred, True), self.coordinates)
-        )
+    def at(self, centred: Floats, local: Local) -> Minimum:
+        """A start, from centred coefficients and a loss there."""
+        return Minimum(self.coordinates.of(centred), local.converted(self.coordinates))
 
     def solve(
-        self, loss: losses.Loss, rows: SampleRows, strength: float, start: Minimum, share: float
+        self, loss: Loss, rows: SampleRows, strength: float, start: Minimum, share: float
     ) -> Minimum:
         """`loss` takes centred coefficients, and is made of these rows."""
-        penalty, own = self.penalty(strength), losses.in_coordinates(loss, self.coordinates)
+        penalty, known = self.penalty(strength), start.constraints or self.constraints
+
+        def own(point: Floats, curved: bool) -> Local:
+            return loss(self.coordinates.centred(point), curved).converted(self.coordinates)
+
         if (held := np.isinf(penalty.kinks) & (start.point != 0)).any():
-            start = self.start(loss, self.coordinates.centred(np.where(held, 0, start.point)))
+            start = Minimum(point := np.where(held, 0, start.point), own(point, True))
         # A ridge's degrees of freedom depend on the curvature.
         effort = Effort(share * self.unit, share == CLOSELY or self.l1_ratio < 1)
         if rows.family.is_bounded:
-            within = WithinBounds(rows, self.fit, self.coordinates)
-            found = minimise(own, penalty, within, start, effort)._replace(push=within.push)
+            within = WithinBounds(rows, known, self.coordinates)
+            found = minimise(own, penalty, within, start, effort)
+            found = found._replace(push=within.push, constraints=within.confinement.known)
         else:
             found = minimise(own, penalty, minimise_quadratic, start, effort)
         if found.converged:

@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
+from pilotglm.estimation.solvers.bounds import Constraints
 from pilotglm.estimation.solvers.penalised.losses import Local, Loss
 from pilotglm.estimation.solvers.penalised.penalties import Penalty
 from pilotglm_common.numerics.arrays import Floats
@@ -24,6 +23,12 @@ class Minimum(NamedTuple):
     local: Local  # its curvatures may be those of a point nearby
     converged: bool = True
     push: Floats | float = 0.0  # what a link's bound adds to the score
+    constraints: Constraints | None = None  # if there is a bound: those known after the search
+
+    @property
+    def slopes(self) -> Floats:
+        """The score that the penalty balances."""
+        return self.local.score + self.push
 
 
 class Effort(NamedTuple):
@@ -32,7 +37,6 @@ class Effort(NamedTuple):
     fresh: bool  # whether every step gets new curvatures, which cost several scores each
 
 
-@np.errstate(all="ignore")  # a trial step may overflow; it is then cut back
 def minimise(
     loss: Loss, penalty: Penalty, subproblem: Subproblem, start: Minimum, effort: Effort
 ) -> Minimum:

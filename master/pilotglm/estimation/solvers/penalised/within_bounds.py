@@ -7,11 +7,11 @@ quadratic plus the penalty.
 import numpy as np
 
 from pilotglm.estimation.samples.sample import SampleRows
-from pilotglm.estimation.solvers.bounds import Confinement
+from pilotglm.estimation.solvers.bounds import Confinement, Constraints
 from pilotglm.estimation.solvers.penalised.active_set import minimise_quadratic
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
 from pilotglm.estimation.solvers.penalised.penalties import Penalty
-from pilotglm.estimation.solvers.pilot import PilotFit
+from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.low_rank import dense
@@ -21,16 +21,16 @@ _TURNS, _CUTS = 200, 40
 
 
 class WithinBounds:
-    def __init__(self, rows: SampleRows, fit: PilotFit, coordinates: Coordinates) -> None:
-        self._confinement = Confinement(rows, fit.fence, fit.level, fit.submodel.space, patience=0)
-        self._fence, self._coordinates, self._forces = fit.fence, coordinates, np.zeros(0)
-        self.push = np.zeros(len(fit.level))  # what the bound added to the score, at the last call
+    def __init__(self, rows: SampleRows, known: Constraints, coordinates: Coordinates) -> None:
+        self.confinement = Confinement(rows, known, Subspace.whole(len(known.inside)), patience=0)
+        self._coordinates, self._forces = coordinates, np.zeros(0)
+        self.push = np.zeros(len(known.inside))  # what the bound added to the score, most recently
 
     def __call__(
         self, curvature: Symmetric, score: Floats, start: Floats, penalty: Penalty
     ) -> Floats | None:
         coordinates, self.push = self._coordinates, np.zeros(len(start))
-        curvature = curvature + coordinates.matrix(self._confinement.ridge)
+        curvature = curvature + coordinates.matrix(self.confinement.ridge)
         if (free := minimise_quadratic(curvature, score, start, penalty)) is None:
             return None
         target = free
@@ -42,16 +42,16 @@ class WithinBounds:
             return coordinates.centred((target := found) - start)
 
         centred = coordinates.centred(start), coordinates.centred(free - start)
-        self._confinement.confined(*centred, False, best_step)
+        self.confinement.confined(*centred, False, best_step)
         return target
 
     def _held(
         self, matrix: Floats, score: Floats, start: Floats, penalty: Penalty, least: Floats
     ) -> Floats | None:
-        normals = self._coordinates.vector(self._fence.normals.T).T
+        normals = self._coordinates.vector(self.confinement.known.normals.T).T
         stiffness = _STIFFNESS / (np.square(normals) @ (1 / np.fmax(matrix.diagonal(), 1e-300)))
         forces, point = np.pad(self._forces, (0, len(least) - len(self._forces))), start
-        enough = (self._fence.slack(self._coordinates.centred(start)) + least) / 10
+        enough = (self.confinement.known.slack(self._coordinates.centred(start)) + least) / 10
 
         def pulls(at: Floats) -> Floats:
             return np.maximum(forces + stiffness * (least - normals @ (at - start)), 0)

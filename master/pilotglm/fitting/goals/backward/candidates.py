@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.remainders import DevianceError, Remainders
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.criteria import Criterion
-from pilotglm.inference.tests import Comparison, DevianceError
+from pilotglm.inference.tests import Comparison
 
 _DEVIATIONS = 3  # of their difference's error, within which two options are too close to call
 _ROUNDING = 1e-14  # of a deviance
@@ -22,47 +22,37 @@ _PROBED = 4  # times what a term must be worth, which a part of the way to dropp
 class Option(NamedTuple):
     term: str | None  # None is to stop
     change: float  # in the criterion
-    model: Surrogate
+    model: SurrogateMaximum
     error: DevianceError | None  # None where no maximum was found
 
 
 class Candidates:
-    @np.errstate(all="ignore")
     def __init__(
         self,
         nested: Nested,
         criterion: Criterion,
-        model: Surrogate,
+        model: SurrogateMaximum,
         known: Mapping[str, Comparison],
     ) -> None:
         """What is `known` of a term's loss, from rounds of its own, replaces the surrogate's."""
         self._nested, self._criterion, self._model, self._known = nested, criterion, model, known
-        self._now = now = Estimate.at(model, model.maximum.point, nested.setup.centring, "model")
-        self._remainders = Remainders(model, now.point)
-        present = DevianceError.at(model, now.point, self._remainders)
-        self._stop, self._of_dispersion = Option(None, 0.0, model, present), 0.0
+        self._now = now = Estimate(nested.setup, model)
+        self._stop = Option(None, 0.0, model, present := now.at.deviance_error())
         self._slope = criterion.slope(now.deviance, now.dispersion)
         self.roughness = self._slope * present.alone  # of the model's own criterion
-        if model.rows.family.has_dispersion and now.dispersion > 0:
-            self._of_dispersion = float(np.linalg.norm(self._remainders.pearson)) / now.sums.pearson
+        pearson = now.sums.pearson if now.sums.pearson > 0 else math.inf
+        self._of_dispersion = float(np.linalg.norm(now.at.pearson)) / pearson
 
-    @np.errstate(all="ignore")
     def decide(self, screen: Screen, terms: Sequence[int]) -> tuple[Option, list[Option]]:
         """The best option, and any that are too close to it."""
         design, rank = self._nested.setup.design, self._model.rank
         spans = [design.spans[t] for t in terms]
-        floors = screen.floors(self._now, self._remainders, spans)
-        changes = [
-            self._change(floor, len(span)) for floor, span in zip(floors, spans, strict=True)
-        ]
+        changes = map(self._change, screen.floors(self._now, spans), map(len, spans))
         options, margin = {-1: self._stop}, 0.0
         may_be_idle = len(self._model.aliased.columns) > 0
         for floor, t in sorted(zip(changes, terms, strict=True)):
-            if (
-                margin
-                and not may_be_idle
-                and floor > min(each.change for each in options.values()) + margin
-            ):
+            lowest = min(each.change for each in options.values())
+            if margin and not may_be_idle and floor > lowest + margin:
                 break
             if (option := self._dropping(design.terms[t].label, design.spans[t])) is not None:
                 options[t] = option
@@ -85,13 +75,12 @@ class Candidates:
 
     def _shrinking(self, label: str, span: range, share: float) -> Option | None:
         kept = (1 - share) * self._nested.setup.centring.coefficients(self._now.point)[span] + 0.0
-        own = self._nested.within(self._model, "", dict(zip(span, kept.tolist(), strict=True)))
+        own = self._nested.within(self._model, dict(zip(span, kept.tolist(), strict=True)))
         if not own.valid:  # no such coefficients give every row a valid mean
             return None
-        point, deviance, converged, _ = own.maximum
+        point, deviance, converged, *_ = own.maximum
         rise = self._known[label].excess if self._known else deviance - self._now.deviance
-        error = DevianceError.at(own, point, Remainders(own, point)) if converged else None
-        own.release_rows()
+        error = Remainders(own.surrogate, point).deviance_error() if converged else None
         return Option(label, self._change(rise / share, self._model.rank - own.rank), own, error)
 
     def _change(self, rise: float, df: int) -> float:

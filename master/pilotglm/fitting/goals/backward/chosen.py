@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.formula.coding import centred_by
-from pilotglm.formula.hypotheses import Hypothesis
+from pilotglm.inference.covariance import Errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Term
@@ -29,23 +29,10 @@ class Chosen:
             {label: each for label, each in own.level_names.items() if label in labels},
             {label: each for label, each in own.bases.items() if label in labels},
         )
-        self.design = centred_by(whole.pooled.census, plain)
+        self.design = centred_by(whole.census, plain)
         self._centring = Centring.of(self.design)
         # A number may have been centred with the help of a term that is gone.
         self._is_recentred = self.design.terms != own.terms
-
-    def setup(self, nulls: Sequence[Hypothesis]) -> Setup:
-        """Its model keeps every variable, so that further rounds drop the same rows."""
-        whole, design, centring = self._whole, self.design, self._centring
-        hypotheses = (Hypothesis("", {}), *nulls)
-        submodels = tuple(Submodel.under(each, design, centring) for each in hypotheses)
-        return replace(
-            whole,
-            design=design,
-            centring=centring,
-            submodels=submodels,
-            first_round=whole.next_round,
-        )
 
     def point(self, centred: Floats) -> Floats:
         """From the whole design's coefficients, or from each column of such."""
@@ -56,27 +43,26 @@ class Chosen:
 
     def outcome(self, found: Outcome) -> Outcome:
         """From one in the whole design."""
-        accuracy, separation = found.accuracy, found.separation
-        each = accuracy.each_std_error
-        poor = np.flatnonzero(np.isin(self.columns, accuracy.poorly_sampled))
+        accuracy, columns = found.accuracy, self.columns
+        each = None if accuracy.each_std_error is None else accuracy.each_std_error[columns]
+        poor = np.flatnonzero(np.isin(columns, accuracy.poorly_sampled))
+        separated = self._directions(found.separation.directions)
         return replace(
             found,
             estimate=self.point(found.estimate),
             covariance=self._covariance(found.covariance),
             aliased=self._directions(found.aliased),
-            separation=separation._replace(
-                directions=self._directions(separation.directions), lead=None
-            ),
+            separation=Separation(separated, found.separation.proven),
             accuracy=replace(
                 accuracy,
-                distances=accuracy.distances[self.columns],
+                distances=accuracy.distances[columns],
                 poorly_sampled=poor,
-                each_std_error=None if each is None else each[self.columns],
+                each_std_error=each,
             ),
             pilot=None,
             one_step=None if found.one_step is None else self.point(found.one_step),
-            on_bound=None if found.on_bound is None else found.on_bound[self.columns],
-            sandwich=found.sandwich and found.sandwich.among(self.columns),
+            on_bound=None if found.on_bound is None else found.on_bound[columns],
+            sandwich=found.sandwich and Errors._make(x[columns] for x in found.sandwich),
         )
 
     def _covariance(self, whole: Covariance) -> Covariance:
@@ -86,5 +72,4 @@ class Chosen:
         return own if self.design.large else dense(own)
 
     def _directions(self, whole: Directions) -> Directions:
-        places = np.searchsorted(self.columns, whole.columns)
-        return Directions(places, self.point(whole.vectors), whole.signs)
+        return whole.within(self.columns)._replace(vectors=self.point(whole.vectors))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from pilotglm.estimation.solvers.theta import profiled
 from pilotglm.fitting.goals.backward.candidates import Candidates
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
@@ -25,10 +26,11 @@ class CloseCall(NamedTuple):
 class Elimination:
     """It goes on from the `steps` that an earlier, larger model took."""
 
-    def __init__(self, nested: Nested, criterion: Criterion, steps: Sequence[Step]) -> None:
-        self._nested, self._criterion, self._design = nested, criterion, nested.setup.design
-        self._screen = Screen(nested.setup.centring)
-        self.model, self.null = nested.with_own_theta(nested.whole)
+    def __init__(self, nested: Nested, steps: Sequence[Step]) -> None:
+        self._nested, self._design, setup = nested, nested.setup.design, nested.setup
+        self._criterion = Criterion(str(setup.options.select), setup.family, setup.census)
+        self._screen = Screen(setup.centring)
+        self.model, self.theta = profiled(nested.whole, setup)
         self.kept = list(range(len(self._design.terms)))
         last = steps[-1] if steps else Step(None, 0, 0.0, None, 0.0)
         self.steps = [*steps[:-1], self._step(last.dropped, last.df, last.change)]
@@ -41,16 +43,16 @@ class Elimination:
         before a close call. It then returns the terms that contend.
         """
         while True:
-            contest = Candidates(self._nested, self._criterion, self.model, known)
-            best, rivals = contest.decide(self._screen, self._candidates(known))
-            if may_pause and not known and (rivals or not contest.roughness <= _ROUGH):
+            candidates = Candidates(self._nested, self._criterion, self.model, known)
+            best, rivals = candidates.decide(self._screen, self._candidates(known))
+            if may_pause and not known and (rivals or not candidates.roughness <= _ROUGH):
                 return [x.term for x in (best, *rivals) if x.term is not None and rivals]
             call = CloseCall(len(self.steps), best.term, tuple(each.term for each in rivals))
             self.close_calls += [call] * bool(rivals)
             if best.term is None:
                 return None
             df, known = self.model.rank - best.model.rank, {}
-            self.model, self.null = self._nested.with_own_theta(best.model)
+            self.model, self.theta = profiled(best.model, self._nested.setup)
             self.kept = [t for t in self.kept if self._design.terms[t].label != best.term]
             self.steps.append(self._step(best.term, df, best.change))
             # As in R, where a dispersion refitted to the smaller model can overturn the choice.
@@ -67,7 +69,7 @@ class Elimination:
         return [t for t in terms if is_plain or not _recodes_others(design, kept, t)]
 
     def _step(self, dropped: str | None, df: int, change: float) -> Step:
-        model, theta = self.model, self.model.theta
+        model, theta = self.model, self.theta
         deviance, size = max(model.maximum.deviance, 0.0), model.rank + bool(theta and theta.alpha)
         value = self._criterion.of_likelihood(deviance, size, theta and theta.constant)
         return Step(dropped, df, deviance, value if math.isfinite(value) else None, change)

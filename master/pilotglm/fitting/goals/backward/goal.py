@@ -1,87 +1,86 @@
-"""The method with backward selection, in order."""
+"""The rounds of a backward selection.
+
+Round 2 is the whole model's, and every model within it is fitted on that one surrogate. Further
+rounds, on request, go to the terms whose loss is too close to call, and last to the chosen model.
+"""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
 from pilotglm.estimation.approximations.coverage import poorly_sampled
-from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.setup.setup import Setup, first_round
-from pilotglm.estimation.solvers.pilot import fit_pilot, require_finite
-from pilotglm.estimation.solvers.theta import ThetaSearch
-from pilotglm.estimation.starts.calibration import Calibration
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.fitting.goals.backward.chosen import Chosen
 from pilotglm.fitting.goals.backward.elimination import Elimination
 from pilotglm.fitting.goals.backward.nested import Nested
-from pilotglm.fitting.goals.backward.report import Reporter, SelectedOutcome
-from pilotglm.fitting.schemes.damped_search import refine
-from pilotglm.fitting.workers import Workers
-from pilotglm.inference.criteria import Criterion
-from pilotglm.inference.judge import Judge
-from pilotglm.inference.outcome import Outcome, conclude, require_valid
-from pilotglm.options import FitOptions
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm.fitting.goals.backward.report import Reporter
+from pilotglm.fitting.goals.goal import Result
+from pilotglm.fitting.goals.maximum import MaximumGoal, Progress
+from pilotglm.fitting.schemes.with_rows import WithRows
+from pilotglm.fitting.workers import Request
 
 
-def estimate_selected(
-    formula: str, options: FitOptions, cluster: Workers, pool: Executor | None
-) -> tuple[Setup, SelectedOutcome]:
-    with first_round(formula, options, cluster, pool) as setup:
-        # Round 2 is the whole model's. No test can have a point before the model is chosen.
-        conclusion = Reporter(setup)
-        fitted = _Fitted(replace(setup, submodels=setup.submodels[:2]))
-        if setup.has_rounds_left and not _is_sound(fitted.latest[0]):
-            fitted.refine()
+class Stage(NamedTuple):
+    """A model that rounds are being spent on."""
 
-        # Every model within it is fitted on its surrogate.
-        criterion = Criterion(str(options.select), setup.model.family, setup.pooled.census)
-        walk = Elimination(fitted.nested(), criterion, ())
-        terms = walk.run({}, setup.has_rounds_left)
-
-        # Only on request: where it paused in doubt, fit the contenders exactly, and walk on.
-        while terms is not None:
-            chosen = Chosen(fitted.setup, walk.kept)
-            own = chosen.setup(conclusion.dropping(chosen.design, terms))
-            fitted = _Fitted(own, chosen.point(walk.model.maximum.point))
-            known = dict(zip(terms, fitted.refine().comparisons[1:], strict=True))
-            walk = Elimination(fitted.nested(), criterion, walk.steps)
-            terms = walk.run(known, setup.has_rounds_left)
-
-        chosen = Chosen(fitted.setup, walk.kept)
-        own = chosen.setup(conclusion.nulls(chosen.design))
-        outcome = conclusion.on_surrogate(fitted.nested(), walk, chosen, own)
-
-        # And then fit the chosen model exactly.
-        if setup.has_rounds_left and not outcome.exact:
-            outcome = _Fitted(own, outcome.estimate).refine()
-        return conclusion.finished(own, outcome, walk)
+    goal: MaximumGoal
+    progress: Progress | None = None
+    elimination: Elimination | None = None  # the steps that led to it, unless it is the whole model
+    contenders: Sequence[str] | None = ()  # the terms that its nulls drop; None for the chosen one
 
 
-class _Fitted:
-    """A model and its nulls after one round, from the calibrated pilot or from a given start."""
+class BackwardGoal:
+    """Its state is a stage, until it is the result."""
 
-    def __init__(self, setup: Setup, start: Floats | None = None) -> None:
-        self.setup, self._theta = setup, ThetaSearch(setup)
-        fits = [fit_pilot(x, setup.pilot_rows(x, self._theta.family)) for x in setup.submodels]
-        require_finite(fits[0])
-        calibration = Calibration(fits[0], setup.pooled)
-        points = [(fit, calibration.start(fit)) for fit in fits]
-        points[0] = points[0] if start is None else (fits[0], start)
-        expansions = setup.compute_derivatives(points, setup.first_plan(points), self._theta.nodes)
-        self.latest: Sequence[Surrogate] = self._theta.carry(list(map(Surrogate, fits, expansions)))
-        self._first = self.latest[0]
+    def __init__(self, setup: Setup) -> None:
+        self._reporter = Reporter(setup)
+        # No test can have a point before the model is chosen.
+        self._whole = MaximumGoal(WithRows(replace(setup, nulls=setup.nulls[:1])))
 
-    def refine(self) -> Outcome:
-        judge, most = Judge(self.setup), self.setup.options.max_rounds or 2
-        self.latest = refine(self.setup, self.latest, most, self._theta, judge.unsettled)
-        return conclude(judge, self._first, self.latest)
+    def first(self) -> Request:
+        return self._whole.first()
 
-    def nested(self) -> Nested:
-        require_valid(self.setup, self.latest[0])
-        return Nested(self.setup, self._theta, self.latest, self._first.total.gram)
+    def solve(
+        self, state: Stage | Result | None, expansions: list[Expansion], is_last: bool
+    ) -> Stage | Result:
+        stage, reporter = state if isinstance(state, Stage) else Stage(self._whole), self._reporter
+        progress = stage.goal.solve(stage.progress, expansions, is_last)
+        will_do = is_last or (state is None and _is_sound(progress.searches[0].best))
+        if not will_do and progress.pending:
+            return stage._replace(progress=progress)
+        if stage.elimination and stage.contenders is None:
+            return reporter.finished(*stage.goal.report(progress), stage.elimination, is_last)
+
+        nested, terms = Nested(stage.goal.setup, *progress.searches[:2]), stage.contenders or ()
+        known = dict(zip(terms, progress.assessment.comparisons[1:] if terms else (), strict=True))
+        elimination = Elimination(nested, stage.elimination.steps if stage.elimination else ())
+        contenders = elimination.run(known, may_pause=not is_last)
+        chosen = Chosen(nested.setup, elimination.kept)
+        start = chosen.point(elimination.model.maximum.point)
+        # Its model keeps every variable, so that further rounds drop the same rows.
+        own = replace(
+            nested.setup, design=chosen.design, nulls=reporter.nulls(chosen.design, contenders)
+        )
+        if contenders is None:
+            outcome = reporter.on_surrogate(nested, elimination, chosen, own)
+            if is_last or outcome.exact:
+                return reporter.finished(own, outcome, elimination, is_last)
+        return Stage(MaximumGoal(WithRows(own, start)), None, elimination, contenders)
+
+    def next(self, state: Stage | Result) -> Request | None:
+        if not isinstance(state, Stage):
+            return None
+        return state.goal.first() if state.progress is None else state.goal.next(state.progress)
+
+    def report(self, state: Stage | Result) -> Result:
+        assert not isinstance(state, Stage)
+        return state
 
 
-def _is_sound(whole: Surrogate) -> bool:
+def _is_sound(whole: SurrogateMaximum) -> bool:
     """Whether its errors can be taken at their word."""
-    is_found = whole.valid and whole.maximum.converged and whole.separation.proven
-    return is_found and (whole.rows.family.is_quadratic or not len(poorly_sampled(whole)))
+    if not (whole.valid and whole.maximum.converged and whole.separation.proven):
+        return False
+    return whole.family.is_quadratic or not len(poorly_sampled(whole.surrogate, whole.space))

@@ -11,7 +11,7 @@ from pilotglm.inference.covariance import Estimate
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
-from pilotglm_common.numerics.low_rank import LowRank
+from pilotglm_common.numerics.low_rank import covariance_among, dense
 
 _MOST_COLUMNS = 512
 _SAFETY = 2.0  # a term's rate is measured once, and changes as others are dropped
@@ -22,29 +22,21 @@ class Screen:
         self._centring = centring
         self._rates: dict[range, float] = {}
 
-    @np.errstate(all="ignore")
-    def floors(self, estimate: Estimate, remainders: Remainders, spans: list[range]) -> list[float]:
+    def floors(self, estimate: Estimate, spans: list[range]) -> list[float]:
         """Zero wherever the quadratic says nothing."""
-        model, centring = estimate.surrogate, self._centring
+        model, centring = estimate.solution, self._centring
         if len(model.aliased.columns) or len(model.maximum.tight):
             return [0.0] * len(spans)
         separated = model.separation.directions
         moved = np.abs(centring.coefficients(separated.vectors)).max(axis=1, initial=0) > 0
         moved[separated.columns] = True
-        covariance, users = (
-            centring.covariance(estimate.bread),
-            centring.coefficients(estimate.point),
-        )
+        covariance = centring.covariance(estimate.bread)
+        users = centring.coefficients(estimate.point)
 
         def floor(span: range) -> float:
             if len(span) > _MOST_COLUMNS or moved[span].any():
                 return 0.0
-            own = (
-                covariance.among(np.array(span)).dense()
-                if isinstance(covariance, LowRank)
-                else covariance[span.start : span.stop, span.start : span.stop]
-            )
-            if (factor := cholesky(own)) is None:
+            if (factor := cholesky(dense(covariance_among(covariance, np.array(span))))) is None:
                 return 0.0
             pull = np.zeros(len(users))
             pull[span] = factor.solve(users[span])
@@ -54,18 +46,18 @@ class Screen:
             if not wald > 0:
                 return 0.0
             if span not in self._rates:
-                self._rates[span] = _change(estimate, remainders, step) / wald**0.5
+                self._rates[span] = _change(estimate.at, step) / wald**0.5
             return float(np.nan_to_num(wald / (1 + _SAFETY * self._rates[span] * wald**0.5) ** 2))
 
         return list(map(floor, spans))
 
 
-def _change(estimate: Estimate, remainders: Remainders, step: Floats) -> float:
+def _change(at: Remainders, step: Floats) -> float:
     """The largest in the logarithm of a row's information."""
-    rows, after = estimate.surrogate.rows, remainders.after
+    rows, after = at.rows, at.after
     if rows.family.is_quadratic:
         return 0.0
-    rates = np.abs(np.nan_to_num(remainders.slopes.expected / after.expected))
+    rates = np.abs(np.nan_to_num(at.slopes.expected / after.expected))
     if not rows.family.is_canonical:  # the observed can move where the expected is constant
         rates += 1 / np.abs(after.eta) if rows.family.link.is_power else 1
     return float(np.abs(rates * rows.times(step)).max())

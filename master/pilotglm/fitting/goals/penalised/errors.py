@@ -1,6 +1,6 @@
 """How far a penalised fit may be from the exact one, and whether that would choose otherwise.
 
-Each draw of the surrogate's error in the score moves every contending solution, and so its
+Each draw of the surrogate's error in the score moves every contending fit, and so its
 criterion. Distances are in the standard errors of the active coefficients, shrunk by any ridge.
 """
 
@@ -10,59 +10,49 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.coverage import (
-    may_cross_bound,
     poorly_sampled,
-    unseen_score,
 )
-from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.remainders import DRAWS, EITHER_WAY, Remainders
 from pilotglm.estimation.solvers.penalised.active_set import TIE, factor_among
-from pilotglm.fitting.goals.penalised.expansion_points import Solution
+from pilotglm.estimation.solvers.theta import ThetaFit
+from pilotglm.fitting.goals.penalised.expansion_points import PenalisedFit
 from pilotglm.fitting.goals.penalised.path import Path
-from pilotglm.inference.accuracy import Accuracy, in_std_errors
-from pilotglm.inference.tests import DevianceError
+from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
 from pilotglm.inference.tolerances import MOST_DISTANCE
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import Symmetric, plus_diagonal
-from pilotglm_common.numerics.linalg import Cholesky, normal_draws
+from pilotglm_common.numerics.linalg import Cholesky
 
-_DRAWS = 200
-_EITHER_WAY = np.resize([1.0, -1.0], _DRAWS)
 _COLLAPSED = 0.01  # the least share of a standard error that a link's bound leaves
-_EVERY = 11  # of the other solutions, one in so many has its error judged
+_EVERY = 11  # of the other fits, one in so many has its error judged
 _CONTENDERS, _WITHIN_DF = 12, 3  # the lowest of the criterion, within the cost of so many
 
 
 class PathErrors:
-    def __init__(self, choice: Path) -> None:
-        self.choice, self._problem = choice, choice.problem
-        best = self._best = choice.best
-        self.surrogate = best.ending(self._problem.coordinates)
-        self.dispersion = choice.dispersion_at(best)
-        with np.errstate(all="ignore"):
-            self._remainders = Remainders(self.surrogate, self.surrogate.maximum.point)
+    def __init__(self, path: Path, theta: ThetaFit | None) -> None:
+        self.path, self._problem, self._best, self.theta = path, path.problem, path.best, theta
+        self.dispersion = path.dispersion_at(path.best)
 
     @cached_property
-    @np.errstate(all="ignore")  # an error that is not finite is reported as unknown
     def accuracy(self) -> Accuracy:
-        surrogate, remainders, best = self.surrogate, self._remainders, self._best
-        step = best.minimum.point - self._problem.coordinates.of(surrogate.point)
-        step = step * remainders.moves.any()
+        at, best, space = self.path.remainders, self._best, self.path.setup.submodels[0].space
+        step = self._problem.coordinates.of(at.step)
         errors = self._moves(best, self._score_errors, self._may_be_active)
-        if may_cross_bound(surrogate, remainders):
-            errors = errors + np.outer(step, _EITHER_WAY)
-        if not best.minimum.converged:
-            errors = errors + math.inf
-        for k in set(self._winners.tolist()) - {self.choice.index}:
-            gap = self.choice.path[k].minimum.point - best.minimum.point
+        errors += np.outer(step, EITHER_WAY) if at.may_cross_bound else 0
+        errors += 0 if best.minimum.converged else math.inf
+        for k in set(self._winners.tolist()) - {self.path.index}:
+            gap = self.path.fits[k].minimum.point - best.minimum.point
             errors[:, self._winners == k] += gap[:, None]
         pearson = self.dispersion * (self._problem.census.rows - best.df)
-        is_free = surrogate.rows.family.has_dispersion and pearson > 0
-        is_sampled = not surrogate.rows.family.is_quadratic
+        is_sampled = not self.path.family.is_quadratic
         return Accuracy(
             in_std_errors(errors, self._std_errors),
-            dispersion=float(np.linalg.norm(remainders.pearson)) / pearson if is_free else 0.0,
-            poorly_sampled=poorly_sampled(surrogate) if is_sampled else np.zeros(0, np.int64),
-            step=float(np.abs(in_std_errors(step[:, None], self._std_errors)).max()),
+            dispersion=float(np.linalg.norm(at.pearson)) / pearson if pearson > 0 else 0.0,
+            theta=self.theta,
+            poorly_sampled=poorly_sampled(at.surrogate, space)
+            if is_sampled
+            else np.zeros(0, np.int64),
+            step=largest_move(step, self._std_errors),
         )
 
     @property
@@ -70,43 +60,39 @@ class PathErrors:
         return self.accuracy.is_exact and self.rival is None
 
     @cached_property
-    def rival(self) -> Solution | None:
+    def rival(self) -> PenalisedFit | None:
         """The likeliest other choice, if those that differ enough win one draw in twenty."""
-        path, unlike = self.choice.path, np.zeros(len(self.choice.path))
+        fits, unlike = self.path.fits, np.zeros(len(self.path.fits))
         for k, wins in zip(*np.unique(self._winners, return_counts=True), strict=True):
-            unlike[k] = wins * self._is_unlike(path[k])
-        if 20 * unlike.sum() >= _DRAWS:
-            return path[int(np.argmax(unlike))]
-        tried = (k for k, x in enumerate(path) if k % _EVERY == 0 or not x.minimum.converged)
-        return next((path[k] for k in tried if self._is_too_rough(k)), None)
+            unlike[k] = wins * self._is_unlike(fits[k])
+        if 20 * unlike.sum() >= DRAWS:
+            return fits[int(np.argmax(unlike))]
+        tried = (k for k, x in enumerate(fits) if k % _EVERY == 0 or not x.minimum.converged)
+        return next((fits[k] for k in tried if self._is_too_rough(k)), None)
 
-    def _is_unlike(self, solution: Solution) -> bool:
-        gap = (solution.minimum.point - self._best.minimum.point)[:, None]
-        return bool(np.abs(in_std_errors(gap, self._std_errors)).max() > MOST_DISTANCE)
+    def _is_unlike(self, fit: PenalisedFit) -> bool:
+        gap = fit.minimum.point - self._best.minimum.point
+        return largest_move(gap, self._std_errors) > MOST_DISTANCE
 
-    @np.errstate(all="ignore")
     def _is_too_rough(self, k: int) -> bool:
-        """Whether a far solution's own error, which the draws do not hold, could make it win."""
-        choice, solution = self.choice, self.choice.path[k]
-        if choice.criterion is None or (
-            solution.minimum.converged and not self._is_unlike(solution)
-        ):
+        """Whether a far fit's own error, which the draws do not hold, could make it win."""
+        path, fit = self.path, self.path.fits[k]
+        if path.criterion is None or (fit.minimum.converged and not self._is_unlike(fit)):
             return False
-        own = solution.ending(self._problem.coordinates)
-        point, deviance, converged, _ = own.maximum
+        deviance = fit.minimum.local.deviance
         # A search that got nowhere says nothing of how low the deviance is there.
-        error = abs(deviance - own.start.sums.deviance) / 4 or math.inf
-        if converged:
-            error = DevianceError.at(own, point, Remainders(own, point)).alone
-        error *= choice.criterion.slope(deviance, choice.dispersion)
-        return not 2 * error <= max(choice.values[k] - choice.values.min(), choice.criterion.per_df)
+        error = abs(deviance - fit.surrogate.start.sums.deviance) / 4 or math.inf
+        if fit.minimum.converged:
+            error = Remainders(fit.surrogate, fit.centred).deviance_error().alone
+        error *= path.criterion.slope(deviance, path.dispersion)
+        return not 2 * error <= max(path.values[k] - path.values.min(), path.criterion.per_df)
 
     @cached_property
     def tied(self) -> Mask:
         """Zeros that could take over from the active columns that they are combinations of."""
         best, matrix = self._best, self._matrix(self._best, 1)  # the observed may be indefinite
         penalty, active = self._problem.penalty(best.strength), self._active(best)
-        slopes = best.minimum.local.score + best.minimum.push
+        slopes = best.minimum.slopes
         found = ~active & (np.abs(slopes) >= (1 - 1e3 * TIE) * penalty.kinks)
         if found.any() and (factor := factor_among(matrix, np.flatnonzero(active))) is not None:
             for j in np.flatnonzero(found).tolist():
@@ -124,22 +110,18 @@ class PathErrors:
         """Of the deviance, if the active coefficients were set free."""
         best, active = self._best, self._active(self._best)
         factor = factor_among(best.minimum.local.curvatures[1], np.flatnonzero(active))
-        score = (best.minimum.local.score + best.minimum.push)[active]
+        score = best.minimum.slopes[active]
         return 0.0 if factor is None else float(score @ factor.solve(score))
 
     @cached_property
     def _score_errors(self) -> Floats:
-        surrogate, remainders = self.surrogate, self._remainders
-        if not remainders.score.any():
-            return np.zeros((len(surrogate.point), _DRAWS))
-        draws = normal_draws(surrogate.rows.gram(np.square(remainders.score)), _DRAWS)
-        unseen = unseen_score(surrogate, surrogate.maximum.point, remainders)
-        return self._problem.coordinates.vector(draws + np.outer(unseen, _EITHER_WAY))
+        draws = self.path.remainders.score_errors(self.path.setup.submodels[0].space)
+        return self._problem.coordinates.vector(draws)
 
     @cached_property
     def _may_be_active(self) -> Mask:
         active = self._active(self._best)
-        if self.choice.starts_at_null and not self.choice.index:
+        if self.path.starts_at_null and not self.path.index:
             return active
         moves = self._moves(self._best, self._score_errors, active)
         return np.asarray(active | self._enter(self._best, moves).any(axis=1))
@@ -162,57 +144,56 @@ class PathErrors:
         return variances
 
     @cached_property
-    @np.errstate(all="ignore")
     def _winners(self) -> Indices:
         """The choice under each draw."""
-        choice, criterion = self.choice, self.choice.criterion
+        path, criterion = self.path, self.path.criterion
         if criterion is None or not self._score_errors.any():
-            return np.full(_DRAWS, choice.index)
-        order = np.argsort(choice.values, kind="stable")[:_CONTENDERS]
-        near = order[choice.values[order] <= choice.values.min() + _WITHIN_DF * criterion.per_df]
-        near = np.array([choice.index, *(k for k in near if k != choice.index)])
-        slope = criterion.slope(self._best.minimum.local.deviance, choice.dispersion)
+            return np.full(DRAWS, path.index)
+        order = np.argsort(path.values, kind="stable")[:_CONTENDERS]
+        near = order[path.values[order] <= path.values.min() + _WITHIN_DF * criterion.per_df]
+        near = np.array([path.index, *(k for k in near if k != path.index)])
+        slope = criterion.slope(self._best.minimum.local.deviance, path.dispersion)
         changes = [self._changes(k) for k in near]
         moved = [slope * deviances + criterion.per_df * dfs for deviances, dfs in changes]
-        values = choice.values[near]
+        values = path.values[near]
         values[0] = values.min()  # its closer search may have rounded it above a twin
         return np.asarray(near[np.argmin(values[:, None] + np.nan_to_num(moved), axis=0)])
 
     def _changes(self, k: int) -> tuple[Floats, Floats]:
-        """In a solution's deviance beside the best's, and in its degrees of freedom."""
-        solution, errors = self.choice.path[k], self._score_errors
-        point, local = solution.minimum.point, solution.minimum.local
-        moves = self._moves(solution, errors, self._active(solution))
+        """In a fit's deviance beside the best's, and in its degrees of freedom."""
+        fit, errors = self.path.fits[k], self._score_errors
+        point, local = fit.minimum.point, fit.minimum.local
+        moves = self._moves(fit, errors, self._active(fit))
         deviances = -2 * ((point - self._best.minimum.point) @ errors + local.score @ moves)
-        if self.choice.starts_at_null and not k:
-            return deviances, np.zeros(_DRAWS)
-        penalty = self._problem.penalty(solution.strength)
+        if self.path.starts_at_null and not k:
+            return deviances, np.zeros(DRAWS)
+        penalty = self._problem.penalty(fit.strength)
         leave = (point[:, None] * (point[:, None] + moves) < 0) & (penalty.kinks > 0)[:, None]
-        shares = np.nan_to_num(1 - penalty.ridges / self._matrix(solution).diagonal())
-        return deviances, shares @ self._enter(solution, moves) - shares @ leave
+        shares = np.nan_to_num(1 - penalty.ridges / self._matrix(fit).diagonal())
+        return deviances, shares @ self._enter(fit, moves) - shares @ leave
 
-    def _enter(self, solution: Solution, moves: Floats) -> Mask:
-        slopes = self._score_errors - self._matrix(solution) @ moves
-        slopes += (solution.minimum.local.score + solution.minimum.push)[:, None]
-        kinks = (1 + 1e3 * TIE) * self._problem.penalty(solution.strength).kinks
-        return np.asarray(np.abs(slopes) > np.where(self._active(solution), np.inf, kinks)[:, None])
+    def _enter(self, fit: PenalisedFit, moves: Floats) -> Mask:
+        slopes = self._score_errors - self._matrix(fit) @ moves
+        slopes += fit.minimum.slopes[:, None]
+        kinks = (1 + 1e3 * TIE) * self._problem.penalty(fit.strength).kinks
+        return np.asarray(np.abs(slopes) > np.where(self._active(fit), np.inf, kinks)[:, None])
 
-    def _moves(self, solution: Solution, errors: Floats, columns: Mask) -> Floats:
+    def _moves(self, fit: PenalisedFit, errors: Floats, columns: Mask) -> Floats:
         moves = np.zeros(errors.shape)
         if errors.any():
-            factor = self._factor(solution, columns)
+            factor = self._factor(fit, columns)
             moves[columns] = math.inf if factor is None else factor.solve(errors[columns])
         return moves
 
-    def _active(self, solution: Solution) -> Mask:
-        kinks = self._problem.penalty(solution.strength).kinks
-        return np.asarray((solution.minimum.point != 0) | (kinks == 0))
+    def _active(self, fit: PenalisedFit) -> Mask:
+        kinks = self._problem.penalty(fit.strength).kinks
+        return np.asarray((fit.minimum.point != 0) | (kinks == 0))
 
-    def _matrix(self, solution: Solution, which: int = 0) -> Symmetric:
-        ridges = self._problem.penalty(solution.strength).ridges
-        return plus_diagonal(solution.minimum.local.curvatures[which], ridges)
+    def _matrix(self, fit: PenalisedFit, which: int = 0) -> Symmetric:
+        ridges = self._problem.penalty(fit.strength).ridges
+        return plus_diagonal(fit.minimum.local.curvatures[which], ridges)
 
-    def _factor(self, solution: Solution, columns: Mask, first: int = 0) -> Cholesky | None:
-        count = len(solution.minimum.local.curvatures)
-        tried = (self._matrix(solution, k) for k in range(first, count))
+    def _factor(self, fit: PenalisedFit, columns: Mask, first: int = 0) -> Cholesky | None:
+        count = len(fit.minimum.local.curvatures)
+        tried = (self._matrix(fit, k) for k in range(first, count))
         return next(filter(None, (factor_among(x, np.flatnonzero(columns)) for x in tried)), None)

@@ -1,103 +1,119 @@
-"""The method under a penalty, in order."""
+"""The rounds of a penalised fit."""
 
 import math
-from concurrent.futures import Executor
 from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
-
+from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.leverages import Leverages
-from pilotglm.estimation.samples.second_sample import Target
-from pilotglm.estimation.setup.setup import Setup, first_round
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised import spreads
-from pilotglm.estimation.solvers.penalised.problem import CLOSELY, Problem
+from pilotglm.estimation.solvers.penalised.problem import PenalisedProblem
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.estimation.solvers.theta import profiled
+from pilotglm.fitting.goals.goal import Result
 from pilotglm.fitting.goals.penalised.errors import PathErrors
-from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints
+from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints, PenalisedFit
 from pilotglm.fitting.goals.penalised.path import Path
-from pilotglm.fitting.goals.penalised.report import PenalisedOutcome, penalised_outcome
-from pilotglm.fitting.goals.penalised.starts import Starts
-from pilotglm.fitting.workers import Workers
-from pilotglm.inference.criteria import Criterion
-from pilotglm.inference.outcome import require_valid
-from pilotglm.options import FitOptions
-from pilotglm_common.errors import DataError
+from pilotglm.fitting.goals.penalised.report import penalised_outcome
+from pilotglm.fitting.goals.penalised.starts import PilotPath
+from pilotglm.fitting.schemes.sampled_requests import (
+    draws,
+    first_request,
+    later_request,
+    on_pilot,
+    target_at,
+)
+from pilotglm.fitting.workers import Request
+from pilotglm.inference.assessment import require_valid
 from pilotglm_common.kernel.sums import Sums, Wanted
-from pilotglm_common.numerics.arrays import Floats
 
 
-def estimate_penalised(
-    formula: str, options: FitOptions, cluster: Workers, pool: Executor | None
-) -> tuple[Setup, PenalisedOutcome]:
-    with first_round(formula, options, cluster, pool) as setup:
-        # Fit the pilot under the penalty, or at a few places along its path; and calibrate each.
-        starts, strength, criterion = Starts(setup), options.strength, None
-        if strength is None:
-            criterion = Criterion(str(options.penalty), setup.model.family, setup.pooled.census)
-            points = starts.along_path(criterion)
+class Reached(NamedTuple):
+    problem: PenalisedProblem
+    newest: Surrogate
+    null: SurrogateMaximum  # the overall one, whose deviance is reported
+    errors: PathErrors | None  # with the path; none until some surrogate is valid
+    reach: float = 1.0  # the share of the way to its aim that the next round goes
+
+
+class PenalisedGoal:
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._pilot, self._thetas = on_pilot(PilotPath(setup, setup.family), setup)
+
+    def first(self) -> Request:
+        """If the census cannot standardise the columns, the first point asks for their moments."""
+        setup, pilot = self._setup, self._pilot
+        request = first_request(
+            setup, pilot.starts(), self._thetas, draws(setup, is_round_two=True)
+        )
+        first, *others = request.points
+        first = replace(first, wanted=first.wanted | Wanted.MOMENTS * (not pilot.knows_spreads))
+        return request._replace(points=[first, *others])
+
+    def solve(self, state: Reached | None, expansions: list[Expansion], is_last: bool) -> Reached:
+        problem = (
+            state.problem if state else _standardised(self._pilot.problem, expansions[0].total)
+        )
+        null = SurrogateMaximum.of(self._pilot.null, expansions[-1], state and state.null.aliased)
+        fit = replace(self._pilot.fit, constraints=problem.constraints)
+        # They are reversed so that the first point wins a tie.
+        new = [SurrogateMaximum.of(fit, each).surrogate for each in expansions[-2::-1]]
+        kept = _still_used(state.errors.path) if state and state.errors else []
+        if not (valid := [*kept, *(each for each in new if each.valid)]):
+            if is_last:
+                require_valid(new[-1])
+            return Reached(problem, new[-1], null, None)
+
+        points, reach = ExpansionPoints(problem, valid), 1.0
+        if state and state.errors:  # go less far next time if this round was in vain
+            is_better = points.best_at(_aim(state.errors).strength) is new[-1]
+            reach = min(4 * state.reach, 1) if is_better else state.reach / 3
+        path, theta = profiled(Path(self._setup, points), self._setup)
+        problem = replace(
+            problem, constraints=path.fits[-1].minimum.constraints or problem.constraints
+        )
+        null = null.under(path.family) if theta else null
+        return Reached(problem, new[-1], null, PathErrors(path, theta), reach)
+
+    def next(self, state: Reached) -> Request | None:
+        (_, newest, null, errors, reach), fit = state, self._pilot.fit
+        if errors is None:  # retreat toward a constant mean
+            rows, point = fit.rows, (newest.point + fit.level) / 2
+        elif errors.is_exact:
+            return None
         else:
-            points = starts.at(strength)
+            start = (aim := _aim(errors)).surrogate.start.point
+            rows, point = aim.surrogate.rows, start + reach * (aim.centred - start)
+        at_null = null.maximum.point if null.valid else null.surrogate.point
+        targets = [
+            (fit, target_at(rows, fit.submodel.space, point)),
+            (null.fit, target_at(null.surrogate.rows, null.submodel.space, at_null)),
+        ]
+        return later_request(self._setup, targets, newest, errors.theta if errors else None)
 
-        # Round 2: the sums at each, a second sample, and what standardising still needs.
-        also = Wanted.NONE if starts.knows_spreads else Wanted.MOMENTS
-        expansions = setup.compute_derivatives(points, setup.first_plan(points), at_first=also)
-        *surrogates, null = (Surrogate(x, y) for (x, _), y in zip(points, expansions, strict=True))
-        problem = _standardised(starts.problem, expansions[0].total)
-        anchors = ExpansionPoints(problem, _valid(setup, surrogates))
-
-        # Minimise the surrogate plus the penalty, at each strength.
-        strengths = _path(anchors) if strength is None else np.array([strength])
-        is_thorough = setup.has_rounds_left or null.rows.is_whole
-        doubt = PathErrors(Path(anchors, strengths, criterion, is_thorough))
-
-        # Only on request: expand again at the choice or its rival, and less far if in vain.
-        reach = 1.0
-        while setup.has_rounds_left and not doubt.is_exact:
-            aim = doubt.rival if doubt.rival and doubt.accuracy.is_exact else doubt.choice.best
-            old = aim.ending(problem.coordinates)
-            point = old.start.point + reach * (old.maximum.point - old.start.point)
-            new, null = _expanded(setup, old, point, null)
-            anchors.keep(doubt.choice.path)
-            anchors.add(new)
-            is_better = anchors.best_at(aim.strength) is new
-            reach = min(4 * reach, 1) if is_better else reach / 3
-            doubt = PathErrors(Path(anchors, strengths, criterion, is_thorough))
-        return setup, penalised_outcome(setup, doubt, null)
+    def report(self, state: Reached) -> Result:
+        assert state.errors is not None
+        return self._setup, penalised_outcome(self._setup, state.errors, state.null)
 
 
-def _standardised(problem: Problem, total: Sums) -> Problem:
+def _standardised(problem: PenalisedProblem, total: Sums) -> PenalisedProblem:
     if not len(total.totals):
         return problem
-    coordinates, weight = problem.coordinates, problem.census.weight
-    found = spreads.from_moments(coordinates, total.moments, total.totals, weight)
+    found = spreads.from_moments(
+        problem.coordinates, total.moments, total.totals, problem.census.weight
+    )
     return replace(problem, spreads=found, idle=spreads.idle(found, total.moments.diagonal()))
 
 
-def _valid(setup: Setup, surrogates: list[Surrogate]) -> list[Surrogate]:
-    """If none is, further rounds retreat toward a constant mean."""
-    fit, point = surrogates[0].fit, surrogates[0].point
-    while not any(each.valid for each in surrogates) and setup.has_rounds_left:
-        points = [(fit, point := (point + fit.level) / 2)]
-        (expansion,) = setup.compute_derivatives(points, setup.first_plan(points))
-        surrogates = [Surrogate(fit, expansion)]
-    require_valid(setup, max(surrogates, key=lambda each: each.valid))
-    return surrogates[::-1]  # so that the first wins a tie
+def _still_used(path: Path) -> list[Surrogate]:
+    """The others are let go, with their samples. A path's strengths come from the null's."""
+    used = {each.surrogate for each in path.fits}
+    used |= {path.points.best_at(math.inf)} if path.criterion else set()
+    return [each for each in path.points.starts if each in used]
 
 
-def _path(anchors: ExpansionPoints) -> Floats:
-    strengths = anchors.problem.path(anchors.solve(math.inf, CLOSELY).minimum)
-    if not strengths[0] > 0:
-        raise DataError(
-            "There is no penalty to choose: no column of the model varies with the response."
-        )
-    return strengths
-
-
-def _expanded(
-    setup: Setup, old: Surrogate, point: Floats, null: Surrogate
-) -> tuple[Surrogate, Surrogate]:
-    points = [(old.fit, point), (null.fit, null.maximum.point if null.valid else null.point)]
-    leverages = Leverages.at(old.rows, old.space, point)
-    targets = [Target(old.rows, point, leverages), Target(null.rows, points[1][1], None)]
-    first, second = setup.compute_derivatives(points, setup.plan(targets) if setup.draws else None)
-    return Surrogate(old.fit, first), Surrogate(null.fit, second, null.aliased)
+def _aim(errors: PathErrors) -> PenalisedFit:
+    """The chosen fit; or once that is exact, the rival that might still beat it."""
+    return errors.rival if errors.rival and errors.accuracy.is_exact else errors.path.best

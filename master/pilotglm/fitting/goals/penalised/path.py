@@ -1,54 +1,72 @@
-"""The solution at each strength, and the one that is chosen."""
+"""The penalised fit at each strength, and the one that a criterion chooses."""
 
 import math
 from functools import cached_property
 
 import numpy as np
 
+from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.theta_surface import at_theta
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised.problem import CLOSELY, LEAST_L1_RATIO, ON_PATH
-from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints, Solution
-from pilotglm.inference.criteria import Criterion
+from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints, PenalisedFit
+from pilotglm.inference.criteria import criterion_of
+from pilotglm_common.errors import DataError
+from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
 
 class Path:
-    """With no criterion, there is one strength."""
+    """With no criterion, there is one strength. An estimated theta is the same all along it."""
 
-    def __init__(
-        self,
-        anchors: ExpansionPoints,
-        strengths: Floats,
-        criterion: Criterion | None,
-        is_thorough: bool,
-    ) -> None:
-        """Unless it `is_thorough`, the others are solved only to about 0.001 standard errors."""
-        self._share = CLOSELY if is_thorough else ON_PATH
-        self.problem, self.criterion, self.path = anchors.problem, criterion, list[Solution]()
-        for strength in strengths.tolist() if criterion else ():
-            self.path.append(self._next(anchors, strength))
-        self.index = int(np.argmin(self.values)) if criterion else 0
-        strength = float(strengths[self.index])
-        if not criterion:
-            self.path = [anchors.solve(strength, CLOSELY)]
-        elif self.index or not self.starts_at_null:
-            self.path[self.index] = anchors.solve(strength, CLOSELY, self.path[self.index])
+    valid = True
+
+    def __init__(self, setup: Setup, points: ExpansionPoints) -> None:
+        self.setup, self.points, self.problem = setup, points, points.problem
+        self.criterion, self.index = criterion_of(setup), 0
+        self.starts_at_null = bool(self.criterion) and self.problem.l1_ratio >= LEAST_L1_RATIO
+        if (strength := setup.options.strength) is not None:
+            self.fits = [points.solve(strength, CLOSELY)]
+            return
+        null = points.solve(math.inf, CLOSELY)
+        if not (strengths := self.problem.path(null.minimum).tolist())[0] > 0:
+            raise DataError(
+                "There is no penalty to choose: no column of the model varies with the response."
+            )
+        # The null is so by definition. Solving would leave it to rounding whether a column enters.
+        self.fits = [null._replace(strength=strengths[0])] * self.starts_at_null
+        # In two rounds, fits that are not chosen are solved only to about 0.001 standard errors.
+        is_thorough = setup.options.most_rounds > 2 or null.surrogate.rows.is_whole
+        for strength in strengths[len(self.fits) :]:
+            near = self.fits[-1] if self.fits else None
+            self.fits.append(points.solve(strength, CLOSELY if is_thorough else ON_PATH, near))
+        self.index = int(np.argmin(self.values))
+        if self.index or not self.starts_at_null:
+            self.fits[self.index] = points.solve(self.best.strength, CLOSELY, self.best)
             del self.values
 
     @property
-    def best(self) -> Solution:
-        return self.path[self.index]
+    def best(self) -> PenalisedFit:
+        return self.fits[self.index]
 
     @property
-    def starts_at_null(self) -> bool:
-        return self.criterion is not None and self.problem.l1_ratio >= LEAST_L1_RATIO
+    def family(self) -> Family:
+        return self.best.surrogate.rows.family
 
-    def dispersion_at(self, solution: Solution) -> float:
-        """Pearson's, where the family has one. NaN with no residual degrees of freedom."""
-        surrogate, freedom = solution.surrogate, self.problem.census.rows - solution.df
-        if not surrogate.rows.family.has_dispersion:
-            return 1.0
-        pearson = surrogate.sums(self.problem.coordinates.centred(solution.minimum.point)).pearson
-        return max(pearson, 0.0) / freedom if freedom > 0 else math.nan
+    @cached_property
+    def remainders(self) -> Remainders:
+        return Remainders(self.best.surrogate, self.best.centred)
+
+    def under(self, family: Family) -> "Path":
+        """The path at another theta."""
+        if family == self.family:
+            return self
+        surrogates = [at_theta(each, family) for each in self.points.starts]
+        return Path(self.setup, ExpansionPoints(self.problem, surrogates))
+
+    def dispersion_at(self, fit: PenalisedFit) -> float:
+        pearson = fit.surrogate.sums(fit.centred).pearson if self.family.has_dispersion else 0
+        return self.family.dispersion(pearson, self.setup.census.rows - fit.df)
 
     @cached_property
     def dispersion(self) -> float:
@@ -57,10 +75,10 @@ class Path:
         With as many columns as half the rows, that fit has picked out noise. So it is then that of
         the fit which BIC chooses by that very dispersion, sought from the null's.
         """
-        rows = self.problem.census.rows
-        if 2 * len(self.problem.spreads) <= rows:
-            return self.dispersion_at(self.path[-1])
-        modest = [each for each in self.path if 2 * each.df <= rows] or self.path[:1]
+        rows = self.setup.census.rows
+        if 2 * self.setup.design.size <= rows:
+            return self.dispersion_at(self.fits[-1])
+        modest = [each for each in self.fits if 2 * each.df <= rows] or self.fits[:1]
         deviances, dfs = np.array([(x.minimum.local.deviance, x.df) for x in modest]).T
         chosen = 0
         while (found := self.dispersion_at(modest[chosen])) > 0:
@@ -74,10 +92,4 @@ class Path:
         """Of the criterion, up to a constant."""
         assert self.criterion is not None
         by = self.criterion.comparing
-        return np.array([by(x.minimum.local.deviance, x.df, self.dispersion) for x in self.path])
-
-    def _next(self, anchors: ExpansionPoints, strength: float) -> Solution:
-        if self.path or not self.starts_at_null:
-            return anchors.solve(strength, self._share, self.path[-1] if self.path else None)
-        # By its definition; solving would leave it to rounding whether one coefficient enters.
-        return anchors.solve(math.inf, CLOSELY)._replace(strength=strength)
+        return np.array([by(x.minimum.local.deviance, x.df, self.dispersion) for x in self.fits])

@@ -2,19 +2,23 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.penalised import losses, spreads
+from pilotglm.estimation.solvers.penalised import spreads
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
-from pilotglm.estimation.solvers.penalised.problem import CLOSELY, ON_PILOT, Problem
+from pilotglm.estimation.solvers.penalised.losses import Local
+from pilotglm.estimation.solvers.penalised.problem import CLOSELY, ON_PILOT, PenalisedProblem
 from pilotglm.estimation.solvers.penalised.proximal_newton import Minimum
-from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot, require_finite
-from pilotglm.estimation.starts.calibration import Calibration
-from pilotglm.inference.criteria import Criterion
+from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.starts.calibration import Calibration, Tilt
+from pilotglm.inference.criteria import Criterion, criterion_of
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
+from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
 _COARSE = 9  # the pilot's path takes every so many of the strengths
@@ -22,91 +26,112 @@ _MORE_POINTS = 3  # besides the null's and the likeliest best
 _NEAR = 1e-3  # a squared distance, as a share of the null deviance, that needs no point of its own
 
 
-class Starts:
-    def __init__(self, setup: Setup) -> None:
+class PilotPath:
+    """The pilot's penalised fits at which to expand. The likeliest to be chosen is first."""
+
+    valid = True
+
+    def __init__(self, setup: Setup, family: Family) -> None:
         whole, overall = setup.submodels
-        family, census = setup.model.family, setup.pooled.census
+        self._setup, self.family, census = setup, family, setup.census
         rows = self._rows = setup.pilot_rows(whole, family)
-        # The penalty decides what the rows cannot, so no column is held for being unseen.
-        bare = replace(fit_pilot(whole, rows, iterate=False), unseen=np.zeros(0, np.int64))
-        require_finite(bare)
+        (bare := fit_pilot(whole, rows, iterate=False)).require_valid()
         self.null = fit_pilot(overall, setup.pilot_rows(overall, family))
-        self._setup, self._bare, self._loss = setup, bare, losses.of_sample(rows)
 
         coordinates = Coordinates(setup.design, setup.centring)
-        found = spreads.from_census(setup.model, setup.design, census)
-        self.knows_spreads = found is not None
-        has_null = math.isfinite(self.null.deviance)
-        first = overall.embed(self.null.estimate) if has_null else bare.level
-        centred = self._loss(first, True)
-        self._first = Minimum(coordinates.of(first), losses.converted(centred, coordinates))
+        first = overall.embed(self.null.estimate) if self.null.valid else bare.level
+        sums = rows.sums(first, Wanted.information(family))
+        start = Minimum(coordinates.of(first), Local.of(sums).converted(coordinates))
+        self.knows_spreads = (
+            found := spreads.from_census(setup.model, setup.design, census)
+        ) is not None
         if found is None:
             moments = rows.gram(rows.weights), rows.project(rows.weights), rows.weights.sum()
             found = spreads.from_moments(coordinates, *moments)
-        idle = spreads.idle(found, self._first.local.curvatures[1].diagonal())
-        unit = (
-            min(centred.deviance, rows.sums(first, Wanted.NONE).pearson or math.inf) / census.rows
+        idle = spreads.idle(found, start.local.curvatures[1].diagonal())
+        unit = min(sums.deviance, sums.pearson or math.inf) / census.rows
+        self.problem = PenalisedProblem(
+            coordinates, found, idle, setup.options.l1_ratio, census, bare.constraints, unit
         )
-        self.problem = Problem(coordinates, found, idle, setup.options.l1_ratio, bare, unit)
 
-    def at(self, strength: float) -> list[tuple[PilotFit, Floats]]:
-        """The model's point, and the null's."""
-        found = self._solved(strength, self._first, CLOSELY if self._rows.is_whole else 1e-4)
-        return self._calibrated([(strength, found)])
+        strength, criterion = setup.options.strength, criterion_of(setup)
+        if criterion is not None:
+            self._found = self._along_path(criterion, self._solved(math.inf, start, ON_PILOT))
+        elif strength is not None:
+            self._found = [
+                (strength, self._solved(strength, start, CLOSELY if rows.is_whole else 1e-4))
+            ]
+        known = max(
+            (x.constraints or bare.constraints for _, x in self._found),
+            key=lambda x: len(x.offsets),
+        )
+        self.problem = replace(self.problem, constraints=known)
+        # The penalty decides what the rows cannot, so no column is held for being unseen.
+        self.fit = replace(
+            bare, estimate=coordinates.centred(self._found[0][1].point), unseen=bare.unseen[:0]
+        )
 
-    def along_path(self, criterion: Criterion) -> list[tuple[PilotFit, Floats]]:
-        """The likeliest best first, then the others, then the null's."""
-        null = self._solved(math.inf, self._first, ON_PILOT)
+    @property
+    def remainders(self) -> Remainders:
+        return self.fit.remainders
+
+    def under(self, family: Family) -> "PilotPath":
+        return self if family == self.family else PilotPath(self._setup, family)
+
+    def starts(self) -> list[tuple[PilotFit, Floats]]:
+        """Each of those fits once calibrated, and last the overall null's."""
+        calibration, coordinates, rows = (
+            Calibration(self.fit, self._setup),
+            self.problem.coordinates,
+            self._rows,
+        )
+
+        def tilted(strength: float, own: Minimum) -> Floats:
+            point = coordinates.centred(own.point)
+            if (tilt := calibration.tilt(rows, point, rows.at(point))) is None:
+                return point
+            local = own.local._replace(score=own.local.score + coordinates.vector(tilt.slope))
+            moved = self._solved(strength, own._replace(local=local), ON_PILOT, tilt)
+            other = coordinates.centred(moved.point)
+            return other if moved.converged and tilt.is_plausible(other, len(point)) else point
+
+        points = [(self.fit, tilted(*each)) for each in self._found]
+        return [*points, (self.null, calibration.start(self.null))]
+
+    def _along_path(self, criterion: Criterion, null: Minimum) -> list[tuple[float, Minimum]]:
+        """The likeliest best, then the null, then those that are furthest from any before."""
+        rows, path = self._rows, [(math.inf, null)]
         if not math.isfinite(null.local.deviance):
             raise DataError(
                 "A path of penalties starts from coefficients of zero, which give no valid mean "
-                f"under the {self._rows.family.link_name} link. Add an intercept."
+                f"under the {self.family.link_name} link. Add an intercept."
             )
-        if self._rows.is_whole or self._rows.family.is_quadratic:  # one surrogate serves anywhere
-            return self._calibrated([(math.inf, null)])
-        path = [(math.inf, null)]
+        if rows.is_whole or self.family.is_quadratic:  # one surrogate serves anywhere
+            return path
         for strength in self.problem.path(null)[_COARSE::_COARSE].tolist():
             path.append((strength, self._solved(strength, path[-1][1], ON_PILOT)))
-        dispersion = self._dispersion(path[-1][1])
-        values = [
-            criterion.comparing(x.local.deviance, self.problem.df(x, strength), dispersion)
-            for strength, x in path
-        ]
+        last = rows.sums(self.problem.coordinates.centred(path[-1][1].point), Wanted.NONE)
+        by = partial(
+            criterion.comparing, dispersion=self.family.dispersion(last.pearson, rows.census.rows)
+        )
+        values = [by(x.local.deviance, self.problem.df(x, strength)) for strength, x in path]
         chosen = list(dict.fromkeys([int(np.argmin(values)), 0]))
         for _ in range(_MORE_POINTS):
             gaps = [min(_distance(x, path[k][1]) for k in chosen) for _, x in path]
             if max(gaps) > _NEAR * null.local.deviance:
                 chosen.append(int(np.argmax(gaps)))
-        return self._calibrated([path[k] for k in chosen])
+        return [path[k] for k in chosen]
 
-    def _solved(self, strength: float, start: Minimum, share: float) -> Minimum:
-        return self.problem.solve(self._loss, self._rows, strength, start, share)
+    def _solved(
+        self, strength: float, start: Minimum, share: float, tilt: Tilt | None = None
+    ) -> Minimum:
+        def loss(point: Floats, curved: bool) -> Local:
+            sums = self._rows.sums(
+                point, Wanted.information(self.family) if curved else Wanted.NONE
+            )
+            return Local.of(sums if tilt is None else tilt.applied(sums, point))
 
-    def _dispersion(self, found: Minimum) -> float:
-        if not self._rows.family.has_dispersion:
-            return 1.0
-        point = self.problem.coordinates.centred(found.point)
-        return self._rows.sums(point, Wanted.NONE).pearson / self._rows.census.rows
-
-    def _calibrated(self, found: list[tuple[float, Minimum]]) -> list[tuple[PilotFit, Floats]]:
-        problem, rows = self.problem, self._rows
-        first = found[0][1]
-        estimate = problem.coordinates.centred(first.point)
-        fit = replace(self._bare, estimate=estimate, deviance=self._bare.level_deviance)
-        calibration = Calibration(fit, self._setup.pooled)
-
-        def tilted(strength: float, own: Minimum) -> Floats:
-            point = problem.coordinates.centred(own.point)
-            if (tilt := calibration.tilt(rows, point, rows.at(point))) is None:
-                return point
-            score = own.local.score + problem.coordinates.vector(tilt.slope)
-            start = own._replace(local=own.local._replace(score=score))
-            moved = problem.solve(losses.of_sample(rows, tilt), rows, strength, start, ON_PILOT)
-            other = problem.coordinates.centred(moved.point)
-            return other if moved.converged and tilt.is_plausible(other, len(point)) else point
-
-        points = [(fit, tilted(*each)) for each in found]
-        return [*points, (self.null, calibration.start(self.null))]
+        return self.problem.solve(loss, self._rows, strength, start, share)
 
 
 def _distance(one: Minimum, other: Minimum) -> float:

@@ -1,21 +1,21 @@
 """Plans the second sample: the rates of its claims, and how many rows each shard may send."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
-from pilotglm.estimation.setup.pooling import PooledPilot
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.kernel.claims import Claims, nearness
 from pilotglm_common.kernel.columns import conformed
 from pilotglm_common.kernel.probes import Influence, pearson_terms
 from pilotglm_common.kernel.rows import beyond_bounds
-from pilotglm_common.messages import Drawn, Sampling
+from pilotglm_common.messages import Drawn, Point
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.sample_sizes import base_size
 
@@ -32,70 +32,66 @@ _LARGEST = 1e150
 
 
 class Target(NamedTuple):
-    """A point, and the best sample so far. With leverages, it makes claims."""
+    """A point of the next round, with the best sample so far for judging what rows matter."""
 
     rows: SampleRows
     point: Floats
-    leverages: Leverages | None
+    leverages: Callable[[], Leverages]  # they are costly, and only some points need them
 
 
-class Plan(NamedTuple):
-    influences: list[Influence | None]  # for each point
-    claims: list[Claims | None]
-    most: list[int]  # rows, for each shard
-
-
-def claiming_points(family: Family, coefficients: int) -> int:
-    """How many of a round's points make claims. Near a bound, each has its own rows to watch."""
-    return min(16, max(_MOST_PROBED // coefficients, 1)) if family.is_bounded else 1
-
-
-def second_size(sampling: Sampling, pooled: PooledPilot, coefficients: int) -> float:
+def second_size(setup: Setup) -> float:
     """Twice the pilot's base size, or most or all of its own size if that is more."""
-    numerics = pooled.census.numerics
-    base = sum(base_size(sampling, shard.census.rows, numerics) for shard in pooled.shards)
-    rows = pooled.pilot.rows
+    census, rows, coefficients = setup.census, setup.pilot.rows, setup.design.size
+    base = sum(base_size(setup.sampling, x.census.rows, census.numerics) for x in setup.shards)
     size = max(2 * base, _OF_PILOT * rows, min(_PER_COEFFICIENT * coefficients, rows))
     size = max(size, min(_LEAST_PER_COEFFICIENT * coefficients, 2 * rows))
-    most = 3 * max(2 * base, rows)
     # Rare levels start further off as rows grow, and beside such scans more rows cost little.
-    has_levels = any(pooled.census.cells)
-    return max(size, min(_SHARE_WITH_LEVELS * pooled.census.rows, most)) if has_levels else size
+    with_levels = min(_SHARE_WITH_LEVELS * census.rows, 3 * max(2 * base, rows))
+    return max(size, with_levels) if any(census.cells) else size
 
 
-@np.errstate(all="ignore")
-def plan_second_sample(targets: Sequence[Target], size: float) -> Plan:
-    # The first point gets the whole size. Others want much the same rows, and share half as many.
-    others = sum(each.leverages is not None for each in targets[1:])
-    shards = len(targets[0].rows.sample.shards)
-    foreseen = np.zeros(shards)
-    influences: list[Influence | None] = []
-    claims: list[Claims | None] = []
-    for rows, point, leverages in targets:
-        share = size / 2 / max(others, 1) if claims else size
-        values = rows.at(point)
-        is_valid = beyond_bounds(rows.family, values.eta) is None
-        influence, by_row = _influence(
-            rows, values, 1.0 if leverages is None else leverages.informed
-        )
+def plan_second_sample(
+    setup: Setup, points: Sequence[Point], targets: Sequence[Target]
+) -> tuple[list[Point], list[int]]:
+    """Returns the points with their claims on rows, and the most rows that each shard may send.
+
+    The first point's claims get the whole size. Near a link's bound, other points have their own
+    rows to watch. They want much the same rows, and so share half as many.
+    """
+    size = second_size(setup) * (1 + setup.options.sandwich)  # squared scores have heavier tails
+    most = min(16, max(_MOST_PROBED // setup.design.size, 1)) if setup.family.is_bounded else 1
+    claiming = [k for k, each in enumerate(targets[:most]) if len(each.point)]
+    planned, foreseen = list[Point](), np.zeros(len(setup.shards))
+    for k, (point, (rows, at, leverages)) in enumerate(zip(points, targets, strict=True)):
+        values, own = rows.at(at), leverages() if k in claiming else None
+        influence, by_row = _influence(rows, values, 1.0 if own is None else own.informed)
         # Where even the sample has rows with no mean, so many might that they would crowd it out.
-        influences.append(influence if is_valid or not claims else None)
-        if leverages is None or influences[-1] is None:
-            claims.append(None)
+        if k and beyond_bounds(rows.family, values.eta) is not None:
+            planned.append(point)
             continue
-        _, informed, plain = leverages
-        kinds = [by_row * informed, by_row * informed**2, rows.weights * rows.chances * plain]
-        if rows.family.is_bounded:
-            kinds.append(plain * nearness(rows.family, values.eta))
-        rates, chances = np.zeros(len(_SHARES)), np.zeros(len(by_row))
-        for k, kind in enumerate(kinds):
-            rates[k] = _rate(kind, rows.chances, _SHARES[k] * share)
-            chances += rates[k] * kind
-        claims.append(Claims(leverages.directions, rates))
-        counts = np.fmin(chances, 1) / rows.chances
-        foreseen += [counts[span].sum() for span in rows.sample.shards]
-    most = _MARGIN * foreseen + max(_SPARE * size / shards, _LEAST_SPARE)
-    return Plan(influences, claims, [math.ceil(each) for each in most])
+        planned.append(replace(point, influence=influence))
+        if own is not None:
+            share = size / 2 / (len(claiming) - (0 in claiming)) if k else size
+            claims, counts = _claims(rows, values, by_row, own, share)
+            planned[k] = replace(planned[k], claims=claims)
+            foreseen += [counts[span].sum() for span in rows.sample.shards]
+    spare = max(_SPARE * size / len(foreseen), _LEAST_SPARE)
+    return planned, [math.ceil(each) for each in _MARGIN * foreseen + spare]
+
+
+def _claims(
+    rows: SampleRows, values: RowValues, influence: Floats, leverages: Leverages, size: float
+) -> tuple[Claims, Floats]:
+    """Returns claims for about `size` rows, and how many of those each sampled row stands for."""
+    directions, informed, plain = leverages
+    kinds = [influence * informed, influence * informed**2, rows.weights * rows.chances * plain]
+    if rows.family.is_bounded:
+        kinds.append(plain * nearness(rows.family, values.eta))
+    rates, chances = np.zeros(len(_SHARES)), np.zeros(len(influence))
+    for k, kind in enumerate(kinds):
+        rates[k] = _rate(kind, rows.chances, _SHARES[k] * size)
+        chances += rates[k] * kind
+    return Claims(directions, rates), np.fmin(chances, 1) / rows.chances
 
 
 def _influence(

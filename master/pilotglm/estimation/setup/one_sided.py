@@ -1,0 +1,57 @@
+"""Levels and cells whose rows all share an extreme outcome, and so have no finite estimate."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm_common.message_text import counted
+from pilotglm_common.model.census import POSITIVE, ZERO, Census
+from pilotglm_common.model.centring import Combination, Span, combine
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.families import Family
+
+_EDGES: dict[Level, int] = {ZERO: 0, POSITIVE: 1}  # the response, by the census's class of it
+
+
+class OneSided(NamedTuple):
+    cause: str
+    indicator: Combination
+    edge: float  # its rows' response
+    reference_of: str  # a factor's label, if the cell is that level
+
+
+def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[OneSided]:
+    """Round 1's counts prove these, whether or not the pilot holds such a row."""
+    edges, span = family.limits_at_infinity, Span(design)
+    for labels, cells in census.cells.items() if edges and family.edges else ():
+        totals = cells.counts.sum(axis=-1)
+        for k, outcome in enumerate(cells.levels[-1] if labels else ()):
+            edge = _EDGES.get(outcome) if design.event is None else outcome == design.event
+            if edge is None or edge not in edges:
+                continue
+            for index in np.argwhere((totals > 0) & (cells.counts[..., k] == totals)):
+                cell = {x: own[i] for x, own, i in zip(labels, cells.levels, index, strict=False)}
+                if (indicator := _indicator(design, span, cell)) is None:
+                    continue
+                where = " and ".join(f"{x} = {design.name_of(x, own)}" for x, own in cell.items())
+                count = counted(int(totals[tuple(index)]), "row")
+                cause = f"{level_name(outcome)} in the {count} with {where}"
+                reference = {labels[0]: design.levels.get(labels[0], (None,))[0]}
+                is_reference = min(indicator.values()) < 0 and cell == reference
+                yield OneSided(cause, indicator, edge, labels[0] * is_reference)
+
+
+def _indicator(
+    design: Design, span: Span, cell: dict[str, Level], ones: frozenset[str] = frozenset()
+) -> Combination | None:
+    """A cell's indicator in the user's columns. A 0/1 column x gives x, or 1 - x."""
+    binary = next((label for label in cell if label not in design.levels), None)
+    if binary is None:
+        return span.express(ones, cell)
+    rest = {label: level for label, level in cell.items() if label != binary}
+    with_it = _indicator(design, span, rest, ones | {binary})
+    if cell[binary]:
+        return with_it
+    return combine([(1.0, _indicator(design, span, rest, ones)), (-1.0, with_it)])

@@ -1,0 +1,154 @@
+"""The maximum of a surrogate over one submodel, by Newton's method: the corrected estimator."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.surrogate import Start, Surrogate
+from pilotglm.estimation.solvers.bounds import (
+    Confinement,
+    Constraints,
+    Maximum,
+    Objective,
+    maximise_within,
+)
+from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.solvers.separation import Separation, find_separation, proposed_directions
+from pilotglm.estimation.solvers.solution import Solution
+from pilotglm_common.kernel.newton import newton_step
+from pilotglm_common.kernel.rows import beyond_bounds
+from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.directions import Directions
+
+_WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class SurrogateMaximum(Solution):
+    fit: PilotFit  # it proposes directions of separation, and has the constraints known so far
+    begins_at: Floats | None = None  # where the submodel does not hold the point of expansion
+
+    @classmethod
+    def of(
+        cls, fit: PilotFit, expansion: Expansion, aliased: Directions | None = None
+    ) -> "SurrogateMaximum":
+        """Aliasing is decided once, from X'X, which is asked for if the pilot is short of rank."""
+        space, surrogate = fit.submodel.space, Surrogate.of(fit.rows, expansion)
+        if aliased is None:
+            none = Directions.none(len(space.origin))
+            aliased = space.dependent(expansion.total.gram) if len(fit.unseen) else none
+        if surrogate.apart is not None and surrogate.is_complete:
+            space = space.holding(aliased.columns, surrogate.point)
+            surrogate = replace(surrogate, inside=_nearest_inside(surrogate, fit, space))
+        return cls(surrogate, fit.submodel, aliased, fit)
+
+    @cached_property
+    def start(self) -> Start:
+        if self.begins_at is None:
+            return self.surrogate.start
+        return Start(self.begins_at, self.surrogate.sums(self.begins_at))
+
+    @property
+    def valid(self) -> bool:
+        return self.surrogate.is_complete and math.isfinite(self.start.sums.deviance)
+
+    @cached_property
+    def one_step(self) -> Floats:
+        point, sums = self.start
+        step = newton_step(self._searched, sums.score, sums.expected)
+        return point if step is None else point + step
+
+    @cached_property
+    def maximum(self) -> Maximum:
+        """If the search fails, it is the better of the start and one step."""
+        surrogate, (start, at_start) = self.surrogate, self.start
+        if self.family.is_quadratic:
+            return Maximum(self.one_step, surrogate.deviance(self.one_step), True)
+        best = self._search(surrogate.sums, self.fit.constraints, self._searched, start, at_start)
+        if best.converged or surrogate.rows.is_whole:
+            return best
+        if (deviance := surrogate.deviance(self.one_step)) <= at_start.deviance:
+            return best._replace(point=self.one_step, deviance=deviance)
+        return best._replace(point=start, deviance=at_start.deviance)
+
+    @property
+    def constraints(self) -> Constraints:
+        """Those that are known once the maximum has been sought."""
+        return (self.valid and self.maximum.constraints) or self.fit.constraints
+
+    @cached_property
+    def separation(self) -> Separation:
+        """With any direction that the pilot was blind to, and the search ran off along."""
+        surrogate, may_be = self.surrogate, self.family.limits_at_infinity
+        if surrogate.expansion.second is None or not may_be or self.fit.is_constant:
+            return self._foreseen
+        late = proposed_directions(surrogate.rows, self._searched, self.remainders.after)
+        if not len(late.one_way):
+            return self._foreseen
+        return self._foreseen.joined(late.accepting(late.flat(surrogate.sums(self.maximum.point))))
+
+    @cached_property
+    def space(self) -> Subspace:
+        if self.separation is self._foreseen:
+            return self._searched
+        return self.submodel.space.holding(self.held, self.maximum.point)
+
+    def sums_at(self, estimate: Floats) -> Sums:
+        return self.surrogate.sums(estimate, with_meat=True)
+
+    def maximise(self, objective: Objective, space: Subspace, start: Floats) -> Maximum:
+        """Maximises the surrogate, or a function like it, within the known constraints."""
+        return self._search(objective, self.constraints, space, start, None)
+
+    def on_pilot(self) -> "SurrogateMaximum | None":
+        """The same with the pilot in the second sample's place, where the pilot can serve."""
+        expansion = self.surrogate.expansion
+        if expansion.second is None or expansion.total.outside or expansion.thetas:
+            return None
+        return replace(self, surrogate=Surrogate(self.fit.rows, replace(expansion, second=None)))
+
+    def _search(
+        self,
+        function: Objective,
+        known: Constraints,
+        space: Subspace,
+        start: Floats,
+        sums: Sums | None,
+    ) -> Maximum:
+        rows, spare = self.surrogate.rows, self.start.sums.expected
+        return maximise_within(function, rows, known, space, start, at_start=sums, fallback=spare)
+
+    @cached_property
+    def _foreseen(self) -> Separation:
+        second = None if self.surrogate.expansion.second is None else self.surrogate.rows
+        return find_separation(self.fit, *self.start, second)
+
+    @cached_property
+    def _searched(self) -> Subspace:
+        held = np.append(self.aliased.columns, self._foreseen.columns)
+        return self.submodel.space.holding(held, self.start.point)
+
+
+def _nearest_inside(surrogate: Surrogate, fit: PilotFit, space: Subspace) -> Floats:
+    """A point near that of expansion, toward a constant mean, at which no row is set apart."""
+    rows, point, level = surrogate.rows, surrogate.point, fit.level
+    if not math.isfinite(rows.sums(level, Wanted.NONE).deviance):
+        level = fit_pilot(fit.submodel, rows, iterate=False).level
+    if beyond_bounds(rows.family, surrogate.before.eta) is not None:
+        confinement = Confinement(rows, fit.constraints._replace(inside=level), space)
+        point = confinement.nearest_within(point, surrogate.total)
+    way = (point + share * (level - point) for share in _WAY_TO_LEVEL)
+    return next((each for each in way if not surrogate.apart_at(each).any()), level)
+
+
+def nearest_in(space: Subspace, point: Floats, information: Symmetric) -> Floats | None:
+    """The point of that space which is nearest, in the metric of the information."""
+    start = space.point(point[space.free])
+    step = newton_step(space, information @ (point - start), information)
+    return None if step is None else start + step

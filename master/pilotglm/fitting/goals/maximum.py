@@ -1,0 +1,68 @@
+"""The maximum likelihood estimate, with a likelihood ratio test of each null hypothesis."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.solvers.solution import Solution
+from pilotglm.estimation.solvers.theta import ThetaFit, profiled
+from pilotglm.fitting.goals.goal import Result
+from pilotglm.fitting.schemes.scheme import Scheme
+from pilotglm.fitting.workers import Request
+from pilotglm.inference.assessment import Assessment
+from pilotglm.inference.outcome import conclude
+from pilotglm_common.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    scheme: Scheme[Any]
+    searches: list[Any]  # the model's, and then the nulls'
+    theta: ThetaFit | None
+    first: Solution  # the model's after round 2
+
+    @cached_property
+    def assessment(self) -> Assessment:
+        return self.scheme.assess(self.searches, self.theta)
+
+    @cached_property
+    def pending(self) -> list[int]:
+        """The searches for which another round could change what is reported."""
+        try:
+            return [k for k, is_settled in enumerate(self.assessment.settled) if not is_settled]
+        except DataError:  # the model has no usable solution yet
+            return list(range(len(self.searches)))
+
+
+class MaximumGoal:
+    def __init__(self, scheme: Scheme[Any]) -> None:
+        self.setup, self._scheme = scheme.setup, scheme
+
+    def first(self) -> Request:
+        return self._scheme.first_request()
+
+    def solve(self, state: Progress | None, expansions: list[Expansion], is_last: bool) -> Progress:
+        if state is None:
+            searches = self._scheme.first_searches(expansions)
+        else:
+            moved = self._scheme.next_searches(
+                [state.searches[k] for k in state.pending], expansions
+            )
+            searches = list(state.searches)
+            for k, search in zip(state.pending, moved, strict=True):
+                searches[k] = search
+        best, theta = profiled(searches[0].best, self.setup)
+        if theta is not None:  # as in R, each null is tested at the model's theta
+            solutions = [best, *(each.best.under(best.family) for each in searches[1:])]
+            searches = [replace(x, best=own) for x, own in zip(searches, solutions, strict=True)]
+        # With no rows, a start that is not valid has nothing to show.
+        has_first = state is not None and (state.first.valid or self.setup.pilot.rows)
+        return Progress(self._scheme, searches, theta, state.first if state and has_first else best)
+
+    def next(self, state: Progress) -> Request | None:
+        searches = [state.searches[k] for k in state.pending]
+        return self._scheme.next_request(searches, state.theta) if searches else None
+
+    def report(self, state: Progress) -> Result:
+        return self.setup, conclude(state.assessment, state.first)

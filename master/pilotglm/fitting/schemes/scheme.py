@@ -1,0 +1,31 @@
+"""What the search for a maximum needs of a way to approximate the log-likelihood."""
+
+from typing import Protocol, TypeVar
+
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.theta import ThetaFit
+from pilotglm.fitting.workers import Request
+from pilotglm.inference.assessment import Assessment
+
+_Search = TypeVar("_Search")
+
+
+class Scheme(Protocol[_Search]):
+    """Each submodel has a search, a frozen dataclass whose field `best` is its solution so far."""
+
+    setup: Setup
+
+    def first_request(self) -> Request:
+        """Asks for the sums at a start for the model, and then at one for each null."""
+
+    def first_searches(self, expansions: list[Expansion]) -> list[_Search]: ...
+
+    def next_request(self, searches: list[_Search], theta: ThetaFit | None) -> Request: ...
+
+    def next_searches(
+        self, searches: list[_Search], expansions: list[Expansion]
+    ) -> list[_Search]: ...
+
+    def assess(self, searches: list[_Search], theta: ThetaFit | None) -> Assessment:
+        """Raises `DataError` if the model has no usable solution yet."""

@@ -1,0 +1,58 @@
+"""The default: start at the calibrated pilot's fit, and approximate with a second sample."""
+
+from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.estimation.solvers.theta import ThetaFit
+from pilotglm.estimation.starts.calibration import Calibration
+from pilotglm.fitting.schemes.damped_search import DampedSearch
+from pilotglm.fitting.schemes.near_nulls import near_nulls
+from pilotglm.fitting.schemes.sampled_requests import draws, first_request, later_request, on_pilot
+from pilotglm.fitting.workers import Request
+from pilotglm.inference.assessment import Assessment, assess
+from pilotglm_common.model.families import Family
+from pilotglm_common.numerics.arrays import Floats
+
+
+class WithRows:
+    def __init__(self, setup: Setup, start: Floats | None = None) -> None:
+        """A `start` for the model is one that earlier rounds found."""
+        self.setup, self._is_plain = setup, setup.options.method == "global"
+        self._draws = draws(setup, is_round_two=start is None)
+
+        def fitted(submodel: Submodel, family: Family) -> PilotFit:
+            return fit_pilot(submodel, setup.pilot_rows(submodel, family), not self._is_plain)
+
+        # Fit the pilot under the model, and tilt that by what the working sums show it gets wrong.
+        (model := fitted(setup.submodels[0], setup.family)).require_valid()
+        model, self._thetas = on_pilot(model, setup)
+        calibration = Calibration(model, setup)
+        start = calibration.start(model) if start is None else start
+
+        # Do the same under each null, but for those so near that the model's surrogate will serve.
+        self._near = near_nulls(setup, model, start, self._draws)
+        nulls = [fitted(x, model.family) for x in setup.submodels[1:] if x not in self._near]
+        self._starts = [(model, start), *((fit, calibration.start(fit)) for fit in nulls)]
+
+    def first_request(self) -> Request:
+        return first_request(self.setup, self._starts, self._thetas, self._draws)
+
+    def first_searches(self, expansions: list[Expansion]) -> list[DampedSearch]:
+        found = map(SurrogateMaximum.of, (fit for fit, _ in self._starts), expansions)
+        return [DampedSearch(x, x.surrogate.total.gram, self._is_plain) for x in found]
+
+    def next_request(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Request:
+        targets = [(each.best.fit, each.target()) for each in searches]
+        return later_request(self.setup, targets, searches[0].best.surrogate, theta)
+
+    def next_searches(
+        self, searches: list[DampedSearch], expansions: list[Expansion]
+    ) -> list[DampedSearch]:
+        return list(map(DampedSearch.updated, searches, expansions))
+
+    def assess(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Assessment:
+        solved = {each.best.submodel: each.best for each in searches}
+        nulls = [solved.get(each) or each for each in self.setup.submodels[1:]]
+        return assess(self.setup, searches[0].best, nulls, theta)

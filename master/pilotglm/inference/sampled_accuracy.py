@@ -1,0 +1,136 @@
+"""The likely errors of a surrogate's maximum and of its standard errors, from its sample."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pilotglm.estimation.approximations.coverage import (
+    poorly_sampled,
+    unseen_information,
+    unseen_variance,
+)
+from pilotglm.estimation.approximations.remainders import DRAWS, EITHER_WAY
+from pilotglm.estimation.samples.leverages import leverages_under
+from pilotglm.estimation.solvers.theta import ThetaFit
+from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
+from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.sandwich.fixed_effects import column_groups
+from pilotglm.inference.tolerances import EXACT_SHARE, MOST_RELATIVE_ERROR
+from pilotglm_common.kernel.newton import first_factor
+from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.linalg import normal_draws
+
+_DRAWS_FOR_BOUND = 40
+_EXAMINED = 8  # coefficients of each kind, where a bound on their standard errors' error is large
+
+
+def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
+    setup, solution, at = estimate.setup, estimate.solution, estimate.at
+    surrogate, best, centring, step = at.surrogate, solution.maximum, setup.centring, at.step
+    if not best.converged:  # the search may have got nowhere
+        step = max(step, solution.one_step - surrogate.point, key=surrogate.squared_length)
+    errors = _errors_of_maximum(estimate) + (estimate.point - best.point)[:, None]
+    doubted = 1e-16 / estimate.factor.smallest_pivot  # the rounding of the information
+    errors += np.outer(
+        doubted * step if best.converged and not at.may_cross_bound else step, EITHER_WAY
+    )
+    distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
+
+    robust, groups, buckets = setup.options.robust, column_groups(setup), np.zeros(centring.size)
+    variances = _error_of_variances(estimate, errors, distances, groups)
+    unseen = unseen_variance(at, estimate.bread if robust else None)
+    dispersion = math.hypot(_error_of_dispersion(estimate, errors), 0 if robust else unseen / 2)
+    if (clustered := estimate.clustered) is None:
+        variances = np.hypot(variances, unseen if robust else dispersion)
+    else:  # the bread counts twice
+        meat, buckets = clustered.errors(estimate.bread, centring, estimate.std_errors**2, groups)
+        variances = np.hypot(2 * variances, meat)
+    needs_sample = setup.options.sandwich or not solution.family.is_quadratic
+    return Accuracy(
+        distances,
+        float(np.max(variances / 2, initial=theta.rough if theta else 0)),
+        dispersion,
+        theta,
+        poorly_sampled(surrogate, solution.space) if needs_sample else np.zeros(0, np.int64),
+        largest_move(centring.coefficients(step), estimate.std_errors),
+        float(buckets.max()) / 2,
+        np.column_stack([variances, buckets]) / 2,
+    )
+
+
+def _errors_of_maximum(estimate: Estimate) -> Floats:
+    """Draws of the surrogate's maximum less the MLE: the score's error over the curvature."""
+    solution, best, factor = estimate.solution, estimate.solution.maximum, estimate.factor
+    if not solution.remainders.score.any():
+        return np.zeros((len(best.point), DRAWS))
+    space = solution.space.along(best.tight, best.point)
+    if len(best.tight) or not solution.family.is_canonical:
+        own = first_factor(space, estimate.sums.observed, estimate.sums.expected)
+        space, factor = (estimate.space, factor) if own is None else (space, own)
+    return space.direction(factor.solve(solution.remainders.score_errors(space)))
+
+
+def _error_of_dispersion(estimate: Estimate, errors: Floats) -> float:
+    """From sampling, and from the estimate's own error."""
+    at, pearson = estimate.at, estimate.sums.pearson
+    if not (at.rows.family.has_dispersion and pearson > 0):
+        return 0.0
+    carried = at.rows.project(at.slopes.pearson) @ errors
+    return math.sqrt(np.sum(np.square(at.pearson)) + np.mean(np.square(carried))) / pearson
+
+
+def _error_of_variances(
+    estimate: Estimate, errors: Floats, distances: Floats, groups: Sequence[Indices]
+) -> Floats:
+    """The relative error in each variance that is likely to be among the worst; else zero.
+
+    The dispersion's error is apart, and each of the `groups` of coefficients is examined apart.
+    With V the bread, a row's remainder in the information moves V_jj by itself times (x'V_j)^2. One
+    of those squares is at most V_jj x'Vx, which bounds every coefficient's error for one X'WX.
+    """
+    at, bread, centring = estimate.at, estimate.bread, estimate.setup.centring
+    if estimate.sums is at.surrogate.start.sums:  # the information is not the estimate's
+        return np.full(centring.size, math.inf)
+    rows, expected, robust = at.rows, at.expected, estimate.setup.options.robust
+    meat, measured = at.meat if robust else np.zeros(len(expected)), estimate.std_errors > 0
+    if not (measured.any() and (expected.any() or meat.any())):
+        return np.zeros(centring.size)
+    plain = centring.variances(bread)
+    leverages = leverages_under(rows, estimate.factor, estimate.space)
+    variances = np.square(estimate.std_errors) if robust else plain
+
+    def bound(remainder: Floats) -> Floats:
+        spread = estimate.space.matrix(rows.gram(remainder * (remainder * leverages)))
+        draws = estimate.factor.solve(normal_draws(spread, _DRAWS_FOR_BOUND))
+        users = centring.coefficients(estimate.space.direction(draws))
+        return np.asarray(np.square(users).mean(axis=1) / plain)
+
+    squares = bound(expected)
+    if robust:  # the bread counts twice
+        squares = 4 * squares + bound(meat) * np.square(plain / variances)
+    squares, far = np.where(measured, squares, 0), np.square(distances).mean(axis=1)
+
+    # The estimate's own error moves no variance by more than it moves some row's information.
+    slopes, typical = at.slopes, rows.times(np.ascontiguousarray(errors[:, 0]))
+    moved = 2 * float(np.nan_to_num(np.abs(slopes.expected * typical / at.after.expected)).max())
+    # Either limit, a warning's or exactness's, is on twice a standard error's half of this.
+    limit = EXACT_SHARE * MOST_RELATIVE_ERROR
+    limit = MOST_RELATIVE_ERROR if squares.max() > limit**2 else limit
+    if not robust and squares.max() + moved**2 <= limit**2:
+        return np.asarray(np.sqrt(squares))
+
+    # The likeliest few are worked out in full.
+    found = np.zeros(centring.size)
+    orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
+    for j in {j for order in orders for j in order[:_EXAMINED] if measured[j]}:
+        by_bread = rows.times(direction := bread @ centring.row(j))
+        on_expected = on_meat = np.square(by_bread)
+        if robust:
+            on_expected = -2 * by_bread * rows.times(estimate.covariance @ centring.row(j))
+        sampled = np.linalg.norm(expected * on_expected + meat * on_meat)
+        unseen = 0 if robust else unseen_information(at, direction, by_bread)
+        slope = rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat)
+        carried = np.mean(np.square(slope @ errors))
+        found[j] = math.sqrt(max(float(sampled), unseen) ** 2 + carried) / variances[j]
+    return found

@@ -1,0 +1,92 @@
+"""The features that cannot go together, each pair with its reason. `docs/fitting.md` lists them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+from pilotglm_common import limits
+from pilotglm_common.errors import UsageError
+
+if TYPE_CHECKING:
+    from pilotglm_common.model.families import Family
+
+ESTIMATED_THETA = "an estimated theta"
+MORE_ROUNDS = "--max-rounds above 2"
+BOUNDED_LINK = "a link whose bound a mean can reach"
+LARGE = f"over {limits.COEFFICIENTS:,} coefficients"
+
+_RIVALS = ("--method pilot", "--method one-shot", "--method csl")
+_OTHER_METHODS = ("--method one-step", "--method global", *_RIVALS)
+_NO_ROWS = ("--sampling none", "--exchange")
+_SANDWICHES = ("--cov robust", "--cov HC1")
+
+
+class Refusal(NamedTuple):
+    """None of the `features` can go with any of the `others`."""
+
+    features: tuple[str, ...]
+    others: tuple[str, ...]
+    reason: str
+
+
+REFUSALS = (
+    Refusal(("--penalty",), ("--select",), "Each is a way to choose the model, so give only one."),
+    Refusal(
+        ("--test", "--anova", "--cluster", *_SANDWICHES),
+        ("--penalty",),
+        "A penalised fit has no standard errors or tests. Leave one out, or use --select.",
+    ),
+    Refusal(
+        ("--penalty", "--select"),
+        _NO_ROWS,
+        "Choosing a model needs sampled rows. Use --anova to see which terms matter.",
+    ),
+    Refusal(
+        ("--cov jackknife",),
+        _NO_ROWS,
+        "It needs each cluster's own information matrix, which would tell too much of the "
+        "cluster's rows. Use --cov HC1.",
+    ),
+    Refusal(
+        (*_OTHER_METHODS, "--pilot-size", "--pilot-fraction", "--sampling simple"),
+        _NO_ROWS,
+        "It needs a pilot, and no rows are sent. Leave it out.",
+    ),
+    Refusal(
+        ("--penalty", "--select", "--cluster", ESTIMATED_THETA),
+        _OTHER_METHODS,
+        "The paper's methods fit one model, with any --theta given, to independent rows. Use "
+        "--method corrected.",
+    ),
+    Refusal(
+        _SANDWICHES,
+        ("--method one-shot", "--method csl"),
+        "Its errors come from the shards' own fits. Use --method corrected.",
+    ),
+    Refusal(
+        (MORE_ROUNDS,),
+        ("--method one-step", *_RIVALS),
+        "More rounds seek the exact MLE, which is not what that method gives.",
+    ),
+    Refusal(_RIVALS, (LARGE,), "It needs dense matrices. Use --method corrected."),
+    Refusal(
+        (BOUNDED_LINK,),
+        (LARGE,),
+        "Any level might lie on the bound. Use the logit or log link, or group levels.",
+    ),
+)
+
+
+def check_features(features: Mapping[str, str]) -> None:
+    """Each key is a feature as the table names it, and its value is how to show it."""
+    for own, others, reason in REFUSALS:
+        for one in (features[x] for x in own if x in features):
+            for other in (features[x] for x in others if x in features):
+                raise UsageError(f"{one[0].upper()}{one[1:]} cannot go with {other}. {reason}")
+
+
+def check_size(features: Mapping[str, str], family: "Family", coefficients: int) -> None:
+    """Checks again once round 1 has shown how many coefficients there are."""
+    if coefficients > limits.COEFFICIENTS:
+        is_reached = family.is_bounded and family.edges
+        link = {BOUNDED_LINK: f"--link {family.link_name}"} if is_reached else {}
+        check_features({**features, **link, LARGE: f"{LARGE} (here {coefficients:,})"})
