@@ -43,7 +43,7 @@ def _of_problem(seeds: range, whole: Problem) -> dict[str, list[Trial]]:
     plain = {k: x for k, x in whole.options.items() if k not in ("cov", "cluster")}
     unpenalised = on_all_rows(whole._replace(options=plain))
     is_bound = any(each.code == "boundary" for each in unpenalised.warnings)
-    for name, options in _choices(whole, plain, unpenalised):
+    for name, options in _choices(whole, plain):
         truth = on_all_rows(problem := whole._replace(options=options))
         group = found.setdefault("Any, where the MLE is on a bound" if is_bound else name, [])
         for seed, rounds in [*((seed, 2) for seed in seeds), (seeds.start, 25)]:
@@ -52,12 +52,8 @@ def _of_problem(seeds: range, whole: Problem) -> dict[str, list[Trial]]:
     return found
 
 
-def _choices(
-    whole: Problem, plain: dict[str, Any], unpenalised: pilotglm.Fit
-) -> Iterator[tuple[str, dict[str, Any]]]:
+def _choices(whole: Problem, plain: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "`--select aic`", {**whole.options, "select": "aic"}
-    if unpenalised.theta_std_error or (plain["family"] != unpenalised.family):
-        return
     top = fitted(whole._replace(options=plain), penalty="bic").path[0].penalty
     for ratio, share in _SHARES.items():
         yield "`--penalty L`", {**plain, "penalty": share * top, "l1_ratio": ratio}

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, check_features
+from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, SPARK, check_features
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import (
     ACCURACY,
@@ -153,9 +153,10 @@ class FitOptions:
             f"--method {self.method}": True,
             f"--sampling {self.sampling}": True,
             MORE_ROUNDS: (self.max_rounds or 2) > 2,
-            ESTIMATED_THETA: self.method != "corrected" and self.estimates_theta,
         }
-        return {name: name for name, is_asked in asked.items() if is_asked}
+        is_estimated = self.method != "corrected" and self.estimates_theta  # it loads NumPy
+        found = {name: name for name, is_asked in asked.items() if is_asked}
+        return {**found, ESTIMATED_THETA: "Estimating theta"} if is_estimated else found
 
     @property
     def most_rounds(self) -> int:
@@ -250,6 +251,16 @@ class DataSource:
             raise UsageError("--exchange and --sites go together.")
         check_whole("threads", self.threads, 1)
         check_positive("timeout", self.timeout)
+
+    @property
+    def is_spark(self) -> bool:
+        return type(self.data).__module__.startswith("pyspark.")
+
+    @property
+    def features(self) -> dict[str, str]:
+        """As the table of refusals names them."""
+        asked = {"--exchange": self.exchange is not None, SPARK: self.is_spark}
+        return {name: name for name, is_asked in asked.items() if is_asked}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The features that cannot go together, each pair with its reason. `docs/fitting.md` lists them."""
 
 from collections.abc import Mapping
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 from pilotglm_common import limits
@@ -12,6 +13,8 @@ if TYPE_CHECKING:
 ESTIMATED_THETA = "an estimated theta"
 MORE_ROUNDS = "--max-rounds above 2"
 BOUNDED_LINK = "a link whose bound a mean can reach"
+SPARK = "a Spark DataFrame"
+TERM_FROM_DATA = "a spline or cut() that takes its knots from the data"
 LARGE = f"over {limits.COEFFICIENTS:,} coefficients"
 
 _RIVALS = ("--method pilot", "--method one-shot", "--method csl")
@@ -51,6 +54,13 @@ REFUSALS = (
         _NO_ROWS,
         "It needs a pilot, and no rows are sent. Leave it out.",
     ),
+    Refusal((TERM_FROM_DATA,), _NO_ROWS, "No site sends a quantile, or a least or greatest value."),
+    Refusal(
+        ("--sampling none", "--method one-shot", "--method csl"),
+        (SPARK,),
+        "It has each shard fit its own rows, and Spark's partitions are no fixed shards. Leave it "
+        "out, or write the DataFrame to files and give those.",
+    ),
     Refusal(
         ("--penalty", "--select", "--cluster", ESTIMATED_THETA),
         _OTHER_METHODS,
@@ -76,12 +86,13 @@ REFUSALS = (
 )
 
 
-def check_features(features: Mapping[str, str]) -> None:
+def check_features(features: Mapping[str, str], *remedy: str) -> None:
     """Each key is a feature as the table names it, and its value is how to show it."""
     for own, others, reason in REFUSALS:
-        for one in (features[x] for x in own if x in features):
-            for other in (features[x] for x in others if x in features):
-                raise UsageError(f"{one[0].upper()}{one[1:]} cannot go with {other}. {reason}")
+        for one, other in product(own, others):
+            if one in features and other in features:
+                clash = f"{features[one]} cannot go with {features[other]}."
+                raise UsageError(" ".join([clash, reason, *remedy]))
 
 
 def check_size(features: Mapping[str, str], family: "Family", coefficients: int) -> None:

@@ -25,6 +25,7 @@ def run(
     security: Security,
     on_progress: OnProgress | None = None,
 ) -> Record:
+    check_features(options.features | source.features)
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
         scanner = stack.enter_context(own_scanner(source, ledger))
@@ -32,7 +33,6 @@ def run(
         if source.exchange is not None:
             from pilotglm.transports.exchange import ExchangeWorkers
 
-            check_features({**options.features, "--exchange": "--exchange"})
             options = replace(options, sampling="none")
             workers = ExchangeWorkers(source.exchange, source.sites, formula, options, ledger)
         else:

@@ -1,4 +1,6 @@
 import itertools
+import re
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -145,3 +147,10 @@ def test_rows_outside_the_links_domain_are_counted_and_add_nothing():
 def test_a_bad_choice_says_what_is_wrong(arguments, text):
     with pytest.raises(UsageError, match=text):
         choose_family(*arguments)
+
+
+def test_only_the_kernel_looks_inside_a_family():
+    root = Path(__file__).parents[2]
+    sources = (path for x in ("common", "worker", "master") for path in (root / x).rglob("*.py"))
+    asking = {x.parent.name for x in sources if re.search(r"\.distribution\b(?!\()", x.read_text())}
+    assert asking == {"model", "kernel"}

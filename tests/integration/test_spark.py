@@ -305,7 +305,7 @@ class TestLocalMode:
             ("count ~ x1", {}, DataError, r"between 0 and 1.* [\d,]+ rows"),
             ("y ~ log(group)", {}, DataError, "holds text"),
             ("y ~ x1", {"method": "one-shot"}, UsageError, "no fixed shards"),
-            ("y ~ x1", {"sampling": "none"}, UsageError, "--sampling none has each shard"),
+            ("y ~ x1", {"sampling": "none"}, UsageError, "--sampling none cannot go with a Spark"),
         ):
             with pytest.raises(error, match=text):
                 binomial(formula, frame, **options)

@@ -90,3 +90,11 @@ def test_a_separated_shard_is_named(table):
 def test_a_column_aliased_everywhere_is_no_shards_fault(shuffled):
     fit = binomial("y ~ x1 + I(2 * x1)", split(shuffled, 2), method="one-shot")
     assert codes(fit) == ["aliased"]
+
+
+def test_csl_leaves_out_an_aliased_column(table):
+    shuffled = table.take(np.random.default_rng(0).permutation(len(table)))
+    data = split(with_columns(shuffled, twice=2 * shuffled["x1"].to_numpy()), 3)
+    fit, plain = (binomial(x, data, method="csl") for x in ("y ~ x1 + twice + x2", "y ~ x1 + x2"))
+    assert np.isnan(fit.coefficients["twice"]) and "aliased" in codes(fit)
+    assert fit.coefficients["x2"] == pytest.approx(plain.coefficients["x2"], abs=1e-4)

@@ -2,7 +2,9 @@
 
 import mpmath
 import numpy as np
+import pyarrow as pa
 import pytest
+from scipy import optimize, stats
 
 import pilotglm
 from benchmarks.honesty.analyses import hard_analysis
@@ -85,7 +87,61 @@ def test_poisson_counts_are_told_so_on_whichever_side_chance_puts_them():
 
 @pytest.mark.parametrize("method", ["one-step", "pilot", "global", "one-shot", "csl"])
 def test_the_other_methods_refuse_by_name(method):
-    with pytest.raises(UsageError, match=f"estimated theta cannot go with --method {method}"):
+    with pytest.raises(UsageError, match=f"Estimating theta cannot go with --method {method}"):
         counts(simulate(100), method=method)
     with pytest.raises(UsageError, match=f"--cluster cannot go with --method {method}"):
         counts(simulate(100), method=method, theta=2, cluster="group")
+
+
+def likeliest_theta(fit, rows):
+    """By SciPy's own likelihood, at the fit's means."""
+    y, mu = rows["y"].to_numpy(), fit.predict(rows)
+
+    def loss(log_theta):
+        return -stats.nbinom.logpmf(y, np.exp(log_theta), 1 / (1 + mu / np.exp(log_theta))).sum()
+
+    found = optimize.minimize_scalar(loss, bounds=(-3, 6), options={"xatol": 1e-9})
+    return np.exp(found.x), -found.fun
+
+
+@pytest.mark.parametrize(
+    ("analysis", "options"),
+    [
+        ("overdispersed", {"penalty": 0.02}),
+        ("overdispersed", {"penalty": "bic"}),
+        ("large counts", {"penalty": 0.5, "l1_ratio": 0.5}),
+        pytest.param("large counts", {"penalty": "aic"}, marks=pytest.mark.slow),
+    ],
+)
+def test_under_a_penalty_it_is_the_likeliest_at_the_penalised_coefficients(analysis, options):
+    problem = hard_analysis("none", analysis, count=50_000)
+    problem.options.update(options, tests=[])
+    two, exact = fitted(problem), fitted(problem, max_rounds=25)
+    assert (two.rounds, set(codes(two)) <= {"path-end"}, exact.exact) == (2, True, True)
+    theta, log_likelihood = likeliest_theta(exact, pa.concat_tables(problem.shards))
+    assert (exact.theta, exact.theta_std_error) == (pytest.approx(theta, rel=1e-5), None)
+    assert exact.log_likelihood == pytest.approx(log_likelihood, abs=1e-4)
+    assert two.theta == pytest.approx(theta, rel=1e-3)
+
+    problem.options["theta"] = exact.theta
+    given = fitted(problem, max_rounds=25)
+    assert exact.penalty == pytest.approx(given.penalty, rel=1e-5)
+    assert exact.coefficients == pytest.approx(given.coefficients, abs=1e-6)
+    assert two.coefficients == pytest.approx(given.coefficients, abs=2e-4)
+    assert exact.aic - given.aic == pytest.approx(2, abs=1e-2)
+
+
+def test_a_penalised_fit_of_counts_with_no_overdispersion_is_the_poisson_one(tmp_path):
+    data = simulate(20_000)
+    data = split(with_columns(data, count=np.minimum(data["count"], 2)), 3)
+    fit, poisson = counts(data, penalty=0.01), counts(data, family="poisson", penalty=0.01)
+    assert (fit.family, fit.theta, codes(fit)) == ("poisson", None, ["no-overdispersion"])
+    assert fit.coefficients == pytest.approx(poisson.coefficients, abs=1e-4)
+    fit.save(tmp_path / "fit.json")
+    assert pilotglm.load(tmp_path / "fit.json").to_dict() == fit.to_dict()
+
+
+def test_more_rounds_recover_from_a_pilot_that_would_send_it_to_zero():
+    problem = hard_analysis("steep", "overdispersed", count=60_000)
+    found = trial(problem, on_all_rows(problem), sampling="simple", pilot_size=400, max_rounds=25)
+    assert found.exact and found.worst < 0.01

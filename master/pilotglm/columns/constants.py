@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
-from pilotglm_common.messages import Notice
+from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.constants import possible_constants
 from pilotglm_common.model.model import Model
@@ -40,8 +40,12 @@ def agreed_constants(
     return constants, notices
 
 
-def of_old_workers(model: Model, shards: Sequence[str]) -> Iterator[Notice]:
+def of_old_workers(
+    model: Model, names: Sequence[str], replies: Sequence[PilotReply]
+) -> Iterator[Notice]:
     """Workers of version 0.1.0 take any of those names for a column, in any letter case."""
+    named = [(name, x) for name, x in zip(names, replies, strict=True) if x.files and x.files[0][0]]
+    shards = [name for name, reply in named if not reply.file_rows]
     for name in sorted(possible_constants(model)) if shards else ():
         yield Notice(
             "old-worker",

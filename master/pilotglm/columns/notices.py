@@ -1,11 +1,11 @@
 """Warnings that a column may not have been read as its owner meant it."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from pilotglm.columns.numerals import twins
 from pilotglm_common.message_text import listed
-from pilotglm_common.messages import Notice
+from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.model.columns import dates, orders
 from pilotglm_common.model.columns.types import NO_ZONE, OWN_OFFSETS, ColumnType, Kind, Mark
 from pilotglm_common.model.expressions import Column, columns_of
@@ -35,30 +35,26 @@ def type_notices(model: Model) -> list[Notice]:
     return list(dict.fromkeys(found))
 
 
-def old_workers(model: Model, shards: Sequence[str]) -> list[Notice]:
-    """Of shards whose workers report no types."""
-    if not shards:
-        return []
-    columns = sorted({*read_otherwise(model), *perhaps_read_otherwise(model)})
-    if not columns:
-        return []
-    message = (
-        f"An older pilotglm serves {listed(shards, 3)}. It compares dates and ordered categories "
-        f"as text and all numbers as doubles, so it may have misread "
-        f"{listed(list(map(repr, columns)))}. Upgrade it."
-    )
-    return [Notice("old-worker", message)]
-
-
-def dropped_by_old_workers(model: Model, missing: Mapping[str, int]) -> list[Notice]:
-    """`missing` is what one of them counted."""
-    if not (columns := sorted(missing.keys() & set(model.columns) - model.required)):
-        return []
-    message = (
-        f"An older pilotglm dropped every row that lacks {listed(list(map(repr, columns)))}, also "
-        "where & or | does not need it. Upgrade it."
-    )
-    return [Notice("old-worker", message)]
+def old_workers(
+    model: Model, names: Sequence[str], replies: Sequence[PilotReply]
+) -> Iterator[Notice]:
+    """What the first release's workers, which report no types, may have read otherwise."""
+    old = [(name, x.census) for name, x in zip(names, replies, strict=True) if not x.types]
+    shards = [name for name, census in old if census.rows]
+    if shards and (columns := sorted({*read_otherwise(model), *perhaps_read_otherwise(model)})):
+        yield Notice(
+            "old-worker",
+            f"An older pilotglm serves {listed(shards, 3)}. It compares dates and ordered "
+            "categories as text and all numbers as doubles, so it may have misread "
+            f"{listed(list(map(repr, columns)))}. Upgrade it.",
+        )
+    missing = {column for _, census in old for column in census.missing}
+    if columns := sorted(missing & set(model.columns) - model.required):
+        yield Notice(
+            "old-worker",
+            f"An older pilotglm dropped every row that lacks {listed(list(map(repr, columns)))}, "
+            "also where & or | does not need it. Upgrade it.",
+        )
 
 
 def _of_use(use: Use, column: ColumnType) -> Iterator[Notice]:

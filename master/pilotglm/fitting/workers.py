@@ -7,10 +7,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.second_sample import gathered
 from pilotglm.estimation.setup.cluster_buckets import are_levels, groupings_for
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.starts.second_sample import gathered
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
@@ -72,14 +72,13 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     """Makes the round of that number. Each shard's sums are added to the others' as they come."""
     (design, points, thetas, most), shards = request, setup.shards
     family = replace(setup.family, theta=thetas[0]) if thetas else setup.family
-    asked = DerivativeRequest(
-        replace(setup.model, family=family), design, tuple(points), thetas=thetas
-    )
+    model = replace(setup.model, family=family)
+    asked = DerivativeRequest(model, design, tuple(points), thetas=thetas)
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
         draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
         requests[k] = replace(
-            asked, model=shard.reading(asked.model), expect=shard.fingerprint, draw=draw
+            asked, model=shard.reading(model), expect=shard.fingerprint, draw=draw
         )
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))

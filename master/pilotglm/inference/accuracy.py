@@ -36,9 +36,8 @@ class Accuracy:
         step = self.step if len(self.poorly_sampled) else 0
         distance = np.max([self.worst()[1], step, 2 * self.theta.error if self.theta else 0])
         relative = 2 * np.maximum(self.std_errors, self.dispersion)
-        return bool(
-            np.maximum(distance / MOST_DISTANCE, relative / MOST_RELATIVE_ERROR) <= EXACT_SHARE
-        )
+        shares = np.array([distance / MOST_DISTANCE, relative / MOST_RELATIVE_ERROR])
+        return bool((shares <= EXACT_SHARE).all())
 
 
 def in_std_errors(moves: Floats, std_errors: Floats) -> Floats:

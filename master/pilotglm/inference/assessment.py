@@ -73,10 +73,8 @@ def require_valid(surrogate: Surrogate) -> None:
     if surrogate.valid:
         return
     family, outside, sample = surrogate.rows.family, surrogate.total.outside, surrogate.rows.sample
-    cause, remedy = (
-        "makes the sums overflow",
-        "take a larger pilot" if sample.rows else "add an intercept",
-    )
+    cause = "makes the sums overflow"
+    remedy = "take a larger pilot" if sample.rows else "add an intercept"
     if outside and family.is_bounded:
         cause = f"gives {counted(outside, 'row')} no valid mean under the {family.link_name} link"
         remedy += f", or choose a link with no bounds, such as {family.unbounded_link}"

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.options import CRITERIA
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.families import Family
@@ -16,6 +15,10 @@ class Criterion:
     name: str
     family: Family
     census: Census
+
+    @classmethod
+    def of(cls, setup: Setup) -> "Criterion":
+        return cls(str(setup.options.select or setup.options.penalty), setup.family, setup.census)
 
     @property
     def per_df(self) -> float:
@@ -49,9 +52,3 @@ class Criterion:
         response = self.census.moments.get(RESPONSE)
         spread = response.squares / self.census.rows if response else 1.0
         return 1e-14 * self.census.weight * (spread if self.family.name == "gaussian" else 1.0)
-
-
-def criterion_of(setup: Setup) -> Criterion | None:
-    """That by which the terms or the penalty are to be chosen, if either is."""
-    name = setup.options.select or setup.options.penalty
-    return Criterion(str(name), setup.family, setup.census) if name in CRITERIA else None

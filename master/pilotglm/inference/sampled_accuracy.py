@@ -32,9 +32,8 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
         step = max(step, solution.one_step - surrogate.point, key=surrogate.squared_length)
     errors = _errors_of_maximum(estimate) + (estimate.point - best.point)[:, None]
     doubted = 1e-16 / estimate.factor.smallest_pivot  # the rounding of the information
-    errors += np.outer(
-        doubted * step if best.converged and not at.may_cross_bound else step, EITHER_WAY
-    )
+    doubted = doubted if best.converged and not at.may_cross_bound else 1
+    errors += np.outer(doubted * step, EITHER_WAY)
     distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
 
     robust, groups, buckets = setup.options.robust, column_groups(setup), np.zeros(centring.size)
@@ -46,13 +45,12 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     else:  # the bread counts twice
         meat, buckets = clustered.errors(estimate.bread, centring, estimate.std_errors**2, groups)
         variances = np.hypot(2 * variances, meat)
-    needs_sample = setup.options.sandwich or not solution.family.is_quadratic
     return Accuracy(
         distances,
         float(np.max(variances / 2, initial=theta.rough if theta else 0)),
         dispersion,
         theta,
-        poorly_sampled(surrogate, solution.space) if needs_sample else np.zeros(0, np.int64),
+        poorly_sampled(surrogate, solution.space),
         largest_move(centring.coefficients(step), estimate.std_errors),
         float(buckets.max()) / 2,
         np.column_stack([variances, buckets]) / 2,

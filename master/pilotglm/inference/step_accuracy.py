@@ -17,12 +17,7 @@ _TYPICAL, _UNSEEN, _CORRECTED = 0.5, 0.5, 0.3
 
 
 def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) -> Accuracy:
-    setup, family, change, centring = (
-        estimate.setup,
-        step.family,
-        step.change,
-        estimate.setup.centring,
-    )
+    setup, centring, change = estimate.setup, estimate.setup.centring, step.change
     units = np.sqrt(np.abs(centring.variances(estimate.bread)))
     corrected = _CORRECTED * centring.coefficients(step.correction)
     likely = np.hypot(_missed(step) * step.length * units, corrected)
@@ -30,7 +25,7 @@ def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) 
         likely = math.sqrt(abs(step.sums.score @ step.newton)) * units
     likely = np.outer(np.where(np.isnan(likely), np.inf, likely), _SPREAD)
 
-    is_free = family.has_dispersion and not family.is_quadratic
+    is_free = step.family.has_dispersion and not step.family.is_quadratic
     dispersion = (abs(step.pearson_drift) / 2 + max(change.typical, change.unseen) / 4) * is_free
     variances = math.hypot(max(change), dispersion)
     if setup.options.sandwich:  # the scores move too, by the step's share of their own size
@@ -49,10 +44,8 @@ def with_step_errors(theta: ThetaFit, step: NewtonStep) -> ThetaFit:
     """Leaving out the farthest node shows what interpolation between them may be off by."""
     surface, census = surface_of(step.surrogate), step.surrogate.rows.census
     nodes, alpha, unit = surface.nodes, alpha_of(step.family), theta.std_error
-    near = np.argsort(np.abs(nodes - alpha))[:-1]
-    other, other_unit, _ = peak(
-        surface.gap_curve(step.one_step, near), alpha, census, *surface.trusted
-    )
+    curve = surface.gap_curve(step.one_step, among=np.argsort(np.abs(nodes - alpha))[:-1])
+    other, other_unit, _ = peak(curve, alpha, census, *surface.trusted)
     relative = unit / (alpha + 1 / mean_count(census))  # the standard error of log(1 + alpha m)
     error = math.hypot(theta.error, (other - alpha) / unit, step.length**2 * relative / 2)
     rough = abs(other_unit / unit - 1) * min(float(np.ptp(nodes)) / max(alpha, unit), 1) / 4

@@ -98,9 +98,8 @@ class LikelihoodRatios:
         """The paper's test, between the two one-step estimates."""
         full, point = self._full.surrogate, null.submodel.embed(null.one_step)
         # Nearer to the estimate than the point of expansion is, the model's surrogate errs less.
-        to_null, to_start = (
-            full.squared_length(x - self._estimate.point) for x in (point, full.point)
-        )
+        to_null = full.squared_length(point - self._estimate.point)
+        to_start = full.squared_length(full.point - self._estimate.point)
         own = full.deviance(point) if to_null < to_start else null.surrogate.deviance(null.one_step)
         found = self._with(own, self._full.rank - null.rank, 0.0)
         return found._replace(doubtful=not null.maximum.converged)

@@ -49,7 +49,7 @@ def connected(
             RemoteWorkers(shards, credentials, source.timeout, ledger)
         ) as found:
             yield found
-    elif type(source.data).__module__.startswith("pyspark."):
+    elif source.is_spark:
         from pilotglm.transports.spark import SparkWorkers
 
         yield SparkWorkers(source.data, ledger)

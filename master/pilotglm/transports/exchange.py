@@ -56,7 +56,7 @@ class ExchangeWorkers:
         return self._round("ComputeDerivatives", requests, wire.encode_derivative_request, decode)
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
-        raise UsageError("one-shot and csl need a pilot, which an exchange lacks.")
+        raise NotImplementedError("the table of refusals keeps these methods from an exchange")
 
     def _round(
         self,

@@ -53,11 +53,6 @@ class SparkWorkers:
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         request, stored = requests[0], tuple(self._frame.columns)
-        if request.outline is not None:
-            raise UsageError(
-                "--sampling none has each shard fit its own rows, and Spark's partitions are no "
-                "fixed shards. Leave it out, or write the DataFrame to files and give those."
-            )
         names = Names([stored])
         excluded = set(map(names.key, stored if request.all_except is None else request.all_except))
         others = tuple(
@@ -97,10 +92,7 @@ class SparkWorkers:
         yield job.summer.finish()
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
-        raise UsageError(
-            "one-shot and csl fit each shard alone, and Spark's partitions are no fixed shards. "
-            "Use another method."
-        )
+        raise NotImplementedError("the table of refusals keeps these methods from Spark")
 
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
         request, stored = requests[0], tuple(self._frame.columns)

@@ -20,10 +20,12 @@ _MISMATCH = 4.0
 
 def poorly_sampled(surrogate: Surrogate, space: Subspace) -> Indices:
     """Columns, worst first, if in some direction the sample's information is far from the truth."""
-    total, sampled = surrogate.total, surrogate.sampled
+    total, sampled, rows = surrogate.total, surrogate.sampled, surrogate.rows
+    # Least squares takes nothing from the sample, but for a sandwich.
+    is_unused = rows.family.is_quadratic and not (len(total.meat) or rows.census.clusters)
     pairs = [(total.expected, sampled.expected), (total.observed, sampled.observed)]
     for all_rows, own in (
-        () if surrogate.rows.is_whole else pairs[: 2 - surrogate.rows.family.is_canonical]
+        () if rows.is_whole or is_unused else pairs[: 2 - rows.family.is_canonical]
     ):
         gap, unit = space.matrix(own - all_rows), space.matrix(all_rows)
         if surrogate.apart is not None:  # those rows may be all that some direction has

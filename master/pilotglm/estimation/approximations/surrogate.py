@@ -50,10 +50,13 @@ class Surrogate:
         return replace(found, apart=found.apart_at(found.point) & second.of_shards(second.guided))
 
     @classmethod
-    def alone(cls, rows: SampleRows, point: Floats, wanted: Wanted = Wanted.NONE) -> "Surrogate":
-        """The sample's own log-likelihood, which no round has corrected."""
-        sums = rows.sums(point, wanted)
-        return cls(rows, Expansion(Point((), point, wanted), rows.family, sums, np.zeros(1)))
+    def alone(cls, rows: SampleRows, point: Floats, tilt: Floats | float = 0.0) -> "Surrogate":
+        """The sample's own log-likelihood, with at most a known error in its score made good."""
+        sums = rows.sums(point, wanted := Wanted.information(rows.family))
+        total = replace(sums, score=sums.score + tilt)
+        found = cls(rows, Expansion(Point((), point, wanted), rows.family, total, np.zeros(1)))
+        object.__setattr__(found, "sampled", sums)  # which need not be summed again
+        return found
 
     @property
     def point(self) -> Floats:

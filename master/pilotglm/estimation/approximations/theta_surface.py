@@ -64,12 +64,11 @@ class ThetaSurface:
     @property
     def trusted(self) -> tuple[float, float]:
         """The range of alpha. A sample reaches some way beyond the nodes, but not without limit."""
-        rows, low, high = self._rows, self.nodes.min(initial=math.inf), self.nodes.max(initial=0)
-        if rows.is_whole or not len(self.nodes):
+        if self._rows.is_whole or not len(self.nodes):
             return POISSON, math.inf
-        return (
-            (POISSON, _REACH * (high + 1 / mean_count(rows.census))) if len(rows.y) else (low, high)
-        )
+        if not self._rows.sample.rows:
+            return self.nodes.min(), self.nodes.max()
+        return POISSON, _REACH * (self.nodes.max() + 1 / mean_count(self._rows.census))
 
     def shares(self, alpha: float) -> Floats:
         return interpolation(self.nodes, alpha, self._mean)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from pilotglm.columns.agreement import agreed_types, check_units, without_blank
 from pilotglm.columns.constants import agreed_constants, of_old_workers
-from pilotglm.columns.notices import dropped_by_old_workers, old_workers, type_notices
+from pilotglm.columns.notices import old_workers, type_notices
 from pilotglm.columns.numerals import settle_numerals
 from pilotglm.columns.rows_lost import many_dropped, of_files, placed_name, unknown_levels
 from pilotglm.columns.spelling import spelled_alike
@@ -90,33 +90,20 @@ def merge_replies(
     _check_response(model, census)
 
     model = replace(model, types=types)
-    untyped = [n for n, r in zip(names, replies, strict=True) if r.census.rows and not r.types]
-    notices += [*numerals, *forms, *type_notices(model), *old_workers(model, untyped)]
+    notices += [*numerals, *forms, *type_notices(model), *old_workers(model, names, replies)]
     notices += [*many_dropped(model, census), *similar_clusters(model, types, censuses)]
     notices += of_files(names, [reply.file_rows for reply in replies], censuses)
-    lacking = {
-        x: n for reply in replies if not reply.types for x, n in reply.census.missing.items()
-    }
-    notices += dropped_by_old_workers(model, lacking)
-    old = [
-        n
-        for n, r in zip(names, replies, strict=True)
-        if r.files and r.files[0][0] and not r.file_rows
-    ]
-    notices += of_old_workers(model, old)
+    notices += of_old_workers(model, names, replies)
     if request.outline and not any(each.code == "same-rows" for each in notices):
         notices += _same_rows(names, replies)
     shards = []
     for name, reply, own, calibrated in zip(names, replies, alone, covered, strict=True):
-        counts = (
-            replace(reply.census, cells={}, clusters=(), written={}),
-            reply.pilot.rows,
-            calibrated,
-        )
+        counts = replace(reply.census, cells={}, clusters=(), written={})
         set_aside = reply.census.dropped != own.census.dropped
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
         fits = () if set_aside else reply.own_fits or ()
-        shards.append(ShardSummary(name, *counts, reply.fingerprint, reply.types, set_aside, fits))
+        known = reply.pilot.rows, calibrated, reply.fingerprint, reply.types
+        shards.append(ShardSummary(name, counts, *known, set_aside, fits))
         notices += placed_notices(name, reply.files, reply.notices)
     pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
     if not pilot.rows and request.outline is None:
@@ -138,9 +125,7 @@ def merge_replies(
 def _computes_weights(
     request: PilotRequest, names: Sequence[str], replies: Sequence[PilotReply]
 ) -> bool:
-    found = {
-        x.computes_weights: name for name, x in zip(names, replies, strict=True) if x.census.seen
-    }
+    found = {x.computes_weights: n for n, x in zip(names, replies, strict=True) if x.census.seen}
     if len(found) > 1 and request.computed_weights is not None:
         raise DataError(
             f"The weights {request.computed_weights.label!r} are a column in {found[False]}, but "

@@ -54,9 +54,7 @@ class Setup(PooledReplies):
         """Whether that factor is made of a column of clusters alone, and merges none of them."""
         (variable,) = (each for each in self.model.variables if each.label == factor)
         name, *others = {*columns_of(variable.expression)} or {""}
-        counts = dict(
-            zip((x.label for x in self.model.clusters), self.cluster_counts, strict=False)
-        )
+        counts = {x.label: self.cluster_counts[k] for k, x in enumerate(self.model.clusters)}
         return not others and counts.get(name) == len(self.design.levels[factor])
 
     def pilot_rows(self, submodel: Submodel, family: Family) -> SampleRows:

@@ -24,13 +24,10 @@ class Submodel:
 
     @classmethod
     def under(cls, hypothesis: Hypothesis, design: Design, centring: Centring) -> "Submodel":
-        fixed = np.array(list(hypothesis.fixed), np.int64)
-        space = Subspace.fixing(centring, fixed, np.array(list(hypothesis.fixed.values())))
+        space = space_under(hypothesis, centring)
         needed = space.origin != 0
         needed[space.free] = needed[space.tied] = True
-        terms = tuple(
-            t for t, span in enumerate(design.spans) if needed[span.start : span.stop].any()
-        )
+        terms = tuple(t for t, span in enumerate(design.spans) if needed[span].any())
         columns = design.columns(terms)
         return cls(hypothesis, terms, columns, design.subset(terms), space.within(columns), space)
 
@@ -38,3 +35,9 @@ class Submodel:
         whole = np.zeros(len(self.in_whole.origin))
         whole[self.columns] = point
         return whole
+
+
+def space_under(hypothesis: Hypothesis, centring: Centring) -> Subspace:
+    """The whole design's centred coefficients that the hypothesis allows."""
+    fixed = hypothesis.fixed
+    return Subspace.fixing(centring, np.array([*fixed], np.int64), np.array([*fixed.values()]))

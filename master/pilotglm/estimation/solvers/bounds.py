@@ -206,7 +206,5 @@ class Confinement:
         # Most of Newton's step cancels, so it takes a second pass to land on the bound.
         for _ in range(2 if len(active) else 0):
             left = (least_moves[active] - step @ free[:, active]) / lengths[active]
-            step = step + factor.unwhiten(
-                np.linalg.lstsq(normals[:, active].T, left, rcond=None)[0]
-            )
+            step += factor.unwhiten(np.linalg.lstsq(normals[:, active].T, left, rcond=None)[0])
         return space.direction(step)

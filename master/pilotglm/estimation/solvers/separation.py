@@ -32,11 +32,9 @@ class Separation(NamedTuple):
         return self.directions.columns
 
     def joined(self, other: "Separation") -> "Separation":
-        return Separation(
-            self.directions.joined(other.directions),
-            self.proven and other.proven,
-            other.lead if self.lead is None else self.lead,
-        )
+        directions = self.directions.joined(other.directions)
+        lead = other.lead if self.lead is None else self.lead
+        return Separation(directions, self.proven and other.proven, lead)
 
 
 class Proposal(NamedTuple):

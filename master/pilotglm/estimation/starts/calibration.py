@@ -4,11 +4,11 @@ A row's score is nearly a linear function of its working weight times its variab
 The working sums give that function's total over all rows, and so the pilot's error in it.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import maximise_within
@@ -17,7 +17,6 @@ from pilotglm.estimation.solvers.separation import proposed_directions
 from pilotglm.estimation.starts.level_means import at_level_means
 from pilotglm.estimation.starts.raking import is_thin
 from pilotglm.estimation.starts.working_columns import WorkingColumns
-from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.kernel.working_sums import (
     WorkingSums,
 )
@@ -30,19 +29,15 @@ _RIDGE = 1e-9  # a level that is sampled whole has no weight in the regression
 
 
 class Tilt(NamedTuple):
-    """What the pilot's score is known to get wrong near `start`."""
+    """The pilot's log-likelihood, with what its score is known to get wrong near a point added."""
 
-    start: Floats
-    slope: Floats
+    surrogate: Surrogate
     inflation: float  # the score's sampling variance over the information, in a typical direction
-
-    def applied(self, sums: Sums, point: Floats) -> Sums:
-        gain = float(self.slope @ (point - self.start))
-        return replace(sums, deviance=sums.deviance - 2 * gain, score=sums.score + self.slope)
 
     def is_plausible(self, point: Floats, size: int) -> bool:
         """A move far beyond the pilot's likely error comes of extrapolating to rows it lacks."""
-        return bool(self.slope @ (point - self.start) <= (2 * size + 10) * self.inflation)
+        slope = self.surrogate.total.score - self.surrogate.sampled.score
+        return bool(slope @ (point - self.surrogate.point) <= (2 * size + 10) * self.inflation)
 
 
 class Calibration:
@@ -76,7 +71,9 @@ class Calibration:
         regression = self._regression
         if regression is None or (corrections := regression.corrections(values.score)) is None:
             return None
-        return Tilt(point, rows.project(corrections), regression.inflation(values))
+        return Tilt(
+            Surrogate.alone(rows, point, rows.project(corrections)), regression.inflation(values)
+        )
 
 
 class _Regression:
@@ -112,13 +109,9 @@ class _Regression:
 
 
 def _tilted(fit: PilotFit, tilt: Tilt, values: RowValues) -> Floats:
-    rows, start, wanted = fit.rows, fit.estimate, Wanted.information(fit.family)
-
-    def objective(point: Floats) -> Sums:
-        return tilt.applied(rows.sums(point, wanted), point)
-
-    spent = proposed_directions(rows, fit.space, values).directions
-    space = fit.space.holding(spent.columns, start)
-    found = maximise_within(objective, rows, fit.constraints, space, start, roughly=True)
+    own, spent = tilt.surrogate, proposed_directions(fit.rows, fit.space, values).directions
+    space = fit.space.holding(spent.columns, own.point)
+    search = own.sums, fit.rows, fit.constraints, space, own.point
+    found = maximise_within(*search, at_start=own.total, roughly=True)
     is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
-    return found.point if is_sound else start
+    return found.point if is_sound else fit.estimate

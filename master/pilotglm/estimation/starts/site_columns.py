@@ -29,10 +29,8 @@ def own_columns(own: Design, design: Design) -> sparse.csr_array:
     spelled = {folded(label): x for label, x in known.items()}  # as the columns of `.` may be
     found: list[Floats] = [np.zeros((3, 0))]
     for term, span in zip(design.terms, design.spans, strict=True):
-        choices = [
-            _pieces(own, known.get(x.label) or spelled[folded(x.label)], design, x)
-            for x in term.parts
-        ]
+        twins = [known.get(x.label) or spelled[folded(x.label)] for x in term.parts]
+        choices = [_pieces(own, a, design, b) for a, b in zip(twins, term.parts, strict=True)]
         for pieces in itertools.product(*choices):
             t = places[frozenset(each.label for each in pieces if each.label is not None)]
             rows, columns, values = np.array([[own.spans[t].start], [span.start], [1.0]])
@@ -56,9 +54,7 @@ def _pieces(own: Design, own_part: Part, design: Design, part: Part) -> list[_Pi
     label = own_part.label
     if (levels := own.levels.get(label)) is not None:
         if part.label in design.levels:
-            frame = Frame(
-                len(levels), {part.label: Coded(np.arange(len(levels), dtype=np.int32), levels)}
-            )
+            frame = Frame(0, {part.label: Coded(np.arange(len(levels), dtype=np.int32), levels)})
             places = match_levels(design, frame, part.label)[1] - part.contrast
             rows, shape = np.flatnonzero(places >= 0), (len(levels), len(design.along(part)))
             matrix = sparse.coo_array((np.ones(len(rows)), (rows, places[rows])), shape)

@@ -165,17 +165,14 @@ def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:
 
 def _site(family: Family, design: Design, fit: OwnFit) -> _Site:
     sums = OwnFit.packing(family, fit.design).unpack(fit.packed)
-    return _Site(
-        own_columns(fit.design, design), fit.coefficients, sums, ThirdDerivatives(fit.design, sums)
-    )
+    columns = own_columns(fit.design, design)
+    return _Site(columns, fit.coefficients, sums, ThirdDerivatives(fit.design, sums))
 
 
 def _sparse(matrix: Symmetric) -> sparse.csr_array:
     if not isinstance(matrix, Bordered):
         return sparse.csr_array(matrix)
     corner, side = sparse.csr_array(matrix.corner), sparse.csr_array(matrix.side)
-    whole = sparse.block_array(
-        [[corner, side.T], [side, sparse.diags_array(matrix.own)]], format="csr"
-    )
+    whole = sparse.block_array([[corner, side.T], [side, sparse.diags_array(matrix.own)]]).tocsr()
     order = np.argsort(np.append(matrix.border, matrix.block))
     return whole[order][:, order]

@@ -27,12 +27,14 @@ class Progress:
         return self.scheme.assess(self.searches, self.theta)
 
     @cached_property
-    def pending(self) -> list[int]:
+    def pending(self) -> list[Any]:
         """The searches for which another round could change what is reported."""
         try:
-            return [k for k, is_settled in enumerate(self.assessment.settled) if not is_settled]
+            return [
+                self.searches[k] for k, is_so in enumerate(self.assessment.settled) if not is_so
+            ]
         except DataError:  # the model has no usable solution yet
-            return list(range(len(self.searches)))
+            return self.searches
 
 
 class MaximumGoal:
@@ -46,12 +48,9 @@ class MaximumGoal:
         if state is None:
             searches = self._scheme.first_searches(expansions)
         else:
-            moved = self._scheme.next_searches(
-                [state.searches[k] for k in state.pending], expansions
-            )
-            searches = list(state.searches)
-            for k, search in zip(state.pending, moved, strict=True):
-                searches[k] = search
+            found = self._scheme.next_searches(state.pending, expansions)
+            moved = dict(zip(state.pending, found, strict=True))
+            searches = [moved.get(each, each) for each in state.searches]
         best, theta = profiled(searches[0].best, self.setup)
         if theta is not None:  # as in R, each null is tested at the model's theta
             solutions = [best, *(each.best.under(best.family) for each in searches[1:])]
@@ -61,8 +60,7 @@ class MaximumGoal:
         return Progress(self._scheme, searches, theta, state.first if state and has_first else best)
 
     def next(self, state: Progress) -> Request | None:
-        searches = [state.searches[k] for k in state.pending]
-        return self._scheme.next_request(searches, state.theta) if searches else None
+        return self._scheme.next_request(state.pending, state.theta) if state.pending else None
 
     def report(self, state: Progress) -> Result:
         return self.setup, conclude(state.assessment, state.first)

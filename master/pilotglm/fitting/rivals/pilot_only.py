@@ -14,7 +14,6 @@ from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.row_checks import RowChecks
 from pilotglm.inference.tests import Comparison
-from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import dense, sandwich
@@ -23,18 +22,13 @@ from pilotglm_common.numerics.low_rank import dense, sandwich
 def by_pilot_alone(setup: Setup, _: Workers) -> Outcome:
     """Deviances are estimates for all rows. Errors and tests count only the pilot's information."""
     full, *nulls = map(_alone, pilot_fits(setup))
-    estimate, rows, centring = (
-        Estimate(setup, full, full.surrogate.point),
-        full.fit.rows,
-        setup.centring,
-    )
-    values, chances = estimate.at.before, rows.chances
+    estimate = Estimate(setup, full, full.surrogate.point)
+    rows, values, centring = full.fit.rows, estimate.at.before, setup.centring
     # The variance of each row's weighted score: as observed, or by the model.
-    spread = (
-        values.score**2 if setup.options.robust else estimate.dispersion * values.expected / chances
-    )
+    by_model = estimate.dispersion * values.expected / rows.chances
+    spread = np.square(values.score) if setup.options.robust else by_model
     covariance = sandwich(estimate.bread, rows.gram(spread))
-    of_mle = centring.variances(sandwich(estimate.bread, rows.gram(spread * chances)))
+    of_mle = centring.variances(sandwich(estimate.bread, rows.gram(spread * rows.chances)))
     errors = np.sqrt(np.maximum(centring.variances(covariance) - of_mle, 0))
     accuracy = Accuracy(in_std_errors(errors[:, None], np.sqrt(np.maximum(of_mle, 0))))
     residuals = rows.weights * (rows.y - rows.family.link.mu(values.eta))
@@ -61,8 +55,9 @@ def pilot_fits(setup: Setup) -> list[PilotFit]:
 
 
 def _alone(fit: PilotFit) -> SurrogateMaximum:
-    wanted = Wanted.information(fit.family) | Wanted.GRAM
-    return SurrogateMaximum.of(fit, Surrogate.alone(fit.rows, fit.estimate, wanted).expansion)
+    own = Surrogate.alone(fit.rows, fit.estimate)
+    aliased = fit.submodel.space.dependent(fit.rows.gram(np.ones(len(fit.rows.y))))
+    return SurrogateMaximum(own, fit.submodel, aliased, fit)
 
 
 def _compare(full: SurrogateMaximum, null: SurrogateMaximum) -> Comparison:

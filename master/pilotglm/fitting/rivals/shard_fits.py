@@ -6,6 +6,7 @@ Each ends with one more round, which measures its deviance and its distance from
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.estimation.starts.second_sample import Target
 from pilotglm.fitting.rivals.pilot_only import pilot_fits
-from pilotglm.fitting.schemes.sampled_requests import first_request
+from pilotglm.fitting.schemes.sampled_requests import sampled_request
 from pilotglm.fitting.workers import Workers, expand
 from pilotglm.inference.accuracy import in_std_errors
 from pilotglm.inference.assessment import assess
@@ -23,7 +25,7 @@ from pilotglm.inference.tests import Comparison
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import Covariance
 
@@ -32,20 +34,18 @@ _ByShard = dict[int, tuple[LocalFit, ...]]  # a shard's fit under each submodel
 
 def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
     fits, is_average = pilot_fits(setup), setup.options.method == "one-shot"
-    shards = [k for k, shard in enumerate(setup.shards) if shard.census.rows]
-    problems, unseen = [_problem(fit) for fit in fits], fits[0].unseen.tolist()
-    local, summed = _fit_shards(
-        setup, workers, shards if is_average else shards[:1], problems, unseen
-    )
+    filled = [k for k, shard in enumerate(setup.shards) if shard.census.rows]
+    shards = filled if is_average else filled[:1]
+    local, summed = _fit_shards(setup, workers, shards, fits[0], [_problem(x) for x in fits])
     if is_average:  # the plain average of the shards' own maximum likelihood estimates
         estimates = list(np.mean([[fit.estimate for fit in own] for own in local.values()], axis=0))
     else:
         estimates, local = _csl(setup, workers, fits, local)
 
-    starts = [(fit, b[fit.submodel.columns]) for fit, b in zip(fits, estimates, strict=True)]
-    at_pilot, *at_rival = _expand(setup, workers, [(fits[0], fits[0].estimate), *starts])
+    starts = [Target(fit, b[fit.submodel.columns]) for fit, b in zip(fits, estimates, strict=True)]
+    at_pilot, *at_rival = _expand(setup, workers, [Target(fits[0], fits[0].estimate), *starts])
     reference = SurrogateMaximum.of(fits[0], at_pilot)
-    _require_identified(setup, local, reference.aliased.columns.tolist())
+    _require_identified(setup, local, reference.aliased.columns)
     corrected = conclude(assess(setup, reference, [], None), reference)
 
     full, *nulls = map(SurrogateMaximum.of, fits, at_rival)
@@ -56,9 +56,7 @@ def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
     tested = np.sum([[fit.deviance for fit in own] for own in local.values()], axis=0).tolist()
     if not is_average:
         factor, tested = cholesky(reference.space.matrix(total.expected)), deviances
-        covariance = (
-            summed * math.nan if factor is None else reference.space.spread(factor.inverse())
-        )
+        covariance = reference.space.spread(factor.inverse()) if factor else summed * np.nan
     converged = np.all([[fit.converged for fit in own] for own in local.values()], axis=0)
     comparisons = [
         Comparison(
@@ -66,12 +64,12 @@ def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
         )
         for k, x in enumerate(nulls, 1)
     ]
-    gap = setup.centring.coefficients(starts[0][1] - corrected.estimate)[:, None]
+    gap = setup.centring.coefficients(starts[0].point - corrected.estimate)[:, None]
     std_errors = np.sqrt(np.maximum(setup.centring.variances(corrected.covariance), 0))
     distances = corrected.accuracy.distances + in_std_errors(gap, std_errors)
     return replace(
         corrected,
-        estimate=starts[0][1],
+        estimate=starts[0].point,
         covariance=covariance * dispersion,
         dispersion=dispersion,
         deviance=total.deviance,
@@ -91,13 +89,15 @@ def _csl(
     """Jordan, Lee and Yang: the first shard's likelihood, tilted to the global gradient."""
     ((k, own),) = local.items()
     name, share, tilted = setup.shards[k].name, setup.shards[k].census.rows / setup.census.rows, []
-    starts = [(fit, x.estimate[fit.submodel.columns]) for fit, x in zip(fits, own, strict=True)]
+    starts = [
+        Target(fit, x.estimate[fit.submodel.columns]) for fit, x in zip(fits, own, strict=True)
+    ]
     for fit, start, at in zip(fits, own, _expand(setup, workers, starts), strict=True):
         if not math.isfinite(at.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
         tilt = fit.submodel.embed(share * at.total.score - start.score[fit.submodel.columns])
         tilted.append(replace(_problem(fit), start=start.estimate, tilt=tilt))
-    final, _ = _fit_shards(setup, workers, [k], tilted, fits[0].unseen.tolist())
+    final, _ = _fit_shards(setup, workers, [k], fits[0], tilted)
     if not final[k][0].converged:
         raise DataError(
             f"The surrogate likelihood on {name} has no maximum: that shard is too unlike the "
@@ -106,11 +106,9 @@ def _csl(
     return [(x if x.converged else y).estimate for x, y in zip(final[k], own, strict=True)], final
 
 
-def _expand(
-    setup: Setup, workers: Workers, starts: Sequence[tuple[PilotFit, Floats]]
-) -> list[Expansion]:
+def _expand(setup: Setup, workers: Workers, targets: list[Target]) -> list[Expansion]:
     """With no second sample to draw, the round's number does not matter."""
-    return expand(workers, setup, first_request(setup, starts, (), draws=False), 0)
+    return expand(workers, setup, sampled_request(setup, targets, (), is_drawn=False), 0)
 
 
 def _problem(fit: PilotFit) -> LocalProblem:
@@ -123,23 +121,22 @@ def _fit_shards(
     setup: Setup,
     workers: Workers,
     shards: list[int],
+    pilot: PilotFit,
     problems: list[LocalProblem],
-    excused: list[int],
 ) -> tuple[_ByShard, Floats]:
     """One round: each shard's fits, and the sum of their covariances."""
-    own = {k: (setup.shards[k].reading(setup.model), setup.shards[k].fingerprint) for k in shards}
-    requests = {
-        k: LocalFitRequest(x, setup.design, tuple(problems), y) for k, (x, y) in own.items()
-    }
+    ask = partial(LocalFitRequest, design=setup.design, problems=tuple(problems))
+    own = {k: setup.shards[k] for k in shards}
+    requests = {k: ask(x.reading(setup.model), expect=x.fingerprint) for k, x in own.items()}
     local, covariance = {}, np.zeros((setup.design.size, setup.design.size))
     for k, reply in zip(shards, workers.fit_shards(requests), strict=True):
         local[k] = reply.fits
         covariance += reply.covariance
-    _require_identified(setup, local, excused)
+    _require_identified(setup, local, pilot.unseen)
     return local, covariance
 
 
-def _require_identified(setup: Setup, local: _ByShard, excused: list[int]) -> None:
+def _require_identified(setup: Setup, local: _ByShard, excused: Indices) -> None:
     """Columns aliased in all rows together are no shard's fault."""
     for k, own in local.items():
         if columns := sorted(set(own[0].unidentified).difference(excused)):

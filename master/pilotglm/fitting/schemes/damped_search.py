@@ -11,10 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.second_sample import Target
 from pilotglm.estimation.solvers.bounds import Objective
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
-from pilotglm.fitting.schemes.sampled_requests import target_at
+from pilotglm.estimation.starts.second_sample import Target
 from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
@@ -35,17 +34,16 @@ class DampedSearch:
     def target(self) -> Target:
         best, fit = self.best, self.best.fit
         if self._is_lost:
-            return target_at(fit.rows, fit.submodel.space, self._retreat())
+            return Target(fit, self._retreat(), fit.rows)
         step = self._step[0]
         if self.reach < math.inf and (length := self._length(step)) > self.reach:
             step = step * (self.reach / length)
-        return target_at(best.surrogate.rows, fit.submodel.space, best.start.point + step)
+        return Target(fit, best.start.point + step, best.surrogate.rows)
 
     def updated(self, expansion: Expansion) -> "DampedSearch":
         best, is_lost = self.best, self._is_lost
-        new = SurrogateMaximum.of(
-            replace(best.fit, constraints=best.constraints), expansion, best.aliased
-        )
+        fit = replace(best.fit, constraints=best.constraints)
+        new = SurrogateMaximum.of(fit, expansion, best.aliased)
         point, total = new.surrogate.point, expansion.total
         if total.outside and best.family.is_bounded:
             known = best.constraints.with_rows(new.surrogate.rows, point, lambda _, slack: -slack)

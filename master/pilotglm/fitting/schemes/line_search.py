@@ -10,9 +10,11 @@ from functools import cached_property
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.step import LastMove, NewtonStep
 from pilotglm.estimation.starts.site_fits import SPENT, SiteFits
 from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
 _SAFE = 0.3  # a relative change in the information, up to which the whole step alone is tried
@@ -21,7 +23,13 @@ _NEAR_BOUND = (1, 0.8, 0.6, 0.45, 0.3, 0.2, 0.125, 0.06)  # where the informatio
 _LONGEST_MOVE = 4.0  # of a typical row, beyond the size of its linear predictor
 
 
-def toward_level(start: Floats, level: Floats) -> list[Floats]:
+def first_trials(sites: SiteFits, submodel: Submodel, family: Family) -> list[Floats]:
+    """No sum over the sites' own fits can tell whether a start is within a link's bound."""
+    start = sites.start(submodel)
+    return _toward_level(start, sites.level(submodel)) if family.is_bounded else [start]
+
+
+def _toward_level(start: Floats, level: Floats) -> list[Floats]:
     """A start that may not be valid, and points on the way from it to a constant mean."""
     return [start, *(start + x * (level - start) for x in _TO_LEVEL if (start != level).any())]
 
@@ -38,7 +46,7 @@ class LineSearch:
         """The points to ask for next."""
         best, family, point = self.best, self.best.family, self.best.point
         if not best.valid:
-            return toward_level(point, self.sites.level(best.submodel))
+            return _toward_level(point, self.sites.level(best.submodel))
         if max(best.change) < _SAFE and self.reach == 1:
             return [best.whole.point]
         step, reach = best.whole.point - point, self.reach
@@ -62,18 +70,16 @@ class LineSearch:
         lowest = min(each.total.deviance for each in expansions)
         # What a step gains may be lost in the rounding of the deviance.
         rounding = 1e-13 * (abs(lowest) + best.surrogate.rows.census.weight)
-        is_blocked = bool(
-            has_earlier and (expansions[0].total.outside or (best.is_blocked and reach < 1))
-        )
+        crossed = expansions[0].total.outside or (best.is_blocked and reach < 1)
+        is_blocked = bool(has_earlier and crossed)
         is_worse = has_earlier and not self._starts_anew and lowest > best.sums.deviance + rounding
         if is_worse or not math.isfinite(lowest):
             best = replace(best, is_blocked=is_blocked)
             return LineSearch(self.sites, best, self.rounds + 1, reach * _SHORTER[-1] ** 1.5)
 
         near = [each for each in expansions if each.total.deviance <= lowest + rounding]
-        new = Surrogate.of(
-            best.surrogate.rows, near[-1 if has_earlier and self._may_run_off else 0]
-        )
+        chosen = near[-1] if has_earlier and self._may_run_off else near[0]
+        new = Surrogate.of(best.surrogate.rows, chosen)
         move = self.sites.move_to(best.submodel, new.point)
         if has_earlier:
             move, went = _move_from(best.sums, new.point - best.point), new.point - best.point

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from pilotglm.estimation.approximations.second_sample import second_size
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import proposed_directions
 from pilotglm.estimation.solvers.surrogate_maximum import nearest_in
+from pilotglm.estimation.starts.second_sample import second_size
 from pilotglm.inference.tolerances import most_test_error
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.numerics.arrays import Floats

@@ -2,27 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import TypeVar
 
-from pilotglm.estimation.approximations.second_sample import Target, plan_second_sample
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.leverages import Leverages
-from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.theta import Refittable, ThetaFit, around, profiled
+from pilotglm.estimation.starts.second_sample import Target, plan_second_sample
 from pilotglm.fitting.workers import Request, point_for
 from pilotglm_common.kernel.sums import Wanted
-from pilotglm_common.messages import Point
-from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats
 
 _Fit = TypeVar("_Fit", bound=Refittable)
 _SETTLED_ON_PILOT = 0.1  # of the pilot's likely error in theta
 
 
-def draws(setup: Setup, is_round_two: bool) -> bool:
+def draws(setup: Setup, is_round_two: bool = False) -> bool:
     """Whether a round has a second sample. Only such a sample knows its rows' clusters."""
     options, pilot = setup.options, setup.pilot
     is_whole = pilot.rows == setup.census.rows and (pilot.chances == 1).all()
@@ -37,40 +30,25 @@ def on_pilot(fit: _Fit, setup: Setup) -> tuple[_Fit, tuple[float, ...]]:
     return fit, _thetas(theta, min(theta.error, 100 * likely)) if theta else ()
 
 
-def first_request(
-    setup: Setup, starts: Sequence[tuple[PilotFit, Floats]], thetas: tuple[float, ...], draws: bool
+def next_thetas(theta: ThetaFit | None, last: Surrogate) -> tuple[float, ...]:
+    """Without a new estimate of theta, they are those of the `last` round."""
+    return _thetas(theta, min(2 * theta.error, 100)) if theta else last.expansion.thetas
+
+
+def sampled_request(
+    setup: Setup, targets: Sequence[Target], thetas: tuple[float, ...], is_drawn: bool
 ) -> Request:
-    """The first in a design. Where the pilot is short of rank, X'X will decide what is aliased."""
-    points = [
-        _point(setup, fit, start, Wanted.GRAM * bool(len(fit.unseen))) for fit, start in starts
-    ]
-    targets = [Target(fit.rows, b, partial(getattr, fit, "leverages")) for fit, b in starts]
-    points, most = plan_second_sample(setup, points, targets) if draws else (points, [])
+    points, most = [], list[int]()
+    for fit, coefficients, rows in targets:
+        # Where the pilot is short of rank, X'X will decide what is aliased. Where a plane splits
+        # the pilot, the meat will tell whether it splits all rows.
+        also = Wanted.GRAM * bool(rows is None and len(fit.unseen)) | Wanted.MEAT * fit.is_perfect
+        points.append(
+            point_for(setup, fit.submodel, coefficients, Wanted.information(fit.family) | also)
+        )
+    if is_drawn:
+        points, most = plan_second_sample(setup, points, targets)
     return Request(setup.design, points, thetas, most)
-
-
-def later_request(
-    setup: Setup,
-    targets: Sequence[tuple[PilotFit, Target]],
-    last: Surrogate,
-    theta: ThetaFit | None,
-) -> Request:
-    """Without a new estimate of theta, it asks for the same values as the `last` round did."""
-    points, most = [_point(setup, fit, x.point, Wanted.NONE) for fit, x in targets], list[int]()
-    if draws(setup, is_round_two=False):
-        points, most = plan_second_sample(setup, points, [target for _, target in targets])
-    thetas = _thetas(theta, min(2 * theta.error, 100)) if theta else last.expansion.thetas
-    return Request(setup.design, points, thetas, most)
-
-
-def target_at(rows: SampleRows, space: Subspace, point: Floats) -> Target:
-    return Target(rows, point, partial(Leverages.at, rows, space, point))
-
-
-def _point(setup: Setup, fit: PilotFit, coefficients: Floats, also: int) -> Point:
-    """The meat tells whether a plane that splits the pilot splits all rows."""
-    wanted = Wanted.information(fit.family) | also | Wanted.MEAT * fit.is_perfect
-    return point_for(setup, fit.submodel, coefficients, wanted)
 
 
 def _thetas(theta: ThetaFit, spread: float) -> tuple[float, ...]:

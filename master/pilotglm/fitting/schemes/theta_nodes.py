@@ -5,6 +5,7 @@ They are spaced in t = log(1 + alpha m), in which the sums are interpolated betw
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.theta import ThetaFit, peak
 from pilotglm.estimation.starts.site_fits import fits_of
 from pilotglm_common.messages import THETAS
+from pilotglm_common.model.census import Census
 
 _NODES = 5
 _FIRST_SPACING = 0.1  # of t, since sites that differ add to the spread that each finds alone
@@ -25,15 +27,14 @@ def first_thetas(setup: Setup) -> tuple[float, ...]:
     values = sum((each for each in own if len(each)), np.zeros(len(THETAS)))
     near = np.argsort(np.abs(np.arange(len(THETAS)) - values.argmax()), kind="stable")[:_NODES]
     nodes, values = 1 / np.array(THETAS)[near], np.nan_to_num(values[near] - values.max())
-    limits = nodes.min(), nodes.max()
-    alpha, unit, _ = peak(
-        lambda x: interpolation(nodes, x, mean) @ values, nodes[0], census, *limits
-    )
+    curve = partial(interpolation, nodes, mean=mean)
+    alpha, unit, _ = peak(lambda x: curve(x) @ values, nodes[0], census, min(nodes), max(nodes))
     t, unit = math.log1p(alpha * mean), unit / (alpha + 1 / mean)
     return _about(t, max(min(2 * unit, t / 2 + census.weight**-0.5), _FIRST_SPACING * t), mean)
 
 
-def next_thetas(theta: ThetaFit, last: Sequence[float], mean: float) -> tuple[float, ...]:
+def later_thetas(theta: ThetaFit, last: Sequence[float], census: Census) -> tuple[float, ...]:
+    mean = mean_count(census)
     at, t = np.log1p(mean / np.array(last)), math.log1p(theta.alpha * mean)
     unit, width = theta.std_error / (theta.alpha + 1 / mean), float(np.ptp(at))
     spacing = max(min(unit, width) / 10, abs(t - at[0]) * min(theta.error, 1))

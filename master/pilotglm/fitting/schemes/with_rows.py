@@ -7,9 +7,10 @@ from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.estimation.starts.calibration import Calibration
+from pilotglm.estimation.starts.second_sample import Target
 from pilotglm.fitting.schemes.damped_search import DampedSearch
 from pilotglm.fitting.schemes.near_nulls import near_nulls
-from pilotglm.fitting.schemes.sampled_requests import draws, first_request, later_request, on_pilot
+from pilotglm.fitting.schemes.sampled_requests import draws, next_thetas, on_pilot, sampled_request
 from pilotglm.fitting.workers import Request
 from pilotglm.inference.assessment import Assessment, assess
 from pilotglm_common.model.families import Family
@@ -34,18 +35,20 @@ class WithRows:
         # Do the same under each null, but for those so near that the model's surrogate will serve.
         self._near = near_nulls(setup, model, start, self._draws)
         nulls = [fitted(x, model.family) for x in setup.submodels[1:] if x not in self._near]
-        self._starts = [(model, start), *((fit, calibration.start(fit)) for fit in nulls)]
+        self._starts = [Target(model, start), *(Target(x, calibration.start(x)) for x in nulls)]
 
     def first_request(self) -> Request:
-        return first_request(self.setup, self._starts, self._thetas, self._draws)
+        return sampled_request(self.setup, self._starts, self._thetas, self._draws)
 
     def first_searches(self, expansions: list[Expansion]) -> list[DampedSearch]:
-        found = map(SurrogateMaximum.of, (fit for fit, _ in self._starts), expansions)
+        found = map(SurrogateMaximum.of, (each.fit for each in self._starts), expansions)
         return [DampedSearch(x, x.surrogate.total.gram, self._is_plain) for x in found]
 
     def next_request(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Request:
-        targets = [(each.best.fit, each.target()) for each in searches]
-        return later_request(self.setup, targets, searches[0].best.surrogate, theta)
+        thetas = next_thetas(theta, searches[0].best.surrogate)
+        return sampled_request(
+            self.setup, [x.target() for x in searches], thetas, draws(self.setup)
+        )
 
     def next_searches(
         self, searches: list[DampedSearch], expansions: list[Expansion]

@@ -6,14 +6,13 @@ from itertools import islice
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.approximations.theta_surface import mean_count
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.step import NewtonStep
 from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.estimation.starts.site_fits import SiteFits
-from pilotglm.fitting.schemes.line_search import LineSearch, toward_level
-from pilotglm.fitting.schemes.theta_nodes import first_thetas, next_thetas
+from pilotglm.fitting.schemes.line_search import LineSearch, first_trials
+from pilotglm.fitting.schemes.theta_nodes import first_thetas, later_thetas
 from pilotglm.fitting.workers import Request, point_for
 from pilotglm.inference.assessment import Assessment, require_valid
 from pilotglm.inference.covariance import Estimate
@@ -37,12 +36,7 @@ _CLEAR_PIVOT = 1e-9
 class WithoutRows:
     def __init__(self, setup: Setup) -> None:
         self.setup, self._sites = setup, SiteFits(setup)
-        self._trials = [[self._sites.start(each)] for each in setup.submodels]
-        if setup.family.is_bounded:  # no sum over the sites' fits tells whether a point is valid
-            levels = map(self._sites.level, setup.submodels)
-            self._trials = [
-                toward_level(x[0], y) for x, y in zip(self._trials, levels, strict=True)
-            ]
+        self._trials = [first_trials(self._sites, each, setup.family) for each in setup.submodels]
 
     def first_request(self) -> Request:
         first, *others = self._points(self.setup.submodels, self._trials)
@@ -51,16 +45,11 @@ class WithoutRows:
         return Request(self.setup.design, [first, *others], thetas)
 
     def first_searches(self, expansions: list[Expansion]) -> list[LineSearch]:
-        sites, found = self._sites, []
-        for submodel, own in zip(
-            self.setup.submodels, _split(expansions, self._trials), strict=True
-        ):
+        sites, split, found = self._sites, _split(expansions, self._trials), []
+        for submodel, own in zip(self.setup.submodels, split, strict=True):
             start = Surrogate.of(self.setup.pilot_rows(submodel, self.setup.family), own[0])
-            aliased, move = (
-                _aliased(submodel, expansions[0].total),
-                sites.move_to(submodel, start.point),
-            )
-            step = NewtonStep(start, submodel, aliased, sites.information(submodel), move)
+            known = sites.information(submodel), sites.move_to(submodel, start.point)
+            step = NewtonStep(start, submodel, _aliased(submodel, expansions[0].total), *known)
             found.append(LineSearch(sites, step).updated(own))
         return found
 
@@ -68,17 +57,14 @@ class WithoutRows:
         points = self._points([x.best.submodel for x in searches], [x.trials for x in searches])
         thetas = (step := searches[0].best).surrogate.expansion.thetas
         if theta is not None:
-            thetas = next_thetas(
-                with_step_errors(theta, step), thetas, mean_count(self.setup.census)
-            )
+            thetas = later_thetas(with_step_errors(theta, step), thetas, self.setup.census)
         return Request(self.setup.design, list(points), thetas)
 
     def next_searches(
         self, searches: list[LineSearch], expansions: list[Expansion]
     ) -> list[LineSearch]:
-        return list(
-            map(LineSearch.updated, searches, _split(expansions, [x.trials for x in searches]))
-        )
+        own = _split(expansions, [each.trials for each in searches])
+        return list(map(LineSearch.updated, searches, own))
 
     def assess(self, searches: list[LineSearch], theta: ThetaFit | None) -> Assessment:
         step, nulls = searches[0].best, searches[1:]
@@ -99,11 +85,9 @@ class WithoutRows:
     def _points(self, submodels: list[Submodel], trials: list[list[Floats]]) -> Iterator[Point]:
         """Clusters can be summed at only one point of a round, which is the model's first."""
         setup, family = self.setup, self.setup.family
+        slope = Wanted.PEARSON_SLOPE * (family.has_dispersion and not family.is_quadratic)
         for submodel, own in zip(submodels, trials, strict=True):
-            is_free = (
-                submodel is setup.submodels[0] and family.has_dispersion and not family.is_quadratic
-            )
-            wanted = Wanted.without_rows(family) | Wanted.PEARSON_SLOPE * is_free
+            wanted = Wanted.without_rows(family) | slope * (submodel is setup.submodels[0])
             yield (first := point_for(setup, submodel, own[0], wanted))
             yield from (replace(first, coefficients=each, groupings=()) for each in own[1:])
 

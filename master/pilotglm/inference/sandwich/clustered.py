@@ -57,9 +57,7 @@ class ClusterMeat:
         self._step = rows.layout.to_slots(at.point - at.surrogate.point)
         labels = CLUSTERS[: len(setup.model.clusters)]
         keys = groupings([frame.numbers(x) if frame.rows else np.zeros(0) for x in labels])
-        factors = [
-            sign * x / (x - 1) for x, sign in zip(setup.cluster_counts, _SIGNS, strict=False)
-        ]
+        factors = [_SIGNS[k] * x / (x - 1) for k, x in enumerate(setup.cluster_counts)]
         self._ways = list(map(self._way, at.surrogate.expansion.clusters, keys, factors))
         squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
         self._noise = rows.gram((1 - rows.chances) * squares)

@@ -59,9 +59,7 @@ class JackknifeMeat(ClusterMeat):
         """The information is taken as constant along each step, which a long one belies."""
         family, after = self._at.rows.family, self._at.after
         # A squared change in the linear predictor, over which the information changes.
-        typical = (
-            after.expected @ np.square(after.eta) if family.link.is_power else after.expected.sum()
-        )
+        typical = np.sum(after.expected * (np.square(after.eta) if family.link.is_power else 1))
         if not family.is_quadratic and self._longest > _LONG**2 * typical:
             yield Notice(
                 "rough-jackknife",

@@ -1,4 +1,4 @@
-"""What the solver minimises beside the penalty: a sample's deviance, or a surrogate's."""
+"""What the solver minimises beside the penalty: a surrogate's deviance, or its quadratic."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,8 @@ from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
+
+EXPECTED = 1  # the place of the expected information among the curvatures
 
 
 class Local(NamedTuple):
@@ -35,22 +37,15 @@ class Local(NamedTuple):
 Loss = Callable[[Floats, bool], Local]
 
 
-def of_surrogate(surrogate: Surrogate) -> Loss:
-    def loss(point: Floats, curved: bool) -> Local:
-        if curved:
-            return Local.of(surrogate.sums(point), surrogate.start.sums.expected)
-        return Local(*surrogate.first_order(point))
-
-    return of_quadratic(surrogate) if surrogate.rows.family.is_quadratic else loss
+def of_surrogate(surrogate: Surrogate, point: Floats, curved: bool) -> Local:
+    if curved:
+        return Local.of(surrogate.sums(point), surrogate.start.sums.expected)
+    return Local(*surrogate.first_order(point))
 
 
-def of_quadratic(surrogate: Surrogate) -> Loss:
+def of_quadratic(surrogate: Surrogate, point: Floats, _: bool) -> Local:
     """With no help from the sample: exact for least squares, and else one scoring step."""
-
-    def loss(point: Floats, _: bool) -> Local:
-        start, known = surrogate.start
-        bent = known.expected @ (point - start)
-        deviance = known.deviance + float((point - start) @ (bent - 2 * known.score))
-        return Local(deviance, known.score - bent, (known.expected, known.expected))
-
-    return loss
+    start, known = surrogate.start
+    bent = known.expected @ (point - start)
+    deviance = known.deviance + float((point - start) @ (bent - 2 * known.score))
+    return Local(deviance, known.score - bent, (known.expected, known.expected))

@@ -22,9 +22,8 @@ class Penalty:
         """Without the rounding of two large values."""
         moved = point != other
         grown = np.abs(other[moved]) - np.abs(point[moved])
-        return float(
-            self.kinks[moved] @ grown + self.ridges @ ((other - point) * (other + point)) / 2
-        )
+        squares = (other - point) * (other + point)
+        return float(self.kinks[moved] @ grown + self.ridges @ squares / 2)
 
 
 def elastic_net(strength: float, l1_ratio: float, spreads: Floats, weight: float) -> Penalty:

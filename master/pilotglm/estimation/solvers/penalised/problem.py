@@ -5,21 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import Constraints
+from pilotglm.estimation.solvers.penalised import spreads
 from pilotglm.estimation.solvers.penalised.active_set import (
-    factor_among,
     minimise_quadratic,
     sparsest,
 )
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
-from pilotglm.estimation.solvers.penalised.losses import Local, Loss
+from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
+from pilotglm.estimation.solvers.penalised.losses import EXPECTED, Local, of_quadratic, of_surrogate
 from pilotglm.estimation.solvers.penalised.penalties import Penalty, elastic_net
-from pilotglm.estimation.solvers.penalised.proximal_newton import Effort, Minimum, minimise
+from pilotglm.estimation.solvers.penalised.proximal_newton import Effort, minimise
 from pilotglm.estimation.solvers.penalised.within_bounds import WithinBounds
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.census import Census
 from pilotglm_common.numerics.arrays import Floats, Mask
-from pilotglm_common.numerics.bordered import plus_diagonal
 
 PATH_LENGTH = 100
 LEAST_L1_RATIO = 1e-3  # glmnet's, by which a ridge's path has a start
@@ -37,6 +39,30 @@ class PenalisedProblem:
     constraints: Constraints
     unit: float  # one row's worth of deviance
 
+    @classmethod
+    def of(cls, setup: Setup, pilot: Surrogate, constraints: Constraints) -> "PenalisedProblem":
+        """Where the census cannot standardise the columns, the pilot does so until round 2."""
+        rows, sums, coordinates = pilot.rows, pilot.total, Coordinates(setup.design, setup.centring)
+        if spreads.are_in_census(setup):
+            found = spreads.from_census(setup.design, setup.census)
+        else:
+            moments = rows.gram(rows.weights), rows.project(rows.weights), rows.weights.sum()
+            found = spreads.from_moments(coordinates, *moments)
+        idle = spreads.idle(found, coordinates.matrix(sums.expected).diagonal())
+        unit = min(sums.deviance, sums.pearson or math.inf) / setup.census.rows
+        return cls(
+            coordinates, found, idle, setup.options.l1_ratio, setup.census, constraints, unit
+        )
+
+    def standardised(self, total: Sums) -> "PenalisedProblem":
+        """By the moments of all rows, if these sums hold them."""
+        if not len(total.totals):
+            return self
+        found = spreads.from_moments(
+            self.coordinates, total.moments, total.totals, self.census.weight
+        )
+        return replace(self, spreads=found, idle=spreads.idle(found, total.moments.diagonal()))
+
     def penalty(self, strength: float) -> Penalty:
         """An infinite strength leaves only the free coefficients."""
         if strength == math.inf:
@@ -44,7 +70,7 @@ class PenalisedProblem:
         found = elastic_net(strength, self.l1_ratio, self.spreads, self.census.weight)
         return replace(found, kinks=np.where(self.idle, np.inf, found.kinks))
 
-    def path(self, null: Minimum) -> Floats:
+    def path(self, null: PenalisedFit) -> Floats:
         """glmnet's strengths, from the least at which the lasso's part keeps the null."""
         penalised = self.spreads > 0
         slopes = np.abs(null.local.score[penalised]) / self.spreads[penalised]
@@ -52,38 +78,29 @@ class PenalisedProblem:
         end = 1e-2 if self.census.rows < np.count_nonzero(penalised) else 1e-4
         return np.asarray(top * np.geomspace(1, end, PATH_LENGTH))
 
-    def at(self, centred: Floats, local: Local) -> Minimum:
-        """A start, from centred coefficients and a loss there."""
-        return Minimum(self.coordinates.of(centred), local.converted(self.coordinates))
+    def start(self, surrogate: Surrogate) -> PenalisedFit:
+        """The surrogate's own starting point, as a fit to begin from."""
+        centred, sums = surrogate.start
+        point, local = self.coordinates.of(centred), Local.of(sums).converted(self.coordinates)
+        return PenalisedFit(surrogate, 0, self.penalty(0), point, centred, local, self.constraints)
 
     def solve(
-        self, loss: Loss, rows: SampleRows, strength: float, start: Minimum, share: float
-    ) -> Minimum:
-        """`loss` takes centred coefficients, and is made of these rows."""
-        penalty, known = self.penalty(strength), start.constraints or self.constraints
+        self, start: PenalisedFit, strength: float, share: float, by_quadratic: bool = False
+    ) -> PenalisedFit:
+        """On the start's surrogate; or `by_quadratic`, with no help from that one's sample."""
+        penalty, rows, coordinates = self.penalty(strength), start.surrogate.rows, self.coordinates
+        inner = of_quadratic if by_quadratic or rows.family.is_quadratic else of_surrogate
 
-        def own(point: Floats, curved: bool) -> Local:
-            return loss(self.coordinates.centred(point), curved).converted(self.coordinates)
+        def loss(point: Floats, curved: bool) -> Local:
+            return inner(start.surrogate, coordinates.centred(point), curved).converted(coordinates)
 
-        if (held := np.isinf(penalty.kinks) & (start.point != 0)).any():
-            start = Minimum(point := np.where(held, 0, start.point), own(point, True))
+        point = np.where(np.isinf(penalty.kinks), 0, start.point)
+        local = loss(point, True) if by_quadratic or (point != start.point).any() else start.local
         # A ridge's degrees of freedom depend on the curvature.
         effort = Effort(share * self.unit, share == CLOSELY or self.l1_ratio < 1)
-        if rows.family.is_bounded:
-            within = WithinBounds(rows, known, self.coordinates)
-            found = minimise(own, penalty, within, start, effort)
-            found = found._replace(push=within.push, constraints=within.confinement.known)
-        else:
-            found = minimise(own, penalty, minimise_quadratic, start, effort)
-        if found.converged:
-            found = found._replace(point=sparsest(found.local.curvatures[1], found.point, penalty))
-        return found
-
-    def df(self, found: Minimum, strength: float) -> float:
-        """The trace of the hat matrix, which under the lasso counts the coefficients."""
-        penalty = self.penalty(strength)
-        columns = np.flatnonzero((found.point != 0) | (penalty.kinks == 0))
-        for curvature in found.local.curvatures[1:] if penalty.ridges.any() else ():
-            if factor := factor_among(plus_diagonal(curvature, penalty.ridges), columns):
-                return len(columns) - float(factor.inverse().diagonal() @ penalty.ridges[columns])
-        return len(columns)
+        within = WithinBounds(rows, start.constraints, coordinates)
+        subproblem = within if rows.family.is_bounded else minimise_quadratic
+        point, local, converged = minimise(loss, penalty, subproblem, (point, local), effort)
+        point = sparsest(local.curvatures[EXPECTED], point, penalty) if converged else point
+        found = point, coordinates.centred(point), local, within.confinement.known, converged
+        return PenalisedFit(start.surrogate, strength, penalty, *found, within.push)

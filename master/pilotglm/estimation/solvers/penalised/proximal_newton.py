@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from pilotglm.estimation.solvers.bounds import Constraints
 from pilotglm.estimation.solvers.penalised.losses import Local, Loss
 from pilotglm.estimation.solvers.penalised.penalties import Penalty
 from pilotglm_common.numerics.arrays import Floats
@@ -18,19 +17,6 @@ _SLOW = 0.03  # a step's squared length beside the last one's, above which the c
 Subproblem = Callable[[Symmetric, Floats, Floats, Penalty], Floats | None]
 
 
-class Minimum(NamedTuple):
-    point: Floats
-    local: Local  # its curvatures may be those of a point nearby
-    converged: bool = True
-    push: Floats | float = 0.0  # what a link's bound adds to the score
-    constraints: Constraints | None = None  # if there is a bound: those known after the search
-
-    @property
-    def slopes(self) -> Floats:
-        """The score that the penalty balances."""
-        return self.local.score + self.push
-
-
 class Effort(NamedTuple):
     # A step of this squared length, in units of deviance, is the last, and is taken on trust.
     negligible: float
@@ -38,10 +24,14 @@ class Effort(NamedTuple):
 
 
 def minimise(
-    loss: Loss, penalty: Penalty, subproblem: Subproblem, start: Minimum, effort: Effort
-) -> Minimum:
-    """Of the deviance plus twice the penalty."""
-    point, local = start.point, start.local
+    loss: Loss,
+    penalty: Penalty,
+    subproblem: Subproblem,
+    start: tuple[Floats, Local],
+    effort: Effort,
+) -> tuple[Floats, Local, bool]:
+    """Minimises the deviance plus twice the penalty, and says too whether it converged."""
+    point, local = start
     previous, blind = math.inf, 0
     for _ in range(_STEPS if math.isfinite(local.deviance) else 0):
         if (found := _proximal_step(subproblem, local, point, penalty)) is None:
@@ -54,7 +44,7 @@ def minimise(
         length = float(step @ (bent + penalty.ridges * step))
         if length <= effort.negligible:
             deviance = local.deviance + float(step @ (bent - 2 * local.score))
-            return Minimum(target, local._replace(deviance=deviance, score=local.score - bent))
+            return target, local._replace(deviance=deviance, score=local.score - bent), True
         curved = effort.fresh or length > _SLOW * previous
         for cut in range(_CUTS):
             trial = loss(target, curved or cut > 0)
@@ -62,10 +52,10 @@ def minimise(
                 break
             target = point + (target - point) / (2 if cut < 4 else 8)
         else:  # with the gain lost in rounding, there is nothing more to find
-            return Minimum(point, local, length < 1e-10 * abs(local.deviance))
+            return point, local, length < 1e-10 * abs(local.deviance)
         point, previous = target, length
         local = trial._replace(curvatures=trial.curvatures or local.curvatures)
-    return Minimum(point, local, False)
+    return point, local, False
 
 
 def _proximal_step(

@@ -4,20 +4,23 @@ import math
 
 import numpy as np
 
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.bordered import Symmetric
 
 _ROUNDING = 1e-13  # of a variance, beside the mean square
 
 
-def from_census(model: Model, design: Design, census: Census) -> Floats | None:
+def are_in_census(setup: Setup) -> bool:
     """It has those of plain numbers and factors, where rows are not weighted."""
-    if model.is_weighted or design.bases or any(len(term.parts) > 1 for term in design.terms):
-        return None
+    is_plain = not setup.design.bases and all(len(term.parts) < 2 for term in setup.design.terms)
+    return is_plain and not setup.model.is_weighted
+
+
+def from_census(design: Design, census: Census) -> Floats:
     spreads = np.zeros(design.size)
     for term, span in zip(design.terms, design.spans, strict=True):
         for part in design.numerics(term):

@@ -28,8 +28,7 @@ class Elimination:
 
     def __init__(self, nested: Nested, steps: Sequence[Step]) -> None:
         self._nested, self._design, setup = nested, nested.setup.design, nested.setup
-        self._criterion = Criterion(str(setup.options.select), setup.family, setup.census)
-        self._screen = Screen(setup.centring)
+        self._criterion, self._screen = Criterion.of(setup), Screen(setup.centring)
         self.model, self.theta = profiled(nested.whole, setup)
         self.kept = list(range(len(self._design.terms)))
         last = steps[-1] if steps else Step(None, 0, 0.0, None, 0.0)

@@ -60,9 +60,8 @@ class BackwardGoal:
         chosen = Chosen(nested.setup, elimination.kept)
         start = chosen.point(elimination.model.maximum.point)
         # Its model keeps every variable, so that further rounds drop the same rows.
-        own = replace(
-            nested.setup, design=chosen.design, nulls=reporter.nulls(chosen.design, contenders)
-        )
+        nulls = reporter.nulls(chosen.design, contenders)
+        own = replace(nested.setup, design=chosen.design, nulls=nulls)
         if contenders is None:
             outcome = reporter.on_surrogate(nested, elimination, chosen, own)
             if is_last or outcome.exact:
@@ -81,6 +80,5 @@ class BackwardGoal:
 
 def _is_sound(whole: SurrogateMaximum) -> bool:
     """Whether its errors can be taken at their word."""
-    if not (whole.valid and whole.maximum.converged and whole.separation.proven):
-        return False
-    return whole.family.is_quadratic or not len(poorly_sampled(whole.surrogate, whole.space))
+    is_found = whole.valid and whole.maximum.converged and whole.separation.proven
+    return is_found and not len(poorly_sampled(whole.surrogate, whole.space))

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.submodel import space_under
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum, nearest_in
 from pilotglm.fitting.schemes.damped_search import DampedSearch
 from pilotglm.formula.hypotheses import Hypothesis
@@ -25,22 +26,14 @@ class Nested:
 
     def within(self, outer: SurrogateMaximum, fixed: Mapping[int, float]) -> SurrogateMaximum:
         """`outer`'s model with these coefficients fixed too, at `outer`'s theta."""
-        fixed = {**outer.submodel.hypothesis.fixed, **fixed}
-        columns, values = np.array(list(fixed), np.int64), np.array(list(fixed.values()))
-        space, fit, aliased = (
-            Subspace.fixing(self.setup.centring, columns, values),
-            outer.fit,
-            outer.aliased,
-        )
-        submodel = replace(
-            outer.submodel, hypothesis=Hypothesis("", fixed), space=space, in_whole=space
-        )
+        null = Hypothesis("", {**outer.submodel.hypothesis.fixed, **fixed})
+        space, fit, aliased = space_under(null, self.setup.centring), outer.fit, outer.aliased
+        submodel = replace(outer.submodel, hypothesis=null, space=space, in_whole=space)
         unseen = space.dependent(self._pilot_gram).columns if len(fit.unseen) else fit.unseen
         aliased = space.dependent(self._gram) if len(aliased.columns) else aliased
         start = self._start(outer, space.holding(aliased.columns, outer.maximum.point))
-        fit = replace(
-            fit, submodel=submodel, unseen=unseen, estimate=start, constraints=outer.constraints
-        )
+        fit = replace(fit, submodel=submodel, unseen=unseen, estimate=start)
+        fit = replace(fit, constraints=outer.constraints)
         return SurrogateMaximum(outer.surrogate, submodel, aliased, fit, start)
 
     def _start(self, outer: SurrogateMaximum, space: Subspace) -> Floats:

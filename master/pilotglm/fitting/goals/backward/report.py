@@ -51,9 +51,8 @@ class Reporter:
                 f"Selection dropped {whole.design.large_factor}, whose levels are the clusters, "
                 f"and their sums do not serve without it. Fit {self._text(own.design)!r} anew."
             )
-        fixed = (
-            {int(chosen.columns[j]): x for j, x in each.fixed.items()} for each in own.nulls[1:]
-        )
+        columns = chosen.columns.tolist()
+        fixed = ({columns[j]: x for j, x in each.fixed.items()} for each in own.nulls[1:])
         overall = nested.null.under(model.family) if done.theta else nested.null
         nulls = [overall, *(nested.within(model, each) for each in fixed)]
         found = conclude(assess(whole, model, nulls, done.theta), model)
@@ -68,9 +67,8 @@ class Reporter:
         calls = list(_that_matter(done, own.design))
         notices = [*outcome.notices, *self._notices(own.design, calls, is_last)]
         selected = Selected(str(self._options.select), self._whole.formula, tuple(done.steps))
-        outcome = replace(
-            outcome, notices=notices, exact=outcome.exact and not calls, selected=selected
-        )
+        is_exact = outcome.exact and not calls
+        outcome = replace(outcome, notices=notices, exact=is_exact, selected=selected)
         return replace(own, formula=self._text(own.design), model=model), outcome
 
     def _text(self, design: Design) -> str:
@@ -84,9 +82,7 @@ class Reporter:
             "they overstate the evidence for those that were kept.",
         )
         if calls:
-            remedy = (
-                "More --max-rounds can settle it." if is_last else "They tie, but for rounding."
-            )
+            remedy = "More --max-rounds can settle it." if is_last else "They tie up to rounding."
             yield Notice(
                 "close-call",
                 f"Selection was too close to call at {listed(list(map(_described, calls)), 5)}. "

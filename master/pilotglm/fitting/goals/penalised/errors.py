@@ -14,14 +14,13 @@ from pilotglm.estimation.approximations.coverage import (
 )
 from pilotglm.estimation.approximations.remainders import DRAWS, EITHER_WAY, Remainders
 from pilotglm.estimation.solvers.penalised.active_set import TIE, factor_among
+from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
+from pilotglm.estimation.solvers.penalised.losses import EXPECTED
 from pilotglm.estimation.solvers.theta import ThetaFit
-from pilotglm.fitting.goals.penalised.expansion_points import PenalisedFit
 from pilotglm.fitting.goals.penalised.path import Path
 from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
 from pilotglm.inference.tolerances import MOST_DISTANCE
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.bordered import Symmetric, plus_diagonal
-from pilotglm_common.numerics.linalg import Cholesky
 
 _COLLAPSED = 0.01  # the least share of a standard error that a link's bound leaves
 _EVERY = 11  # of the other fits, one in so many has its error judged
@@ -39,19 +38,16 @@ class PathErrors:
         step = self._problem.coordinates.of(at.step)
         errors = self._moves(best, self._score_errors, self._may_be_active)
         errors += np.outer(step, EITHER_WAY) if at.may_cross_bound else 0
-        errors += 0 if best.minimum.converged else math.inf
+        errors += 0 if best.converged else math.inf
         for k in set(self._winners.tolist()) - {self.path.index}:
-            gap = self.path.fits[k].minimum.point - best.minimum.point
+            gap = self.path.fits[k].point - best.point
             errors[:, self._winners == k] += gap[:, None]
         pearson = self.dispersion * (self._problem.census.rows - best.df)
-        is_sampled = not self.path.family.is_quadratic
         return Accuracy(
             in_std_errors(errors, self._std_errors),
             dispersion=float(np.linalg.norm(at.pearson)) / pearson if pearson > 0 else 0.0,
             theta=self.theta,
-            poorly_sampled=poorly_sampled(at.surrogate, space)
-            if is_sampled
-            else np.zeros(0, np.int64),
+            poorly_sampled=poorly_sampled(at.surrogate, space),
             step=largest_move(step, self._std_errors),
         )
 
@@ -67,22 +63,22 @@ class PathErrors:
             unlike[k] = wins * self._is_unlike(fits[k])
         if 20 * unlike.sum() >= DRAWS:
             return fits[int(np.argmax(unlike))]
-        tried = (k for k, x in enumerate(fits) if k % _EVERY == 0 or not x.minimum.converged)
+        tried = (k for k, x in enumerate(fits) if k % _EVERY == 0 or not x.converged)
         return next((fits[k] for k in tried if self._is_too_rough(k)), None)
 
     def _is_unlike(self, fit: PenalisedFit) -> bool:
-        gap = fit.minimum.point - self._best.minimum.point
+        gap = fit.point - self._best.point
         return largest_move(gap, self._std_errors) > MOST_DISTANCE
 
     def _is_too_rough(self, k: int) -> bool:
         """Whether a far fit's own error, which the draws do not hold, could make it win."""
         path, fit = self.path, self.path.fits[k]
-        if path.criterion is None or (fit.minimum.converged and not self._is_unlike(fit)):
+        if path.criterion is None or (fit.converged and not self._is_unlike(fit)):
             return False
-        deviance = fit.minimum.local.deviance
+        deviance = fit.local.deviance
         # A search that got nowhere says nothing of how low the deviance is there.
         error = abs(deviance - fit.surrogate.start.sums.deviance) / 4 or math.inf
-        if fit.minimum.converged:
+        if fit.converged:
             error = Remainders(fit.surrogate, fit.centred).deviance_error().alone
         error *= path.criterion.slope(deviance, path.dispersion)
         return not 2 * error <= max(path.values[k] - path.values.min(), path.criterion.per_df)
@@ -90,27 +86,22 @@ class PathErrors:
     @cached_property
     def tied(self) -> Mask:
         """Zeros that could take over from the active columns that they are combinations of."""
-        best, matrix = self._best, self._matrix(self._best, 1)  # the observed may be indefinite
-        penalty, active = self._problem.penalty(best.strength), self._active(best)
-        slopes = best.minimum.slopes
-        found = ~active & (np.abs(slopes) >= (1 - 1e3 * TIE) * penalty.kinks)
-        if found.any() and (factor := factor_among(matrix, np.flatnonzero(active))) is not None:
+        best, active = self._best, self._best.active
+        found = ~active & (np.abs(best.slopes) >= (1 - 1e3 * TIE) * best.penalty.kinks)
+        # The observed information may be indefinite.
+        if found.any() and (factor := best.factor(active, EXPECTED)) is not None:
+            matrix = best.matrix(EXPECTED)
             for j in np.flatnonzero(found).tolist():
                 products = matrix @ np.eye(1, len(found), j)[0]
                 found[j] = products[active] @ factor.solve(products[active]) > products[j] * 0.9999
         return np.asarray(found)
 
     @cached_property
-    def smallest_pivot(self) -> float:
-        factor = self._factor(self._best, self._active(self._best))
-        return 0.0 if factor is None else factor.smallest_pivot
-
-    @cached_property
     def still_to_gain(self) -> float:
         """Of the deviance, if the active coefficients were set free."""
-        best, active = self._best, self._active(self._best)
-        factor = factor_among(best.minimum.local.curvatures[1], np.flatnonzero(active))
-        score = best.minimum.slopes[active]
+        best, active = self._best, self._best.active
+        factor = factor_among(best.local.curvatures[EXPECTED], np.flatnonzero(active))
+        score = best.slopes[active]
         return 0.0 if factor is None else float(score @ factor.solve(score))
 
     @cached_property
@@ -120,7 +111,7 @@ class PathErrors:
 
     @cached_property
     def _may_be_active(self) -> Mask:
-        active = self._active(self._best)
+        active = self._best.active
         if self.path.starts_at_null and not self.path.index:
             return active
         moves = self._moves(self._best, self._score_errors, active)
@@ -130,16 +121,16 @@ class PathErrors:
     def _std_errors(self) -> Floats:
         """On a link's bound they collapse, as the plain fit's do, but here only so far."""
         variances = self._variances(0)
-        if np.any(self._best.minimum.push):
-            variances = np.clip(self._variances(1), _COLLAPSED**2 * variances, variances)
+        if np.any(self._best.push):
+            variances = np.clip(self._variances(EXPECTED), _COLLAPSED**2 * variances, variances)
         return np.sqrt(variances * (self.dispersion if self.dispersion > 0 else self._problem.unit))
 
     def _variances(self, which: int) -> Floats:
         """A zero has the one that it would get with the others held."""
         best, active = self._best, self._may_be_active
-        diagonal = self._matrix(best, which).diagonal()
+        diagonal = best.matrix(which).diagonal()
         variances = np.divide(1, diagonal, out=np.zeros(len(active)), where=diagonal > 0)
-        if (factor := self._factor(best, active, which)) is not None:
+        if (factor := best.factor(active, which)) is not None:
             variances[active] = factor.inverse().diagonal()
         return variances
 
@@ -152,7 +143,7 @@ class PathErrors:
         order = np.argsort(path.values, kind="stable")[:_CONTENDERS]
         near = order[path.values[order] <= path.values.min() + _WITHIN_DF * criterion.per_df]
         near = np.array([path.index, *(k for k in near if k != path.index)])
-        slope = criterion.slope(self._best.minimum.local.deviance, path.dispersion)
+        slope = criterion.slope(self._best.local.deviance, path.dispersion)
         changes = [self._changes(k) for k in near]
         moved = [slope * deviances + criterion.per_df * dfs for deviances, dfs in changes]
         values = path.values[near]
@@ -162,38 +153,23 @@ class PathErrors:
     def _changes(self, k: int) -> tuple[Floats, Floats]:
         """In a fit's deviance beside the best's, and in its degrees of freedom."""
         fit, errors = self.path.fits[k], self._score_errors
-        point, local = fit.minimum.point, fit.minimum.local
-        moves = self._moves(fit, errors, self._active(fit))
-        deviances = -2 * ((point - self._best.minimum.point) @ errors + local.score @ moves)
+        point, local = fit.point, fit.local
+        moves = self._moves(fit, errors, fit.active)
+        deviances = -2 * ((point - self._best.point) @ errors + local.score @ moves)
         if self.path.starts_at_null and not k:
             return deviances, np.zeros(DRAWS)
-        penalty = self._problem.penalty(fit.strength)
-        leave = (point[:, None] * (point[:, None] + moves) < 0) & (penalty.kinks > 0)[:, None]
-        shares = np.nan_to_num(1 - penalty.ridges / self._matrix(fit).diagonal())
+        leave = (point[:, None] * (point[:, None] + moves) < 0) & (fit.penalty.kinks > 0)[:, None]
+        shares = np.nan_to_num(1 - fit.penalty.ridges / fit.matrix().diagonal())
         return deviances, shares @ self._enter(fit, moves) - shares @ leave
 
     def _enter(self, fit: PenalisedFit, moves: Floats) -> Mask:
-        slopes = self._score_errors - self._matrix(fit) @ moves
-        slopes += fit.minimum.slopes[:, None]
-        kinks = (1 + 1e3 * TIE) * self._problem.penalty(fit.strength).kinks
-        return np.asarray(np.abs(slopes) > np.where(self._active(fit), np.inf, kinks)[:, None])
+        slopes = self._score_errors - fit.matrix() @ moves + fit.slopes[:, None]
+        kinks = (1 + 1e3 * TIE) * fit.penalty.kinks
+        return np.asarray(np.abs(slopes) > np.where(fit.active, np.inf, kinks)[:, None])
 
     def _moves(self, fit: PenalisedFit, errors: Floats, columns: Mask) -> Floats:
         moves = np.zeros(errors.shape)
         if errors.any():
-            factor = self._factor(fit, columns)
+            factor = fit.factor(columns)
             moves[columns] = math.inf if factor is None else factor.solve(errors[columns])
         return moves
-
-    def _active(self, fit: PenalisedFit) -> Mask:
-        kinks = self._problem.penalty(fit.strength).kinks
-        return np.asarray((fit.minimum.point != 0) | (kinks == 0))
-
-    def _matrix(self, fit: PenalisedFit, which: int = 0) -> Symmetric:
-        ridges = self._problem.penalty(fit.strength).ridges
-        return plus_diagonal(fit.minimum.local.curvatures[which], ridges)
-
-    def _factor(self, fit: PenalisedFit, columns: Mask, first: int = 0) -> Cholesky | None:
-        count = len(fit.minimum.local.curvatures)
-        tried = (self._matrix(fit, k) for k in range(first, count))
-        return next(filter(None, (factor_among(x, np.flatnonzero(columns)) for x in tried)), None)

@@ -7,26 +7,27 @@ from typing import NamedTuple
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.penalised import spreads
+from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import PenalisedProblem
+from pilotglm.estimation.solvers.penalised.spreads import are_in_census
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.solvers.theta import profiled
+from pilotglm.estimation.starts.second_sample import Target
 from pilotglm.fitting.goals.goal import Result
 from pilotglm.fitting.goals.penalised.errors import PathErrors
-from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints, PenalisedFit
+from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints
 from pilotglm.fitting.goals.penalised.path import Path
 from pilotglm.fitting.goals.penalised.report import penalised_outcome
 from pilotglm.fitting.goals.penalised.starts import PilotPath
 from pilotglm.fitting.schemes.sampled_requests import (
     draws,
-    first_request,
-    later_request,
+    next_thetas,
     on_pilot,
-    target_at,
+    sampled_request,
 )
 from pilotglm.fitting.workers import Request
 from pilotglm.inference.assessment import require_valid
-from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.kernel.sums import Wanted
 
 
 class Reached(NamedTuple):
@@ -44,17 +45,15 @@ class PenalisedGoal:
 
     def first(self) -> Request:
         """If the census cannot standardise the columns, the first point asks for their moments."""
-        setup, pilot = self._setup, self._pilot
-        request = first_request(
-            setup, pilot.starts(), self._thetas, draws(setup, is_round_two=True)
-        )
+        setup, is_drawn = self._setup, draws(self._setup, is_round_two=True)
+        request = sampled_request(setup, self._pilot.targets(), self._thetas, is_drawn)
         first, *others = request.points
-        first = replace(first, wanted=first.wanted | Wanted.MOMENTS * (not pilot.knows_spreads))
+        first = replace(first, wanted=first.wanted | Wanted.MOMENTS * (not are_in_census(setup)))
         return request._replace(points=[first, *others])
 
     def solve(self, state: Reached | None, expansions: list[Expansion], is_last: bool) -> Reached:
-        problem = (
-            state.problem if state else _standardised(self._pilot.problem, expansions[0].total)
+        problem = (state.problem if state else self._pilot.problem).standardised(
+            expansions[0].total
         )
         null = SurrogateMaximum.of(self._pilot.null, expansions[-1], state and state.null.aliased)
         fit = replace(self._pilot.fit, constraints=problem.constraints)
@@ -71,40 +70,27 @@ class PenalisedGoal:
             is_better = points.best_at(_aim(state.errors).strength) is new[-1]
             reach = min(4 * state.reach, 1) if is_better else state.reach / 3
         path, theta = profiled(Path(self._setup, points), self._setup)
-        problem = replace(
-            problem, constraints=path.fits[-1].minimum.constraints or problem.constraints
-        )
+        problem = replace(problem, constraints=path.fits[-1].constraints)
         null = null.under(path.family) if theta else null
         return Reached(problem, new[-1], null, PathErrors(path, theta), reach)
 
     def next(self, state: Reached) -> Request | None:
         (_, newest, null, errors, reach), fit = state, self._pilot.fit
         if errors is None:  # retreat toward a constant mean
-            rows, point = fit.rows, (newest.point + fit.level) / 2
+            target = Target(fit, (newest.point + fit.level) / 2, fit.rows)
         elif errors.is_exact:
             return None
         else:
             start = (aim := _aim(errors)).surrogate.start.point
-            rows, point = aim.surrogate.rows, start + reach * (aim.centred - start)
+            target = Target(fit, start + reach * (aim.centred - start), aim.surrogate.rows)
         at_null = null.maximum.point if null.valid else null.surrogate.point
-        targets = [
-            (fit, target_at(rows, fit.submodel.space, point)),
-            (null.fit, target_at(null.surrogate.rows, null.submodel.space, at_null)),
-        ]
-        return later_request(self._setup, targets, newest, errors.theta if errors else None)
+        targets = [target, Target(null.fit, at_null, null.surrogate.rows)]
+        thetas = next_thetas(errors.theta if errors else None, newest)
+        return sampled_request(self._setup, targets, thetas, draws(self._setup))
 
     def report(self, state: Reached) -> Result:
         assert state.errors is not None
         return self._setup, penalised_outcome(self._setup, state.errors, state.null)
-
-
-def _standardised(problem: PenalisedProblem, total: Sums) -> PenalisedProblem:
-    if not len(total.totals):
-        return problem
-    found = spreads.from_moments(
-        problem.coordinates, total.moments, total.totals, problem.census.weight
-    )
-    return replace(problem, spreads=found, idle=spreads.idle(found, total.moments.diagonal()))
 
 
 def _still_used(path: Path) -> list[Surrogate]:

@@ -1,6 +1,7 @@
 """The penalised fit at each strength, and the one that a criterion chooses."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.theta_surface import at_theta
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import CLOSELY, LEAST_L1_RATIO, ON_PATH
-from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints, PenalisedFit
-from pilotglm.inference.criteria import criterion_of
+from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints
+from pilotglm.inference.criteria import Criterion
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
@@ -23,18 +25,19 @@ class Path:
 
     def __init__(self, setup: Setup, points: ExpansionPoints) -> None:
         self.setup, self.points, self.problem = setup, points, points.problem
-        self.criterion, self.index = criterion_of(setup), 0
+        strength, self.index = setup.options.strength, 0
+        self.criterion = Criterion.of(setup) if strength is None else None
         self.starts_at_null = bool(self.criterion) and self.problem.l1_ratio >= LEAST_L1_RATIO
-        if (strength := setup.options.strength) is not None:
+        if strength is not None:
             self.fits = [points.solve(strength, CLOSELY)]
             return
         null = points.solve(math.inf, CLOSELY)
-        if not (strengths := self.problem.path(null.minimum).tolist())[0] > 0:
+        if not (strengths := self.problem.path(null).tolist())[0] > 0:
             raise DataError(
                 "There is no penalty to choose: no column of the model varies with the response."
             )
         # The null is so by definition. Solving would leave it to rounding whether a column enters.
-        self.fits = [null._replace(strength=strengths[0])] * self.starts_at_null
+        self.fits = [replace(null, strength=strengths[0])] * self.starts_at_null
         # In two rounds, fits that are not chosen are solved only to about 0.001 standard errors.
         is_thorough = setup.options.most_rounds > 2 or null.surrogate.rows.is_whole
         for strength in strengths[len(self.fits) :]:
@@ -79,7 +82,7 @@ class Path:
         if 2 * self.setup.design.size <= rows:
             return self.dispersion_at(self.fits[-1])
         modest = [each for each in self.fits if 2 * each.df <= rows] or self.fits[:1]
-        deviances, dfs = np.array([(x.minimum.local.deviance, x.df) for x in modest]).T
+        deviances, dfs = np.array([(x.local.deviance, x.df) for x in modest]).T
         chosen = 0
         while (found := self.dispersion_at(modest[chosen])) > 0:
             if (best := int(np.argmin(deviances / found + math.log(rows) * dfs))) <= chosen:
@@ -92,4 +95,4 @@ class Path:
         """Of the criterion, up to a constant."""
         assert self.criterion is not None
         by = self.criterion.comparing
-        return np.array([by(x.minimum.local.deviance, x.df, self.dispersion) for x in self.fits])
+        return np.array([by(x.local.deviance, x.df, self.dispersion) for x in self.fits])

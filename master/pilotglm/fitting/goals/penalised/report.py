@@ -22,45 +22,39 @@ from pilotglm_common.numerics.low_rank import LowRank
 
 
 def penalised_outcome(setup: Setup, errors: PathErrors, null: SurrogateMaximum) -> Outcome:
-    path, best, problem, size = (
-        errors.path,
-        errors.path.best,
-        errors.path.problem,
-        setup.design.size,
-    )
+    path, best, problem = errors.path, errors.path.best, errors.path.problem
+    size, factor = len(best.point), best.factor(best.active)
     name, spreads = path.criterion.name if path.criterion else None, tuple(problem.spreads.tolist())
     points = tuple(_points(path)) if name else ()
     return Outcome(
         estimate=best.centred,
         covariance=LowRank.unknown(size),
         dispersion=errors.dispersion,
-        deviance=best.minimum.local.deviance,
+        deviance=best.local.deviance,
         comparisons=[Comparison(null.maximum.deviance if null.valid else math.inf, 0.0, 0)],
         aliased=Directions.none(size),
         separation=Separation(Directions.none(size)),
         accuracy=errors.accuracy,
         rows=check_rows_at(setup, path.remainders, best.surrogate),
-        smallest_pivot=errors.smallest_pivot,
-        converged=best.minimum.converged,
+        smallest_pivot=factor.smallest_pivot if factor else 0.0,
+        converged=best.converged,
         exact=errors.is_exact,
         notices=list(_notices(setup, errors)),
         penalised=Penalised(best.strength, float(problem.l1_ratio), name, best.df, spreads, points),
-        coefficients=problem.coordinates.users(best.minimum.point),
+        coefficients=problem.coordinates.users(best.point),
     )
 
 
 def _points(path: Path) -> Iterator[PathPoint]:
     for each, excess in zip(path.fits, path.values - path.values[path.index], strict=True):
-        point, problem = each.minimum.point, path.problem
+        problem, is_listed = path.problem, len(each.point) <= limits.COEFFICIENTS
         yield PathPoint(
             each.strength,
-            int(np.count_nonzero(point[problem.spreads > 0])),
+            int(np.count_nonzero(each.point[problem.spreads > 0])),
             each.df,
-            max(each.minimum.local.deviance, 0.0),
+            max(each.local.deviance, 0.0),
             max(float(excess), 0.0) if math.isfinite(excess) else None,
-            problem.coordinates.users(point).tolist()
-            if len(point) <= limits.COEFFICIENTS
-            else None,
+            problem.coordinates.users(each.point).tolist() if is_listed else None,
         )
 
 
@@ -73,7 +67,7 @@ def _notices(setup: Setup, errors: PathErrors) -> Iterator[Notice]:
             f"The lasso has other answers that fit just as well, since {listed(tied, 5)} could "
             "take the place of other columns. An --l1-ratio below 1 has one answer.",
         )
-    if np.any(best.minimum.push):
+    if np.any(best.push):
         yield Notice(
             "boundary",
             f"The penalised maximum lies on the bound of the {family.link_name} link: some rows' "
@@ -89,7 +83,7 @@ def _notices(setup: Setup, errors: PathErrors) -> Iterator[Notice]:
             f"{errors.rival.strength:.4g} may beat {best.strength:.4g}. Allow --max-rounds 25 to "
             "settle it.",
         )
-    gain = errors.still_to_gain * criterion.slope(best.minimum.local.deviance, path.dispersion)
+    gain = errors.still_to_gain * criterion.slope(best.local.deviance, path.dispersion)
     if best is path.fits[-1] and gain > criterion.per_df:
         yield Notice(
             "path-end",

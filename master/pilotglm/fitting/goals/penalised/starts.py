@@ -2,20 +2,18 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.penalised import spreads
-from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
-from pilotglm.estimation.solvers.penalised.losses import Local
+from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import CLOSELY, ON_PILOT, PenalisedProblem
-from pilotglm.estimation.solvers.penalised.proximal_newton import Minimum
-from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
-from pilotglm.estimation.starts.calibration import Calibration, Tilt
-from pilotglm.inference.criteria import Criterion, criterion_of
+from pilotglm.estimation.solvers.pilot import fit_pilot
+from pilotglm.estimation.starts.calibration import Calibration
+from pilotglm.estimation.starts.second_sample import Target
+from pilotglm.inference.criteria import Criterion
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.families import Family
@@ -32,44 +30,22 @@ class PilotPath:
     valid = True
 
     def __init__(self, setup: Setup, family: Family) -> None:
-        whole, overall = setup.submodels
-        self._setup, self.family, census = setup, family, setup.census
-        rows = self._rows = setup.pilot_rows(whole, family)
-        (bare := fit_pilot(whole, rows, iterate=False)).require_valid()
+        (whole, overall), self._setup, self.family = setup.submodels, setup, family
+        bare = fit_pilot(whole, setup.pilot_rows(whole, family), iterate=False)
+        bare.require_valid()
         self.null = fit_pilot(overall, setup.pilot_rows(overall, family))
-
-        coordinates = Coordinates(setup.design, setup.centring)
         first = overall.embed(self.null.estimate) if self.null.valid else bare.level
-        sums = rows.sums(first, Wanted.information(family))
-        start = Minimum(coordinates.of(first), Local.of(sums).converted(coordinates))
-        self.knows_spreads = (
-            found := spreads.from_census(setup.model, setup.design, census)
-        ) is not None
-        if found is None:
-            moments = rows.gram(rows.weights), rows.project(rows.weights), rows.weights.sum()
-            found = spreads.from_moments(coordinates, *moments)
-        idle = spreads.idle(found, start.local.curvatures[1].diagonal())
-        unit = min(sums.deviance, sums.pearson or math.inf) / census.rows
-        self.problem = PenalisedProblem(
-            coordinates, found, idle, setup.options.l1_ratio, census, bare.constraints, unit
-        )
+        pilot = Surrogate.alone(bare.rows, first)
+        self.problem = problem = PenalisedProblem.of(setup, pilot, bare.constraints)
 
-        strength, criterion = setup.options.strength, criterion_of(setup)
-        if criterion is not None:
-            self._found = self._along_path(criterion, self._solved(math.inf, start, ON_PILOT))
-        elif strength is not None:
-            self._found = [
-                (strength, self._solved(strength, start, CLOSELY if rows.is_whole else 1e-4))
-            ]
-        known = max(
-            (x.constraints or bare.constraints for _, x in self._found),
-            key=lambda x: len(x.offsets),
-        )
-        self.problem = replace(self.problem, constraints=known)
+        start, strength = problem.start(pilot), setup.options.strength
+        if strength is None:
+            self._fits = self._along_path(problem.solve(start, math.inf, ON_PILOT))
+        else:
+            self._fits = [problem.solve(start, strength, CLOSELY if bare.rows.is_whole else 1e-4)]
+        self.problem = replace(problem, constraints=self._fits[0].constraints)
         # The penalty decides what the rows cannot, so no column is held for being unseen.
-        self.fit = replace(
-            bare, estimate=coordinates.centred(self._found[0][1].point), unseen=bare.unseen[:0]
-        )
+        self.fit = replace(bare, estimate=self._fits[0].centred, unseen=bare.unseen[:0])
 
     @property
     def remainders(self) -> Remainders:
@@ -78,62 +54,44 @@ class PilotPath:
     def under(self, family: Family) -> "PilotPath":
         return self if family == self.family else PilotPath(self._setup, family)
 
-    def starts(self) -> list[tuple[PilotFit, Floats]]:
+    def targets(self) -> list[Target]:
         """Each of those fits once calibrated, and last the overall null's."""
-        calibration, coordinates, rows = (
-            Calibration(self.fit, self._setup),
-            self.problem.coordinates,
-            self._rows,
-        )
+        calibration, rows = Calibration(self.fit, self._setup), self.fit.rows
 
-        def tilted(strength: float, own: Minimum) -> Floats:
-            point = coordinates.centred(own.point)
-            if (tilt := calibration.tilt(rows, point, rows.at(point))) is None:
-                return point
-            local = own.local._replace(score=own.local.score + coordinates.vector(tilt.slope))
-            moved = self._solved(strength, own._replace(local=local), ON_PILOT, tilt)
-            other = coordinates.centred(moved.point)
-            return other if moved.converged and tilt.is_plausible(other, len(point)) else point
+        def tilted(fit: PenalisedFit) -> Floats:
+            if (tilt := calibration.tilt(rows, fit.centred, rows.at(fit.centred))) is None:
+                return fit.centred
+            start = replace(self.problem.start(tilt.surrogate), point=fit.point)
+            moved = self.problem.solve(start, fit.strength, ON_PILOT)
+            is_sound = moved.converged and tilt.is_plausible(moved.centred, len(fit.point))
+            return moved.centred if is_sound else fit.centred
 
-        points = [(self.fit, tilted(*each)) for each in self._found]
-        return [*points, (self.null, calibration.start(self.null))]
+        found = [Target(self.fit, tilted(each)) for each in self._fits]
+        return [*found, Target(self.null, calibration.start(self.null))]
 
-    def _along_path(self, criterion: Criterion, null: Minimum) -> list[tuple[float, Minimum]]:
+    def _along_path(self, null: PenalisedFit) -> list[PenalisedFit]:
         """The likeliest best, then the null, then those that are furthest from any before."""
-        rows, path = self._rows, [(math.inf, null)]
+        pilot, path, criterion = null.surrogate, [null], Criterion.of(self._setup)
         if not math.isfinite(null.local.deviance):
             raise DataError(
                 "A path of penalties starts from coefficients of zero, which give no valid mean "
                 f"under the {self.family.link_name} link. Add an intercept."
             )
-        if rows.is_whole or self.family.is_quadratic:  # one surrogate serves anywhere
+        if pilot.rows.is_whole or self.family.is_quadratic:  # one surrogate serves anywhere
             return path
         for strength in self.problem.path(null)[_COARSE::_COARSE].tolist():
-            path.append((strength, self._solved(strength, path[-1][1], ON_PILOT)))
-        last = rows.sums(self.problem.coordinates.centred(path[-1][1].point), Wanted.NONE)
-        by = partial(
-            criterion.comparing, dispersion=self.family.dispersion(last.pearson, rows.census.rows)
-        )
-        values = [by(x.local.deviance, self.problem.df(x, strength)) for strength, x in path]
-        chosen = list(dict.fromkeys([int(np.argmin(values)), 0]))
+            path.append(self.problem.solve(path[-1], strength, ON_PILOT))
+        pearson = pilot.rows.sums(path[-1].centred, Wanted.NONE).pearson
+        dispersion = self.family.dispersion(pearson, self._setup.census.rows)
+        best = min(path, key=lambda x: criterion.comparing(x.local.deviance, x.df, dispersion))
+        chosen = list(dict.fromkeys([best, null]))
         for _ in range(_MORE_POINTS):
-            gaps = [min(_distance(x, path[k][1]) for k in chosen) for _, x in path]
+            gaps = [min(_distance(fit, each) for each in chosen) for fit in path]
             if max(gaps) > _NEAR * null.local.deviance:
-                chosen.append(int(np.argmax(gaps)))
-        return [path[k] for k in chosen]
-
-    def _solved(
-        self, strength: float, start: Minimum, share: float, tilt: Tilt | None = None
-    ) -> Minimum:
-        def loss(point: Floats, curved: bool) -> Local:
-            sums = self._rows.sums(
-                point, Wanted.information(self.family) if curved else Wanted.NONE
-            )
-            return Local.of(sums if tilt is None else tilt.applied(sums, point))
-
-        return self.problem.solve(loss, self._rows, strength, start, share)
+                chosen.append(path[int(np.argmax(gaps))])
+        return chosen
 
 
-def _distance(one: Minimum, other: Minimum) -> float:
+def _distance(one: PenalisedFit, other: PenalisedFit) -> float:
     """Squared, under the mean information between them."""
     return abs(float((one.point - other.point) @ (other.local.score - one.local.score)))

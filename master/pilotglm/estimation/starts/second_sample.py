@@ -1,7 +1,7 @@
 """Plans the second sample: the rates of its claims, and how many rows each shard may send."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import numpy as np
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm_common.kernel.claims import Claims, nearness
 from pilotglm_common.kernel.columns import conformed
 from pilotglm_common.kernel.probes import Influence, pearson_terms
@@ -32,11 +33,16 @@ _LARGEST = 1e150
 
 
 class Target(NamedTuple):
-    """A point of the next round, with the best sample so far for judging what rows matter."""
+    """A point of the next round, for the submodel of a pilot's fit."""
 
-    rows: SampleRows
+    fit: PilotFit
     point: Floats
-    leverages: Callable[[], Leverages]  # they are costly, and only some points need them
+    rows: SampleRows | None = None  # the best sample so far, once a round has been made
+
+    def leverages(self) -> Leverages:
+        if self.rows is None:
+            return self.fit.leverages
+        return Leverages.at(self.rows, self.fit.submodel.space, self.point)
 
 
 def second_size(setup: Setup) -> float:
@@ -62,8 +68,9 @@ def plan_second_sample(
     most = min(16, max(_MOST_PROBED // setup.design.size, 1)) if setup.family.is_bounded else 1
     claiming = [k for k, each in enumerate(targets[:most]) if len(each.point)]
     planned, foreseen = list[Point](), np.zeros(len(setup.shards))
-    for k, (point, (rows, at, leverages)) in enumerate(zip(points, targets, strict=True)):
-        values, own = rows.at(at), leverages() if k in claiming else None
+    for k, (point, target) in enumerate(zip(points, targets, strict=True)):
+        rows = target.rows or target.fit.rows
+        values, own = rows.at(target.point), target.leverages() if k in claiming else None
         influence, by_row = _influence(rows, values, 1.0 if own is None else own.informed)
         # Where even the sample has rows with no mean, so many might that they would crowd it out.
         if k and beyond_bounds(rows.family, values.eta) is not None:
@@ -131,11 +138,8 @@ def gathered(design: Design, pilot: Sample, drawn: Sequence[Drawn | None]) -> Sa
     """All shards' second samples. One whose worker sent none is stood for by its pilot rows."""
     if not any(each is not None and each.frame.rows for each in drawn):
         return None
-    parts = [
-        own or Drawn(conformed(design, pilot.frame.take(span)), pilot.chances[span])
-        for own, span in zip(drawn, pilot.shards, strict=True)
-    ]
-    guided = [
-        own is not None or not part.frame.rows for own, part in zip(drawn, parts, strict=True)
-    ]
+    parts, guided = [], []
+    for own, span in zip(drawn, pilot.shards, strict=True):
+        parts.append(own or Drawn(conformed(design, pilot.frame.take(span)), pilot.chances[span]))
+        guided.append(own is not None or span.start == span.stop)
     return Sample.of(parts, guided)
