@@ -13,7 +13,7 @@ from tests.data import codes
 
 
 def with_noise(trouble, model):
-    problem = choices._with_noise(hard_problem(trouble, model, seed=50), 50)
+    problem = choices.with_noise(hard_problem(trouble, model, seed=50), 50)
     return problem._replace(options={**problem.options, "tests": [], "anova": False})
 
 

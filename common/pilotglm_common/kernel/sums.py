@@ -159,7 +159,7 @@ class Block:
 
     @np.errstate(all="ignore")
     def add_slopes(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
-        slopes, pearson = row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
+        slopes, _, pearson = row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
         if packing.slope is not None:
             self.matrix.add_gram(slopes, out[packing.slope])
         if Wanted.PEARSON_SLOPE in packing.wanted:

@@ -41,10 +41,8 @@ class LikelihoodRatios:
         self._full, self._estimate, self.error = full, estimate, estimate.at.deviance_error()
 
     def of(self, null: SurrogateMaximum, share: float) -> Comparison:
-        """The null's maximum may come from its own surrogate, the model's, or its own on the pilot.
-
-        The first that errs by under that share of the limit is used, or else the best.
-        """
+        """By the null's own surrogate; or by the model's, if that errs less and the first is not
+        within that share of the limit."""
         df, dispersion = self._full.rank - null.rank, self._estimate.dispersion
         if not null.valid:
             return Comparison(math.inf, math.inf, df)
@@ -55,8 +53,6 @@ class LikelihoodRatios:
         best = self._by_own(null)
         if not best.is_within(share, dispersion):
             best = self._by_model(null, best.error) or best
-        if not best.is_within(share, dispersion) and (other := null.on_pilot()) is not None:
-            best = min(best, self._by_own(other), key=lambda x: (x.doubtful, x.error))
         null.release_rows()
         return best
 
@@ -73,7 +69,6 @@ class LikelihoodRatios:
             return replace(sums, deviance=deviance, score=score)
 
         near = full.maximise(objective, space, start)
-        near = near if near.converged else full.maximise(full.surrogate.sums, space, start)
         return self._with(near.deviance, df, self._error_at(near.point), near.converged)
 
     def _by_own(self, null: SurrogateMaximum) -> Comparison:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.kernel.probes import pearson_terms
-from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.kernel.rows import row_slopes
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import normal_draws
@@ -21,7 +21,6 @@ from pilotglm_common.numerics.linalg import normal_draws
 DRAWS = 200
 EITHER_WAY = np.resize([1.0, -1.0], DRAWS)  # for an error whose sign is not known
 _ROUNDING = 1e-13  # of a linear predictor, beside its size
-_NUDGE = 1e-6
 _DEVIATIONS = 4.0
 
 
@@ -94,18 +93,10 @@ class Remainders:
 
     @cached_property
     def slopes(self) -> Slopes:
-        """At the far end, by a finite difference."""
-        rows, after, family = self.rows, self.after, self.rows.family
-        size = np.abs(after.eta) + np.abs(after.eta).mean() if family.link.is_power else np.ones(1)
-        eta = after.eta + _NUDGE * np.min([*family.slacks(after.eta).values()] or [size], axis=0)
-        nudged, nudges = row_terms(family, eta, rows.y, rows.weights), eta - after.eta
-        nudges[nudges == 0] = np.inf
-        pearson = np.zeros(0)
-        if family.has_dispersion:
-            then, now = (pearson_terms(x.score, x.expected) for x in (after, nudged))
-            pearson = (now - then) / nudges
-        meat = -2 * after.score * after.observed * rows.chances
-        return Slopes((nudged.expected - after.expected) / nudges, meat, pearson)
+        """At the far end."""
+        rows, after = self.rows, self.after
+        _, expected, pearson = row_slopes(rows.family, after.eta, rows.y, rows.weights)
+        return Slopes(expected, -2 * after.score * after.observed * rows.chances, pearson)
 
     def score_errors(self, space: Subspace) -> Floats:
         """Draws of the error in the score of the free coefficients, a column each."""

@@ -30,9 +30,8 @@ _SLACK_KEPT = 0.1  # by any step but the last, since the quadratic may be wrong 
 _SLACK_REGAINED = 1e-3  # of a typical slack, at most, by a row that starts beyond the bound
 _RIDGE = 1e-6  # a likelihood can be linear all the way to the bound
 _ROWS_AT_ONCE, _PASSES = 64, 200
-_PATIENCE = 2  # the first steps to cross the bound are only cut short, which is mostly enough
-
 Objective = Callable[[Floats], Sums]
+Excess = Callable[[Floats, Floats], Floats]  # how far rows of these slacks overshoot by these moves
 
 
 @functools.cache
@@ -71,12 +70,12 @@ class Constraints(NamedTuple):
         return self.normals @ point + self.offsets
 
     def with_rows(
-        self, rows: SampleRows, point: Floats, excess: Callable[[float, Floats], Floats]
+        self, rows: SampleRows, point: Floats, step: Floats, excess: Excess
     ) -> "Constraints":
-        """Adds the rows of most `excess`, a function of a bound's sign and their slacks."""
-        found = self
+        """Adds the rows that the step takes furthest past the bound."""
+        found, moves = self, rows.times(step)
         for sign, slack in rows.family.slacks(rows.eta(point)).items():
-            crossing = np.flatnonzero((own := excess(sign, slack)) > 0)
+            crossing = np.flatnonzero((own := excess(slack, sign * moves)) > 0)
             if len(chosen := crossing[np.unique(-own[crossing], True)[1][:_ROWS_AT_ONCE]]):
                 normals = sign * rows.matrix_rows(chosen)
                 offsets = np.append(found.offsets, slack[chosen] - normals @ point)
@@ -111,11 +110,8 @@ def maximise_within(
 class Confinement:
     """Keeps the steps of one search within the bound, and notes the rows that they run into."""
 
-    def __init__(
-        self, rows: SampleRows, known: Constraints, space: Subspace, patience: int = _PATIENCE
-    ) -> None:
+    def __init__(self, rows: SampleRows, known: Constraints, space: Subspace) -> None:
         self._rows, self.known, self._space = rows, known, space
-        self._patience = 0 if len(known.offsets) else patience
         self.tight = known.normals[:0]  # the rows that held back the latest step
 
     def __call__(self, point: Floats, sums: Sums, step: Floats, last: bool) -> Floats:
@@ -142,16 +138,9 @@ class Confinement:
             """Half the goal will do, so that a twin of a known row is not added too."""
             return np.asarray(np.minimum(goal(slack), np.abs(slack)) / 2 - slack - move)
 
-        def after(step: Floats) -> Constraints:
-            move = rows.times(step)
-            return self.known.with_rows(rows, point, lambda sign, slack: excess(slack, sign * move))
-
-        if self._patience and not last:
-            self._patience -= after(step) is not self.known
-            return step
         for _ in range(_PASSES):
             if excess(self.known.slack(point), self.known.normals @ step).max(initial=0) <= 0:
-                if (more := after(step)) is self.known:
+                if (more := self.known.with_rows(rows, point, step, excess)) is self.known:
                     break
                 self.known = more
             elif not is_first:  # no step satisfies the constraints
@@ -164,7 +153,7 @@ class Confinement:
 
     def nearest_within(self, point: Floats, sums: Sums) -> Floats:
         """The valid point nearest to an invalid one, in the metric of the information."""
-        self._patience, still = 0, np.zeros(len(point))
+        still = np.zeros(len(point))
         return point + self(point, replace(sums, score=still, observed=sums.expected), still, False)
 
     @functools.cached_property

@@ -1,6 +1,6 @@
 """Directions in which the likelihood rises for ever, so that no finite estimate exists.
 
-The pilot proposes a direction. The sums over all rows prove it real, or the second sample tries it.
+The pilot proposes a direction. The sums over all rows prove it real, or a search runs off along it.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,8 @@ import numpy as np
 
 from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm.estimation.solvers.pilot import PilotFit
-from pilotglm_common.kernel.newton import maximise
 from pilotglm_common.kernel.rows import row_terms
-from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
@@ -25,16 +24,13 @@ _SPENT, FLAT = 1e-4, 1e-3
 class Separation(NamedTuple):
     directions: Directions  # each scaled to move a linear predictor by at most 1
     proven: bool = True  # False where rows outside the pilot lie too near the boundary to tell
-    lead: Floats | None = None  # if not proven: the point to try next, where a sample suggests one
 
     @property
     def columns(self) -> Indices:
         return self.directions.columns
 
     def joined(self, other: "Separation") -> "Separation":
-        directions = self.directions.joined(other.directions)
-        lead = other.lead if self.lead is None else self.lead
-        return Separation(directions, self.proven and other.proven, lead)
+        return Separation(self.directions.joined(other.directions), self.proven and other.proven)
 
 
 class Proposal(NamedTuple):
@@ -64,11 +60,7 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
     rises = (rows.y > 0) & bool(rows.family.edges)
     found = Directions.none(len(space.origin))
     if spent.any():
-        felt = rows.gram((~spent).astype(np.float64))
-        found = space.dependent(felt)
-        if len(found.columns):  # perhaps no row at all feels some of them
-            unseen = space.dependent(rows.gram(np.ones(len(spent)))).columns
-            found = space.holding(unseen, space.origin).dependent(felt) if len(unseen) else found
+        found = space.dependent(rows.gram((~spent).astype(np.float64)))
     one_way = np.ones(len(found.columns), bool)
     for j, direction in enumerate(found.vectors.T):
         moves = rows.times(np.ascontiguousarray(direction)) * np.where(rises, 1.0, -1.0)
@@ -89,31 +81,18 @@ def _lie_beyond_reach(family: Family, y: Floats, eta: Floats) -> Mask:
     return np.asarray((y * mu <= 0) | (np.abs(mu) < FLAT * np.abs(y)))
 
 
-def find_separation(
-    fit: PilotFit, point: Floats, total: Sums, second: SampleRows | None = None
-) -> Separation:
+def find_separation(fit: PilotFit, point: Floats, total: Sums, has_second: bool) -> Separation:
+    """A second sample holds the rows that contradict the pilot, so a search on it will tell."""
     if not fit.family.limits_at_infinity or fit.is_constant:
         return Separation(Directions.none(len(point)))
     proposal = proposed_directions(fit.rows, fit.space, fit.rows.at(point))
     flat = proposal.flat(total)
-    if flat.all():
+    if flat.all() or has_second:
         return proposal.accepting(flat)
-    if second is not None:
-        return _tried_on(second, fit.space, point, proposal.accepting(flat))
     if (~flat & ~proposal.one_way).any() and _only_near_rows_are_wrong(fit, point, total):
         return proposal.accepting(np.ones(len(flat), bool), proven=False)
     pushing = ~flat & proposal.one_way & (proposal.directions.slopes(total.score) > 0)
     return proposal.accepting(flat | pushing, proven=not pushing.any())
-
-
-def _tried_on(second: SampleRows, space: Subspace, point: Floats, proven: Separation) -> Separation:
-    """The second sample sought out the rows that contradict the point. Is it separated even so?"""
-    space, wanted = space.holding(proven.columns, point), Wanted.information(second.family)
-    own = maximise(lambda b: second.sums(b, wanted), space, point, second.census.rows)
-    directions = proposed_directions(second, space, second.at(own.point)).directions
-    if not len(directions.columns):
-        return proven
-    return proven.joined(Separation(directions, False, own.point))
 
 
 def _only_near_rows_are_wrong(fit: PilotFit, point: Floats, total: Sums) -> bool:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from pilotglm.estimation.solvers.bounds import (
     Objective,
     maximise_within,
 )
-from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import Separation, find_separation, proposed_directions
 from pilotglm.estimation.solvers.solution import Solution
 from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.kernel.rows import beyond_bounds
-from pilotglm_common.kernel.sums import Sums, Wanted
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
@@ -70,7 +71,7 @@ class SurrogateMaximum(Solution):
         surrogate, (start, at_start) = self.surrogate, self.start
         if self.family.is_quadratic:
             return Maximum(self.one_step, surrogate.deviance(self.one_step), True)
-        best = self._search(surrogate.sums, self.fit.constraints, self._searched, start, at_start)
+        best = self.maximise(surrogate.sums, self._searched, start, at_start=at_start)
         if best.converged or surrogate.rows.is_whole:
             return best
         if (deviance := surrogate.deviance(self.one_step)) <= at_start.deviance:
@@ -102,32 +103,14 @@ class SurrogateMaximum(Solution):
     def sums_at(self, estimate: Floats) -> Sums:
         return self.surrogate.sums(estimate, with_meat=True)
 
-    def maximise(self, objective: Objective, space: Subspace, start: Floats) -> Maximum:
+    def maximise(self, objective: Objective, space: Subspace, start: Floats, **how: Any) -> Maximum:
         """Maximises the surrogate, or a function like it, within the known constraints."""
-        return self._search(objective, self.constraints, space, start, None)
-
-    def on_pilot(self) -> "SurrogateMaximum | None":
-        """The same with the pilot in the second sample's place, where the pilot can serve."""
-        expansion = self.surrogate.expansion
-        if expansion.second is None or expansion.total.outside or expansion.thetas:
-            return None
-        return replace(self, surrogate=Surrogate(self.fit.rows, replace(expansion, second=None)))
-
-    def _search(
-        self,
-        function: Objective,
-        known: Constraints,
-        space: Subspace,
-        start: Floats,
-        sums: Sums | None,
-    ) -> Maximum:
-        rows, spare = self.surrogate.rows, self.start.sums.expected
-        return maximise_within(function, rows, known, space, start, at_start=sums, fallback=spare)
+        search = objective, self.surrogate.rows, self.fit.constraints, space, start
+        return maximise_within(*search, fallback=self.start.sums.expected, **how)
 
     @cached_property
     def _foreseen(self) -> Separation:
-        second = None if self.surrogate.expansion.second is None else self.surrogate.rows
-        return find_separation(self.fit, *self.start, second)
+        return find_separation(self.fit, *self.start, self.surrogate.expansion.second is not None)
 
     @cached_property
     def _searched(self) -> Subspace:
@@ -138,10 +121,8 @@ class SurrogateMaximum(Solution):
 def _nearest_inside(surrogate: Surrogate, fit: PilotFit, space: Subspace) -> Floats:
     """A point near that of expansion, toward a constant mean, at which no row is set apart."""
     rows, point, level = surrogate.rows, surrogate.point, fit.level
-    if not math.isfinite(rows.sums(level, Wanted.NONE).deviance):
-        level = fit_pilot(fit.submodel, rows, iterate=False).level
     if beyond_bounds(rows.family, surrogate.before.eta) is not None:
-        confinement = Confinement(rows, fit.constraints._replace(inside=level), space)
+        confinement = Confinement(rows, fit.constraints, space)
         point = confinement.nearest_within(point, surrogate.total)
     way = (point + share * (level - point) for share in _WAY_TO_LEVEL)
     return next((each for each in way if not surrogate.apart_at(each).any()), level)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.sample import RowValues, SampleRows
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import maximise_within
 from pilotglm.estimation.solvers.pilot import PilotFit
-from pilotglm.estimation.solvers.separation import proposed_directions
 from pilotglm.estimation.starts.level_means import at_level_means
 from pilotglm.estimation.starts.raking import is_thin
 from pilotglm.estimation.starts.working_columns import WorkingColumns
@@ -63,17 +62,15 @@ class Calibration:
                 return point
         if self._regression is None:
             return at_level_means(fit, self._setup)
-        values = fit.rows.at(fit.estimate)
-        tilt = self.tilt(fit.rows, fit.estimate, values)
-        return fit.estimate if tilt is None else _tilted(fit, tilt, values)
+        if (tilt := self.tilt(fit.rows, fit.estimate)) is None:
+            return fit.estimate
+        search = tilt.surrogate.sums, fit.rows, fit.constraints, fit.space, fit.estimate
+        found = maximise_within(*search, at_start=tilt.surrogate.total, roughly=True)
+        is_sound = found.converged and tilt.is_plausible(found.point, len(fit.space.free))
+        return found.point if is_sound else fit.estimate
 
-    def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
-        regression = self._regression
-        if regression is None or (corrections := regression.corrections(values.score)) is None:
-            return None
-        return Tilt(
-            Surrogate.alone(rows, point, rows.project(corrections)), regression.inflation(values)
-        )
+    def tilt(self, rows: SampleRows, point: Floats) -> Tilt | None:
+        return self._regression and self._regression.tilt(rows, point)
 
 
 class _Regression:
@@ -86,12 +83,12 @@ class _Regression:
         self._costs = (1 - fit.rows.chances) / fit.rows.chances**2 * fit.leverages.plain
         self._factor = cholesky(self._rows.gram(self._costs * self._weights**2), (_RIDGE,))
 
-    def corrections(self, scores: Floats) -> Floats | None:
-        """What to add to the pilot rows' weighted scores, so that their sums are calibrated."""
+    def tilt(self, model: SampleRows, point: Floats) -> Tilt | None:
+        """Adds to each pilot row's weighted score there, so that their sums are calibrated."""
         rows, weights, costs = self._rows, self._weights, self._costs
         if self._factor is None:
             return None
-        own = scores * rows.chances * (weights != 0)
+        own = (values := model.at(point)).score * rows.chances * (weights != 0)
         slopes = self._factor.solve(rows.project(costs * weights * own))
         fitted = weights * rows.times(slopes)
         if not costs @ np.square(own - fitted) < _MOST_UNEXPLAINED * (costs @ np.square(own)):
@@ -100,18 +97,8 @@ class _Regression:
         # Spread over the rows, the gap also reaches an interaction, by its regression on the rest.
         spread, modelled = np.zeros(len(gap)), self._columns.modelled
         spread[:modelled] = self._factor.leading(modelled).solve(gap[:modelled])
-        found = costs * weights**2 * rows.times(spread)
-        return found if np.isfinite(found).all() else None
-
-    def inflation(self, values: RowValues) -> float:
-        variances = (1 - self._rows.chances) * np.square(values.score)
-        return float(variances @ self._leverages / (values.expected @ self._leverages))
-
-
-def _tilted(fit: PilotFit, tilt: Tilt, values: RowValues) -> Floats:
-    own, spent = tilt.surrogate, proposed_directions(fit.rows, fit.space, values).directions
-    space = fit.space.holding(spent.columns, own.point)
-    search = own.sums, fit.rows, fit.constraints, space, own.point
-    found = maximise_within(*search, at_start=own.total, roughly=True)
-    is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
-    return found.point if is_sound else fit.estimate
+        if not np.isfinite(added := costs * weights**2 * rows.times(spread)).all():
+            return None
+        variance = (1 - rows.chances) * np.square(values.score) @ self._leverages
+        inflation = float(variance / (values.expected @ self._leverages))
+        return Tilt(Surrogate.alone(model, point, model.project(added)), inflation)

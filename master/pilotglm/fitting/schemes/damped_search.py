@@ -45,11 +45,8 @@ class DampedSearch:
         fit = replace(best.fit, constraints=best.constraints)
         new = SurrogateMaximum.of(fit, expansion, best.aliased)
         point, total = new.surrogate.point, expansion.total
-        if total.outside and best.family.is_bounded:
-            known = best.constraints.with_rows(new.surrogate.rows, point, lambda _, slack: -slack)
-            best, new = (replace(x, fit=replace(x.fit, constraints=known)) for x in (best, new))
         damping = self.damping if is_lost else self._step[1]
-        search = replace(self, best=best, ridge=self.ridge * _GROWTH**is_lost)
+        search = replace(self, ridge=self.ridge * _GROWTH**is_lost)
         if not best.valid or (new.valid and total.deviance <= self._tolerable()):
             damping = damping / _GROWTH if damping > _LEAST_DAMPING else 0.0
             return replace(search, best=new, damping=damping, reach=4 * self.reach)
@@ -69,13 +66,11 @@ class DampedSearch:
         return is_poor and (surrogate.expansion.second is None or not best.maximum.converged)
 
     def _tolerable(self) -> float:
-        """The deviance that a new point must beat. With rows set apart, that is not known."""
+        """The deviance to beat. With rows set apart, or at a new theta, it is not known."""
         surrogate, total = self.best.surrogate, self.best.surrogate.total
         # A rise by a small part of one row's deviance may be rounding, and does no harm.
         rise = (1e-10 + 1e-2 / surrogate.rows.census.rows) * abs(total.deviance)
-        if missed := surrogate.missed_by_theta():
-            rise += 1 + 10 * float(np.linalg.norm(missed[1] * np.sqrt(1 - surrogate.rows.chances)))
-        return math.inf if total.outside else total.deviance + rise
+        return math.inf if total.outside or surrogate.expansion.thetas else total.deviance + rise
 
     def _retreat(self) -> Floats:
         """The pilot's fit, pulled toward a constant mean: harder each time."""
@@ -94,8 +89,6 @@ class DampedSearch:
     def _aim(self, damping: float) -> Floats | None:
         best, space, (start, at_start) = self.best, self.best.space, self.best.start
         if not best.separation.proven:  # following it is the only way to find out
-            if best.separation.lead is not None and not damping:
-                return best.separation.lead
             space = best.submodel.space.holding(best.aliased.columns, start)
         if self.is_plain:
             sums = self._damped(lambda _: at_start, start, damping)(start)

@@ -22,7 +22,7 @@ _TURNS, _CUTS = 200, 40
 
 class WithinBounds:
     def __init__(self, rows: SampleRows, known: Constraints, coordinates: Coordinates) -> None:
-        self.confinement = Confinement(rows, known, Subspace.whole(len(known.inside)), patience=0)
+        self.confinement = Confinement(rows, known, Subspace.whole(len(known.inside)))
         self._coordinates, self._forces = coordinates, np.zeros(0)
         self.push = np.zeros(len(known.inside))  # what the bound added to the score, most recently
 

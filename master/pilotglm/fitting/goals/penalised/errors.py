@@ -36,7 +36,7 @@ class PathErrors:
     def accuracy(self) -> Accuracy:
         at, best, space = self.path.remainders, self._best, self.path.setup.submodels[0].space
         step = self._problem.coordinates.of(at.step)
-        errors = self._moves(best, self._score_errors, self._may_be_active)
+        errors = self._moves(best)
         errors += np.outer(step, EITHER_WAY) if at.may_cross_bound else 0
         errors += 0 if best.converged else math.inf
         for k in set(self._winners.tolist()) - {self.path.index}:
@@ -110,14 +110,6 @@ class PathErrors:
         return self._problem.coordinates.vector(draws)
 
     @cached_property
-    def _may_be_active(self) -> Mask:
-        active = self._best.active
-        if self.path.starts_at_null and not self.path.index:
-            return active
-        moves = self._moves(self._best, self._score_errors, active)
-        return np.asarray(active | self._enter(self._best, moves).any(axis=1))
-
-    @cached_property
     def _std_errors(self) -> Floats:
         """On a link's bound they collapse, as the plain fit's do, but here only so far."""
         variances = self._variances(0)
@@ -127,7 +119,7 @@ class PathErrors:
 
     def _variances(self, which: int) -> Floats:
         """A zero has the one that it would get with the others held."""
-        best, active = self._best, self._may_be_active
+        best, active = self._best, self._best.active
         diagonal = best.matrix(which).diagonal()
         variances = np.divide(1, diagonal, out=np.zeros(len(active)), where=diagonal > 0)
         if (factor := best.factor(active, which)) is not None:
@@ -154,22 +146,20 @@ class PathErrors:
         """In a fit's deviance beside the best's, and in its degrees of freedom."""
         fit, errors = self.path.fits[k], self._score_errors
         point, local = fit.point, fit.local
-        moves = self._moves(fit, errors, fit.active)
+        moves = self._moves(fit)
         deviances = -2 * ((point - self._best.point) @ errors + local.score @ moves)
         if self.path.starts_at_null and not k:
             return deviances, np.zeros(DRAWS)
         leave = (point[:, None] * (point[:, None] + moves) < 0) & (fit.penalty.kinks > 0)[:, None]
         shares = np.nan_to_num(1 - fit.penalty.ridges / fit.matrix().diagonal())
-        return deviances, shares @ self._enter(fit, moves) - shares @ leave
+        slopes = np.abs(errors - fit.matrix() @ moves + fit.slopes[:, None])
+        enter = slopes > np.where(fit.active, np.inf, (1 + 1e3 * TIE) * fit.penalty.kinks)[:, None]
+        return deviances, shares @ enter - shares @ leave
 
-    def _enter(self, fit: PenalisedFit, moves: Floats) -> Mask:
-        slopes = self._score_errors - fit.matrix() @ moves + fit.slopes[:, None]
-        kinks = (1 + 1e3 * TIE) * fit.penalty.kinks
-        return np.asarray(np.abs(slopes) > np.where(fit.active, np.inf, kinks)[:, None])
-
-    def _moves(self, fit: PenalisedFit, errors: Floats, columns: Mask) -> Floats:
-        moves = np.zeros(errors.shape)
+    def _moves(self, fit: PenalisedFit) -> Floats:
+        """How each draw of the score's error moves that fit."""
+        moves = np.zeros((errors := self._score_errors).shape)
         if errors.any():
-            factor = fit.factor(columns)
-            moves[columns] = math.inf if factor is None else factor.solve(errors[columns])
+            factor = fit.factor(fit.active)
+            moves[fit.active] = math.inf if factor is None else factor.solve(errors[fit.active])
         return moves
