@@ -77,9 +77,8 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
         draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
-        requests[k] = replace(
-            asked, model=shard.reading(model), expect=shard.fingerprint, draw=draw
-        )
+        own = shard.reading(model)
+        requests[k] = replace(asked, model=own, expect=shard.fingerprint, draw=draw)
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
     for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
@@ -96,6 +95,6 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     second, family = gathered(design, setup.pilot, drawn), asked.model.family
     totals = asked.unpack(packed, apart=second is not None)
     return [
-        Expansion(x, family, total, own, second, asked.thetas, clusters)
-        for x, total, own in zip(asked.points, totals, residuals, strict=True)
+        Expansion(x, family, total, residual, second, asked.thetas, clusters)
+        for x, total, residual in zip(asked.points, totals, residuals, strict=True)
     ]

@@ -1,6 +1,6 @@
 """How far what is reported may be from what the exact MLE would give."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,27 +15,36 @@ class Accuracy:
 
     # For each of the user's coefficients, likely values of estimate - MLE in standard errors.
     distances: Floats
-    std_errors: float = 0.0  # the worst relative error of one, theta's included
     dispersion: float = 0.0  # its relative error
     theta: ThetaFit | None = None  # if it was estimated
+    # The relative error of each coefficient's standard error, which is zero unless it was examined.
+    std_errors: Floats | float = 0.0
+    buckets: Floats | float = 0.0  # the same, from clusters that share sums; no round cures it
     poorly_sampled: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
     step: float = 0.0  # the estimate's distance from the point of expansion, in standard errors
-    buckets: float = 0.0  # as `std_errors`, from clusters that share sums; no round cures it
-    # What `std_errors` and `buckets` are the worst of: a column each, with a row for each
-    # coefficient, which is zero unless it was examined.
-    each_std_error: Floats | None = None
+
+    @property
+    def worst_std_error(self) -> float:
+        return float(np.max(self.std_errors, initial=self.theta.rough if self.theta else 0))
 
     def worst(self, among: Mask | slice = slice(None)) -> tuple[float, float]:
         """The median and the 95% point of the worst coefficient's distance."""
         worst = np.sort(np.abs(self.distances[among]).max(axis=0, initial=0))
         return float(worst[len(worst) // 2]), float(worst[len(worst) * 19 // 20])
 
+    def among(self, columns: Indices) -> "Accuracy":
+        """For only these coefficients."""
+        errors, buckets = (np.take(x, columns) for x in (self.std_errors, self.buckets))
+        poor = np.flatnonzero(np.isin(columns, self.poorly_sampled))
+        own = replace(self, distances=self.distances[columns], poorly_sampled=poor)
+        return replace(own, std_errors=errors, buckets=buckets)
+
     @property
     def is_exact(self) -> bool:
         """A poor sample vouches for nothing, so then the whole step must be negligible."""
         step = self.step if len(self.poorly_sampled) else 0
         distance = np.max([self.worst()[1], step, 2 * self.theta.error if self.theta else 0])
-        relative = 2 * np.maximum(self.std_errors, self.dispersion)
+        relative = 2 * np.maximum(self.worst_std_error, self.dispersion)
         shares = np.array([distance / MOST_DISTANCE, relative / MOST_RELATIVE_ERROR])
         return bool((shares <= EXACT_SHARE).all())
 

@@ -71,7 +71,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         rows=rows,
         smallest_pivot=estimate.factor.smallest_pivot,
         converged=full.maximum.converged and (settled[0] or not is_global),
-        exact=all(settled) and not accuracy.buckets,
+        exact=all(settled) and not np.any(accuracy.buckets),
         notices=notices,
         pilot=None if is_global else start.point,
         one_step=first.one_step if first.valid and start.apart is None and not is_global else None,

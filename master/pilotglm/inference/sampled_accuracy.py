@@ -45,16 +45,9 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     else:  # the bread counts twice
         meat, buckets = clustered.errors(estimate.bread, centring, estimate.std_errors**2, groups)
         variances = np.hypot(2 * variances, meat)
-    return Accuracy(
-        distances,
-        float(np.max(variances / 2, initial=theta.rough if theta else 0)),
-        dispersion,
-        theta,
-        poorly_sampled(surrogate, solution.space),
-        largest_move(centring.coefficients(step), estimate.std_errors),
-        float(buckets.max()) / 2,
-        np.column_stack([variances, buckets]) / 2,
-    )
+    poor = poorly_sampled(surrogate, solution.space)
+    length = largest_move(centring.coefficients(step), estimate.std_errors)
+    return Accuracy(distances, dispersion, theta, variances / 2, buckets / 2, poor, length)
 
 
 def _errors_of_maximum(estimate: Estimate) -> Floats:

@@ -35,9 +35,8 @@ def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) 
     if setup.options.cluster and estimate.clustered is None:
         variances = math.inf  # the clusters were summed at another of the round's points
     shared = sum(2 / by.most for by, _ in step.surrogate.expansion.clusters if by.shared)
-    worst = max(variances / 2, theta.rough if theta else 0)
     distances = in_std_errors(likely, estimate.std_errors)
-    return Accuracy(distances, worst, dispersion, theta, buckets=math.sqrt(shared) / 2)
+    return Accuracy(distances, dispersion, theta, variances / 2, math.sqrt(shared) / 2)
 
 
 def with_step_errors(theta: ThetaFit, step: NewtonStep) -> ThetaFit:

@@ -239,7 +239,10 @@ def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
     if setup.options.method not in ("corrected", "global"):
         return AccuracyFigures(False, 0, None, None, (None,) * len(outcome.comparisons))
     accuracy = outcome.accuracy
-    errors = map(_finite, (math.hypot(accuracy.std_errors, accuracy.buckets), accuracy.dispersion))
+    errors = map(
+        _finite,
+        (math.hypot(accuracy.worst_std_error, np.max(accuracy.buckets)), accuracy.dispersion),
+    )
     tests = tuple(map(_finite, statistic_errors(outcome)))
     exact = outcome.exact and not (outcome.rows.stopped or any(other_maxima(setup, outcome)))
     return AccuracyFigures(

@@ -22,18 +22,22 @@ def poorly_sampled(surrogate: Surrogate, space: Subspace) -> Indices:
     """Columns, worst first, if in some direction the sample's information is far from the truth."""
     total, sampled, rows = surrogate.total, surrogate.sampled, surrogate.rows
     # Least squares takes nothing from the sample, but for a sandwich.
-    if rows.is_whole or (
-        rows.family.is_quadratic and not (len(total.meat) or rows.census.clusters)
-    ):
+    is_unused = rows.family.is_quadratic and not (len(total.meat) or rows.census.clusters)
+    if rows.is_whole or is_unused:
         return np.zeros(0, np.int64)
-    gap, unit = space.matrix(sampled.expected - total.expected), space.matrix(total.expected)
-    if surrogate.apart is not None:  # those rows may be all that some direction has
-        unit = space.matrix(surrogate.start.sums.expected) + unit
-    if cholesky((_MISMATCH - 1) * unit - gap) and cholesky((1 - 1 / _MISMATCH) * unit + gap):
-        return np.zeros(0, np.int64)
-    gaps = np.nan_to_num(np.abs(np.log(np.abs(1 + gap.diagonal() / unit.diagonal()))))
-    order = np.argsort(-gaps, kind="stable")
-    return space.free[order[: max(1, np.count_nonzero(gaps > math.log(_MISMATCH)))]]
+    informations = [(total.expected, sampled.expected), (total.observed, sampled.observed)]
+    for all_rows, own in informations[: 1 if rows.family.is_canonical else 2]:
+        gap, unit = space.matrix(own - all_rows), space.matrix(all_rows)
+        if surrogate.apart is not None:  # those rows may be all that some direction has
+            unit = space.matrix(surrogate.start.sums.expected) + unit
+        elif all_rows is not total.expected and cholesky(unit) is None:
+            unit = space.matrix(total.expected)
+        limits = (_MISMATCH - 1) * unit - gap, (1 - 1 / _MISMATCH) * unit + gap
+        if not all(map(cholesky, limits)):
+            gaps = np.nan_to_num(np.abs(np.log(np.abs(1 + gap.diagonal() / unit.diagonal()))))
+            order = np.argsort(-gaps, kind="stable")
+            return space.free[order[: max(1, np.count_nonzero(gaps > math.log(_MISMATCH)))]]
+    return np.zeros(0, np.int64)
 
 
 def unseen_information(at: Remainders, direction: Floats, along: Floats) -> float:

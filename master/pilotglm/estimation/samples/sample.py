@@ -51,6 +51,9 @@ class Sample:
         coded, places = match_levels(design, self.frame, label)
         return places.astype(np.int64)[coded.codes]
 
+    def is_all_of(self, census: Census) -> bool:
+        return self.rows == census.rows and bool((self.chances == 1).all())
+
     def of_shards(self, chosen: Sequence[bool]) -> Mask:
         return np.repeat(chosen, [span.stop - span.start for span in self.shards])
 
@@ -73,6 +76,7 @@ class SampleRows:
     ) -> None:
         self.family, self.layout, self.sample = family, Layout(design), sample
         self.census, self.chances, self.pool = census, sample.chances, pool
+        self.is_whole = sample.is_all_of(census)
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
         if sample.rows > step // 4:  # an even number of equal blocks keeps two threads busy
@@ -93,10 +97,6 @@ class SampleRows:
         for block in other._blocks:
             block.family = family
         return other
-
-    @property
-    def is_whole(self) -> bool:
-        return self.sample.rows == self.census.rows and bool((self.chances == 1).all())
 
     def sums(self, point: Floats, wanted: Wanted, apart: Mask | None = None) -> Sums:
         """Without the rows set `apart`."""

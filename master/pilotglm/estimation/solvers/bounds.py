@@ -92,15 +92,10 @@ class Maximum(NamedTuple):
 
 
 def maximise_within(
-    objective: Objective,
-    rows: SampleRows,
-    known: Constraints,
-    space: Subspace,
-    start: Floats,
-    **how: Any,
+    f: Objective, rows: SampleRows, known: Constraints, space: Subspace, start: Floats, **how: Any
 ) -> Maximum:
     """Newton's `maximise` with those options, keeping every known row's mean valid."""
-    search = partial(maximise, objective, space, start, rows.census.rows, **how)
+    search = partial(maximise, f, space, start, rows.census.rows, **how)
     if not rows.family.is_bounded:
         return Maximum(*search())
     found = search(confine=(confine := Confinement(rows, known, space)))

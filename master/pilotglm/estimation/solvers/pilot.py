@@ -87,10 +87,12 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     gram, wanted = rows.gram(np.ones(len(rows.y))), Wanted.information(rows.family)
     unseen = submodel.space.dependent(gram).columns
     space = submodel.space.holding(unseen, submodel.space.origin)
-    deviance, level = _level(rows, space, gram)
+    starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
+    deviance, level = starts[0]
     best, known = Maximum(level, deviance, True), Constraints.around(level)
     if iterate and not (_is_constant(rows, space) and math.isfinite(deviance)):
-        best = maximise_within(lambda b: rows.sums(b, wanted), rows, known, space, level)
+        start = min(starts, key=lambda pair: pair[0])[1]
+        best = maximise_within(lambda b: rows.sums(b, wanted), rows, known, space, start)
     known = best.constraints or known
     return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance)
 
@@ -100,21 +102,28 @@ def _is_constant(rows: SampleRows, space: Subspace) -> bool:
     return is_bare and len(space.free) == 1
 
 
-def _level(rows: SampleRows, space: Subspace, gram: Symmetric) -> tuple[float, Floats]:
-    """A valid least-squares fit to a constant linear predictor, with its deviance."""
-    (constant,) = rows.family.link.eta(np.full(1, rows.weights @ rows.y / rows.weights.sum()))
-    fixed, (low, high) = rows.eta(space.origin), rows.family.eta_range
+def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[float, Floats]]:
+    """Valid least-squares fits, with their deviances, to a constant and to a shrunken response."""
+    mean = np.full(1, rows.weights @ rows.y / rows.weights.sum())
+    fixed = rows.eta(space.origin)
+    constant = rows.family.link.eta(mean)
     # Where cancelling the offset would cross the link's bound, a constant can clear it instead.
-    clearing = constant - (fixed.min() if low == 0 else fixed.max())
+    low, high = rows.family.eta_range
+    clearing = constant[0] - (fixed.min() if low == 0 else fixed.max())
     if math.isfinite(high - low):
         clearing = (low + high - fixed.min() - fixed.max()) / 2
+    found: list[tuple[float, Floats]] = []
     factor = cholesky(space.matrix(gram))
-    for target in (constant - fixed, np.full(len(fixed), clearing)):
-        point = (
-            space.point(factor.solve(space.vector(rows.project(target))))
-            if factor
-            else space.origin
-        )
+
+    shrunken = rows.family.link.eta((rows.y + mean) / 2)
+    for target in (constant - fixed, np.full(len(fixed), clearing), shrunken - fixed):
+        if not np.isfinite(target).all() or (found and (target == target[0]).all()):
+            continue
+        point = space.origin
+        if factor is not None:
+            point = space.point(factor.solve(space.vector(rows.project(target))))
         if math.isfinite(deviance := rows.sums(point, Wanted.NONE).deviance):
-            return deviance, point
-    return math.inf, space.origin
+            found.append((deviance, point))
+            if _is_constant(rows, space):
+                break
+    return found

@@ -128,8 +128,10 @@ def _nearest_inside(surrogate: Surrogate, fit: PilotFit, space: Subspace) -> Flo
     return next((each for each in way if not surrogate.apart_at(each).any()), level)
 
 
-def nearest_in(space: Subspace, point: Floats, information: Symmetric) -> Floats | None:
-    """The point of that space which is nearest, in the metric of the information."""
+def nearest_in(
+    space: Subspace, point: Floats, information: Symmetric, score: Floats | float = 0.0
+) -> Floats | None:
+    """The maximum in that space of the quadratic about a point: with no score, the nearest."""
     start = space.point(point[space.free])
-    step = newton_step(space, information @ (point - start), information)
+    step = newton_step(space, score + information @ (point - start), information)
     return None if step is None else start + step

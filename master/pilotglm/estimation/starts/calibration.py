@@ -70,7 +70,7 @@ class Calibration:
         return found.point if is_sound else fit.estimate
 
     def tilt(self, rows: SampleRows, point: Floats) -> Tilt | None:
-        return self._regression and self._regression.tilt(rows, point)
+        return self._regression.tilt(rows, point) if self._regression else None
 
 
 class _Regression:

@@ -5,7 +5,6 @@ Pooled, those sums are a rough log-likelihood of all rows.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +46,8 @@ class _Pool:
         self.expected = self.observed = self._total(design, lambda sums: sums.expected)
         if not family.is_canonical:
             self.observed = self._total(design, lambda sums: sums.observed)
-        if _factor(Subspace.whole(design.size), self.observed) is None:
-            self.observed = self.expected
-            self._sites = [
-                x._replace(sums=replace(x.sums, observed=x.sums.expected)) for x in self._sites
-            ]
+        self._is_concave = _factor(Subspace.whole(design.size), self.observed) is not None
+        self.observed = self.observed if self._is_concave else self.expected
         self.weight = sum(site.third.weight for site in self._sites)
 
     def maximum(self, space: Subspace) -> Floats:
@@ -85,7 +81,8 @@ class _Pool:
         found = np.zeros(self._size)
         for columns, own, sums, third in self._sites:
             step = columns @ point - own
-            found += columns.T @ (sums.score - sums.observed @ step - bent * third.bend(step))
+            curvature = sums.observed if self._is_concave else sums.expected
+            found += columns.T @ (sums.score - curvature @ step - bent * third.bend(step))
         return found
 
     def _total(self, design: Design, pick: Callable[[Sums], Symmetric]) -> Symmetric:

@@ -48,8 +48,8 @@ class MaximumGoal:
         if state is None:
             searches = self._scheme.first_searches(expansions)
         else:
-            found = self._scheme.next_searches(state.pending, expansions)
-            moved = dict(zip(state.pending, found, strict=True))
+            arriving = iter(expansions)
+            moved = {x: x.updated([next(arriving) for _ in x.trials]) for x in state.pending}
             searches = [moved.get(each, each) for each in state.searches]
         best, theta = profiled(searches[0].best, self.setup)
         if theta is not None:  # as in R, each null is tested at the model's theta

@@ -42,7 +42,7 @@ def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
     else:
         estimates, local = _csl(setup, workers, fits, local)
 
-    starts = [Target(fit, b[fit.submodel.columns]) for fit, b in zip(fits, estimates, strict=True)]
+    starts = _targets(fits, estimates)
     at_pilot, *at_rival = _expand(setup, workers, [Target(fits[0], fits[0].estimate), *starts])
     reference = SurrogateMaximum.of(fits[0], at_pilot)
     _require_identified(setup, local, reference.aliased.columns)
@@ -58,12 +58,10 @@ def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
         factor, tested = cholesky(reference.space.matrix(total.expected)), deviances
         covariance = reference.space.spread(factor.inverse()) if factor else summed * np.nan
     converged = np.all([[fit.converged for fit in own] for own in local.values()], axis=0)
-    comparisons = [
-        Comparison(
-            deviances[k], tested[k] - tested[0], len(local) * (full.rank - x.rank), not converged[k]
-        )
-        for k, x in enumerate(nulls, 1)
-    ]
+    comparisons = []
+    for k, null in enumerate(nulls, 1):
+        df = len(local) * (full.rank - null.rank)
+        comparisons.append(Comparison(deviances[k], tested[k] - tested[0], df, not converged[k]))
     gap = setup.centring.coefficients(starts[0].point - corrected.estimate)[:, None]
     std_errors = np.sqrt(np.maximum(setup.centring.variances(corrected.covariance), 0))
     distances = corrected.accuracy.distances + in_std_errors(gap, std_errors)
@@ -89,9 +87,7 @@ def _csl(
     """Jordan, Lee and Yang: the first shard's likelihood, tilted to the global gradient."""
     ((k, own),) = local.items()
     name, share, tilted = setup.shards[k].name, setup.shards[k].census.rows / setup.census.rows, []
-    starts = [
-        Target(fit, x.estimate[fit.submodel.columns]) for fit, x in zip(fits, own, strict=True)
-    ]
+    starts = _targets(fits, [each.estimate for each in own])
     for fit, start, at in zip(fits, own, _expand(setup, workers, starts), strict=True):
         if not math.isfinite(at.total.deviance):
             raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
@@ -106,6 +102,10 @@ def _csl(
     return [(x if x.converged else y).estimate for x, y in zip(final[k], own, strict=True)], final
 
 
+def _targets(fits: Sequence[PilotFit], estimates: Sequence[Floats]) -> list[Target]:
+    return [Target(fit, b[fit.submodel.columns]) for fit, b in zip(fits, estimates, strict=True)]
+
+
 def _expand(setup: Setup, workers: Workers, targets: list[Target]) -> list[Expansion]:
     """With no second sample to draw, the round's number does not matter."""
     return expand(workers, setup, sampled_request(setup, targets, (), is_drawn=False), 0)
@@ -118,13 +118,9 @@ def _problem(fit: PilotFit) -> LocalProblem:
 
 
 def _fit_shards(
-    setup: Setup,
-    workers: Workers,
-    shards: list[int],
-    pilot: PilotFit,
-    problems: list[LocalProblem],
+    setup: Setup, workers: Workers, shards: list[int], fit: PilotFit, problems: list[LocalProblem]
 ) -> tuple[_ByShard, Floats]:
-    """One round: each shard's fits, and the sum of their covariances."""
+    """One round: each shard's fits, and the sum of their covariances. `fit` is the pilot's."""
     ask = partial(LocalFitRequest, design=setup.design, problems=tuple(problems))
     own = {k: setup.shards[k] for k in shards}
     requests = {k: ask(x.reading(setup.model), expect=x.fingerprint) for k, x in own.items()}
@@ -132,7 +128,7 @@ def _fit_shards(
     for k, reply in zip(shards, workers.fit_shards(requests), strict=True):
         local[k] = reply.fits
         covariance += reply.covariance
-    _require_identified(setup, local, pilot.unseen)
+    _require_identified(setup, local, fit.unseen)
     return local, covariance
 
 

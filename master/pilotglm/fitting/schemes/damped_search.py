@@ -5,6 +5,7 @@ again shorter and damped, after Levenberg and Marquardt.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -31,17 +32,20 @@ class DampedSearch:
     reach: float = math.inf  # the longest step allowed
     ridge: float = _FIRST_RIDGE  # for the next retreat
 
-    def target(self) -> Target:
+    @cached_property
+    def trials(self) -> list[Target]:
+        """The one point to ask for next."""
         best, fit = self.best, self.best.fit
         if self._is_lost:
-            return Target(fit, self._retreat(), fit.rows)
+            return [Target(fit, self._retreat(), fit.rows)]
         step = self._step[0]
         if self.reach < math.inf and (length := self._length(step)) > self.reach:
             step = step * (self.reach / length)
-        return Target(fit, best.start.point + step, best.surrogate.rows)
+        return [Target(fit, best.start.point + step, best.surrogate.rows)]
 
-    def updated(self, expansion: Expansion) -> "DampedSearch":
-        best, is_lost = self.best, self._is_lost
+    def updated(self, expansions: Sequence[Expansion]) -> "DampedSearch":
+        """Moves to the new point if that is better, and else tries less far."""
+        (expansion,), best, is_lost = expansions, self.best, self._is_lost
         fit = replace(best.fit, constraints=best.constraints)
         new = SurrogateMaximum.of(fit, expansion, best.aliased)
         point, total = new.surrogate.point, expansion.total

@@ -17,8 +17,7 @@ _SETTLED_ON_PILOT = 0.1  # of the pilot's likely error in theta
 
 def draws(setup: Setup, is_round_two: bool = False) -> bool:
     """Whether a round has a second sample. Only such a sample knows its rows' clusters."""
-    options, pilot = setup.options, setup.pilot
-    is_whole = pilot.rows == setup.census.rows and (pilot.chances == 1).all()
+    options, is_whole = setup.options, setup.pilot.is_all_of(setup.census)
     wanted = options.guided if is_round_two else options.method != "global"
     return bool(options.cluster or (wanted and not is_whole))
 
@@ -42,10 +41,9 @@ def sampled_request(
     for fit, coefficients, rows in targets:
         # Where the pilot is short of rank, X'X will decide what is aliased. Where a plane splits
         # the pilot, the meat will tell whether it splits all rows.
-        also = Wanted.GRAM * bool(rows is None and len(fit.unseen)) | Wanted.MEAT * fit.is_perfect
-        points.append(
-            point_for(setup, fit.submodel, coefficients, Wanted.information(fit.family) | also)
-        )
+        wanted = Wanted.information(fit.family) | Wanted.MEAT * fit.is_perfect
+        wanted |= Wanted.GRAM * bool(rows is None and len(fit.unseen))
+        points.append(point_for(setup, fit.submodel, coefficients, wanted))
     if is_drawn:
         points, most = plan_second_sample(setup, points, targets)
     return Request(setup.design, points, thetas, most)

@@ -12,7 +12,11 @@ _Search = TypeVar("_Search")
 
 
 class Scheme(Protocol[_Search]):
-    """Each submodel has a search, a frozen dataclass whose field `best` is its solution so far."""
+    """Each submodel has a search, which is a frozen dataclass that controls its steps.
+
+    A search's field `best` is its solution so far, and its `trials` are the points that it wants
+    next. Its method `updated` takes their expansions, and returns the search that follows.
+    """
 
     setup: Setup
 
@@ -22,10 +26,6 @@ class Scheme(Protocol[_Search]):
     def first_searches(self, expansions: list[Expansion]) -> list[_Search]: ...
 
     def next_request(self, searches: list[_Search], theta: ThetaFit | None) -> Request: ...
-
-    def next_searches(
-        self, searches: list[_Search], expansions: list[Expansion]
-    ) -> list[_Search]: ...
 
     def assess(self, searches: list[_Search], theta: ThetaFit | None) -> Assessment:
         """Raises `DataError` if the model has no usable solution yet."""

@@ -46,14 +46,8 @@ class WithRows:
 
     def next_request(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Request:
         thetas = next_thetas(theta, searches[0].best.surrogate)
-        return sampled_request(
-            self.setup, [x.target() for x in searches], thetas, draws(self.setup)
-        )
-
-    def next_searches(
-        self, searches: list[DampedSearch], expansions: list[Expansion]
-    ) -> list[DampedSearch]:
-        return list(map(DampedSearch.updated, searches, expansions))
+        targets = [target for each in searches for target in each.trials]
+        return sampled_request(self.setup, targets, thetas, draws(self.setup))
 
     def assess(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Assessment:
         solved = {each.best.submodel: each.best for each in searches}

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
@@ -45,8 +44,9 @@ class WithoutRows:
         return Request(self.setup.design, [first, *others], thetas)
 
     def first_searches(self, expansions: list[Expansion]) -> list[LineSearch]:
-        sites, split, found = self._sites, _split(expansions, self._trials), []
-        for submodel, own in zip(self.setup.submodels, split, strict=True):
+        sites, arriving, found = self._sites, iter(expansions), []
+        for submodel, trials in zip(self.setup.submodels, self._trials, strict=True):
+            own = [next(arriving) for _ in trials]
             start = Surrogate.of(self.setup.pilot_rows(submodel, self.setup.family), own[0])
             known = sites.information(submodel), sites.move_to(submodel, start.point)
             step = NewtonStep(start, submodel, _aliased(submodel, expansions[0].total), *known)
@@ -59,12 +59,6 @@ class WithoutRows:
         if theta is not None:
             thetas = later_thetas(with_step_errors(theta, step), thetas, self.setup.census)
         return Request(self.setup.design, list(points), thetas)
-
-    def next_searches(
-        self, searches: list[LineSearch], expansions: list[Expansion]
-    ) -> list[LineSearch]:
-        own = _split(expansions, [each.trials for each in searches])
-        return list(map(LineSearch.updated, searches, own))
 
     def assess(self, searches: list[LineSearch], theta: ThetaFit | None) -> Assessment:
         step, nulls = searches[0].best, searches[1:]
@@ -90,11 +84,6 @@ class WithoutRows:
             wanted = Wanted.without_rows(family) | slope * (submodel is setup.submodels[0])
             yield (first := point_for(setup, submodel, own[0], wanted))
             yield from (replace(first, coefficients=each, groupings=()) for each in own[1:])
-
-
-def _split(expansions: list[Expansion], trials: list[list[Floats]]) -> list[list[Expansion]]:
-    arriving = iter(expansions)
-    return [list(islice(arriving, len(own))) for own in trials]
 
 
 def _aliased(submodel: Submodel, sums: Sums) -> Directions:

@@ -76,15 +76,11 @@ def accuracy_warnings(
 def _rough_errors(
     setup: Setup, accuracy: Accuracy, measured: Mask, remedy: str
 ) -> Iterator[Notice]:
-    worst, buckets, subject = accuracy.std_errors, accuracy.buckets, "standard errors"
-    if accuracy.each_std_error is not None:
-        sampled, from_buckets = np.where(measured[:, None], accuracy.each_std_error, 0).T
-        errors = np.append(sampled, accuracy.theta.rough if accuracy.theta else 0)
-        names = (*setup.design.names, "theta")
-        off = [names[j] for j in np.argsort(-errors) if not 2 * errors[j] <= MOST_RELATIVE_ERROR]
-        worst, buckets = float(errors.max()), float(from_buckets.max())
-        if off:
-            subject = f"standard error{'s' * (len(off) > 1)} of {listed(off, 5)}"
+    errors, names = np.where(measured, accuracy.std_errors, 0), (*setup.design.names, "theta")
+    errors = np.append(errors, accuracy.theta.rough if accuracy.theta else 0)
+    off = [names[j] for j in np.argsort(-errors) if not 2 * errors[j] <= MOST_RELATIVE_ERROR]
+    worst, buckets = float(errors.max()), float(np.where(measured, accuracy.buckets, 0).max())
+    subject = f"standard error{'s' * (len(off) > 1)} of {listed(off, 5)}"
     rough = {subject: 2 * worst, "dispersion": 2 * accuracy.dispersion}
     if rough := {name: error for name, error in rough.items() if not error <= MOST_RELATIVE_ERROR}:
         amount = f"as much as {most:.0%}" if (most := max(rough.values())) < 1 else "far"

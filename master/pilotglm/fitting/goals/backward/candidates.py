@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from pilotglm.estimation.approximations.remainders import DevianceError, Remainders
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.fitting.goals.backward.nested import Nested
@@ -18,6 +16,9 @@ _DEVIATIONS = 3  # of their difference's error, within which two options are too
 _ROUNDING = 1e-14  # of a deviance
 _PROBED = 4  # times what a term must be worth, which a part of the way to dropping it should cost
 
+# What rounds of their own showed of some terms' loss. It replaces what the surrogate shows.
+Known = Mapping[str, Comparison]
+
 
 class Option(NamedTuple):
     term: str | None  # None is to stop
@@ -27,21 +28,13 @@ class Option(NamedTuple):
 
 
 class Candidates:
-    def __init__(
-        self,
-        nested: Nested,
-        criterion: Criterion,
-        model: SurrogateMaximum,
-        known: Mapping[str, Comparison],
-    ) -> None:
-        """What is `known` of a term's loss, from rounds of its own, replaces the surrogate's."""
-        self._nested, self._criterion, self._model, self._known = nested, criterion, model, known
+    def __init__(self, nested: Nested, model: SurrogateMaximum, known: Known) -> None:
+        self._nested, self._model, self._known = nested, model, known
+        self._criterion = criterion = Criterion.of(nested.setup)
         self._now = now = Estimate(nested.setup, model)
         self._stop = Option(None, 0.0, model, present := now.at.deviance_error())
         self._slope = criterion.slope(now.deviance, now.dispersion)
         self.roughness = self._slope * present.alone  # of the model's own criterion
-        pearson = now.sums.pearson if now.sums.pearson > 0 else math.inf
-        self._of_dispersion = float(np.linalg.norm(now.at.pearson)) / pearson
 
     def decide(self, screen: Screen, terms: Sequence[int]) -> tuple[Option, list[Option]]:
         """The best option, and any that are too close to it."""
@@ -98,5 +91,4 @@ class Candidates:
             return math.inf
         else:
             sampling = one.error.less(other.error)
-        gap = (one.model.maximum.deviance - other.model.maximum.deviance) * self._of_dispersion
-        return self._slope * math.hypot(sampling, gap, _ROUNDING * self._now.deviance)
+        return self._slope * math.hypot(sampling, _ROUNDING * self._now.deviance)

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.formula.coding import centred_by
@@ -43,9 +41,7 @@ class Chosen:
 
     def outcome(self, found: Outcome) -> Outcome:
         """From one in the whole design."""
-        accuracy, columns = found.accuracy, self.columns
-        each = None if accuracy.each_std_error is None else accuracy.each_std_error[columns]
-        poor = np.flatnonzero(np.isin(columns, accuracy.poorly_sampled))
+        accuracy, columns = found.accuracy.among(self.columns), self.columns
         separated = self._directions(found.separation.directions)
         return replace(
             found,
@@ -53,12 +49,7 @@ class Chosen:
             covariance=self._covariance(found.covariance),
             aliased=self._directions(found.aliased),
             separation=Separation(separated, found.separation.proven),
-            accuracy=replace(
-                accuracy,
-                distances=accuracy.distances[columns],
-                poorly_sampled=poor,
-                each_std_error=each,
-            ),
+            accuracy=accuracy,
             pilot=None,
             one_step=None if found.one_step is None else self.point(found.one_step),
             on_bound=None if found.on_bound is None else found.on_bound[columns],

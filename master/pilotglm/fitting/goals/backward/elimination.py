@@ -1,17 +1,16 @@
 """The steps: drop the term whose loss lowers the criterion most, until none does."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pilotglm.estimation.solvers.theta import profiled
-from pilotglm.fitting.goals.backward.candidates import Candidates
+from pilotglm.fitting.goals.backward.candidates import Candidates, Known
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
 from pilotglm.formula.coding import coded_terms
 from pilotglm.inference.criteria import Criterion
 from pilotglm.inference.summaries import Step
-from pilotglm.inference.tests import Comparison
 from pilotglm_common.model.design import Design
 
 _ROUGH = 0.03  # an error in the criterion, that shows in the table of steps
@@ -27,7 +26,7 @@ class Elimination:
     """It goes on from the `steps` that an earlier, larger model took."""
 
     def __init__(self, nested: Nested, steps: Sequence[Step]) -> None:
-        self._nested, self._design, setup = nested, nested.setup.design, nested.setup
+        self.nested, self._design, setup = nested, nested.setup.design, nested.setup
         self._criterion, self._screen = Criterion.of(setup), Screen(setup.centring)
         self.model, self.theta = profiled(nested.whole, setup)
         self.kept = list(range(len(self._design.terms)))
@@ -35,14 +34,14 @@ class Elimination:
         self.steps = [*steps[:-1], self._step(last.dropped, last.df, last.change)]
         self.close_calls: list[CloseCall] = []
 
-    def run(self, known: Mapping[str, Comparison], may_pause: bool) -> list[str] | None:
+    def run(self, known: Known, may_pause: bool) -> list[str] | None:
         """`known` are the first step's contenders, if rounds were spent on them.
 
         With `may_pause`, it stops where a round would help: at a model whose deviance is rough, or
         before a close call. It then returns the terms that contend.
         """
         while True:
-            candidates = Candidates(self._nested, self._criterion, self.model, known)
+            candidates = Candidates(self.nested, self.model, known)
             best, rivals = candidates.decide(self._screen, self._candidates(known))
             if may_pause and not known and (rivals or not candidates.roughness <= _ROUGH):
                 return [x.term for x in (best, *rivals) if x.term is not None and rivals]
@@ -51,7 +50,7 @@ class Elimination:
             if best.term is None:
                 return None
             df, known = self.model.rank - best.model.rank, {}
-            self.model, self.theta = profiled(best.model, self._nested.setup)
+            self.model, self.theta = profiled(best.model, self.nested.setup)
             self.kept = [t for t in self.kept if self._design.terms[t].label != best.term]
             self.steps.append(self._step(best.term, df, best.change))
             # As in R, where a dispersion refitted to the smaller model can overturn the choice.
@@ -60,7 +59,7 @@ class Elimination:
             if is_refitted and before is not None and after is not None and after >= before + 1e-7:
                 return None
 
-    def _candidates(self, known: Mapping[str, Comparison]) -> list[int]:
+    def _candidates(self, known: Known) -> list[int]:
         design, kept = self._design, self.kept
         terms = (t for t in _outermost(design, kept) if design.terms[t].label in known or not known)
         coded = [t for t in kept if design.factors(design.terms[t]) or not design.terms[t].parts]

@@ -31,6 +31,9 @@ class Stage(NamedTuple):
     contenders: Sequence[str] | None = ()  # the terms that its nulls drop; None for the chosen one
 
 
+State = Stage | Result
+
+
 class BackwardGoal:
     """Its state is a stage, until it is the result."""
 
@@ -42,9 +45,7 @@ class BackwardGoal:
     def first(self) -> Request:
         return self._whole.first()
 
-    def solve(
-        self, state: Stage | Result | None, expansions: list[Expansion], is_last: bool
-    ) -> Stage | Result:
+    def solve(self, state: State | None, expansions: list[Expansion], is_last: bool) -> State:
         stage, reporter = state if isinstance(state, Stage) else Stage(self._whole), self._reporter
         progress = stage.goal.solve(stage.progress, expansions, is_last)
         will_do = is_last or (state is None and _is_sound(progress.searches[0].best))
@@ -63,17 +64,17 @@ class BackwardGoal:
         nulls = reporter.nulls(chosen.design, contenders)
         own = replace(nested.setup, design=chosen.design, nulls=nulls)
         if contenders is None:
-            outcome = reporter.on_surrogate(nested, elimination, chosen, own)
+            outcome = reporter.on_surrogate(elimination, chosen, own)
             if is_last or outcome.exact:
                 return reporter.finished(own, outcome, elimination, is_last)
         return Stage(MaximumGoal(WithRows(own, start)), None, elimination, contenders)
 
-    def next(self, state: Stage | Result) -> Request | None:
+    def next(self, state: State) -> Request | None:
         if not isinstance(state, Stage):
             return None
         return state.goal.first() if state.progress is None else state.goal.next(state.progress)
 
-    def report(self, state: Stage | Result) -> Result:
+    def report(self, state: State) -> Result:
         assert not isinstance(state, Stage)
         return state
 

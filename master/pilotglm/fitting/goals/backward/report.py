@@ -4,10 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum, nearest_in
 from pilotglm.fitting.goals.backward.chosen import Chosen
 from pilotglm.fitting.goals.backward.elimination import CloseCall, Elimination
-from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.goal import Result
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.specification import expanded
@@ -15,7 +14,6 @@ from pilotglm.inference.assessment import assess
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.inference.summaries import Selected
 from pilotglm_common.errors import UsageError
-from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Design
@@ -38,15 +36,11 @@ class Reporter:
         overall = hypotheses_of(design, self._formula.variables, (), anova=False)
         return [*overall, *(Hypothesis(x, dict.fromkeys(spans[x], 0.0)) for x in dropped)]
 
-    def on_surrogate(
-        self, nested: Nested, done: Elimination, chosen: Chosen, own: Setup
-    ) -> Outcome:
+    def on_surrogate(self, done: Elimination, chosen: Chosen, own: Setup) -> Outcome:
         """The chosen model's outcome, from the surrogate on which it was chosen."""
-        model, whole = done.model, nested.setup
-        if (
-            len(model.surrogate.total.scored)
-            and own.design.large_factor != whole.design.large_factor
-        ):
+        model, nested, whole = done.model, done.nested, done.nested.setup
+        is_by_level = len(model.surrogate.total.scored)
+        if is_by_level and own.design.large_factor != whole.design.large_factor:
             raise UsageError(
                 f"Selection dropped {whole.design.large_factor}, whose levels are the clusters, "
                 f"and their sums do not serve without it. Fit {self._text(own.design)!r} anew."
@@ -97,10 +91,9 @@ class Reporter:
 
 def _one_step(model: SurrogateMaximum) -> Floats | None:
     """From the whole model's point of expansion, into the chosen one."""
-    whole, space, total = model.surrogate, model.space, model.surrogate.total
-    start = space.point(whole.point[space.free])
-    step = newton_step(space, total.score + total.expected @ (whole.point - start), total.expected)
-    return None if step is None or whole.apart is not None else start + step
+    whole, total = model.surrogate, model.surrogate.total
+    found = nearest_in(model.space, whole.point, total.expected, total.score)
+    return found if whole.apart is None else None
 
 
 def _that_matter(done: Elimination, design: Design) -> Iterator[CloseCall]:

@@ -5,6 +5,7 @@ criterion. Distances are in the standard errors of the active coefficients, shru
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,7 @@ _CONTENDERS, _WITHIN_DF = 12, 3  # the lowest of the criterion, within the cost 
 
 class PathErrors:
     def __init__(self, path: Path, theta: ThetaFit | None) -> None:
+        theta = theta and theta._replace(rough=0.0)  # its standard error is not reported
         self.path, self._problem, self._best, self.theta = path, path.problem, path.best, theta
         self.dispersion = path.dispersion_at(path.best)
 
@@ -43,13 +45,10 @@ class PathErrors:
             gap = self.path.fits[k].point - best.point
             errors[:, self._winners == k] += gap[:, None]
         pearson = self.dispersion * (self._problem.census.rows - best.df)
-        return Accuracy(
-            in_std_errors(errors, self._std_errors),
-            dispersion=float(np.linalg.norm(at.pearson)) / pearson if pearson > 0 else 0.0,
-            theta=self.theta,
-            poorly_sampled=poorly_sampled(at.surrogate, space),
-            step=largest_move(step, self._std_errors),
-        )
+        dispersion = float(np.linalg.norm(at.pearson)) / pearson if pearson > 0 else 0.0
+        found = Accuracy(in_std_errors(errors, self._std_errors), dispersion, self.theta)
+        poor, length = poorly_sampled(at.surrogate, space), largest_move(step, self._std_errors)
+        return replace(found, poorly_sampled=poor, step=length)
 
     @property
     def is_exact(self) -> bool:
