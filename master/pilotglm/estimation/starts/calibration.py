@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import maximise_within
 from pilotglm.estimation.solvers.pilot import PilotFit
+from pilotglm.estimation.solvers.separation import proposed_directions
 from pilotglm.estimation.starts.level_means import at_level_means
 from pilotglm.estimation.starts.raking import is_thin
 from pilotglm.estimation.starts.working_columns import WorkingColumns
@@ -62,15 +63,19 @@ class Calibration:
                 return point
         if self._regression is None:
             return at_level_means(fit, self._setup)
-        if (tilt := self.tilt(fit.rows, fit.estimate)) is None:
+        values = fit.rows.at(fit.estimate)
+        if (tilt := self.tilt(fit.rows, fit.estimate, values)) is None:
             return fit.estimate
-        search = tilt.surrogate.sums, fit.rows, fit.constraints, fit.space, fit.estimate
+        # Along a direction in which the pilot is separated, a tilt could run off without end.
+        spent = proposed_directions(fit.rows, fit.space, values).directions
+        space = fit.space.holding(spent.columns, fit.estimate)
+        search = tilt.surrogate.sums, fit.rows, fit.constraints, space, fit.estimate
         found = maximise_within(*search, at_start=tilt.surrogate.total, roughly=True)
-        is_sound = found.converged and tilt.is_plausible(found.point, len(fit.space.free))
+        is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
         return found.point if is_sound else fit.estimate
 
-    def tilt(self, rows: SampleRows, point: Floats) -> Tilt | None:
-        return self._regression.tilt(rows, point) if self._regression else None
+    def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
+        return self._regression.tilt(rows, point, values) if self._regression else None
 
 
 class _Regression:
@@ -83,12 +88,12 @@ class _Regression:
         self._costs = (1 - fit.rows.chances) / fit.rows.chances**2 * fit.leverages.plain
         self._factor = cholesky(self._rows.gram(self._costs * self._weights**2), (_RIDGE,))
 
-    def tilt(self, model: SampleRows, point: Floats) -> Tilt | None:
+    def tilt(self, model: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
         """Adds to each pilot row's weighted score there, so that their sums are calibrated."""
         rows, weights, costs = self._rows, self._weights, self._costs
         if self._factor is None:
             return None
-        own = (values := model.at(point)).score * rows.chances * (weights != 0)
+        own = values.score * rows.chances * (weights != 0)
         slopes = self._factor.solve(rows.project(costs * weights * own))
         fitted = weights * rows.times(slopes)
         if not costs @ np.square(own - fitted) < _MOST_UNEXPLAINED * (costs @ np.square(own)):

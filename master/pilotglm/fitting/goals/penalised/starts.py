@@ -59,7 +59,7 @@ class PilotPath:
         calibration, rows = Calibration(self.fit, self._setup), self.fit.rows
 
         def tilted(fit: PenalisedFit) -> Floats:
-            if (tilt := calibration.tilt(rows, fit.centred)) is None:
+            if (tilt := calibration.tilt(rows, fit.centred, rows.at(fit.centred))) is None:
                 return fit.centred
             start = replace(self.problem.start(tilt.surrogate), point=fit.point)
             moved = self.problem.solve(start, fit.strength, ON_PILOT)
