@@ -49,7 +49,7 @@ def row_terms(
 
 
 @np.errstate(all="ignore")
-def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> Floats:
+def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -> list[Floats]:
     """Of both informations, and of Pearson's term; by a difference within any bound."""
     low, high = family.eta_range
     room = np.minimum(np.abs(eta - low), np.abs(high - eta))
@@ -57,10 +57,9 @@ def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -
         room = np.abs(eta) if family.link.is_power else np.ones(1)
     above, below = (eta + sign * _NUDGE * room for sign in (1, -1))
     terms = (row_terms(family, each, y, weights) for each in (above, below))
-    after, before = (
-        np.array([x.observed, x.expected, pearson_terms(x.score, x.expected)]) for x in terms
-    )
-    return np.where(above > below, (after - before) / (above - below), 0.0)
+    ends = ((x.observed, x.expected, pearson_terms(x.score, x.expected)) for x in terms)
+    widths = np.where(above > below, above - below, np.inf)
+    return [(after - before) / widths for after, before in zip(*ends, strict=True)]
 
 
 def row_deviances(family: Family, eta: Floats, y: Floats) -> Floats:
