@@ -27,6 +27,7 @@ RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fi
 
 
 def fit(formula: str, options: FitOptions, workers: Workers, pool: Executor | None) -> Result:
+    """Fits the model in two rounds of communication, or in more if that is asked for."""
     # Round 1. Each shard sends a census of its rows, and a pilot sample of them; or where no rows
     # may leave, its sums at a fit of its own. The replies settle the design.
     requests = first_requests(formula, options, len(workers.names))

@@ -27,6 +27,8 @@ _SHORT_STEP = 1e-3
 
 
 class Assessment(NamedTuple):
+    """A round's estimate and tests, with their likely errors."""
+
     estimate: Estimate
     accuracy: Accuracy
     comparisons: list[Comparison]  # for each null hypothesis
@@ -70,6 +72,7 @@ def assess(
 
 
 def require_valid(surrogate: Surrogate) -> None:
+    """Raises, with the cause and a remedy, unless the surrogate can be solved."""
     if surrogate.valid:
         return
     family, outside, sample = surrogate.rows.family, surrogate.total.outside, surrogate.rows.sample
@@ -88,7 +91,7 @@ def require_valid(surrogate: Surrogate) -> None:
 
 
 def _is_at_rest(solution: Solution, dispersion: float) -> bool:
-    """By Newton's own test, which takes no help from the pilot."""
+    """Whether Newton's next step is negligible, by a test that takes no help from the pilot."""
     if solution.family.is_quadratic or not dispersion > 0:
         return True
     total = solution.surrogate.total

@@ -37,7 +37,10 @@ class Errors(NamedTuple):
 
 
 class Estimate:
-    """Vectors and matrices are in centred coefficients, unless they are said to be the user's."""
+    """A solution with its information, its dispersion and its covariance.
+
+    Vectors and matrices are in centred coefficients, unless they are said to be the user's.
+    """
 
     def __init__(self, setup: Setup, solution: Solution, point: Floats | None = None) -> None:
         """It is at the solution's maximum, unless another point is given."""

@@ -12,6 +12,8 @@ from pilotglm_common.model.frame import RESPONSE
 
 @dataclass(frozen=True)
 class Criterion:
+    """AIC or BIC, for one family and one table."""
+
     name: str
     family: Family
     census: Census
@@ -25,13 +27,13 @@ class Criterion:
         return 2.0 if self.name == "aic" else math.log(self.census.rows)
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
-        """As R reports it; NaN where the family has no likelihood."""
+        """The criterion as R reports it, or NaN where the family has no likelihood."""
         totals = Totals(self.census.rows, self.census.weight, constant or self.census.constant)
         log_likelihood = self.family.log_likelihood(deviance, totals)
         return self.per_df * (df + self.family.has_dispersion) - 2 * log_likelihood
 
     def comparing(self, deviance: float, df: float, dispersion: float) -> float:
-        """For differences alone. A Gaussian's variance is refitted, and any other is held."""
+        """The criterion up to a constant. A Gaussian's variance is refitted, and others held."""
         if not dispersion > 0:  # a perfect fit, beside which any other is out of the question
             return self.per_df * df if deviance <= self.rounding else math.inf
         if self.family.name == "gaussian":
@@ -39,7 +41,7 @@ class Criterion:
         return deviance / dispersion + self.per_df * df
 
     def slope(self, deviance: float, dispersion: float) -> float:
-        """Of `comparing`, in the deviance."""
+        """The derivative of `comparing` in the deviance."""
         if not dispersion > 0:
             return 0.0
         if self.family.name == "gaussian":

@@ -63,7 +63,7 @@ def _errors_of_maximum(estimate: Estimate) -> Floats:
 
 
 def _error_of_dispersion(estimate: Estimate, errors: Floats) -> float:
-    """From sampling, and from the estimate's own error."""
+    """The dispersion's relative error, from sampling and from the estimate's own error."""
     at, pearson = estimate.at, estimate.sums.pearson
     if not (at.rows.family.has_dispersion and pearson > 0):
         return 0.0

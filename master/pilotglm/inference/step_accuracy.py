@@ -17,6 +17,7 @@ _TYPICAL, _UNSEEN, _CORRECTED = 0.5, 0.5, 0.3
 
 
 def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) -> Accuracy:
+    """A step errs by about its length, times the change that it makes in the information."""
     setup, centring, change = estimate.setup, estimate.setup.centring, step.change
     units = np.sqrt(np.abs(centring.variances(estimate.bread)))
     corrected = _CORRECTED * centring.coefficients(step.correction)
@@ -61,6 +62,7 @@ def compare_steps(full: NewtonStep, null: NewtonStep) -> Comparison:
 
 
 def deviance_error(step: NewtonStep) -> float:
+    """One standard deviation of the error in the deviance at the end of the step."""
     return _missed(step) * step.length**2 if step.length else 0.0
 
 

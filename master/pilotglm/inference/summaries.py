@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class PathPoint(NamedTuple):
+    """The fit at one strength of the penalty."""
+
     penalty: float
     nonzero: int  # of the penalised coefficients
     df: float
@@ -22,7 +24,7 @@ class Penalised(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The first is the whole model's, and drops nothing."""
+    """One step of a selection. The first is the whole model's, and drops nothing."""
 
     dropped: str | None
     df: int  # that it freed

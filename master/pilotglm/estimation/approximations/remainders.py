@@ -60,7 +60,7 @@ class Remainders:
     def __init__(self, surrogate: Surrogate, point: Floats) -> None:
         self.surrogate, self.point, self.rows = surrogate, point, surrogate.rows
         self.before, self.after = surrogate.before, self.rows.at(point)
-        self.moves = self.after.eta - self.before.eta
+        self.moves = self.after.eta - self.before.eta  # the change in each row's linear predictor
         # A move within rounding changes nothing but by rounding, which no further round would cure.
         sizes = np.abs(self.after.eta)
         self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.sum() / len(sizes))] = 0
@@ -68,6 +68,7 @@ class Remainders:
 
     @cached_property
     def score(self) -> Floats:
+        """What the information at the point of expansion misses of the change in each score."""
         if self.rows.family.is_quadratic:
             return np.zeros(len(self.moves))
         change = self.after.score - self.before.score + self.surrogate.summed.observed * self.moves
@@ -75,10 +76,12 @@ class Remainders:
 
     @property
     def expected(self) -> Floats:
+        """The change in each row's expected information."""
         return self._weighted(self.after.expected - self.surrogate.summed.expected)
 
     @property
     def meat(self) -> Floats:
+        """The change in each row's squared score."""
         squares = np.square(self.after.score) - np.square(self.surrogate.summed.score)
         return self._weighted(squares * self.rows.chances)
 
@@ -93,7 +96,7 @@ class Remainders:
 
     @cached_property
     def slopes(self) -> Slopes:
-        """At the far end."""
+        """The derivatives at the point itself, and not at the point of expansion."""
         rows, after = self.rows, self.after
         _, expected, pearson = row_slopes(rows.family, after.eta, rows.y, rows.weights)
         return Slopes(expected, -2 * after.score * after.observed * rows.chances, pearson)

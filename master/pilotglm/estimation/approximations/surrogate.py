@@ -26,6 +26,8 @@ from pilotglm_common.numerics.bordered import Symmetric
 
 
 class Start(NamedTuple):
+    """A point at which every row has a valid mean, with the sums there."""
+
     point: Floats
     sums: Sums
 
@@ -41,6 +43,7 @@ class Surrogate:
 
     @classmethod
     def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
+        """The round's surrogate, on its second sample if it drew one, and else on the pilot."""
         rows = pilot.under(expansion.family)
         if (second := expansion.second) is None:
             return cls(rows, expansion)
@@ -101,6 +104,7 @@ class Surrogate:
 
     @property
     def valid(self) -> bool:
+        """Whether it stands for all rows, and some coefficients give them valid means."""
         return self.is_complete and math.isfinite(self.start.sums.deviance)
 
     def apart_at(self, point: Floats) -> Mask:
@@ -131,7 +135,7 @@ class Surrogate:
         return self.first_order(point)[0]
 
     def squared_length(self, step: Floats) -> float:
-        """In standard errors at unit dispersion."""
+        """The squared length of a step, in standard errors at unit dispersion."""
         return float(step @ self.start.sums.expected @ step)
 
     def release_rows(self) -> None:

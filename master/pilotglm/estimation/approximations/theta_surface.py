@@ -24,12 +24,13 @@ from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 POISSON = 1e-30  # the alpha that stands for zero
-_REACH = 10.0  # times the variance at the highest node
+_REACH = 10.0  # times a mean count's variance at the highest node
 
 Curve = Callable[[float], float]  # a log-likelihood as a function of alpha, up to a constant
 
 
 def family_at(family: Family, alpha: float) -> Family:
+    """The negative binomial whose theta is 1 / alpha."""
     return replace(family, theta=1 / max(alpha, POISSON))
 
 
@@ -71,6 +72,7 @@ class ThetaSurface:
         return POISSON, _REACH * (self.nodes.max() + 1 / mean_count(self._rows.census))
 
     def shares(self, alpha: float) -> Floats:
+        """The weight of each node's sums in those at this alpha."""
         return interpolation(self.nodes, alpha, self._mean)
 
     def gaps(self, alpha: float) -> Floats:
@@ -106,6 +108,7 @@ class ThetaSurface:
         return np.asarray(found * np.sqrt(1 - self._rows.chances))
 
     def at_nodes(self, by_row: Callable[[float], Floats]) -> Floats:
+        """A function of alpha for the sampled rows, with a row of values for each node."""
         return np.reshape([by_row(x) for x in self.nodes], (len(self.nodes), len(self._rows.y)))
 
     def scores(self, alpha: float) -> Floats:
@@ -165,6 +168,7 @@ class AtTheta(Surrogate):
 
 
 def surface_of(surrogate: Surrogate) -> ThetaSurface:
+    """A surrogate that was carried to another theta shares the surface that it came from."""
     return surrogate.surface if isinstance(surrogate, AtTheta) else ThetaSurface(surrogate)
 
 

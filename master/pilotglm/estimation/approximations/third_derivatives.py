@@ -19,6 +19,8 @@ _FARTHEST = 1.5  # the logarithm of the change in a level's information, past wh
 
 
 class ThirdDerivatives:
+    """As much of the log-likelihood's third derivatives as one point's sums show."""
+
     def __init__(self, design: Design, sums: Sums) -> None:
         self._information, self._slope = sums.expected, sums.slope
         self._one = constant_in(design)
@@ -52,7 +54,7 @@ class ThirdDerivatives:
         return (self._by_level(span, step) for span in self._factors)
 
     def _by_level(self, span: slice, step: Floats) -> tuple[Floats, Floats, Floats]:
-        """The first is for the rows that have no column in the term."""
+        """Each level's values, beginning with those of the rows that have no column here."""
 
         def totals(products: Floats) -> Floats:
             return np.append(self._one @ products - products[span].sum(), products[span])

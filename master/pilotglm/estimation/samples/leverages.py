@@ -19,7 +19,7 @@ _INFORMED, _PLAIN = (1, 0, 0, 0, 0), (0, 0, 1, 0, 0)  # rates that make a claim 
 
 
 class Leverages(NamedTuple):
-    """Each is scaled to average about the number of coefficients."""
+    """Each sampled row's leverage, scaled to average about the number of coefficients."""
 
     directions: Floats  # both sets of probes
     informed: Floats  # under the expected information

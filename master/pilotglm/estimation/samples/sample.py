@@ -28,6 +28,8 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """Rows from every shard in turn, each with its chance of having been sampled."""
+
     frame: Frame
     chances: Floats
     shards: tuple[slice, ...]  # each one's rows
@@ -59,7 +61,10 @@ class Sample:
 
 
 class RowValues(NamedTuple):
-    """At one point. All but `eta` are weighted, by the prior weights over the chances."""
+    """Each row's linear predictor, score and information at one point.
+
+    All but `eta` are multiplied by the prior weights over the chances.
+    """
 
     eta: Floats
     score: Floats
@@ -91,7 +96,7 @@ class SampleRows:
         return SampleRows(self.family, self.layout.design, sample, self.census, self.pool)
 
     def under(self, family: Family) -> "SampleRows":
-        """The same rows, encoded as they are."""
+        """The same rows under another theta, which needs no new encoding."""
         other = copy.copy(self)
         other.family, other._blocks = family, [copy.copy(block) for block in self._blocks]
         for block in other._blocks:

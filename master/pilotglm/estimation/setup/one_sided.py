@@ -16,6 +16,8 @@ _EDGES: dict[Level, int] = {ZERO: 0, POSITIVE: 1}  # the response, by the census
 
 
 class OneSided(NamedTuple):
+    """A level or a cell whose rows all have the same extreme response."""
+
     cause: str
     indicator: Combination
     edge: float  # its rows' response

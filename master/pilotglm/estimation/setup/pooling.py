@@ -28,6 +28,8 @@ from pilotglm_common.model.model import Model, Variable
 
 @dataclass(frozen=True, eq=False)
 class ShardSummary:
+    """What later rounds and the report need to know of one shard."""
+
     name: str
     census: Census  # without its cells
     pilot_rows: int
@@ -46,6 +48,8 @@ class ShardSummary:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PooledReplies:
+    """The census, the pilot and the working sums of all shards together."""
+
     census: Census
     pilot: Sample
     working: WorkingSums | None
@@ -66,6 +70,7 @@ class PooledReplies:
 def merge_replies(
     request: PilotRequest, names: Sequence[str], arriving: Iterable[PilotReply]
 ) -> PooledReplies:
+    """Makes the shards agree on their columns, and raises if they cannot."""
     working, whole, covered, replies = _summed(arriving)
     check_distinct(names, [reply.files for reply in replies])
     replies = spelled_alike(replies)

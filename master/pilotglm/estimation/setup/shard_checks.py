@@ -10,6 +10,7 @@ from pilotglm_common.model.census import Census
 
 
 def check_distinct(names: Sequence[str], marks: Sequence[Sequence[tuple[str, bytes]]]) -> None:
+    """Raises if two shards hold the same file, as its mark shows."""
     seen: dict[bytes, tuple[int, str]] = {}
     for k, own in enumerate(marks):
         for file, mark in own:
@@ -24,6 +25,7 @@ def check_distinct(names: Sequence[str], marks: Sequence[Sequence[tuple[str, byt
 
 
 def check_faults(names: Sequence[str], censuses: Sequence[Census]) -> None:
+    """Raises if any shard found values that the model cannot take."""
     found: dict[str, Counter[str]] = defaultdict(Counter)
     endings: dict[str, list[str]] = defaultdict(list)
     for name, census in zip(names, censuses, strict=True):

@@ -84,6 +84,8 @@ class Constraints(NamedTuple):
 
 
 class Maximum(NamedTuple):
+    """Where a search ended, and whether that is a maximum."""
+
     point: Floats
     deviance: float
     converged: bool
@@ -153,7 +155,7 @@ class Confinement:
 
     @functools.cached_property
     def _typical(self) -> float:
-        """The slack at a constant mean, rounded so that every sample and round mostly agrees."""
+        """The distance from the bound at a constant mean, rounded so that samples agree."""
         eta = np.median(self._rows.eta(self.known.inside), keepdims=True)
         slack = np.abs([*self._rows.family.slacks(eta).values()]).min()
         return math.ldexp(1, math.frexp(slack)[1])

@@ -22,6 +22,8 @@ _SPENT, FLAT = 1e-4, 1e-3
 
 
 class Separation(NamedTuple):
+    """The directions in which the likelihood rises for ever."""
+
     directions: Directions  # each scaled to move a linear predictor by at most 1
     proven: bool = True  # False where rows outside the pilot lie too near the boundary to tell
 
@@ -34,11 +36,14 @@ class Separation(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """Directions in which a sample is separated, though all rows may not be."""
+
     directions: Directions  # as in `Separation`
     one_way: Mask  # whether no sampled row moves away from its response
     unit: float  # one row's worth of deviance
 
     def flat(self, total: Sums) -> Mask:
+        """Which of them have neither slope nor curvature in these sums over all rows."""
         slopes = self.directions.slopes(total.score)
         curvatures = self.directions.curvatures(total.expected)
         return np.asarray(np.maximum(np.abs(slopes), curvatures) < FLAT * self.unit)

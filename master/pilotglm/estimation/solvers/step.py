@@ -75,12 +75,12 @@ class NewtonStep(Solution):
 
     @cached_property
     def length(self) -> float:
-        """Of Newton's step, in standard errors at unit dispersion."""
+        """The length of Newton's step, in standard errors at unit dispersion."""
         return self._length(self.newton)
 
     @cached_property
     def correction(self) -> Floats:
-        """For the bend that the sums show, as in Chebyshev's method; none after a long step."""
+        """Chebyshev's correction for the third derivatives. A long step gets none."""
         found = -self._solved(self._third.bend(self.newton)) if self.length else self.newton
         return found if self._length(found) < self.length / 2 else np.zeros(len(found))
 
@@ -144,6 +144,7 @@ class NewtonStep(Solution):
 
     @cached_property
     def change(self) -> Change:
+        """How much the step is likely to change the information, on which its error depends."""
         family, step, length, sums = self.family, self.newton, self.length, self.sums
         if self.is_stuck:
             return Change(math.inf, math.inf, math.inf)

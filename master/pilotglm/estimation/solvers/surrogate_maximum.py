@@ -32,6 +32,8 @@ _WAY_TO_LEVEL = (0, *4.0 ** np.arange(-10, 0), 0.5, 0.75, 1)
 
 @dataclass(frozen=True, eq=False)
 class SurrogateMaximum(Solution):
+    """The maximum of a surrogate that has sampled rows, over one submodel."""
+
     fit: PilotFit  # it proposes directions of separation, and has the constraints known so far
     begins_at: Floats | None = None  # where the submodel does not hold the point of expansion
 
@@ -67,7 +69,7 @@ class SurrogateMaximum(Solution):
 
     @cached_property
     def maximum(self) -> Maximum:
-        """If the search fails, it is the better of the start and one step."""
+        """If the search fails, this is the better of the start and one step from it."""
         surrogate, (start, at_start) = self.surrogate, self.start
         if self.family.is_quadratic:
             return Maximum(self.one_step, surrogate.deviance(self.one_step), True)
@@ -80,12 +82,12 @@ class SurrogateMaximum(Solution):
 
     @property
     def constraints(self) -> Constraints:
-        """Those that are known once the maximum has been sought."""
+        """The constraints that are known once the maximum has been sought."""
         return (self.valid and self.maximum.constraints) or self.fit.constraints
 
     @cached_property
     def separation(self) -> Separation:
-        """With any direction that the pilot was blind to, and the search ran off along."""
+        """The directions that the pilot foresaw, and any that the search ran off along."""
         surrogate, may_be = self.surrogate, self.family.limits_at_infinity
         if surrogate.expansion.second is None or not may_be or self.fit.is_constant:
             return self._foreseen

@@ -104,7 +104,7 @@ def _claims(
 def _influence(
     rows: SampleRows, values: RowValues, leverage: Floats | float
 ) -> tuple[Influence, Floats]:
-    """The measure, and each row's value by it."""
+    """Returns how workers should measure a row's influence, and each sampled row's value."""
     dispersion, rate = 1.0, 0.0
     if rows.family.has_dispersion:
         pearson = pearson_terms(values.score, values.expected)

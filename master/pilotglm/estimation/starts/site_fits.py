@@ -98,6 +98,8 @@ class _Pool:
 
 
 class SiteFits:
+    """The sites' own fits, pooled to give a start for any submodel."""
+
     def __init__(self, setup: Setup) -> None:
         family, design, census = setup.family, setup.design, setup.census
         own = [fits for shard in setup.shards if (fits := fits_of(shard, design))]
@@ -136,10 +138,12 @@ class SiteFits:
         return found + Centring.of(design).inverse().coefficients(users)
 
     def information(self, submodel: Submodel) -> SiteInformation:
+        """The submodel's part of the pooled information."""
         diagonal = self._model.expected.diagonal()[submodel.columns]
         return SiteInformation(diagonal, self._model.weight or 1.0)
 
     def move_to(self, submodel: Submodel, point: Floats) -> LastMove:
+        """The move from the sites' own fits to that point."""
         pool, embed, columns = self._model, submodel.embed, submodel.columns
         return LastMove(
             lambda x: (pool.expected @ embed(x))[columns],

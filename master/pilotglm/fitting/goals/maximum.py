@@ -17,6 +17,8 @@ from pilotglm_common.errors import DataError
 
 @dataclass(frozen=True, eq=False)
 class Progress:
+    """The state after a round: the best solution of each submodel so far."""
+
     scheme: Scheme[Any]
     searches: list[Any]  # the model's, and then the nulls'
     theta: ThetaFit | None
@@ -38,6 +40,8 @@ class Progress:
 
 
 class MaximumGoal:
+    """Maximises the likelihood of the model and of each null, by either scheme."""
+
     def __init__(self, scheme: Scheme[Any]) -> None:
         self.setup, self._scheme = scheme.setup, scheme
 

@@ -33,6 +33,7 @@ _ByShard = dict[int, tuple[LocalFit, ...]]  # a shard's fit under each submodel
 
 
 def by_shard_fits(setup: Setup, workers: Workers) -> Outcome:
+    """The one-shot average or CSL, with its distance from the corrected estimate."""
     fits, is_average = pilot_fits(setup), setup.options.method == "one-shot"
     filled = [k for k, shard in enumerate(setup.shards) if shard.census.rows]
     shards = filled if is_average else filled[:1]

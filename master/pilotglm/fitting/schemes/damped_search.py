@@ -25,6 +25,8 @@ _LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 
 @dataclass(frozen=True, eq=False)
 class DampedSearch:
+    """One submodel's best solution so far, and how cautiously to step from it."""
+
     best: SurrogateMaximum
     gram: Symmetric  # X'X over all rows, if the pilot was short of rank
     is_plain: bool  # whether to take plain Newton steps, as the paper's global method does

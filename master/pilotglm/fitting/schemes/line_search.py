@@ -36,6 +36,8 @@ def _toward_level(start: Floats, level: Floats) -> list[Floats]:
 
 @dataclass(frozen=True, eq=False)
 class LineSearch:
+    """One submodel's best step so far, and how much of it to try."""
+
     sites: SiteFits
     best: NewtonStep  # it is not valid until some point gives every row a valid mean
     rounds: int = 0

@@ -37,6 +37,7 @@ def next_thetas(theta: ThetaFit | None, last: Surrogate) -> tuple[float, ...]:
 def sampled_request(
     setup: Setup, targets: Sequence[Target], thetas: tuple[float, ...], is_drawn: bool
 ) -> Request:
+    """Asks for the sums at these targets, and for a second sample if one `is_drawn`."""
     points, most = [], list[int]()
     for fit, coefficients, rows in targets:
         # Where the pilot is short of rank, X'X will decide what is aliased. Where a plane splits

@@ -34,6 +34,7 @@ def first_thetas(setup: Setup) -> tuple[float, ...]:
 
 
 def later_thetas(theta: ThetaFit, last: Sequence[float], census: Census) -> tuple[float, ...]:
+    """About the estimate, and more closely spaced as its error shrinks."""
     mean = mean_count(census)
     at, t = np.log1p(mean / np.array(last)), math.log1p(theta.alpha * mean)
     unit, width = theta.std_error / (theta.alpha + 1 / mean), float(np.ptp(at))

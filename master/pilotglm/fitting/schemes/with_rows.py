@@ -18,8 +18,10 @@ from pilotglm_common.numerics.arrays import Floats
 
 
 class WithRows:
+    """The `Scheme` of a fit that may sample rows."""
+
     def __init__(self, setup: Setup, start: Floats | None = None) -> None:
-        """A `start` for the model is one that earlier rounds found."""
+        """Fits the pilot. If earlier rounds found a `start` for the model, that is used."""
         self.setup, self._is_plain = setup, setup.options.method == "global"
         self._draws = draws(setup, is_round_two=start is None)
 

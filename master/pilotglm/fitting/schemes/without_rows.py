@@ -33,6 +33,8 @@ _CLEAR_PIVOT = 1e-9
 
 
 class WithoutRows:
+    """The `Scheme` of a fit in which no row leaves a shard."""
+
     def __init__(self, setup: Setup) -> None:
         self.setup, self._sites = setup, SiteFits(setup)
         self._trials = [first_trials(self._sites, each, setup.family) for each in setup.submodels]

@@ -38,6 +38,7 @@ Loss = Callable[[Floats, bool], Local]
 
 
 def of_surrogate(surrogate: Surrogate, point: Floats, curved: bool) -> Local:
+    """The loss at a point. Its curvatures cost most, and come only if it is `curved`."""
     if curved:
         return Local.of(surrogate.sums(point), surrogate.start.sums.expected)
     return Local(*surrogate.first_order(point))

@@ -31,6 +31,8 @@ ON_PILOT, ON_PATH, CLOSELY = 1.0, 1e-4, 1e-10
 
 @dataclass(frozen=True, eq=False)
 class PenalisedProblem:
+    """The scale of each column and the kind of penalty, which all strengths share."""
+
     coordinates: Coordinates
     spreads: Floats
     idle: Mask  # constant columns, which stay at zero
@@ -55,7 +57,7 @@ class PenalisedProblem:
         )
 
     def standardised(self, total: Sums) -> "PenalisedProblem":
-        """By the moments of all rows, if these sums hold them."""
+        """The problem with the spreads of all rows, if these sums hold their moments."""
         if not len(total.totals):
             return self
         found = spreads.from_moments(
@@ -87,7 +89,10 @@ class PenalisedProblem:
     def solve(
         self, start: PenalisedFit, strength: float, share: float, by_quadratic: bool = False
     ) -> PenalisedFit:
-        """On the start's surrogate; or `by_quadratic`, with no help from that one's sample."""
+        """Minimises on the start's surrogate; or `by_quadratic`, with no help from its sample.
+
+        The search ends at a step whose squared length is that `share` of one row's deviance.
+        """
         penalty, rows, coordinates = self.penalty(strength), start.surrogate.rows, self.coordinates
         inner = of_quadratic if by_quadratic or rows.family.is_quadratic else of_surrogate
 

@@ -18,6 +18,8 @@ Subproblem = Callable[[Symmetric, Floats, Floats, Penalty], Floats | None]
 
 
 class Effort(NamedTuple):
+    """How closely to minimise."""
+
     # A step of this squared length, in units of deviance, is the last, and is taken on trust.
     negligible: float
     fresh: bool  # whether every step gets new curvatures, which cost several scores each

@@ -37,7 +37,7 @@ def from_census(design: Design, census: Census) -> Floats:
 def from_moments(
     coordinates: Coordinates, moments: Symmetric, totals: Floats, weight: float
 ) -> Floats:
-    """From X'WX and X'w of centred columns."""
+    """The standard deviations, from X'WX and X'w of the centred columns."""
     squares = coordinates.matrix(moments).diagonal() / weight
     variances = squares - np.square(coordinates.vector(totals) / weight)
     return np.sqrt(np.where(variances > _ROUNDING * squares, variances, 0))

@@ -21,6 +21,8 @@ Known = Mapping[str, Comparison]
 
 
 class Option(NamedTuple):
+    """One thing that a step could do: drop a term, or stop."""
+
     term: str | None  # None is to stop
     change: float  # in the criterion
     model: SurrogateMaximum
@@ -28,6 +30,8 @@ class Option(NamedTuple):
 
 
 class Candidates:
+    """Compares the models that lack one more term than this one."""
+
     def __init__(self, nested: Nested, model: SurrogateMaximum, known: Known) -> None:
         self._nested, self._model, self._known = nested, model, known
         self._criterion = criterion = Criterion.of(nested.setup)
@@ -57,7 +61,7 @@ class Candidates:
         return best, [x for x in options.values() if x is not best and not self._beats(best, x)]
 
     def _dropping(self, label: str, span: range) -> Option | None:
-        """None if that is out of the question."""
+        """The option of dropping that term, or None if it is clearly worse than stopping."""
         option = self._shrinking(label, span, 1.0)
         if option is None or option.change <= 0 or self._beats(self._stop, option) or self._known:
             return option
@@ -67,6 +71,7 @@ class Candidates:
         return None if part is not None and self._beats(self._stop, part) else option
 
     def _shrinking(self, label: str, span: range, share: float) -> Option | None:
+        """The option of moving the term's coefficients that share of the way to zero."""
         kept = (1 - share) * self._nested.setup.centring.coefficients(self._now.point)[span] + 0.0
         own = self._nested.within(self._model, dict(zip(span, kept.tolist(), strict=True)))
         if not own.valid:  # no such coefficients give every row a valid mean
@@ -84,7 +89,7 @@ class Candidates:
         return other.change - one.change > _DEVIATIONS * self._error(one, other)
 
     def _error(self, one: Option, other: Option) -> float:
-        """Of the difference in their criteria."""
+        """One standard deviation of the error in the difference of their criteria."""
         if self._known:
             sampling = math.hypot(*(self._known[x.term].error for x in (one, other) if x.term))
         elif one.error is None or other.error is None:

@@ -16,6 +16,8 @@ from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, mapped
 
 
 class Chosen:
+    """The design of the kept terms, and the way to it from the larger design."""
+
     def __init__(self, whole: Setup, kept: Sequence[int]) -> None:
         self._whole, self.columns = whole, whole.design.columns(kept)
         own = whole.design.subset(kept)
@@ -33,14 +35,14 @@ class Chosen:
         self._is_recentred = self.design.terms != own.terms
 
     def point(self, centred: Floats) -> Floats:
-        """From the whole design's coefficients, or from each column of such."""
+        """Maps the larger design's coefficients, or each column of such, to this one's."""
         if not self._is_recentred:
             return centred[self.columns]
         users = self._whole.centring.coefficients(centred)[self.columns]
         return self._centring.inverse().coefficients(users)
 
     def outcome(self, found: Outcome) -> Outcome:
-        """From one in the whole design."""
+        """Restates an outcome of the larger design in the kept terms' columns."""
         accuracy, columns = found.accuracy.among(self.columns), self.columns
         separated = self._directions(found.separation.directions)
         return replace(

@@ -17,13 +17,15 @@ _ROUGH = 0.03  # an error in the criterion, that shows in the table of steps
 
 
 class CloseCall(NamedTuple):
+    """A step at which the exact fits might have preferred one of the `rivals`."""
+
     step: int
     taken: str | None
     rivals: tuple[str | None, ...]
 
 
 class Elimination:
-    """It goes on from the `steps` that an earlier, larger model took."""
+    """The steps that one surrogate can take, after any `steps` that a larger model took."""
 
     def __init__(self, nested: Nested, steps: Sequence[Step]) -> None:
         self.nested, self._design, setup = nested, nested.setup.design, nested.setup

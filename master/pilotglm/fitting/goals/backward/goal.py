@@ -35,7 +35,7 @@ State = Stage | Result
 
 
 class BackwardGoal:
-    """Its state is a stage, until it is the result."""
+    """Drops terms by AIC or BIC. Its state is a `Stage` until the result is known."""
 
     def __init__(self, setup: Setup) -> None:
         self._reporter = Reporter(setup)

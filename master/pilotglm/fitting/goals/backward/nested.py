@@ -20,6 +20,8 @@ _WAY_TO_NULL = (0, 1 / 64, 1 / 8, 1 / 2, 1)
 
 
 class Nested:
+    """Fits smaller models on the surrogate of one that contains them."""
+
     def __init__(self, setup: Setup, whole: DampedSearch, null: DampedSearch) -> None:
         require_valid(whole.best.surrogate)
         self.setup, self.whole, self.null, self._gram = setup, whole.best, null.best, whole.gram
@@ -37,6 +39,7 @@ class Nested:
         return SurrogateMaximum(outer.surrogate, submodel, aliased, fit, start)
 
     def _start(self, outer: SurrogateMaximum, space: Subspace) -> Floats:
+        """A point of the smaller space, near the larger model's estimate, that is not absurd."""
         point = outer.maximum.point
         start = nearest_in(space, point, self.whole.start.sums.expected)
         start = space.point(point[space.free]) if start is None else start

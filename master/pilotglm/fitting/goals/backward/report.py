@@ -21,6 +21,8 @@ from pilotglm_common.numerics.arrays import Floats
 
 
 class Reporter:
+    """Restates the user's formula and tests for whichever terms are kept."""
+
     def __init__(self, whole: Setup) -> None:
         self._whole, self._options = whole, whole.options
         self._formula = expanded(whole.formula, whole.others, whole.stored_order)
@@ -53,7 +55,7 @@ class Reporter:
         return chosen.outcome(replace(found, one_step=_one_step(model)))
 
     def finished(self, own: Setup, outcome: Outcome, done: Elimination, is_last: bool) -> Result:
-        """With a model that needs only the chosen terms' columns."""
+        """Adds the steps and their warnings, and keeps only the chosen terms' variables."""
         labels = {label for term in own.design.terms for label in term.variables}
         variables = tuple(each for each in own.model.variables if each.label in labels)
         model = replace(own.model, variables=variables)

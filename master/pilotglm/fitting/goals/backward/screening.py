@@ -18,12 +18,14 @@ _SAFETY = 2.0  # a term's rate is measured once, and changes as others are dropp
 
 
 class Screen:
+    """Remembers how fast each term's loss changes the information."""
+
     def __init__(self, centring: Centring) -> None:
         self._centring = centring
         self._rates: dict[range, float] = {}
 
     def floors(self, estimate: Estimate, spans: list[range]) -> list[float]:
-        """Zero wherever the quadratic says nothing."""
+        """The least that dropping each span of columns adds to the deviance, or zero."""
         model, centring = estimate.solution, self._centring
         if len(model.aliased.columns) or len(model.maximum.tight):
             return [0.0] * len(spans)
@@ -53,7 +55,7 @@ class Screen:
 
 
 def _change(at: Remainders, step: Floats) -> float:
-    """The largest in the logarithm of a row's information."""
+    """The largest change that the step makes in the logarithm of a row's information."""
     rows, after = at.rows, at.after
     if rows.family.is_quadratic:
         return 0.0

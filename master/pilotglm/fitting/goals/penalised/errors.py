@@ -29,6 +29,8 @@ _CONTENDERS, _WITHIN_DF = 12, 3  # the lowest of the criterion, within the cost 
 
 
 class PathErrors:
+    """The likely error of the chosen fit, and of the choice itself."""
+
     def __init__(self, path: Path, theta: ThetaFit | None) -> None:
         theta = theta and theta._replace(rough=0.0)  # its standard error is not reported
         self.path, self._problem, self._best, self.theta = path, path.problem, path.best, theta
@@ -97,7 +99,7 @@ class PathErrors:
 
     @cached_property
     def still_to_gain(self) -> float:
-        """Of the deviance, if the active coefficients were set free."""
+        """How far the deviance would fall if the active coefficients were not penalised."""
         best, active = self._best, self._best.active
         factor = factor_among(best.local.curvatures[EXPECTED], np.flatnonzero(active))
         score = best.slopes[active]
@@ -110,14 +112,14 @@ class PathErrors:
 
     @cached_property
     def _std_errors(self) -> Floats:
-        """On a link's bound they collapse, as the plain fit's do, but here only so far."""
+        """The unit of distance. On a link's bound it collapses, though only so far."""
         variances = self._variances(0)
         if np.any(self._best.push):
             variances = np.clip(self._variances(EXPECTED), _COLLAPSED**2 * variances, variances)
         return np.sqrt(variances * (self.dispersion if self.dispersion > 0 else self._problem.unit))
 
     def _variances(self, which: int) -> Floats:
-        """A zero has the one that it would get with the others held."""
+        """A coefficient at zero gets the variance that it would have with the others held."""
         best, active = self._best, self._best.active
         diagonal = best.matrix(which).diagonal()
         variances = np.divide(1, diagonal, out=np.zeros(len(active)), where=diagonal > 0)
@@ -127,7 +129,7 @@ class PathErrors:
 
     @cached_property
     def _winners(self) -> Indices:
-        """The choice under each draw."""
+        """The place on the path that the criterion chooses, under each draw of the error."""
         path, criterion = self.path, self.path.criterion
         if criterion is None or not self._score_errors.any():
             return np.full(DRAWS, path.index)
@@ -142,7 +144,7 @@ class PathErrors:
         return np.asarray(near[np.argmin(values[:, None] + np.nan_to_num(moved), axis=0)])
 
     def _changes(self, k: int) -> tuple[Floats, Floats]:
-        """In a fit's deviance beside the best's, and in its degrees of freedom."""
+        """How each draw changes a fit's deviance beside the best's, and its degrees of freedom."""
         fit, errors = self.path.fits[k], self._score_errors
         point, local = fit.point, fit.local
         moves = self._moves(fit)

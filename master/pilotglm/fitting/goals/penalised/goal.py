@@ -31,6 +31,8 @@ from pilotglm_common.kernel.sums import Wanted
 
 
 class Reached(NamedTuple):
+    """The state after a round."""
+
     problem: PenalisedProblem
     newest: Surrogate
     null: SurrogateMaximum  # the overall one, whose deviance is reported
@@ -39,6 +41,8 @@ class Reached(NamedTuple):
 
 
 class PenalisedGoal:
+    """Minimises the deviance plus a penalty, at one strength or along a path."""
+
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
         self._pilot, self._thetas = on_pilot(PilotPath(setup, setup.family), setup)

@@ -73,10 +73,10 @@ class Path:
 
     @cached_property
     def dispersion(self) -> float:
-        """By which the criterion measures: the last fit's, as `drop1` takes the whole model's.
+        """The dispersion in the criterion: the last fit's, as `drop1` takes the whole model's.
 
-        With as many columns as half the rows, that fit has picked out noise. So it is then that of
-        the fit which BIC chooses by that very dispersion, sought from the null's.
+        With as many columns as half the rows, that fit has picked out noise. It is then the
+        dispersion of the fit which BIC chooses by that very dispersion, sought from the null's.
         """
         rows = self.setup.census.rows
         if 2 * self.setup.design.size <= rows:
@@ -92,7 +92,7 @@ class Path:
 
     @cached_property
     def values(self) -> Floats:
-        """Of the criterion, up to a constant."""
+        """Each fit's AIC or BIC, up to a constant."""
         assert self.criterion is not None
         by = self.criterion.comparing
         return np.array([by(x.local.deviance, x.df, self.dispersion) for x in self.fits])
