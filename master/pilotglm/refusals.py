@@ -46,38 +46,42 @@ REFUSALS = (
     Refusal(
         ("--cov jackknife",),
         _NO_ROWS,
-        "It needs each cluster's own information matrix, which would tell too much of the "
-        "cluster's rows. Use --cov HC1.",
+        "The jackknife needs each cluster's own information matrix, which would tell too much of "
+        "the cluster's rows. Use --cov HC1.",
     ),
     Refusal(
         (*_OTHER_METHODS, "--pilot-size", "--pilot-fraction", "--sampling simple"),
         _NO_ROWS,
-        "It needs a pilot, and no rows are sent. Leave it out.",
+        "The first needs a pilot of rows, and the second sends none. Leave one out.",
     ),
     Refusal((TERM_FROM_DATA,), _NO_ROWS, "No site sends a quantile, or a least or greatest value."),
     Refusal(
         ("--sampling none", "--method one-shot", "--method csl"),
         (SPARK,),
-        "It has each shard fit its own rows, and Spark's partitions are no fixed shards. Leave it "
-        "out, or write the DataFrame to files and give those.",
+        "The first has each shard fit its own rows, and Spark's partitions are no fixed "
+        "shards. Leave it out, or write the DataFrame to files and give those.",
     ),
     Refusal(
-        ("--penalty", "--select", "--cluster", ESTIMATED_THETA),
+        ("--penalty", "--select", "--cluster"),
         _OTHER_METHODS,
-        "The paper's methods fit one model, with any --theta given, to independent rows. Use "
-        "--method corrected.",
+        "That method fits only one model, to independent rows. Use --method corrected.",
+    ),
+    Refusal(
+        (ESTIMATED_THETA,),
+        _OTHER_METHODS,
+        "That method needs the family to be known. Give --theta, or use --method corrected.",
     ),
     Refusal(
         _SANDWICHES,
         ("--method one-shot", "--method csl"),
-        "Its errors come from the shards' own fits. Use --method corrected.",
+        "That method's errors come from the shards' own fits. Use --method corrected.",
     ),
     Refusal(
         (MORE_ROUNDS,),
         ("--method one-step", *_RIVALS),
         "More rounds seek the exact MLE, which is not what that method gives.",
     ),
-    Refusal(_RIVALS, (LARGE,), "It needs dense matrices. Use --method corrected."),
+    Refusal(_RIVALS, (LARGE,), "That method needs dense matrices. Use --method corrected."),
     Refusal(
         (BOUNDED_LINK,),
         (LARGE,),

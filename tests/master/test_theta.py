@@ -11,7 +11,7 @@ from benchmarks.honesty.analyses import hard_analysis
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
 from pilotglm import UsageError
 from pilotglm_common.model.distributions import negative_binomial_constants
-from tests.data import codes, distance, message, simulate, split, with_columns
+from tests.data import codes, distance, field, message, simulate, split, with_columns
 
 
 def counts(data, formula="count ~ x1 + x2 + offset(log(exposure))", **options):
@@ -145,3 +145,30 @@ def test_more_rounds_recover_from_a_pilot_that_would_send_it_to_zero():
     problem = hard_analysis("steep", "overdispersed", count=60_000)
     found = trial(problem, on_all_rows(problem), sampling="simple", pilot_size=400, max_rounds=25)
     assert found.exact and found.worst < 0.01
+
+
+@pytest.mark.parametrize(("penalty", "nonzero"), [(0.9, 4), (1.1, 1)])
+def test_of_a_penaltys_two_solutions_the_better_is_found(penalty, nonzero):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(3, 500))
+    y = rng.poisson(np.exp(4 + 0.6 * x.sum(axis=0)) * rng.gamma(50, 0.02, 500))
+    rows = pa.table({"y": y, "a": x[0], "b": x[1], "c": x[2]})
+
+    def objective(fit):
+        sizes = np.abs(field(fit, "estimate")) @ fit.to_dict()["spreads"]
+        return penalty * sizes - fit.log_likelihood / fit.rows
+
+    given = [counts(rows, "y ~ .", penalty=penalty, theta=x) for x in np.geomspace(0.3, 100, 13)]
+    fit = counts(rows, "y ~ .", penalty=penalty)
+    assert objective(fit) < min(map(objective, given))
+    assert np.count_nonzero(field(fit, "estimate")) == nonzero
+
+
+def test_a_path_settles_where_two_fits_are_each_best_at_the_others_theta():
+    rng = np.random.default_rng(23)
+    x = rng.normal(size=(30, 100))
+    y = rng.poisson(np.exp(2 + 0.4 * x[:5].sum(axis=0)) * rng.gamma(10, 0.1, 100))
+    rows = pa.table({"y": y, **{f"x{j}": each for j, each in enumerate(x)}})
+    fit = counts(rows, "y ~ .", penalty="bic")
+    assert fit.exact and fit.theta == pytest.approx(likeliest_theta(fit, rows)[0], rel=1e-5)
+    assert counts(rows, "y ~ .", penalty="bic", theta=fit.theta).penalty < fit.penalty

@@ -68,6 +68,9 @@ def _goal_for(setup: Setup) -> Goal[Any]:
 
 
 def _blas_threads(setup: Setup) -> AbstractContextManager[None]:
-    """An exchange is run again for each round, and with no threads it reaches the same points."""
+    """Keeps the linear algebra on one thread, but for a wide model with sampled rows.
+
+    A fit with no rows may be an exchange of files, whose every run must reach the same points.
+    """
     is_wide = setup.design.size - len(setup.design.large) >= _COEFFICIENTS_FOR_BLAS_THREADS
     return nullcontext() if is_wide and setup.pilot.rows else single_threaded_blas()

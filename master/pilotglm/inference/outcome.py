@@ -38,7 +38,7 @@ class Outcome:
     converged: bool = True
     exact: bool = False
     notices: Sequence[Notice] = ()
-    pilot: Floats | None = None  # round 2's point of expansion
+    start: Floats | None = None  # round 2's point of expansion
     one_step: Floats | None = None
     on_bound: Mask | None = None  # if the maximum is: the user's coefficients that the bound pins
     sandwich: Errors | None = None  # where the errors are robust or clustered
@@ -73,7 +73,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         converged=full.maximum.converged and (settled[0] or not is_global),
         exact=all(settled) and not np.any(accuracy.buckets),
         notices=notices,
-        pilot=None if is_global else start.point,
+        start=None if is_global else start.point,
         one_step=first.one_step if first.valid and start.apart is None and not is_global else None,
         on_bound=estimate.pinned if len(full.maximum.tight) else None,
         sandwich=errors,

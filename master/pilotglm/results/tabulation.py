@@ -98,7 +98,7 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
         errors = np.where(unusable | pinned | no_variance, math.nan, np.sqrt(covariance.diagonal()))
         statistics, half = estimates / errors, critical_value(0.95, record.t_freedom) * errors
     table = [estimates, errors, statistics, two_sided_p(statistics, record.t_freedom)]
-    table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.pilot)]
+    table += [estimates - half, estimates + half, column(outcome.one_step), column(outcome.start)]
 
     tests = tuple(
         _test(submodel.hypothesis.text, comparison, outcome.dispersion)

@@ -44,7 +44,7 @@ class Surrogate:
     @classmethod
     def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
         """The round's surrogate, on its second sample if it drew one, and else on the pilot."""
-        rows = pilot.under(expansion.family)
+        rows = pilot.at_theta(expansion.family)
         if (second := expansion.second) is None:
             return cls(rows, expansion)
         found = cls(rows.on(second), expansion)

@@ -130,7 +130,7 @@ class ThetaSurface:
         return float(weights @ negative_binomial_constants(counts, 1 / max(alpha, POISSON)))
 
     def _under(self, alpha: float) -> SampleRows:
-        return self._rows.under(family_at(self._rows.family, alpha))
+        return self._rows.at_theta(family_at(self._rows.family, alpha))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -172,9 +172,9 @@ def surface_of(surrogate: Surrogate) -> ThetaSurface:
     return surrogate.surface if isinstance(surrogate, AtTheta) else ThetaSurface(surrogate)
 
 
-def at_theta(surrogate: Surrogate, family: Family) -> Surrogate:
+def carried_to(surrogate: Surrogate, family: Family) -> Surrogate:
     """The surrogate under the same family with another theta. An invalid one is left as it is."""
     if not surrogate.valid or (isinstance(surrogate, AtTheta) and surrogate.rows.family == family):
         return surrogate
-    parts = surrogate.rows.under(family), surrogate.expansion, surrogate.apart, surrogate.inside
+    parts = surrogate.rows.at_theta(family), surrogate.expansion, surrogate.apart, surrogate.inside
     return AtTheta(*parts, surface=surface_of(surrogate))

@@ -95,7 +95,7 @@ class SampleRows:
     def on(self, sample: Sample) -> "SampleRows":
         return SampleRows(self.family, self.layout.design, sample, self.census, self.pool)
 
-    def under(self, family: Family) -> "SampleRows":
+    def at_theta(self, family: Family) -> "SampleRows":
         """The same rows under another theta, which needs no new encoding."""
         other = copy.copy(self)
         other.family, other._blocks = family, [copy.copy(block) for block in self._blocks]

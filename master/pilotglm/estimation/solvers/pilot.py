@@ -70,9 +70,11 @@ class PilotFit:
     def space(self) -> Subspace:
         return self.submodel.space.holding(self.unseen, self.estimate)
 
-    def under(self, family: Family) -> "PilotFit":
+    def at_theta(self, family: Family) -> "PilotFit":
         """The fit at another theta."""
-        return self if family == self.family else fit_pilot(self.submodel, self.rows.under(family))
+        return (
+            self if family == self.family else fit_pilot(self.submodel, self.rows.at_theta(family))
+        )
 
     def require_valid(self) -> None:
         if not self.valid:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Surrogate
-from pilotglm.estimation.approximations.theta_surface import at_theta
+from pilotglm.estimation.approximations.theta_surface import carried_to
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Maximum
 from pilotglm.estimation.solvers.separation import Separation
@@ -74,9 +74,9 @@ class Solution(ABC):
     def remainders(self) -> Remainders:
         return Remainders(self.surrogate, self.maximum.point)
 
-    def under(self, family: Family) -> Self:
+    def at_theta(self, family: Family) -> Self:
         """The solution at another theta."""
-        other = at_theta(self.surrogate, family)
+        other = carried_to(self.surrogate, family)
         return self if other is self.surrogate else replace(self, surrogate=other)
 
     def release_rows(self) -> None:

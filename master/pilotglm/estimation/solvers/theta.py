@@ -1,6 +1,7 @@
 """Estimates the negative binomial's theta, for any fit that can be made again at another.
 
-As `glm.nb` does, it maximises in turn over theta and over the coefficients, which hardly interact.
+As `glm.nb` does, it maximises in turn over theta and over the coefficients. With no penalty those
+hardly interact, so a few turns suffice.
 """
 
 import math
@@ -31,10 +32,10 @@ _LARGEST_ALPHA = 1e12
 
 
 class ThetaFit(NamedTuple):
-    """The estimate of alpha = 1 / theta, which is zero for Poisson counts."""
+    """The estimate of theta, as alpha = 1 / theta, which is zero for Poisson counts."""
 
     alpha: float
-    std_error: float
+    std_error: float  # of alpha; the unit in which its distances are measured
     error: float  # one standard deviation of its distance from the MLE's, in standard errors
     rough: float  # the same for the standard error, relative
     constant: float  # the part of the log-likelihood that is not in the deviance
@@ -52,7 +53,7 @@ class Refittable(Protocol):
     @property
     def remainders(self) -> Remainders: ...
 
-    def under(self, family: Family) -> Self: ...
+    def at_theta(self, family: Family) -> Self: ...
 
 
 _Fit = TypeVar("_Fit", bound=Refittable)
@@ -62,14 +63,14 @@ def profiled(fit: _Fit, setup: Setup, settled: float = _SETTLED) -> tuple[_Fit, 
     """Returns the fit at its best theta. Where theta is not to be estimated, it changes nothing."""
     if not (setup.options.estimates_theta and fit.valid):
         return fit, None
-    fit = fit.under(fit.family)
+    fit = fit.at_theta(fit.family)
     for _ in range(_TURNS):
         at, alpha = fit.remainders, alpha_of(fit.family)
         curve = (surface := surface_of(at.surrogate)).curve(at.point, at.after.eta)
         best, unit, found = peak(curve, alpha, setup.census, *surface.trusted)
         if (moved := abs(best - alpha) / unit) <= _SETTLED:
             break
-        if not (trial := fit.under(family_at(fit.family, best))).valid:
+        if not (trial := fit.at_theta(family_at(fit.family, best))).valid:
             break
         fit = trial
         if moved <= settled:

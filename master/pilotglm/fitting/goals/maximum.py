@@ -57,7 +57,7 @@ class MaximumGoal:
             searches = [moved.get(each, each) for each in state.searches]
         best, theta = profiled(searches[0].best, self.setup)
         if theta is not None:  # as in R, each null is tested at the model's theta
-            solutions = [best, *(each.best.under(best.family) for each in searches[1:])]
+            solutions = [best, *(each.best.at_theta(best.family) for each in searches[1:])]
             searches = [replace(x, best=own) for x, own in zip(searches, solutions, strict=True)]
         # With no rows, a start that is not valid has nothing to show.
         has_first = state is not None and (state.first.valid or self.setup.pilot.rows)

@@ -44,7 +44,7 @@ def by_pilot_alone(setup: Setup, _: Workers) -> Outcome:
         accuracy=accuracy,
         rows=RowChecks(0, by_shard, False, 0.0, []),
         smallest_pivot=estimate.factor.smallest_pivot,
-        pilot=estimate.point,
+        start=estimate.point,
     )
 
 

@@ -1,1 +1,1 @@
-"""The two ways to approximate the log-likelihood: with sampled rows, and with none."""
+"""Where to start, what to ask for and how to step: with sampled rows, and with none."""

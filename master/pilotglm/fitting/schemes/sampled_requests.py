@@ -15,14 +15,14 @@ _Fit = TypeVar("_Fit", bound=Refittable)
 _SETTLED_ON_PILOT = 0.1  # of the pilot's likely error in theta
 
 
-def draws(setup: Setup, is_round_two: bool = False) -> bool:
-    """Whether a round has a second sample. Only such a sample knows its rows' clusters."""
+def has_second_sample(setup: Setup, is_round_two: bool = False) -> bool:
+    """Whether a round draws one. Clustered errors always do, as a pilot's rows lack their ids."""
     options, is_whole = setup.options, setup.pilot.is_all_of(setup.census)
     wanted = options.guided if is_round_two else options.method != "global"
     return bool(options.cluster or (wanted and not is_whole))
 
 
-def on_pilot(fit: _Fit, setup: Setup) -> tuple[_Fit, tuple[float, ...]]:
+def with_pilot_theta(fit: _Fit, setup: Setup) -> tuple[_Fit, tuple[float, ...]]:
     """A fit to the pilot at its best theta, and the thetas at which round 2 should sum."""
     likely = math.sqrt(max(setup.census.rows / setup.pilot.rows - 1, 1e-4))  # in standard errors
     fit, theta = profiled(fit, setup, _SETTLED_ON_PILOT * likely)

@@ -1,4 +1,4 @@
-"""What the search for a maximum needs of a way to approximate the log-likelihood."""
+"""What the search for a maximum needs to be told: its starts, its requests and its errors."""
 
 from typing import Protocol, TypeVar
 

@@ -10,7 +10,12 @@ from pilotglm.estimation.starts.calibration import Calibration
 from pilotglm.estimation.starts.second_sample import Target
 from pilotglm.fitting.schemes.damped_search import DampedSearch
 from pilotglm.fitting.schemes.near_nulls import near_nulls
-from pilotglm.fitting.schemes.sampled_requests import draws, next_thetas, on_pilot, sampled_request
+from pilotglm.fitting.schemes.sampled_requests import (
+    has_second_sample,
+    next_thetas,
+    sampled_request,
+    with_pilot_theta,
+)
 from pilotglm.fitting.workers import Request
 from pilotglm.inference.assessment import Assessment, assess
 from pilotglm_common.model.families import Family
@@ -23,14 +28,14 @@ class WithRows:
     def __init__(self, setup: Setup, start: Floats | None = None) -> None:
         """Fits the pilot. If earlier rounds found a `start` for the model, that is used."""
         self.setup, self._is_plain = setup, setup.options.method == "global"
-        self._draws = draws(setup, is_round_two=start is None)
+        self._draws = has_second_sample(setup, is_round_two=start is None)
 
         def fitted(submodel: Submodel, family: Family) -> PilotFit:
             return fit_pilot(submodel, setup.pilot_rows(submodel, family), not self._is_plain)
 
         # Fit the pilot under the model, and tilt that by what the working sums show it gets wrong.
         (model := fitted(setup.submodels[0], setup.family)).require_valid()
-        model, self._thetas = on_pilot(model, setup)
+        model, self._thetas = with_pilot_theta(model, setup)
         calibration = Calibration(model, setup)
         start = calibration.start(model) if start is None else start
 
@@ -49,7 +54,7 @@ class WithRows:
     def next_request(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Request:
         thetas = next_thetas(theta, searches[0].best.surrogate)
         targets = [target for each in searches for target in each.trials]
-        return sampled_request(self.setup, targets, thetas, draws(self.setup))
+        return sampled_request(self.setup, targets, thetas, has_second_sample(self.setup))
 
     def assess(self, searches: list[DampedSearch], theta: ThetaFit | None) -> Assessment:
         solved = {each.best.submodel: each.best for each in searches}

@@ -52,7 +52,7 @@ class Chosen:
             aliased=self._directions(found.aliased),
             separation=Separation(separated, found.separation.proven),
             accuracy=accuracy,
-            pilot=None,
+            start=None,
             one_step=None if found.one_step is None else self.point(found.one_step),
             on_bound=None if found.on_bound is None else found.on_bound[columns],
             sandwich=found.sandwich and Errors._make(x[columns] for x in found.sandwich),

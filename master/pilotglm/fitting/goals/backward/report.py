@@ -49,7 +49,7 @@ class Reporter:
             )
         columns = chosen.columns.tolist()
         fixed = ({columns[j]: x for j, x in each.fixed.items()} for each in own.nulls[1:])
-        overall = nested.null.under(model.family) if done.theta else nested.null
+        overall = nested.null.at_theta(model.family) if done.theta else nested.null
         nulls = [overall, *(nested.within(model, each) for each in fixed)]
         found = conclude(assess(whole, model, nulls, done.theta), model)
         return chosen.outcome(replace(found, one_step=_one_step(model)))

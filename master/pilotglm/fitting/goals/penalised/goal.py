@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.theta_surface import POISSON, family_at
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import PenalisedProblem
@@ -20,14 +21,16 @@ from pilotglm.fitting.goals.penalised.path import Path
 from pilotglm.fitting.goals.penalised.report import penalised_outcome
 from pilotglm.fitting.goals.penalised.starts import PilotPath
 from pilotglm.fitting.schemes.sampled_requests import (
-    draws,
+    has_second_sample,
     next_thetas,
-    on_pilot,
     sampled_request,
+    with_pilot_theta,
 )
 from pilotglm.fitting.workers import Request
 from pilotglm.inference.assessment import require_valid
 from pilotglm_common.kernel.sums import Wanted
+
+_VAST_ALPHA = 1e3  # 1 / theta
 
 
 class Reached(NamedTuple):
@@ -45,22 +48,28 @@ class PenalisedGoal:
 
     def __init__(self, setup: Setup) -> None:
         self._setup = setup
-        self._pilot, self._thetas = on_pilot(PilotPath(setup, setup.family), setup)
+        families = [setup.family]
+        if setup.options.estimates_theta and setup.options.strength:
+            # A small theta lets a penalty drop columns, whose misfit then keeps theta small. So
+            # there can be two minima, and one is sought from each side.
+            families = [family_at(setup.family, alpha) for alpha in (POISSON, _VAST_ALPHA)]
+        found = [with_pilot_theta(PilotPath(setup, each), setup) for each in families]
+        self._starts, self._thetas = min(found, key=lambda pair: pair[0].objective())
 
     def first(self) -> Request:
         """If the census cannot standardise the columns, the first point asks for their moments."""
-        setup, is_drawn = self._setup, draws(self._setup, is_round_two=True)
-        request = sampled_request(setup, self._pilot.targets(), self._thetas, is_drawn)
+        setup, is_drawn = self._setup, has_second_sample(self._setup, is_round_two=True)
+        request = sampled_request(setup, self._starts.targets(), self._thetas, is_drawn)
         first, *others = request.points
         first = replace(first, wanted=first.wanted | Wanted.MOMENTS * (not are_in_census(setup)))
         return request._replace(points=[first, *others])
 
     def solve(self, state: Reached | None, expansions: list[Expansion], is_last: bool) -> Reached:
-        problem = (state.problem if state else self._pilot.problem).standardised(
+        problem = (state.problem if state else self._starts.problem).standardised(
             expansions[0].total
         )
-        null = SurrogateMaximum.of(self._pilot.null, expansions[-1], state and state.null.aliased)
-        fit = replace(self._pilot.fit, constraints=problem.constraints)
+        null = SurrogateMaximum.of(self._starts.null, expansions[-1], state and state.null.aliased)
+        fit = replace(self._starts.fit, constraints=problem.constraints)
         # They are reversed so that the first point wins a tie.
         new = [SurrogateMaximum.of(fit, each).surrogate for each in expansions[-2::-1]]
         kept = _still_used(state.errors.path) if state and state.errors else []
@@ -75,11 +84,11 @@ class PenalisedGoal:
             reach = min(4 * state.reach, 1) if is_better else state.reach / 3
         path, theta = profiled(Path(self._setup, points), self._setup)
         problem = replace(problem, constraints=path.fits[-1].constraints)
-        null = null.under(path.family) if theta else null
+        null = null.at_theta(path.family) if theta else null
         return Reached(problem, new[-1], null, PathErrors(path, theta), reach)
 
     def next(self, state: Reached) -> Request | None:
-        (_, newest, null, errors, reach), fit = state, self._pilot.fit
+        (_, newest, null, errors, reach), fit = state, self._starts.fit
         if errors is None:  # retreat toward a constant mean
             target = Target(fit, (newest.point + fit.level) / 2, fit.rows)
         elif errors.is_exact:
@@ -90,7 +99,7 @@ class PenalisedGoal:
         at_null = null.maximum.point if null.valid else null.surrogate.point
         targets = [target, Target(null.fit, at_null, null.surrogate.rows)]
         thetas = next_thetas(errors.theta if errors else None, newest)
-        return sampled_request(self._setup, targets, thetas, draws(self._setup))
+        return sampled_request(self._setup, targets, thetas, has_second_sample(self._setup))
 
     def report(self, state: Reached) -> Result:
         assert state.errors is not None

@@ -1,13 +1,14 @@
 """The penalised fit at each strength, and the one that a criterion chooses."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.theta_surface import at_theta
+from pilotglm.estimation.approximations.theta_surface import carried_to
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import CLOSELY, LEAST_L1_RATIO, ON_PATH
@@ -23,7 +24,9 @@ class Path:
 
     valid = True
 
-    def __init__(self, setup: Setup, points: ExpansionPoints) -> None:
+    def __init__(self, setup: Setup, points: ExpansionPoints, choices: Sequence[int] = ()) -> None:
+        """The `choices` are the places on the path that earlier values of theta led to, in turn."""
+        self._choices = choices
         self.setup, self.points, self.problem = setup, points, points.problem
         strength, self.index = setup.options.strength, 0
         self.criterion = Criterion.of(setup) if strength is None else None
@@ -44,6 +47,10 @@ class Path:
             near = self.fits[-1] if self.fits else None
             self.fits.append(points.solve(strength, CLOSELY if is_thorough else ON_PATH, near))
         self.index = int(np.argmin(self.values))
+        if not _has_returned(choices) and self.index not in choices[-1:]:
+            self._choices = [*choices, self.index]
+        # Two fits can each be the best at the other's theta. The sparser is then kept.
+        self.index = min(self._choices[-2:]) if _has_returned(self._choices) else self.index
         if self.index or not self.starts_at_null:
             self.fits[self.index] = points.solve(self.best.strength, CLOSELY, self.best)
             del self.values
@@ -60,12 +67,12 @@ class Path:
     def remainders(self) -> Remainders:
         return Remainders(self.best.surrogate, self.best.centred)
 
-    def under(self, family: Family) -> "Path":
+    def at_theta(self, family: Family) -> "Path":
         """The path at another theta."""
         if family == self.family:
             return self
-        surrogates = [at_theta(each, family) for each in self.points.starts]
-        return Path(self.setup, ExpansionPoints(self.problem, surrogates))
+        surrogates = [carried_to(each, family) for each in self.points.starts]
+        return Path(self.setup, ExpansionPoints(self.problem, surrogates), self._choices)
 
     def dispersion_at(self, fit: PenalisedFit) -> float:
         pearson = fit.surrogate.sums(fit.centred).pearson if self.family.has_dispersion else 0
@@ -96,3 +103,7 @@ class Path:
         assert self.criterion is not None
         by = self.criterion.comparing
         return np.array([by(x.local.deviance, x.df, self.dispersion) for x in self.fits])
+
+
+def _has_returned(choices: Sequence[int]) -> bool:
+    return len(set(choices)) < len(choices)

@@ -51,8 +51,14 @@ class PilotPath:
     def remainders(self) -> Remainders:
         return self.fit.remainders
 
-    def under(self, family: Family) -> "PilotPath":
+    def at_theta(self, family: Family) -> "PilotPath":
         return self if family == self.family else PilotPath(self._setup, family)
+
+    def objective(self) -> float:
+        """Minus twice the pilot's log-likelihood plus twice the penalty, at the first fit."""
+        fit, rows = self._fits[0], self.fit.rows
+        constant = self.family.constant(rows.y, rows.weights)
+        return fit.local.deviance - 2 * constant + 2 * fit.penalty.value(fit.point)
 
     def targets(self) -> list[Target]:
         """Each of those fits once calibrated, and last the overall null's."""
