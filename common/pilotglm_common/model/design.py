@@ -52,6 +52,10 @@ class Design:
     level_names: Mapping[str, Mapping[Level, str]] = field(default_factory=dict)
     bases: Mapping[str, Basis] = field(default_factory=dict)  # of numbers that make several columns
 
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset(label for term in self.terms for label in term.variables)
+
     def name_of(self, label: str, level: Level) -> str:
         return self.level_names.get(label, {}).get(level) or level_name(level)
 

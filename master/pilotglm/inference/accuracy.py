@@ -34,7 +34,8 @@ class Accuracy:
 
     def among(self, columns: Indices) -> "Accuracy":
         """For only these coefficients."""
-        errors, buckets = (np.take(x, columns) for x in (self.std_errors, self.buckets))
+        whole = np.zeros(len(self.distances))
+        errors, buckets = ((whole + x)[columns] for x in (self.std_errors, self.buckets))
         poor = np.flatnonzero(np.isin(columns, self.poorly_sampled))
         own = replace(self, distances=self.distances[columns], poorly_sampled=poor)
         return replace(own, std_errors=errors, buckets=buckets)

@@ -9,7 +9,6 @@ from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
 from pilotglm.inference.covariance import Estimate
-from pilotglm.inference.criteria import Criterion
 from pilotglm.inference.tests import Comparison
 
 _DEVIATIONS = 3  # of their difference's error, within which two options are too close to call
@@ -34,7 +33,7 @@ class Candidates:
 
     def __init__(self, nested: Nested, model: SurrogateMaximum, known: Known) -> None:
         self._nested, self._model, self._known = nested, model, known
-        self._criterion = criterion = Criterion.of(nested.setup)
+        self._criterion = criterion = nested.criterion
         self._now = now = Estimate(nested.setup, model)
         self._stop = Option(None, 0.0, model, present := now.at.deviance_error())
         self._slope = criterion.slope(now.deviance, now.dispersion)

@@ -21,7 +21,7 @@ class Chosen:
     def __init__(self, whole: Setup, kept: Sequence[int]) -> None:
         self._whole, self.columns = whole, whole.design.columns(kept)
         own = whole.design.subset(kept)
-        labels = {label for term in own.terms for label in term.variables}
+        labels = own.variables
         plain = Design(
             tuple(Term(tuple(replace(x, centre=0.0) for x in term.parts)) for term in own.terms),
             {label: each for label, each in own.levels.items() if label in labels},

@@ -9,7 +9,6 @@ from pilotglm.fitting.goals.backward.candidates import Candidates, Known
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
 from pilotglm.formula.coding import coded_terms
-from pilotglm.inference.criteria import Criterion
 from pilotglm.inference.summaries import Step
 from pilotglm_common.model.design import Design
 
@@ -29,7 +28,7 @@ class Elimination:
 
     def __init__(self, nested: Nested, steps: Sequence[Step]) -> None:
         self.nested, self._design, setup = nested, nested.setup.design, nested.setup
-        self._criterion, self._screen = Criterion.of(setup), Screen(setup.centring)
+        self._criterion, self._screen = nested.criterion, Screen(setup.centring)
         self.model, self.theta = profiled(nested.whole, setup)
         self.kept = list(range(len(self._design.terms)))
         last = steps[-1] if steps else Step(None, 0, 0.0, None, 0.0)

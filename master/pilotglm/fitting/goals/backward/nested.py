@@ -12,6 +12,7 @@ from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum, near
 from pilotglm.fitting.schemes.damped_search import DampedSearch
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.inference.assessment import require_valid
+from pilotglm.inference.criteria import Criterion
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
@@ -25,6 +26,7 @@ class Nested:
     def __init__(self, setup: Setup, whole: DampedSearch, null: DampedSearch) -> None:
         require_valid(whole.best.surrogate)
         self.setup, self.whole, self.null, self._gram = setup, whole.best, null.best, whole.gram
+        self.criterion = Criterion.of(setup)
 
     def within(self, outer: SurrogateMaximum, fixed: Mapping[int, float]) -> SurrogateMaximum:
         """`outer`'s model with these coefficients fixed too, at `outer`'s theta."""

@@ -56,8 +56,7 @@ class Reporter:
 
     def finished(self, own: Setup, outcome: Outcome, done: Elimination, is_last: bool) -> Result:
         """Adds the steps and their warnings, and keeps only the chosen terms' variables."""
-        labels = {label for term in own.design.terms for label in term.variables}
-        variables = tuple(each for each in own.model.variables if each.label in labels)
+        variables = tuple(x for x in own.model.variables if x.label in own.design.variables)
         model = replace(own.model, variables=variables)
         model = replace(model, types={x: model.types[x] for x in model.columns if model.types})
         calls = list(_that_matter(done, own.design))
