@@ -9,7 +9,7 @@ GENERATED := pilotglm_common/wire/generated
 PROTOC := $(VENV)-protoc/bin/python -m grpc_tools.protoc -I$(GENERATED)=protos
 BUILD_INPUTS := pyproject.toml hatch_build.py $(wildcard common/pilotglm_common/kernel/c/*)
 
-.PHONY: demo test test-all test-spark-3 lint protos check-protos check-install check-image check-compose benchmark
+.PHONY: demo docs test test-all test-spark-3 lint protos check-protos check-install check-image check-compose benchmark
 
 demo: $(VENV)/installed
 	@$(BIN)/pilotglm demo
@@ -33,6 +33,12 @@ lint: $(VENV)/group-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Rewrites the generated reference, and builds the manual as a site. A broken link is an error.
+docs: $(VENV)/group-docs
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
 
 check-install:
 	PYTHON=$(PYTHON) .ci/check-install

@@ -1,5 +1,5 @@
 # The demo in containers: `docker compose run --rm master`, then `docker compose down --volumes`.
-# SHARD1 to SHARD4 give a worker your own file or folder; docs/deployment.md has an example.
+# SHARD1 to SHARD4 give a worker your own file or folder; see docs/guides/run-in-containers.md.
 
 x-pilotglm: &pilotglm
   image: ${PILOTGLM_IMAGE:-pilotglm}

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -68,8 +67,3 @@ def wait_until(condition, seconds=60):
 
 def addresses(workers):
     return [worker.address for worker in workers]
-
-
-def blocks(page, language):
-    """The examples in a page of the docs."""
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

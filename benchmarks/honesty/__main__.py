@@ -78,11 +78,11 @@ def main() -> None:
                     ):
                         console.print(name, group, each, markup=False)
     if options.without_rows:
-        publish("no-rows.md", "honesty", without_rows.summary(found), options.write)
+        publish("accuracy.md", "without-rows", without_rows.summary(found), options.write)
     else:
         publish(
-            "choosing.md" if options.choices else "method.md",
-            "honesty",
+            "accuracy.md",
+            "choices" if options.choices else "honesty",
             summary(found, "exact answer" if options.choices else "MLE"),
             options.write,
         )

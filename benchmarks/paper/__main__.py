@@ -45,8 +45,8 @@ def main() -> None:
             comparison.tables(found, family, measures),
             options.write,
         )
-    publish("paper.md", "summary", comparison.summary(found), options.write)
-    publish("paper.md", "theory", theory.large_sample_errors(), options.write)
+    publish("paper-tables.md", "summary", comparison.summary(found), options.write)
+    publish("paper-tables.md", "theory", theory.large_sample_errors(), options.write)
 
     sweep = run(pilot_size_sweep, (_SWEEP_ROWS, _SWEEP_PERCENTS), count=options.sweep_replications)
     charts.draw(

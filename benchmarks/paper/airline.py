@@ -54,7 +54,7 @@ def main() -> None:
         rows = sum(pq.read_metadata(file).num_rows for file in files)
         with running_workers([files[i : i + 3] for i in range(0, len(files), 3)]) as running:
             where = {"workers": [each.address for each in running]}
-            publish("paper.md", "airline", _table_6(where, rows), options.write)
+            publish("paper-tables.md", "airline", _table_6(where, rows), options.write)
             _figure_1(where, DOCS / "images" / "airline.png" if options.write else options.chart)
 
 

@@ -19,7 +19,7 @@ HEADINGS = (
     "Choosing the model",
     "Output",
     "Accuracy",
-    "Reading files",
+    "Reading CSV files",
     "Resources",
     "Reaching workers",
 )

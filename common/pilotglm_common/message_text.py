@@ -1,7 +1,7 @@
 """Pieces of messages, so that every error and warning words them alike."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 
 def printable(text: str) -> str:
@@ -29,15 +29,21 @@ def size(count: float) -> str:
     return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
 
 
-def nearest(name: str, known: Iterable[str]) -> str:
-    """However far."""
-    folded = {each.casefold(): each for each in known}
-    return folded[difflib.get_close_matches(name.casefold()[:100], folded, n=1, cutoff=0)[0]]
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that this one may be a slip for, if there is one.
+
+    That is a name that shares three quarters of its letters in order, or has the same letters in
+    another order, or of which it is the start or the end.
+    """
+    folded, typed = {each.casefold(): each for each in known}, name.casefold()[:100]
+    near = difflib.get_close_matches(typed, folded, n=1, cutoff=0.75)
+    near += [x for x in folded if len(x) == len(typed) and sorted(x) == sorted(typed)]
+    near += [x for x in folded if len(typed) > 2 and (x.startswith(typed) or x.endswith(typed))]
+    return folded[near[0]] if near else None
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
+def suggestion(name: str, known: Collection[str]) -> str:
     """A sentence that offers the nearest known name, or lists them when none is near."""
-    folded = {each.casefold(): each for each in known}
-    if near := difflib.get_close_matches(name.casefold(), folded, n=1):
-        return f"Did you mean {folded[near[0]]!r}?"
-    return f"Choose from: {listed(list(folded.values()), 12)}." if folded else ""
+    if (near := nearest(name, known)) is not None:
+        return f"Did you mean {near!r}?"
+    return f"Choose from: {listed(list(known), 12)}." if known else ""

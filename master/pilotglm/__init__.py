@@ -1,9 +1,7 @@
 """Generalized linear models on sharded data, in two communication rounds.
 
-    fit = pilotglm.fit("late ~ distance + carrier", family="binomial", data=["east/", "west/"])
-    print(fit.summary())
-
-The names in `__all__` are the whole public interface.
+Start with `pilotglm.fit`. The names in `__all__` are the whole public interface. The examples in
+their docstrings use the files that `pilotglm demo --write-shards flights` writes.
 """
 
 from importlib import import_module as _import_module

@@ -61,44 +61,71 @@ def fit(
     na: str | Sequence[str] = (),
     as_text: str | Sequence[str] = (),
 ) -> Fit:
-    """Fit a generalized linear model in two rounds.
+    """Fit a generalized linear model in two rounds of communication.
+
+    Say where the rows are with exactly one of `data`, `workers` and `exchange`. Each keyword is the
+    flag of `pilotglm fit` that has the same name.
 
     Args:
-        formula: As in R, such as `"late ~ ns(distance, df = 4) + carrier + factor(month)"`.
-        family: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie (with `power`),
-            negative-binomial (`theta` is estimated unless given), quasibinomial or quasipoisson.
-        data: One shard or a list of them (paths, patterns, Arrow tables, pandas or Polars
-            frames), or a Spark DataFrame. `memory` and `threads` bound this process's work.
-        workers: Instead of `data`, running workers as `"host:port"`; `"a:1|b:1"` are replicas.
-            `timeout`, the `tls_` files, `token_file` and `insecure` say how to reach them.
-        exchange: Instead of either, a folder for rounds by files with the `sites`, which send
-            no rows. Call again when their replies are in.
-        link: R's default for the family unless given.
-        weights: Prior weights: the name of a column, or arithmetic such as `"1 / variance"`.
-        where: The rows to use, such as `"year >= 2020 & state != 'NY'"`.
-        levels: `"stored"` orders a factor's levels as a pandas or Arrow category or a Polars enum
-            does, which picks the reference and the event.
-        tests: Null hypotheses, each as terms (`"carrier, origin"`) or values (`"x = 1"`).
-        anova: Also test every term that can be dropped.
-        cov: `"model"`; `"robust"` for HC0 standard errors, or `"HC1"` to correct those for a small
-            sample; or with `cluster`, `"jackknife"` to leave out each cluster in turn.
-        cluster: A column, or two, for clustered standard errors.
-        penalty: glmnet's lambda, or `"aic"` or `"bic"` to choose it along a path. `l1_ratio` is
-            glmnet's alpha: 1 for the lasso, and 0 for ridge.
-        select: `"aic"` or `"bic"` drops terms as R's `step` does, and gives the chosen model.
-        method: corrected, one-step, pilot, global, one-shot or csl.
-        sampling: guarded, simple, or none to send no rows. `pilot_size` or `pilot_fraction` sizes
-            the pilot, and the same `seed` gives the same answer.
-        max_rounds: More than the default 2 goes on to the exact MLE.
-        encoding, delimiter, decimal, date_order, skip_lines, na, as_text: For CSV files that
-            leave doubt.
+        formula: The model as in R, such as `"late ~ ns(distance, df = 4) + carrier"`.
+        family: The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian,
+            tweedie, negative-binomial, quasibinomial or quasipoisson.
+        data: One shard, or a list of shards. A shard is a path, a pattern, a pandas or Polars
+            frame, an Arrow table or a dict of columns. It may instead be one Spark DataFrame.
+        workers: The addresses of running workers, such as `["east:50051", "west:50051"]`. Join the
+            replicas of one shard with `|`.
+        exchange: A folder through which files are exchanged with the data's owners, who send no
+            rows. Call `fit` again each time that their replies have arrived.
+        sites: A name for each owner in the exchange.
+        link: The link function. The default is the family's usual one.
+        power: The power in the Tweedie family's variance function.
+        theta: The negative binomial's shape. It is estimated unless you give it.
+        weights: Prior weights, as the name of a column or as arithmetic such as `"1 / variance"`.
+        where: A condition that rows must meet, such as `"year >= 2020 & state != 'NY'"`.
+        levels: Give `"stored"` to order a factor's levels as its pandas or Arrow category does.
+            The first level is the reference.
+        tests: Null hypotheses. Each names terms, as `"carrier, origin"` does, or gives values, as
+            `"x = 1"` does.
+        anova: Whether to test every term that can be dropped.
+        cov: The kind of standard errors: `"model"`, `"robust"` (HC0) or `"HC1"`. With `cluster`,
+            it may also be `"jackknife"`.
+        cluster: The column, or two columns, by which to cluster the standard errors.
+        penalty: glmnet's lambda, or `"aic"` or `"bic"` to have it chosen.
+        l1_ratio: The lasso's share of the penalty, which is glmnet's alpha. Give 0 for ridge.
+        select: Give `"aic"` or `"bic"` to drop terms one at a time, as R's `step` does.
+        method: The estimator. The others, `"one-step"`, `"pilot"`, `"global"`, `"one-shot"` and
+            `"csl"`, are for comparison.
+        sampling: `"guarded"` seeks out rare and extreme rows, `"simple"` does not, and `"none"`
+            lets no row leave a shard.
+        pilot_size: The size of the pilot sample over all shards.
+        pilot_fraction: The size of the pilot sample, as a share of each shard.
+        seed: The seed for the samples. The same seed and data give the same answer.
+        max_rounds: Allow this many rounds, not two, to reach the exact maximum likelihood estimate.
+        memory: The memory for keeping `data` between the two scans.
+        threads: The number of threads. The default is one for each core.
+        timeout: How many seconds to wait for a worker that is silent or cannot be reached.
+        tls_ca: Connect to workers by TLS, and trust the authority whose certificate this is.
+        tls_cert: Our own certificate, for workers that require one.
+        tls_key: The private key of that certificate.
+        token_file: A file that holds the workers' token.
+        insecure: Whether to send the token to other machines even without TLS.
+        encoding: The encoding of CSV files. This and the keywords below are needed only where a
+            file leaves doubt.
+        delimiter: The character between fields.
+        decimal: The decimal mark, `"."` or `","`.
+        date_order: How to read a date such as 01/02/2024: `"dmy"`, `"mdy"` or `"ymd"`.
+        skip_lines: The number of lines above the header.
+        na: Other words that mean missing.
+        as_text: Columns to read as text, just as they are written.
 
-    Raises:
-        UsageError, DataError, WorkerError: All are a `PilotGLMError`.
-        RepliesPendingError: Likewise. An exchange is waiting for the error's `sites`.
-
-    Warns:
-        PilotGLMWarning: Once for each of the result's `warnings`.
+    Examples:
+        >>> fit = pilotglm.fit(
+        ...     "I(arr_delay > 15) ~ hour + origin",
+        ...     family="binomial",
+        ...     data=["flights/q1", "flights/q2"],
+        ... )
+        >>> round(fit.coefficients["hour"], 3)
+        0.102
     """
     given = dict(locals())
     record = run(
@@ -114,5 +141,11 @@ def fit(
 
 
 def load(path: PathLike) -> Fit:
-    """Read a fit written by `--save`, `--json` or `Fit.save`."""
+    """Read a fit that `Fit.save`, `--save` or `--json` wrote, in this release or an earlier one.
+
+    Examples:
+        >>> fit.save("late.json")
+        >>> pilotglm.load("late.json").formula
+        'I(arr_delay > 15) ~ hour + origin'
+    """
     return Fit(storage.read(path))

@@ -31,67 +31,85 @@ METHODS = ("corrected", "one-step", "pilot", "global", "one-shot", "csl")
 CRITERIA = ("aic", "bic")
 _GLOBAL_ROUNDS = 50
 _COV_SPELLINGS = {"hc0": "robust", "hc1": "HC1"}
-_FAMILIES = (
-    "gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, negative-binomial, "
-    "quasibinomial or quasipoisson."
+_FAMILY = (
+    "The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, "
+    "negative-binomial, quasibinomial or quasipoisson."
 )
-_LINKS = "logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. Default: as in R."
-_LEVELS = "sorted, or stored to follow a category's own order. The first is the reference."
-_WEIGHTS = "Prior weights, as in R: a column, or arithmetic."
-_WHERE = "The rows to use, as in 'year >= 2020 & !is.na(x)'."
-_BY = "Observed against expected by its levels, or in bands of it. Repeatable."
-_THETA = "The negative binomial's shape. Default: estimated."
-_COV = "model, robust (HC0) or HC1; or, with --cluster, jackknife (CR3)."
-_CLUSTER = "Clustered standard errors. Give it twice for two ways."
-_TEST = "Test terms ('a, b') or values ('x1 = 1, x2 = 2'). Repeatable."
-_PENALTY = "glmnet's lambda; or aic or bic, to choose it along a path."
-_L1_RATIO = "glmnet's alpha: 1 is the lasso, and 0 is ridge."
-_SELECT = "Drop terms one by one, as R's step does."
-_PILOT_SIZE = "Pilot rows over all shards, before the guards add theirs."
-_DATA = "Shards to read here: files, folders, tables, patterns or URLs."
-WORKERS_HELP = "Running workers. Join replicas of one shard with |."
-_EXCHANGE = "Make the rounds by files in this folder. No row leaves a site."
-_SITES = "Who answers the exchange. Each gets a folder there."
-MIN_CELL_HELP = "Refuse any level, cell, cluster or subset of fewer rows. Default: 5."
+_LINK = (
+    "The link function: logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. The "
+    "default is the family's usual one."
+)
+_LEVELS = (
+    "How a factor's levels are ordered: sorted, or stored to follow a category's own order. The "
+    "first level is the reference."
+)
+_WEIGHTS = "Prior weights, as in R. Give a column, or arithmetic such as '1 / variance'."
+_WHERE = "Use only the rows that meet this condition, such as 'year >= 2020 & !is.na(x)'."
+_BY = "Compare observed with expected in each level or band of this column. It may be repeated."
+_POWER = "The power in the Tweedie family's variance function, such as 1.5."
+_THETA = "The negative binomial's shape. It is estimated unless you give it."
+_COV = (
+    "The kind of standard errors: model, robust (HC0) or HC1. With --cluster, it may also be "
+    "jackknife (CR3)."
+)
+_CLUSTER = "Cluster the standard errors by this column. Give it twice for two-way clustering."
+_TEST = (
+    "Test that some terms are zero ('a, b'), or that coefficients have given values ('x = 1'). "
+    "It may be repeated."
+)
+_ANOVA = "Test every term that can be dropped, as R's drop1 does."
+_PENALTY = "Fit a lasso or elastic net. Give glmnet's lambda, or aic or bic to have it chosen."
+_L1_RATIO = "The lasso's share of the penalty, which is glmnet's alpha. Give 0 for ridge."
+_SELECT = "Drop terms one at a time while this criterion falls, as R's step does."
+_MAX_ROUNDS = "Allow this many rounds, not two, to reach the exact maximum likelihood estimate."
+_PILOT_SIZE = "The size of the pilot sample over all shards. Rare and extreme rows are added to it."
+_PILOT_FRACTION = "The size of the pilot sample, as a share of each shard."
+_SAMPLING = (
+    "How rows are sampled: guarded seeks out rare and extreme rows, simple does not, and none "
+    "lets no row leave a shard."
+)
+_SEED = "The seed for the samples. The same seed and data give the same answer."
+_METHOD = "The estimator: corrected, or for comparison one-step, pilot, global, one-shot or csl."
+_DATA = "Read the data on this machine. Each file, folder, pattern or URL is one shard."
+WORKERS_HELP = "The addresses of running workers. Join the replicas of one shard with |."
+_EXCHANGE = "Exchange files with the data's owners through this folder. No row leaves a site."
+_SITES = "A name for each owner in the exchange."
+MEMORY_HELP = "The memory for keeping data between scans. Data that does not fit is read again."
+THREADS_HELP = "The number of threads. The default is one for each core."
+MIN_CELL_HELP = (
+    "Refuse to describe a level, cell, cluster or subset of fewer rows. The default is 5."
+)
 MIN_SUBCELL_HELP = (
-    "The same for a level's rows of one outcome, or in a level of another term. Default: the "
-    "value of --min-cell."
+    "The same limit for a group within a level, such as its rows of one outcome. The default is "
+    "the value of --min-cell."
 )
-TIMEOUT_HELP = "How long a worker may stay silent or unreachable."
+TIMEOUT_HELP = "How long to wait for a worker that is silent or cannot be reached."
 
 
 @dataclass(frozen=True)
 class FitOptions:
     """What to fit, beside the formula, and how closely."""
 
-    family: Annotated[str, Flag(MODEL, "NAME", _FAMILIES)]
-    link: Annotated[str | None, Flag(MODEL, "NAME", _LINKS)] = None
+    family: Annotated[str, Flag(MODEL, "NAME", _FAMILY)]
+    link: Annotated[str | None, Flag(MODEL, "NAME", _LINK)] = None
     weights: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WEIGHTS)] = None
     where: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WHERE)] = None
     levels: Annotated[str, Flag(MODEL, "ORDER", _LEVELS)] = "sorted"
-    power: Annotated[float | None, Flag(MODEL, "P", "Tweedie's variance power.", float)] = None
+    power: Annotated[float | None, Flag(MODEL, "P", _POWER, float)] = None
     theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
-    anova: Annotated[bool, Flag(TESTS, "", "Test every term that can be dropped.", bool)] = False
+    anova: Annotated[bool, Flag(TESTS, "", _ANOVA, bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", _COV)] = "model"
     cluster: Annotated[tuple[str, ...], Flag(TESTS, "COLUMN", _CLUSTER, repeats=True)] = ()
     penalty: Annotated[float | str | None, Flag(CHOICE, "L|aic|bic", _PENALTY)] = None
     l1_ratio: Annotated[float, Flag(CHOICE, "A", _L1_RATIO, float)] = 1.0
     select: Annotated[str | None, Flag(CHOICE, "aic|bic", _SELECT)] = None
-    max_rounds: Annotated[
-        int | None, Flag(ACCURACY, "N", "More than 2, the default, goes on to the exact MLE.", int)
-    ] = None
+    max_rounds: Annotated[int | None, Flag(ACCURACY, "N", _MAX_ROUNDS, int)] = None
     pilot_size: Annotated[int | None, Flag(ACCURACY, "ROWS", _PILOT_SIZE, int)] = None
-    pilot_fraction: Annotated[
-        float | None, Flag(ACCURACY, "F", "The same, as a share of each shard.", float)
-    ] = None
-    sampling: Annotated[str, Flag(ACCURACY, "KIND", "guarded, simple, or none for no rows.")] = (
-        "guarded"
-    )
-    seed: Annotated[int, Flag(ACCURACY, "N", "The same seed gives the same answer.", int)] = 0
-    method: Annotated[
-        str, Flag(ACCURACY, "NAME", "corrected, one-step, pilot, global, one-shot or csl.")
-    ] = "corrected"
+    pilot_fraction: Annotated[float | None, Flag(ACCURACY, "F", _PILOT_FRACTION, float)] = None
+    sampling: Annotated[str, Flag(ACCURACY, "KIND", _SAMPLING)] = "guarded"
+    seed: Annotated[int, Flag(ACCURACY, "N", _SEED, int)] = 0
+    method: Annotated[str, Flag(ACCURACY, "NAME", _METHOD)] = "corrected"
 
     def __post_init__(self) -> None:
         if not isinstance(self.weights, str | None):
@@ -238,10 +256,8 @@ class DataSource:
     ] = None
     exchange: Annotated[PathLike | None, Flag(DATA, "DIR", _EXCHANGE, Path)] = None
     sites: Annotated[tuple[str, ...], Flag(DATA, "A,B,...", _SITES, repeats=True)] = ()
-    memory: Annotated[str | int, Flag(RESOURCES, "SIZE", "Cache for --data.")] = DEFAULT_MEMORY
-    threads: Annotated[
-        int | None, Flag(RESOURCES, "N", "Default: every core that it may use.", int)
-    ] = None
+    memory: Annotated[str | int, Flag(RESOURCES, "SIZE", MEMORY_HELP)] = DEFAULT_MEMORY
+    threads: Annotated[int | None, Flag(RESOURCES, "N", THREADS_HELP, int)] = None
     timeout: Annotated[float, Flag(WORKERS, "SECONDS", TIMEOUT_HELP, float)] = DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:
@@ -269,18 +285,22 @@ class Security:
 
     tls_ca: Annotated[
         PathLike | None,
-        Flag(WORKERS, "FILE", "Use TLS, trusting this certificate authority.", Path),
+        Flag(WORKERS, "FILE", "Connect by TLS, and trust this authority's certificate.", Path),
     ] = None
     tls_cert: Annotated[
-        PathLike | None, Flag(WORKERS, "FILE", "Our certificate, for mutual TLS.", Path)
+        PathLike | None,
+        Flag(WORKERS, "FILE", "Our own certificate, for workers that require one.", Path),
     ] = None
-    tls_key: Annotated[PathLike | None, Flag(WORKERS, "FILE", "Its private key.", Path)] = None
+    tls_key: Annotated[
+        PathLike | None, Flag(WORKERS, "FILE", "The private key of that certificate.", Path)
+    ] = None
     token_file: Annotated[
-        PathLike | None, Flag(WORKERS, "FILE", "The workers' token; or set PILOTGLM_TOKEN.", Path)
+        PathLike | None,
+        Flag(WORKERS, "FILE", "A file with the workers' token. Or set PILOTGLM_TOKEN.", Path),
     ] = None
-    insecure: Annotated[bool, Flag(WORKERS, "", "Allow the token in clear off loopback.", bool)] = (
-        False
-    )
+    insecure: Annotated[
+        bool, Flag(WORKERS, "", "Send the token to other machines even without TLS.", bool)
+    ] = False
 
 
 def _check_condition(where: object) -> None:

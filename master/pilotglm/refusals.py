@@ -1,4 +1,4 @@
-"""The features that cannot go together, each pair with its reason. `docs/fitting.md` lists them."""
+"""The features that cannot go together, each pair with its reason. The manual lists them too."""
 
 from collections.abc import Mapping
 from itertools import product
@@ -54,12 +54,12 @@ REFUSALS = (
         _NO_ROWS,
         "The first needs a pilot of rows, and the second sends none. Leave one out.",
     ),
-    Refusal((TERM_FROM_DATA,), _NO_ROWS, "No site sends a quantile, or a least or greatest value."),
+    Refusal((TERM_FROM_DATA,), _NO_ROWS, "No site sends a quantile, a minimum or a maximum."),
     Refusal(
         ("--sampling none", "--method one-shot", "--method csl"),
         (SPARK,),
-        "The first has each shard fit its own rows, and Spark's partitions are no fixed "
-        "shards. Leave it out, or write the DataFrame to files and give those.",
+        "That option has each shard fit its own rows, but a DataFrame has no fixed shards. Leave "
+        "it out, or write the DataFrame to files and give those.",
     ),
     Refusal(
         ("--penalty", "--select", "--cluster"),
@@ -79,7 +79,7 @@ REFUSALS = (
     Refusal(
         (MORE_ROUNDS,),
         ("--method one-step", *_RIVALS),
-        "More rounds seek the exact MLE, which is not what that method gives.",
+        "More rounds lead to the exact MLE, and that method is a different estimator.",
     ),
     Refusal(_RIVALS, (LARGE,), "That method needs dense matrices. Use --method corrected."),
     Refusal(

@@ -10,12 +10,12 @@ import pytest
 import pilotglm
 from pilotglm.cli.demo import FORMULA
 from tests import compose, r_cases
-from tests.commands import blocks, wait_until
+from tests.commands import ROOT, wait_until
 from tests.data import field, split, write
+from tests.examples import blocks_of
 
 pytestmark = [pytest.mark.compose, pytest.mark.timeout(1800)]  # the first builds the image
-(DEMO,) = [x for x in blocks("README.md", "sh") if "docker compose" in x]
-(OWN,) = [x for x in blocks("docs/deployment.md", "sh") if "SHARD1=" in x]
+DEMO, SHOWN, OWN = (x.text for x in blocks_of(ROOT / "docs/guides/run-in-containers.md"))
 WORKERS = ",".join(f"worker{k}:50051" for k in range(1, 5))
 FIT = f"fit {shlex.quote(FORMULA)} --family binomial --test origin --workers {WORKERS} --json"
 # R: drop1(glm(I(arr_delay > 15) ~ hour + log(distance) + origin, binomial, flights))
@@ -35,9 +35,9 @@ def serving(cluster):
     return cluster
 
 
-def test_the_readmes_commands_give_rs_answer_and_leave_no_container(cluster):
+def test_the_guides_commands_give_rs_answer_and_leave_no_container(cluster):
     shown = cluster.shell(DEMO).stdout
-    assert "327,346 in 4 shards" in shown and "Cost:              2 rounds" in shown
+    assert SHOWN in shown and "Cost:              2 rounds" in shown
     assert float(re.search(r"(?m)^origin +([\d.]+)", shown)[1]) == ORIGIN
     assert cluster.shell("docker compose ps --all --quiet").stdout.split() == []
 

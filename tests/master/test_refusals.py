@@ -46,7 +46,7 @@ def test_each_pair_is_refused_with_its_reason_before_any_data_is_read(one, other
 
 
 def test_the_manual_has_the_same_table():
-    page = (Path(__file__).parents[2] / "docs" / "fitting.md").read_text()
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "models.md").read_text()
     section = page.partition("## What cannot go together")[2].partition("\n## ")[0]
     rows = [line.replace("`", "") for line in section.splitlines() if line.startswith("|")][2:]
     assert rows == [f"| {', '.join(a)} | {', '.join(b)} | {x} |" for a, b, x in refusals.REFUSALS]

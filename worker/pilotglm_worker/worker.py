@@ -211,8 +211,8 @@ class Worker:
             raise StorageError(f"{self.shard.name} holds no data files, where round 1 found rows.")
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:
             raise ChangedError(
-                f"The shard changed between the rounds of this fit ({self.shard.name}). "
-                "Fit again once its files are at rest."
+                f"The shard changed between the rounds of this fit ({self.shard.name}). Fit again "
+                "when nothing is writing to its files."
             )
         # A master of version 0.1.0 still has them as columns.
         model = with_constants(request.model, constants_among(request.model, snapshot.columns))

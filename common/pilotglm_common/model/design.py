@@ -147,7 +147,7 @@ class Design:
                 raise UsageError(f"The design's term {term.label!r} does not fit its model.")
         for label, basis in self.bases.items():
             if label in self.levels or not basis.is_sound():
-                raise UsageError(f"The design's basis {label!r} is not sound.")
+                raise UsageError(f"The design's basis {label!r} is not valid.")
         if not self.terms:
             raise UsageError("The design has no terms.")
         limits.enforce("coefficients", self.size - len(self.large), limits.COEFFICIENTS)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pilotglm.cli.terminal import say
-from pilotglm.options import MIN_CELL_HELP, MIN_SUBCELL_HELP, check_whole
+from pilotglm.options import MEMORY_HELP, MIN_CELL_HELP, MIN_SUBCELL_HELP, THREADS_HELP, check_whole
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import printable, size
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL, parse_size
@@ -14,22 +14,29 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 
 def answer(
-    request: Annotated[Path, Argument(metavar="REQUEST.json", help="From the analyst.")],
-    data: Annotated[
-        list[str], Option(metavar="PATH...", help="Files, folders or URLs: together, your rows.")
+    request: Annotated[
+        Path, Argument(metavar="REQUEST.json", help="The request that the analyst sent you.")
     ],
-    out: Annotated[Path, Option(metavar="REPLY.json", help="For you to read, and then to send.")],
+    data: Annotated[
+        list[str], Option(metavar="PATH...", help="The files, folders or URLs that hold your rows.")
+    ],
+    out: Annotated[
+        Path,
+        Option(metavar="REPLY.json", help="Where to write the reply, for you to read and send."),
+    ],
     min_cell: Annotated[
         int, Option(metavar="N", help=MIN_CELL_HELP, show_default=False)
     ] = DEFAULT_MIN_CELL,
-    columns: Annotated[str | None, Option(metavar="A,B,...", help="Allow only these.")] = None,
-    memory: Annotated[str, Option(metavar="SIZE", help="Cache.")] = DEFAULT_MEMORY,
-    threads: Annotated[int | None, Option(metavar="N", help="Default: every core.")] = None,
+    columns: Annotated[
+        str | None, Option(metavar="A,B,...", help="Allow the analyst to use only these columns.")
+    ] = None,
+    memory: Annotated[str, Option(metavar="SIZE", help=MEMORY_HELP)] = DEFAULT_MEMORY,
+    threads: Annotated[int | None, Option(metavar="N", help=THREADS_HELP)] = None,
     min_subcell: Annotated[int | None, Option(metavar="N", help=MIN_SUBCELL_HELP)] = None,
     *,
     reading: TextOptions,
 ) -> None:
-    """Answer an exchange's request from your own data. It writes a file, and sends nothing."""
+    """Answer an analyst's request from your own data. It writes a file, and sends nothing."""
     from pilotglm.display import plain_words
     from pilotglm.files.atomic import check_not_input, check_writable, replacing
     from pilotglm_common.wire.documents import files

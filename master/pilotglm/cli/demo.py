@@ -19,7 +19,8 @@ TEST = "origin"
 
 def demo(
     write_shards: Annotated[
-        Path | None, Option(metavar="DIR", help="Only write the four shards, as DIR/q1 to DIR/q4.")
+        Path | None,
+        Option(metavar="DIR", help="Fit nothing, and write the flights to DIR/q1 to DIR/q4."),
     ] = None,
     as_json: flags.AsJson = False,
     save: flags.Save = None,

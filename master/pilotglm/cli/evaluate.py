@@ -21,7 +21,9 @@ def evaluate(
     as_json: flags.AsJson = False,
     report: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Also draw it as one HTML page.", rich_help_panel=OUTPUT),
+        Option(
+            metavar="FILE", help="Also write the charts to this HTML file.", rich_help_panel=OUTPUT
+        ),
     ] = None,
 ) -> None:
     """Show how well a saved model does on some rows, in one scan."""

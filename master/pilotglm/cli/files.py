@@ -14,15 +14,16 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 def shard(
     inputs: Annotated[
-        list[str], Argument(metavar="INPUT...", help="Files, folders, tables, patterns or URLs.")
+        list[str],
+        Argument(metavar="INPUT...", help="The files, folders, patterns or URLs to split."),
     ],
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the shards.")],
     by: Annotated[
-        str | None, Option(metavar="COLUMN", help="One shard for each of its values.")
+        str | None, Option(metavar="COLUMN", help="Write one shard for each value of this column.")
     ] = None,
     shards: Annotated[
         int | None,
-        Option(metavar="K", help="K even shards; with --by, K runs of consecutive values."),
+        Option(metavar="K", help="Write K shards. With --by, each takes a range of its values."),
     ] = None,
     overwrite: Annotated[
         bool, Option("--overwrite", help="Replace the shards already in DIR.")
@@ -46,24 +47,32 @@ def shard(
 def predict(
     model: flags.SavedModel,
     data: Annotated[
-        list[str], Option(metavar="PATH...", help="Files, folders, tables, patterns or URLs.")
+        list[str],
+        Option(metavar="PATH...", help="The files, folders, patterns or URLs of the new rows."),
     ],
-    out: Annotated[Path, Option(metavar="FILE", help="Ending in .parquet, .csv or .tsv.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The file to write. It may be .parquet, .csv or .tsv.")
+    ],
     scale: Annotated[
-        str, Option(metavar="KIND", help="response for means; link for linear predictors.")
+        str, Option(metavar="KIND", help="Give response for means, or link for linear predictors.")
     ] = "response",
-    interval: Annotated[bool, Option("--interval", help="Add a confidence interval.")] = False,
-    level: Annotated[float | None, Option(metavar="P", help="Its level. Default: 0.95.")] = None,
+    interval: Annotated[
+        bool, Option("--interval", help="Add a confidence interval for the mean.")
+    ] = False,
+    level: Annotated[
+        float | None, Option(metavar="P", help="The interval's level. The default is 0.95.")
+    ] = None,
     keep: Annotated[
-        list[str] | None, Option(metavar="A,B,...", help="Columns to carry along.")
+        list[str] | None, Option(metavar="A,B,...", help="Copy these columns to the output.")
     ] = None,
     unseen: Annotated[
-        str, Option(metavar="KIND", help="For a level that the fit never saw: error, or missing.")
+        str,
+        Option(metavar="KIND", help="What a level that the fit never saw gives: error or missing."),
     ] = "error",
     *,
     reading: TextOptions,
 ) -> None:
-    """Predict for new rows, one output row for each."""
+    """Write a saved model's prediction for each new row."""
     from pilotglm.files.atomic import check_not_input
     from pilotglm.results import storage
     from pilotglm.scoring.prediction import Predictor

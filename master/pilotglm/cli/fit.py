@@ -13,7 +13,7 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 def fit(
     formula: Annotated[
-        str, Argument(metavar="FORMULA", help="As in R: 'late ~ distance + C(month)'.")
+        str, Argument(metavar="FORMULA", help="The model as in R, such as 'late ~ hour + carrier'.")
     ],
     options: FitOptions,
     source: DataSource,
@@ -26,12 +26,12 @@ def fit(
         bool,
         Option(
             "--compact",
-            help="In JSON, store a large factor's covariance by its factors.",
+            help="Save a large factor's covariance in a much smaller form.",
             rich_help_panel=OUTPUT,
         ),
     ] = False,
 ) -> None:
-    """Fit a model on local shards or on running workers."""
+    """Fit a model to files, on workers, or by an exchange with data owners."""
     from pilotglm.display import formatting, text
     from pilotglm.files.atomic import check_not_input
     from pilotglm.files.outputs import check_model_path

@@ -17,10 +17,11 @@ AsJson = Annotated[
     bool, Option("--json", help="Print JSON instead of text.", rich_help_panel=OUTPUT)
 ]
 Exponentiate = Annotated[
-    bool, Option("--exponentiate", help="Show odds or rate ratios.", rich_help_panel=OUTPUT)
+    bool, Option("--exponentiate", help="Show odds ratios or rate ratios.", rich_help_panel=OUTPUT)
 ]
 Save = Annotated[
-    Path | None, Option(metavar="FILE", help="Also write the JSON here.", rich_help_panel=OUTPUT)
+    Path | None,
+    Option(metavar="FILE", help="Save the fit to this file, as JSON.", rich_help_panel=OUTPUT),
 ]
 
 

@@ -21,7 +21,7 @@ def status(
     *,
     security: Security,
 ) -> None:
-    """Show each worker's reachability, version, protocol, rows, columns and cache."""
+    """Show whether each worker answers, and what it serves."""
     from pilotglm.transports.channels import Credentials
     from pilotglm.transports.status import describe_workers
 
@@ -35,7 +35,7 @@ def health(
     *,
     security: Security,
 ) -> None:
-    """Ask the standard gRPC health service, as a container's health check does."""
+    """Check that workers are up, as a container's health check does."""
     from dataclasses import replace
 
     from pilotglm.transports.channels import Credentials

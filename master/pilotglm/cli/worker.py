@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from pilotglm.cli.flags import also_from_environment as _flag
-from pilotglm.options import MIN_CELL_HELP, MIN_SUBCELL_HELP
+from pilotglm.options import MEMORY_HELP, MIN_CELL_HELP, MIN_SUBCELL_HELP, THREADS_HELP
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import printable
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL
@@ -15,51 +15,55 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 def worker(
     data: Annotated[
-        list[str], _flag("data", "PATH...", "Files, folders or URLs: together, the shard.")
+        list[str], _flag("data", "PATH...", "The files, folders or URLs that make up the shard.")
     ],
     listen: Annotated[
-        str, _flag("listen", "HOST:PORT", "Port 0 picks a free one.")
+        str, _flag("listen", "HOST:PORT", "The address to listen on. Port 0 picks a free port.")
     ] = "127.0.0.1:50051",
-    memory: Annotated[
-        str, _flag("memory", "SIZE", "Cache; a larger shard is streamed.")
-    ] = DEFAULT_MEMORY,
-    threads: Annotated[
-        int | None, _flag("threads", "N", "Default: every core that it may use.")
-    ] = None,
+    memory: Annotated[str, _flag("memory", "SIZE", MEMORY_HELP)] = DEFAULT_MEMORY,
+    threads: Annotated[int | None, _flag("threads", "N", THREADS_HELP)] = None,
     columns: Annotated[str | None, _flag("columns", "A,B,...", "Serve only these columns.")] = None,
     max_pilot_rows: Annotated[
-        int | None, _flag("max-pilot-rows", "N", "Most raw rows that one call may take.")
+        int | None,
+        _flag("max-pilot-rows", "N", "Send at most this many rows in reply to one call."),
     ] = None,
     no_rows: Annotated[
-        bool, _flag("no-rows", "", "Send nothing of one row, whatever is asked.")
+        bool, _flag("no-rows", "", "Send only sums, and refuse any call that asks for rows.")
     ] = False,
     min_cell: Annotated[
-        int | None, _flag("min-cell", "N", MIN_CELL_HELP + " Needs --no-rows.")
+        int | None, _flag("min-cell", "N", MIN_CELL_HELP + " It needs --no-rows.")
     ] = None,
     min_subcell: Annotated[int | None, _flag("min-subcell", "N", MIN_SUBCELL_HELP)] = None,
     audit_log: Annotated[
-        Path | None, _flag("audit-log", "FILE", "Record each request and reply. Needs --no-rows.")
+        Path | None,
+        _flag("audit-log", "FILE", "Record each request and reply. It needs --no-rows."),
     ] = None,
     tls_cert: Annotated[
         Path | None, _flag("tls-cert", "FILE", "Serve TLS with this certificate.")
     ] = None,
-    tls_key: Annotated[Path | None, _flag("tls-key", "FILE", "Its private key.")] = None,
+    tls_key: Annotated[
+        Path | None, _flag("tls-key", "FILE", "The private key of that certificate.")
+    ] = None,
     tls_client_ca: Annotated[
-        Path | None, _flag("tls-client-ca", "FILE", "Require a certificate from this authority.")
+        Path | None,
+        _flag(
+            "tls-client-ca", "FILE", "Admit only callers with a certificate from this authority."
+        ),
     ] = None,
     token_file: Annotated[
-        Path | None, _flag("token-file", "FILE", "Require this token; or set PILOTGLM_TOKEN.")
+        Path | None,
+        _flag("token-file", "FILE", "Require the token in this file. Or set PILOTGLM_TOKEN."),
     ] = None,
     insecure: Annotated[
-        bool, _flag("insecure", "", "Listen off loopback without TLS and authentication.")
+        bool, _flag("insecure", "", "Serve other machines even without TLS and authentication.")
     ] = False,
     drain: Annotated[
-        float, _flag("drain", "SECONDS", "How long calls may go on after SIGTERM.")
+        float, _flag("drain", "SECONDS", "How long running calls may continue after SIGTERM.")
     ] = 30.0,
     *,
     reading: TextOptions,
 ) -> None:
-    """Serve one shard over gRPC."""
+    """Serve one shard, so that other machines can fit models to it."""
     if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
         data = [path.strip() for path in listed.split(",")]  # a path may hold spaces
     from pilotglm_worker.serving.process import prepare_process

@@ -40,8 +40,9 @@ def without_blank(model: Model, reply: PilotReply, replies: Sequence[PilotReply]
         return reply
     if tolerated := set(blank) & set(model.columns) - model.required:
         raise DataError(
-            f"On one shard {min(tolerated)!r} holds only words such as NULL, and the model asks "
-            "where it is missing. Give --na with that word."
+            f"On one shard, {min(tolerated)!r} holds only words such as NULL, and the model tests "
+            "whether it is missing. Name that word with --na, so that every shard reads it as "
+            "missing."
         )
     old = reply.census
     rows = old.rows + old.dropped + old.zero_weight
@@ -147,7 +148,9 @@ def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> 
         first, second = (x.replace("categories", "numbers") for x in (first, second))
         remedy = "; for CSV, give --as-text or --na."
     if bool(a[1].types) != bool(b[1].types):
-        remedy += " One of those workers is of an older pilotglm, which reads types otherwise."
+        remedy += (
+            " One of those workers runs an older pilotglm, which reads column types differently."
+        )
     raise DataError(f"{shown!r} holds {first} in {a[0]} but {second} in {b[0]}. {_STORE}{remedy}")
 
 
@@ -157,9 +160,9 @@ def _check_levels(name: str, label: str, column: ColumnType, typed: Sequence[Pla
         for level in map(str, _levels(reply.census, label) or ()):
             if Mark.NULL_WORDS in column.marks and level in NULL_WORDS:
                 raise DataError(
-                    f"{level!r} is a level of {name!r} in {place}, where that is text, but such "
-                    f"words are missing where it is numbers. Give --as-text {name} to keep them "
-                    f"all, or --na {level} to drop them."
+                    f"{level!r} is a level of {name!r} in {place}, where the column is text. "
+                    "Where the column holds numbers, that word is read as missing. Give "
+                    f"--as-text {name} to keep them all, or --na {level} to drop them."
                 )
             if column.zones and dates.looks_like_date(level) and not dates.is_label(level):
                 raise DataError(

@@ -53,7 +53,7 @@ def old_workers(
         yield Notice(
             "old-worker",
             f"An older pilotglm dropped every row that lacks {listed(list(map(repr, columns)))}, "
-            "also where & or | does not need it. Upgrade it.",
+            "even where & or | gives an answer without it. Upgrade it.",
         )
 
 
@@ -98,6 +98,7 @@ def _of_zones(name: str, column: ColumnType, text: str, offset: int | None) -> I
         zones = listed(sorted(column.zones - {NO_ZONE}), 4)
         yield Notice(
             "time-zone",
-            f"{name!r} is stored in several zones ({zones}), and each row was "
-            f"compared with {text!r} on its own clock. For one instant, add an offset.",
+            f"{name!r} is stored in several zones ({zones}), and each row was compared with "
+            f"{text!r} on its own clock. To compare with one instant everywhere, add its offset "
+            "from UTC, such as +01:00.",
         )

@@ -44,8 +44,8 @@ def many_dropped(model: Model, census: Census) -> Iterator[Notice]:
     yield Notice(
         "many-dropped",
         f"{census.dropped:,} of {asked:,} rows ({census.dropped / asked:.0%}) were left out: "
-        f"{listed(causes, 3)}. The result describes only the rest. If that is meant, choose the "
-        "rows with --where.",
+        f"{listed(causes, 3)}. The result describes only the rest. If you intend that, select the "
+        "rows with --where, which ends this warning.",
     )
 
 

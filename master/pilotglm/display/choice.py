@@ -1,20 +1,14 @@
 """How the model was chosen, as tables that the text, the notebook and the report share."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from pilotglm.display import folding, formatting
+from pilotglm.display import formatting
 from pilotglm.display.formatting import fixed, number
+from pilotglm.display.tables import Table
 from pilotglm.inference.summaries import Penalised, Selected
 from pilotglm.results.record import Record
 
 _EVERY = 11  # of the path's penalties, one in so many is shown
-
-
-class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
-    notes: list[str]
 
 
 def tables(record: Record) -> Iterator[Table]:
@@ -22,24 +16,6 @@ def tables(record: Record) -> Iterator[Table]:
         yield _steps(record.selected, has_intercept=not record.design.terms[0].parts)
     if record.penalised and record.penalised.path:
         yield _path(record.penalised)
-
-
-def estimates(record: Record, exponentiate: bool) -> Table:
-    """Of a penalised fit."""
-    assert record.penalised
-    spreads = dict(zip(record.design.names, record.penalised.spreads, strict=True))
-    ratio = [formatting.ratio_name(record.model.family)] if exponentiate else []
-
-    def row(name: str, value: float | None) -> list[str]:
-        scaled = number(value * spreads[name], 3) if value and spreads[name] else ""
-        ratios = [number(formatting.exp(value))] * exponentiate
-        return [name, "0" if value == 0 else number(value), *ratios, scaled]
-
-    return Table(
-        ["Coefficients", "Estimate", *ratio, "Standardised"],
-        [row(each.name, each.estimate) for each in folding.shown(record)],
-        [*folding.notes(record), "Penalised estimates have no standard errors or p-values."],
-    )
 
 
 def _steps(selected: Selected, has_intercept: bool) -> Table:
@@ -55,11 +31,17 @@ def _steps(selected: Selected, has_intercept: bool) -> Table:
         ]
         for k, each in enumerate(selected.steps)
     ]
-    notes = [f"No term was dropped: none that may go would lower {name}."] * (len(rows) == 1)
+    notes = [f"No term was dropped, since dropping one would not lower {name}."] * (len(rows) == 1)
     if not has_intercept:
-        notes.append("With no intercept, one term stays, as does a first factor that codes others.")
+        notes.append(
+            "With no intercept, at least one term stays, and so does a factor that takes the "
+            "intercept's place."
+        )
     if not has_likelihood:
-        notes.append("With no likelihood, the deviance over the dispersion stands in for it.")
+        notes.append(
+            "This family has no likelihood, so the deviance divided by the dispersion is "
+            "compared instead."
+        )
     return Table(
         [f"Steps by {name}", "Df", "Deviance", *[name] * has_likelihood, "Change"], rows, notes
     )

@@ -4,8 +4,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 from pilotglm.display import folding, formatting
-from pilotglm.display.choice import Table
 from pilotglm.display.formatting import fixed, number
+from pilotglm.display.short_names import ShortNames
+from pilotglm.display.tables import Table
 from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
 from pilotglm_common.message_text import counted, listed
 
@@ -89,14 +90,15 @@ def largest(groups: Sequence[Group], most: int = _MOST_LEVELS) -> list[Group]:
 def effects(card: Scorecard) -> Table:
     by_factor = itertools.groupby(card.effects, key=lambda each: each.name.partition("[T.")[0])
     runs, kinds = (list(run) for _, run in by_factor), {each.kind for each in card.effects}
-    shown = [each for run in runs for each in folding.folded(run)]
+    names = ShortNames(card.record.design)
+    shown = [x._replace(name=names.of(x.name)) for run in runs for x in folding.folded(run)]
     meanings = ["per unit of a number (or day of a date)"] * ("slope" in kinds)
     meanings += ["from the first level to another, or from 0 to 1"] * ("contrast" in kinds)
     notes = [f"Each is the average change in the mean {', or '.join(meanings)}."]
     if len(shown) < len(card.effects):
         notes.append(f"Only {len(shown):,} of {len(card.effects):,} are shown. The JSON has all.")
     if card.record.penalised:
-        notes.append("Being penalised, they have no standard errors.")
+        notes.append("The fit is penalised, so they have no standard errors.")
         return Table(
             ["Marginal effects", "Estimate"], [[x.name, number(x.estimate)] for x in shown], notes
         )

@@ -2,9 +2,10 @@
 
 import statistics
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from pilotglm.display.formatting import number
+from pilotglm.display.short_names import ShortNames
 from pilotglm.results.record import Coefficient, Record
 
 _MOST_IN_FULL, _SHOWN = 500, 10
@@ -16,12 +17,24 @@ def folded(lines: Sequence[_Line]) -> Sequence[_Line]:
     return lines if len(lines) <= _MOST_IN_FULL else lines[:_SHOWN]
 
 
-def shown_spans(record: Record) -> list[Sequence[int]]:
-    return [folded(span) for span in record.design.spans]
+class Line(NamedTuple):
+    """One coefficient of a table."""
+
+    column: int
+    name: str  # shortened
+    coefficient: Coefficient
+    has_ratio: bool  # one column of a spline or a polynomial means nothing alone
 
 
-def shown(record: Record) -> list[Coefficient]:
-    return [record.coefficients[j] for span in shown_spans(record) for j in span]
+def shown(record: Record) -> list[list[Line]]:
+    """The lines of each term."""
+    design, found = record.design, record.coefficients
+    names = ShortNames(design).coefficients
+    curved = {label for label, basis in design.bases.items() if basis.numbered}
+    return [
+        [Line(j, names[j], found[j], not term.variables & curved) for j in folded(span)]
+        for term, span in zip(design.terms, design.spans, strict=True)
+    ]
 
 
 def notes(record: Record) -> Iterator[str]:

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
+from pilotglm.display.short_names import ShortNames
+from pilotglm.display.tables import Table
 from pilotglm.results.record import Coefficient, Record, Test
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted, listed, size
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.cluster_keys import COUNTED
+from pilotglm_common.model.columns.dates import DAY, SECOND
+from pilotglm_common.model.columns.times import local_label
+from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
+from pilotglm_common.model.expressions import Call, Column, Expression
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.model import Model
 
 _RATIOS = {"logit": "Odds ratio", "cloglog": "Hazard ratio"}
 RATIO_LINKS = ("log", *_RATIOS)
@@ -52,17 +58,16 @@ def stars(value: float | None) -> str:
     return next((mark for bound, mark in marks if value is not None and value < bound), "")
 
 
-def coefficient_row(each: Coefficient) -> list[str]:
-    estimates = [number(each.estimate), number(each.one_step), number(each.std_error, 4)]
-    return [each.name, *estimates, statistic(each.statistic), p_value(each.p_value)]
-
-
-def test_row(each: Test) -> list[str]:
-    return [each.hypothesis, fixed(each.statistic), f"{each.df:,}", p_value(each.p_value)]
-
-
 def exp(value: float | None) -> float | None:
     return None if value is None else math.exp(value) if value < 709 else math.inf
+
+
+def ratios(each: Coefficient, digits: int = 4) -> list[str]:
+    """A ratio and its interval's ends, with the digits that show how far from 1 they are."""
+    values = (each.estimate, each.ci_low, each.ci_high)
+    size = max((abs(value) for value in values if value), default=1)
+    digits = min(digits + max(-math.floor(math.log10(size)) - 1, 0), 12)
+    return [number(exp(value), digits) for value in values]
 
 
 def ratio_name(family: Family) -> str:
@@ -73,8 +78,8 @@ def ratio_name(family: Family) -> str:
         return "Rate ratio" if family.edges else "Mean ratio"
     if family.link_name not in _RATIOS:
         raise UsageError(
-            f"exp(coefficient) is no ratio under the {family.link_name} link. "
-            "--exponentiate needs log, logit or cloglog."
+            f"exp(coefficient) is not a ratio under the {family.link_name} link. --exponentiate "
+            "needs log, logit or cloglog."
         )
     return _RATIOS[family.link_name]
 
@@ -142,34 +147,54 @@ def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:
 
 
 def _knots(record: Record) -> Iterator[tuple[str, str]]:
-    for label, basis in record.design.bases.items():
-        if isinstance(basis, Spline):
-            # With the digits that tell them apart, even as seconds since 1970.
+    for variable in record.model.variables:
+        if isinstance(basis := record.design.bases.get(variable.label), Spline):
+            # With the digits that tell them apart, however far they are from zero.
             digits = 4 + max(round(math.log10(max(map(abs, basis.knots)) / basis.unit)), 1)
-            low, *inner, high = (f"{knot:.{digits}g}" for knot in basis.knots)
-            yield "Knots", f"{label}: {', '.join(inner) or 'none'}; boundary {low} and {high}"
+            dates = as_dates(record.model, variable.expression, basis.knots)
+            low, *inner, high = dates or [f"{knot:.{digits}g}" for knot in basis.knots]
+            knots = ", ".join(inner) or "none"
+            yield "Knots", f"{variable.label}: {knots}; boundary {low} and {high}"
 
 
-class Tests(NamedTuple):
-    heading: str
-    rows: tuple[Test, ...]
-    law: str = "Chisq"  # that gives the p-values
-    note: str = ""
+def date_column(model: Model, node: Expression) -> ColumnType | None:
+    """The type of the column of dates whose days or seconds the expression counts, if it does."""
+    while isinstance(node, Call) and node.operation in ("position", "as.numeric"):
+        node = node.arguments[0]
+    column = model.types.get(node.name) if isinstance(node, Column) else None
+    return column if column is not None and column.kind is Kind.DATE else None
 
 
-def tests(record: Record) -> list[Tests]:
-    """Each kind that the fit has. The valid one is first."""
-    ratios = Tests("Likelihood ratio tests", record.tests)
-    if not record.wald_tests:
-        return [ratios] if record.tests else []
-    wald = Tests("Wald tests", record.wald_tests)
-    if _has_f_tests(record):
+def as_dates(model: Model, node: Expression, values: Sequence[float]) -> list[str] | None:
+    """Values of the expression as dates, to the second and by the column's own clock."""
+    if (column := date_column(model, node)) is None or max(map(abs, values)) > 1e11:
+        return None
+    unit = DAY // SECOND if Mark.DAYS in column.marks else 1
+    return [local_label(round(x * unit) * SECOND, column.zone or "UTC") for x in values]
+
+
+def tests(record: Record) -> Iterator[Table]:
+    """Each kind of test that the fit has. The valid one is first."""
+    names = ShortNames(record.design)
+
+    def table(heading: str, found: Sequence[Test], law: str, *notes: str) -> Table:
+        rows = [
+            [names.of(x.hypothesis), fixed(x.statistic), f"{x.df:,}", p_value(x.p_value)]
+            for x in found
+        ]
+        header = [heading, "Chisq", "Df", f"Pr(>{law})"]
+        return Table(header, rows, [*notes], [stars(x.p_value) for x in found])
+
+    if record.wald_tests and _has_f_tests(record):
         note = f"F is Chisq / Df, on Df and {record.t_freedom:,} degrees of freedom."
-        wald = wald._replace(law="F", note=note)
-    return [
-        wald,
-        ratios._replace(note="These assume the model's variance. Rely on the Wald tests."),
-    ]
+        yield table("Wald tests", record.wald_tests, "F", note)
+    elif record.wald_tests:
+        yield table("Wald tests", record.wald_tests, "Chisq")
+    if record.tests:
+        doubt = ["These assume the model's variance. Rely on the Wald tests."]
+        yield table(
+            "Likelihood ratio tests", record.tests, "Chisq", *doubt * bool(record.wald_tests)
+        )
 
 
 def _has_f_tests(record: Record) -> bool:
@@ -197,9 +222,22 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         *[("Theta", theta)] * bool(figures.theta_std_error),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
+        *_one_step(record),
         ("Distance from exact" if record.penalised else "Distance from MLE", distance(record)),
         ("Cost", cost(record.communication, figures.seconds)),
     ]
+
+
+def _one_step(record: Record) -> Iterator[tuple[str, str]]:
+    """How far the one-step estimate, which the JSON has, is from the one in the table."""
+    gaps = [
+        abs(x.one_step - x.estimate) / x.std_error
+        for x in record.coefficients
+        if x.one_step is not None and x.estimate is not None and x.std_error
+    ]
+    if gaps and record.figures.method == "corrected":
+        gap = f"{max(gaps):,.0f}" if max(gaps) >= 10 else f"{max(*gaps, 1e-6):.2g}"
+        yield "One-step estimate", f"corrected above by up to {gap} standard errors"
 
 
 def distance(record: Record) -> str:

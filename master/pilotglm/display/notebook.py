@@ -3,8 +3,8 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from pilotglm.display import choice, evaluation, folding, formatting
-from pilotglm.display.formatting import number
+from pilotglm.display import choice, coefficients, evaluation, formatting
+from pilotglm.display.tables import Table
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common.message_text import printable
@@ -12,25 +12,10 @@ from pilotglm_common.messages import Notice
 
 
 def as_html(record: Record) -> str:
-    letter = "z" if record.t_freedom is None else "t"
-    coefficients = _table(
-        ["", "Estimate", "One-step", "Std. error", letter, "p", "2.5 %", "97.5 %"],
-        (
-            [*formatting.coefficient_row(c), number(c.ci_low), number(c.ci_high)]
-            for c in folding.shown(record)
-        ),
-    )
-    coefficients += "".join(f"<p>{_escaped(note)}</p>" for note in folding.notes(record))
-    if record.penalised:
-        coefficients = _with_notes(choice.estimates(record, exponentiate=False))
-    coefficients = "".join(map(_with_notes, choice.tables(record))) + coefficients
-    tests = "".join(
-        _table([heading.removesuffix("s"), "Chisq", "Df", "p"], map(formatting.test_row, found))
-        + f"<p>{_escaped(note)}</p>" * bool(note)
-        for heading, found, _, note in formatting.tests(record)
-    )
+    tables = [*choice.tables(record), coefficients.table(record, False), *formatting.tests(record)]
     facts, closing = _pairs(formatting.facts(record)), _pairs(formatting.goodness(record))
-    return f"<div>{_warnings(record.warnings)}{facts}{coefficients}{tests}{closing}</div>"
+    body = "".join(map(_with_notes, tables))
+    return f"<div>{_warnings(record.warnings)}{facts}{body}{closing}</div>"
 
 
 def evaluation_as_html(card: Scorecard) -> str:
@@ -50,7 +35,7 @@ def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
     return f"<p>{'<br>'.join(f'<b>{label}:</b> {_escaped(text)}' for label, text in pairs)}</p>"
 
 
-def _with_notes(found: choice.Table) -> str:
+def _with_notes(found: Table) -> str:
     return _table(found.header, found.rows) + "".join(f"<p>{_escaped(x)}</p>" for x in found.notes)
 
 

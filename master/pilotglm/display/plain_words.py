@@ -1,12 +1,16 @@
 """For a site's owner: what a request asks, and what its reply holds.
 
-It is told from what will be computed, never from a label, which the analyst could word at will.
+The analyst could word a label at will, so one is shown only if it parses to what will be computed.
 """
 
+import contextlib
 import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from pilotglm.formula.arithmetic import parse_arithmetic
+from pilotglm.formula.tokens import Tokens
+from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import ANY_OTHER, DerivativeRequest, PilotRequest
 from pilotglm_common.model.expressions import Call, Column, Expression
@@ -59,7 +63,7 @@ def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
     causes = {
         "dropped": "a missing value",
         "zero_weight": "a weight of zero",
-        "excluded": "not being asked for",
+        "excluded": "not meeting the analyst's condition",
     }
     others = "".join(
         f", {answer[key]:,} left out for {why}" for key, why in causes.items() if key in answer
@@ -68,7 +72,7 @@ def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
     if labels := [each["label"].strip("<>") for each in answer.get("moments", ())]:
         yield f"The mean and the spread of: {', '.join(labels)}."
     for each in answer.get("summaries", ()):
-        yield f"The moments that {each['label']} needs."
+        yield f"The mean, the spread and any higher moments that {each['label']} needs."
     for cells in answer.get("cells", ()):
         yield _of_cells(cells["labels"], cells["outcomes"], cells["rows"])
     if clusters := answer.get("clusters"):
@@ -141,8 +145,17 @@ def _weights(request: _Request) -> Iterator[Variable]:
 
 
 def _computed(variable: Variable) -> str:
-    text = _spelled(variable.expression, bracketed=False)
+    text = _as_typed(variable) or _spelled(variable.expression, bracketed=False)
     return f"the levels of {text}" if variable.factor else text
+
+
+def _as_typed(variable: Variable) -> str | None:
+    """The variable's label, if that is a true account of its expression."""
+    with contextlib.suppress(UsageError):
+        parsed = parse_arithmetic(tokens := Tokens(variable.label))
+        if tokens.peek().kind == "end" and parsed.expression == variable.expression:
+            return parsed.text if parsed.basis is None else parsed.basis.argument
+    return None
 
 
 def _spelled(node: Expression, bracketed: bool = True) -> str:

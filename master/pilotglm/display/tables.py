@@ -1,12 +1,23 @@
-"""Plain text within 80 columns: paragraphs, labelled lines and tables."""
+"""Plain text for a terminal: paragraphs, labelled lines and tables."""
 
 import textwrap
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pilotglm_common.message_text import printable
 
 WIDTH = 80
+_WIDEST = 100  # of a table, where that keeps each name on the line of its numbers
+
+
+class Table(NamedTuple):
+    """Cells as text, before they are laid out for a terminal or a page."""
+
+    header: list[str]
+    rows: list[list[str]]
+    notes: list[str]
+    marks: Sequence[str] = ()  # significance stars, one for each row
 
 
 def paragraph(text: str, indent: int = 2) -> str:
@@ -27,9 +38,9 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], marks: Sequence[
     """Names left, numbers right. A name too long for its column gets a line to itself."""
     widths = [max(len(row[j]) for row in (header, *rows)) + 1 for j in range(1, len(header))]
     names = [printable(row[0]) for row in (header, *rows)]
-    room = WIDTH - sum(widths) - 4
-    first = max((width for width in map(_width, names) if width <= room), default=0)
-    if first + len(widths) <= room:
+    numbers = sum(widths) + 4 * bool(marks)
+    first = max((width for width in map(_width, names) if width + numbers <= _WIDEST), default=0)
+    if first + numbers + len(widths) <= WIDTH:
         widths = [width + 1 for width in widths]
     lines = []
     for name, row, mark in zip(

@@ -81,7 +81,7 @@ def _knots(label: str, kind: SplineSpec, summary: Summary | None) -> Floats:
     """With the boundary's."""
     low, high = kind.boundary or ((summary.low, summary.high) if summary else (0, 0))
     if low == high:
-        raise DataError(f"{label} has no shape, since its argument is constant. Leave it out.")
+        raise DataError(f"{label} cannot be a curve, since its argument is constant. Leave it out.")
     inner = np.array(kind.knots)
     if kind.quantiles and summary is not None:
         inner = summary.quantiles(np.linspace(0, 1, kind.quantiles + 2)[1:-1], low, high)

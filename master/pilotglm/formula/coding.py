@@ -149,8 +149,8 @@ def _check_size(design: Design) -> None:
     if design.size - large > most:
         raise UsageError(
             f"The model has {design.size:,} coefficients{_widest(design)}, and the limit is "
-            f"{most:,}. Only one factor may take it past that, with no slope for each level. Drop "
-            "terms, or group levels."
+            f"{most:,}. Only the levels of one factor may go past that limit, and that factor "
+            "cannot interact with a number. Drop terms, or group levels."
         )
 
 

@@ -89,7 +89,9 @@ def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
             parts.add(label + level)
         return [[set(_split(each, ":")) for each in design.names].index(parts)]
     hint = suggestion(name, [*labels, *design.names])
-    raise UsageError(f"Cannot test {name!r}: it is no term or coefficient of the model. {hint}")
+    raise UsageError(
+        f"Cannot test {name!r}: it is not a term or a coefficient of the model. {hint}"
+    )
 
 
 def _as_fitted(term: Iterable[str], design: Design, known: Variables) -> frozenset[str]:

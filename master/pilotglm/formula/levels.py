@@ -95,8 +95,9 @@ def unkept_orders(model: Model) -> Iterator[Notice]:
         if is_factor and column and Mark.CATEGORY in column.marks and not column.orders:
             yield Notice(
                 "level-order",
-                f"The levels of {variable.label!r} were sorted, since no order is stored for them. "
-                "Parquet keeps that of text categories only; C(x, ref=...) names a reference.",
+                f"The levels of {variable.label!r} were sorted, since no order is stored for "
+                "them. Parquet keeps the order only of categories that are text. To choose the "
+                "reference, write C(x, ref=...).",
             )
 
 

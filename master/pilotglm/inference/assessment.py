@@ -82,7 +82,7 @@ def require_valid(surrogate: Surrogate) -> None:
         cause = f"gives {counted(outside, 'row')} no valid mean under the {family.link_name} link"
         remedy += f", or choose a link with no bounds, such as {family.unbounded_link}"
     elif outside:
-        cause = f"gives {counted(outside, 'row')} an absurd mean"
+        cause = f"gives {counted(outside, 'row')} a mean that is far from any plausible value"
     if surrogate.apart is not None and (sample.chances[surrogate.apart] < 1).any():
         cause += ", which is more rows than a worker may send"
     raise DataError(

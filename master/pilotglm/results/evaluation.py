@@ -12,10 +12,17 @@ from pilotglm_common.settings import PathLike
 
 
 class Evaluation:
-    """How a model did on some rows, from `Fit.evaluate`.
+    """How well a model predicted some rows, which `Fit.evaluate` returns.
 
-    The attributes are the JSON fields of the same names; None stands for null. The rows of
-    `calibration`, `lift`, `by` and `effects` are named tuples, which pandas and Polars take as is.
+    Its attributes are the JSON fields of the same names, with None for null: `rows`,
+    `rows_dropped`, `rows_excluded`, `rows_unseen`, `missing`, `unseen`, `deviance`,
+    `null_deviance`, `deviance_explained`, `log_likelihood`, `observed`, `expected`, `auc`, `brier`,
+    `gini` and `rmse`. The attributes `calibration`, `lift`, `effects`, `warnings` and each value of
+    `by` are tuples of records, which a pandas or Polars frame can be made from.
+
+    Examples:
+        >>> [(x.level, round(x.observed / x.expected, 2)) for x in scores.by["month"]]
+        [('7', 1.27), ('8', 0.96), ('9', 0.54)]
     """
 
     def __init__(self, card: Scorecard) -> None:
@@ -43,15 +50,30 @@ class Evaluation:
         self.warnings: tuple[Notice, ...] = card.warnings
 
     def summary(self) -> str:
-        """What `pilotglm evaluate` prints, with any warnings at the end."""
+        """The text that `pilotglm evaluate` prints, with any warnings at the end.
+
+        Examples:
+            >>> print(scores.summary())
+            Formula: I(arr_delay > 15) ~ hour + origin
+            ...
+        """
         return text.Text(text.evaluation_summary(self._card))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
+        """The result as `--json` prints it.
+
+        Examples:
+            >>> scores.to_dict()["rows"]
+            84059
+        """
         return self._card.to_dict()
 
     def report(self, path: PathLike) -> None:
-        """Write the HTML page, whole or not at all."""
+        """Write the charts as one HTML page. This needs the `report` extra.
+
+        Examples:
+            >>> scores.report("scores.html")
+        """
         from pilotglm.display.report.page import render_evaluation
 
         check_report_path(path)

@@ -31,10 +31,20 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 
 class Fit:
-    """A fitted model, from `pilotglm.fit` or `pilotglm.load`.
+    """A fitted model, which `pilotglm.fit` and `pilotglm.load` return.
 
-    The attributes are the JSON fields of the same names; None stands for null. Values by
-    coefficient name are NaN where none exists, as for an aliased column.
+    Its attributes are the JSON fields of the same names, with None for null: `formula`, `family`,
+    `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
+    `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
+    `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
+    `tests`, `wald_tests`, `warnings`, `path` and `steps` are tuples of records. A notebook shows a
+    `Fit` as tables.
+
+    Examples:
+        >>> fit.rows, fit.rounds, fit.warnings
+        (160678, 2, ())
+        >>> fit.tests[0].hypothesis, fit.tests[0].df
+        ('model', 3)
     """
 
     def __init__(self, record: Record) -> None:
@@ -70,19 +80,42 @@ class Fit:
 
     @property
     def coefficients(self) -> dict[str, float]:
-        """Estimates by name, in the model's order."""
+        """The estimates by name, in the model's order. An aliased column's is NaN.
+
+        Examples:
+            >>> list(fit.coefficients)
+            ['Intercept', 'hour', 'origin[T.JFK]', 'origin[T.LGA]']
+        """
         return self._by_name("estimate")
 
     @property
     def std_errors(self) -> dict[str, float]:
+        """The standard errors by name, with NaN where none exists.
+
+        Examples:
+            >>> round(fit.std_errors["hour"], 4)
+            0.0013
+        """
         return self._by_name("std_error")
 
     @property
     def p_values(self) -> dict[str, float]:
+        """The p-value of each coefficient's Wald test, with NaN where none exists.
+
+        Examples:
+            >>> fit.p_values["origin[T.JFK]"] < 0.001
+            True
+        """
         return self._by_name("p_value")
 
     def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals, from Student's t where the dispersion is estimated."""
+        """Wald intervals by name. They use Student's t where the dispersion is estimated.
+
+        Examples:
+            >>> low, high = fit.confidence_intervals(0.9)["hour"]
+            >>> round(low, 3), round(high, 3)
+            (0.1, 0.105)
+        """
         critical = critical_value(check_level(level), self._record.t_freedom)
         errors = self.std_errors
         return {
@@ -91,7 +124,12 @@ class Fit:
         }
 
     def covariance(self, *names: str) -> Floats:
-        """The covariance matrix of the named coefficients, or of all in the model's order."""
+        """The covariance matrix of the named coefficients, or of all in the model's order.
+
+        Examples:
+            >>> fit.covariance("origin[T.JFK]", "origin[T.LGA]").shape
+            (2, 2)
+        """
         errors = self.std_errors
         place = {name: j for j, name in enumerate(errors)}
         for name in names:
@@ -114,10 +152,19 @@ class Fit:
         return np.asarray(matrix)
 
     def table(self, *, exponentiate: bool = False) -> pa.Table:
-        """The coefficient table, for `.to_pandas()` or `polars.from_arrow`.
+        """The table of coefficients, as an Arrow table that pandas and Polars can convert.
 
-        With `exponentiate`, estimates and intervals are odds or rate ratios; the standard error
-        and the test stay on the link's scale.
+        With `exponentiate`, the estimates and intervals are odds or rate ratios. The standard
+        errors and the tests stay on the link's scale.
+
+        Examples:
+            >>> ratios = fit.table(exponentiate=True).to_pandas()
+            >>> ratios[["name", "estimate", "ci_low", "ci_high"]].round(2)
+                        name  estimate  ci_low  ci_high
+            0      Intercept      0.10    0.09     0.10
+            1           hour      1.11    1.10     1.11
+            2  origin[T.JFK]      0.72    0.70     0.74
+            3  origin[T.LGA]      0.77    0.75     0.79
         """
         columns = dict(
             zip(Coefficient._fields, zip(*self._record.coefficients, strict=True), strict=True)
@@ -130,17 +177,30 @@ class Fit:
         return pa.table(columns, pa.schema(types))
 
     def summary(self, *, exponentiate: bool = False) -> str:
-        """What `pilotglm fit` prints, with any warnings at the end."""
+        """The text that `pilotglm fit` prints, with any warnings at the end.
+
+        Examples:
+            >>> print(fit.summary())
+            Formula: I(arr_delay > 15) ~ hour + origin
+            Family:  binomial, logit link
+            ...
+        """
         return text.Text(text.summary(self._record, exponentiate))
 
     def predict(
         self, data: Any, *, scale: str = "response", unseen: str = "error", **csv: Any
     ) -> Floats:
-        """One mean for each row of `data`, or with `scale="link"` its linear predictor.
+        """Predict the mean response of each row, as a NumPy array. A missing input gives NaN.
 
-        `data` is a table or a path, or one row as a dict or a Series, or a list of either kind.
-        A row with a missing input gives NaN, and with `unseen="missing"` so does a level that the
-        fit never saw. `csv` takes the keywords that `pilotglm.fit` has for CSV files.
+        Args:
+            data: A table or a path, or one row as a dict or a Series, or a list of any of those.
+            scale: Give `"link"` for the linear predictor instead of the mean.
+            unseen: Give `"missing"` for NaN, not an error, at a level that the fit never saw.
+            csv: The keywords that `pilotglm.fit` has for CSV files.
+
+        Examples:
+            >>> fit.predict({"hour": [7, 19], "origin": ["JFK", "JFK"]}).round(2)
+            array([0.13, 0.33])
         """
         return _predictions(data, Predictor(self._record, scale, None, unseen), csv)[:, 0]
 
@@ -153,7 +213,14 @@ class Fit:
         unseen: str = "error",
         **csv: Any,
     ) -> Floats:
-        """As `predict`, in three columns: the prediction, and its confidence interval's ends."""
+        """Predict as `predict` does, with a confidence interval for each mean.
+
+        The three columns are the prediction and the interval's lower and upper ends.
+
+        Examples:
+            >>> fit.predict_intervals({"hour": 7, "origin": "JFK"}).round(3)
+            array([[0.126, 0.123, 0.129]])
+        """
         return _predictions(data, Predictor(self._record, scale, level, unseen), csv)
 
     def evaluate(
@@ -166,17 +233,20 @@ class Fit:
         effects: bool = False,
         **options: Any,
     ) -> Evaluation:
-        """How well the model does on some rows, from one scan in which only sums come back.
+        """Measure how well the model predicts some rows, in one scan that returns only sums.
 
         Args:
-            data, workers: One or the other, as for `pilotglm.fit`.
-            where: The rows to use. The fit's own `where` is not applied.
-            by: Columns by which to set observed against expected. Numbers are banded.
-            effects: Add average marginal effects.
-            options: The keywords of `pilotglm.fit` for resources, workers and CSV files.
+            data: The rows, as for `pilotglm.fit`.
+            workers: Running workers, instead of `data`.
+            where: A condition that rows must meet. The fit's own `where` is not applied.
+            by: Columns in whose levels, or bands, to compare observed with expected.
+            effects: Whether to add average marginal effects.
+            options: The keywords that `pilotglm.fit` has for resources, workers and CSV files.
 
-        Warns:
-            PilotGLMWarning: Once for each of the result's `warnings`.
+        Examples:
+            >>> scores = fit.evaluate("flights/q3", by="month")
+            >>> round(scores.auc, 2)
+            0.65
         """
         from pilotglm.scoring.evaluation.scan import evaluate
 
@@ -194,14 +264,22 @@ class Fit:
         return Evaluation(card)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as `--json` prints it."""
+        """The result as `--json` prints it.
+
+        Examples:
+            >>> fit.to_dict()["link"]
+            'logit'
+        """
         return storage.to_dict(self._record)
 
     def save(self, path: PathLike, *, compact: bool = False) -> None:
-        """Write the JSON, whole or not at all.
+        """Save the fit as JSON, for `pilotglm.load`. An error leaves no partial file.
 
-        With `compact`, the covariance of a large factor is stored by its factors alone. The field
-        `covariance` is then null, and the file is far smaller, but version 0.1.0 cannot read it.
+        With `compact`, a large factor's covariance is saved in a much smaller form, which version
+        0.1.0 cannot read.
+
+        Examples:
+            >>> fit.save("late.json")
         """
         for notice in storage.write(self._record, path, compact):
             warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)

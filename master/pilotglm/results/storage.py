@@ -1,4 +1,4 @@
-"""A fit as strict JSON, and back. docs/results.md describes the format."""
+"""A fit as strict JSON, and back. docs/reference/results.md describes the format."""
 
 import dataclasses
 import io
@@ -125,7 +125,7 @@ def write(record: Record, path: PathLike, compact: bool = False) -> list[Notice]
         return []
     message = (
         f"{path} takes {size(written)}, nearly all for the covariance of a large factor. "
-        "--compact, or save(compact=True), stores the same covariance in a small part of that."
+        "--compact, or save(compact=True), stores the same covariance in far less space."
     )
     return [Notice("large-file", message)]
 

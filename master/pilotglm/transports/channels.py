@@ -54,7 +54,10 @@ class Credentials:
         authority = read_authority("tls-ca", given.tls_ca)
         key_pair = usable_key_pair(given.tls_cert, given.tls_key)
         if key_pair and not authority:
-            raise UsageError("--tls-cert needs --tls-ca, the authority that signed the workers'.")
+            raise UsageError(
+                "--tls-cert needs --tls-ca, the certificate of the authority that signed the "
+                "workers' certificates."
+            )
         return cls(authority, key_pair, read_token(given.token_file), given.insecure)
 
     @property

@@ -145,4 +145,4 @@ def _noting(path: Path, faults: list[str]) -> Iterator[None]:
     except DataError as error:
         faults.append(str(error) if str(path) in str(error) else f"{path}: {error}")
     except (WorkerError, UsageError, KeyError) as error:
-        faults.append(f"{path} is no sound reply. {error}")
+        faults.append(f"{path} is not a valid reply. {error}")

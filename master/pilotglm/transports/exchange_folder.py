@@ -78,9 +78,9 @@ class ExchangeFolder:
         for name, words in _COMPUTED.items():
             if not _alike(rounds[follows].get(name), computed.get(name), name in _CHOSEN):
                 raise DataError(
-                    f"Round {number} of {self._path} was first asked with other {words} than "
-                    "this pilotglm would send. Finish it with the version that began it, or give "
-                    "--exchange a new folder."
+                    f"Round {number} of {self._path} was first requested with different {words} "
+                    "than this pilotglm would send. Finish it with the version that began it, or "
+                    "give --exchange a new folder."
                 )
         found = {**plain, **rounds[follows]}
         if "thetas" in found:  # the first is the model's own

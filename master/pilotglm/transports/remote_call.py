@@ -119,7 +119,7 @@ class RemoteCall(Generic[_Reply]):
         too_new = _Code.UNIMPLEMENTED if EVALUATE in self._newer_features else _Code.ABORTED
         if error.code() == too_new and self._newer_features:
             raise WorkerError(
-                f"Worker {self._place(address)} is of an older pilotglm, which lacks "
+                f"Worker {self._place(address)} runs an older pilotglm, which lacks "
                 f"{listed(self._newer_features, 4)}. Upgrade it."
             ) from None
         if error.code() not in _RETRIED:
@@ -228,5 +228,7 @@ def refusal(place: str, error: grpc.RpcError) -> PilotGLMError:
             f"{TOKEN_VARIABLE}."
         )
     if code == _Code.UNIMPLEMENTED:
-        return WorkerError(f"{place} is no pilotglm worker of this protocol version.")
+        return WorkerError(
+            f"{place} is not a pilotglm worker, or speaks another version of the protocol."
+        )
     return WorkerError(f"Worker {place} failed: {describe(error).rstrip('.')}.")

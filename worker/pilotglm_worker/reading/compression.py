@@ -100,6 +100,7 @@ def _only_member(name: str, raw: pa.NativeFile) -> Any:
     if len(data) != 1:
         held = f"{len(data)} files ({listed(data, 3)})" if data else "no file"
         raise DataError(
-            f"{name} is a zip archive of {held}, and only one of one is read. Unzip it."
+            f"{name} is a zip archive of {held}, and only an archive of one file can be read. "
+            "Unzip it."
         )
     return archive.open(data[0])

@@ -107,7 +107,7 @@ class Shard:
             if len(mixed := [name for name in examples if name != formats.EMPTY]) > 1:
                 both = " and ".join(f"{name} ({examples[name].name})" for name in sorted(mixed))
                 raise DataError(
-                    f"{source} holds both {both}. Name the files meant, or move the rest."
+                    f"{source} holds both {both}. Name the files that you mean, or move the rest."
                 )
             if parquet is not None:
                 parts.append(parquet)
@@ -115,7 +115,8 @@ class Shard:
                 parts.append(self._opened(file, found, check))
         if unfinished:
             message = (
-                f"Left out, as still being written or left half done: {listed(unfinished, 3)}."
+                "These files were left out, since they are still being written or were never "
+                f"finished: {listed(unfinished, 3)}."
             )
             notices.append(Notice("unfinished-files", message))
         elif not (examples or parts):

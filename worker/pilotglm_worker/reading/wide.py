@@ -57,7 +57,7 @@ def read_within(
     except OSError as error:
         raise StorageError(
             f"{part.name} has too many columns to stream within --memory, and a row group could "
-            f"not be parked in {tempfile.gettempdir()} ({error.strerror}). Raise --memory, or "
+            f"not be written to {tempfile.gettempdir()} ({error.strerror}). Raise --memory, or "
             "set TMPDIR."
         ) from None
 

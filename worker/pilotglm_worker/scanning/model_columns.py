@@ -94,8 +94,8 @@ def check_roles(model: Model, place: str) -> None:
             raise ColumnTypeError(
                 name,
                 place,
-                f"holds {column.kind.value}, and is used as dates "
-                "or durations are. Store it as those, or leave out the quotes.",
+                f"holds {column.kind.value}, but the formula uses it as a date or a duration. "
+                "Store it as one, or leave out the quotes.",
             )
 
 

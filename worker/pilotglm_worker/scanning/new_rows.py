@@ -49,8 +49,9 @@ def unseen_rows(model: Model, design: Design, frame: Frame) -> Iterator[UnseenRo
         coded, places = match_levels(design, frame, label)
         if model.typed and _are_rounded(coded, design.levels[label]):
             raise DataError(
-                f"{label!r} has levels too long for floats, and these rows give it as floats. "
-                "Keep them integers: from a DataFrame, take a row as df.iloc[[i]]."
+                f"{label!r} has levels with more digits than a float can hold, and these rows "
+                "give it as floats. Keep the column as integers. To take one row of a DataFrame, "
+                "write df.iloc[[i]]."
             )
         if places.min() < 0 and (rows := (places < 0)[coded.codes]).any():
             used, counts = np.unique(coded.codes[rows], return_counts=True)

@@ -20,8 +20,8 @@ def usable_key_pair(cert: PathLike | None, key: PathLike | None) -> tuple[bytes,
     if pair is not None and not _shakes_hands(pair):
         raise UsageError(
             f"gRPC cannot use --tls-key {key}: no TLS handshake with it succeeds. Ed25519, Ed448, "
-            "P-521 and RSA-PSS keys are such. Make a P-256, P-384 or plain RSA key, and a "
-            "certificate for it."
+            "P-521 and RSA-PSS keys are not supported. Make a P-256, P-384 or plain RSA key, and "
+            "a certificate for it."
         )
     return pair
 

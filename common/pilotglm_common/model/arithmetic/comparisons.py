@@ -212,7 +212,7 @@ def _by_stored_order(column: Operand, literal: Level) -> AnyArray:
     if Mark.ORDER_LOST in column.type.marks:
         raise DataError(
             f"{column.name!r} is an ordered category whose order cannot be read back from its "
-            "file. Name the levels meant with == and |."
+            "file. Name the levels that you mean with == and |."
         )
     if cycle := orders.conflict(stored):
         raise DataError(orders.conflict_message(column.name, cycle))

@@ -1,4 +1,4 @@
-"""An exchange's files: their envelopes, their text, and their size. docs/exchange-format.md."""
+"""Reads and writes an exchange's files, as docs/reference/exchange-files.md describes them."""
 
 import hashlib
 import json
@@ -66,7 +66,7 @@ def request_of(document: Document, path: PathLike) -> Request:
             return requests.decode_pilot_request(message)
         return requests.decode_derivative_request(message)
     except (WorkerError, UsageError) as error:
-        raise DataError(f"{path} is no sound request. {error}") from None
+        raise DataError(f"{path} is not a valid request. {error}") from None
 
 
 def most_reply_bytes(request: Request) -> int:
@@ -87,7 +87,7 @@ def read_document(path: PathLike, kind: str, most_bytes: int) -> Document:
     except (ValueError, RecursionError):
         raise DataError(f"{path} is cut short or damaged. Ask for it again.") from None
     if not isinstance(document, dict) or document.get("format") != kind:
-        raise DataError(f"{path} is no pilotglm {noun}.")
+        raise DataError(f"{path} is not a pilotglm {noun}.")
     if type(version := document.get("version")) is not int or version < 1:
         raise DataError(f"{path} is damaged: it has no whole number for its version.")
     if version > VERSION:

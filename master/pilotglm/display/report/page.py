@@ -24,9 +24,7 @@ def render(record: Record, exponentiate: bool) -> str:
         path=list(path.charts(record)),
         curves=terms.charts(record),
         forest=panels.forest(record, exponentiate),
-        tests=[
-            (x.heading, map(formatting.test_row, x.rows), x.note) for x in formatting.tests(record)
-        ],
+        tests=list(formatting.tests(record)),
         estimators=panels.estimators(record),
         shards=panels.shards(record),
         size=size,

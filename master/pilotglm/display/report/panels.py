@@ -20,13 +20,12 @@ _GAP_AXIS = Axis(-4, 2)  # powers of ten, in standard errors
 def forest(record: Record, exponentiate: bool) -> Panel:
     """Numeric terms are drawn per standard deviation, or units would decide what looks large."""
     spreads = {each.name: each.std_dev for each in record.covariates}
-    design, spans, drawn = record.design, folding.shown_spans(record), {}
+    design, shown, drawn = record.design, folding.shown(record), {}
     # An orthonormal polynomial's is its first value, one over the root of the rows.
     spreads |= {k: x.first for k, x in design.bases.items() if isinstance(x, Polynomials)}
-    for term, span in zip(design.terms, spans, strict=True):
+    for term, lines in zip(design.terms, shown, strict=True):
         scale = math.prod(spreads.get(part.label, 1.0) for part in design.numerics(term))
-        for j in span if term.parts or len(design.terms) == 1 else ():
-            each = record.coefficients[j]
+        for j, _, each, _ in lines if term.parts or len(design.terms) == 1 else ():
             if each.estimate is not None and each.ci_low is not None and each.ci_high is not None:
                 drawn[j] = (scale * each.ci_low, scale * each.estimate, scale * each.ci_high)
             elif each.estimate is not None and record.penalised:
@@ -36,9 +35,11 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     ends = [end for each in drawn.values() for end in each if abs(end) <= usual]
     axis = Axis.covering([0.0, *ends, *(each[1] for each in drawn.values())])
 
-    def row(j: int, each: Coefficient, has_ratio: bool) -> Panel:
-        values = (each.estimate, each.ci_low, each.ci_high)
-        estimate, low, high = (number(formatting.exp(v) if exponentiate else v, 4) for v in values)
+    def row(line: folding.Line, is_intercept: bool) -> Panel:
+        j, name, each, has_ratio = line
+        estimate, low, high = (number(x, 4) for x in (each.estimate, each.ci_low, each.ci_high))
+        if exponentiate:
+            estimate, low, high = formatting.ratios(each) if has_ratio else ("", "", "")
         note = (
             "aliased"
             if each.estimate is None
@@ -47,20 +48,19 @@ def forest(record: Record, exponentiate: bool) -> Panel:
             else ""
         )
         return {
-            "name": each.name,
+            "name": name,
             "estimate": estimate,
-            "interval": "" if each.ci_low is None else f"{low} to {high}",
+            "interval": "" if each.ci_low is None or not low else f"{low} to {high}",
             "error": number(each.std_error, 3),
             "p": formatting.p_value(each.p_value),
             "clear": bool(each.estimate) if each.p_value is None else each.p_value < 0.05,
-            "at": [axis.at(value) for value in drawn[j]] if j in drawn else None,
+            "at": [axis.at(value) for value in drawn[j]] if j in drawn and estimate else None,
             "note": note,
-            "ratio": _ratio(each) if has_ratio and not note else "",
+            "ratio": _ratio(each) if has_ratio and not (note or is_intercept) else "",
         }
 
     ticks, family = axis.ticks(), record.model.family
     adds_ratios = family.link_name in formatting.RATIO_LINKS and not exponentiate
-    curved = {label for label, basis in design.bases.items() if basis.numbered}
     if exponentiate:  # ratios sit on a log axis, at round values of their own
         digits = 2 if axis.high - axis.low > 0.3 else 4
         ticks = [math.log(float(f"{math.exp(t):.{digits}g}")) for t in ticks if abs(t) < 700]
@@ -69,12 +69,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
         "heading": formatting.ratio_name(family) if exponentiate else "Estimate",
         "ratio": formatting.ratio_name(family) if adds_ratios else None,
         "terms": [
-            # One column of a spline means nothing alone.
-            [
-                row(j, record.coefficients[j], bool(term.parts) and not term.variables & curved)
-                for j in span
-            ]
-            for term, span in zip(design.terms, spans, strict=True)
+            [row(line, not term.parts) for line in lines]
+            for term, lines in zip(design.terms, shown, strict=True)
         ],
         "notes": list(folding.notes(record)),
         "zero": axis.at(0),
@@ -83,18 +79,17 @@ def forest(record: Record, exponentiate: bool) -> Panel:
 
 
 def _ratio(each: Coefficient) -> str:
-    """With the digits that show its interval, however near 1 it is."""
-    values = (each.estimate, each.ci_low, each.ci_high)
-    size = max((abs(value) for value in values if value), default=1)
-    digits = min(3 + max(-math.floor(math.log10(size)) - 1, 0), 12)
-    estimate, low, high = (number(formatting.exp(value), digits) for value in values)
+    estimate, low, high = formatting.ratios(each, 3)
     return estimate if each.ci_low is None else f"{estimate} ({low} to {high})"
 
 
 def estimators(record: Record) -> Panel:
     """How far each coefficient's pilot and one-step estimates are from the one reported."""
     usable = [each for each in record.coefficients if each.std_error and each.estimate is not None]
-    rows, shown = [], {each.name: each for each in folding.shown(record)}
+    rows, shown = (
+        [],
+        {x.coefficient.name: x.coefficient for own in folding.shown(record) for x in own},
+    )
     start = "Start" if record.figures.sampling == "none" else "Pilot"
     for label, field in ((start, "pilot"), ("One-step", "one_step")):
         gaps = {

@@ -10,8 +10,7 @@ from pilotglm.display.report.charts import Chart, Label
 from pilotglm.results.record import Record
 from pilotglm.scoring.curves import Curve, curves_of, levels_of, numbers_of
 from pilotglm_common.message_text import listed
-from pilotglm_common.model.columns.types import Kind, Mark
-from pilotglm_common.model.expressions import Call, Column
+from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats
 
@@ -71,9 +70,7 @@ def _along(record: Record, curve: Curve) -> tuple[Scale, str]:
     """With the number's mean as text."""
     (covariate, node, *_), grid = curve.number, curve.grid
     scale, mean = Scale.linear(covariate.name, grid.tolist()), covariate.mean
-    node = node.arguments[0] if isinstance(node, Call) and node.operation == "as.numeric" else node
-    column = record.model.types.get(node.name) if isinstance(node, Column) else None
-    if column is None or column.kind is not Kind.DATE:
+    if (column := formatting.date_column(record.model, node)) is None:
         return scale, f"{mean:.4g}" if abs(mean) < 100 * np.ptp(grid) else f"{mean:.12g}"
     unit = 1 if Mark.DAYS in column.marks else 86_400
     days = np.unique(np.ceil(np.linspace(grid[0], grid[-1] - unit, 3) / unit))

@@ -28,7 +28,7 @@ def check_clusters(setup: Setup) -> None:
     # Beyond any dense matrix, so few buckets would be too rough.
     if size > limits.COEFFICIENTS and found > (most := _VALUES // size) and not are_levels(setup):
         crossed = " in the crossing of its two columns" * (len(setup.model.clusters) > 1)
-        own = f"the very column of {x} alone, or by " if (x := setup.design.large_factor) else ""
+        own = (f"{x} itself, or by ") if (x := setup.design.large_factor) else ""
         raise UsageError(
             f"With {size:,} coefficients, --cluster takes at most {most:,} clusters, and "
             f"there are {found:,}{crossed}. Cluster by {own}a coarser column, or use --cov robust."

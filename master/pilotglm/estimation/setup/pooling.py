@@ -161,7 +161,7 @@ def _same_rows(names: Sequence[str], replies: Sequence[PilotReply]) -> list[Noti
     groups = defaultdict(list)
     for name, reply in zip(names, replies, strict=True):
         groups[reply.fingerprint.rows, reply.fingerprint.checksum].append(name)
-    ending = "have the very same rows in the columns used. If they are copies, list only one."
+    ending = "have exactly the same rows in the columns used. If they are copies, list only one."
     twins = (own for (rows, _), own in groups.items() if rows and len(own) > 1)
     return [Notice("same-rows", f"{' and '.join(own)} {ending}") for own in twins]
 

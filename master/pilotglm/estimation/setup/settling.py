@@ -41,7 +41,10 @@ def settle(
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
     model, stored = replace(model, types=types, typed=bool(types)), options.levels == "stored"
     if stored and (old := pooled.old_workers):
-        raise WorkerError(f"An older pilotglm serves {old[0]}, and --levels stored needs a newer.")
+        raise WorkerError(
+            f"An older pilotglm serves {old[0]}, and --levels stored needs a newer one. Upgrade "
+            "that worker."
+        )
 
     design = freeze(formula, model, census, stored)
     if not options.is_penalised:

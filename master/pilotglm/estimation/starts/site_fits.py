@@ -106,7 +106,9 @@ class SiteFits:
         try:
             self._setup, self._model = setup, _Pool(family, design, [fits[0] for fits in own])
         except (LookupError, ValueError, TypeError):
-            raise WorkerError("A shard's own fit is not of this model.") from None
+            raise WorkerError(
+                "A shard replied with a fit of another model. Have it answer round 1 again."
+            ) from None
         factor = _factor(Subspace.whole(design.size), information := self._model.expected)
         is_clear = factor and factor.smallest_pivot > _SUSPECT and information.diagonal().all()
         self.may_be_aliased = not is_clear

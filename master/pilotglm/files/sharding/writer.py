@@ -129,7 +129,8 @@ def _warnings(snapshot: Snapshot) -> list[str]:
             found += [each.message for each in twins(name, snapshot.spellings(name), merged=True)]
         if column.zone is None and column.local_zones:
             found.append(
-                f"The column {name!r} has several zones or offsets, and was stored in UTC: a date "
-                "with no zone is now compared in that, and no longer on each row's own clock."
+                f"The column {name!r} has several time zones or offsets, and was stored in UTC. A "
+                "date in a formula will now be read as UTC, and no longer as each row's local "
+                "time."
             )
     return found

@@ -91,7 +91,10 @@ def _csl(
     starts = _targets(fits, [each.estimate for each in own])
     for fit, start, at in zip(fits, own, _expand(setup, workers, starts), strict=True):
         if not math.isfinite(at.total.deviance):
-            raise DataError(f"The fit on {name} gives other shards' rows no valid mean.")
+            raise DataError(
+                f"The fit on {name} gives some rows of other shards no valid mean. Use --method "
+                "corrected."
+            )
         tilt = fit.submodel.embed(share * at.total.score - start.score[fit.submodel.columns])
         tilted.append(replace(_problem(fit), start=start.estimate, tilt=tilt))
     final, _ = _fit_shards(setup, workers, [k], fits[0], tilted)
@@ -138,9 +141,9 @@ def _require_identified(setup: Setup, local: _ByShard, excused: Indices) -> None
     for k, own in local.items():
         if columns := sorted(set(own[0].unidentified).difference(excused)):
             raise DataError(
-                f"The shard {setup.shards[k].name} cannot identify the model on its own: "
-                f"its rows do not determine {listed([setup.design.names[j] for j in columns])}. "
-                "Use --method corrected, which needs no shard to."
+                f"The shard {setup.shards[k].name} cannot identify the model on its own: its rows "
+                f"do not determine {listed([setup.design.names[j] for j in columns])}. Use "
+                "--method corrected, which fits no shard alone."
             )
 
 

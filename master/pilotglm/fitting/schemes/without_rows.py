@@ -101,6 +101,6 @@ def _at_bound(family: Family) -> Notice:
     return Notice(
         "boundary",
         f"Newton's step crosses the bound of the {family.link_name} link, so the best valid point "
-        f"is shown. If the maximum lies on the bound, no rounds without rows will reach it. The "
-        f"{family.unbounded_link} link has no bound.",
+        "is shown. If the maximum lies on the bound, --sampling none cannot reach it in any "
+        f"number of rounds. The {family.unbounded_link} link has no bound.",
     )

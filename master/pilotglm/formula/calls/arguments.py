@@ -63,7 +63,7 @@ class Arguments:
     def __init__(
         self, tokens: Tokens, name: Token, given: Sequence[tuple[Token | None, Parsed]]
     ) -> None:
-        self.tokens, self.name, self._given = tokens, name, given
+        self.tokens, self.name, self.given = tokens, name, given
         self._bound: dict[str, Parsed] = {}
         self.rest: list[Parsed] = []
         written = (each.text if key is None else f"{key.text}={each.text}" for key, each in given)
@@ -72,7 +72,7 @@ class Arguments:
     def bind(self, *parameters: str) -> None:
         """By name, then by the start of a name, then by position. `REST` takes what is left."""
         by_position = parameters[: parameters.index(REST)] if REST in parameters else parameters
-        for key, value in ((key, value) for key, value in self._given if key is not None):
+        for key, value in ((key, value) for key, value in self.given if key is not None):
             near = [each for each in by_position if each.startswith(key.text)]
             name = key.text if key.text in parameters or len(near) != 1 else near[0]
             if name not in parameters:
@@ -82,7 +82,7 @@ class Arguments:
                 self.fail(f"is given {name!r} twice", key.at)
             self._bound[name] = value
         free = [each for each in by_position if each not in self._bound][::-1]
-        for value in (value for key, value in self._given if key is None):
+        for value in (value for key, value in self.given if key is None):
             if free:
                 self._bound[free.pop()] = value
             elif REST in parameters:
@@ -92,7 +92,7 @@ class Arguments:
 
     def unnamed(self) -> list[Parsed]:
         """For a call in which names are only labels."""
-        return [value for _, value in self._given]
+        return [value for _, value in self.given]
 
     def fail(self, problem: str, at: int | None = None) -> NoReturn:
         self.tokens.fail(f"{self.name.text}() {problem}", self.name.at if at is None else at)

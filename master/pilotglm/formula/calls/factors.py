@@ -41,7 +41,7 @@ def _with_levels(given: Arguments) -> Parsed:
         return given.result(node)._replace(coding=coding)
     listed = [_as_level(x) for x in constants(given.tokens, levels) if x.expression != MISSING]
     if not listed or len(set(given.names("levels"))) < len(listed):
-        given.fail("needs some levels, each listed once", levels.at)
+        given.fail("needs at least one level, with none listed twice", levels.at)
     names = labels_for(given, len(listed)) or given.names("levels")
     node, coding = labelled(call("match", node, *listed), names)
     return given.result(node)._replace(coding=coding)

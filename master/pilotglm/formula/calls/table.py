@@ -4,6 +4,8 @@ import functools
 import re
 from collections.abc import Callable
 
+import numpy as np
+
 from pilotglm.formula.calls import bases, cuts, factors, vectors
 from pilotglm.formula.calls.arguments import REST, Arguments, or_missing, plain
 from pilotglm.formula.parsed import ATOM, Parsed
@@ -14,7 +16,10 @@ from pilotglm_common.model.expressions import Call, Column, Literal, call
 
 _PACKAGE = re.compile(r"^(?:np\.|numpy\.|[a-z]+::)")
 _OF_ALL_ROWS = "the formula sees one row at a time; use {}"
+_NO_REMEDY = "the manual lists every function under Formulas"
 _INSTEAD = {
+    "ln": "the natural logarithm is log()",
+    "logit": "write log(p / (1 - p))",
     "cbind": "it can only be the whole response",
     "offset": "it can only be a term of its own",
     "min": "for the smaller in each row, write pmin(x, y)",
@@ -33,7 +38,9 @@ _INSTEAD = {
 def builder(tokens: Tokens, name: Token) -> Callable[[Arguments], Parsed]:
     bare = _PACKAGE.sub("", name.text)
     if bare not in _CALLS:
-        remedy = _INSTEAD.get(bare) or f"did you mean {nearest(bare, _CALLS)}()?"
+        # A function that NumPy has, such as cosh, is no slip for cos.
+        near = None if hasattr(np, bare) else nearest(bare, _CALLS)
+        remedy = _INSTEAD.get(bare) or (f"did you mean {near}()?" if near else _NO_REMEDY)
         tokens.fail(f"{name.text}() is not available here; {remedy}", name.at)
     return _CALLS[bare]
 

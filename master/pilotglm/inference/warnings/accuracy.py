@@ -45,7 +45,7 @@ def accuracy_warnings(
         has_error = measured & ~(effects | outcome.sandwich.none)
     goal = f"the exact {setup.options.goal}"
     if not outcome.converged:
-        cause = "The search found no maximum, so the best point that it can vouch for is shown."
+        cause = "The search found no maximum, so the best estimate that it reached is shown."
         if setup.options.method == "global":
             cause = "Newton's method ran out of rounds."
         yield Notice("not-converged", f"{cause} {remedy}")
@@ -65,9 +65,10 @@ def accuracy_warnings(
     if accuracy.poorly_sampled.size and not accuracy.is_exact:
         yield Notice(
             "pilot-missed",
-            "The sampled rows miss part of the data, most of all for "
+            "The sampled rows do not represent all the data, above all for "
             f"{listed([setup.design.names[j] for j in accuracy.poorly_sampled], 5)}, so the "
-            f"estimate may be further from {goal} than mle_distance says. {remedy}",
+            f"estimate may be further from {goal} than the reported distance (mle_distance) says. "
+            f"{remedy}",
         )
     yield from _rough_errors(setup, accuracy, has_error, remedy)
     yield from _of_tests(setup, outcome, remedy)
@@ -92,8 +93,8 @@ def _rough_errors(
     elif (shared := 2 * math.hypot(worst, buckets)) > MOST_RELATIVE_ERROR:
         yield Notice(
             "rough-errors",
-            f"The standard errors may be {shared:.0%} off, since with so many coefficients the "
-            "clusters had to share sums. Use fewer of either.",
+            f"The standard errors may be {shared:.0%} off, because there was not memory enough to "
+            "keep every cluster's sums apart. Use fewer coefficients or fewer clusters.",
         )
 
 
@@ -143,7 +144,7 @@ def _of_tests(setup: Setup, outcome: Outcome, remedy: str) -> Iterator[Notice]:
             "rounding. Look for responses that are nearly zero."
         )
     elif outcome.exact:  # so no round could find one
-        remedy = "Perhaps no coefficients under it give every row a valid mean."
+        remedy = "Under that null, there may be no coefficients that give every row a valid mean."
     if causes:
         yield Notice("test-inexact", " ".join([*causes, remedy]))
 
@@ -155,7 +156,7 @@ def _remedy(setup: Setup, outcome: Outcome) -> str:
     if options.method != "corrected":
         return "Use --method corrected, the default."
     if options.sampling == "none":
-        return f"To mend it, allow another round, with --max-rounds {options.most_rounds + 1}."
+        return f"To fix this, allow another round, with --max-rounds {options.most_rounds + 1}."
     if setup.pilot.rows == setup.census.rows:
         return "Simplify the model, or try another --link."
     upgrade = " Some workers are too old to draw a second sample; upgrade them."
@@ -166,4 +167,6 @@ def _remedy(setup: Setup, outcome: Outcome) -> str:
         return f"Allow --max-rounds 25, or have the operator raise --max-pilot-rows.{upgrade}"
     guard = "use --sampling guarded, " if options.sampling == "simple" else ""
     size = min(4 * max(setup.pilot.rows, outcome.rows.second_sample_rows // 2), setup.census.rows)
-    return f"To mend it, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25.{upgrade}"
+    return (
+        f"To fix this, {guard}raise --pilot-size (try {size}), or allow --max-rounds 25.{upgrade}"
+    )

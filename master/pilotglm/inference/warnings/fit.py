@@ -57,7 +57,10 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         why = f"the best mean for some rows is zero or less, beyond the {family.link_name} link"
         remedy = "Drop those rows, or use --link identity."
     else:
-        why, remedy = "these columns predict some responses perfectly", "Drop or coarsen them."
+        why, remedy = (
+            "these columns predict some responses perfectly",
+            "Drop those terms, or merge their levels.",
+        )
     if not (causes or outcome.separation.proven):
         why += " (or so nearly that only more rounds, as with --max-rounds 25, can tell)"
     others = "" if concerned.all() else " The other coefficients are not affected."
@@ -152,7 +155,11 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
 
 def _boundary(setup: Setup, pinned: Mask) -> Notice:
     names = [setup.design.names[j] for j in np.flatnonzero(pinned)]
-    fixed = f" That fixes {listed(names, 5)}, with no standard error." if names else ""
+    fixed = (
+        (f" The bound determines {listed(names, 5)}, so no standard error is given there.")
+        if names
+        else ""
+    )
     other = setup.family.unbounded_link
     return Notice(
         "boundary",

@@ -58,8 +58,9 @@ def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[
         rough = "" if outcome.exact else " They and those estimates may also be inexact."
         yield Notice(
             "tiny-errors",
-            f"The clustered standard errors of {named(tiny)} are under 1% of the model's. For "
-            f"a cluster's effect they leave out its own noise, so test nothing by them.{rough}",
+            f"The clustered standard errors of {named(tiny)} are under 1% of the model's. That "
+            "happens for the effect of a cluster itself, whose own noise they leave out. Do not "
+            f"use them for tests.{rough}",
         )
     unit, is_alone = "cluster" if options.cluster else "row", errors.effective < _ALONE
     remedy = "Use --cov jackknife" if options.cluster and has_jackknife else "Do not rely on it"

@@ -94,7 +94,7 @@ def table_of(record: Record, by: By, found: Breakdown, types: Mapping[str, Colum
 def _joined(label: str, pooled: int, straddling: int) -> Iterator[Notice]:
     effects = {
         f"are pooled as {POOLED}, and missing from their own levels' lines": pooled,
-        "at most may be in the band next to their own": straddling,
+        "or fewer may be counted in the band next to their own": straddling,
     }
     for effect, rows in effects.items():
         if rows:
@@ -107,8 +107,8 @@ def _rounded(label: str, bins: ByBin) -> Iterator[Notice]:
     if bins.has_few_values and ((sizes >= WHOLE_DOUBLES) & (sizes < 2.0**128)).any():
         yield Notice(
             "rounded-values",
-            f"By {label}, values that agree in their first 16 digits are one. If they are ids, "
-            f"write --by 'C({label})'.",
+            f"By {label}, values that agree in their first 16 digits are treated as one. If they "
+            f"are ids, write --by 'C({label})'.",
         )
 
 

@@ -38,11 +38,12 @@ def of_rows_left_out(measures: Measures, scores: Scores) -> Iterator[Notice]:
         yield Notice(
             "no-mean",
             f"Left out: {counted(measures.rows_no_mean, 'row')} for which the model has no valid "
-            "mean: it is beyond the link's bounds, or too vast for a number.",
+            "mean: it is beyond the link's bounds, or too large to compute.",
         )
     if measures.deviance is None:
         yield Notice(
-            "no-mean", "The deviance overflows: some prediction is vastly far from its row."
+            "no-mean",
+            "The deviance overflows: some prediction is extremely far from the observed response.",
         )
 
 

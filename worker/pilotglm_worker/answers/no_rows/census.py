@@ -63,8 +63,9 @@ def hiding_few(rows: ModelRows, census: Census, least: int) -> tuple[Census, lis
     others = {label: own for label, own in census.summaries.items() if label not in labels}
     summaries = {**others, **rows.fold(of_frame, merge, Census())[0].summaries}
     message = (
-        f"For its --min-cell, {listed(labels)} counts only the rows used there. The fitted values "
-        "are the same, but the coefficients are on a slightly other scale than R's."
+        f"Because of its --min-cell, {listed(labels)} was computed without this site's few "
+        "incomplete rows. The fitted values are the same, but the coefficients are on a slightly "
+        "different scale from R's."
     )
     return replace(census, summaries=summaries), [Notice(OWN_BASIS, message)]
 

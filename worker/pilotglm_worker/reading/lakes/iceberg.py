@@ -113,7 +113,7 @@ def _metadata_of(lake: Lake, files: _Files) -> tuple[str, Any]:
     ]
     if rivals:
         raise DataError(
-            f"The Iceberg table {lake.place.name} has rival metadata files ({rivals[0]} and "
+            f"The Iceberg table {lake.place.name} has two newest metadata files ({rivals[0]} and "
             f"{numbered[-1][1]}), and only its catalog knows the current one. {_ASK_CATALOG}"
         )
     return location, newest

@@ -65,7 +65,7 @@ def check_holds_none(place: Place, below: Sequence[str]) -> None:
             lake = Lake(DELTA if found[2] else HUDI if found[3] else ICEBERG, place.child(found[1]))
             raise DataError(
                 f"{place.name} holds {lake.described}, {lake.place.name}, whose files alone are "
-                "not its rows. Name each table, or the files meant."
+                "not its rows. Name each table, or the files that you mean."
             )
 
 

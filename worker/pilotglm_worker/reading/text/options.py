@@ -18,20 +18,28 @@ def _flag(metavar: str, text: str, kind: type = str, repeats: bool = False) -> F
 class TextOptions:
     """None means: find out from the file."""
 
-    encoding: Annotated[str | None, _flag("NAME", "CSV: such as cp1250.")] = None
-    delimiter: Annotated[str | None, _flag("CHAR", "CSV: , or ; or tab.")] = None
-    decimal: Annotated[str | None, _flag("CHAR", "CSV: the decimal mark.")] = None
-    date_order: Annotated[str | None, _flag("ORDER", "CSV: dmy, mdy or ymd, for 01/02/2024.")] = (
+    encoding: Annotated[str | None, _flag("NAME", "The encoding of CSV files, such as cp1250.")] = (
         None
     )
-    skip_lines: Annotated[int | None, _flag("N", "CSV: lines above the header.", int)] = None
+    delimiter: Annotated[
+        str | None, _flag("CHAR", "The character between fields, or the word tab.")
+    ] = None
+    decimal: Annotated[str | None, _flag("CHAR", "The decimal mark, a point or a comma.")] = None
+    date_order: Annotated[
+        str | None, _flag("ORDER", "How to read a date such as 01/02/2024: dmy, mdy or ymd.")
+    ] = None
+    skip_lines: Annotated[int | None, _flag("N", "The number of lines above the header.", int)] = (
+        None
+    )
     na: Annotated[
         tuple[str, ...],
-        _flag("TEXT", "CSV or folder names: also means missing. Repeatable.", repeats=True),
+        _flag("TEXT", "Another word that means missing. It may be repeated.", repeats=True),
     ] = ()
     as_text: Annotated[
         tuple[str, ...],
-        _flag("COLUMN", "CSV or folder names: read it just as written. Repeatable.", repeats=True),
+        _flag(
+            "COLUMN", "Read this column as text, just as written. It may be repeated.", repeats=True
+        ),
     ] = ()
     every_row: bool = False  # keep rows of empty cells, so that predictions line up
 

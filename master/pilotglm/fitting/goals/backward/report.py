@@ -44,8 +44,9 @@ class Reporter:
         is_by_level = len(model.surrogate.total.scored)
         if is_by_level and own.design.large_factor != whole.design.large_factor:
             raise UsageError(
-                f"Selection dropped {whole.design.large_factor}, whose levels are the clusters, "
-                f"and their sums do not serve without it. Fit {self._text(own.design)!r} anew."
+                f"Selection dropped {whole.design.large_factor}, whose levels are also the "
+                "clusters, so the clustered errors cannot be computed in this run. Fit the "
+                f"chosen model directly: {self._text(own.design)!r}."
             )
         columns = chosen.columns.tolist()
         fixed = ({columns[j]: x for j, x in each.fixed.items()} for each in own.nulls[1:])
@@ -77,7 +78,11 @@ class Reporter:
             "they overstate the evidence for those that were kept.",
         )
         if calls:
-            remedy = "More --max-rounds can settle it." if is_last else "They tie up to rounding."
+            remedy = (
+                ("A larger --max-rounds can settle it.")
+                if is_last
+                else "The options are tied, apart from rounding."
+            )
             yield Notice(
                 "close-call",
                 f"Selection was too close to call at {listed(list(map(_described, calls)), 5)}. "

@@ -107,7 +107,7 @@ class EffectPlan:
     ) -> Iterator[Notice]:
         undefined = {each.name: None for each in found if each.estimate is None}.keys() - aliased
         causes = {
-            "too many levels, for a factor that interacts or under this link": self._too_many,
+            "it has too many levels for an interaction, or for this link": self._too_many,
             "a slope cannot pass through a step, such as a comparison or a month": self._steps,
             "the coefficient is aliased": aliased,
             "some row has no finite slope, or at that level no valid mean": sorted(undefined),
@@ -123,7 +123,10 @@ class EffectPlan:
             )
         for code, message in self._record.warnings:
             if code in _INHERITED:
-                yield Notice("fit-warned", f"Of the fit, and so of its effects: {message}")
+                yield Notice(
+                    "fit-warned",
+                    f"The fit had this warning, which applies to its effects too: {message}",
+                )
 
     def _columns(self, source: Source) -> list[int]:
         terms = {t for each in source.moved for t in self._terms.get(each.label, ())}

@@ -1,0 +1,53 @@
+"""The table of coefficients that the text summary and the notebook share."""
+
+from collections.abc import Iterator
+
+from pilotglm.display import folding, formatting
+from pilotglm.display.formatting import exp, number
+from pilotglm.display.tables import Table
+from pilotglm.results.record import Record
+
+
+def table(record: Record, exponentiate: bool) -> Table:
+    """One line for each coefficient. With `exponentiate`, the interval is that of the ratio."""
+    lines = [line for term in folding.shown(record) for line in term]
+    ratio = [formatting.ratio_name(record.model.family)] if exponentiate else []
+    notes = list(_notes(record, lines, exponentiate))
+    if record.penalised:
+        spreads = record.penalised.spreads
+        rows = [_penalised(line, spreads[line.column], exponentiate) for line in lines]
+        return Table(["Coefficients", "Estimate", *ratio, "Standardised"], rows, notes)
+    letter = "z" if record.t_freedom is None else "t"
+    middle = [*ratio, "2.5 %", "97.5 %", *[f"{letter} value"] * (not exponentiate)]
+    header = ["Coefficients", "Estimate", "Std. Error", *middle, f"Pr(>|{letter}|)"]
+    marks = [formatting.stars(line.coefficient.p_value) for line in lines]
+    return Table(header, [_plain(line, exponentiate) for line in lines], notes, marks)
+
+
+def _plain(line: folding.Line, exponentiate: bool) -> list[str]:
+    each = line.coefficient
+    middle = [number(each.ci_low, 4), number(each.ci_high, 4), formatting.statistic(each.statistic)]
+    if exponentiate:
+        middle = formatting.ratios(each) if line.has_ratio else [""] * 3
+    first = [line.name, number(each.estimate), number(each.std_error, 4)]
+    return [*first, *middle, formatting.p_value(each.p_value)]
+
+
+def _penalised(line: folding.Line, spread: float, exponentiate: bool) -> list[str]:
+    value = line.coefficient.estimate
+    ratio = [number(exp(value)) * line.has_ratio] * exponentiate
+    scaled = number(value * spread, 3) if value and spread else ""
+    return [line.name, "0" if value == 0 else number(value), *ratio, scaled]
+
+
+def _notes(record: Record, lines: list[folding.Line], exponentiate: bool) -> Iterator[str]:
+    yield from folding.notes(record)
+    if exponentiate and not all(line.has_ratio for line in lines):
+        yield (
+            "One column of a spline or a polynomial has no ratio of its own. pilotglm report "
+            "draws the whole curve."
+        )
+    if any(line.name != line.coefficient.name for line in lines):
+        yield "Long names are shortened here. The JSON and fit.table() have them in full."
+    if record.penalised:
+        yield "Penalised estimates have no standard errors or p-values."
