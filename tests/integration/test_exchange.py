@@ -108,7 +108,7 @@ def test_lost_requests_and_reformatted_replies_do_no_harm(folder, finished):
         (lambda x: x.write_text("[" * 50_000), "is cut short"),
         (lambda x: shutil.copy(x.parents[1] / "b" / x.name, x), "from another site, b"),
         (lambda x: shutil.copy(x.with_name("reply-1.json"), x), "it answers round 1"),
-        (lambda x: shutil.copy(x.with_name("request-2.json"), x), "is no pilotglm reply"),
+        (lambda x: shutil.copy(x.with_name("request-2.json"), x), "is not a pilotglm reply"),
         (lambda x: edit(x, lambda d: d.update(exchange="0123")), "for another fit"),
         (lambda x: edit(x, lambda d: d.update(version=2)), "format version 2"),
         (lambda x: edit(x, lambda d: d["answer"].update(rows=5)), "was altered"),

@@ -261,7 +261,7 @@ def test_the_owner_is_told_of_values_that_the_sums_show(site):
 
 def test_a_basis_does_not_show_the_one_row_that_is_left_out(site):
     found = fit(site, "y ~ scale(x) + gappy", max_rounds=25)
-    assert "scale(x) counts only the rows used" in message(found, "site-basis")
+    assert "scale(x) was computed without" in message(found, "site-basis")
     complete = pilotglm.fit(
         "y ~ scale(x) + gappy", family="binomial", data=planted().dropna(subset="gappy")
     )

@@ -59,7 +59,9 @@ def test_one_whose_requests_no_longer_match_is_refused_by_name(change, tmp_path)
     change(list(record["rounds"].values())[-1])
     (folder / "exchange.json").write_text(json.dumps(record))
     before = files_in(folder)
-    with pytest.raises(DataError, match=r"Round 3 of .*exchange was first asked with other"):
+    with pytest.raises(
+        DataError, match=r"Round 3 of .*exchange was first requested with different"
+    ):
         by_files(STORED_FORMULA, folder, sites_in(tmp_path), max_rounds=9, **STORED_OPTIONS)
     assert files_in(folder) == before
 

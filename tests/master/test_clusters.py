@@ -48,7 +48,7 @@ def test_too_few_buckets_are_warned_of_and_are_not_called_exact(monkeypatch):
     monkeypatch.setattr(cluster_buckets, "_VALUES", 1_000)
     data = with_columns(ROWS, id=np.arange(3_000) // 2)
     fit = binomial("y ~ x1 + x2", data, cluster="id", max_rounds=25)
-    assert "had to share sums" in message(fit, "rough-errors")
+    assert "keep every cluster's sums apart" in message(fit, "rough-errors")
     assert (fit.exact, fit.rounds <= 3) == (False, True)
 
 

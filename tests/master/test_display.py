@@ -69,7 +69,7 @@ def test_results_go_to_standard_output_and_warnings_to_standard_error(shards, tm
     assert [test["hypothesis"] for test in result["tests"]] == ["model", "x1 = 1"]
     for part in (
         "One-step",
-        "z value",
+        "Pr(>|z|)",
         "Odds ratio",
         "Residual deviance",
         "2 rounds",
@@ -160,17 +160,19 @@ def test_a_terminal_gets_a_progress_bar_and_no_escape_from_the_data(hostile, tmp
             while chunk := screen.read(4096):
                 seen += chunk
     assert b"Round 2" in seen and b"\x1b[2J" not in seen
-    assert seen.count(rb"\x1b[2J[red]\u202e") == 4  # in two tables, and twice in the warning
+    assert seen.count(rb"\x1b[2J[red]\u202e") == 3  # in the table, and twice in the warning
 
 
-def test_the_summary_keeps_to_80_columns(hostile):
+def test_only_long_names_in_the_coefficients_take_the_summary_past_80_columns(hostile):
     fit = binomial(
         "y ~ I(x1 / 1e9) + a_column_with_a_name_that_goes_on_and_on_and_on_for_ever * group",
         hostile,
         anova=True,
     )
     lines = fit.summary().splitlines()
-    assert max(map(len, lines)) <= 80 and all(line.isprintable() for line in lines)
+    assert max(map(len, lines)) <= 100 and all(line.isprintable() for line in lines)
+    others = re.sub(r"(?s)Coefficients:.*Signif", "", fit.summary())
+    assert max(map(len, others.splitlines())) <= 80
     assert repr(fit.summary()) == str(fit)
 
 

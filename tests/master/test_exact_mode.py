@@ -70,7 +70,7 @@ def test_counts_that_are_zero_where_x_is_put_the_intercept_on_the_bound(sampling
     y = np.random.default_rng(2).poisson(3 * X)
     fit = fitted(y, family="poisson", link="identity", sampling=sampling)
     assert_arrived(fit, ["boundary"])
-    assert "That fixes Intercept" in message(fit, "boundary")
+    assert "The bound determines Intercept" in message(fit, "boundary")
     slope = y.sum() / X.sum()
     np.testing.assert_allclose(field(fit, "estimate"), [0, slope], atol=1e-8)
     np.testing.assert_allclose(field(fit, "std_error"), [np.nan, np.sqrt(slope / X.sum())], 1e-5)

@@ -191,7 +191,7 @@ def test_its_model_is_saved_small_and_shown_short(firms, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "text"),
     [
-        ("count ~ x * C(firm)", {}, "no slope for each level"),
+        ("count ~ x * C(firm)", {}, "cannot interact with a number"),
         ("count ~ C(firm)", {"method": "csl"}, "--method csl cannot go with over 8,192"),
         ("count ~ C(firm)", {"link": "sqrt"}, "--link sqrt cannot go with over 8,192"),
         ("count ~ C(firm)", {"cluster": "x"}, "--cluster takes at most 1,864 clusters"),

@@ -105,7 +105,7 @@ def test_a_date_splines_knots_print_as_dates_on_the_columns_clock(rows, times, k
     ("typed", "offered"),
     [
         *((name, None) for name in ("Surv", "lag", "addNA", "cosh", "diff", "strata", "pspline")),
-        *[("fctor", "factor"), ("lgo", "log"), ("sqr", "sqrt"), ("Log", "log"), ("pow", "power")],
+        *[("fctor", "factor"), ("lgo", "log"), ("sqr", "sqrt"), ("Log", "log"), ("rel", "relevel")],
     ],
 )
 def test_only_a_near_function_is_offered(typed, offered):

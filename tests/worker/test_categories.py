@@ -263,7 +263,7 @@ def test_a_stored_order_that_parquet_lost_is_pointed_out(tmp_path):
 
 def test_an_identifier_that_was_rounded_to_a_float_is_not_taken_for_another():
     rows = coded(*(2**60 + k for k in range(4))).astype({"c": int})
-    with pytest.raises(DataError, match="too long for floats"):
+    with pytest.raises(DataError, match="more digits than a float"):
         fit("y ~ C(c)", rows).predict(rows.iloc[1])
 
 

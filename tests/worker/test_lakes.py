@@ -309,7 +309,7 @@ def test_rival_iceberg_metadata_files_are_refused(iceberg, tmp_path):
     iceberg.append(ROWS)
     newest = max((tmp_path / "t" / "metadata").glob("*.json"))
     shutil.copy(newest, newest.with_name(f"00001-{uuid.UUID(int=0)}.metadata.json"))
-    with pytest.raises(DataError, match="rival metadata files"):
+    with pytest.raises(DataError, match="two newest metadata files"):
         fit("y ~ x", tmp_path / "t")
     assert_holds(newest, ROWS)
 
@@ -338,7 +338,7 @@ def test_a_dropped_iceberg_table_does_not_come_back(iceberg, tmp_path):
     iceberg.catalog.drop_table("n.t")
     anew = iceberg.catalog.create_table("n.t", ROWS.schema, location=iceberg.location())
     anew.append(ROWS)
-    with pytest.raises(DataError, match="rival metadata files"):
+    with pytest.raises(DataError, match="two newest metadata files"):
         fit("y ~ x", tmp_path / "t")
     assert_holds(anew, ROWS)
 

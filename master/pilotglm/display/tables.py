@@ -8,7 +8,8 @@ from typing import NamedTuple
 from pilotglm_common.message_text import printable
 
 WIDTH = 80
-_WIDEST = 100  # of a table, where that keeps each name on the line of its numbers
+# A table whose numbers leave less than this room for names may be wider, to keep each on its line.
+_NAME_ROOM, _WIDEST = 28, 100
 
 
 class Table(NamedTuple):
@@ -39,7 +40,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], marks: Sequence[
     widths = [max(len(row[j]) for row in (header, *rows)) + 1 for j in range(1, len(header))]
     names = [printable(row[0]) for row in (header, *rows)]
     numbers = sum(widths) + 4 * bool(marks)
-    first = max((width for width in map(_width, names) if width + numbers <= _WIDEST), default=0)
+    most = _WIDEST if numbers > WIDTH - _NAME_ROOM else WIDTH
+    first = max((width for width in map(_width, names) if width + numbers <= most), default=0)
     if first + numbers + len(widths) <= WIDTH:
         widths = [width + 1 for width in widths]
     lines = []
