@@ -37,6 +37,11 @@ class Notice(NamedTuple):
     code: str
     message: str
 
+    @property
+    def with_code(self) -> str:
+        """As it is printed. The manual's list of warnings goes by the code."""
+        return f"{self.message} [{self.code}]"
+
 
 class FileRows(NamedTuple):
     """What one file gave to a model."""

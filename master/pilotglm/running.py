@@ -12,7 +12,7 @@ from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.refusals import check_features
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
-from pilotglm.transports.choice import connected, own_scanner
+from pilotglm.transports.choice import connected, own_scanner, unused_flags
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -34,6 +34,7 @@ def run(
             from pilotglm.transports.exchange import ExchangeWorkers
 
             options = replace(options, sampling="none")
+            ledger.notices += unused_flags(source, reading)
             workers = ExchangeWorkers(source.exchange, source.sites, formula, options, ledger)
         else:
             most_rounds = options.most_rounds if options.method == "corrected" else None

@@ -59,7 +59,7 @@ def test_the_commands_take_turns(sites, finished, tmp_path):
             )
             request, out = (tmp_path / site / f"{x}-{number}.json" for x in ("request", "reply"))
             shown = run("answer", request, "--data", sites[site], "--out", out).stdout
-            assert "a curve in x1 (2 columns), x2, group" in shown
+            assert "a curve in x1 (2 columns); x2; group" in shown
             assert "What would leave" in shown
     result = json.loads(run(*command, "--json").stdout)
     assert (result["rounds"], result["sampling"], result["pilot_rows"]) == (2, "none", 0)
@@ -210,7 +210,7 @@ def test_the_owner_is_shown_what_is_computed_and_not_its_label(folder, sites):
         document["request"]["model"]["variables"][1]["nodes"] = [{"column": "exposure"}]
 
     edit(folder / "a" / "request-1.json", disguise)
-    assert "(2 columns), exposure, group" in reply(folder, "a", 1, sites["a"])
+    assert "(2 columns); exposure; group" in reply(folder, "a", 1, sites["a"])
 
 
 @pytest.mark.slow

@@ -181,7 +181,7 @@ REFUSED = [
     ("dose ~ x", {"family": "gaussian"}, "column 'dose' does not suit", "such as"),
     ("y ~ log(x)", {}, "log(x) is undefined in some rows", "of its rows"),
     ("x ~ id", {"family": "poisson"}, "is not in some rows", "of its rows"),
-    ("y ~ day", {}, "The column 'day' holds dates or times. Write C(day)", "hush-hush"),
+    ("y ~ day", {}, "The column 'day' holds dates or times. Write factor(day)", "hush-hush"),
     ("y ~ absent", {}, "has no column 'absent'", "hush-hush"),
     ("y ~ x", {"sampling": "guarded"}, "sends no rows", "sends no rows"),
     ("y ~ x", {"sampling": "simple", "method": "csl"}, "sends no rows", "sends no rows"),
@@ -193,7 +193,7 @@ def test_a_fit_is_right_and_sends_nothing_planted(site, formula, options):
     found = fit(site, formula, **options, max_rounds=25)
     exact = pilotglm.fit(formula, data=site.folder / "data", **{"family": "binomial", **options})
     assert distance(found, exact) < 1e-3
-    assert "Only its owner is told more" in message(found, "no-data")
+    assert "Ask its owner for the details" in message(found, "no-data")
     assert "hush-hush-too.parquet is zero bytes" in site.log.read_text()
     assert_nothing_left(json.dumps(found.to_dict()).encode())
 

@@ -73,7 +73,7 @@ def test_knots_and_answer_are_the_same_whatever_the_files_and_threads(tmp_path):
 def test_the_summary_prints_the_knots():
     fit = pilotglm.fit("size ~ ns(age, 3) + bs(x)", family="gaussian", data=r_analyses.rows())
     low, high = np.quantile(r_analyses.rows()["age"], [1 / 3, 2 / 3])
-    assert f"Knots:   ns(age, 3): {low:g}, {high:g}; boundary 18 and 90" in str(fit)
+    assert f"Knots:   ns(age): {low:g}, {high:g}; boundary 18 and 90" in str(fit)
     assert "Knots:   bs(x): none; boundary" in str(fit)
     assert [each["name"] for each in fit.to_dict()["covariates"]] == ["age", "x"]
 

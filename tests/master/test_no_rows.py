@@ -46,7 +46,9 @@ def test_analysts_formulas_equal_r_or_are_refused_by_name(case, tmp_path):
     splines = len(re.findall(r"\b[nb]s\(", formula))
     by_data = re.search(r"df ?=|(cut|bs)\(\w+, \d", formula) or splines > formula.count("Boundary")
     if by_data:
-        with pytest.raises(UsageError, match=r"cannot go with --sampling none\. .* Give .* as in"):
+        with pytest.raises(
+            UsageError, match=r"cannot go with .*--sampling none\. .* Give .* as in"
+        ):
             r_analyses.assert_equals_r(case, tmp_path, False, **options)
     else:
         r_analyses.assert_equals_r(case, tmp_path, False, **options)

@@ -9,7 +9,7 @@ import pytest
 
 import pilotglm
 from pilotglm_common.wire.documents import files
-from tests.commands import run
+from tests.commands import addresses, run
 
 BANDS = "cut(age, c(17, 25, 35, 50, 90))"
 
@@ -98,7 +98,7 @@ def test_a_splines_columns_get_no_ratio(rows, options, tmp_path):
 )
 def test_a_date_splines_knots_print_as_dates_on_the_columns_clock(rows, times, knots, tmp_path):
     poisson("y ~ ns(t, 2)", rows[: len(times)].assign(t=times)).save(tmp_path / "m.json")
-    assert f"ns(t, 2): {knots}" in " ".join(str(pilotglm.load(tmp_path / "m.json")).split())
+    assert f"ns(t): {knots}" in " ".join(str(pilotglm.load(tmp_path / "m.json")).split())
 
 
 @pytest.mark.parametrize(
@@ -139,3 +139,12 @@ def test_an_owner_is_never_shown_a_label_that_misdescribes_the_request(rows, tmp
     request.write_text(files.readable(document))
     shown = run("answer", request, "--data", data, "--out", tmp_path / "reply.json").stdout
     assert "Terms:    age > 40\n" in shown
+
+
+def test_flags_for_csv_files_that_only_a_worker_could_use_are_not_ignored_silently(workers):
+    options = {"family": "binomial", "workers": addresses(workers)}
+    fit = pilotglm.fit("y ~ x1", na="-999", date_order="dmy", **options)
+    for result in (fit, fit.evaluate(workers=addresses(workers), na="-999", date_order="dmy")):
+        assert result.warnings[-1].with_code.startswith("--date-order, --na had no effect")
+        assert result.summary().endswith("[ignored-flags]")
+    assert pilotglm.fit("y ~ x1", **options).warnings == ()

@@ -122,7 +122,9 @@ def test_a_category_of_integers_is_still_a_number_in_arithmetic_and_must_be_one_
         == fit("y ~ log(c)", rows, weights="c").deviance
     )
     assert levels(fit("y ~ C(c)", [category, rows])) == ["2", "3", "4"]
-    with pytest.raises(DataError, match=r"categories in table 1 but numbers in table 2.*C\(c\)"):
+    with pytest.raises(
+        DataError, match=r"categories in table 1 but numbers in table 2.*factor\(c\)"
+    ):
         fit("y ~ c", [category, rows])
 
 

@@ -133,7 +133,7 @@ def test_dates_and_timestamps_are_levels_in_c_and_explained_when_bare(tmp_path):
     names = list(fit("y ~ C(day)", paths).coefficients)
     assert names[1:] == ["C(day)[T.2020-10-01]", "C(day)[T.9999-01-02 03:04:50]"]
     assert fit("y ~ I(day >= '2020-06-01')", paths).rows == 14
-    with pytest.raises(DataError, match=r"holds dates or times. Write C\(day\)"):
+    with pytest.raises(DataError, match=r"holds dates or times. Write factor\(day\)"):
         fit("y ~ day", paths)
 
 

@@ -154,7 +154,7 @@ def test_a_stray_word_is_named_with_its_row_unless_the_user_settles_it(fit):
     with pytest.raises(
         DataError,
         match=r"'x' is mostly numbers, but has 'unknown' "
-        r"in row 200001 \(line 200004\) of .*a\.csv.*--na.*C\(x\)",
+        r"in row 200001 \(line 200004\) of .*a\.csv.*--na.*factor\(x\)",
     ):
         fit(text)
     assert fit(text, na="unknown").rows_dropped == 1
@@ -210,7 +210,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(fit, content, text, se
         (PLAIN.replace("0.5,Bern", '0.5,"Bern'), "quote"),
         ("y,x,x\n1,2,3\n2,3,5\n", "two columns named 'x'"),
         ("y,x\n1,5%\n2,7%\n3,9%\n", "'5%' in row 1"),
-        ("y,x\n1,01/02/2024\n2,02/02/2024\n3,01/02/2024\n", r"holds dates.*C\(x\)"),
+        ("y,x\n1,01/02/2024\n2,02/02/2024\n3,01/02/2024\n", r"holds dates.*factor\(x\)"),
         ("y,x\n1,1\n2,inf\n3,2\n", "infinite"),
         ("y,x\n1,?\n2,?\n3,-\n4,2\n", r"'\?' in row 1.*--na"),
         ("y,x\n", "no rows"),

@@ -67,6 +67,7 @@ def answer(
     try:
         found = answer_to(asked, worker)
     except RefusalError as error:
+        print(flush=True)
         if error.detail != str(error):
             say("For you alone", error.detail)
         raise DataError(f"No reply was written. You may tell the analyst: {error}") from None

@@ -52,6 +52,6 @@ def evaluate(
             if as_json
             else [text.evaluation_summary(card, with_warnings=False), "\n"]
         )
-        show_result(shown, [each.message for each in card.warnings])
+        show_result(shown, [each.with_code for each in card.warnings])
     if report is not None:
         say("Wrote", str(report))

@@ -96,7 +96,7 @@ def predict(
     # Into text, kept cells go out as they came, so only their encoding can have been guessed.
     kept = [x for x in read.notices(named) if x.code == "encoding" or out.suffix == ".parquet"]
     for notice in dict.fromkeys([*read.notices(predictor.columns), *kept, *predictor.notices]):
-        say("Warning", notice.message)
+        say("Warning", notice.with_code)
     without = f", {absent:,} of them with no prediction" if absent else ""
     say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")
 

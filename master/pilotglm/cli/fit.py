@@ -62,4 +62,4 @@ def fit(
             if as_json
             else [text.summary(record, exponentiate, with_warnings=False), "\n"]
         )
-        show_result(shown, [each.message for each in (*record.warnings, *advice)])
+        show_result(shown, [each.with_code for each in (*record.warnings, *advice)])

@@ -143,7 +143,7 @@ def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> 
     first, second = holds(a[1]), holds(b[1])
     if first == second:
         return
-    remedy = f"; or write C({shown})."
+    remedy = f"; or write factor({shown})."
     if "text" in (first, second):
         first, second = (x.replace("categories", "numbers") for x in (first, second))
         remedy = "; for CSV, give --as-text or --na."

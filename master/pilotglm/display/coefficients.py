@@ -42,12 +42,14 @@ def _penalised(line: folding.Line, spread: float, exponentiate: bool) -> list[st
 
 def _notes(record: Record, lines: list[folding.Line], exponentiate: bool) -> Iterator[str]:
     yield from folding.notes(record)
+    if exponentiate and not record.penalised:
+        yield "The intervals are those of the ratios."
     if exponentiate and not all(line.has_ratio for line in lines):
         yield (
             "One column of a spline or a polynomial has no ratio of its own. pilotglm report "
             "draws the whole curve."
         )
     if any(line.name != line.coefficient.name for line in lines):
-        yield "Long names are shortened here. The JSON and fit.table() have them in full."
+        yield "Long names are shortened here. The JSON has them in full."
     if record.penalised:
         yield "Penalised estimates have no standard errors or p-values."

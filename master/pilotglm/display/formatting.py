@@ -108,13 +108,14 @@ def facts(record: Record) -> list[tuple[str, str]]:
         rows += f"; {figures.rows_dropped:,} dropped as missing ({causes})"
     if figures.rows_zero_weight:
         rows += f"; {figures.rows_zero_weight:,} left out for zero weight"
-    method = (
-        f"{figures.method}, with a {figures.sampling} pilot of {counted(figures.pilot_rows, 'row')}"
-    )
+    method = f"{figures.method}, with a {figures.sampling} pilot of {figures.pilot_rows:,} rows"
     if figures.sampling == "none":
         method = "from each shard's own fit and sums, with no rows"
-    if record.accuracy is not None and record.accuracy.second_sample_rows:
-        method += f" and {record.accuracy.second_sample_rows:,} in round 2"
+    elif figures.method == "corrected":
+        second = record.accuracy.second_sample_rows if record.accuracy else 0
+        samples = f"samples of {figures.pilot_rows:,} and {second:,}"
+        samples = samples if second else f"a sample of {figures.pilot_rows:,}"
+        method = f"corrected, on all rows, guided by {samples}"
     if figures.cov in ("robust", "HC1") and not record.clusters:
         method += f"; robust ({'HC1' if figures.cov == 'HC1' else 'HC0'}) standard errors"
     if record.clusters:
@@ -154,7 +155,8 @@ def _knots(record: Record) -> Iterator[tuple[str, str]]:
             dates = as_dates(record.model, variable.expression, basis.knots)
             low, *inner, high = dates or [f"{knot:.{digits}g}" for knot in basis.knots]
             knots = ", ".join(inner) or "none"
-            yield "Knots", f"{variable.label}: {knots}; boundary {low} and {high}"
+            name = ShortNames(record.design).of(variable.label)
+            yield "Knots", f"{name}: {knots}; boundary {low} and {high}"
 
 
 def date_column(model: Model, node: Expression) -> ColumnType | None:
@@ -237,7 +239,7 @@ def _one_step(record: Record) -> Iterator[tuple[str, str]]:
     ]
     if gaps and record.figures.method == "corrected":
         gap = f"{max(gaps):,.0f}" if max(gaps) >= 10 else f"{max(*gaps, 1e-6):.2g}"
-        yield "One-step estimate", f"corrected above by up to {gap} standard errors"
+        yield "One-step estimate", f"corrected by up to {gap} standard errors"
 
 
 def distance(record: Record) -> str:

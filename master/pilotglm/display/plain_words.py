@@ -32,7 +32,7 @@ def asked(address: Address, request: _Request) -> Iterator[str]:
     response = [model.response, *filter(None, [model.failures])]
     parts = {
         "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
-        "Terms": ", ".join(_terms(request)) or "only an intercept",
+        "Terms": "; ".join(_terms(request)) or "only an intercept",
         "Offset": " + ".join(map(_computed, model.offsets)),
         "Weights": " or else ".join(map(_computed, _weights(request))),
         "Clusters": " and ".join(map(_computed, model.clusters)),
@@ -49,17 +49,19 @@ def leaving(request: _Request, answer: dict[str, Any], smallest: Sequence[str]) 
     """`smallest` describes the smallest group of rows that has a count or a sum of its own."""
     yield ""
     yield "What would leave"
-    items = _of_round_one(answer) if isinstance(request, PilotRequest) else _of_later(answer)
+    items = (
+        _of_round_one(request, answer) if isinstance(request, PilotRequest) else _of_later(answer)
+    )
     for item in items:
         yield from _wrapped("  - ", item)
     for group in smallest:
         yield from _wrapped(
             "", f"The smallest group with a count or a sum of its own is the {group}."
         )
-    yield "It holds no row, no least or greatest value, and no name of a file."
+    yield "The reply holds no row, no minimum or maximum, and no name of a file."
 
 
-def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
+def _of_round_one(request: PilotRequest, answer: dict[str, Any]) -> Iterator[str]:
     causes = {
         "dropped": "a missing value",
         "zero_weight": "a weight of zero",
@@ -69,7 +71,9 @@ def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
         f", {answer[key]:,} left out for {why}" for key, why in causes.items() if key in answer
     )
     yield f"Counts of rows: {answer.get('rows', 0):,} used{others}."
-    if labels := [each["label"].strip("<>") for each in answer.get("moments", ())]:
+    if answer.get("missing"):
+        yield "How many values are missing from each column."
+    if labels := [_number(each["label"], request) for each in answer.get("moments", ())]:
         yield f"The mean and the spread of: {', '.join(labels)}."
     for each in answer.get("summaries", ()):
         yield f"The mean, the spread and any higher moments that {each['label']} needs."
@@ -86,6 +90,12 @@ def _of_round_one(answer: dict[str, Any]) -> Iterator[str]:
     if columns := answer.get("stored_order"):
         yield f"The names of your columns: {', '.join(columns)}."
     yield "Each column's type, and checksums that show if the data changes or is sent twice."
+
+
+def _number(label: str, request: PilotRequest) -> str:
+    """What the number of that label is, such as the argument of a spline."""
+    variable = next((each for each in request.model.variables if each.label == label), None)
+    return _computed(variable) if variable else label.replace("<", "the ").removesuffix(">")
 
 
 def _of_cells(labels: list[str], outcomes: list[Any], lines: list[list[Any]]) -> str:
@@ -115,8 +125,8 @@ def _sums(points: list[dict[str, Any]]) -> str:
         for table in point.values()
     )
     return (
-        f"{count:,} sums over your rows: of the errors, and of the weighted products of each pair "
-        "of the model's columns."
+        f"{count:,} sums over your rows: of the residuals, and of the weighted products of each "
+        "pair of the model's columns."
     )
 
 

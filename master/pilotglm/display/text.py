@@ -28,7 +28,7 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
         labelled(formatting.goodness(record)),
     ]
     if with_warnings:
-        sections += [paragraph(f"Warning: {each.message}") for each in record.warnings]
+        sections += [paragraph(f"Warning: {each.with_code}") for each in record.warnings]
     return "\n\n".join(sections)
 
 
@@ -41,7 +41,7 @@ def evaluation_summary(card: Scorecard, with_warnings: bool = True) -> str:
         *map(_with_notes, rest),
     ]
     if with_warnings:
-        sections += [paragraph(f"Warning: {each.message}") for each in card.warnings]
+        sections += [paragraph(f"Warning: {each.with_code}") for each in card.warnings]
     return "\n\n".join(sections)
 
 

@@ -21,7 +21,7 @@ def outline_of(
 
 def _in_advance(label: str, spec: BasisSpec) -> Basis:
     kind, x = spec.kind, spec.argument
-    features = {TERM_FROM_DATA: label, "--sampling none": "--sampling none"}
+    features = {TERM_FROM_DATA: label, "--sampling none": "--exchange or --sampling none"}
     if isinstance(kind, CutSpec):
         check_features(features, f"Give the breaks, as in cut({x}, c(-Inf, 20, 50, Inf)).")
     if not isinstance(kind, SplineSpec):

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 from pilotglm.options import DataSource, Security
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.local import LocalWorkers
+from pilotglm_common.flags import declared
+from pilotglm_common.message_text import listed
+from pilotglm_common.messages import Notice
 from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.resources import scanner_within_limits
@@ -30,6 +33,17 @@ def own_scanner(source: DataSource, ledger: Ledger) -> Iterator[Scanner]:
         yield scanner
 
 
+def unused_flags(source: DataSource, reading: TextOptions) -> list[Notice]:
+    """Flags for CSV files have no effect where another process reads the files."""
+    given = [x.keyword for x in declared(TextOptions) if getattr(reading, x.keyword) != x.default]
+    if not given or (source.data is not None and not source.is_spark):
+        return []
+    reader = "each worker, or each site's pilotglm answer" if source.data is None else "Spark"
+    flags = listed([f"--{keyword.replace('_', '-')}" for keyword in given])
+    message = f"{flags} had no effect, since the files are not read here. Give it to {reader}."
+    return [Notice("ignored-flags", message)]
+
+
 @contextlib.contextmanager
 def connected(
     source: DataSource,
@@ -40,6 +54,7 @@ def connected(
     most_rounds: int | None,
 ) -> "Iterator[LocalWorkers | RemoteWorkers | SparkWorkers]":
     """For any source but an exchange."""
+    ledger.notices += unused_flags(source, reading)
     if source.workers is not None:
         from pilotglm.transports.channels import Credentials, parse_workers
         from pilotglm.transports.remote import RemoteWorkers

@@ -47,7 +47,7 @@ from pilotglm_worker.worker import FirstRound, Worker
 _NO_ROWS = (
     "This worker sends no rows (--no-rows). Fit with --sampling none, from a pilotglm that has it."
 )
-_READING = "It has a warning about how its files were read. Only its owner is told more."
+_READING = "It has a warning about how its files were read. Ask its owner for the details."
 _UNCOUNTED = "rows of some pair of levels, which may be one row; there are too many pairs to count"
 _DOMINANT, _FAR = 0.9, 8  # of a sum of squares; and in standard deviations
 _Reply = TypeVar("_Reply", PilotReply, EvaluationReply)

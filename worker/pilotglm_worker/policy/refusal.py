@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError
 from pilotglm_worker.scanning.model_columns import ColumnTypeError
 
-_SEE_OWNER = "Only its owner is told more."
+_SEE_OWNER = "Ask its owner for the details."
 
 
 class RefusalError(DataError):
@@ -30,7 +30,8 @@ def withholding(error: PilotGLMError, columns: Iterable[str]) -> RefusalError:
     if isinstance(error, ChangedError):
         return RefusalError(
             "The site's data has changed since round 1, which it must answer again.",
-            f"{detail} Is it the same data, read with the same flags?",
+            f"{detail} If you gave other files or flags in round 1, run this again with those, "
+            "and tell the analyst nothing.",
         )
     for name in map(repr, columns):
         unserved = f"The column {name} is not among those served"

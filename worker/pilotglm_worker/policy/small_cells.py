@@ -63,7 +63,10 @@ def check_scores(rows: ModelRows, scores: Scores, least: int) -> None:
 def _refuse_any(found: Iterator[_Small], least: int) -> None:
     for what, remedy, detail in found:
         message = f"The site's --min-cell forbids this: {what} fewer than {least} rows there."
-        raise RefusalError(f"{message} {remedy}", f"--min-cell {least} forbids this: {detail}.")
+        raise RefusalError(
+            f"{message} {remedy}",
+            f"A group must have at least {least} rows (--min-cell), but {detail}.",
+        )
 
 
 def _outcomes(label: str, scores: Scores, least: int) -> Iterator[_Small]:
@@ -104,8 +107,8 @@ def check_subcell(smallest: Subcell | None, least: int) -> None:
             f"The site's --min-cell forbids this: fewer than {least} rows there share "
             f"{smallest.kind}. Group rare levels or drop a term; or ask its owner to lower "
             "--min-subcell.",
-            f"--min-subcell {least} forbids this: the reply would single out the "
-            f"{smallest.described}.",
+            f"A group must have at least {least} rows (--min-subcell), but the reply would single "
+            f"out the {smallest.described}.",
         )
 
 

@@ -48,7 +48,7 @@ def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
         doubt = snapshot.doubt(use.column)
         if doubt and not _is_plainly_text(use, stored[use.column]):
             raise DataError(
-                f"{doubt} If its values are levels, write C({use.column}) or give --as-text."
+                f"{doubt} If its values are levels, write factor({use.column}) or give --as-text."
             )
     check_usable(stored, snapshot.parts[0].name)
     if not known:
@@ -79,8 +79,8 @@ def check_roles(model: Model, place: str) -> None:
             raise ColumnTypeError(
                 name,
                 place,
-                f"holds {held}. Write C({name}) for a level "
-                f"each, or {_INSTEAD[column.kind].format(name)} for a number.",
+                f"holds {held}. Write factor({name}) for a level each, or "
+                f"{_INSTEAD[column.kind].format(name)} for a number.",
             )
         if role is Role.CONVERTED and column.kind is Kind.TEXT and Mark.CATEGORY in column.marks:
             raise ColumnTypeError(

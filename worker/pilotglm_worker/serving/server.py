@@ -77,7 +77,7 @@ def serve(
         signal.signal(number, lambda received, _: signals.append(received))
     server = Server(worker, listen, access, audit)
     _log.info(
-        "listening on %s: %s in %s of %s, %s kernel",
+        "listening on %s: %s in %s (%s), %s kernel",
         server.address,
         counted(snapshot.rows, "row"),
         counted(len(snapshot.everything), "file"),

@@ -118,7 +118,9 @@ def _warnings(snapshot: Snapshot) -> list[str]:
     found = [notice.message for notice in snapshot.notices(snapshot.columns)]
     for name in snapshot.columns:
         if doubt := snapshot.doubt(name):
-            found.append(f"{doubt} It was stored as text, and a model can use it only inside C().")
+            found.append(
+                f"{doubt} It was stored as text, and a model can use it only inside factor()."
+            )
         if snapshot.drops_zeros(name):
             found.append(
                 f"The column {name!r} was stored as numbers, without its leading zeros. "

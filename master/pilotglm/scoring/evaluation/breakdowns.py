@@ -108,7 +108,7 @@ def _rounded(label: str, bins: ByBin) -> Iterator[Notice]:
         yield Notice(
             "rounded-values",
             f"By {label}, values that agree in their first 16 digits are treated as one. If they "
-            f"are ids, write --by 'C({label})'.",
+            f"are ids, write --by 'factor({label})'.",
         )
 
 
@@ -118,7 +118,7 @@ def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
     if (bins.lows != bins.highs).any():
         raise DataError(
             f"{label!r} holds numbers in some shards, and text or categories in others. Store it "
-            f"as one type, or write --by 'C({label})'."
+            f"as one type, or write --by 'factor({label})'."
         )
     is_text = any(isinstance(level, str) for level in found.levels.levels)
     values = tuple(name_of(x, column) if is_text else x for x in bins.lows.tolist())
