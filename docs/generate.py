@@ -23,7 +23,8 @@ progress and warnings go to standard error.
 | 0 | The command succeeded, perhaps with [warnings](warnings.md). |
 | 1 | A worker failed, or something else went wrong that is no fault of the command or the data. |
 | 2 | The command or the data is at fault. |
-| 3 | An [exchange](../guides/fit-across-hospitals.md) is waiting for replies. |"""
+| 3 | An [exchange](../guides/fit-across-hospitals.md) is waiting for replies. |
+| 4 | The fit was rejected by `--fail-on` or `--expect-rows`, and was not saved. |"""
 _PYTHON = """\
 These names are the whole public interface, and later releases keep them. `pilotglm.__version__` is
 the version as text. The examples follow one another, and start from `import pilotglm` and the files
@@ -52,7 +53,9 @@ def public_objects() -> Iterator[tuple[str, Any]]:
 def _commands() -> Iterator[str]:
     group: Any = get_command(app)
     for name, command in group.commands.items():
-        needed = (_spelled(x) for x in command.params if x.required)
+        needed = (
+            _spelled(x) for x in command.params if x.required or x.name in ("formula", "family")
+        )
         yield f"## pilotglm {name}"
         yield str(command.help)
         yield f"Usage: `{' '.join(['pilotglm', name, *needed])} [OPTIONS]`"

@@ -79,7 +79,7 @@ def serve():
     def served(paths):
         scanner, _ = scanner_within_limits(1 << 28, None)
         stack.callback(scanner.close)
-        server = Server(Worker(Shard(paths), scanner), Address.parse("127.0.0.1:0"), Access())
+        server = Server({"": Worker(Shard(paths), scanner)}, Address.parse("127.0.0.1:0"), Access())
         stack.callback(lambda: server.drain(0).wait())
         return str(server.address)
 

@@ -24,7 +24,11 @@ def cores() -> int | None:
 def memory() -> int | None:
     """In bytes. Beyond `memory.high` a process is not killed, but all but stopped."""
     names = "memory.max", "memory.high", "memory.limit_in_bytes"
-    found = (each for folder in _folders("memory") for each in _numbers(folder, *names))
+    found = []
+    for folder in _folders("memory"):
+        # Under v1, a group above that is not visible shows its limit only in these statistics.
+        above = re.findall(r"hierarchical_memory_limit (\d+)", _text(folder / "memory.stat"))
+        found += [*_numbers(folder, *names), *map(int, above)]
     return min((each for each in found if 0 < each < _UNLIMITED_BYTES), default=None)
 
 

@@ -4,6 +4,8 @@
 class PilotGLMError(Exception):
     """The base class of every error that pilotglm raises on purpose.
 
+    Its `code` names the kind of failure, and `retryable` says whether trying again can help.
+
     Examples:
         >>> try:
         ...     pilotglm.load("absent.json")
@@ -11,6 +13,8 @@ class PilotGLMError(Exception):
         ...     print(error)
         Cannot read absent.json: No such file or directory.
     """
+
+    code, retryable = "failed", False
 
 
 class UsageError(PilotGLMError, ValueError):
@@ -22,6 +26,8 @@ class UsageError(PilotGLMError, ValueError):
         UsageError: Unknown family 'poison'. Did you mean 'poisson'?
     """
 
+    code = "usage"
+
 
 class DataError(PilotGLMError, ValueError):
     """The data cannot be read, or cannot support the model. It is also a `ValueError`.
@@ -32,13 +38,23 @@ class DataError(PilotGLMError, ValueError):
         DataError: The response 'y' is constant: it is 0 in all 3 rows, ...
     """
 
+    code = "data"
+
 
 class StorageError(DataError):
     """This host cannot get at the data, so a replica may yet."""
 
+    code = "storage"
+
+    def __init__(self, message: str, retryable: bool = False) -> None:
+        super().__init__(message)
+        self.retryable = retryable
+
 
 class ChangedError(DataError):
     """A shard's rows are not those of round 1."""
+
+    code, retryable = "changed", True
 
 
 class RepliesPendingError(PilotGLMError):
@@ -51,6 +67,8 @@ class RepliesPendingError(PilotGLMError):
         ...     print(waiting.sites)
         ('north', 'south')
     """
+
+    code, retryable = "replies-pending", True
 
     def __init__(self, message: str, sites: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -65,6 +83,32 @@ class WorkerError(PilotGLMError):
         Traceback (most recent call last):
         WorkerError: Worker 127.0.0.1:50051 gave no answer for 1 s ...
     """
+
+    code = "worker"
+
+
+class UnreachableError(WorkerError):
+    """No replica of a shard gave an answer in time."""
+
+    code, retryable = "unreachable", True
+
+
+class AccessError(WorkerError):
+    """The token or the TLS settings are not those that a worker needs."""
+
+    code = "access"
+
+
+class RejectedError(PilotGLMError):
+    """The fit failed a check of `fail_on` or `expect_rows`, and so is not returned.
+
+    Examples:
+        >>> pilotglm.fit("hour ~ 1", family="gaussian", data="flights/q1", expect_rows=90_000)
+        Traceback (most recent call last):
+        RejectedError: The fit was rejected: it used 80,789 rows, and 90,000 were expected.
+    """
+
+    code = "rejected"
 
 
 class PilotGLMWarning(UserWarning):

@@ -18,12 +18,13 @@ HEADINGS = (
     "Tests and standard errors",
     "Choosing the model",
     "Output",
+    "Refitting",
     "Accuracy",
     "Reading CSV files",
     "Resources",
     "Reaching workers",
 )
-MODEL, DATA, TESTS, CHOICE, OUTPUT, ACCURACY, READING, RESOURCES, WORKERS = HEADINGS
+MODEL, DATA, TESTS, CHOICE, OUTPUT, REFIT, ACCURACY, READING, RESOURCES, WORKERS = HEADINGS
 
 
 class Flag(NamedTuple):

@@ -1,6 +1,7 @@
 """Pieces of messages, so that every error and warning words them alike."""
 
 import difflib
+import time
 from collections.abc import Collection, Iterable, Sequence
 
 
@@ -27,6 +28,12 @@ def size(count: float) -> str:
             break
         count /= 1024
     return f"{count:.0f} B" if unit == "B" else f"{count:.1f} {unit}"
+
+
+def as_time(seconds: float) -> str | None:
+    """A time since 1970 in ISO's form. Zero stands for a time that is not known."""
+    is_known = 0 < seconds < 1e11
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(seconds)) if is_known else None
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:

@@ -43,6 +43,15 @@ class Notice(NamedTuple):
         return f"{self.message} [{self.code}]"
 
 
+class Source(NamedTuple):
+    """A file that was read, or a Delta or Iceberg table."""
+
+    name: str
+    rows: int
+    modified: float  # in seconds since 1970; 0 if that is not known
+    snapshot: str = ""  # a table's version or snapshot id
+
+
 class FileRows(NamedTuple):
     """What one file gave to a model."""
 
@@ -72,6 +81,9 @@ class Fingerprint:
     rows: int = 0
     stamp: bytes = b""  # of the files' names, sizes, times and footers
     checksum: int | None = None  # of the used columns, whatever the files and the row order
+    # A key for each file, and all their rows, by which later rounds pass over newer files.
+    file_keys: bytes = b""
+    file_rows: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +149,7 @@ class PilotReply:
     working: WorkingSums | None = None
     computes_weights: bool = False
     file_rows: tuple[FileRows, ...] = ()
+    sources: tuple[Source, ...] = ()
     # For an `Outline`, with no pilot. Of the model, and under an offset of a constant too; and both
     # for each level of a text response that could be the event.
     own_fits: tuple[OwnFit, ...] | None = None

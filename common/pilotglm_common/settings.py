@@ -13,7 +13,9 @@ DEFAULT_MEMORY = "2GiB"
 DEFAULT_MIN_CELL = 5
 DEFAULT_TIMEOUT = 20.0
 
+TOKEN = re.compile(r"[!-~]{1,4096}")
 _ADDRESS = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_][A-Za-z0-9_.-]*):([0-9]{1,5})")
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,99}")
 _SIZE = re.compile(r"([0-9]+(?:\.[0-9]+)?) *(?:([kmgt])(i?))?(b?)", re.IGNORECASE)
 
 PathLike = str | os.PathLike[str]
@@ -42,6 +44,16 @@ class Address(NamedTuple):
         return f"{self.host}:{self.port}"
 
 
+def check_name(flag: str, name: object) -> str:
+    """A table's or an output's name, which can never be taken for a path."""
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise UsageError(
+            f"{flag} takes a plain name of letters, digits, dots, dashes and underscores, such as "
+            f"claims-2024. It is {name!r}."
+        )
+    return name
+
+
 def parse_size(size: str | int) -> int:
     """Bytes. 256MiB and 256M are powers of 1,024; 256MB is a power of 1,000."""
     found = _SIZE.fullmatch(str(size).strip())
@@ -65,7 +77,7 @@ def read_token(path: PathLike | None) -> str | None:
     if raw is None:
         return None
     token = (raw if isinstance(raw, str) else raw.decode("utf-8-sig", "replace")).strip()
-    if not re.fullmatch(r"[!-~]{1,4096}", token):
+    if not TOKEN.fullmatch(token):
         raise UsageError(
             f"The token in {path or TOKEN_VARIABLE} must be one word of printable ASCII. "
             "Make one with `openssl rand -hex 32`."

@@ -1,14 +1,18 @@
 """The Python interface. Its keywords are the command line's flags, with underscores."""
 
+import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec
 
+from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage
 from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.fit import Fit
+from pilotglm.results.history import keywords_of
 from pilotglm.running import run
+from pilotglm.surroundings import for_a_master
 from pilotglm_common.errors import PilotGLMWarning
 from pilotglm_common.flags import record_from
 from pilotglm_common.message_text import printable
@@ -16,14 +20,39 @@ from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 from pilotglm_worker.reading.text.options import TextOptions
 
 __all__ = ["Evaluation", "Fit", "fit", "load"]
+_Given = ParamSpec("_Given")
 
 
+def with_earlier(given: dict[str, Any]) -> dict[str, Any]:
+    """Reads the fit that `like` names, and adds those of its keywords that were not given."""
+    if (like := given.get("like")) is None:
+        return given
+    record = like._record if isinstance(like, Fit) else storage.read(like)
+    own = {k: x for k, x in given.items() if x is not None or k not in ("formula", "family")}
+    return {**keywords_of(record), **own, "like": record}
+
+
+def _completed(function: Callable[_Given, Fit]) -> Callable[_Given, Fit]:
+    """Only a wrapper can tell a keyword that was given at its default from one that was not."""
+
+    @functools.wraps(function)
+    def call(*formula: Any, **given: Any) -> Fit:
+        given = with_earlier({**given, **for_a_master(given)})
+        if formula and "like" in given:
+            given.pop("formula", None)
+        return function(*formula, **given)
+
+    return call
+
+
+@_completed
 def fit(
-    formula: str,
+    formula: str | None = None,
     *,
-    family: str,
+    family: str | None = None,
     data: Any = None,
     workers: str | Sequence[str] | None = None,
+    table: str | None = None,
     exchange: PathLike | None = None,
     sites: str | Sequence[str] = (),
     link: str | None = None,
@@ -45,9 +74,13 @@ def fit(
     pilot_fraction: float | None = None,
     seed: int = 0,
     max_rounds: int | None = None,
+    like: PathLike | Fit | None = None,
+    fail_on: str | Sequence[str] = (),
+    expect_rows: int | str | tuple[int | None, int | None] | None = None,
     memory: str | int = DEFAULT_MEMORY,
     threads: int | None = None,
     timeout: float = DEFAULT_TIMEOUT,
+    config: PathLike | None = None,
     tls_ca: PathLike | None = None,
     tls_cert: PathLike | None = None,
     tls_key: PathLike | None = None,
@@ -74,6 +107,7 @@ def fit(
             frame, an Arrow table or a dict of columns. It may instead be one Spark DataFrame.
         workers: The addresses of running workers, such as `["east:50051", "west:50051"]`. Join the
             replicas of one shard with `|`.
+        table: Which of the workers' tables to use. The default is the one with no name.
         exchange: A folder through which files are exchanged with the data's owners, who send no
             rows. Call `fit` again each time that their replies have arrived.
         sites: A name for each owner in the exchange.
@@ -101,9 +135,15 @@ def fit(
         pilot_fraction: The size of the pilot sample, as a share of each shard.
         seed: The seed for the samples. The same seed and data give the same answer.
         max_rounds: Allow this many rounds, not two, to reach the exact maximum likelihood estimate.
+        like: An earlier fit, or its file, to repeat with the same formula, options, reference
+            levels and knots. Any other keyword that you give replaces the earlier one.
+        fail_on: Codes of warnings, or `"any"`. A fit with such a warning raises `RejectedError`.
+        expect_rows: A number of rows, or a range such as `(90_000, None)`. A fit that used another
+            number raises `RejectedError`.
         memory: The memory for keeping `data` between the two scans.
         threads: The number of threads. The default is one for each core.
         timeout: How many seconds to wait for a worker that is silent or cannot be reached.
+        config: A TOML file with the workers' addresses and these settings for reaching them.
         tls_ca: Connect to workers by TLS, and trust the authority whose certificate this is.
         tls_cert: Our own certificate, for workers that require one.
         tls_key: The private key of that certificate.
@@ -128,15 +168,18 @@ def fit(
         0.102
     """
     given = dict(locals())
+    nightly = record_from(Nightly, given)
     record = run(
         formula,
         record_from(FitOptions, given),
         record_from(DataSource, given),
         record_from(TextOptions, given),
         record_from(Security, given),
+        nightly.like,
     )
     for notice in record.warnings:
-        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
+        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
+    nightly.check(record.figures.rows, record.warnings)
     return Fit(record)
 
 

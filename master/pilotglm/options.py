@@ -4,7 +4,7 @@ import contextlib
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -21,8 +21,9 @@ from pilotglm_common.flags import (
     TESTS,
     WORKERS,
     Flag,
+    declared,
 )
-from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
+from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike, check_name
 
 if TYPE_CHECKING:
     from pilotglm_common.model.families import Family
@@ -73,6 +74,8 @@ _METHOD = "The estimator: corrected, or for comparison one-step, pilot, global, 
 _DATA = "Read the data on this machine. Each file, folder, pattern or URL is one shard."
 WORKERS_HELP = "The addresses of running workers. Join the replicas of one shard with |."
 _EXCHANGE = "Exchange files with the data's owners through this folder. No row leaves a site."
+TABLE_HELP = "Which of the workers' tables to use. The default is the one with no name."
+CONFIG_HELP = "A TOML file of addresses and TLS settings. Or set PILOTGLM_CONFIG."
 _SITES = "A name for each owner in the exchange."
 MEMORY_HELP = "The memory for keeping data between scans. Data that does not fit is read again."
 THREADS_HELP = "The number of threads. The default is one for each core."
@@ -110,8 +113,12 @@ class FitOptions:
     sampling: Annotated[str, Flag(ACCURACY, "KIND", _SAMPLING)] = "guarded"
     seed: Annotated[int, Flag(ACCURACY, "N", _SEED, int)] = 0
     method: Annotated[str, Flag(ACCURACY, "NAME", _METHOD)] = "corrected"
+    # Under --like, the earlier fit's model and design, whose coding this fit keeps.
+    earlier: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
+        if self.family is None:
+            raise UsageError("Give --family, such as binomial, poisson or gaussian.")
         if not isinstance(self.weights, str | None):
             raise UsageError(
                 f"weights takes the name of a column, not a {type(self.weights).__name__}. Add "
@@ -155,6 +162,12 @@ class FitOptions:
             raise UsageError("--l1-ratio goes with --penalty.")
         if self.select is not None:
             check_choice("select", self.select, CRITERIA)
+
+    @property
+    def asked(self) -> dict[str, Any]:
+        """The options that are not at their defaults, as plain JSON."""
+        given = ((x, getattr(self, x.keyword)) for x in declared(FitOptions))
+        return {x.keyword: _plain(value) for x, value in given if value != x.default}
 
     @property
     def features(self) -> dict[str, str]:
@@ -254,6 +267,7 @@ class DataSource:
     workers: Annotated[
         str | Sequence[str] | None, Flag(DATA, "HOST:PORT,...", WORKERS_HELP, repeats=True)
     ] = None
+    table: Annotated[str | None, Flag(DATA, "NAME", TABLE_HELP)] = None
     exchange: Annotated[PathLike | None, Flag(DATA, "DIR", _EXCHANGE, Path)] = None
     sites: Annotated[tuple[str, ...], Flag(DATA, "A,B,...", _SITES, repeats=True)] = ()
     memory: Annotated[str | int, Flag(RESOURCES, "SIZE", MEMORY_HELP)] = DEFAULT_MEMORY
@@ -265,6 +279,10 @@ class DataSource:
             raise UsageError("Give exactly one of --data and --workers; or, for a fit, --exchange.")
         if (self.exchange is None) == bool(self.sites):
             raise UsageError("--exchange and --sites go together.")
+        if self.table is not None and self.workers is None:
+            raise UsageError("--table names one of the workers' tables, so it needs --workers.")
+        if self.table is not None:
+            check_name("--table", self.table)
         check_whole("threads", self.threads, 1)
         check_positive("timeout", self.timeout)
 
@@ -283,6 +301,7 @@ class DataSource:
 class Security:
     """How a master and its workers know each other."""
 
+    config: Annotated[PathLike | None, Flag(WORKERS, "FILE", CONFIG_HELP, Path)] = None
     tls_ca: Annotated[
         PathLike | None,
         Flag(WORKERS, "FILE", "Connect by TLS, and trust this authority's certificate.", Path),
@@ -301,6 +320,12 @@ class Security:
     insecure: Annotated[
         bool, Flag(WORKERS, "", "Send the token to other machines even without TLS.", bool)
     ] = False
+
+
+def _plain(option: Any) -> Any:
+    if isinstance(option, str | bool | tuple):
+        return list(option) if isinstance(option, tuple) else option
+    return int(option) if isinstance(option, numbers.Integral) else float(option)
 
 
 def _check_condition(where: object) -> None:

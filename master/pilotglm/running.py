@@ -10,21 +10,28 @@ from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.refusals import check_features
+from pilotglm.results.history import changes_since, provenance_of
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.choice import connected, own_scanner, unused_flags
 from pilotglm.transports.ledger import Ledger, OnProgress
+from pilotglm_common.errors import UsageError
 from pilotglm_worker.reading.text.options import TextOptions
 
 
 def run(
-    formula: str,
+    formula: str | None,
     options: FitOptions,
     source: DataSource,
     reading: TextOptions,
     security: Security,
+    earlier: Record | None = None,
     on_progress: OnProgress | None = None,
 ) -> Record:
+    """`earlier` is the fit that this one is like."""
+    if formula is None:
+        raise UsageError("Give a formula, such as 'y ~ x', or a saved model with --like.")
+    options = replace(options, earlier=earlier and (earlier.model, earlier.design))
     check_features(options.features | source.features)
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
@@ -44,4 +51,10 @@ def run(
         # A trial step may overflow, and is then cut back. An error that is not finite is unknown.
         with np.errstate(all="ignore"):
             setup, outcome = fit(formula, options, workers, scanner.pool)
-    return record_of(setup, outcome, ledger, time.perf_counter() - began)
+    record = record_of(setup, outcome, ledger, time.perf_counter() - began)
+    return replace(
+        record,
+        options=options.asked,
+        provenance=provenance_of(setup.shards, ledger.fit_id, source.table),
+        changes=tuple(changes_since(earlier, record)) if earlier else (),
+    )

@@ -12,6 +12,7 @@ import pytest
 import pilotglm
 from docs import generate
 from pilotglm.formula.calls.table import _CALLS
+from pilotglm_common.warning_codes import CODES
 from pilotglm_worker.answers.no_rows.census import OWN_BASIS
 from pilotglm_worker.policy.small_cells import WITHHELD
 from tests.commands import ROOT, free_address, run
@@ -94,7 +95,7 @@ def test_the_list_of_warnings_is_that_of_the_code():
     }
     page = (DOCS / "reference" / "warnings.md").read_text()
     listed = re.findall(r"(?m)^\| `([a-z-]+)` \| \S.*\. \| \S.*\. \|$", page)
-    assert sorted(listed) == sorted(given)
+    assert sorted(listed) == sorted(given) == sorted(CODES)
 
 
 def test_every_function_of_the_formulas_is_listed():

@@ -10,8 +10,9 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.data_warnings import similar_clusters
-from pilotglm_common.errors import ChangedError, StorageError
+from pilotglm_common.errors import ChangedError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -46,11 +47,13 @@ from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, with
 from pilotglm_worker.answers.no_rows.own_design import own_design
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
+from pilotglm_worker.predicting.folder import OutputFolder
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.scanning.checksum import checksum
 from pilotglm_worker.scanning.file_tally import FileTally
+from pilotglm_worker.scanning.memory import Claim
 from pilotglm_worker.scanning.model_columns import bind
 from pilotglm_worker.scanning.model_frames import frame_of
 from pilotglm_worker.scanning.model_rows import ModelRows
@@ -59,6 +62,7 @@ from pilotglm_worker.scanning.skipping import cannot_match
 from pilotglm_worker.scanning.written import with_unread_values
 
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
+_PREDICTION_BYTES = 96 << 20  # for a batch of rows, the columns that are kept, and the writer
 _Later = TypeVar("_Later", DerivativeRequest, LocalFitRequest)
 
 
@@ -69,6 +73,7 @@ class FirstRound(NamedTuple):
 
 class Worker:
     min_cell = 0  # with no owner's policy
+    output: OutputFolder | None = None  # where it may write predictions
 
     def __init__(self, shard: Shard, scanner: Scanner, max_pilot_rows: int | None = None) -> None:
         self.shard, self.scanner, self._max_pilot_rows = shard, scanner, max_pilot_rows
@@ -98,7 +103,11 @@ class Worker:
             reply,
             census=with_unread_values(reply.census, model, snapshot),
             types=reply.types and {**reply.types, **constants},
+            fingerprint=replace(
+                reply.fingerprint, file_keys=snapshot.file_keys, file_rows=snapshot.rows
+            ),
             file_rows=files.finish(),
+            sources=tuple(snapshot.sources),
             others=tuple(others),
             stored_order=tuple(snapshot.columns) if has_dot else (),
             files=tuple((part.name, part.mark) for part in snapshot.parts),
@@ -188,6 +197,16 @@ class Worker:
     def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
         return ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch).reply()
 
+    def predict(self, request: PredictionRequest, watch: Watch) -> PredictionReply:
+        def show(done: int, total: int) -> None:
+            watch.done, watch.total = done, total
+            watch.check()
+
+        if self.output is None:
+            raise UsageError("It writes no predictions, since it was started without --output.")
+        with self.scanner.memory.claim(Claim(_PREDICTION_BYTES, (), ()), watch.check):
+            return self.output.write(request, self.shard.snapshot(watch.check), show)
+
     def _only_block(
         self, request: LocalFitRequest, snapshot: Snapshot, watch: Watch, held: int
     ) -> Block | None:
@@ -206,7 +225,7 @@ class Worker:
         return Block(model.family, layout, frame) if frame.rows == request.expect.rows else None
 
     def _bound(self, request: _Later, watch: Watch) -> tuple[_Later, Snapshot]:
-        snapshot = self.shard.snapshot(watch.check)
+        snapshot = self.shard.as_it_was(request.expect, watch.check)
         if request.expect.rows and not snapshot.everything:
             raise StorageError(f"{self.shard.name} holds no data files, where round 1 found rows.")
         if snapshot.stamp != request.expect.stamp and request.expect.checksum is None:

@@ -1,6 +1,7 @@
 """An evaluation's request and reply on the wire. All of the reply is in its head."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from pilotglm_common.evaluation.messages import (
     Totals,
     Unseen,
 )
+from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import Expression, columns_of
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats
@@ -41,13 +44,9 @@ def encode_request(request: EvaluationRequest) -> pb.EvaluationRequest:
 
     effect = pb.EvaluationRequest.Effect
     return pb.EvaluationRequest(
-        model=models.encode_model(request.model),
-        design=models.encode_design(request.design),
-        coefficients=encode_floats(request.coefficients),
-        stops_log=request.stops_log,
+        **encode_fitted(request),
         where=models.encode_variable(request.where),
         by=map(models.encode_variable, request.by),
-        unidentified=encode_floats(request.unidentified),
         clusters=request.clusters,
         effects=[
             effect(source=source(each.source))
@@ -62,30 +61,49 @@ def encode_request(request: EvaluationRequest) -> pb.EvaluationRequest:
     )
 
 
-def decode_request(message: pb.EvaluationRequest) -> EvaluationRequest:
+def encode_fitted(request: EvaluationRequest | PredictionRequest) -> dict[str, Any]:
+    """The fields that describe a fitted model."""
+    return {
+        "model": models.encode_model(request.model),
+        "design": models.encode_design(request.design),
+        "coefficients": encode_floats(request.coefficients),
+        "stops_log": request.stops_log,
+        "unidentified": encode_floats(request.unidentified),
+    }
+
+
+def decode_fitted(
+    message: pb.EvaluationRequest | pb.PredictionRequest,
+) -> tuple[Model, Design, Floats, Floats]:
+    """The model, its design, its coefficients and the directions that it leaves unidentified."""
     model = models.decode_model(message.model)
     require(
         model.where is None and not model.clusters and model.typed <= bool(model.types), "model"
     )
     design = models.decode_design(message.design, model)
+    count = min(len(message.unidentified) // (8 * design.size), 2)
+    directions = decode_floats(message.unidentified, count * design.size, "directions")
+    coefficients = decode_floats(message.coefficients, design.size, "coefficients")
+    return model, design, coefficients, directions.reshape(count, design.size)
+
+
+def decode_request(message: pb.EvaluationRequest) -> EvaluationRequest:
+    model, design, coefficients, unidentified = decode_fitted(message)
     limits.enforce("uses of --by", len(message.by), limits.BREAKDOWNS)
     lines = sum(len(each.shifts) // 8 or 1 for each in message.effects)
     limits.enforce("sums for the effects", lines * (design.size + 2), limits.EFFECT_SUMS)
     by = tuple(map(models.decode_variable, message.by))
     require(len({each.label for each in by}) == len(by), "labels")
-    directions = min(len(message.unidentified) // (8 * design.size), 2)
     require(len(message.clusters) <= 2, "clusters")
     return EvaluationRequest(
         model,
         design,
-        decode_floats(message.coefficients, design.size, "coefficients"),
+        coefficients,
         message.stops_log,
         models.decode_variable(message.where) if message.where.nodes else None,
         by,
         tuple(_decode_effect(each, model) for each in message.effects),
-        decode_floats(message.unidentified, directions * design.size, "directions").reshape(
-            -1, design.size
-        ),
+        unidentified,
         tuple(message.clusters),
     )
 

@@ -14,14 +14,17 @@ from pilotglm_common.model.factors import Level, exact_level
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
+SERVICE = "pilotglm.v1.Worker"
 PROTOCOL = 1
 TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model.typed`
 FEATURES_PROTOCOL = 3
 NO_ROWS_PROTOCOL = 4  # for one that must get no row in reply
-NEWEST_PROTOCOL = NO_ROWS_PROTOCOL
+TABLES_PROTOCOL = 5  # for one that names a table
+NEWEST_PROTOCOL = TABLES_PROTOCOL
 PIECE_BYTES = 1 << 19
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.
 STORAGE_FAULT = ("pilotglm-fault", "storage")
+CHANGED_FAULT = ("pilotglm-fault", "changed")
 
 
 class MalformedError(WorkerError):
@@ -93,9 +96,9 @@ def decode_levels(message: pb.Levels) -> tuple[Level, ...]:
 
 
 def encode_fingerprint(value: Fingerprint) -> pb.Fingerprint:
-    return pb.Fingerprint(rows=value.rows, stamp=value.stamp, checksum=value.checksum)
+    return pb.Fingerprint(**vars(value))
 
 
 def decode_fingerprint(message: pb.Fingerprint) -> Fingerprint:
     checksum = message.checksum if message.HasField("checksum") else None
-    return Fingerprint(message.rows, message.stamp, checksum)
+    return Fingerprint(message.rows, message.stamp, checksum, message.file_keys, message.file_rows)

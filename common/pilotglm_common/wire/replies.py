@@ -17,6 +17,7 @@ from pilotglm_common.messages import (
     Notice,
     PilotReply,
     PilotRequest,
+    Source,
 )
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
@@ -152,6 +153,7 @@ def encode_pilot(reply: PilotReply) -> Encoded:
             types=encode_types(reply.types),
             computes_weights=reply.computes_weights,
             file_rows=encode_file_rows(reply.file_rows),
+            sources=[pb.Source(**each._asdict()) for each in reply.sources],
         )
     )
     if reply.own_fits is not None:
@@ -194,6 +196,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
         types=decode_types(summary.types, model.columns),
         computes_weights=summary.computes_weights,
         file_rows=decode_file_rows(summary.file_rows),
+        sources=tuple(Source(x.name, x.rows, x.modified, x.snapshot) for x in summary.sources),
     )
     if request.outline is not None:
         return replace(reply, own_fits=decode_own_fits(summary.own_fits, body, model))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
 from pilotglm_common.model.expressions import Column
@@ -11,15 +12,17 @@ from pilotglm_common.wire.fields import (
     FEATURES_PROTOCOL,
     NO_ROWS_PROTOCOL,
     PROTOCOL,
+    TABLES_PROTOCOL,
     TYPED_PROTOCOL,
 )
 
-Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest
-EVALUATE = "evaluate"  # an older worker lacks the very call
+Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest | PredictionRequest
 
 
-def protocol_for(request: Request) -> int:
-    if isinstance(request, EvaluationRequest):
+def protocol_for(request: Request, table: str | None = None) -> int:
+    if table:
+        return TABLES_PROTOCOL
+    if isinstance(request, EvaluationRequest | PredictionRequest):  # older workers lack the calls
         return PROTOCOL
     if _is_without_rows(request):
         return NO_ROWS_PROTOCOL
@@ -31,8 +34,8 @@ def protocol_for(request: Request) -> int:
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
-    if isinstance(request, EvaluationRequest):
-        yield EVALUATE
+    if isinstance(request, EvaluationRequest | PredictionRequest):
+        yield "evaluate" if isinstance(request, EvaluationRequest) else "predict"
         return
     if _is_without_rows(request):
         yield "--sampling none"

@@ -38,14 +38,14 @@ def answer(
 ) -> None:
     """Answer an analyst's request from your own data. It writes a file, and sends nothing."""
     from pilotglm.display import plain_words
-    from pilotglm.files.atomic import check_not_input, check_writable, replacing
     from pilotglm_common.wire.documents import files
     from pilotglm_worker.policy.answering import answer_to
     from pilotglm_worker.policy.guarded_worker import GuardedWorker
     from pilotglm_worker.policy.limits import Limits
     from pilotglm_worker.policy.refusal import RefusalError
-    from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.reading.shard import Shard, check_served
     from pilotglm_worker.scanning.resources import scanner_within_limits
+    from pilotglm_worker.writing.atomic import check_not_input, check_writable, replacing
 
     check_whole("min-cell", min_cell, 1)
     check_whole("min-subcell", min_subcell, 1)
@@ -58,7 +58,7 @@ def answer(
 
     served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
     shard, warnings = Shard(data, served=served, text=reading), list[str]()
-    shard.check_served()
+    check_served(served, [] if served is None else [shard.snapshot()])
     scanner, _ = scanner_within_limits(parse_size(memory), threads)
     limits, smallest = Limits.of(min_cell, min_subcell), list[str]()
     worker = GuardedWorker(

@@ -3,13 +3,14 @@
 import shlex
 import tempfile
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
 from pilotglm.cli import flags
 from pilotglm.cli.fit import fit
 from pilotglm.cli.terminal import say
+from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -39,4 +40,5 @@ def demo(
             arguments = [FORMULA, "--family", "binomial", "--test", TEST, "--workers", addresses]
             say("Running", f"pilotglm fit {shlex.join(arguments)}")
             options, source = FitOptions("binomial", tests=(TEST,)), DataSource(workers=addresses)
-            fit(FORMULA, options, source, TextOptions(), Security(), as_json, save)
+            rest: Any = {"reading": TextOptions(), "security": Security(), "nightly": Nightly()}
+            fit(FORMULA, options=options, source=source, as_json=as_json, save=save, **rest)

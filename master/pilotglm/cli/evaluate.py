@@ -28,12 +28,12 @@ def evaluate(
 ) -> None:
     """Show how well a saved model does on some rows, in one scan."""
     from pilotglm.display import text
-    from pilotglm.files.atomic import check_not_input
     from pilotglm.files.outputs import check_report_path
     from pilotglm.results import storage
     from pilotglm.results.evaluation import Evaluation
     from pilotglm.results.json_text import lines_of
     from pilotglm.scoring.evaluation import scan
+    from pilotglm_worker.writing.atomic import check_not_input
 
     record = storage.read(model)
     if report is not None:

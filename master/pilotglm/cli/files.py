@@ -1,6 +1,5 @@
-"""`pilotglm shard`, `predict` and `report`: the commands that write files."""
+"""`pilotglm shard` and `pilotglm report`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -44,63 +43,6 @@ def shard(
         say("Warning", warning)
 
 
-def predict(
-    model: flags.SavedModel,
-    data: Annotated[
-        list[str],
-        Option(metavar="PATH...", help="The files, folders, patterns or URLs of the new rows."),
-    ],
-    out: Annotated[
-        Path, Option(metavar="FILE", help="The file to write. It may be .parquet, .csv or .tsv.")
-    ],
-    scale: Annotated[
-        str, Option(metavar="KIND", help="Give response for means, or link for linear predictors.")
-    ] = "response",
-    interval: Annotated[
-        bool, Option("--interval", help="Add a confidence interval for the mean.")
-    ] = False,
-    level: Annotated[
-        float | None, Option(metavar="P", help="The interval's level. The default is 0.95.")
-    ] = None,
-    keep: Annotated[
-        list[str] | None, Option(metavar="A,B,...", help="Copy these columns to the output.")
-    ] = None,
-    unseen: Annotated[
-        str,
-        Option(metavar="KIND", help="What a level that the fit never saw gives: error or missing."),
-    ] = "error",
-    *,
-    reading: TextOptions,
-) -> None:
-    """Write a saved model's prediction for each new row."""
-    from pilotglm.files.atomic import check_not_input
-    from pilotglm.results import storage
-    from pilotglm.scoring.prediction import Predictor
-    from pilotglm.scoring.prediction_file import write_predictions
-    from pilotglm_worker.reading.shard import Shard
-
-    source = Shard(data, text=replace(reading, every_row=True))
-    check_not_input(out, [model, *data])
-    predictor = Predictor(
-        storage.read(model), scale, 0.95 if interval and level is None else level, unseen
-    )
-    with progress_bar() as show:
-        snapshot = source.snapshot()
-        named = [
-            x.strip()
-            for each in keep or ()
-            for x in ([each] if each in snapshot.columns else each.split(","))
-        ]
-        absent = write_predictions(predictor, snapshot, named, out, show)
-    read = predictor.bound(snapshot.having(named))[1]
-    # Into text, kept cells go out as they came, so only their encoding can have been guessed.
-    kept = [x for x in read.notices(named) if x.code == "encoding" or out.suffix == ".parquet"]
-    for notice in dict.fromkeys([*read.notices(predictor.columns), *kept, *predictor.notices]):
-        say("Warning", notice.with_code)
-    without = f", {absent:,} of them with no prediction" if absent else ""
-    say("Wrote", f"{out}, {counted(snapshot.rows, 'row')}{without}")
-
-
 def report(
     model: flags.SavedModel,
     out: Annotated[Path, Option(metavar="FILE", help="The HTML page to write.")],
@@ -108,9 +50,9 @@ def report(
 ) -> None:
     """Write a saved fit as one self-contained HTML page."""
     from pilotglm.display.report.page import render
-    from pilotglm.files.atomic import check_not_input, replacing
     from pilotglm.files.outputs import check_report_path
     from pilotglm.results import storage
+    from pilotglm_worker.writing.atomic import check_not_input, replacing
 
     check_not_input(out, [model])
     check_report_path(out)

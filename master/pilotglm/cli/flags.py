@@ -10,6 +10,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.core import TyperCommand
 
+from pilotglm import surroundings
+from pilotglm.cli.terminal import show_failure
+from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import HEADINGS, OUTPUT, Declared, declared, record_from
 
 SavedModel = Annotated[Path, Argument(metavar="MODEL.json", help="A fit saved with --save.")]
@@ -18,6 +21,9 @@ AsJson = Annotated[
 ]
 Exponentiate = Annotated[
     bool, Option("--exponentiate", help="Show odds ratios or rate ratios.", rich_help_panel=OUTPUT)
+]
+Config = Annotated[
+    Path | None, Option(metavar="FILE", help="A TOML file with these flags, under [worker].")
 ]
 Save = Annotated[
     Path | None,
@@ -54,9 +60,41 @@ def with_records(
 
 
 class GroupedCommand(TyperCommand):
-    """Typer groups flags only through Rich, whose import would slow `--help`."""
+    """Fills in flags from the surroundings, and lists flags under their headings."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> Any:
+        wants_json = "--json" in args
+        try:
+            return super().parse_args(ctx, args)
+        except Exception as error:  # Typer goes on to print it, and to exit with 2
+            if wants_json and hasattr(error, "format_message"):
+                show_failure(UsageError(error.format_message()))
+            raise
+
+    def invoke(self, ctx: Any) -> Any:
+        is_given = {name: ctx.get_parameter_source(name).name != "DEFAULT" for name in ctx.params}
+        given = {name: value for name, value in ctx.params.items() if is_given[name]}
+        if self.name == "worker":
+            found = surroundings.for_a_worker(given, ctx.params)
+            flags: list[Any] = self.params
+            for each in (each for each in flags if each.name in found):
+                value = found[str(each.name)]
+                values = [value] if each.multiple and not isinstance(value, list) else value
+                text = ",".join(map(str, value)) if isinstance(value, list) else value
+                ctx.params[each.name] = each.type_cast_value(ctx, values if each.multiple else text)
+        elif "workers" in ctx.params:
+            found = surroundings.for_a_master({**given, "data": given.get("data") or None})
+            if isinstance(found.get("workers"), str):
+                found["workers"] = [found["workers"]]
+            ctx.params |= {name: value for name, value in found.items() if name in ctx.params}
+        if "like" in given:
+            from pilotglm.api import with_earlier
+
+            ctx.params |= with_earlier(given)
+        return super().invoke(ctx)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:
+        """Typer would group them only through Rich, whose import slows `--help`."""
         order = ["Arguments", "Options", *HEADINGS]
         groups: dict[str, list[tuple[str, str]]] = {heading: [] for heading in order}
         for each in self.get_params(ctx):
@@ -75,7 +113,7 @@ def _parameter(option: Declared) -> inspect.Parameter:
     keyword, flag, default = option
     name = flag.name or keyword.replace("_", "-")
     kind: Any = list[flag.kind] if flag.repeats else flag.kind  # type: ignore[name-defined]
-    if default is None or flag.repeats:
+    if default in (None, dataclasses.MISSING) or flag.repeats:  # the record says what is required
         kind, default = kind | None, None
     details = Option(
         f"--{name}",
@@ -87,7 +125,7 @@ def _parameter(option: Declared) -> inspect.Parameter:
     return inspect.Parameter(
         keyword,
         inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if default is dataclasses.MISSING else default,
+        default=default,
         annotation=Annotated[kind, details],
     )
 

@@ -6,12 +6,20 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pilotglm.cli import answer, demo, evaluate, files, fit, status, worker
+from pilotglm.cli import answer, demo, evaluate, files, fit, predict, status, worker
 from pilotglm.cli.flags import GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
-from pilotglm.cli.terminal import say
+from pilotglm.cli.terminal import say, show_failure
 from pilotglm_common import __version__, cgroups
-from pilotglm_common.errors import DataError, PilotGLMError, RepliesPendingError, UsageError
+from pilotglm_common.errors import (
+    DataError,
+    PilotGLMError,
+    RejectedError,
+    RepliesPendingError,
+    UsageError,
+)
+
+_EXIT_CODES = ((UsageError, 2), (DataError, 2), (RepliesPendingError, 3), (RejectedError, 4))
 
 app = typer.Typer(
     help="Generalized linear models on sharded data, in two communication rounds.",
@@ -30,7 +38,7 @@ for command in (
     with_records(status.status),
     with_records(status.health, without=("token_file", "insecure")),
     with_records(files.shard),
-    with_records(files.predict),
+    with_records(predict.predict, without=("exchange", "sites", "memory", "threads")),
     files.report,
 ):
     app.command(cls=GroupedCommand)(command)
@@ -86,19 +94,19 @@ def execute(arguments: list[str]) -> NoReturn:
     """Run one command, and exit with its code. Unlike `main`, it leaves the process as it is."""
     try:
         app(repeat_data_flag(arguments), prog_name="pilotglm")
-    except RepliesPendingError as error:
-        say("Waiting", str(error))
-        sys.exit(3)
     except PilotGLMError as error:
-        say("Error", str(error))
-        sys.exit(2 if isinstance(error, UsageError | DataError) else 1)
+        failure = error
     except MemoryError:
-        say("Error", "Out of memory. Lower --memory or --pilot-size, or fit fewer coefficients.")
+        failure = PilotGLMError(
+            "Out of memory. Lower --memory or --pilot-size, or fit fewer coefficients."
+        )
     except Exception as error:
         if os.environ.get("PILOTGLM_TRACEBACK"):
             raise
-        say(
-            "Error",
-            f"Unexpected {type(error).__name__}: {error}. PILOTGLM_TRACEBACK=1 shows where.",
+        failure = PilotGLMError(
+            f"Unexpected {type(error).__name__}: {error}. PILOTGLM_TRACEBACK=1 shows where."
         )
-    sys.exit(1)
+    say("Waiting" if isinstance(failure, RepliesPendingError) else "Error", str(failure))
+    if "--json" in arguments:
+        show_failure(failure)
+    sys.exit(next((code for kind, code in _EXIT_CODES if isinstance(failure, kind)), 1))

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import json
 import os
 import sys
 import textwrap
@@ -39,6 +40,13 @@ def show_result(pieces: Iterable[str], warnings: Iterable[str]) -> None:
     finally:
         for message in warnings:
             say("Warning", message)
+
+
+def show_failure(error: PilotGLMError) -> None:
+    """Under `--json`, a failure is JSON too."""
+    found = {"code": error.code, "message": str(error), "retryable": error.retryable}
+    with contextlib.suppress(OSError):
+        print(json.dumps({"error": found}), flush=True)
 
 
 @contextlib.contextmanager

@@ -1,12 +1,22 @@
 """`pilotglm worker`. Every flag can also come from the environment."""
 
+import itertools
 import logging
 import os
 from pathlib import Path
 from typing import Annotated
 
+from pilotglm.cli import flags
 from pilotglm.cli.flags import also_from_environment as _flag
-from pilotglm.options import MEMORY_HELP, MIN_CELL_HELP, MIN_SUBCELL_HELP, THREADS_HELP
+from pilotglm.options import (
+    MEMORY_HELP,
+    MIN_CELL_HELP,
+    MIN_SUBCELL_HELP,
+    THREADS_HELP,
+    check_choice,
+    check_positive,
+    check_whole,
+)
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import printable
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_MIN_CELL
@@ -15,8 +25,14 @@ from pilotglm_worker.reading.text.options import TextOptions
 
 def worker(
     data: Annotated[
-        list[str], _flag("data", "PATH...", "The files, folders or URLs that make up the shard.")
-    ],
+        list[str] | None, _flag("data", "PATH...", "The files, folders or URLs of the shard.")
+    ] = None,
+    table: Annotated[
+        list[str] | None, _flag("table", "NAME=PATH", "A table with a name. It may be repeated.")
+    ] = None,
+    output: Annotated[
+        Path | None, _flag("output", "DIR", "Let callers write predictions into this folder.")
+    ] = None,
     listen: Annotated[
         str, _flag("listen", "HOST:PORT", "The address to listen on. Port 0 picks a free port.")
     ] = "127.0.0.1:50051",
@@ -36,7 +52,7 @@ def worker(
     min_subcell: Annotated[int | None, _flag("min-subcell", "N", MIN_SUBCELL_HELP)] = None,
     audit_log: Annotated[
         Path | None,
-        _flag("audit-log", "FILE", "Record each request and reply. It needs --no-rows."),
+        _flag("audit-log", "FILE", "Record who asked for what, and what left."),
     ] = None,
     tls_cert: Annotated[
         Path | None, _flag("tls-cert", "FILE", "Serve TLS with this certificate.")
@@ -54,67 +70,82 @@ def worker(
         Path | None,
         _flag("token-file", "FILE", "Require the token in this file. Or set PILOTGLM_TOKEN."),
     ] = None,
+    tokens: Annotated[
+        Path | None, _flag("tokens", "FILE", "Admit these callers: a name and a token a line.")
+    ] = None,
     insecure: Annotated[
         bool, _flag("insecure", "", "Serve other machines even without TLS and authentication.")
     ] = False,
     drain: Annotated[
         float, _flag("drain", "SECONDS", "How long running calls may continue after SIGTERM.")
     ] = 30.0,
+    metrics: Annotated[
+        str | None, _flag("metrics", "HOST:PORT", "Serve Prometheus's metrics at this address.")
+    ] = None,
+    log_format: Annotated[str, _flag("log-format", "KIND", "Log as text or as json.")] = "text",
+    config: flags.Config = None,
     *,
     reading: TextOptions,
 ) -> None:
-    """Serve one shard, so that other machines can fit models to it."""
-    if (listed := os.environ.get("PILOTGLM_DATA", "")).split() == data:
-        data = [path.strip() for path in listed.split(",")]  # a path may hold spaces
+    """Serve a shard of one or more tables, so that other machines can fit models to it."""
     from pilotglm_worker.serving.process import prepare_process
 
     prepare_process()
     import pyarrow as pa
 
-    from pilotglm.options import check_positive, check_whole
     from pilotglm_common import settings
     from pilotglm_worker.policy.guarded_worker import GuardedWorker
     from pilotglm_worker.policy.limits import Limits
+    from pilotglm_worker.predicting.folder import OutputFolder
+    from pilotglm_worker.reading import named_tables
     from pilotglm_worker.reading.shard import Shard
+    from pilotglm_worker.reading.stores import Stores
     from pilotglm_worker.scanning.resources import scanner_within_limits
     from pilotglm_worker.serving.access import Access
     from pilotglm_worker.serving.audit_log import AuditLog
-    from pilotglm_worker.serving.keys import usable_key_pair
-    from pilotglm_worker.serving.server import serve
+    from pilotglm_worker.serving.lifetime import serve
+    from pilotglm_worker.serving.logs import start_logging
     from pilotglm_worker.worker import Worker
 
     check_whole("threads", threads, 1)
     check_whole("max-pilot-rows", max_pilot_rows, 1)
-    check_whole("min-cell", min_cell, 1)
-    check_whole("min-subcell", min_subcell, 1)
-    of_policy = {"min-cell": min_cell, "min-subcell": min_subcell, "audit-log": audit_log}
-    for name in (name for name, given in of_policy.items() if given and not no_rows):
-        raise UsageError(f"--{name} needs --no-rows.")
+    for name, given in {"min-cell": min_cell, "min-subcell": min_subcell}.items():
+        check_whole(name, given, 1)
+        if given and not no_rows:
+            raise UsageError(f"--{name} needs --no-rows.")
     check_positive("drain", drain, 86_400)
+    check_choice("log-format", log_format, ("text", "json"))
+    paths = named_tables.paths_by_table(_listed("DATA", data), _listed("TABLE", table))
     address = settings.Address.parse(listen)
-    access = Access(
-        usable_key_pair(tls_cert, tls_key),
-        settings.read_authority("tls-client-ca", tls_client_ca),
-        settings.read_token(token_file),
-        insecure,
-    )
+    metrics_address = None if metrics is None else settings.Address.parse(metrics)
+    access = Access(tls_cert, tls_key, tls_client_ca, token_file, tokens, insecure)
+    access.check(address)
+
+    start_logging(as_json=log_format == "json")
+    log, stores = logging.getLogger("pilotglm.worker"), Stores()
     served = None if columns is None else {name.strip() for name in columns.split(",")} - {""}
-    shard = Shard(
-        data,
-        served=served,
-        text=reading,
-    )
-    shard.check_served()
+    shards = {k: Shard(x, served=served, text=reading, stores=stores) for k, x in paths.items()}
     scanner, lowered = scanner_within_limits(settings.parse_size(memory), threads)
     pa.set_cpu_count(scanner.threads)
-    logging.basicConfig(
-        level=logging.INFO, format="%(asctime)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z"
-    )
-    log, answering = logging.getLogger("pilotglm.worker"), Worker(shard, scanner, max_pilot_rows)
-    if lowered is not None:
-        log.warning(lowered.message)
+    for doubt in [*named_tables.doubts(shards, served), *([lowered.message] if lowered else [])]:
+        log.warning("%s", printable(doubt))
+    tables = {name: Worker(shard, scanner, max_pilot_rows) for name, shard in shards.items()}
     if no_rows:
         least = Limits.of(min_cell or DEFAULT_MIN_CELL, min_subcell)
-        answering = GuardedWorker(shard, scanner, least, lambda x: log.warning("%s", printable(x)))
+        for name, shard in shards.items():
+            tables[name] = GuardedWorker(
+                shard, scanner, least, lambda x: log.warning("%s", printable(x))
+            )
         log.info("sending no rows, and no sums for a cell of fewer than %d", least.cell)
-    serve(answering, address, access, drain, AuditLog(audit_log) if audit_log else None)
+    folder = OutputFolder(output, itertools.chain(*paths.values())) if output else None
+    for each in tables.values():
+        each.output = folder
+    audit = AuditLog(audit_log, in_full=no_rows) if audit_log else None
+    serve(tables, address, access, drain, audit, metrics_address)
+
+
+def _listed(variable: str, given: list[str] | None) -> list[str]:
+    """The environment separates paths with commas, since a path may hold spaces."""
+    if given and (listed := os.environ.get(f"PILOTGLM_{variable}", "")).split() == given:
+        return [path.strip() for path in listed.split(",")]
+    return given or []

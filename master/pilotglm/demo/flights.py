@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from pilotglm.files.atomic import replacing, writing
 from pilotglm_common.errors import UsageError
+from pilotglm_worker.writing.atomic import replacing, writing
 
 
 def read_flights() -> pa.Table:

@@ -1,6 +1,6 @@
 """The summaries as plain text. A fit's follows R's summary.glm."""
 
-from pilotglm.display import choice, coefficients, evaluation, formatting
+from pilotglm.display import changes, choice, coefficients, evaluation, formatting
 from pilotglm.display.tables import Table, labelled, paragraph, table
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
@@ -22,6 +22,7 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
     if estimates.marks:
         estimates = estimates._replace(notes=[_STARS, *estimates.notes])
     tables = [*choice.tables(record), estimates, *formatting.tests(record)]
+    tables += changes.tables(record)
     sections = [
         labelled(formatting.facts(record)),
         *map(_with_notes, tables),

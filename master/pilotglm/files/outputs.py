@@ -5,9 +5,9 @@ import os
 import re
 from pathlib import Path
 
-from pilotglm.files.atomic import check_writable
 from pilotglm_common.errors import UsageError
 from pilotglm_common.settings import PathLike
+from pilotglm_worker.writing.atomic import check_writable
 
 # Endings by which another program would open the file, and fail.
 _FORMATS = re.compile(

@@ -37,6 +37,8 @@ def knot_intervals(variable: Variable, spec: BasisSpec) -> Variable | None:
 
 
 def frozen(label: str, spec: BasisSpec, summary: Summary | None) -> Basis:
+    if spec.kept is not None:
+        return spec.kept
     kind, argument = spec.kind, spec.argument
     assert not isinstance(kind, CutSpec)
     basis: Basis

@@ -6,13 +6,14 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 
 from pilotglm.formula.bases import frozen
-from pilotglm.formula.levels import local_names, ordered
+from pilotglm.formula.levels import ordered
 from pilotglm.formula.terms import Formula, Labels
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.model.census import Census, check_cells
 from pilotglm_common.model.centring import centred
+from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level

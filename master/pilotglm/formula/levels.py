@@ -8,8 +8,8 @@ from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census
-from pilotglm_common.model.columns import dates, orders, times
-from pilotglm_common.model.columns.labels import in_order, level_of
+from pilotglm_common.model.columns import orders
+from pilotglm_common.model.columns.labels import in_order, level_of, local_names
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level, level_name
@@ -73,18 +73,6 @@ def find_level(label: str, wanted: Level, levels: list[Level], column: ColumnTyp
         return levels[levels.index(wanted)]
     hint = suggestion(level_name(wanted), local_names(tuple(levels), column).values() or names)
     raise UsageError(f"{label} has no level {wanted!r} among the rows used. {hint}")
-
-
-def local_names(levels: tuple[Level, ...], column: ColumnType | None) -> dict[Level, str]:
-    """Dates that share a zone are named as its clock showed them."""
-    if column is None or column.kind is not Kind.DATE or column.zone in (None, "", "UTC"):
-        return {}
-    names: dict[Level, str] = {}
-    for level in levels:
-        names[level] = str(level)
-        with contextlib.suppress(ValueError):  # beyond the year 9999
-            names[level] = times.local_label(dates.parse_date(str(level)).clock, column.zone or "")
-    return names
 
 
 def unkept_orders(model: Model) -> Iterator[Notice]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.expressions import Expression
 from pilotglm_common.model.factors import Level
 
@@ -48,6 +49,7 @@ class BasisSpec(NamedTuple):
 
     argument: str
     kind: ScaleSpec | PolySpec | SplineSpec | CutSpec
+    kept: Basis | None = None  # an earlier fit's, which is used in place of a new one
 
 
 class Parsed(NamedTuple):

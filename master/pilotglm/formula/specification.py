@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from pilotglm.formula.arithmetic import parse_value
 from pilotglm.formula.bases import knot_intervals, needed_for
+from pilotglm.formula.earlier import keep_bases
 from pilotglm.formula.outline import outline_of
 from pilotglm.formula.terms import Formula, parse_formula
 from pilotglm.options import FitOptions
@@ -79,6 +80,7 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     named = _bare_columns(formula)
     if formula.has_dot:
         formula = parse_formula(text, [*named, *_STAND_INS])
+    keep_bases(formula, options)
     model, bases = model_of(formula, options), formula.variables.bases
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)

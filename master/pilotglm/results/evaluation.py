@@ -3,12 +3,12 @@
 from typing import Any
 
 from pilotglm.display import notebook, text
-from pilotglm.files.atomic import replacing
 from pilotglm.files.outputs import check_report_path
 from pilotglm.scoring.evaluation.scorecard import Effect, Group, Scorecard
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.settings import PathLike
+from pilotglm_worker.writing.atomic import replacing
 
 
 class Evaluation:

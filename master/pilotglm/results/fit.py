@@ -1,5 +1,6 @@
 """The result that users hold."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -14,18 +15,21 @@ from pilotglm.inference.summaries import PathPoint, Step
 from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm.results import storage
 from pilotglm.results.evaluation import Evaluation
-from pilotglm.results.record import Coefficient, Record, Test, critical_value
-from pilotglm.scoring.prediction import Predictor, check_level
+from pilotglm.results.record import Change, Coefficient, Record, Test, critical_value
+from pilotglm.scoring.prediction import check_level, predict_on_workers, request_for
 from pilotglm.scoring.rows import as_columns
+from pilotglm.surroundings import for_a_master
 from pilotglm.transports.local import sources_of
 from pilotglm_common import limits
 from pilotglm_common.errors import PilotGLMWarning, UsageError
+from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.flags import declared, record_from
 from pilotglm_common.message_text import counted, printable, suggestion
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import LowRank
 from pilotglm_common.settings import PathLike
+from pilotglm_worker.predicting.predictor import Predictor
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -37,8 +41,8 @@ class Fit:
     `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
-    `tests`, `wald_tests`, `warnings`, `path` and `steps` are tuples of records. A notebook shows a
-    `Fit` as tables.
+    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, and
+    `provenance` is a dict. A notebook shows a `Fit` as tables.
 
     Examples:
         >>> fit.rows, fit.rounds, fit.warnings
@@ -77,6 +81,8 @@ class Fit:
         self.effective_df: float | None = penalised.df if penalised else None
         self.path: tuple[PathPoint, ...] = penalised.path if penalised else ()
         self.steps: tuple[Step, ...] = selected.steps if selected else ()
+        self.changes: tuple[Change, ...] = record.changes
+        self.provenance: dict[str, Any] | None = copy.deepcopy(record.provenance)
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -188,31 +194,35 @@ class Fit:
         return text.Text(text.summary(self._record, exponentiate))
 
     def predict(
-        self, data: Any, *, scale: str = "response", unseen: str = "error", **csv: Any
-    ) -> Floats:
+        self, data: Any = None, *, scale: str = "response", unseen: str = "error", **options: Any
+    ) -> Any:
         """Predict the mean response of each row, as a NumPy array. A missing input gives NaN.
+
+        With `workers` and a name for `out`, each worker instead writes its own rows' predictions,
+        with any columns in `keep`. The result is then the dict of counts that `--json` prints.
 
         Args:
             data: A table or a path, or one row as a dict or a Series, or a list of any of those.
             scale: Give `"link"` for the linear predictor instead of the mean.
             unseen: Give `"missing"` for NaN, not an error, at a level that the fit never saw.
-            csv: The keywords that `pilotglm.fit` has for CSV files.
+            options: Those three, and the keywords of `pilotglm.fit` for workers and CSV files.
 
         Examples:
             >>> fit.predict({"hour": [7, 19], "origin": ["JFK", "JFK"]}).round(2)
             array([0.13, 0.33])
         """
-        return _predictions(data, Predictor(self._record, scale, None, unseen), csv)[:, 0]
+        found = _predictions(data, request_for(self._record, scale, None, unseen), options)
+        return found if isinstance(found, dict) else found[:, 0]
 
     def predict_intervals(
         self,
-        data: Any,
+        data: Any = None,
         level: float = 0.95,
         *,
         scale: str = "response",
         unseen: str = "error",
-        **csv: Any,
-    ) -> Floats:
+        **options: Any,
+    ) -> Any:
         """Predict as `predict` does, with a confidence interval for each mean.
 
         The three columns are the prediction and the interval's lower and upper ends.
@@ -221,7 +231,7 @@ class Fit:
             >>> fit.predict_intervals({"hour": 7, "origin": "JFK"}).round(3)
             array([[0.126, 0.123, 0.129]])
         """
-        return _predictions(data, Predictor(self._record, scale, level, unseen), csv)
+        return _predictions(data, request_for(self._record, scale, level, unseen), options)
 
     def evaluate(
         self,
@@ -252,6 +262,7 @@ class Fit:
 
         _check_keywords("evaluate", options, DataSource, TextOptions, Security)
         given = {**options, "data": data, "workers": workers}
+        given |= for_a_master(given)
         card = evaluate(
             self._record,
             record_from(EvaluationOptions, {"where": where, "by": by, "effects": effects}),
@@ -304,8 +315,11 @@ def _check_keywords(method: str, options: dict[str, Any], *records: type) -> Non
         raise TypeError(f"{method} got an unexpected keyword argument {min(unknown)!r}")
 
 
-def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Floats:
+def _predictions(data: Any, request: PredictionRequest, options: dict[str, Any]) -> Any:
+    if data is None or options.get("workers") is not None:
+        return _on_workers(request, {**options, "data": data})
     _check_keywords("predict", options, TextOptions)
+    predictor = Predictor(request)
     text_options = replace(record_from(TextOptions, options), every_row=True)
     model, snapshot = predictor.bound(
         Shard(sources_of(as_columns(data)), text=text_options).snapshot()
@@ -316,3 +330,19 @@ def _predictions(data: Any, predictor: Predictor, options: dict[str, Any]) -> Fl
     for notice in (*snapshot.notices(predictor.columns), *predictor.notices):
         warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
     return result
+
+
+def _on_workers(request: PredictionRequest, given: dict[str, Any]) -> dict[str, Any]:
+    out, keep = given.pop("out", None), given.pop("keep", ())
+    _check_keywords("predict", given, DataSource, TextOptions, Security)
+    given |= for_a_master(given)
+    found = predict_on_workers(
+        replace(request, keep=(keep,) if isinstance(keep, str) else tuple(keep)),
+        out,
+        record_from(DataSource, given),
+        record_from(TextOptions, given),
+        record_from(Security, given),
+    )
+    for each in found["warnings"]:
+        warnings.warn(printable(each["message"]), PilotGLMWarning, stacklevel=4)
+    return found

@@ -1,8 +1,8 @@
 """A finished fit as plain data. What does not exist, such as an aliased estimate, is None."""
 
 import math
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -65,6 +65,15 @@ class Covariate(NamedTuple):
 class Clustering(NamedTuple):
     column: str
     clusters: int  # estimated beyond `cluster_keys.COUNTED`
+
+
+class Change(NamedTuple):
+    """How a coefficient differs from that of an earlier fit. It may be absent from either."""
+
+    name: str
+    before: float | None
+    estimate: float | None
+    std_errors: float | None  # the difference, in today's standard errors
 
 
 class AccuracyFigures(NamedTuple):
@@ -136,6 +145,10 @@ class Record:
     fixed_effects: tuple[str, ...] = ()  # terms whose own robust or clustered errors are not valid
     # Centred directions, a row each, that no fitted row moves along. See kernel/estimable.py.
     unidentified: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    # Version 0.1.0 saved none of these.
+    options: dict[str, Any] | None = None  # as they were asked for
+    provenance: dict[str, Any] | None = None
+    changes: tuple[Change, ...] = ()  # since the fit that this one is like
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):
@@ -143,6 +156,16 @@ class Record:
         changed, result = Centring.of(self.design).changed, dense(self.covariance).copy()
         result[changed], result[:, changed] = self.centred, self.centred.T
         return result
+
+    @property
+    def model_for_new_rows(self) -> Model:
+        """The fit's own `where` and clusters have no say in which rows are scored."""
+        model = replace(self.model, where=None, clusters=())
+        return replace(model, types={x: model.types[x] for x in model.columns if x in model.types})
+
+    @property
+    def stops_log(self) -> bool:
+        return self.model.family.link_name == "log" and self.log_range == "stopped"
 
     @property
     def t_freedom(self) -> int | None:

@@ -1,5 +1,6 @@
 """A fit as strict JSON, and back. docs/reference/results.md describes the format."""
 
+import copy
 import dataclasses
 import io
 from collections.abc import Iterator
@@ -7,11 +8,11 @@ from typing import BinaryIO
 
 import numpy as np
 
-from pilotglm.files.atomic import replacing
 from pilotglm.files.outputs import check_model_path
 from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
     AccuracyFigures,
+    Change,
     Clustering,
     Coefficient,
     Covariate,
@@ -43,6 +44,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Part, Term
 from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.settings import PathLike
+from pilotglm_worker.writing.atomic import replacing
 
 FORMAT = 5  # the newest; a model is saved in the oldest whose readers get it right
 _LARGE_FILE = 20 << 20
@@ -83,6 +85,9 @@ def _document(record: Record, compact: bool) -> Json:
         "fixed_effects": list(record.fixed_effects),
         **choice_to_json(record),
         "warnings": [each._asdict() for each in record.warnings],
+        "changes": [each._asdict() for each in record.changes],
+        "options": copy.deepcopy(record.options),
+        "provenance": copy.deepcopy(record.provenance),
         "communication": [dataclasses.asdict(each) for each in record.communication],
         "shards": [each._asdict() | {"means": dict(each.means)} for each in record.shards],
         "covariates": [
@@ -199,6 +204,9 @@ def _from_dict(stored: Json) -> Record:
         None if stored.get("non_event") is None else level_from_json(stored["non_event"]),
         tuple(map(str, stored.get("fixed_effects", ()))),
         np.array(inner.get("unidentified", ()), float).reshape(-1, design.size),
+        None if stored.get("options") is None else dict(stored["options"]),
+        None if stored.get("provenance") is None else dict(stored["provenance"]),
+        tuple(row_from(Change, each) for each in stored.get("changes", ())),
     )
 
 

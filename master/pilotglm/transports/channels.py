@@ -1,5 +1,6 @@
 """Worker addresses, and the channels to them."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -47,7 +48,7 @@ class Credentials:
     authority: bytes | None = None
     key_pair: tuple[bytes, bytes] | None = field(default=None, repr=False)
     token: str | None = field(default=None, repr=False)
-    insecure: bool = False
+    given: Security = field(default_factory=Security)
 
     @classmethod
     def read(cls, given: Security) -> "Credentials":
@@ -58,14 +59,18 @@ class Credentials:
                 "--tls-cert needs --tls-ca, the certificate of the authority that signed the "
                 "workers' certificates."
             )
-        return cls(authority, key_pair, read_token(given.token_file), given.insecure)
+        return cls(authority, key_pair, read_token(given.token_file), given)
 
     @property
     def metadata(self) -> list[tuple[str, str]]:
-        return [("authorization", f"Bearer {self.token}")] if self.token else []
+        """The token's file is read for each call, since it may be replaced during a long fit."""
+        token = self.token
+        with contextlib.suppress(UsageError):
+            token = token and (read_token(self.given.token_file) or token)
+        return [("authorization", f"Bearer {token}")] if token else []
 
     def check(self, address: Address) -> None:
-        if self.token and not (self.authority or address.is_loopback or self.insecure):
+        if self.token and not (self.authority or address.is_loopback or self.given.insecure):
             raise UsageError(
                 f"Refusing to send the token to {address} in clear. Give --tls-ca; or, on a "
                 "network that you trust, --insecure."

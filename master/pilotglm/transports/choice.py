@@ -56,13 +56,7 @@ def connected(
     """For any source but an exchange."""
     ledger.notices += unused_flags(source, reading)
     if source.workers is not None:
-        from pilotglm.transports.channels import Credentials, parse_workers
-        from pilotglm.transports.remote import RemoteWorkers
-
-        shards, credentials = parse_workers(source.workers), Credentials.read(security)
-        with contextlib.closing(
-            RemoteWorkers(shards, credentials, source.timeout, ledger)
-        ) as found:
+        with reached(source, security, ledger) as found:
             yield found
     elif source.is_spark:
         from pilotglm.transports.spark import SparkWorkers
@@ -70,3 +64,15 @@ def connected(
         yield SparkWorkers(source.data, ledger)
     else:
         yield LocalWorkers(source.data, scanner, ledger, reading, most_rounds)
+
+
+def reached(
+    source: DataSource, security: Security, ledger: Ledger
+) -> "contextlib.closing[RemoteWorkers]":
+    """For a source of workers."""
+    from pilotglm.transports.channels import Credentials, parse_workers
+    from pilotglm.transports.remote import RemoteWorkers
+
+    shards, credentials = parse_workers(source.workers or ()), Credentials.read(security)
+    found = RemoteWorkers(shards, source.table, credentials, source.timeout, ledger)
+    return contextlib.closing(found)

@@ -42,6 +42,7 @@ class ExchangeWorkers:
     ) -> None:
         self.names, self._ledger = _site_names(sites), ledger
         self._folder = ExchangeFolder(Path(folder), formula, options)
+        ledger.fit_id = self._folder.exchange
         self._earlier: list[str] = []  # the digests of the replies so far
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:

@@ -2,16 +2,15 @@
 
 import math
 import secrets
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from pilotglm.files.atomic import replacing, writing
 from pilotglm.options import FitOptions
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import size
 from pilotglm_common.wire.documents import files
 from pilotglm_common.wire.documents.files import Address, Document
+from pilotglm_worker.writing.atomic import replacing, writing
 
 _RECORD, _RECORD_BYTES = "exchange.json", 1 << 30
 _FREE = ("max_rounds", "seed", "sampling")  # options that change no request
@@ -100,10 +99,9 @@ class ExchangeFolder:
 
 def _described(formula: str, options: FitOptions) -> Document:
     """Without defaults, so that a later release's new option leaves it the same."""
-    family, defaults = options.chosen_family, asdict(FitOptions(""))
-    given = {**asdict(options), "family": family.name, "link": family.link_name}
-    chosen = {k: _plain(v) for k, v in given.items() if v != defaults[k] and k not in _FREE}
-    return {"formula": formula, **chosen}
+    family = options.chosen_family
+    given = {**options.asked, "family": family.name, "link": family.link_name}
+    return {"formula": formula, **{k: _plain(v) for k, v in given.items() if k not in _FREE}}
 
 
 def _compact(option: Any) -> str:
@@ -112,9 +110,7 @@ def _compact(option: Any) -> str:
 
 
 def _plain(option: Any) -> Any:
-    if isinstance(option, tuple):
-        return list(option)
-    return option if isinstance(option, str | bool) else float(option)
+    return float(option) if type(option) is int else option
 
 
 def _alike(a: Any, b: Any, is_chosen: bool) -> bool:

@@ -1,6 +1,7 @@
 """Counts rounds, bytes and retries where the calls are made, and reports progress."""
 
 import contextlib
+import secrets
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -33,6 +34,7 @@ class Round:
 
 class Ledger:
     def __init__(self, on_progress: OnProgress | None = None) -> None:
+        self.fit_id = secrets.token_hex(4)  # as the workers log it
         self.rounds: list[Round] = []
         self.notices: list[Notice] = []  # of how the fit ran
         self.on_progress = on_progress

@@ -119,10 +119,9 @@ class _LocalCall(Generic[_Request, _Reply]):
         try:
             reply = self._method(self._worker, self._request, self.watch)
         except DataError as error:
-            name = self._worker.shard.name
-            raise (
-                error if name.rstrip("/") in str(error) else DataError(f"In {name}: {error}")
-            ) from None
+            if (name := self._worker.shard.name).rstrip("/") not in str(error):
+                error.args = (f"In {name}: {error}",)
+            raise
         self._traffic.sent, self._traffic.received = map(payload_bytes, (self._request, reply))
         return reply
 

@@ -1,7 +1,6 @@
 """Workers over gRPC. A fit makes its rounds' calls and no other."""
 
 import functools
-import secrets
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -10,8 +9,10 @@ from pilotglm.transports.channels import Credentials
 from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
 from pilotglm.transports.remote_call import RemoteCall, RemoteShard, Replica
+from pilotglm.transports.tls_mismatch import tls_mismatch
 from pilotglm_common import limits
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -21,12 +22,12 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.settings import Address
-from pilotglm_common.wire import evaluation, replies, versions
+from pilotglm_common.wire import evaluation, prediction, replies, versions
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 
-_Request = TypeVar("_Request", PilotRequest, DerivativeRequest, LocalFitRequest, EvaluationRequest)
+_Request = TypeVar("_Request", bound=versions.Request)
 _Reply = TypeVar("_Reply")
 _LARGE_REPLIES_AT_ONCE = 4
 
@@ -35,6 +36,7 @@ class RemoteWorkers:
     def __init__(
         self,
         shards: Sequence[Sequence[Address]],
+        table: str | None,
         credentials: Credentials,
         timeout: float,
         ledger: Ledger,
@@ -46,12 +48,13 @@ class RemoteWorkers:
         self._channels = {each: credentials.open(each, timeout, many) for each in addresses}
         self._shards = [
             RemoteShard(
-                [Replica(a, pilotglm_pb2_grpc.WorkerStub(self._channels[a])) for a in replicas]
+                [Replica(a, pilotglm_pb2_grpc.WorkerStub(self._channels[a])) for a in replicas],
+                functools.partial(tls_mismatch, credentials),
             )
             for replicas in shards
         ]
-        self._metadata, self._timeout, self._ledger = credentials.metadata, timeout, ledger
-        self._header = pb.Header(fit_id=secrets.token_hex(4))
+        self._credentials, self._timeout, self._ledger = credentials, timeout, ledger
+        self._header = pb.Header(fit_id=ledger.fit_id, table=table)
 
     def close(self) -> None:
         for channel in self._channels.values():
@@ -60,6 +63,11 @@ class RemoteWorkers:
     @property
     def names(self) -> Sequence[str]:
         return [shard.name for shard in self._shards]
+
+    @property
+    def answered(self) -> Sequence[str]:
+        """The replica of each shard that gave the last reply."""
+        return [str(shard.answered) for shard in self._shards]
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
         requests = {
@@ -82,6 +90,9 @@ class RemoteWorkers:
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
         return self._round("Evaluate", requests, evaluation.encode_request, evaluation.decode_reply)
 
+    def predict(self, requests: Mapping[int, PredictionRequest]) -> Iterator[PredictionReply]:
+        return self._round("Predict", requests, prediction.encode_request, prediction.decode_reply)
+
     def _round(
         self,
         method: str,
@@ -90,12 +101,14 @@ class RemoteWorkers:
         decode: Callable[[pb.Head, memoryview, _Request], _Reply],
     ) -> Iterator[_Reply]:
         def start(message: Any, stub: Any) -> Any:
-            return getattr(stub, method)(message, metadata=self._metadata)
+            return getattr(stub, method)(message, metadata=self._credentials.metadata)
 
         def call(k: int, traffic: Traffic) -> RemoteCall[_Reply]:
             message = encode(requests[k])
             message.header.CopyFrom(self._header)
-            message.header.protocol = versions.protocol_for(requests[k])
+            message.header.protocol = versions.protocol_for(
+                requests[k], table := self._header.table
+            )
             limits.enforce("bytes in a request", size := message.ByteSize(), limits.MESSAGE_BYTES)
             return RemoteCall(
                 self._shards[k],
@@ -104,7 +117,7 @@ class RemoteWorkers:
                 lambda head, body: decode(head, body, requests[k]),
                 self._timeout,
                 traffic,
-                list(versions.newer_features(requests[k])),
+                [*["--table"] * bool(table), *versions.newer_features(requests[k])],
             )
 
         with self._ledger.round(method, len(requests)) as traffic:

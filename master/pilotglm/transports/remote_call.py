@@ -13,14 +13,23 @@ import grpc
 
 from pilotglm.transports.ledger import Traffic
 from pilotglm_common import limits
-from pilotglm_common.errors import DataError, PilotGLMError, UsageError, WorkerError
+from pilotglm_common.errors import (
+    AccessError,
+    ChangedError,
+    DataError,
+    PilotGLMError,
+    StorageError,
+    UnreachableError,
+    UsageError,
+    WorkerError,
+)
 from pilotglm_common.evaluation.messages import EvaluationReply
+from pilotglm_common.evaluation.prediction import PredictionReply
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from pilotglm_common.wire.versions import EVALUATE
 from pilotglm_worker.scanning.scan import Watch
 
 _Reply = TypeVar("_Reply")
@@ -28,6 +37,7 @@ _Code = grpc.StatusCode
 _RETRIED = (_Code.UNAVAILABLE, _Code.CANCELLED, _Code.RESOURCE_EXHAUSTED, _Code.DEADLINE_EXCEEDED)
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 1.0
 _MOST_BROKEN_STREAMS = 5  # so that a call that kills its worker is not repeated for ever
+_LOOK_SECONDS = 0.5  # between looks at a worker's TLS
 _FAIL_OVER_SECONDS = 2.0  # for a first sign of life, while another replica is untried
 
 
@@ -39,7 +49,9 @@ class Replica(NamedTuple):
 @dataclass
 class RemoteShard:
     replicas: list[Replica]
+    tls_mismatch: Callable[[Address], str | None]
     preferred: int = 0
+    answered: Address | None = None
 
     @property
     def name(self) -> str:
@@ -63,6 +75,8 @@ class RemoteCall(Generic[_Reply]):
         self._stream: Any = None
         self._heard = time.monotonic()
         self._deadline: float | None = None  # of the wait for the next message
+        self._mismatches: dict[Address, str | None] = {}
+        self._next_look = 0.0
         self._alive = False  # whether this attempt has heard anything
 
     def run(self, turn: threading.Event) -> _Reply:
@@ -84,14 +98,13 @@ class RemoteCall(Generic[_Reply]):
                     continue
                 self._raise_if_final(address, error)
                 failures[address] = "it fell silent" if self._was_silent() else describe(error)
+                if not untried and error.code() == _Code.UNAVAILABLE and not self._alive:
+                    self._raise_if_mismatched()
             except PilotGLMError as error:
                 raise WorkerError(f"Worker {address}: {error}") from None
             else:
-                if (
-                    count > 1
-                    and isinstance(reply, PilotReply | EvaluationReply)
-                    and not reply.files
-                ):
+                shard.answered = address
+                if count > 1 and _is_empty(reply):
                     # As where a volume is not mounted. It stands only if every replica agrees.
                     failures[address] = unreadable[address] = "It found no rows."
                     empty.append(reply)
@@ -113,11 +126,22 @@ class RemoteCall(Generic[_Reply]):
         if len(empty) == count:
             self._traffic.retries = 0
             return empty[0]
-        raise DataError(" ".join(f"Worker {self._place(x)}: {y}" for x, y in unreadable.items()))
+        causes = (f"Worker {self._place(x)}: {cause}" for x, cause in unreadable.items())
+        raise StorageError(" ".join(causes), retryable=True)
+
+    def _raise_if_mismatched(self, is_last: bool = False) -> None:
+        """No retry mends a TLS setting. But a worker that is starting or stopping can look as if
+        one were wrong, so it must look so twice."""
+        if not is_last and time.monotonic() < self._next_look:
+            return
+        before, self._next_look = self._mismatches, time.monotonic() + _LOOK_SECONDS
+        self._mismatches = {x: self._shard.tls_mismatch(x) for x, _ in self._shard.replicas}
+        if all(self._mismatches.values()) and self._mismatches == before:
+            causes = (f"Worker {self._place(x)}: {cause}" for x, cause in before.items())
+            raise AccessError(" ".join(causes)) from None
 
     def _raise_if_final(self, address: Address, error: grpc.RpcError) -> None:
-        too_new = _Code.UNIMPLEMENTED if EVALUATE in self._newer_features else _Code.ABORTED
-        if error.code() == too_new and self._newer_features:
+        if error.code() in (_Code.UNIMPLEMENTED, _Code.ABORTED) and self._newer_features:
             raise WorkerError(
                 f"Worker {self._place(address)} runs an older pilotglm, which lacks "
                 f"{listed(self._newer_features, 4)}. Upgrade it."
@@ -190,13 +214,22 @@ class RemoteCall(Generic[_Reply]):
     def _given_up(self, failures: dict[Address, str], broken: int) -> WorkerError:
         if broken >= _MOST_BROKEN_STREAMS:
             return WorkerError(f"Worker {self._shard.name} broke off {broken} times. See its log.")
+        if any(self._mismatches.values()):
+            self._raise_if_mismatched(is_last=True)
+        failures = {x: self._mismatches.get(x) or cause for x, cause in failures.items()}
         causes = "; ".join(dict.fromkeys(failures.values()))
         if len(set(failures.values())) > 1:
             causes = "; ".join(f"{x}: {cause.rstrip('.')}" for x, cause in failures.items())
-        return WorkerError(
+        return UnreachableError(
             f"Worker {self._shard.name} gave no answer for {self._timeout:g} s ({causes}). "
-            "Check that it is running and that the TLS settings match, or raise --timeout."
+            "Check that it is running, or raise --timeout."
         )
+
+
+def _is_empty(reply: object) -> bool:
+    if isinstance(reply, PredictionReply):
+        return not reply.rows
+    return isinstance(reply, PilotReply | EvaluationReply) and not reply.files
 
 
 def _passed_over(address: Address, cause: str, replica: Address) -> Notice:
@@ -220,10 +253,12 @@ def refusal(place: str, error: grpc.RpcError) -> PilotGLMError:
     code, details = error.code(), error.details()
     if code == _Code.INVALID_ARGUMENT:
         return UsageError(f"Worker {place}: {details}")
+    if fields.CHANGED_FAULT in (error.trailing_metadata() or ()):
+        return ChangedError(f"Worker {place}: {details}")
     if code == _Code.FAILED_PRECONDITION:
         return DataError(f"Worker {place}: {details}")
     if code == _Code.UNAUTHENTICATED:
-        return WorkerError(
+        return AccessError(
             f"Worker {place} refused the call: {details}. Give its token with --token-file or "
             f"{TOKEN_VARIABLE}."
         )

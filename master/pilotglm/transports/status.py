@@ -9,7 +9,9 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from pilotglm.transports.channels import Credentials, parse_workers
 from pilotglm.transports.remote_call import describe, refusal
+from pilotglm.transports.tls_mismatch import tls_mismatch
 from pilotglm_common.errors import WorkerError
+from pilotglm_common.message_text import as_time
 from pilotglm_common.settings import Address
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -20,18 +22,32 @@ _NOT_REACHED = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
 
 
 def describe_workers(
-    workers: Sequence[str], credentials: Credentials, timeout: float
+    workers: Sequence[str], credentials: Credentials, timeout: float, table: str | None = None
 ) -> list[Report]:
+    """With a `table`, the others are left out, and it is a fault if a worker lacks that one."""
+
     def ask(channel: grpc.Channel) -> Report:
         stub = pilotglm_pb2_grpc.WorkerStub(channel)
         found = stub.Describe(pb.DescribeRequest(), timeout=timeout, metadata=credentials.metadata)
         fields.check_protocol(found.protocol, "worker", "master")
         if not found.newest_protocol:
             found.newest_protocol = _unstated_protocol(stub, credentials, timeout)
-        values = {each.name: getattr(found, each.name) for each in found.DESCRIPTOR.fields}
-        return {k: v if isinstance(v, str | int) else list(v) for k, v in values.items()}
+        report: Report = _plain(found)
+        tables = report["tables"] = [x for x in report["tables"] if table in (None, x["name"])]
+        for each in tables:
+            each["modified"], each["error"] = as_time(each["modified"]), each["error"] or None
+        if table is not None and not tables:
+            raise WorkerError(f"It has no table {table!r}.")
+        return report | {"error": " ".join(x["error"] for x in tables if x["error"]) or None}
 
     return _ask_all(workers, credentials, timeout, ask)
+
+
+def _plain(value: Any) -> Any:
+    """A message as JSON, with every field."""
+    if hasattr(value, "DESCRIPTOR"):
+        return {each.name: _plain(getattr(value, each.name)) for each in value.DESCRIPTOR.fields}
+    return value if isinstance(value, str | int | float) else list(map(_plain, value))
 
 
 def _unstated_protocol(stub: Any, credentials: Credentials, timeout: float) -> int:
@@ -52,14 +68,21 @@ def _unstated_protocol(stub: Any, credentials: Credentials, timeout: float) -> i
     return fields.NO_ROWS_PROTOCOL
 
 
-def check_health(workers: Sequence[str], credentials: Credentials, timeout: float) -> list[Report]:
+def check_health(
+    workers: Sequence[str], credentials: Credentials, timeout: float, table: str | None = None
+) -> list[Report]:
     """Through the standard gRPC health service."""
 
     def ask(channel: grpc.Channel) -> Report:
-        stub = health_pb2_grpc.HealthStub(channel)
-        found = stub.Check(health_pb2.HealthCheckRequest(), timeout=timeout)
+        request = health_pb2.HealthCheckRequest(service=table and f"{fields.SERVICE}/{table}")
+        try:
+            found = health_pb2_grpc.HealthStub(channel).Check(request, timeout=timeout)
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.NOT_FOUND:
+                raise WorkerError(f"It has no table {table!r}.") from None
+            raise
         if found.status != health_pb2.HealthCheckResponse.SERVING:
-            raise WorkerError("It is draining.")
+            raise WorkerError("It is draining, or cannot read its data. Its log says which.")
         return {}
 
     return _ask_all(workers, credentials, timeout, ask)
@@ -78,7 +101,8 @@ def _ask_all(
                 return found | ask(channel)
         except grpc.RpcError as error:
             if error.code() in _NOT_REACHED:
-                return found | {"reachable": False, "error": describe(error)}
+                cause = tls_mismatch(credentials, address) or describe(error)
+                return found | {"reachable": False, "error": cause}
             return found | {"error": str(refusal(str(address), error))}
         except WorkerError as error:
             return found | {"error": str(error)}

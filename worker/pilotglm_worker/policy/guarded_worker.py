@@ -9,10 +9,12 @@ from typing import TypeVar
 from pilotglm_common.data_warnings import lost_files, repeated_files
 from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
+    Fingerprint,
     LocalFitReply,
     LocalFitRequest,
     PilotReply,
@@ -82,7 +84,7 @@ class GuardedWorker(Worker):
             reply, census=replace(census, written={}), notices=(*reply.notices, *withheld)
         )
         return self._without_places(
-            replace(reply, fingerprint=replace(reply.fingerprint, stamp=b""))
+            replace(reply, fingerprint=_of_rows(reply.fingerprint), sources=())
         )
 
     def _without_places(self, reply: _Reply) -> _Reply:
@@ -100,6 +102,7 @@ class GuardedWorker(Worker):
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         if request.draw is not None or any(each.curved for each in request.groupings[0]):
             raise RefusalError(_NO_ROWS)
+        request = replace(request, expect=_of_rows(request.expect))
         with _withholding(request.model.columns):
             try:
                 return super().compute_derivatives(request, _unwatched(watch))
@@ -129,6 +132,16 @@ class GuardedWorker(Worker):
         scores = replace(scores, census=replace(census, written={}))
         notices = (*reply.notices, *withheld)
         return self._without_places(replace(reply, scores=scores, types=types, notices=notices))
+
+    def predict(self, request: PredictionRequest, watch: Watch) -> PredictionReply:
+        """Only the total is told, since a model can be made to fail on one chosen row."""
+        if self.output is None:
+            return super().predict(request, watch)
+        with _withholding((*request.model.columns, *request.keep)):
+            reply = super().predict(request, _unwatched(watch))
+        for notice in reply.notices:
+            self._tell_owner(notice.message)
+        return PredictionReply(reply.rows, None, ())
 
     def _admit(
         self, rows: ModelRows, design: Design, wanted: Wanted, first: FirstRound | None = None
@@ -186,6 +199,11 @@ class GuardedWorker(Worker):
                     f"A value of {name}, {far:g}, is so far from nearly all the rest that the sums "
                     "show it, and much of its row."
                 )
+
+
+def _of_rows(fingerprint: Fingerprint) -> Fingerprint:
+    """Without the files. A caller who could choose among them could single out a few rows."""
+    return Fingerprint(fingerprint.rows, checksum=fingerprint.checksum)
 
 
 def _refuse_faults(census: Census) -> None:

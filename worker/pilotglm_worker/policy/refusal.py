@@ -20,6 +20,10 @@ class StorageRefusalError(RefusalError, StorageError):
     """After which a replica is still tried."""
 
 
+class ChangedRefusalError(RefusalError, ChangedError):
+    """After which the whole fit may be tried again."""
+
+
 def withholding(error: PilotGLMError, columns: Iterable[str]) -> RefusalError:
     """Any error may quote a value or a path. So only which of these columns it names gets out."""
     detail = str(error)
@@ -28,7 +32,7 @@ def withholding(error: PilotGLMError, columns: Iterable[str]) -> RefusalError:
     if isinstance(error, ColumnTypeError):
         return RefusalError(error.without_place, detail)
     if isinstance(error, ChangedError):
-        return RefusalError(
+        return ChangedRefusalError(
             "The site's data has changed since round 1, which it must answer again.",
             f"{detail} If you gave other files or flags in round 1, run this again with those, "
             "and tell the analyst nothing.",

@@ -1,5 +1,6 @@
 """Files and folders, local or in an object store, and which of them are data."""
 
+import contextlib
 import os
 import posixpath
 import re
@@ -67,6 +68,15 @@ class Place(NamedTuple):
             return os.path.getsize(self.path)
         return self.store.entry(self.path).size or 0
 
+    def modified(self) -> float:
+        """Of a file, in seconds since 1970. It is 0 where that would take another request."""
+        if self.store is not None:
+            known = self.store.known(self.path)
+            return (known.modified or 0) / 1e9 if known else 0.0
+        with contextlib.suppress(OSError):  # if it has gone, the scan will say so
+            return os.path.getmtime(self.path)
+        return 0.0
+
     def entries(self) -> list[str]:
         """The names in this folder."""
         return os.listdir(self.path) if self.store is None else self.store.names_in(self.path)
@@ -121,7 +131,8 @@ def locate(location: str, stores: Stores | None = None) -> Place:
     key, query = (key[: options.start()], options[0]) if options else (key, "")
     store = (stores or Stores()).look_at(scheme, host, query)
     # Keys are taken as written: Hive folder names hold percent signs of their own.
-    return Place(location, f"{store.connection.root.rstrip('/')}/{key}".rstrip("/"), store)
+    path = f"{store.connection.root.rstrip('/')}/{key}".rstrip("/")
+    return Place(location, store.spelled(path), store)
 
 
 def local_place(name: str, path: str) -> Place:

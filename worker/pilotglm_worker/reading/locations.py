@@ -21,6 +21,7 @@ from pilotglm_worker.reading.files import (
 from pilotglm_worker.reading.lakes import markers
 from pilotglm_worker.reading.lakes.markers import Lake
 from pilotglm_worker.reading.lakes.streams import Streams
+from pilotglm_worker.reading.parts import may_pass
 from pilotglm_worker.reading.stores import Stores
 
 _WILD = re.compile(r"[*?[]")
@@ -45,7 +46,8 @@ def find(location: str, stores: Stores) -> Found:
             found.unfinished.extend(unfinished)
     except (OSError, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or error
-        raise StorageError(f"Cannot read {location}: {str(cause).rstrip('.')}.") from None
+        message = f"Cannot read {location}: {str(cause).rstrip('.')}."
+        raise StorageError(message, may_pass(location, error)) from None
     return found
 
 
@@ -104,10 +106,12 @@ def _remote_matches(pattern: Place) -> list[Place]:
     folder = pattern.path[: _first_wild(pattern.path)].rpartition("/")[0]
     tail = pattern.path[len(folder) + 1 :]
     base = Place(pattern.name.rstrip("/").removesuffix(tail), folder, pattern.store)
-    files = [PurePosixPath(each) for each in (base.listing() or ())]
-    entries = {entry for each in files for entry in (each, *each.parents[:-1])}
+    # A key's empty folders have no part in the matching, but stay in its path.
+    files = [each.split("/") for each in base.listing() or ()]
+    entries = {tuple(x[: k + 1]) for x in files for k in range(len(x)) if x[k]}
     wanted = PurePosixPath(tail).parts
-    return [base.child(str(each)) for each in sorted(entries) if matches(each.parts, wanted)]
+    matched = (x for x in sorted(entries) if matches(tuple(filter(None, x)), wanted))
+    return [base.child("/".join(each)) for each in matched]
 
 
 def _within(place: Place, named: bool, streams: Streams) -> Found:
@@ -124,8 +128,8 @@ def _within(place: Place, named: bool, streams: Streams) -> Found:
         return Found([Located(place, partition_of(folders[first:]))], [], [])
     markers.check_holds_none(place, below)
     found = Found([], [], [])
-    for relative in map(PurePosixPath, sorted(below)):
-        child = place.child(str(relative))
+    for written in sorted(below):
+        child, relative = place.child(written), PurePosixPath(written.lstrip("/"))
         if is_data(relative) and streams.is_committed(child):
             found.files.append(
                 Located(child, partition_of((*folders[first:], *relative.parts[:-1])))

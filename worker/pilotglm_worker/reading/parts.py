@@ -93,7 +93,14 @@ def reading(name: str) -> Iterator[None]:
         remedy = "Repair or replace it."
         if getattr(error, "errno", None) == errno.ENOSPC:
             remedy = "Text is parsed into a temporary folder; set TMPDIR to one with room."
-        raise StorageError(f"Cannot read {name}: {cause[:300]}. {remedy}") from None
+        message = f"Cannot read {name}: {cause[:300]}. {remedy}"
+        raise StorageError(message, may_pass(name, error)) from None
+
+
+def may_pass(location: str, error: Exception) -> bool:
+    """Whether trying again can help, as when an object store is out of reach."""
+    is_lasting = isinstance(error, FileNotFoundError) or not isinstance(error, OSError)
+    return "://" in location and not is_lasting
 
 
 class Part(abc.ABC):

@@ -11,7 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import ChangedError
 from pilotglm_worker.reading.files import File, Place
 from pilotglm_worker.reading.remote_bytes import SMALL_BYTES, Span, SpanReader, coalesced
 from pilotglm_worker.reading.stores import Entry
@@ -37,7 +37,7 @@ class RemoteFile(File):
         assert place.store is not None
         super().__init__(place.name, place.path, from_path)
         self._connection, self._settled = place.store.connection, _if_settled(place)
-        handle = self._connection.filesystem.open_input_file(self.path)
+        handle = self._connection.open(self.path)
         self._handle = handle if self._connection.filesystem.type_name in _STATELESS else None
         self._identity, self.size = self._identity_of(handle), handle.size()
         self._fetching = threading.Lock()
@@ -113,18 +113,18 @@ class RemoteFile(File):
         return Span(0, data)
 
     def _read(self, wanted: range) -> bytes:
-        handle = self._handle or self._connection.filesystem.open_input_file(self.path)
+        handle = self._handle or self._connection.open(self.path)
         data: bytes = handle.read_at(len(wanted), wanted.start) if wanted else b""
         if len(data) != len(wanted):
             raise self._changed()
         return data
 
-    def _changed(self) -> DataError:
+    def _changed(self) -> ChangedError:
         self._identity, self._settled = (*self._identity, "changed"), None
-        return DataError(f"{self.name} changed while it was being read. Try again.")
+        return ChangedError(f"{self.name} changed while it was being read. Try again.")
 
     def _is_current(self) -> bool:
-        with self._connection.filesystem.open_input_file(self.path) as handle:
+        with self._connection.open(self.path) as handle:
             return self._identity_of(handle) == self._identity
 
     def _identity_of(self, handle: Any) -> tuple[object, ...]:

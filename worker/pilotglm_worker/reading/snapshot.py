@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.errors import ChangedError, DataError, UsageError
 from pilotglm_common.message_text import suggestion
-from pilotglm_common.messages import Notice
+from pilotglm_common.messages import Notice, Source
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import (
     NULL_WORDS,
@@ -33,6 +33,9 @@ _Result = TypeVar("_Result")
 
 class Snapshot:
     """Files with no rows have no say in anything."""
+
+    sources: Sequence[Source] = ()  # the files and tables that the parts came from
+    file_keys = b""  # as a `Fingerprint` has them
 
     def __init__(
         self,
@@ -138,7 +141,7 @@ class Snapshot:
         changes = self._overlapped(lambda part: part.has_changed(), zip(self.parts))
         for part, has_changed in zip(self.parts, changes, strict=True):
             if has_changed:
-                raise DataError(f"{part.name} changed while it was being read. Try again.")
+                raise ChangedError(f"{part.name} changed while it was being read. Try again.")
 
     def drops_zeros(self, column: str) -> bool:
         in_paths = (len(x) > 1 and x[0] == "0" and x.isdigit() for x in self.folder_values(column))

@@ -7,9 +7,11 @@ import os
 import re
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any, NamedTuple, TypeVar
 
 from pilotglm_worker.reading.remote_bytes import SmallFiles
+from pilotglm_worker.reading.verbatim_keys import VerbatimObject, client_for, has_keys
 
 _Result = TypeVar("_Result")
 FILE, FOLDER, ABSENT = "File", "Directory", "NotFound"
@@ -61,6 +63,19 @@ class Connection:
         self._connect(region[1])
         return self.filesystem.get_file_info(what)
 
+    def open(self, path: str) -> Any:
+        if "//" in path and self._follows:
+            return VerbatimObject(self._client(), path)
+        return self.filesystem.open_input_file(path)
+
+    def has_keys(self, prefix: str) -> bool:
+        """Whether any key begins so. Without the s3 extra, none is found."""
+        return self._follows and bool(find_spec("boto3")) and has_keys(self._client(), prefix)
+
+    def _client(self) -> Any:
+        region = self.filesystem.region
+        return self.remembered(f"client {region}", lambda: client_for(region, s3_settings()[0]))
+
     def remembered(self, key: str, find: Callable[[], _Result]) -> _Result:
         """For what many paths ask, and hardly ever changes."""
         until, found = self._remembered.get(key, (0.0, None))
@@ -94,6 +109,15 @@ class Store:
         """Without a request."""
         is_listed = any(each in self._children for each in _above(path))
         return self._entries.get(path, Entry(ABSENT) if is_listed else None)
+
+    def spelled(self, path: str) -> str:
+        """The path as the store has it. Two slashes are a slip, unless some key really has them."""
+        above, slashes, _ = path.partition("//")
+        if slashes and self.connection.has_keys(above + slashes):
+            self.files_below(above)  # Arrow cannot ask about such a key, but does list it
+            if path in self._entries:
+                return path
+        return re.sub("/+", "/", path)
 
     def names_in(self, folder: str) -> list[str]:
         if folder in self._children:

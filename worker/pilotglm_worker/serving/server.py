@@ -1,25 +1,25 @@
-"""Starts, runs and drains a worker's gRPC server."""
+"""A worker's gRPC server, with the health and reflection services beside its own."""
 
-import logging
-import signal
 import threading
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha import reflection
 
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
-from pilotglm_common.kernel import loops
-from pilotglm_common.message_text import counted, printable
 from pilotglm_common.settings import Address
+from pilotglm_common.wire import fields
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
 from pilotglm_worker.serving.access import Access, TokenGuard
 from pilotglm_worker.serving.audit_log import AuditLog
+from pilotglm_worker.serving.calls import Calls
 from pilotglm_worker.serving.servicer import Servicer
 from pilotglm_worker.worker import Worker
 
-_log = logging.getLogger("pilotglm.worker")
+_Status = health_pb2.HealthCheckResponse
 _MOST_CALLS = 128  # further ones are rejected at once, and the master retries them
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or two workers would silently share a port
@@ -31,19 +31,29 @@ _OPTIONS = [
 
 class Server:
     def __init__(
-        self, worker: Worker, listen: Address, access: Access, audit: AuditLog | None = None
+        self,
+        tables: Mapping[str, Worker],
+        listen: Address,
+        access: Access,
+        calls: Calls | None = None,
+        audit: AuditLog | None = None,
     ) -> None:
+        """The table with no name has the empty one."""
         access.check(listen)
+        calls = calls or Calls()
         self._server = grpc.server(
             ThreadPoolExecutor(_MOST_CALLS, "call"),
-            interceptors=[TokenGuard(access.token)] if access.token else [],
+            interceptors=[TokenGuard(access, calls.turned_away)],
             options=_OPTIONS,
             maximum_concurrent_rpcs=_MOST_CALLS,
         )
         self._health = health.HealthServicer()
-        self._health.set("pilotglm.v1.Worker", health_pb2.HealthCheckResponse.SERVING)
+        self.set_health(dict.fromkeys(tables, True))
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        pilotglm_pb2_grpc.add_WorkerServicer_to_server(Servicer(worker, audit), self._server)
+        servicer = Servicer(tables, access, calls, audit)
+        pilotglm_pb2_grpc.add_WorkerServicer_to_server(servicer, self._server)
+        services = (fields.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
+        reflection.enable_server_reflection(services, self._server)
         # gRPC would bind whichever of localhost's two addresses is free, and so share the port.
         bound = listen._replace(host="127.0.0.1") if listen.host.lower() == "localhost" else listen
         try:
@@ -55,42 +65,15 @@ class Server:
             ) from None
         self._server.start()
 
+    def set_health(self, readable: Mapping[str, bool]) -> None:
+        """The worker as a whole is healthy only if every table is."""
+        services = {f"{fields.SERVICE}/{name}": is_so for name, is_so in readable.items()}
+        services |= dict.fromkeys(("", fields.SERVICE), all(readable.values()))
+        for service, is_so in services.items():
+            self._health.set(service, _Status.SERVING if is_so else _Status.NOT_SERVING)
+
     def drain(self, seconds: float) -> threading.Event:
         """Take no new calls, and give those under way this long to finish."""
         self._health.enter_graceful_shutdown()
         stopped: threading.Event = self._server.stop(seconds)
         return stopped
-
-
-def serve(
-    worker: Worker,
-    listen: Address,
-    access: Access,
-    drain_seconds: float,
-    audit: AuditLog | None = None,
-) -> None:
-    """Until SIGTERM or SIGINT. A second signal cuts the drain short."""
-    access.check(listen)
-    snapshot = worker.shard.snapshot()
-    signals: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: signals.append(received))
-    server = Server(worker, listen, access, audit)
-    _log.info(
-        "listening on %s: %s in %s (%s), %s kernel",
-        server.address,
-        counted(snapshot.rows, "row"),
-        counted(len(snapshot.everything), "file"),
-        printable(worker.shard.name),
-        loops.NAME,
-    )
-    del snapshot
-    idle = threading.Event()
-    while not signals:
-        idle.wait(0.1)
-    _log.info("draining")
-    stopped = server.drain(drain_seconds)
-    while not stopped.wait(0.1):
-        if len(signals) > 1:
-            server.drain(0).wait()
-    _log.info("stopped")

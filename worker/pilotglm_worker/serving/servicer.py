@@ -1,30 +1,33 @@
 """Runs each call beside a heartbeat, streams its reply, and maps errors to status codes."""
 
 import contextlib
-import logging
 import re
 import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
-from typing import Any, NoReturn, TypeAlias, TypeVar
+from typing import Any, NoReturn, TypeAlias
 
 import grpc
 
-from pilotglm_common import __version__, limits
-from pilotglm_common.errors import DataError, StorageError, UsageError
-from pilotglm_common.kernel import loops
-from pilotglm_common.message_text import printable
-from pilotglm_common.wire import evaluation, fields, replies, requests
+from pilotglm_common import limits
+from pilotglm_common.errors import ChangedError, DataError, StorageError, UsageError
+from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionRequest
+from pilotglm_common.message_text import listed, printable
+from pilotglm_common.messages import PilotReply, PilotRequest
+from pilotglm_common.model.expressions import columns_of
+from pilotglm_common.wire import evaluation, fields, prediction, replies, requests
 from pilotglm_common.wire.documents.answers import answer_to_plain
 from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.versions import Request
 from pilotglm_worker.policy.refusal import RefusalError
-from pilotglm_worker.scanning.scan import CancelledError, Watch
+from pilotglm_worker.serving.access import Access
 from pilotglm_worker.serving.audit_log import AuditLog
+from pilotglm_worker.serving.calls import Call, Calls
+from pilotglm_worker.serving.description import description_of
 from pilotglm_worker.worker import Worker
 
-_log = logging.getLogger("pilotglm.worker")
 _HEARTBEAT_SECONDS = 0.1
 _STATUS_CHARACTERS = 1_200  # percent-encoded UTF-8 must stay under gRPC's 8 KB of metadata
 _CODES: dict[type[Exception], grpc.StatusCode] = {
@@ -35,97 +38,99 @@ _CODES: dict[type[Exception], grpc.StatusCode] = {
 }
 
 _Context: TypeAlias = grpc.ServicerContext
-_Reply = TypeVar("_Reply")
 
 
 class Servicer:
-    def __init__(self, worker: Worker, audit: AuditLog | None = None) -> None:
-        self._worker, self._audit = worker, audit
+    def __init__(
+        self, tables: Mapping[str, Worker], access: Access, calls: Calls, audit: AuditLog | None
+    ) -> None:
+        self._tables, self._access, self._calls, self._audit = tables, access, calls, audit
 
     def SamplePilot(self, message: pb.PilotRequest, context: _Context) -> Iterator[pb.Reply]:
-        steps = requests.decode_pilot_request, self._worker.sample_pilot, replies.encode_pilot
+        steps = requests.decode_pilot_request, "sample_pilot", replies.encode_pilot
         return self._serve("SamplePilot", message, *steps, context)
 
     def ComputeDerivatives(
         self, message: pb.DerivativeRequest, context: _Context
     ) -> Iterator[pb.Reply]:
-        decode, answer = requests.decode_derivative_request, self._worker.compute_derivatives
-        steps = decode, answer, replies.encode_derivatives
+        decode, encode = requests.decode_derivative_request, replies.encode_derivatives
+        steps = decode, "compute_derivatives", encode
         return self._serve("ComputeDerivatives", message, *steps, context)
 
     def FitShard(self, message: pb.LocalFitRequest, context: _Context) -> Iterator[pb.Reply]:
-        steps = requests.decode_local_fit_request, self._worker.fit_shard, replies.encode_local_fit
+        steps = requests.decode_local_fit_request, "fit_shard", replies.encode_local_fit
         return self._serve("FitShard", message, *steps, context)
 
     def Evaluate(self, message: pb.EvaluationRequest, context: _Context) -> Iterator[pb.Reply]:
-        steps = evaluation.decode_request, self._worker.evaluate, evaluation.encode_reply
+        steps = evaluation.decode_request, "evaluate", evaluation.encode_reply
         return self._serve("Evaluate", message, *steps, context)
 
+    def Predict(self, message: pb.PredictionRequest, context: _Context) -> Iterator[pb.Reply]:
+        steps = prediction.decode_request, "predict", prediction.encode_reply
+        return self._serve("Predict", message, *steps, context)
+
     def Describe(self, message: pb.DescribeRequest, context: _Context) -> pb.Description:
-        began = time.monotonic()
+        call = Call("Describe", context.peer(), self._access.caller(context))
         try:
-            found = self._description()
+            found = description_of(self._tables, self._calls.under_way())
             if self._audit is not None:
-                self._audit.record("Describe", context.peer(), message, {"sent": to_plain(found)})
+                self._audit.record(call, message, "OK", lambda: to_plain(found))
         except Exception as error:
-            _record("Describe", "", 0, began, error)
-            self._audit_error("Describe", context.peer(), message, error)
+            self._failed(call, message, error)
             _abort(context, error)
-        _record("Describe", "", found.rows, began, None)
+        self._calls.end(call, None)
         return found
 
-    def _description(self) -> pb.Description:
-        snapshot, scanner = self._worker.snapshot(), self._worker.scanner
-        return pb.Description(
-            protocol=fields.PROTOCOL,
-            newest_protocol=fields.NEWEST_PROTOCOL,
-            version=__version__,
-            kernel=loops.NAME,
-            rows=snapshot.rows,
-            files=len(snapshot.everything),
-            columns=snapshot.columns,
-            memory_bytes=scanner.memory.budget,
-            cached_bytes=scanner.memory.cached,
-            cached_columns=scanner.memory.cached_columns(),
-            values_decoded=scanner.memory.decoded,
-            threads=scanner.threads,
-            min_cell=self._worker.min_cell,
-        )
+    def _worker_for(self, table: str) -> Worker:
+        if table not in self._tables:
+            names = listed([name or "one with no name" for name in self._tables], 20)
+            lack = f"no table {table[:100]!r}" if table else "only named tables, so give --table"
+            raise UsageError(f"It has {lack}. Its tables are: {names}.")
+        return self._tables[table]
 
     def _serve(
         self,
-        call: str,
+        name: str,
         message: Any,
         decode: Callable[[Any], Any],
-        answer: Callable[[Any, Watch], _Reply],
-        encode: Callable[[_Reply], replies.Encoded],
+        method: str,
+        encode: Callable[[Any], replies.Encoded],
         context: _Context,
     ) -> Iterator[pb.Reply]:
-        watch, began, header, peer = Watch(), time.monotonic(), message.header, context.peer()
-        result: Future[replies.Encoded] = Future()
+        header, result = message.header, Future[replies.Encoded]()
+        fit_id = re.sub(r"[^A-Za-z0-9]", "", header.fit_id[:32])
+        call = Call(name, context.peer(), self._access.caller(context), fit_id)
+        watch = call.watch
+
+        def answer() -> replies.Encoded:
+            fields.check_protocol(header.protocol, "master", "worker")
+            worker, call.table = self._worker_for(header.table), header.table
+            call.columns = _columns_of(request := decode(message))
+            encoded = encode(reply := getattr(worker, method)(request, watch))
+            most = limits.MESSAGE_BYTES - 16
+            limits.enforce("bytes of levels and counts", encoded.head.ByteSize(), most)
+            call.rows_sent = encoded.head.derivatives.drawn
+            if isinstance(reply, PilotReply):
+                call.columns, call.rows_sent = [*call.columns, *reply.others], reply.pilot.rows
+            if self._audit is not None:
+                self._audit.record(call, message, "OK", lambda: answer_to_plain(encoded, request))
+            return encoded
 
         def run() -> None:
+            self._calls.begin(call)
             try:
-                fields.check_protocol(header.protocol, "master", "worker")
-                encoded = encode(answer(request := decode(message), watch))
-                most = limits.MESSAGE_BYTES - 16
-                limits.enforce("bytes of levels and counts", encoded.head.ByteSize(), most)
-                if self._audit is not None:
-                    self._audit.record(
-                        call, peer, message, {"sent": answer_to_plain(encoded, request)}
-                    )
+                encoded = answer()
             except Exception as error:
-                _record(call, header.fit_id, watch.done, began, error)
-                self._audit_error(call, peer, message, error)
+                self._failed(call, message, error)
                 result.set_exception(error.with_traceback(None))  # which would pin its arrays
             else:
-                _record(call, header.fit_id, watch.done, began, None)
+                self._calls.end(call, None)
                 result.set_result(encoded)
 
         # gRPC never interrupts a handler, so the scan looks at this flag between batches.
         if not context.add_callback(watch.cancelled.set):
             return
-        threading.Thread(target=run, name=call, daemon=True).start()
+        threading.Thread(target=run, name=name, daemon=True).start()
         while True:
             yield pb.Reply(progress=pb.Progress(rows_done=watch.done, rows_total=watch.total))
             if wait([result], _HEARTBEAT_SECONDS).done:
@@ -137,27 +142,26 @@ class Servicer:
         for start in range(0, len(body), fields.PIECE_BYTES):
             yield pb.Reply(piece=bytes(body[start : start + fields.PIECE_BYTES]))
 
-    def _audit_error(self, call: str, peer: str, message: Any, error: Exception) -> None:
+    def _failed(self, call: Call, message: Any, error: Exception) -> None:
+        call.rows_sent, (code, text) = 0, _status(error)
+        self._calls.end(call, error)
         if self._audit is not None:
-            code, text = _status(error)
+            sent = {"status": code.name, "error": text}
             with contextlib.suppress(RefusalError):  # the call has failed as it is
-                self._audit.record(
-                    call, peer, message, {"sent": {"status": code.name, "error": text}}
-                )
+                self._audit.record(call, message, code.name, lambda: sent)
 
 
-def _record(call: str, fit_id: str, rows: int, began: float, error: Exception | None) -> None:
-    fit = re.sub(r"[^A-Za-z0-9]", "", fit_id[:32]) or "-"
-    line = f"{call} fit={fit} rows={rows} seconds={time.monotonic() - began:.3f} status="
-    if error is None:
-        _log.info("%sok", line)
-    elif isinstance(error, CancelledError):
-        _log.info("%scancelled", line)
-    elif isinstance(error, tuple(_CODES)):
-        cause = error.detail if isinstance(error, RefusalError) else str(error)
-        _log.warning("%srefused: %s", line, printable(cause[:_STATUS_CHARACTERS]))
-    else:
-        _log.error("%sfailed", line, exc_info=error)
+def _columns_of(request: Request) -> list[str]:
+    """Every column that the request reads, but for those of a `.`."""
+    names = [*request.model.columns]
+    if isinstance(request, PilotRequest) and request.computed_weights is not None:
+        names += columns_of(request.computed_weights.expression)
+    elif isinstance(request, EvaluationRequest):
+        names += [*request.view(()).columns, *request.clusters]
+    elif isinstance(request, PredictionRequest):
+        inputs = (*request.model.variables, *request.model.offsets)
+        names = [*(name for each in inputs for name in columns_of(each.expression)), *request.keep]
+    return list(dict.fromkeys(names))
 
 
 def _status(error: BaseException) -> tuple[grpc.StatusCode, str]:
@@ -170,5 +174,7 @@ def _status(error: BaseException) -> tuple[grpc.StatusCode, str]:
 def _abort(context: _Context, error: BaseException) -> NoReturn:
     if isinstance(error, StorageError):
         context.set_trailing_metadata([fields.STORAGE_FAULT])
+    elif isinstance(error, ChangedError):
+        context.set_trailing_metadata([fields.CHANGED_FAULT])
     context.abort(*_status(error))
     raise AssertionError("abort always raises")

@@ -74,3 +74,15 @@ def on_one_clock(values: times.Times, text: str) -> tuple[times.Times, int]:
     if moment.offset is None and values.offsets is not None:
         values = values.on_the_clock()
     return values, times.instant_of(moment, values.zone)
+
+
+def local_names(levels: tuple[Level, ...], column: ColumnType | None) -> dict[Level, str]:
+    """Dates that share a zone are named as its clock showed them."""
+    if column is None or column.kind is not Kind.DATE or column.zone in (None, "", "UTC"):
+        return {}
+    names: dict[Level, str] = {}
+    for level in levels:
+        names[level] = str(level)
+        with contextlib.suppress(ValueError):  # beyond the year 9999
+            names[level] = times.local_label(dates.parse_date(str(level)).clock, column.zone or "")
+    return names

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Wanted
 from pilotglm_common.messages import DerivativeRequest, OwnFit, PilotRequest
@@ -30,11 +31,12 @@ _TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "totals", "at_theta
 
 
 def answer_to_plain(
-    sent: replies.Encoded, request: PilotRequest | DerivativeRequest | EvaluationRequest
+    sent: replies.Encoded,
+    request: PilotRequest | DerivativeRequest | EvaluationRequest | PredictionRequest,
 ) -> dict[str, Any]:
     """From the very bytes, of a reply that has no rows."""
-    if isinstance(request, EvaluationRequest):
-        return dict(to_plain(sent.head.evaluation))
+    if isinstance(request, EvaluationRequest | PredictionRequest):
+        return dict(to_plain(getattr(sent.head, str(sent.head.WhichOneof("summary")))))
     if isinstance(request, PilotRequest):
         found: dict[str, Any] = to_plain(sent.head.pilot)
         fits = replies.decode_pilot(*sent, request).own_fits or ()

@@ -7,12 +7,14 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Header(_message.Message):
-    __slots__ = ("protocol", "fit_id")
+    __slots__ = ("protocol", "fit_id", "table")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     FIT_ID_FIELD_NUMBER: _ClassVar[int]
+    TABLE_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     fit_id: str
-    def __init__(self, protocol: _Optional[int] = ..., fit_id: _Optional[str] = ...) -> None: ...
+    table: str
+    def __init__(self, protocol: _Optional[int] = ..., fit_id: _Optional[str] = ..., table: _Optional[str] = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("progress", "head", "piece")
@@ -33,20 +35,22 @@ class Progress(_message.Message):
     def __init__(self, rows_done: _Optional[int] = ..., rows_total: _Optional[int] = ...) -> None: ...
 
 class Head(_message.Message):
-    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation")
+    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation", "prediction")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     BODY_BYTES_FIELD_NUMBER: _ClassVar[int]
     PILOT_FIELD_NUMBER: _ClassVar[int]
     DERIVATIVES_FIELD_NUMBER: _ClassVar[int]
     LOCAL_FIT_FIELD_NUMBER: _ClassVar[int]
     EVALUATION_FIELD_NUMBER: _ClassVar[int]
+    PREDICTION_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     body_bytes: int
     pilot: PilotSummary
     derivatives: DerivativeSummary
     local_fit: LocalFitSummary
     evaluation: EvaluationSummary
-    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ...) -> None: ...
+    prediction: PredictionSummary
+    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ..., prediction: _Optional[_Union[PredictionSummary, _Mapping]] = ...) -> None: ...
 
 class Level(_message.Message):
     __slots__ = ("text", "number", "integer", "large_integer", "truth", "digits")
@@ -199,14 +203,18 @@ class Design(_message.Message):
     def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ...) -> None: ...
 
 class Fingerprint(_message.Message):
-    __slots__ = ("rows", "stamp", "checksum")
+    __slots__ = ("rows", "stamp", "checksum", "file_keys", "file_rows")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     STAMP_FIELD_NUMBER: _ClassVar[int]
     CHECKSUM_FIELD_NUMBER: _ClassVar[int]
+    FILE_KEYS_FIELD_NUMBER: _ClassVar[int]
+    FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     stamp: bytes
     checksum: int
-    def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ...) -> None: ...
+    file_keys: bytes
+    file_rows: int
+    def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ..., file_keys: _Optional[bytes] = ..., file_rows: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
     __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline")
@@ -265,7 +273,7 @@ class PilotRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written", "sources")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -401,6 +409,7 @@ class PilotSummary(_message.Message):
     OWN_FITS_FIELD_NUMBER: _ClassVar[int]
     FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
     WRITTEN_FIELD_NUMBER: _ClassVar[int]
+    SOURCES_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -427,7 +436,20 @@ class PilotSummary(_message.Message):
     own_fits: _containers.RepeatedCompositeFieldContainer[PilotSummary.OwnFit]
     file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
     written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
+    sources: _containers.RepeatedCompositeFieldContainer[Source]
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., sources: _Optional[_Iterable[_Union[Source, _Mapping]]] = ...) -> None: ...
+
+class Source(_message.Message):
+    __slots__ = ("name", "rows", "modified", "snapshot")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    MODIFIED_FIELD_NUMBER: _ClassVar[int]
+    SNAPSHOT_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    rows: int
+    modified: float
+    snapshot: str
+    def __init__(self, name: _Optional[str] = ..., rows: _Optional[int] = ..., modified: _Optional[float] = ..., snapshot: _Optional[str] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
     __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas")
@@ -681,12 +703,93 @@ class EvaluationSummary(_message.Message):
     written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
     def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
 
+class PredictionRequest(_message.Message):
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard")
+    class Interval(_message.Message):
+        __slots__ = ("critical", "core", "diagonal", "basis")
+        CRITICAL_FIELD_NUMBER: _ClassVar[int]
+        CORE_FIELD_NUMBER: _ClassVar[int]
+        DIAGONAL_FIELD_NUMBER: _ClassVar[int]
+        BASIS_FIELD_NUMBER: _ClassVar[int]
+        critical: float
+        core: bytes
+        diagonal: bytes
+        basis: bytes
+        def __init__(self, critical: _Optional[float] = ..., core: _Optional[bytes] = ..., diagonal: _Optional[bytes] = ..., basis: _Optional[bytes] = ...) -> None: ...
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    DESIGN_FIELD_NUMBER: _ClassVar[int]
+    COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
+    STOPS_LOG_FIELD_NUMBER: _ClassVar[int]
+    UNIDENTIFIED_FIELD_NUMBER: _ClassVar[int]
+    LINK_SCALE_FIELD_NUMBER: _ClassVar[int]
+    SKIPS_UNSEEN_FIELD_NUMBER: _ClassVar[int]
+    INTERVAL_FIELD_NUMBER: _ClassVar[int]
+    KEEP_FIELD_NUMBER: _ClassVar[int]
+    OUT_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    design: Design
+    coefficients: bytes
+    stops_log: bool
+    unidentified: bytes
+    link_scale: bool
+    skips_unseen: bool
+    interval: PredictionRequest.Interval
+    keep: _containers.RepeatedScalarFieldContainer[str]
+    out: str
+    shard: int
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ...) -> None: ...
+
+class PredictionSummary(_message.Message):
+    __slots__ = ("rows", "absent", "notices")
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    ABSENT_FIELD_NUMBER: _ClassVar[int]
+    NOTICES_FIELD_NUMBER: _ClassVar[int]
+    rows: int
+    absent: int
+    notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
+    def __init__(self, rows: _Optional[int] = ..., absent: _Optional[int] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
+
 class DescribeRequest(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads", "min_cell", "newest_protocol")
+    __slots__ = ("protocol", "version", "kernel", "rows", "files", "columns", "memory_bytes", "cached_bytes", "cached_columns", "values_decoded", "threads", "min_cell", "newest_protocol", "tables", "calls")
+    class Table(_message.Message):
+        __slots__ = ("name", "rows", "files", "columns", "types", "modified", "error")
+        NAME_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        FILES_FIELD_NUMBER: _ClassVar[int]
+        COLUMNS_FIELD_NUMBER: _ClassVar[int]
+        TYPES_FIELD_NUMBER: _ClassVar[int]
+        MODIFIED_FIELD_NUMBER: _ClassVar[int]
+        ERROR_FIELD_NUMBER: _ClassVar[int]
+        name: str
+        rows: int
+        files: int
+        columns: _containers.RepeatedScalarFieldContainer[str]
+        types: _containers.RepeatedScalarFieldContainer[str]
+        modified: float
+        error: str
+        def __init__(self, name: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., types: _Optional[_Iterable[str]] = ..., modified: _Optional[float] = ..., error: _Optional[str] = ...) -> None: ...
+    class Call(_message.Message):
+        __slots__ = ("call", "fit_id", "caller", "table", "seconds", "progress")
+        CALL_FIELD_NUMBER: _ClassVar[int]
+        FIT_ID_FIELD_NUMBER: _ClassVar[int]
+        CALLER_FIELD_NUMBER: _ClassVar[int]
+        TABLE_FIELD_NUMBER: _ClassVar[int]
+        SECONDS_FIELD_NUMBER: _ClassVar[int]
+        PROGRESS_FIELD_NUMBER: _ClassVar[int]
+        call: str
+        fit_id: str
+        caller: str
+        table: str
+        seconds: float
+        progress: Progress
+        def __init__(self, call: _Optional[str] = ..., fit_id: _Optional[str] = ..., caller: _Optional[str] = ..., table: _Optional[str] = ..., seconds: _Optional[float] = ..., progress: _Optional[_Union[Progress, _Mapping]] = ...) -> None: ...
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     KERNEL_FIELD_NUMBER: _ClassVar[int]
@@ -700,6 +803,8 @@ class Description(_message.Message):
     THREADS_FIELD_NUMBER: _ClassVar[int]
     MIN_CELL_FIELD_NUMBER: _ClassVar[int]
     NEWEST_PROTOCOL_FIELD_NUMBER: _ClassVar[int]
+    TABLES_FIELD_NUMBER: _ClassVar[int]
+    CALLS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     version: str
     kernel: str
@@ -713,4 +818,6 @@ class Description(_message.Message):
     threads: int
     min_cell: int
     newest_protocol: int
-    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ..., newest_protocol: _Optional[int] = ...) -> None: ...
+    tables: _containers.RepeatedCompositeFieldContainer[Description.Table]
+    calls: _containers.RepeatedCompositeFieldContainer[Description.Call]
+    def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ..., newest_protocol: _Optional[int] = ..., tables: _Optional[_Iterable[_Union[Description.Table, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Description.Call, _Mapping]]] = ...) -> None: ...

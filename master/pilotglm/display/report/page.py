@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from pilotglm.display import choice, evaluation, formatting
+from pilotglm.display import changes, choice, evaluation, formatting
 from pilotglm.display.report import comparisons, panels, path, terms
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
@@ -20,7 +20,7 @@ def render(record: Record, exponentiate: bool) -> str:
         facts=formatting.facts(record)[1:],
         goodness=formatting.goodness(record),
         distance=formatting.distance(record),
-        choice=list(choice.tables(record)),
+        choice=[*choice.tables(record), *changes.tables(record)],
         path=list(path.charts(record)),
         curves=terms.charts(record),
         forest=panels.forest(record, exponentiate),

@@ -18,7 +18,7 @@ from pilotglm_common.data_warnings import similar_clusters
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.working_sums import WorkingSums, added
 from pilotglm_common.message_text import counted, listed
-from pilotglm_common.messages import Fingerprint, Notice, OwnFit, PilotReply, PilotRequest
+from pilotglm_common.messages import Fingerprint, Notice, OwnFit, PilotReply, PilotRequest, Source
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.constants import with_constants
@@ -38,6 +38,7 @@ class ShardSummary:
     types: Mapping[str, ColumnType]
     set_aside: bool  # other shards showed that all its rows are incomplete, so it is asked no more
     own_fits: tuple[OwnFit, ...] = ()
+    sources: tuple[Source, ...] = ()
 
     def reading(self, model: Model) -> Model:
         """As this shard read it in round 1, so that a replica reads it alike."""
@@ -108,7 +109,7 @@ def merge_replies(
         working = None if set_aside and calibrated else working  # they hold rows that are dropped
         fits = () if set_aside else reply.own_fits or ()
         known = reply.pilot.rows, calibrated, reply.fingerprint, reply.types
-        shards.append(ShardSummary(name, counts, *known, set_aside, fits))
+        shards.append(ShardSummary(name, counts, *known, set_aside, fits, reply.sources))
         notices += placed_notices(name, reply.files, reply.notices)
     pilot = Sample.of([(x.pilot, x.chances) for x in replies], [False] * len(replies))
     if not pilot.rows and request.outline is None:

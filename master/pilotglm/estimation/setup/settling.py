@@ -7,6 +7,7 @@ from pilotglm.estimation.setup.cluster_buckets import check_clusters
 from pilotglm.estimation.setup.pooling import PooledReplies
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.formula.coding import check_rows, freeze
+from pilotglm.formula.earlier import keep_bases, with_references
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
@@ -35,7 +36,9 @@ def settle(
 ) -> Setup:
     """Fixes the model's columns and their coding, from what the shards together hold."""
     formula = expanded(text, pooled.others, pooled.stored_order)
+    keep_bases(formula, options)
     census, frame = settle_cuts(formula.variables, pooled.census, pooled.pilot.frame)
+    formula, changed = with_references(formula, options, census)
     model = replace(model_of(formula, options), weights=pooled.weights)
     model = with_constants(model, pooled.constants)
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
@@ -53,7 +56,7 @@ def settle(
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
     chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
     orders = unkept_orders(model) if stored else order_notices(model, design, census, chosen)
-    notices = (*pooled.notices, *orders, *coding_notices(formula, model, design, census))
+    notices = (*pooled.notices, *changed, *orders, *coding_notices(formula, model, design, census))
 
     pilot = replace(pooled.pilot, frame=frame)
     known = {**vars(pooled), "census": census, "pilot": pilot, "notices": notices}

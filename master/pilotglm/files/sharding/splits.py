@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pilotglm.files.copying import tables
 from pilotglm.formula.levels import arranged
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted
@@ -22,6 +21,7 @@ from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import levels_by_row
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.reading.wide import fetch, park
+from pilotglm_worker.writing.copying import tables
 
 MOST_SHARDS = 10_000
 _MOST_VALUES = 1_000_000

@@ -12,8 +12,6 @@ from pathlib import Path
 import pyarrow.parquet as pq
 
 from pilotglm.columns.numerals import twins
-from pilotglm.files.atomic import draft_beside, flush, writing
-from pilotglm.files.copying import common_schema
 from pilotglm.files.sharding import splits
 from pilotglm.options import check_whole
 from pilotglm_common import limits
@@ -22,6 +20,8 @@ from pilotglm_common.model.columns.types import Kind
 from pilotglm_worker.reading.column_types import INDEX
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
+from pilotglm_worker.writing.atomic import draft_beside, flush, writing
+from pilotglm_worker.writing.copying import common_schema
 
 _OURS = re.compile(r"shard-[0-9]+(-.*)?\.parquet")
 

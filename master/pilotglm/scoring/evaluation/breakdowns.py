@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotglm.formula.arithmetic import checked, parse_arithmetic
 from pilotglm.formula.calls.arguments import plain
-from pilotglm.formula.levels import arranged, local_names
+from pilotglm.formula.levels import arranged
 from pilotglm.formula.tokens import Tokens
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.bands import bands_of, name_of
@@ -20,7 +20,7 @@ from pilotglm_common.evaluation.groups import ROWS, Breakdown, ByBin, ByLevel
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
-from pilotglm_common.model.columns.labels import in_order
+from pilotglm_common.model.columns.labels import in_order, local_names
 from pilotglm_common.model.columns.types import ColumnType, Mark
 from pilotglm_common.model.expressions import Column, columns_of
 from pilotglm_common.model.factors import Level, level_name, plain_text

@@ -2,12 +2,12 @@
 
 import math
 
-from pilotglm.formula.levels import local_names
 from pilotglm.options import EvaluationOptions
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Group, Measures, finite
 from pilotglm_common.evaluation.messages import Scores
+from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.factors import level_name
 

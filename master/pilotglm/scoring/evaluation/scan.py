@@ -100,13 +100,11 @@ def evaluate(
 
 
 def _request(record: Record, options: EvaluationOptions) -> EvaluationRequest:
-    """The fit's own `where` and clusters have no say in which rows are scored."""
-    model = replace(record.model, where=None, clusters=())
     return EvaluationRequest(
-        replace(model, types={x: model.types[x] for x in model.columns if x in model.types}),
+        record.model_for_new_rows,
         record.design,
         record.centred_estimate,
-        model.family.link_name == "log" and record.log_range == "stopped",
+        record.stops_log,
         None if options.where is None else condition_of(options.where),
         unidentified=record.unidentified,
         clusters=tuple(each.column for each in record.clusters),

@@ -12,13 +12,13 @@ from pilotglm.columns.rows_lost import many_dropped, of_files, unknown_levels
 from pilotglm.estimation.setup.shard_checks import placed_notices
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Measures
-from pilotglm.scoring.prediction import not_estimable_notice
 from pilotglm_common.evaluation.groups import SUMS, ByBin
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import merge
 from pilotglm_common.model.columns.types import ColumnType
+from pilotglm_worker.predicting.predictor import not_estimable_notice
 
 _RANK_DOUBT = 0.001  # in the AUC; Gini's index has twice the range
 

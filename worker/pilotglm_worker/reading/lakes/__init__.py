@@ -4,7 +4,7 @@ from collections.abc import Callable
 from importlib import import_module
 
 from pilotglm_common.errors import DataError, PilotGLMError, StorageError, UsageError
-from pilotglm_common.messages import Notice
+from pilotglm_common.messages import Notice, Source
 from pilotglm_worker.reading.files import Located
 from pilotglm_worker.reading.lakes.data_file import Current, DataFile
 from pilotglm_worker.reading.lakes.markers import HUDI, Lake
@@ -14,7 +14,7 @@ from pilotglm_worker.reading.parts import Part
 
 def parts_of(
     lake: Lake, opener: Opener, check: Callable[[], None], notices: list[Notice]
-) -> list[Part]:
+) -> tuple[list[Part], Source]:
     """At its current snapshot, with any doubt added to `notices`.
 
     Each format's module, and its extra, has the format's name.
@@ -42,4 +42,6 @@ def parts_of(
     notices += current.notices
     listed = sorted(current.files, key=lambda each: each.place.path)
     opened = opener.opened((Located(each.place, {}) for each in listed), check, are_parquet=True)
-    return [DataFile(each, x.parquet) for each, x in zip(listed, opened, strict=True) if x.parquet]
+    pairs = zip(listed, opened, strict=True)
+    parts: list[Part] = [DataFile(each, x.parquet) for each, x in pairs if x.parquet]
+    return parts, Source(name, sum(x.rows for x in parts), current.modified, current.snapshot)

@@ -42,6 +42,8 @@ class Current(NamedTuple):
     """A table's files at one snapshot, and any reason to doubt that it is the right one."""
 
     files: list[Listed]
+    snapshot: str  # its version or id
+    modified: float  # in seconds since 1970
     notices: Sequence[Notice] = ()
 
 

@@ -59,7 +59,8 @@ def current_files(lake: Lake) -> Current:
             f"The Delta table {place.name} has a deletion vector for {min(deleted)}, which is not "
             "among its files."
         )
-    return Current(files)
+    modified = max(actions["modification_time"].cast(pa.int64()).to_pylist(), default=0)
+    return Current(files, str(table.version()), modified / 1000)
 
 
 def _columns(table: DeltaTable) -> list[TableColumn]:

@@ -87,7 +87,9 @@ def current_files(lake: Lake) -> Current:
     ]
     file = location.rpartition("/")[2]
     is_proven = lake.metadata is not None or file.startswith("v")
-    return Current(listed, () if is_proven else [_unconfirmed(name, file, metadata)])
+    notices = [] if is_proven else [_unconfirmed(name, file, metadata)]
+    snapshot = str(metadata.current_snapshot_id or "none")
+    return Current(listed, snapshot, metadata.last_updated_ms / 1000, notices)
 
 
 def _metadata_of(lake: Lake, files: _Files) -> tuple[str, Any]:

@@ -38,6 +38,7 @@ class Cells:
             parse(self.name, text, self.layout, options.every_row, parsed, check)
             text.unlink()
         self.stored = ParquetPart(File(self.name, str(parsed), file.from_path))
+        self.rows = self.stored.rows
 
         # An unnamed first column is an index; other unnamed ones are padding.
         names = [name or (INDEX_NAME if j == 0 else "") for j, name in enumerate(self.layout.names)]

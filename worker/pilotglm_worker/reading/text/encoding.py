@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import StorageError
 from pilotglm_worker.reading.compression import chunks_of, start_of
 from pilotglm_worker.reading.files import File
 
@@ -33,7 +33,7 @@ def write_utf8(
     except UnicodeError as error:
         if chosen:
             reason = getattr(error, "reason", error)
-            raise DataError(
+            raise StorageError(
                 f"{file.name} is not valid {chosen}: {reason}. Give its --encoding."
             ) from None
         guessed = _guess_code_page(file, check)
@@ -63,7 +63,9 @@ def _transcode(
             if "\0" in text and not _BINARY.search(text) and 100 * text.count("\0") < len(text):
                 text = text.replace("\0", "")  # a stray end of a C string
             if "\0" in text:
-                raise DataError(f"{file.name} is neither Parquet nor text in a known --encoding.")
+                raise StorageError(
+                    f"{file.name} is neither Parquet nor text in a known --encoding."
+                )
             text = text.removesuffix("\x1a")  # DOS's end of file
             out.write(text.encode())
             last = text[-1:] or last

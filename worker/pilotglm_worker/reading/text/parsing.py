@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import StorageError
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.parts import PIECE_ROWS
 from pilotglm_worker.reading.text.layout import TextLayout
@@ -31,7 +31,7 @@ def parse(
         except pa.ArrowInvalid:  # as when a row is longer than a block
             if block >= text.stat().st_size:
                 break
-    raise DataError(f"Cannot parse {name}, perhaps for a quote never closed.")
+    raise StorageError(f"Cannot parse {name}, perhaps for a quote never closed.")
 
 
 def _parse(
@@ -95,7 +95,7 @@ def _parse(
         except pa.ArrowInvalid:
             if not ragged:
                 raise
-            raise DataError(
+            raise StorageError(
                 f"Line {layout.lines + ragged[0].number} of {name} has {ragged[0].actual_columns} "
                 f"fields where the header, on line {layout.lines}, has {len(columns)}. "
                 "Mend it, or give --delimiter or --skip-lines."
@@ -120,7 +120,7 @@ def _trimmed(name: str, cells: pa.Array, lines: Indices, delimiter: str, width: 
             pc.match_substring_regex(cells, f"\\n{row}\\n{row}|\\n{row}\\n+$"), True
         ).as_py()
         if swallowed >= 0:
-            raise DataError(
+            raise StorageError(
                 f"A quote on line {lines[swallowed]} of {name} is not closed, and takes in the "
                 "rows after it. Close or remove it."
             )

@@ -4,7 +4,7 @@ import contextlib
 import gzip
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,16 +12,18 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from pilotglm.files.atomic import replacing
-from pilotglm.files.copying import common_schema, tables
-from pilotglm.scoring.prediction import Predictor
 from pilotglm_common.errors import UsageError
+from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
 from pilotglm_common.model.columns.types import Kind
+from pilotglm_worker.predicting.predictor import Predictor
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import levels_by_row
 from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.snapshot import Snapshot
+from pilotglm_worker.writing.atomic import replacing
+from pilotglm_worker.writing.copying import common_schema, tables
 
+RUN = b"pilotglm.run"  # in a Parquet file's metadata: the id of the command that wrote it
 _Write = Callable[[pa.Table], None]
 _MOST_PADDED = 1 << 20  # decimals that end in a zero, held in memory
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
@@ -29,13 +31,16 @@ _SIGNED_NUMBER = r"^[-+][0-9.,]+(?:[eE][-+]?[0-9]+)?$"
 
 
 def write_predictions(
-    predictor: Predictor,
+    request: PredictionRequest,
     snapshot: Snapshot,
-    keep: Sequence[str],
     out: Path,
-    show: Callable[[str, int, int], None],
-) -> int:
-    """Returns how many rows have no prediction."""
+    show: Callable[[int, int], None],
+    before_replacing: Callable[[], None] = lambda: None,
+) -> PredictionReply:
+    """`show` is told the rows done and to do, and may raise to stop the work."""
+    predictor, columns = Predictor(request), snapshot.columns
+    listed = ([each] if each in columns else each.split(",") for each in request.keep)
+    keep = [name.strip() for names in listed for name in names]
     ending = re.search(r"\.parquet$|\.([ct])sv(\.gz)?$", out.name.lower())
     if ending is None:
         raise UsageError(
@@ -47,6 +52,7 @@ def write_predictions(
         )
     carried, kept = _carried(snapshot, list(dict.fromkeys(keep)), ending[1] is not None)
     schema = pa.schema([*carried, *((name, pa.float64()) for name in predictor.outputs)])
+    schema = schema.with_metadata({RUN: request.run} if request.run else {})
     done, absent, held = 0, 0, carried.empty_table()
     with replacing(out) as draft, contextlib.ExitStack() as stack:
         if ending[1] is None:
@@ -61,8 +67,15 @@ def write_predictions(
                 pa.Table.from_arrays([*held.slice(0, len(values)).columns, *outputs], schema=schema)
             )
             held, absent = held.slice(min(len(values), len(held))), absent + outputs[0].null_count
-            show("Predicting", done := done + len(values), snapshot.rows)
-    return absent
+            show(done := done + len(values), snapshot.rows)
+        stack.close()
+        snapshot.check_unchanged()
+        before_replacing()
+    read = predictor.bound(snapshot.having(keep))[1]
+    # Into text, kept cells go out as they came, so only their encoding can have been guessed.
+    of_kept = [x for x in read.notices(keep) if x.code == "encoding" or ending[1] is None]
+    notices = dict.fromkeys([*read.notices(predictor.columns), *of_kept, *predictor.notices])
+    return PredictionReply(snapshot.rows, absent, tuple(notices))
 
 
 def _carried(

@@ -1,0 +1,40 @@
+"""A request for each row's prediction, and the counts that a worker replies with."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.design import Design
+from pilotglm_common.model.model import Model
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import Covariance
+
+
+class Interval(NamedTuple):
+    """The interval is the linear predictor plus or minus `critical` standard errors."""
+
+    critical: float
+    covariance: Covariance  # of the centred coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionRequest:
+    model: Model  # these five are as in an `EvaluationRequest`
+    design: Design
+    coefficients: Floats
+    stops_log: bool
+    unidentified: Floats
+    link_scale: bool
+    skips_unseen: bool
+    interval: Interval | None
+    keep: tuple[str, ...] = ()
+    # Only for a worker: the output's name, this shard's number, and an id that all shards share.
+    out: str = ""
+    shard: int = 0
+    run: str = ""
+
+
+class PredictionReply(NamedTuple):
+    rows: int
+    absent: int | None  # rows with no prediction, unless an owner's policy withholds that
+    notices: tuple[Notice, ...]

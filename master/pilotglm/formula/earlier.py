@@ -1,0 +1,59 @@
+"""`--like`: a formula keeps an earlier fit's knots, scales, breaks and reference levels.
+
+Then each coefficient means what it did, and the two fits can be compared.
+"""
+
+from dataclasses import replace
+
+from pilotglm.formula.parsed import Coding, CutSpec, SplineSpec
+from pilotglm.formula.terms import Formula
+from pilotglm.options import FitOptions
+from pilotglm_common.messages import Notice
+from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.expressions import Call, Literal
+
+
+def keep_bases(formula: Formula, options: FitOptions) -> None:
+    """Changes the formula's variables, so that no term depends on today's rows."""
+    if options.earlier is None:
+        return
+    (model, design), variables = options.earlier, formula.variables
+    for earlier in (each for each in model.variables if each.label in variables.bases):
+        label, node = earlier.label, earlier.expression
+        spec, basis = variables.bases[label], design.bases.get(label)
+        if isinstance(spec.kind, CutSpec) and isinstance(node, Call):
+            names = (str(each.value) for each in node.arguments if isinstance(each, Literal))
+            variables.by_label[label] = earlier
+            variables.codings[label] = Coding(tuple(dict.fromkeys(names)))
+            del variables.bases[label]
+        elif isinstance(spec.kind, SplineSpec) and isinstance(basis, Spline):
+            kind = spec.kind._replace(quantiles=0, boundary=(basis.knots[0], basis.knots[-1]))
+            variables.bases[label] = spec._replace(kind=kind, kept=basis)
+        else:
+            variables.bases[label] = spec._replace(kept=basis)
+
+
+def with_references(
+    formula: Formula, options: FitOptions, census: Census
+) -> tuple[Formula, list[Notice]]:
+    """Where a reference has no rows today, the next of the earlier levels takes its place."""
+    if options.earlier is None:
+        return formula, []
+    design, codings, notices = options.earlier[1], formula.variables.codings, []
+    for label, earlier in design.levels.items():
+        if not (today := set(census.levels(label) or ())):
+            continue
+        if (reference := next((level for level in earlier if level in today), None)) is not None:
+            codings[label] = Coding(codings.get(label, Coding()).order, reference)
+        if earlier[0] not in today:
+            message = (
+                f"No row has {label} = {design.name_of(label, earlier[0])}, which was the "
+                "reference. Its coefficients and the intercept are now measured from another "
+                "level, so they cannot be compared with the earlier fit's."
+            )
+            notices.append(Notice("new-reference", message))
+    outcomes = census.cells[()].levels[0]
+    if design.event is not None and len(others := set(outcomes) - {design.event}) == 1:
+        formula = replace(formula, response_coding=Coding((), others.pop()))
+    return formula, notices

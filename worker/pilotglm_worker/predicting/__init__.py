@@ -1,0 +1,1 @@
+"""Predictions for new rows, as arrays or as a file."""
