@@ -47,7 +47,8 @@ def public_objects() -> Iterator[tuple[str, Any]]:
     for name in dict.fromkeys([*first, *(x for x in pilotglm.__all__ if x != "__version__")]):
         yield f"pilotglm.{name}", (found := getattr(pilotglm, name))
         members = vars(found).items() if inspect.isclass(found) else ()
-        yield from ((f"{name}.{k}", member) for k, member in members if not k.startswith("_"))
+        own = ((k, x) for k, x in members if callable(x) or isinstance(x, property))
+        yield from ((f"{name}.{k}", member) for k, member in own if not k.startswith("_"))
 
 
 def _commands() -> Iterator[str]:

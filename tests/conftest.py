@@ -16,6 +16,7 @@ from pilotglm_worker.serving.access import Access
 from pilotglm_worker.serving.server import Server
 from pilotglm_worker.worker import Worker
 from tests.data import simulate, write_shards
+from tests.keys import make_keys
 
 pytest.register_assert_rewrite(
     "tests.r_cases", "tests.r_analyses", "tests.r_choices", "tests.commands", "tests.meanings"
@@ -60,6 +61,11 @@ def workers(shards):
     """Shared by all tests, so start another to read its log or its cache, or to harm it."""
     with running_workers([[shard] for shard in shards]) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    return make_keys(tmp_path_factory.mktemp("keys"))
 
 
 @pytest.fixture

@@ -11,19 +11,20 @@ from typing import Any
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import suggestion
-from pilotglm_common.settings import TOKEN_VARIABLE, read_secret
+from pilotglm_common.settings import TOKEN_VARIABLE, PathLike, read_secret
 
 _FILES = ("tls_ca", "tls_cert", "tls_key", "token_file")
 _KINDS: dict[str, Any] = {"workers": str | list, "table": str, "timeout": int | float}
 _KINDS |= {"insecure": bool, **dict.fromkeys(_FILES, str)}
 _WORKERS_PATHS = ("data", "output", "tls_client_ca", "tokens", "audit_log", *_FILES)
+_WORKERS_LISTS = ("data", "table", "na", "as_text")  # the flags that may be repeated
 
 
 def for_a_master(given: Mapping[str, Any]) -> dict[str, Any]:
     """The settings that `given` leaves open. There are none if it names data of its own."""
     if any(given.get(name) is not None for name in ("data", "exchange")):
         return {}
-    path, found = _read(given, None, _KINDS)
+    path, found = _read(given.get("config") or os.environ.get("PILOTGLM_CONFIG"), None, _KINDS)
     for name, value in found.items():
         if not isinstance(value, _KINDS[name]):
             raise UsageError(f"In {path}, {name} cannot be {value!r}.")
@@ -36,22 +37,22 @@ def for_a_master(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in found.items() if given.get(name) is None}
 
 
-def for_a_worker(given: Mapping[str, Any], flags: Collection[str]) -> dict[str, Any]:
+def for_a_worker(config: PathLike, flags: Collection[str]) -> dict[str, Any]:
     """The file's table [worker], which may have any of those flags."""
-    path, found = _read(given, "worker", flags)
+    path, found = _read(config, "worker", flags)
     if isinstance(tables := found.get("table"), dict):
         pairs = ((name, each) for name, own in tables.items() for each in _several(own))
         found["table"] = [f"{name}={_beside(path, each)}" for name, each in pairs]
-    for name in (name for name in _WORKERS_PATHS if name in found):
-        paths = [_beside(path, each) for each in _several(found[name])]
-        found[name] = paths if name == "data" else paths[0]
-    return {name: value for name, value in found.items() if name not in given}
+    for name, value in found.items():
+        own = [_beside(path, x) if name in _WORKERS_PATHS else str(x) for x in _several(value)]
+        found[name] = own if name in _WORKERS_LISTS else ",".join(own)
+    return found
 
 
 def _read(
-    given: Mapping[str, Any], section: str | None, known: Collection[str]
+    named: PathLike | None, section: str | None, known: Collection[str]
 ) -> tuple[Path, dict[str, Any]]:
-    if not (named := given.get("config") or os.environ.get("PILOTGLM_CONFIG")):
+    if not named:
         return Path(), {}
     try:
         whole = tomllib.loads(read_secret("config", named).decode("utf-8-sig"))

@@ -79,3 +79,14 @@ def test_ones_own_shards_and_formula_replace_the_demos(serving, tmp_path):
     wanted = pilotglm.fit(found.formula, family="binomial", data=[east, west])
     assert (found.rows, len(found.to_dict()["shards"])) == (wanted.rows, 2)
     assert field(found, "estimate") == pytest.approx(field(wanted, "estimate"))
+
+
+def test_the_nightly_guide_runs_in_the_containers(cluster, tmp_path):
+    blocks = blocks_of(ROOT / "docs/guides/refit-every-night.md")
+    nightly, *steps = (x.text for x in blocks if x.language == "sh" and "&\n" not in x.text)
+    script = "".join([f"CLONE={shlex.quote(str(ROOT))}\n", *steps, nightly])
+    done = cluster.shell(f"trap 'docker compose down' EXIT\n{script}", folder=tmp_path)
+    assert '"code": "rejected"' in done.stdout and "Changes since the earlier fit" in done.stdout
+    assert pilotglm.load(tmp_path / "late.json").rows == 327_346
+    assert len(list((tmp_path / "predictions" / "late").iterdir())) == 4
+    assert '"caller": "nightly"' in (tmp_path / "audit.jsonl").read_text()

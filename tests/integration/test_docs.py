@@ -91,7 +91,7 @@ def test_the_list_of_warnings_is_that_of_the_code():
         for path in files
         for node in ast.walk(ast.parse(path.read_text()))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Notice"
-        if isinstance(node.args[0], ast.Constant)
+        if node.args and isinstance(node.args[0], ast.Constant)
     }
     page = (DOCS / "reference" / "warnings.md").read_text()
     listed = re.findall(r"(?m)^\| `([a-z-]+)` \| \S.*\. \| \S.*\. \|$", page)
@@ -108,7 +108,16 @@ def test_every_function_of_the_formulas_is_listed():
 
 def test_every_flag_that_a_page_names_exists():
     flags = set(re.findall(r"--[a-z][a-z0-9-]*", "".join(generate.pages().values())))
-    of_other_programs = {"--archives", "--build", "--rm", "--volumes", "--tag", "--help"}
+    of_other_programs = {
+        "--archives",
+        "--build",
+        "--rm",
+        "--volumes",
+        "--tag",
+        "--help",
+        "--wait",
+        "--no-deps",
+    }
     for page in (x for x in PAGES if x.stem not in ("accuracy", "architecture", "paper")):
         named = set(re.findall(r"(?<![\w-])--[a-z][a-z0-9-]*", page.read_text()))
         assert named <= flags | of_other_programs, page.name

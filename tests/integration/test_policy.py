@@ -342,6 +342,6 @@ def test_the_owner_may_choose_the_cell_and_replicas_serve(site, start):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("flag", [["--min-cell", "3"], ["--audit-log", "log"]])
+@pytest.mark.parametrize("flag", [["--min-cell", "3"], ["--min-subcell", "3"]])
 def test_a_policys_flags_need_it(site, flag):
     assert "needs --no-rows" in spawn("worker", "--data", site.folder, *flag, expect=2).stderr

@@ -151,3 +151,16 @@ def test_status_tells_the_releases_apart(released, old, new):
     ]
     assert ours[0]["newest_protocol"] == 4 and pilotglm.__version__ != "0.1.0"
     assert_keeps(ours, result(spawn, ["status"], [old[0], new[0]], env=released))
+
+
+def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
+    fit = pilotglm.fit("y ~ x1", family="binomial", workers=old)
+    for lacking, call in {
+        "--table": lambda: pilotglm.fit("y ~ x1", family="binomial", workers=old, table="t"),
+        "--table, evaluate": lambda: fit.evaluate(workers=old, table="t"),
+        "predict": lambda: fit.predict(workers=old, out="scores"),
+    }.items():
+        with pytest.raises(pilotglm.WorkerError, match=f"lacks {lacking}. Upgrade it"):
+            call()
+    assert "no table 't'" in run("status", "--workers", old[0], "--table=t", expect=1).stdout
+    assert "rows:    50,000 in 1 file" in run("status", "--workers", old[0]).stdout

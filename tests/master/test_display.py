@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import pilotglm
+from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm_common.flags import HEADINGS, declared
 from pilotglm_worker.reading.text.options import TextOptions
@@ -104,12 +105,10 @@ def test_a_fit_is_never_saved_over_its_data(table, tmp_path):
 
 
 def test_the_keywords_of_fit_are_the_declared_options_and_each_is_documented():
-    records = FitOptions, DataSource, TextOptions, Security
+    records = FitOptions, DataSource, TextOptions, Security, Nightly
     defaults = {each.keyword: each.default for record in records for each in declared(record)}
     _, *keywords = inspect.signature(pilotglm.fit).parameters.values()
-    assert {each.name: each.default for each in keywords} == defaults | {
-        "family": inspect.Parameter.empty
-    }
+    assert {each.name: each.default for each in keywords} == defaults | {"family": None}
     assert [x for x in defaults if x not in pilotglm.fit.__doc__ and "tls_" not in x] == []
 
 

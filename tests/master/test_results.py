@@ -50,6 +50,7 @@ def test_the_public_names_are_few():
         "Fit",
         "Evaluation",
         "__version__",
+        "RejectedError",
         "RepliesPendingError",
         *errors,
     }

@@ -53,6 +53,11 @@ CASES = {
     "v2, moved outside": ("0::/../a", "/", v2(".", 100_000, MIB), None, None),
     "v1, on the host": (IN_V1, "/", v1(".", -1, NONE) | v1("a/b", 400_000, 64 * MIB), 4, 64),
     "v1, in Docker": (IN_V1, "/a/b", v1(".", 50_000, 64 * MIB), 1, 64),
+    "v1, a hidden parent's": (
+        *(IN_V1, "/a/b"),
+        v1(".", -1, NONE) | {"memory/memory.stat": f"cache 1\nhierarchical_memory_limit {8 * MIB}"},
+        *(None, 8),
+    ),
     "v1, no limit": (IN_V1, "/", v1("a/b", -1, NONE), None, None),
 }
 

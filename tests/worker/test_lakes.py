@@ -369,14 +369,29 @@ def lake(request, tmp_path):
     return request.param, append
 
 
-def test_a_commit_between_the_rounds_is_refused(lake, tmp_path, monkeypatch):
+def test_rows_appended_between_the_rounds_are_left_for_the_next_fit(lake, tmp_path, monkeypatch):
     def after_a_commit(*arguments, original=Worker.compute_derivatives):
         lake[1](ROWS.slice(0, 1))
         return original(*arguments)
 
+    before = fit("y ~ x", tmp_path / "t")
     monkeypatch.setattr(Worker, "compute_derivatives", after_a_commit)
-    with pytest.raises(DataError, match="changed between the rounds"):
+    during, after = (fit("y ~ x", tmp_path / "t") for _ in range(2))
+    assert (during.coefficients, after.rows) == (before.coefficients, before.rows + 1)
+    first, second, third = (x.provenance["shards"][0]["snapshots"] for x in (before, during, after))
+    assert first == second != third and first[0]["rows"] == before.rows and first[0]["modified"]
+
+
+def test_rows_deleted_between_the_rounds_are_refused(tmp_path, monkeypatch):
+    def after_a_commit(*arguments, original=Worker.compute_derivatives):
+        write_deltalake(tmp_path / "t", ROWS.slice(1), mode="overwrite")
+        return original(*arguments)
+
+    write_deltalake(tmp_path / "t", ROWS)
+    monkeypatch.setattr(Worker, "compute_derivatives", after_a_commit)
+    with pytest.raises(DataError, match="changed between the rounds") as refused:
         fit("y ~ x", tmp_path / "t")
+    assert refused.value.retryable
 
 
 @pytest.mark.parametrize(("rows", "unit"), [(KEPT, "235 rows"), (with_columns(ROWS, z=X), "bytes")])

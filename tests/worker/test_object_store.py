@@ -237,3 +237,15 @@ def test_an_iceberg_table_is_read_from_the_store_that_its_catalog_names(table, m
         (stored := catalog.create_table("n.t", rows.schema)).append(rows)
         assert binomial("I(count > 0) ~ x1", stored).rows == len(rows)
         assert other.requests == []
+
+
+@pytest.mark.parametrize(
+    ("key", "rows"),
+    [("plain//a.parquet", 500), ("odd", 1_500), ("odd//a.parquet", 500), ("odd/**/b.*", 1_000)],
+)
+def test_two_slashes_are_a_slip_unless_a_key_has_them(table, bucket, key, rows):
+    some = table.take(list(range(0, 60_000, 40)))
+    bucket.put("plain/a.parquet", some[:500])
+    bucket.put("odd//a.parquet", some[:500])
+    bucket.put("odd/k=1//b.parquet", some[500:])
+    assert binomial("y ~ x2", f"{bucket.url}/{key}").rows == rows

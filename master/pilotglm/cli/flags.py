@@ -23,7 +23,8 @@ Exponentiate = Annotated[
     bool, Option("--exponentiate", help="Show odds ratios or rate ratios.", rich_help_panel=OUTPUT)
 ]
 Config = Annotated[
-    Path | None, Option(metavar="FILE", help="A TOML file with these flags, under [worker].")
+    Path | None,
+    Option(metavar="FILE", help="A TOML file with a table [worker].", envvar="PILOTGLM_CONFIG"),
 ]
 Save = Annotated[
     Path | None,
@@ -65,7 +66,12 @@ class GroupedCommand(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> Any:
         wants_json = "--json" in args
         try:
-            return super().parse_args(ctx, args)
+            rest = super().parse_args(ctx, list(args))
+            if self.name == "worker" and (config := ctx.params["config"]):
+                ctx.default_map = surroundings.for_a_worker(config, ctx.params)
+                ctx.params.clear()
+                rest = super().parse_args(ctx, args)
+            return rest
         except Exception as error:  # Typer goes on to print it, and to exit with 2
             if wants_json and hasattr(error, "format_message"):
                 show_failure(UsageError(error.format_message()))
@@ -74,15 +80,7 @@ class GroupedCommand(TyperCommand):
     def invoke(self, ctx: Any) -> Any:
         is_given = {name: ctx.get_parameter_source(name).name != "DEFAULT" for name in ctx.params}
         given = {name: value for name, value in ctx.params.items() if is_given[name]}
-        if self.name == "worker":
-            found = surroundings.for_a_worker(given, ctx.params)
-            flags: list[Any] = self.params
-            for each in (each for each in flags if each.name in found):
-                value = found[str(each.name)]
-                values = [value] if each.multiple and not isinstance(value, list) else value
-                text = ",".join(map(str, value)) if isinstance(value, list) else value
-                ctx.params[each.name] = each.type_cast_value(ctx, values if each.multiple else text)
-        elif "workers" in ctx.params:
+        if "workers" in ctx.params:
             found = surroundings.for_a_master({**given, "data": given.get("data") or None})
             if isinstance(found.get("workers"), str):
                 found["workers"] = [found["workers"]]

@@ -25,7 +25,7 @@ def tables(record: Record) -> Iterator[Table]:
     gone = [x.name for x in record.changes if x.before is not None and x.estimate is None]
     kinds = {"New": new, "No longer estimated": gone}
     notes += [f"{words}: {listed(names, 5)}." for words, names in kinds.items() if names]
-    yield Table(["Changes since the earlier fit", "Before", "Now", "Std. Errors"], rows, notes)
+    yield Table(["Changes since the earlier fit", "Before", "Now", "Moved (SE)"], rows, notes)
 
 
 def _size(change: Change) -> tuple[float, float]:
