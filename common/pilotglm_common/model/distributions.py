@@ -12,6 +12,7 @@ import numpy as np
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.from_scipy import special
 
 _LARGEST_TALLIED = 1 << 12
 
@@ -111,9 +112,7 @@ def _is_whole(values: Floats, tolerance: float) -> bool:
 
 
 def _log_gamma(x: Floats) -> Floats:
-    from scipy.special import gammaln
-
-    return np.asarray(gammaln(x))
+    return np.asarray(special("gammaln")(x))
 
 
 def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:

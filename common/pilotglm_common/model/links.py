@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.from_scipy import special
 
 # Within this, exp(eta)^5 is finite, so no variance function or squared score overflows. The first
 # release went no further.
@@ -48,11 +49,9 @@ def _logit_tails(eta: Floats) -> Tails:
 
 
 def _probit_tails(eta: Floats) -> Tails:
-    from scipy.special import erfcx
-
     # The curvature is a difference of two terms near eta, and past this has no digits left.
     eta = np.clip(eta, -1e6, 1e6)
-    mills = erfcx(np.abs(eta) / math.sqrt(2)) * math.sqrt(math.pi / 2)
+    mills = special("erfcx")(np.abs(eta) / math.sqrt(2)) * math.sqrt(math.pi / 2)
     log_density = -0.5 * (eta * eta + math.log(2 * math.pi))
     density = np.exp(log_density)
     logs = np.array([log_density + np.log(mills), np.log1p(-density * mills)])
@@ -62,9 +61,7 @@ def _probit_tails(eta: Floats) -> Tails:
 
 
 def _probit(mu: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(mu))
+    return np.asarray(special("ndtri")(mu))
 
 
 def _cloglog_tails(eta: Floats) -> Tails:

@@ -1,12 +1,11 @@
 """Which columns of a Gram matrix are combinations of those before them."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.directions import Directions
-from pilotglm_common.numerics.linalg import cholesky, scale_of
+from pilotglm_common.numerics.linalg import cholesky, scale_of, solve_lower
 
 # Rounding in a unit-diagonal Gram matrix, with a margin of about a hundred.
 _NOISE = 2e-14
@@ -39,7 +38,7 @@ def _in_order(gram: Floats, scale: Floats) -> Directions:
             if column[0] < _SUSPECT_PIVOT:
                 vector = np.eye(1, size, j)[0]
                 if lower[j, :j].any():
-                    vector[:j] = -solve_triangular(lower[:j, :j], lower[j, :j], "T", lower=True)
+                    vector[:j] = -solve_lower(lower[:j, :j], lower[j, :j], transposed=True)
                 # The pivot is v'Gv, so its rounding error grows with the length of v.
                 if column[0] <= _NOISE * (vector @ vector):
                     vector[np.abs(vector) < 1e-9] = 0

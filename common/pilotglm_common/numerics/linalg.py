@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
+from pilotglm_common.numerics import from_scipy
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.low_rank import LowRank
+
+lapack = from_scipy.lapack()
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +32,13 @@ class DenseCholesky:
         if not len(self.scale):
             return columns
         scaled = _by_row(columns, self.scale)
-        return np.asarray(solve_triangular(self.lower, scaled, lower=True, check_finite=False))
+        return solve_lower(self.lower, scaled)
 
     def unwhiten(self, columns: Floats) -> Floats:
         """L'^-1 times them. Standard normal columns come out with the inverse for covariance."""
         if not len(self.scale):
             return columns
-        solved = solve_triangular(self.lower, columns, "T", lower=True, check_finite=False)
+        solved = solve_lower(self.lower, columns, transposed=True)
         return _by_row(solved, self.scale)
 
     def colour(self, columns: Floats) -> Floats:
@@ -157,6 +159,15 @@ def normal_draws(covariance: Symmetric, count: int) -> Floats:
     draws = factor.colour(np.random.default_rng(0).standard_normal((len(covariance), count)))
     draws[covariance.diagonal() == 0] = 0
     return draws
+
+
+def solve_lower(lower: Floats, columns: Floats, transposed: bool = False) -> Floats:
+    """Solves by a lower triangle with no zero on its diagonal, or by its transpose."""
+    if not columns.size:
+        return np.zeros(columns.shape)
+    if lower.flags.f_contiguous:
+        return np.asarray(lapack.dtrtrs(lower, columns, lower=True, trans=transposed)[0])
+    return np.asarray(lapack.dtrtrs(lower.T, columns, lower=False, trans=not transposed)[0])
 
 
 def scale_of(diagonal: Floats) -> Floats:

@@ -55,7 +55,7 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                libraries = _blas_libraries("scipy.linalg" in sys.modules)
+                libraries = _blas_libraries("scipy.linalg._flapack" in sys.modules)
                 self._limit = _on_own_thread(lambda: libraries.limit(limits=1, user_api="blas"))
             self._users += 1
         try:

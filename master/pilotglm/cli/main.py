@@ -1,5 +1,6 @@
 """The `pilotglm` command: its subcommands, and the one place where errors become exit codes."""
 
+import contextlib
 import os
 import sys
 from typing import Annotated, NoReturn
@@ -9,6 +10,7 @@ import typer
 from pilotglm.cli import answer, demo, evaluate, files, fit, predict, status, worker
 from pilotglm.cli.flags import GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
+from pilotglm.cli.start_up import seldom_collecting
 from pilotglm.cli.terminal import say, show_failure
 from pilotglm_common import __version__, cgroups
 from pilotglm_common.errors import (
@@ -87,7 +89,8 @@ def main() -> NoReturn:
         if getattr(sys, name) is None:  # it was closed, as by >&-
             setattr(sys, name, open(os.devnull, "w"))  # noqa: SIM115
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    execute(sys.argv[1:])
+    with contextlib.nullcontext() if sys.argv[1:2] == ["worker"] else seldom_collecting():
+        execute(sys.argv[1:])
 
 
 def execute(arguments: list[str]) -> NoReturn:

@@ -8,14 +8,11 @@ from pilotglm.estimation.setup.pooling import merge_replies
 from pilotglm.estimation.setup.settling import first_requests, settle
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.raking import raked
-from pilotglm.fitting.goals.backward.goal import BackwardGoal
 from pilotglm.fitting.goals.goal import Goal, Result
 from pilotglm.fitting.goals.maximum import MaximumGoal
-from pilotglm.fitting.goals.penalised.goal import PenalisedGoal
 from pilotglm.fitting.rivals.pilot_only import by_pilot_alone
 from pilotglm.fitting.rivals.shard_fits import by_shard_fits
 from pilotglm.fitting.schemes.with_rows import WithRows
-from pilotglm.fitting.schemes.without_rows import WithoutRows
 from pilotglm.fitting.workers import Workers, expand
 from pilotglm.formula.specification import explaining_weights
 from pilotglm.options import FitOptions
@@ -60,11 +57,20 @@ def fit(formula: str, options: FitOptions, workers: Workers, pool: Executor | No
 
 
 def _goal_for(setup: Setup) -> Goal[Any]:
+    """The rarer kinds of fit are imported only if they are asked for, to spare the others' time."""
     if setup.options.is_penalised:
+        from pilotglm.fitting.goals.penalised.goal import PenalisedGoal
+
         return PenalisedGoal(setup)
     if setup.options.select:
+        from pilotglm.fitting.goals.backward.goal import BackwardGoal
+
         return BackwardGoal(setup)
-    return MaximumGoal(WithoutRows(setup) if setup.options.sampling == "none" else WithRows(setup))
+    if setup.options.sampling == "none":
+        from pilotglm.fitting.schemes.without_rows import WithoutRows
+
+        return MaximumGoal(WithoutRows(setup))
+    return MaximumGoal(WithRows(setup))
 
 
 def _blas_threads(setup: Setup) -> AbstractContextManager[None]:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pilotglm.inference.summaries import Penalised, Selected
 from pilotglm.transports.ledger import Round
@@ -15,6 +15,7 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.from_scipy import special
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense
 
 
@@ -176,13 +177,15 @@ class Record:
 
 def critical_value(level: float, t_freedom: int | None) -> float:
     tail = (1 + level) / 2
-    return float(special.ndtri(tail) if t_freedom is None else special.stdtrit(t_freedom, tail))
+    if t_freedom is None:
+        return NormalDist().inv_cdf(tail) if tail < 1 else math.inf
+    return float(special("stdtrit")(t_freedom, tail))
 
 
 def two_sided_p(statistics: Floats, t_freedom: int | None) -> Floats:
     below = -np.abs(statistics)
     return np.asarray(
-        2 * (special.ndtr(below) if t_freedom is None else special.stdtr(t_freedom, below))
+        2 * (special("ndtr")(below) if t_freedom is None else special("stdtr")(t_freedom, below))
     )
 
 

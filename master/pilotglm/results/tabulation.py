@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
@@ -38,6 +37,7 @@ from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.from_scipy import special
 from pilotglm_common.numerics.low_rank import (
     Covariance,
     LowRank,
@@ -292,7 +292,7 @@ def _wald(test: Test, statistic: float | None, record: Record) -> Test:
     """Where a clustered t has few degrees of freedom, so has the F of several coefficients."""
     if statistic is None or not (record.clusters and record.t_freedom):
         return _chi_squared(test, statistic)
-    p_value = float(special.fdtrc(test.df, record.t_freedom, max(statistic, 0) / test.df))
+    p_value = float(special("fdtrc")(test.df, record.t_freedom, max(statistic, 0) / test.df))
     return test._replace(statistic=statistic, p_value=p_value)
 
 
@@ -305,7 +305,8 @@ def _test(hypothesis: str, comparison: Comparison, dispersion: float) -> Test:
 
 
 def _chi_squared(test: Test, statistic: float | None) -> Test:
-    p_value = None if statistic is None else float(special.chdtrc(test.df, statistic))
+    upper_tail = special("gammaincc")
+    p_value = None if statistic is None else float(upper_tail(test.df / 2, statistic / 2))
     return test._replace(statistic=statistic, p_value=p_value)
 
 

@@ -8,12 +8,12 @@ range, serves a group with no events, and misses the expected total just when th
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import special
 
 from pilotglm.results.record import Record, critical_value, numbers
 from pilotglm.scoring.evaluation.scorecard import Group
 from pilotglm_common.evaluation.groups import BUCKETS, EXPECTED, OBSERVED, SUMS, VARIANCE, WEIGHT
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.from_scipy import special
 
 _REACH, _HALVINGS = 80.0, 60  # in the log of the total over the expected one
 
@@ -64,7 +64,7 @@ def _with_clusters(squared: Floats, residuals: Floats) -> Floats:
         own = residuals[:, start : start + BUCKETS]
         count = np.count_nonzero(own, axis=1)
         spread = (np.square(own).sum(axis=1) - np.square(own.sum(axis=1)) / count) / (1 - 1 / count)
-        clustered = np.square(special.stdtrit(count - 1, 0.975)) * spread
+        clustered = np.square(special("stdtrit")(count - 1, 0.975)) * spread
         found += np.where(count > 1, np.fmax(clustered - squared, 0), 0)
     return found
 
