@@ -17,10 +17,12 @@ def make_keys(folder):
         ("rogue", "rogue"),
         ("worker", "ca"),
         ("master", "ca"),
+        ("expired", "ca"),
         ("stranger", "rogue"),
     ):
         key = issued[name] = ec.generate_private_key(ec.SECP256R1())
         now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(1)
+        now -= 3 * day * (name == "expired")
         names = [x509.Name.from_rfc4514_string(f"CN={each}") for each in (issuer, name)]
         certificate = (
             x509.CertificateBuilder(

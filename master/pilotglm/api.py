@@ -10,7 +10,7 @@ from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage
 from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.fit import Fit
-from pilotglm.results.history import keywords_of
+from pilotglm.results.history import repeating
 from pilotglm.running import run
 from pilotglm.surroundings import for_a_master
 from pilotglm_common.errors import PilotGLMWarning
@@ -28,8 +28,7 @@ def with_earlier(given: dict[str, Any]) -> dict[str, Any]:
     if (like := given.get("like")) is None:
         return given
     record = like._record if isinstance(like, Fit) else storage.read(like)
-    own = {k: x for k, x in given.items() if x is not None or k not in ("formula", "family")}
-    return {**keywords_of(record), **own, "like": record}
+    return {**repeating(record, given), "like": record}
 
 
 def _completed(function: Callable[_Given, Fit]) -> Callable[_Given, Fit]:
@@ -37,7 +36,8 @@ def _completed(function: Callable[_Given, Fit]) -> Callable[_Given, Fit]:
 
     @functools.wraps(function)
     def call(*formula: Any, **given: Any) -> Fit:
-        given = with_earlier({**given, **for_a_master(given)})
+        given = with_earlier(given)
+        given |= for_a_master(given)
         if formula and "like" in given:
             given.pop("formula", None)
         return function(*formula, **given)

@@ -15,7 +15,10 @@ _LIKE = (
     "Fit this saved model again, with its formula, options, reference levels and knots. Any other "
     "option that you give replaces the saved one."
 )
-_FAIL_ON = "Reject the fit if it has a warning with one of these codes, or give any for all."
+_FAIL_ON = (
+    "Reject the fit if it has a warning with one of these codes. Give any for all of them, and a "
+    "minus sign for an exception, as in 'any,-after-selection'."
+)
 _EXPECT_ROWS = "Reject the fit unless it used so many rows. Either end of a range may be left out."
 
 
@@ -29,7 +32,7 @@ class Nightly:
         """A misspelled guard would guard nothing, so it is refused before the fit."""
         codes = tuple(code.strip() for each in self.fail_on for code in str(each).split(","))
         object.__setattr__(self, "fail_on", codes)
-        for code in set(codes) - CODES - {"any"}:
+        for code in {each.removeprefix("-") for each in codes} - CODES - {"any"}:
             near = nearest(code, CODES)
             hint = f"Did you mean {near!r}?" if near else "The manual lists them under Warnings."
             raise UsageError(f"--fail-on names {code!r}, which is no warning's code. {hint}")
@@ -43,7 +46,7 @@ class Nightly:
             expected = f"{low:,}" if low == high else bound
             causes.append(f"it used {counted(rows, 'row')}, and {expected} were expected.")
         for code, message in warnings:
-            if code in self.fail_on or "any" in self.fail_on:
+            if {code, "any"} & set(self.fail_on) and f"-{code}" not in self.fail_on:
                 causes.append(f"it has the warning {code}. {message}")
         if causes:
             raise RejectedError(f"The fit was rejected: {' Also, '.join(causes)}")

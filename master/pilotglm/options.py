@@ -113,7 +113,7 @@ class FitOptions:
     sampling: Annotated[str, Flag(ACCURACY, "KIND", _SAMPLING)] = "guarded"
     seed: Annotated[int, Flag(ACCURACY, "N", _SEED, int)] = 0
     method: Annotated[str, Flag(ACCURACY, "NAME", _METHOD)] = "corrected"
-    # Under --like, the earlier fit's model and design, whose coding this fit keeps.
+    # Under --like, the earlier fit's model, design and non-event, whose coding this fit keeps.
     earlier: Any = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
@@ -162,12 +162,6 @@ class FitOptions:
             raise UsageError("--l1-ratio goes with --penalty.")
         if self.select is not None:
             check_choice("select", self.select, CRITERIA)
-
-    @property
-    def asked(self) -> dict[str, Any]:
-        """The options that are not at their defaults, as plain JSON."""
-        given = ((x, getattr(self, x.keyword)) for x in declared(FitOptions))
-        return {x.keyword: _plain(value) for x, value in given if value != x.default}
 
     @property
     def features(self) -> dict[str, str]:
@@ -320,6 +314,13 @@ class Security:
     insecure: Annotated[
         bool, Flag(WORKERS, "", "Send the token to other machines even without TLS.", bool)
     ] = False
+
+
+def asked(options: Any) -> dict[str, Any]:
+    """Those of a record's options that are not at their defaults, as plain JSON."""
+    kind: type = type(options)
+    given = ((x, getattr(options, x.keyword)) for x in declared(kind))
+    return {x.keyword: _plain(value) for x, value in given if value != x.default}
 
 
 def _plain(option: Any) -> Any:

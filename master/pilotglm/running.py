@@ -8,9 +8,9 @@ import numpy as np
 
 from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
-from pilotglm.options import DataSource, FitOptions, Security
+from pilotglm.options import DataSource, FitOptions, Security, asked
 from pilotglm.refusals import check_features
-from pilotglm.results.history import changes_since, provenance_of
+from pilotglm.results.history import compared, provenance_of
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.choice import connected, own_scanner, unused_flags
@@ -31,7 +31,9 @@ def run(
     """`earlier` is the fit that this one is like."""
     if formula is None:
         raise UsageError("Give a formula, such as 'y ~ x', or a saved model with --like.")
-    options = replace(options, earlier=earlier and (earlier.model, earlier.design))
+    options = replace(
+        options, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
+    )
     check_features(options.features | source.features)
     began, ledger = time.perf_counter(), Ledger(on_progress)
     with contextlib.ExitStack() as stack:
@@ -52,9 +54,9 @@ def run(
         with np.errstate(all="ignore"):
             setup, outcome = fit(formula, options, workers, scanner.pool)
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)
-    return replace(
+    record = replace(
         record,
-        options=options.asked,
+        options=asked(options) | (asked(reading) if source.data is not None else {}),
         provenance=provenance_of(setup.shards, ledger.fit_id, source.table),
-        changes=tuple(changes_since(earlier, record)) if earlier else (),
     )
+    return compared(record, earlier) if earlier else record

@@ -54,8 +54,9 @@ def _read(
 ) -> tuple[Path, dict[str, Any]]:
     if not named:
         return Path(), {}
+    text = read_secret("config", named)
     try:
-        whole = tomllib.loads(read_secret("config", named).decode("utf-8-sig"))
+        whole = tomllib.loads(text.decode("utf-8-sig"))
     except ValueError as error:
         raise UsageError(f"{named} is not valid TOML: {error}.") from None
     if not isinstance(of_worker := whole.pop("worker", {}), dict):
@@ -82,7 +83,7 @@ def _from_environment() -> dict[str, Any]:
 
 
 def _several(value: Any) -> list[Any]:
-    return value if isinstance(value, list) and value else [value]
+    return value if isinstance(value, list) else [value]
 
 
 def _beside(file: Path, path: object) -> str:

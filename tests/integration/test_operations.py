@@ -119,11 +119,12 @@ def test_health_follows_each_tables_files(shards, start, tmp_path):
     for harm, folder in zip(HARM.values(), folders.values(), strict=True):
         harm(folder)
     wait_until(lambda: not any(map(is_well, [None, *folders])))
-    assert "cannot be read" in run("status", "--workers", worker.address, expect=1).stdout
+    shown = run("status", "--workers", worker.address, expect=1).stdout
+    assert shown.count("cannot be read") == len(HARM)
     assert binomial("y ~ x1", workers=worker.address).rows == 20_000
     restore()
     wait_until(is_well)
-    assert worker.log.read_text().count("unhealthy") == len(HARM)
+    assert worker.log.read_text().count("healthy again") == len(HARM)
 
 
 def test_a_drive_that_hangs_is_unhealthy_within_ten_seconds(monkeypatch):

@@ -26,7 +26,7 @@ def test_tokens_are_added_and_revoked_and_a_broken_file_changes_nothing(shards, 
     (tokens := tmp_path / "tokens").write_text("alice first-secret\n")
     (worker,) = start([shards[0], "--tokens", tokens], env={"PILOTGLM_TOKEN": "of-a-client"})
     assert list(map(is_admitted, ["first-secret", "second", "of-a-client"])) == [True, False, False]
-    tokens.write_text("bob second\n")
+    tokens.write_text("bob second  # since May\n")
     assert list(map(is_admitted, ["first-secret", "second"])) == [False, True]
     for harm in (
         lambda: tokens.write_text("lone-secret"),
@@ -47,6 +47,11 @@ def test_a_faulty_file_of_tokens_stops_the_start(text, tmp_path):
     (tmp_path / "tokens").write_text(text)
     with pytest.raises(UsageError, match="tokens"):
         Access(tokens=tmp_path / "tokens")
+
+
+def test_an_expired_certificate_counts_as_broken(keys):
+    with pytest.raises(UsageError, match="has expired"):
+        Access(keys / "expired.crt", keys / "expired.key")
 
 
 def test_certificates_are_replaced_and_half_a_pair_changes_nothing(shards, keys, start, tmp_path):

@@ -13,7 +13,7 @@ from pilotglm import DataError, UsageError
 from pilotglm.demo.processes import running_workers
 from pilotglm_common.wire import prediction
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
-from tests.commands import addresses, run, spawn
+from tests.commands import addresses, free_address, run, spawn
 from tests.data import binomial, distance, split, with_columns, write
 
 FORMULA = "y ~ ns(x1, 3) + group + offset(x2)"
@@ -112,6 +112,26 @@ def test_a_new_run_replaces_every_part_of_the_last(service, fit, tmp_path):
     assert f"again on {workers[1]}, 30,000 rows" in run(*command, ",".join(workers)).stderr
     assert json.loads(run(*command, workers[1], "--json").stdout)["rows"] == 30_000
     assert written(folder / "out" / "again")["id"].to_pylist() == list(range(30_000, 60_000))
+
+
+def test_a_shard_that_fails_keeps_its_last_part_and_one_listed_twice_is_refused(service, fit):
+    (folder, (first, second)), asked = service, {"out": "kept", "keep": "id"}
+    fit.predict(workers=[first, second], **asked)
+    with pytest.raises(pilotglm.WorkerError):
+        fit.predict(workers=[first, free_address()], timeout=1, **asked)
+    assert len(written(folder / "out" / "kept")) == 60_000
+    with pytest.raises(DataError, match="count twice"):
+        fit.predict(workers=[first, first.replace("127.0.0.1", "localhost")], **asked)
+    mine = write(pa.table({"z": [1]}), folder / "out" / "mine" / "part-0.parquet")
+    with pytest.raises(UsageError, match="not predictions"):
+        fit.predict(workers=first, out="mine")
+    assert pq.read_table(mine).column_names == ["z"]
+
+
+def test_like_keeps_to_its_table(service):
+    few = pilotglm.fit("count ~ x2", family="poisson", workers=service[1], table="few")
+    assert pilotglm.fit(like=few, workers=service[1]).rows == 2_000
+    assert pilotglm.fit(like=few, workers=service[1], table="").rows == 60_000
 
 
 def test_a_failure_leaves_the_last_predictions_and_no_draft(service, fit):

@@ -3,6 +3,8 @@
 import json
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 
 import pilotglm
@@ -52,7 +54,10 @@ def test_a_new_level_gets_a_coefficient_and_the_moves_are_shown(yesterday, today
     assert list(fit.coefficients.values()) == pytest.approx(list(wanted.coefficients.values()))
     changes = {each.name: each for each in fit.changes}
     moved = (fit.coefficients["x1"] - earlier.coefficients["x1"]) / fit.std_errors["x1"]
-    assert changes["x1"].std_errors == pytest.approx(moved) and codes(fit) == []
+    assert changes["x1"].std_errors == pytest.approx(moved)
+    assert (
+        codes(fit) == ["lost-coefficient"] and codes(pilotglm.fit(like=earlier, data=today)) == []
+    )
     table = fit.summary().partition("Changes since")[2].splitlines()
     assert table[1].split()[::3] == ["x1", f"{moved:+.2f}"]
     assert table[5:7] == ["New: group[T.A new one].", "No longer estimated: group[T.c]."]
@@ -64,11 +69,28 @@ def test_a_reference_with_no_rows_is_warned_of_and_no_new_level_takes_its_place(
 
 
 def test_the_event_stays(yesterday):
-    import pandas as pd
-
     rows = yesterday.assign(y=pd.Categorical(np.where(yesterday.y, "a", "b"), ["b", "a"]))
     earlier = binomial("y ~ x1", rows, levels="stored")
     assert distance(pilotglm.fit(like=earlier, data=rows.astype({"y": str})), earlier) < 1e-9
+    renamed = pilotglm.fit(like=earlier, data=rows.assign(y=np.where(yesterday.y, "A", "b")))
+    assert distance(renamed, earlier) < 1e-9 and codes(renamed) == ["new-reference"]
+
+
+def test_flags_for_csv_files_are_repeated_and_a_code_matches_any_spelling(yesterday, tmp_path):
+    rows = yesterday.assign(x2=yesterday.x2.where(yesterday.index % 10 > 0, -999))
+    rows.to_csv(data := tmp_path / "rows.csv")
+    binomial("y ~ x2", data, na="-999").save(tmp_path / "m.json")
+    assert "-999.0" in data.read_text()
+    assert "7,200 in 1 shard" in run("fit", "--like", tmp_path / "m.json", "--data", data).stdout
+
+
+def test_options_can_be_cleared_and_give_way_to_their_rivals(yesterday, tmp_path):
+    data, model = write(pa.table(yesterday), tmp_path / "a.parquet"), tmp_path / "m.json"
+    options = {"where": "x1 > 0", "cluster": "count", "select": "aic", "link": "probit"}
+    binomial("y ~ x1 + group", data, **options).save(model)
+    flags = ["--where=", "--cluster=", "--penalty=0.01", "--family=gaussian", "--json"]
+    found = json.loads(run("fit", "y ~ x1", "--like", model, "--data", data, *flags).stdout)
+    assert found["options"] == {"family": "gaussian", "penalty": "0.01"}
 
 
 @pytest.mark.parametrize(
@@ -89,8 +111,6 @@ def test_every_option_is_repeated_from_the_file(yesterday, options, tmp_path):
 
 
 def test_a_given_option_replaces_the_saved_one_even_at_its_default(yesterday, tmp_path):
-    import pyarrow as pa
-
     data, model = write(pa.table(yesterday), tmp_path / "a.parquet"), tmp_path / "m.json"
     binomial("y ~ x1", yesterday, cov="robust", link="probit").save(model)
     in_python = pilotglm.fit("y ~ x2", like=model, data=data, cov="model").to_dict()

@@ -24,6 +24,7 @@ ALIASED = ["y ~ x1 + I(2 * x1)", "--family=binomial"]
         *((f"--expect-rows={x}", 4) for x in ("19999", "20001:", "0:19999")),
         *((f"--expect-rows={x}", 2) for x in ("many", "2:1", "1:2:3", "-1", "")),
         *[("--fail-on=inexact,aliased", 4), ("--fail-on=any", 4), ("--fail-on=inexact", 0)],
+        ("--fail-on=any,-aliased", 0),
         ("--fail-on=alaised", 2),
     ],
 )

@@ -28,13 +28,14 @@ class PredictionRequest:
     skips_unseen: bool
     interval: Interval | None
     keep: tuple[str, ...] = ()
-    # Only for a worker: the output's name, this shard's number, and an id that all shards share.
+    # Only for a worker: the output's name, this shard's number, and how many shards there are.
     out: str = ""
     shard: int = 0
-    run: str = ""
+    shards: int = 1
 
 
 class PredictionReply(NamedTuple):
     rows: int
     absent: int | None  # rows with no prediction, unless an owner's policy withholds that
     notices: tuple[Notice, ...]
+    mark: bytes = b""  # equal for copies of the same files; empty if there are no rows

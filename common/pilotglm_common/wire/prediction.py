@@ -23,12 +23,15 @@ def encode_request(request: PredictionRequest) -> pb.PredictionRequest:
         keep=request.keep,
         out=request.out,
         shard=request.shard,
+        shards=request.shards,
     )
 
 
 def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
     model, design, coefficients, unidentified = decode_fitted(message)
     limits.enforce("columns to keep", len(message.keep), limits.COEFFICIENTS)
+    out = check_name("--out", message.out)
+    require(message.shard < message.shards, "shard number")
     has_interval = message.HasField("interval")
     return PredictionRequest(
         model,
@@ -40,9 +43,9 @@ def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
         message.skips_unseen,
         _decode_interval(message.interval, design.size) if has_interval else None,
         tuple(message.keep),
-        check_name("--out", message.out),
+        out,
         message.shard,
-        message.header.fit_id,
+        message.shards,
     )
 
 
@@ -66,7 +69,9 @@ def _decode_interval(message: _Interval, size: int) -> Interval:
 
 def encode_reply(reply: PredictionReply) -> Encoded:
     notices = [pb.PilotSummary.Notice(**each._asdict()) for each in reply.notices]
-    summary = pb.PredictionSummary(rows=reply.rows, absent=reply.absent, notices=notices)
+    summary = pb.PredictionSummary(
+        rows=reply.rows, absent=reply.absent, notices=notices, mark=reply.mark
+    )
     return Encoded(pb.Head(protocol=fields.PROTOCOL, prediction=summary), memoryview(b""))
 
 
@@ -74,4 +79,5 @@ def decode_reply(head: pb.Head, body: memoryview, request: PredictionRequest) ->
     require(head.HasField("prediction"), "kind of reply")
     own = head.prediction
     notices = tuple(Notice(each.code, each.message) for each in own.notices)
-    return PredictionReply(own.rows, own.absent if own.HasField("absent") else None, notices)
+    absent = own.absent if own.HasField("absent") else None
+    return PredictionReply(own.rows, absent, notices, own.mark)

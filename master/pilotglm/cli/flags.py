@@ -88,7 +88,10 @@ class GroupedCommand(TyperCommand):
         if "like" in given:
             from pilotglm.api import with_earlier
 
-            ctx.params |= with_earlier(given)
+            flags: list[Any] = self.params
+            ctx.params |= {x.name: x.default for x in flags if x.name in given} | with_earlier(
+                given
+            )
         return super().invoke(ctx)
 
     def format_options(self, ctx: Any, formatter: Any) -> None:

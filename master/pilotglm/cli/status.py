@@ -8,12 +8,14 @@ from typing import Annotated, Any
 import typer
 
 from pilotglm.cli import flags
-from pilotglm.options import TIMEOUT_HELP, WORKERS_HELP, Security
+from pilotglm.options import WORKERS_HELP, Security
 from pilotglm_common.message_text import counted, listed, printable, size
 
 _Workers = Annotated[list[str] | None, typer.Option(metavar="HOST:PORT,...", help=WORKERS_HELP)]
 _Table = Annotated[str | None, typer.Option(metavar="NAME", help="Ask only about this table.")]
-_Timeout = Annotated[float, typer.Option(metavar="SECONDS", help=TIMEOUT_HELP)]
+_Timeout = Annotated[
+    float, typer.Option(metavar="SECONDS", help="How long to wait for a worker that is silent.")
+]
 
 
 def status(

@@ -115,6 +115,8 @@ def worker(
             raise UsageError(f"--{name} needs --no-rows.")
     check_positive("drain", drain, 86_400)
     check_choice("log-format", log_format, ("text", "json"))
+    if table == [os.environ.get("PILOTGLM_TABLE")] and "=" not in str(table):
+        table = None  # that is a master's choice of a table
     paths = named_tables.paths_by_table(_listed("DATA", data), _listed("TABLE", table))
     address = settings.Address.parse(listen)
     metrics_address = None if metrics is None else settings.Address.parse(metrics)
@@ -137,7 +139,7 @@ def worker(
                 shard, scanner, least, lambda x: log.warning("%s", printable(x))
             )
         log.info("sending no rows, and no sums for a cell of fewer than %d", least.cell)
-    folder = OutputFolder(output, itertools.chain(*paths.values())) if output else None
+    folder = OutputFolder(output, [*itertools.chain(*paths.values())]) if output else None
     for each in tables.values():
         each.output = folder
     audit = AuditLog(audit_log, in_full=no_rows) if audit_log else None

@@ -12,13 +12,14 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.expressions import Call, Literal
+from pilotglm_common.model.frame import RESPONSE
 
 
 def keep_bases(formula: Formula, options: FitOptions) -> None:
     """Changes the formula's variables, so that no term depends on today's rows."""
     if options.earlier is None:
         return
-    (model, design), variables = options.earlier, formula.variables
+    (model, design, _), variables = options.earlier, formula.variables
     for earlier in (each for each in model.variables if each.label in variables.bases):
         label, node = earlier.label, earlier.expression
         spec, basis = variables.bases[label], design.bases.get(label)
@@ -40,20 +41,30 @@ def with_references(
     """Where a reference has no rows today, the next of the earlier levels takes its place."""
     if options.earlier is None:
         return formula, []
-    design, codings, notices = options.earlier[1], formula.variables.codings, []
+    (_, design, non_event), codings, notices = options.earlier, formula.variables.codings, []
     for label, earlier in design.levels.items():
-        if not (today := set(census.levels(label) or ())):
+        if (label,) not in census.cells or not (today := set(census.levels(label) or ())):
+            continue
+        if (coding := codings.get(label, Coding())).reference is not None:  # the formula names it
             continue
         if (reference := next((level for level in earlier if level in today), None)) is not None:
-            codings[label] = Coding(codings.get(label, Coding()).order, reference)
+            codings[label] = Coding(coding.order, reference)
         if earlier[0] not in today:
-            message = (
-                f"No row has {label} = {design.name_of(label, earlier[0])}, which was the "
-                "reference. Its coefficients and the intercept are now measured from another "
-                "level, so they cannot be compared with the earlier fit's."
-            )
-            notices.append(Notice("new-reference", message))
-    outcomes = census.cells[()].levels[0]
-    if design.event is not None and len(others := set(outcomes) - {design.event}) == 1:
-        formula = replace(formula, response_coding=Coding((), others.pop()))
+            notices.append(_lost(label, design.name_of(label, earlier[0]), "reference"))
+    outcomes = set(census.cells[()].levels[0])
+    if design.event is not None and RESPONSE not in census.moments:
+        if design.event in outcomes:
+            non_event = min(outcomes - {design.event}, key=str, default=None)
+        else:
+            notices.append(_lost(formula.response.label, str(design.event), "event"))
+        if non_event in outcomes:
+            formula = replace(formula, response_coding=Coding((), non_event))
     return formula, notices
+
+
+def _lost(label: str, level: str, role: str) -> Notice:
+    return Notice(
+        "new-reference",
+        f"No row has {label} = {level}, which was the {role}. Another level has taken its place, "
+        "so the coefficients may not mean what the earlier fit's did.",
+    )

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from pilotglm.estimation.setup.pooling import ShardSummary
@@ -10,7 +11,19 @@ from pilotglm.results.record import Change, Record
 from pilotglm_common import __version__
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import declared
-from pilotglm_common.message_text import as_time
+from pilotglm_common.message_text import as_time, listed
+from pilotglm_common.messages import Notice
+from pilotglm_worker.reading.text.options import TextOptions
+
+_NEVER_NONE = ("formula", "family", "data", "exchange", "table")  # for these, None means not given
+# The saved options that make no sense once the first is changed.
+_DISPLACES = {
+    "family": ("link", "power", "theta"),
+    "penalty": ("select",),
+    "select": ("penalty", "l1_ratio"),
+    "pilot_size": ("pilot_fraction",),
+    "pilot_fraction": ("pilot_size",),
+}
 
 
 def provenance_of(shards: Sequence[ShardSummary], fit_id: str, table: str | None) -> dict[str, Any]:
@@ -33,7 +46,23 @@ def provenance_of(shards: Sequence[ShardSummary], fit_id: str, table: str | None
     }
 
 
-def changes_since(earlier: Record, record: Record) -> Iterator[Change]:
+def compared(record: Record, earlier: Record) -> Record:
+    """Adds the changes. Under the same formula, a lost coefficient is a sign of lost rows."""
+    changes = tuple(_changes_since(earlier, record))
+    names = set(record.design.names)
+    lost = [x.name for x in changes if x.before is not None and x.name not in names]
+    is_explained = any(each.code == "new-reference" for each in record.warnings)
+    if not lost or is_explained or record.figures.formula != earlier.figures.formula:
+        return replace(record, changes=changes)
+    message = (
+        f"The earlier fit had {listed(lost, 5)}, and this one does not. Either no row has that "
+        "level now, or the column's type has changed."
+    )
+    warnings = (*record.warnings, Notice("lost-coefficient", message))
+    return replace(record, changes=changes, warnings=warnings)
+
+
+def _changes_since(earlier: Record, record: Record) -> Iterator[Change]:
     before = {each.name: each.estimate for each in earlier.coefficients}
     for name, estimate, std_error, *_ in record.coefficients:
         was, moved = before.pop(name, None), None
@@ -43,13 +72,26 @@ def changes_since(earlier: Record, record: Record) -> Iterator[Change]:
     yield from (Change(name, was, None, None) for name, was in before.items())
 
 
-def keywords_of(record: Record) -> dict[str, Any]:
-    """The formula and the options that would make this fit again."""
-    formula = record.selected.full_formula if record.selected else record.figures.formula
-    options = _inferred_options(record) if record.options is None else record.options
-    for name in options.keys() - {each.keyword for each in declared(FitOptions)}:
+def repeating(record: Record, given: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that make this fit again, with those `given` in the place of its own.
+
+    An empty text clears an option.
+    """
+    given = {k: x for k, x in given.items() if x is not None or k not in _NEVER_NONE}
+    saved = dict(_inferred_options(record) if record.options is None else record.options)
+    of_files = {each.keyword for each in declared(TextOptions)}
+    for name in saved.keys() - of_files - {each.keyword for each in declared(FitOptions)}:
         raise UsageError(f"The earlier fit has the option {name!r}. Upgrade pilotglm to repeat it.")
-    return {**options, "formula": formula}
+    saved["formula"] = record.selected.full_formula if record.selected else record.figures.formula
+    if not given.keys() & {"data", "exchange"} and (
+        table := (record.provenance or {}).get("table")
+    ):
+        saved["table"] = table
+    changed = (name for name in given if name in _DISPLACES and given[name] != saved.get(name))
+    gone = {other for name in changed for other in _DISPLACES[name]}
+    gone |= set() if "data" in given else of_files
+    found = {k: x for k, x in saved.items() if k not in gone} | given
+    return {k: x for k, x in found.items() if k == "data" or x not in ("", [""], ("",))}
 
 
 def _inferred_options(record: Record) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from pilotglm.estimation.setup.shard_checks import placed_notices
+from pilotglm.estimation.setup.shard_checks import check_distinct, placed_notices
 from pilotglm.options import DataSource, Security, check_choice
 from pilotglm.results.record import Record, critical_value
 from pilotglm.transports.choice import reached, unused_flags
@@ -51,11 +51,15 @@ def predict_on_workers(
 ) -> dict[str, Any]:
     """Each worker writes its own rows' predictions. Returns the `counts`."""
     ledger = Ledger(on_progress)
+    if out is None:
+        raise UsageError("Give data to predict for; or workers, with a plain name for out.")
     request = replace(request, out=check_name("With --workers, --out", out))
     with reached(source, security, ledger) as workers:
-        requests = {k: replace(request, shard=k) for k in range(len(workers.names))}
+        count = len(workers.names)
+        requests = {k: replace(request, shard=k, shards=count) for k in range(count)}
         replies = list(workers.predict(requests))
         names = workers.answered
+    check_distinct(names, [[("", each.mark)] * bool(each.mark) for each in replies])
     replies = [
         reply._replace(notices=tuple(placed_notices(name, [("", b"")], reply.notices)))
         for name, reply in zip(names, replies, strict=True)

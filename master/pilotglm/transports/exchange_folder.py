@@ -5,7 +5,7 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-from pilotglm.options import FitOptions
+from pilotglm.options import FitOptions, asked
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import size
 from pilotglm_common.wire.documents import files
@@ -100,7 +100,7 @@ class ExchangeFolder:
 def _described(formula: str, options: FitOptions) -> Document:
     """Without defaults, so that a later release's new option leaves it the same."""
     family = options.chosen_family
-    given = {**options.asked, "family": family.name, "link": family.link_name}
+    given = {**asked(options), "family": family.name, "link": family.link_name}
     return {"formula": formula, **{k: _plain(v) for k, v in given.items() if k not in _FREE}}
 
 

@@ -7,7 +7,7 @@ from pilotglm.transports.channels import Credentials
 from pilotglm_common.settings import Address
 
 _PATIENCE_SECONDS = 1.0
-_HOST_MISMATCHES, _EXPIRED = (62, 64), 10  # OpenSSL's codes
+_HOST_MISMATCHES, _UNKNOWN_ISSUERS = (62, 64), (2, 7, 18, 19, 20, 21)  # OpenSSL's codes
 
 
 def tls_mismatch(credentials: Credentials, address: Address) -> str | None:
@@ -33,11 +33,9 @@ def tls_mismatch(credentials: Credentials, address: Address) -> str | None:
     except ssl.SSLCertVerificationError as error:
         if error.verify_code in _HOST_MISMATCHES:
             return f"Its certificate is not for {host}. Use the name that the certificate has."
-        if error.verify_code == _EXPIRED:
-            return "Its certificate, or that of its authority, has expired."
-        return (
-            f"Its certificate was not signed by --tls-ca {given.tls_ca} ({error.verify_message})."
-        )
+        if error.verify_code in _UNKNOWN_ISSUERS:
+            return f"Its certificate was not signed by --tls-ca {given.tls_ca}."
+        return f"Its certificate is not valid: {error.verify_message}."
     except (ssl.SSLError, ConnectionResetError) as error:
         if given.tls_ca is not None and getattr(error, "reason", "") == "WRONG_VERSION_NUMBER":
             return "It does not use TLS. Leave out --tls-ca."
@@ -48,4 +46,7 @@ def tls_mismatch(credentials: Credentials, address: Address) -> str | None:
         return None
     if given.tls_cert is None:
         return "It admits only callers with a certificate. Give --tls-cert and --tls-key."
-    return f"It does not accept the certificate --tls-cert {given.tls_cert}."
+    return (
+        f"It does not accept the certificate --tls-cert {given.tls_cert}. That may have expired, "
+        "or be from another authority than its --tls-client-ca."
+    )

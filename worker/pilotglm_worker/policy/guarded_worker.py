@@ -137,11 +137,11 @@ class GuardedWorker(Worker):
         """Only the total is told, since a model can be made to fail on one chosen row."""
         if self.output is None:
             return super().predict(request, watch)
-        with _withholding((*request.model.columns, *request.keep)):
+        with _withholding((*request.model.columns, *",".join(request.keep).split(","))):
             reply = super().predict(request, _unwatched(watch))
         for notice in reply.notices:
             self._tell_owner(notice.message)
-        return PredictionReply(reply.rows, None, ())
+        return reply._replace(absent=None, notices=())
 
     def _admit(
         self, rows: ModelRows, design: Design, wanted: Wanted, first: FirstRound | None = None

@@ -18,12 +18,11 @@ from pilotglm_common.model.columns.types import Kind
 from pilotglm_worker.predicting.predictor import Predictor
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import levels_by_row
-from pilotglm_worker.reading.parts import Retyping
+from pilotglm_worker.reading.parts import Retyping, digest
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.writing.atomic import replacing
 from pilotglm_worker.writing.copying import common_schema, tables
 
-RUN = b"pilotglm.run"  # in a Parquet file's metadata: the id of the command that wrote it
 _Write = Callable[[pa.Table], None]
 _MOST_PADDED = 1 << 20  # decimals that end in a zero, held in memory
 _FORMULA = r"^(\s*[-=+@]|[\t\r])"
@@ -35,7 +34,7 @@ def write_predictions(
     snapshot: Snapshot,
     out: Path,
     show: Callable[[int, int], None],
-    before_replacing: Callable[[], None] = lambda: None,
+    metadata: dict[bytes, bytes] | None = None,
 ) -> PredictionReply:
     """`show` is told the rows done and to do, and may raise to stop the work."""
     predictor, columns = Predictor(request), snapshot.columns
@@ -52,7 +51,7 @@ def write_predictions(
         )
     carried, kept = _carried(snapshot, list(dict.fromkeys(keep)), ending[1] is not None)
     schema = pa.schema([*carried, *((name, pa.float64()) for name in predictor.outputs)])
-    schema = schema.with_metadata({RUN: request.run} if request.run else {})
+    schema = schema.with_metadata(metadata or {})
     done, absent, held = 0, 0, carried.empty_table()
     with replacing(out) as draft, contextlib.ExitStack() as stack:
         if ending[1] is None:
@@ -70,12 +69,12 @@ def write_predictions(
             show(done := done + len(values), snapshot.rows)
         stack.close()
         snapshot.check_unchanged()
-        before_replacing()
     read = predictor.bound(snapshot.having(keep))[1]
     # Into text, kept cells go out as they came, so only their encoding can have been guessed.
     of_kept = [x for x in read.notices(keep) if x.code == "encoding" or ending[1] is None]
     notices = dict.fromkeys([*read.notices(predictor.columns), *of_kept, *predictor.notices])
-    return PredictionReply(snapshot.rows, absent, tuple(notices))
+    marks = b"".join(sorted(part.mark for part in snapshot.parts))
+    return PredictionReply(snapshot.rows, absent, tuple(notices), marks and digest(marks))
 
 
 def _carried(

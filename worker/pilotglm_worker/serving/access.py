@@ -11,7 +11,7 @@ import grpc
 from pilotglm_common import settings
 from pilotglm_common.errors import UsageError
 from pilotglm_common.settings import TOKEN_VARIABLE, Address
-from pilotglm_worker.serving.keys import usable_key_pair
+from pilotglm_worker.serving.keys import has_expired, usable_key_pair
 from pilotglm_worker.serving.reloading import Reloading
 
 _HEALTH_CHECK = "/grpc.health.v1.Health/Check"
@@ -33,6 +33,8 @@ class Access:
             authority = settings.read_authority("tls-client-ca", tls_client_ca)
             if authority and not pair:
                 raise UsageError("--tls-client-ca needs --tls-cert and --tls-key.")
+            if tls_cert and tls_key and has_expired(tls_cert, tls_key):
+                raise UsageError(f"The certificate {tls_cert} has expired.")
             return pair and grpc.ssl_server_certificate_configuration([pair], authority)
 
         def read_tokens() -> dict[bytes, str]:
@@ -103,7 +105,7 @@ def _named_tokens(path: Path) -> dict[str, str]:
     found: dict[str, str] = {}
     text = settings.read_secret("tokens", path).decode("utf-8-sig", "replace")
     for number, line in enumerate(text.splitlines(), 1):
-        if not (words := line.split()) or words[0].startswith("#"):
+        if not (words := re.sub(r"(^|\s)#.*", "", line).split()):
             continue
         # No error quotes the line, which may hold a token.
         is_named = len(words) == 2 and re.fullmatch(r"[\w.@-]{1,100}", words[0])

@@ -15,7 +15,7 @@ from typing import Any
 from pilotglm_common.errors import UsageError
 from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.fields import MalformedError
-from pilotglm_worker.policy.refusal import RefusalError
+from pilotglm_worker.policy.refusal import StorageRefusalError
 from pilotglm_worker.serving.calls import Call
 
 
@@ -42,11 +42,14 @@ class AuditLog:
         }
         if self._in_full:
             entry |= {"request": _plain(message), "sent": sent()}
+        self.append(json.dumps(entry).encode() + b"\n")
+
+    def append(self, line: bytes) -> None:
         try:
-            self._append(json.dumps(entry).encode() + b"\n")
+            self._append(line)
         except OSError as error:
             detail = f"Cannot write the audit log {self._path}: {error.strerror}."
-            raise RefusalError("The site cannot write its audit log.", detail) from None
+            raise StorageRefusalError("The site cannot write its audit log.", detail) from None
 
     def _append(self, line: bytes) -> None:
         """Opened each time, so that the file may be rotated."""

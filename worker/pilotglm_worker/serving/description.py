@@ -15,8 +15,13 @@ from pilotglm_worker.worker import Worker
 _Table = pb.Description.Table
 
 
-def description_of(tables: Mapping[str, Worker], calls: Sequence[Call]) -> pb.Description:
+def description_of(
+    tables: Mapping[str, Worker], readable: Mapping[str, bool], calls: Sequence[Call]
+) -> pb.Description:
     described_tables = {name: _table(name, each, len(tables)) for name, each in tables.items()}
+    for name, table in described_tables.items():
+        if not (readable[name] or table.files or table.error):
+            table.error = "It no longer holds any files."
     unnamed, worker = described_tables.get("", _Table()), next(iter(tables.values()))
     memory = worker.scanner.memory
     return pb.Description(

@@ -33,7 +33,7 @@ class TableWatch:
         while not self._stopped.wait(_PAUSE_SECONDS):
             self._beat()
             fault, self._heard = self._look(), None
-            if fault and not self._fault:
+            if fault and fault != self._fault:
                 _log.error("unhealthy: %s", printable(fault))
             elif self._fault and not fault:
                 _log.info("healthy again: %s", printable(self._shard.name))

@@ -1,7 +1,9 @@
 """Proves that gRPC can shake hands with a key. Its TLS library knows fewer kinds than OpenSSL."""
 
+import contextlib
 import functools
 import re
+import ssl
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
@@ -9,6 +11,7 @@ import grpc
 from pilotglm_common.errors import UsageError
 from pilotglm_common.settings import PathLike, read_key_pair
 
+EXPIRED = 10  # OpenSSL's code
 _PATIENCE_SECONDS = 20
 _OPTIONS = [("grpc.enable_http_proxy", 0), ("grpc.use_local_subchannel_pool", 1)]
 # A handshake that gets as far as judging the certificate's name, dates or purpose has used its key.
@@ -24,6 +27,23 @@ def usable_key_pair(cert: PathLike | None, key: PathLike | None) -> tuple[bytes,
             "a certificate for it."
         )
     return pair
+
+
+def has_expired(cert: PathLike, key: PathLike) -> bool:
+    """By a handshake in memory, with a client that trusts that very certificate."""
+    ours, theirs = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    ours.load_cert_chain(cert, key)
+    theirs.load_verify_locations(cert)
+    theirs.check_hostname, theirs.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
+    there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client, server = theirs.wrap_bio(back, there), ours.wrap_bio(there, back, server_side=True)
+    try:
+        for side in (client, server, client):
+            with contextlib.suppress(ssl.SSLWantReadError):
+                side.do_handshake()
+    except ssl.SSLError as error:
+        return getattr(error, "verify_code", None) == EXPIRED
+    return False
 
 
 @functools.lru_cache(maxsize=4)

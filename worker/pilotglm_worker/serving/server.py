@@ -47,10 +47,10 @@ class Server:
             options=_OPTIONS,
             maximum_concurrent_rpcs=_MOST_CALLS,
         )
-        self._health = health.HealthServicer()
+        self._health, self._readable = health.HealthServicer(), dict[str, bool]()
         self.set_health(dict.fromkeys(tables, True))
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        servicer = Servicer(tables, access, calls, audit)
+        servicer = Servicer(tables, access, calls, audit, self._readable)
         pilotglm_pb2_grpc.add_WorkerServicer_to_server(servicer, self._server)
         services = (fields.SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME)
         reflection.enable_server_reflection(services, self._server)
@@ -67,6 +67,7 @@ class Server:
 
     def set_health(self, readable: Mapping[str, bool]) -> None:
         """The worker as a whole is healthy only if every table is."""
+        self._readable |= readable
         services = {f"{fields.SERVICE}/{name}": is_so for name, is_so in readable.items()}
         services |= dict.fromkeys(("", fields.SERVICE), all(readable.values()))
         for service, is_so in services.items():

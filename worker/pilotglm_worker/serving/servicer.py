@@ -42,8 +42,15 @@ _Context: TypeAlias = grpc.ServicerContext
 
 class Servicer:
     def __init__(
-        self, tables: Mapping[str, Worker], access: Access, calls: Calls, audit: AuditLog | None
+        self,
+        tables: Mapping[str, Worker],
+        access: Access,
+        calls: Calls,
+        audit: AuditLog | None,
+        readable: Mapping[str, bool],
     ) -> None:
+        """`readable` is kept up to date with each table's health."""
+        self._readable = readable
         self._tables, self._access, self._calls, self._audit = tables, access, calls, audit
 
     def SamplePilot(self, message: pb.PilotRequest, context: _Context) -> Iterator[pb.Reply]:
@@ -72,7 +79,7 @@ class Servicer:
     def Describe(self, message: pb.DescribeRequest, context: _Context) -> pb.Description:
         call = Call("Describe", context.peer(), self._access.caller(context))
         try:
-            found = description_of(self._tables, self._calls.under_way())
+            found = description_of(self._tables, self._readable, self._calls.under_way())
             if self._audit is not None:
                 self._audit.record(call, message, "OK", lambda: to_plain(found))
         except Exception as error:
@@ -106,6 +113,8 @@ class Servicer:
             fields.check_protocol(header.protocol, "master", "worker")
             worker, call.table = self._worker_for(header.table), header.table
             call.columns = _columns_of(request := decode(message))
+            if self._audit is not None:
+                self._audit.append(b"")  # predictions are written before there is a line to record
             encoded = encode(reply := getattr(worker, method)(request, watch))
             most = limits.MESSAGE_BYTES - 16
             limits.enforce("bytes of levels and counts", encoded.head.ByteSize(), most)
@@ -160,7 +169,8 @@ def _columns_of(request: Request) -> list[str]:
         names += [*request.view(()).columns, *request.clusters]
     elif isinstance(request, PredictionRequest):
         inputs = (*request.model.variables, *request.model.offsets)
-        names = [*(name for each in inputs for name in columns_of(each.expression)), *request.keep]
+        names = [name for each in inputs for name in columns_of(each.expression)]
+        names += [name.strip() for each in request.keep for name in each.split(",")]
     return list(dict.fromkeys(names))
 
 

@@ -704,7 +704,7 @@ class EvaluationSummary(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
 
 class PredictionRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard")
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards")
     class Interval(_message.Message):
         __slots__ = ("critical", "core", "diagonal", "basis")
         CRITICAL_FIELD_NUMBER: _ClassVar[int]
@@ -728,6 +728,7 @@ class PredictionRequest(_message.Message):
     KEEP_FIELD_NUMBER: _ClassVar[int]
     OUT_FIELD_NUMBER: _ClassVar[int]
     SHARD_FIELD_NUMBER: _ClassVar[int]
+    SHARDS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -740,17 +741,20 @@ class PredictionRequest(_message.Message):
     keep: _containers.RepeatedScalarFieldContainer[str]
     out: str
     shard: int
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ...) -> None: ...
+    shards: int
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ..., shards: _Optional[int] = ...) -> None: ...
 
 class PredictionSummary(_message.Message):
-    __slots__ = ("rows", "absent", "notices")
+    __slots__ = ("rows", "absent", "notices", "mark")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     NOTICES_FIELD_NUMBER: _ClassVar[int]
+    MARK_FIELD_NUMBER: _ClassVar[int]
     rows: int
     absent: int
     notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
-    def __init__(self, rows: _Optional[int] = ..., absent: _Optional[int] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ...) -> None: ...
+    mark: bytes
+    def __init__(self, rows: _Optional[int] = ..., absent: _Optional[int] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., mark: _Optional[bytes] = ...) -> None: ...
 
 class DescribeRequest(_message.Message):
     __slots__ = ()

@@ -1,6 +1,7 @@
 """What a user may say about text files, where the files themselves leave it open."""
 
 import codecs
+import re
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -42,6 +43,15 @@ class TextOptions:
         ),
     ] = ()
     every_row: bool = False  # keep rows of empty cells, so that predictions line up
+
+    @property
+    def missing_words(self) -> list[str]:
+        """With a whole number's other spellings, since pandas writes -999 as -999.0."""
+        words = [each.strip() for each in self.na]
+        whole = (found[1] for x in words if (found := re.fullmatch(r"(-?\d+)(\.0+)?", x)))
+        # Three zeros may be a group of thousands.
+        zeros = ["", *(mark + "0" * count for mark in ".," for count in range(1, 7) if count != 3)]
+        return [*words, *(number + each for number in whole for each in zeros)]
 
     def __post_init__(self) -> None:
         try:

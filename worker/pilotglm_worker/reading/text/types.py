@@ -63,7 +63,7 @@ class TextType(NamedTuple):
 class Typer:
     def __init__(self, options: TextOptions, decimal: str | None, delimiter: str) -> None:
         """`decimal` is what the rest of the file shows, or what the user said."""
-        self._missing = pa.array(["", "NA", *(each.strip() for each in options.na)])
+        self._missing = pa.array(["", "NA", *options.missing_words])
         self._no_number = pa.concat_arrays([self._missing, pa.array(sorted(NULL_WORDS))])
         self._decimal, self._forced, self._delimiter = decimal, bool(options.decimal), delimiter
         self._date_order = options.date_order
