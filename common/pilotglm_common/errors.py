@@ -81,7 +81,7 @@ class WorkerError(PilotGLMError):
     Examples:
         >>> pilotglm.fit("y ~ x", family="poisson", workers="127.0.0.1:50051", timeout=1)
         Traceback (most recent call last):
-        WorkerError: Worker 127.0.0.1:50051 gave no answer for 1 s ...
+        UnreachableError: Worker 127.0.0.1:50051 gave no answer for 1 s ...
     """
 
     code = "worker"

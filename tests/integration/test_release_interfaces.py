@@ -17,7 +17,9 @@ from pilotglm_common.wire.generated.pilotglm_pb2 import DESCRIPTOR
 def arguments(name, function):
     for k, each in enumerate(inspect.signature(function).parameters.values()):
         place = k if each.kind <= each.POSITIONAL_OR_KEYWORD else ""
-        yield f"{name}({each.name}={each.default!r}) {place}"
+        yield f"{name}({'**' if each.kind == each.VAR_KEYWORD else each.name}) {place}"
+        if each.default is not each.empty:
+            yield f"{name}({each.name}={each.default!r})"
 
 def python_names():
     fit = pilotglm.fit("y ~ x", family="gaussian", data={"y": [1, 3, 2, 5], "x": [1, 2, 3, 4]})
