@@ -4,7 +4,7 @@ Too many clusters share buckets, each with a random sign. The sum of the buckets
 then an unbiased estimate of the clusters', within about sqrt(2 / buckets).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ class Grouping(NamedTuple):
     most: int  # clusters, or buckets
     shared: bool
     curved: bool = False  # with each cluster's observed information too
+    sparse: bool = False  # for a design with a large factor; never with `curved`
 
     def width(self, slots: int) -> int:
         return slots + self.curved * slots * slots
@@ -33,7 +34,9 @@ class Grouping(NamedTuple):
 
 class ClusterSums(NamedTuple):
     keys: Floats  # ascending
-    sums: Floats  # keys x the layout's slots; if curved, then a lower triangle in a square of those
+    # Keys x the layout's slots; if curved, then a lower triangle in a square of those. It is an
+    # array, or for a sparse grouping SciPy's `csr_array`, which is slow to import.
+    sums: Any
 
     @classmethod
     def of(
@@ -45,6 +48,10 @@ class ClusterSums(NamedTuple):
         observed: Floats | None = None,
     ) -> "ClusterSums":
         distinct, places, signs = grouping.places(keys)
+        if grouping.sparse:
+            from pilotglm_common.kernel.sparse_tables import by_group
+
+            return cls(distinct, by_group(matrix.columns, scores * signs, places, len(distinct)))
         grouping = grouping._replace(curved=grouping.curved and observed is not None)
         sums = np.zeros((len(distinct), grouping.width(matrix.columns.layout.slots)))
         matrix.add_by_group(scores * signs, places, sums)
@@ -54,9 +61,9 @@ class ClusterSums(NamedTuple):
 
     def moved(self, step: Floats) -> "ClusterSums":
         """The scores alone, as far as any information says that they change by that step."""
+        if self.sums.shape[1] == len(step):
+            return ClusterSums(self.keys, self.sums.copy())
         scores, squares = np.split(self.sums, [len(step)], axis=1)
-        if not squares.size:
-            return ClusterSums(self.keys, scores.copy())
         lower = squares.reshape(len(scores), len(step), -1)
         change = lower @ step + step @ lower - lower.diagonal(axis1=1, axis2=2) * step
         return ClusterSums(self.keys, scores - change)
@@ -64,6 +71,12 @@ class ClusterSums(NamedTuple):
 
 def added(a: ClusterSums, b: ClusterSums) -> ClusterSums:
     """May change `a`, where that saves copying a large table."""
+    if not isinstance(a.sums, np.ndarray):
+        from pilotglm_common.kernel.sparse_tables import spread_out
+
+        keys = np.union1d(a.keys, b.keys)
+        own = (spread_out(x.sums, np.searchsorted(keys, x.keys), len(keys)) for x in (a, b))
+        return ClusterSums(keys, next(own) + next(own))
     places = np.searchsorted(a.keys, b.keys)
     new = a.keys.take(places, mode="clip") != b.keys
     if a.sums.flags.writeable and not new.any():

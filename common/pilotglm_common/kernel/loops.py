@@ -12,6 +12,7 @@ Matrix = native.Matrix if native.AVAILABLE else portable.Matrix
 spline = native.spline if native.AVAILABLE else Spline.at
 histogram = native.histogram if native.AVAILABLE else summaries.histogram
 sums_by_bin = native.sums_by_bin if native.AVAILABLE else summaries.sums_by_bin
+add_sparse_gram = native.add_sparse_gram if native.AVAILABLE else portable.add_sparse_gram
 gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
 passing = native.passing if native.AVAILABLE else portable.passing

@@ -24,6 +24,7 @@ _ARGUMENTS = {
     "add_projection": 3,
     "add_by_group": 5,
     "add_squares_by_group": 6,
+    "add_sparse_gram": 4,
     "histogram": 8,
     "spline": 9,
     "fill_tile": 5,
@@ -229,6 +230,15 @@ def row_terms(
     arrays = map(_at, (eta, y, weights, by_row, totals))
     _library.row_terms(loop_of(family), _at(parameter), len(y), *arrays)
     return totals, by_row
+
+
+def add_sparse_gram(table: Any, factor: float, out: Floats) -> None:
+    arrays = [
+        (each.indptr.astype(np.int32), each.indices.astype(np.int32), each.data * by)
+        for each, by in ((table, 1.0), (table.tocsc(), factor))
+    ]
+    both = [_words([_at(x, x.dtype.type) for x in each]) for each in arrays]
+    _library.add_sparse_gram(len(out), *both, _at(out))
 
 
 def spline(basis: Spline, x: Floats) -> Floats:

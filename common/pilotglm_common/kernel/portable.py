@@ -149,6 +149,11 @@ class Matrix:
             tile *= scale[rows]
 
 
+def add_sparse_gram(table: Any, factor: float, out: Floats) -> None:
+    """Adds at least the lower triangle of factor S'S. S is compressed by row, and sorted."""
+    out += (factor * table.T @ table).toarray()
+
+
 def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
     """Each column's values in `rows`."""
     return np.array([x[rows] for x in columns]).reshape(len(columns), len(rows))

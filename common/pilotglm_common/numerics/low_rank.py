@@ -9,6 +9,8 @@ import numpy as np
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 
+_STRIP = 32  # rows of a large matrix that are worked on at once
+
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
@@ -45,7 +47,7 @@ class LowRank:
         return np.asarray(result)
 
     def dense(self) -> Floats:
-        return symmetrised(self.rows(np.arange(len(self))))
+        return mirror(self.rows(np.arange(len(self))))
 
 
 Covariance: TypeAlias = Floats | LowRank
@@ -64,7 +66,16 @@ def covariance_among(covariance: Covariance, columns: Indices) -> Covariance:
 
 def symmetrised(matrix: Floats) -> Floats:
     """By its lower triangle, which is what is saved."""
-    return np.tril(matrix) + np.tril(matrix, -1).T
+    return mirror(np.array(matrix, order="K"))
+
+
+def mirror(matrix: Floats) -> Floats:
+    """Overwrites the upper triangle with the lower, in strips that stay in cache."""
+    for first in range(0, len(matrix), _STRIP):
+        own, rest = slice(first, first + _STRIP), slice(first + _STRIP, None)
+        matrix[own, own] = np.tril(matrix[own, own]) + np.tril(matrix[own, own], -1).T
+        matrix[own, rest] = matrix[rest, own].T
+    return matrix
 
 
 def mapped(covariance: Covariance, linear: Callable[[Floats], Floats]) -> Covariance:
@@ -85,11 +96,17 @@ def plus_products(covariance: Covariance, columns: Floats, factor: float) -> Cov
 
 
 def sandwich(bread: Covariance, meat: Symmetric) -> Covariance:
-    if not (isinstance(bread, LowRank) and isinstance(meat, Bordered)):
-        return (bread := dense(bread)) @ dense(meat) @ bread
+    if not isinstance(bread, LowRank):
+        return bread @ dense(meat) @ bread
     basis, core, filled = bread.basis, bread.core, meat @ bread.basis
-    return LowRank(
+    found = LowRank(
         np.square(bread.own) * meat.diagonal(),
         np.hstack([basis, filled * bread.own[:, None]]),
         np.block([[core @ (basis.T @ filled) @ core, core], [core, np.zeros_like(core)]]),
     )
+    if isinstance(meat, Bordered):
+        return found
+    whole = found.basis @ found.core @ found.basis.T
+    for rows in (slice(first, first + _STRIP) for first in range(0, len(meat), _STRIP)):
+        whole[rows] += bread.own[rows, None] * meat[rows] * bread.own
+    return whole

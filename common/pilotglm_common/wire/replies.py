@@ -1,7 +1,7 @@
 """Replies on the wire: a head in protobuf, and a body of raw arrays. Nothing is pickled."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -54,7 +54,12 @@ def _bytes_of(values: Floats) -> memoryview:
 def encode_derivatives(reply: DerivativeReply) -> Encoded:
     head = pb.Head(derivatives=pb.DerivativeSummary(rows=reply.rows))
     head.derivatives.clusters.extend(len(each.keys) for each in reply.clusters)
-    numbers, codes = [reply.packed, *(x.ravel() for each in reply.clusters for x in each)], []
+    numbers, codes, nonzeros = [reply.packed], [], []
+    for keys, sums in reply.clusters:
+        table = [sums.ravel()] if isinstance(sums, np.ndarray) else _shortest(sums)
+        numbers += [keys, *table]
+        nonzeros.append(len(table[0]) if len(table) > 1 else 0)
+    head.derivatives.nonzeros.extend(nonzeros if any(nonzeros) else ())
     if reply.drawn is not None:
         frame, chances = reply.drawn
         head.derivatives.drawn, series = frame.rows, frame.series.values()
@@ -63,6 +68,26 @@ def encode_derivatives(reply: DerivativeReply) -> Encoded:
     if len(numbers) == 1:
         return _with_body(head, _bytes_of(reply.packed))
     return _with_body(head, memoryview(b"".join([*map(_bytes_of, numbers), *codes])))
+
+
+def _shortest(sums: Any) -> list[Floats]:
+    """Of a sparse table: its nonzero sums and their positions, or else all of it."""
+    from pilotglm_common.kernel.sparse_tables import positions_of
+
+    if 0 < 2 * sums.nnz < sums.shape[0] * sums.shape[1]:
+        return [sums.data, positions_of(sums).astype(np.float64)]
+    return [sums.toarray().ravel()]
+
+
+def _sparse(sums: Floats, positions: Floats | None, shape: tuple[int, int]) -> Any:
+    """Without `positions` the sums are the whole table, as an older worker sends it."""
+    from pilotglm_common.kernel.sparse_tables import at_positions
+
+    if positions is None:
+        return at_positions(sums[own := np.flatnonzero(sums)], own, shape)
+    own = np.clip(positions, 0, shape[0] * shape[1] - 1).astype(np.int64)
+    require((own == positions).all() and (np.diff(own) > 0).all(), "positions of sums")
+    return at_positions(sums.copy(), own, shape)
 
 
 def decode_derivatives(
@@ -79,11 +104,16 @@ def decode_derivatives(
     packed, clusters = take(request.packed_size, "sums", finite=False), []
     groupings, slots = request.groupings
     require(len(summary.clusters) == len(groupings) * bool(summary.rows), "groupings")
-    for count, grouping in zip(summary.clusters, groupings, strict=False):
+    listed = summary.nonzeros or [0] * len(groupings)
+    require(len(listed) == len(groupings), "groupings")
+    for count, grouping, nonzeros in zip(summary.clusters, groupings, listed, strict=False):
+        require(grouping.sparse or not nonzeros, "groupings")
         keys = take(count, "keys")
         require(0 < count <= grouping.most and (keys[1:] > keys[:-1]).all(), "keys")
-        sums = take(count * grouping.width(slots), "sums", finite=False)
-        clusters.append(ClusterSums(keys, sums.reshape(count, -1)))
+        sums = take(nonzeros or count * grouping.width(slots), "sums", finite=False)
+        positions = take(nonzeros, "positions of sums") if nonzeros else None
+        table = _sparse(sums, positions, (count, slots)) if grouping.sparse else None
+        clusters.append(ClusterSums(keys, sums.reshape(count, -1) if table is None else table))
     if summary.HasField("drawn"):
         most = -1 if request.draw is None else min(request.draw.most, summary.rows)
         require(summary.drawn <= most, "size of the second sample")

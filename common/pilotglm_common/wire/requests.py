@@ -182,8 +182,10 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
         directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
         claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
-    groupings = tuple(Grouping(each.most, each.shared, each.curved) for each in message.groupings)
-    require(all(each.most for each in groupings), "groupings")
+    groupings = tuple(Grouping(x.most, x.shared, x.curved, x.sparse) for x in message.groupings)
+    has_factor = any(design.factors(design.terms[t]) for t in terms)
+    for each in groupings:
+        require(each.most and (not each.sparse or (has_factor and not each.curved)), "groupings")
     return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
 
 

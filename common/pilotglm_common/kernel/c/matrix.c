@@ -90,3 +90,21 @@ int add_squares_by_group(const Matrix *m, const double *w, const Int *groups, In
     free(x);
     return 0;
 }
+
+typedef struct {
+    const int32_t *starts, *places; /* the places ascend within each row, or each column */
+    const double *values;
+} Compressed;
+
+/* The lower triangle of S'(wS), from S by rows and wS by columns. One row of `out` is filled at a
+ * time, so that it stays in cache. */
+void add_sparse_gram(Int p, const Compressed *rows, const Compressed *columns,
+                     double *restrict out) {
+    for (Int j = 0; j < p; j++, out += p)
+        for (Int at = columns->starts[j]; at < columns->starts[j + 1]; at++) {
+            const Int row = columns->places[at];
+            const double value = columns->values[at];
+            for (Int k = rows->starts[row]; k < rows->starts[row + 1] && rows->places[k] <= j; k++)
+                out[rows->places[k]] += value * rows->values[k];
+        }
+}

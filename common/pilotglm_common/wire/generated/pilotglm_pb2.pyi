@@ -471,14 +471,16 @@ class DerivativeRequest(_message.Message):
         groupings: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Grouping]
         def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ...) -> None: ...
     class Grouping(_message.Message):
-        __slots__ = ("most", "shared", "curved")
+        __slots__ = ("most", "shared", "curved", "sparse")
         MOST_FIELD_NUMBER: _ClassVar[int]
         SHARED_FIELD_NUMBER: _ClassVar[int]
         CURVED_FIELD_NUMBER: _ClassVar[int]
+        SPARSE_FIELD_NUMBER: _ClassVar[int]
         most: int
         shared: bool
         curved: bool
-        def __init__(self, most: _Optional[int] = ..., shared: bool = ..., curved: bool = ...) -> None: ...
+        sparse: bool
+        def __init__(self, most: _Optional[int] = ..., shared: bool = ..., curved: bool = ..., sparse: bool = ...) -> None: ...
     class Draw(_message.Message):
         __slots__ = ("seed", "round", "shard", "most")
         SEED_FIELD_NUMBER: _ClassVar[int]
@@ -507,14 +509,16 @@ class DerivativeRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
-    __slots__ = ("rows", "drawn", "clusters")
+    __slots__ = ("rows", "drawn", "clusters", "nonzeros")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DRAWN_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
+    NONZEROS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     drawn: int
     clusters: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ...) -> None: ...
+    nonzeros: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class LocalFitRequest(_message.Message):
     __slots__ = ("header", "model", "design", "problems", "expect")

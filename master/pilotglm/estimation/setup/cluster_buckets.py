@@ -64,4 +64,8 @@ def groupings_for(setup: Setup) -> tuple[Grouping, ...]:
         # Where no rows may leave, a cluster's own information would tell too much of its few.
         return Grouping(size, False, has_rows and size <= min(_FEW, _CURVED_VALUES // slots**2))
 
-    return tuple(map(grouping, counts))
+    found = tuple(map(grouping, counts))
+    # With fewer clusters than coefficients, the covariance is kept as a product of whole tables.
+    if has_rows and setup.design.large and sum(each.most for each in found) >= setup.design.size:
+        return tuple(each._replace(sparse=not each.curved) for each in found)
+    return found

@@ -7,7 +7,7 @@ is then taken out of the outer products.
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,14 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, plus_products, sandwich
+from pilotglm_common.numerics.low_rank import (
+    Covariance,
+    LowRank,
+    dense,
+    mirror,
+    plus_products,
+    sandwich,
+)
 
 _EXAMINED = 32  # coefficients, where there are more
 _SIGNS = (1, 1, -1)  # of the meats of two columns and of their crossing
@@ -28,7 +35,7 @@ class _Way(NamedTuple):
     """One column's clusters, or their crossing."""
 
     factor: float  # G / (G - 1), negative for the crossing
-    scores: Floats  # clusters x the layout's slots
+    scores: Any  # clusters x the layout's slots, as in `ClusterSums`
     changes: Floats  # in the sampled rows' scores, beyond what all rows' sums foresaw
     places: Indices  # of those rows among the clusters
     signs: Floats | float
@@ -64,13 +71,21 @@ class ClusterMeat:
 
     def covariance(self, bread: Covariance) -> Covariance:
         slots, ways = self._rows.layout.slot_of, self._ways
-        if isinstance(bread, LowRank) and sum(len(x.scores) for x in ways) < len(bread):
+        if not self._rows.layout.design.large:
+            products = sum((x.factor * (x.scores.T @ x.scores) for x in ways), np.zeros(1))
+            return sandwich(bread, products[np.ix_(slots, slots)] - dense(self._noise))
+        if isinstance(bread, LowRank) and sum(x.scores.shape[0] for x in ways) < len(bread):
             found = sandwich(bread, self._noise) * -1.0
             for way in ways:
-                found = plus_products(found, bread @ way.scores[:, slots].T, way.factor)
+                scores = way.scores.toarray() if way.grouping.sparse else way.scores
+                found = plus_products(found, bread @ scores[:, slots].T, way.factor)
             return found
-        products = sum((x.factor * (x.scores.T @ x.scores) for x in ways), np.zeros(1))
-        return sandwich(bread, products[np.ix_(slots, slots)] - dense(self._noise))
+        from pilotglm_common.kernel.sparse_tables import add_products
+
+        meat = dense(self._noise * -1.0)
+        for way in ways:
+            add_products(way.scores[:, slots], way.factor, meat)
+        return sandwich(bread, mirror(meat))
 
     def errors(
         self, bread: Covariance, centring: Centring, variances: Floats, groups: Sequence[Indices]

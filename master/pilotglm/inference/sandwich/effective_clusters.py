@@ -19,6 +19,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
 
 _EXAMINED = 256  # columns of one group
+_MANY, _OF_MANY = 1_024, 64  # the columns of so large a group are judged together, by a sample
 _ROUNDING = 1e-9
 
 
@@ -29,7 +30,9 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
         return _from_scores(at.surrogate, centring)
     ways = [distinct_of(frame.numbers(x))[1] for x in CLUSTERS if x in frame.series]
     found = np.full(centring.size, np.nan)
-    for j in (j for group in column_groups(setup) for j in group[:: len(group) // _EXAMINED + 1]):
+    groups = column_groups(setup)
+    steps = (len(x) // (_EXAMINED if len(x) < _MANY else _OF_MANY) + 1 for x in groups)
+    for j in (j for group, step in zip(groups, steps, strict=True) for j in group[::step]):
         shares = at.after.expected * np.square(rows.times(bread @ centring.row(j)))
         shares /= shares.sum()
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.

@@ -1,6 +1,7 @@
 """From the start of a UTF-8 text file: its delimiter, its header, and where its rows begin."""
 
 import csv
+import functools
 import io
 import re
 from collections import Counter
@@ -16,6 +17,7 @@ SAMPLE_BYTES = 4 << 20
 _SAMPLE_LINES = 400
 _DELIMITERS = "\t;|,"  # a tie goes to the one least likely to occur within a value
 _ROWS_BELOW_UNITS = 10
+_TO_SHAPE = str.maketrans("23456789", "1" * 8)  # so that a wide file has few distinct cells
 _NO_NAMES = ("NA", "NAN", "N/A", "NULL", "NONE")
 
 
@@ -132,9 +134,10 @@ def _is_data(rows: Sequence[_Row], like: list[str]) -> bool:
 
 
 def _decimal(rows: Sequence[_Row]) -> str | None:
-    shown = set()
+    shown, marks_of_shape = set(), functools.cache(marks_of)
     for column in zip(*(row.cells for row in rows), strict=False):
-        marks = [marks_of(cell) for cell in column if cell]
+        shapes = "\0".join(column).translate(_TO_SHAPE).split("\0")
+        marks = [marks_of_shape(each) for each in shapes if each]
         if 2 * sum(map(bool, marks)) > len(marks):
             shown |= {min(each) for each in marks if len(each) == 1}
     return shown.pop() if len(shown) == 1 else None

@@ -1,6 +1,5 @@
 """Parses UTF-8 text into a Parquet file of trimmed strings, which later passes read by column."""
 
-import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -13,11 +12,14 @@ import pyarrow.parquet as pq
 
 from pilotglm_common.errors import StorageError
 from pilotglm_common.numerics.arrays import Indices
+from pilotglm_worker.reading.columns import numbers_of
 from pilotglm_worker.reading.parts import PIECE_ROWS
 from pilotglm_worker.reading.text.layout import TextLayout
 
 LINE = "line"  # the columns themselves are named by number
 _BLOCK_BYTES = (1 << 20, 1 << 23, 1 << 26)  # the last bounds a row, and the memory taken
+_BYTES_A_COLUMN = 1 << 10  # in a block, or handling the columns costs more than parsing them
+_WIDE = 1_000  # columns
 _GROUP_BYTES = 32 << 20
 
 
@@ -25,7 +27,8 @@ def parse(
     name: str, text: Path, layout: TextLayout, every_row: bool, out: Path, check: Callable[[], None]
 ) -> None:
     """Rows of empty cells are dropped unless `every_row`. A row of the wrong length is an error."""
-    for block in _BLOCK_BYTES:
+    least = min(_BYTES_A_COLUMN * len(layout.names), _BLOCK_BYTES[1])
+    for block in (each for each in _BLOCK_BYTES if each >= least):
         try:
             return _parse(name, text, layout, every_row, out, check, block)
         except pa.ArrowInvalid:  # as when a row is longer than a block
@@ -55,9 +58,10 @@ def _parse(
         return "skip"
 
     schema = pa.schema([*((each, pa.string()) for each in columns), (LINE, pa.int64())])
+    is_narrow = len(columns) < _WIDE  # else most are never read, and too short to repay coding
     with (
         pa.OSFile(str(text)) as source,
-        pq.ParquetWriter(out, schema, write_statistics=False) as writer,
+        pq.ParquetWriter(out, schema, write_statistics=False, use_dictionary=is_narrow) as writer,
     ):
         if layout.offset >= source.size():
             return
@@ -78,17 +82,14 @@ def _parse(
                 check()
                 numbers = np.arange(seen + 1, (seen := seen + batch.num_rows) + 1)
                 lines = layout.lines + numbers + np.searchsorted(blank[:], numbers, "right")
-                cells = [
-                    _trimmed(name, column, lines, layout.delimiter, len(columns))
-                    for column in batch.columns
-                ]
-                filled = functools.reduce(pc.or_, (pc.not_equal(each, "") for each in cells))
-                held = pa.concat_tables(
-                    [
-                        held,
-                        pa.table([*cells, lines], schema=schema).filter(pc.or_(filled, every_row)),
-                    ]
-                )
+                cells = _trimmed(name, pa.concat_arrays(batch.columns), lines, layout)
+                rows = len(lines)
+                split = [cells.slice(j * rows, rows) for j in range(len(columns))]
+                table = pa.table([*split, lines], schema=schema)
+                lengths = numbers_of(pc.binary_length(cells)).reshape(len(columns), rows)
+                if not (every_row or (filled := lengths.any(axis=0)).all()):
+                    table = table.filter(filled)
+                held = pa.concat_tables([held, table])
                 if len(held) >= PIECE_ROWS or held.nbytes > _GROUP_BYTES:
                     writer.write_table(held)
                     held = schema.empty_table()
@@ -104,7 +105,9 @@ def _parse(
             writer.write_table(held)
 
 
-def _trimmed(name: str, cells: pa.Array, lines: Indices, delimiter: str, width: int) -> pa.Array:
+def _trimmed(name: str, cells: pa.Array, lines: Indices, layout: TextLayout) -> pa.Array:
+    """Of all the cells on those lines, one column after another."""
+    delimiter, width = layout.delimiter, len(layout.names)
     trimmed = pc.utf8_trim_whitespace(cells)
     if pc.any(pc.starts_with(trimmed, '"')).as_py():
         # After a space, the parser took the quotes for text.
@@ -121,7 +124,7 @@ def _trimmed(name: str, cells: pa.Array, lines: Indices, delimiter: str, width: 
         ).as_py()
         if swallowed >= 0:
             raise StorageError(
-                f"A quote on line {lines[swallowed]} of {name} is not closed, and takes in the "
-                "rows after it. Close or remove it."
+                f"A quote on line {lines[swallowed % len(lines)]} of {name} is not closed, and "
+                "takes in the rows after it. Close or remove it."
             )
     return trimmed
