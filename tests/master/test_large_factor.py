@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import pilotglm
 from pilotglm import UsageError
+from pilotglm.estimation.setup import cluster_buckets
 from pilotglm_common.model import design
 from tests.commands import run
 from tests.data import codes, distance, field, message
@@ -200,3 +201,19 @@ def test_its_model_is_saved_small_and_shown_short(firms, tmp_path):
 def test_what_cannot_go_with_it_is_refused_by_name(firms, formula, options, text):
     with pytest.raises(UsageError, match=text):
         pilotglm.fit(formula, family="poisson", data=firms, **options)
+
+
+@pytest.mark.parametrize("household_size", [6, 75])  # the table is nearly empty, and then not
+def test_clusters_sums_travel_sparse_and_give_dense_algebras_errors(
+    rows, household_size, serve, tmp_path, monkeypatch
+):
+    rows = rows.assign(home=np.random.default_rng(2).permutation(ROWS) // household_size)
+    paths = tmp_path / "a.parquet", tmp_path / "b.parquet"
+    for path, part in zip(paths, (rows[:700], rows[700:]), strict=True):
+        part.to_parquet(path)
+    monkeypatch.setattr(cluster_buckets, "_FEW", 0)
+    options = {"workers": serve(*([path] for path in paths)), "cluster": "home", "pilot_size": 3000}
+    ours, dense = both(monkeypatch, "y ~ x + f + g", **options)
+    np.testing.assert_allclose(ours.covariance(), dense.covariance(), rtol=0.02, atol=1e-3)
+    sent = (x.to_dict()["communication"][1]["bytes_received"] for x in (ours, dense))
+    assert household_size > 6 or next(sent) < next(sent) / 2

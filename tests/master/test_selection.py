@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import pilotglm
 from pilotglm.fitting.goals.backward.candidates import Candidates
+from pilotglm.fitting.goals.backward.shortcut import Shortcut
 from tests import r_analyses, r_choices
 from tests.commands import run
 from tests.data import binomial, codes, distance, field, message, split, with_columns
@@ -193,3 +194,23 @@ def test_a_term_whose_loss_costs_without_end_is_kept(rows, monkeypatch):
 
     monkeypatch.setattr(Candidates, "_shrinking", failing)
     assert binomial("y ~ x1 + n1 + n2", rows, select="bic").formula == "y ~ x1 + n1"
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma"])
+def test_the_shortcut_through_idle_terms_takes_the_careful_steps(family, monkeypatch):
+    rng = np.random.default_rng(4)
+    x = rng.normal(size=(28, 1500))
+    x[1], x[2], x[3] = x[0] + 0.1 * x[1], rng.random(1500) < 0.02, x[3] + 2000
+    mean = np.exp(0.3 * x[0] + 0.1 * x[5] - 1)
+    y = rng.gamma(2, mean) if family == "gamma" else rng.random(1500) < mean / (1 + mean)
+    data = {"y": y, "g": rng.choice(list("abc"), 1500), **{f"x{j}": x[j] for j in range(28)}}
+    options = {"family": family, "link": "log" if family == "gamma" else None, "select": "aic"}
+    taken, step = [], Shortcut.step
+    monkeypatch.setattr(Shortcut, "step", lambda *given: taken.append(step(*given)) or taken[-1])
+    quick = pilotglm.fit("y ~ . + x9:g", data=data, **options)._record.selected.steps
+    assert sum(map(bool, taken)) > 15
+    monkeypatch.setattr(Shortcut, "of", lambda *given: None)
+    careful = pilotglm.fit("y ~ . + x9:g", data=data, **options)._record.selected.steps
+    assert [each[:2] for each in quick] == [each[:2] for each in careful]
+    for one, other in zip(quick, careful, strict=True):
+        assert one[2:] == pytest.approx(other[2:], abs=1e-3)

@@ -40,6 +40,11 @@ class Criterion:
             return self.census.rows * math.log(max(deviance, self.rounding)) + self.per_df * df
         return deviance / dispersion + self.per_df * df
 
+    def change(self, deviance: float, rise: float, df: int, dispersion: float) -> float:
+        """What the criterion gains if `df` coefficients go, and the deviance rises so."""
+        smaller = self.comparing(deviance + rise, -df, dispersion)
+        return smaller - self.comparing(deviance, 0, dispersion)
+
     def slope(self, deviance: float, dispersion: float) -> float:
         """The derivative of `comparing` in the deviance."""
         if not dispersion > 0:

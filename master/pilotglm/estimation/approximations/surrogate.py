@@ -117,19 +117,18 @@ class Surrogate:
         """Estimates of the sums over all rows at any point."""
         total, before, family = self.total, self.sampled, self.rows.family
         now = self.rows.sums(point, self._wanted if with_meat else Wanted.information(family))
-        deviance, score, quadratic = self._corrected(point, now)
         observed = expected = now.observed + self._gap
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
-        # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
-        pearson = total.pearson + (now.pearson - before.pearson + quadratic) * family.has_dispersion
         meat = total.meat + now.meat - before.meat if with_meat else now.meat
-        now = replace(now, deviance=deviance, pearson=pearson, score=score)
-        return replace(now, observed=observed, expected=expected, meat=meat)
+        return replace(self._corrected(point, now), observed=observed, expected=expected, meat=meat)
+
+    def without_matrices(self, point: Floats) -> Sums:
+        """The deviance, Pearson's statistic and the score, which cost far less than the rest."""
+        return self._corrected(point, self.rows.sums(point, Wanted.NONE))
 
     def first_order(self, point: Floats) -> tuple[float, Floats]:
-        """The deviance and the score alone, which cost far less than the information."""
-        return self._corrected(point, self.rows.sums(point, Wanted.NONE))[:2]
+        return (sums := self.without_matrices(point)).deviance, sums.score
 
     def deviance(self, point: Floats) -> float:
         return self.first_order(point)[0]
@@ -150,9 +149,9 @@ class Surrogate:
     def _gap(self) -> Symmetric:
         return self.total.observed - self.sampled.observed
 
-    def _corrected(self, point: Floats, now: Sums) -> tuple[float, Floats, float]:
-        """The deviance, the score, and what the gaps in the derivatives add to the first."""
-        total, before = self.total, self.sampled
+    def _corrected(self, point: Floats, now: Sums) -> Sums:
+        """From the sample's sums: the deviance, Pearson's statistic and the score of all rows."""
+        total, before, family = self.total, self.sampled, self.rows.family
         step, gap_score = point - self.point, total.score - before.score
         bent = self._gap @ step
         quadratic = float(step @ (bent - 2 * gap_score))
@@ -160,4 +159,6 @@ class Surrogate:
         # No deviance is negative, so there the expansion has left the range where it holds.
         rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
         deviance = deviance if deviance >= -rounding else math.inf
-        return deviance, now.score + gap_score - bent, quadratic
+        # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
+        pearson = total.pearson + (now.pearson - before.pearson + quadratic) * family.has_dispersion
+        return replace(now, deviance=deviance, pearson=pearson, score=now.score + gap_score - bent)

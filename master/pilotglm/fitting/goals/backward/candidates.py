@@ -34,16 +34,16 @@ class Candidates:
     def __init__(self, nested: Nested, model: SurrogateMaximum, known: Known) -> None:
         self._nested, self._model, self._known = nested, model, known
         self._criterion = criterion = nested.criterion
-        self._now = now = Estimate(nested.setup, model)
+        self.now = now = Estimate(nested.setup, model)
         self._stop = Option(None, 0.0, model, present := now.at.deviance_error())
-        self._slope = criterion.slope(now.deviance, now.dispersion)
-        self.roughness = self._slope * present.alone  # of the model's own criterion
+        self.slope = criterion.slope(now.deviance, now.dispersion)
+        self.roughness = self.slope * present.alone  # of the model's own criterion
 
     def decide(self, screen: Screen, terms: Sequence[int]) -> tuple[Option, list[Option]]:
         """The best option, and any that are too close to it."""
         design, rank = self._nested.setup.design, self._model.rank
         spans = [design.spans[t] for t in terms]
-        changes = map(self._change, screen.floors(self._now, spans), map(len, spans))
+        changes = map(self._change, screen.floors(self.now, spans), map(len, spans))
         options, margin = {-1: self._stop}, 0.0
         may_be_idle = len(self._model.aliased.columns) > 0
         for floor, t in sorted(zip(changes, terms, strict=True)):
@@ -71,18 +71,17 @@ class Candidates:
 
     def _shrinking(self, label: str, span: range, share: float) -> Option | None:
         """The option of moving the term's coefficients that share of the way to zero."""
-        kept = (1 - share) * self._nested.setup.centring.coefficients(self._now.point)[span] + 0.0
+        kept = (1 - share) * self._nested.setup.centring.coefficients(self.now.point)[span] + 0.0
         own = self._nested.within(self._model, dict(zip(span, kept.tolist(), strict=True)))
         if not own.valid:  # no such coefficients give every row a valid mean
             return None
         point, deviance, converged, *_ = own.maximum
-        rise = self._known[label].excess if self._known else deviance - self._now.deviance
+        rise = self._known[label].excess if self._known else deviance - self.now.deviance
         error = Remainders(own.surrogate, point).deviance_error() if converged else None
         return Option(label, self._change(rise / share, self._model.rank - own.rank), own, error)
 
     def _change(self, rise: float, df: int) -> float:
-        by, now = self._criterion.comparing, self._now
-        return by(now.deviance + rise, -df, now.dispersion) - by(now.deviance, 0, now.dispersion)
+        return self._criterion.change(self.now.deviance, rise, df, self.now.dispersion)
 
     def _beats(self, one: Option, other: Option) -> bool:
         return other.change - one.change > _DEVIATIONS * self._error(one, other)
@@ -95,4 +94,4 @@ class Candidates:
             return math.inf
         else:
             sampling = one.error.less(other.error)
-        return self._slope * math.hypot(sampling, _ROUNDING * self._now.deviance)
+        return self.slope * math.hypot(sampling, _ROUNDING * self.now.deviance)

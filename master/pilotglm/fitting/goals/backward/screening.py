@@ -1,8 +1,10 @@
 """A floor under what dropping a term adds to the deviance, which spares most terms a fit.
 
-Wald's statistic is that rise if the information stays as it is. It can fall by no more than the
-fastest row's does on the way.
+Wald's statistic is that rise if the information stays as it is. The floor allows for it to fall on
+the way several times as fast as it begins to, in the rows that the term rests on.
 """
+
+import math
 
 import numpy as np
 
@@ -49,17 +51,27 @@ class Screen:
                 return 0.0
             if span not in self._rates:
                 self._rates[span] = _change(estimate.at, step) / wald**0.5
-            return float(np.nan_to_num(wald / (1 + _SAFETY * self._rates[span] * wald**0.5) ** 2))
+            return self.floor(span, wald)
 
         return list(map(floor, spans))
 
+    def floor(self, span: range, wald: float) -> float:
+        """From the term's Wald statistic. It is zero for a term whose rate is not yet known."""
+        found = wald / (1 + _SAFETY * self._rates.get(span, math.inf) * abs(wald) ** 0.5) ** 2
+        return found if 0 < found < math.inf else 0.0
+
 
 def _change(at: Remainders, step: Floats) -> float:
-    """The largest change that the step makes in the logarithm of a row's information."""
+    """The root mean square change that the step makes in the logarithm of a row's information.
+
+    Each row counts by its part in the step's own information.
+    """
     rows, after = at.rows, at.after
     if rows.family.is_quadratic:
         return 0.0
     rates = np.abs(np.nan_to_num(at.slopes.expected / after.expected))
     if not rows.family.is_canonical:  # the observed can move where the expected is constant
         rates += 1 / np.abs(after.eta) if rows.family.link.is_power else 1
-    return float(np.abs(rates * rows.times(step)).max())
+    squares = np.square(rows.times(step))
+    shares = after.expected * squares
+    return float(np.sqrt(shares @ (squares * np.square(rates)) / shares.sum()))
