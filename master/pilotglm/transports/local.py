@@ -56,6 +56,7 @@ class LocalWorkers:
         scanner.at_once = min(self._window, len(sources))
         self._memory, self._most_rounds = scanner.memory, most_rounds
         self._memory.keeps = most_rounds != 1
+        self._memory.shards_read_twice = len(sources) * (most_rounds == 2)
 
     @property
     def names(self) -> Sequence[str]:

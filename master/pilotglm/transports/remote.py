@@ -26,6 +26,7 @@ from pilotglm_common.wire import evaluation, prediction, replies, versions
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
+from pilotglm_common.wire.zeros import with_zeros
 
 _Request = TypeVar("_Request", bound=versions.Request)
 _Reply = TypeVar("_Reply")
@@ -54,7 +55,7 @@ class RemoteWorkers:
             for replicas in shards
         ]
         self._credentials, self._timeout, self._ledger = credentials, timeout, ledger
-        self._header = pb.Header(fit_id=ledger.fit_id, table=table)
+        self._header = pb.Header(fit_id=ledger.fit_id, table=table, without_zeros=True)
 
     def close(self) -> None:
         for channel in self._channels.values():
@@ -114,7 +115,7 @@ class RemoteWorkers:
                 self._shards[k],
                 functools.partial(start, message),
                 size,
-                lambda head, body: decode(head, body, requests[k]),
+                lambda head, body: decode(head, with_zeros(head, body), requests[k]),
                 self._timeout,
                 traffic,
                 [*["--table"] * bool(table), *versions.newer_features(requests[k])],

@@ -40,6 +40,8 @@ class Memory:
     def __init__(self, budget: int) -> None:
         self.budget = budget
         self.keeps = True  # unless no later scan will come
+        self.shards_read_twice = 0  # their number, where just one later scan of each will come
+        self._most_cached = budget
         self.cached = 0  # bytes, those of entries still being filled included
         self.decoded = 0  # values read from files so far
         self._entries: OrderedDict[Key, Entry] = OrderedDict()
@@ -56,6 +58,11 @@ class Memory:
     def reader_bytes(self) -> int:
         """What the open columns of one file may hold."""
         return self.ceiling // 4
+
+    def expect(self, values: int) -> None:
+        """Of one shard. A cache that holds part of the rows, for one use, saves little time."""
+        if 8 * values * self.shards_read_twice > self.budget:
+            self._most_cached = self.budget // 4
 
     @contextlib.contextmanager
     def claim(self, claim: Claim, check_cancelled: Callable[[], None]) -> Iterator[None]:
@@ -134,7 +141,7 @@ class Memory:
 
     def _room(self, extra: int) -> int:
         """How large the cache may be, beside the scans under way and `extra` bytes."""
-        return min(self.budget, self.ceiling - extra - sum(claim.size for claim in self._claims))
+        return min(self._most_cached, self.ceiling - extra - sum(x.size for x in self._claims))
 
     def _admit(self, claim: Claim) -> bool:
         room = self._room(claim.size)

@@ -75,6 +75,8 @@ class Scanner:
         whatever the threads or the cache. Returns the number of rows skipped.
         """
         rows = batch_rows(max(needs.width, len(columns)))
+        if not any(part.is_remote for part in snapshot.parts):
+            self.memory.expect(snapshot.rows * len(columns))
         plan = wanted_pieces(snapshot.parts, columns, self.memory, skips)
         budget = budget_for(plan, self.memory, needs.overall + needs.per_task)
         needs = needs._replace(overall=needs.overall + budget)

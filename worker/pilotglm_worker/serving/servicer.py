@@ -21,6 +21,7 @@ from pilotglm_common.wire.documents.answers import answer_to_plain
 from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.versions import Request
+from pilotglm_common.wire.zeros import without_zeros
 from pilotglm_worker.policy.refusal import RefusalError
 from pilotglm_worker.serving.access import Access
 from pilotglm_worker.serving.audit_log import AuditLog
@@ -123,6 +124,8 @@ class Servicer:
                 call.columns, call.rows_sent = [*call.columns, *reply.others], reply.pilot.rows
             if self._audit is not None:
                 self._audit.record(call, message, "OK", lambda: answer_to_plain(encoded, request))
+            if header.without_zeros:
+                return encoded._replace(body=without_zeros(*encoded))
             return encoded
 
         def run() -> None:

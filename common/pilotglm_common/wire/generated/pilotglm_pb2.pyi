@@ -7,14 +7,16 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 DESCRIPTOR: _descriptor.FileDescriptor
 
 class Header(_message.Message):
-    __slots__ = ("protocol", "fit_id", "table")
+    __slots__ = ("protocol", "fit_id", "table", "without_zeros")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     FIT_ID_FIELD_NUMBER: _ClassVar[int]
     TABLE_FIELD_NUMBER: _ClassVar[int]
+    WITHOUT_ZEROS_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     fit_id: str
     table: str
-    def __init__(self, protocol: _Optional[int] = ..., fit_id: _Optional[str] = ..., table: _Optional[str] = ...) -> None: ...
+    without_zeros: bool
+    def __init__(self, protocol: _Optional[int] = ..., fit_id: _Optional[str] = ..., table: _Optional[str] = ..., without_zeros: bool = ...) -> None: ...
 
 class Reply(_message.Message):
     __slots__ = ("progress", "head", "piece")
@@ -35,7 +37,7 @@ class Progress(_message.Message):
     def __init__(self, rows_done: _Optional[int] = ..., rows_total: _Optional[int] = ...) -> None: ...
 
 class Head(_message.Message):
-    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation", "prediction")
+    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation", "prediction", "whole_bytes")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     BODY_BYTES_FIELD_NUMBER: _ClassVar[int]
     PILOT_FIELD_NUMBER: _ClassVar[int]
@@ -43,6 +45,7 @@ class Head(_message.Message):
     LOCAL_FIT_FIELD_NUMBER: _ClassVar[int]
     EVALUATION_FIELD_NUMBER: _ClassVar[int]
     PREDICTION_FIELD_NUMBER: _ClassVar[int]
+    WHOLE_BYTES_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     body_bytes: int
     pilot: PilotSummary
@@ -50,7 +53,8 @@ class Head(_message.Message):
     local_fit: LocalFitSummary
     evaluation: EvaluationSummary
     prediction: PredictionSummary
-    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ..., prediction: _Optional[_Union[PredictionSummary, _Mapping]] = ...) -> None: ...
+    whole_bytes: int
+    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ..., prediction: _Optional[_Union[PredictionSummary, _Mapping]] = ..., whole_bytes: _Optional[int] = ...) -> None: ...
 
 class Level(_message.Message):
     __slots__ = ("text", "number", "integer", "large_integer", "truth", "digits")
