@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
+import scipy.special  # noqa: F401  # or a first fit would wait for it; the commands do without
+
 from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage

@@ -27,7 +27,7 @@ from pilotglm_common.model.factors import (
     spelled_numbers,
 )
 from pilotglm_common.model.frame import CLUSTERS, OFFSET, RESPONSE, WEIGHTS, Frame, Series
-from pilotglm_common.numerics.arrays import Codes, Floats
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, as_stored
 
 
 def encode(layout: Layout, frame: Frame) -> Columns:
@@ -52,11 +52,13 @@ def encode(layout: Layout, frame: Frame) -> Columns:
             factors[0] *= factor
         return factors[0] if factors else None
 
-    dense: list[Floats | None] = []
+    dense: list[AnyArray | None] = []
     centres = np.zeros(len(layout.dense))
     for j, (term, picks) in enumerate(layout.dense):
         if len(term.parts) == 1:
-            dense.append(values(term.parts[0], picks))
+            stored = frame.stored[term.parts[0].label]
+            is_plain = not picks and isinstance(stored, np.ndarray)
+            dense.append(as_stored(stored) if is_plain else values(term.parts[0], picks))
             centres[j] = design.centre(term.parts[0], picks)
         else:
             dense.append(product(term.parts, picks))
@@ -139,7 +141,7 @@ def _plain(text: str) -> str:
     return text
 
 
-def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[Codes, Codes]:
+def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[AnyArray, Codes]:
     matched = [_known_levels(design, frame, part.label) for part in parts]
     if len(parts) == 1:
         codes, places = matched[0]
@@ -156,10 +158,10 @@ def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[Codes,
     return joint, table.ravel()
 
 
-def _known_levels(design: Design, frame: Frame, label: str) -> tuple[Codes, Codes]:
+def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, Codes]:
     coded, places = match_levels(design, frame, label)
     if places.min(initial=0) < 0:
         for i in coded.used():
             if places[i] < 0:
                 raise DataError(f"{label!r} has a level the model lacks: {coded.levels[i]!r}.")
-    return coded.codes, np.maximum(places, 0)
+    return coded.stored, np.maximum(places, 0)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.model.design import Design, Term
-from pilotglm_common.numerics.arrays import Codes, Floats, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 
 
@@ -39,7 +39,7 @@ class CodedTerm(NamedTuple):
 class CodedColumns(NamedTuple):
     """Row i is `scale[i]`, or 1, in slot `table[codes[i]]` of its term."""
 
-    codes: Codes
+    codes: AnyArray
     table: Codes
     scale: Floats | None
 
@@ -49,7 +49,7 @@ class Columns(NamedTuple):
 
     layout: "Layout"
     rows: int
-    dense: list[Floats | None]  # None is the intercept
+    dense: list[AnyArray | None]  # as stored; None is the intercept
     centres: Floats
     coded: list[CodedColumns]
 

@@ -17,11 +17,12 @@ gather = native.gather if native.AVAILABLE else portable.gather
 moments = native.moments if native.AVAILABLE else portable.moments
 passing = native.passing if native.AVAILABLE else portable.passing
 uniforms = native.uniforms if native.AVAILABLE else portable.uniforms
+below = native.below if native.AVAILABLE else portable.below
 draw = native.draw if native.AVAILABLE else portable.draw
-count_pairs = native.count_pairs if native.AVAILABLE else portable.count_pairs
+count_cells = native.count_cells if native.AVAILABLE else portable.count_cells
 logarithms = native.logarithms if native.AVAILABLE else portable.logarithms
 exponentials = native.exponentials if native.AVAILABLE else portable.exponentials
-widen = native.widen if native.AVAILABLE else portable.widen
+sum_of_hashes = native.sum_of_hashes if native.AVAILABLE else portable.sum_of_hashes
 narrow = native.narrow if native.AVAILABLE else portable.narrow
 mix = native.mix if native.AVAILABLE else portable.mix
 

@@ -16,7 +16,7 @@ from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.summaries import MOST_BINS, Bins, bin_starts
-from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
+from pilotglm_common.numerics.arrays import STORED_TYPES, AnyArray, Floats, Indices
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {
@@ -35,16 +35,17 @@ _ARGUMENTS = {
     "moments": 7,
     "passing": 10,
     "uniforms": 4,
+    "below": 4,
     "draw": 7,
-    "count_pairs": 6,
+    "count_cells": 6,
     "logarithms": 3,
     "exponentials": 4,
-    "narrow": 3,
-    "widen": 4,
+    "narrow": 5,
     "mix": 3,
+    "sum_of_hashes": 3,
 }
-_SHORT = (np.bool_, np.int8, np.int16, np.int32)
-_LINE, _TILE = 8, 128  # doubles and rows, as in c/vectors.h
+_LINE, _TILE, _SPARE = 8, 128, 4  # as in c/vectors.h
+_HIGH_FLOOR = 0.15  # above it, looking up every row is quicker than finding those that need it
 
 
 def _open(bits: int) -> Any:
@@ -60,7 +61,9 @@ def _open(bits: int) -> Any:
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
-    library.passing.restype = library.draw.restype = library.histogram.restype = ctypes.c_int64
+    for name in ("passing", "below", "draw", "histogram"):
+        getattr(library, name).restype = ctypes.c_int64
+    library.sum_of_hashes.restype = ctypes.c_uint64
     library.terms_named.restype = ctypes.c_void_p
     return library
 
@@ -87,6 +90,18 @@ def _at(array: AnyArray | None, dtype: type = np.float64) -> int:
     return int(array.ctypes.data)
 
 
+def _stored(array: AnyArray | None) -> tuple[int, int]:
+    """As c/stored.h has it."""
+    if array is None:
+        return 0, 0
+    kind = array.dtype.type if array.dtype in STORED_TYPES else np.float64
+    return _at(array, kind), -array.itemsize % 2**64 if array.dtype.kind == "f" else array.itemsize
+
+
+def _columns(arrays: Sequence[AnyArray | None]) -> Any:
+    return _words([word for each in arrays for word in _stored(each)])
+
+
 def _words(values: Sequence[int]) -> Any:
     return (ctypes.c_uint64 * len(values))(*values)
 
@@ -104,8 +119,8 @@ def loop_of(family: Family) -> int | None:
 class Responses(NamedTuple):
     """What a pass needs of each row besides its columns."""
 
+    y: AnyArray
     offset: Floats | None
-    y: Floats
     weights: Floats | None
     multiplicity: Floats | None
 
@@ -113,7 +128,7 @@ class Responses(NamedTuple):
 class Matrix(portable.Matrix):
     def __init__(self, columns: Columns) -> None:
         super().__init__(columns)
-        self._dense = _words([_at(column) for column in columns.dense])
+        self._dense = _columns(columns.dense)
         self._coded = _words(
             [
                 word
@@ -121,12 +136,13 @@ class Matrix(portable.Matrix):
                     columns.layout.coded, columns.coded, strict=True
                 )
                 for word in (
-                    _at(codes, np.int32),
+                    *_stored(codes),
                     _at(table, np.int32),
                     _at(scale),
                     term.start,
                     term.slots,
                     term.packed,
+                    len(table),
                 )
             ]
         )
@@ -206,7 +222,8 @@ class Matrix(portable.Matrix):
         ceiling = (0, 0, np.inf) if influence is None else (*influence.rates, influence.ceiling)
         parameter = family.distribution.compiled[1]
         limits = np.array([parameter, *taken, *ceiling, for_nearness, *family.eta_range], float)
-        rows = _words([loop_of(family) or 0, family.is_canonical, *map(_at, [*responses, limits])])
+        by_row = *_stored(responses.y), *map(_at, [*responses[1:], limits])
+        rows = _words([loop_of(family) or 0, family.is_canonical, *by_row])
         totals, left = np.zeros(3), np.zeros(-(-self.columns.rows // _TILE), np.uint8)
         outputs = _at(totals), _at(score), _words([_at(each) for each in grams])
         claiming = probes and _struct_of(probes), _at(claims)
@@ -267,19 +284,17 @@ def sums_by_bin(x: Floats, least: int, terms: Sequence[Floats]) -> tuple[Bins, F
     return Bins(int(shift[0]), *found.T[:3]), found[:, 3:]
 
 
-def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
-    pointers, out = _words([_at(x) for x in columns]), np.empty((len(columns), len(rows)))
-    _library.gather(len(columns), pointers, len(rows), _at(rows, np.int64), _at(out))
+def gather(columns: Sequence[AnyArray], rows: Indices) -> Floats:
+    out = np.empty((len(columns), len(rows)))
+    _library.gather(len(columns), _columns(columns), len(rows), _at(rows, np.int64), _at(out))
     return out
 
 
-def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
+def moments(columns: Sequence[AnyArray], rows: Indices) -> tuple[Floats, Floats]:
     result, picked = np.empty((len(columns), 5)), np.empty((len(columns), len(rows)))
     if columns:
-        pointers, picking = _words([_at(x) for x in columns]), (len(rows), _at(rows, np.int64))
-        _library.moments(
-            len(columns[0]), len(columns), pointers, _at(result), *picking, _at(picked)
-        )
+        picking = len(rows), _at(rows, np.int64), _at(picked)
+        _library.moments(len(columns[0]), len(columns), _columns(columns), _at(result), *picking)
     return result, picked
 
 
@@ -287,17 +302,19 @@ def passing(
     draws: Floats, leverage: portable.Leverage, floors: portable.Floors
 ) -> tuple[Indices, Floats]:
     (base, columns, centres, scales), (outcomes, tables) = leverage, floors
-    highest = np.max([table.max(axis=0) for _, table in tables], axis=0)
+    high = [x for x in tables if x[0] is not None and x[1][:, 0].max() > _HIGH_FLOOR]
+    low = [x for x in tables if not any(x is each for each in high)]
+    highest = np.max([0 * tables[0][1][0], *(table.max(axis=0) for _, table in low)], axis=0)
     limits = np.array([base, highest[0], highest[1:].max(initial=0)], float)
-    each = _words([word for codes, table in tables for word in (_at(codes, np.int32), _at(table))])
-    shape = len(highest), len(tables)
-    by = _words([_at(outcomes, np.int32), *shape, ctypes.addressof(each), _at(limits[1:])])
+    each = _words([word for codes, table in high + low for word in (*_stored(codes), _at(table))])
+    shape = len(highest), len(tables), len(high)
+    by = _words([*_stored(outcomes), *shape, ctypes.addressof(each), _at(limits[1:])])
     rows, chances = np.empty(len(draws), np.int64), np.empty(len(draws))
     found = _library.passing(
         len(draws),
         _at(draws),
         len(columns),
-        _words([_at(column) for column in columns]),
+        _columns(columns),
         *map(_at, (centres, scales, limits)),
         by,
         _at(rows, np.int64),
@@ -311,17 +328,22 @@ def uniforms(count: int, key: int, start: int) -> Floats:
     return out
 
 
+def below(draws: Floats, share: float) -> Indices:
+    rows, limit = np.empty(len(draws) + _SPARE, np.int64), np.array([share], float)
+    return rows[: _library.below(len(draws), _at(draws), _at(limit), _at(rows, np.int64))]
+
+
 def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
-    rows, draws = np.empty(len(claims), np.int64), np.empty(len(claims))
+    rows, draws = np.empty(len(claims) + _SPARE, np.int64), np.empty(len(claims))
     outputs = _at(rows, np.int64), _at(draws)
     found = _library.draw(len(claims), _at(claims), key, start, _at(places, np.int64), *outputs)
     return rows[:found].copy(), draws[:found].copy()
 
 
-def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
+def count_cells(codes: Sequence[AnyArray], shape: Sequence[int]) -> Indices:
     counts = np.zeros(shape, np.int64)
-    codes = _at(first, np.int32), _at(second, np.int32)
-    _library.count_pairs(len(first), *codes, shape[1], counts.size, _at(counts, np.int64))
+    table = _words(shape), counts.size, _at(counts, np.int64)
+    _library.count_cells(len(codes[0]), len(codes), _columns(codes), *table)
     return counts
 
 
@@ -336,17 +358,14 @@ def exponentials(x: Floats, power: float) -> Floats:
     return out
 
 
-def widen(values: AnyArray) -> Floats:
-    if values.dtype not in _SHORT or not values.flags.c_contiguous:
-        return portable.widen(values)
-    out = np.empty(len(values))
-    _library.widen(len(out), values.itemsize, _at(values, values.dtype.type), _at(out))
-    return out
-
-
 def narrow(values: AnyArray, out: AnyArray) -> bool:
-    return not _library.narrow(len(out), _at(values, np.int64), _at(out, np.int16))
+    both = (word for x in (values, out) for word in (x.itemsize, _at(x, x.dtype.type)))
+    return not _library.narrow(len(out), *both)
 
 
 def mix(values: Floats, hashes: AnyArray) -> None:
     _library.mix(len(hashes), _at(values), _at(hashes, np.uint64))
+
+
+def sum_of_hashes(columns: Sequence[AnyArray]) -> int:
+    return int(_library.sum_of_hashes(len(columns[0]), len(columns), _columns(columns)))

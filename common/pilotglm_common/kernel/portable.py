@@ -1,5 +1,9 @@
-"""The inner loops in NumPy: the reference for `native`, and its stand-in where no compiler was."""
+"""The inner loops in NumPy: the reference for `native`, and its stand-in where no compiler was.
 
+A column that is an `AnyArray` may have any of the `STORED_TYPES`.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +17,7 @@ from pilotglm_common.kernel.probes import (
     Claiming,
     influence_of,
 )
-from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
 
@@ -154,19 +158,19 @@ def add_sparse_gram(table: Any, factor: float, out: Floats) -> None:
     out += (factor * table.T @ table).toarray()
 
 
-def gather(columns: Sequence[Floats], rows: Indices) -> Floats:
+def gather(columns: Sequence[AnyArray], rows: Indices) -> Floats:
     """Each column's values in `rows`."""
-    return np.array([x[rows] for x in columns]).reshape(len(columns), len(rows))
+    return np.array([x[rows] for x in columns], float).reshape(len(columns), len(rows))
 
 
-def moments(columns: Sequence[Floats], rows: Indices) -> tuple[Floats, Floats]:
+def moments(columns: Sequence[AnyArray], rows: Indices) -> tuple[Floats, Floats]:
     """For each column: mean, squared deviations, minimum, maximum, any value but 0 or 1.
 
     Also its values in the ascending `rows`, which cost more to pick once it has left the cache.
     """
     result, picked = np.empty((len(columns), 5)), np.empty((len(columns), len(rows)))
     with np.errstate(all="ignore"):
-        for j, x in enumerate(columns):
+        for j, x in enumerate(np.asarray(each, float) for each in columns):
             deviations = x - x[0]  # so that a constant column's mean is exact
             shift = deviations.mean()
             deviations -= shift
@@ -180,7 +184,7 @@ class Leverage(NamedTuple):
     """For each row: base + the sum over columns of scale * (x - centre)^2."""
 
     base: float
-    columns: Sequence[Floats]
+    columns: Sequence[AnyArray]
     centres: Floats
     scales: Floats
 
@@ -188,8 +192,8 @@ class Leverage(NamedTuple):
 class Floors(NamedTuple):
     """Least chances: tables of cells x outcomes, each with its rows' cells unless it has one."""
 
-    outcomes: Codes
-    tables: Sequence[tuple[Codes | None, Floats]]
+    outcomes: AnyArray
+    tables: Sequence[tuple[AnyArray | None, Floats]]
 
 
 def passing(draws: Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
@@ -211,6 +215,10 @@ def uniforms(count: int, key: int, start: int) -> Floats:
     return _uniforms_at(np.arange(start, start + count), key)
 
 
+def below(draws: Floats, share: float) -> Indices:
+    return np.flatnonzero(draws < share)
+
+
 def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
     """The rows whose uniform, at `start` plus their place, is below their claim; and those."""
     draws = _uniforms_at(start + (np.arange(len(claims)) if places is None else places), key)
@@ -225,8 +233,10 @@ def _uniforms_at(places: Indices, key: int) -> Floats:
     return np.asarray(((z ^ z >> np.uint64(31)) >> np.uint64(12)) * 2.0**-52)
 
 
-def count_pairs(first: Codes, second: Codes, shape: tuple[int, int]) -> Indices:
-    return np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1]).reshape(shape)
+def count_cells(codes: Sequence[AnyArray], shape: Sequence[int]) -> Indices:
+    """The table of counts that has an axis for each column of codes."""
+    cells = np.ravel_multi_index(tuple(codes), shape)
+    return np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
 
 
 @np.errstate(all="ignore")
@@ -236,10 +246,6 @@ def logarithms(x: Floats) -> Floats:
 
 def exponentials(x: Floats, power: float) -> Floats:
     return np.exp(np.clip(power * x, -700, 709))
-
-
-def widen(values: AnyArray) -> Floats:
-    return np.ascontiguousarray(values, np.float64)
 
 
 def narrow(values: AnyArray, out: AnyArray) -> bool:
@@ -253,6 +259,18 @@ def mix(values: Floats, hashes: AnyArray) -> None:
     hashes += (values + 0.0).view(np.uint64)
     hashes ^= hashes >> np.uint64(32)
     hashes *= np.uint64(0x9E3779B97F4A7C15)
+
+
+def hashes_of(columns: Sequence[AnyArray]) -> AnyArray:
+    """One for each row."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for each in (*columns, np.zeros(1)):  # without the zero, the last bits would only be added
+        mix(each.astype(np.float64), hashes)
+    return hashes
+
+
+def sum_of_hashes(columns: Sequence[AnyArray]) -> int:
+    return int(hashes_of(columns).sum())
 
 
 def _scaled(values: Floats, scale: Floats | None) -> Floats:

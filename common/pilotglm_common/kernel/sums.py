@@ -3,6 +3,7 @@
 import enum
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from pilotglm_common.kernel.rows import (
     row_terms,
 )
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame
+from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import Symmetric
 
@@ -131,12 +132,15 @@ class Block:
     ) -> None:
         self.family, self.layout, self._frame = family, layout, frame
         self.matrix = loops.Matrix(encode(layout, frame))
-        self.y = response_of(layout.design, frame)
         self.offset = frame.optional(OFFSET)
         self.multiplicity = multiplicity
         self.weights = frame.optional(WEIGHTS)
         if multiplicity is not None:
             self.weights = multiplicity if self.weights is None else self.weights * multiplicity
+
+    @cached_property
+    def y(self) -> Floats:
+        return response_of(self.layout.design, self._frame)
 
     def eta(self, coefficients: Floats) -> Floats:
         eta = self.matrix.times(self.layout.to_slots(coefficients))
@@ -187,9 +191,11 @@ class Block:
             return None
         if matrix.is_wide:
             return None
+        y = self._frame.stored[RESPONSE]
+        y = y if isinstance(y, np.ndarray) else self.y
         totals, left = matrix.add_in_one_pass(
             self.family,
-            native.Responses(self.offset, self.y, self.weights, self.multiplicity),
+            native.Responses(y, self.offset, self.weights, self.multiplicity),
             self.layout.to_slots(coefficients),
             out[packing.score],
             [out[spans[each]] if each in spans else None for each in _IN_ONE_PASS],

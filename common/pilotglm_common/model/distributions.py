@@ -101,6 +101,7 @@ def weighted_sum(values: Floats, weights: Floats | None) -> float:
 @np.errstate(all="ignore")
 def _sum_of_logs(y: Floats, weights: Floats | None) -> float:
     """With no weights, one logarithm serves eight rows, if their product can't leave the range."""
+    y = y.astype(np.float64, copy=False)
     if weights is None and 1e-30 < y.min() <= y.max() < 1e30:
         whole = len(y) // 8 * 8
         y = np.append(y[:whole].reshape(8, -1).prod(axis=0), y[whole:])
@@ -120,6 +121,7 @@ def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     if 4 * np.count_nonzero(is_positive := y > 0) < len(y):
         rows = np.flatnonzero(is_positive)
         y, weights = y[rows], None if weights is None else weights[rows]
+    y = y.astype(np.float64, copy=False)
     whole = np.minimum(y, _LARGEST_TALLIED).astype(np.int64)
     other = np.flatnonzero(whole != y)
     whole[other] = 0
@@ -155,10 +157,12 @@ def _gaussian() -> Distribution:
 
 
 def binomial_constant(y: Floats, trials: Floats | None, weights: Floats | None = None) -> float:
-    mixed = np.flatnonzero((y > 0) & (y < 1))
-    if not len(mixed):
+    if y.dtype.kind != "f" or not len(mixed := np.flatnonzero((y > 0) & (y < 1))):
         return 0.0
-    y, trials = y[mixed], np.ones(len(mixed)) if trials is None else trials[mixed]
+    y, trials = (
+        y[mixed].astype(np.float64),
+        np.ones(len(mixed)) if trials is None else trials[mixed],
+    )
     events = trials * y
     if not (_is_whole(events, 1e-3) and _is_whole(trials, 1e-3)):  # R's tolerance
         return math.nan

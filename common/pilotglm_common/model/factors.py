@@ -30,16 +30,20 @@ class Coded:
     Levels are distinct, but need not all be used.
     """
 
-    codes: Codes
+    stored: AnyArray  # the codes, perhaps in one byte or two
     levels: tuple[Level, ...]
     # Folder names or cells as written. Whether they are numbers is decided over all shards.
     numerals: bool = False
 
+    @functools.cached_property
+    def codes(self) -> Codes:
+        return self.stored.astype(np.int32, copy=False)
+
     def __len__(self) -> int:
-        return len(self.codes)
+        return len(self.stored)
 
     def __getitem__(self, rows: slice | Indices) -> "Coded":
-        codes = self.codes[rows] if isinstance(rows, slice) else self.codes.take(rows)
+        codes = self.stored[rows] if isinstance(rows, slice) else self.stored.take(rows)
         return Coded(codes, self.levels, self.numerals)
 
     def used(self) -> Indices:
@@ -48,7 +52,7 @@ class Coded:
     def recoded(self, levels: tuple[Level, ...]) -> "Coded":
         """The same rows as codes into `levels`. A value not among them becomes missing."""
         if levels[: len(self.levels)] == self.levels:
-            return Coded(self.codes, levels, self.numerals)
+            return Coded(self.stored, levels, self.numerals)
         table = np.append(positions(self.levels, levels), np.int32(-1))
         return Coded(table[self.codes], levels, self.numerals)
 
@@ -56,7 +60,7 @@ class Coded:
         """With a new name for each level. Levels that get one name become one."""
         levels = union([names])
         return Coded(
-            self.codes if len(levels) == len(names) else positions(names, levels)[self.codes],
+            self.stored if len(levels) == len(names) else positions(names, levels)[self.codes],
             levels,
         )
 
@@ -121,10 +125,10 @@ def concatenate(parts: Sequence[Coded]) -> Coded:
     levels, codes = parts[0].levels, []
     for part in parts:
         if part.levels is levels:
-            codes.append(part.codes)
+            codes.append(part.stored)
         else:
             levels, places = extended(levels, part.levels)
-            codes.append(np.append(places, np.int32(-1)).take(part.codes))
+            codes.append(np.append(places, np.int32(-1)).take(part.stored))
     return Coded(np.concatenate(codes), levels, all(part.numerals for part in parts))
 
 

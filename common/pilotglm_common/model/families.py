@@ -10,7 +10,7 @@ from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.model.distributions import DISTRIBUTIONS, Distribution, Support, Totals
 from pilotglm_common.model.links import LINK_ALIASES, LINKS, Link
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 
 _PARAMETERS = {"power": "tweedie", "theta": "negative-binomial"}
 
@@ -78,8 +78,8 @@ class Family:
             return 1.0
         return max(pearson, 0.0) / freedom if freedom > 0 else math.nan
 
-    def constant(self, y: Floats, weights: Floats | None) -> float:
-        """The part of these rows' log-likelihood that no coefficient changes."""
+    def constant(self, y: AnyArray, weights: Floats | None) -> float:
+        """The part of these rows' log-likelihood that no coefficient changes. y is as stored."""
         return self.distribution.constant(y, weights)
 
     def log_likelihood(self, deviance: float, totals: Totals) -> float:

@@ -43,9 +43,9 @@ def rows_of(frame: Frame, rows: Indices, numbers: Floats | None = None) -> Frame
     """`Frame.take` by the compiled loop, unless the `numbers` were gathered in passing."""
     numeric = frame.numeric
     if numbers is None:
-        numbers = loops.gather([frame.numbers(label) for label in numeric], rows)
+        numbers = loops.gather([frame.stored_numbers(label) for label in numeric], rows)
     own = dict(zip(numeric, numbers, strict=True))
-    return Frame(len(rows), {k: own[k] if k in own else x[rows] for k, x in frame.series.items()})
+    return Frame(len(rows), {k: own[k] if k in own else x[rows] for k, x in frame.stored.items()})
 
 
 def key_of(seed: int, round_number: int, shard: int) -> int:

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,8 +23,15 @@ from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Codes, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 from pilotglm_worker.answers.candidates import rows_of
+
+_JOINT_CELLS = 1 << 14
+
+
+class _Joint(NamedTuple):
+    labels: list[str]
+    counts: Indices  # with the outcome on its last axis
 
 
 def expand_crossings(
@@ -58,12 +66,12 @@ class Strata:
         check_all_cells(math.prod(map(len, levels)))
         return levels
 
-    def codes(self, labels: tuple[str, ...]) -> Codes:
+    def codes(self, labels: tuple[str, ...]) -> AnyArray:
         """Each row's cell among the `levels`, the outcome's apart."""
-        parts = self._axes(labels)
-        codes = parts[0].codes if parts else np.zeros(self.frame.rows, np.int32)
-        for part in parts[1:]:
-            codes = codes * np.int32(len(part.levels)) + part.codes
+        first, *others = self._axes(labels)
+        codes = first.stored
+        for part in others:
+            codes = codes * np.int32(len(part.levels)) + part.stored
         return codes
 
     def census(
@@ -71,10 +79,10 @@ class Strata:
     ) -> tuple[Census, Frame]:
         """Also the rows numbered in `picks`, or all, taken in passing."""
         frame = self.frame
-        factors = {k: v for k, v in frame.series.items() if isinstance(v, Coded)}
+        factors = {k: v for k, v in frame.stored.items() if isinstance(v, Coded)}
         numeric = frame.numeric
         rows = np.zeros(0, np.int64) if picks is None else picks
-        moments, numbers = loops.moments([frame.numbers(label) for label in numeric], rows)
+        moments, numbers = loops.moments([frame.stored_numbers(label) for label in numeric], rows)
         found = moments.tolist()
         binary = {label for label, row in zip(numeric, found, strict=True) if not row[4]}
         discrete = (binary | factors.keys()) - {RESPONSE, OFFSET, WEIGHTS}
@@ -83,16 +91,17 @@ class Strata:
             # The factors alone as well, in case a 0/1 column proves not to be one.
             keys += [tuple(x for x in crossing if x in among) for among in (factors, discrete)]
         cells, size = {}, 0
+        joint = self._joint([label for label in frame.series if label in discrete])
         for key in dict.fromkeys(keys):
-            cells[key] = self._count(key)
+            cells[key] = self._count(key, joint)
             check_all_cells(size := size + cells[key].counts.size)
-        weights, y = frame.optional(WEIGHTS), frame.series[RESPONSE]
+        weights, y = frame.optional(WEIGHTS), frame.stored[RESPONSE]
         response: dict[Level, float]
         if isinstance(y, Coded):
             sums = np.bincount(y.codes, weights, len(y.levels)).tolist()
             response = {x: s for x, s in zip(y.levels, sums, strict=True) if s}
         else:
-            response = {1: weighted_sum(y, weights)}
+            response = {1: _total(y, weights)}
         census = replace(
             left_out,
             rows=frame.rows,
@@ -104,15 +113,23 @@ class Strata:
         )
         return census, frame if picks is None else rows_of(frame, picks, numbers)
 
-    def _count(self, labels: tuple[str, ...]) -> Cells:
-        levels, outcome = self.levels(labels), self.outcome.codes
-        shape = [len(each) for each in levels]
-        if labels or shape[-1] > len(OUTCOMES):
-            flat = math.prod(shape[:-1]), shape[-1]
-            counts = loops.count_pairs(self.codes(labels), outcome, flat)
-        else:  # faster than tallying, where most rows would wait on the one before
-            counts = np.array([np.count_nonzero(outcome == k) for k in range(shape[-1])], np.int64)
-        return Cells(levels, counts.reshape(shape)).compacted()
+    def _joint(self, labels: list[str]) -> _Joint:
+        """One table for as many of the variables as keep it small. Its margins are theirs."""
+        taken, parts = [], [self.outcome]
+        for label in sorted(labels, key=lambda label: len(self._coded(label).levels)):
+            more = [self._coded(label), *parts]
+            if math.prod(len(x.levels) for x in more) > min(_JOINT_CELLS, self.frame.rows):
+                break
+            taken.insert(0, label)
+            parts = more
+        return _Joint(taken, _table(parts))
+
+    def _count(self, labels: tuple[str, ...], joint: _Joint) -> Cells:
+        levels = self.levels(labels)
+        if not set(labels) <= set(joint.labels):
+            return Cells(levels, _table([*self._axes(labels), self.outcome])).compacted()
+        axes = [*map(joint.labels.index, labels), len(joint.labels)]
+        return Cells(levels, np.einsum(joint.counts, range(joint.counts.ndim), axes)).compacted()
 
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
@@ -124,22 +141,32 @@ class Strata:
         return parts
 
     def _coded(self, label: str) -> Coded:
-        values = self.frame.series[label]
+        values = self.frame.stored[label]
         if isinstance(values, Coded):
             return values
         if label not in self._discrete:
-            self._discrete[label] = Coded((values != 0).astype(np.int32), (0, 1))
+            self._discrete[label] = Coded((values != 0).view(np.int8), (0, 1))
         return self._discrete[label]
 
 
+def _table(parts: Sequence[Coded]) -> Indices:
+    return loops.count_cells([x.stored for x in parts], [len(x.levels) for x in parts])
+
+
+def _total(y: AnyArray, weights: Floats | None) -> float:
+    if weights is None and y.itemsize < 4 and len(y) <= 1 << 23 - 8 * (y.itemsize - 1):
+        return float(y.sum(dtype=np.int32))  # exact, and several times faster
+    return weighted_sum(y.astype(np.float64, copy=False), weights)
+
+
 def _outcome(family: Family, frame: Frame) -> Coded:
-    y = frame.series[RESPONSE]
+    y = frame.stored[RESPONSE]
     if isinstance(y, Coded):
         return y if len(y.levels) <= 2 else y.compacted()
     edges = family.edges
     if not edges:
-        return Coded(np.zeros(frame.rows, np.int32), OUTCOMES[1:2])
+        return Coded(np.zeros(frame.rows, np.int8), OUTCOMES[1:2])
     classes = (y > 0).view(np.int8)
-    if 1 in edges:
+    if 1 in edges and y.dtype.kind == "f":
         classes += classes & (y < 1).view(np.int8)
-    return Coded(classes.astype(np.int32), OUTCOMES)
+    return Coded(classes, OUTCOMES)

@@ -209,12 +209,12 @@ class Sampler:
         # Where no chance can reach its share, the copy saves reading the whole batch again.
         low = low if low and _ROUNDING * max(farthest, ceiling) < low.share else None
         among = low.rows if low else slice(None)
-        columns = [(low.frame if low else frame).numbers(label) for label in varying]
+        columns = [(low.frame if low else frame).stored_numbers(label) for label in varying]
         tables = [(strata.codes(k)[among] if k else None, table) for k, table in floors.items()]
         found, chances = loops.passing(
             draws[among],
             Leverage(least, columns, means.copy(), scales),
-            Floors(strata.outcome.codes[among], tables),
+            Floors(strata.outcome.stored[among], tables),
         )
         return low.rows[found] if low else found, chances
 

@@ -59,7 +59,7 @@ class Summer:
             rows += framed.frame.rows
             hashed += self._witness(request.model, framed) if self._witness else 0
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
-            frame = Frame(framed.frame.rows, {**framed.frame.series, **keys})
+            frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
             claims, own = self._assess(frame, packed)
             clusters = all_added(clusters, own)
             if self.sampler is not None:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.working_sums import WorkingSums, added, working_sums
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census
@@ -71,7 +72,7 @@ class WorkingSummer:
 
     def picks(self, draws: Floats) -> Indices | None:
         """A batch's rows for `extend`. None is all."""
-        return np.flatnonzero(draws < self._share) if self._share < 1 else None
+        return loops.below(draws, self._share) if self._share < 1 else None
 
     def extend(self, partial: PartialSums, frame: Frame) -> PartialSums:
         return self._settled(PartialSums(partial.sums, (*partial.waiting, frame)), _WORTH_SUMMING)

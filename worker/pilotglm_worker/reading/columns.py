@@ -53,7 +53,7 @@ def from_path(value: str | None, rows: int) -> Decoded:
     """A Hive partition value, for every row of its file."""
     if value is None:
         return all_missing(rows)
-    return Decoded(Coded(np.zeros(rows, np.int32), (value,), numerals=True))
+    return Decoded(Coded(np.zeros(rows, np.int8), (value,), numerals=True))
 
 
 def decode(array: pa.Array, field: pa.Field) -> Decoded:
@@ -191,7 +191,7 @@ def _text(array: pa.Array, missing: Mask | None, uuids: bool, numerals: bool) ->
     filler = next((entry for entry in entries if entry is not None), "")
     names = [filler if entry is None else entry for entry in entries]
     coded = Coded(codes, ()).relabelled(names)
-    return Decoded(Coded(coded.codes, coded.levels, numerals), missing)
+    return Decoded(Coded(coded.stored, coded.levels, numerals), missing)
 
 
 def _strings(array: pa.Array) -> list[str | None]:

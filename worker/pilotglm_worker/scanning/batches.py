@@ -66,7 +66,7 @@ class PieceReader:
                 chunks = [_narrowed(decode(record.column(x), fields[x])) for x in names]
             for name, chunk in zip(names, chunks, strict=True):
                 queues[name].append(chunk)
-                if name in filling and not memory.extend(filling[name], _packed(chunk), reserved):
+                if name in filling and not memory.extend(filling[name], chunk, reserved):
                     del filling[name]
             return int(record.num_rows)
 
@@ -107,25 +107,16 @@ class PieceReader:
 
 
 def _narrowed(chunk: Decoded) -> Decoded:
-    """Ages and counts are stored in eight bytes. In two, the reader can use its buffers again."""
+    """Ages, counts and codes mostly fit in a byte or two. The reader then reuses its buffers."""
     values = chunk.values
-    if not (isinstance(values, np.ndarray) and values.dtype == np.int64):
-        return chunk
-    short = np.frombuffer(pa.allocate_buffer(2 * len(values)), np.int16)  # on Arrow's huge pages
-    return (
-        chunk._replace(values=short) if loops.narrow(np.ascontiguousarray(values), short) else chunk
-    )
-
-
-def _packed(chunk: Decoded) -> Decoded:
-    """For the cache, with codes in one byte or two where they fit. `_take` widens them again."""
-    values = chunk.values
-    if not isinstance(values, Coded) or len(values.levels) > 1 << 15:
-        return chunk
-    kind = np.dtype(np.int8 if len(values.levels) <= 1 << 7 else np.int16)
-    codes = np.frombuffer(pa.allocate_buffer(kind.itemsize * len(values)), kind)
-    codes[:] = values.codes
-    return chunk._replace(values=replace(values, codes=codes))
+    long = values.stored if isinstance(values, Coded) else values
+    if isinstance(long, np.ndarray) and long.dtype in (np.int32, np.int64):
+        for size in (1, 2):
+            short = np.frombuffer(pa.allocate_buffer(size * len(long)), f"i{size}")  # huge pages
+            if loops.narrow(np.ascontiguousarray(long), short):
+                own = replace(values, stored=short) if isinstance(values, Coded) else short
+                return chunk._replace(values=own)
+    return chunk
 
 
 def _take(chunks: deque[Decoded], count: int) -> Decoded:
@@ -135,8 +126,6 @@ def _take(chunks: deque[Decoded], count: int) -> Decoded:
         if len(chunk.values) > count:
             chunks.appendleft(chunk.rows(slice(count, None)))
             chunk = chunk.rows(slice(count))
-        if isinstance(values := chunk.values, Coded) and values.codes.dtype != np.int32:
-            chunk = chunk._replace(values=replace(values, codes=values.codes.astype(np.int32)))
-        taken.append(chunk)
+        taken.append(chunk.rows(slice(None)))  # a view, or the cache would keep widened codes
         count -= len(chunk.values)
     return concatenate(taken)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.portable import hashes_of
 from pilotglm_common.messages import FileRows
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import RESPONSE, Frame
@@ -43,11 +44,15 @@ class FileTally:
     def add(self, framed: ModelFrame) -> None:
         frame, start = framed.frame, framed.rows.batch.start
         number = bisect.bisect_right(self._starts, start) - 1
-        hashes, own = _hashes(frame), self._tallies[number]
+        # Of each row's response and first number.
+        labels = sorted(frame.numeric, key=lambda label: label != RESPONSE)[:_HASHED]
+        hashed = [frame.stored_numbers(x) for x in labels] or [np.zeros(frame.rows, np.int8)]
+        own, checksum = self._tallies[number], loops.sum_of_hashes(hashed)
         if start == self._starts[number] and frame.rows:
-            own.beginning = _beginning(frame, hashes[:_FIRST_ROWS])
-            own.opening = _opening(frame, hashes[: 2 * _VARIED])
-        checksum = int(hashes.sum())
+            first = frame.take(slice(_FIRST_ROWS))
+            hashes = hashes_of([x[:_FIRST_ROWS] for x in hashed])
+            own.beginning = _beginning(first, hashes)
+            own.opening = _opening(first, hashes[: 2 * _VARIED])
         with self._lock:
             own.used += frame.rows
             own.dropped += framed.left_out.dropped
@@ -58,22 +63,12 @@ class FileTally:
         return tuple(map(_file_rows, self._parts, self._tallies))
 
 
-def _hashes(frame: Frame) -> AnyArray:
-    """Of each row's response and first number."""
-    hashes = np.zeros(frame.rows, np.uint64)
-    for label in sorted(frame.numeric, key=lambda label: label != RESPONSE)[:_HASHED]:
-        loops.mix(frame.numbers(label), hashes)
-    loops.mix(np.zeros(frame.rows), hashes)  # or the last number's bits would only be added
-    return hashes
-
-
-def _beginning(frame: Frame, hashes: AnyArray) -> bytes | None:
+def _beginning(first: Frame, hashes: AnyArray) -> bytes | None:
     """What more must agree for two files to be copies: nothing, where the rows are varied enough.
 
     Otherwise it is their first rows, in order. None if even those could agree by chance.
     """
-    first = frame.take(np.arange(len(hashes)))
-    y, distinct = first.series[RESPONSE], len(np.unique(hashes))
+    y, distinct = first.series[RESPONSE], len(set(hashes.tolist()))
     if not isinstance(y, Coded) and distinct >= (3 if (y != np.rint(y)).any() else _VARIED):
         return b""
     columns = [
@@ -91,7 +86,7 @@ def _opening(frame: Frame, hashes: AnyArray) -> bytes:
     if RESPONSE not in frame.numeric or len(hashes) < 2 * _VARIED:
         return b""
     counts = np.unique(frame.numbers(RESPONSE)[: len(hashes)], return_counts=True)[1]
-    is_varied = len(np.unique(hashes)) >= _VARIED and len(hashes) - counts.max() >= _VARIED // 4
+    is_varied = len(set(hashes.tolist())) >= _VARIED and len(hashes) - counts.max() >= _VARIED // 4
     return digest(hashes.tobytes()) if is_varied else b""
 
 

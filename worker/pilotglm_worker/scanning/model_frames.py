@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel import loops
 from pilotglm_common.model.arithmetic.operands import Argument, any_of
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import keys_of
@@ -19,7 +18,7 @@ from pilotglm_common.model.expressions import Call, Column, columns_of
 from pilotglm_common.model.factors import Coded, factorise, significant
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats, Mask, as_stored
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.faults import Faults
 from pilotglm_worker.scanning.kept_rows import KeptRows
@@ -155,7 +154,7 @@ def series_of(
     if factor and own and own.narrow and values.dtype.kind == "f":
         values = values.astype(own.narrow, copy=False)  # new rows may have been widened
     if not factor:
-        return loops.widen(values)
+        return as_stored(values)
     coded = factorise(values)
     is_computed = model.typed and isinstance(node, Call) and values.dtype.kind == "f"
     return coded.relabelled(list(map(significant, coded.levels))) if is_computed else coded
@@ -169,7 +168,7 @@ def _response(model: Model, values: Series) -> Series:
             raise DataError(
                 f"The response {model.response.label} is a factor, so it needs --family binomial."
             )
-    return as_numbers(values, model.response.label)
+    return values if isinstance(values, np.ndarray) else as_numbers(values, model.response.label)
 
 
 def _proportions(

@@ -13,7 +13,6 @@ typedef struct {
     const double *rates;  /* of three claims; then of the squared score and of Pearson's term */
 } Probes;
 
-typedef float Set __attribute__((vector_size(PROBES * sizeof(float)), aligned(4)));
 typedef float Lengths[2][TILE];
 
 /* Both sets' squared lengths for dense columns alone: a vector holds one probe of several rows. */
@@ -35,44 +34,49 @@ INLINE void probe_by_column(const Tile *t, const Probes *probes, Lengths lengths
         }
 }
 
-/* The sum of each of four vectors. */
-INLINE void add_across(const Set *v, float *out) {
-#if defined(__AVX2__)
-    const __m256 halves = _mm256_hadd_ps(_mm256_hadd_ps(v[0], v[1]), _mm256_hadd_ps(v[2], v[3]));
-    _mm_storeu_ps(out, _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1));
+/* The sums of neighbouring pairs: those of `a`, and then those of `b`. */
+INLINE Singles paired(Singles a, Singles b) {
+#if defined(__AVX512F__)
+    const __m512i even = _mm512_setr_epi32(0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30);
+    const __m512i odd = _mm512_add_epi32(even, _mm512_set1_epi32(1));
+    return _mm512_permutex2var_ps(a, even, b) + _mm512_permutex2var_ps(a, odd, b);
+#elif defined(__AVX2__)
+    return (Singles)_mm256_permute4x64_pd((__m256d)_mm256_hadd_ps(a, b), 0xD8);
 #else
-    for (int i = 0; i < 4; i++) {
-        out[i] = 0;
-        for (int k = 0; k < PROBES; k++) out[i] += v[i][k];
-    }
+    return (Singles){a[0] + a[1], a[2] + a[3], b[0] + b[1], b[2] + b[3]};
 #endif
 }
 
-/* With coded terms, a vector holds a set of one row, as their table does. */
+/* With coded terms, vectors hold the probes of one row, as their table does. */
 INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
-    const Set *table = (const Set *)probes->table, *by_cell = (const Set *)t->joint_probes;
-    for (Int first = 0; first < TILE; first += 4) {
-        Set sum[2][4] = {{{0}}};
+    enum { EACH = 2 * PROBES / SINGLE_LANES, ROWS = 8 / EACH }; /* eight vectors at a time */
+    const Singles *table = (const Singles *)probes->table;
+    const Singles *by_cell = (const Singles *)t->joint_probes;
+    float both[2 * TILE];
+    for (Int first = 0; first < TILE; first += ROWS) {
+        Singles sum[8] = {{0}};
         /* The coded terms come first, so that joining some of them changes no bit. */
-        for (int i = 0; t->joined && i < 4; i++)
-            for (int k = 0; k < 2; k++) sum[k][i] = by_cell[2 * t->joint[first + i] + k];
+        if (t->joined)
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++) sum[k] = by_cell[EACH * t->joint[first + k / EACH] + k % EACH];
         for (Int f = t->joined; f < t->m->n_coded; f++) {
-            const Set *own = table + 2 * t->m->coded[f].start;
+            const Singles *own = table + EACH * t->m->coded[f].start;
             const float *by = t->singles[t->p + f] + first;
             const int32_t *slot = t->slots[f] + first;
-            for (int i = 0; i < 4; i++)
-                for (int k = 0; k < 2; k++) sum[k][i] += by[i] * own[2 * slot[i] + k];
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++) sum[k] += by[k / EACH] * own[EACH * slot[k / EACH] + k % EACH];
         }
-        for (Int j = 0; j < t->p; j++) {
-            const float *x = t->singles[j] + first;
-            for (int i = 0; i < 4; i++)
-                for (int k = 0; k < 2; k++) sum[k][i] += x[i] * table[2 * j + k];
-        }
-        for (int k = 0; k < 2; k++) {
-            for (int i = 0; i < 4; i++) sum[k][i] *= sum[k][i];
-            add_across(sum[k], lengths[k] + first);
-        }
+        for (Int j = 0; j < t->p; j++)
+#pragma GCC unroll 8
+            for (int k = 0; k < 8; k++)
+                sum[k] += t->singles[j][first + k / EACH] * table[EACH * j + k % EACH];
+#pragma GCC unroll 8
+        for (int k = 0; k < 8; k++) sum[k] *= sum[k];
+        *(Singles *)(both + 2 * first) =
+            paired(paired(paired(sum[0], sum[1]), paired(sum[2], sum[3])),
+                   paired(paired(sum[4], sum[5]), paired(sum[6], sum[7])));
     }
+    for (Int i = 0; i < TILE; i++) lengths[0][i] = both[2 * i], lengths[1][i] = both[2 * i + 1];
 }
 
 INLINE void prepare_probes(Tile *t, const Probes *probes) {

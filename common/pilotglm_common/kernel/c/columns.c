@@ -9,24 +9,22 @@ int logarithms(Int n, const double *x, double *restrict out) {
     return odd != 0;
 }
 
-/* Returns nonzero, with `out` unusable, if some value does not fit. */
-int narrow(Int n, const int64_t *x, int16_t *restrict out) {
-    for (Int from = 0; from < n; from += STRETCH) {
-        uint64_t beyond = 0;
-        for (Int i = from; i < smaller(from + STRETCH, n); i++)
-            out[i] = (int16_t)x[i], beyond |= ((uint64_t)x[i] + 0x8000) >> 16;
-        if (beyond) return 1;
+/* Copies whole numbers of 8 or 4 bytes into those of 2 or 1. Returns nonzero, with `out` unusable,
+ * if some value does not fit. */
+int narrow(Int n, Int bytes, const void *x, Int short_bytes, void *restrict out) {
+#define NARROW(type, short_type)                                                                  \
+    for (Int i = from; bytes == sizeof(type) && short_bytes == sizeof(short_type) && i < to; i++) \
+        ((short_type *)out)[i] = ((const type *)x)[i],                                            \
+        beyond |= ((const type *)x)[i] != (short_type)((const type *)x)[i]
+    int beyond = 0;
+    for (Int from = 0; from < n && !beyond; from += STRETCH) {
+        const Int to = smaller(from + STRETCH, n);
+        NARROW(int64_t, int8_t);
+        NARROW(int64_t, int16_t);
+        NARROW(int32_t, int8_t);
+        NARROW(int32_t, int16_t);
     }
-    return 0;
-}
-
-/* From signed whole numbers of that many bytes. */
-void widen(Int n, Int bytes, const void *x, double *restrict out) {
-#define WIDEN(type)                                                                               \
-    for (Int i = 0; bytes == sizeof(type) && i < n; i++) out[i] = ((const type *)x)[i]
-    WIDEN(int8_t);
-    WIDEN(int16_t);
-    WIDEN(int32_t);
+    return beyond;
 }
 
 /* exp(power x), held within about 1e-304 and 1e308. */

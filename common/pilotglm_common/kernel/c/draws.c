@@ -17,20 +17,34 @@ void uniforms(Int n, uint64_t key, Int start, double *restrict out) {
     for (Int i = 0; i < n; i++) out[i] = uniform(key, start + i);
 }
 
-/* Returns how many rows it wrote. */
+/* Each returns how many rows it wrote. `rows` has SPARE more places than there are rows. */
+
+Int below(Int n, const double *draws, const double *share, Int *restrict rows) {
+    Int found = 0;
+    for (Int from = 0; from < n; from += STRETCH) {
+        const Int count = smaller(STRETCH, n - from);
+        uint8_t marks[STRETCH] = {0};
+        for (Int i = 0; i < count; i++) marks[i] = draws[from + i] < *share;
+        found += find_marked(count, marks, from, rows + found);
+    }
+    return found;
+}
+
 Int draw(Int n, const double *claims, uint64_t key, Int start, const Int *places,
          Int *restrict rows, double *restrict draws) {
     Int found = 0;
     for (Int from = 0; from < n; from += STRETCH) {
         const Int count = smaller(STRETCH, n - from);
-        double u[STRETCH];
-        uint8_t below[STRETCH] = {0};
+        uint8_t marks[STRETCH] = {0};
         if (places)
-            for (Int i = 0; i < count; i++) u[i] = uniform(key, start + places[from + i]);
+            for (Int i = from; i < from + count; i++)
+                marks[i - from] = uniform(key, start + places[i]) < claims[i];
         else
-            for (Int i = 0; i < count; i++) u[i] = uniform(key, start + from + i);
-        for (Int i = 0; i < count; i++) below[i] = u[i] < claims[from + i];
-        found = keep_marked(count, below, from, u, found, rows, draws);
+            for (Int i = from; i < from + count; i++)
+                marks[i - from] = uniform(key, start + i) < claims[i];
+        found += find_marked(count, marks, from, rows + found);
     }
+    for (Int k = 0; k < found; k++)
+        draws[k] = uniform(key, start + (places ? places[rows[k]] : rows[k]));
     return found;
 }

@@ -32,14 +32,15 @@ INLINE void by_variance(Mean link(double, double), Spread distribution(double, M
 /* Claims are mostly zero, and then only the other rows need a logarithm. */
 INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double, Mean, double),
                           Some rows, double parameter, double *totals) {
-    Int count = 0, at[TILE];
-    for (Int i = 0; i < rows.n; i++) count += rows.y[i] != 0;
+    Int at[TILE + SPARE];
+    uint8_t marks[TILE] = {0};
+    for (Int i = 0; i < rows.n; i++) marks[i] = rows.y[i] != 0;
+    const Int count = find_marked(rows.n, marks, 0, at);
     const int is_sparse = 4 * count < rows.n;
     double own[7][TILE];
     Some rest = rows;
     if (is_sparse) {
         by_variance(link, distribution, 1, rows, parameter, totals);
-        for (Int i = 0, k = 0; k < count; i++) at[k] = i, k += bits_of(rows.y[i]) << 1 != 0;
         const Int whole = (count + LANES - 1) / LANES * LANES; /* vectors, with no weight to fill */
         for (Int k = 0; k < whole; k++) {
             const Int i = at[smaller(k, count - 1)];

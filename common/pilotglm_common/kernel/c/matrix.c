@@ -2,52 +2,65 @@
 
 #include "matrix.h"
 
-void times(const Matrix *m, const double *beta, double *restrict eta) {
+void times(const Matrix *m, const double *beta, double *restrict out) {
+    double numbers[STRETCH];
+    int32_t room[STRETCH];
     for (Int from = 0; from < m->rows; from += STRETCH) {
-        const Int to = smaller(from + STRETCH, m->rows);
-        for (Int i = from; i < to; i++) eta[i] = 0;
+        const Int n = smaller(STRETCH, m->rows - from);
+        double *eta = out + from;
+        for (Int i = 0; i < n; i++) eta[i] = 0;
         for (Int j = 0; j < m->n_dense; j++) {
-            const double *x = m->dense[j], c = m->centres[j], b = beta[j];
+            const double *x = m->dense[j].at ? numbers_from(m->dense[j], from, n, numbers) : NULL;
+            const double c = m->centres[j], b = beta[j];
             if (x)
-                for (Int i = from; i < to; i++) eta[i] += b * (x[i] - c);
+                for (Int i = 0; i < n; i++) eta[i] += b * (x[i] - c);
             else
-                for (Int i = from; i < to; i++) eta[i] += b;
+                for (Int i = 0; i < n; i++) eta[i] += b;
         }
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded t = m->coded[f];
+            const int32_t *codes = codes_from(t.codes, from, n, room);
             const double *b = beta + t.start;
-            for (Int i = from; i < to; i++)
-                eta[i] += t.scale ? b[t.table[t.codes[i]]] * t.scale[i] : b[t.table[t.codes[i]]];
+            for (Int i = 0; i < n; i++)
+                eta[i] += t.scale ? b[t.table[codes[i]]] * t.scale[from + i] : b[t.table[codes[i]]];
         }
     }
 }
 
-void add_projection(const Matrix *m, const double *r, double *restrict out) {
-    for (Int j = 0; j < m->n_dense; j++) {
-        const double *x = m->dense[j], c = m->centres[j];
-        double sum = 0;
-        if (x) {
+void add_projection(const Matrix *m, const double *residuals, double *restrict out) {
+    double numbers[STRETCH];
+    int32_t room[STRETCH];
+    for (Int from = 0; from < m->rows; from += STRETCH) {
+        const Int n = smaller(STRETCH, m->rows - from);
+        const double *r = residuals + from;
+        for (Int j = 0; j < m->n_dense; j++) {
+            const double *x = m->dense[j].at ? numbers_from(m->dense[j], from, n, numbers) : NULL;
+            double c = m->centres[j], sum = 0;
+            if (x) {
 #pragma omp simd reduction(+ : sum) simdlen(16)
-            for (Int i = 0; i < m->rows; i++) sum += (x[i] - c) * r[i];
-        } else {
+                for (Int i = 0; i < n; i++) sum += (x[i] - c) * r[i];
+            } else {
 #pragma omp simd reduction(+ : sum) simdlen(16)
-            for (Int i = 0; i < m->rows; i++) sum += r[i];
+                for (Int i = 0; i < n; i++) sum += r[i];
+            }
+            out[j] += sum;
         }
-        out[j] += sum;
-    }
-    for (Int f = 0; f < m->n_coded; f++) {
-        const Coded t = m->coded[f];
-        double *sums = out + t.start;
-        for (Int i = 0; i < m->rows; i++)
-            sums[t.table[t.codes[i]]] += t.scale ? r[i] * t.scale[i] : r[i];
+        for (Int f = 0; f < m->n_coded; f++) {
+            const Coded t = m->coded[f];
+            const int32_t *codes = codes_from(t.codes, from, n, room);
+            double *sums = out + t.start;
+            for (Int i = 0; i < n; i++)
+                sums[t.table[codes[i]]] += t.scale ? r[i] * t.scale[from + i] : r[i];
+        }
     }
 }
 
-void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *restrict tile) {
+void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *tile) {
     for (Int j = 0; j < m->n_dense; j++, tile += n) {
-        centre(m, j, from, n, tile);
-        if (scale)
-            for (Int i = 0; i < n; i++) tile[i] *= scale[from + i];
+        const double *x = m->dense[j].at ? numbers_from(m->dense[j], from, n, tile) : NULL;
+        const double c = m->centres[j];
+#pragma omp simd
+        for (Int i = 0; i < n; i++) tile[i] = (x ? x[i] - c : 1) * (scale ? scale[from + i] : 1);
     }
 }
 
@@ -56,11 +69,10 @@ void add_by_group(const Matrix *m, const double *r, const Int *groups, Int width
                   double *restrict out) {
     for (Int i = 0; i < m->rows; i++) {
         double *sums = out + groups[i] * width;
-        for (Int j = 0; j < m->n_dense; j++)
-            sums[j] += m->dense[j] ? r[i] * (m->dense[j][i] - m->centres[j]) : r[i];
+        for (Int j = 0; j < m->n_dense; j++) sums[j] += r[i] * entry(m, i, j);
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded *t = m->coded + f;
-            sums[t->start + t->table[t->codes[i]]] += t->scale ? r[i] * t->scale[i] : r[i];
+            sums[slot_at(t, i)] += t->scale ? r[i] * t->scale[i] : r[i];
         }
     }
 }
@@ -75,10 +87,10 @@ int add_squares_by_group(const Matrix *m, const double *w, const Int *groups, In
     Int *at = (Int *)(x + count);
     for (Int j = 0; j < p; j++) at[j] = j;
     for (Int i = 0; i < m->rows; i++) {
-        for (Int j = 0; j < p; j++) x[j] = m->dense[j] ? m->dense[j][i] - m->centres[j] : 1;
+        for (Int j = 0; j < p; j++) x[j] = entry(m, i, j);
         for (Int j = p; j < count; j++) {
             const Coded *t = m->coded + j - p;
-            at[j] = t->start + t->table[t->codes[i]], x[j] = t->scale ? t->scale[i] : 1;
+            at[j] = slot_at(t, i), x[j] = t->scale ? t->scale[i] : 1;
         }
         for (Int j = 0; j < count; j++) {
             double *row = out + groups[i] * width + (1 + at[j]) * slots;

@@ -1,25 +1,26 @@
 /* A block of rows, as columns.py encodes it. layout.py says where the results go. */
 #pragma once
 
-#include "vectors.h"
+#include "stored.h"
 
 typedef struct {
-    const int32_t *codes, *table;
+    Stored codes;
+    const int32_t *table;
     const double *scale; /* NULL for ones */
-    Int start, slots, packed;
+    Int start, slots, packed, levels; /* the last is the length of the table */
 } Coded;
 
 typedef struct {
     Int rows, n_dense, n_coded;
-    const double *const *dense; /* a NULL column is the intercept */
+    const Stored *dense; /* an absent column is the intercept */
     const double *centres;
     const Coded *coded;
 } Matrix;
 
-INLINE void centre(const Matrix *m, Int j, Int from, Int n, double *restrict out) {
-    const double *x = m->dense[j], c = m->centres[j];
-    if (x)
-        for (Int i = 0; i < n; i++) out[i] = x[from + i] - c;
-    else
-        for (Int i = 0; i < n; i++) out[i] = 1;
+INLINE double entry(const Matrix *m, Int i, Int j) {
+    return m->dense[j].at ? number_at(m->dense[j], i) - m->centres[j] : 1;
+}
+
+INLINE Int slot_at(const Coded *term, Int i) {
+    return term->start + term->table[code_at(term->codes, i)];
 }

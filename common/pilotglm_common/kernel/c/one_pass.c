@@ -9,7 +9,8 @@ enum { OBSERVED, EXPECTED, MEAT, MATRICES };
 typedef struct {
     Terms *terms;
     Int is_canonical;
-    const double *offset, *y, *w, *multiplicity; /* each but y may be NULL */
+    Stored y;
+    const double *offset, *w, *multiplicity; /* each may be NULL */
     const struct {
         double parameter;
         double low, high;   /* between which the loop can take an eta */
@@ -17,6 +18,12 @@ typedef struct {
         double for_nearness, bounds[2];
     } *limits;
 } Rows;
+
+INLINE void fetch_next(const Rows *rows, Int from) {
+    prefetch(rows->y, from + TILE, TILE);
+    prefetch((Stored){rows->offset, DOUBLE}, from + TILE, TILE);
+    prefetch((Stored){rows->w, DOUBLE}, from + TILE, TILE);
+}
 
 /* The rest of the linear predictor, after the dense columns' part. */
 INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
@@ -84,12 +91,14 @@ INLINE Int merge_rows(Int n, const double *y, const double *w, double *ys, doubl
 /* The same as below for the intercept alone, as in most nulls, which needs no products. */
 static void add_for_intercept(Int size, const Rows *rows, double intercept, double *totals,
                               double *score, double *const *grams, uint8_t *left) {
-    double ones[TILE], eta[TILE], by_row[3][TILE], sums[3] = {0}, ys[2], ws[2];
+    double ones[TILE], eta[TILE], by_row[3][TILE], sums[3] = {0}, room[TILE], ys[2], ws[2];
     for (Int i = 0; i < TILE; i++) ones[i] = 1, eta[i] = intercept;
     int merges = !rows->offset;
     for (Int from = 0; from < size; from += TILE) {
         Int n = smaller(TILE, size - from);
-        const double *y = rows->y + from, *w = rows->w ? rows->w + from : ones;
+        const double *y = numbers_from(rows->y, from, n, room);
+        const double *w = rows->w ? rows->w + from : ones;
+        fetch_next(rows, from);
         for (Int i = 0; rows->offset && i < n; i++) eta[i] = intercept + rows->offset[from + i];
         const Int merged = merges ? merge_rows(n, y, w, ys, ws) : 0;
         if ((merges = merged)) n = merged, y = ys, w = ws;
@@ -118,7 +127,7 @@ static void add_for_intercept(Int size, const Rows *rows, double intercept, doub
 int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, double *totals,
                     double *score, double *const *grams, const Probes *probes, double *claims,
                     uint8_t *left) {
-    if (m->n_dense == 1 && !m->dense[0] && !m->n_coded && !probes && !grams[MEAT])
+    if (m->n_dense == 1 && !m->dense[0].at && !m->n_coded && !probes && !grams[MEAT])
         return add_for_intercept(m->rows, rows, *beta, totals, score, grams, left), 0;
     Tile *tiles[MATRICES] = {0};
     int failed = 0;
@@ -129,17 +138,22 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         if (probes) prepare_probes(t, probes);
     }
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
-        double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], own[TOTALS] = {0};
+        double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], room[TILE];
+        double own[TOTALS] = {0};
         if (probes)
             load(t, from, (InPassing){1, 1, beta, probes->scales, eta});
         else
             load(t, from, (InPassing){1, 0, beta, NULL, eta});
+        look_ahead(t), look_ahead(t);
         predict(t, beta, rows->offset, eta);
         if ((left[from / TILE] = !are_within(t->n, eta, rows->limits->low, rows->limits->high)))
             continue;
         const double *w = rows->w ? rows->w + from : t->ones.flat;
         ByRow terms = {t->residual.flat, observed, expected};
-        rows->terms(t->n, eta, 0, rows->y + from, w, rows->limits->parameter, terms, own);
+        const double *y = numbers_from(rows->y, from, t->n, room);
+        fetch_next(rows, from);
+        rows->terms(t->n, eta, 0, y, w, rows->limits->parameter, terms, own);
+        look_ahead(t);
         if (rows->is_canonical) terms.observed = expected;
         if (rows->limits->ceiling < __builtin_inf() &&
             (left[from / TILE] = !is_tame(rows, t->n, terms, own[PEARSON])))
@@ -148,6 +162,7 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         if (probes) {
             if (rows->limits->for_nearness) add_nearness(rows, t->n, eta, w, near), w = near;
             add_tile_claims(t, probes, terms.score, terms.observed, expected, w, claims + from);
+            prefetch((Stored){claims, DOUBLE}, from + TILE, TILE);
         }
         add_rows(t, &t->residual, 1, t->p, t->p);
         const double *multiplicity = rows->multiplicity ? rows->multiplicity + from : t->ones.flat;

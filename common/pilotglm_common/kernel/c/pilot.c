@@ -1,10 +1,10 @@
 /* Round 1: the census, the rows that may enter the pilot, and the checksum. */
 
-#include "vectors.h"
+#include "stored.h"
 
-void gather(Int p, const double *const *columns, Int count, const Int *rows, double *restrict out) {
+void gather(Int p, const Stored *columns, Int count, const Int *rows, double *restrict out) {
     for (Int j = 0; j < p; j++, out += count)
-        for (Int i = 0; i < count; i++) out[i] = columns[j][rows[i]];
+        for (Int i = 0; i < count; i++) out[i] = number_at(columns[j], rows[i]);
 }
 
 typedef struct {
@@ -33,30 +33,38 @@ static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const 
 }
 
 /* A stretch at a time, so that memory is read once. */
-void moments(Int n, Int p, const double *const *columns, Moments *out, Int count, const Int *rows,
+void moments(Int n, Int p, const Stored *columns, Moments *out, Int count, const Int *rows,
              double *restrict picked) {
+    double room[STRETCH];
     for (Int j = 0; j < p; j++, picked += count) {
-        const double *x = columns[j];
-        out[j] = (Moments){0, 0, x[0], x[0], 0};
+        const double first = number_at(columns[j], 0);
+        out[j] = (Moments){0, 0, first, first, 0};
         for (Int from = 0, k = 0; from < n; from += STRETCH) {
-            pool(out + j, from, smaller(STRETCH, n - from), x + from, x[0]);
-            for (; k < count && rows[k] < from + STRETCH; k++) picked[k] = x[rows[k]];
+            const Int m = smaller(STRETCH, n - from);
+            const double *x = numbers_from(columns[j], from, m, room);
+            pool(out + j, from, m, x, first);
+            for (; k + 8 <= count && rows[k + 7] < from + STRETCH; k += 8)
+                for (int i = 0; i < 8; i++) picked[k + i] = x[rows[k + i] - from];
+            for (; k < count && rows[k] < from + STRETCH; k++) picked[k] = x[rows[k] - from];
         }
-        out[j].mean += x[0];
+        out[j].mean += first;
     }
 }
 
-void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, Int size,
+void count_cells(Int n, Int p, const Stored *columns, const Int *sizes, Int size,
                  Int *restrict counts) {
     /* Few cells are counted in several copies, so that no row waits on the one before. */
     enum { COPIES = 4, FEW = 1024 };
     const int32_t copies = size <= FEW ? COPIES : 1;
-    int32_t tally[FEW * COPIES] = {0}, cells[STRETCH];
+    int32_t tally[FEW * COPIES] = {0}, room[STRETCH];
     for (Int from = 0; from < n; from += STRETCH) {
         const int32_t m = smaller(STRETCH, n - from);
-        const int32_t *a = first + from, *b = second + from;
-        for (int32_t i = 0; i < m; i++)
-            cells[i] = (a[i] * (int32_t)width + b[i]) * copies + (i & (copies - 1));
+        int32_t cells[STRETCH] = {0};
+        for (Int j = 0; j < p; j++) {
+            const int32_t *codes = codes_from(columns[j], from, m, room), width = sizes[j];
+            for (int32_t i = 0; i < m; i++) cells[i] = cells[i] * width + codes[i];
+        }
+        for (int32_t i = 0; copies > 1 && i < m; i++) cells[i] = cells[i] * COPIES + i % COPIES;
         if (copies == 1)
             for (Int i = 0; i < m; i++) counts[cells[i]]++;
         else
@@ -66,39 +74,43 @@ void count_pairs(Int n, const int32_t *first, const int32_t *second, Int width, 
     for (Int k = 0; copies > 1 && k < size * COPIES; k++) counts[k / COPIES] += tally[k];
 }
 
-enum { TOGETHER = 4 }; /* columns, so that memory is read in several streams at once */
+enum { TOGETHER = 4, RUN = 512 }; /* columns and rows: memory is read in several streams at once */
 
-INLINE void add_squares(int p, const double *const *columns, const double *centres,
-                        const double *scales, Int from, Int n, double *restrict sums) {
+INLINE void add_squares(int p, const Stored *columns, const double *centres, const double *scales,
+                        Int from, Int n, double *restrict sums) {
+    double room[TOGETHER][RUN];
+    const double *x[TOGETHER];
+    for (int j = 0; j < p; j++) x[j] = numbers_from(columns[j], from, n, room[j]);
     for (Int i = 0; i < n; i++)
         for (int j = 0; j < p; j++) {
-            const double deviation = columns[j][from + i] - centres[j];
+            const double deviation = x[j][i] - centres[j];
             sums[i] += scales[j] * (deviation * deviation);
         }
 }
 
 typedef struct {
-    const int32_t *codes; /* NULL for one cell */
-    const double *table;  /* cells x outcomes */
+    Stored codes;        /* absent for one cell */
+    const double *table; /* cells x outcomes */
 } Floor;
 
 typedef struct {
-    const int32_t *outcomes;
-    Int width, count;
+    Stored outcomes;
+    Int width, count, high; /* the first `high` floors are looked up for every row */
     const Floor *floors;
-    const double *ceilings; /* the highest floor of the first outcome, and of any other */
+    const double *ceilings; /* of the rest: the highest for the first outcome, and for any other */
 } Floors;
 
 /* Returns how many rows it wrote. */
-Int passing(Int n, const double *draws, Int p, const double *const *columns, const double *centres,
+Int passing(Int n, const double *draws, Int p, const Stored *columns, const double *centres,
             const double *scales, const double *base, const Floors *by, Int *restrict rows,
             double *restrict chances) {
     Int found = 0;
-    for (Int from = 0; from < n; from += STRETCH) {
-        const Int count = smaller(STRETCH, n - from), start = found;
-        const int32_t *outcome = by->outcomes + from;
-        double chance[STRETCH];
-        uint8_t below[STRETCH] = {0};
+    for (Int from = 0; from < n; from += RUN) {
+        const Int count = smaller(RUN, n - from);
+        int32_t room[RUN];
+        const int32_t *outcome = codes_from(by->outcomes, from, count, room);
+        double chance[RUN];
+        uint8_t below[RUN] = {0};
         for (Int i = 0; i < count; i++) chance[i] = *base;
         Int j = 0;
         for (; j + TOGETHER <= p; j += TOGETHER)
@@ -109,26 +121,48 @@ Int passing(Int n, const double *draws, Int p, const double *const *columns, con
         const double of_first = by->ceilings[0], of_rest = by->ceilings[1], *u = draws + from;
         for (Int i = 0; i < count; i++)
             below[i] = (u[i] < chance[i]) | (u[i] < (outcome[i] ? of_rest : of_first));
-        const Int end = keep_marked(count, below, from, chance, found, rows, chances);
-        for (Int k = start; k < end; k++) {
-            const Int row = rows[k];
-            double own = chances[k];
-            for (const Floor *f = by->floors; f < by->floors + by->count; f++) {
-                const Int cell = f->codes ? f->codes[row] : 0;
-                const double floor = f->table[cell * by->width + by->outcomes[row]];
-                own = floor > own ? floor : own;
+        for (const Floor *f = by->floors; f < by->floors + by->high; f++) {
+            int32_t cells[RUN], width = by->width;
+            const int32_t *codes = codes_from(f->codes, from, count, cells);
+            double floors[RUN];
+            for (Int i = 0; i < count; i++) floors[i] = f->table[codes[i] * width + outcome[i]];
+            for (Int i = 0; i < count; i++) below[i] |= u[i] < floors[i];
+        }
+        Int at[RUN + SPARE];
+        const Int marked = find_marked(count, below, 0, at);
+        for (const Floor *f = by->floors; f < by->floors + by->count; f++)
+            for (Int k = 0; k < marked; k++) {
+                const Int i = at[k], cell = f->codes.at ? code_at(f->codes, from + i) : 0;
+                const double floor = f->table[cell * by->width + outcome[i]];
+                chance[i] = floor > chance[i] ? floor : chance[i];
             }
-            rows[found] = row, chances[found] = own, found += draws[row] < own;
+        for (Int k = 0; k < marked; k++) {
+            const Int i = at[k];
+            rows[found] = from + i, chances[found] = chance[i], found += u[i] < chance[i];
         }
     }
     return found;
 }
 
+INLINE uint64_t mixed(uint64_t hash, double value) {
+    uint64_t bits;
+    memcpy(&bits, &value, 8);
+    const uint64_t sum = hash + (value == 0 ? 0 : bits);
+    return (sum ^ sum >> 32) * 0x9E3779B97F4A7C15u;
+}
+
 void mix(Int n, const double *values, uint64_t *restrict hashes) {
-    for (Int i = 0; i < n; i++) {
-        uint64_t bits;
-        memcpy(&bits, values + i, 8);
-        const uint64_t sum = hashes[i] + (values[i] == 0 ? 0 : bits);
-        hashes[i] = (sum ^ sum >> 32) * 0x9E3779B97F4A7C15u;
+    for (Int i = 0; i < n; i++) hashes[i] = mixed(hashes[i], values[i]);
+}
+
+uint64_t sum_of_hashes(Int n, Int p, const Stored *columns) {
+    uint64_t total = 0;
+    for (Int from = 0; from < n; from += RUN) {
+        const Int count = smaller(RUN, n - from);
+        uint64_t hashes[RUN] = {0};
+        double room[RUN];
+        for (Int j = 0; j < p; j++) mix(count, numbers_from(columns[j], from, count, room), hashes);
+        for (Int i = 0; i < count; i++) total += mixed(hashes[i], 0);
     }
+    return total;
 }

@@ -21,6 +21,7 @@ int add_products(const Matrix *m, const double *w, double *gram, const double *r
         }
         if (!w) continue;
         memcpy(t->weight.flat, w + from, t->n * sizeof(double));
+        look_ahead(t), look_ahead(t);
         add_dense(t);
         if (r) {
             memcpy(t->residual.flat, r + from, t->n * sizeof(double));

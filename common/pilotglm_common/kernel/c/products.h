@@ -20,7 +20,7 @@ INLINE void add_rows(Tile *t, const Column *a, int rows, Int first, Int end) {
     Lanes *sums = t->dense_sums + first * t->p;
     Int k = 0;
     for (; k + BLOCK_COLUMNS <= end; k += BLOCK_COLUMNS)
-        multiply(a, rows, t->x + k, BLOCK_COLUMNS, sums + k, t->p);
+        look_ahead(t), multiply(a, rows, t->x + k, BLOCK_COLUMNS, sums + k, t->p);
     for (; k < end; k++) multiply(a, rows, t->x + k, 1, sums + k, t->p);
 }
 
@@ -99,7 +99,7 @@ INLINE void add_coded(Tile *t, double *gram) {
     const Coded *coded = t->m->coded;
     const double *w = t->weight.flat;
     double *flat = t->weighted, scaled[TILE], twice[TILE];
-    for (Int k = 0; k < width; k += LINE) transpose(t, k, flat + k * TILE);
+    for (Int k = 0; k < width; k += LINE) look_ahead(t), transpose(t, k, flat + k * TILE);
     if (t->joined) add_lines(t, t->joint, NULL, t->joint_sums);
     for (Int f = t->joined; f < t->m->n_coded; f++) {
         const Coded term = coded[f];
@@ -108,6 +108,7 @@ INLINE void add_coded(Tile *t, double *gram) {
         for (Int i = 0; scale && i < n; i++) scaled[i] = w[i] * scale[i];
         if (scale || (f && coded[f - 1].scale))
             for (Int i = 0; i < n; i++) flat[own_line * TILE + i * LINE + p % LINE] = v[i];
+        look_ahead(t);
         add_lines(t, slot, scale, t->coded_sums + term.start * width);
         for (Int g = 0; g < f; g++) {
             const int32_t *other = t->slots[g], stride = term.start + 1;

@@ -13,6 +13,7 @@ typedef struct {
     Column ones;
     const Matrix *m;
     Int p, from, n;
+    Int fetched; /* dense columns of the next tile */
     Int squared; /* p, or 0 if the dense block is left to BLAS */
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
@@ -81,8 +82,9 @@ INLINE void load_columns(Tile *t, Int first, int count, Int n, InPassing also) {
     const double *from[STREAMS];
     double centre[STREAMS], beta[STREAMS], scale[STREAMS];
     for (int k = 0; k < count; k++) {
-        const double *x = t->m->dense[first + k];
-        from[k] = x ? x + t->from : t->ones.flat, centre[k] = x ? t->m->centres[first + k] : 0;
+        const Stored x = t->m->dense[first + k];
+        from[k] = x.at ? numbers_from(x, t->from, n, t->x[first + k].flat) : t->ones.flat;
+        centre[k] = x.at ? t->m->centres[first + k] : 0;
         beta[k] = also.predicts ? also.beta[first + k] : 0;
         scale[k] = also.scales ? also.scale[first + k] : 0;
     }
@@ -101,10 +103,34 @@ INLINE void load_columns(Tile *t, Int first, int count, Int n, InPassing also) {
     }
 }
 
+INLINE void look_up(const Coded *term, Int from, Int n, int32_t *restrict slots) {
+    int32_t room[TILE];
+    const int32_t *codes = codes_from(term->codes, from, n, room);
+    Int i = 0;
+#if defined(__AVX512F__) /* a short table fits in two registers */
+    if (term->levels <= 32) {
+        const uint32_t known = (1ull << term->levels) - 1;
+        const __m512i low = _mm512_maskz_loadu_epi32(known, term->table);
+        const __m512i high = _mm512_maskz_loadu_epi32(known >> 16, term->table + 16);
+        for (; i + 16 <= n; i += 16)
+            _mm512_storeu_si512(
+                slots + i, _mm512_permutex2var_epi32(low, _mm512_loadu_si512(codes + i), high));
+    }
+#endif
+#pragma GCC unroll 4
+    for (; i < n; i++) slots[i] = term->table[codes[i]];
+}
+
+/* Asks for one more of the next tile's columns. Spread among the steps, such calls let memory work
+ * while the processor does. */
+INLINE void look_ahead(Tile *t) {
+    if (t->fetched < t->p) prefetch(t->m->dense[t->fetched++], t->from + TILE, TILE);
+}
+
 INLINE void load(Tile *t, Int from, InPassing also) {
     const Matrix *m = t->m;
     const Int n = smaller(TILE, m->rows - from);
-    t->from = from, t->n = n;
+    t->from = from, t->n = n, t->fetched = 0;
     if (n < TILE) {
         memset(t->x, 0, t->p * sizeof(Column));
         t->weight = t->residual = (Column){{0}};
@@ -113,10 +139,8 @@ INLINE void load(Tile *t, Int from, InPassing also) {
     for (; j + STREAMS <= t->p; j += STREAMS) load_columns(t, j, STREAMS, n, also);
     for (; j < t->p; j++) load_columns(t, j, 1, n, also);
     for (Int f = 0; f < m->n_coded; f++) {
-        const int32_t *table = m->coded[f].table, *codes = m->coded[f].codes + from;
-        int32_t *restrict slots = t->slots[f];
-#pragma GCC unroll 4
-        for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
+        look_up(m->coded + f, from, n, t->slots[f]);
+        prefetch(m->coded[f].codes, from + 2 * TILE, TILE);
     }
     int32_t *restrict joint = t->joint;
     for (Int f = t->joined - 1; f >= 0; f--) {
