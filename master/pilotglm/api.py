@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
-import scipy.special  # noqa: F401  # or a first fit would wait for it; the commands do without
+import scipy.special  # noqa: F401
 
 from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
@@ -18,8 +18,12 @@ from pilotglm.surroundings import for_a_master
 from pilotglm_common.errors import PilotGLMWarning
 from pilotglm_common.flags import record_from
 from pilotglm_common.message_text import printable
+from pilotglm_common.numerics.parallel import blas_libraries
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
 from pilotglm_worker.reading.text.options import TextOptions
+
+# This and the import of SciPy are so that a session's first fit takes no longer than its next.
+blas_libraries()
 
 __all__ = ["Evaluation", "Fit", "fit", "load"]
 _Given = ParamSpec("_Given")

@@ -158,10 +158,6 @@ def test_the_intercept_alone_equals_numpys(compiled, family, extras):
 
 
 def test_whole_columns_equal_numpys(compiled):
-    for kind in (bool, np.int8, np.int16, np.int32, np.int64, np.uint8, np.float32):
-        values = np.arange(-70_000, 70_000, 3).astype(kind)
-        for each in (values, values[::2], values[:0]):
-            np.testing.assert_array_equal(native.widen(each), each.astype(float), strict=True)
     x = np.linspace(-800, 800, 1_001)
     for power in (-1, 0, 0.5):
         found, wanted = (each.exponentials(x, power) for each in (native, portable))

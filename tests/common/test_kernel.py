@@ -1,9 +1,11 @@
+import itertools
 import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.interpolate import BSpline
+from scipy.sparse import csr_array
 from scipy.special import expit, xlogy
 from scipy.stats import kstest
 
@@ -21,6 +23,7 @@ from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.numerics.arrays import STORED_TYPES
 
 ROWS = 2_777  # no multiple of any tile
 
@@ -127,23 +130,60 @@ def test_centring_changes_the_columns_but_not_the_model():
 def test_compiled_round_one_loops_equal_numpys(compiled):
     rng = np.random.default_rng(1)
     columns = [rng.normal(1e9, 1, ROWS), rng.integers(2, size=ROWS) * 1.0, np.full(ROWS, 0.1)]
-    columns += list(rng.standard_normal((3, ROWS)))  # some loops take four at a time
+    columns += [rng.normal(0, 1.5, ROWS).astype(kind) for kind in sorted(STORED_TYPES, key=str)]
     for rows in (np.array([5, 0, ROWS - 1]), np.zeros(0, np.int64)):
         for some in (columns, []):
             np.testing.assert_array_equal(*(x.gather(some, rows) for x in (native, portable)))
-    found = (each.moments(columns, np.array([0, 5, ROWS - 1])) for each in (native, portable))
-    for ours, theirs in zip(*found, strict=True):
+    picks = np.flatnonzero(rng.random(ROWS) < 0.3)
+    for ours, theirs in zip(*(x.moments(columns, picks) for x in (native, portable)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12)
-    for cells in (700, 7):
-        first, second = (rng.integers(n, size=ROWS, dtype=np.int32) for n in (cells, 3))
-        counts = [each.count_pairs(first, second, (cells, 3)) for each in (native, portable)]
-        np.testing.assert_array_equal(*counts)
-    tables = [(first, rng.random((7, 3)) * [0.05, 0.1, 0.3]), (None, np.full((1, 3), 0.04))]
-    leverage = portable.Leverage(0.01, columns, np.array([1e9, 0.5, 0, 0, 1, 2]), np.full(6, 0.02))
-    arguments = rng.random(ROWS), leverage, portable.Floors(second, tables)
-    ours, theirs = (each.passing(*arguments) for each in (native, portable))
-    assert ROWS / 6 < len(ours[0]) < ROWS / 2
-    np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+    assert native.sum_of_hashes(columns) == portable.sum_of_hashes(columns)
+    for shape in ((700, 3), (2,), (7, 5, 3)):
+        kinds = (np.int16, np.int32, np.int8)
+        codes = [rng.integers(n, size=ROWS, dtype=x) for n, x in zip(shape, kinds, strict=False)]
+        np.testing.assert_array_equal(*(x.count_cells(codes, shape) for x in (native, portable)))
+    tables = [
+        (codes[0], rng.random((7, 3)) * [0.05, 0.1, 0.3]),
+        (None, np.full((1, 3), 0.04)),
+        (codes[1], np.outer([0, 0, 0.01, 0.02, 0.6], [1, 0.5, 1])),  # looked up for every row
+    ]
+    centres = np.array([1e9, 0.5, 0, 0, 1, 2, 0, 0])
+    leverage = portable.Leverage(0.01, columns, centres, np.full(8, 0.01))
+    for draws in (rng.random(ROWS), portable.Draws(ROWS, 5, 7)):
+        arguments = draws, leverage, portable.Floors(codes[2], tables)
+        ours, theirs = (each.passing(*arguments) for each in (native, portable))
+        assert ROWS / 6 < len(ours[0]) < ROWS / 2
+        np.testing.assert_allclose(ours, theirs, rtol=1e-14)
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.int16, np.int32, np.float32, bool])
+def test_narrow_columns_give_the_sums_of_their_doubles(kind):
+    design, frame, rng = example(3)
+    stored = {
+        label: replace(x, stored=x.codes.astype(np.int8))
+        if isinstance(x, Coded)
+        else (40 * x).clip(-100, 120).astype(kind)  # whose products overflow a byte
+        for label, x in frame.series.items()
+    }
+    narrow = Frame(ROWS, {**stored, RESPONSE: rng.poisson(2, ROWS).astype(kind)})
+    wide = {k: Coded(x.codes, x.levels) if k in "fg" else x for k, x in narrow.series.items()}
+    assert wide["x0"].dtype == np.float64 and wide["f"].stored.dtype == np.int32
+    point, layout = rng.normal(0, 1e-5, design.size), Layout(design)
+    for wanted in (Wanted.OBSERVED | Wanted.MEAT, Wanted.NONE, Wanted.GRAM):
+        packing = Packing(layout, wanted)
+        found = np.zeros((2, packing.size))
+        for each, out in zip((narrow, Frame(ROWS, wide)), found, strict=True):
+            Block(Family("poisson", "log"), layout, each).add_sums(point, packing, out)
+        np.testing.assert_array_equal(*found)
+
+
+def test_a_sparse_gram_is_the_dense_one(compiled):
+    table = np.random.default_rng(3).standard_normal((200, 30)) * (
+        np.arange(6000) % 7 == 0
+    ).reshape(200, 30)
+    for each in (native, portable):
+        each.add_sparse_gram(csr_array(table), -0.5, out := np.ones((30, 30)))
+        np.testing.assert_allclose(np.tril(out), np.tril(1 - table.T @ table / 2), atol=1e-12)
 
 
 def test_compiled_columns_equal_numpys(compiled):
@@ -151,11 +191,13 @@ def test_compiled_columns_equal_numpys(compiled):
     np.testing.assert_allclose(native.logarithms(x), np.log(x), rtol=5e-16)
     for odd in (0, -1, np.inf, np.nan, 1e308):
         np.testing.assert_equal(*(k.logarithms(np.append(x, odd)) for k in (native, portable)))
-    for last in (2**15 - 1, -(2**15), 2**15, -(2**15) - 1, 2**32):
-        for each in (native, portable):
-            values, short = np.append(np.arange(ROWS), last), np.empty(ROWS + 1, np.int16)
-            fits = each.narrow(values, short)
-            assert fits == (-(2**15) <= last < 2**15) == np.array_equal(short, values)
+    for long, short in itertools.product((np.int64, np.int32), (np.int16, np.int8)):
+        low, high = np.iinfo(short).min, np.iinfo(short).max
+        for last in (high, low, high + 1, low - 1, np.iinfo(long).min):
+            for each in (native, portable):
+                values = np.append(np.arange(ROWS) % 100, last).astype(long)
+                fits = each.narrow(values, out := np.empty(ROWS + 1, short))
+                assert fits == (low <= last <= high) == np.array_equal(out, values)
 
 
 def test_replicas_hash_alike_whichever_kernel_they_have(compiled):
@@ -211,16 +253,19 @@ def test_compiled_claims_equal_dense_algebra(compiled, numerics, units):
 
 def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):
     key, places = 2**64 - 5, np.arange(0, 3 * ROWS, 3)
-    draws = native.uniforms(100_000, key, 2**40)
-    np.testing.assert_array_equal(draws, portable.uniforms(100_000, key, 2**40))
+    draws = native.uniforms(portable.Draws(100_000, key, 2**40))
+    np.testing.assert_array_equal(draws, portable.uniforms(portable.Draws(100_000, key, 2**40)))
     assert kstest(draws, "uniform").pvalue > 0.01
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.01
     claims = np.linspace(0, 1.2, ROWS)
     for loops in (native, portable):
         for own, every in ((None, draws[7 : 7 + ROWS]), (places, draws[7 + places])):
-            rows, found = loops.draw(claims, key, 2**40 + 7, own)
-            np.testing.assert_array_equal(rows, np.flatnonzero(every < claims))
-            np.testing.assert_array_equal(found, every[rows])
+            some = portable.Draws(ROWS, key, 2**40 + 7, own)
+            for chances in (claims, 0.3, 0.0, 1.0):
+                rows = loops.below(some, chances)
+                np.testing.assert_array_equal(rows, np.flatnonzero(every < chances))
+                np.testing.assert_array_equal(rows, loops.below(every, chances))
+                np.testing.assert_array_equal(loops.uniforms(some.take(rows)), every[rows])
 
 
 @pytest.mark.parametrize("loops", [portable, native], ids=lambda each: each.__name__[-6:])

@@ -33,6 +33,7 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.wire import fields, replies, requests
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.zeros import with_zeros, without_zeros
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
@@ -279,3 +280,18 @@ def test_a_deep_expression_is_refused():
     message.model.response.nodes.extend([pb.Node(operation="abs")] * 5_000)
     with pytest.raises(UsageError, match="nested operations"):
         requests.decode_pilot_request(message)
+
+
+@pytest.mark.parametrize("odd", [0, 5])
+@pytest.mark.parametrize("share", [0, 0.1, 0.9])
+def test_a_body_comes_back_whole_from_its_nonzero_words(share, odd):
+    rng, head = np.random.default_rng(0), pb.Head()
+    values = np.where(rng.random(20_003) < share, rng.standard_normal(20_003), 0.0)
+    values[:2] = -0.0, np.nan
+    body = values.tobytes() + rng.bytes(odd)
+    short = without_zeros(head, memoryview(body))
+    assert len(short) == len(body) if share > 0.75 else len(short) < (share + 0.03) * len(body)
+    assert bytes(with_zeros(head, short)) == body
+    for damaged in (short[8:], short[:100], b"\1" * len(short)) if head.whole_bytes else ():
+        with pytest.raises(PilotGLMError, match="length of reply"):
+            with_zeros(head, memoryview(damaged))

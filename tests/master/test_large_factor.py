@@ -11,6 +11,7 @@ import pilotglm
 from pilotglm import UsageError
 from pilotglm.estimation.setup import cluster_buckets
 from pilotglm_common.model import design
+from pilotglm_common.wire import zeros
 from tests.commands import run
 from tests.data import codes, distance, field, message
 
@@ -212,6 +213,7 @@ def test_clusters_sums_travel_sparse_and_give_dense_algebras_errors(
     for path, part in zip(paths, (rows[:700], rows[700:]), strict=True):
         part.to_parquet(path)
     monkeypatch.setattr(cluster_buckets, "_FEW", 0)
+    monkeypatch.setattr(zeros, "_LEAST_BYTES", 10**9)  # so that bytes sent are bytes held
     options = {"workers": serve(*([path] for path in paths)), "cluster": "home", "pilot_size": 3000}
     ours, dense = both(monkeypatch, "y ~ x + f + g", **options)
     np.testing.assert_allclose(ours.covariance(), dense.covariance(), rtol=0.02, atol=1e-3)

@@ -37,6 +37,15 @@ def test_a_shard_larger_than_the_cache_keeps_part_of_itself_cached(path):
     assert scan(scanner, shard, ["x1", "x2"]) == scan(scanner, shard, ["x1", "x2"]) <= 750_000
 
 
+@pytest.mark.parametrize(("shards", "decoded_again"), [(1, 0), (3, 750_000)])
+def test_rows_that_are_read_only_once_more_do_not_fill_a_cache_too_small_for_them(
+    path, shards, decoded_again
+):
+    scanner, shard = Scanner(16_000_000, 1), Shard([path])
+    scanner.memory.shards_read_twice = shards
+    assert [scan(scanner, shard, ["x1", "x2"]) for _ in range(2)] == [1_200_000, decoded_again]
+
+
 def test_new_columns_evict_those_no_longer_used(path):
     scanner, shard = Scanner(5_000_000, 1), Shard([path])
     assert [scan(scanner, shard, [name]) for name in ("x1", "x1", "x2", "x2")] == [

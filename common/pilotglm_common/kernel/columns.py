@@ -57,8 +57,9 @@ def encode(layout: Layout, frame: Frame) -> Columns:
     for j, (term, picks) in enumerate(layout.dense):
         if len(term.parts) == 1:
             stored = frame.stored[term.parts[0].label]
-            is_plain = not picks and isinstance(stored, np.ndarray)
-            dense.append(as_stored(stored) if is_plain else values(term.parts[0], picks))
+            if picks or isinstance(stored, Coded):
+                stored = values(term.parts[0], picks)
+            dense.append(as_stored(stored))
             centres[j] = design.centre(term.parts[0], picks)
         else:
             dense.append(product(term.parts, picks))

@@ -1,10 +1,9 @@
 """The inner loops in use: compiled where the library was built, NumPy otherwise."""
 
-import numpy as np
-
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.model import summaries
 from pilotglm_common.model.bases import Spline
+from pilotglm_common.numerics import heap  # noqa: F401  # for the temporaries of these loops
 
 NAME = "compiled" if native.AVAILABLE else "numpy"
 
@@ -18,14 +17,9 @@ moments = native.moments if native.AVAILABLE else portable.moments
 passing = native.passing if native.AVAILABLE else portable.passing
 uniforms = native.uniforms if native.AVAILABLE else portable.uniforms
 below = native.below if native.AVAILABLE else portable.below
-draw = native.draw if native.AVAILABLE else portable.draw
 count_cells = native.count_cells if native.AVAILABLE else portable.count_cells
 logarithms = native.logarithms if native.AVAILABLE else portable.logarithms
 exponentials = native.exponentials if native.AVAILABLE else portable.exponentials
 sum_of_hashes = native.sum_of_hashes if native.AVAILABLE else portable.sum_of_hashes
 narrow = native.narrow if native.AVAILABLE else portable.narrow
 mix = native.mix if native.AVAILABLE else portable.mix
-
-# glibc maps, faults in and unmaps every array above a threshold, which doubles the cost of a
-# block's temporaries. Freeing one larger array raises that threshold for good.
-np.empty(16 << 20, np.uint8)

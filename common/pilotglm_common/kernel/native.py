@@ -1,6 +1,7 @@
 """The inner loops of `portable`, compiled from the folder c/ when the package was built."""
 
 import ctypes
+import functools
 import os
 import zlib
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from pilotglm_common.kernel import portable
 from pilotglm_common.kernel.layout import Columns
+from pilotglm_common.kernel.portable import Draws
 from pilotglm_common.kernel.probes import Assessing, Claiming, Probes
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.families import Family
@@ -34,9 +36,8 @@ _ARGUMENTS = {
     "gather": 5,
     "moments": 7,
     "passing": 10,
-    "uniforms": 4,
-    "below": 4,
-    "draw": 7,
+    "uniforms": 3,
+    "below": 5,
     "count_cells": 6,
     "logarithms": 3,
     "exponentials": 4,
@@ -61,7 +62,7 @@ def _open(bits: int) -> Any:
         return None
     for name, count in _ARGUMENTS.items():
         getattr(library, name).argtypes = [ctypes.c_void_p] * count
-    for name in ("passing", "below", "draw", "histogram"):
+    for name in ("passing", "below", "histogram"):
         getattr(library, name).restype = ctypes.c_int64
     library.sum_of_hashes.restype = ctypes.c_uint64
     library.terms_named.restype = ctypes.c_void_p
@@ -113,7 +114,13 @@ def _struct_of(probes: Probes) -> Any:
 def loop_of(family: Family) -> int | None:
     """The address of its rows' loop, if it has one."""
     name = f"{family.distribution.compiled[0]}/{family.link_name}"
-    return _library.terms_named(name.encode()) if AVAILABLE else None
+    found: int | None = _answer(_library, "terms_named", name.encode()) if AVAILABLE else None
+    return found
+
+
+@functools.cache  # each call of the library gives up the GIL, and may have to wait for it
+def _answer(library: Any, question: str, *arguments: bytes) -> Any:
+    return getattr(library, question)(*arguments)
 
 
 class Responses(NamedTuple):
@@ -149,7 +156,8 @@ class Matrix(portable.Matrix):
         counts = [columns.rows, len(columns.dense), len(columns.coded)]
         dense, coded = ctypes.addressof(self._dense), ctypes.addressof(self._coded)
         self._struct = _words([*counts, dense, _at(columns.centres), coded])
-        self.is_wide = len(columns.dense) > _library.most_dense()  # BLAS then forms the dense block
+        # BLAS then forms the dense block.
+        self.is_wide = len(columns.dense) > _answer(_library, "most_dense")
 
     def times(self, coefficients: Floats) -> Floats:
         eta = np.empty(self.columns.rows)
@@ -299,7 +307,7 @@ def moments(columns: Sequence[AnyArray], rows: Indices) -> tuple[Floats, Floats]
 
 
 def passing(
-    draws: Floats, leverage: portable.Leverage, floors: portable.Floors
+    draws: Draws | Floats, leverage: portable.Leverage, floors: portable.Floors
 ) -> tuple[Indices, Floats]:
     (base, columns, centres, scales), (outcomes, tables) = leverage, floors
     high = [x for x in tables if x[0] is not None and x[1][:, 0].max() > _HIGH_FLOOR]
@@ -309,10 +317,9 @@ def passing(
     each = _words([word for codes, table in high + low for word in (*_stored(codes), _at(table))])
     shape = len(highest), len(tables), len(high)
     by = _words([*_stored(outcomes), *shape, ctypes.addressof(each), _at(limits[1:])])
-    rows, chances = np.empty(len(draws), np.int64), np.empty(len(draws))
+    rows, chances = np.empty(len(outcomes), np.int64), np.empty(len(outcomes))
     found = _library.passing(
-        len(draws),
-        _at(draws),
+        *_draws(draws),
         len(columns),
         _columns(columns),
         *map(_at, (centres, scales, limits)),
@@ -323,21 +330,22 @@ def passing(
     return rows[:found].copy(), chances[:found].copy()
 
 
-def uniforms(count: int, key: int, start: int) -> Floats:
-    _library.uniforms(count, key, start, _at(out := np.empty(count)))
+def _draws(draws: Draws | Floats) -> tuple[int, Any]:
+    """Their number, and them as c/draws.h has it."""
+    if isinstance(draws, Draws):
+        return draws.rows, _words([0, draws.key, draws.start, _at(draws.places, np.int64)])
+    return len(draws), _words([_at(draws), 0, 0, 0])
+
+
+def uniforms(draws: Draws) -> Floats:
+    _library.uniforms(*_draws(draws), _at(out := np.empty(draws.rows)))
     return out
 
 
-def below(draws: Floats, share: float) -> Indices:
-    rows, limit = np.empty(len(draws) + _SPARE, np.int64), np.array([share], float)
-    return rows[: _library.below(len(draws), _at(draws), _at(limit), _at(rows, np.int64))]
-
-
-def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
-    rows, draws = np.empty(len(claims) + _SPARE, np.int64), np.empty(len(claims))
-    outputs = _at(rows, np.int64), _at(draws)
-    found = _library.draw(len(claims), _at(claims), key, start, _at(places, np.int64), *outputs)
-    return rows[:found].copy(), draws[:found].copy()
+def below(draws: Draws | Floats, chances: Floats | float) -> Indices:
+    (count, own), limits = _draws(draws), np.asarray(chances, float)
+    rows = np.empty(count + _SPARE, np.int64)
+    return rows[: _library.below(count, own, _at(limits), limits.ndim, _at(rows, np.int64))]
 
 
 def count_cells(codes: Sequence[AnyArray], shape: Sequence[int]) -> Indices:

@@ -196,9 +196,23 @@ class Floors(NamedTuple):
     tables: Sequence[tuple[AnyArray | None, Floats]]
 
 
-def passing(draws: Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
+class Draws(NamedTuple):
+    """Some rows' uniform draws, which are worked out where they are needed."""
+
+    rows: int
+    key: int
+    start: int
+    places: Indices | None = None  # of the rows, from the start; None if they are consecutive
+
+    def take(self, rows: Indices) -> "Draws":
+        places = rows if self.places is None else self.places[rows]
+        return self._replace(rows=len(rows), places=places)
+
+
+def passing(draws: Draws | Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
     """The rows whose draw is below their leverage or any floor, and the largest of those."""
     base, columns, centres, scales = leverage
+    draws = uniforms(draws) if isinstance(draws, Draws) else draws
     chances = np.full(len(draws), base)
     for x, centre, scale in zip(columns, centres, scales, strict=True):
         chances += scale * np.square(x - centre)
@@ -210,27 +224,17 @@ def passing(draws: Floats, leverage: Leverage, floors: Floors) -> tuple[Indices,
     return rows[passed], chances[passed]
 
 
-def uniforms(count: int, key: int, start: int) -> Floats:
-    """SplitMix64's outputs from that place on in its sequence, as numbers in [0, 1)."""
-    return _uniforms_at(np.arange(start, start + count), key)
-
-
-def below(draws: Floats, share: float) -> Indices:
-    return np.flatnonzero(draws < share)
-
-
-def draw(claims: Floats, key: int, start: int, places: Indices | None) -> tuple[Indices, Floats]:
-    """The rows whose uniform, at `start` plus their place, is below their claim; and those."""
-    draws = _uniforms_at(start + (np.arange(len(claims)) if places is None else places), key)
-    rows = np.flatnonzero(draws < claims)
-    return rows, draws[rows]
-
-
-def _uniforms_at(places: Indices, key: int) -> Floats:
-    z = np.uint64(key) + places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+def uniforms(draws: Draws) -> Floats:
+    """SplitMix64's outputs at those places in its sequence, as numbers in [0, 1)."""
+    places = draws.start + (np.arange(draws.rows) if draws.places is None else draws.places)
+    z = np.uint64(draws.key) + places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ z >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
     return np.asarray(((z ^ z >> np.uint64(31)) >> np.uint64(12)) * 2.0**-52)
+
+
+def below(draws: Draws | Floats, chances: Floats | float) -> Indices:
+    return np.flatnonzero((uniforms(draws) if isinstance(draws, Draws) else draws) < chances)
 
 
 def count_cells(codes: Sequence[AnyArray], shape: Sequence[int]) -> Indices:

@@ -20,7 +20,7 @@ from pilotglm_common.kernel.rows import (
 )
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
@@ -192,7 +192,7 @@ class Block:
         if matrix.is_wide:
             return None
         y = self._frame.stored[RESPONSE]
-        y = y if isinstance(y, np.ndarray) else self.y
+        y = as_stored(y) if isinstance(y, np.ndarray) else self.y
         totals, left = matrix.add_in_one_pass(
             self.family,
             native.Responses(y, self.offset, self.weights, self.multiplicity),

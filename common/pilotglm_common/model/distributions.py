@@ -118,14 +118,18 @@ def _log_gamma(x: Floats) -> Floats:
 
 def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     """The positive responses and their weights; small whole ones once each."""
-    if 4 * np.count_nonzero(is_positive := y > 0) < len(y):
+    ones = 0
+    if weights is None and y.dtype.kind == "i":  # most counts are 0 or 1
+        ones, y = int(np.count_nonzero(y == 1)), y[y > 1]
+    elif 4 * np.count_nonzero(is_positive := y > 0) < len(y):
         rows = np.flatnonzero(is_positive)
         y, weights = y[rows], None if weights is None else weights[rows]
     y = y.astype(np.float64, copy=False)
     whole = np.minimum(y, _LARGEST_TALLIED).astype(np.int64)
     other = np.flatnonzero(whole != y)
     whole[other] = 0
-    totals = np.bincount(whole, weights)
+    totals = np.bincount(whole, weights, 2)
+    totals[1] += ones
     seen = np.flatnonzero(totals[1:]) + 1
     own = np.ones(len(other)) if weights is None else weights[other]
     return np.append(seen, y[other]).astype(np.float64), np.append(totals[seen], own)
@@ -325,7 +329,10 @@ def _negative_binomial(theta: float) -> Distribution:
 
 def _quasi(base: Distribution) -> Distribution:
     """The same mean and variance with a free dispersion, and so no likelihood."""
-    return replace(base, estimates_dispersion=True, constant=lambda y, w: math.nan)
+    compiled = base.compiled[0], 1  # the binomial's loop then sums Pearson's statistic
+    return replace(
+        base, estimates_dispersion=True, constant=lambda y, w: math.nan, compiled=compiled
+    )
 
 
 DISTRIBUTIONS: dict[str, Callable[..., Distribution]] = {

@@ -55,7 +55,7 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                libraries = _blas_libraries("scipy.linalg._flapack" in sys.modules)
+                libraries = blas_libraries()
                 self._limit = _on_own_thread(lambda: libraries.limit(limits=1, user_api="blas"))
             self._users += 1
         try:
@@ -73,9 +73,13 @@ def _on_own_thread(function: Callable[[], _Result]) -> _Result:
         return thread.submit(function).result()
 
 
-@functools.cache
-def _blas_libraries(with_scipy: bool) -> ThreadpoolController:
+def blas_libraries() -> ThreadpoolController:
     """Looking them up takes milliseconds. SciPy brings one more when it is imported."""
+    return _looked_up("scipy.linalg._flapack" in sys.modules)
+
+
+@functools.cache
+def _looked_up(with_scipy: bool) -> ThreadpoolController:
     return ThreadpoolController()
 
 

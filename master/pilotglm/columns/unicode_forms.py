@@ -25,7 +25,8 @@ def merge_forms(
         ):
             continue
         groups = defaultdict(list)
-        for level in union(reply.census.levels(label) or () for reply in filled):
+        levels = union(reply.census.levels(label) or () for reply in filled)
+        for level in () if "".join(map(str, levels)).isascii() else levels:
             if isinstance(level, str):
                 groups[plain_text(level)].append(level)
         if twins := {plain: group for plain, group in groups.items() if len(group) > 1}:

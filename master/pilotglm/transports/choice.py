@@ -10,6 +10,7 @@ from pilotglm.transports.local import LocalWorkers
 from pilotglm_common.flags import declared
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
+from pilotglm_common.numerics.heap import on_huge_pages
 from pilotglm_common.settings import DEFAULT_MEMORY, parse_size
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.resources import scanner_within_limits
@@ -20,13 +21,16 @@ if TYPE_CHECKING:
     from pilotglm.transports.spark import SparkWorkers
 
 _SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
+_OWN_HEAP, _THREAD_HEAP = 240 << 20, 60 << 20
 
 
 @contextlib.contextmanager
 def own_scanner(source: DataSource, ledger: Ledger) -> Iterator[Scanner]:
     """This process's threads and memory."""
-    memory = parse_size(source.memory)
-    scanner, lowered = scanner_within_limits(memory, source.threads, _SHARE_FOR_CACHE)
+    memory, heaps = parse_size(source.memory), [on_huge_pages(_OWN_HEAP)]
+    scanner, lowered = scanner_within_limits(
+        memory, source.threads, _SHARE_FOR_CACHE, lambda: heaps.append(on_huge_pages(_THREAD_HEAP))
+    )
     if lowered and source.memory != DEFAULT_MEMORY and source.data is not None:
         ledger.notices.append(lowered)
     with contextlib.closing(scanner):

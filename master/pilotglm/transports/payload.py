@@ -7,6 +7,8 @@ import numpy as np
 
 def payload_bytes(value: object) -> int:
     """Arrays and text at their length, and eight bytes for any other value."""
+    if type(value) in (int, float, bool):
+        return 8
     if isinstance(value, np.ndarray):
         return value.nbytes
     if isinstance(value, str | bytes):

@@ -115,7 +115,7 @@ class Strata:
 
     def _joint(self, labels: list[str]) -> _Joint:
         """One table for as many of the variables as keep it small. Its margins are theirs."""
-        taken, parts = [], [self.outcome]
+        taken, parts = list[str](), [self.outcome]
         for label in sorted(labels, key=lambda label: len(self._coded(label).levels)):
             more = [self._coded(label), *parts]
             if math.prod(len(x.levels) for x in more) > min(_JOINT_CELLS, self.frame.rows):
@@ -128,8 +128,11 @@ class Strata:
         levels = self.levels(labels)
         if not set(labels) <= set(joint.labels):
             return Cells(levels, _table([*self._axes(labels), self.outcome])).compacted()
+        counts = joint.counts
+        for axis, label in enumerate(joint.labels):  # the slowest axis first, which is quickest
+            counts = counts if label in labels else counts.sum(axis, keepdims=True)
         axes = [*map(joint.labels.index, labels), len(joint.labels)]
-        return Cells(levels, np.einsum(joint.counts, range(joint.counts.ndim), axes)).compacted()
+        return Cells(levels, np.einsum(counts, range(counts.ndim), axes)).compacted()
 
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
@@ -150,6 +153,8 @@ class Strata:
 
 
 def _table(parts: Sequence[Coded]) -> Indices:
+    if len(parts) == 1 and len(levels := parts[0].levels) <= len(OUTCOMES):  # faster than a tally
+        return np.array([np.count_nonzero(parts[0].stored == k) for k in range(len(levels))])
     return loops.count_cells([x.stored for x in parts], [len(x.levels) for x in parts])
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.portable import Floors, Leverage
+from pilotglm_common.kernel.portable import Draws, Floors, Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
@@ -39,6 +39,7 @@ _CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows wit
 _BUDGET_PER_CELL = 100
 _LEAST_PER_CELL = 80  # with calibration, however many they are
 _PER_LEVEL_ALONE = 128  # and, while the budget lasts, what each shard sends as if it were alone
+_JOINED_BYTES = 8 << 20  # to copy fewer costs less than to thin them part by part
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
@@ -92,7 +93,7 @@ class Sampler:
         self._stored_rows = stored_rows
         self.census, self.checksum = Census(), 0
         self._kept: list[Candidates] = []
-        self._held, self._thin_at = 0, min(most_bytes, 16 << 20)  # bytes
+        self._held, self._thin_at = 0, min(most_bytes, 4 << 20)  # bytes
 
     @np.errstate(over="ignore", invalid="ignore")  # the master refuses totals that overflow
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:
@@ -107,13 +108,13 @@ class Sampler:
                 census = merge(census, left_out)
                 continue
             strata = Strata(self._model.family, framed.frame)
-            draws = self._draws(batch) if places is None else self._draws(batch)[places]
+            draws = self._draws(batch) if places is None else self._draws(batch).take(places)
             picks = self.working.picks(draws) if self.working else None
             own, picked = strata.census(self._crossings, left_out, picks)
             census = merge(census, own)
             low = None if picks is None else _LowDraws(self._working_share, picks, picked)
             rows, bounds = self._passing(strata, draws, merge(earlier, census), _ROUNDING, low)
-            kept.append(Candidates(rows_of(framed.frame, rows), draws[rows], bounds))
+            kept.append(_candidates(framed.frame, low, draws, rows, bounds))
             total += self._witness(self._model, framed) if self._witness else 0
             if self.working is not None:
                 working = self.working.extend(working, picked)
@@ -140,9 +141,9 @@ class Sampler:
             return kept._replace(chances=np.full(size, size / self.census.rows))
         return kept._replace(chances=np.minimum(kept.chances, 1))
 
-    def _draws(self, batch: Batch) -> Floats:
+    def _draws(self, batch: Batch) -> Draws | Floats:
         if self._sampling.calibrated:
-            return loops.uniforms(batch.rows, self._key, batch.start)
+            return Draws(batch.rows, self._key, batch.start)
         # Slower, but any release's worker then draws the same pilot for the same request.
         bits = np.random.PCG64([self._sampling.seed, self._sampling.shard])
         bits.advance(batch.start)
@@ -151,6 +152,8 @@ class Sampler:
     def thinned(self, margin: float = _ROUNDING) -> Candidates:
         """Takes the rows held, less those that the census so far rules out."""
         parts = []
+        if sum(each.size for each in self._kept) <= _JOINED_BYTES:
+            self._kept = [Candidates.joined(self._kept)]
         while self._kept:
             each = self._kept.pop(0)
             if each.frame.rows:
@@ -172,7 +175,7 @@ class Sampler:
     def _passing(
         self,
         strata: Strata,
-        draws: Floats,
+        draws: Draws | Floats,
         census: Census,
         margin: float,
         low: _LowDraws | None = None,
@@ -212,7 +215,7 @@ class Sampler:
         columns = [(low.frame if low else frame).stored_numbers(label) for label in varying]
         tables = [(strata.codes(k)[among] if k else None, table) for k, table in floors.items()]
         found, chances = loops.passing(
-            draws[among],
+            draws.take(low.rows) if low else draws,
             Leverage(least, columns, means.copy(), scales),
             Floors(strata.outcome.stored[among], tables),
         )
@@ -240,6 +243,16 @@ class Sampler:
         return boost * min(max(share, _CELL_ROWS[0]), _CELL_ROWS[1])
 
 
-def _below(draws: Floats, chance: float) -> tuple[Indices, Floats]:
-    rows = np.flatnonzero(draws < chance)
+def _below(draws: Draws | Floats, chance: float) -> tuple[Indices, Floats]:
+    rows = loops.below(draws, chance)
     return rows, np.full(len(rows), chance)
+
+
+def _candidates(
+    frame: Frame, low: _LowDraws | None, draws: Draws | Floats, rows: Indices, bounds: Floats
+) -> Candidates:
+    own = draws.take(rows)
+    own = loops.uniforms(own) if isinstance(own, Draws) else own
+    if low is not None and own.max(initial=0) < low.share:  # they lie closer together in the copy
+        frame, rows = low.frame, np.searchsorted(low.rows, rows)
+    return Candidates(rows_of(frame, rows), own, bounds)

@@ -6,6 +6,7 @@ too many pass, those with the least draw for their claim stay. Batches and threa
 
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import conformed
+from pilotglm_common.kernel.portable import Draws
 from pilotglm_common.messages import Draw, Drawn
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import Frame
@@ -26,7 +27,8 @@ class SecondSampler:
         self, frame: Frame, claims: Floats, start: int, places: Indices | None
     ) -> Candidates:
         """The frame's rows are at `start` plus their `places` in the shard."""
-        rows, draws = loops.draw(claims, self._key, start, places)
+        rows = loops.below(all_draws := Draws(frame.rows, self._key, start, places), claims)
+        draws = loops.uniforms(all_draws.take(rows))
         first = foremost(draws, claims[rows], self._most + 1)
         rows, draws = rows[first], draws[first]
         return Candidates(conformed(self._design, rows_of(frame, rows)), draws, claims[rows])

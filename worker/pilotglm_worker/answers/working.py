@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.portable import Draws
 from pilotglm_common.kernel.working_sums import WorkingSums, added, working_sums
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census
@@ -70,7 +71,7 @@ class WorkingSummer:
     def __init__(self, family: Family, share: float) -> None:
         self._family, self._share, self._total = family, min(share, 1), PartialSums()
 
-    def picks(self, draws: Floats) -> Indices | None:
+    def picks(self, draws: Draws | Floats) -> Indices | None:
         """A batch's rows for `extend`. None is all."""
         return loops.below(draws, self._share) if self._share < 1 else None
 

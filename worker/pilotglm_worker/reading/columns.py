@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from pilotglm_common import limits
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.columns import values as forms
 from pilotglm_common.model.columns.times import UNITS, Times
 from pilotglm_common.model.columns.types import OWN_OFFSETS, Kind
@@ -129,6 +130,15 @@ def numbers_of(array: pa.Array, dtype: str | None = None) -> AnyArray:
     return values[array.offset :]
 
 
+def narrowed(values: AnyArray) -> AnyArray:
+    """Ages, counts and codes mostly fit in a byte or two. The reader then reuses its buffers."""
+    for size in (1, 2) if values.dtype in (np.int32, np.int64) else ():
+        short = np.frombuffer(pa.allocate_buffer(size * len(values)), f"i{size}")  # on huge pages
+        if loops.narrow(np.ascontiguousarray(values), short):
+            return short
+    return values
+
+
 def concatenate(parts: Sequence[Decoded]) -> Decoded:
     if len(parts) == 1:
         return parts[0]
@@ -167,7 +177,8 @@ def _codes(array: pa.DictionaryArray, missing: Mask | None) -> AnyArray:
     codes = numbers_of(array.indices).astype(np.int32, copy=False)
     if missing is not None:
         codes = np.where(missing, np.int32(0), codes)
-    if codes.view(np.uint32).max() >= len(array.dictionary):  # the compiled kernel trusts the codes
+    codes = narrowed(codes)
+    if not 0 <= codes.min() <= codes.max() < len(array.dictionary):  # the kernel trusts the codes
         raise pa.ArrowInvalid("a dictionary index is out of range")
     return codes
 

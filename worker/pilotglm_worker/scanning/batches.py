@@ -2,15 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from pilotglm_common.kernel import loops
 from pilotglm_common.model.factors import Coded
-from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path
+from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path, narrowed
 from pilotglm_worker.reading.parts import Part, is_large, reading
 from pilotglm_worker.reading.wide import column_groups, read_within
 from pilotglm_worker.scanning.memory import Entry, Key, Memory
@@ -107,16 +105,8 @@ class PieceReader:
 
 
 def _narrowed(chunk: Decoded) -> Decoded:
-    """Ages, counts and codes mostly fit in a byte or two. The reader then reuses its buffers."""
     values = chunk.values
-    long = values.stored if isinstance(values, Coded) else values
-    if isinstance(long, np.ndarray) and long.dtype in (np.int32, np.int64):
-        for size in (1, 2):
-            short = np.frombuffer(pa.allocate_buffer(size * len(long)), f"i{size}")  # huge pages
-            if loops.narrow(np.ascontiguousarray(long), short):
-                own = replace(values, stored=short) if isinstance(values, Coded) else short
-                return chunk._replace(values=own)
-    return chunk
+    return chunk._replace(values=narrowed(values)) if isinstance(values, np.ndarray) else chunk
 
 
 def _take(chunks: deque[Decoded], count: int) -> Decoded:
@@ -126,6 +116,8 @@ def _take(chunks: deque[Decoded], count: int) -> Decoded:
         if len(chunk.values) > count:
             chunks.appendleft(chunk.rows(slice(count, None)))
             chunk = chunk.rows(slice(count))
-        taken.append(chunk.rows(slice(None)))  # a view, or the cache would keep widened codes
+        elif isinstance(chunk.values, Coded):  # a view, or the cache would keep widened codes
+            chunk = chunk.rows(slice(None))
+        taken.append(chunk)
         count -= len(chunk.values)
     return concatenate(taken)

@@ -1,5 +1,7 @@
 """The threads and memory that a process takes, within its container's limits."""
 
+from collections.abc import Callable
+
 import pyarrow as pa
 
 from pilotglm_common import cgroups
@@ -11,7 +13,10 @@ OVERHEAD = 350 << 20  # the most that a worker holds beyond its budget
 
 
 def scanner_within_limits(
-    memory: int, threads: int | None, share: float = 1.0
+    memory: int,
+    threads: int | None,
+    share: float = 1.0,
+    prepare_thread: Callable[[], None] | None = None,
 ) -> tuple[Scanner, Notice | None]:
     """With a notice if `memory` had to be lowered: to a `share` of what the limit leaves.
 
@@ -28,4 +33,4 @@ def scanner_within_limits(
         if room < 0:
             message += f" It may still run out: give it at least {OVERHEAD >> 20} MiB."
         memory, notice = max(room, 0), Notice("memory-limited", message)
-    return Scanner(memory, threads or cores), notice
+    return Scanner(memory, threads or cores, prepare_thread), notice

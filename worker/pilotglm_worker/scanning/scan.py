@@ -50,10 +50,12 @@ class Needs(NamedTuple):
 class Scanner:
     """The threads and the memory that all of a process's scans share."""
 
-    def __init__(self, memory: int, threads: int) -> None:
+    def __init__(
+        self, memory: int, threads: int, prepare_thread: Callable[[], None] | None = None
+    ) -> None:
         self.memory, self.threads = Memory(memory), threads
         self.at_once = 1  # scans that are known to run side by side, and so keep the threads fed
-        self.pool = ThreadPoolExecutor(threads, "scan") if threads > 1 else None
+        self.pool = ThreadPoolExecutor(threads, "scan", prepare_thread) if threads > 1 else None
 
     def close(self) -> None:
         if self.pool is not None:

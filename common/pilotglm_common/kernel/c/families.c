@@ -70,11 +70,12 @@ static double saturated(Int n, const double *y, const double *w) {
 
 INLINE double at_least_tiny(double variance) { return variance > 1e-100 ? variance : 1e-100; }
 
-INLINE void by_tails(Tails link(double, double), int level, Some rows, double *totals) {
+/* Pearson's statistic costs a division, and is summed only `with_pearson`. */
+INLINE void by_tails(Tails link(double, double), int level, Some rows, int with_pearson,
+                     double *totals) {
     const double *w = rows.w;
     double deviance = saturated(rows.n, rows.y, w), pearson = 0, residual = 0;
     const Tails first = level ? link(rows.eta[0], rows.early[0]) : (Tails){0};
-    const double precision = 1 / at_least_tiny(first.mu * first.rest);
 #pragma omp simd reduction(+ : deviance)
     for (Int i = 0; i < rows.n; i++) { /* apart, since the logarithms make a long chain */
         const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
@@ -82,7 +83,8 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
         const double y = t.is_mirrored ? other : given, not_y = t.is_mirrored ? given : other;
         deviance -= 2 * w[i] * (y * t.log_mu + not_y * t.log_rest);
     }
-#pragma omp simd reduction(+ : pearson, residual)
+    double differences[TILE], variances[TILE];
+#pragma omp simd reduction(+ : residual)
     for (Int i = 0; i < rows.n; i++) {
         const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
         const double given = rows.y[i], other = 1 - given, sign = t.is_mirrored ? -1 : 1;
@@ -92,9 +94,12 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
         const double r = y * t.rest - not_y * t.mu;
         rows.out.score[i] = sign * (up - down), rows.out.expected[i] = w[i] * (t.rise * t.fall);
         rows.out.observed[i] = up * (t.rise - t.bend) + down * (t.fall + t.bend);
-        pearson += w[i] * (level ? r * r * precision : r * r / at_least_tiny(t.mu * t.rest));
+        differences[i] = r, variances[i] = t.mu * t.rest;
         residual += w[i] * (sign * r);
     }
+#pragma omp simd reduction(+ : pearson)
+    for (Int i = 0; i < (with_pearson ? rows.n : 0); i++)
+        pearson += w[i] * (differences[i] * differences[i] / at_least_tiny(variances[i]));
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;
 }
 
@@ -137,7 +142,8 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, double *t
                    : by_variance(link, law, 0, rows, parameter, totals))
 #define TAILS_LOOP(name, law, first, link, unused)                                                \
     LOOP(law, first, link,                                                                        \
-         level ? by_tails(link, 1, rows, totals) : by_tails(link, 0, rows, totals))
+         level ? by_tails(link, 1, rows, parameter != 0, totals)                                  \
+               : by_tails(link, 0, rows, parameter != 0, totals))
 BY_VARIANCE(VARIANCE_LOOP)
 BY_TAILS(TAILS_LOOP)
 

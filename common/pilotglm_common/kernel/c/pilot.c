@@ -1,5 +1,6 @@
 /* Round 1: the census, the rows that may enter the pilot, and the checksum. */
 
+#include "draws.h"
 #include "stored.h"
 
 void gather(Int p, const Stored *columns, Int count, const Int *rows, double *restrict out) {
@@ -11,25 +12,41 @@ typedef struct {
     double mean, squares, low, high, others; /* the mean is of x - first */
 } Moments;
 
+enum { CHAINS = 4, STEP = CHAINS * LANES }; /* sums side by side, so that none waits on another */
+
 /* Pools m more values with the `seen` before, by Chan's update. It is not inlined, so that its
  * rounding is the same whatever the caller does. */
 static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const double *x,
-                                           double first) {
-    double sum = 0, own = 0, low = all->low, high = all->high;
-#pragma omp simd reduction(+ : sum) reduction(min : low) reduction(max : high) simdlen(16)
-    for (Int i = 0; i < m; i++) {
-        sum += x[i] - first;
-        low = x[i] < low ? x[i] : low;
-        high = x[i] > high ? x[i] : high;
+                                           double first, const char *next) {
+    double sums[STEP] = {0}, squares[STEP] = {0}, lows[STEP], highs[STEP], sum = 0, own = 0;
+    const Int whole = m / STEP * STEP;
+    for (int k = 0; k < STEP; k++) lows[k] = all->low, highs[k] = all->high;
+#define TAKE(k, value)                                                                            \
+    sums[k] += value - first, lows[k] = value < lows[k] ? value : lows[k],                        \
+                              highs[k] = value > highs[k] ? value : highs[k]
+    for (Int i = 0; i < whole; i += STEP)
+#pragma omp simd
+        for (int k = 0; k < STEP; k++) TAKE(k, x[i + k]);
+    for (Int i = whole; i < m; i++) TAKE(0, x[i]);
+    for (int k = 0; k < STEP; k++) {
+        sum += sums[k];
+        all->low = lows[k] < all->low ? lows[k] : all->low;
+        all->high = highs[k] > all->high ? highs[k] : all->high;
     }
     const double shift = sum / m, gap = shift - all->mean, share = (double)m / (seen + m);
-#pragma omp simd reduction(+ : own) simdlen(16)
-    for (Int i = 0; i < m; i++) own += (x[i] - first - shift) * (x[i] - first - shift);
-    Int others = all->others != 0;
+#define SQUARE(k, value) squares[k] += (value - first - shift) * (value - first - shift)
+    for (Int i = 0; i < whole; i += STEP) {
+        for (int k = 0; next && k < STEP; k += LINE) __builtin_prefetch(next + 8 * (i + k), 0, 2);
+#pragma omp simd
+        for (int k = 0; k < STEP; k++) SQUARE(k, x[i + k]);
+    }
+    for (Int i = whole; i < m; i++) SQUARE(0, x[i]);
+    for (int k = 0; k < STEP; k++) own += squares[k];
+    Int others = all->others || all->low < 0 || all->high > 1;
     if (!others)
         for (Int i = 0; i < m; i++) others |= (x[i] != 0) & (x[i] != 1);
-    const double squares = all->squares + own + gap * (gap * (seen * share));
-    *all = (Moments){all->mean + gap * share, squares, low, high, others};
+    all->squares += own + gap * (gap * (seen * share));
+    all->mean += gap * share, all->others = others;
 }
 
 /* A stretch at a time, so that memory is read once. */
@@ -42,7 +59,7 @@ void moments(Int n, Int p, const Stored *columns, Moments *out, Int count, const
         for (Int from = 0, k = 0; from < n; from += STRETCH) {
             const Int m = smaller(STRETCH, n - from);
             const double *x = numbers_from(columns[j], from, m, room);
-            pool(out + j, from, m, x, first);
+            pool(out + j, from, m, x, first, x == room ? NULL : (const char *)(x + m));
             for (; k + 8 <= count && rows[k + 7] < from + STRETCH; k += 8)
                 for (int i = 0; i < 8; i++) picked[k + i] = x[rows[k + i] - from];
             for (; k < count && rows[k] < from + STRETCH; k++) picked[k] = x[rows[k] - from];
@@ -101,7 +118,7 @@ typedef struct {
 } Floors;
 
 /* Returns how many rows it wrote. */
-Int passing(Int n, const double *draws, Int p, const Stored *columns, const double *centres,
+Int passing(Int n, const Draws *draws, Int p, const Stored *columns, const double *centres,
             const double *scales, const double *base, const Floors *by, Int *restrict rows,
             double *restrict chances) {
     Int found = 0;
@@ -109,7 +126,7 @@ Int passing(Int n, const double *draws, Int p, const Stored *columns, const doub
         const Int count = smaller(RUN, n - from);
         int32_t room[RUN];
         const int32_t *outcome = codes_from(by->outcomes, from, count, room);
-        double chance[RUN];
+        double chance[RUN], spare[RUN];
         uint8_t below[RUN] = {0};
         for (Int i = 0; i < count; i++) chance[i] = *base;
         Int j = 0;
@@ -118,7 +135,8 @@ Int passing(Int n, const double *draws, Int p, const Stored *columns, const doub
         for (; j < p; j++)
             add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
         /* Most draws are above every floor, so few rows need theirs looked up. */
-        const double of_first = by->ceilings[0], of_rest = by->ceilings[1], *u = draws + from;
+        const double of_first = by->ceilings[0], of_rest = by->ceilings[1];
+        const double *u = draws_from(*draws, from, count, spare);
         for (Int i = 0; i < count; i++)
             below[i] = (u[i] < chance[i]) | (u[i] < (outcome[i] ? of_rest : of_first));
         for (const Floor *f = by->floors; f < by->floors + by->high; f++) {

@@ -14,6 +14,7 @@ import numpy as np
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.kernel.probes import pearson_terms
 from pilotglm_common.kernel.rows import row_slopes
+from pilotglm_common.kernel.sums import Block
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import normal_draws
@@ -98,7 +99,13 @@ class Remainders:
     def slopes(self) -> Slopes:
         """The derivatives at the point itself, and not at the point of expansion."""
         rows, after = self.rows, self.after
-        _, expected, pearson = row_slopes(rows.family, after.eta, rows.y, rows.weights)
+        expected, pearson = np.empty((2, len(after.eta)))
+
+        def fill(block: Block, span: slice) -> None:
+            found = row_slopes(rows.family, after.eta[span], block.y, block.weights)
+            _, expected[span], pearson[span] = found
+
+        list(rows.over_blocks(fill))
         return Slopes(expected, -2 * after.score * after.observed * rows.chances, pearson)
 
     def score_errors(self, space: Subspace) -> Floats:

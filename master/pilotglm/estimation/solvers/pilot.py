@@ -1,6 +1,7 @@
 """The fit on the pilot rows."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -117,8 +118,12 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
     found: list[tuple[float, Floats]] = []
     factor = cholesky(space.matrix(gram))
 
-    shrunken = rows.family.link.eta((rows.y + mean) / 2)
-    for target in (constant - fixed, np.full(len(fixed), clearing), shrunken - fixed):
+    def targets() -> Iterator[Floats]:
+        yield constant - fixed
+        yield np.full(len(fixed), clearing)
+        yield rows.family.link.eta((rows.y + mean) / 2) - fixed
+
+    for target in targets():
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
             continue
         point = space.origin

@@ -5,6 +5,9 @@ or has few pilot rows. Raking first makes each level agree with all rows in its 
 response, and its mean of a rough linear predictor.
 """
 
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +18,7 @@ from pilotglm.estimation.starts.working_columns import WorkingColumns
 from pilotglm_common.model.design import Design
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
+from pilotglm_common.numerics.parallel import in_order
 
 _MANY = 64  # levels
 _AMPLE = 200  # pilot rows a level
@@ -22,6 +26,7 @@ _ALIKE = 0.25  # the deviation of the logarithms of the levels' mean responses
 _SLACK = 0.01  # in a level's variances: it lets go of a mean that the level's rows cannot reach
 _STEPS, _SETTLED = 6, 0.1
 _MOST_TILT = 3.0  # the logarithm of a row's factor, beside its level's
+_RUN_ROWS = 1 << 15
 
 
 def is_thin(rows: SampleRows) -> bool:
@@ -53,10 +58,11 @@ def raked(setup: Setup) -> Setup:
         own = [*columns.responses, *_predictor(columns, columns.responses[-1], label)]
         totals += [columns.totals(each)[1][label] for each in own[len(totals) :]]
         levels = pilot.levels(design, label)
-        values = np.array([columns.rows.times(each) for each in own])
-        rest = np.array(totals) - _by_level(levels, columns.weights, values, len(totals[0]))
-        at = np.flatnonzero((weights := others * columns.weights) > 0)
-        others[at] *= _factors(levels[at], weights[at], values[1:, at], rest)
+        values = [np.ones(pilot.rows), *map(columns.rows.times, own[1:])]
+        sampled = [np.bincount(levels, columns.weights * each, len(totals[0])) for each in values]
+        weights, rest = others * columns.weights, np.array(totals) - sampled
+        for rows, factors in _by_runs(levels, weights, values[1:], rest, setup.pool):
+            others[rows] *= factors
     chances = np.where(others > 0, 1 / (1 + others), pilot.chances)
     return replace(setup, pilot=replace(pilot, chances=chances))
 
@@ -76,36 +82,51 @@ def _predictor(columns: WorkingColumns, response: Floats, label: str) -> list[Fl
     return [slopes] if np.isfinite(slopes).all() else []
 
 
-def _by_level(levels: Indices, weights: Floats, values: Floats, size: int) -> Floats:
-    sums = [np.bincount(levels, weights * each, size) for each in values]
-    return np.array(sums, float).reshape(-1, size)
+def _by_runs(
+    levels: Indices, weights: Floats, values: list[Floats], totals: Floats, pool: Executor | None
+) -> Iterator[tuple[Indices, Floats]]:
+    """Rows with any weight, and their factors. Levels are raked apart, so threads share them."""
+    rows = np.flatnonzero(weights > 0)
+    keys = levels[rows].astype(np.min_scalar_type(totals.shape[1]))  # short ones sort far faster
+    rows, sizes = rows[np.argsort(keys, kind="stable")], np.bincount(keys)
+    seen, ends = np.flatnonzero(sizes), np.cumsum(sizes)
+
+    def solved(run: Indices) -> tuple[Indices, Floats]:
+        own = rows[ends[run[0]] - sizes[run[0]] : ends[run[-1]]]
+        taken = np.array([each[own] for each in values]).reshape(-1, len(own))
+        with np.errstate(all="ignore"):
+            return own, _factors(sizes[run], weights[own], taken, totals[:, run])
+
+    runs = np.split(seen, np.flatnonzero(np.diff(ends[seen] // _RUN_ROWS)) + 1)
+    return in_order((functools.partial(solved, x) for x in runs if len(x)), pool, 4)
 
 
-def _factors(levels: Indices, weights: Floats, values: Floats, totals: Floats) -> Floats:
+def _factors(sizes: Indices, weights: Floats, values: Floats, totals: Floats) -> Floats:
     """What brings each level's weights, and its weighted values, to those `totals`.
 
-    Each is the exponential of a linear function of the row's values, whose slopes Newton's method
-    finds for all levels at once.
+    The rows come level by level. Each factor is the exponential of a linear function of the row's
+    values, whose slopes Newton's method finds for all levels at once.
     """
-    count, size = len(values), totals.shape[1]
-    shares = tilted = weights / np.bincount(levels, weights, size)[levels]
-    gaps = values - (totals[1:] / totals[0])[:, levels]
-    gaps /= np.sqrt(_by_level(levels, shares, gaps * gaps, size))[:, levels]
+    count, size = len(values), len(sizes)
+    by_level = functools.partial(np.add.reduceat, indices=np.cumsum(sizes) - sizes, axis=-1)
+    by_row = functools.partial(np.repeat, repeats=sizes, axis=-1)
+    shares = tilted = weights / by_row(by_level(weights))
+    gaps = values - by_row(totals[1:] / totals[0])
+    gaps /= by_row(np.sqrt(by_level(shares * gaps * gaps)))
     gaps[~np.isfinite(gaps)] = 0
     rows, columns = np.tril_indices(count)
     products, slopes = gaps[rows] * gaps[columns], np.zeros((size, count))
     for _ in range(_STEPS):
-        first, second = _by_level(levels, tilted, gaps, size).T, np.zeros((size, count, count))
-        second[:, rows, columns] = _by_level(levels, tilted, products, size).T
-        second[:, columns, rows] = second[:, rows, columns]
+        first, second = by_level(tilted * gaps).T, np.zeros((size, count, count))
+        second[:, rows, columns] = second[:, columns, rows] = by_level(tilted * products).T
         second += _SLACK * np.eye(count) - first[:, :, None] * first[:, None, :]
         step = np.linalg.solve(second, (first + _SLACK * slopes)[..., None])[..., 0]
         lengths = np.linalg.norm(step, axis=1, keepdims=True)
         slopes -= step / np.maximum(lengths, 1)
-        tilts = np.einsum("ij,ji->i", slopes.take(levels, 0), gaps)
+        tilts = (by_row(slopes.T) * gaps).sum(axis=0)
         tilted = shares * np.exp(np.clip(tilts, -_MOST_TILT, _MOST_TILT))
-        tilted /= np.bincount(levels, tilted, size)[levels]
+        tilted /= by_row(by_level(tilted))
         if lengths.max() < _SETTLED:
             break
-    found = tilted * totals[0][levels] / weights
+    found = tilted * by_row(totals[0]) / weights
     return np.where(np.isfinite(found) & (found > 0), found, 1.0)
