@@ -15,6 +15,7 @@ from pilotglm_common.model.arithmetic.operands import Result
 from pilotglm_common.model.arithmetic.slopes import slope
 from pilotglm_common.model.expressions import Column, Literal, call
 from pilotglm_common.numerics.low_rank import dense
+from pilotglm_worker.answers.evaluation import additive
 from tests.data import binomial, codes, message
 
 ROWS = 4_000
@@ -133,6 +134,25 @@ def test_many_levels_are_interpolated_without_loss(rows, response, family, link)
     for each in found[1::13]:
         wanted = by_differences(fit, rows, each.name, None)
         assert (each.estimate, each.std_error) == pytest.approx(wanted, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ("y ~ x + many + g + factor(month) + flag", "binomial"),
+        ("y ~ 0 + g + many + x * z + factor(month) * flag", "binomial"),
+        ("n ~ g + many + factor(month) + offset(log(month))", "poisson"),
+    ],
+)
+def test_factors_summed_together_have_the_effects_that_each_has_alone(
+    rows, formula, family, monkeypatch
+):
+    fit = pilotglm.fit(formula, family=family, data=rows, weights="w")
+    together = fit.evaluate(rows, effects=True).effects
+    monkeypatch.setattr(additive, "_LARGEST", 0)
+    for ours, alone in zip(together, fit.evaluate(rows, effects=True).effects, strict=True):
+        wanted = pytest.approx((alone.estimate, alone.std_error), rel=1e-9)
+        assert (ours.estimate, ours.std_error) == wanted
 
 
 def test_a_large_factor_has_every_effect_unless_it_interacts(rows):

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import os
 import zlib
 from collections.abc import Sequence
@@ -32,6 +33,7 @@ _ARGUMENTS = {
     "fill_tile": 5,
     "add_products": 11,
     "add_in_one_pass": 9,
+    "add_shifted": 7,
     "row_terms": 8,
     "gather": 5,
     "moments": 7,
@@ -105,6 +107,13 @@ def _columns(arrays: Sequence[AnyArray | None]) -> Any:
 
 def _words(values: Sequence[int]) -> Any:
     return (ctypes.c_uint64 * len(values))(*values)
+
+
+def _in_lines(*shape: int) -> Floats:
+    """Zeros, with a last axis that is one whole cache line."""
+    room = np.zeros((math.prod(shape) + 1) * _LINE)
+    first = -_at(room) // 8 % _LINE
+    return room[first : first + len(room) - _LINE].reshape(*shape, _LINE)
 
 
 def _struct_of(probes: Probes) -> Any:
@@ -241,6 +250,19 @@ class Matrix(portable.Matrix):
             raise MemoryError
         undone = (_TILE * np.flatnonzero(left)[:, None] + np.arange(_TILE)).ravel()
         return totals, undone[undone < self.columns.rows]
+
+    def shifted_sums(
+        self, eta: Floats, weights: Floats | None, is_log: bool, factors: Floats
+    ) -> Floats:
+        """As c/shifts.c has them, for any number of columns of `factors`."""
+        slots, count = factors.shape
+        padded = np.pad(factors, [(0, 0), (0, -count % _LINE)], constant_values=1)
+        lines, found = _in_lines(2, padded.shape[1] // _LINE, slots + 2)
+        lines[:, :slots] = padded.reshape(slots, -1, _LINE).swapaxes(0, 1)
+        rows = _at(eta), _at(weights), is_log
+        for own, out in zip(lines, found, strict=True):
+            _library.add_shifted(self._struct, *rows, _at(own), slots, _at(out))
+        return found.swapaxes(0, 1).reshape(slots + 2, -1)[:, :count]
 
     def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
         _library.fill_tile(self._struct, rows.start, tile.shape[1], _at(scale), _at(tile))

@@ -21,6 +21,7 @@ from pilotglm_common.model.expressions import Column, Expression
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.frame import OFFSET, WEIGHTS, Frame, Series
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.answers.evaluation.additive import AdditiveSettings
 from pilotglm_worker.reading.columns import Decoded
 from pilotglm_worker.scanning.faults import Faults
 from pilotglm_worker.scanning.kept_rows import KeptRows
@@ -47,6 +48,7 @@ class EffectSummer:
         self._request, self.layout = request, layout
         self.in_slots = layout.to_slots(request.coefficients)
         self._derivatives: dict[str, _Derivative] = {}
+        self._additive = AdditiveSettings(request, layout)
 
     def sums(self, framed: ModelFrame, at: Predicted, check: Callable[[], None]) -> Floats:
         """A line for each `Slope`, and for each shift of a `Setting`."""
@@ -55,12 +57,13 @@ class EffectSummer:
         if any(isinstance(each, Slope) for each in asked):
             _, first, bend = slopes_at(family, at.eta)
             first = first if weights is None else first * weights
+        additive = self._additive.sums(at.matrix, at.eta, weights)
         for each in asked:
             check()
             if isinstance(each, Slope):
                 lines.append(self._slope(each.source, framed, at, first, first * bend))
             else:
-                lines += self._setting(each, framed, weights, check)
+                lines += additive.get(each) or self._setting(each, framed, weights, check)
         return np.array(lines).reshape(len(lines), self.layout.design.size + 2)
 
     def _slope(
