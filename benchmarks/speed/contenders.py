@@ -21,6 +21,14 @@ Coefficients = dict[str, float]  # under pilotglm's names
 Timed = Callable[[Workload, list[str]], Coefficients]
 
 
+def touch_memory() -> None:
+    """A virtual machine may hand idle pages back to its host, and pay to have them again.
+
+    That can double a fit's time, and falls on whoever comes first.
+    """
+    np.ones(1_400 << 20, np.uint8)
+
+
 def _read(workload: Workload, files: list[str]) -> pa.Table:
     return pq.read_table(files, read_dictionary=workload.factor_columns)
 
@@ -221,6 +229,7 @@ def main(contender: str, name: str, *files: str) -> None:
     logging.disable(logging.WARNING)
     (workload,) = [each for each in WORKLOADS if each.name == name]
     with contextlib.contextmanager(CONTENDERS[contender])() as timed:
+        touch_memory()
         began = time.perf_counter()
         coefficients = timed(workload, list(files))
         seconds = time.perf_counter() - began

@@ -4,19 +4,16 @@ import json
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from unittest import mock
 
-from benchmarks.document import ROOT, table
+from benchmarks.document import table
 from benchmarks.speed.relays import relays
 from benchmarks.speed.workloads import Workload
 from tests.store import served, settings
 
-RELEASE = "78d7ee7"
 _FILES = Workload("store", 500_000, shards=500)
 _ONE_WAY_SECONDS = 0.015
-_ROOTS = ("common", "worker", "master")
 _TIMED = """
 import json, sys, time
 import pilotglm, pyarrow.dataset
@@ -41,25 +38,20 @@ def small_files(folder: Path, write: bool) -> str:
         mock.patch.dict(os.environ),
         served(os.environ.__setitem__) as (bucket, port),
         relays([f"127.0.0.1:{port}"], _ONE_WAY_SECONDS) as (slow,),
-        tempfile.TemporaryDirectory() as released,
     ):
         for file in _FILES.files(folder):
             bucket.client.upload_file(file, bucket.name, f"data/{Path(file).name}")
-        archive = subprocess.check_output(["git", "archive", RELEASE, *_ROOTS], cwd=ROOT)
-        subprocess.run(["tar", "x"], cwd=released, input=archive, check=True)
-        old = {"PYTHONPATH": os.pathsep.join(f"{released}/{each}" for each in _ROOTS)}
         runs = []
-        for name, before, rows, variables in (
-            ("pilotglm, files just written", "", _FIT, {}),
-            ("pilotglm, older files", _AGED, _FIT, {}),
-            ("Reading them once with `pyarrow.dataset`", _CONNECT, _READ, {}),
-            (f"pilotglm at {RELEASE}, a request at a time", "", _FIT, old),
+        for name, before, rows in (
+            ("pilotglm, files just written", "", _FIT),
+            ("pilotglm, older files", _AGED, _FIT),
+            ("Reading them once with `pyarrow.dataset`", _CONNECT, _READ),
         ):
             script = _TIMED.format(before=before, rows=rows)
             seconds, found = json.loads(
                 subprocess.check_output(
                     [sys.executable, "-c", script, _FILES.formula, f"{bucket.url}/data"],
-                    env={**os.environ, **settings(slow.split(":")[1]), **variables},
+                    env={**os.environ, **settings(slow.split(":")[1])},
                 )
             )
             if found != _FILES.rows:

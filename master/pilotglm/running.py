@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pilotglm.estimation.setup.setup import Setup, ShowProgress
 from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
 from pilotglm.options import DataSource, FitOptions, Security, asked
@@ -14,7 +15,7 @@ from pilotglm.results.history import compared, provenance_of
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.choice import connected, own_scanner, unused_flags
-from pilotglm.transports.ledger import Ledger, OnProgress
+from pilotglm.transports.ledger import Ledger
 from pilotglm_common.errors import UsageError
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -26,7 +27,7 @@ def run(
     reading: TextOptions,
     security: Security,
     earlier: Record | None = None,
-    on_progress: OnProgress | None = None,
+    show: ShowProgress | None = None,
 ) -> Record:
     """`earlier` is the fit that this one is like."""
     if formula is None:
@@ -35,7 +36,9 @@ def run(
         options, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
     )
     check_features(options.features | source.features)
-    began, ledger = time.perf_counter(), Ledger(on_progress)
+    began, ledger = time.perf_counter(), Ledger()
+    if show is not None:
+        ledger.on_progress = lambda number, done, total: show(f"Round {number}", done, total)
     with contextlib.ExitStack() as stack:
         scanner = stack.enter_context(own_scanner(source, ledger))
         workers: Workers
@@ -52,7 +55,9 @@ def run(
             )
         # A trial step may overflow, and is then cut back. An error that is not finite is unknown.
         with np.errstate(all="ignore"):
-            setup, outcome = fit(formula, options, workers, scanner.pool)
+            setup, outcome = fit(
+                formula, options, workers, scanner.pool, show or Setup.show_progress
+            )
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)
     record = replace(
         record,

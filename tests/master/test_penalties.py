@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import pilotglm
+from pilotglm.estimation.solvers.penalised import within_bounds
 from pilotglm.estimation.solvers.penalised.active_set import minimise_quadratic
 from pilotglm.estimation.solvers.penalised.penalties import Penalty
 from tests import r_analyses, r_choices
@@ -212,7 +213,7 @@ def test_a_vast_mean_costs_no_digits(rows):
     np.testing.assert_allclose(far.predict(moved[:9]), near.predict(rows[:9]), atol=1e-5)
 
 
-def test_a_maximum_on_the_links_bound_is_reached():
+def test_a_maximum_on_the_links_bound_is_reached_or_given_up_with_a_warning(monkeypatch):
     rng = np.random.default_rng(4)
     x = rng.standard_normal((300, 2))
     y = rng.poisson(np.exp(x[:, 0] - 1))
@@ -228,6 +229,9 @@ def test_a_maximum_on_the_links_bound_is_reached():
     best = optimize.minimize(objective, [1, 0.1, 0], method="SLSQP", constraints=within, tol=1e-13)
     assert codes(fit) == ["boundary"] and objective(field(fit, "estimate")) < best.fun + 1e-7
     assert 0 < (columns @ field(fit, "estimate")).min() < 1e-5
+    monkeypatch.setattr(within_bounds, "_ALL_TURNS", 1)
+    fit = pilotglm.fit("y ~ a + b", family="poisson", link="identity", data=table, penalty=0.05)
+    assert "not-converged" in codes(fit)
 
 
 def test_a_poor_pilot_is_warned_of_and_more_rounds_mend_it(rows):

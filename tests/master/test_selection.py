@@ -7,8 +7,12 @@ from scipy import optimize
 from scipy.special import expit
 
 import pilotglm
+from pilotglm import running
+from pilotglm.fitting.goals.backward import bounded
 from pilotglm.fitting.goals.backward.candidates import Candidates
 from pilotglm.fitting.goals.backward.shortcut import Shortcut
+from pilotglm.options import DataSource, FitOptions, Security
+from pilotglm_worker.reading.text.options import TextOptions
 from tests import r_analyses, r_choices
 from tests.commands import run
 from tests.data import binomial, codes, distance, field, message, split, with_columns
@@ -214,3 +218,26 @@ def test_the_shortcut_through_idle_terms_takes_the_careful_steps(family, monkeyp
     assert [each[:2] for each in quick] == [each[:2] for each in careful]
     for one, other in zip(quick, careful, strict=True):
         assert one[2:] == pytest.approx(other[2:], abs=1e-3)
+
+
+def test_a_selection_on_a_links_bound_limits_its_fits_and_shows_them(monkeypatch):
+    rng = np.random.default_rng(3)
+    x = rng.uniform(-1, 1, (800, 12))
+    y = rng.poisson(np.maximum(2 + 1.3 * x[:, 0] - x[:, 1], 0))
+    table = pa.table({"y": y, **{f"x{j}": own for j, own in enumerate(x.T)}})
+
+    def selected():
+        options, shown = FitOptions(family="poisson", link="identity", select="bic"), []
+        given = options, DataSource(data=table), TextOptions(), Security()
+        record = running.run("y ~ .", *given, show=lambda title, *_: shown.append(title))
+        fits = sum(title.startswith("Selecting among") for title in shown)
+        return pilotglm.Fit(record), fits
+
+    spared, some = selected()
+    monkeypatch.setattr(bounded, "_FITS", (0, 0))
+    hurried, few = selected()
+    monkeypatch.setattr(bounded.EarlierFits, "add", lambda *_: None)
+    whole, every = selected()
+    assert few < some < every and "boundary" in codes(whole) and len(whole.coefficients) < 6
+    assert [x.dropped for x in spared.steps] == [x.dropped for x in whole.steps]
+    assert hurried.coefficients == pytest.approx(whole.coefficients, rel=1e-4)

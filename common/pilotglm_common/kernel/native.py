@@ -262,7 +262,7 @@ class Matrix(portable.Matrix):
         rows = _at(eta), _at(weights), is_log
         for own, out in zip(lines, found, strict=True):
             _library.add_shifted(self._struct, *rows, _at(own), slots, _at(out))
-        return found.swapaxes(0, 1).reshape(slots + 2, -1)[:, :count]
+        return np.hstack(found)[:, :count]
 
     def _fill(self, tile: Floats, rows: slice, scale: Floats | None) -> None:
         _library.fill_tile(self._struct, rows.start, tile.shape[1], _at(scale), _at(tile))

@@ -49,15 +49,7 @@ def fit(
         check_not_input(save, source.data or ())
         check_model_path(save, source.exchange)
     with progress_bar() as show:
-        record = run(
-            formula,
-            options,
-            source,
-            reading,
-            security,
-            nightly.like,
-            lambda number, done, total: show(f"Round {number}", done, total),
-        )
+        record = run(formula, options, source, reading, security, nightly.like, show)
     try:
         nightly.check(record.figures.rows, record.warnings)
     except RejectedError:

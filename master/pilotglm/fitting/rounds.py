@@ -2,11 +2,12 @@
 
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any
 
 from pilotglm.estimation.setup.pooling import merge_replies
 from pilotglm.estimation.setup.settling import first_requests, settle
-from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.setup import Setup, ShowProgress
 from pilotglm.estimation.starts.raking import raked
 from pilotglm.fitting.goals.goal import Goal, Result
 from pilotglm.fitting.goals.maximum import MaximumGoal
@@ -23,7 +24,9 @@ _COEFFICIENTS_FOR_BLAS_THREADS = 1_000
 RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 
-def fit(formula: str, options: FitOptions, workers: Workers, pool: Executor | None) -> Result:
+def fit(
+    formula: str, options: FitOptions, workers: Workers, pool: Executor | None, show: ShowProgress
+) -> Result:
     """Fits the model in two rounds of communication, or in more if that is asked for."""
     # Round 1. Each shard sends a census of its rows, and a pilot sample of them; or where no rows
     # may leave, its sums at a fit of its own. The replies settle the design.
@@ -37,7 +40,7 @@ def fit(formula: str, options: FitOptions, workers: Workers, pool: Executor | No
             return setup, RIVALS[options.method](setup, workers)
 
         # The goal makes a rough fit to those replies, and asks to expand there.
-        goal = _goal_for(setup)
+        goal = _goal_for(setup := replace(setup, show_progress=show))
         request, state = goal.first(), None
         for number in range(2, options.most_rounds + 1):
             # Round 2. The shards sum the log-likelihood and its derivatives at each point, and

@@ -1,6 +1,6 @@
 """Everything that is fixed once round 1 is in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,6 +18,9 @@ from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 
+# Called with a title, and the units done and to do (0 where that is unknown).
+ShowProgress = Callable[[str, int, int], None]
+
 
 @dataclass(frozen=True, eq=False)
 class Setup(PooledReplies):
@@ -30,6 +33,7 @@ class Setup(PooledReplies):
     design: Design
     nulls: Sequence[Hypothesis]  # the overall null, and then each test's
     pool: Executor | None  # this process's threads
+    show_progress: ShowProgress = lambda title, done, total: None  # of the master's long searches
 
     @property
     def family(self) -> Family:

@@ -18,12 +18,14 @@ from pilotglm_common.numerics.low_rank import dense
 
 _STIFFNESS = 1e5  # of a row's spring, beside the information along it
 _TURNS, _CUTS = 200, 40
+_ALL_TURNS = 1_000  # at one penalty; past that, its fit is given up as not converged
 
 
 class WithinBounds:
     def __init__(self, rows: SampleRows, known: Constraints, coordinates: Coordinates) -> None:
         self.confinement = Confinement(rows, known, Subspace.whole(len(known.inside)))
         self._coordinates, self._forces = coordinates, np.zeros(0)
+        self._turns_left = _ALL_TURNS
         self.push = np.zeros(len(known.inside))  # what the bound added to the score, most recently
 
     def __call__(
@@ -43,7 +45,7 @@ class WithinBounds:
 
         centred = coordinates.centred(start), coordinates.centred(free - start)
         self.confinement.confined(*centred, False, best_step)
-        return target
+        return target if self._turns_left >= 0 else None
 
     def _held(
         self, matrix: Floats, score: Floats, start: Floats, penalty: Penalty, least: Floats
@@ -62,6 +64,9 @@ class WithinBounds:
             return float(own + (after - before) @ ((after + before) / stiffness) / 2)
 
         for _ in range(_TURNS):
+            self._turns_left -= 1
+            if self._turns_left < 0:
+                return None
             taut = (now := pulls(point)) > 0
             stiff = matrix + (normals[taut].T * stiffness[taut]) @ normals[taut]
             slope = score - matrix @ (point - start) + now @ normals

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pilotglm.estimation.approximations.remainders import DevianceError, Remainders
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
+from pilotglm.fitting.goals.backward.bounded import EarlierFits
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
 from pilotglm.inference.covariance import Estimate
@@ -28,6 +29,12 @@ class Option(NamedTuple):
     error: DevianceError | None  # None where no maximum was found
 
 
+class Decision(NamedTuple):
+    best: Option
+    rivals: list[str | None]  # too close to it to call
+    untried: list[str]  # that might have been better
+
+
 class Candidates:
     """Compares the models that lack one more term than this one."""
 
@@ -39,35 +46,48 @@ class Candidates:
         self.slope = criterion.slope(now.deviance, now.dispersion)
         self.roughness = self.slope * present.alone  # of the model's own criterion
 
-    def decide(self, screen: Screen, terms: Sequence[int]) -> tuple[Option, list[Option]]:
-        """The best option, and any that are too close to it."""
-        design, rank = self._nested.setup.design, self._model.rank
-        spans = [design.spans[t] for t in terms]
-        changes = map(self._change, screen.floors(self.now, spans), map(len, spans))
-        options, margin = {-1: self._stop}, 0.0
-        may_be_idle = len(self._model.aliased.columns) > 0
-        for floor, t in sorted(zip(changes, terms, strict=True)):
-            lowest = min(each.change for each in options.values())
+    def decide(self, screen: Screen, earlier: EarlierFits, terms: Sequence[int]) -> Decision:
+        design, rank, deviance = self._nested.setup.design, self._model.rank, self.now.deviance
+        spans, may_be_idle = [design.spans[t] for t in terms], len(self._model.aliased.columns) > 0
+        is_bound = len(self._model.maximum.tight) and not (may_be_idle or self._known)
+        floors = earlier.floors(deviance, spans) if is_bound else screen.floors(self.now, spans)
+        late = earlier.to_pass_over(spans) if is_bound else set()
+        changes = map(self._change, floors, map(len, spans))
+        options, margin, untried = {-1: self._stop}, 0.0, list[str]()
+        queue = sorted(zip((x in late for x in spans), changes, terms, strict=True))
+        for is_late, floor, t in queue:
+            label, lowest = design.terms[t].label, min(each.change for each in options.values())
             if margin and not may_be_idle and floor > lowest + margin:
-                break
-            if (option := self._dropping(design.terms[t].label, design.spans[t])) is not None:
-                options[t] = option
-                margin = max(margin, 2 * _DEVIATIONS * self._error(option, self._stop), 1e-9)
+                continue
+            if is_late and lowest < 0:
+                untried.append(label)
+                continue
+            title = f"Selecting among {len(terms):,} terms"
+            self._nested.setup.show_progress(title, len(options) - 1, 0)
+            found = self._shrinking(label, design.spans[t], 1.0)
+            if found is not None and is_bound:
+                is_known = (
+                    found.error is not None and not self._nested.setup.options.estimates_theta
+                )
+                earlier.add(design.spans[t], found.model.maximum.deviance * is_known, found.change)
+            if found is not None and not self._is_plainly_worse(found, label, design.spans[t]):
+                options[t] = found
+                margin = max(margin, 2 * _DEVIATIONS * self._error(found, self._stop), 1e-9)
         # As in R, a term that frees nothing goes first, and of those the last.
         if (idle := max(t for t, each in options.items() if each.model.rank == rank)) >= 0:
-            return options[idle]._replace(change=0.0), []
+            return Decision(options[idle]._replace(change=0.0), [], [])
         best = min(options.values(), key=lambda each: each.change)
-        return best, [x for x in options.values() if x is not best and not self._beats(best, x)]
+        rivals = [x for x in options.values() if x is not best and not self._beats(best, x)]
+        return Decision(best, [each.term for each in rivals], untried)
 
-    def _dropping(self, label: str, span: range) -> Option | None:
-        """The option of dropping that term, or None if it is clearly worse than stopping."""
-        option = self._shrinking(label, span, 1.0)
-        if option is None or option.change <= 0 or self._beats(self._stop, option) or self._known:
-            return option
-        # The surrogate is rough so far out. But the deviance is convex, so part of the way tells.
+    def _is_plainly_worse(self, option: Option, label: str, span: range) -> bool:
+        """Than stopping, though the surrogate is too rough at that option to show it."""
+        if option.change <= 0 or self._beats(self._stop, option) or self._known:
+            return False
+        # The deviance is convex, so part of the way tells.
         share = math.sqrt(_PROBED / (1 + option.change / self._criterion.per_df / len(span)))
         part = self._shrinking(label, span, share) if 0 < share < 1 else None
-        return None if part is not None and self._beats(self._stop, part) else option
+        return part is not None and self._beats(self._stop, part)
 
     def _shrinking(self, label: str, span: range, share: float) -> Option | None:
         """The option of moving the term's coefficients that share of the way to zero."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from pilotglm.estimation.solvers.theta import profiled
+from pilotglm.fitting.goals.backward.bounded import EarlierFits
 from pilotglm.fitting.goals.backward.candidates import Candidates, Known
 from pilotglm.fitting.goals.backward.nested import Nested
 from pilotglm.fitting.goals.backward.screening import Screen
@@ -32,6 +33,7 @@ class Elimination:
         self.nested, self._design, setup = nested, nested.setup.design, nested.setup
         self._criterion, self._screen = nested.criterion, Screen(setup.centring)
         self.model, self.theta = profiled(nested.whole, setup)
+        self._earlier = EarlierFits(self.model.surrogate.rows)
         self.kept = list(range(len(self._design.terms)))
         last = steps[-1] if steps else Step(None, 0, 0.0, None, 0.0)
         self.steps = [*steps[:-1], self._step(last.dropped, last.df, last.change)]
@@ -51,11 +53,12 @@ class Elimination:
                 if taken:
                     continue
                 may_hurry = taken is not None
-            best, rivals = candidates.decide(self._screen, self._candidates(known, self.kept))
+            terms = self._candidates(known, self.kept)
+            best, rivals, untried = candidates.decide(self._screen, self._earlier, terms)
             if may_pause and not known and (rivals or not candidates.roughness <= _ROUGH):
-                return [x.term for x in (best, *rivals) if x.term is not None and rivals]
-            call = CloseCall(len(self.steps), best.term, tuple(each.term for each in rivals))
-            self.close_calls += [call] * bool(rivals)
+                return [term for term in (best.term, *rivals) if term is not None and rivals]
+            call = CloseCall(len(self.steps), best.term, (*rivals, *untried))
+            self.close_calls += [call] * bool(call.rivals)
             if best.term is None:
                 return None
             df, known = self.model.rank - best.model.rank, {}

@@ -44,6 +44,7 @@ class Path:
         # In two rounds, fits that are not chosen are solved only to about 0.001 standard errors.
         is_thorough = setup.options.most_rounds > 2 or null.surrogate.rows.is_whole
         for strength in strengths[len(self.fits) :]:
+            setup.show_progress("Fitting each penalty", len(self.fits), len(strengths))
             near = self.fits[-1] if self.fits else None
             self.fits.append(points.solve(strength, CLOSELY if is_thorough else ON_PATH, near))
         self.index = int(np.argmin(self.values))

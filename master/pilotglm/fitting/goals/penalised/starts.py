@@ -85,7 +85,10 @@ class PilotPath:
             )
         if pilot.rows.is_whole or self.family.is_quadratic:  # one surrogate serves anywhere
             return path
-        for strength in self.problem.path(null)[_COARSE::_COARSE].tolist():
+        for strength in (strengths := self.problem.path(null)[_COARSE::_COARSE].tolist()):
+            self._setup.show_progress(
+                "Fitting the pilot's penalties", len(path) - 1, len(strengths)
+            )
             path.append(self.problem.solve(path[-1], strength, ON_PILOT))
         pearson = pilot.rows.sums(path[-1].centred, Wanted.NONE).pearson
         dispersion = self.family.dispersion(pearson, self._setup.census.rows)
