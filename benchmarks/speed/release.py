@@ -16,7 +16,7 @@ from benchmarks.speed.workloads import MAIN, Workload
 
 RELEASE = "ea5bcec"
 _PAIRS = 5
-_FLIGHTS = "late ~ hour + log(distance) + carrier + origin"
+_FLIGHTS = "I(arr_delay > 15) ~ hour + log(distance) + origin"
 _STAGES = ("Decode", "Census", "Pilot", "Master", "Round 2", "Master again")
 
 Environment = dict[str, str]
