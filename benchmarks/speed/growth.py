@@ -1,6 +1,7 @@
 """Tasks whose cost could grow faster than the data, at one size and at ten times that."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +37,10 @@ def growth(folder: Path, write: bool) -> str:
         "A CSV of 5,000 columns and 50 MB, against one of 5 columns": partial(_csv, folder),
         "`evaluate --effects` on `factors`": partial(_effects, folder),
     }
-    rows = [[name, *_ratio(*case(1)), *_ratio(*case(10))] for name, case in cases.items()]
+    rows = []
+    for name, case in cases.items():
+        rows.append([name, *_ratio(*case(1)), *_ratio(*case(10))])
+        print(*rows[-1], file=sys.stderr)
     header = ["Seconds", "Over a plain fit"]
     return table(["Task", *header, "At ten times the rows: seconds", header[1]], rows)
 
@@ -85,7 +89,9 @@ def _csv(folder: Path, times: int) -> Pair:
             pyarrow.csv.write_csv(
                 pa.table({f"x{j}": own for j, own in enumerate(x.round(3))}), path
             )
-        return partial(measure.command, "fit", "x0 ~ x1 + x2", "--data", str(path))
+        return partial(
+            measure.command, "fit", "x0 ~ x1 + x2", "--family=gaussian", "--data", str(path)
+        )
 
     return fit(5_000), fit(5)
 

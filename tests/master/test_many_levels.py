@@ -2,12 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.special import expit
 
 import pilotglm
 from pilotglm_worker.answers import pilot, pilot_reply
-from tests.data import codes, distance, field
+from tests.data import binomial, codes, distance, field
 
 ROWS, SHARDS = 600_000, 12
 
@@ -84,3 +85,14 @@ def test_errors_clustered_by_the_factor_itself_come_near_too():
     assert found[wanted > 3e-3] == pytest.approx(wanted[wanted > 3e-3], rel=0.02)
     # Those errors are not valid even when exact, so the summary notes them and nothing warns.
     assert fit.to_dict()["fixed_effects"] == ["place"] and codes(fit) == []
+
+
+def test_a_shard_may_have_one_level_of_each_of_many_factors():
+    rng = np.random.default_rng(0)
+    mixed = {f"f{j}": rng.choice(["a", "b"], 3000) for j in range(70)}
+    shards = [
+        pa.table({"y": rng.integers(2, size=3000), **factors})
+        for factors in (mixed, dict.fromkeys(mixed, ["a"] * 3000))
+    ]
+    fit, whole = (binomial("y ~ .", x) for x in (shards, pa.concat_tables(shards)))
+    assert fit.coefficients == pytest.approx(whole.coefficients, abs=1e-6)

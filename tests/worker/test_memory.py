@@ -37,7 +37,7 @@ def test_a_shard_larger_than_the_cache_keeps_part_of_itself_cached(path):
     assert scan(scanner, shard, ["x1", "x2"]) == scan(scanner, shard, ["x1", "x2"]) <= 750_000
 
 
-@pytest.mark.parametrize(("shards", "decoded_again"), [(1, 0), (3, 750_000)])
+@pytest.mark.parametrize(("shards", "decoded_again"), [(1, 0), (3, 900_000)])
 def test_rows_that_are_read_only_once_more_do_not_fill_a_cache_too_small_for_them(
     path, shards, decoded_again
 ):

@@ -106,8 +106,13 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
         dense,
         {label: _picked(levels[label], own) for label, own in used.items()},
         {label: by_level[label][own] for label, own in used.items()},
-        {(a, b): table[used[a]][:, used[b]] for (a, b), table in crossed.items()},
+        {(a, b): _among(table, used[a], used[b]) for (a, b), table in crossed.items()},
     )
+
+
+def _among(table: Floats, rows: Indices, columns: Indices) -> Floats:
+    is_whole = table.shape == (len(rows), len(columns))
+    return table.copy() if is_whole else table[rows].take(columns, 1)
 
 
 def _picked(levels: tuple[Level, ...], used: Indices) -> tuple[Level, ...]:

@@ -55,15 +55,16 @@ class _BlasLimit:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                libraries = blas_libraries()
-                self._limit = _on_own_thread(lambda: libraries.limit(limits=1, user_api="blas"))
+                libraries, self._limit = blas_libraries().select(user_api="blas"), None
+                if any(each.num_threads > 1 for each in libraries.lib_controllers):
+                    self._limit = _on_own_thread(lambda: libraries.limit(limits=1))
             self._users += 1
         try:
             yield
         finally:
             with self._lock:
                 self._users -= 1
-                if not self._users:
+                if not self._users and self._limit is not None:
                     _on_own_thread(self._limit.restore_original_limits)
 
 

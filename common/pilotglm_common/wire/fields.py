@@ -1,5 +1,6 @@
 """The pieces that requests and replies share."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ NO_ROWS_PROTOCOL = 4  # for one that must get no row in reply
 TABLES_PROTOCOL = 5  # for one that names a table
 NEWEST_PROTOCOL = TABLES_PROTOCOL
 PIECE_BYTES = 1 << 19
+_REMEMBERED = 10_000  # levels of one factor
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.
 STORAGE_FAULT = ("pilotglm-fault", "storage")
 CHANGED_FAULT = ("pilotglm-fault", "changed")
@@ -84,10 +86,32 @@ def decode_level(message: pb.Level) -> Level:
 
 
 def encode_levels(levels: Sequence[Level]) -> pb.Levels:
-    return pb.Levels(levels=[encode_level(level) for level in levels])
+    is_text = len(levels) <= _REMEMBERED and all(type(each) is str for each in levels)
+    return pb.Levels.FromString(_text_levels(tuple(levels))) if is_text else _encoded(levels)
 
 
 def decode_levels(message: pb.Levels) -> tuple[Level, ...]:
+    if len(message.levels) > _REMEMBERED or len(data := message.SerializeToString()) > 1 << 18:
+        return _decoded(message)
+    return _levels_in(data)
+
+
+# A reply has each factor's levels three times, and every shard is sent the same design.
+@functools.lru_cache(maxsize=16)
+def _text_levels(levels: tuple[Level, ...]) -> bytes:
+    return _encoded(levels).SerializeToString()
+
+
+@functools.lru_cache(maxsize=16)
+def _levels_in(data: bytes) -> tuple[Level, ...]:
+    return _decoded(pb.Levels.FromString(data))
+
+
+def _encoded(levels: Sequence[Level]) -> pb.Levels:
+    return pb.Levels(levels=[encode_level(level) for level in levels])
+
+
+def _decoded(message: pb.Levels) -> tuple[Level, ...]:
     limits.enforce("levels in one factor", len(message.levels), limits.LEVELS)
     levels = tuple(decode_level(level) for level in message.levels)
     one_kind = len({isinstance(level, str) for level in levels}) == 1

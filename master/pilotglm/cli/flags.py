@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from pilotglm import surroundings
+from pilotglm.cli.start_up import PlainHelp, convert_plainly
 from pilotglm.cli.terminal import show_failure
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import HEADINGS, OUTPUT, Declared, declared, record_from
@@ -60,8 +61,18 @@ def with_records(
     return call
 
 
-class GroupedCommand(TyperCommand):
+class Commands(PlainHelp, TyperGroup):
+    """The group of them all."""
+
+
+class GroupedCommand(PlainHelp, TyperCommand):
     """Fills in flags from the surroundings, and lists flags under their headings."""
+
+    def make_context(self, *arguments: Any, **options: Any) -> Any:
+        annotations = inspect.get_annotations(self.callback) if self.callback else {}
+        for each in self.params:
+            convert_plainly(each, annotations.get(each.name or ""))
+        return super().make_context(*arguments, **options)
 
     def parse_args(self, ctx: Any, args: list[str]) -> Any:
         wants_json = "--json" in args

@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from pilotglm.cli import answer, demo, evaluate, files, fit, predict, status, worker
-from pilotglm.cli.flags import GroupedCommand, with_records
+from pilotglm.cli.flags import Commands, GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
 from pilotglm.cli.start_up import seldom_collecting
 from pilotglm.cli.terminal import say, show_failure
@@ -24,6 +24,7 @@ from pilotglm_common.errors import (
 _EXIT_CODES = ((UsageError, 2), (DataError, 2), (RepliesPendingError, 3), (RejectedError, 4))
 
 app = typer.Typer(
+    cls=Commands,
     help="Generalized linear models on sharded data, in two communication rounds.",
     no_args_is_help=True,
     add_completion=False,
@@ -82,6 +83,7 @@ def repeat_data_flag(arguments: list[str]) -> list[str]:
 
 def main() -> NoReturn:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")  # its log would only repeat our errors
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # or idle threads spin for 0.1 s
     if (quota := cgroups.cores()) is not None:  # BLAS and Arrow would count the host's cores
         os.environ.setdefault("OMP_NUM_THREADS", str(min(quota, os.cpu_count() or 1)))
     unwind_on_signals()

@@ -20,7 +20,7 @@ from pilotglm.options import FitOptions
 from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
-_COEFFICIENTS_FOR_BLAS_THREADS = 1_000
+_COEFFICIENTS_FOR_BLAS_THREADS = 2_000
 RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 

@@ -26,7 +26,7 @@ from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 from pilotglm_worker.answers.candidates import rows_of
 
-_JOINT_CELLS = 1 << 14
+_JOINT_CELLS, _JOINT_AXES = min(1 << 14, limits.LISTED_LEVELS), 12  # so none is compacted
 
 
 class _Joint(NamedTuple):
@@ -116,7 +116,7 @@ class Strata:
     def _joint(self, labels: list[str]) -> _Joint:
         """One table for as many of the variables as keep it small. Its margins are theirs."""
         taken, parts = list[str](), [self.outcome]
-        for label in sorted(labels, key=lambda label: len(self._coded(label).levels)):
+        for label in sorted(labels, key=lambda label: len(self._coded(label).levels))[:_JOINT_AXES]:
             more = [self._coded(label), *parts]
             if math.prod(len(x.levels) for x in more) > min(_JOINT_CELLS, self.frame.rows):
                 break

@@ -61,9 +61,9 @@ def pilot_reply(
 
     kept, notices = sampler.finish(), []
     census = replace(sampler.census, excluded=sampler.census.excluded + skipped)
-    working = sampler.working.finish(kept) if sampler.working else None
-    if sampler.working and is_thin(share, census):
-        working = of_all_rows(rows)
+    working = None
+    if sampler.working:
+        working = of_all_rows(rows) if is_thin(share, census) else sampler.working.finish(kept)
     if max_pilot_rows is not None and kept.frame.rows > max_pilot_rows:
         message = f"Its operator's limit cut its pilot from {kept.frame.rows:,} rows to "
         notices.append(Notice("pilot-limited", f"{message}{max_pilot_rows:,}."))

@@ -25,6 +25,7 @@ from pilotglm_worker.scanning.model_rows import ModelRows
 _LEAST_VALUES, _WITH_FACTORS = 2_000_000, 2_000_000
 _PER_PILOT_ROW_WITH_FACTORS, _MOST_PER_PILOT_ROW = 48, 28
 _MANY_LEVELS, _A_LEVEL = 128, 500  # and the rows that each then needs, on average
+_ALL_WITH_FACTORS = 1 << 17  # rows, which cost less to sum than their tables do to add
 _WORTH_PICKING = 0.35  # of the rows; to copy more costs as much as to sum them all
 _WORTH_SUMMING = 1 << 18  # values; fewer wait for more, since setting up would cost the most
 
@@ -39,6 +40,7 @@ def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bo
         return 0.0
     if has_factors:
         wanted = max(_WITH_FACTORS / sampling.shards, _PER_PILOT_ROW_WITH_FACTORS * base)
+        wanted = max(wanted, _ALL_WITH_FACTORS * (rows <= _ALL_WITH_FACTORS))
     else:
         per_pilot_row = min(variables, _MOST_PER_PILOT_ROW)
         wanted = max(_LEAST_VALUES / variables / sampling.shards, per_pilot_row * base)

@@ -62,7 +62,7 @@ class Memory:
     def expect(self, values: int) -> None:
         """Of one shard. A cache that holds part of the rows, for one use, saves little time."""
         if 8 * values * self.shards_read_twice > self.budget:
-            self._most_cached = self.budget // 4
+            self._most_cached = self.budget // 5
 
     @contextlib.contextmanager
     def claim(self, claim: Claim, check_cancelled: Callable[[], None]) -> Iterator[None]:

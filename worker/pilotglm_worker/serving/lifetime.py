@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 from pilotglm_common.kernel import loops
 from pilotglm_common.message_text import counted, printable
+from pilotglm_common.numerics.heap import on_huge_pages
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_common.settings import Address
 from pilotglm_worker.serving.access import Access
@@ -45,7 +46,7 @@ def serve(
         signal.signal(signal.SIGHUP, lambda received, _: hangups.append(received))
 
     calls = _measured(worker, watches, metrics) if metrics else Calls()
-    _warm_up()
+    _heap = _warm_up()
     server = Server(tables, listen, access, calls, audit)
     _log.info("listening on %s: %s, %s kernel", server.address, "; ".join(contents), loops.NAME)
     readable = dict.fromkeys(tables, True)
@@ -67,12 +68,13 @@ def serve(
     _log.info("stopped")
 
 
-def _warm_up() -> None:
-    """Loads now what the first call would wait for, which is longer than a small shard's scan."""
+def _warm_up() -> object:
+    """Loads now what the first call would wait for. The result must be kept."""
     for name in ("numpy.ma", "numpy.random"):  # NumPy imports them when they are first used
         importlib.import_module(name)
     with single_threaded_blas():
         gc.freeze()  # what was imported is never garbage
+    return on_huge_pages(45 << 20)
 
 
 def _measured(worker: Worker, watches: Mapping[str, TableWatch], address: Address) -> Calls:
