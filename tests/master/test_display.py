@@ -134,6 +134,8 @@ def test_help_imports_nothing_heavy_and_a_fit_neither_spark_nor_pandas(shards):
         "pandas",
         "pyspark",
         "grpc",
+        "pydantic",
+        "scipy.special",
     }
 
 
