@@ -146,8 +146,8 @@ def test_an_empty_shard_an_empty_folder_and_dot_work_over_the_wire(table, tmp_pa
 @pytest.mark.slow
 def test_replies_larger_than_grpcs_default_limit_arrive(tmp_path, start):
     rng = np.random.default_rng(0)
-    columns = {name: rng.integers(750, size=50_000) for name in "fg"}
-    path = write(pa.table({"y": rng.standard_normal(50_000), **columns}), tmp_path / "a.parquet")
+    columns = {name: rng.integers(750, size=1_000_000) for name in "fg"}
+    path = write(pa.table({"y": rng.standard_normal(1_000_000), **columns}), tmp_path / "a.parquet")
     options = {"formula": "y ~ C(f) + C(g)", "family": "gaussian"}
     fit = pilotglm.fit(workers=addresses(start([path])), **options)
     assert fit.to_dict()["communication"][1]["bytes_received"] > 4 << 20

@@ -337,3 +337,13 @@ def test_with_few_rows_a_path_is_not_judged_by_a_dispersion_fitted_to_noise():
     by_bic = pilotglm.fit("y ~ .", family="quasipoisson", data=rows, penalty="bic").dispersion
     assert (first.deviance - later.deviance) / gain == pytest.approx(by_bic, rel=1e-4)
     assert by_bic > 1  # the truth; a lasso's shrinkage errs on the side of more
+
+
+def test_a_coefficient_that_the_bound_holds_at_zero_is_not_counted():
+    rng = np.random.default_rng(0)
+    u = rng.random(1500) * (rng.random(1500) < 0.7)
+    noise = {"x": rng.standard_normal(1500), "h": rng.choice(list("pqr"), 1500)}
+    table = pa.table({"y": rng.poisson(3 * u), "u": u, **noise})
+    fit = pilotglm.fit("y ~ .", family="poisson", link="identity", penalty="bic", data=table)
+    assert [name for name, value in fit.coefficients.items() if value] == ["Intercept", "u"]
+    assert {each.df for each in fit.path} == {1, 2}

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -171,4 +171,5 @@ class Design:
             return [label + f"[{k + 1}]" * basis.numbered for k in range(basis.width)]
         if label not in self.levels:
             return [label]
-        return [f"{label}[{mark}{self.name_of(label, level)}]" for level in self.along(part)]
+        name = partial(self.name_of, label) if label in self.level_names else level_name
+        return [f"{label}[{mark}{each}]" for each in map(name, self.along(part))]

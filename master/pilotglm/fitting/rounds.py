@@ -17,10 +17,12 @@ from pilotglm.fitting.schemes.with_rows import WithRows
 from pilotglm.fitting.workers import Workers, expand
 from pilotglm.formula.specification import explaining_weights
 from pilotglm.options import FitOptions
+from pilotglm_common.numerics.heap import on_huge_pages
 from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
 _COEFFICIENTS_FOR_BLAS_THREADS = 2_000
+_HEAP_PER_PILOT_ROW, _MOST_HEAP = 1 << 10, 240 << 20  # bytes
 RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 
@@ -33,6 +35,7 @@ def fit(
     requests = first_requests(formula, options, len(workers.names))
     with single_threaded_blas(), explaining_weights(options.weights):
         pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
+        _heap = on_huge_pages(min(_HEAP_PER_PILOT_ROW * pooled.pilot.rows, _MOST_HEAP))
         setup = raked(settle(formula, options, requests[0].sampling, pooled, pool))
 
     with _blas_threads(setup):

@@ -21,15 +21,19 @@ if TYPE_CHECKING:
     from pilotglm.transports.spark import SparkWorkers
 
 _SHARE_FOR_CACHE = 0.5  # of a container's memory; the master needs the rest
-_OWN_HEAP, _THREAD_HEAP = 240 << 20, 60 << 20
+_THREAD_HEAP = 60 << 20
 
 
 @contextlib.contextmanager
 def own_scanner(source: DataSource, ledger: Ledger) -> Iterator[Scanner]:
     """This process's threads and memory."""
-    memory, heaps = parse_size(source.memory), [on_huge_pages(_OWN_HEAP)]
+    memory, heaps = parse_size(source.memory), list[object]()
+
+    def prepare_thread() -> None:
+        heaps.append(on_huge_pages(_THREAD_HEAP * (source.data is not None)))
+
     scanner, lowered = scanner_within_limits(
-        memory, source.threads, _SHARE_FOR_CACHE, lambda: heaps.append(on_huge_pages(_THREAD_HEAP))
+        memory, source.threads, _SHARE_FOR_CACHE, prepare_thread
     )
     if lowered and source.memory != DEFAULT_MEMORY and source.data is not None:
         ledger.notices.append(lowered)

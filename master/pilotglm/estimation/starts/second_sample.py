@@ -122,7 +122,7 @@ def _rate(claims: Floats, chances: Floats, size: float) -> float:
     counts = 1 / chances
     totals, rate, certain = claims * counts, 0.0, np.zeros(len(claims), bool)
     for _ in range(100):  # it rises to the answer, as more rows become certain
-        previous, rest = rate, totals.sum(where=~certain)
+        previous, rest = rate, np.where(certain, 0, totals).sum()
         rate = min((size - counts @ certain) / rest, _LARGEST) if rest > 0 else _LARGEST
         if not 1.02 * previous < rate < _LARGEST:
             return _usable(max(rate, previous), 1.0)

@@ -27,6 +27,7 @@ PATH_LENGTH = 100
 LEAST_L1_RATIO = 1e-3  # glmnet's, by which a ridge's path has a start
 # A last step's squared length, in rows' worth of deviance: about squared standard errors.
 ON_PILOT, ON_PATH, CLOSELY = 1.0, 1e-4, 1e-10
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,5 +108,10 @@ class PenalisedProblem:
         subproblem = within if rows.family.is_bounded else minimise_quadratic
         point, local, converged = minimise(loss, penalty, subproblem, (point, local), effort)
         point = sparsest(local.curvatures[EXPECTED], point, penalty) if converged else point
+        if rows.family.is_bounded:  # rows on the bound can hold a coefficient at zero, to rounding
+            sizes = np.abs(point) * self.spreads
+            exact = np.where((penalty.kinks > 0) & (sizes < _ROUNDING * sizes.max()), 0.0, point)
+            is_valid = (exact != point).any() and math.isfinite(loss(exact, False).deviance)
+            point = exact if is_valid else point
         found = point, coordinates.centred(point), local, within.confinement.known, converged
         return PenalisedFit(start.surrogate, strength, penalty, *found, within.push)
