@@ -21,12 +21,12 @@ Coefficients = dict[str, float]  # under pilotglm's names
 Timed = Callable[[Workload, list[str]], Coefficients]
 
 
-def touch_memory() -> None:
+def touch_memory(mebibytes: int = 1_400) -> None:
     """A virtual machine may hand idle pages back to its host, and pay to have them again.
 
     That can double a fit's time, and falls on whoever comes first.
     """
-    np.ones(1_400 << 20, np.uint8)
+    np.ones(mebibytes << 20, np.uint8)
 
 
 def _read(workload: Workload, files: list[str]) -> pa.Table:

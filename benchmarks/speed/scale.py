@@ -2,12 +2,14 @@
 
 import itertools
 import math
+import statistics
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from benchmarks.document import table
 from benchmarks.speed import measure
+from benchmarks.speed.contenders import touch_memory
 from benchmarks.speed.workloads import FACTORS, LEVELS, MOTOR, NARROW, SEVERITY, TWEEDIE, Workload
 from pilotglm.demo.processes import running_workers
 
@@ -108,18 +110,31 @@ def workers(folder: Path, write: bool) -> str:
         share = len(files) // count
         arguments = [[*files[k * share : (k + 1) * share], "--threads", 1] for k in range(count)]
         with running_workers(arguments) as running:
+            touch_memory(3_000)
             seconds, fit = measure.timed(partial(measure.fit, workload, running))
+            again = statistics.median(
+                measure.timed(partial(measure.fit, workload, running))[0] for _ in range(3)
+            )
             addresses = ",".join(each.address for each in running)
             call = ["fit", *workload.arguments, "--workers", addresses]
             peaks = [f"{measure.command(*call, *more)[1]:.0f}" for more in ([], _FIXED_PILOT)]
         received = [f"{each['bytes_received'] / 2**20:.0f}" for each in measure.rounds_of(fit)]
         gap = measure.distance(fit.coefficients, exact)
         lines.append(
-            [count, f"{seconds:.1f}", f"{fit.pilot_rows:,}", *received, *peaks, f"{gap:.1g}"]
+            [
+                count,
+                f"{seconds:.1f}",
+                f"{again:.1f}",
+                f"{fit.pilot_rows:,}",
+                *received,
+                *peaks,
+                f"{gap:.1g}",
+            ]
         )
     header = [
         "Workers",
-        "Seconds",
+        "First fit (s)",
+        "Later fits (s)",
         "Pilot rows",
         "Round 1 (MiB)",
         "Round 2 (MiB)",

@@ -148,7 +148,7 @@ class Centring:
 
     def coefficients(self, centred: Floats) -> Floats:
         """T times a vector, or times each column of a matrix."""
-        result = centred.copy()
+        result = centred.copy("K")
         result[self.changed] += self.added @ centred[self.by]
         return result
 

@@ -64,11 +64,6 @@ def covariance_among(covariance: Covariance, columns: Indices) -> Covariance:
     return covariance[np.ix_(columns, columns)]
 
 
-def symmetrised(matrix: Floats) -> Floats:
-    """By its lower triangle, which is what is saved."""
-    return mirror(np.array(matrix, order="K"))
-
-
 def mirror(matrix: Floats) -> Floats:
     """Overwrites the upper triangle with the lower, in strips that stay in cache."""
     for first in range(0, len(matrix), _STRIP):

@@ -42,8 +42,8 @@ from pilotglm_common.numerics.low_rank import (
     Covariance,
     LowRank,
     mapped,
+    mirror,
     plus_products,
-    symmetrised,
 )
 
 # Fewer rows than this have no means reported, since the result must hold no row of data.
@@ -79,7 +79,7 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
     centred = _centred_covariance(setup, outcome)
     covariance = setup.centring.covariance(centred)
     if not isinstance(covariance, LowRank):
-        covariance = symmetrised(covariance)
+        covariance = mirror(covariance)  # by its lower triangle, which is what is saved
 
     def column(vector: Floats | None) -> Floats:
         if vector is None:

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
@@ -135,6 +135,20 @@ class SampleRows:
     def over_blocks(self, function: Callable[[Block, slice], _Result]) -> Iterator[_Result]:
         pairs = zip(self._blocks, self._spans, strict=True)
         tasks = (functools.partial(function, *pair) for pair in pairs)
+        return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
+
+    def for_each(
+        self, function: Callable[["SampleRows", int], _Result], items: Iterable[int]
+    ) -> Iterator[_Result]:
+        """Threads share the items, and not the rows, which suits many short tasks better."""
+        alone = copy.copy(self)
+        alone.pool = None
+
+        def task(item: int) -> _Result:
+            with np.errstate(all="ignore"):
+                return function(alone, item)
+
+        tasks = (functools.partial(task, each) for each in items)
         return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
 
     def eta(self, point: Floats) -> Floats:

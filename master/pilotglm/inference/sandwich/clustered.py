@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring
@@ -94,8 +95,8 @@ class ClusterMeat:
 
         Those that are not examined have none.
         """
-        rows, found = self._rows, np.zeros((2, len(variances)))
-        for j in likeliest(centring.variances(sandwich(bread, self._noise)), variances, groups):
+
+        def of_one(rows: SampleRows, j: int) -> Floats:
             direction = bread @ centring.row(j)
             along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
@@ -104,7 +105,12 @@ class ClusterMeat:
                 influence = influence + way.factor * sway(own, in_cluster, rows.chances)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
             squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
-            found[:, j] = np.sqrt(squares) / variances[j]
+            return np.asarray(np.sqrt(squares) / variances[j])
+
+        found, noise = np.zeros((2, len(variances))), sandwich(bread, self._noise)
+        examined = list(likeliest(centring.variances(noise), variances, groups))
+        for j, own in zip(examined, self._rows.for_each(of_one, examined), strict=True):
+            found[:, j] = own
         return found
 
     def _way(self, summed: tuple[Grouping, ClusterSums], keys: Floats, factor: float) -> _Way:
@@ -113,6 +119,8 @@ class ClusterMeat:
         moves = self._rows.over_blocks(
             lambda block, at: ClusterSums.of(block.matrix, changes[at], keys[at], grouping)
         )
+        if grouping.sparse and len(keys):  # each addition copies the table, so the small go first
+            moves = iter([functools.reduce(added, moves)])
         moved = functools.reduce(added, moves, known.moved(self._step))
         distinct, places, signs = grouping.places(keys)
         places = np.searchsorted(moved.keys, distinct)[places]

@@ -10,6 +10,7 @@ import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm_common.model.centring import Centring
@@ -25,20 +26,26 @@ _ROUNDING = 1e-9
 
 def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Floats:
     """For each of the user's coefficients; NaN for those of a large group that are passed over."""
-    rows, frame, centring = at.rows, at.rows.sample.frame, setup.centring
+    frame, centring = at.rows.sample.frame, setup.centring
     if not frame.rows:
         return _from_scores(at.surrogate, centring)
     ways = [distinct_of(frame.numbers(x))[1] for x in CLUSTERS if x in frame.series]
     found = np.full(centring.size, np.nan)
-    groups = column_groups(setup)
+    groups, others = column_groups(setup), 1 - at.rows.chances
     steps = (len(x) // (_EXAMINED if len(x) < _MANY else _OF_MANY) + 1 for x in groups)
-    for j in (j for group, step in zip(groups, steps, strict=True) for j in group[::step]):
-        shares = at.after.expected * np.square(rows.times(bread @ centring.row(j)))
+    examined = [j for group, step in zip(groups, steps, strict=True) for j in group[::step]]
+
+    def effective(rows: SampleRows, j: int) -> float:
+        shares = rows.times(bread @ centring.row(j))
+        shares *= shares
+        shares *= at.after.expected
         shares /= shares.sum()
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
-        noise = (1 - rows.chances) @ np.square(shares)
+        noise = others @ np.square(shares)
         sums: list[Floats] = [np.asarray(np.bincount(x, shares), float) for x in ways] or [shares]
-        found[j] = 1 / np.maximum(max(each @ each for each in sums) - noise, 1e-18)
+        return float(1 / np.maximum(max(each @ each for each in sums) - noise, 1e-18))
+
+    found[examined] = list(at.rows.for_each(effective, examined))
     return found
 
 
