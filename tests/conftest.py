@@ -96,6 +96,6 @@ def serve():
 @pytest.fixture(params=[128, 256, 512])
 def compiled(request, monkeypatch):
     """The compiled loops, in each build that this processor runs."""
-    if not native.AVAILABLE or request.param > native._library.widest_vectors():
+    if not native.AVAILABLE or request.param > native.library.loaded.widest_vectors():
         pytest.skip(f"no kernel with {request.param}-bit vectors runs here")
-    monkeypatch.setattr(native, "_library", native._open(request.param))
+    monkeypatch.setattr(native.library, "loaded", native.library.opened(request.param))

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotglm.estimation.setup.setup import Setup, ShowProgress
 from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
 from pilotglm.options import DataSource, FitOptions, Security, asked
+from pilotglm.progress import ShowProgress, unseen
 from pilotglm.refusals import check_features
 from pilotglm.results.history import compared, provenance_of
 from pilotglm.results.record import Record
@@ -27,7 +27,7 @@ def run(
     reading: TextOptions,
     security: Security,
     earlier: Record | None = None,
-    show: ShowProgress | None = None,
+    show: ShowProgress = unseen,
 ) -> Record:
     """`earlier` is the fit that this one is like."""
     if formula is None:
@@ -37,7 +37,7 @@ def run(
     )
     check_features(options.features | source.features)
     began, ledger = time.perf_counter(), Ledger()
-    if show is not None:
+    if show is not unseen:
         ledger.on_progress = lambda number, done, total: show(f"Round {number}", done, total)
     with contextlib.ExitStack() as stack:
         scanner = stack.enter_context(own_scanner(source, ledger))
@@ -55,9 +55,7 @@ def run(
             )
         # A trial step may overflow, and is then cut back. An error that is not finite is unknown.
         with np.errstate(all="ignore"):
-            setup, outcome = fit(
-                formula, options, workers, scanner.pool, show or Setup.show_progress
-            )
+            setup, outcome = fit(formula, options, workers, scanner.pool, show)
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)
     record = replace(
         record,

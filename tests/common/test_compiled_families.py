@@ -36,7 +36,7 @@ def named(family):
 
 def in_numpy(function, *arguments):
     with (
-        mock.patch.object(native, "AVAILABLE", False),
+        mock.patch.object(native.library, "AVAILABLE", False),
         mock.patch.object(loops, "Matrix", portable.Matrix),
     ):
         return function(*arguments)

@@ -53,7 +53,7 @@ CASES = [
 @pytest.fixture(autouse=True, params=["as built", "numpy"])
 def kernel(request, monkeypatch):
     if request.param == "numpy":
-        monkeypatch.setattr(native, "AVAILABLE", False)
+        monkeypatch.setattr(native.library, "AVAILABLE", False)
 
 
 @pytest.mark.sweep

@@ -70,7 +70,7 @@ def dense(design, frame, centre=True):
 @pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 def test_the_kernel_is_compiled_where_there_is_a_compiler(monkeypatch):
     monkeypatch.delenv("PILOTGLM_KERNEL", raising=False)
-    assert native._load() is not None
+    assert native.library.load() is not None
 
 
 def assert_products_equal_dense_algebra(loops, numerics, lowest_weight):

@@ -212,7 +212,7 @@ class Draws(NamedTuple):
 def passing(draws: Draws | Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
     """The rows whose draw is below their leverage or any floor, and the largest of those."""
     base, columns, centres, scales = leverage
-    draws = uniforms(draws) if isinstance(draws, Draws) else draws
+    draws = uniforms(draws)
     chances = np.full(len(draws), base)
     for x, centre, scale in zip(columns, centres, scales, strict=True):
         chances += scale * np.square(x - centre)
@@ -224,8 +224,10 @@ def passing(draws: Draws | Floats, leverage: Leverage, floors: Floors) -> tuple[
     return rows[passed], chances[passed]
 
 
-def uniforms(draws: Draws) -> Floats:
+def uniforms(draws: Draws | Floats) -> Floats:
     """SplitMix64's outputs at those places in its sequence, as numbers in [0, 1)."""
+    if not isinstance(draws, Draws):
+        return draws
     places = draws.start + (np.arange(draws.rows) if draws.places is None else draws.places)
     z = np.uint64(draws.key) + places.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ z >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -234,7 +236,7 @@ def uniforms(draws: Draws) -> Floats:
 
 
 def below(draws: Draws | Floats, chances: Floats | float) -> Indices:
-    return np.flatnonzero((uniforms(draws) if isinstance(draws, Draws) else draws) < chances)
+    return np.flatnonzero(uniforms(draws) < chances)
 
 
 def count_cells(codes: Sequence[AnyArray], shape: Sequence[int]) -> Indices:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.errors import UsageError
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import AnyArray, Floats, Mask
 from pilotglm_common.numerics.from_scipy import special
 
 _LARGEST_TALLIED = 1 << 12
@@ -99,7 +99,7 @@ def weighted_sum(values: Floats, weights: Floats | None) -> float:
 
 
 @np.errstate(all="ignore")
-def _sum_of_logs(y: Floats, weights: Floats | None) -> float:
+def _sum_of_logs(y: AnyArray, weights: Floats | None) -> float:
     """With no weights, one logarithm serves eight rows, if their product can't leave the range."""
     y = y.astype(np.float64, copy=False)
     if weights is None and 1e-30 < y.min() <= y.max() < 1e30:
@@ -116,7 +116,7 @@ def _log_gamma(x: Floats) -> Floats:
     return np.asarray(special("gammaln")(x))
 
 
-def tallied(y: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+def tallied(y: AnyArray, weights: Floats | None) -> tuple[Floats, Floats]:
     """The positive responses and their weights; small whole ones once each."""
     ones = 0
     if weights is None and y.dtype.kind == "i":  # most counts are 0 or 1
@@ -160,7 +160,7 @@ def _gaussian() -> Distribution:
     )
 
 
-def binomial_constant(y: Floats, trials: Floats | None, weights: Floats | None = None) -> float:
+def binomial_constant(y: AnyArray, trials: Floats | None, weights: Floats | None = None) -> float:
     if y.dtype.kind != "f" or not len(mixed := np.flatnonzero((y > 0) & (y < 1))):
         return 0.0
     y, trials = (

@@ -6,13 +6,11 @@ import json
 import os
 import sys
 import textwrap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 
+from pilotglm.progress import ShowProgress, unseen
 from pilotglm_common.errors import PilotGLMError
 from pilotglm_common.message_text import printable
-
-# Called with a title, and the units done and to do (0 where that is unknown).
-ShowProgress = Callable[[str, int, int], None]
 
 
 def say(label: str, message: str) -> None:
@@ -53,7 +51,7 @@ def show_failure(error: PilotGLMError) -> None:
 def progress_bar() -> Iterator[ShowProgress]:
     """A bar that erases itself. Nothing at all unless standard error is a terminal."""
     if not sys.stderr.isatty():
-        yield lambda title, done, total: None
+        yield unseen
         return
     from rich import progress
     from rich.console import Console

@@ -7,7 +7,7 @@ from typing import Any
 
 from pilotglm.estimation.setup.pooling import merge_replies
 from pilotglm.estimation.setup.settling import first_requests, settle
-from pilotglm.estimation.setup.setup import Setup, ShowProgress
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.raking import raked
 from pilotglm.fitting.goals.goal import Goal, Result
 from pilotglm.fitting.goals.maximum import MaximumGoal
@@ -17,6 +17,7 @@ from pilotglm.fitting.schemes.with_rows import WithRows
 from pilotglm.fitting.workers import Workers, expand
 from pilotglm.formula.specification import explaining_weights
 from pilotglm.options import FitOptions
+from pilotglm.progress import ShowProgress
 from pilotglm_common.numerics.heap import on_huge_pages
 from pilotglm_common.numerics.parallel import single_threaded_blas
 

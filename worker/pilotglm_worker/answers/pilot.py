@@ -251,8 +251,7 @@ def _below(draws: Draws | Floats, chance: float) -> tuple[Indices, Floats]:
 def _candidates(
     frame: Frame, low: _LowDraws | None, draws: Draws | Floats, rows: Indices, bounds: Floats
 ) -> Candidates:
-    own = draws.take(rows)
-    own = loops.uniforms(own) if isinstance(own, Draws) else own
+    own = loops.uniforms(draws.take(rows))
     if low is not None and own.max(initial=0) < low.share:  # they lie closer together in the copy
         frame, rows = low.frame, np.searchsorted(low.rows, rows)
     return Candidates(rows_of(frame, rows), own, bounds)

@@ -2,8 +2,6 @@
 
 #include "draws.h"
 
-enum { RUN = 512 };
-
 void uniforms(Int n, const Draws *draws, double *restrict out) { draws_from(*draws, 0, n, out); }
 
 /* With a `step` of 0, all rows have one chance. Returns how many rows it wrote; `rows` has SPARE

@@ -3,6 +3,8 @@
 
 #include "vectors.h"
 
+enum { RUN = 512 }; /* rows that are drawn at once */
+
 typedef struct {
     const double *given; /* if not NULL, the draws themselves */
     uint64_t key, start;

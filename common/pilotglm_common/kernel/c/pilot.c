@@ -91,7 +91,7 @@ void count_cells(Int n, Int p, const Stored *columns, const Int *sizes, Int size
     for (Int k = 0; copies > 1 && k < size * COPIES; k++) counts[k / COPIES] += tally[k];
 }
 
-enum { TOGETHER = 4, RUN = 512 }; /* columns and rows: memory is read in several streams at once */
+enum { TOGETHER = 4 }; /* columns: memory is read in several streams at once */
 
 INLINE void add_squares(int p, const Stored *columns, const double *centres, const double *scales,
                         Int from, Int n, double *restrict sums) {

@@ -9,7 +9,7 @@
 #include <immintrin.h>
 #endif
 
-/* The library is built once for each width of vector: see native.py. MOST_DENSE is the most dense
+/* The library is built once for each width of vector: see native/library.py. MOST_DENSE is the most dense
  * columns that a tile takes. BLAS takes over where a tile's sums would outgrow the cache, and
  * sooner where vectors are short. */
 #if defined(__AVX512F__)

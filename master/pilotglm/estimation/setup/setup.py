@@ -1,6 +1,6 @@
 """Everything that is fixed once round 1 is in."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +10,7 @@ from pilotglm.estimation.setup.pooling import PooledReplies
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.options import FitOptions
+from pilotglm.progress import ShowProgress, unseen
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import count_of
@@ -17,9 +18,6 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
-
-# Called with a title, and the units done and to do (0 where that is unknown).
-ShowProgress = Callable[[str, int, int], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +31,7 @@ class Setup(PooledReplies):
     design: Design
     nulls: Sequence[Hypothesis]  # the overall null, and then each test's
     pool: Executor | None  # this process's threads
-    show_progress: ShowProgress = lambda title, done, total: None  # of the master's long searches
+    show_progress: ShowProgress = unseen  # of the master's long searches
 
     @property
     def family(self) -> Family:

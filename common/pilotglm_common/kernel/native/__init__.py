@@ -1,0 +1,43 @@
+"""The inner loops of `portable`, compiled from the folder c/ when the package was built."""
+
+from pilotglm_common.kernel.native.columns import (
+    below,
+    count_cells,
+    exponentials,
+    gather,
+    histogram,
+    logarithms,
+    mix,
+    moments,
+    narrow,
+    passing,
+    spline,
+    sum_of_hashes,
+    sums_by_bin,
+    uniforms,
+)
+from pilotglm_common.kernel.native.library import AVAILABLE, loop_of
+from pilotglm_common.kernel.native.matrix import Matrix, Responses, add_sparse_gram, row_terms
+
+__all__ = [
+    "AVAILABLE",
+    "Matrix",
+    "Responses",
+    "add_sparse_gram",
+    "below",
+    "count_cells",
+    "exponentials",
+    "gather",
+    "histogram",
+    "logarithms",
+    "loop_of",
+    "mix",
+    "moments",
+    "narrow",
+    "passing",
+    "row_terms",
+    "spline",
+    "sum_of_hashes",
+    "sums_by_bin",
+    "uniforms",
+]
