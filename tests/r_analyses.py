@@ -18,7 +18,7 @@ CASES = [
     for case in json.loads((FOLDER / "r_analyses.json").read_text())
 ]
 # One of each kind, for the transports that are slow to start a fit.
-FEW = [CASES[k] for k in (3, 4, 7, 19, 22, 30, 34, 36, 38, 43, 46)]
+FEW = [CASES[k] for k in (3, 4, 7, 19, 22, 30, 34, 36, 38, 43, 46, 51, 56, 60, 63, 69, 70, 73, 76)]
 
 
 def rows():
@@ -62,7 +62,8 @@ def assert_equals_r(case, folder, small_pilot=True, **where):
     wald = pytest.approx(case["wald"] if sandwich else [], rel=1e-4, abs=1e-4)
     assert [each.statistic for each in fit.wald_tests] == wald
 
-    eta, low, high = fit.predict_intervals(new_rows(), 0.6826895, scale="link").T
+    new = rows().take([1, 299, 599, 899, 1099]) if case["own_rows"] else new_rows()
+    eta, low, high = fit.predict_intervals(new, 0.6826895, scale="link").T
     wanted, errors = (np.array(case[name], float) for name in ("predictions", "prediction_errors"))
     np.testing.assert_allclose(eta / errors, wanted / errors, rtol=0, atol=1e-4)
     # The quantile is 1 for z, and a little more for t: by 1% on a hundred clusters.

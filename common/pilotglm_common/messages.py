@@ -21,7 +21,7 @@ from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.frame import CLUSTERS, Frame
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -185,6 +185,13 @@ class DerivativeRequest:
     expect: Fingerprint = Fingerprint()
     draw: Draw | None = None
     thetas: tuple[float, ...] = ()  # at which every point's deviance and score are summed too
+    # Round 1's, where it lacked some summaries. It proves the rows the same, and asks for a census.
+    first_model: Model | None = None
+
+    @property
+    def scanned(self) -> Model:
+        """The model whose columns are read, and to which `expect` refers."""
+        return self.first_model or self.model
 
     @cached_property
     def packings(self) -> list[tuple[Packing, slice]]:
@@ -204,8 +211,7 @@ class DerivativeRequest:
     @property
     def series(self) -> list[str]:
         """Of the second sample."""
-        model = self.model
-        return series_of(self.design, bool(model.offsets), model.is_weighted, len(model.clusters))
+        return series_of(self.design, [*self.model.series, *CLUSTERS[: len(self.model.clusters)]])
 
     @property
     def groupings(self) -> tuple[tuple[Grouping, ...], int]:
@@ -238,6 +244,7 @@ class DerivativeReply:
     clusters: tuple[ClusterSums, ...] = ()  # for each grouping; none from a shard with no rows
     # Where the transport had put an earlier run's request, whose points may differ by rounding.
     answered: DerivativeRequest | None = None
+    census: Census | None = None  # for a request with a `first_model`
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ CODES = frozenset(
     lost-coefficient many-dropped memory-limited new-reference no-data no-effect no-mean
     no-overdispersion no-trials no-variance no-wald-test not-converged not-estimable not-tested
     not-unique number-format numbers-as-text old-master old-worker path-end pilot-limited
-    pilot-missed replica-failed rough-errors rough-jackknife rounded-values same-rows separation
-    shard-not-converged similar-levels site-basis small-sample test-inexact time-zone
-    tiny-errors totals-row unclustered-intervals unconfirmed-snapshot unfinished-files units-row
-    unknown-level unseen-levels withheld-counts
+    pilot-missed replica-failed rough-errors rough-jackknife rough-quantile rounded-values
+    same-rows separation shard-not-converged similar-levels site-basis small-sample test-inexact
+    time-zone tiny-errors totals-row unclustered-intervals unconfirmed-snapshot unfinished-files
+    units-row unknown-level unseen-levels withheld-counts
     """.split()  # noqa: SIM905
 )

@@ -66,6 +66,8 @@ def fit(
     theta: float | None = None,
     weights: str | None = None,
     where: str | None = None,
+    offset: str | None = None,
+    frequencies: str | None = None,
     levels: str = "sorted",
     tests: str | Sequence[str] = (),
     anova: bool = False,
@@ -108,7 +110,8 @@ def fit(
     Args:
         formula: The model as in R, such as `"late ~ ns(distance, df = 4) + carrier"`.
         family: The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian,
-            tweedie, negative-binomial, quasibinomial or quasipoisson.
+            tweedie, negative-binomial, quasibinomial or quasipoisson. It may be written as in R,
+            such as `'binomial(link = "probit")'`.
         data: One shard, or a list of shards. A shard is a path, a pattern, a pandas or Polars
             frame, an Arrow table or a dict of columns. It may instead be one Spark DataFrame.
         workers: The addresses of running workers, such as `["east:50051", "west:50051"]`. Join the
@@ -122,6 +125,8 @@ def fit(
         theta: The negative binomial's shape. It is estimated unless you give it.
         weights: Prior weights, as the name of a column or as arithmetic such as `"1 / variance"`.
         where: A condition that rows must meet, such as `"year >= 2020 & state != 'NY'"`.
+        offset: An offset to add to the formula, such as `"log(exposure)"`.
+        frequencies: A column that says how many equal rows each row stands for.
         levels: Give `"stored"` to order a factor's levels as its pandas or Arrow category does.
             The first level is the reference.
         tests: Null hypotheses. Each names terms, as `"carrier, origin"` does, or gives values, as

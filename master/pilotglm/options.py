@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+from pilotglm.family_calls import parse_family
 from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, SPARK, check_features
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import (
@@ -45,6 +46,8 @@ _LEVELS = (
     "first level is the reference."
 )
 _WEIGHTS = "Prior weights, as in R. Give a column, or arithmetic such as '1 / variance'."
+_OFFSET = "An offset to add to the formula, such as 'log(exposure)'."
+_FREQUENCIES = "A column that says how many equal rows each row stands for."
 _WHERE = "Use only the rows that meet this condition, such as 'year >= 2020 & !is.na(x)'."
 _BY = "Compare observed with expected in each level or band of this column. It may be repeated."
 _POWER = "The power in the Tweedie family's variance function, such as 1.5."
@@ -97,6 +100,8 @@ class FitOptions:
     link: Annotated[str | None, Flag(MODEL, "NAME", _LINK)] = None
     weights: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WEIGHTS)] = None
     where: Annotated[str | None, Flag(MODEL, "EXPRESSION", _WHERE)] = None
+    offset: Annotated[str | None, Flag(MODEL, "EXPRESSION", _OFFSET)] = None
+    frequencies: Annotated[str | None, Flag(MODEL, "COLUMN", _FREQUENCIES)] = None
     levels: Annotated[str, Flag(MODEL, "ORDER", _LEVELS)] = "sorted"
     power: Annotated[float | None, Flag(MODEL, "P", _POWER, float)] = None
     theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
@@ -119,11 +124,18 @@ class FitOptions:
     def __post_init__(self) -> None:
         if self.family is None:
             raise UsageError("Give --family, such as binomial, poisson or gaussian.")
-        if not isinstance(self.weights, str | None):
-            raise UsageError(
-                f"weights takes the name of a column, not a {type(self.weights).__name__}. Add "
-                "them to the data, as in data.assign(w=...), and give weights='w'."
-            )
+        for name, value in parse_family(self.family).items():
+            if name != "family" and getattr(self, name) not in (None, value):
+                raise UsageError(
+                    f"--{name} and --family {self.family!r} disagree. Give one of them."
+                )
+            object.__setattr__(self, name, value)
+        for name in ("weights", "offset", "frequencies"):
+            if not isinstance(given := getattr(self, name), str | None):
+                raise UsageError(
+                    f"{name} takes the name of a column, not a {type(given).__name__}. Add "
+                    f"them to the data, as in data.assign(w=...), and give {name}='w'."
+                )
         _check_condition(self.where)
         if not all(isinstance(name, str) for name in self.cluster):
             raise UsageError("cluster takes the name of a column, or a list of two.")
@@ -172,6 +184,7 @@ class FitOptions:
             "--test": self.tests,
             "--anova": self.anova,
             "--cluster": self.cluster,
+            "--frequencies": self.frequencies,
             "--pilot-size": self.pilot_size,
             "--pilot-fraction": self.pilot_fraction,
             f"--cov {self.cov}": True,

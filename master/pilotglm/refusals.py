@@ -15,6 +15,8 @@ MORE_ROUNDS = "--max-rounds above 2"
 BOUNDED_LINK = "a link whose bound a mean can reach"
 SPARK = "a Spark DataFrame"
 TERM_FROM_DATA = "a spline or cut() that takes its knots from the data"
+SUMMARY = "a summary such as mean(x) in a formula"
+CONTRASTS = "contrasts other than treatment contrasts"
 LARGE = f"over {limits.COEFFICIENTS:,} coefficients"
 
 _RIVALS = ("--method pilot", "--method one-shot", "--method csl")
@@ -55,6 +57,16 @@ REFUSALS = (
         "The first needs a pilot of rows, and the second sends none. Leave one out.",
     ),
     Refusal((TERM_FROM_DATA,), _NO_ROWS, "No site sends a quantile, a minimum or a maximum."),
+    Refusal(
+        (SUMMARY,),
+        _NO_ROWS,
+        "Each site fits the model in round 1, before the summary is known. Write it as a number.",
+    ),
+    Refusal(
+        (SUMMARY, CONTRASTS, "--frequencies"),
+        _RIVALS,
+        "That method is kept only for comparison on plain models. Use --method corrected.",
+    ),
     Refusal(
         ("--sampling none", "--method one-shot", "--method csl"),
         (SPARK,),
@@ -100,7 +112,8 @@ def check_features(features: Mapping[str, str], *remedy: str) -> None:
 
 
 def check_size(features: Mapping[str, str], family: "Family", coefficients: int) -> None:
-    """Checks again once round 1 has shown how many coefficients there are."""
+    """Checks again once round 1 has shown the design, and how many coefficients it has."""
+    check_features(features)
     if coefficients > limits.COEFFICIENTS:
         is_reached = family.is_bounded and family.edges
         link = {BOUNDED_LINK: f"--link {family.link_name}"} if is_reached else {}

@@ -8,6 +8,7 @@ import numpy as np
 
 from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
+from pilotglm.formula.tokens import without_comments
 from pilotglm.options import DataSource, FitOptions, Security, asked
 from pilotglm.progress import ShowProgress, unseen
 from pilotglm.refusals import check_features
@@ -32,8 +33,13 @@ def run(
     """`earlier` is the fit that this one is like."""
     if formula is None:
         raise UsageError("Give a formula, such as 'y ~ x', or a saved model with --like.")
+    if isinstance(formula, str):
+        formula = without_comments(formula)
+        formula += (
+            "" if options.offset is None else f" + offset({without_comments(options.offset)})"
+        )
     options = replace(
-        options, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
+        options, offset=None, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
     )
     check_features(options.features | source.features)
     began, ledger = time.perf_counter(), Ledger()

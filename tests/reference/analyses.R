@@ -85,6 +85,8 @@ new$a <- c("p", "q", "p", "q", "p"); new$b <- "u"; new$k <- c(1, 2, 5, 2, 1)
 
 case <- function(formula, family, ..., link = NULL) {
   options <- c(list(family = family, ...), if (!is.null(link)) list(link = link))
+  if (!is.null(options$frequencies)) d <- d[rep(seq_len(n), d[[options$frequencies]]), ]
+  d[["firm:b"]] <- interaction(d$firm, d$b)
   complete <- complete.cases(d[c("x", options$cluster)])
   d$prior <- if (is.null(options$weights)) 1 else eval(str2lang(options$weights), d)
   d$chosen <- complete & d$prior > 0 & if (is.null(options$where)) TRUE else eval(str2lang(options$where), d)
@@ -109,15 +111,20 @@ case <- function(formula, family, ..., link = NULL) {
     glm.fit(model.matrix(fit)[, kept, drop = FALSE], fit$y, fit$prior.weights, offset = fit$offset,
             mustart = fitted(fit), family = fit$family, control = tight)$deviance
   }
-  rows <- suppressWarnings(model.frame(delete.response(terms(fit)), new, xlev = fit$xlevels, na.action = na.pass))
-  x <- model.matrix(delete.response(terms(fit)), rows)
+  # R's predict would take a summary or the levels of the new rows, so those formulas predict five of their own.
+  own <- grepl("C\\(|interaction|addNA|mean|median|quantile|min|max|range|sd|IQR|I\\(.*(scale|poly)|\\(scale|, 1]", formula) && is.null(options$frequencies)
+  rows <- suppressWarnings(model.frame(delete.response(terms(fit)), if (own) d else new, xlev = fit$xlevels, na.action = na.pass))
+  x <- model.matrix(delete.response(terms(fit)), rows, fit$contrasts)
+  predictions <- suppressWarnings(predict(fit, if (own) d else new))
+  if (own) { x <- x[rownames(new), ]; predictions <- predictions[rownames(new)] }
   list(
+    own_rows = own,
     formula = formula, options = options, rows = nobs(fit), estimates = I(unname(coef(fit))),
     std_errors = I(unname(sqrt(diag(covariance)))), deviance = fit$deviance, aic = AIC(fit),
     theta = c(fit$theta, NA)[1], theta_std_error = c(fit$SE.theta, NA)[1],
     tests = I(vapply(tested, function(j) (refit(!j) - fit$deviance) / dispersion, 0)),
     wald = I(vapply(tested, function(j) sum(coef(fit)[j] * solve(covariance[j, j], coef(fit)[j])), 0)),
-    predictions = I(unname(suppressWarnings(predict(fit, new)))),
+    predictions = I(unname(predictions)),
     prediction_errors = I(unname(sqrt(rowSums(x %*% covariance * x))))
   )
 }
@@ -159,4 +166,28 @@ write_json(c(lapply(c(
   case("size ~ x + z + b", "gaussian", cluster = I("week")),
   case("size ~ x + a", "gamma", link = "log", cluster = c("week", "day")),
   case("event ~ ns(age, df = 3) * b + x", "binomial", where = "x > -1.5", cluster = I("firm"))
+), lapply(c(
+  "C(factor(a), sum) + C(factor(k), helmert)", "ordered(k) + x", "C(factor(a), contr.sum) * x",
+  "C(factor(a), sum) * C(factor(k), poly)", "0 + C(factor(a), sum) * C(factor(b), helmert)",
+  "C(factor(a), sum) / ns(x, 2)", "cut(age, c(0, 30, 60, 200), ordered_result = TRUE) * b",
+  "C(factor(k), contr.SAS) + C(factor(a), MASS::contr.sdif)", "addNA(b) + interaction(a, k)",
+  "addNA(cut(z, c(0, 1, 99))) + (x > 0) + + (k > 2) * age",
+  "I(x - mean(x)) + I(age / sd(age)) + I((e - min(e)) / (max(e) - min(e)))",
+  "scale(x) + I(scale(x)^2) + I(age > median(age)) * a", "cut(x, quantile(x)) + log(e / mean(e))",
+  "cut(age, quantile(age), include.lowest = TRUE) * b", "cut(k, unique(quantile(k, 0:10 / 10)))",
+  "ifelse(is.na(z), mean(z, na.rm = TRUE), z) + pmin(e, quantile(e, 0.9))",
+  "poly(as.numeric(scale(x)), 2) + ns(age - mean(age), 3) + I(poly(e, 3)[, 2]^2)",
+  "ns(x, knots = quantile(x, c(0.2, 0.5)), Boundary.knots = range(x)) + scale(age, center = median(age), scale = IQR(age))",
+  "relevel(cut(age, seq(min(age), max(age), length.out = 4)), 2) + as.numeric(day - min(day))",
+  "ifelse(x > mean(x), a, 'low') + scale(e)[, 1] + offset(log(e / mean(e)))"
+), counts), list(
+  case("scale(size) ~ x + a", "gaussian"),
+  case("I(size > median(size)) ~ cut(x, quantile(x, c(0.1, 0.5, 1)))", "binomial", cluster = I("firm")),
+  case("size ~ x + a", "gamma", link = "log", weights = "e / mean(e)", where = "x > -2 & age < quantile(age, 0.8)"),
+  case("count ~ I(x - mean(x)) + C(factor(a), sum)", "negative-binomial", cov = "robust"),
+  case("size ~ ns(x, 3) + scale(age) + a", "gaussian", frequencies = "w", weights = "e"),
+  case("size ~ x + a", "gamma", link = "log", frequencies = "w", cov = "robust"),
+  case("cbind(s, w - s) ~ x + a", "binomial", frequencies = "k", cluster = I("firm")),
+  case("count ~ x + a", "negative-binomial", frequencies = "w", cov = "robust"),
+  counts("x + C(factor(a), sum)", cluster = I("firm:b"))
 )), "r_analyses.json")

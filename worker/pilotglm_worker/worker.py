@@ -83,7 +83,7 @@ class Worker:
 
     def sample_pilot(self, request: PilotRequest, watch: Watch) -> PilotReply:
         snapshot = self.shard.snapshot(watch.check)
-        snapshot.having(request.mentioned)
+        snapshot.having(request.mentioned, request.model.shard)
         others = [] if request.all_except is None else snapshot.others(request.all_except)
         computes_weights = request.computes_weights(snapshot.columns)
         model = request.model_with(others, computes_weights)
@@ -164,6 +164,9 @@ class Worker:
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         request, snapshot = self._bound(request, watch)
+        if request.first_model is not None:
+            first, snapshot = bind(request.first_model, snapshot)
+            request = replace(request, first_model=first)
         wanted = functools.reduce(operator.or_, (point.wanted for point in request.points))
         self._admit(ModelRows(self.scanner, snapshot, request.model, watch), request.design, wanted)
         return self._derivatives(request, snapshot, watch)
@@ -245,22 +248,18 @@ class Worker:
         # Other files, such as a replica's, must prove that they hold the same rows.
         other_files = snapshot.stamp != expect.stamp
         size = 8 * request.packed_size
-        width, sample_bytes = max(len(request.model.inputs), request.design.width), 0
+        scanned, sample_bytes = request.scanned, 0
+        width = max(len(scanned.inputs), len(request.model.inputs), request.design.width)
         if request.draw is not None:
             request, sample_bytes = self._within_limits(request, request.draw, snapshot.rows)
         # Two tables of clusters' sums make a third as they merge.
         clusters = request.cluster_bytes
         needs = Needs(width, size + clusters, size + held + sample_bytes + 2 * clusters)
         summer = Summer(request, checksum if other_files else None, watch.check)
-        work = (
-            summer.sum,
-            summer.absorb,
-            needs,
-            watch,
-            functools.partial(cannot_match, request.model),
-        )
-        self.scanner.scan(snapshot, request.model.columns, *work)
-        rows, hashed = summer.rows, summer.checksum if other_files else expect.checksum
+        work = summer.sum, summer.absorb, needs, watch, functools.partial(cannot_match, scanned)
+        skipped = self.scanner.scan(snapshot, scanned.columns, *work)
+        summer.census = replace(summer.census, excluded=summer.census.excluded + skipped)
+        rows, hashed = summer.scanned_rows, summer.checksum if other_files else expect.checksum
         seen = replace(expect, rows=rows, checksum=hashed)
         if seen != expect:
             raise ChangedError(

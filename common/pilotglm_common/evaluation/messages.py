@@ -90,7 +90,14 @@ class EvaluationRequest:
         has_clusters = stored.issuperset(map(names.key, self.clusters))
         clusters = tuple(map(Variable.of_column, self.clusters * has_clusters))
         response = Variable("", Literal(0.0))
-        return Model(self.model.family, response, by, where=self.where, clusters=clusters)
+        return Model(
+            self.model.family,
+            response,
+            by,
+            where=self.where,
+            clusters=clusters,
+            shard=self.model.shard,
+        )
 
 
 class Totals(NamedTuple):
@@ -104,6 +111,7 @@ class Totals(NamedTuple):
     # These are NaN where a worker does not say.
     not_estimable: float = 0  # rows that are scored, though the fit does not determine their means
     constant: float = 0.0  # see `Distribution.constant`
+    frequencies: float = 0  # their sum, if the model has them
 
 
 class Unseen(NamedTuple):

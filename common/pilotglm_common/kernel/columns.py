@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -26,7 +26,7 @@ from pilotglm_common.model.factors import (
     positions,
     spelled_numbers,
 )
-from pilotglm_common.model.frame import CLUSTERS, OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model.frame import CLUSTERS, NOT_VARIABLES, RESPONSE, Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, as_stored
 
 
@@ -80,10 +80,10 @@ def response_of(design: Design, frame: Frame) -> Floats:
     return np.array([level == design.event for level in values.levels], float)[values.codes]
 
 
-def series_of(design: Design, offset: bool, weights: bool, clusters: int) -> list[str]:
-    """The labels in a frame that `conformed` gives."""
+def series_of(design: Design, others: Collection[str]) -> list[str]:
+    """The labels in a frame that `conformed` gives, from one that has these `others`."""
     labels = dict.fromkeys(part.label for term in design.terms for part in term.parts)
-    return [*labels, RESPONSE, *[OFFSET] * offset, *[WEIGHTS] * weights, *CLUSTERS[:clusters]]
+    return [*labels, *(x for x in (*NOT_VARIABLES, *CLUSTERS) if x in others)]
 
 
 def conformed(design: Design, frame: Frame) -> Frame:
@@ -97,8 +97,7 @@ def conformed(design: Design, frame: Frame) -> Frame:
             return response_of(design, frame)
         return as_numbers(frame.series[label], label)
 
-    clusters = len(frame.series.keys() & CLUSTERS)
-    labels = series_of(design, OFFSET in frame.series, WEIGHTS in frame.series, clusters)
+    labels = series_of(design, frame.series)
     return Frame(frame.rows, {label: series(label) for label in labels} if frame.rows else {})
 
 

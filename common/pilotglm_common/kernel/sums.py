@@ -19,7 +19,7 @@ from pilotglm_common.kernel.rows import (
     row_terms,
 )
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
 
@@ -125,7 +125,10 @@ class Packing:
 
 
 class Block:
-    """Some rows under one design. Each sampled row stands for `multiplicity` rows of the data."""
+    """Some rows under one design. Each sampled row stands for `multiplicity` rows of the data.
+
+    With its frequency too, it stands for `repeats` observations, whose scores are squared apart.
+    """
 
     def __init__(
         self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
@@ -133,10 +136,11 @@ class Block:
         self.family, self.layout, self._frame = family, layout, frame
         self.matrix = loops.Matrix(encode(layout, frame))
         self.offset = frame.optional(OFFSET)
-        self.multiplicity = multiplicity
+        self.multiplicity, self.repeats = multiplicity, frame.optional(FREQUENCIES)
         self.weights = frame.optional(WEIGHTS)
         if multiplicity is not None:
             self.weights = multiplicity if self.weights is None else self.weights * multiplicity
+            self.repeats = multiplicity if self.repeats is None else self.repeats * multiplicity
 
     @cached_property
     def y(self) -> Floats:
@@ -195,7 +199,7 @@ class Block:
         y = as_stored(y) if isinstance(y, np.ndarray) else self.y
         totals, left = matrix.add_in_one_pass(
             self.family,
-            native.Responses(y, self.offset, self.weights, self.multiplicity),
+            native.Responses(y, self.offset, self.weights, self.repeats),
             self.layout.to_slots(coefficients),
             out[packing.score],
             [out[spans[each]] if each in spans else None for each in _IN_ONE_PASS],
@@ -226,7 +230,7 @@ class Block:
     def _weights(self, matrix: Wanted, terms: RowTerms) -> Floats:
         if matrix == Wanted.MEAT:
             squares = terms.score * terms.score
-            return squares if self.multiplicity is None else squares / self.multiplicity
+            return squares if self.repeats is None else squares / self.repeats
         if matrix == Wanted.SCORED:
             return terms.score
         if matrix == Wanted.GRAM:

@@ -18,7 +18,7 @@ from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Coded, Level, extended
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 LOG_RESPONSE = "\0log response"
@@ -59,6 +59,7 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
     series = dict(frame.series)
     weights = frame.numbers(WEIGHTS) if WEIGHTS in series else np.ones(frame.rows)
     series.pop(WEIGHTS, None)
+    series.pop(FREQUENCIES, None)
     y = series[RESPONSE]
     if isinstance(y, Coded):
         return Frame(frame.rows, series), weights

@@ -13,7 +13,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.cluster_keys import lowest
 from pilotglm_common.model.factors import Level, extended, positions
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
+from pilotglm_common.model.frame import FREQUENCIES, NOT_VARIABLES
 from pilotglm_common.model.summaries import Summary, merged
 from pilotglm_common.numerics.arrays import Floats, Indices
 
@@ -94,6 +94,12 @@ class Census:
     written: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     @property
+    def observations(self) -> int:
+        """The statistician's n, in which a row counts as often as its frequency says."""
+        own = self.moments.get(FREQUENCIES)
+        return self.rows if own is None else round(own.mean * self.rows)
+
+    @property
     def seen(self) -> int:
         return self.rows + self.dropped + self.zero_weight + self.excluded
 
@@ -109,7 +115,7 @@ class Census:
     @property
     def numerics(self) -> int:
         """How many of the model's variables are numbers."""
-        return len(self.moments.keys() - {RESPONSE, OFFSET, WEIGHTS})
+        return len(self.moments.keys() - {*NOT_VARIABLES})
 
     def levels(self, label: str) -> tuple[Level, ...] | None:
         """A factor's levels; None for a numeric variable."""

@@ -3,101 +3,20 @@
 Sums are formed from centred columns, so that a mean of 1e9 costs no digits. Centring x in a term
 adds multiples of lower terms, so it is allowed only where the model holds those terms. Then the
 centred matrix is X T, and the user's coefficients are T times the centred ones.
+
+Sums are also formed in treatment contrasts, which are sparse. Other contrasts are a part of T.
 """
 
-import itertools
-import math
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pilotglm_common.model.bases import Spline
-from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Level
+from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.span import Combination, Span
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.low_rank import Covariance, mapped
-
-Combination = dict[int, float]  # coefficients on uncentred columns
-
-
-class Span:
-    """Writes (a product of numerics) x (a cell's indicator) in a design's uncentred columns."""
-
-    def __init__(self, design: Design) -> None:
-        self._design = design
-        self._terms: dict[frozenset[str], list[int]] = defaultdict(list)
-        for t, term in enumerate(design.terms):
-            self._terms[frozenset(part.label for part in design.numerics(term))].append(t)
-        self._index = {
-            label: {level: i for i, level in enumerate(levels)}
-            for label, levels in design.levels.items()
-        }
-        self._index |= {k: {j: j for j in range(x.width)} for k, x in design.bases.items()}
-
-    def express(self, numerics: frozenset[str], cell: Mapping[str, Level]) -> Combination | None:
-        """None when the design does not span it. The cell names a column of each basis."""
-        if not numerics & self._design.bases.keys() <= cell.keys():
-            return None
-        for t in self._terms.get(numerics, ()):
-            parts = self._design.axes(self._design.terms[t])
-            if not cell.keys() <= {part.label for part in parts}:
-                continue
-            if any(part.contrast and part.label not in cell for part in parts):
-                continue
-            columns, stride = [self._design.spans[t].start], 1
-            for part in parts:
-                count = len(self._index[part.label]) - part.contrast
-                picked: Iterable[int] = range(count)
-                if part.label in cell:
-                    i = self._index[part.label][cell[part.label]] - part.contrast
-                    if i < 0:
-                        return self._reference(numerics, cell, part.label)
-                    picked = [i]
-                columns = [column + stride * i for i in picked for column in columns]
-                stride *= count
-            return dict.fromkeys(columns, 1.0)
-        return None
-
-    def _reference(
-        self, numerics: frozenset[str], cell: Mapping[str, Level], label: str
-    ) -> Combination | None:
-        """A reference level is the margin less every other level."""
-        margin = {other: level for other, level in cell.items() if other != label}
-        others = self._design.levels[label][1:]
-        return combine(
-            [(1.0, self.express(numerics, margin))]
-            + [(-1.0, self.express(numerics, {**margin, label: level})) for level in others]
-        )
-
-    def lower_terms(self, term: Term, cell: Mapping[str, Level]) -> Combination | None:
-        """What centring adds to one column of `term`."""
-        numerics = self._design.numerics(term)
-        centred = [part for part in numerics if part.centre]
-        labels = frozenset(part.label for part in numerics)
-
-        def without(removed: tuple[Part, ...]) -> tuple[float, Combination | None]:
-            gone = {part.label for part in removed}
-            rest = {label: level for label, level in cell.items() if label not in gone}
-            factor = math.prod(-self._design.centre(part, cell) for part in removed)
-            return factor, self.express(labels - gone, rest)
-
-        return combine(
-            without(removed)
-            for count in range(1, len(centred) + 1)
-            for removed in itertools.combinations(centred, count)
-        )
-
-
-def combine(addends: Iterable[tuple[float, Combination | None]]) -> Combination | None:
-    total: Combination = defaultdict(float)
-    for factor, combination in addends:
-        if combination is None:
-            return None
-        for column, value in combination.items():
-            total[column] += factor * value
-    return total
 
 
 def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, float]) -> Design:
@@ -131,6 +50,7 @@ class Centring:
     changed: Indices  # rows
     by: Indices  # columns
     added: Floats  # changed x by
+    is_triangular: bool = True  # in some order of the columns, as it is but for contrasts
 
     @classmethod
     def of(cls, design: Design) -> "Centring":
@@ -140,11 +60,33 @@ class Centring:
             if any(part.centre for part in term.parts):
                 cells = zip(columns, design.cells(term), strict=True)
                 lower |= {j: span.lower_terms(term, cell) or {} for j, cell in cells}
-        changed = np.array(sorted(set[int]().union(*lower.values())), np.int64)
-        added = np.zeros((len(changed), len(lower)))
-        for k, own in enumerate(lower.values()):
+        found = cls._adding(design.size, lower)
+        return cls.of_contrasts(design)._after(found) if design.contrasts else found
+
+    @classmethod
+    def of_contrasts(cls, design: Design) -> "Centring":
+        """From the coefficients of uncentred treatment contrasts to the user's."""
+        span, added = Span(design), dict[int, Combination]()
+        for term, columns in zip(design.terms, design.spans, strict=True):
+            if any(part.contrast and part.label in design.contrasts for part in term.parts):
+                pairs = zip(columns, span.contrasted(term), strict=True)
+                added |= {j: {**own, j: own.get(j, 0) - 1} for j, own in pairs}
+        return replace(cls._adding(design.size, added), is_triangular=not added).inverse()
+
+    @classmethod
+    def _adding(cls, size: int, columns: Mapping[int, Combination]) -> "Centring":
+        changed = np.array(sorted(set[int]().union(*columns.values())), np.int64)
+        added = np.zeros((len(changed), len(columns)))
+        for k, own in enumerate(columns.values()):
             added[np.searchsorted(changed, list(own)), k] = list(own.values())
-        return cls(design.size, changed, np.array(list(lower), np.int64), added)
+        return cls(size, changed, np.array(list(columns), np.int64), added)
+
+    def _after(self, first: "Centring") -> "Centring":
+        changed, by = np.union1d(self.changed, first.changed), np.union1d(self.by, first.by)
+        axes = np.zeros((self.size, len(by)))
+        axes[by, np.arange(len(by))] = 1
+        added = (self.coefficients(first.coefficients(axes)) - axes)[changed]
+        return Centring(self.size, changed, by, added, self.is_triangular)
 
     def coefficients(self, centred: Floats) -> Floats:
         """T times a vector, or times each column of a matrix."""
@@ -159,10 +101,14 @@ class Centring:
         return result
 
     def inverse(self) -> "Centring":
-        """From the user's coefficients to the centred ones. What T adds is nilpotent."""
+        """From the user's coefficients to the centred ones."""
         linked = np.isin(self.by, self.changed)
         places, added = np.searchsorted(self.changed, self.by[linked]), -self.added
-        for _ in places:
+        if not self.is_triangular:
+            system = np.eye(len(self.changed))
+            system[:, places] += self.added[:, linked]
+            return replace(self, added=np.asarray(np.linalg.solve(system, added)))
+        for _ in places:  # substitution, which keeps exact zeros
             previous, added = added, -self.added - self.added[:, linked] @ added[places]
             if np.array_equal(previous, added):
                 break

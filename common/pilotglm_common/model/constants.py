@@ -1,4 +1,4 @@
-"""`T`, `F` and `pi`, which are constants unless the data has a column of exactly that name.
+"""`T`, `pi` and the like, which are constants unless the data has a column of exactly that name.
 
 Only a shard knows its columns. So the formula has them as columns, and round 1 settles it.
 """
@@ -13,7 +13,7 @@ from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.expressions import Call, Column, Expression, Literal, columns_of, walk
 from pilotglm_common.model.model import Model, Variable
 
-VALUES = {"T": 1.0, "F": 0.0, "pi": math.pi}
+VALUES = {"T": 1.0, "F": 0.0, "pi": math.pi, "true": 1.0, "false": 0.0}
 
 
 def possible_constants(model: Model) -> set[str]:
@@ -24,6 +24,7 @@ def possible_constants(model: Model) -> set[str]:
     nodes += [
         x for y in nodes for x in walk(y) if isinstance(x, Call) and x.operation in COMPARISONS
     ]
+    nodes = [x for x in nodes if getattr(x, "operation", "") not in ("carried", "filled")]
     alone = (own for node in nodes if (own := set(columns_of(node))) <= names)
     return names.difference(*alone)
 

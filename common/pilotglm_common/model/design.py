@@ -11,6 +11,7 @@ import numpy as np
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.model.bases import Basis
+from pilotglm_common.model.contrasts import CONTRASTS
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.numerics.arrays import Indices
 
@@ -51,6 +52,9 @@ class Design:
     # Names that are not the levels themselves: zoned dates are matched in UTC, and named locally.
     level_names: Mapping[str, Mapping[Level, str]] = field(default_factory=dict)
     bases: Mapping[str, Basis] = field(default_factory=dict)  # of numbers that make several columns
+    # Workers are sent neither of these. They sum in treatment contrasts: see `Centring`.
+    contrasts: Mapping[str, str] = field(default_factory=dict)  # by label, a name in `CONTRASTS`
+    summaries: Mapping[str, float] = field(default_factory=dict)  # such as mean(x), by that name
 
     @property
     def variables(self) -> frozenset[str]:
@@ -107,7 +111,8 @@ class Design:
         Their block of the information is diagonal, and is kept so.
         """
         for term, span in zip(self.terms, self.spans, strict=True):
-            if len(span) >= _LARGE and 2 * len(span) > self.size and not self.numerics(term):
+            is_plain = not self.numerics(term) and term.variables.isdisjoint(self.contrasts)
+            if len(span) >= _LARGE and 2 * len(span) > self.size and is_plain:
                 return span
         return range(0)
 
@@ -171,5 +176,8 @@ class Design:
             return [label + f"[{k + 1}]" * basis.numbered for k in range(basis.width)]
         if label not in self.levels:
             return [label]
+        if part.contrast and label in self.contrasts:
+            names = [self.name_of(label, level) for level in self.levels[label]]
+            return [label + each for each in CONTRASTS[self.contrasts[label]].names(names)]
         name = partial(self.name_of, label) if label in self.level_names else level_name
         return [f"{label}[{mark}{each}]" for each in map(name, self.along(part))]

@@ -59,6 +59,8 @@ class Distribution:
     estimates_dispersion: bool = True
     # The part of the log-likelihood that depends on (y, weights) alone; NaN where none exists.
     constant: Callable[[Floats, Floats | None], float] = lambda y, w: math.nan
+    # The same with frequencies, unless they count just as weights do.
+    repeated_constant: Callable[[Floats, Floats, Floats], float] | None = None
     log_likelihood: Callable[[float, Totals], float] = lambda dev, total: total.constant - dev / 2
 
     # Its twin in kernel/c/distributions.h, with any parameter. Without one, NumPy does its rows.
@@ -155,6 +157,7 @@ def _gaussian() -> Distribution:
         power=0,
         positive_mean=False,
         constant=lambda y, w: 0.0 if w is None else float(np.log(w).sum()),
+        repeated_constant=lambda y, w, frequencies: weighted_sum(np.log(w), frequencies),
         log_likelihood=log_likelihood,
         compiled=("gaussian", 0),
     )
@@ -182,6 +185,7 @@ def _binomial() -> Distribution:
         _PROPORTION,
         estimates_dispersion=False,
         constant=binomial_constant,
+        repeated_constant=binomial_constant,
         compiled=("binomial", 0),
     )
 
@@ -331,7 +335,11 @@ def _quasi(base: Distribution) -> Distribution:
     """The same mean and variance with a free dispersion, and so no likelihood."""
     compiled = base.compiled[0], 1  # the binomial's loop then sums Pearson's statistic
     return replace(
-        base, estimates_dispersion=True, constant=lambda y, w: math.nan, compiled=compiled
+        base,
+        estimates_dispersion=True,
+        constant=lambda y, w: math.nan,
+        repeated_constant=None,
+        compiled=compiled,
     )
 
 

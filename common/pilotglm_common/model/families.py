@@ -78,9 +78,17 @@ class Family:
             return 1.0
         return max(pearson, 0.0) / freedom if freedom > 0 else math.nan
 
-    def constant(self, y: AnyArray, weights: Floats | None) -> float:
-        """The part of these rows' log-likelihood that no coefficient changes. y is as stored."""
-        return self.distribution.constant(y, weights)
+    def constant(
+        self, y: AnyArray, weights: Floats | None, frequencies: Floats | None = None
+    ) -> float:
+        """The part of these rows' log-likelihood that no coefficient changes. y is as stored.
+
+        The weights are multiplied by any frequencies already.
+        """
+        repeated = self.distribution.repeated_constant
+        if repeated is None or weights is None or frequencies is None:
+            return self.distribution.constant(y, weights)
+        return repeated(y, weights / frequencies, frequencies)
 
     def log_likelihood(self, deviance: float, totals: Totals) -> float:
         """As R reports it. It is NaN for a quasi family, and where a dispersion would be zero."""
@@ -115,6 +123,11 @@ class Family:
             0.0 if self.needs_positive_mean and self.link_name != "log" else -math.inf,
             math.inf,
         )
+
+    @property
+    def allows_no_exposure(self) -> bool:
+        """Whether an offset of minus infinity gives a mean of zero."""
+        return self.eta_range[0] == -math.inf and not self.link.is_power
 
     @property
     def is_bounded(self) -> bool:

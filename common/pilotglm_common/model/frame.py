@@ -13,6 +13,8 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 
 # Keys beside the variables' labels. No formula can spell one, as none holds a NUL.
 RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
+FREQUENCIES = "\0frequencies"  # the weights are multiplied by them already
+NOT_VARIABLES = (RESPONSE, OFFSET, WEIGHTS, FREQUENCIES)
 CLUSTERS = ("\0cluster", "\0second cluster")  # keys, in a second sample only
 
 Series: TypeAlias = Floats | Coded

@@ -10,7 +10,10 @@ from pilotglm_common.model.columns.dates import is_iso, looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS
 from pilotglm_common.model.uses import Role, Use, uses_in
+
+SHARD = ".shard"  # a column that every shard has, with its own name in each row
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ class Model:
     failures: Variable | None = None  # for cbind(); the response then counts the successes
     where: Variable | None = None
     clusters: tuple[Variable, ...] = ()
+    frequencies: Variable | None = None  # a column: how many equal rows each stands for
+    shard: str = ""  # the value of `SHARD`, in a request to one shard
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
@@ -47,12 +52,23 @@ class Model:
     @cached_property
     def measures(self) -> tuple[Variable, ...]:
         """What a row must have to be used."""
-        numbers = (each for each in (self.weights, self.failures) if each is not None)
+        numbers = filter(None, (self.weights, self.failures, self.frequencies))
         return (self.response, *self.variables, *self.offsets, *numbers, *self.clusters)
 
     @property
     def is_weighted(self) -> bool:
-        return self.weights is not None or self.failures is not None
+        return any((self.weights, self.failures, self.frequencies))
+
+    @property
+    def series(self) -> list[str]:
+        """The labels in its frames, besides those of its variables."""
+        present = {
+            RESPONSE: True,
+            OFFSET: self.offsets,
+            WEIGHTS: self.is_weighted,
+            FREQUENCIES: self.frequencies,
+        }
+        return [label for label, is_there in present.items() if is_there]
 
     @cached_property
     def required(self) -> set[str]:
@@ -72,7 +88,7 @@ class Model:
 
         found = [use._replace(in_response=True) for use in of(self.response, Role.BARE)]
         found += [use for each in self.variables for use in of(each, Role.BARE)]
-        numbers = (*self.offsets, self.weights, self.failures, self.where)
+        numbers = (*self.offsets, self.weights, self.failures, self.frequencies, self.where)
         found += [use for each in numbers if each is not None for use in of(each, Role.NUMBERS)]
         return (*found, *(use for each in self.clusters for use in of(each, Role.CLUSTER)))
 

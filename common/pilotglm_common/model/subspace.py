@@ -31,6 +31,8 @@ class Subspace:
     @classmethod
     def fixing(cls, centring: Centring, fixed: Indices, values: Floats) -> "Subspace":
         """Where the user's coefficients numbered `fixed` equal `values`."""
+        if not centring.is_triangular and len(fixed):
+            return cls._by_pivots(centring, fixed, values)
         origin, is_free = np.zeros(centring.size), np.ones(centring.size, bool)
         origin[fixed], is_free[fixed] = values, False
         free, mixed, by = np.flatnonzero(is_free), ~is_free[centring.changed], centring.by
@@ -50,6 +52,19 @@ class Subspace:
         slope = np.zeros((np.count_nonzero(moving), len(free)))
         slope[:, np.searchsorted(free, by[is_free[by]])] = solved[moving, 1:]
         return cls(origin, free, tied[moving], slope)
+
+    @classmethod
+    def _by_pivots(cls, centring: Centring, fixed: Indices, values: Floats) -> "Subspace":
+        """Under contrasts, a fixed coefficient may have no part in its own column."""
+        axes = np.zeros((centring.size, len(fixed)))
+        axes[fixed, np.arange(len(fixed))] = 1
+        normals = centring.gradient(axes).T
+        normals /= np.abs(normals).max(axis=1, keepdims=True)
+        normals[np.abs(normals) < 1e-14] = 0
+        point = centring.inverse().coefficients(axes @ values)
+        origin, free, tied, slope = vars(cls.whole(centring.size).along(normals, point)).values()
+        moving = slope.any(axis=1)
+        return cls(origin, free, tied[moving], slope[moving])
 
     def direction(self, free: Floats) -> Floats:
         """A move of the free coordinates (or one in each column), in all coordinates."""

@@ -75,13 +75,34 @@ def sums_by_bin(x: Floats, least: int, terms: Sequence[Floats]) -> tuple[Bins, F
     return bins, np.array(sums, float).reshape(len(terms), len(bins.lows)).T
 
 
-def summarise(needed: Needed, x: Floats, bins: Bins | None) -> Summary:
+def summarise(
+    needed: Needed, x: Floats, bins: Bins | None, frequencies: Floats | None = None
+) -> Summary:
     """Of at least one value, all finite; with their histogram, if quantiles are needed."""
     low, rule, bins = float(x.min()), Rule(_NONE, _NONE), bins or Bins(0, _NONE, _NONE, _NONE)
+    counts = np.broadcast_to(1.0, len(x)) if frequencies is None else frequencies
     if needed.degree:
-        runs = (x[i : i + _ROWS_AT_ONCE] - low for i in range(0, len(x), _ROWS_AT_ONCE))
-        rule = _joined([_reduced(Rule(z, np.ones(len(z))), needed) for z in runs], needed)
-    return Summary(needed, len(x), low, float(x.max()), rule, bins)
+        runs = (slice(i, i + _ROWS_AT_ONCE) for i in range(0, len(x), _ROWS_AT_ONCE))
+        rule = _joined([_reduced(Rule(x[run] - low, counts[run]), needed) for run in runs], needed)
+    rows = len(x) if frequencies is None else round(frequencies.sum())
+    return Summary(needed, rows, low, float(x.max()), rule, bins)
+
+
+def rescaled(summary: Summary, slope: float, shift: float) -> Summary:
+    """Of `slope` times the values, plus `shift`."""
+    needed, rows, low, high, (points, weights), bins = summary
+    if slope < 0:
+        points, low, high = high - low - points, high, low
+        bins = Bins(bins.shift, bins.highs[::-1], bins.lows[::-1], bins.counts[::-1])
+    bins = bins._replace(lows=slope * bins.lows + shift, highs=slope * bins.highs + shift)
+    rule = Rule(abs(slope) * points, weights)
+    return Summary(needed, rows, slope * low + shift, slope * high + shift, rule, bins)
+
+
+def mean_and_spread(summary: Summary) -> tuple[float, float]:
+    """The spread is the standard deviation with divisor n."""
+    (mean, *_), spread = recurrence(summary.rule, 2)
+    return summary.low + mean, float(spread.sum())
 
 
 def merged(a: Summary, b: Summary) -> Summary:

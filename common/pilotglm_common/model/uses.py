@@ -28,7 +28,7 @@ class Role(enum.Enum):
     CONVERTED = enum.auto()  # as.numeric(x)
     SPELLED = enum.auto()  # as.numeric(as.character(x))
     POSITION = enum.auto()  # ns(x, 4)
-    PRESENCE = enum.auto()  # is.na(x)
+    PRESENCE = enum.auto()  # is.na(x), or another call that takes any type
     CLUSTER = enum.auto()
 
 
@@ -37,7 +37,7 @@ _ROLES = {
     "as.numeric": Role.CONVERTED,
     "spelled": Role.SPELLED,
     "position": Role.POSITION,
-    "is.na": Role.PRESENCE,
+    **dict.fromkeys(("is.na", "addNA", "interaction", "carried", "filled"), Role.PRESENCE),
 }
 
 
@@ -74,7 +74,7 @@ def uses_in(node: Expression, role: Role, other: Expression | None = None) -> It
         yield from (use for each in listed for use in uses_in(each, Role.NUMBERS))
         yield from () if listed else uses_in(first, Role.PRESENCE)
     elif node.operation in _ROLES:
-        yield from uses_in(first, _ROLES[node.operation])
+        yield from (use for x in node.arguments for use in uses_in(x, _ROLES[node.operation]))
     elif node.operation == "ifelse":
         yield from uses_in(first, Role.NUMBERS)
         for branch in node.arguments[1:]:
@@ -94,7 +94,9 @@ def gives_text(node: Expression) -> bool:
     """Whether the formula alone shows that it does."""
     if isinstance(node, Call) and node.operation == "ifelse":
         return any(map(gives_text, node.arguments[1:]))
-    return _is_text(node) or (isinstance(node, Call) and node.operation == "label")
+    return _is_text(node) or (
+        isinstance(node, Call) and node.operation in ("label", "addNA", "interaction")
+    )
 
 
 def _is_text(node: Expression | None) -> bool:

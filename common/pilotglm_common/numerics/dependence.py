@@ -1,8 +1,10 @@
 """Which columns of a Gram matrix are combinations of those before them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.linalg import cholesky, scale_of, solve_lower
@@ -50,14 +52,8 @@ def _in_order(gram: Floats, scale: Floats) -> Directions:
     return Directions(np.array(list(found), np.int64), vectors)
 
 
-def _around_block(gram: Bordered) -> Directions:
-    """Finds the null space with the block eliminated, and then each vector's last column."""
-    is_empty, scale = gram.own <= 0, scale_of(gram.diagonal())
-    slopes = gram.side / np.where(is_empty, np.inf, gram.own)[:, None]
-    within = _in_order(gram.corner - gram.side.T @ slopes, scale[gram.border]).vectors
-    vectors = np.zeros((within.shape[1], len(gram)))
-    vectors[:, gram.border], vectors[:, gram.block] = within.T, -(slopes @ within).T
-    vectors /= scale
+def _led_by_last(vectors: Floats) -> Indices:
+    """Recombines these rows so that each is 1 in its last column, and the others are 0 there."""
     lasts = np.zeros(len(vectors), np.int64)
     for done in range(len(vectors)):
         rest = vectors[done:]
@@ -70,6 +66,30 @@ def _around_block(gram: Bordered) -> Directions:
         touched = np.flatnonzero(vectors[:, last])
         vectors[touched] -= np.outer(vectors[touched, last], pivot)
         vectors[done] = pivot
+    return lasts
+
+
+def led_in(
+    directions: Directions, coordinates: Callable[[Floats], Floats], scale: Floats
+) -> Directions:
+    """The same null space, led by the last dependent columns in other coordinates."""
+    lone = np.zeros((len(scale), len(directions.lone)))
+    lone[directions.lone, np.arange(len(directions.lone))] = 1
+    vectors = np.hstack([directions.vectors, lone])
+    moved = coordinates(vectors)
+    lasts = np.sort(_led_by_last((moved * scale[:, None]).T))
+    return Directions(lasts, vectors @ np.linalg.inv(moved[lasts]))
+
+
+def _around_block(gram: Bordered) -> Directions:
+    """Finds the null space with the block eliminated, and then each vector's last column."""
+    is_empty, scale = gram.own <= 0, scale_of(gram.diagonal())
+    slopes = gram.side / np.where(is_empty, np.inf, gram.own)[:, None]
+    within = _in_order(gram.corner - gram.side.T @ slopes, scale[gram.border]).vectors
+    vectors = np.zeros((within.shape[1], len(gram)))
+    vectors[:, gram.border], vectors[:, gram.block] = within.T, -(slopes @ within).T
+    vectors /= scale
+    lasts = _led_by_last(vectors)
     vectors[np.abs(vectors) < 1e-9 * np.abs(vectors).max(axis=1, keepdims=True)] = 0
     vectors *= scale / scale[lasts, None]
     empty = gram.block[is_empty]

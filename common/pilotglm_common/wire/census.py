@@ -17,7 +17,7 @@ from pilotglm_common.model.census import (
 )
 from pilotglm_common.model.cluster_keys import COUNTED
 from pilotglm_common.model.factors import Level
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS
+from pilotglm_common.model.frame import NOT_VARIABLES, RESPONSE
 from pilotglm_common.model.summaries import (
     MOST_BINS,
     Bins,
@@ -142,7 +142,7 @@ def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequ
         return census
     coded = labels - census.moments.keys()
     require(census.weight > 0 and census.moments.keys() <= labels and () in census.cells, "census")
-    require(census.numerals <= coded and coded.isdisjoint((OFFSET, WEIGHTS)), "factors")
+    require(census.numerals <= coded and coded.isdisjoint(NOT_VARIABLES[1:]), "factors")
     require(all((label,) in census.cells for label in coded - {RESPONSE}), "factors")
     require(binomial or RESPONSE not in coded, "response")
     for each in census.moments.values():

@@ -21,7 +21,8 @@ TYPED_PROTOCOL = 2  # for a request that a worker must not answer without `Model
 FEATURES_PROTOCOL = 3
 NO_ROWS_PROTOCOL = 4  # for one that must get no row in reply
 TABLES_PROTOCOL = 5  # for one that names a table
-NEWEST_PROTOCOL = TABLES_PROTOCOL
+HABITS_PROTOCOL = 6  # frequencies, summaries, the shard as a column, and joined factors
+NEWEST_PROTOCOL = HABITS_PROTOCOL
 PIECE_BYTES = 1 << 19
 _REMEMBERED = 10_000  # levels of one factor
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.

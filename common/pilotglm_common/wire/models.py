@@ -46,6 +46,8 @@ def encode_model(model: Model) -> pb.Model:
         failures=encode_variable(model.failures),
         where=encode_variable(model.where),
         clusters=[each.label for each in model.clusters],
+        frequencies=model.frequencies.label if model.frequencies else None,
+        shard=model.shard,
         typed=model.typed,
         types=encode_types(model.types),
     )
@@ -71,11 +73,15 @@ def decode_model(message: pb.Model) -> Model:
         failures=failures,
         where=where,
         clusters=tuple(map(Variable.of_column, message.clusters)),
+        frequencies=Variable.of_column(message.frequencies) if message.frequencies else None,
+        shard=message.shard,
     )
     require(failures is None or model.family.counts_events, "response")
     require(len(model.clusters) <= len(CLUSTERS), "clusters")
     newer = (newer_operations(each.expression) for each in model.inputs)
-    require(model.typed or not (where or model.clusters or any(newer)), "model")
+    require(
+        model.typed or not (where or model.clusters or model.frequencies or any(newer)), "model"
+    )
     require(len({each.label for each in model.variables}) == len(model.variables), "labels")
     require(model.columns, "model")
     limits.enforce("columns", len(model.columns), limits.COEFFICIENTS)

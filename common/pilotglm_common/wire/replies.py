@@ -17,10 +17,11 @@ from pilotglm_common.messages import (
     Notice,
     PilotReply,
     PilotRequest,
+    Sampling,
     Source,
 )
 from pilotglm_common.model.factors import Coded
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model.frame import Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.census import (
@@ -54,6 +55,8 @@ def _bytes_of(values: Floats) -> memoryview:
 def encode_derivatives(reply: DerivativeReply) -> Encoded:
     head = pb.Head(derivatives=pb.DerivativeSummary(rows=reply.rows))
     head.derivatives.clusters.extend(len(each.keys) for each in reply.clusters)
+    if reply.census is not None:
+        head.derivatives.census.CopyFrom(encode_census(reply.census))
     numbers, codes, nonzeros = [reply.packed], [], []
     for keys, sums in reply.clusters:
         table = [sums.ravel()] if isinstance(sums, np.ndarray) else _shortest(sums)
@@ -120,7 +123,12 @@ def decode_derivatives(
         drawn = _decode_drawn(body, summary.drawn, request, copies=len(body) < 0.9 * whole)
         require(((drawn.chances > 0) & (drawn.chances <= largest_chance)).all(), "chances")
     require(drawn is not None or not len(body), "length of sums")
-    return DerivativeReply(summary.rows, packed, drawn, tuple(clusters))
+    census = None
+    if request.first_model is not None:
+        require(summary.HasField("census") and summary.census.rows == summary.rows, "census")
+        labels = {*request.design.variables, *request.model.series}
+        census = decode_census(summary.census, labels, PilotRequest(request.model, Sampling()))
+    return DerivativeReply(summary.rows, packed, drawn, tuple(clusters), census=census)
 
 
 def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest, copies: bool) -> Drawn:
@@ -211,8 +219,7 @@ def decode_pilot(head: pb.Head, body: memoryview, request: PilotRequest) -> Pilo
     require(request.all_except is not None or not summary.others, "columns")
     require(request.computed_weights is not None or not summary.computes_weights, "weights")
     model = request.model_with(summary.others, summary.computes_weights)
-    labels = [*(each.label for each in model.variables), RESPONSE]
-    labels += [OFFSET] * bool(model.offsets) + [WEIGHTS] * model.is_weighted
+    labels = [*(each.label for each in model.variables), *model.series]
     require(len(set(labels)) == len(labels), "columns")
     census = decode_census(summary, set(labels), request)
 

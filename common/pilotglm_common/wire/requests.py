@@ -132,6 +132,7 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
         expect=encode_fingerprint(request.expect),
         draw=None if request.draw is None else pb.DerivativeRequest.Draw(**asdict(request.draw)),
         thetas=request.thetas,
+        first_model=encode_model(request.first_model) if request.first_model else None,
     )
 
 
@@ -163,7 +164,9 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     require(len(thetas) <= _MOST_THETAS * (model.family.theta is not None), "thetas")
     require(all(0 < each < math.inf for each in thetas), "thetas")
     expect = decode_fingerprint(message.expect)
-    request = DerivativeRequest(model, design, points, expect, draw, thetas)
+    first = decode_model(message.first_model) if message.HasField("first_model") else None
+    require(first is None or set(model.columns) <= set(first.columns), "columns")
+    request = DerivativeRequest(model, design, points, expect, draw, thetas, first)
     require(request.packed_size, "points")  # which also holds the reply to its limit
     limits.enforce("bytes of clusters' sums", request.cluster_bytes, limits.REPLY_BYTES)
     return request

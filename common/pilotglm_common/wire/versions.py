@@ -6,10 +6,12 @@ from pilotglm_common.evaluation.messages import EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
-from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.expressions import Call, Column, walk
+from pilotglm_common.model.model import SHARD
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
 from pilotglm_common.wire.fields import (
     FEATURES_PROTOCOL,
+    HABITS_PROTOCOL,
     NO_ROWS_PROTOCOL,
     PROTOCOL,
     TABLES_PROTOCOL,
@@ -17,9 +19,16 @@ from pilotglm_common.wire.fields import (
 )
 
 Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest | PredictionRequest
+_OF_PROTOCOL_6 = {
+    "addNA": "addNA()",
+    "interaction": "interaction()",
+    **dict.fromkeys(("carried", "filled"), "summaries such as mean(x) in a formula"),
+}
 
 
 def protocol_for(request: Request, table: str | None = None) -> int:
+    if any(_since_protocol_5(request)):
+        return HABITS_PROTOCOL
     if table:
         return TABLES_PROTOCOL
     if isinstance(request, EvaluationRequest | PredictionRequest):  # older workers lack the calls
@@ -34,6 +43,9 @@ def protocol_for(request: Request, table: str | None = None) -> int:
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
+    if newest := list(dict.fromkeys(_since_protocol_5(request))):
+        yield from newest
+        return
     if isinstance(request, EvaluationRequest | PredictionRequest):
         yield "evaluate" if isinstance(request, EvaluationRequest) else "predict"
         return
@@ -54,6 +66,21 @@ def newer_features(request: Request) -> Iterator[str]:
     for each in (model.response, *model.variables, *model.offsets):
         if newer_operations(each.expression):
             yield each.label
+
+
+def _since_protocol_5(request: Request) -> Iterator[str]:
+    model, inputs = request.model, request.model.inputs
+    if isinstance(request, EvaluationRequest):
+        inputs += request.view(()).inputs
+    if model.frequencies is not None:
+        yield "--frequencies"
+    for node in (node for each in inputs for node in walk(each.expression)):
+        if node == Column(SHARD):
+            yield SHARD
+        elif isinstance(node, Call) and node.operation in _OF_PROTOCOL_6:
+            yield _OF_PROTOCOL_6[node.operation]
+    if isinstance(request, DerivativeRequest) and request.first_model is not None:
+        yield _OF_PROTOCOL_6["carried"]
 
 
 def _is_without_rows(request: Request) -> bool:

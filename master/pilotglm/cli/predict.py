@@ -47,6 +47,7 @@ def predict(
     """Write a saved model's prediction for each new row, here or on the workers."""
     from pilotglm.results import storage
     from pilotglm.scoring.prediction import counts, predict_on_workers, request_for
+    from pilotglm.transports.naming import for_shard
     from pilotglm_common.messages import Notice
     from pilotglm_worker.predicting.file import write_predictions
     from pilotglm_worker.reading.shard import Shard
@@ -63,7 +64,10 @@ def predict(
             check_not_input(out, [model, *source.data])
             shard = Shard(source.data, text=replace(reading, every_row=True))
             reply = write_predictions(
-                request, shard.snapshot(), Path(out), lambda *rows: show("Predicting", *rows)
+                for_shard(request, shard.name),
+                shard.snapshot(),
+                Path(out),
+                lambda *rows: show("Predicting", *rows),
             )
             found = counts(out, [shard.name], [reply])
     shown = [json.dumps(found, indent=2), "\n"] * as_json

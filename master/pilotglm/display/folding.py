@@ -31,6 +31,7 @@ def shown(record: Record) -> list[list[Line]]:
     design, found = record.design, record.coefficients
     names = ShortNames(design).coefficients
     curved = {label for label, basis in design.bases.items() if basis.numbered}
+    curved |= {label for label, name in design.contrasts.items() if name == "poly"}
     return [
         [Line(j, names[j], found[j], not term.variables & curved) for j in folded(span)]
         for term, span in zip(design.terms, design.spans, strict=True)

@@ -94,6 +94,8 @@ def family(record: Record) -> str:
         kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
     if model.weights is not None:
         kind += f"; weights {model.weights.label}"
+    if model.frequencies is not None:
+        kind += f"; frequencies {model.frequencies.label}"
     return kind
 
 
@@ -128,7 +130,9 @@ def facts(record: Record) -> list[tuple[str, str]]:
         method += f", and t on {figures.df_clusters:,} df" if _has_f_tests(record) else ""
     where = [] if model.where is None else [("Where", model.where.label)]
     found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", family(record))]
-    return [*found, ("Rows", rows), ("Method", method), *_knots(record)]
+    values = "; ".join(f"{name} = {x:.6g}" for name, x in record.design.summaries.items())
+    summaries = [("Summary", values)] * bool(values)
+    return [*found, ("Rows", rows), ("Method", method), *_knots(record), *summaries]
 
 
 def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:

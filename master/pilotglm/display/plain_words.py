@@ -35,6 +35,7 @@ def asked(address: Address, request: _Request) -> Iterator[str]:
         "Terms": "; ".join(_terms(request)) or "only an intercept",
         "Offset": " + ".join(map(_computed, model.offsets)),
         "Weights": " or else ".join(map(_computed, _weights(request))),
+        "Counts": "" if model.frequencies is None else _computed(model.frequencies),
         "Clusters": " and ".join(map(_computed, model.clusters)),
         "Rows": "all that are complete"
         if model.where is None

@@ -27,6 +27,7 @@ class ShortNames:
             terms=tuple(map(self._term, design.terms)),
             levels={labels.get(k, k): x for k, x in design.levels.items()},
             level_names={labels.get(k, k): x for k, x in design.level_names.items()},
+            contrasts={labels.get(k, k): x for k, x in design.contrasts.items()},
             bases={labels.get(k, k): x for k, x in design.bases.items()},
         )
         self.coefficients = short.names

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pilotglm.estimation.setup.pooling import merge_replies
-from pilotglm.estimation.setup.settling import first_requests, settle
+from pilotglm.estimation.setup.settling import first_requests, recounted, settle
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.raking import raked
 from pilotglm.fitting.goals.goal import Goal, Result
@@ -50,6 +50,9 @@ def fit(
             # Round 2. The shards sum the log-likelihood and its derivatives at each point, and
             # send a second sample of the rows that matter most there.
             expansions = expand(workers, setup, request, number)
+            if number == 2 and setup.first_model is not None:
+                # Round 1 could not count by a summary such as mean(x), so round 2 has done it.
+                goal = _goal_for(setup := recounted(setup, expansions[0].censuses))
 
             # Those approximate the log-likelihood of all rows. The goal solves its problem on the
             # approximations, and estimates how far that may be from the exact answer.

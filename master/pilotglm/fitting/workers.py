@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.setup.cluster_buckets import are_levels, groupings_for
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.shard_checks import check_faults
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.starts.second_sample import gathered
 from pilotglm_common.errors import WorkerError
@@ -77,12 +78,16 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
         draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
-        own = shard.reading(model)
-        requests[k] = replace(asked, model=own, expect=shard.fingerprint, draw=draw)
+        own, first = shard.reading(model), setup.first_model and shard.reading(setup.first_model)
+        requests[k] = replace(
+            asked, model=own, expect=shard.fingerprint, draw=draw, first_model=first
+        )
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
+    censuses = [shard.census for shard in shards]
     for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
-        if reply.rows != shards[k].census.rows:
+        censuses[k] = reply.census or censuses[k]
+        if reply.rows != censuses[k].rows:
             raise WorkerError(
                 f"{shards[k].name} summed {reply.rows:,} rows after counting "
                 f"{shards[k].census.rows:,} in round 1."
@@ -92,9 +97,10 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
         clusters, drawn[k] = all_added(clusters, reply.clusters), reply.drawn
         asked = reply.answered or asked
 
+    check_faults([shard.name for shard in shards], censuses)
     second, family = gathered(design, setup.pilot, drawn), asked.model.family
     totals = asked.unpack(packed, apart=second is not None)
     return [
-        Expansion(x, family, total, residual, second, asked.thetas, clusters)
+        Expansion(x, family, total, residual, second, asked.thetas, clusters, censuses)
         for x, total, residual in zip(asked.points, totals, residuals, strict=True)
     ]

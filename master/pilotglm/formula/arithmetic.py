@@ -3,10 +3,11 @@
 import math
 from decimal import Decimal
 
-from pilotglm.formula.calls import vectors
-from pilotglm.formula.calls.arguments import Arguments, constants, plain
+from pilotglm.formula.calls import conditions, statistics, vectors
+from pilotglm.formula.calls.arguments import Arguments, plain
 from pilotglm.formula.calls.table import builder
 from pilotglm.formula.parsed import ATOM, Parsed
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common import limits
 from pilotglm_common.model.arithmetic.comparisons import COMPARISONS, EQUALITIES
@@ -17,6 +18,7 @@ from pilotglm_common.model.expressions import (
     Expression,
     Literal,
     call,
+    columns_of,
     constant,
     depth_of,
     flattened,
@@ -27,15 +29,18 @@ _NOT, _COMPARE, _SPECIAL, _RANGE, _NEGATE, _POWER = 3, 4, 7, 8, 9, 10
 _BINARY = {"|": 1, "&": 2, "+": 5, "-": 5, ":": _RANGE, "**": _POWER, "^": _POWER}
 _BINARY |= dict.fromkeys(COMPARISONS, _COMPARE) | dict.fromkeys(("*", "/", "%", "//"), 6)
 _BINARY |= dict.fromkeys(("%%", "%/%", "%in%"), _SPECIAL)
+_BINARY |= dict.fromkeys(conditions.WORDS, _COMPARE)
 _SPELLINGS = {"^": "**", "%": "%%", "//": "%/%"}
+_FOREIGN = {"and": "&", "&&": "&", "or": "|", "||": "|", "<>": "!="}
+_FEW = 32  # pieces of a sum; a longer one is not noted at every step
 _MOST_DIGITS = 100  # more than any stored decimal has
 _CONSTANTS = {"TRUE": 1.0, "True": 1.0, "FALSE": 0.0, "False": 0.0, "np.pi": math.pi}
 _CONSTANTS |= dict.fromkeys(("Inf", "np.inf"), math.inf)
 
 
-def parse_value(text: str, what: str) -> Expression:
+def parse_value(text: str, what: str, summaries: Summaries | None = None) -> Expression:
     """All of an option's text."""
-    tokens = Tokens(text, what)
+    tokens = Tokens(text, what, summaries)
     node = checked(tokens, plain(tokens, parse_arithmetic(tokens)), 0)
     if tokens.peek().kind != "end":
         tokens.unexpected("an operator or the end")
@@ -48,27 +53,49 @@ def checked(tokens: Tokens, node: Expression, at: int) -> Expression:
     tokens.spend(1 + sum(len(each.arguments) for each in calls), at, "operations")
     for each in calls:
         if each.operation not in ARITY:
-            tokens.fail(f"{each.operation}() can only stand in C()", at)
+            tokens.fail("a contrast can only stand in C()", at)
     return node
 
 
 def parse_arithmetic(tokens: Tokens, least: int = 1) -> Parsed:
     with tokens.nested():
-        left = _operand(tokens)
+        left, compared = _operand(tokens), None
         pieces = [left.text]  # joined once, since a sum may have thousands
-        while tokens.peek().kind == "sign" and _BINARY.get(tokens.peek().text, 0) >= least:
-            token = tokens.take()
-            level = _BINARY[token.text]
-            if level == _COMPARE == left.precedence:
-                tokens.fail("comparisons do not chain; write (a < x) & (x < b)", token.at)
-            sides = (level + 1, _NEGATE) if level == _POWER else (level, level + 1)
-            right = parse_arithmetic(tokens, sides[1])
-            pieces = pieces if left.precedence >= sides[0] else ["(", *pieces, ")"]
-            pieces += [token.text if level == _RANGE else f" {token.text} ", right.within(sides[1])]
-            text = "".join(pieces) if level == _RANGE else ""
+        while (level := _BINARY.get(sign := _operator(tokens), 0)) >= least:
+            token = tokens.peek()._replace(text=sign)
+            _noted(tokens, left._replace(text="".join(pieces) if len(pieces) < _FEW else ""))
             tokens.spend(1, token.at, "operators")
+            sides = (level + 1, _NEGATE) if level == _POWER else (level, level + 1)
+            pieces = pieces if left.precedence >= sides[0] else ["(", *pieces, ")"]
+            if sign in conditions.WORDS:
+                node = conditions.parse(
+                    tokens, left, lambda: parse_arithmetic(tokens, _COMPARE + 1)
+                )
+                pieces += [" ", tokens.since(token)]
+                left, compared = Parsed(node, "", left.at, level), None
+                continue
+            tokens.take()
+            right = parse_arithmetic(tokens, sides[1])
+            pieces += [sign if level == _RANGE else f" {sign} ", right.within(sides[1])]
+            text = "".join(pieces) if level == _RANGE else ""
+            if level == _COMPARE and compared is not None:  # a < x < b, as in Python
+                token, right, compared = (
+                    token._replace(text="&"),
+                    _binary(tokens, token, compared, right, ""),
+                    right,
+                )
+            else:
+                compared = right if level == _COMPARE else None
             left = _binary(tokens, token, left, right, text)._replace(precedence=level)
-        return left._replace(text="".join(pieces))
+        return _noted(tokens, left._replace(text="".join(pieces)))
+
+
+def _operator(tokens: Tokens) -> str:
+    """The next token as R would spell it, if it can be an operator."""
+    kind, text, _ = tokens.peek()
+    if (kind, text, tokens.what) == ("sign", "=", "--where"):
+        return "=="
+    return _FOREIGN.get(text.lower(), text.lower()) if kind in ("sign", "name") else ""
 
 
 def parse_arguments(tokens: Tokens, name: Token, closing: str = ")") -> Arguments:
@@ -77,6 +104,8 @@ def parse_arguments(tokens: Tokens, name: Token, closing: str = ")") -> Argument
     while not tokens.accept(closing):
         if given and not tokens.accept(","):
             tokens.unexpected(f"{closing!r} or ','")
+        if given and tokens.accept(closing):
+            break
         key = None
         if tokens.peek().kind == "name" and tokens.peek(1)[:2] == ("sign", "="):
             key, _ = tokens.take(), tokens.take()
@@ -86,7 +115,13 @@ def parse_arguments(tokens: Tokens, name: Token, closing: str = ")") -> Argument
 
 def parse_call(tokens: Tokens, name: Token) -> Parsed:
     build = builder(tokens, name)
-    return _shallow(tokens, build(parse_arguments(tokens, name)))
+    found = build(parse_arguments(tokens, name))
+    if found.basis is not None and tokens.accept("["):
+        tokens.expect(",")
+        column = parse_arithmetic(tokens)
+        tokens.expect("]")
+        found = statistics.column_of(tokens, found, column)
+    return _shallow(tokens, found)
 
 
 def number(tokens: Tokens, token: Token) -> int | float:
@@ -102,18 +137,24 @@ def _binary(tokens: Tokens, token: Token, left: Parsed, right: Parsed, text: str
         if start is None or stop is None:
             tokens.fail("inside a call, : makes a range such as 1:5; a product is a * b", token.at)
         return vectors.stepped(tokens, start, stop, 1 if stop >= start else -1, text, left.at)
+    if operation in ("+", "-", "*", "/", "**") and (left.items is None) != (right.items is None):
+        return vectors.combined(tokens, operation, left, right)
     if operation == "%in%":
-        if not (listed := constants(tokens, right)):
-            tokens.fail("%in% needs some values", right.at)
-        node = call(operation, plain(tokens, left, True), *(x.expression for x in listed))
+        node = conditions.among(tokens, plain(tokens, left, True), right)
     else:
-        node = call(operation, *(plain(tokens, x, operation in EQUALITIES) for x in (left, right)))
+        sides = [plain(tokens, x, operation in EQUALITIES) for x in (left, right)]
+        if tokens.last_summary >= left.at and not all(map(columns_of, sides)):
+            # The summary of a column of dates is a number, so the column must be one too.
+            sides = [call("position", x) if isinstance(x, Column) else x for x in sides]
+        node = call(operation, *sides)
     return _shallow(tokens, Parsed(node, text, left.at))
 
 
 def _operand(tokens: Tokens) -> Parsed:
     token = tokens.take()
     sign = token.text if token.kind == "sign" else None
+    if sign == "~" or ((token.kind, token.text.lower()) == ("name", "not") and _is_operand(tokens)):
+        sign, token = "!", token._replace(text="!")
     if sign in ("-", "+", "!"):
         level = _NOT if sign == "!" else _NEGATE
         inner = parse_arithmetic(tokens, level)
@@ -123,6 +164,9 @@ def _operand(tokens: Tokens) -> Parsed:
         return _shallow(tokens, Parsed(node, token.text + inner.within(level), token.at, level))
     if sign == "(":
         inner = parse_arithmetic(tokens)
+        if tokens.accept(","):  # a tuple, or SQL's list
+            items = [inner, *parse_arguments(tokens, token).unnamed()]
+            return vectors.vector(tokens, items, tokens.since(token), token.at)
         tokens.expect(")")
         if inner.precedence in (_COMPARE, _NOT):
             return inner._replace(text=f"({inner.text})", precedence=ATOM)
@@ -136,11 +180,10 @@ def _operand(tokens: Tokens) -> Parsed:
         digits = str(exact) if exact != Decimal(repr(value)) else ""
         return Parsed(Literal(value, digits), text, token.at)
     if token.kind == "text":
-        return Parsed(Literal(token.text[1:-1]), repr(token.text[1:-1]), token.at)
+        words = token.text[1:-1] if token.text[0] == '"' else token.text[1:-1].replace("''", "'")
+        return Parsed(Literal(words), repr(words), token.at)
     if token.kind == "quoted":
         return Parsed(Column(token.text), f"`{token.text}`", token.at)
-    if sign == "~":
-        tokens.fail("for a logical not, write !", token.at)
     if token.kind != "name":
         tokens.unexpected("a column, a number or a call", token)
     if tokens.accept("("):
@@ -150,9 +193,21 @@ def _operand(tokens: Tokens) -> Parsed:
     return Parsed(Column(token.text), token.text, token.at)
 
 
+def _is_operand(tokens: Tokens) -> bool:
+    """Whether one comes next, so that `not` is no column."""
+    return tokens.peek().kind not in ("sign", "end") or tokens.peek().text in ("(", "!", "~")
+
+
+def _noted(tokens: Tokens, parsed: Parsed) -> Parsed:
+    """Workers can compute it in round 1, unless it holds a summary."""
+    if tokens.last_summary < parsed.at and parsed.basis is None:
+        tokens.summaries.note(parsed.expression, parsed.text)
+    return parsed
+
+
 def _shallow(tokens: Tokens, parsed: Parsed) -> Parsed:
     if depth_of(parsed.expression) > limits.EXPRESSION_DEPTH:
         parsed = parsed._replace(expression=flattened(parsed.expression))
     if depth_of(parsed.expression) > limits.EXPRESSION_DEPTH:
         tokens.fail(f"an expression is more than {limits.EXPRESSION_DEPTH} operations deep")
-    return parsed
+    return _noted(tokens, parsed)

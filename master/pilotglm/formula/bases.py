@@ -10,7 +10,7 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.model.bases import Basis, Polynomials
 from pilotglm_common.model.expressions import call, constant
 from pilotglm_common.model.model import Variable
-from pilotglm_common.model.summaries import Needed, Summary, recurrence
+from pilotglm_common.model.summaries import Needed, Summary, mean_and_spread, recurrence
 from pilotglm_common.numerics.arrays import Floats
 
 _SHOVE = 1 / 8  # of the way to the next knot, as R does from 4.3 on
@@ -59,10 +59,9 @@ def frozen(label: str, spec: BasisSpec, summary: Summary | None) -> Basis:
 def _scaling(label: str, kind: ScaleSpec, summary: Summary | None) -> Floats:
     centre, scale = kind
     if summary is not None:
-        (mean, *_), spread = recurrence(summary.rule, 2)
-        mean += summary.low
+        mean, spread = mean_and_spread(summary)
         centre = mean if centre is None else centre
-        root = math.hypot(mean - centre, *spread)
+        root = math.hypot(mean - centre, spread)
         scale = scale or root * math.sqrt(summary.rows / max(summary.rows - 1, 1))
     if not scale:
         raise DataError(f"{label} is undefined, since its argument is constant. Leave it out.")

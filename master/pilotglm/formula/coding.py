@@ -33,9 +33,11 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     variables, levels, names = formula.variables, {}, {}
     for label in labels:
         if (found := census.levels(label)) is not None:
-            _check_factor(label, found, census.rows)
+            _check_factor(label, found, census.observations)
             column = model.type_of(variables.by_label[label])
-            levels[label] = ordered(label, found, variables.codings.get(label), column, stored)
+            levels[label] = ordered(
+                label, found, variables.codings.get(label), column, stored, model.types
+            )
             if local := local_names(levels[label], column):
                 names[label] = local
     event = _event(formula, census, model.type_of(formula.response), stored)
@@ -44,7 +46,10 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
         for label in labels
         if label in variables.bases
     }
-    design = Design(tuple(coded_terms(formula.terms, levels)), levels, event, names, bases)
+    codings = ((x, variables.codings[x]) for x in levels if x in variables.codings)
+    contrasts = {label: coding.contrast for label, coding in codings if coding.contrast}
+    terms, summaries = tuple(coded_terms(formula.terms, levels)), dict(variables.summaries.values)
+    design = Design(terms, levels, event, names, bases, contrasts, summaries)
     _check_size(design)
     if not census.weight < 1e300:
         raise DataError("The weights are too large to add up. Rescale them.")

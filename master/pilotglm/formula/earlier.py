@@ -3,16 +3,25 @@
 Then each coefficient means what it did, and the two fits can be compared.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from pilotglm.formula.parsed import Coding, CutSpec, SplineSpec
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.terms import Formula
 from pilotglm.options import FitOptions
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.census import Census
-from pilotglm_common.model.expressions import Call, Literal
+from pilotglm_common.model.expressions import Call, Expression, Literal
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.summaries import Summary
+
+
+def known_summaries(
+    options: FitOptions, found: Mapping[Expression, Summary] | None = None
+) -> Summaries:
+    return Summaries(options.earlier and options.earlier[1].summaries, found)
 
 
 def keep_bases(formula: Formula, options: FitOptions) -> None:
@@ -26,7 +35,9 @@ def keep_bases(formula: Formula, options: FitOptions) -> None:
         if isinstance(spec.kind, CutSpec) and isinstance(node, Call):
             names = (str(each.value) for each in node.arguments if isinstance(each, Literal))
             variables.by_label[label] = earlier
-            variables.codings[label] = Coding(tuple(dict.fromkeys(names)))
+            variables.codings[label] = Coding(
+                tuple(dict.fromkeys(names)), contrast="poly" * spec.kind.is_ordered
+            )
             del variables.bases[label]
         elif isinstance(spec.kind, SplineSpec) and isinstance(basis, Spline):
             kind = spec.kind._replace(quantiles=0, boundary=(basis.knots[0], basis.knots[-1]))
@@ -45,10 +56,10 @@ def with_references(
     for label, earlier in design.levels.items():
         if (label,) not in census.cells or not (today := set(census.levels(label) or ())):
             continue
-        if (coding := codings.get(label, Coding())).reference is not None:  # the formula names it
-            continue
+        if (coding := codings.get(label, Coding())).reference is not None or coding.contrast:
+            continue  # the formula names it, or there is none
         if (reference := next((level for level in earlier if level in today), None)) is not None:
-            codings[label] = Coding(coding.order, reference)
+            codings[label] = coding._replace(reference=reference, position=None)
         if earlier[0] not in today:
             notices.append(_lost(label, design.name_of(label, earlier[0]), "reference"))
     outcomes = set(census.cells[()].levels[0])

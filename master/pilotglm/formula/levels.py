@@ -1,19 +1,22 @@
 """The order of a factor's levels, which picks its reference; and a response's event."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 from pilotglm.formula.parsed import Coding
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.arithmetic.joining import MISSING_LEVEL, parts_of
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns import orders
 from pilotglm_common.model.columns.labels import in_order, level_of, local_names
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design
-from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.factors import Level, level_name, spelled_numbers
 from pilotglm_common.model.model import Model
+from pilotglm_common.model.uses import gives_text
 
 
 def arranged(
@@ -40,10 +43,14 @@ def ordered(
     coding: Coding | None,
     column: ColumnType | None,
     stored: bool,
+    types: Mapping[str, ColumnType] | None = None,
 ) -> tuple[Level, ...]:
-    """With the reference first."""
-    order, reference, position = coding or Coding()
-    levels = arranged(label, found, column, stored)
+    """With the reference first. `types` are for the columns within an `interaction`."""
+    order, reference, position, contrast, *_ = coding = coding or Coding()
+    is_ranked = contrast == "poly" and column is not None and bool(column.orders)
+    levels = arranged(label, found, column, stored or is_ranked)
+    if coding.parts:
+        levels = by_parts(label, levels, coding, stored, types or {})
     if order:
         present = set(levels)
         levels = [level for level in order if level in present]
@@ -58,6 +65,32 @@ def ordered(
     if reference is not None:
         levels.insert(0, levels.pop(levels.index(find_level(label, reference, levels, column))))
     return tuple(levels)
+
+
+def by_parts(
+    label: str,
+    found: Sequence[Level],
+    coding: Coding,
+    stored: bool,
+    types: Mapping[str, ColumnType],
+) -> list[Level]:
+    """As in R, the first factor of an `interaction` varies fastest, and a missing value is last."""
+    split = {x: parts_of(str(x), coding.separator) if coding.separator else [str(x)] for x in found}
+    places = []
+    for k, (node, own) in enumerate(coding.parts):
+        names = sorted({each[k] for each in split.values()} - {MISSING_LEVEL})
+        column = types.get(node.name) if isinstance(node, Column) else None
+        is_text = gives_text(node) or (column is not None and column.kind is not Kind.NUMBER)
+        levels = dict[Level, str](
+            zip((not is_text and spelled_numbers(names)) or names, names, strict=True)
+        )
+        ranked = ordered(label, tuple(levels), own, column, stored, types)
+        places.append({levels[level]: place for place, level in enumerate(ranked)})
+
+    def key(level: Level) -> list[int]:
+        return [own.get(x, len(own)) for x, own in zip(split[level], places, strict=True)][::-1]
+
+    return sorted(found, key=key)
 
 
 def find_level(label: str, wanted: Level, levels: list[Level], column: ColumnType | None) -> Level:

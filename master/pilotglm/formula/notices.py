@@ -6,7 +6,7 @@ from pilotglm.formula.coding import coded_terms, holds_numbers
 from pilotglm.formula.terms import Formula
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
-from pilotglm_common.model.arithmetic.comparisons import COMPARISONS
+from pilotglm_common.model.arithmetic.evaluation import CONDITIONS
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.spellings import alike, gist, number_spelled
 from pilotglm_common.model.columns.types import Mark
@@ -14,8 +14,6 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import Call
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model, Variable
-
-_CONDITIONS = {*COMPARISONS, "&", "|", "not", "%in%", "is.na"}
 
 
 def coding_notices(
@@ -34,7 +32,7 @@ def _booleans(formula: Formula, model: Model, design: Design) -> Iterator[Notice
         if variable.label in design.levels or variable.label in design.bases:
             return False
         if isinstance(node, Call):  # as.numeric() of a condition leaves no trace but in its label
-            return node.operation in _CONDITIONS and not variable.label.startswith("as.")
+            return node.operation in CONDITIONS and not variable.label.startswith("as.")
         return column is not None and Mark.BOOLEAN in column.marks
 
     booleans = {each.label for each in model.variables if is_boolean(each)}

@@ -15,6 +15,10 @@ class Coding(NamedTuple):
     order: tuple[str, ...] = ()  # if the formula gives it
     reference: Level | None = None  # by value
     position: int | None = None  # of the reference, from 0, if it is none of the levels
+    contrast: str = ""  # a name in model/contrasts.py; none for treatment contrasts
+    # Of `addNA` and `interaction`: the factors whose levels it joins, and what stands between them.
+    parts: "tuple[tuple[Expression, Coding], ...]" = ()
+    separator: str = ""
 
 
 class ScaleSpec(NamedTuple):
@@ -42,6 +46,7 @@ class CutSpec(NamedTuple):
     closed: bool  # at both outer ends
     digits: int
     labels: tuple[str, ...]
+    is_ordered: bool
 
 
 class BasisSpec(NamedTuple):

@@ -6,10 +6,14 @@ from dataclasses import replace
 
 from pilotglm.formula.arithmetic import parse_value
 from pilotglm.formula.bases import knot_intervals, needed_for
-from pilotglm.formula.earlier import keep_bases
+from pilotglm.formula.deferring import deferring
+from pilotglm.formula.earlier import keep_bases, known_summaries
 from pilotglm.formula.outline import outline_of
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.terms import Formula, parse_formula
+from pilotglm.formula.tokens import without_comments
 from pilotglm.options import FitOptions
+from pilotglm.refusals import SUMMARY, check_features
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
@@ -22,8 +26,8 @@ _STAND_INS = (ANY_OTHER + "1", ANY_OTHER + "2")
 
 
 def model_of(formula: Formula, options: FitOptions) -> Model:
-    """With weights from the column of their name."""
-    family = options.chosen_family
+    """With weights from the column of their name, unless they hold a summary."""
+    family, summaries = options.chosen_family, formula.variables.summaries
     if formula.failures is not None and not family.counts_events:
         raise UsageError(
             f"{formula.response.label} counts successes and failures, so it needs --family "
@@ -35,27 +39,42 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
         formula.response,
         tuple(formula.variables.by_label[label] for label in labels),
         formula.offsets,
-        None if options.weights is None else Variable.of_column(options.weights),
+        None if options.weights is None else _weights_of(options.weights, summaries),
         failures=formula.failures,
-        where=None if options.where is None else condition_of(options.where),
+        where=None if options.where is None else condition_of(options.where, summaries),
         clusters=tuple(map(Variable.of_column, options.cluster)),
+        frequencies=None
+        if options.frequencies is None
+        else Variable.of_column(options.frequencies),
     )
     nodes = sum(1 for each in model.inputs for _ in walk(each.expression))
     limits.enforce("operations in the formula", nodes, limits.EXPRESSION_NODES)
     return model
 
 
-def condition_of(text: str) -> Variable:
-    if not columns_of(node := parse_value(text, "--where")):
+def condition_of(text: str, summaries: Summaries) -> Variable:
+    if not columns_of(node := parse_value(text, "--where", summaries)):
         raise UsageError(f"--where names no column: {text!r}. Write a condition, as in 'x > 0'.")
-    return Variable(text.strip(), node)
+    return Variable(without_comments(text).strip(), node)
 
 
-def _computed_weights(text: str | None) -> Variable | None:
-    """For shards that have no column of that very name."""
+def _weights_of(text: str, summaries: Summaries) -> Variable:
     with contextlib.suppress(UsageError):
-        if text is not None and (node := parse_value(text, "--weights")) != Column(text):
-            return Variable(text, node)
+        if columns_of(parse_value(text, "--weights", trial := Summaries())) and trial.values:
+            return Variable(text, parse_value(text, "--weights", summaries))
+    return Variable.of_column(text)
+
+
+def _computed_weights(weights: Variable | None) -> Variable | None:
+    """For shards that have no column of that very name."""
+    if weights is not None and isinstance(weights.expression, Column):
+        with contextlib.suppress(UsageError):
+            node = parse_value(weights.label, "--weights", trial := Summaries())
+            return (
+                None
+                if node == weights.expression or trial.values
+                else Variable(weights.label, node)
+            )
     return None
 
 
@@ -76,12 +95,18 @@ def explaining_weights(text: str | None) -> Iterator[None]:
 
 
 def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRequest:
-    formula = parse_formula(text)
+    formula = parse_formula(text, (), known_summaries(options))
     named = _bare_columns(formula)
     if formula.has_dot:
-        formula = parse_formula(text, [*named, *_STAND_INS])
+        formula = parse_formula(text, [*named, *_STAND_INS], known_summaries(options))
     keep_bases(formula, options)
-    model, bases = model_of(formula, options), formula.variables.bases
+    whole = model_of(formula, options)
+    model, _, for_summaries = deferring(whole, formula.variables) or (whole, {}, ())
+    if model is not whole:
+        check_features({**options.features, SUMMARY: min(formula.variables.summaries.values)})
+        is_alike = replace(model, variables=whole.variables) == whole  # as the working sums need
+        sampling = replace(sampling, calibrated=sampling.calibrated and is_alike)
+    bases = formula.variables.bases
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
     request = PilotRequest(
@@ -89,8 +114,8 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
         sampling,
         all_except=(*formula.response_columns, *named) if dotted else None,
         mentioned=tuple(named),
-        summaries=tuple(each for each in needed if each is not None),
-        computed_weights=_computed_weights(options.weights),
+        summaries=(*filter(None, needed), *for_summaries),
+        computed_weights=_computed_weights(model.weights),
     )
     if options.sampling == "none":
         used = {x.label: bases[x.label] for x in model.variables if x.label in bases}
@@ -101,8 +126,10 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
         if each.label in bases and (guard := knot_intervals(each, bases[each.label]))
     }
     terms = _labelled(formula, {label: guard.label for label, guard in guards.items()})
+    waiting = {each.label for each in {*whole.variables} - {*model.variables}}
+    crossings = tuple(x for x in terms if len(x) > 1 and waiting.isdisjoint(x))
     model = replace(model, variables=(*model.variables, *guards.values()))
-    return replace(request, model=model, crossings=tuple(x for x in terms if len(x) > 1))
+    return replace(request, model=model, crossings=crossings)
 
 
 def _labelled(formula: Formula, renamed: Mapping[str, str]) -> list[tuple[str, ...]]:
@@ -112,16 +139,17 @@ def _labelled(formula: Formula, renamed: Mapping[str, str]) -> list[tuple[str, .
     return list(dict.fromkeys(terms))
 
 
-def expanded(text: str, others: Sequence[str], stored_order: Sequence[str]) -> Formula:
+def expanded(
+    text: str, others: Sequence[str], stored_order: Sequence[str], summaries: Summaries
+) -> Formula:
     """The formula once round 1 has said what `.` stands for. Its terms follow the stored order."""
-    formula = parse_formula(text)
+    formula = parse_formula(text, (), summaries)
     if not formula.has_dot:
         return formula
     names = Names([stored_order])
     place = {names.key(name): i for i, name in enumerate(stored_order)}
-    return parse_formula(
-        text, sorted([*others, *_bare_columns(formula)], key=lambda x: place.get(names.key(x), 0))
-    )
+    dot = sorted([*others, *_bare_columns(formula)], key=lambda x: place.get(names.key(x), 0))
+    return parse_formula(text, dot, summaries)
 
 
 def _bare_columns(formula: Formula) -> list[str]:

@@ -12,14 +12,17 @@ from pilotglm.formula.arithmetic import (
 )
 from pilotglm.formula.calls.arguments import plain
 from pilotglm.formula.parsed import Coding, Parsed
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm.formula.variables import Variables
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
+from pilotglm_common.model.arithmetic.comparisons import COMPARISONS
 from pilotglm_common.model.expressions import Column, Expression, columns_of
 from pilotglm_common.model.model import Variable
 
 Labels = tuple[str, ...]
+_NOT_ALGEBRA = {*COMPARISONS, "&", "!", "%%", "%/%"}
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,16 @@ class Formula:
         return f"{response} ~ {' + '.join([*first, *terms, *offsets])}"
 
 
-def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
+def parse_formula(
+    text: str, dot: Sequence[str] = (), summaries: Summaries | None = None
+) -> Formula:
     """`dot` lists the columns that `.` stands for."""
     if not isinstance(text, str):
         raise UsageError("The formula must be text, such as 'y ~ x1 + x2'.")
-    tokens = Tokens(text)
+    tokens = Tokens(text, summaries=summaries)
     if "~" not in text or (first := tokens.peek()).text == "~":
         tokens.fail("a formula reads 'response ~ terms', such as 'y ~ x1 + x2'")
-    parser = _Parser(tokens, dot, Variables())
+    parser = _Parser(tokens, dot, Variables(tokens.summaries))
     left, failures = parser.response()
     written = tokens.since(first)
     tokens.expect("~")
@@ -79,11 +84,26 @@ def parse_formula(text: str, dot: Sequence[str] = ()) -> Formula:
 
 def parse_terms(text: str, known: Variables) -> list[Labels]:
     """The terms of a right-hand side alone, under the labels that they have in `known`."""
-    tokens = Tokens(text)
+    tokens = Tokens(text, summaries=known.summaries)
     found = _Parser(tokens, (), known).sum()
     if tokens.peek().kind != "end":
         tokens.unexpected("the end")
     return list(found.terms.values())
+
+
+def _holds_condition(tokens: Tokens) -> bool:
+    """Whether the brackets ahead hold a sign that the algebra of terms lacks, as `(g > 2)` does."""
+    depth, ahead = 1, 0
+    while depth and (token := tokens.peek(ahead := ahead + 1)).kind != "end":
+        sign, following = token.text * (token.kind == "sign"), tokens.peek(ahead + 1)
+        depth += (sign in ("(", "[")) - (sign in (")", "]"))
+        lists = following.kind in ("text", "number") or (
+            following.text,
+            tokens.peek(ahead + 2).text,
+        ) == ("c", "(")
+        if depth == 1 and (sign in _NOT_ALGEBRA or (sign == "%in%" and lists)):
+            return True
+    return False
 
 
 @dataclass
@@ -124,12 +144,13 @@ class _Parser:
             node = checked(tokens, plain(tokens, parsed, may_be_factor=True), parsed.at)
             if isinstance(node, Column) and parsed.coding is None:
                 parsed = parsed._replace(text=node.name)
+            parsed = parsed._replace(expression=node, basis=None)
         if not columns_of(parsed.expression):
             tokens.fail("the response names no column", parsed.at)
         return parsed, failures
 
     def sum(self) -> _Terms:
-        total, sign = _Terms(self.tokens), self.tokens.accept("+", "-") or "+"
+        total, sign = _Terms(self.tokens), self._sign() or "+"
         while True:
             found = self._product()
             if sign == "+":
@@ -143,9 +164,15 @@ class _Parser:
                     total.terms.pop(key, None)
             if found.intercept is not None:
                 total.intercept = found.intercept == (sign == "+")
-            if not (sign := self.tokens.accept("+", "-") or ""):
+            if not (sign := self._sign()):
                 return total
-            sign = "-" if sign == "+" and self.tokens.accept("-") else sign
+
+    def _sign(self) -> str:
+        """Pasted lines can leave several signs, of which one may be a minus."""
+        found = ""
+        while sign := self.tokens.accept("+", *["-"] * (found != "-")):
+            found = "-" if found == "-" else sign
+        return found
 
     def _product(self) -> _Terms:
         left = self._nested()
@@ -202,6 +229,13 @@ class _Parser:
 
     def _atom(self) -> _Terms:
         tokens = self.tokens
+        if tokens.peek()[:2] == ("sign", "(") and _holds_condition(tokens):
+            opening, parsed = tokens.take(), parse_arithmetic(tokens)
+            tokens.expect(")")
+            parsed = parsed._replace(text=f"({parsed.text})")
+            return _Terms(tokens).add(
+                [(self.variables.add(tokens, parsed, tokens.since(opening)),)]
+            )
         if tokens.accept("("):
             with tokens.nested():
                 inner = self.sum()

@@ -6,15 +6,17 @@ import textwrap
 from collections.abc import Iterator
 from typing import NamedTuple, NoReturn
 
+from pilotglm.formula.summaries import Summaries
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 
 _TOKEN = re.compile(
     r"""(?P<number>(?>[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)L?(?![\w.])
-      | (?P<name>(?:[a-z]+::)?(?:[^\W\d]|\.[^\W\d])[\w.\u0300-\u036f]*)
+      | (?P<name>(?:[A-Za-z]+::)?(?:[^\W\d]|\.[^\W\d])[\w.\u0300-\u036f]*)
       | `(?P<quoted>[^`\0\ud800-\udfff]+)`
-      | (?P<text>"[^"\0\ud800-\udfff]*"|'[^'\0\ud800-\udfff]*')
-      | (?P<sign>\*\*|//|[<>=!]=|%(?:in%|/%|%)?|[-+*/:^~.,()<>=&|!\[\]])
+      | (?P<text>"[^"\0\ud800-\udfff]*"|(?:'[^'\0\ud800-\udfff]*')+)
+      | (?P<sign>\*\*|//|&&|\|\||<>|[<>=!]=|%(?:in%|/%|%)?|[-+*/:^~.,()<>=&|!\[\]])
+      | (?P<comment>\#.*|\\\r?\n)
       | (?P<space>\s+)""",
     re.VERBOSE,
 )
@@ -27,13 +29,9 @@ _BUDGETS = {
     "products of terms": 1 << 18,
 }
 _FOREIGN = {
-    "and": "write &",
-    "or": "write |",
-    "&": "write one &",
-    "|": "write one |",
-    "in": "write x %in% c('a', 'b')",
-    "is": "write is.na(x)",
     "=": "for equality, write ==",
+    "like": "write x %in% c('a', 'b')",
+    **dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), "put a condition in brackets"),
 }
 
 
@@ -43,9 +41,20 @@ class Token(NamedTuple):
     at: int
 
 
+def without_comments(text: str) -> str:
+    """On one line, if it had any."""
+    if all(found.lastgroup != "comment" for found in _TOKEN.finditer(text)):
+        return text
+    bare = _TOKEN.sub(lambda x: "" if x.lastgroup == "comment" else x[0], text)
+    return _TOKEN.sub(lambda x: " " if x.lastgroup == "space" else x[0], bare).strip()
+
+
 class Tokens:
-    def __init__(self, source: str, what: str = "formula") -> None:
-        self._source, self._what, self._next, self._nesting = source, what, 0, 0
+    def __init__(
+        self, source: str, what: str = "formula", summaries: Summaries | None = None
+    ) -> None:
+        self._source, self.what, self._next, self._nesting = source, what, 0, 0
+        self.summaries, self.last_summary = summaries or Summaries(), -1  # its place in the text
         self._tokens: list[Token] = []
         self._left = dict(_BUDGETS)
         if len(source) > (most := limits.FORMULA_CHARACTERS):
@@ -58,13 +67,13 @@ class Tokens:
                 if source[at] not in "`'\"":
                     problem = f"unexpected {source[at]!r}; put an unusual column name in backticks"
                 self.fail(problem, at)
-            if found.lastgroup != "space":
+            if found.lastgroup not in ("space", "comment"):
                 self._tokens.append(Token(found.lastgroup, found[found.lastgroup], at))
             at = found.end()
         self._tokens += [Token("end", "", at)] * 2
 
     def peek(self, ahead: int = 0) -> Token:
-        return self._tokens[self._next + ahead]
+        return self._tokens[min(self._next + ahead, len(self._tokens) - 1)]
 
     def take(self) -> Token:
         token = self.peek()
@@ -74,6 +83,12 @@ class Tokens:
     def accept(self, *signs: str) -> str | None:
         token = self.peek()
         return self.take().text if token.kind == "sign" and token.text in signs else None
+
+    def accept_word(self, *words: str) -> str | None:
+        """In any letter case, as SQL has them."""
+        token = self.peek()
+        is_one = token.kind == "name" and token.text.lower() in words
+        return self.take().text.lower() if is_one else None
 
     def expect(self, sign: str) -> None:
         if not self.accept(sign):
@@ -90,7 +105,7 @@ class Tokens:
 
     def unexpected(self, wanted: str, token: Token | None = None) -> NoReturn:
         token = token or self.peek()
-        whole = "the formula" if self._what == "formula" else "it"
+        whole = "the formula" if self.what == "formula" else "it"
         found = f"{whole} ends" if token.kind == "end" else f"found {token.text[:40]!r}"
         hint = _FOREIGN.get(token.text.lower())
         self.fail(f"expected {wanted}, but {found}{f'; {hint}' if hint else ''}", token.at)
@@ -100,7 +115,7 @@ class Tokens:
         near = self._source[max(at - 24, 0) : at + 16].strip()
         problem = textwrap.shorten(problem, 400, placeholder=" ...") if problem[400:] else problem
         end = "" if problem.endswith("?") else "."
-        raise UsageError(f"Bad {self._what} at character {at + 1}, near {near!r}: {problem}{end}")
+        raise UsageError(f"Bad {self.what} at character {at + 1}, near {near!r}: {problem}{end}")
 
     @contextlib.contextmanager
     def nested(self) -> Iterator[None]:

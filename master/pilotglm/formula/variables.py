@@ -3,6 +3,7 @@
 from pilotglm.formula.arithmetic import checked
 from pilotglm.formula.calls.arguments import plain
 from pilotglm.formula.parsed import BasisSpec, Coding, Parsed
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Tokens
 from pilotglm_common.model.expressions import Call
 from pilotglm_common.model.factors import level_name
@@ -10,7 +11,9 @@ from pilotglm_common.model.model import Variable
 
 
 class Variables:
-    def __init__(self) -> None:
+    def __init__(self, summaries: Summaries) -> None:
+        self.summaries = summaries
+        self.summarising: set[str] = set()  # the labels of those that hold a summary
         self.by_label: dict[str, Variable] = {}
         self.codings: dict[str, Coding] = {}
         self.bases: dict[str, BasisSpec] = {}
@@ -31,6 +34,8 @@ class Variables:
             tokens.fail(f"{label!r} is both a column and a call; rename the column", parsed.at)
         self._labels[_meaning(parsed)], self.written[label] = label, written
         self.by_label[label] = Variable(label, node, parsed.coding is not None)
+        if tokens.last_summary >= parsed.at:
+            self.summarising.add(label)
         if parsed.coding is not None:
             self.codings[label] = parsed.coding
         if parsed.basis is not None:
@@ -43,5 +48,5 @@ def _meaning(parsed: Parsed) -> object:
     if isinstance(node, Call) and node.operation == "label" and coding is None:
         coding = Coding()  # it is a factor with or without factor()
     if coding is not None and coding.reference is not None:
-        coding = Coding(coding.order, level_name(coding.reference))
+        coding = coding._replace(reference=level_name(coding.reference), position=None)
     return node, coding, basis and (type(basis.kind), basis.kind)

@@ -59,7 +59,7 @@ class Estimate:
         self.deviance = own.deviance
         self.factor, self.sums = _information(self.space, own, surrogate.start.sums)
         self.bread = self.space.spread(self.factor.inverse())
-        freedom = setup.census.rows - solution.rank
+        freedom = setup.census.observations - solution.rank
         self.dispersion = solution.family.dispersion(self.sums.pearson, freedom)
 
     @cached_property

@@ -24,11 +24,13 @@ class Criterion:
 
     @property
     def per_df(self) -> float:
-        return 2.0 if self.name == "aic" else math.log(self.census.rows)
+        return 2.0 if self.name == "aic" else math.log(self.census.observations)
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
         """The criterion as R reports it, or NaN where the family has no likelihood."""
-        totals = Totals(self.census.rows, self.census.weight, constant or self.census.constant)
+        totals = Totals(
+            self.census.observations, self.census.weight, constant or self.census.constant
+        )
         log_likelihood = self.family.log_likelihood(deviance, totals)
         return self.per_df * (df + self.family.has_dispersion) - 2 * log_likelihood
 
@@ -37,7 +39,9 @@ class Criterion:
         if not dispersion > 0:  # a perfect fit, beside which any other is out of the question
             return self.per_df * df if deviance <= self.rounding else math.inf
         if self.family.name == "gaussian":
-            return self.census.rows * math.log(max(deviance, self.rounding)) + self.per_df * df
+            return (
+                self.census.observations * math.log(max(deviance, self.rounding)) + self.per_df * df
+            )
         return deviance / dispersion + self.per_df * df
 
     def change(self, deviance: float, rise: float, df: int, dispersion: float) -> float:
@@ -50,7 +54,7 @@ class Criterion:
         if not dispersion > 0:
             return 0.0
         if self.family.name == "gaussian":
-            return self.census.rows / max(deviance, self.rounding)
+            return self.census.observations / max(deviance, self.rounding)
         return 1 / dispersion
 
     @property

@@ -58,5 +58,5 @@ def _extreme_share(at: Remainders) -> float:
     rows, terms = at.rows, at.after
     misfits = np.nan_to_num(np.square(terms.score) / terms.expected, posinf=0)
     convex = terms.observed < -1e-6 * (terms.expected + np.abs(terms.score))  # beyond rounding
-    share = float((misfits * rows.chances)[convex].max(initial=0) / misfits.sum())
-    return share if share > max(_SHARE, _ROWS / rows.census.rows) else 0.0
+    share = float((misfits * rows.one_of)[convex].max(initial=0) / misfits.sum())
+    return share if share > max(_SHARE, _ROWS / rows.census.observations) else 0.0

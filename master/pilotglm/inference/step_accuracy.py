@@ -31,7 +31,7 @@ def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) 
     variances = math.hypot(max(change), dispersion)
     if setup.options.sandwich:  # the scores move too, by the step's share of their own size
         noise = largest_move(centring.coefficients(step.newton), estimate.std_errors)
-        units_counted = min(setup.cluster_counts, default=setup.census.rows)
+        units_counted = min(setup.cluster_counts, default=setup.census.observations)
         variances = 2 * max(change) + 2 * noise / math.sqrt(units_counted)
     if setup.options.cluster and estimate.clustered is None:
         variances = math.inf  # the clusters were summed at another of the round's points

@@ -20,6 +20,7 @@ from pilotglm.scoring.prediction import check_level, predict_on_workers, request
 from pilotglm.scoring.rows import as_columns
 from pilotglm.surroundings import for_a_master
 from pilotglm.transports.local import sources_of
+from pilotglm.transports.naming import for_shard
 from pilotglm_common import limits
 from pilotglm_common.errors import PilotGLMWarning, UsageError
 from pilotglm_common.evaluation.prediction import PredictionRequest
@@ -319,11 +320,10 @@ def _predictions(data: Any, request: PredictionRequest, options: dict[str, Any])
     if data is None or options.get("workers") is not None:
         return _on_workers(request, {**options, "data": data})
     _check_keywords("predict", options, TextOptions)
-    predictor = Predictor(request)
     text_options = replace(record_from(TextOptions, options), every_row=True)
-    model, snapshot = predictor.bound(
-        Shard(sources_of(as_columns(data)), text=text_options).snapshot()
-    )
+    shard = Shard(sources_of(as_columns(data)), text=text_options)
+    predictor = Predictor(for_shard(request, shard.name))
+    model, snapshot = predictor.bound(shard.snapshot())
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
     for values in predictor.stream(model, snapshot):
         result[start : (start := start + len(values))] = values

@@ -35,6 +35,7 @@ from pilotglm.results.stored_model import (
     design_to_json,
     misread_in_format_1,
     model_from_json,
+    needs_format_6,
 )
 from pilotglm.results.stored_rows import row_from
 from pilotglm.transports.ledger import Round
@@ -46,7 +47,7 @@ from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.writing.atomic import replacing
 
-FORMAT = 5  # the newest; a model is saved in the oldest whose readers get it right
+FORMAT = 6  # the newest; a model is saved in the oldest whose readers get it right
 _LARGE_FILE = 20 << 20
 _LATER_FIGURES = {
     "rows_excluded": 0,
@@ -105,6 +106,8 @@ def _document(record: Record, compact: bool) -> Json:
 
 
 def _format_of(record: Record, compact: bool) -> int:
+    if needs_format_6(record.model, record.design):
+        return 6
     if record.penalised:
         return 4
     if is_too_large(record.design):

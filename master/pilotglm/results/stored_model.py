@@ -25,17 +25,30 @@ def design_to_json(model: Model, design: Design) -> Json:
         "levels": {k: list(map(level_to_json, each)) for k, each in design.levels.items()},
         "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
     }
+    found |= {"contrasts": dict(design.contrasts)} if design.contrasts else {}
     if not model.typed:
         return found
     named = {k: [design.name_of(k, x) for x in design.levels[k]] for k in design.level_names}
-    others = {"weights": model.weights, "failures": model.failures, "where": model.where}
+    others = {
+        "weights": model.weights,
+        "failures": model.failures,
+        "where": model.where,
+        "frequencies": model.frequencies,
+    }
     return {
         **found,
         "columns": {name: each.to_json() for name, each in model.types.items()},
         "level_names": named,
         "bases": {label: basis_to_json(basis) for label, basis in design.bases.items()},
+        **({"summaries": dict(design.summaries)} if design.summaries else {}),
         **{name: _variable(each, True) for name, each in others.items() if each is not None},
     }
+
+
+def needs_format_6(model: Model, design: Design) -> bool:
+    calls = (x for each in model.inputs for x in walk(each.expression) if isinstance(x, Call))
+    joins = any(each.operation in ("addNA", "interaction") for each in calls)
+    return bool(joins or design.contrasts or model.frequencies)
 
 
 def misread_in_format_1(model: Model, design: Design) -> bool:
@@ -61,9 +74,9 @@ def misread_in_format_1(model: Model, design: Design) -> bool:
 
 def model_from_json(stored: Json) -> Model:
     inner = stored["design"]
-    weights, failures, where = (
+    weights, failures, where, frequencies = (
         _read_variable(inner[name]) if name in inner else None
-        for name in ("weights", "failures", "where")
+        for name in ("weights", "failures", "where", "frequencies")
     )
     if weights is None and stored["weights"] is not None:
         weights = Variable.of_column(stored["weights"])
@@ -78,6 +91,7 @@ def model_from_json(stored: Json) -> Model:
         failures,
         where,
         tuple(Variable.of_column(each["column"]) for each in stored.get("clusters", ())),
+        frequencies,
     )
     if model.typed and model.types.keys() != set(model.columns):
         raise ValueError("its columns are not those of its variables")
@@ -94,6 +108,8 @@ def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
         None if stored["event"] is None else level_from_json(stored["event"]),
         {k: dict(zip(levels[k], map(str, names), strict=True)) for k, names in named},
         {label: basis_from_json(each) for label, each in inner.get("bases", {}).items()},
+        dict(inner.get("contrasts", {})),
+        {name: float(value) for name, value in inner.get("summaries", {}).items()},
     )
 
 

@@ -37,6 +37,7 @@ from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.dependence import led_in
 from pilotglm_common.numerics.from_scipy import special
 from pilotglm_common.numerics.low_rank import (
     Covariance,
@@ -75,6 +76,9 @@ def _penalised(record: Record, coefficients: Floats) -> Record:
 
 
 def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) -> Record:
+    if setup.design.contrasts and len(outcome.aliased.columns):
+        users = setup.centring.coefficients
+        outcome = replace(outcome, aliased=led_in(outcome.aliased, users, typical_values(setup)))
     separated, separation = separated_columns(setup, outcome)
     centred = _centred_covariance(setup, outcome)
     covariance = setup.centring.covariance(centred)
@@ -138,7 +142,9 @@ def _described(
     census, family = setup.census, setup.family
     theta, unknown = outcome.accuracy.theta, LowRank.unknown(setup.design.size)
     alpha = theta.alpha if theta else 0.0
-    totals = Totals(census.rows, census.weight, theta.constant if theta else census.constant)
+    totals = Totals(
+        census.observations, census.weight, theta.constant if theta else census.constant
+    )
     log_likelihood = family.log_likelihood(deviance := max(outcome.deviance, 0.0), totals)
     options, overall = setup.options, outcome.comparisons[0]
     figures = Figures(
@@ -148,7 +154,7 @@ def _described(
         sampling=options.sampling,
         seed=int(options.seed),
         rounds=len(ledger.rounds),
-        rows=census.rows,
+        rows=census.observations,
         rows_dropped=census.dropped,
         rows_zero_weight=census.zero_weight,
         missing=dict(sorted(census.missing.items(), key=lambda pair: (-pair[1], pair[0]))),
@@ -158,8 +164,8 @@ def _described(
         null_deviance=_finite(overall.deviance),
         dispersion=_finite(outcome.dispersion),
         aic=_finite(2 * (df + family.has_dispersion + bool(alpha) - log_likelihood)),
-        df_residual=census.rows - round(df),
-        df_null=census.rows - len(setup.submodels[1].space.free),
+        df_residual=census.observations - round(df),
+        df_null=census.observations - len(setup.submodels[1].space.free),
         mle_distance=_finite(outcome.accuracy.worst(judged)[0]),
         seconds=seconds,
         rows_excluded=census.excluded,
@@ -253,7 +259,7 @@ def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
 def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
     if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
-        rows, rank = setup.census.rows, setup.design.size - len(outcome.aliased.columns)
+        rows, rank = setup.census.observations, setup.design.size - len(outcome.aliased.columns)
         found = found * ((rows - bool(setup.options.cluster)) / (rows - rank or math.nan))
     if len(separated.led):
         found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)
@@ -312,7 +318,7 @@ def _chi_squared(test: Test, statistic: float | None) -> Test:
 
 def _shard(setup: Setup, shard: ShardSummary, residual: float) -> ShardFigures:
     census, event = shard.census, setup.design.event
-    counts = shard.name, census.rows, census.dropped, shard.pilot_rows
+    counts = shard.name, census.observations, census.dropped, shard.pilot_rows
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
     response = census.response_total(event)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pilotglm.options import FitOptions
 from pilotglm.transports.exchange_folder import ExchangeFolder
 from pilotglm.transports.ledger import Ledger
+from pilotglm.transports.naming import for_shard
 from pilotglm_common.errors import DataError, RepliesPendingError, UsageError, WorkerError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import (
@@ -19,6 +20,7 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.model.model import SHARD
 from pilotglm_common.settings import PathLike
 from pilotglm_common.wire import replies
 from pilotglm_common.wire import requests as wire
@@ -69,7 +71,10 @@ class ExchangeWorkers:
         folder, number = self._folder, len(self._ledger.rounds) + 1
         follows, asked = files.digest_of(self._earlier), {}
         for k, request in requests.items():
-            plain = folder.as_first_asked(number, follows, to_plain(encode(request)))
+            # Only if it is used, so that any other request is as an earlier release made it.
+            is_named = any(SHARD in name for name in request.model.columns)
+            message = encode(for_shard(request, self.names[k]) if is_named else request)
+            plain = folder.as_first_asked(number, follows, to_plain(message))
             address = Address(folder.exchange, self.names[k], number)
             asked[address] = files.request_document(address, follows, call, plain)
             folder.write(folder.request(address), asked[address])

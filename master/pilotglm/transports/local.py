@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
+from pilotglm.transports.naming import for_shard
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
@@ -84,7 +85,7 @@ class LocalWorkers:
     ) -> Iterator[_Reply]:
         with self._ledger.round(name, len(requests)) as traffic:
             calls = [
-                _LocalCall(self._workers[k], method, request, own)
+                _LocalCall(self._workers[k], method, for_shard(request, self.names[k]), own)
                 for (k, request), own in zip(requests.items(), traffic, strict=True)
             ]
             if self._window == 1 and self._ledger.on_progress is None:

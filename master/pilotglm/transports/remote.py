@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from pilotglm.transports.channels import Credentials
 from pilotglm.transports.fan_out import fan_out
 from pilotglm.transports.ledger import Ledger, Traffic
+from pilotglm.transports.naming import for_shard
 from pilotglm.transports.remote_call import RemoteCall, RemoteShard, Replica
 from pilotglm.transports.tls_mismatch import tls_mismatch
 from pilotglm_common import limits
@@ -105,7 +106,7 @@ class RemoteWorkers:
             return getattr(stub, method)(message, metadata=self._credentials.metadata)
 
         def call(k: int, traffic: Traffic) -> RemoteCall[_Reply]:
-            message = encode(requests[k])
+            message = encode(for_shard(requests[k], self._shards[k].name))
             message.header.CopyFrom(self._header)
             message.header.protocol = versions.protocol_for(
                 requests[k], table := self._header.table

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from pilotglm.transports import spark_scan
+from pilotglm.transports import spark_columns, spark_scan
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError, WorkerError
@@ -95,6 +95,7 @@ class SparkWorkers:
         raise NotImplementedError("the table of refusals keeps these methods from Spark")
 
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
+        self._frame = spark_columns.having(self._frame, requests[0].clusters)
         request, stored = requests[0], tuple(self._frame.columns)
         view = request.view(stored)
         view = with_constants(view, constants := constants_among(view, stored))
@@ -108,6 +109,7 @@ class SparkWorkers:
         )
 
     def _check_present(self, columns: Sequence[str]) -> None:
+        self._frame = spark_columns.having(self._frame, columns)
         stored = tuple(self._frame.columns)
         names = Names([stored])
         present = Counter(map(names.key, stored))

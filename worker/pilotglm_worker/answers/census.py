@@ -22,7 +22,7 @@ from pilotglm_common.model.census import (
 from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import NOT_VARIABLES, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 from pilotglm_worker.answers.candidates import rows_of
 
@@ -85,7 +85,7 @@ class Strata:
         moments, numbers = loops.moments([frame.stored_numbers(label) for label in numeric], rows)
         found = moments.tolist()
         binary = {label for label, row in zip(numeric, found, strict=True) if not row[4]}
-        discrete = (binary | factors.keys()) - {RESPONSE, OFFSET, WEIGHTS}
+        discrete = (binary | factors.keys()) - {*NOT_VARIABLES}
         keys = [(), *((label,) for label in frame.series if label in discrete)]
         for crossing in crossings:
             # The factors alone as well, in case a 0/1 column proves not to be one.

@@ -9,8 +9,10 @@ from pilotglm_common.kernel import loops
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import groupings, lowest_of_rows
 from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.expressions import Call, Expression, call
 from pilotglm_common.model.model import Model
-from pilotglm_common.model.summaries import Needed, summarise
+from pilotglm_common.model.summaries import Bins, Needed, summarise
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.scanning.kept_rows import KeptRows
 from pilotglm_worker.scanning.model_frames import ModelFrame, cluster_keys
 
@@ -27,15 +29,36 @@ def with_summaries(
     rows = framed.rows if framed.rows.places is None else KeptRows(model, framed.rows.batch)
     expressions, summaries = {each.label: each.expression for each in model.variables}, {}
     for each in needed:
-        values, missing = rows.result(expressions[each.label])
-        if values is None:
-            continue
-        x = as_numbers(values, each.label)
-        usable = np.isfinite(x) if missing is None else np.isfinite(x) & ~missing
+        node = expressions[each.label]
+        if isinstance(node, Call) and node.operation == "filled":  # but not with what fills it
+            node = call("carried", *node.arguments)
+        x = _numbers(rows, node, each.label)
+        own = model.frequencies
+        counts = None if own is None else _numbers(rows, own.expression, own.label)
+        usable = np.isfinite(x) if counts is None else np.isfinite(x + counts) & (counts >= 1)
         if usable.any():
             x, known = x if usable.all() else x[usable], earlier.summaries.get(each.label)
-            bins = loops.histogram(x, known.bins.shift if known else 0) if each.quantiles else None
-            summaries[each.label] = summarise(each, x, bins)
+            counts = None if counts is None else np.rint(counts[usable])
+            bins = (
+                _histogram(x, known.bins.shift if known else 0, counts) if each.quantiles else None
+            )
+            summaries[each.label] = summarise(each, x, bins, counts)
     keys = groupings(cluster_keys(model, framed)) if framed.frame.rows else []
     clusters = map(lowest_of_rows, keys, earlier.clusters or [np.zeros(0)] * len(keys))
     return replace(framed.left_out, summaries=summaries, clusters=tuple(clusters))
+
+
+def _numbers(rows: KeptRows, node: Expression, name: str) -> Floats:
+    """NaN where it is missing."""
+    values, missing = rows.result(node)
+    if values is None:
+        return np.full(rows.count, np.nan)
+    x = as_numbers(values, name)
+    return x if missing is None else np.where(missing, np.nan, x)
+
+
+def _histogram(x: Floats, least: int, counts: Floats | None) -> Bins:
+    if counts is None:
+        return loops.histogram(x, least)
+    bins, sums = loops.sums_by_bin(x, least, [counts])
+    return bins._replace(counts=sums[:, 0].copy())

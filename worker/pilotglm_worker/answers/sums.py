@@ -9,15 +9,17 @@ from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.rows import is_compiled
 from pilotglm_common.kernel.sums import Block, Wanted
-from pilotglm_common.messages import DerivativeReply, DerivativeRequest
+from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
+from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS, Frame
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.answers.recount import recount
 from pilotglm_worker.answers.second_sample import SecondSampler
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.checksum import Witness
-from pilotglm_worker.scanning.model_frames import cluster_keys, frame_of
+from pilotglm_worker.scanning.model_frames import chosen_rows, cluster_keys, frame_from, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
 
@@ -28,6 +30,8 @@ class Partial(NamedTuple):
     checksum: int
     candidates: list[Candidates]
     clusters: tuple[ClusterSums, ...]
+    census: Census  # empty unless the request has a `first_model`
+    scanned_rows: int = 0  # of that model, or else the same as `rows`
 
 
 class Summer:
@@ -42,6 +46,7 @@ class Summer:
         self._request, self._witness, self._check = request, witness, check
         self.rows, self.packed, self.checksum = 0, np.zeros(request.packed_size), 0
         self.clusters: tuple[ClusterSums, ...] = ()
+        self.census, self.scanned_rows = Census(), 0
         self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
         self._assessors = [
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
@@ -52,22 +57,31 @@ class Summer:
         request, candidates = self._request, []
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
         clusters: tuple[ClusterSums, ...] = ()
+        census, scanned_rows = Census(), 0
         for batch in batches:
-            framed = frame_of(request.model, batch)
+            framed = frame_of(request.scanned, batch)
+            scanned_rows += framed.frame.rows
+            if self._witness and framed.frame.rows:
+                hashed += self._witness(request.scanned, framed)
+            if request.first_model is not None:
+                chosen = chosen_rows(request.model, batch.of(request.model.columns))
+                framed = frame_from(request.model, chosen, is_round_one=True)
+                census = merge(census, recount(request, framed))
             if not framed.frame.rows:
                 continue
             rows += framed.frame.rows
-            hashed += self._witness(request.model, framed) if self._witness else 0
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
             claims, own = self._assess(frame, packed)
             clusters = all_added(clusters, own)
             if self.sampler is not None:
                 candidates += [self.sampler.sample(frame, claims, batch.start, framed.rows.places)]
-        return Partial(rows, packed, hashed % 2**64, candidates, clusters)
+        return Partial(rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows)
 
     def absorb(self, partial: Partial) -> None:
         self.rows += partial.rows
+        self.census = merge(self.census, partial.census)
+        self.scanned_rows += partial.scanned_rows
         self.checksum = (self.checksum + partial.checksum) % 2**64
         with np.errstate(all="ignore"):
             self.packed += partial.packed
@@ -76,8 +90,11 @@ class Summer:
             self.sampler.absorb(partial.candidates)
 
     def finish(self) -> DerivativeReply:
-        drawn = self.sampler.finish() if self.sampler else None
-        return DerivativeReply(self.rows, self.packed, drawn, self.clusters)
+        return self.reply(self.sampler.finish() if self.sampler else None)
+
+    def reply(self, drawn: Drawn | None) -> DerivativeReply:
+        census = self.census if self._request.first_model else None
+        return DerivativeReply(self.rows, self.packed, drawn, self.clusters, census=census)
 
     def _assess(self, frame: Frame, packed: Floats) -> tuple[Floats, tuple[ClusterSums, ...]]:
         """Adds the sums. Returns the rows' claims if a sample is drawn, and any clusters' sums."""

@@ -100,7 +100,7 @@ class GuardedWorker(Worker):
         return replace(reply, files=files, file_rows=(), notices=tuple(dict.fromkeys(notices)))
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
-        if request.draw is not None or any(each.curved for each in request.groupings[0]):
+        if request.draw or request.first_model or any(each.curved for each in request.groupings[0]):
             raise RefusalError(_NO_ROWS)
         request = replace(request, expect=_of_rows(request.expect))
         with _withholding(request.model.columns):

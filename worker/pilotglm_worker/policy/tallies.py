@@ -18,7 +18,7 @@ from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.columns.values import as_levels, as_numbers
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.factors import Coded, Level, level_name
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_worker.answers.census import Strata
@@ -129,9 +129,10 @@ def cluster_named(rows: ModelRows, grouping: int, key: float) -> str:
 
 
 def _labels(model: Model) -> dict[str, str]:
-    weights = model.response if model.weights is None else model.weights
+    weights = model.weights or model.frequencies or model.response
     offsets = " + ".join(each.label for each in model.offsets)
-    return {RESPONSE: model.response.label, WEIGHTS: weights.label, OFFSET: offsets}
+    names = {RESPONSE: model.response, WEIGHTS: weights, FREQUENCIES: model.frequencies or weights}
+    return {OFFSET: offsets, **{key: each.label for key, each in names.items()}}
 
 
 def _intervals(design: Design, frame: Frame) -> dict[str, Coded]:

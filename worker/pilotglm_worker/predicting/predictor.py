@@ -24,7 +24,8 @@ from pilotglm_worker.predicting.variances import in_slots, variances
 from pilotglm_worker.reading.records import decoded, records
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
-from pilotglm_worker.scanning.model_frames import frame_of
+from pilotglm_worker.scanning.kept_rows import KeptRows
+from pilotglm_worker.scanning.model_frames import frame_from
 from pilotglm_worker.scanning.new_rows import bind_fitted, unseen_rows
 
 
@@ -34,7 +35,14 @@ class Predictor:
         # New rows need no response, weights or clusters, and `where` is not applied to them.
         response = Variable("", Literal(0.0))
         self._model = Model(
-            own.family, response, own.variables, own.offsets, None, own.types, own.typed
+            own.family,
+            response,
+            own.variables,
+            own.offsets,
+            None,
+            own.types,
+            own.typed,
+            shard=own.shard,
         )
         self._variables = {each.label: each for each in own.variables}
         self._layout = layout = Layout(request.design)
@@ -71,7 +79,7 @@ class Predictor:
 
     def _predict(self, model: Model, batch: Batch) -> Floats:
         result = np.full((batch.rows, len(self.outputs)), math.nan)
-        framed = frame_of(model, batch)
+        framed = frame_from(model, KeptRows(model, batch), is_new=True)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
         rows = np.arange(batch.rows) if framed.rows.places is None else framed.rows.places
@@ -90,6 +98,8 @@ class Predictor:
             half[arbitrary] = math.nan
             values = np.column_stack([eta, eta - half, eta + half])
         result[rows] = values if self._request.link_scale else self._means(values)
+        if offset is not None and not self._request.link_scale:
+            result[rows[offset == -math.inf]] = 0  # with no exposure, nothing is expected
         return result
 
     def _means(self, eta: Floats) -> Floats:

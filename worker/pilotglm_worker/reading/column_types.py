@@ -100,6 +100,16 @@ def pandas_index(schema: pa.Schema) -> frozenset[str]:
     return frozenset(names)
 
 
+def pandas_ranges(schema: pa.Schema, rows: int) -> dict[str, range]:
+    """The note outlives a change of the rows, and is then passed over."""
+    with contextlib.suppress(*_FAULTS):
+        recorded = json.loads(schema.metadata[b"pandas"])["index_columns"]
+        notes = (each for each in recorded if isinstance(each, dict) and each["name"] is not None)
+        ranges = {str(x["name"]): range(x["start"], x["stop"], x["step"]) for x in notes}
+        return {name: own for name, own in ranges.items() if len(own) == rows}
+    return {}
+
+
 def pandas_categories(schema: pa.Schema) -> dict[str, tuple[Mark, ...]]:
     """Parquet keeps only text as a dictionary. For the rest, this metadata alone tells."""
     with contextlib.suppress(*_FAULTS):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from pilotglm_worker.reading.column_types import pandas_categories, pandas_index
+from pilotglm_worker.reading.column_types import pandas_categories, pandas_index, pandas_ranges
 from pilotglm_worker.reading.files import File
 from pilotglm_worker.reading.parts import Part, Piece, digest, pieces_of, reading
 from pilotglm_worker.reading.remote_file import RemoteFile
@@ -28,6 +28,7 @@ class ColumnarFile(Part):
         self.from_path = {k: v for k, v in file.from_path.items() if k.casefold() not in stored}
         self.columns = (*self.schema.names, *self.from_path)
         self.index_columns = pandas_index(self.schema)
+        self.ranges = pandas_ranges(self.schema, self.rows)
         self.categories = pandas_categories(self.schema)
         copy = contents + repr(self.from_path).encode()
         self.stamp = digest(copy + repr(self.identity).encode())

@@ -19,6 +19,8 @@ _REMOTE_BUFFER_BYTES = 1 << 20
 
 
 class ParquetPart(ColumnarFile):
+    reads_fields = True
+
     def _open(self, handle: pa.NativeFile) -> tuple[pa.Schema, Sequence[int], int]:
         reader = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
         self._metadata = metadata = reader.metadata
@@ -78,9 +80,15 @@ class ParquetPart(ColumnarFile):
 
     def _is_coded(self, column: str, piece: Piece) -> bool:
         """Whether Arrow can hand over a text column as codes, without a string for each row."""
-        return type_of(self._field(column)).kind is Kind.TEXT and all(
-            chunk.physical_type == "BYTE_ARRAY" and not any("DELTA" in e for e in chunk.encodings)
-            for chunk in self._chunks(column, piece.span)
+        is_field = self.schema.get_field_index(column) < 0
+        return (
+            not is_field
+            and type_of(self._field(column)).kind is Kind.TEXT
+            and all(
+                chunk.physical_type == "BYTE_ARRAY"
+                and not any("DELTA" in e for e in chunk.encodings)
+                for chunk in self._chunks(column, piece.span)
+            )
         )
 
     def _chunks(self, column: str, groups: range) -> Iterator[pq.ColumnChunkMetaData]:

@@ -112,6 +112,8 @@ class Part(abc.ABC):
     mark: bytes  # equal for copies
     from_path: Mapping[str, str | None] = MappingProxyType({})  # Hive partition values
     index_columns: frozenset[str] = frozenset()  # a pandas index, which `.` leaves out
+    ranges: Mapping[str, range] = MappingProxyType({})  # a pandas index that is not stored
+    reads_fields = False  # whether `read` takes a struct's one field, by a name such as car.age
     categories: Mapping[str, tuple[Mark, ...]] = MappingProxyType({})  # by pandas' metadata
     cacheable = True
     is_text = False

@@ -1,5 +1,6 @@
 """A shard's parts as one call found them: their columns, and the one type that each has."""
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -22,8 +23,10 @@ from pilotglm_common.model.columns.types import (
     described,
 )
 from pilotglm_common.model.factors import Level, spelled_numbers
+from pilotglm_common.model.model import SHARD
 from pilotglm_common.numerics.parallel import in_order
 from pilotglm_worker.reading.column_types import DOUBT, has_listed_categories
+from pilotglm_worker.reading.derived import Derived, crossing_of, field_of, index_of
 from pilotglm_worker.reading.parts import Part, Retyping, digest
 from pilotglm_worker.reading.remote_file import REQUESTS_AT_ONCE, requests
 from pilotglm_worker.reading.renamed import Renamed
@@ -67,14 +70,23 @@ class Snapshot:
         keys = set(map(self.names.key, skipped))
         return [x for x in self.columns if self.names.key(x) not in keys] if self.parts else []
 
-    def having(self, columns: Iterable[str]) -> "Snapshot":
-        """The same rows, with each of these columns under that name in every part."""
+    def offers(self, column: str) -> bool:
+        """Whether `having` would find it."""
+        with contextlib.suppress(DataError, UsageError):
+            return bool(self.having([column], "any"))
+        return False
+
+    def having(self, columns: Iterable[str], shard: str = "") -> "Snapshot":
+        """The same rows, with each of these columns under that name in every part.
+
+        `shard` is the value of the column `.shard`.
+        """
         wanted = list(dict.fromkeys(columns))
         for name in wanted:
-            if not self._is_served(name):
+            if not (self._is_served(name) or self._is_derived_from_served(name)):
                 hint = suggestion(name, self.columns)
                 raise UsageError(f"The column {name!r} is not among those served. {hint}")
-        parts = [self._aliased(part, wanted) for part in self.parts]
+        parts = [self._with_columns(part, wanted, shard) for part in self.parts]
         present = [(part, set(part.columns)) for part in parts]
         for name in wanted:
             lacking = [part for part, names in present if name not in names]
@@ -89,7 +101,9 @@ class Snapshot:
                     f"The column {name!r} is absent from {lacking[0].name}, though "
                     f"{having.name} has it. Add it there, or leave it out."
                 )
-        return self._with(parts)
+        found = self._with(parts)
+        found._as_text = self._as_text | {SHARD}
+        return found
 
     def retyped(self, retyping: Retyping) -> "Snapshot":
         found = self._with([part.retyped(retyping) for part in self.parts])
@@ -160,13 +174,33 @@ class Snapshot:
     def _is_served(self, name: str) -> bool:
         return self._served is None or self.names.key(name) in self._served
 
-    def _aliased(self, part: Part, wanted: Sequence[str]) -> Part:
+    def _is_derived_from_served(self, name: str) -> bool:
+        """Never so for a stored column whose name only looks like a field or a crossing."""
+        if any(self.names.key(name) in map(self.names.key, x.columns) for x in self.parts):
+            return False
+        if ":" in name:
+            return all(
+                self._is_served(x) or self._is_derived_from_served(x) for x in _crossed(name)
+            )
+        return name == SHARD or self._is_served(name.partition(".")[0])
+
+    def _with_columns(self, part: Part, wanted: Sequence[str], shard: str) -> Part:
+        """A stored column wins over any other meaning of its name."""
         if not (absent := set(wanted).difference(part.columns)):
             return part
-        stored = {self.names.key(name): name for name in part.columns}
-        return Renamed(
-            part, {x: stored[key] for x in absent if (key := self.names.key(x)) in stored}
-        )
+        key, stored = self.names.key, {self.names.key(name): name for name in part.columns}
+        aliases = {x: stored[key(x)] for x in absent if key(x) in stored}
+        absent -= aliases.keys()
+        ranges = {key(name): index_of(own) for name, own in part.ranges.items()}
+        recipes = {x: own for x in absent if (own := ranges.get(key(x)) or field_of(part, x, key))}
+        constants = {SHARD: shard} if SHARD in absent and shard else {}
+        part = Derived(part, recipes, constants) if recipes or constants else part
+        part = Renamed(part, aliases) if aliases else part
+        for name in (x for x in absent - recipes.keys() if ":" in x):
+            inner = self._with_columns(part, names := _crossed(name), shard)
+            if set(names) <= set(inner.columns):
+                part = Derived(inner, {name: crossing_of(inner, names)}, {})
+        return part
 
     def _with(self, parts: list[Part]) -> "Snapshot":
         found = copy.copy(self)
@@ -184,6 +218,10 @@ class Snapshot:
             return ColumnType(Kind.BLANK if values else Kind.MISSING).marked(Mark.FOLDER)
         words = [Mark.NULL_WORDS] * (len(rest) < len(values))
         return ColumnType(Kind.NUMBER).marked(Mark.FOLDER, *words)
+
+
+def _crossed(name: str) -> list[str]:
+    return [each.strip() for each in name.split(":")]
 
 
 def _with_orders(column: str, found: ColumnType, part: Part) -> ColumnType:

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
+from pilotglm_common.model.columns.names import folded
 from pilotglm_common.model.factors import Level
-from pilotglm_worker.reading.column_types import pandas_categories, pandas_index
+from pilotglm_worker.reading.column_types import pandas_categories, pandas_index, pandas_ranges
 from pilotglm_worker.reading.columns import dictionary_levels
 from pilotglm_worker.reading.parts import PIECE_ROWS, Part, Piece
 
@@ -35,7 +36,10 @@ class TablePart(Part):
             and hasattr(source, "columns")
         ):
             self.rows, self.columns = len(source), tuple(map(str, source.columns))
-            self._fetch = source.to_series if library == "polars" else lambda j: source.iloc[:, j]
+            self._fetch = source.to_series if library == "polars" else self._of_pandas
+            self._levels = _named_levels(source) if library == "pandas" else []
+            self.index_columns = frozenset(map(str, self._levels))
+            self.columns += tuple(map(str, self._levels))
         elif isinstance(source, Mapping):
             values = [_settled(each) for each in source.values()]
             self.rows, self.columns = _common_length(values, name), tuple(map(str, source))
@@ -45,9 +49,14 @@ class TablePart(Part):
             self.rows, self.columns = table.num_rows, tuple(table.column_names)
             self._fetch = lambda j: table.select([j])
             self.index_columns = pandas_index(table.schema)
+            self.ranges = pandas_ranges(table.schema, self.rows)
             self.categories = pandas_categories(table.schema)
         spans = (range(i, min(i + PIECE_ROWS, self.rows)) for i in range(0, self.rows, PIECE_ROWS))
         self.pieces = [Piece(len(span), span) for span in spans]
+
+    def _of_pandas(self, j: int) -> Any:
+        frame, level = self._source, j - len(self._source.columns)
+        return frame.iloc[:, j] if level < 0 else frame.index.get_level_values(self._levels[level])
 
     def _field(self, column: str) -> pa.Field:
         return self._column(column).schema.field(0).with_name(column)
@@ -75,6 +84,12 @@ class TablePart(Part):
                     f"{error}."
                 ) from None
         return self._converted[name]
+
+
+def _named_levels(frame: Any) -> list[Any]:
+    """Of a pandas index, but for any whose name a column has too."""
+    taken = {folded(str(name)) for name in frame.columns}
+    return [x for x in frame.index.names if x is not None and folded(str(x)) not in taken]
 
 
 def library_of(value: Any) -> str:

@@ -32,7 +32,7 @@ class ColumnTypeError(DataError):
 
 def bind(model: Model, snapshot: Snapshot) -> tuple[Model, Snapshot]:
     """The model with its columns' types, unless it has them; and the parts to read them from."""
-    snapshot = snapshot.having(model.columns).retyped(_retyping(model))
+    snapshot = snapshot.having(model.columns, model.shard).retyped(_retyping(model))
     if not snapshot.parts:
         return model if model.types else _with_types(model, {}), snapshot
     known = bool(model.types) and model.typed

@@ -16,7 +16,7 @@ from pilotglm_common.model.columns.values import as_levels, as_numbers
 from pilotglm_common.model.distributions import binomial_constant
 from pilotglm_common.model.expressions import Call, Column, columns_of
 from pilotglm_common.model.factors import Coded, factorise, significant
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame, Series
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Mask, as_stored
 from pilotglm_worker.scanning.batches import Batch
@@ -48,8 +48,10 @@ def chosen_rows(model: Model, batch: Batch) -> KeptRows:
     return rows
 
 
-def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> ModelFrame:
-    """Of the rows that a `where` has chosen."""
+def frame_from(
+    model: Model, rows: KeptRows, is_round_one: bool = False, is_new: bool = False
+) -> ModelFrame:
+    """Of the rows that a `where` has chosen. New rows may have no exposure."""
     faults, excluded = Faults(), rows.batch.rows - rows.count
     dropped, missing = _drop_incomplete(model, rows)
     series = functools.partial(series_of, model, rows, faults)
@@ -59,12 +61,20 @@ def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> Mode
     if rows.count:
         found = {variable.label: series(variable, True) for variable in model.variables}
         if model.offsets:
-            offsets = [as_numbers(series(each), each.label) for each in model.offsets]
+            offsets = [_offset(model, rows, faults, each, is_new) for each in model.offsets]
             found[OFFSET] = functools.reduce(np.add, offsets)
-        weights = None
+        weights = counts = None
         if (own := model.weights) is not None:
             found[WEIGHTS] = weights = as_numbers(series(own), own.label)
             faults.add(weights < 0, f"The weight {own.label!r} is negative in {{rows}}.")
+        if (own := model.frequencies) is not None:
+            found[FREQUENCIES] = counts = as_numbers(series(own), own.label)
+            found[WEIGHTS] = weights = counts if weights is None else weights * counts
+            faults.add(
+                (counts < 0) | (counts != np.rint(counts)),
+                f"The frequency {own.label!r} is negative or not whole in {{rows}}. For weights "
+                "that are not counts of rows, use --weights.",
+            )
         y = _response(model, series(model.response, model.family.counts_events))
         if model.failures is not None:
             successes = as_numbers(y, model.response.label)
@@ -77,7 +87,7 @@ def frame_from(model: Model, rows: KeptRows, is_round_one: bool = False) -> Mode
             if model.failures is not None and not model.family.has_dispersion:
                 constant = binomial_constant(y, trials, weights)
             elif not faults.counts:
-                constant = model.family.constant(y, weights)
+                constant = model.family.constant(y, weights, counts)
     left_out = Census(
         0, dropped, zero_weight, excluded, constant=constant, missing=missing, faults=faults.counts
     )
@@ -132,7 +142,9 @@ def _drop_weightless(model: Model, rows: KeptRows) -> int:
     def is_zero(variable: Variable) -> Mask:
         return np.asarray(as_numbers(rows.result(variable.expression).value, variable.label) == 0)
 
-    zero = np.zeros(rows.count, bool) if model.weights is None else is_zero(model.weights)
+    zero = np.zeros(rows.count, bool)
+    for each in filter(None, (model.weights, model.frequencies)):
+        zero |= is_zero(each)
     if model.failures is not None:
         zero |= is_zero(model.response) & is_zero(model.failures)
     return rows.drop(zero)
@@ -158,6 +170,16 @@ def series_of(
     coded = factorise(values)
     is_computed = model.typed and isinstance(node, Call) and values.dtype.kind == "f"
     return coded.relabelled(list(map(significant, coded.levels))) if is_computed else coded
+
+
+def _offset(
+    model: Model, rows: KeptRows, faults: Faults, variable: Variable, is_new: bool
+) -> Floats:
+    values = rows.measure(variable).value
+    may_vanish = is_new and model.family.allows_no_exposure and isinstance(values, np.ndarray)
+    if may_vanish and (np.isfinite(values) | (values == -np.inf)).all():
+        return as_numbers(values, variable.label)
+    return as_numbers(series_of(model, rows, faults, variable), variable.label)
 
 
 def _response(model: Model, values: Series) -> Series:

@@ -40,7 +40,10 @@ def bind_fitted(model: Model, design: Design, snapshot: Snapshot) -> tuple[Model
     else:  # dates have many spellings
         text = {x for x in worded if not re.match(r"\d{4}-\d\d-\d\d", str(worded[x][0]))}
     verbatim = frozenset(name for name in text if "NA" in worded.get(name, ()))
-    return bind(model, snapshot.having(model.columns).retyped(Retyping(verbatim, frozenset(text))))
+    return bind(
+        model,
+        snapshot.having(model.columns, model.shard).retyped(Retyping(verbatim, frozenset(text))),
+    )
 
 
 def unseen_rows(model: Model, design: Design, frame: Frame) -> Iterator[UnseenRows]:

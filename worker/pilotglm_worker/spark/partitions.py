@@ -17,13 +17,13 @@ import pyarrow as pa
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, Scores
 from pilotglm_common.messages import (
-    DerivativeReply,
     DerivativeRequest,
     Drawn,
     Fingerprint,
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.model.census import Census
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_common.wire import evaluation, fields, replies
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -118,15 +118,16 @@ class DerivativeJob:
         if reply.drawn is not None:
             frame, claims = reply.drawn
             kept = [Candidates(frame, fields.decode_floats(rest, frame.rows, "draws"), claims)]
-        self.summer.absorb(Partial(reply.rows, reply.packed, 0, kept, reply.clusters))
+        self.summer.absorb(
+            Partial(reply.rows, reply.packed, 0, kept, reply.clusters, reply.census or Census())
+        )
 
     def export(self) -> bytes:
         summer, drawn, rest = self.summer, None, b""
         if summer.sampler is not None:
             kept = summer.sampler.thinned()
             drawn, rest = Drawn(kept.frame, kept.chances), fields.encode_floats(kept.draws)
-        reply = DerivativeReply(summer.rows, summer.packed, drawn, summer.clusters)
-        return _message(replies.encode_derivatives(reply), rest)
+        return _message(replies.encode_derivatives(summer.reply(drawn)), rest)
 
 
 class EvaluationJob:
@@ -147,6 +148,8 @@ class EvaluationJob:
 
 
 def columns_for(request: Any) -> tuple[str, ...]:
+    if isinstance(request, DerivativeRequest):
+        return request.scanned.columns
     return tuple(request.columns if isinstance(request, Scorer) else request.model.columns)
 
 
@@ -154,7 +157,7 @@ def _width_of(request: Any) -> int:
     if isinstance(request, Scorer):
         return request.width
     terms = request.design.width if isinstance(request, DerivativeRequest) else 0
-    return max(len(request.model.columns), len(request.model.inputs), terms)
+    return max(len(columns_for(request)), len(request.model.inputs), terms)
 
 
 def _message(reply: replies.Encoded, rest: bytes) -> bytes:

@@ -35,6 +35,23 @@ def position(x: Argument) -> Result:
     return as_numeric(x) if isinstance(x.value, Times) else Result(x.numbers(), x.missing)
 
 
+def carried(x: Argument) -> Result:
+    """For the pilot, which holds only numbers and levels."""
+    is_held = isinstance(x.value, np.ndarray) or (
+        isinstance(x.value, Coded) and x.value.numbers() is None
+    )
+    return Result(x.value, x.missing) if is_held else position(x)
+
+
+def filled(x: Argument) -> Result:
+    """The same, with any value at all where it is missing, so that it drops no row."""
+    if x.value is None:
+        is_text = x.type is not None and x.type.kind is Kind.TEXT
+        return Result(Coded(np.zeros(1, np.int32), ("",)) if is_text else 0.0)
+    value = carried(x).value
+    return Result(value if isinstance(value, Coded) else np.where(x.is_absent(), 0, value))
+
+
 def part_of_date(function: Function, x: Argument) -> Result:
     """By the clock of the column's zone."""
     times = x.value

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from pilotglm_common.errors import DataError
-from pilotglm_common.model.arithmetic import conversions, gaps, grouping
+from pilotglm_common.model.arithmetic import conversions, gaps, grouping, joining
 from pilotglm_common.model.arithmetic.comparisons import (
     COMPARISONS,
     WHOLE_DOUBLES,
@@ -67,17 +67,22 @@ _CONVERTING: dict[str, Callable[..., Result]] = {
     "position": conversions.position,
     "interval": grouping.interval,
     "label": grouping.label,
+    "interaction": joining.interaction,
+    "carried": conversions.carried,
 }
 # These need not be.
 _TOLERANT: dict[str, Callable[..., Result]] = {
     "NA": lambda: ABSENT,
     "is.na": gaps.is_missing,
     "ifelse": gaps.if_else,
+    "addNA": joining.with_missing,
+    "filled": conversions.filled,
     "&": functools.partial(gaps.logic, False),
     "|": functools.partial(gaps.logic, True),
     "pmin.rm": functools.partial(gaps.extreme, np.fmin),
     "pmax.rm": functools.partial(gaps.extreme, np.fmax),
 }
+CONDITIONS = {*COMPARISONS, *_LOGIC, "%in%", "is.na"}  # these give true or false
 MATCHING = ("match", "%in%")
 _FOLDED = (*CHAINED, "pmin", "pmax")
 _DIGITS = 100  # more than any stored decimal has
@@ -92,10 +97,12 @@ class Arity(NamedTuple):
 
 
 ARITY = {
-    **dict.fromkeys((*_OF_NUMBERS, *_CONVERTING, "is.na"), Arity(1, 1)),
+    **dict.fromkeys((*_OF_NUMBERS, *_CONVERTING, "is.na", "addNA", "filled"), Arity(1, 1)),
     **dict.fromkeys((*COMPARISONS, "-", "/", "**", "%%", "%/%"), Arity(2, 2)),
     **{x.name: Arity(x.arity, x.arity) for x in FUNCTIONS.values() if x.apply},
-    **dict.fromkeys((*_FOLDED, *MATCHING, "pmin.rm", "pmax.rm", "label"), Arity(2, math.inf)),
+    **dict.fromkeys(
+        (*_FOLDED, *MATCHING, "pmin.rm", "pmax.rm", "label", "interaction"), Arity(2, math.inf)
+    ),
     "NA": Arity(0, 0),
     "ifelse": Arity(3, 3),
     "interval": Arity(5, math.inf),

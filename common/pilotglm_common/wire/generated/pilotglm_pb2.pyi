@@ -129,7 +129,7 @@ class ColumnType(_message.Message):
     def __init__(self, column: _Optional[str] = ..., kind: _Optional[str] = ..., marks: _Optional[_Iterable[str]] = ..., zones: _Optional[_Iterable[str]] = ..., frequency: _Optional[str] = ..., orders: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., spellings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters")
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters", "frequencies", "shard")
     FAMILY_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -144,6 +144,8 @@ class Model(_message.Message):
     FAILURES_FIELD_NUMBER: _ClassVar[int]
     WHERE_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
+    FREQUENCIES_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
     family: str
     link: str
     power: float
@@ -158,7 +160,9 @@ class Model(_message.Message):
     failures: Variable
     where: Variable
     clusters: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ...) -> None: ...
+    frequencies: str
+    shard: str
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ...) -> None: ...
 
 class Design(_message.Message):
     __slots__ = ("terms", "factors", "event", "bases")
@@ -456,7 +460,7 @@ class Source(_message.Message):
     def __init__(self, name: _Optional[str] = ..., rows: _Optional[int] = ..., modified: _Optional[float] = ..., snapshot: _Optional[str] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas")
+    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model")
     class Point(_message.Message):
         __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings")
         TERMS_FIELD_NUMBER: _ClassVar[int]
@@ -503,6 +507,7 @@ class DerivativeRequest(_message.Message):
     EXPECT_FIELD_NUMBER: _ClassVar[int]
     DRAW_FIELD_NUMBER: _ClassVar[int]
     THETAS_FIELD_NUMBER: _ClassVar[int]
+    FIRST_MODEL_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -510,19 +515,22 @@ class DerivativeRequest(_message.Message):
     expect: Fingerprint
     draw: DerivativeRequest.Draw
     thetas: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ...) -> None: ...
+    first_model: Model
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
-    __slots__ = ("rows", "drawn", "clusters", "nonzeros")
+    __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DRAWN_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
+    CENSUS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     drawn: int
     clusters: _containers.RepeatedScalarFieldContainer[int]
     nonzeros: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ...) -> None: ...
+    census: PilotSummary
+    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ..., census: _Optional[_Union[PilotSummary, _Mapping]] = ...) -> None: ...
 
 class LocalFitRequest(_message.Message):
     __slots__ = ("header", "model", "design", "problems", "expect")
@@ -638,7 +646,7 @@ class EvaluationSummary(_message.Message):
         pooled: EvaluationSummary.Groups
         def __init__(self, bins: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., levels: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., missing: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., pooled: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ...) -> None: ...
     class Totals(_message.Message):
-        __slots__ = ("deviance", "squared_error", "negative", "zero", "one", "unseen", "no_mean", "not_estimable", "constant")
+        __slots__ = ("deviance", "squared_error", "negative", "zero", "one", "unseen", "no_mean", "not_estimable", "constant", "frequencies")
         DEVIANCE_FIELD_NUMBER: _ClassVar[int]
         SQUARED_ERROR_FIELD_NUMBER: _ClassVar[int]
         NEGATIVE_FIELD_NUMBER: _ClassVar[int]
@@ -648,6 +656,7 @@ class EvaluationSummary(_message.Message):
         NO_MEAN_FIELD_NUMBER: _ClassVar[int]
         NOT_ESTIMABLE_FIELD_NUMBER: _ClassVar[int]
         CONSTANT_FIELD_NUMBER: _ClassVar[int]
+        FREQUENCIES_FIELD_NUMBER: _ClassVar[int]
         deviance: float
         squared_error: float
         negative: float
@@ -657,7 +666,8 @@ class EvaluationSummary(_message.Message):
         no_mean: float
         not_estimable: float
         constant: float
-        def __init__(self, deviance: _Optional[float] = ..., squared_error: _Optional[float] = ..., negative: _Optional[float] = ..., zero: _Optional[float] = ..., one: _Optional[float] = ..., unseen: _Optional[float] = ..., no_mean: _Optional[float] = ..., not_estimable: _Optional[float] = ..., constant: _Optional[float] = ...) -> None: ...
+        frequencies: float
+        def __init__(self, deviance: _Optional[float] = ..., squared_error: _Optional[float] = ..., negative: _Optional[float] = ..., zero: _Optional[float] = ..., one: _Optional[float] = ..., unseen: _Optional[float] = ..., no_mean: _Optional[float] = ..., not_estimable: _Optional[float] = ..., constant: _Optional[float] = ..., frequencies: _Optional[float] = ...) -> None: ...
     class Unseen(_message.Message):
         __slots__ = ("label", "rows", "levels", "counts")
         LABEL_FIELD_NUMBER: _ClassVar[int]

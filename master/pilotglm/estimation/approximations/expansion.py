@@ -1,11 +1,13 @@
 """A point of expansion, and what one round learned there."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pilotglm.estimation.samples.sample import Sample
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.messages import Point
+from pilotglm_common.model.census import Census
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
@@ -19,6 +21,7 @@ class Expansion:
     second: Sample | None = None
     thetas: tuple[float, ...] = ()  # of `total.at_thetas`; the first is the family's own
     cluster_sums: tuple[ClusterSums, ...] = ()
+    censuses: Sequence[Census] = ()  # each shard's, which are new if round 1 lacked some summaries
 
     @property
     def clusters(self) -> list[tuple[Grouping, ClusterSums]]:

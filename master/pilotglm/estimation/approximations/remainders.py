@@ -84,7 +84,7 @@ class Remainders:
     def meat(self) -> Floats:
         """The change in each row's squared score."""
         squares = np.square(self.after.score) - np.square(self.surrogate.summed.score)
-        return self._weighted(squares * self.rows.chances)
+        return self._weighted(squares * self.rows.one_of)
 
     @property
     def pearson(self) -> Floats:
@@ -106,7 +106,7 @@ class Remainders:
             _, expected[span], pearson[span] = found
 
         list(rows.over_blocks(fill))
-        return Slopes(expected, -2 * after.score * after.observed * rows.chances, pearson)
+        return Slopes(expected, -2 * after.score * after.observed * rows.one_of, pearson)
 
     def score_errors(self, space: Subspace) -> Floats:
         """Draws of the error in the score of the free coefficients, a column each."""

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pilotglm_common.kernel.sums import Sums
-from pilotglm_common.model.centring import Span
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.span import Span
 from pilotglm_common.numerics.arrays import Floats
 
 _EMPTY = 1e-11  # of all the information: a level with less has no mean move

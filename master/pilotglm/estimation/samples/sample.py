@@ -16,7 +16,7 @@ from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import WEIGHTS, Frame, stack
+from pilotglm_common.model.frame import FREQUENCIES, WEIGHTS, Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.parallel import in_order
@@ -187,6 +187,12 @@ class SampleRows:
         """The prior weights over the chances."""
         prior = self.sample.frame.optional(WEIGHTS)
         return 1 / self.chances if prior is None else prior * (1 / self.chances)
+
+    @functools.cached_property
+    def one_of(self) -> Floats:
+        """One over the number of observations that each row stands for."""
+        counts = self.sample.frame.optional(FREQUENCIES)
+        return self.chances if counts is None else self.chances / counts
 
     def _by_row(self, function: Callable[[Block], Floats]) -> Floats:
         return np.concatenate([np.zeros(0), *self.over_blocks(lambda block, _: function(block))])

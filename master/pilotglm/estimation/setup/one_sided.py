@@ -7,10 +7,10 @@ import numpy as np
 
 from pilotglm_common.message_text import counted
 from pilotglm_common.model.census import POSITIVE, ZERO, Census
-from pilotglm_common.model.centring import Combination, Span, combine
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.span import Combination, Span, combine
 
 _EDGES: dict[Level, int] = {ZERO: 0, POSITIVE: 1}  # the response, by the census's class of it
 
@@ -48,7 +48,7 @@ def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[
 def _indicator(
     design: Design, span: Span, cell: dict[str, Level], ones: frozenset[str] = frozenset()
 ) -> Combination | None:
-    """A cell's indicator in the user's columns. A 0/1 column x gives x, or 1 - x."""
+    """A cell's indicator in uncentred treatment contrasts. A 0/1 column x gives x, or 1 - x."""
     binary = next((label for label in cell if label not in design.levels), None)
     if binary is None:
         return span.express(ones, cell)

@@ -22,6 +22,7 @@ from pilotglm_common.messages import Fingerprint, Notice, OwnFit, PilotReply, Pi
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.constants import with_constants
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model, Variable
 
@@ -93,7 +94,8 @@ def merge_replies(
     if not census.rows:
         causes = [_why_no_rows(census, names, replies), *(each.message for each in notices)]
         raise DataError(" ".join(causes))
-    _check_response(model, census)
+    if columns_of(model.response.expression):  # or it waits for a summary
+        check_response(model, census)
 
     model = replace(model, types=types)
     notices += [*numerals, *forms, *type_notices(model), *old_workers(model, names, replies)]
@@ -192,7 +194,7 @@ def _why_no_rows(census: Census, names: Sequence[str], replies: Sequence[PilotRe
     )
 
 
-def _check_response(model: Model, census: Census) -> None:
+def check_response(model: Model, census: Census) -> None:
     moments = census.moments.get(RESPONSE)
     values = census.cells[()].levels[0] if moments is None else {moments.low, moments.high}
     if len(values) > 1:

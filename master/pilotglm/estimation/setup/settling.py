@@ -1,24 +1,36 @@
 """What round 1 asks of each shard, and the set-up that the replies settle."""
 
+import functools
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
+from pilotglm.columns.rows_lost import many_dropped
 from pilotglm.estimation.setup.cluster_buckets import check_clusters
-from pilotglm.estimation.setup.pooling import PooledReplies
+from pilotglm.estimation.setup.deferred_pilot import DeferredPilot
+from pilotglm.estimation.setup.pooling import PooledReplies, check_response
+from pilotglm.estimation.setup.quantiles import refined, rough_quantiles, sampled_values
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.formula.bases import needed_for
 from pilotglm.formula.coding import check_rows, freeze
-from pilotglm.formula.earlier import keep_bases, with_references
+from pilotglm.formula.deferring import deferring
+from pilotglm.formula.earlier import keep_bases, known_summaries, with_references
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
 from pilotglm.formula.levels import order_notices, unkept_orders
 from pilotglm.formula.notices import coding_notices
 from pilotglm.formula.parsed import Coding
 from pilotglm.formula.specification import expanded, model_of, pilot_request
+from pilotglm.formula.terms import Formula
 from pilotglm.options import FitOptions
-from pilotglm.refusals import check_size
+from pilotglm.refusals import CONTRASTS, check_size
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
+from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.constants import with_constants
+from pilotglm_common.model.expressions import Expression
+from pilotglm_common.model.model import Model
+from pilotglm_common.model.summaries import Summary
 
 
 def first_requests(formula: str, options: FitOptions, shards: int) -> dict[int, PilotRequest]:
@@ -35,12 +47,10 @@ def settle(
     text: str, options: FitOptions, sampling: Sampling, pooled: PooledReplies, pool: Executor | None
 ) -> Setup:
     """Fixes the model's columns and their coding, from what the shards together hold."""
-    formula = expanded(text, pooled.others, pooled.stored_order)
-    keep_bases(formula, options)
+    formula, first_model, pooled = _with_summaries(text, options, pooled)
     census, frame = settle_cuts(formula.variables, pooled.census, pooled.pilot.frame)
     formula, changed = with_references(formula, options, census)
-    model = replace(model_of(formula, options), weights=pooled.weights)
-    model = with_constants(model, pooled.constants)
+    model = _as_read(model_of(formula, options), pooled)
     types = {name: pooled.types[name] for name in model.columns} if pooled.types else {}
     model, stored = replace(model, types=types, typed=bool(types)), options.levels == "stored"
     if stored and (old := pooled.old_workers):
@@ -51,8 +61,12 @@ def settle(
 
     design = freeze(formula, model, census, stored)
     if not options.is_penalised:
-        check_rows(design, census.rows)
-    check_size(options.features, model.family, design.size)
+        check_rows(design, census.observations)
+    check_size(
+        options.features | ({CONTRASTS: CONTRASTS} if design.contrasts else {}),
+        model.family,
+        design.size,
+    )
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
     chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
     orders = unkept_orders(model) if stored else order_notices(model, design, census, chosen)
@@ -61,5 +75,58 @@ def settle(
     pilot = replace(pooled.pilot, frame=frame)
     known = {**vars(pooled), "census": census, "pilot": pilot, "notices": notices}
     nulls = hypotheses_of(design, formula.variables, options.tests, options.anova)
-    check_clusters(setup := Setup(text, options, sampling, model, design, nulls, pool, **known))
+    check_clusters(
+        setup := Setup(text, options, sampling, model, design, nulls, pool, first_model, **known)
+    )
     return setup
+
+
+def _as_read(model: Model, pooled: PooledReplies) -> Model:
+    """With the weights and constants as the shards took them."""
+    return with_constants(replace(model, weights=pooled.weights or model.weights), pooled.constants)
+
+
+def _with_summaries(
+    text: str, options: FitOptions, pooled: PooledReplies
+) -> tuple[Formula, Model | None, PooledReplies]:
+    """The formula with its summaries' values. If round 1 lacked any, that round's model too."""
+
+    def parsed(found: Mapping[Expression, Summary] | None) -> tuple[Formula, Model]:
+        formula = expanded(
+            text, pooled.others, pooled.stored_order, known_summaries(options, found)
+        )
+        keep_bases(formula, options)
+        return formula, model_of(formula, options)
+
+    formula, model = parsed(None)
+    if (deferred := deferring(model, formula.variables)) is None:
+        return formula, None, pooled
+    census, found, sampled = pooled.census, {}, {}
+    for node, label in deferred.inputs.items():
+        if label in census.summaries:
+            sampled[node], counts = sampled_values(pooled.pilot, label)
+            found[node] = refined(census.summaries[label], sampled[node], counts)
+    formula, model = parsed(found)
+    pooled = DeferredPilot(pooled, deferred, model).completed()
+    variables, summaries = formula.variables, {}
+    for label in (x.label for x in model.variables if x.label in variables.bases):
+        if label in census.summaries:
+            summaries[label] = census.summaries[label]
+        elif needed_for(label, variables.bases[label]):
+            summaries[label] = variables.summaries.of(variables.by_label[label].expression)
+    notices = (*pooled.notices, *rough_quantiles(variables.summaries, found, sampled))
+    pooled = replace(pooled, census=replace(pooled.census, summaries=summaries), notices=notices)
+    return formula, _as_read(deferred.model, pooled), pooled
+
+
+def recounted(setup: Setup, censuses: Sequence[Census]) -> Setup:
+    """With the shards' census of round 2, in place of the estimate that round 1 allowed."""
+    census = functools.reduce(merge, censuses)
+    check_response(setup.model, census)
+    pairs = zip(setup.shards, censuses, strict=True)
+    shards = tuple(replace(x, census=replace(own, cells={}, clusters=())) for x, own in pairs)
+    notices = (
+        *(x for x in setup.notices if x.code != "many-dropped"),
+        *many_dropped(setup.model, census),
+    )
+    return replace(setup, census=census, shards=shards, notices=notices)

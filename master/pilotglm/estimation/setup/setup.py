@@ -31,6 +31,8 @@ class Setup(PooledReplies):
     design: Design
     nulls: Sequence[Hypothesis]  # the overall null, and then each test's
     pool: Executor | None  # this process's threads
+    # Round 1's model, if it lacked some summaries. The census is then an estimate until round 2.
+    first_model: Model | None = None
     show_progress: ShowProgress = unseen  # of the master's long searches
 
     @property

@@ -109,7 +109,7 @@ def _influence(
     if rows.family.has_dispersion:
         pearson = pearson_terms(values.score, values.expected)
         # A few rows can inflate Pearson's dispersion without limit.
-        dispersion = _usable(min(pearson.sum(), values.deviance) / rows.census.rows, 1.0)
+        dispersion = _usable(min(pearson.sum(), values.deviance) / rows.census.observations, 1.0)
         ratio = np.sum(values.expected * leverage) / np.sum(pearson * leverage)
         rate = _usable(_PEARSON_SHARE * ratio, 0.0)
     influence = Influence(dispersion, rate, math.inf)

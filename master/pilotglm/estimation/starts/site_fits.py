@@ -5,6 +5,7 @@ Pooled, those sums are a rough log-likelihood of all rows.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,7 +138,7 @@ class SiteFits:
             if not any(submodel.columns[column] in fixed for column in own):
                 users[list(own)] += (far if cell.edge else -far) * np.array(list(own.values()))
         found = self._model.maximum(submodel.in_whole)[submodel.columns]
-        return found + Centring.of(design).inverse().coefficients(users)
+        return found + Centring.of(replace(design, contrasts={})).inverse().coefficients(users)
 
     def information(self, submodel: Submodel) -> SiteInformation:
         """The submodel's part of the pooled information."""

@@ -27,6 +27,8 @@ def near_nulls(setup: Setup, fit: PilotFit, start: Floats, draws: bool) -> list[
     is_default = (options.method, options.sampling) == ("corrected", "guarded")
     if len(tested) <= _FEW or not is_default or options.most_rounds > 2 or rows.is_whole:
         return []
+    if setup.first_model is not None:  # they would be chosen again, and perhaps not alike
+        return []
     before = rows.at(start)
     # A null may be aliased, separated or on a bound in its own way.
     if len(fit.unseen) or fit.family.is_bounded:
@@ -34,7 +36,7 @@ def near_nulls(setup: Setup, fit: PilotFit, start: Floats, draws: bool) -> list[
     if fit.family.limits_at_infinity and len(proposed_directions(rows, fit.space, before).one_way):
         return []
     sums = rows.sums(start, Wanted.information(fit.family))
-    dispersion = fit.family.dispersion(min(sums.pearson, sums.deviance), setup.census.rows)
+    dispersion = fit.family.dispersion(min(sums.pearson, sums.deviance), setup.census.observations)
     if not dispersion > 0:  # a perfect fit
         return []
     is_drawn = draws and all(each.types for each in setup.shards)

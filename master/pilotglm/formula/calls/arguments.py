@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NoReturn
 
-from pilotglm.formula.parsed import Parsed
+from pilotglm.formula.calls.rescaling import as_arithmetic
+from pilotglm.formula.parsed import CutSpec, Parsed, PolySpec, ScaleSpec
 from pilotglm.formula.tokens import Token, Tokens
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.model.arithmetic.evaluation import constant_of
@@ -16,14 +17,20 @@ _NOTHING = (Column("NULL"), Column("None"))
 _TRUTH: dict[Expression, bool] = {Column("T"): True, Column("F"): False}
 
 
-def plain(tokens: Tokens, parsed: Parsed, may_be_factor: bool = False) -> Expression:
+def plain(
+    tokens: Tokens, parsed: Parsed, may_be_factor: bool = False, last_column: bool = False
+) -> Expression:
     """One value for each row."""
     if parsed.basis is not None:
-        tokens.fail(
-            f"{parsed.text} depends on all rows, so it can only stand as a term or in an "
-            "interaction",
-            parsed.at,
-        )
+        kind = parsed.basis.kind
+        if isinstance(kind, ScaleSpec) or (
+            isinstance(kind, PolySpec) and (last_column or kind.degree == 1)
+        ):
+            return as_arithmetic(tokens, parsed, kind)
+        problem = "has several columns, so it can only stand as a term or in an interaction"
+        if isinstance(kind, CutSpec):
+            problem = "cannot stand inside a call; give the breaks, as in seq(0, 100, by = 10)"
+        tokens.fail(f"{parsed.text} {problem}", parsed.at)
     if parsed.items is not None:
         tokens.fail(f"{parsed.text} is a vector, where one value is needed", parsed.at)
     if parsed.coding is not None and not may_be_factor:
@@ -145,6 +152,12 @@ class Arguments:
             at = self.required(name).at
             self.fail(f"needs a whole number from {least} to {most:,} for {name!r}", at)
         return int(found)
+
+    def constant(self, name: str) -> Parsed:
+        found = constants(self.tokens, self.required(name))
+        if len(found) != 1 or found[0].expression == MISSING:
+            self.fail(f"needs one level for {name!r}", self.required(name).at)
+        return found[0]
 
     def names(self, name: str) -> tuple[str, ...]:
         """Of the constants listed, as levels."""

@@ -4,9 +4,12 @@ import functools
 from collections.abc import Callable
 
 from pilotglm.formula.calls.arguments import REST, Arguments
+from pilotglm.formula.calls.statistics import quantile
 from pilotglm.formula.parsed import BasisSpec, Parsed, PolySpec, ScaleSpec, SplineSpec
 from pilotglm_common import limits
 from pilotglm_common.model.expressions import call, columns_of
+
+_PATSYS = ("include_intercept", "lower_bound", "upper_bound")
 
 
 def _basis(given: Arguments, kind: ScaleSpec | PolySpec | SplineSpec) -> Parsed:
@@ -45,9 +48,18 @@ def _poly(given: Arguments) -> Parsed:
 
 
 def _spline(natural: bool, given: Arguments) -> Parsed:
-    given.bind("x", "df", "knots", *["degree"] * (not natural), "intercept", "Boundary.knots")
-    degree, intercept = given.whole("degree", 1, limits.DEGREE) or 3, given.flag("intercept", False)
+    own = ["degree"] * (not natural)
+    given.bind("x", "df", "knots", *own, "intercept", "Boundary.knots", REST, *_PATSYS)
+    if given.rest:
+        given.fail("has too many arguments", given.rest[0].at)
+    degree = given.whole("degree", 1, limits.DEGREE) or 3
+    intercept = given.flag("intercept", given.flag("include_intercept", False))
     knots, boundary = sorted(given.numbers("knots")), sorted(given.numbers("Boundary.knots"))
+    if not boundary and (given.get("lower_bound") or given.get("upper_bound")):
+        x = given.required("x")._replace(expression=given.value("x"))
+        for end, name in enumerate(_PATSYS[1:]):
+            bound = given.number(name)
+            boundary.append(quantile(given.tokens, x, end) if bound is None else bound)
     if boundary and (len(boundary) != 2 or boundary[0] == boundary[1]):
         given.fail("needs two different Boundary.knots", given.required("Boundary.knots").at)
     if len(knots) > limits.KNOTS - 2:

@@ -1,32 +1,64 @@
 """Calls that make a factor, or turn one into numbers."""
 
-from pilotglm.formula.calls.arguments import REST, Arguments, constants, level_of
+import functools
+from collections.abc import Callable
+
+from pilotglm.formula.calls.arguments import REST, Arguments, constants, level_of, plain
+from pilotglm.formula.calls.contrasts import coding_of
 from pilotglm.formula.parsed import Coding, CutSpec, Parsed
 from pilotglm_common import limits
 from pilotglm_common.model.expressions import (
     MISSING,
     Call,
-    Column,
     Expression,
     Literal,
     call,
+    columns_of,
     constant,
 )
 from pilotglm_common.model.factors import significant
 from pilotglm_common.model.uses import gives_text
 
-_TREATMENT = call("Treatment")  # stands only in C()
-_TREATMENTS = (_TREATMENT, Column("Treatment"), Column("contr.treatment"), Column("treatment"))
-UNORDERED = "cannot make an ordered factor, for which R would use polynomial contrasts"
 
-
-def _factor(given: Arguments) -> Parsed:
-    given.bind("x", "levels", "labels", REST, "ordered")
-    if given.rest or given.flag("ordered", False):
-        given.fail("takes only x, levels and labels" if given.rest else UNORDERED)
+def _factor(given: Arguments, is_ordered: bool = False) -> Parsed:
+    given.bind("x", "levels", "labels", REST, "ordered", "exclude")
+    keeps_missing = any(key and key.text == "exclude" for key, _ in given.given)
+    if given.rest or given.get("exclude"):
+        given.fail("takes only x, levels, labels, ordered and exclude = NULL")
     if given.get("labels") and not given.get("levels"):
         given.fail("needs 'levels' beside 'labels', so that each label has a known level")
-    return _with_levels(given)
+    found = _with_levels(given)
+    if keeps_missing and not given.get("levels"):
+        found = _joined(given, [found], "")
+    if given.flag("ordered", is_ordered):  # as in R, it then has polynomial contrasts
+        return found._replace(coding=(found.coding or Coding())._replace(contrast="poly"))
+    return found
+
+
+def _add_missing(given: Arguments) -> Parsed:
+    given.bind("x", "ifany")
+    return _joined(given, [given.required("x")], "")
+
+
+def _interaction(given: Arguments) -> Parsed:
+    given.bind(REST, "drop", "sep")
+    (separator,) = given.names("sep")[:1] or (".",)
+    if not given.rest or not separator or "\\" in separator:
+        given.fail("needs some factors, and a separator that is not empty or a backslash")
+    return _joined(given, given.rest, separator)
+
+
+def _joined(given: Arguments, factors: list[Parsed], separator: str) -> Parsed:
+    """One factor of them all; or with no separator, of one factor and its missing values."""
+    parts = tuple((plain(given.tokens, x, True), x.coding or Coding()) for x in factors)
+    nodes = [node for node, _ in parts]
+    if not all(map(columns_of, nodes)):
+        given.fail("needs columns")
+    node = call("interaction", Literal(separator), *nodes) if separator else call("addNA", *nodes)
+    contrast = "" if separator else parts[0][1].contrast
+    return given.result(node)._replace(
+        coding=Coding(contrast=contrast, parts=parts, separator=separator)
+    )
 
 
 def _as_factor(given: Arguments) -> Parsed:
@@ -66,8 +98,8 @@ def labelled(number: Expression, names: tuple[str, ...]) -> tuple[Expression, Co
 def _relevel(given: Arguments) -> Parsed:
     """A number is the reference's position, as in R."""
     given.bind("x", "ref")
-    found, wanted = _with_levels(given), _one_constant(given, "ref")
-    coding = _unreferenced(given, found)
+    found, wanted = _with_levels(given), given.constant("ref")
+    coding = _unreferenced(given, found.coding)
     if isinstance(reference := level_of(wanted), str):
         return found._replace(coding=coding._replace(reference=reference))
     position = given.whole("ref", 1, limits.LEVELS) or 1
@@ -76,45 +108,33 @@ def _relevel(given: Arguments) -> Parsed:
 
 def _categorical(given: Arguments) -> Parsed:
     given.bind("x", "contrast", "levels", REST, "ref")
-    contrast = given.get("contrast")
-    if given.rest or (contrast and contrast.expression not in _TREATMENTS):
-        problem = "has only treatment contrasts; for a reference, write C(x, ref='b')"
-        given.fail(problem, (contrast or given.rest[0]).at)
-    found = _with_levels(given)
+    if given.rest:
+        given.fail("takes only x, a contrast, levels and ref", given.rest[0].at)
+    found, contrast = _with_levels(given), given.get("contrast")
+    coding = found.coding or Coding()
+    asked = coding_of(given, contrast) if contrast else Coding(contrast=coding.contrast)
     if given.get("ref"):
-        if contrast and contrast.coding != Coding():
+        if _has_reference(asked):
             given.fail("is given two references")
-        reference = level_of(_one_constant(given, "ref"))
+        asked = asked._replace(reference=level_of(given.constant("ref")))
         if not (contrast or given.get("levels")):  # the name that it has always had
-            found = found._replace(text=f"C({given.required('x').text}, ref={reference!r})")
-        return found._replace(coding=_unreferenced(given, found)._replace(reference=reference))
-    if contrast and contrast.coding and contrast.coding != Coding():
-        return found._replace(
-            coding=contrast.coding._replace(order=_unreferenced(given, found).order)
+            found = found._replace(text=f"C({given.required('x').text}, ref={asked.reference!r})")
+    if _has_reference(asked):
+        coding = _unreferenced(given, coding)._replace(
+            reference=asked.reference, position=asked.position
         )
-    return found
+    return found._replace(coding=coding._replace(contrast=asked.contrast))
 
 
-def _treatment(given: Arguments) -> Parsed:
-    """As in patsy, a whole number that is no level is a position."""
-    given.bind("reference")
-    reference = level_of(_one_constant(given, "reference")) if given.get("reference") else None
-    position = reference if type(reference) is int else None
-    return given.result(_TREATMENT)._replace(coding=Coding((), reference, position))
+def _has_reference(coding: Coding) -> bool:
+    return (coding.reference, coding.position) != (None, None)
 
 
-def _one_constant(given: Arguments, name: str) -> Parsed:
-    found = constants(given.tokens, given.required(name))
-    if len(found) != 1 or found[0].expression == MISSING:
-        given.fail(f"needs one level for {name!r}", given.required(name).at)
-    return found[0]
-
-
-def _unreferenced(given: Arguments, factor: Parsed) -> Coding:
-    assert factor.coding is not None
-    if factor.coding != Coding(factor.coding.order):
+def _unreferenced(given: Arguments, coding: Coding | None) -> Coding:
+    assert coding is not None
+    if _has_reference(coding):
         given.fail("is given a factor whose reference is already chosen")
-    return factor.coding
+    return coding
 
 
 def _as_character(given: Arguments) -> Parsed:
@@ -135,7 +155,7 @@ def _as_numeric(given: Arguments) -> Parsed:
         is_number = isinstance(node, Call) and node.operation != "-" and not gives_text(node)
         return given.result(node if is_number else call("as.numeric", node))
     order = inner.coding.order
-    if not order or inner.coding != Coding(order):
+    if not order or _has_reference(inner.coding):
         given.fail(
             "of a factor gives its codes, so its levels must be listed, as in factor(x, levels = "
             "c('a', 'b')); for the numbers that it spells, write as.numeric(as.character(x))"
@@ -144,18 +164,17 @@ def _as_numeric(given: Arguments) -> Parsed:
 
 
 def _as_integer(given: Arguments) -> Parsed:
-    found = _as_numeric(given)
-    if found.basis is not None:
-        given.fail("cannot hold a term that depends on all rows")
-    return found._replace(expression=call("trunc", found.expression))
+    return given.result(call("trunc", plain(given.tokens, _as_numeric(given))))
 
 
-CALLS = {
+CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     "factor": _factor,
     "as.factor": _as_factor,
     "relevel": _relevel,
     "C": _categorical,
-    "Treatment": _treatment,
+    **dict.fromkeys(("ordered", "as.ordered"), functools.partial(_factor, is_ordered=True)),
+    "addNA": _add_missing,
+    "interaction": _interaction,
     "as.character": _as_character,
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,

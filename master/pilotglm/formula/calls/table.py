@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pilotglm.formula.calls import bases, cuts, factors, vectors
+from pilotglm.formula.calls import bases, conditions, contrasts, cuts, factors, statistics, vectors
 from pilotglm.formula.calls.arguments import REST, Arguments, or_missing, plain
 from pilotglm.formula.parsed import ATOM, Parsed
 from pilotglm.formula.tokens import Token, Tokens
@@ -14,35 +14,35 @@ from pilotglm_common.message_text import nearest
 from pilotglm_common.model.arithmetic.functions import FUNCTIONS, Function
 from pilotglm_common.model.expressions import Call, Column, Literal, call
 
-_PACKAGE = re.compile(r"^(?:np\.|numpy\.|[a-z]+::)")
-_OF_ALL_ROWS = "the formula sees one row at a time; use {}"
+_PACKAGE = re.compile(r"^(?:np\.|numpy\.|pd\.|[A-Za-z]+::)")
+_METHODS = {*statistics.CALLS, *conditions.CALLS, "abs", "clip"}
 _NO_REMEDY = "the manual lists every function under Formulas"
 _INSTEAD = {
     "ln": "the natural logarithm is log()",
     "logit": "write log(p / (1 - p))",
     "cbind": "it can only be the whole response",
     "offset": "it can only be a term of its own",
-    "min": "for the smaller in each row, write pmin(x, y)",
-    "max": "for the larger in each row, write pmax(x, y)",
-    "mean": _OF_ALL_ROWS.format("scale(x, scale = FALSE) to centre"),
-    "sd": _OF_ALL_ROWS.format("scale(x)"),
-    "standardize": "write scale(x)",
-    "quantile": "give a spline df = 4 for knots at quantiles, or list the numbers",
-    "interaction": "write a:b",
-    "ordered": "write factor(x), which has treatment contrasts",
     **dict.fromkeys(("s", "te", "cr", "rcs"), "for a smooth term, write ns(x, df = 4)"),
-    **dict.fromkeys(("Sum", "Poly", "Helmert", "Diff"), "factors have treatment contrasts only"),
 }
 
 
 def builder(tokens: Tokens, name: Token) -> Callable[[Arguments], Parsed]:
     bare = _PACKAGE.sub("", name.text)
+    column, _, method = bare.rpartition(".")
+    if bare not in _CALLS and column and method in _METHODS:
+        return functools.partial(_method, _CALLS[method], Parsed(Column(column), column, name.at))
     if bare not in _CALLS:
         # A function that NumPy has, such as cosh, is no slip for cos.
         near = None if hasattr(np, bare) else nearest(bare, _CALLS)
         remedy = _INSTEAD.get(bare) or (f"did you mean {near}()?" if near else _NO_REMEDY)
         tokens.fail(f"{name.text}() is not available here; {remedy}", name.at)
     return _CALLS[bare]
+
+
+def _method(build: Callable[[Arguments], Parsed], column: Parsed, given: Arguments) -> Parsed:
+    """As in pandas, `x.mean()` is `mean(x)`."""
+    given.given = [(None, column), *given.given]
+    return build(given)
 
 
 def _function(function: Function, given: Arguments) -> Parsed:
@@ -78,11 +78,6 @@ def _date(given: Arguments) -> Parsed:
     return given.result(node)
 
 
-def _is_missing(given: Arguments) -> Parsed:
-    given.bind("x")
-    return given.result(call("is.na", given.value("x", True)))
-
-
 def _if_else(given: Arguments) -> Parsed:
     given.bind("test", "yes", "no")
     branches = (or_missing(given.value(name)) for name in ("yes", "no"))
@@ -106,13 +101,15 @@ _CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     "I": _identity,
     "Q": _quoted,
     **dict.fromkeys(("as.Date", "as.POSIXct"), _date),
-    **dict.fromkeys(("is.na", "isnan"), _is_missing),
     **dict.fromkeys(("ifelse", "if_else", "where"), _if_else),
     **dict.fromkeys(("pmin", "minimum"), functools.partial(_extreme, "pmin", False)),
     **dict.fromkeys(("pmax", "maximum"), functools.partial(_extreme, "pmax", False)),
     "fmin": functools.partial(_extreme, "pmin", True),
     "fmax": functools.partial(_extreme, "pmax", True),
     **vectors.CALLS,
+    **conditions.CALLS,
+    **statistics.CALLS,
+    **contrasts.CALLS,
     **factors.CALLS,
     **cuts.CALLS,
     **bases.CALLS,

@@ -1,13 +1,15 @@
 """Vectors of constants: `c(...)`, `[...]`, `a:b` and `seq`."""
 
+import itertools
 import math
 from collections.abc import Iterable
 
-from pilotglm.formula.calls.arguments import Arguments
+from pilotglm.formula.calls.arguments import Arguments, constants
 from pilotglm.formula.parsed import Parsed
 from pilotglm.formula.tokens import Tokens
 from pilotglm_common import limits
-from pilotglm_common.model.expressions import MISSING, constant
+from pilotglm_common.model.arithmetic.evaluation import constant_of
+from pilotglm_common.model.expressions import MISSING, call, constant
 from pilotglm_common.model.factors import level_name
 
 _FUZZ = 1e-10  # R's, by which an end that rounding misses is still reached
@@ -25,11 +27,20 @@ def stepped(tokens: Tokens, start: float, stop: float, step: float, text: str, a
         tokens.fail(f"{text} must have from 1 to {limits.LISTED_LEVELS:,} values", at)
     within = min if step > 0 else max
     values = (within(start + k * step, stop) for k in range(math.floor(steps + _FUZZ) + 1))
-    return _of_numbers(tokens, values, text, at)
+    return of_numbers(tokens, values, text, at)
 
 
-def _of_numbers(tokens: Tokens, values: Iterable[float], text: str, at: int) -> Parsed:
+def of_numbers(tokens: Tokens, values: Iterable[float], text: str, at: int) -> Parsed:
     return vector(tokens, (Parsed(constant(x), level_name(x), at) for x in values), text, at)
+
+
+def combined(tokens: Tokens, operation: str, left: Parsed, right: Parsed) -> Parsed:
+    """Arithmetic of a vector with one number, as in `0:10 / 10`."""
+    pairs = itertools.product(constants(tokens, left), constants(tokens, right))
+    values = [constant_of(call(operation, a.expression, b.expression)) for a, b in pairs]
+    if any(each is None or math.isnan(each) for each in values):
+        tokens.fail("arithmetic on a vector needs numbers", left.at)
+    return of_numbers(tokens, (each or 0.0 for each in values), "", left.at)
 
 
 def _combine(given: Arguments) -> Parsed:
@@ -52,7 +63,13 @@ def _sequence(given: Arguments) -> Parsed:
     values = [start + k * step for k in range(count)]
     if not all(map(math.isfinite, values)):
         given.fail("reaches numbers that are too large")
-    return _of_numbers(given.tokens, values if stop is None else [*values[:-1], stop], *place)
+    return of_numbers(given.tokens, values if stop is None else [*values[:-1], stop], *place)
 
 
-CALLS = {"c": _combine, "seq": _sequence}
+def _distinct(given: Arguments) -> Parsed:
+    given.bind("x")
+    values = dict.fromkeys(given.numbers("x", finite=False))
+    return of_numbers(given.tokens, values, given.text, given.name.at)
+
+
+CALLS = {"c": _combine, "seq": _sequence, "unique": _distinct}

@@ -31,7 +31,7 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
         return _from_scores(at.surrogate, centring)
     ways = [distinct_of(frame.numbers(x))[1] for x in CLUSTERS if x in frame.series]
     found = np.full(centring.size, np.nan)
-    groups, others = column_groups(setup), 1 - at.rows.chances
+    groups, others = column_groups(setup), 1 - (at.rows.chances if ways else at.rows.one_of)
     steps = (len(x) // (_EXAMINED if len(x) < _MANY else _OF_MANY) + 1 for x in groups)
     examined = [j for group, step in zip(groups, steps, strict=True) for j in group[::step]]
 

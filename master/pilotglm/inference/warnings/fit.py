@@ -13,6 +13,7 @@ from pilotglm.inference.warnings.sandwich import fixed_effects_of, sandwich_warn
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import MIXED, Census
+from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.links import LOG_RANGE
@@ -30,8 +31,11 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
     design, census = setup.design, setup.census
     concerned, family = np.zeros(design.size, bool), setup.family
     cells = sorted(one_sided_cells(family, design, census), key=lambda x: not x.reference_of)
-    for cell in cells:
-        concerned[[column for column, value in cell.indicator.items() if value]] = True
+    mixed, shares = np.zeros(design.size), np.random.default_rng(0).uniform(1, 2, len(cells))
+    for cell, share in zip(cells, shares, strict=True):  # random, so that no two cells cancel
+        mixed[list(cell.indicator)] += share * np.array(list(cell.indicator.values()))
+    if cells:
+        concerned = np.abs(Centring.of_contrasts(design).coefficients(mixed)) > 1e-9
     causes = [cell.cause for cell in cells]
     if outcome.separation.columns.size:
         # Each direction moves some linear predictor by 1; a column's typical value says how much
@@ -48,7 +52,7 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         why = f"the response is {'; '.join(causes[:3])}"
         why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
         remedy = "Merge or drop those levels."
-        if label := cells[0].reference_of:
+        if (label := cells[0].reference_of) and label not in design.contrasts:
             remedy += (
                 f" The first is the reference of {label}, from which every level is measured; "
                 "to keep the others, choose another with C(x, ref=...)."

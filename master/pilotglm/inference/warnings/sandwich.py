@@ -78,13 +78,13 @@ def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[
 
 def _rests_on_few(setup: Setup, errors: Errors) -> Mask:
     """Beyond what the number of clusters, or rows, already says."""
-    units = min(setup.cluster_counts, default=setup.census.rows)
+    units = min(setup.cluster_counts, default=setup.census.observations)
     return errors.effective < max(min(_ENOUGH_EFFECTIVE, units / 3), _ALONE)
 
 
 def _small_sample(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
     """Effects within clusters cost the clusters' scores no degrees of freedom."""
-    design, rows = setup.design, setup.census.rows
+    design, rows = setup.design, setup.census.observations
     if not setup.options.sandwich or setup.options.cov in ("HC1", "jackknife"):
         return
     counted = np.ones(design.size, bool)

@@ -9,7 +9,9 @@ import numpy as np
 
 from pilotglm.formula.arithmetic import checked, parse_arithmetic
 from pilotglm.formula.calls.arguments import plain
-from pilotglm.formula.levels import arranged
+from pilotglm.formula.levels import arranged, by_parts
+from pilotglm.formula.parsed import Coding
+from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Tokens
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.bands import bands_of, name_of
@@ -27,10 +29,12 @@ from pilotglm_common.model.factors import Level, level_name, plain_text
 from pilotglm_common.model.model import Variable
 from pilotglm_common.numerics.arrays import Floats
 
+UNKNOWN_SUMMARY = "an evaluation has one scan, so it can use only the summaries that the fit did"
+
 
 class By(NamedTuple):
     variable: Variable
-    order: tuple[Level, ...] = ()  # of its levels, where the formula's words give one
+    coding: Coding = Coding()  # which may give its levels an order
     unparsed: str = ""  # why it could only be the name of a column
 
 
@@ -43,20 +47,23 @@ class Table(NamedTuple):
 def parsed_by(text: str, record: Record) -> By:
     """A column that the model has as a factor is one here too."""
     try:
-        tokens = Tokens(text, "--by")
+        tokens = Tokens(text, "--by", Summaries(record.design.summaries))
         found = parse_arithmetic(tokens)
         if tokens.peek().kind != "end":
             tokens.unexpected("an operator or the end")
         if found.basis is not None:
             tokens.fail("give the column itself, which is banded, or cut() with its breaks", 0)
         node = checked(tokens, plain(tokens, found, may_be_factor=True), 0)
+        if tokens.summaries.needed:
+            tokens.fail(UNKNOWN_SUMMARY, 0)
         if not columns_of(node):
             tokens.fail("it names no column", 0)
     except UsageError as error:
-        return By(Variable.of_column(text), unparsed=str(error))
+        crossed = tuple((Column(name), Coding()) for name in text.split(":") if ":" in text)
+        return By(Variable.of_column(text), Coding(parts=crossed, separator=":"), str(error))
     factors = (x.expression for x in record.model.variables if x.label in record.design.levels)
     is_factor = found.coding is not None or node in factors
-    return By(Variable(text, node, is_factor), found.coding.order if found.coding else ())
+    return By(Variable(text, node, is_factor), found.coding or Coding())
 
 
 @contextlib.contextmanager
@@ -135,7 +142,10 @@ def _by_level(by: By, found: ByLevel, column: ColumnType | None) -> tuple[list[s
         if column is not None and Mark.ORDERED in column.marks:
             with contextlib.suppress(DataError):
                 ordered = arranged(found.label, levels, column, stored=True)
-    place = dict(zip(by.order, itertools.count()))
+    if by.coding.parts:
+        with contextlib.suppress(LookupError, ValueError):  # a column may have a colon in its name
+            ordered = by_parts(found.label, ordered, by.coding, False, {})
+    place = dict[Level, int](zip(by.coding.order, itertools.count()))
     ordered.sort(key=lambda level: place.get(level, len(place)))
     local, rows = local_names(levels, column), dict(zip(levels, found.sums, strict=True))
     merged: dict[str, tuple[str, Floats]] = {}

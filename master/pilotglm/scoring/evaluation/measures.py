@@ -30,7 +30,7 @@ def measures_of(
         unseen[label] = {local.get(x) or level_name(x): rows for x, rows in commonest}
     return Measures(
         where=options.where and options.where.strip(),
-        rows=census.rows,
+        rows=round(totals.frequencies) or census.rows,
         rows_dropped=census.dropped,
         rows_excluded=census.excluded,
         rows_zero_weight=census.zero_weight,
@@ -54,11 +54,13 @@ def _log_likelihood(record: Record, scores: Scores, total: Group) -> float:
     """A free dispersion is the one in the fit's own log-likelihood, not one for these rows."""
     family, fitted = record.model.family, record.figures
     deviance = scores.totals.deviance
-    totals = Totals(total.rows, total.weight, scores.totals.constant)
+    totals = Totals(
+        round(scores.totals.frequencies) or total.rows, total.weight, scores.totals.constant
+    )
     if not family.has_dispersion:
         return family.log_likelihood(deviance, totals)
     # R divides a Gaussian deviance by the rows, and any other by the weights.
-    size, fitted_size = float(total.rows), float(fitted.rows)
+    size, fitted_size = float(totals.rows), float(fitted.rows)
     if family.variance_power and record.model.is_weighted:
         size, fitted_size = total.weight, fitted.total_weight or math.nan
     if not (dispersion := (fitted.deviance or 0) / fitted_size) > 0:

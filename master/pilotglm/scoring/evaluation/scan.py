@@ -5,10 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from pilotglm.formula.specification import condition_of
+from pilotglm.formula.summaries import Summaries
 from pilotglm.options import DataSource, EvaluationOptions, Security
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
-from pilotglm.scoring.evaluation.breakdowns import explaining, parsed_by, table_of
+from pilotglm.scoring.evaluation.breakdowns import UNKNOWN_SUMMARY, explaining, parsed_by, table_of
 from pilotglm.scoring.evaluation.checks import agreed_types, check_replies
 from pilotglm.scoring.evaluation.effects.plan import EffectPlan
 from pilotglm.scoring.evaluation.intervals import groups_of
@@ -27,6 +28,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.evaluation.groups import EXPOSURE, WEIGHT, ByBin
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
+from pilotglm_common.model.model import Variable
 from pilotglm_worker.reading.text.options import TextOptions
 
 
@@ -105,10 +107,17 @@ def _request(record: Record, options: EvaluationOptions) -> EvaluationRequest:
         record.design,
         record.centred_estimate,
         record.stops_log,
-        None if options.where is None else condition_of(options.where),
+        None if options.where is None else _condition(options.where, record),
         unidentified=record.unidentified,
         clusters=tuple(each.column for each in record.clusters),
     )
+
+
+def _condition(text: str, record: Record) -> Variable:
+    found = condition_of(text, summaries := Summaries(record.design.summaries))
+    if summaries.needed:
+        raise UsageError(f"Bad --where: {UNKNOWN_SUMMARY}.")
+    return found
 
 
 def _merged(

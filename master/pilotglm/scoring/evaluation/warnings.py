@@ -38,7 +38,8 @@ def of_rows_left_out(measures: Measures, scores: Scores) -> Iterator[Notice]:
         yield Notice(
             "no-mean",
             f"Left out: {counted(measures.rows_no_mean, 'row')} for which the model has no valid "
-            "mean: it is beyond the link's bounds, or too large to compute.",
+            "mean. Either that is beyond the link's bounds or too large to compute, or the row "
+            "has a response but no exposure.",
         )
     if measures.deviance is None:
         yield Notice(

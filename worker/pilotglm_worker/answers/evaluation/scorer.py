@@ -23,7 +23,7 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
@@ -40,6 +40,7 @@ from pilotglm_worker.scanning.written import compared_values
 _TIED_BITS = 16  # predictions that differ only in these last bits differ by rounding
 _ARRAYS = 12  # of a batch's length, beside the model's columns
 _LARGEST_LOG = 709.0  # of a double
+_LEAST_OFFSET = -300.0
 _BIN_BYTES = 1 << 20
 
 
@@ -79,10 +80,11 @@ class Scorer:
         """The rows that have a prediction and a response."""
         model, design = self.request.model, self.request.design
         places = chosen_rows(self.view, batch.of(self.view.columns)).places
-        framed = frame_from(model, KeptRows(model, batch.of(model.columns), places))
+        framed = frame_from(model, KeptRows(model, batch.of(model.columns), places), is_new=True)
         strange = list(unseen_rows(model, design, framed.frame))
         unseen = {x.label: Unseen(0, {}).plus(Unseen(int(x.rows.sum()), x.levels)) for x in strange}
         framed, lacking = _without(framed, any_of(each.rows for each in strange))
+        framed = _with_least_exposure(design, framed)
         predicted, outside = self._predicted(framed), 0
         if predicted is not None:
             framed, outside = _without(framed, _with_no_mean(model.family, predicted.eta))
@@ -121,6 +123,8 @@ class Scorer:
         totals = _totals(found.totals, family, predicted.eta, mu, y, weights)
         arbitrary = int(not_estimable(predicted.matrix, request.unidentified).sum())
         totals = totals._replace(not_estimable=arbitrary, constant=self._constant(framed, y))
+        if (counts := frame.optional(FREQUENCIES)) is not None:
+            totals = totals._replace(frequencies=float(counts.sum()))
         has_intercept = any(not term.parts for term in request.design.terms)
         seen = KeptRows(self.view, batch.of(self.view.columns), framed.rows.places)
         clustered = terms
@@ -145,9 +149,9 @@ class Scorer:
 
     def _constant(self, framed: ModelFrame, y: Floats) -> float:
         model = self.request.model
-        if model.failures is not None and model.weights is not None:  # the frame has their product
-            return frame_from(model, framed.rows, is_round_one=True).left_out.constant
-        return model.family.constant(y, framed.frame.optional(WEIGHTS))
+        if model.failures is not None and (model.weights or model.frequencies):  # in a product
+            return frame_from(model, framed.rows, is_round_one=True, is_new=True).left_out.constant
+        return model.family.constant(y, *map(framed.frame.optional, (WEIGHTS, FREQUENCIES)))
 
     def _residuals(self, rows: KeptRows, residuals: Floats) -> list[Floats]:
         """With each row's bucket of clusters. They are NaN if the shard lacks such a column."""
@@ -170,7 +174,22 @@ class Scorer:
         eta = matrix.times(self._effects.in_slots)
         if (offset := framed.frame.optional(OFFSET)) is not None:
             eta += offset
-        return Predicted(matrix, eta.clip(-LOG_RANGE, LOG_RANGE) if self.request.stops_log else eta)
+        if self.request.stops_log:
+            eta = np.where(eta > -np.inf, eta.clip(-LOG_RANGE, LOG_RANGE), eta)
+        return Predicted(matrix, eta)
+
+
+def _with_least_exposure(design: Design, framed: ModelFrame) -> ModelFrame:
+    """A row with no exposure gets a trace of it, which adds nothing but lets its rate be ranked.
+
+    If it has a response all the same, no mean explains that, and its offset stays infinite.
+    """
+    frame = framed.frame
+    if (offset := frame.optional(OFFSET)) is None or offset.min() > -np.inf:
+        return framed
+    is_empty = (offset == -np.inf) & (_response(design, frame)[0] == 0)
+    series = {**frame.stored, OFFSET: np.where(is_empty, _LEAST_OFFSET, offset)}
+    return framed._replace(frame=Frame(frame.rows, series))
 
 
 def _with_no_mean(family: Family, eta: Floats) -> Mask | None:

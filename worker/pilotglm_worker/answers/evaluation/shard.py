@@ -26,7 +26,7 @@ class ScoredRows(ModelRows):
     def of(
         cls, request: EvaluationRequest, scanner: Scanner, snapshot: Snapshot, watch: Watch
     ) -> "ScoredRows":
-        view = request.view(snapshot.columns)
+        view = request.view([*snapshot.columns, *filter(snapshot.offers, request.clusters)])
         view = with_constants(view, constants_among(view, snapshot.columns))
         snapshot.names.check_apart((*request.model.columns, *view.columns))
         model, snapshot = bind_fitted(request.model, request.design, snapshot)

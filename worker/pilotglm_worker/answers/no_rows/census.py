@@ -9,7 +9,7 @@ from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Cells, Census, Moments, merge
 from pilotglm_common.model.columns.values import as_numbers
-from pilotglm_common.model.frame import CLUSTERS
+from pilotglm_common.model.frame import CLUSTERS, FREQUENCIES
 from pilotglm_common.model.summaries import Needed, from_moments, moments_of, summarise
 from pilotglm_worker.answers.census import Strata
 from pilotglm_worker.answers.summaries import with_summaries
@@ -49,7 +49,7 @@ def take_census(
 def hiding_few(rows: ModelRows, census: Census, least: int) -> tuple[Census, list[Notice]]:
     """A basis counts the rows that the model leaves out, as R's does. Where a difference from the
     rows used would show fewer than `least` of them, it does not."""
-    few = [x.needed for x in census.summaries.values() if 0 < x.rows - census.rows < least]
+    few = [x.needed for x in census.summaries.values() if 0 < x.rows - census.observations < least]
     if not few or census.faults:
         return census, []
 
@@ -57,7 +57,12 @@ def hiding_few(rows: ModelRows, census: Census, least: int) -> tuple[Census, lis
         own = (
             (x, as_numbers(framed.frame.series[x.label], x.label)) for x in few if framed.frame.rows
         )
-        return Census(summaries={x.label: summarise(x, values, None) for x, values in own})
+        return Census(
+            summaries={
+                x.label: summarise(x, values, None, framed.frame.optional(FREQUENCIES))
+                for x, values in own
+            }
+        )
 
     labels = [each.label for each in few]
     others = {label: own for label, own in census.summaries.items() if label not in labels}

@@ -52,7 +52,7 @@ class PenalisedProblem:
             moments = rows.gram(rows.weights), rows.project(rows.weights), rows.weights.sum()
             found = spreads.from_moments(coordinates, *moments)
         idle = spreads.idle(found, coordinates.matrix(sums.expected).diagonal())
-        unit = min(sums.deviance, sums.pearson or math.inf) / setup.census.rows
+        unit = min(sums.deviance, sums.pearson or math.inf) / setup.census.observations
         return cls(
             coordinates, found, idle, setup.options.l1_ratio, setup.census, constraints, unit
         )
@@ -78,7 +78,7 @@ class PenalisedProblem:
         penalised = self.spreads > 0
         slopes = np.abs(null.local.score[penalised]) / self.spreads[penalised]
         top = slopes.max(initial=0) / self.census.weight / max(self.l1_ratio, LEAST_L1_RATIO)
-        end = 1e-2 if self.census.rows < np.count_nonzero(penalised) else 1e-4
+        end = 1e-2 if self.census.observations < np.count_nonzero(penalised) else 1e-4
         return np.asarray(top * np.geomspace(1, end, PATH_LENGTH))
 
     def start(self, surrogate: Surrogate) -> PenalisedFit:

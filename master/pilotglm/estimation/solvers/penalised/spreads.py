@@ -17,7 +17,7 @@ _ROUNDING = 1e-13  # of a variance, beside the mean square
 def are_in_census(setup: Setup) -> bool:
     """It has those of plain numbers and factors, where rows are not weighted."""
     is_plain = not setup.design.bases and all(len(term.parts) < 2 for term in setup.design.terms)
-    return is_plain and not setup.model.is_weighted
+    return is_plain and not (setup.model.is_weighted or setup.design.contrasts or setup.first_model)
 
 
 def from_census(design: Design, census: Census) -> Floats:

@@ -28,6 +28,8 @@ class Chosen:
             own.event,
             {label: each for label, each in own.level_names.items() if label in labels},
             {label: each for label, each in own.bases.items() if label in labels},
+            {label: each for label, each in own.contrasts.items() if label in labels},
+            own.summaries,
         )
         self.design = centred_by(whole.census, plain)
         self._centring = Centring.of(self.design)

@@ -10,6 +10,7 @@ from pilotglm.fitting.goals.backward.elimination import CloseCall, Elimination
 from pilotglm.fitting.goals.goal import Result
 from pilotglm.formula.hypotheses import Hypothesis, hypotheses_of
 from pilotglm.formula.specification import expanded
+from pilotglm.formula.summaries import Summaries
 from pilotglm.inference.assessment import assess
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.inference.summaries import Selected
@@ -25,7 +26,9 @@ class Reporter:
 
     def __init__(self, whole: Setup) -> None:
         self._whole, self._options = whole, whole.options
-        self._formula = expanded(whole.formula, whole.others, whole.stored_order)
+        self._formula = expanded(
+            whole.formula, whole.others, whole.stored_order, Summaries(whole.design.summaries)
+        )
         asked, names = whole.nulls[1 : 1 + len(set(whole.options.tests))], whole.design.names
         self._tested = {each.text: {names[j] for j in each.fixed} for each in asked}
 

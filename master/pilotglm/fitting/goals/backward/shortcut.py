@@ -98,7 +98,7 @@ class Shortcut:
                 break
         else:
             return None
-        freedom = self._start.setup.census.rows - self._rank + len(span)
+        freedom = self._start.setup.census.observations - self._rank + len(span)
         dispersion = surrogate.rows.family.dispersion(sums.pearson, freedom)
         change = self._change(deviance - now.deviance, len(span))
         return Dropped(term, change, deviance, dispersion, users, covariance)

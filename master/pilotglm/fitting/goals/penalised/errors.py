@@ -46,7 +46,7 @@ class PathErrors:
         for k in set(self._winners.tolist()) - {self.path.index}:
             gap = self.path.fits[k].point - best.point
             errors[:, self._winners == k] += gap[:, None]
-        pearson = self.dispersion * (self._problem.census.rows - best.df)
+        pearson = self.dispersion * (self._problem.census.observations - best.df)
         dispersion = float(np.linalg.norm(at.pearson)) / pearson if pearson > 0 else 0.0
         found = Accuracy(in_std_errors(errors, self._std_errors), dispersion, self.theta)
         poor, length = poorly_sampled(at.surrogate, space), largest_move(step, self._std_errors)

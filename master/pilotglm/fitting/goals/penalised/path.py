@@ -77,7 +77,7 @@ class Path:
 
     def dispersion_at(self, fit: PenalisedFit) -> float:
         pearson = fit.surrogate.sums(fit.centred).pearson if self.family.has_dispersion else 0
-        return self.family.dispersion(pearson, self.setup.census.rows - fit.df)
+        return self.family.dispersion(pearson, self.setup.census.observations - fit.df)
 
     @cached_property
     def dispersion(self) -> float:
@@ -86,7 +86,7 @@ class Path:
         With as many columns as half the rows, that fit has picked out noise. It is then the
         dispersion of the fit which BIC chooses by that very dispersion, sought from the null's.
         """
-        rows = self.setup.census.rows
+        rows = self.setup.census.observations
         if 2 * self.setup.design.size <= rows:
             return self.dispersion_at(self.fits[-1])
         modest = [each for each in self.fits if 2 * each.df <= rows] or self.fits[:1]

@@ -91,7 +91,7 @@ class PilotPath:
             )
             path.append(self.problem.solve(path[-1], strength, ON_PILOT))
         pearson = pilot.rows.sums(path[-1].centred, Wanted.NONE).pearson
-        dispersion = self.family.dispersion(pearson, self._setup.census.rows)
+        dispersion = self.family.dispersion(pearson, self._setup.census.observations)
         best = min(path, key=lambda x: criterion.comparing(x.local.deviance, x.df, dispersion))
         chosen = list(dict.fromkeys([best, null]))
         for _ in range(_MORE_POINTS):

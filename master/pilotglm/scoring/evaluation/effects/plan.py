@@ -17,6 +17,7 @@ from pilotglm_common import limits
 from pilotglm_common.evaluation.messages import Setting, Slope
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
@@ -80,6 +81,12 @@ class EffectPlan:
         absent = np.array([each.estimate is None for each in record.coefficients], float)
         unsure = np.array([each.std_error is None for each in record.coefficients], float)
         unsure *= covariance is not None
+        if record.design.contrasts:  # the effects are made of treatment contrasts
+            treated = Centring.of_contrasts(record.design).inverse()
+            shares = np.random.default_rng(0).uniform(1, 2, len(absent))
+            absent, unsure = (
+                1.0 * (np.abs(treated.coefficients(x * shares)) > 1e-9) for x in (absent, unsure)
+            )
         for each in self._combinations:
             own = means[[line for asked in each.asked for line in self._lines[asked]]]
             with np.errstate(all="ignore"):
