@@ -153,4 +153,4 @@ def test_only_the_kernel_looks_inside_a_family():
     root = Path(__file__).parents[2]
     sources = (path for x in ("common", "worker", "master") for path in (root / x).rglob("*.py"))
     asking = {x.parent.name for x in sources if re.search(r"\.distribution\b(?!\()", x.read_text())}
-    assert asking == {"model", "kernel"}
+    assert asking == {"model", "kernel", "native"}

@@ -73,7 +73,9 @@ def test_files_change_no_bit_of_the_answer(sites, finished):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize("case", [r_analyses.CASES[k] for k in (30, 34, 36, 38, 43, 46)])
+@pytest.mark.parametrize(
+    "case", [r_analyses.CASES[k] for k in (30, 34, 36, 38, 43, 46, 50, 73, 76)]
+)
 def test_other_analyses_go_by_files_too(case, tmp_path):
     sites = dict(zip("abc", write_shards(r_analyses.rows(), tmp_path, 3), strict=True))
     options = {**case["options"], "max_rounds": 25}
@@ -242,3 +244,13 @@ def test_any_damage_to_a_file_is_an_error_of_ours(finished, sites, tmp_path_fact
         )
     except PilotGLMError as error:
         assert str(error)
+
+
+def test_the_site_is_a_variable_under_its_own_name(sites, tmp_path):
+    fit = by_files("y ~ x2 * .shard", tmp_path, sites, family="binomial", max_rounds=25)
+    tables = [
+        with_columns(x := pq.read_table(path), site=[k] * len(x)) for k, path in sites.items()
+    ]
+    wanted = pilotglm.fit("y ~ x2 * site", family="binomial", data=tables, max_rounds=25)
+    assert list(fit.coefficients)[2] == ".shard[T.b]"
+    np.testing.assert_allclose(field(fit, "estimate"), field(wanted, "estimate"), atol=1e-4)

@@ -164,3 +164,45 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
             call()
     assert "no table 't'" in run("status", "--workers", old[0], "--table=t", expect=1).stdout
     assert "rows:    50,000 in 1 file" in run("status", "--workers", old[0]).stdout
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "named"),
+    [
+        ("y ~ x1", {"frequencies": "count"}, "--frequencies"),
+        ("y ~ cut(x1, quantile(x1))", {}, "summaries such as mean"),
+        ("y ~ addNA(group) + .shard", {}, r"addNA\(\), \.shard"),
+        ("y ~ interaction(group, x1 > 0)", {}, "interaction"),
+        ("y ~ x1", {"cluster": "group:count"}, "group:count"),
+    ],
+)
+def test_the_releases_worker_refuses_by_name_what_it_lacks(formula, options, named, old):
+    with pytest.raises(pilotglm.PilotGLMError, match=named):
+        pilotglm.fit(formula, family="binomial", workers=old, **options)
+
+
+def test_contrasts_and_sqls_conditions_need_no_new_worker(old, new):
+    options = {"family": "binomial", "where": "x2 BETWEEN -2 AND 2 AND group NOT IN ('c')"}
+    fits = (pilotglm.fit("y ~ x1 * C(group, Sum)", workers=x, **options) for x in (old, new))
+    assert distance(*fits) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"), [("y ~ C(group, Sum)", {}), ("y ~ x1", {"frequencies": "count"})]
+)
+def test_the_release_refuses_a_model_that_it_would_misread(
+    formula, options, released, halves, tmp_path
+):
+    pilotglm.fit(formula, family="binomial", data=halves, **options).save(
+        model := tmp_path / "m.json"
+    )
+    told = spawn("evaluate", model, "--data", *halves, env=released, expect=2)
+    assert "Upgrade pilotglm" in told.stderr
+
+
+def test_the_releases_site_refuses_frequencies(released, halves, tmp_path):
+    with pytest.raises(pilotglm.RepliesPendingError):
+        pilotglm.fit("y ~ x1", family="binomial", frequencies="count", exchange=tmp_path, sites="a")
+    request, out = (tmp_path / "a" / f"{x}-1.json" for x in ("request", "reply"))
+    told = spawn("answer", request, "--data", halves[0], "--out", out, env=released, expect=2)
+    assert "frequencies" in told.stderr and not out.exists()

@@ -79,6 +79,12 @@ class TestLocalMode:
         finally:
             spark.conf.unset("spark.sql.session.timeZone")
 
+    def test_fields_and_files_are_columns(self, frame, shards):
+        nested = frame.selectExpr("y", "named_struct('Age', x2, 'make', group) AS car")
+        found = binomial("y ~ car.age + car.make + .shard", nested, max_rounds=25)
+        wanted = binomial("y ~ x2 + group + .shard", shards, max_rounds=25)
+        np.testing.assert_allclose(field(found, "estimate"), field(wanted, "estimate"), atol=1e-4)
+
     @pytest.mark.parametrize("case", r_choices.FEW[1:4])
     def test_penalties_and_selection_equal_r(self, spark, case, tmp_path):
         paths = write_shards(r_analyses.rows(), tmp_path, 2)

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.interpolate import BSpline
 
 import pilotglm
 from benchmarks.honesty.analyses import hard_analysis
@@ -15,7 +16,7 @@ from pilotglm import DataError
 from pilotglm_common.model import summaries
 from pilotglm_common.model.summaries import MOST_BINS, Needed
 from tests import r_analyses
-from tests.data import binomial, codes, distance, simulate, split, with_columns, write_shards
+from tests.data import binomial, codes, distance, field, simulate, split, with_columns, write_shards
 
 SHAPES = {
     "normal": lambda rng, n: rng.standard_normal(n),
@@ -154,3 +155,34 @@ def test_dates_that_could_count_days_or_seconds_are_refused():
     fit = binomial("event ~ ns(day, 3) + as.numeric(day)", first)
     as_times = with_columns(first, day=first["day"].cast(pa.timestamp("ns")))
     np.testing.assert_allclose(fit.predict(as_times), fit.predict(first))
+
+
+@pytest.mark.parametrize("far", [-1e13, -1e8, -1e5, 1e5, 1e8, 1e13])
+@pytest.mark.parametrize("inner", [(), (-0.5, 0.5)])
+def test_one_far_value_neither_aliases_a_spline_nor_costs_it_digits(far, inner, tmp_path):
+    x, noise = np.random.default_rng(0).normal(size=(2, 400))
+    rows = {"x": np.append(x, far), "y": np.append(np.sin(2 * x) + noise / 10, 1)}
+    knots = f", knots = c{inner}" if inner else ""
+    fit = pilotglm.fit(f"y ~ bs(x{knots})", family="gaussian", data=rows)
+    assert not fit.warnings
+
+    # SciPy's basis, by de Boor's recurrence at each row, loses no digits.
+    padded = np.pad([rows["x"].min(), *inner, rows["x"].max()], 3, "edge")
+    basis = BSpline.design_matrix(rows["x"], padded, 3).toarray()
+    basis /= np.linalg.norm(basis, axis=0)
+    wanted = basis @ np.linalg.lstsq(basis, rows["y"])[0]
+    fit.save(tmp_path / "m.json")
+    np.testing.assert_allclose(pilotglm.load(tmp_path / "m.json").predict(rows), wanted, atol=1e-5)
+
+
+def test_patsys_keywords_are_rs():
+    def estimates(term):
+        return field(
+            pilotglm.fit(f"size ~ 0 + {term}", family="gaussian", data=r_analyses.rows()),
+            "estimate",
+        )
+
+    np.testing.assert_allclose(
+        estimates("bs(age, df=5, include_intercept=True, lower_bound=10)"),
+        estimates("bs(age, df = 5, intercept = TRUE, Boundary.knots = c(10, 90))"),
+    )

@@ -66,3 +66,63 @@ def test_a_responses_coding_gets_its_own_advice():
             binomial("r ~ x", ROWS.assign(r=values))
     with pytest.raises(DataError, match=r"in 40 rows.*successes, failures"):
         binomial("r ~ x", [ROWS.assign(r=1 + GROUP % 2), ROWS.assign(r=GROUP)])
+
+
+@pytest.mark.parametrize(
+    ("written", "wanted"),
+    [
+        ('quasipoisson(link = "sqrt")', ("quasipoisson", "sqrt", None, None)),
+        ("stats::Gamma(log)", ("gamma", "log", None, None)),
+        ("poisson()", ("poisson", "log", None, None)),
+        ("MASS::negative.binomial(2)", ("negative-binomial", "log", None, 2)),
+        ("tweedie(var.power = 1.5, link.power = 0)", ("tweedie", "log", 1.5, None)),
+        ("sm.families.Gamma(link=sm.families.links.Log())", ("gamma", "log", None, None)),
+        ("sm.families.NegativeBinomial(alpha=0.25)", ("negative-binomial", "log", None, 4)),
+    ],
+)
+def test_a_family_may_be_written_as_a_call(written, wanted):
+    found = pilotglm.fit("I(x + 1) ~ g", family=written, data=ROWS).to_dict()
+    assert tuple(found[name] for name in ("family", "link", "power", "theta")) == wanted
+
+
+@pytest.mark.parametrize(
+    ("options", "text"),
+    [
+        ({"family": "poisson(link = 'log')", "link": "sqrt"}, "disagree"),
+        ({"family": "poisson(variance = 2)"}, "Cannot read 'variance = 2'"),
+        ({"family": "tweedie(1.5)"}, "link.power = 0"),
+        ({"family": "poisson", "offset": np.ones(40)}, "offset takes the name of a column"),
+    ],
+)
+def test_a_family_or_an_offset_that_cannot_be_read_says_why(options, text):
+    with pytest.raises(UsageError, match=text):
+        pilotglm.fit("x ~ g", data=ROWS, **options)
+
+
+def test_a_pasted_formula_and_an_offset_keyword_are_saved_as_one_line():
+    pasted = """y ~ x +   # it's the dose
+        # g +
+        + (x %in% c(1, 2)) + \\
+        ifelse(x > 3, '#1', '#2')  # last"""
+    found = fit(pasted, ROWS, offset="x / 2")
+    assert found.formula == "y ~ x + + (x %in% c(1, 2)) + ifelse(x > 3, '#1', '#2') + offset(x / 2)"
+    wanted = fit("y ~ x + I(x == 1 | x == 2) + (x > 3) + offset(x / 2)", ROWS)
+    assert found.deviance == pytest.approx(wanted.deviance)
+    assert pilotglm.fit(like=found, data=ROWS).formula == found.formula
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial(cloglog)", "tweedie(1.5, 0)"])
+def test_a_row_with_no_exposure_expects_nothing(family):
+    rows = ROWS.assign(n=GROUP % 2, years=1 + ROWS["x"])
+    model = pilotglm.fit("n ~ x", family=family, data=rows, offset="log(years)")
+    new = pd.concat([rows, rows[:2].assign(years=0, n=[0, 1])])
+    assert model.predict_intervals(new)[-2:].tolist() == [[0, 0, 0]] * 2
+    assert model.predict(new, scale="link")[-1] == -np.inf
+
+    found, wanted = (model.evaluate(each, effects=True).to_dict() for each in (new, rows))
+    assert (found["rows"], found["rows_no_mean"]) == (41, 1)
+    assert "no exposure" in found["warnings"][0]["message"]
+    for name in ("deviance", "null_deviance", "expected", "observed", "log_likelihood"):
+        assert found[name] == pytest.approx(wanted[name])
+    with pytest.raises(DataError, match="undefined"):
+        model.predict(rows.assign(years=-1))

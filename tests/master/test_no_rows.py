@@ -45,7 +45,12 @@ def test_analysts_formulas_equal_r_or_are_refused_by_name(case, tmp_path):
     formula, options = case["formula"], {"data": split(r_analyses.rows(), 3), **NONE}
     splines = len(re.findall(r"\b[nb]s\(", formula))
     by_data = re.search(r"df ?=|(cut|bs)\(\w+, \d", formula) or splines > formula.count("Boundary")
-    if by_data:
+    if re.search(
+        r"(mean|median|quantile|min|range)\(|^scale|\(scale", f"{formula} {case['options']}"
+    ):
+        with pytest.raises(UsageError, match=r"--sampling none\. .* Write it as a number"):
+            r_analyses.assert_equals_r(case, tmp_path, False, **options)
+    elif by_data:
         with pytest.raises(
             UsageError, match=r"cannot go with .*--sampling none\. .* Give .* as in"
         ):

@@ -13,6 +13,7 @@ ASKING = {
     "--test": {"tests": "x"},
     "--anova": {"anova": True},
     "--cluster": {"cluster": "g"},
+    "--frequencies": {"frequencies": "n"},
     "--pilot-size": {"pilot_size": 10},
     "--pilot-fraction": {"pilot_fraction": 0.1},
     "--exchange": {"data": None, "exchange": "nowhere", "sites": "a"},
@@ -22,7 +23,7 @@ ASKING = {
     refusals.SPARK: {"data": type("DataFrame", (), {"__module__": "pyspark.sql"})()},
 }
 # These show only once a formula or the data has been read, and are tested with their features.
-LATER = {refusals.LARGE, refusals.TERM_FROM_DATA}
+LATER = {refusals.LARGE, refusals.TERM_FROM_DATA, refusals.CONTRASTS, refusals.SUMMARY}
 PAIRS = [
     (one, other, reason)
     for own, others, reason in refusals.REFUSALS

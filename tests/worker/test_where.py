@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import pilotglm
 from pilotglm import DataError, UsageError
 from pilotglm.formula.specification import pilot_request
 from pilotglm.options import FitOptions
@@ -153,12 +154,12 @@ def test_rows_that_are_left_out_can_have_no_fault():
     [
         ("x1 > 9", "none of the 4,000 meets --where"),
         ("count", "not always true or false"),
-        ("group = 'a'", "Bad --where at character 7.*write =="),
-        ("x1 > 0 and y", "write &"),
+        ("group LIKE 'a%'", "Bad --where at character 7.*%in%"),
+        ("x1 between 0, 1", "expected AND"),
         ("group == a", "no column 'a'"),
         ("TRUE", "names no column"),
         ("", "it ends"),
-        ("scale(x1) > 0", "depends on all rows"),
+        ("ns(x1, 2) > 0", "several columns"),
         (ROWS["y"], "as text"),
     ],
     ids=lambda each: each if isinstance(each, str) else "an array",
@@ -193,3 +194,21 @@ def test_counts_of_successes_and_failures_are_checked():
     fit = binomial("cbind(y * count, (1 - y) * count) ~ .", ROWS)
     assert fit.to_dict()["rows_zero_weight"] == np.sum(np.array(ROWS["count"]) == 0)
     assert not {"y", "count"} & fit.coefficients.keys()
+
+
+@pytest.mark.parametrize(
+    ("where", "kept"),
+    [
+        ("g = 'O''Neil' OR x <> 1 AND x < 3", [0, 2, 3]),
+        ("g not in ['a', 'b']", [2, 3, 4]),  # as in pandas, which keeps the missing value
+        ("g NOT IN ('a', 'b')", [3, 4]),  # as in SQL, which does not
+        ("g IN ('a') or g IS NULL", [0, 2]),
+        ("flag = true and ~g.isna()  # a comment", [0, 4]),
+        ("not flag and 0 < x <= 3", [1, 3]),
+    ],
+)
+def test_conditions_mean_what_sql_and_pandas_mean(where, kept):
+    rows = {"y": 2.0 ** np.arange(5), "x": np.arange(5), "flag": np.arange(5) % 2 == 0}
+    rows["g"] = ["a", "b", None, "O'Neil", "c"]
+    fit = pilotglm.fit("y ~ 1", family="gaussian", data=rows, where=where)
+    assert fit.coefficients["Intercept"] * fit.rows == pytest.approx(rows["y"][kept].sum())

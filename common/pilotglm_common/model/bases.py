@@ -64,6 +64,7 @@ class Spline:
     argument: str
     knots: tuple[float, ...]  # with both boundary knots
     table: Floats  # pieces x columns x powers, of the distance from the piece's `origins` in `unit`
+    joints: tuple[float, ...] = ()  # those of the knots that only begin a new piece of the table
     numbered = True
 
     @property
@@ -107,7 +108,12 @@ Basis: TypeAlias = Polynomials | Spline
 
 def basis_to_json(basis: Basis) -> dict[str, Any]:
     if isinstance(basis, Spline):
-        return {"argument": basis.argument, "knots": [*basis.knots], "pieces": basis.table.tolist()}
+        found = {
+            "argument": basis.argument,
+            "knots": [*basis.knots],
+            "pieces": basis.table.tolist(),
+        }
+        return found | ({"joints": [*basis.joints]} if basis.joints else {})
     recurrence = {"first": basis.first, "steps": basis.steps.tolist(), "numbered": basis.numbered}
     return {"argument": basis.argument, **recurrence}
 
@@ -116,6 +122,7 @@ def basis_from_json(stored: dict[str, Any]) -> Basis:
     argument = str(stored["argument"])
     if "knots" in stored:
         table = np.array(stored["pieces"], float, ndmin=3)
-        return Spline(argument, tuple(map(float, stored["knots"])), table)
+        knots, joints = (tuple(map(float, stored.get(name, ()))) for name in ("knots", "joints"))
+        return Spline(argument, knots, table, joints)
     steps = np.array(stored["steps"], float, ndmin=2)
     return Polynomials(argument, float(stored["first"]), steps, bool(stored["numbered"]))

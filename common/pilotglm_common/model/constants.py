@@ -33,6 +33,8 @@ def constants_among(model: Model, columns: Collection[str]) -> dict[str, ColumnT
     """Those that are constants in data with these columns, each with the type that says so."""
     found, stored = {}, set(map(folded, columns))
     for name in sorted(possible_constants(model).difference(columns)) if columns else ():
+        if name in ("true", "false") and name in stored:  # a column, in any letter case
+            continue
         marks = [Mark.CONSTANT, *[Mark.AMBIGUOUS] * (folded(name) in stored)]
         found[name] = ColumnType(Kind.NUMBER).marked(*marks)
     return found

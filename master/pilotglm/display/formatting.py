@@ -156,8 +156,9 @@ def _knots(record: Record) -> Iterator[tuple[str, str]]:
         if isinstance(basis := record.design.bases.get(variable.label), Spline):
             # With the digits that tell them apart, however far they are from zero.
             digits = 4 + max(round(math.log10(max(map(abs, basis.knots)) / basis.unit)), 1)
-            dates = as_dates(record.model, variable.expression, basis.knots)
-            low, *inner, high = dates or [f"{knot:.{digits}g}" for knot in basis.knots]
+            own = [knot for knot in basis.knots if knot not in basis.joints]
+            dates = as_dates(record.model, variable.expression, own)
+            low, *inner, high = dates or [f"{knot:.{digits}g}" for knot in own]
             knots = ", ".join(inner) or "none"
             name = ShortNames(record.design).of(variable.label)
             yield "Knots", f"{name}: {knots}; boundary {low} and {high}"

@@ -31,6 +31,7 @@ _BINARY |= dict.fromkeys(COMPARISONS, _COMPARE) | dict.fromkeys(("*", "/", "%", 
 _BINARY |= dict.fromkeys(("%%", "%/%", "%in%"), _SPECIAL)
 _BINARY |= dict.fromkeys(conditions.WORDS, _COMPARE)
 _SPELLINGS = {"^": "**", "%": "%%", "//": "%/%"}
+_ARITHMETIC = ("+", "-", "*", "/", "**")
 _FOREIGN = {"and": "&", "&&": "&", "or": "|", "||": "|", "<>": "!="}
 _FEW = 32  # pieces of a sum; a longer one is not noted at every step
 _MOST_DIGITS = 100  # more than any stored decimal has
@@ -137,7 +138,12 @@ def _binary(tokens: Tokens, token: Token, left: Parsed, right: Parsed, text: str
         if start is None or stop is None:
             tokens.fail("inside a call, : makes a range such as 1:5; a product is a * b", token.at)
         return vectors.stepped(tokens, start, stop, 1 if stop >= start else -1, text, left.at)
-    if operation in ("+", "-", "*", "/", "**") and (left.items is None) != (right.items is None):
+    is_of_vector = (left.items is None) != (right.items is None)
+    if (
+        operation in _ARITHMETIC
+        and is_of_vector
+        and not any(columns_of(x.expression) for x in (left, right))
+    ):
         return vectors.combined(tokens, operation, left, right)
     if operation == "%in%":
         node = conditions.among(tokens, plain(tokens, left, True), right)

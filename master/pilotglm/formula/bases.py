@@ -36,7 +36,7 @@ def knot_intervals(variable: Variable, spec: BasisSpec) -> Variable | None:
     return Variable(f"the knot intervals of {variable.label}", node, factor=True)
 
 
-def frozen(label: str, spec: BasisSpec, summary: Summary | None) -> Basis:
+def frozen(label: str, spec: BasisSpec, summary: Summary | None, mean: float = math.nan) -> Basis:
     if spec.kept is not None:
         return spec.kept
     kind, argument = spec.kind, spec.argument
@@ -46,7 +46,9 @@ def frozen(label: str, spec: BasisSpec, summary: Summary | None) -> Basis:
         if isinstance(kind, ScaleSpec):
             basis = Polynomials(argument, 1.0, _scaling(label, kind, summary), numbered=False)
         elif isinstance(kind, SplineSpec):
-            basis = spline_of(argument, kind, _knots(label, kind, summary))
+            basis = spline_of(
+                argument, kind, _knots(label, kind, summary), mean if summary else None
+            )
         elif summary is None:
             basis = Polynomials(argument, 1.0, np.array([[0.0, 0.0, 1.0]] * kind.degree))
         else:

@@ -42,7 +42,9 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
                 names[label] = local
     event = _event(formula, census, model.type_of(formula.response), stored)
     bases = {
-        label: frozen(label, variables.bases[label], census.summaries.get(label))
+        label: frozen(
+            label, variables.bases[label], census.summaries.get(label), census.moments[label].mean
+        )
         for label in labels
         if label in variables.bases
     }

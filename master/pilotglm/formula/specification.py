@@ -103,7 +103,14 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     whole = model_of(formula, options)
     model, _, for_summaries = deferring(whole, formula.variables) or (whole, {}, ())
     if model is not whole:
-        check_features({**options.features, SUMMARY: min(formula.variables.summaries.values)})
+        named = (
+            {"--sampling none": "--exchange or --sampling none"}
+            if options.sampling == "none"
+            else {}
+        )
+        check_features(
+            {**options.features, **named, SUMMARY: min(formula.variables.summaries.values)}
+        )
         is_alike = replace(model, variables=whole.variables) == whole  # as the working sums need
         sampling = replace(sampling, calibrated=sampling.calibrated and is_alike)
     bases = formula.variables.bases

@@ -239,7 +239,7 @@ class _Parser:
         if tokens.accept("("):
             with tokens.nested():
                 inner = self.sum()
-            if tokens.peek()[:2] == ("sign", "|"):
+            if tokens.peek()[:2] in (("sign", "|"), ("sign", "||")):
                 tokens.fail(
                     "random effects such as (1 | g) are not supported; write C(g) for a fixed "
                     "effect of each group, or I(a | b) for a logical or"

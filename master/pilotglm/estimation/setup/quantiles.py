@@ -13,6 +13,7 @@ from pilotglm_common.model.frame import FREQUENCIES
 from pilotglm_common.model.summaries import Bins, Summary
 from pilotglm_common.numerics.arrays import Floats
 
+_HARMLESS = 0.1  # of the root of n: so many rows may change bands, and move no estimate much
 _TIE = 4  # sampled rows with one value, which must also be half of those in their bin
 
 
@@ -64,8 +65,9 @@ def rough_quantiles(
         k = max(int(np.searchsorted(bins.lows, value, "right")) - 1, 0)
         low, high = bins.lows[k], bins.highs[k]
         x = sampled[linear.base]
-        near = x[(low <= x) & (x <= high)]
-        if low < value < high and len(near) - len(np.unique(near)) >= _TIE:
+        seen = np.unique(near := x[(low <= x) & (x <= high)], return_counts=True)[1]
+        tied = bins.counts[k] * (seen @ (seen - 1)) / max(len(near) * (len(near) - 1), 1)
+        if low < value < high and tied > _HARMLESS * found[linear.base].rows ** 0.5 >= 1:
             yield Notice(
                 "rough-quantile",
                 f"{name} was interpolated as {summaries.values[name]:.8g}, among many tied values. "

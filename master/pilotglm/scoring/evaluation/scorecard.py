@@ -86,7 +86,7 @@ class Scorecard:
             "family": family.name,
             "link": family.link_name,
             **dataclasses.asdict(self.measures),
-            **{name: value for name, value in total.items() if name != "level"},
+            **{name: value for name, value in total.items() if name not in ("level", "rows")},
             "calibration": rows(self.calibration),
             "lift": rows(self.lift),
             "by": {label: rows(groups) for label, groups in self.by.items()},

@@ -1,6 +1,6 @@
 """From a batch of rows to its scores."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -138,7 +138,7 @@ class Scorer:
             census=replace(found.census, rows=frame.rows),
             totals=totals,
             others=others,
-            null=NullSums.of(family, y, weights, offset, has_intercept),
+            null=_null(family, [y, weights, offset], has_intercept),
             by_mean=ByBin.of(rank, clustered if exposure is None else terms, _TIED_BITS),
             by_rate=found.by_rate
             if exposure is None
@@ -190,6 +190,15 @@ def _with_least_exposure(design: Design, framed: ModelFrame) -> ModelFrame:
     is_empty = (offset == -np.inf) & (_response(design, frame)[0] == 0)
     series = {**frame.stored, OFFSET: np.where(is_empty, _LEAST_OFFSET, offset)}
     return framed._replace(frame=Frame(frame.rows, series))
+
+
+def _null(family: Family, columns: Sequence[Floats | None], has_intercept: bool) -> NullSums:
+    """Of the response, the weights and the offset. Rows with no exposure have no say in it."""
+    if (offset := columns[2]) is not None and not (is_exposed := offset != _LEAST_OFFSET).all():
+        columns = [None if each is None else each[is_exposed] for each in columns]
+    y, weights, offset = columns
+    assert y is not None
+    return NullSums.of(family, y, weights, offset, has_intercept) if len(y) else NullSums.empty()
 
 
 def _with_no_mean(family: Family, eta: Floats) -> Mask | None:
