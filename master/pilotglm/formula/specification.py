@@ -103,13 +103,13 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     whole = model_of(formula, options)
     model, _, for_summaries = deferring(whole, formula.variables) or (whole, {}, ())
     if model is not whole:
-        named = (
+        shown = (
             {"--sampling none": "--exchange or --sampling none"}
             if options.sampling == "none"
             else {}
         )
         check_features(
-            {**options.features, **named, SUMMARY: min(formula.variables.summaries.values)}
+            {**options.features, **shown, SUMMARY: min(formula.variables.summaries.values)}
         )
         is_alike = replace(model, variables=whole.variables) == whole  # as the working sums need
         sampling = replace(sampling, calibrated=sampling.calibrated and is_alike)
