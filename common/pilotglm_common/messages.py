@@ -21,7 +21,7 @@ from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import CLUSTERS, Frame
+from pilotglm_common.model.frame import CLUSTERS, FOLD, Frame
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -177,6 +177,13 @@ class Draw:
     shard: int = 0
 
 
+class Folds(NamedTuple):
+    """Asks for the sums of the first few points by fold too. The first clusters are kept whole."""
+
+    number: int
+    points: int
+
+
 @dataclass(frozen=True, eq=False)
 class DerivativeRequest:
     model: Model
@@ -187,6 +194,7 @@ class DerivativeRequest:
     thetas: tuple[float, ...] = ()  # at which every point's deviance and score are summed too
     # Round 1's, where it lacked some summaries. It proves the rows the same, and asks for a census.
     first_model: Model | None = None
+    folds: Folds | None = None
 
     @property
     def scanned(self) -> Model:
@@ -206,12 +214,24 @@ class DerivativeRequest:
 
     @property
     def packed_size(self) -> int:
-        return int(self.packings[-1][1].stop)
+        size = int(self.packings[-1][1].stop)
+        if self.folds is not None:
+            size += self.folds.number * (self.packings[self.folds.points - 1][1].stop + 1)
+            limits.enforce(
+                "bytes of sums (folds x coefficients x coefficients)", 8 * size, limits.REPLY_BYTES
+            )
+        return size
+
+    def by_fold(self, packed: Floats) -> Floats:
+        """A view with a line for each fold: its first points' sums, and last its rows' weight."""
+        assert self.folds is not None
+        return packed[self.packings[-1][1].stop :].reshape(self.folds.number, -1)
 
     @property
     def series(self) -> list[str]:
         """Of the second sample."""
-        return series_of(self.design, [*self.model.series, *CLUSTERS[: len(self.model.clusters)]])
+        keys = [*CLUSTERS[: len(self.model.clusters)], *[FOLD] * bool(self.folds)]
+        return series_of(self.design, [*self.model.series, *keys])
 
     @property
     def groupings(self) -> tuple[tuple[Grouping, ...], int]:

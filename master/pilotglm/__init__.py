@@ -19,7 +19,9 @@ from pilotglm_common.errors import (
 )
 
 __all__ = [
+    "Comparison",
     "DataError",
+    "Description",
     "Evaluation",
     "Fit",
     "PilotGLMError",
@@ -29,12 +31,14 @@ __all__ = [
     "UsageError",
     "WorkerError",
     "__version__",
+    "compare",
+    "describe",
     "fit",
     "load",
 ]
 
 if TYPE_CHECKING:
-    from pilotglm.api import Evaluation, Fit, fit, load
+    from pilotglm.api import Comparison, Description, Evaluation, Fit, compare, describe, fit, load
 else:
     # On first use, so that `pilotglm --help` and a worker load no statistics.
     def __getattr__(name: str) -> object:

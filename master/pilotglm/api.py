@@ -1,8 +1,8 @@
 """The Python interface. Its keywords are the command line's flags, with underscores."""
 
 import functools
-import warnings
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ParamSpec
 
 import scipy.special  # noqa: F401
@@ -10,22 +10,27 @@ import scipy.special  # noqa: F401
 from pilotglm.nightly import Nightly
 from pilotglm.options import DataSource, FitOptions, Security
 from pilotglm.results import storage
+from pilotglm.results.comparison import Comparison
+from pilotglm.results.description import Description
 from pilotglm.results.evaluation import Evaluation
-from pilotglm.results.fit import Fit
+from pilotglm.results.fit import Fit, records_for, warn
 from pilotglm.results.history import repeating
+from pilotglm.results.record import Record
 from pilotglm.running import run
+from pilotglm.scoring import description
+from pilotglm.scoring.comparison import side_by_side
 from pilotglm.surroundings import for_a_master
-from pilotglm_common.errors import PilotGLMWarning
+from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import record_from
-from pilotglm_common.message_text import printable
 from pilotglm_common.numerics.parallel import blas_libraries
 from pilotglm_common.settings import DEFAULT_MEMORY, DEFAULT_TIMEOUT, PathLike
+from pilotglm_worker.reading.tables import library_of
 from pilotglm_worker.reading.text.options import TextOptions
 
 # This and the import of SciPy are so that a session's first fit takes no longer than its next.
 blas_libraries()
 
-__all__ = ["Evaluation", "Fit", "fit", "load"]
+__all__ = ["Comparison", "Description", "Evaluation", "Fit", "compare", "describe", "fit", "load"]
 _Given = ParamSpec("_Given")
 
 
@@ -33,7 +38,7 @@ def with_earlier(given: dict[str, Any]) -> dict[str, Any]:
     """Reads the fit that `like` names, and adds those of its keywords that were not given."""
     if (like := given.get("like")) is None:
         return given
-    record = like._record if isinstance(like, Fit) else storage.read(like)
+    record = _record_of(like)
     return {**repeating(record, given), "like": record}
 
 
@@ -61,6 +66,7 @@ def fit(
     table: str | None = None,
     exchange: PathLike | None = None,
     sites: str | Sequence[str] = (),
+    min_cell: int | None = None,
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
@@ -76,6 +82,7 @@ def fit(
     penalty: float | str | None = None,
     l1_ratio: float = 1.0,
     select: str | None = None,
+    cv: int | None = None,
     method: str = "corrected",
     sampling: str = "guarded",
     pilot_size: int | None = None,
@@ -120,6 +127,7 @@ def fit(
         exchange: A folder through which files are exchanged with the data's owners, who send no
             rows. Call `fit` again each time that their replies have arrived.
         sites: A name for each owner in the exchange.
+        min_cell: Rehearse on your own `data`, with each shard acting as a site with this limit.
         link: The link function. The default is the family's usual one.
         power: The power in the Tweedie family's variance function.
         theta: The negative binomial's shape. It is estimated unless you give it.
@@ -135,9 +143,10 @@ def fit(
         cov: The kind of standard errors: `"model"`, `"robust"` (HC0) or `"HC1"`. With `cluster`,
             it may also be `"jackknife"`.
         cluster: The column, or two columns, by which to cluster the standard errors.
-        penalty: glmnet's lambda, or `"aic"` or `"bic"` to have it chosen.
+        penalty: glmnet's lambda, or `"aic"`, `"bic"` or `"cv"` to have it chosen.
         l1_ratio: The lasso's share of the penalty, which is glmnet's alpha. Give 0 for ridge.
         select: Give `"aic"` or `"bic"` to drop terms one at a time, as R's `step` does.
+        cv: A number of folds, in which to cross-validate the deviance.
         method: The estimator. The others, `"one-step"`, `"pilot"`, `"global"`, `"one-shot"` and
             `"csl"`, are for comparison.
         sampling: `"guarded"` seeks out rare and extreme rows, `"simple"` does not, and `"none"`
@@ -188,8 +197,7 @@ def fit(
         record_from(Security, given),
         nightly.like,
     )
-    for notice in record.warnings:
-        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
+    warn(record.warnings, depth=2)
     nightly.check(record.figures.rows, record.warnings)
     return Fit(record)
 
@@ -203,3 +211,62 @@ def load(path: PathLike) -> Fit:
         'I(arr_delay > 15) ~ hour + origin'
     """
     return Fit(storage.read(path))
+
+
+def describe(
+    columns: str | Sequence[str] = (),
+    *,
+    data: Any = None,
+    by: str | None = None,
+    where: str | None = None,
+    **options: Any,
+) -> Description:
+    """Count, average and rank the values of some columns, in one scan that returns only sums.
+
+    Args:
+        columns: Columns, or arithmetic such as `"log(x)"`. The default is all columns.
+        data: The rows, as for `pilotglm.fit`.
+        by: A column whose groups are described and compared too. Give `"shard"` for each shard.
+        where: A condition that rows must meet.
+        options: The keywords that `pilotglm.fit` has for workers, exchanges and CSV files.
+
+    Examples:
+        >>> found = pilotglm.describe(["hour"], data=["flights/q1", "flights/q2"], by="shard")
+        >>> list(found.groups)
+        ['flights/q1', 'flights/q2']
+    """
+    if library_of(columns) or isinstance(columns, Mapping | os.PathLike):
+        raise UsageError("The first argument names columns. Give the rows as data=.")
+    sources = records_for("describe", {**options, "data": data})
+    found = description.describe(
+        [columns] if isinstance(columns, str) else list(columns), by, where, *sources
+    )
+    warn(found.warnings)
+    return Description(found)
+
+
+def compare(fits: Sequence[Fit | PathLike] | Mapping[str, Fit | PathLike]) -> Comparison:
+    """Put fits side by side, with AIC, BIC, cross-validation and tests of nested neighbours.
+
+    Fits of different rows or responses are shown, but are not ranked or tested.
+
+    Args:
+        fits: A list of fits or of their files; or a dict of them, by the name of each column.
+
+    Examples:
+        >>> data = ["flights/q1", "flights/q2"]
+        >>> small = pilotglm.fit("I(arr_delay > 15) ~ hour", family="binomial", data=data)
+        >>> (test,) = pilotglm.compare({"small": small, "large": fit}).tests
+        >>> test.df, test.p_value < 0.001
+        (2, True)
+    """
+    if isinstance(fits, Fit | str | os.PathLike):
+        fits = [fits]
+    named = fits if isinstance(fits, Mapping) else {f"({k})": x for k, x in enumerate(fits, 1)}
+    found = side_by_side({str(name): _record_of(each) for name, each in named.items()})
+    warn(found.warnings)
+    return Comparison(found)
+
+
+def _record_of(fit: Fit | PathLike) -> Record:
+    return fit._record if isinstance(fit, Fit) else storage.read(fit)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pilotglm.family_calls import parse_family
 from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, SPARK, check_features
+from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import (
     ACCURACY,
@@ -46,6 +47,7 @@ _LEVELS = (
     "first level is the reference."
 )
 _WEIGHTS = "Prior weights, as in R. Give a column, or arithmetic such as '1 / variance'."
+_REHEARSE = "Rehearse on your own --data: each shard acts as a site with this --min-cell would."
 _OFFSET = "An offset to add to the formula, such as 'log(exposure)'."
 _FREQUENCIES = "A column that says how many equal rows each row stands for."
 _WHERE = "Use only the rows that meet this condition, such as 'year >= 2020 & !is.na(x)'."
@@ -62,7 +64,9 @@ _TEST = (
     "It may be repeated."
 )
 _ANOVA = "Test every term that can be dropped, as R's drop1 does."
-_PENALTY = "Fit a lasso or elastic net. Give glmnet's lambda, or aic or bic to have it chosen."
+_PENALTY = "Fit a lasso or elastic net. Give glmnet's lambda, or aic, bic or cv to have it chosen."
+_CV = "Cross-validate the deviance in this many folds, which keep any clusters whole."
+_DEFAULT_FOLDS = 10
 _L1_RATIO = "The lasso's share of the penalty, which is glmnet's alpha. Give 0 for ridge."
 _SELECT = "Drop terms one at a time while this criterion falls, as R's step does."
 _MAX_ROUNDS = "Allow this many rounds, not two, to reach the exact maximum likelihood estimate."
@@ -109,9 +113,10 @@ class FitOptions:
     anova: Annotated[bool, Flag(TESTS, "", _ANOVA, bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", _COV)] = "model"
     cluster: Annotated[tuple[str, ...], Flag(TESTS, "COLUMN", _CLUSTER, repeats=True)] = ()
-    penalty: Annotated[float | str | None, Flag(CHOICE, "L|aic|bic", _PENALTY)] = None
+    penalty: Annotated[float | str | None, Flag(CHOICE, "L|aic|bic|cv", _PENALTY)] = None
     l1_ratio: Annotated[float, Flag(CHOICE, "A", _L1_RATIO, float)] = 1.0
     select: Annotated[str | None, Flag(CHOICE, "aic|bic", _SELECT)] = None
+    cv: Annotated[int | None, Flag(CHOICE, "K", _CV, int)] = None
     max_rounds: Annotated[int | None, Flag(ACCURACY, "N", _MAX_ROUNDS, int)] = None
     pilot_size: Annotated[int | None, Flag(ACCURACY, "ROWS", _PILOT_SIZE, int)] = None
     pilot_fraction: Annotated[float | None, Flag(ACCURACY, "F", _PILOT_FRACTION, float)] = None
@@ -166,12 +171,14 @@ class FitOptions:
 
     def _check_choice_of_model(self) -> None:
         for name in ("penalty", "select"):  # the output spells AIC in capitals
-            if isinstance(given := getattr(self, name), str) and given.lower() in CRITERIA:
+            if isinstance(given := getattr(self, name), str) and given.lower() in (*CRITERIA, "cv"):
                 object.__setattr__(self, name, given.lower())
         if not (isinstance(self.l1_ratio, numbers.Real) and 0 <= self.l1_ratio <= 1):
             raise UsageError(f"--l1-ratio must be from 0 to 1; it is {self.l1_ratio!r}.")
         if self.penalty is None and self.l1_ratio != 1:
             raise UsageError("--l1-ratio goes with --penalty.")
+        check_whole("cv", self.cv, 2)
+        limits.enforce("folds", self.folds, limits.FOLDS)
         if self.select is not None:
             check_choice("select", self.select, CRITERIA)
 
@@ -183,7 +190,8 @@ class FitOptions:
             "--select": self.select,
             "--test": self.tests,
             "--anova": self.anova,
-            "--cluster": self.cluster,
+            "--cluster": self.cluster and not (self.is_penalised and self.folds),
+            "--cv": self.folds,
             "--frequencies": self.frequencies,
             "--pilot-size": self.pilot_size,
             "--pilot-fraction": self.pilot_fraction,
@@ -197,19 +205,26 @@ class FitOptions:
         return {**found, ESTIMATED_THETA: "Estimating theta"} if is_estimated else found
 
     @property
+    def folds(self) -> int:
+        """Zero without cross-validation."""
+        return int(self.cv or _DEFAULT_FOLDS * (self.penalty == "cv"))
+
+    @property
     def most_rounds(self) -> int:
         return self.max_rounds or (_GLOBAL_ROUNDS if self.method == "global" else 2)
 
     @cached_property
     def strength(self) -> float | None:
         """The penalty's lambda, unless a criterion is to choose it."""
-        if self.penalty is None or (isinstance(self.penalty, str) and self.penalty in CRITERIA):
+        if self.penalty is None or (
+            isinstance(self.penalty, str) and self.penalty in (*CRITERIA, "cv")
+        ):
             return 0.0 if self.penalty is None else None
         with contextlib.suppress(TypeError, ValueError, OverflowError):
             if not isinstance(self.penalty, bool) and 0 <= float(self.penalty) < math.inf:
                 return float(self.penalty)
         raise UsageError(
-            f"--penalty must be aic, bic, or one number of 0 or more; it is {self.penalty!r}."
+            f"--penalty must be aic, bic, cv, or one number of 0 or more; it is {self.penalty!r}."
         )
 
     @property
@@ -228,7 +243,8 @@ class FitOptions:
 
     @property
     def sandwich(self) -> bool:
-        return self.robust or bool(self.cluster)
+        """Under a penalty, clusters only keep folds whole."""
+        return self.robust or bool(self.cluster and not self.is_penalised)
 
     @property
     def estimates_theta(self) -> bool:
@@ -277,19 +293,23 @@ class DataSource:
     table: Annotated[str | None, Flag(DATA, "NAME", TABLE_HELP)] = None
     exchange: Annotated[PathLike | None, Flag(DATA, "DIR", _EXCHANGE, Path)] = None
     sites: Annotated[tuple[str, ...], Flag(DATA, "A,B,...", _SITES, repeats=True)] = ()
+    min_cell: Annotated[int | None, Flag(DATA, "N", _REHEARSE, int)] = None
     memory: Annotated[str | int, Flag(RESOURCES, "SIZE", MEMORY_HELP)] = DEFAULT_MEMORY
     threads: Annotated[int | None, Flag(RESOURCES, "N", THREADS_HELP, int)] = None
     timeout: Annotated[float, Flag(WORKERS, "SECONDS", TIMEOUT_HELP, float)] = DEFAULT_TIMEOUT
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.data, self.workers, self.exchange)) != 1:
-            raise UsageError("Give exactly one of --data and --workers; or, for a fit, --exchange.")
+            raise UsageError("Give exactly one of --data and --workers; or --exchange.")
         if (self.exchange is None) == bool(self.sites):
             raise UsageError("--exchange and --sites go together.")
         if self.table is not None and self.workers is None:
             raise UsageError("--table names one of the workers' tables, so it needs --workers.")
         if self.table is not None:
             check_name("--table", self.table)
+        if self.min_cell is not None and (self.data is None or self.is_spark):
+            raise UsageError("--min-cell rehearses a site's limit on files or tables in --data.")
+        check_whole("min-cell", self.min_cell, 1)
         check_whole("threads", self.threads, 1)
         check_positive("timeout", self.timeout)
 
@@ -301,7 +321,8 @@ class DataSource:
     def features(self) -> dict[str, str]:
         """As the table of refusals names them."""
         asked = {"--exchange": self.exchange is not None, SPARK: self.is_spark}
-        return {name: name for name, is_asked in asked.items() if is_asked}
+        rehearsed = {} if self.min_cell is None else {"--exchange": "--min-cell"}
+        return {name: name for name, is_asked in asked.items() if is_asked} | rehearsed
 
 
 @dataclass(frozen=True)

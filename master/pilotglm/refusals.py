@@ -36,7 +36,7 @@ class Refusal(NamedTuple):
 REFUSALS = (
     Refusal(("--penalty",), ("--select",), "Each is a way to choose the model, so give only one."),
     Refusal(
-        ("--test", "--anova", "--cluster", *_SANDWICHES),
+        ("--test", "--anova", "--cluster", *_SANDWICHES, "--cov jackknife"),
         ("--penalty",),
         "A penalised fit has no standard errors or tests. Leave one out, or use --select.",
     ),
@@ -44,6 +44,17 @@ REFUSALS = (
         ("--penalty", "--select"),
         _NO_ROWS,
         "Choosing a model needs sampled rows. Use --anova to see which terms matter.",
+    ),
+    Refusal(
+        ("--cv",),
+        _NO_ROWS,
+        "Refitting without a fold needs sampled rows. Hold rows out with --where 'fold(5) > 1'.",
+    ),
+    Refusal(
+        ("--cv",),
+        ("--frequencies",),
+        "The equal rows that one row stands for would all fall in one fold. Give the counts as "
+        "--weights if that is meant.",
     ),
     Refusal(
         ("--cov jackknife",),
@@ -74,7 +85,7 @@ REFUSALS = (
         "it out, or write the DataFrame to files and give those.",
     ),
     Refusal(
-        ("--penalty", "--select", "--cluster"),
+        ("--penalty", "--select", "--cluster", "--cv"),
         _OTHER_METHODS,
         "That method fits only one model, to independent rows. Use --method corrected.",
     ),

@@ -12,7 +12,7 @@ from pilotglm.formula.tokens import without_comments
 from pilotglm.options import DataSource, FitOptions, Security, asked
 from pilotglm.progress import ShowProgress, unseen
 from pilotglm.refusals import check_features
-from pilotglm.results.history import compared, provenance_of
+from pilotglm.results.history import compared, offset_term, provenance_of
 from pilotglm.results.record import Record
 from pilotglm.results.tabulation import record_of
 from pilotglm.transports.choice import connected, own_scanner, unused_flags
@@ -33,11 +33,9 @@ def run(
     """`earlier` is the fit that this one is like."""
     if formula is None:
         raise UsageError("Give a formula, such as 'y ~ x', or a saved model with --like.")
+    as_asked = asked(options) | (asked(reading) if source.data is not None else {})
     if isinstance(formula, str):
-        formula = without_comments(formula)
-        formula += (
-            "" if options.offset is None else f" + offset({without_comments(options.offset)})"
-        )
+        formula = without_comments(formula) + offset_term(options.offset)
     options = replace(
         options, offset=None, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
     )
@@ -48,12 +46,15 @@ def run(
     with contextlib.ExitStack() as stack:
         scanner = stack.enter_context(own_scanner(source, ledger))
         workers: Workers
+        if source.exchange is not None or source.min_cell is not None:
+            options = replace(options, sampling="none")
         if source.exchange is not None:
             from pilotglm.transports.exchange import ExchangeWorkers
+            from pilotglm.transports.exchange_folder import described
 
-            options = replace(options, sampling="none")
             ledger.notices += unused_flags(source, reading)
-            workers = ExchangeWorkers(source.exchange, source.sites, formula, options, ledger)
+            fit_asked = described(formula, options)
+            workers = ExchangeWorkers(source.exchange, source.sites, fit_asked, ledger)
         else:
             most_rounds = options.most_rounds if options.method == "corrected" else None
             workers = stack.enter_context(
@@ -65,7 +66,7 @@ def run(
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)
     record = replace(
         record,
-        options=asked(options) | (asked(reading) if source.data is not None else {}),
+        options=as_asked | asked(options),
         provenance=provenance_of(setup.shards, ledger.fit_id, source.table),
     )
     return compared(record, earlier) if earlier else record

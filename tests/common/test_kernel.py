@@ -284,7 +284,7 @@ def test_sums_by_cluster_equal_dense_algebra(compiled, loops):
 def test_the_compiled_spline_equals_numpys_and_scipys(compiled, degree, knots):
     rng = np.random.default_rng(knots)
     ends = np.sort([-2.0, *rng.uniform(-2, 2, knots), 2])
-    basis = spline_of("x", SplineSpec(False, degree, True, (), 0, ()), ends)
+    basis = spline_of("x", SplineSpec(False, degree, True, (), 0, ()), ends, 0.0)
     x = np.append(rng.uniform(-2.1, 2.1, ROWS), ends)
     wanted = BSpline.design_matrix(x, np.pad(ends, degree, "edge"), degree, extrapolate=True)
     for found in (basis.at(x), native.spline(basis, x)):

@@ -126,3 +126,57 @@ def test_a_row_with_no_exposure_expects_nothing(family):
         assert found[name] == pytest.approx(wanted[name])
     with pytest.raises(DataError, match="undefined"):
         model.predict(rows.assign(years=-1))
+
+
+def test_dates_that_count_days_never_meet_dates_that_count_seconds():
+    instants = ROWS.assign(t=ROWS.t.dt.tz_localize(None))
+    days = instants.assign(t=instants.t.dt.date)
+    with pytest.raises(DataError, match="days or seconds"):
+        fit("y ~ I(t > median(t))", [instants[:20], days[20:]])
+    for formula in ("y ~ scale(t)", "y ~ I(t > median(t))"):
+        with pytest.raises(DataError, match="days in one and seconds in the other"):
+            pilotglm.fit(like=fit(formula, instants), data=days)
+
+
+def test_a_repeated_fits_offset_is_replaced_kept_or_cleared():
+    first = fit("y ~ g", ROWS, offset="x")
+    for given, formula in (
+        ({}, "y ~ g + offset(x)"),
+        ({"offset": "2 * x"}, "y ~ g + offset(2 * x)"),
+        ({"offset": None}, "y ~ g"),
+        ({"formula": "y ~ 1"}, "y ~ 1 + offset(x)"),
+    ):
+        assert pilotglm.fit(like=first, data=ROWS, **given).formula == formula
+
+
+def test_sqls_in_is_missing_where_its_column_is():
+    rows = ROWS.assign(k=ROWS.x.where(ROWS.x > 0))
+    counts = {fit("y ~ 1", rows, where=x).rows for x in ("NOT (k IN (1, 2))", "k NOT IN (1, 2)")}
+    assert counts == {(rows.k > 2).sum()}
+    with pytest.raises(UsageError, match="a comment begins with #"):
+        fit("y ~ 1", rows, where="x > 0 --k")
+
+
+def test_contrasts_follow_an_ordered_category():
+    order = ["lo", "mid", "hi"]
+    rows = ROWS.assign(h=pd.Categorical(np.resize(order, 40), order, ordered=True))
+    assert list(fit("y ~ C(h, Diff)", rows).coefficients)[1] == "C(h, Diff)[D.lo]"
+    unordered = rows.assign(h=rows.h.cat.as_unordered())
+    assert "level-order" in codes(fit("y ~ C(h, Diff)", unordered))
+
+
+@pytest.mark.parametrize(
+    ("term", "same"),
+    [
+        ("I(x / diff(range(x)))", "I(x / 6)"),
+        ("I(x > quantile(x)[4])", "I(x > quantile(x, 0.75))"),
+        ("as.vector(scale(x))", "scale(x)"),
+        ("cut(x, np.linspace(-1, 7, 3), labels = paste0('Q', 1:2))", "cut(x, c(-1, 3, 7))"),
+        ("COALESCE(ifelse(x > 2, x, NA), 0)", "ifelse(x > 2, x, 0)"),
+        ("I(t > DATE '2022-06-09')", "I(t > '2022-06-09')"),
+        ("factor(ordered(g), ordered = FALSE)", "factor(g)"),
+    ],
+)
+def test_more_spellings(term, same):
+    found, wanted = (list(fit(f"y ~ {x}", ROWS).coefficients.values()) for x in (term, same))
+    assert found == pytest.approx(wanted)

@@ -13,6 +13,7 @@ from pilotglm_common.data_warnings import similar_clusters
 from pilotglm_common.errors import ChangedError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -47,6 +48,7 @@ from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, with
 from pilotglm_worker.answers.no_rows.own_design import own_design
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
+from pilotglm_worker.answers.tabulation import tabulate
 from pilotglm_worker.predicting.folder import OutputFolder
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
@@ -199,6 +201,9 @@ class Worker:
 
     def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
         return ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch).reply()
+
+    def tabulate(self, request: TabulationRequest, watch: Watch) -> TabulationReply:
+        return tabulate(request, self.scanner, self.shard.snapshot(watch.check), watch)[1]
 
     def predict(self, request: PredictionRequest, watch: Watch) -> PredictionReply:
         def show(done: int, total: int) -> None:

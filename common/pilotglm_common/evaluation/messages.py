@@ -1,7 +1,7 @@
 """The one call that scores a fitted model on a shard, as plain records."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -73,20 +73,9 @@ class EvaluationRequest:
         return is_rate and bool(self.model.offsets)
 
     def view(self, columns: Collection[str]) -> Model:
-        """What picks and groups the rows of a shard with these columns. It has the shard's types.
-
-        A column that has the very name of a `by` wins over its arithmetic.
-        """
+        """What picks and groups the rows of a shard with these columns, in its own types."""
         names = Names([list(columns)])
-        stored = set(map(names.key, columns))
-
-        def read(each: Variable) -> Variable:
-            if names.key(each.label) in stored and each.expression != Column(each.label):
-                each = Variable.of_column(each.label)
-            is_bare = isinstance(each.expression, Column) and not each.factor
-            return replace(each, expression=call("position", each.expression)) if is_bare else each
-
-        by = tuple(map(read, self.by))
+        stored, by = set(map(names.key, columns)), as_stored(self.by, columns)
         has_clusters = stored.issuperset(map(names.key, self.clusters))
         clusters = tuple(map(Variable.of_column, self.clusters * has_clusters))
         response = Variable("", Literal(0.0))
@@ -98,6 +87,20 @@ class EvaluationRequest:
             clusters=clusters,
             shard=self.model.shard,
         )
+
+
+def as_stored(variables: Iterable[Variable], columns: Collection[str]) -> tuple[Variable, ...]:
+    """A column that has the very name of a variable wins over its arithmetic. Dates are allowed."""
+    names = Names([list(columns)])
+    stored = set(map(names.key, columns))
+
+    def read(each: Variable) -> Variable:
+        if names.key(each.label) in stored and each.expression != Column(each.label):
+            each = Variable.of_column(each.label)
+        is_bare = isinstance(each.expression, Column) and not each.factor
+        return replace(each, expression=call("position", each.expression)) if is_bare else each
+
+    return tuple(map(read, variables))
 
 
 class Totals(NamedTuple):

@@ -9,6 +9,8 @@ from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
 
+RESIDUALS = ("response", "pearson", "deviance", "working")
+
 
 class Interval(NamedTuple):
     """The interval is the linear predictor plus or minus `critical` standard errors."""
@@ -28,6 +30,8 @@ class PredictionRequest:
     skips_unseen: bool
     interval: Interval | None
     keep: tuple[str, ...] = ()
+    residuals: str = ""  # one of `RESIDUALS`, if they are wanted
+    parts: Floats | None = None  # for each term, the centred coefficients that give its part
     # Only for a worker: the output's name, this shard's number, and how many shards there are.
     out: str = ""
     shard: int = 0

@@ -26,7 +26,7 @@ from pilotglm_common.model.factors import (
     positions,
     spelled_numbers,
 )
-from pilotglm_common.model.frame import CLUSTERS, NOT_VARIABLES, RESPONSE, Frame, Series
+from pilotglm_common.model.frame import CLUSTERS, FOLD, NOT_VARIABLES, RESPONSE, Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, as_stored
 
 
@@ -83,7 +83,7 @@ def response_of(design: Design, frame: Frame) -> Floats:
 def series_of(design: Design, others: Collection[str]) -> list[str]:
     """The labels in a frame that `conformed` gives, from one that has these `others`."""
     labels = dict.fromkeys(part.label for term in design.terms for part in term.parts)
-    return [*labels, *(x for x in (*NOT_VARIABLES, *CLUSTERS) if x in others)]
+    return [*labels, *(x for x in (*NOT_VARIABLES, *CLUSTERS, FOLD) if x in others)]
 
 
 def conformed(design: Design, frame: Frame) -> Frame:

@@ -6,12 +6,12 @@ from pilotglm_common.kernel.portable import Matrix
 from pilotglm_common.numerics.arrays import Floats, Mask
 
 # Each direction moves a typical row of its columns by about 1. A fitted row moves by rounding.
-_MOVED = 1e-4
+MOVED = 1e-4
 
 
 def not_estimable(matrix: Matrix, unidentified: Floats) -> Mask:
     """`unidentified` has a row for each centred direction in which the likelihood is flat."""
     found, layout = np.zeros(matrix.columns.rows, bool), matrix.columns.layout
     for direction in unidentified:
-        found |= np.abs(matrix.times(layout.to_slots(direction))) > _MOVED
+        found |= np.abs(matrix.times(layout.to_slots(direction))) > MOVED
     return found

@@ -63,8 +63,12 @@ def row_slopes(family: Family, eta: Floats, y: Floats, weights: Floats | None) -
 
 
 def row_deviances(family: Family, eta: Floats, y: Floats) -> Floats:
-    """Each row's own at unit weight, where `row_terms` gives only their sum. Not for a binomial."""
+    """Each row's own at unit weight, where `row_terms` gives only their sum."""
     distribution = family.distribution
+    if distribution.is_binomial:
+        assert family.link.tails
+        log_mu, log_rest, *_ = family.link.tails(eta)
+        return 2 * (y_log_ratio(y, 1) + y_log_ratio(1 - y, 1) - y * log_mu - (1 - y) * log_rest)
     if family.is_log_linear and distribution.log_terms:
         return distribution.log_terms(y, eta).deviance
     assert distribution.deviance

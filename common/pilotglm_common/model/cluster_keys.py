@@ -19,12 +19,12 @@ _SLOTS = 1 << 16
 def keys_of(values: Values, column: ColumnType) -> Floats:
     """The same for one value in any stored type of its kind."""
     if isinstance(values, Times):
-        return _keys(values.ticks.astype(np.int64).view(np.uint64) * np.uint64(values.unit))
+        return hashed(values.ticks.astype(np.int64).view(np.uint64) * np.uint64(values.unit))
     if isinstance(values, np.ndarray) and values.dtype not in (np.float16, np.float32):
         if values.dtype.kind == "i" and int(values.max()) - (low := int(values.min())) < _SLOTS:
             near = np.subtract(values, low, dtype=np.int64)
-            return np.asarray(_keys(_words_of_numbers(np.arange(near.max() + 1) + low))[near])
-        return _keys(_words_of_numbers(values))
+            return np.asarray(hashed(_words_of_numbers(np.arange(near.max() + 1) + low))[near])
+        return hashed(_words_of_numbers(values))
     coded = as_levels(values)
     levels: Sequence[Level] = coded.levels
     if column.kind is Kind.NUMBER:
@@ -32,7 +32,7 @@ def keys_of(values: Values, column: ColumnType) -> Floats:
     else:
         plain = str if Mark.AS_WRITTEN in column.marks else plain_text
         words = [_word_of_text(plain(str(level))) for level in levels]
-    return _keys(np.array(words, np.uint64))[coded.codes]
+    return hashed(np.array(words, np.uint64))[coded.codes]
 
 
 def groupings(keys: Sequence[Floats]) -> list[Floats]:
@@ -40,7 +40,7 @@ def groupings(keys: Sequence[Floats]) -> list[Floats]:
     if len(keys) < 2:
         return list(keys)
     first, second = (each.astype(np.uint64) for each in keys)
-    return [*keys, _keys(first * np.uint64(0x9E3779B97F4A7C15) + second)]
+    return [*keys, hashed(first * np.uint64(0x9E3779B97F4A7C15) + second)]
 
 
 def distinct_of(keys: Floats) -> tuple[Floats, Indices]:
@@ -107,7 +107,7 @@ def _word_of_text(text: str) -> int:
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest(), "little")
 
 
-def _keys(words: AnyArray) -> Floats:
+def hashed(words: AnyArray) -> Floats:
     """SplitMix64's finaliser, of which the top 53 bits."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
     for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -64,6 +64,12 @@ def columns_of(expression: Expression) -> list[str]:
     return [node.name for node in walk(expression) if isinstance(node, Column)]
 
 
+def varies(expression: Expression) -> bool:
+    """Whether it can differ between rows."""
+    nodes = walk(expression)
+    return any(isinstance(x, Column) or getattr(x, "operation", "") == "fold" for x in nodes)
+
+
 def flattened(node: Expression) -> Expression:
     """The same arithmetic in the same order, with each long chain such as a + b - c as one call."""
     if not isinstance(node, Call) or node.depth <= limits.EXPRESSION_DEPTH // 2:

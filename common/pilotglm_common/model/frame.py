@@ -16,6 +16,7 @@ RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
 FREQUENCIES = "\0frequencies"  # the weights are multiplied by them already
 NOT_VARIABLES = (RESPONSE, OFFSET, WEIGHTS, FREQUENCIES)
 CLUSTERS = ("\0cluster", "\0second cluster")  # keys, in a second sample only
+FOLD = "\0fold"  # likewise
 
 Series: TypeAlias = Floats | Coded
 

@@ -35,6 +35,7 @@ class Role(enum.Enum):
 _ROLES = {
     **{each.name: Role.CALENDAR for each in FUNCTIONS.values() if each.step},
     "as.numeric": Role.CONVERTED,
+    "fold": Role.CLUSTER,
     "spelled": Role.SPELLED,
     "position": Role.POSITION,
     **dict.fromkeys(("is.na", "addNA", "interaction", "carried", "filled"), Role.PRESENCE),

@@ -142,7 +142,7 @@ def encode_reply(reply: EvaluationReply) -> Encoded:
         deviance_within_offsets=scores.null.within,
         by_mean=_encode_bins(scores.by_mean),
         by_rate=_encode_bins(scores.by_rate),
-        by=map(_encode_breakdown, scores.by),
+        by=map(encode_breakdown, scores.by),
         effects=encode_floats(scores.effects),
         types=models.encode_types(reply.types),
         files=[shared.File(name=name, mark=mark) for name, mark in reply.files],
@@ -187,7 +187,7 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
         _decode_bins(own.by_mean, width=request.width),
         _decode_bins(own.by_rate, width=request.width),
         tuple(
-            _decode_breakdown(x, by.label, request.width)
+            decode_breakdown(x, by.label, request.width)
             for x, by in zip(own.by, request.by, strict=False)
         ),
         decode_floats(own.effects, lines * width, "effects", finite=False).reshape(lines, width),
@@ -241,7 +241,7 @@ def _decode_bins(message: _Groups, names: Sequence[str] = SUMS, width: int = 0) 
     return ByBin(shift, lows, highs, _decode_sums(message, count, names, width))
 
 
-def _encode_breakdown(found: Breakdown) -> pb.EvaluationSummary.Breakdown:
+def encode_breakdown(found: Breakdown) -> pb.EvaluationSummary.Breakdown:
     levels = _encode_sums(found.levels.sums)
     levels.levels.CopyFrom(fields.encode_levels(found.levels.levels))
     return pb.EvaluationSummary.Breakdown(
@@ -252,7 +252,7 @@ def _encode_breakdown(found: Breakdown) -> pb.EvaluationSummary.Breakdown:
     )
 
 
-def _decode_breakdown(message: pb.EvaluationSummary.Breakdown, label: str, width: int) -> Breakdown:
+def decode_breakdown(message: pb.EvaluationSummary.Breakdown, label: str, width: int) -> Breakdown:
     levels = tuple(map(fields.decode_level, message.levels.levels.levels))
     require(len(set(levels)) == len(levels), "levels")
     return Breakdown(

@@ -1,7 +1,12 @@
 """A request for predictions, and its reply, on the wire."""
 
 from pilotglm_common import limits
-from pilotglm_common.evaluation.prediction import Interval, PredictionReply, PredictionRequest
+from pilotglm_common.evaluation.prediction import (
+    RESIDUALS,
+    Interval,
+    PredictionReply,
+    PredictionRequest,
+)
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.low_rank import LowRank
 from pilotglm_common.settings import check_name
@@ -21,6 +26,8 @@ def encode_request(request: PredictionRequest) -> pb.PredictionRequest:
         skips_unseen=request.skips_unseen,
         interval=_encode_interval(request.interval) if request.interval else None,
         keep=request.keep,
+        residuals=request.residuals,
+        parts=b"" if request.parts is None else encode_floats(request.parts),
         out=request.out,
         shard=request.shard,
         shards=request.shards,
@@ -32,6 +39,10 @@ def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
     limits.enforce("columns to keep", len(message.keep), limits.COEFFICIENTS)
     out = check_name("--out", message.out)
     require(message.shard < message.shards, "shard number")
+    require(message.residuals in ("", *RESIDUALS), "kind of residuals")
+    parts, shape = None, (len(design.terms), design.size)
+    if message.parts:
+        parts = decode_floats(message.parts, shape[0] * shape[1], "parts").reshape(shape)
     has_interval = message.HasField("interval")
     return PredictionRequest(
         model,
@@ -43,6 +54,8 @@ def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
         message.skips_unseen,
         _decode_interval(message.interval, design.size) if has_interval else None,
         tuple(message.keep),
+        message.residuals,
+        parts,
         out,
         message.shard,
         message.shards,

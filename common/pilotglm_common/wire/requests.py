@@ -16,6 +16,7 @@ from pilotglm_common.messages import (
     ANY_OTHER,
     DerivativeRequest,
     Draw,
+    Folds,
     LocalFitRequest,
     LocalProblem,
     Outline,
@@ -133,6 +134,8 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
         draw=None if request.draw is None else pb.DerivativeRequest.Draw(**asdict(request.draw)),
         thetas=request.thetas,
         first_model=encode_model(request.first_model) if request.first_model else None,
+        folds=request.folds.number if request.folds else 0,
+        folded_points=request.folds.points if request.folds else 0,
     )
 
 
@@ -166,7 +169,11 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     expect = decode_fingerprint(message.expect)
     first = decode_model(message.first_model) if message.HasField("first_model") else None
     require(first is None or set(model.columns) <= set(first.columns), "columns")
-    request = DerivativeRequest(model, design, points, expect, draw, thetas, first)
+    folds = Folds(message.folds, message.folded_points) if message.folds else None
+    require(
+        not folds or (folds.number <= limits.FOLDS and 0 < folds.points <= len(points)), "folds"
+    )
+    request = DerivativeRequest(model, design, points, expect, draw, thetas, first, folds)
     require(request.packed_size, "points")  # which also holds the reply to its limit
     limits.enforce("bytes of clusters' sums", request.cluster_bytes, limits.REPLY_BYTES)
     return request

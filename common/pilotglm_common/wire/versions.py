@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from pilotglm_common.evaluation.messages import EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionRequest
+from pilotglm_common.evaluation.tabulation import TabulationRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
 from pilotglm_common.model.expressions import Call, Column, walk
@@ -18,9 +19,17 @@ from pilotglm_common.wire.fields import (
     TYPED_PROTOCOL,
 )
 
-Request = PilotRequest | DerivativeRequest | LocalFitRequest | EvaluationRequest | PredictionRequest
+Request = (
+    PilotRequest
+    | DerivativeRequest
+    | LocalFitRequest
+    | EvaluationRequest
+    | PredictionRequest
+    | TabulationRequest
+)
 _OF_PROTOCOL_6 = {
     "addNA": "addNA()",
+    "fold": "fold()",
     "interaction": "interaction()",
     **dict.fromkeys(("carried", "filled"), "summaries such as mean(x) in a formula"),
 }
@@ -72,6 +81,13 @@ def _since_protocol_5(request: Request) -> Iterator[str]:
     model, inputs = request.model, request.model.inputs
     if isinstance(request, EvaluationRequest):
         inputs += request.view(()).inputs
+    if isinstance(request, DerivativeRequest) and request.folds:
+        yield "--cv"
+    if isinstance(request, TabulationRequest):
+        yield "describe"
+    if isinstance(request, PredictionRequest):
+        yield from ["--residuals"] * bool(request.residuals)
+        yield from ["--terms"] * (request.parts is not None)
     if model.frequencies is not None:
         yield "--frequencies"
     for node in (node for each in inputs for node in walk(each.expression)):

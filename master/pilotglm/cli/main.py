@@ -7,7 +7,18 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from pilotglm.cli import answer, demo, evaluate, files, fit, predict, status, worker
+from pilotglm.cli import (
+    answer,
+    demo,
+    describe,
+    evaluate,
+    files,
+    fit,
+    predict,
+    saved,
+    status,
+    worker,
+)
 from pilotglm.cli.flags import Commands, GroupedCommand, with_records
 from pilotglm.cli.signals import unwind_on_signals
 from pilotglm.cli.start_up import seldom_collecting
@@ -34,14 +45,18 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    with_records(describe.describe),
     with_records(fit.fit),
-    with_records(evaluate.evaluate, without=("exchange", "sites")),
+    with_records(evaluate.evaluate),
     with_records(worker.worker),
     with_records(answer.answer),
     with_records(status.status),
     with_records(status.health, without=("token_file", "insecure")),
     with_records(files.shard),
-    with_records(predict.predict, without=("exchange", "sites", "memory", "threads")),
+    with_records(predict.predict, without=("exchange", "sites", "min_cell", "memory", "threads")),
+    saved.contrast,
+    saved.compare,
+    saved.export,
     files.report,
 ):
     app.command(cls=GroupedCommand)(command)

@@ -32,6 +32,13 @@ def predict(
     level: Annotated[
         float | None, Option(metavar="P", help="The interval's level. The default is 0.95.")
     ] = None,
+    residuals: Annotated[
+        str | None,
+        Option(metavar="KIND", help="Add residuals: response, pearson, deviance or working."),
+    ] = None,
+    terms: Annotated[
+        bool, Option("--terms", help="Add each term's part of the linear predictor.")
+    ] = False,
     keep: Annotated[
         list[str] | None, Option(metavar="A,B,...", help="Copy these columns to the output.")
     ] = None,
@@ -46,7 +53,7 @@ def predict(
 ) -> None:
     """Write a saved model's prediction for each new row, here or on the workers."""
     from pilotglm.results import storage
-    from pilotglm.scoring.prediction import counts, predict_on_workers, request_for
+    from pilotglm.scoring.prediction import counts, predict_on_workers, request_for, with_extras
     from pilotglm.transports.naming import for_shard
     from pilotglm_common.messages import Notice
     from pilotglm_worker.predicting.file import write_predictions
@@ -54,7 +61,8 @@ def predict(
     from pilotglm_worker.writing.atomic import check_not_input
 
     level = 0.95 if interval and level is None else level
-    request = request_for(storage.read(model), scale, level, unseen, keep or ())
+    request = request_for(record := storage.read(model), scale, level, unseen, keep or ())
+    request = with_extras(request, record, residuals, terms)
     with progress_bar() as show:
         if source.workers is not None:
             found = predict_on_workers(

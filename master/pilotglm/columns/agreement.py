@@ -17,13 +17,14 @@ from pilotglm_common.model.columns.types import (
     combine,
     described,
 )
-from pilotglm_common.model.expressions import Column
+from pilotglm_common.model.expressions import Call, Column
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role
 
 Placed = tuple[str, PilotReply]  # a reply, and the file or shard to name for it
+_OF_INPUTS = ("carried", "filled")
 _STORE = "Store it as one type"
 
 
@@ -102,15 +103,34 @@ def _check_named_alike(name: str, examples: Mapping[ColumnType, str]) -> None:
 
 def check_units(model: Model, replies: Sequence[PilotReply]) -> None:
     """Of all shards, since one whose rows are all left out still shapes a basis."""
-    for name, roles in model.roles.items():
+    for name in _counted_dates(model):
         marks = {
             mark for reply in replies if name in reply.types for mark in reply.types[name].marks
         }
-        if roles & {Role.CONVERTED, Role.POSITION} and {Mark.DAYS, Mark.INSTANTS} <= marks:
+        if {Mark.DAYS, Mark.INSTANTS} <= marks:
             raise DataError(
                 f"{name!r} holds dates in some files and dates with times in others, so as a "
                 f"number it could count days or seconds. Write ({name} - '1970-01-01') / '1 day'."
             )
+
+
+def check_units_as_fitted(model: Model, fitted: Model) -> None:
+    """An earlier fit's knots, scales and summaries of dates count either days or seconds."""
+    for name in _counted_dates(model) & model.types.keys() & fitted.types.keys():
+        if {Mark.DAYS, Mark.INSTANTS} <= model.types[name].marks | fitted.types[name].marks:
+            had = "dates" if Mark.DAYS in fitted.types[name].marks else "dates with times"
+            raise DataError(
+                f"{name!r} held {had} in the earlier fit, and does not here, so as a number it "
+                "counts days in one and seconds in the other. Store it as it was, or fit afresh."
+            )
+
+
+def _counted_dates(model: Model) -> set[str]:
+    """The columns that become numbers, if they are dates. A summary's inputs do."""
+    nodes = (x.expression for x in model.variables)
+    inputs = (x.arguments[0] for x in nodes if isinstance(x, Call) and x.operation in _OF_INPUTS)
+    converted = (name for name, own in model.roles.items() if own & {Role.CONVERTED, Role.POSITION})
+    return {*converted, *(each.name for each in inputs if isinstance(each, Column))}
 
 
 def _check_ranked_alike(name: str, column: ColumnType, examples: Mapping[ColumnType, str]) -> None:

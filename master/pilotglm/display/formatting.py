@@ -120,7 +120,7 @@ def facts(record: Record) -> list[tuple[str, str]]:
         method = f"corrected, on all rows, guided by {samples}"
     if figures.cov in ("robust", "HC1") and not record.clusters:
         method += f"; robust ({'HC1' if figures.cov == 'HC1' else 'HC0'}) standard errors"
-    if record.clusters:
+    if record.clusters and not record.penalised:
         ways = (
             f"{x.column} ({'about ' * (x.clusters > COUNTED)}{x.clusters:,})"
             for x in record.clusters
@@ -144,6 +144,7 @@ def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:
         found.l1_ratio, f"elastic net, L1 ratio {found.l1_ratio:g}"
     )
     how = f", the best by {found.criterion.upper()}" if found.criterion else ""
+    how = ", the largest within one standard error by CV" if found.criterion == "cv" else how
     pairs = zip(record.coefficients, found.spreads, strict=True)
     kept = [bool(each.estimate) for each, spread in pairs if spread]
     size = f"{sum(kept):,} of {counted(len(kept), 'penalised coefficient')} nonzero"
@@ -229,10 +230,18 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         *[("Theta", theta)] * bool(figures.theta_std_error),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
+        *_cross_validated(record),
         *_one_step(record),
         ("Distance from exact" if record.penalised else "Distance from MLE", distance(record)),
         ("Cost", cost(record.communication, figures.seconds)),
     ]
+
+
+def _cross_validated(record: Record) -> Iterator[tuple[str, str]]:
+    if (cv := record.cv) is not None:
+        whole = f" of whole {record.model.clusters[0].label}" if record.model.clusters else ""
+        error = f"(standard error {fixed(cv.std_error)})"
+        yield "CV deviance", f"{fixed(cv.deviance)} {error}, in {cv.folds} folds{whole}"
 
 
 def _one_step(record: Record) -> Iterator[tuple[str, str]]:

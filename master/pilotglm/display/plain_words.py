@@ -11,19 +11,20 @@ from typing import Any
 from pilotglm.formula.arithmetic import parse_arithmetic
 from pilotglm.formula.tokens import Tokens
 from pilotglm_common.errors import UsageError
+from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.evaluation.tabulation import TabulationRequest
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import ANY_OTHER, DerivativeRequest, PilotRequest
 from pilotglm_common.model.expressions import Call, Column, Expression
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.model import Variable
-from pilotglm_common.wire.documents.files import Address
+from pilotglm_common.wire.documents.files import Address, Request
 
-_Request = PilotRequest | DerivativeRequest
 _LEVELS_SHOWN = 30
 _SIGNS = {"negate": "-", "not": "!"}
 
 
-def asked(address: Address, request: _Request) -> Iterator[str]:
+def asked(address: Address, request: Request) -> Iterator[str]:
     model, has_dot = request.model, getattr(request, "all_except", None) is not None
     yield f"Round {address.round} of exchange {address.exchange}, for the site {address.site}."
     yield ""
@@ -42,17 +43,40 @@ def asked(address: Address, request: _Request) -> Iterator[str]:
         else f"those with {_computed(model.where)}",
         "Columns": "EVERY one that --columns allows" if has_dot else ", ".join(model.columns),
     }
+    if isinstance(request, EvaluationRequest | TabulationRequest):
+        parts |= _of_one_scan(request, parts["Model"])
     for name, text in parts.items():
         yield from _wrapped(f"  {name + ':':<10}", text)
 
 
-def leaving(request: _Request, answer: dict[str, Any], smallest: Sequence[str]) -> Iterator[str]:
+def _of_one_scan(request: EvaluationRequest | TabulationRequest, model: str) -> dict[str, str]:
+    view = request.view(())
+    rows = "all" if view.where is None else f"those with {_computed(view.where)}"
+    found = {
+        "Rows": rows,
+        "Columns": ", ".join(dict.fromkeys((*request.model.columns, *view.columns))),
+    }
+    if isinstance(request, EvaluationRequest):
+        model = model.replace("Sums for a", "Scores of the analyst's fitted", 1)
+        model += ", with its marginal effects" * bool(request.effects)
+        return {**found, "Model": model, "By": "; ".join(map(_computed, request.by))}
+    described = "; ".join(map(_computed, request.model.variables))
+    return found | {
+        "Model": f"None. A description of {described or 'EVERY column that --columns allows'}",
+        "Terms": "",
+        "Columns": found["Columns"] * bool(described),
+        "By": _computed(request.by) if request.by else "",
+    }
+
+
+def leaving(request: Request, answer: dict[str, Any], smallest: Sequence[str]) -> Iterator[str]:
     """`smallest` describes the smallest group of rows that has a count or a sum of its own."""
     yield ""
     yield "What would leave"
-    items = (
-        _of_round_one(request, answer) if isinstance(request, PilotRequest) else _of_later(answer)
-    )
+    if isinstance(request, PilotRequest):
+        items = _of_round_one(request, answer)
+    else:
+        items = _of_later(answer) if isinstance(request, DerivativeRequest) else _of_groups(answer)
     for item in items:
         yield from _wrapped("  - ", item)
     for group in smallest:
@@ -111,6 +135,35 @@ def _of_cells(labels: list[str], outcomes: list[Any], lines: list[list[Any]]) ->
     )
 
 
+def _of_groups(answer: dict[str, Any]) -> Iterator[str]:
+    """Of an evaluation or a description."""
+    strata = answer.get("strata")
+    yield f"The count of rows used: {sum(x.get('rows', 0) for x in strata or [answer]):,}."
+    if strata is None:
+        yield "The deviance, and the observed and expected totals in bands of the prediction."
+    elif names := [_name(each["level"]) for each in strata if "level" in each]:
+        yield f"All that follows, for each of these groups: {listed(names, _LEVELS_SHOWN)}."
+    tables = [(f"breakdown {k + 1}", x) for k, x in enumerate(answer.get("by", ()))]
+    tables += [
+        x
+        for own in strata or ()
+        for x in zip(own.get("labels", ()), own.get("columns", ()), strict=True)
+    ]
+    for label in dict.fromkeys(label for label, _ in tables):
+        own = [x for name, x in tables if name == label]
+        levels = dict.fromkeys(_name(k) for x in own for k in x.get("levels", {}).get("levels", ()))
+        bands = sum(len(x.get("bins", {}).get("lows", ())) for x in own)
+        what = (
+            f"the values {listed(list(levels), _LEVELS_SHOWN)}"
+            if levels
+            else counted(bands, "band")
+        )
+        yield f"Of {label}: counts and sums for {what}, and for the missing values."
+    if answer.get("effects"):
+        yield "Sums of the predictions' slopes, by the model's columns."
+    yield "Each column's type, and a checksum that shows if the data is sent twice."
+
+
 def _of_later(answer: dict[str, Any]) -> Iterator[str]:
     yield f"The count of rows used: {answer['rows']:,}."
     sets = counted(len(answer["sums"]), "set")
@@ -131,13 +184,15 @@ def _sums(points: list[dict[str, Any]]) -> str:
     )
 
 
-def _terms(request: _Request) -> Iterator[str]:
+def _terms(request: Request) -> Iterator[str]:
     variables = {each.label: each for each in request.model.variables}
-    if isinstance(request, DerivativeRequest):
+    if isinstance(request, DerivativeRequest | EvaluationRequest):
         terms = [tuple(part.label for part in term.parts) for term in request.design.terms]
         bases = request.design.bases
     else:
-        terms, bases = (list(x.terms), x.bases) if (x := request.outline) else ([], {})
+        terms, bases = (
+            (list(x.terms), x.bases) if (x := getattr(request, "outline", None)) else ([], {})
+        )
     terms += [(label,) for label in variables if not any(label in term for term in terms)]
 
     def part(label: str) -> str:
@@ -151,7 +206,7 @@ def _terms(request: _Request) -> Iterator[str]:
     yield from (" by ".join(map(part, term)) for term in terms if term)
 
 
-def _weights(request: _Request) -> Iterator[Variable]:
+def _weights(request: Request) -> Iterator[Variable]:
     yield from filter(None, (request.model.weights, getattr(request, "computed_weights", None)))
 
 

@@ -1,12 +1,13 @@
 """What the method needs of a transport, and how one round of sums is asked for and added up."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.expansion import Expansion, FoldSums
 from pilotglm.estimation.setup.cluster_buckets import are_levels, groupings_for
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.shard_checks import check_faults
@@ -20,6 +21,7 @@ from pilotglm_common.messages import (
     DerivativeRequest,
     Draw,
     Drawn,
+    Folds,
     LocalFitReply,
     LocalFitRequest,
     PilotReply,
@@ -74,7 +76,10 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     (design, points, thetas, most), shards = request, setup.shards
     family = replace(setup.family, theta=thetas[0]) if thetas else setup.family
     model = replace(setup.model, family=family)
-    asked = DerivativeRequest(model, design, tuple(points), thetas=thetas)
+    # The model's own points come first, and only they are summed by fold.
+    leading = sum(1 for _ in itertools.takewhile(lambda x: x.terms == points[0].terms, points))
+    folds = Folds(setup.options.folds, leading) if setup.options.folds else None
+    asked = DerivativeRequest(model, design, tuple(points), thetas=thetas, folds=folds)
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
         draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
@@ -100,7 +105,11 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     check_faults([shard.name for shard in shards], censuses)
     second, family = gathered(design, setup.pilot, drawn), asked.model.family
     totals = asked.unpack(packed, apart=second is not None)
-    return [
+    found = [
         Expansion(x, family, total, residual, second, asked.thetas, clusters, censuses)
         for x, total, residual in zip(asked.points, totals, residuals, strict=True)
     ]
+    for k, (packing, span) in enumerate(asked.packings[: leading * bool(folds)]):
+        lines = asked.by_fold(packed)
+        found[k] = replace(found[k], folds=FoldSums(packing, lines[:, span], lines[:, -1]))
+    return found

@@ -76,6 +76,13 @@ def parse_arithmetic(tokens: Tokens, least: int = 1) -> Parsed:
                 left, compared = Parsed(node, "", left.at, level), None
                 continue
             tokens.take()
+            if (
+                sign == "-"
+                and tokens.what == "--where"
+                and tokens.peek()[1:] == ("-", token.at + 1)
+                and tokens.peek(1).kind != "number"
+            ):
+                tokens.fail("a comment begins with #, and -- would be two minus signs", token.at)
             right = parse_arithmetic(tokens, sides[1])
             pieces += [sign if level == _RANGE else f" {sign} ", right.within(sides[1])]
             text = "".join(pieces) if level == _RANGE else ""
@@ -122,6 +129,9 @@ def parse_call(tokens: Tokens, name: Token) -> Parsed:
         column = parse_arithmetic(tokens)
         tokens.expect("]")
         found = statistics.column_of(tokens, found, column)
+    elif found.items is not None and tokens.accept("["):
+        found = vectors.item_of(tokens, found, parse_arithmetic(tokens))
+        tokens.expect("]")
     return _shallow(tokens, found)
 
 
@@ -192,6 +202,8 @@ def _operand(tokens: Tokens) -> Parsed:
         return Parsed(Column(token.text), f"`{token.text}`", token.at)
     if token.kind != "name":
         tokens.unexpected("a column, a number or a call", token)
+    if token.text.lower() in ("date", "timestamp") and tokens.peek().kind == "text":
+        return _operand(tokens)._replace(at=token.at)  # as SQL writes one
     if tokens.accept("("):
         return parse_call(tokens, token)
     if token.text in _CONSTANTS:

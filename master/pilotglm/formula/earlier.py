@@ -3,18 +3,23 @@
 Then each coefficient means what it did, and the two fits can be compared.
 """
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import replace
 
 from pilotglm.formula.parsed import Coding, CutSpec, SplineSpec
 from pilotglm.formula.summaries import Summaries
-from pilotglm.formula.terms import Formula
+from pilotglm.formula.terms import Formula, parse_formula
+from pilotglm.formula.variables import Variables
 from pilotglm.options import FitOptions
+from pilotglm_common.errors import UsageError
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import Call, Expression, Literal
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Summary
 
 
@@ -79,3 +84,13 @@ def _lost(label: str, level: str, role: str) -> Notice:
         f"No row has {label} = {level}, which was the {role}. Another level has taken its place, "
         "so the coefficients may not mean what the earlier fit's did.",
     )
+
+
+def variables_of(formula: str, model: Model, design: Design) -> Variables:
+    """A saved fit's variables, so that a name can be recognised in any spelling."""
+    summaries = Summaries(design.summaries, None)
+    with contextlib.suppress(UsageError):  # then a name must be written as the fit has it
+        return parse_formula(formula, [x.label for x in model.variables], summaries).variables
+    found = Variables(summaries)
+    found.by_label = {each.label: each for each in model.variables}
+    return found

@@ -1,10 +1,14 @@
-"""A null hypothesis: some coefficients, each at a given value."""
+"""A null hypothesis: some coefficients at given values, or some equations among them."""
 
 import contextlib
+import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from pilotglm.formula.parsed import Coding
 from pilotglm.formula.terms import parse_terms
@@ -13,15 +17,53 @@ from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.model.design import Design
+from pilotglm_common.numerics.arrays import Floats, Indices
 
 OVERALL = "model"
+_CONSTANT = -1  # in the place of a column
 # Commas and equals signs count only outside brackets and quotes.
 _PIECE = re.compile(r"""`[^`]*`|\[[^\]]*\]+|"[^"]*"|'[^']*'|.""", re.DOTALL)
+
+
+class Equation(NamedTuple):
+    """A linear combination of the user's coefficients, and the value that it should have."""
+
+    weights: dict[int, float]  # by column
+    value: float
 
 
 class Hypothesis(NamedTuple):
     text: str
     fixed: dict[int, float]  # by column
+    ties: tuple[Equation, ...] = ()  # those of several coefficients, such as x = z
+
+    @property
+    def named(self) -> set[int]:
+        return {*self.fixed, *(j for each in self.ties for j in each.weights)}
+
+    def renumbered(self, columns: Sequence[int]) -> "Hypothesis":
+        """Within a larger design, of which its own has these columns."""
+
+        def moved(values: dict[int, float]) -> dict[int, float]:
+            return {columns[j]: each for j, each in values.items()}
+
+        ties = tuple(Equation(moved(weights), value) for weights, value in self.ties)
+        return Hypothesis(self.text, moved(self.fixed), ties)
+
+    def system(self) -> tuple[Indices, Floats, Floats]:
+        """The columns that it names, and its equations in them as a matrix and a vector."""
+        equations = [*(Equation({j: 1.0}, x) for j, x in self.fixed.items()), *self.ties]
+        columns = sorted(self.named)
+        matrix = np.array([[each.weights.get(j, 0.0) for j in columns] for each in equations])
+        return np.array(columns, np.int64), matrix, np.array([x.value for x in equations])
+
+    def solution(self) -> tuple[Indices, Floats]:
+        """Values of those columns' coefficients that satisfy it."""
+        columns, matrix, values = self.system()
+        found = np.linalg.lstsq(matrix, values, rcond=None)[0]
+        if np.abs(matrix @ found - values).max() > 1e-9 * np.abs(values).max():
+            raise UsageError(f"The equations of the test {self.text!r} contradict each other.")
+        return columns, np.asarray(found, float)
 
 
 def hypotheses_of(
@@ -30,7 +72,7 @@ def hypotheses_of(
     """The overall null, each test as typed, then with `anova` each term that can be dropped."""
     slopes = [t for t, term in enumerate(design.terms) if term.parts]
     found = [_dropping(design, OVERALL, slopes)]
-    found += [_parse(text, design, known) for text in dict.fromkeys(tests)]
+    found += [parse_hypothesis(text, design, known) for text in dict.fromkeys(tests)]
     if anova:
         sets = [design.terms[t].variables for t in slopes]
         higher = [each for each in sets if len(each) > 1]
@@ -47,23 +89,99 @@ def _dropping(design: Design, text: str, terms: Sequence[int]) -> Hypothesis:
     return Hypothesis(text, dict.fromkeys(design.columns(terms).tolist(), 0.0))
 
 
-def _parse(text: str, design: Design, known: Variables) -> Hypothesis:
+def parse_hypothesis(text: str, design: Design, known: Variables) -> Hypothesis:
     fixed: dict[int, float] = {}
-    for item in _split(text, ","):
-        name, *values = [part for i, part in enumerate(_split(item, "=")) if part or not i]
-        try:
-            (value,) = map(float, values) if values or _split(item, "=")[1:] else [0.0]
-        except ValueError:
-            value = math.nan
-        if not name or not math.isfinite(value):
-            raise UsageError(
-                f"Cannot read the test {text!r}. Write terms, as in 'carrier, origin', "
-                "or values, as in 'x1 = 1, x2 = 2'."
-            )
-        for column in _columns(name, design, known):
-            if fixed.setdefault(column, value) != value:
-                raise UsageError(f"The test {text!r} gives {design.names[column]} two values.")
-    return Hypothesis(text, fixed)
+    ties: list[Equation] = []
+    for each in (x for item in split(text, ",") for x in equations_of(item, design, known)):
+        if len(each.weights) > 1:
+            ties.append(each)
+            continue
+        ((column, weight),) = each.weights.items()
+        if fixed.setdefault(column, each.value / weight + 0) != each.value / weight:
+            raise UsageError(f"The test {text!r} gives {design.names[column]} two values.")
+    return Hypothesis(text, fixed, tuple(ties))
+
+
+def equations_of(item: str, design: Design, known: Variables, sums: bool = False) -> list[Equation]:
+    """From `g`, `g = 1`, `x = z = w` or `2 * x - z = 1`.
+
+    With no equals sign, `x + z` lists two terms as a formula does, unless `sums` are wanted.
+    """
+    unreadable = UsageError(
+        f"Cannot read {item!r}. Write terms, as in 'carrier, origin'; values, as in 'x1 = 1, "
+        "x2 = 2'; or an equation, as in 'x1 = 2 * x2'."
+    )
+    sides = split(item if item in design.names else _without_double_equals(item), "=")
+    if not all(sides):
+        raise unreadable
+    if len(sides) == 1 and not sums and all(sign > 0 for sign, _ in _signed(item)):
+        with contextlib.suppress(UsageError):
+            return [Equation({j: 1.0}, 0.0) for j in _columns(item, design, known)]
+    sides = sides if len(sides) > 1 else [item, "0"]
+    value = _number(sides[1])
+    is_term = [sign for sign, _ in _signed(sides[0])] == [1] and not any(
+        _number(each) is not None for sign in "*/" for each in split(sides[0], sign)
+    )
+    if len(sides) == 2 and value is not None and (is_term or sides[0] in design.names):
+        return [Equation({j: 1.0}, value) for j in _columns(sides[0], design, known)]
+    found = []
+    for left, right in itertools.pairwise(sides):
+        a, b = (_combination(each, design, known) for each in (left, right))
+        total = {j: a.get(j, 0.0) - b.get(j, 0.0) for j in {**a, **b}}
+        constant = total.pop(_CONSTANT, 0.0)
+        weights = {j: weight for j, weight in total.items() if weight}
+        if not weights or not math.isfinite(constant + sum(weights.values())):
+            raise unreadable
+        found.append(Equation(weights, 0.0 - constant))
+    return found
+
+
+def _combination(text: str, design: Design, known: Variables) -> dict[int, float]:
+    """The weight of each column in a sum such as `x / 2 - 3 * z + 1`."""
+    found = defaultdict[int, float](float)
+    for weight, summand in _signed(text):
+        summand, *divisors = split(summand, "/")
+        names = [each for each in split(summand, "*") if _number(each) is None]
+        numbers = [x for each in split(summand, "*") if (x := _number(each)) is not None]
+        if len(names) > 1 or not all(map(_number, divisors)):
+            raise UsageError(f"{text!r} is not linear in the coefficients.")
+        if names[:1] and names[0].startswith("(") and len(_signed(names[0][1:-1])) > 1:
+            inner = _combination(names[0][1:-1], design, known)
+        else:
+            inner = dict.fromkeys(_columns(names[0], design, known) if names else [_CONSTANT], 1.0)
+            if len(inner) > 1:
+                raise UsageError(
+                    f"{names[0]!r} has {len(inner):,} coefficients, and an equation needs them one "
+                    f"by one, as {design.names[min(inner)]} is written."
+                )
+        weight *= math.prod(numbers) / math.prod(map(float, divisors))
+        for j, each in inner.items():
+            found[j] += weight * each
+    return found
+
+
+def _signed(text: str) -> list[tuple[float, str]]:
+    """The summands, each with its sign."""
+    found, start = [(1.0, "")], 0
+    for at, piece in _outermost(text):
+        before = text[start:at].strip()
+        if piece in "+-" and not re.search(r"[*/]$|(^|[\s*/])[\d.]+[eE]$", before):
+            sign = found.pop()[0]
+            found += [(sign, before)] * bool(before)
+            found.append(((-1.0 if piece == "-" else 1.0) * (1.0 if before else sign), ""))
+            start = at + 1
+    return [*found[:-1], (found[-1][0], text[start:].strip())]
+
+
+def _number(text: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        return float(text) if math.isfinite(float(text)) else None
+    return None
+
+
+def _without_double_equals(text: str) -> str:
+    signs = [at for at, piece in _outermost(text) if piece == "="]
+    return "".join(c for at, c in enumerate(text) if not (at in signs and at + 1 in signs))
 
 
 def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
@@ -82,12 +200,12 @@ def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
             return found
     with contextlib.suppress(UsageError, ValueError):
         parts = set()
-        for part in _split(name, ":"):
+        for part in split(name, ":"):
             *pieces, last = _PIECE.findall(part)
             variable, level = ("".join(pieces), last) if last[-1] == "]" else (part, "")
             ((label,),) = (_as_fitted(x, design, known) for x in parse_terms(variable, known))
             parts.add(label + level)
-        return [[set(_split(each, ":")) for each in design.names].index(parts)]
+        return [[set(split(each, ":")) for each in design.names].index(parts)]
     hint = suggestion(name, [*labels, *design.names])
     raise UsageError(
         f"Cannot test {name!r}: it is not a term or a coefficient of the model. {hint}"
@@ -113,12 +231,15 @@ def _squeezed(name: str) -> str:
     )
 
 
-def _split(text: str, separator: str) -> list[str]:
-    parts, depth = [""], 0
-    for piece in _PIECE.findall(text):
-        depth += (piece == "(") - (piece == ")")
-        if piece == separator and depth <= 0:
-            parts.append("")
-        else:
-            parts[-1] += piece
-    return [part.strip() for part in parts]
+def split(text: str, separator: str) -> list[str]:
+    """At each separator that is outside brackets and quotes."""
+    ends = [-1, *(at for at, piece in _outermost(text) if piece == separator), len(text)]
+    return [text[a + 1 : b].strip() for a, b in itertools.pairwise(ends)]
+
+
+def _outermost(text: str) -> Iterator[tuple[int, str]]:
+    depth = 0
+    for each in _PIECE.finditer(text):
+        depth += (each[0] == "(") - (each[0] == ")")
+        if depth <= 0:
+            yield each.start(), each[0]

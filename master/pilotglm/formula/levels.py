@@ -46,9 +46,8 @@ def ordered(
     types: Mapping[str, ColumnType] | None = None,
 ) -> tuple[Level, ...]:
     """With the reference first. `types` are for the columns within an `interaction`."""
-    order, reference, position, contrast, *_ = coding = coding or Coding()
-    is_ranked = contrast == "poly" and column is not None and bool(column.orders)
-    levels = arranged(label, found, column, stored or is_ranked)
+    order, reference, position, *_ = coding = coding or Coding()
+    levels = arranged(label, found, column, stored or _is_ranked(coding, column))
     if coding.parts:
         levels = by_parts(label, levels, coding, stored, types or {})
     if order:
@@ -65,6 +64,18 @@ def ordered(
     if reference is not None:
         levels.insert(0, levels.pop(levels.index(find_level(label, reference, levels, column))))
     return tuple(levels)
+
+
+def has_own_order(coding: Coding, column: ColumnType | None) -> bool:
+    """Whether anything but sorting decides it."""
+    return coding._replace(contrast="") != Coding() or _is_ranked(coding, column)
+
+
+def _is_ranked(coding: Coding, column: ColumnType | None) -> bool:
+    """Contrasts follow an ordered category's order, and polynomial ones any that is stored."""
+    if not coding.contrast or column is None or not column.orders:
+        return False
+    return coding.contrast == "poly" or Mark.ORDERED in column.marks
 
 
 def by_parts(

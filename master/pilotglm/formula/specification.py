@@ -18,7 +18,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
 from pilotglm_common.model.columns.names import Names
-from pilotglm_common.model.expressions import Column, columns_of, walk
+from pilotglm_common.model.expressions import Column, columns_of, varies, walk
 from pilotglm_common.model.model import Model, Variable
 
 # Two stand-ins for the columns of `.`, so that `.^2` shows that it crosses them.
@@ -53,7 +53,7 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
 
 
 def condition_of(text: str, summaries: Summaries) -> Variable:
-    if not columns_of(node := parse_value(text, "--where", summaries)):
+    if not varies(node := parse_value(text, "--where", summaries)):
         raise UsageError(f"--where names no column: {text!r}. Write a condition, as in 'x > 0'.")
     return Variable(without_comments(text).strip(), node)
 

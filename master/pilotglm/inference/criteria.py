@@ -24,7 +24,8 @@ class Criterion:
 
     @property
     def per_df(self) -> float:
-        return 2.0 if self.name == "aic" else math.log(self.census.observations)
+        """Cross-validation charges about what AIC does, so that stands in for it on the pilot."""
+        return math.log(self.census.observations) if self.name == "bic" else 2.0
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
         """The criterion as R reports it, or NaN where the family has no likelihood."""

@@ -7,12 +7,14 @@ import numpy as np
 
 from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.estimation.solvers.solution import Solution
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.assessment import Assessment
 from pilotglm.inference.covariance import Errors
+from pilotglm.inference.cross_validation import cross_validated
 from pilotglm.inference.row_checks import RowChecks, check_rows_at
 from pilotglm.inference.sandwich.effective_clusters import effective_clusters
-from pilotglm.inference.summaries import Penalised, Selected
+from pilotglm.inference.summaries import CrossValidation, Penalised, Selected
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.links import LOG_RANGE
@@ -45,6 +47,7 @@ class Outcome:
     penalised: Penalised | None = None
     coefficients: Floats | None = None  # the user's under a penalty, with exact zeros
     selected: Selected | None = None
+    cv: CrossValidation | None = None
 
 
 def conclude(assessment: Assessment, first: Solution) -> Outcome:
@@ -59,7 +62,12 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
     # With no rows to show it, separation is what takes a predictor far out.
     if not setup.pilot.rows and len(full.separation.columns):
         rows = rows._replace(far_out=bool(np.abs(full.surrogate.point).max() > LOG_RANGE / 2))
+    cv = None
+    if setup.options.folds and isinstance(full, SurrogateMaximum):
+        cv, doubts = cross_validated(full, estimate.point, estimate.sums, estimate.dispersion)
+        notices = (*notices, *doubts)
     return Outcome(
+        cv=cv,
         estimate=estimate.point,
         covariance=estimate.covariance,
         dispersion=estimate.dispersion,

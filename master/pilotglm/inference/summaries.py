@@ -37,3 +37,13 @@ class Selected(NamedTuple):
     criterion: str
     full_formula: str
     steps: tuple[Step, ...]
+
+
+class CrossValidation(NamedTuple):
+    """The deviance of each fold under the fit to the others. It is None where it is not finite."""
+
+    folds: int
+    deviance: float | None  # their sum
+    std_error: float | None
+    fold_deviances: tuple[float | None, ...]
+    fold_weights: tuple[float, ...]

@@ -25,6 +25,13 @@ def wald_statistic(
     Aliased coefficients, which are NaN, are passed over. One that is not tested is free under the
     null, so the gaps count only as far as its direction, in the user's coefficients, leaves them.
     """
+    if hypothesis.ties:
+        columns, matrix, values = hypothesis.system()
+        if df > rank or not usable[columns].all():
+            return None
+        spread = matrix @ (covariance_among(covariance, columns) @ matrix.T)
+        found_df, statistic = joint_statistic(matrix @ estimates[columns] - values, spread)
+        return statistic if found_df == df else None
     tested = [j for j in hypothesis.fixed if not np.isnan(estimates[j])]
     if not df <= len(tested) <= rank or not usable[tested].all():
         return None
@@ -41,6 +48,14 @@ def wald_statistic(
     if found is None:
         return None
     return float(found[0, 0] - found[0, 1:] @ np.linalg.solve(found[1:, 1:], found[1:, 0]))
+
+
+def joint_statistic(gaps: Floats, covariance: Floats) -> tuple[int, float]:
+    """The rank of the covariance, and the Wald statistic. A gap that others imply adds nothing."""
+    scales = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(covariance / scales / scales[:, None])
+    kept = values > _LEAST_PIVOT
+    return int(kept.sum()), float(((vectors.T @ (gaps / scales))[kept] ** 2 / values[kept]).sum())
 
 
 def _products(covariance: Floats, gaps: Floats) -> Floats | None:

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +11,18 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
-from pilotglm.inference.summaries import PathPoint, Step
-from pilotglm.options import DataSource, EvaluationOptions, Security
+from pilotglm.inference.summaries import CrossValidation, PathPoint, Step
+from pilotglm.options import DataSource, EvaluationOptions, Security, check_choice
 from pilotglm.results import storage
 from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.record import Change, Coefficient, Record, Test, critical_value
-from pilotglm.scoring.prediction import check_level, predict_on_workers, request_for
+from pilotglm.scoring.prediction import (
+    check_level,
+    fit_warned,
+    predict_on_workers,
+    request_for,
+    with_extras,
+)
 from pilotglm.scoring.rows import as_columns
 from pilotglm.surroundings import for_a_master
 from pilotglm.transports.local import sources_of
@@ -42,8 +48,8 @@ class Fit:
     `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
-    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, and
-    `provenance` is a dict. A notebook shows a `Fit` as tables.
+    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, `cv` is
+    one record, and `provenance` is a dict. A notebook shows a `Fit` as tables.
 
     Examples:
         >>> fit.rows, fit.rounds, fit.warnings
@@ -82,6 +88,7 @@ class Fit:
         self.effective_df: float | None = penalised.df if penalised else None
         self.path: tuple[PathPoint, ...] = penalised.path if penalised else ()
         self.steps: tuple[Step, ...] = selected.steps if selected else ()
+        self.cv: CrossValidation | None = record.cv
         self.changes: tuple[Change, ...] = record.changes
         self.provenance: dict[str, Any] | None = copy.deepcopy(record.provenance)
 
@@ -234,6 +241,102 @@ class Fit:
         """
         return _predictions(data, request_for(self._record, scale, level, unseen), options)
 
+    def predict_terms(self, data: Any = None, *, unseen: str = "error", **options: Any) -> Any:
+        """Each term's part of the linear predictor, as an Arrow table. A row's parts add up to it.
+
+        Examples:
+            >>> fit.predict_terms({"hour": 7, "origin": "JFK"}).to_pandas().round(2)
+               Intercept  hour  origin
+            0      -2.32  0.72   -0.33
+        """
+        request = request_for(self._record, "link", None, unseen)
+        found = _predictions(
+            data, request := with_extras(request, self._record, None, True), options
+        )
+        if isinstance(found, dict):
+            return found
+        names = [each.removeprefix("part:") for each in Predictor(request).outputs[1:]]
+        return pa.table([pa.array(each, from_pandas=True) for each in found.T[1:]], names)
+
+    def residuals(
+        self, data: Any = None, kind: str = "deviance", *, unseen: str = "error", **options: Any
+    ) -> Any:
+        """Each row's residual, as in R: `"deviance"`, `"pearson"`, `"response"` or `"working"`.
+
+        Examples:
+            >>> fit.residuals({"arr_delay": 30, "hour": 7, "origin": "JFK"}, "response").round(2)
+            array([0.87])
+        """
+        request = request_for(self._record, "response", None, unseen)
+        found = _predictions(data, with_extras(request, self._record, kind, False), options)
+        return found if isinstance(found, dict) else found[:, -1]
+
+    def contrast(
+        self,
+        *contrasts: str,
+        at: Mapping[str, Any] | None = None,
+        adjust: str | None = None,
+        level: float = 0.95,
+        exponentiate: bool = False,
+    ) -> pa.Table:
+        """Estimate and test linear combinations of the coefficients, as an Arrow table.
+
+        Args:
+            contrasts: Each is a combination such as `"x - 2 * z"`, equations to test together
+                such as `"x = z, w = 0"`, two values of a column such as `"age = 60 vs 30"`, or all
+                pairs of a factor's levels, as in `"pairs(region)"`.
+            at: The values of other columns, where the column that is compared interacts with them.
+            adjust: `"tukey"`, `"holm"`, `"bonferroni"` or `"none"`. By default only pairs are
+                adjusted, by Tukey's method.
+            level: The level of the confidence intervals.
+            exponentiate: Whether to give the estimates and intervals as odds or rate ratios.
+
+        Examples:
+            >>> found = fit.contrast("hour = 19 vs 7", "origin = LGA vs JFK", exponentiate=True)
+            >>> found.to_pandas()[["contrast", "estimate", "ci_low", "ci_high"]].round(2)
+                          contrast  estimate  ci_low  ci_high
+            0       hour = 19 vs 7      3.42    3.32     3.53
+            1  origin = LGA vs JFK      1.07    1.04     1.10
+        """
+        from pilotglm.display.contrasts import as_ratios
+        from pilotglm.scoring.contrasts import Contrast, contrasts_of
+
+        rows, notices = contrasts_of(self._record, contrasts, at or {}, adjust, level)
+        warn(notices)
+        rows = as_ratios(self._record, rows) if exponentiate else rows
+        types = {"contrast": pa.string(), "df": pa.int64(), "adjustment": pa.string()}
+        schema = pa.schema([(x, types.get(x, pa.float64())) for x in Contrast._fields])
+        return pa.Table.from_pylist([each._asdict() for each in rows], schema)
+
+    def rating_table(self) -> pa.Table:
+        """The base rate, and a relativity for each level, band or value, as an Arrow table.
+
+        Examples:
+            >>> fit.rating_table().to_pandas()[["term", "level", "relativity"]].round(2)
+                 term                   level  relativity
+            0    Base  hour = 0, origin = EWR        0.10
+            1    hour                per unit        1.11
+            2  origin                     EWR        1.00
+            3  origin                     JFK        0.72
+            4  origin                     LGA        0.77
+        """
+        from pilotglm.export.rating_table import rating_table
+
+        warn(fit_warned(self._record))
+        return rating_table(self._record)
+
+    def to_sql(self, *, scale: str = "response") -> str:
+        """One SQL expression that gives each row's prediction, or NULL where it has none.
+
+        Examples:
+            >>> query = f"SELECT {fit.to_sql()} AS risk FROM flights"
+        """
+        from pilotglm.export.sql import sql_of
+
+        check_choice("scale", scale, ("response", "link"))
+        warn(fit_warned(self._record))
+        return sql_of(self._record, scale == "link")
+
     def evaluate(
         self,
         data: Any = None,
@@ -261,18 +364,10 @@ class Fit:
         """
         from pilotglm.scoring.evaluation.scan import evaluate
 
-        _check_keywords("evaluate", options, DataSource, TextOptions, Security)
-        given = {**options, "data": data, "workers": workers}
-        given |= for_a_master(given)
-        card = evaluate(
-            self._record,
-            record_from(EvaluationOptions, {"where": where, "by": by, "effects": effects}),
-            record_from(DataSource, given),
-            record_from(TextOptions, given),
-            record_from(Security, given),
-        )
-        for notice in card.warnings:
-            warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
+        sources = records_for("evaluate", {**options, "data": data, "workers": workers})
+        asked = record_from(EvaluationOptions, {"where": where, "by": by, "effects": effects})
+        card = evaluate(self._record, asked, *sources)
+        warn(card.warnings)
         return Evaluation(card)
 
     def to_dict(self) -> dict[str, Any]:
@@ -293,8 +388,7 @@ class Fit:
         Examples:
             >>> fit.save("late.json")
         """
-        for notice in storage.write(self._record, path, compact):
-            warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=2)
+        warn(storage.write(self._record, path, compact))
 
     def __str__(self) -> str:
         return text.summary(self._record)
@@ -309,6 +403,23 @@ class Fit:
     def _by_name(self, field: str) -> dict[str, float]:
         values = ((each.name, getattr(each, field)) for each in self._record.coefficients)
         return {name: math.nan if value is None else value for name, value in values}
+
+
+def warn(notices: Iterable[Notice], depth: int = 1) -> None:
+    """The warnings point at the user's line, which is `depth` calls above the caller."""
+    for each in notices:
+        warnings.warn(printable(each.message), PilotGLMWarning, stacklevel=depth + 2)
+
+
+def records_for(method: str, given: dict[str, Any]) -> tuple[DataSource, TextOptions, Security]:
+    """The keywords that say where the rows are, completed from the surroundings."""
+    _check_keywords(method, given, DataSource, TextOptions, Security)
+    given = given | for_a_master(given)
+    return (
+        record_from(DataSource, given),
+        record_from(TextOptions, given),
+        record_from(Security, given),
+    )
 
 
 def _check_keywords(method: str, options: dict[str, Any], *records: type) -> None:
@@ -327,22 +438,13 @@ def _predictions(data: Any, request: PredictionRequest, options: dict[str, Any])
     result, start = np.empty((snapshot.rows, len(predictor.outputs))), 0
     for values in predictor.stream(model, snapshot):
         result[start : (start := start + len(values))] = values
-    for notice in (*snapshot.notices(predictor.columns), *predictor.notices):
-        warnings.warn(printable(notice.message), PilotGLMWarning, stacklevel=3)
+    warn((*snapshot.notices(predictor.columns), *predictor.notices), depth=2)
     return result
 
 
 def _on_workers(request: PredictionRequest, given: dict[str, Any]) -> dict[str, Any]:
     out, keep = given.pop("out", None), given.pop("keep", ())
-    _check_keywords("predict", given, DataSource, TextOptions, Security)
-    given |= for_a_master(given)
-    found = predict_on_workers(
-        replace(request, keep=(keep,) if isinstance(keep, str) else tuple(keep)),
-        out,
-        record_from(DataSource, given),
-        record_from(TextOptions, given),
-        record_from(Security, given),
-    )
-    for each in found["warnings"]:
-        warnings.warn(printable(each["message"]), PilotGLMWarning, stacklevel=4)
+    request = replace(request, keep=(keep,) if isinstance(keep, str) else tuple(keep))
+    found = predict_on_workers(request, out, *records_for("predict", given))
+    warn((Notice(**each) for each in found["warnings"]), depth=3)
     return found

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pilotglm.estimation.setup.pooling import ShardSummary
+from pilotglm.formula.tokens import without_comments
 from pilotglm.options import FitOptions
 from pilotglm.results.record import Change, Record
 from pilotglm_common import __version__
@@ -72,6 +73,11 @@ def _changes_since(earlier: Record, record: Record) -> Iterator[Change]:
     yield from (Change(name, was, None, None) for name, was in before.items())
 
 
+def offset_term(offset: str | None) -> str:
+    """What `--offset` adds to the formula."""
+    return "" if offset is None else f" + offset({without_comments(offset)})"
+
+
 def repeating(record: Record, given: dict[str, Any]) -> dict[str, Any]:
     """The keywords that make this fit again, with those `given` in the place of its own.
 
@@ -83,6 +89,10 @@ def repeating(record: Record, given: dict[str, Any]) -> dict[str, Any]:
     for name in saved.keys() - of_files - {each.keyword for each in declared(FitOptions)}:
         raise UsageError(f"The earlier fit has the option {name!r}. Upgrade pilotglm to repeat it.")
     saved["formula"] = record.selected.full_formula if record.selected else record.figures.formula
+    if saved["formula"].endswith(added := offset_term(saved.get("offset"))):
+        saved["formula"] = saved["formula"].removesuffix(added)
+    else:  # the formula was written anew, and holds it
+        del saved["offset"]
     if not given.keys() & {"data", "exchange"} and (
         table := (record.provenance or {}).get("table")
     ):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pilotglm.inference.summaries import Penalised, Selected
+from pilotglm.inference.summaries import CrossValidation, Penalised, Selected
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
@@ -150,6 +150,7 @@ class Record:
     options: dict[str, Any] | None = None  # as they were asked for
     provenance: dict[str, Any] | None = None
     changes: tuple[Change, ...] = ()  # since the fit that this one is like
+    cv: CrossValidation | None = None
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):

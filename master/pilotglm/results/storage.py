@@ -22,7 +22,12 @@ from pilotglm.results.record import (
     Test,
     numbers,
 )
-from pilotglm.results.stored_choice import choice_to_json, penalised_from_json, selected_from_json
+from pilotglm.results.stored_choice import (
+    choice_to_json,
+    cv_from_json,
+    penalised_from_json,
+    selected_from_json,
+)
 from pilotglm.results.stored_covariance import (
     covariance_from_json,
     covariance_to_json,
@@ -210,6 +215,7 @@ def _from_dict(stored: Json) -> Record:
         None if stored.get("options") is None else dict(stored["options"]),
         None if stored.get("provenance") is None else dict(stored["provenance"]),
         tuple(row_from(Change, each) for each in stored.get("changes", ())),
+        cv_from_json(stored),
     )
 
 

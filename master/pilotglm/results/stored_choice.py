@@ -1,6 +1,6 @@
 """How a model was chosen, as fields of the JSON, and back."""
 
-from pilotglm.inference.summaries import PathPoint, Penalised, Selected, Step
+from pilotglm.inference.summaries import CrossValidation, PathPoint, Penalised, Selected, Step
 from pilotglm.results.record import Record
 from pilotglm.results.stored_model import Json
 from pilotglm.results.stored_rows import row_from
@@ -17,6 +17,8 @@ def choice_to_json(record: Record) -> Json:
         "path": [each._asdict() for each in penalised.path] if penalised else [],
         "full_formula": selected and selected.full_formula,
         "steps": [each._asdict() for each in selected.steps] if selected else [],
+        "cv": record.cv
+        and {k: list(x) if isinstance(x, tuple) else x for k, x in record.cv._asdict().items()},
     }
 
 
@@ -35,3 +37,14 @@ def penalised_from_json(stored: Json, size: int) -> Penalised | None:
 def selected_from_json(stored: Json) -> Selected | None:
     steps = tuple(row_from(Step, each) for each in stored.get("steps", ()))
     return row_from(Selected, stored | {"steps": steps}) if steps else None
+
+
+def cv_from_json(stored: Json) -> CrossValidation | None:
+    if (own := stored.get("cv")) is None:
+        return None
+    pairs = zip(own["fold_deviances"], own["fold_weights"], strict=True)
+    deviances, weights = zip(
+        *((a if a is None else float(a), float(b)) for a, b in pairs), strict=True
+    )
+    total, error = (x if x is None else float(x) for x in (own["deviance"], own["std_error"]))
+    return CrossValidation(len(weights), total, error, deviances, weights)

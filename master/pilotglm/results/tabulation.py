@@ -197,6 +197,7 @@ def _described(
         log_range="passed" if outcome.rows.far_out else "within",
         wald_tests=(),
         clusters=tuple(map(Clustering, options.cluster, setup.cluster_counts)),
+        cv=outcome.cv,
         non_event=_non_event(setup.design.event, census),
     )
 

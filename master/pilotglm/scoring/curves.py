@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.results.record import Covariate, Record, critical_value
+from pilotglm.scoring.settings import Settings, covariates_of, interacting, usual, variances_of
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import encode
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import Result
 from pilotglm_common.model.arithmetic.slopes import substituted
@@ -17,10 +15,10 @@ from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.expressions import Call, Column, Expression, Literal, columns_of, walk
 from pilotglm_common.model.factors import Coded, Level
-from pilotglm_common.model.frame import Frame, Series
+from pilotglm_common.model.frame import Series
 from pilotglm_common.model.model import Variable
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.low_rank import Covariance, LowRank
+from pilotglm_common.numerics.low_rank import Covariance
 
 _MOST_LINES, _POINTS = 6, 81
 _AXIS = Column("\0axis")
@@ -48,7 +46,7 @@ class Curve(NamedTuple):
 
 def numbers_of(record: Record) -> list[Number]:
     """Those that bend come first."""
-    covariates, known = _covariates(record), dict[Expression, Number]()
+    covariates, known = covariates_of(record), dict[Expression, Number]()
     numeric = [x for x in record.model.variables if x.label not in record.design.levels]
     for each in sorted(numeric, key=lambda x: len(list(walk(_argument(x))))):
         node, covariate = _argument(each), covariates.get(each.label)
@@ -57,7 +55,7 @@ def numbers_of(record: Record) -> list[Number]:
             for own in inner:
                 others = [x for x in inner if x is not own]
                 own.variables[each.label] = _with_usual(substituted(node, own.node, _AXIS), others)
-                own.held.update({x.covariate.name: _usual(x.covariate) for x in others})
+                own.held.update({x.covariate.name: usual(x.covariate) for x in others})
         elif covariate:
             known[node] = Number(covariate, node, {each.label: _AXIS}, {})
     place = {each.label: k for k, each in enumerate(numeric)}
@@ -73,12 +71,11 @@ def numbers_of(record: Record) -> list[Number]:
 
 def curves_of(record: Record, numbers: list[Number]) -> Iterator[Curve]:
     """But for those that are flat, as under a lasso."""
-    design, covariates = record.design, _covariates(record)
+    design, covariates = record.design, covariates_of(record)
     covariance = None if record.penalised or not numbers else record.centred_covariance()
     for number in numbers:
         own, columns = number.variables.keys(), set(columns_of(number.node))
-        parts = (x for term in design.terms if term.variables & own for x in term.parts)
-        others = list(dict.fromkeys(x.label for x in parts if x.label not in own))
+        others = interacting(design, number.variables)
         factor = next((x for x in others if 0 < len(levels_of(record, x)) <= _MOST_LINES), None)
         grid, values = _grid(record, number)
         if len(grid) < 3 or grid[0] != number.covariate.mean:
@@ -86,7 +83,7 @@ def curves_of(record: Record, numbers: list[Number]) -> Iterator[Curve]:
         if (lines := _lines(record, values, factor, covariance)) is None:
             continue
         held = {
-            x: design.levels[x][0] if x in design.levels else _usual(covariates[x])
+            x: design.levels[x][0] if x in design.levels else usual(covariates[x])
             for x in others
             if x != factor
         }
@@ -101,22 +98,10 @@ def levels_of(record: Record, label: str) -> tuple[Level, ...]:
     return record.design.levels.get(label, (0, 1) if is_binary else ())
 
 
-def _usual(covariate: Covariate) -> float:
-    return 0.0 if covariate.is_binary else covariate.mean
-
-
 def _with_usual(node: Expression, numbers: list[Number]) -> Expression:
     for each in numbers:
-        node = substituted(node, each.node, Literal(_usual(each.covariate)))
+        node = substituted(node, each.node, Literal(usual(each.covariate)))
     return node
-
-
-def _covariates(record: Record) -> dict[str, Covariate]:
-    """By their variables' labels."""
-    known, bases = {each.name: each for each in record.covariates}, record.design.bases
-    labels = (each.label for each in record.model.variables)
-    names = {x: bases[x].argument if x in bases else x for x in labels}
-    return {label: known[name] for label, name in names.items() if name in known}
 
 
 def _argument(variable: Variable) -> Expression:
@@ -149,38 +134,24 @@ def _grid(record: Record, number: Number) -> tuple[Floats, dict[str, Floats]]:
 def _lines(
     record: Record, values: Mapping[str, Floats], factor: str | None, covariance: Covariance | None
 ) -> Floats | None:
-    design, covariates, moving = record.design, _covariates(record), {*values, factor}
-    terms = [t for t, term in enumerate(design.terms) if term.variables & moving]
-    layout, columns = Layout(design.subset(terms)), design.columns(terms)
-    count, points = (
-        len(levels_of(record, factor)) if factor else 1,
-        len(next(iter(values.values()))),
-    )
-    series: dict[str, Series] = {label: np.tile(each, count) for label, each in values.items()}
-    for label in {x for t in terms for x in design.terms[t].variables} - values.keys():
-        codes = np.repeat(np.arange(count, dtype=np.int32) * (label == factor), points)
-        if label in design.levels:
-            series[label] = Coded(codes, design.levels[label])
-        elif label in covariates:
-            series[label] = codes.astype(np.float64) + _usual(covariates[label])
-        else:
-            return None
-    matrix = loops.Matrix(encode(layout, Frame(count * points, series)))
-    rows = np.zeros((count * points, layout.slots))
-    for unit, out in zip(np.eye(len(rows)), rows, strict=True):
-        matrix.add_projection(unit, out)
-    contrasts = (rows - rows[0])[:, layout.slot_of]
-    used = np.flatnonzero(contrasts.any(axis=0))
-    contrasts, columns = contrasts[:, used], columns[used]
-    middle, half = contrasts @ record.centred_estimate[columns], np.full(len(rows), np.nan)
-    if isinstance(covariance, LowRank):
-        covariance = covariance.among(columns)
-    elif covariance is not None:
-        covariance = covariance[np.ix_(columns, columns)]
-    if covariance is not None:
-        variances = np.einsum("ij,ji->i", contrasts, covariance @ contrasts.T)
-        half = critical_value(0.95, record.t_freedom) * np.sqrt(np.maximum(variances, 0))
-    if not (middle.any() and np.isfinite(middle).all()):
+    count = len(levels_of(record, factor)) if factor else 1
+    points = len(next(iter(values.values())))
+    moving: dict[str, Series] = {label: np.tile(each, count) for label, each in values.items()}
+    if factor:
+        codes, levels = np.repeat(np.arange(count), points), record.design.levels.get(factor)
+        moving[factor] = Coded(codes.astype(np.int32), levels) if levels else codes.astype(float)
+    found = band_of(record, Settings(record, moving), covariance)
+    if not (found[1].any() and np.isfinite(found[1]).all()):
         return None
-    found = np.array([middle - half, middle, middle + half]).reshape(3, count, points)
-    return found.transpose(1, 0, 2)[:, :, 1:]
+    return found.reshape(3, count, points).transpose(1, 0, 2)[:, :, 1:]
+
+
+def band_of(record: Record, settings: Settings, covariance: Covariance | None) -> Floats:
+    """Each row's linear predictor less the first's, between the ends of its 95% interval."""
+    rows = settings.dense()
+    contrasts, half = rows - rows[0], np.full(len(rows), np.nan)
+    middle = contrasts @ record.centred_estimate[settings.columns]
+    if covariance is not None:
+        variances = variances_of(contrasts, settings.columns, covariance)
+        half = critical_value(0.95, record.t_freedom) * np.sqrt(variances)
+    return np.array([middle - half, middle, middle + half])

@@ -1,8 +1,10 @@
 """What a fit asks for when it predicts, here or on its workers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from pilotglm.estimation.setup.shard_checks import check_distinct, placed_notices
 from pilotglm.options import DataSource, Security, check_choice
@@ -10,8 +12,15 @@ from pilotglm.results.record import Record, critical_value
 from pilotglm.transports.choice import reached, unused_flags
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_common.errors import UsageError
-from pilotglm_common.evaluation.prediction import Interval, PredictionReply, PredictionRequest
+from pilotglm_common.evaluation.prediction import (
+    RESIDUALS,
+    Interval,
+    PredictionReply,
+    PredictionRequest,
+)
+from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.centring import Centring
 from pilotglm_common.settings import check_name
 from pilotglm_worker.reading.text.options import TextOptions
 
@@ -39,6 +48,27 @@ def request_for(
         interval,
         tuple(keep),
     )
+
+
+def with_extras(
+    request: PredictionRequest, record: Record, residuals: str | None, terms: bool
+) -> PredictionRequest:
+    """A term's part is its columns times its coefficients, so the parts add up to the predictor."""
+    if residuals is not None:
+        check_choice("residuals", residuals, RESIDUALS)
+    parts, design = None, record.design
+    if terms:
+        users = np.zeros((design.size, len(design.terms)))
+        for own, span in zip(users.T, design.spans, strict=True):
+            own[span] = [record.coefficients[j].estimate or 0.0 for j in span]
+        parts = np.ascontiguousarray(Centring.of(design).inverse().coefficients(users).T)
+    return replace(request, residuals=residuals or "", parts=parts)
+
+
+def fit_warned(record: Record, name: str = "The fit") -> Iterator[Notice]:
+    """What is made from a saved fit is no better than that fit."""
+    if codes := list(dict.fromkeys(each.code for each in record.warnings)):
+        yield Notice("fit-warned", f"{name} came with warnings of its own: {listed(codes, 8)}.")
 
 
 def predict_on_workers(

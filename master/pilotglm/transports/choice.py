@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pilotglm.options import DataSource, Security
 from pilotglm.transports.ledger import Ledger
@@ -17,6 +17,7 @@ from pilotglm_worker.scanning.resources import scanner_within_limits
 from pilotglm_worker.scanning.scan import Scanner
 
 if TYPE_CHECKING:
+    from pilotglm.transports.exchange import ExchangeWorkers
     from pilotglm.transports.remote import RemoteWorkers
     from pilotglm.transports.spark import SparkWorkers
 
@@ -71,7 +72,29 @@ def connected(
 
         yield SparkWorkers(source.data, ledger)
     else:
-        yield LocalWorkers(source.data, scanner, ledger, reading, most_rounds)
+        yield LocalWorkers(source.data, scanner, ledger, reading, most_rounds, source.min_cell)
+
+
+@contextlib.contextmanager
+def for_one_scan(
+    source: DataSource,
+    reading: TextOptions,
+    security: Security,
+    ledger: Ledger,
+    asked: dict[str, Any],
+) -> "Iterator[LocalWorkers | RemoteWorkers | SparkWorkers | ExchangeWorkers]":
+    """For any source. `asked` tells an exchange's folder from one that holds another request."""
+    if source.exchange is not None:
+        from pilotglm.transports.exchange import ExchangeWorkers
+
+        ledger.notices += unused_flags(source, reading)
+        yield ExchangeWorkers(source.exchange, source.sites, asked, ledger)
+        return
+    with (
+        own_scanner(source, ledger) as scanner,
+        connected(source, reading, security, scanner, ledger, most_rounds=1) as workers,
+    ):
+        yield workers
 
 
 def reached(

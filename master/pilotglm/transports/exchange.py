@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pilotglm.options import FitOptions
 from pilotglm.transports.exchange_folder import ExchangeFolder
 from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.naming import for_shard
 from pilotglm_common.errors import DataError, RepliesPendingError, UsageError, WorkerError
+from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import (
     DerivativeReply,
@@ -22,28 +23,23 @@ from pilotglm_common.messages import (
 )
 from pilotglm_common.model.model import SHARD
 from pilotglm_common.settings import PathLike
-from pilotglm_common.wire import replies
+from pilotglm_common.wire import evaluation, replies, tabulation
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.documents import files
 from pilotglm_common.wire.documents.answers import answer_from_plain
 from pilotglm_common.wire.documents.files import Address, Document
 from pilotglm_common.wire.documents.plain import to_plain
 
-_Request = TypeVar("_Request", PilotRequest, DerivativeRequest)
+_Request = TypeVar("_Request", bound=files.Request)
 _Reply = TypeVar("_Reply")
 
 
 class ExchangeWorkers:
     def __init__(
-        self,
-        folder: PathLike,
-        sites: Sequence[str],
-        formula: str,
-        options: FitOptions,
-        ledger: Ledger,
+        self, folder: PathLike, sites: Sequence[str], asked: Document, ledger: Ledger
     ) -> None:
         self.names, self._ledger = _site_names(sites), ledger
-        self._folder = ExchangeFolder(Path(folder), formula, options)
+        self._folder = ExchangeFolder(Path(folder), asked)
         ledger.fit_id = self._folder.exchange
         self._earlier: list[str] = []  # the digests of the replies so far
 
@@ -61,6 +57,12 @@ class ExchangeWorkers:
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
         raise NotImplementedError("the table of refusals keeps these methods from an exchange")
 
+    def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
+        return self._round("Evaluate", requests, evaluation.encode_request, evaluation.decode_reply)
+
+    def tabulate(self, requests: Mapping[int, TabulationRequest]) -> Iterator[TabulationReply]:
+        return self._round("Tabulate", requests, tabulation.encode_request, tabulation.decode_reply)
+
     def _round(
         self,
         call: str,
@@ -73,6 +75,7 @@ class ExchangeWorkers:
         for k, request in requests.items():
             # Only if it is used, so that any other request is as an earlier release made it.
             is_named = any(SHARD in name for name in request.model.columns)
+            is_named |= not isinstance(request, PilotRequest | DerivativeRequest)
             message = encode(for_shard(request, self.names[k]) if is_named else request)
             plain = folder.as_first_asked(number, follows, to_plain(message))
             address = Address(folder.exchange, self.names[k], number)
@@ -106,7 +109,7 @@ class ExchangeWorkers:
         return RepliesPendingError(
             f"Round {example.round} needs a reply from {listed(sites, 20)}. Send {request} to "
             f"{example.site}, who runs `pilotglm answer` on it, and put the reply at {reply}."
-            f"{likewise} Then run this fit again.",
+            f"{likewise} Then run this again.",
             sites,
         )
 

@@ -25,9 +25,9 @@ _CHOSEN = ("coefficients", "thetas")
 
 
 class ExchangeFolder:
-    def __init__(self, path: Path, formula: str, options: FitOptions) -> None:
+    def __init__(self, path: Path, fit: Document) -> None:
+        """`fit` describes the fit, the evaluation or the description that is asked for."""
         self._path, self._record_path = path, path / _RECORD
-        fit = _described(formula, options)
         fresh = {"format": files.EXCHANGE, "version": files.VERSION}
         self._record: Document = {
             **fresh,
@@ -97,7 +97,7 @@ class ExchangeFolder:
             draft.write_bytes(text)
 
 
-def _described(formula: str, options: FitOptions) -> Document:
+def described(formula: str, options: FitOptions) -> Document:
     """Without defaults, so that a later release's new option leaves it the same."""
     family = options.chosen_family
     given = {**asked(options), "family": family.name, "link": family.link_name}

@@ -12,6 +12,7 @@ from pilotglm.transports.naming import for_shard
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -20,6 +21,7 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_worker.policy.limits import Limits
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.stores import Stores
 from pilotglm_worker.reading.text.options import TextOptions
@@ -45,14 +47,21 @@ class LocalWorkers:
         ledger: Ledger,
         text: TextOptions,
         most_rounds: int | None = None,
+        min_cell: int | None = None,
     ) -> None:
-        """The cache is dropped after `most_rounds`."""
+        """The cache is dropped after `most_rounds`. With `min_cell`, each shard acts as a site."""
         sources, stores = sources_of(data), Stores()
         names = [f"table {k + 1}" if len(sources) > 1 else "the table" for k in range(len(sources))]
         self._workers = [
             Worker(Shard([source], name, text=text, stores=stores), scanner)
             for source, name in zip(sources, names, strict=True)
         ]
+        if min_cell is not None:
+            from pilotglm_worker.policy.guarded_worker import GuardedWorker
+
+            rules = Limits.of(min_cell, None), lambda _: None
+            self._workers = [GuardedWorker(each.shard, scanner, *rules) for each in self._workers]
+        self._kind = type(self._workers[0])
         self._window, self._ledger = min(scanner.threads, 8), ledger
         scanner.at_once = min(self._window, len(sources))
         self._memory, self._most_rounds = scanner.memory, most_rounds
@@ -64,18 +73,21 @@ class LocalWorkers:
         return [worker.shard.name for worker in self._workers]
 
     def sample_pilot(self, requests: Mapping[int, PilotRequest]) -> Iterator[PilotReply]:
-        return self._round("SamplePilot", Worker.sample_pilot, requests)
+        return self._round("SamplePilot", self._kind.sample_pilot, requests)
 
     def compute_derivatives(
         self, requests: Mapping[int, DerivativeRequest]
     ) -> Iterator[DerivativeReply]:
-        return self._round("ComputeDerivatives", Worker.compute_derivatives, requests)
+        return self._round("ComputeDerivatives", self._kind.compute_derivatives, requests)
 
     def fit_shards(self, requests: Mapping[int, LocalFitRequest]) -> Iterator[LocalFitReply]:
-        return self._round("FitShard", Worker.fit_shard, requests)
+        return self._round("FitShard", self._kind.fit_shard, requests)
 
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
-        return self._round("Evaluate", Worker.evaluate, requests)
+        return self._round("Evaluate", self._kind.evaluate, requests)
+
+    def tabulate(self, requests: Mapping[int, TabulationRequest]) -> Iterator[TabulationReply]:
+        return self._round("Tabulate", self._kind.tabulate, requests)
 
     def _round(
         self,
@@ -121,6 +133,8 @@ class _LocalCall(Generic[_Request, _Reply]):
         try:
             reply = self._method(self._worker, self._request, self.watch)
         except DataError as error:
+            if (detail := getattr(error, "detail", str(error))) != str(error):  # of a rehearsal
+                error.args = (f"{error} Only its owner would be told: {detail}",)
             if (name := self._worker.shard.name).rstrip("/") not in str(error):
                 error.args = (f"In {name}: {error}",)
             raise

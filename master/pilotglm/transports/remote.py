@@ -14,6 +14,7 @@ from pilotglm.transports.tls_mismatch import tls_mismatch
 from pilotglm_common import limits
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -23,7 +24,7 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.settings import Address
-from pilotglm_common.wire import evaluation, prediction, replies, versions
+from pilotglm_common.wire import evaluation, prediction, replies, tabulation, versions
 from pilotglm_common.wire import requests as wire
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
@@ -91,6 +92,9 @@ class RemoteWorkers:
 
     def evaluate(self, requests: Mapping[int, EvaluationRequest]) -> Iterator[EvaluationReply]:
         return self._round("Evaluate", requests, evaluation.encode_request, evaluation.decode_reply)
+
+    def tabulate(self, requests: Mapping[int, TabulationRequest]) -> Iterator[TabulationReply]:
+        return self._round("Tabulate", requests, tabulation.encode_request, tabulation.decode_reply)
 
     def predict(self, requests: Mapping[int, PredictionRequest]) -> Iterator[PredictionReply]:
         return self._round("Predict", requests, prediction.encode_request, prediction.decode_reply)

@@ -14,6 +14,7 @@ from pilotglm.transports.ledger import Ledger
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError, WorkerError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.message_text import suggestion
 from pilotglm_common.messages import (
     DerivativeReply,
@@ -25,10 +26,12 @@ from pilotglm_common.messages import (
     PilotRequest,
 )
 from pilotglm_common.model.columns.names import Names
+from pilotglm_common.model.columns.types import Kind
 from pilotglm_common.model.constants import constants_among, with_constants
-from pilotglm_common.model.model import Model
+from pilotglm_common.model.model import Model, Variable
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.evaluation.scorer import Scorer
+from pilotglm_worker.answers.tabulation import Tabulator
 from pilotglm_worker.scanning.model_columns import check_roles, check_usable
 from pilotglm_worker.spark import partitions
 from pilotglm_worker.spark.likeness import Likeness
@@ -107,6 +110,17 @@ class SparkWorkers:
             self._run("Evaluate", partitions.EvaluationJob, scorer).scores,
             {**view.types, **constants},
         )
+
+    def tabulate(self, requests: Mapping[int, TabulationRequest]) -> Iterator[TabulationReply]:
+        request, stored = requests[0], tuple(self._frame.columns)
+        types = spark_scan.column_types(self._frame, stored)
+        usable = [Variable.of_column(x) for x in stored if types[x].kind is not Kind.OTHER]
+        view = request.view(stored, usable)
+        view = with_constants(view, constants := constants_among(view, stored))
+        self._check_present(view.columns)
+        tabulator = Tabulator(view := self._with_types(view), bool(request.by))
+        found = self._run("Tabulate", partitions.TabulationJob, tabulator).found
+        yield TabulationReply(found, {**view.types, **constants})
 
     def _check_present(self, columns: Sequence[str]) -> None:
         self._frame = spark_columns.having(self._frame, columns)

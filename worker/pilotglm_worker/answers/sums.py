@@ -12,7 +12,8 @@ from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.cluster_keys import groupings
-from pilotglm_common.model.frame import CLUSTERS, Frame
+from pilotglm_common.model.folds import PLACE, folds_of
+from pilotglm_common.model.frame import CLUSTERS, FOLD, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.recount import recount
@@ -22,6 +23,8 @@ from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import chosen_rows, cluster_keys, frame_from, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
+_NONE = np.zeros(0)
+_Assessed = tuple[Floats, tuple[ClusterSums, ...]]  # any rows' claims, and any clusters' sums
 
 
 class Partial(NamedTuple):
@@ -72,10 +75,20 @@ class Summer:
             rows += framed.frame.rows
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
-            claims, own = self._assess(frame, packed)
+            if request.folds is None:
+                claims, own = self._assess(frame, packed)
+            else:
+                words = keys[CLUSTERS[0]] if keys else framed.rows.column(PLACE).value
+                folds = folds_of(words, request.folds.number)
+                claims, own = self._assess_by_fold(frame, folds, packed)
+                frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)
             if self.sampler is not None:
                 candidates += [self.sampler.sample(frame, claims, batch.start, framed.rows.places)]
+        if request.folds is not None:
+            with np.errstate(all="ignore"):
+                total = request.by_fold(packed).sum(axis=0)[:-1]
+            packed[: len(total)] = total
         return Partial(rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows)
 
     def absorb(self, partial: Partial) -> None:
@@ -96,12 +109,27 @@ class Summer:
         census = self.census if self._request.first_model else None
         return DerivativeReply(self.rows, self.packed, drawn, self.clusters, census=census)
 
-    def _assess(self, frame: Frame, packed: Floats) -> tuple[Floats, tuple[ClusterSums, ...]]:
-        """Adds the sums. Returns the rows' claims if a sample is drawn, and any clusters' sums."""
+    def _assess_by_fold(self, frame: Frame, folds: Floats, packed: Floats) -> _Assessed:
+        """Each row is summed once, as ever, but the first points' sums go to its fold's line."""
+        small = folds.astype(np.uint8)
+        order, lines = np.argsort(small, kind="stable"), self._request.by_fold(packed)
+        ends, frame = np.cumsum(np.bincount(small, minlength=len(lines) + 1)), frame.take(order)
+        claims, clusters = np.zeros(frame.rows if self.sampler else 0), tuple[ClusterSums, ...]()
+        for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=True):
+            if (own := frame.take(rows)).rows:
+                weights = own.optional(WEIGHTS)
+                line[-1] += own.rows if weights is None else weights.sum()
+                found, sums = self._assess(own, packed, line[:-1])
+                claims[order[rows][: len(found)]], clusters = found, all_added(clusters, sums)
+        return claims, clusters
+
+    def _assess(self, frame: Frame, packed: Floats, first: Floats = _NONE) -> _Assessed:
+        """Adds the sums; those of the points that `first` has room for go there."""
         claims, apart = np.zeros(frame.rows if self.sampler else 0), []
         keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
         clusters: tuple[ClusterSums, ...] = ()
-        for k, rows, block, out in self._blocks(frame, packed):
+        for k, rows, block, span in self._blocks(frame):
+            out = (first if span.stop <= len(first) else packed)[span]
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
             if assessor.packing.wanted & (Wanted.SLOPE | Wanted.PEARSON_SLOPE):
                 block.add_slopes(assessor.coefficients, assessor.packing, out)
@@ -122,7 +150,7 @@ class Summer:
             claims[each] = CLAIM_OF_APART
         return claims, clusters
 
-    def _blocks(self, frame: Frame, packed: Floats) -> Iterator[tuple[int, slice, Block, Floats]]:
+    def _blocks(self, frame: Frame) -> Iterator[tuple[int, slice, Block, slice]]:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
         family = self._request.model.family
         step = frame.rows if is_compiled(family) else _NUMPY_ROWS
@@ -130,4 +158,4 @@ class Summer:
             run = frame if step >= frame.rows else frame.take(rows)
             for k, (packing, span) in enumerate(self._request.packings):
                 self._check()
-                yield k, rows, Block(family, packing.layout, run), packed[span]
+                yield k, rows, Block(family, packing.layout, run), span

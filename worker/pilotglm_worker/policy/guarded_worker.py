@@ -10,6 +10,7 @@ from pilotglm_common.data_warnings import lost_files, repeated_files
 from pilotglm_common.errors import ChangedError, DataError, PilotGLMError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import (
     DerivativeReply,
@@ -27,7 +28,8 @@ from pilotglm_common.model.factors import Level
 from pilotglm_common.model.uses import Role
 from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import OWN_BASIS
-from pilotglm_worker.policy.joined_cells import joined
+from pilotglm_worker.answers.tabulation import tabulate
+from pilotglm_worker.policy.joined_cells import joined, joined_strata
 from pilotglm_worker.policy.limits import Limits
 from pilotglm_worker.policy.refusal import RefusalError, withholding
 from pilotglm_worker.policy.small_cells import (
@@ -35,6 +37,7 @@ from pilotglm_worker.policy.small_cells import (
     check_cells,
     check_scores,
     check_subcell,
+    check_tabulated,
     without_small_counts,
 )
 from pilotglm_worker.policy.subcells import Subcell, smallest_subcell
@@ -52,7 +55,7 @@ _NO_ROWS = (
 _READING = "It has a warning about how its files were read. Ask its owner for the details."
 _UNCOUNTED = "rows of some pair of levels, which may be one row; there are too many pairs to count"
 _DOMINANT, _FAR = 0.9, 8  # of a sum of squares; and in standard deviations
-_Reply = TypeVar("_Reply", PilotReply, EvaluationReply)
+_Reply = TypeVar("_Reply", PilotReply, EvaluationReply, TabulationReply)
 
 
 class GuardedWorker(Worker):
@@ -100,7 +103,8 @@ class GuardedWorker(Worker):
         return replace(reply, files=files, file_rows=(), notices=tuple(dict.fromkeys(notices)))
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
-        if request.draw or request.first_model or any(each.curved for each in request.groupings[0]):
+        is_curved = any(each.curved for each in request.groupings[0])
+        if request.draw or request.first_model or request.folds or is_curved:
             raise RefusalError(_NO_ROWS)
         request = replace(request, expect=_of_rows(request.expect))
         with _withholding(request.model.columns):
@@ -132,6 +136,15 @@ class GuardedWorker(Worker):
         scores = replace(scores, census=replace(census, written={}))
         notices = (*reply.notices, *withheld)
         return self._without_places(replace(reply, scores=scores, types=types, notices=notices))
+
+    def tabulate(self, request: TabulationRequest, watch: Watch) -> TabulationReply:
+        watch = _unwatched(watch)
+        with _withholding(request.view(()).columns):
+            rows, reply = tabulate(request, self.scanner, self.shard.snapshot(watch.check), watch)
+            check_tabulated(rows, reply.tabulated, self.min_cell)
+        types = {k: replace(x, orders=(), spellings=frozenset()) for k, x in reply.types.items()}
+        found = joined_strata(reply.tabulated, self._limits)
+        return self._without_places(replace(reply, tabulated=found, types=types))
 
     def predict(self, request: PredictionRequest, watch: Watch) -> PredictionReply:
         """Only the total is told, since a model can be made to fail on one chosen row."""

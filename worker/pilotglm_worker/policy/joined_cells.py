@@ -10,6 +10,7 @@ from pilotglm_common.evaluation import null_model
 from pilotglm_common.evaluation.groups import ROWS, SUMS, Breakdown, ByBin, ByLevel
 from pilotglm_common.evaluation.messages import Scores, Unseen
 from pilotglm_common.evaluation.round_numbers import roundest
+from pilotglm_common.evaluation.tabulation import POOLED, Stratum, Tabulated
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_worker.policy.limits import Limits
@@ -49,6 +50,28 @@ def joined(scores: Scores, family: Family, limits: Limits) -> Scores:
         by_rate=_bins(scores.by_rate, test, _MOST_BY_SCORE),
         by=tuple(_breakdown(each, test) for each in scores.by),
     )
+
+
+def joined_strata(found: Tabulated, limits: Limits) -> Tabulated:
+    """Small groups are pooled. Within a group, pooled values are counted but not summed."""
+    strata, pooled = dict(sorted(found.strata.items(), key=lambda x: str(x[0]))), Stratum()
+    for level in sorted(strata, key=lambda level: strata[level].rows):
+        if min(strata[level].rows, pooled.rows or limits.cell) < limits.cell:
+            pooled = pooled.plus(strata.pop(level))
+    if pooled.rows:
+        strata[POOLED] = pooled.plus(strata.get(POOLED, Stratum()))
+    for level, (rows, columns) in strata.items():
+        own = {k: _counted(x, limits.cell) for k, x in columns.items()}
+        strata[level] = Stratum(rows, own)
+    return replace(found, strata=strata)
+
+
+def _counted(found: Breakdown, least: int) -> Breakdown:
+    if found.pooled[ROWS]:  # a column of too many levels
+        moved = found.missing * (min(found.missing[ROWS], found.pooled[ROWS]) < least)
+        return replace(found, missing=found.missing - moved, pooled=found.pooled + moved)
+    found = _breakdown(found, lambda sums: sums[ROWS] >= least)
+    return replace(found, pooled=found.pooled * (np.arange(len(SUMS)) == ROWS))
 
 
 def _is_large(sums: Floats, family: Family, limits: Limits) -> bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.evaluation.messages import Scores
+from pilotglm_common.evaluation.tabulation import Tabulated
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import Census
@@ -58,6 +59,14 @@ def check_cells(rows: ModelRows, design: Design, tallies: Tallies, least: int) -
 def check_scores(rows: ModelRows, scores: Scores, least: int) -> None:
     _refuse_any(_subsets(rows, scores.census, least), least)
     _refuse_any(_outcomes(rows.model.response.label, scores, least), least)
+
+
+def check_tabulated(rows: ModelRows, found: Tabulated, least: int) -> None:
+    """A description counts incomplete rows too, so `where` is judged on all of them."""
+    census = Census(sum(each.rows for each in found.strata.values()), excluded=found.excluded)
+    _refuse_any(
+        _subsets(replace(rows, model=replace(rows.model, variables=())), census, least), least
+    )
 
 
 def _refuse_any(found: Iterator[_Small], least: int) -> None:

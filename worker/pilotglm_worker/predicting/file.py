@@ -77,6 +77,13 @@ def write_predictions(
     return PredictionReply(snapshot.rows, absent, tuple(notices), marks and digest(marks))
 
 
+def as_csv(table: pa.Table) -> str:
+    """A small table, whose text no spreadsheet will run."""
+    columns = [_for_text(*each) for each in zip(table.columns, table.schema, strict=True)]
+    pyarrow.csv.write_csv(pa.table(columns, table.column_names), sink := pa.BufferOutputStream())
+    return str(sink.getvalue().to_pybytes().decode())
+
+
 def _carried(
     snapshot: Snapshot, keep: list[str], to_text: bool
 ) -> tuple[pa.Schema, Iterator[pa.Table]]:

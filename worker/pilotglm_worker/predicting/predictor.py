@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +19,9 @@ from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.expressions import Literal
 from pilotglm_common.model.frame import OFFSET, Frame
 from pilotglm_common.model.links import LOG_RANGE
-from pilotglm_common.model.model import Model, Variable
+from pilotglm_common.model.model import SHARD, Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.predicting.residuals import residuals_of
 from pilotglm_worker.predicting.variances import in_slots, variances
 from pilotglm_worker.reading.records import decoded, records
 from pilotglm_worker.reading.snapshot import Snapshot
@@ -32,18 +34,10 @@ from pilotglm_worker.scanning.new_rows import bind_fitted, unseen_rows
 class Predictor:
     def __init__(self, request: PredictionRequest) -> None:
         self._request, own = request, request.model
-        # New rows need no response, weights or clusters, and `where` is not applied to them.
-        response = Variable("", Literal(0.0))
-        self._model = Model(
-            own.family,
-            response,
-            own.variables,
-            own.offsets,
-            None,
-            own.types,
-            own.typed,
-            shard=own.shard,
-        )
+        # New rows need no clusters, and only residuals need a response and weights.
+        self._model = replace(own, where=None, clusters=(), frequencies=None)
+        if not request.residuals:
+            self._model = _without_response(self._model)
         self._variables = {each.label: each for each in own.variables}
         self._layout = layout = Layout(request.design)
         self._coefficients, self._not_estimable = layout.to_slots(request.coefficients), 0
@@ -57,7 +51,12 @@ class Predictor:
 
     @property
     def outputs(self) -> list[str]:
-        return ["prediction"] if self._critical is None else ["prediction", "ci_low", "ci_high"]
+        request, names = self._request, ["prediction"]
+        names += ["ci_low", "ci_high"] * bool(request.interval)
+        if request.parts is not None:
+            names += [f"part:{term.label}" for term in request.design.terms]
+            names += ["part:offset"] * bool(request.model.offsets)
+        return names + ["residual"] * bool(request.residuals)
 
     @property
     def notices(self) -> list[Notice]:
@@ -69,7 +68,7 @@ class Predictor:
 
     def stream(self, model: Model, snapshot: Snapshot) -> Iterator[Floats]:
         """From what `bound` gives: the outputs for each batch of rows, a column each."""
-        rows = batch_rows(max(self._layout.design.width, len(self.columns)))
+        rows = batch_rows(max(self._layout.design.width, len(self.columns), len(self.outputs)))
         for part, stored in records(snapshot, self.columns, rows):
             batch = Batch(decoded(part, stored, self.columns), 0, stored.num_rows)
             try:
@@ -79,7 +78,8 @@ class Predictor:
 
     def _predict(self, model: Model, batch: Batch) -> Floats:
         result = np.full((batch.rows, len(self.outputs)), math.nan)
-        framed = frame_from(model, KeptRows(model, batch), is_new=True)
+        bare = _without_response(model)
+        framed = frame_from(bare, KeptRows(bare, batch.of(bare.columns)), is_new=True)
         for message, count in framed.left_out.faults.items():
             raise DataError(message.replace("{rows}", f"at least {counted(count, 'row')}"))
         rows = np.arange(batch.rows) if framed.rows.places is None else framed.rows.places
@@ -97,9 +97,19 @@ class Predictor:
             half = self._critical * np.sqrt(np.maximum(variances(columns, self._covariance), 0))
             half[arbitrary] = math.nan
             values = np.column_stack([eta, eta - half, eta + half])
-        result[rows] = values if self._request.link_scale else self._means(values)
+        values = values if self._request.link_scale else self._means(values)
         if offset is not None and not self._request.link_scale:
-            result[rows[offset == -math.inf]] = 0  # with no exposure, nothing is expected
+            values[offset == -math.inf] = 0  # with no exposure, nothing is expected
+        if (parts := self._request.parts) is not None:
+            own = [matrix.times(self._layout.to_slots(each)) for each in parts]
+            values = np.column_stack([values, *own, *([] if offset is None else [offset])])
+        result[rows, : values.shape[1]] = values
+        if kind := self._request.residuals:
+            low, high = model.family.eta_range
+            result[rows, -1] = np.where(
+                (eta == -math.inf) | (eta > low) & (eta < high), eta, np.nan
+            )
+            result[:, -1] = residuals_of(kind, model, self._layout.design, batch, result[:, -1])
         return result
 
     def _means(self, eta: Floats) -> Floats:
@@ -119,14 +129,20 @@ class Predictor:
             if not self._request.skips_unseen:
                 local = local_names(tuple(levels), self._model.type_of(self._variables[label]))
                 unseen = [repr(local.get(level, level)) for level in levels]
+                remedy = "Use --unseen missing to leave such rows without a prediction."
+                if label == SHARD:
+                    remedy = f"Predict for one shard at a time, or give the rows a column {SHARD}."
                 raise DataError(
-                    f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. "
-                    "Use --unseen missing to leave such rows without a prediction."
+                    f"{label!r} has a level that the fit never saw: {listed(unseen, 5)}. {remedy}"
                 )
             masks.append(mask)
         if (strange := any_of(masks)) is None:
             return frame, rows
         return frame.take(known := np.flatnonzero(~strange)), rows[known]
+
+
+def _without_response(model: Model) -> Model:
+    return replace(model, response=Variable("", Literal(0.0)), weights=None, failures=None)
 
 
 def not_estimable_notice(rows: int | None) -> Notice:

@@ -7,6 +7,7 @@ from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import ABSENT, Result
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.expressions import Call, Column, Expression
+from pilotglm_common.model.folds import PLACE
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Indices, Mask
 from pilotglm_worker.reading import conforming
@@ -39,6 +40,9 @@ class KeptRows:
         return dropped
 
     def column(self, name: str) -> Result:
+        if name == PLACE:
+            within = np.arange(self.count) if self.places is None else self.places
+            return Result(self.batch.start + within)
         if name not in self._known:
             self._known[name] = self._conformed(name)
         return self._known[name]

@@ -10,12 +10,13 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.columns import match_levels
 from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.columns.types import Kind
+from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import Column
 from pilotglm_common.model.factors import Coded, Level
-from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.model.model import Model
-from pilotglm_common.numerics.arrays import Mask
+from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_worker.reading.parts import Retyping
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.model_columns import bind
@@ -68,3 +69,12 @@ def _are_rounded(new: Coded, known: tuple[Level, ...]) -> bool:
         and any(isinstance(x, float) and abs(x) >= WHOLE_DOUBLES for x in new.levels)
         and any(isinstance(x, int) and float(x) != x for x in known)
     )
+
+
+def new_response(design: Design, frame: Frame) -> tuple[Floats, frozenset[Level]]:
+    """With the first few levels that are not the event, if the fit's response had levels."""
+    if design.event is None:
+        return as_numbers(frame.series[RESPONSE], "the response"), frozenset()
+    coded, places = match_levels(Design((), {RESPONSE: (design.event,)}), frame, RESPONSE)
+    others = [coded.levels[i] for i in coded.used() if places[i] < 0]
+    return (places == 0).astype(np.float64)[coded.codes], frozenset(others[:8])

@@ -13,10 +13,11 @@ from pilotglm_common import limits
 from pilotglm_common.errors import ChangedError, DataError, StorageError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationRequest
 from pilotglm_common.evaluation.prediction import PredictionRequest
+from pilotglm_common.evaluation.tabulation import TabulationReply
 from pilotglm_common.message_text import listed, printable
 from pilotglm_common.messages import PilotReply, PilotRequest
 from pilotglm_common.model.expressions import columns_of
-from pilotglm_common.wire import evaluation, fields, prediction, replies, requests
+from pilotglm_common.wire import evaluation, fields, prediction, replies, requests, tabulation
 from pilotglm_common.wire.documents.answers import answer_to_plain
 from pilotglm_common.wire.documents.plain import to_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
@@ -77,6 +78,10 @@ class Servicer:
         steps = prediction.decode_request, "predict", prediction.encode_reply
         return self._serve("Predict", message, *steps, context)
 
+    def Tabulate(self, message: pb.TabulationRequest, context: _Context) -> Iterator[pb.Reply]:
+        steps = tabulation.decode_request, "tabulate", tabulation.encode_reply
+        return self._serve("Tabulate", message, *steps, context)
+
     def Describe(self, message: pb.DescribeRequest, context: _Context) -> pb.Description:
         call = Call("Describe", context.peer(), self._access.caller(context))
         try:
@@ -122,6 +127,8 @@ class Servicer:
             call.rows_sent = encoded.head.derivatives.drawn
             if isinstance(reply, PilotReply):
                 call.columns, call.rows_sent = [*call.columns, *reply.others], reply.pilot.rows
+            elif isinstance(reply, TabulationReply):
+                call.columns = list(reply.types)
             if self._audit is not None:
                 self._audit.record(call, message, "OK", lambda: answer_to_plain(encoded, request))
             if header.without_zeros:
@@ -171,7 +178,8 @@ def _columns_of(request: Request) -> list[str]:
     elif isinstance(request, EvaluationRequest):
         names += [*request.view(()).columns, *request.clusters]
     elif isinstance(request, PredictionRequest):
-        inputs = (*request.model.variables, *request.model.offsets)
+        model = request.model
+        inputs = model.measures if request.residuals else (*model.variables, *model.offsets)
         names = [name for each in inputs for name in columns_of(each.expression)]
         names += [name.strip() for each in request.keep for name in each.split(",")]
     return list(dict.fromkeys(names))

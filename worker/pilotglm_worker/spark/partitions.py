@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.messages import EvaluationReply, Scores
+from pilotglm_common.evaluation.tabulation import Tabulated, TabulationReply, TabulationRequest
 from pilotglm_common.messages import (
     DerivativeRequest,
     Drawn,
@@ -25,12 +26,13 @@ from pilotglm_common.messages import (
 )
 from pilotglm_common.model.census import Census
 from pilotglm_common.numerics.parallel import single_threaded_blas
-from pilotglm_common.wire import evaluation, fields, replies
+from pilotglm_common.wire import evaluation, fields, replies, tabulation
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.evaluation.scorer import Scorer
 from pilotglm_worker.answers.pilot import PartialPilot, Sampler
 from pilotglm_worker.answers.sums import Partial, Summer
+from pilotglm_worker.answers.tabulation import Tabulator
 from pilotglm_worker.answers.working import PartialSums
 from pilotglm_worker.scanning.batches import Batch, batch_rows
 from pilotglm_worker.spark.likeness import Likeness
@@ -145,6 +147,21 @@ class EvaluationJob:
 
     def export(self) -> bytes:
         return _message(evaluation.encode_reply(EvaluationReply(self.scores)), b"")
+
+
+class TabulationJob:
+    def __init__(self, request: Tabulator, partition: int = 0, floats: Sequence[str] = ()) -> None:
+        self.request, self.likeness, self.found = request, Likeness(), Tabulated()
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        self.found = sum(map(self.request.tabulated, batches), self.found)
+
+    def merge(self, message: bytes) -> None:
+        request = TabulationRequest(self.request.model)
+        self.found += tabulation.decode_reply(*_parted(message)[:2], request).tabulated
+
+    def export(self) -> bytes:
+        return _message(tabulation.encode_reply(TabulationReply(self.found)), b"")
 
 
 def columns_for(request: Any) -> tuple[str, ...]:

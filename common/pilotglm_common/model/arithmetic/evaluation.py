@@ -20,6 +20,7 @@ from pilotglm_common.model.arithmetic.comparisons import (
 )
 from pilotglm_common.model.arithmetic.functions import FUNCTIONS
 from pilotglm_common.model.arithmetic.operands import ABSENT, Argument, Result, any_of, is_constant
+from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.columns import elapsed
 from pilotglm_common.model.columns.times import Times
 from pilotglm_common.model.columns.types import ColumnType, Kind
@@ -34,6 +35,7 @@ from pilotglm_common.model.expressions import (
     walk,
 )
 from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.folds import PLACE, folds_of
 
 Types: TypeAlias = Mapping[str, ColumnType] | None  # None in an untyped model
 
@@ -85,6 +87,7 @@ _TOLERANT: dict[str, Callable[..., Result]] = {
 CONDITIONS = {*COMPARISONS, *_LOGIC, "%in%", "is.na"}  # these give true or false
 MATCHING = ("match", "%in%")
 _FOLDED = (*CHAINED, "pmin", "pmax")
+_PLACE = Column(PLACE)
 _DIGITS = 100  # more than any stored decimal has
 
 
@@ -104,6 +107,7 @@ ARITY = {
         (*_FOLDED, *MATCHING, "pmin.rm", "pmax.rm", "label", "interaction"), Arity(2, math.inf)
     ),
     "NA": Arity(0, 0),
+    "fold": Arity(1, 2),
     "ifelse": Arity(3, 3),
     "interval": Arity(5, math.inf),
 }
@@ -161,12 +165,24 @@ class _Evaluator(NamedTuple):
         if isinstance(node, Column):
             return self.column(node.name)
         name = node.operation
+        if name == "fold":
+            return self._fold(*node.arguments)
         if name not in _FOLDED:
             return self._apply(name, [self._argument(each) for each in node.arguments])
         total = self._argument(node.arguments[0])
         for each in node.arguments[1:]:  # two arrays at a time, however long the sum
             total = Argument(node, *self._apply(name, [total, self._argument(each)]), None)
         return Result(total.value, total.missing)
+
+    def _fold(self, count: Expression, cluster: Expression = _PLACE) -> Result:
+        if not isinstance(cluster, Column) or not (constant_of(count) or 0) >= 2:
+            raise DataError("fold() takes a number of folds, and perhaps a column of clusters.")
+        values, missing = self.column(cluster.name)
+        if values is None:
+            return ABSENT
+        if cluster.name != PLACE:
+            values = keys_of(values, (self.types or {}).get(cluster.name, ColumnType(Kind.NUMBER)))
+        return Result(folds_of(values, int(constant_of(count) or 0)), missing)
 
     def _argument(self, node: Expression) -> Argument:
         typed = self.types[node.name] if self.types and isinstance(node, Column) else None

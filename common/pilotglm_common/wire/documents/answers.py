@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pilotglm_common.evaluation.messages import EvaluationRequest
-from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Wanted
 from pilotglm_common.messages import DerivativeRequest, OwnFit, PilotRequest
@@ -15,6 +14,7 @@ from pilotglm_common.wire import replies
 from pilotglm_common.wire.documents.plain import from_plain, numbers_from, plain_numbers, to_plain
 from pilotglm_common.wire.fields import PROTOCOL, MalformedError
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.versions import Request
 
 # Both in the order of the body.
 _SCALARS = ("deviance", "pearson", "residuals", "rows_with_no_valid_mean")
@@ -30,12 +30,9 @@ _MATRICES = {
 _TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "totals", "at_thetas")
 
 
-def answer_to_plain(
-    sent: replies.Encoded,
-    request: PilotRequest | DerivativeRequest | EvaluationRequest | PredictionRequest,
-) -> dict[str, Any]:
+def answer_to_plain(sent: replies.Encoded, request: Request) -> dict[str, Any]:
     """From the very bytes, of a reply that has no rows."""
-    if isinstance(request, EvaluationRequest | PredictionRequest):
+    if not isinstance(request, PilotRequest | DerivativeRequest):
         return dict(to_plain(getattr(sent.head, str(sent.head.WhichOneof("summary")))))
     if isinstance(request, PilotRequest):
         found: dict[str, Any] = to_plain(sent.head.pilot)
@@ -53,13 +50,16 @@ def answer_to_plain(
     return found
 
 
-def answer_from_plain(plain: Any, request: PilotRequest | DerivativeRequest) -> replies.Encoded:
+def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
     head = pb.Head(protocol=PROTOCOL)
     try:
         if isinstance(request, PilotRequest):
             fits = [dict(each) for each in plain.get("own_fits", ())]
             pieces = [x for each in fits for x in _pieces(each.pop("sums"))]
             from_plain({**plain, "own_fits": fits}, head.pilot)
+        elif not isinstance(request, DerivativeRequest):
+            is_evaluation, pieces = isinstance(request, EvaluationRequest), []
+            from_plain(plain, head.evaluation if is_evaluation else head.tabulation)
         else:
             tables = plain.get("clusters", ())
             pieces = [x for each in plain["sums"] for x in _pieces(each)]

@@ -5,13 +5,16 @@ import json
 import os
 import re
 import stat
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 from pilotglm_common.errors import DataError, UsageError, WorkerError
+from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.evaluation.tabulation import TabulationRequest
 from pilotglm_common.message_text import size
 from pilotglm_common.messages import DerivativeRequest, PilotRequest
 from pilotglm_common.settings import PathLike
-from pilotglm_common.wire import requests
+from pilotglm_common.wire import evaluation, requests, tabulation
 from pilotglm_common.wire.documents.plain import from_plain
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 
@@ -21,10 +24,15 @@ REQUEST_BYTES, _FIRST_REPLY_BYTES = 32 << 20, 64 << 20
 _BYTES_A_NUMBER, _BYTES_A_LINE = 64, 256  # with room for any tool's indentation
 _BYTES_A_LIST = 8  # no file of ours has more lists than that, and each takes memory
 SITE_NAME = re.compile(r"\w[\w .-]{0,62}(?<![ .])")
-_CALLS = {"SamplePilot": pb.PilotRequest, "ComputeDerivatives": pb.DerivativeRequest}
+_CALLS: dict[str, tuple[Any, Callable[[Any], Any]]] = {
+    "SamplePilot": (pb.PilotRequest, requests.decode_pilot_request),
+    "ComputeDerivatives": (pb.DerivativeRequest, requests.decode_derivative_request),
+    "Evaluate": (pb.EvaluationRequest, evaluation.decode_request),
+    "Tabulate": (pb.TabulationRequest, tabulation.decode_request),
+}
 
 Document = dict[str, Any]
-Request = PilotRequest | DerivativeRequest
+Request = PilotRequest | DerivativeRequest | EvaluationRequest | TabulationRequest
 
 
 class Address(NamedTuple):
@@ -59,18 +67,16 @@ def request_of(document: Document, path: PathLike) -> Request:
     call = document.get("call")
     if not isinstance(call, str) or call not in _CALLS:
         raise DataError(f"{path} asks for a call that no site answers.")
-    message: Any = _CALLS[call]()
+    kind, decode = _CALLS[call]
     try:
-        from_plain(document.get("request"), message)
-        if isinstance(message, pb.PilotRequest):
-            return requests.decode_pilot_request(message)
-        return requests.decode_derivative_request(message)
+        from_plain(document.get("request"), message := kind())
+        return cast(Request, decode(message))
     except (WorkerError, UsageError) as error:
         raise DataError(f"{path} is not a valid request. {error}") from None
 
 
 def most_reply_bytes(request: Request) -> int:
-    if isinstance(request, PilotRequest):
+    if not isinstance(request, DerivativeRequest):
         return _FIRST_REPLY_BYTES
     numbers = request.packed_size + request.cluster_bytes // 8
     names = sum(len(json.dumps(name)) + _BYTES_A_LINE for name in request.design.names)

@@ -37,7 +37,7 @@ class Progress(_message.Message):
     def __init__(self, rows_done: _Optional[int] = ..., rows_total: _Optional[int] = ...) -> None: ...
 
 class Head(_message.Message):
-    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation", "prediction", "whole_bytes")
+    __slots__ = ("protocol", "body_bytes", "pilot", "derivatives", "local_fit", "evaluation", "prediction", "tabulation", "whole_bytes")
     PROTOCOL_FIELD_NUMBER: _ClassVar[int]
     BODY_BYTES_FIELD_NUMBER: _ClassVar[int]
     PILOT_FIELD_NUMBER: _ClassVar[int]
@@ -45,6 +45,7 @@ class Head(_message.Message):
     LOCAL_FIT_FIELD_NUMBER: _ClassVar[int]
     EVALUATION_FIELD_NUMBER: _ClassVar[int]
     PREDICTION_FIELD_NUMBER: _ClassVar[int]
+    TABULATION_FIELD_NUMBER: _ClassVar[int]
     WHOLE_BYTES_FIELD_NUMBER: _ClassVar[int]
     protocol: int
     body_bytes: int
@@ -53,8 +54,9 @@ class Head(_message.Message):
     local_fit: LocalFitSummary
     evaluation: EvaluationSummary
     prediction: PredictionSummary
+    tabulation: TabulationSummary
     whole_bytes: int
-    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ..., prediction: _Optional[_Union[PredictionSummary, _Mapping]] = ..., whole_bytes: _Optional[int] = ...) -> None: ...
+    def __init__(self, protocol: _Optional[int] = ..., body_bytes: _Optional[int] = ..., pilot: _Optional[_Union[PilotSummary, _Mapping]] = ..., derivatives: _Optional[_Union[DerivativeSummary, _Mapping]] = ..., local_fit: _Optional[_Union[LocalFitSummary, _Mapping]] = ..., evaluation: _Optional[_Union[EvaluationSummary, _Mapping]] = ..., prediction: _Optional[_Union[PredictionSummary, _Mapping]] = ..., tabulation: _Optional[_Union[TabulationSummary, _Mapping]] = ..., whole_bytes: _Optional[int] = ...) -> None: ...
 
 class Level(_message.Message):
     __slots__ = ("text", "number", "integer", "large_integer", "truth", "digits")
@@ -460,7 +462,7 @@ class Source(_message.Message):
     def __init__(self, name: _Optional[str] = ..., rows: _Optional[int] = ..., modified: _Optional[float] = ..., snapshot: _Optional[str] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model")
+    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model", "folds", "folded_points")
     class Point(_message.Message):
         __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings")
         TERMS_FIELD_NUMBER: _ClassVar[int]
@@ -508,6 +510,8 @@ class DerivativeRequest(_message.Message):
     DRAW_FIELD_NUMBER: _ClassVar[int]
     THETAS_FIELD_NUMBER: _ClassVar[int]
     FIRST_MODEL_FIELD_NUMBER: _ClassVar[int]
+    FOLDS_FIELD_NUMBER: _ClassVar[int]
+    FOLDED_POINTS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -516,7 +520,9 @@ class DerivativeRequest(_message.Message):
     draw: DerivativeRequest.Draw
     thetas: _containers.RepeatedScalarFieldContainer[float]
     first_model: Model
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ...) -> None: ...
+    folds: int
+    folded_points: int
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ..., folds: _Optional[int] = ..., folded_points: _Optional[int] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
     __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census")
@@ -722,7 +728,7 @@ class EvaluationSummary(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
 
 class PredictionRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards")
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards", "residuals", "parts")
     class Interval(_message.Message):
         __slots__ = ("critical", "core", "diagonal", "basis")
         CRITICAL_FIELD_NUMBER: _ClassVar[int]
@@ -747,6 +753,8 @@ class PredictionRequest(_message.Message):
     OUT_FIELD_NUMBER: _ClassVar[int]
     SHARD_FIELD_NUMBER: _ClassVar[int]
     SHARDS_FIELD_NUMBER: _ClassVar[int]
+    RESIDUALS_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -760,7 +768,9 @@ class PredictionRequest(_message.Message):
     out: str
     shard: int
     shards: int
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ..., shards: _Optional[int] = ...) -> None: ...
+    residuals: str
+    parts: bytes
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ..., shards: _Optional[int] = ..., residuals: _Optional[str] = ..., parts: _Optional[bytes] = ...) -> None: ...
 
 class PredictionSummary(_message.Message):
     __slots__ = ("rows", "absent", "notices", "mark")
@@ -843,3 +853,34 @@ class Description(_message.Message):
     tables: _containers.RepeatedCompositeFieldContainer[Description.Table]
     calls: _containers.RepeatedCompositeFieldContainer[Description.Call]
     def __init__(self, protocol: _Optional[int] = ..., version: _Optional[str] = ..., kernel: _Optional[str] = ..., rows: _Optional[int] = ..., files: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., memory_bytes: _Optional[int] = ..., cached_bytes: _Optional[int] = ..., cached_columns: _Optional[_Iterable[str]] = ..., values_decoded: _Optional[int] = ..., threads: _Optional[int] = ..., min_cell: _Optional[int] = ..., newest_protocol: _Optional[int] = ..., tables: _Optional[_Iterable[_Union[Description.Table, _Mapping]]] = ..., calls: _Optional[_Iterable[_Union[Description.Call, _Mapping]]] = ...) -> None: ...
+
+class TabulationRequest(_message.Message):
+    __slots__ = ("header", "model", "by")
+    HEADER_FIELD_NUMBER: _ClassVar[int]
+    MODEL_FIELD_NUMBER: _ClassVar[int]
+    BY_FIELD_NUMBER: _ClassVar[int]
+    header: Header
+    model: Model
+    by: Variable
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., by: _Optional[_Union[Variable, _Mapping]] = ...) -> None: ...
+
+class TabulationSummary(_message.Message):
+    __slots__ = ("strata", "crowded", "shard")
+    class Stratum(_message.Message):
+        __slots__ = ("level", "rows", "labels", "columns")
+        LEVEL_FIELD_NUMBER: _ClassVar[int]
+        ROWS_FIELD_NUMBER: _ClassVar[int]
+        LABELS_FIELD_NUMBER: _ClassVar[int]
+        COLUMNS_FIELD_NUMBER: _ClassVar[int]
+        level: Level
+        rows: int
+        labels: _containers.RepeatedScalarFieldContainer[str]
+        columns: _containers.RepeatedCompositeFieldContainer[EvaluationSummary.Breakdown]
+        def __init__(self, level: _Optional[_Union[Level, _Mapping]] = ..., rows: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ...) -> None: ...
+    STRATA_FIELD_NUMBER: _ClassVar[int]
+    CROWDED_FIELD_NUMBER: _ClassVar[int]
+    SHARD_FIELD_NUMBER: _ClassVar[int]
+    strata: _containers.RepeatedCompositeFieldContainer[TabulationSummary.Stratum]
+    crowded: _containers.RepeatedScalarFieldContainer[str]
+    shard: EvaluationSummary
+    def __init__(self, strata: _Optional[_Iterable[_Union[TabulationSummary.Stratum, _Mapping]]] = ..., crowded: _Optional[_Iterable[str]] = ..., shard: _Optional[_Union[EvaluationSummary, _Mapping]] = ...) -> None: ...

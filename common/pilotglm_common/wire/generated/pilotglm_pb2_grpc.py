@@ -59,6 +59,11 @@ class WorkerStub(object):
                 request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.PredictionRequest.SerializeToString,
                 response_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
                 _registered_method=True)
+        self.Tabulate = channel.unary_stream(
+                '/pilotglm.v1.Worker/Tabulate',
+                request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.TabulationRequest.SerializeToString,
+                response_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
+                _registered_method=True)
         self.Describe = channel.unary_unary(
                 '/pilotglm.v1.Worker/Describe',
                 request_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.DescribeRequest.SerializeToString,
@@ -105,6 +110,13 @@ class WorkerServicer(object):
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Tabulate(self, request, context):
+        """Since protocol 6. Counts, sums and histograms of columns, in one call. No row comes back.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def Describe(self, request, context):
         """For operators. No fit calls it.
         """
@@ -138,6 +150,11 @@ def add_WorkerServicer_to_server(servicer, server):
             'Predict': grpc.unary_stream_rpc_method_handler(
                     servicer.Predict,
                     request_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.PredictionRequest.FromString,
+                    response_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.SerializeToString,
+            ),
+            'Tabulate': grpc.unary_stream_rpc_method_handler(
+                    servicer.Tabulate,
+                    request_deserializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.TabulationRequest.FromString,
                     response_serializer=pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.SerializeToString,
             ),
             'Describe': grpc.unary_unary_rpc_method_handler(
@@ -280,6 +297,33 @@ class Worker(object):
             target,
             '/pilotglm.v1.Worker/Predict',
             pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.PredictionRequest.SerializeToString,
+            pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Tabulate(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/pilotglm.v1.Worker/Tabulate',
+            pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.TabulationRequest.SerializeToString,
             pilotglm__common_dot_wire_dot_generated_dot_pilotglm__pb2.Reply.FromString,
             options,
             channel_credentials,

@@ -7,7 +7,8 @@ from pilotglm.display.evaluation import MISSING, largest, per, size_name
 from pilotglm.display.formatting import number
 from pilotglm.display.report.axes import Scale
 from pilotglm.display.report.charts import Chart, Label
-from pilotglm.scoring.evaluation.scorecard import POOLED, Group, Scorecard
+from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
+from pilotglm_common.evaluation.tabulation import POOLED
 
 _BARS = 0.3  # of a chart's height
 _MOST_LEVELS = 26

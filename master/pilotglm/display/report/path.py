@@ -36,5 +36,5 @@ def charts(record: Record) -> Iterator[Chart]:
     chart = Chart(f"{name} along the path", x, Scale.log(f"1 + {name} above the best", above))
     chart.line(penalties, above)
     chart.rule(x=chosen)
-    chart.dot(chosen, 1, title=f"{chosen:.4g}")
+    chart.dot(chosen, above[penalties.index(chosen)], title=f"{chosen:.4g}")
     yield chart

@@ -2,14 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from pilotglm.estimation.samples.sample import Sample
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
-from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.kernel.sums import Packing, Sums
 from pilotglm_common.messages import Point
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
+
+
+class FoldSums(NamedTuple):
+    packing: Packing
+    packed: Floats  # a line for each fold
+    weights: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +29,7 @@ class Expansion:
     thetas: tuple[float, ...] = ()  # of `total.at_thetas`; the first is the family's own
     cluster_sums: tuple[ClusterSums, ...] = ()
     censuses: Sequence[Census] = ()  # each shard's, which are new if round 1 lacked some summaries
+    folds: FoldSums | None = None
 
     @property
     def clusters(self) -> list[tuple[Grouping, ClusterSums]]:

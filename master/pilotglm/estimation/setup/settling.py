@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
+from pilotglm.columns.agreement import check_units_as_fitted
 from pilotglm.columns.rows_lost import many_dropped
 from pilotglm.estimation.setup.cluster_buckets import check_clusters
 from pilotglm.estimation.setup.deferred_pilot import DeferredPilot
@@ -17,9 +18,8 @@ from pilotglm.formula.deferring import deferring
 from pilotglm.formula.earlier import keep_bases, known_summaries, with_references
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
-from pilotglm.formula.levels import order_notices, unkept_orders
+from pilotglm.formula.levels import has_own_order, order_notices, unkept_orders
 from pilotglm.formula.notices import coding_notices
-from pilotglm.formula.parsed import Coding
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.formula.terms import Formula
 from pilotglm.options import FitOptions
@@ -59,6 +59,8 @@ def settle(
             "that worker."
         )
 
+    if options.earlier is not None:
+        check_units_as_fitted(model, options.earlier[0])
     design = freeze(formula, model, census, stored)
     if not options.is_penalised:
         check_rows(design, census.observations)
@@ -68,7 +70,11 @@ def settle(
         design.size,
     )
     codings = {**formula.variables.codings, model.response.label: formula.response_coding}
-    chosen = {label for label, coding in codings.items() if coding not in (None, Coding())}
+    chosen = {
+        x.label
+        for x in (model.response, *model.variables)
+        if (own := codings.get(x.label)) and has_own_order(own, model.type_of(x))
+    }
     orders = unkept_orders(model) if stored else order_notices(model, design, census, chosen)
     notices = (*pooled.notices, *changed, *orders, *coding_notices(formula, model, design, census))
 

@@ -40,4 +40,14 @@ class Submodel:
 def space_under(hypothesis: Hypothesis, centring: Centring) -> Subspace:
     """The whole design's centred coefficients that the hypothesis allows."""
     fixed = hypothesis.fixed
-    return Subspace.fixing(centring, np.array([*fixed], np.int64), np.array([*fixed.values()]))
+    space = Subspace.fixing(centring, np.array([*fixed], np.int64), np.array([*fixed.values()]))
+    if not hypothesis.ties:
+        return space
+    normals, point = np.zeros((centring.size, len(hypothesis.ties))), np.zeros(centring.size)
+    for normal, each in zip(normals.T, hypothesis.ties, strict=True):
+        normal[list(each.weights)] = list(each.weights.values())
+    columns, values = hypothesis.solution()
+    point[columns] = values
+    normals = centring.gradient(normals).T
+    normals /= np.abs(normals).max(axis=1, keepdims=True)
+    return space.along(normals, centring.inverse().coefficients(point))

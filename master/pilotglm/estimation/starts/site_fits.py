@@ -128,7 +128,7 @@ class SiteFits:
 
     def start(self, submodel: Submodel) -> Floats:
         """The pooled maximum, moved far out for any cell that the census shows to be separated."""
-        family, design, fixed = self._setup.family, submodel.design, submodel.hypothesis.fixed
+        family, design, fixed = self._setup.family, submodel.design, submodel.hypothesis.named
         if design.terms == (Term(),):
             return self.level(submodel)
         users, far = np.zeros(design.size), SPENT / (2 - min(family.variance_power, 1.9))

@@ -65,8 +65,10 @@ def by_value(
 ) -> Split:
     """Shards take equally many values, in order. Missing values come last."""
     snapshot.having([column])
-    column = next(x for x in schema.names if snapshot.names.key(x) == snapshot.names.key(column))
-    field = schema.field(column)
+    stored = [x for x in schema.names if snapshot.names.key(x) == snapshot.names.key(column)]
+    if not stored:
+        raise UsageError(f"Cannot shard by {column!r}: it must be one whole column of the files.")
+    field = schema.field(column := stored[0])
     if (own := type_of(field)).kind is Kind.OTHER:
         raise UsageError(f"Cannot shard by {column!r}: its values have no order.")
     values = _in_order(_distinct(snapshot, field, advance), own)

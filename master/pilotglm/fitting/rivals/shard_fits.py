@@ -22,7 +22,7 @@ from pilotglm.inference.accuracy import in_std_errors
 from pilotglm.inference.assessment import assess
 from pilotglm.inference.outcome import Outcome, conclude
 from pilotglm.inference.tests import Comparison
-from pilotglm_common.errors import DataError
+from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import LocalFit, LocalFitRequest, LocalProblem, Notice
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -116,6 +116,11 @@ def _expand(setup: Setup, workers: Workers, targets: list[Target]) -> list[Expan
 
 
 def _problem(fit: PilotFit) -> LocalProblem:
+    if fit.submodel.hypothesis.ties:
+        raise UsageError(
+            f"--method one-shot and csl cannot test the equation {fit.submodel.hypothesis.text!r}. "
+            "Use the default method."
+        )
     fixed, start = fit.submodel.hypothesis.fixed, fit.submodel.embed(fit.estimate)
     columns, values = np.array([*fixed], np.int64), np.array([*fixed.values()], np.float64)
     return LocalProblem(columns, values, start, tilt=np.zeros_like(start))

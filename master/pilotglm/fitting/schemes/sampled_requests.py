@@ -16,10 +16,10 @@ _SETTLED_ON_PILOT = 0.1  # of the pilot's likely error in theta
 
 
 def has_second_sample(setup: Setup, is_round_two: bool = False) -> bool:
-    """Whether a round draws one. Clustered errors always do, as a pilot's rows lack their ids."""
+    """Whether a round draws one. A pilot's rows lack their clusters and folds, so those must."""
     options, is_whole = setup.options, setup.pilot.is_all_of(setup.census)
     wanted = options.guided if is_round_two else options.method != "global"
-    return bool(options.cluster or (wanted and not is_whole))
+    return bool(options.cluster or options.folds or (wanted and not is_whole))
 
 
 def with_pilot_theta(fit: _Fit, setup: Setup) -> tuple[_Fit, tuple[float, ...]]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from pilotglm.formula.calls.arguments import Arguments, constants, plain
 from pilotglm.formula.parsed import Parsed
 from pilotglm.formula.tokens import Tokens
-from pilotglm_common.model.expressions import Expression, Literal, call
+from pilotglm_common.model.expressions import MISSING, Expression, Literal, call
 
 WORDS = ("in", "not", "between", "is")
 
@@ -31,8 +31,8 @@ def parse(tokens: Tokens, left: Parsed, operand: Callable[[], Parsed]) -> Expres
     if not tokens.accept_word("in"):
         tokens.unexpected("IN or BETWEEN")
     is_sql, node = tokens.peek().text == "(", among(tokens, x, operand())
-    if is_negated and is_sql:  # a missing value fails SQL's NOT IN, and meets that of pandas
-        return call("&", call("not", node), call("not", call("is.na", x)))
+    if is_sql:  # which is missing where x is, whereas that of pandas is false
+        node = call("|", node, call("&", call("is.na", x), MISSING))
     return call("not", node) if is_negated else node
 
 
@@ -65,9 +65,18 @@ def _is_present(given: Arguments) -> Parsed:
     return given.result(call("not", _is_missing(given).expression))
 
 
+def _filled(given: Arguments) -> Parsed:
+    """The first of its arguments that is not missing."""
+    *earlier, found = [plain(given.tokens, each) for each in given.unnamed()] or [MISSING]
+    for each in earlier[::-1]:
+        found = call("ifelse", call("is.na", each), found, each)
+    return given.result(found)
+
+
 CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     "between": _between,
     "isin": _is_in,
+    **dict.fromkeys(("coalesce", "fillna"), _filled),
     **dict.fromkeys(("is.na", "isnan", "isna", "isnull"), _is_missing),
     **dict.fromkeys(("notna", "notnull"), _is_present),
 }

@@ -27,12 +27,22 @@ def _factor(given: Arguments, is_ordered: bool = False) -> Parsed:
         given.fail("takes only x, levels, labels, ordered and exclude = NULL")
     if given.get("labels") and not given.get("levels"):
         given.fail("needs 'levels' beside 'labels', so that each label has a known level")
-    found = _with_levels(given)
+    found, levels = _with_levels(given), given.get("levels")
+    if (
+        keeps_missing
+        and levels
+        and MISSING in (x.expression for x in constants(given.tokens, levels))
+    ):
+        given.fail("cannot list NA among its levels; write addNA(factor(x, levels = ...))")
     if keeps_missing and not given.get("levels"):
         found = _joined(given, [found], "")
     if given.flag("ordered", is_ordered):  # as in R, it then has polynomial contrasts
         return found._replace(coding=(found.coding or Coding())._replace(contrast="poly"))
-    return found
+    return (
+        found._replace(coding=found.coding._replace(contrast=""))
+        if given.get("ordered") and found.coding
+        else found
+    )
 
 
 def _add_missing(given: Arguments) -> Parsed:
@@ -108,6 +118,8 @@ def _relevel(given: Arguments) -> Parsed:
 
 def _categorical(given: Arguments) -> Parsed:
     given.bind("x", "contrast", "levels", REST, "ref")
+    if len(given.given) > 2 and given.given[2][0] is None and given.given[2][1].items is None:
+        given.fail("always keeps all of a factor's contrasts, so it takes no how.many")
     if given.rest:
         given.fail("takes only x, a contrast, levels and ref", given.rest[0].at)
     found, contrast = _with_levels(given), given.get("contrast")
@@ -169,7 +181,7 @@ def _as_integer(given: Arguments) -> Parsed:
 
 CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     "factor": _factor,
-    "as.factor": _as_factor,
+    **dict.fromkeys(("as.factor", "droplevels"), _as_factor),
     "relevel": _relevel,
     "C": _categorical,
     **dict.fromkeys(("ordered", "as.ordered"), functools.partial(_factor, is_ordered=True)),

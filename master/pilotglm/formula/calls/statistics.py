@@ -104,8 +104,8 @@ CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     **{name: functools.partial(_at, (share,)) for share, name in _NAMED.items()},
     "nanmedian": functools.partial(_at, (0.5,)),
     "range": functools.partial(_at, (0.0, 1.0)),
-    "quantile": functools.partial(_quantile, 1),
-    "percentile": functools.partial(_quantile, 100),
+    **dict.fromkeys(("quantile", "nanquantile"), functools.partial(_quantile, 1)),
+    **dict.fromkeys(("percentile", "nanpercentile"), functools.partial(_quantile, 100)),
     "IQR": _between_quartiles,
     "standardize": _standardised,
 }

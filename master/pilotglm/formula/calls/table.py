@@ -10,6 +10,7 @@ from pilotglm.formula.calls import bases, conditions, contrasts, cuts, factors, 
 from pilotglm.formula.calls.arguments import REST, Arguments, or_missing, plain
 from pilotglm.formula.parsed import ATOM, Parsed
 from pilotglm.formula.tokens import Token, Tokens
+from pilotglm_common import limits
 from pilotglm_common.message_text import nearest
 from pilotglm_common.model.arithmetic.functions import FUNCTIONS, Function
 from pilotglm_common.model.expressions import Call, Column, Literal, call
@@ -20,6 +21,7 @@ _NO_REMEDY = "the manual lists every function under Formulas"
 _INSTEAD = {
     "ln": "the natural logarithm is log()",
     "logit": "write log(p / (1 - p))",
+    "weighted.mean": "compute it first, and write the number",
     "cbind": "it can only be the whole response",
     "offset": "it can only be a term of its own",
     **dict.fromkeys(("s", "te", "cr", "rcs"), "for a smooth term, write ns(x, df = 4)"),
@@ -28,8 +30,9 @@ _INSTEAD = {
 
 def builder(tokens: Tokens, name: Token) -> Callable[[Arguments], Parsed]:
     bare = _PACKAGE.sub("", name.text)
+    bare = bare.lower() if bare not in _CALLS and bare.isupper() and bare[1:] else bare  # as in SQL
     column, _, method = bare.rpartition(".")
-    if bare not in _CALLS and column and method in _METHODS:
+    if bare not in (*_CALLS, *_INSTEAD) and column and method in _METHODS:
         return functools.partial(_method, _CALLS[method], Parsed(Column(column), column, name.at))
     if bare not in _CALLS:
         # A function that NumPy has, such as cosh, is no slip for cos.
@@ -78,6 +81,19 @@ def _date(given: Arguments) -> Parsed:
     return given.result(node)
 
 
+def _fold(given: Arguments) -> Parsed:
+    """The fold that `--cv` gives a row."""
+    given.bind("k", "cluster")
+    if given.tokens.what not in ("--where", "--by"):
+        given.fail("can stand only in --where or --by")
+    count, cluster = given.whole("k", 2, limits.FOLDS), given.get("cluster")
+    if count is None or (cluster and not isinstance(cluster.expression, Column)):
+        given.fail("takes a number of folds, and perhaps a column of clusters")
+    return given.result(
+        call("fold", Literal(float(count)), *([cluster.expression] if cluster else []))
+    )
+
+
 def _if_else(given: Arguments) -> Parsed:
     given.bind("test", "yes", "no")
     branches = (or_missing(given.value(name)) for name in ("yes", "no"))
@@ -98,8 +114,9 @@ _CALLS: dict[str, Callable[[Arguments], Parsed]] = {
         for each in FUNCTIONS.values()
         for name in (each.name, *each.spellings)
     },
-    "I": _identity,
+    **dict.fromkeys(("I", "as.vector", "array"), _identity),
     "Q": _quoted,
+    "fold": _fold,
     **dict.fromkeys(("as.Date", "as.POSIXct"), _date),
     **dict.fromkeys(("ifelse", "if_else", "where"), _if_else),
     **dict.fromkeys(("pmin", "minimum"), functools.partial(_extreme, "pmin", False)),

@@ -4,12 +4,14 @@ import itertools
 import math
 from collections.abc import Iterable
 
-from pilotglm.formula.calls.arguments import Arguments, constants
+import numpy as np
+
+from pilotglm.formula.calls.arguments import Arguments, constants, level_of
 from pilotglm.formula.parsed import Parsed
 from pilotglm.formula.tokens import Tokens
 from pilotglm_common import limits
 from pilotglm_common.model.arithmetic.evaluation import constant_of
-from pilotglm_common.model.expressions import MISSING, call, constant
+from pilotglm_common.model.expressions import MISSING, Literal, call, constant
 from pilotglm_common.model.factors import level_name
 
 _FUZZ = 1e-10  # R's, by which an end that rounding misses is still reached
@@ -72,4 +74,42 @@ def _distinct(given: Arguments) -> Parsed:
     return of_numbers(given.tokens, values, given.text, given.name.at)
 
 
-CALLS = {"c": _combine, "seq": _sequence, "unique": _distinct}
+def _spaced(given: Arguments) -> Parsed:
+    given.bind("start", "stop", "num")
+    start, stop = given.number("start") or 0.0, given.number("stop") or 0.0
+    values = np.linspace(start, stop, given.whole("num", 2, limits.LISTED_LEVELS) or 50)
+    return of_numbers(given.tokens, values.tolist(), given.text, given.name.at)
+
+
+def _differences(given: Arguments) -> Parsed:
+    given.bind("x")
+    if len(values := np.diff(given.numbers("x")).tolist()) == 1:
+        return given.result(constant(values[0]))
+    return of_numbers(given.tokens, values, given.text, given.name.at)
+
+
+def _pasted(given: Arguments) -> Parsed:
+    """`paste0('Q', 1:4)`."""
+    columns = [constants(given.tokens, each) for each in given.unnamed()]
+    rows = range(max(map(len, columns), default=0))
+    names = ("".join(level_name(level_of(x[k % len(x)])) for x in columns if x) for k in rows)
+    items = (Parsed(Literal(name), repr(name), given.name.at) for name in names)
+    return vector(given.tokens, items, given.text, given.name.at)
+
+
+def item_of(tokens: Tokens, whole: Parsed, index: Parsed) -> Parsed:
+    """`quantile(x)[4]`, which counts from 1. NumPy's would count from 0, so they are refused."""
+    items, place = whole.items or (), constant_of(index.expression) or 0
+    if place not in range(1, len(items) + 1) or whole.text.startswith(("np.", "numpy.")):
+        tokens.fail(f"an index counts from 1 to {len(items)}, and follows a call of R's", index.at)
+    return Parsed(items[int(place) - 1].expression, f"{whole.text}[{index.text}]", whole.at)
+
+
+CALLS = {
+    "c": _combine,
+    "seq": _sequence,
+    "unique": _distinct,
+    "linspace": _spaced,
+    "diff": _differences,
+    "paste0": _pasted,
+}

@@ -49,7 +49,7 @@ def incidental(setup: Setup, examined: Mask, invalid: Mask) -> Incidental:
         return Incidental((), np.zeros(design.size, bool))
     columns[0] |= bool(terms) and not design.terms[0].parts
     for null in (each for each in setup.nulls[1:] if each.text in setup.options.tests):
-        columns[list(null.fixed)] = False
+        columns[list(null.named)] = False
     return Incidental(tuple(terms), columns)
 
 

@@ -16,20 +16,21 @@ from pilotglm.formula.tokens import Tokens
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.bands import bands_of, name_of
 from pilotglm.scoring.evaluation.intervals import groups_of
-from pilotglm.scoring.evaluation.scorecard import POOLED, Group
+from pilotglm.scoring.evaluation.scorecard import Group
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.evaluation.groups import ROWS, Breakdown, ByBin, ByLevel
+from pilotglm_common.evaluation.tabulation import POOLED
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.arithmetic.comparisons import WHOLE_DOUBLES
 from pilotglm_common.model.columns.labels import in_order, local_names
 from pilotglm_common.model.columns.types import ColumnType, Mark
-from pilotglm_common.model.expressions import Column, columns_of
+from pilotglm_common.model.expressions import Column, varies
 from pilotglm_common.model.factors import Level, level_name, plain_text
 from pilotglm_common.model.model import Variable
 from pilotglm_common.numerics.arrays import Floats
 
-UNKNOWN_SUMMARY = "an evaluation has one scan, so it can use only the summaries that the fit did"
+UNKNOWN_SUMMARY = "there is only one scan, so a summary such as mean(x) must be one that a fit used"
 
 
 class By(NamedTuple):
@@ -44,10 +45,10 @@ class Table(NamedTuple):
     notices: list[Notice]
 
 
-def parsed_by(text: str, record: Record) -> By:
+def parsed_by(text: str, record: Record | None, what: str = "--by") -> By:
     """A column that the model has as a factor is one here too."""
     try:
-        tokens = Tokens(text, "--by", Summaries(record.design.summaries))
+        tokens = Tokens(text, what, Summaries(record.design.summaries if record else None))
         found = parse_arithmetic(tokens)
         if tokens.peek().kind != "end":
             tokens.unexpected("an operator or the end")
@@ -56,12 +57,13 @@ def parsed_by(text: str, record: Record) -> By:
         node = checked(tokens, plain(tokens, found, may_be_factor=True), 0)
         if tokens.summaries.needed:
             tokens.fail(UNKNOWN_SUMMARY, 0)
-        if not columns_of(node):
+        if not varies(node):
             tokens.fail("it names no column", 0)
     except UsageError as error:
         crossed = tuple((Column(name), Coding()) for name in text.split(":") if ":" in text)
         return By(Variable.of_column(text), Coding(parts=crossed, separator=":"), str(error))
-    factors = (x.expression for x in record.model.variables if x.label in record.design.levels)
+    fitted = record.model.variables if record else ()
+    factors = (x.expression for x in fitted if record and x.label in record.design.levels)
     is_factor = found.coding is not None or node in factors
     return By(Variable(text, node, is_factor), found.coding or Coding())
 
@@ -86,7 +88,7 @@ def table_of(record: Record, by: By, found: Breakdown, types: Mapping[str, Colum
     column = types.get(label) or (types.get(node.name) if isinstance(node, Column) else None)
     names: list[str | None]
     if len(found.levels.sums) or not len(found.bins.sums):
-        names, sums = _by_level(by, _as_levels(found, column), column)
+        names, sums = by_level(by, as_levels(found, column), column)
         straddling = 0
     else:
         own, sums, straddling = bands_of(found.bins, column)
@@ -119,7 +121,7 @@ def _rounded(label: str, bins: ByBin) -> Iterator[Notice]:
         )
 
 
-def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
+def as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
     """With any values that other shards took for numbers."""
     bins, label = found.bins, found.levels.label
     if (bins.lows != bins.highs).any():
@@ -132,7 +134,7 @@ def _as_levels(found: Breakdown, column: ColumnType | None) -> ByLevel:
     return found.levels + ByLevel(label, values, bins.sums) if values else found.levels
 
 
-def _by_level(by: By, found: ByLevel, column: ColumnType | None) -> tuple[list[str | None], Floats]:
+def by_level(by: By, found: ByLevel, column: ColumnType | None) -> tuple[list[str | None], Floats]:
     """Levels that are spelled alike are one, as in a fit."""
     levels = found.levels
     if len({isinstance(level, str) for level in levels}) > 1:

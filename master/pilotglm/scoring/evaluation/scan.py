@@ -1,12 +1,14 @@
 """An evaluation from end to end: one call to each shard, and what the merged sums say."""
 
+import hashlib
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 
+from pilotglm.columns.agreement import check_units_as_fitted
 from pilotglm.formula.specification import condition_of
 from pilotglm.formula.summaries import Summaries
-from pilotglm.options import DataSource, EvaluationOptions, Security
+from pilotglm.options import DataSource, EvaluationOptions, Security, asked
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.breakdowns import UNKNOWN_SUMMARY, explaining, parsed_by, table_of
@@ -22,7 +24,7 @@ from pilotglm.scoring.evaluation.warnings import (
     of_reading,
     of_rows_left_out,
 )
-from pilotglm.transports.choice import connected, own_scanner
+from pilotglm.transports.choice import for_one_scan
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
@@ -40,8 +42,6 @@ def evaluate(
     security: Security,
     on_progress: OnProgress | None = None,
 ) -> Scorecard:
-    if source.exchange is not None:
-        raise UsageError("evaluate has no --exchange. Each site can run it on its own --data.")
     began, ledger = time.perf_counter(), Ledger(on_progress)
     by = [parsed_by(text, record) for text in dict.fromkeys(options.by)]
     limits.enforce("uses of --by", len(by), limits.BREAKDOWNS)
@@ -51,9 +51,10 @@ def evaluate(
         by=tuple(each.variable for each in by),
         effects=plan.asked if plan else (),
     )
+    estimates = hashlib.sha256(record.centred_estimate.tobytes()).hexdigest()[:16]
+    task = {"command": "evaluate", "formula": record.figures.formula, "estimates": estimates}
     with (
-        own_scanner(source, ledger) as scanner,
-        connected(source, reading, security, scanner, ledger, most_rounds=1) as workers,
+        for_one_scan(source, reading, security, ledger, task | asked(options)) as workers,
         explaining(by),
     ):
         names = workers.names
@@ -62,6 +63,8 @@ def evaluate(
         )
     check_replies(record, names, replies, scores)
     types = agreed_types(names, replies)
+    if record.design.summaries and request.where is not None:
+        check_units_as_fitted(replace(request.view(()), variables=(), types=types), record.model)
 
     family = record.model.family
     by_mean = ranking.with_ties_joined(scores.by_mean)

@@ -9,8 +9,6 @@ from pilotglm.results.record import Record
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 
-POOLED = "(small cells)"
-
 
 class Group(NamedTuple):
     """Weighted sums over some rows. The interval is for the total that `observed` estimates."""

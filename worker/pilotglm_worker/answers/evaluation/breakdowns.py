@@ -1,5 +1,6 @@
 """A batch's sums by one column: by level, or by narrow bins that the master will band."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +15,21 @@ from pilotglm_common.model.columns.values import Decimals, Values, as_levels, as
 from pilotglm_common.model.expressions import Call, Column
 from pilotglm_common.model.factors import Coded, significant, spelled_numbers
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import Indices, are_finite
+from pilotglm_common.numerics.arrays import Floats, Indices, are_finite
 from pilotglm_worker.scanning.kept_rows import KeptRows
 
 
-def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakdown:
-    """What is undefined counts as missing, and what is infinite as the largest double."""
+def breakdown(
+    view: Model,
+    by: Variable,
+    rows: KeptRows,
+    terms: ByRow,
+    of_values: Callable[[Floats], ByRow] | None = None,
+) -> Breakdown:
+    """What is undefined counts as missing, and what is infinite as the largest double.
+
+    `of_values` gives other terms for numbers, from the numbers themselves.
+    """
     node, found = by.expression, Breakdown.empty(by.label, terms)
     if isinstance(node, Call) and node.operation == "position":
         node = node.arguments[0]
@@ -36,11 +46,12 @@ def breakdown(view: Model, by: Variable, rows: KeptRows, terms: ByRow) -> Breakd
         return found
     own = view.types[node.name] if isinstance(node, Column) else None
     if by.factor or _are_levels(values, own):
-        return replace(found, levels=ByLevel.of(by.label, _levels(values, own), terms))
+        return replace(found, levels=ByLevel.of(by.label, levels_of(values, own), terms))
     if isinstance(values, Times):  # in days, by the clock of its zone
         local = values.on_the_clock()
         values = local.ticks / (DAY // local.unit)
     numbers = as_numbers(values, by.label)
+    terms = terms if of_values is None else of_values(numbers)
     bins = ByBin.of(numbers if are_finite(numbers) else np.nan_to_num(numbers), terms)
     if isinstance(values, np.ndarray) and values.dtype in (np.float16, np.float32):
         bins = _as_meant(bins, values.dtype.name)
@@ -64,7 +75,7 @@ def _are_levels(values: Values, own: ColumnType | None) -> bool:
     return not isinstance(values, Times | Decimals)
 
 
-def _levels(values: Values, own: ColumnType | None) -> Coded:
+def levels_of(values: Values, own: ColumnType | None) -> Coded:
     coded = as_levels(values)
     if own is None:
         return coded.relabelled(list(map(significant, coded.levels)))

@@ -11,19 +11,17 @@ from pilotglm_common.evaluation.groups import BUCKETS, ByBin, ByRow
 from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
 from pilotglm_common.evaluation.null_model import NullSums
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import encode, match_levels
+from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.estimable import not_estimable
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.means import means_at
 from pilotglm_common.kernel.rows import beyond_bounds, row_terms
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.cluster_keys import keys_of
-from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
-from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, WEIGHTS, Frame
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
@@ -34,7 +32,7 @@ from pilotglm_worker.scanning.faults import Faults
 from pilotglm_worker.scanning.file_tally import FileTally
 from pilotglm_worker.scanning.kept_rows import KeptRows
 from pilotglm_worker.scanning.model_frames import ModelFrame, chosen_rows, frame_from
-from pilotglm_worker.scanning.new_rows import unseen_rows
+from pilotglm_worker.scanning.new_rows import new_response, unseen_rows
 from pilotglm_worker.scanning.written import compared_values
 
 _TIED_BITS = 16  # predictions that differ only in these last bits differ by rounding
@@ -104,7 +102,7 @@ class Scorer:
         if predicted is None:
             return found
         request, frame, family = self.request, framed.frame, self.request.model.family
-        (y, others), faults = _response(request.design, frame), Faults()
+        (y, others), faults = new_response(request.design, frame), Faults()
         faults.check_range(request.model, y, "Recode it, or leave those rows out by --where.")
         if faults.counts:
             return replace(found, census=replace(found.census, faults=faults.counts))
@@ -187,7 +185,7 @@ def _with_least_exposure(design: Design, framed: ModelFrame) -> ModelFrame:
     frame = framed.frame
     if (offset := frame.optional(OFFSET)) is None or offset.min() > -np.inf:
         return framed
-    is_empty = (offset == -np.inf) & (_response(design, frame)[0] == 0)
+    is_empty = (offset == -np.inf) & (new_response(design, frame)[0] == 0)
     series = {**frame.stored, OFFSET: np.where(is_empty, _LEAST_OFFSET, offset)}
     return framed._replace(frame=Frame(frame.rows, series))
 
@@ -223,12 +221,3 @@ def _without(framed: ModelFrame, rows: Mask | None) -> tuple[ModelFrame, int]:
     if rows is None:
         return framed, 0
     return framed._replace(frame=framed.frame.take(np.flatnonzero(~rows))), framed.rows.drop(rows)
-
-
-def _response(design: Design, frame: Frame) -> tuple[Floats, frozenset[Level]]:
-    """With the first few levels that are not the event, if the fit's response had levels."""
-    if design.event is None:
-        return as_numbers(frame.series[RESPONSE], "the response"), frozenset()
-    coded, places = match_levels(Design((), {RESPONSE: (design.event,)}), frame, RESPONSE)
-    others = [coded.levels[i] for i in coded.used() if places[i] < 0]
-    return (places == 0).astype(np.float64)[coded.codes], frozenset(others[:8])

@@ -10,7 +10,7 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import space_under
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum, nearest_in
 from pilotglm.fitting.schemes.damped_search import DampedSearch
-from pilotglm.formula.hypotheses import Hypothesis
+from pilotglm.formula.hypotheses import Equation, Hypothesis
 from pilotglm.inference.assessment import require_valid
 from pilotglm.inference.criteria import Criterion
 from pilotglm_common.model.subspace import Subspace
@@ -28,9 +28,11 @@ class Nested:
         self.setup, self.whole, self.null, self._gram = setup, whole.best, null.best, whole.gram
         self.criterion = Criterion.of(setup)
 
-    def within(self, outer: SurrogateMaximum, fixed: Mapping[int, float]) -> SurrogateMaximum:
+    def within(
+        self, outer: SurrogateMaximum, fixed: Mapping[int, float], ties: tuple[Equation, ...] = ()
+    ) -> SurrogateMaximum:
         """`outer`'s model with these coefficients fixed too, at `outer`'s theta."""
-        null = Hypothesis("", {**outer.submodel.hypothesis.fixed, **fixed})
+        null = Hypothesis("", {**outer.submodel.hypothesis.fixed, **fixed}, ties)
         space, fit, aliased = space_under(null, self.setup.centring), outer.fit, outer.aliased
         submodel = replace(outer.submodel, hypothesis=null, space=space, in_whole=space)
         unseen = space.dependent(self._pilot_gram).columns if len(fit.unseen) else fit.unseen

@@ -30,7 +30,7 @@ class Reporter:
             whole.formula, whole.others, whole.stored_order, Summaries(whole.design.summaries)
         )
         asked, names = whole.nulls[1 : 1 + len(set(whole.options.tests))], whole.design.names
-        self._tested = {each.text: {names[j] for j in each.fixed} for each in asked}
+        self._tested = {each.text: {names[j] for j in each.named} for each in asked}
 
     def nulls(self, design: Design, dropped: Sequence[str] | None) -> list[Hypothesis]:
         """The overall null; then one without each `dropped` term, or else the tests that remain."""
@@ -52,9 +52,9 @@ class Reporter:
                 f"chosen model directly: {self._text(own.design)!r}."
             )
         columns = chosen.columns.tolist()
-        fixed = ({columns[j]: x for j, x in each.fixed.items()} for each in own.nulls[1:])
+        asked = [each.renumbered(columns) for each in own.nulls[1:]]
         overall = nested.null.at_theta(model.family) if done.theta else nested.null
-        nulls = [overall, *(nested.within(model, each) for each in fixed)]
+        nulls = [overall, *(nested.within(model, x.fixed, x.ties) for x in asked)]
         found = conclude(assess(whole, model, nulls, done.theta), model)
         return chosen.outcome(replace(found, one_step=_one_step(model)))
 

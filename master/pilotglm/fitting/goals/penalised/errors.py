@@ -74,7 +74,7 @@ class PathErrors:
     def _is_too_rough(self, k: int) -> bool:
         """Whether a far fit's own error, which the draws do not hold, could make it win."""
         path, fit = self.path, self.path.fits[k]
-        if path.criterion is None or (fit.converged and not self._is_unlike(fit)):
+        if path.criterion is None or path.validated or (fit.converged and not self._is_unlike(fit)):
             return False
         deviance = fit.local.deviance
         # A search that got nowhere says nothing of how low the deviance is there.
@@ -131,7 +131,7 @@ class PathErrors:
     def _winners(self) -> Indices:
         """The place on the path that the criterion chooses, under each draw of the error."""
         path, criterion = self.path, self.path.criterion
-        if criterion is None or not self._score_errors.any():
+        if criterion is None or path.validated or not self._score_errors.any():
             return np.full(DRAWS, path.index)
         order = np.argsort(path.values, kind="stable")[:_CONTENDERS]
         near = order[path.values[order] <= path.values.min() + _WITHIN_DF * criterion.per_df]

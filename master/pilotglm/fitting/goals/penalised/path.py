@@ -13,7 +13,9 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
 from pilotglm.estimation.solvers.penalised.problem import CLOSELY, LEAST_L1_RATIO, ON_PATH
 from pilotglm.fitting.goals.penalised.expansion_points import ExpansionPoints
+from pilotglm.fitting.goals.penalised.validation import Validator
 from pilotglm.inference.criteria import Criterion
+from pilotglm.inference.summaries import CrossValidation
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
@@ -47,7 +49,7 @@ class Path:
             setup.show_progress("Fitting each penalty", len(self.fits), len(strengths))
             near = self.fits[-1] if self.fits else None
             self.fits.append(points.solve(strength, CLOSELY if is_thorough else ON_PATH, near))
-        self.index = int(np.argmin(self.values))
+        self.index = self._lowest()
         if not _has_returned(choices) and self.index not in choices[-1:]:
             self._choices = [*choices, self.index]
         # Two fits can each be the best at the other's theta. The sparser is then kept.
@@ -55,6 +57,28 @@ class Path:
         if self.index or not self.starts_at_null:
             self.fits[self.index] = points.solve(self.best.strength, CLOSELY, self.best)
             del self.values
+
+    def _lowest(self) -> int:
+        """Under cross-validation, the largest penalty within one standard error of the lowest."""
+        best = int(np.argmin(self.values))
+        if not self.validated:
+            return best
+        return int(
+            np.argmax(self.values <= self.values[best] + (self.validated[best].std_error or 0))
+        )
+
+    @cached_property
+    def validator(self) -> Validator:
+        return Validator(self.problem)
+
+    @cached_property
+    def validated(self) -> list[CrossValidation]:
+        """For each fit, if cross-validation is to choose among them."""
+        found: list[CrossValidation] = []
+        for fit in self.fits if self.setup.options.penalty == "cv" else ():
+            self.setup.show_progress("Cross-validating each penalty", len(found), len(self.fits))
+            found.append(self.validator.in_one_step(fit))
+        return found
 
     @property
     def best(self) -> PenalisedFit:
@@ -100,7 +124,11 @@ class Path:
 
     @cached_property
     def values(self) -> Floats:
-        """Each fit's AIC or BIC, up to a constant."""
+        """Each fit's cross-validated deviance; or its AIC or BIC, up to a constant."""
+        if self.validated:
+            return np.array(
+                [math.inf if x.deviance is None else x.deviance for x in self.validated]
+            )
         assert self.criterion is not None
         by = self.criterion.comparing
         return np.array([by(x.local.deviance, x.df, self.dispersion) for x in self.fits])

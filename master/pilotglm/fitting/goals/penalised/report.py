@@ -10,6 +10,7 @@ from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.fitting.goals.penalised.errors import PathErrors
 from pilotglm.fitting.goals.penalised.path import Path
+from pilotglm.inference.cross_validation import doubtful_folds
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.row_checks import check_rows_at
 from pilotglm.inference.summaries import PathPoint, Penalised
@@ -26,7 +27,9 @@ def penalised_outcome(setup: Setup, errors: PathErrors, null: SurrogateMaximum) 
     size, factor = len(best.point), best.factor(best.active)
     name, spreads = path.criterion.name if path.criterion else None, tuple(problem.spreads.tolist())
     points = tuple(_points(path)) if name else ()
+    cv, doubts = path.validator.closely(best) if setup.options.folds else (None, 0)
     return Outcome(
+        cv=cv,
         estimate=best.centred,
         covariance=LowRank.unknown(size),
         dispersion=errors.dispersion,
@@ -39,14 +42,15 @@ def penalised_outcome(setup: Setup, errors: PathErrors, null: SurrogateMaximum) 
         smallest_pivot=factor.smallest_pivot if factor else 0.0,
         converged=best.converged,
         exact=errors.is_exact,
-        notices=list(_notices(setup, errors)),
+        notices=[*_notices(setup, errors), *doubtful_folds(doubts)],
         penalised=Penalised(best.strength, float(problem.l1_ratio), name, best.df, spreads, points),
         coefficients=problem.coordinates.users(best.point),
     )
 
 
 def _points(path: Path) -> Iterator[PathPoint]:
-    for each, excess in zip(path.fits, path.values - path.values[path.index], strict=True):
+    least = path.values.min() if path.validated else path.values[path.index]
+    for each, excess in zip(path.fits, path.values - least, strict=True):
         problem, is_listed = path.problem, len(each.point) <= limits.COEFFICIENTS
         yield PathPoint(
             each.strength,

@@ -1,0 +1,170 @@
+"""Several models in one table, as text, Markdown or LaTeX."""
+
+import re
+from collections.abc import Callable, Iterator
+
+from pilotglm.display import formatting
+from pilotglm.display.formatting import fixed, number
+from pilotglm.display.short_names import ShortNames
+from pilotglm.display.tables import labelled, paragraph, table
+from pilotglm.options import check_choice
+from pilotglm.results.record import Coefficient, Record
+from pilotglm.scoring.comparison import SideBySide
+from pilotglm_common.message_text import listed, printable
+
+STYLES = ("text", "markdown", "latex")
+_MOST_LEVELS = 12  # a factor with more coefficients gets one line, as fixed effects do in a paper
+_Rows = list[list[str]]
+_FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
+    "rows": ("Rows", "{:,}".format),
+    "parameters": ("Coefficients", formatting.effective),
+    "r_squared": ("R²", "{:.4f}".format),
+    "adjusted_r_squared": ("Adjusted R²", "{:.4f}".format),
+    "deviance_explained": ("Deviance explained", "{:.4f}".format),
+    "log_likelihood": ("Log-likelihood", fixed),
+    "aic": ("AIC", fixed),
+    "bic": ("BIC", fixed),
+    "cv_deviance": ("Cross-validated deviance", fixed),
+    "cv_excess": ("  above the best", fixed),
+    "cv_excess_std_error": ("  its standard error", fixed),
+}
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: "{" + c + "}" for c in "[]*"},  # which a line break before them would read
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    "²": "$^2$",
+}
+
+
+def rendered(found: SideBySide, style: str, exponentiate: bool) -> str:
+    check_choice("as", style, STYLES)
+    header, body = ["", *found.records], list(_coefficients(found, exponentiate))
+    foot, notes = list(_figures(found)), list(_notes(found, exponentiate))
+    if style == "markdown":
+        first, *rest = (
+            "| " + " | ".join(map(_markdown, row)) + " |" for row in (header, *body, *foot)
+        )
+        rule = "|:--|" + "--:|" * len(found.records)
+        return "\n".join([first, rule, *rest, "", " ".join(map(_markdown, notes))])
+    if style == "latex":
+        return _latex([[header], body, foot], notes)
+    formulas = labelled([(name, x.figures.formula) for name, x in found.records.items()])
+    aligned = [
+        [row[0], *map(_with_room, row[1:])] for row in (header, *body, [""] * len(header), *foot)
+    ]
+    return "\n\n".join([formulas, table(aligned[0], aligned[1:]), "\n".join(map(paragraph, notes))])
+
+
+def _with_room(cell: str) -> str:
+    """Leaves room for the stars, so that the digits line up."""
+    return printable(cell) + " " * (3 - len(cell) + len(cell.rstrip("*)")))
+
+
+def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
+    records = list(found.records.values())
+    lines: dict[str, dict[str, str]] = {}  # by term: its coefficients' short names by their own
+    for record in records:
+        short, design = ShortNames(record.design), record.design
+        for term, span in zip(design.terms, design.spans, strict=True):
+            lines.setdefault(term.label, {}).update(
+                {design.names[j]: short.coefficients[j] for j in span}
+            )
+    shorts = [x for own in lines.values() for x in own.values()]
+    by_name = [{each.name: each for each in x.coefficients} for x in records]
+    folded = [label for label, own in lines.items() if len(own) > _MOST_LEVELS]
+    for name, shown in (
+        x for label, own in lines.items() if label not in folded for x in own.items()
+    ):
+        cells = [_cells(own.get(name), exponentiate) for own in by_name]
+        yield [shown if shorts.count(shown) == 1 else name, *(each[0] for each in cells)]
+        yield ["", *(each[1] for each in cells)]
+    for label in folded:
+        yield [label, *("Yes" if lines[label].keys() & own.keys() else "No" for own in by_name)]
+
+
+def _cells(each: Coefficient | None, exponentiate: bool) -> tuple[str, str]:
+    if each is None:
+        return "", ""
+    stars = formatting.stars(each.p_value).strip(".")
+    if not exponentiate:
+        error = f"({number(each.std_error, 3)})" * (each.std_error is not None)
+        return number(each.estimate, 4) + stars, error
+    ratio, low, high = formatting.ratios(each, 3)
+    return ratio + stars, f"({low}, {high})" * (each.std_error is not None)
+
+
+def _figures(found: SideBySide) -> Iterator[list[str]]:
+    records = list(found.records.values())
+    for label, describe in (("Response", _response), ("Family", _family), ("Errors", _errors)):
+        if len(set(texts := list(map(describe, records)))) > 1:
+            yield [label, *texts]
+    for field, (label, text) in _FIGURES.items():
+        values = [getattr(each, field) for each in found.models]
+        if any(each is not None for each in values):
+            yield [label, *("" if each is None else text(each) for each in values)]
+
+
+def _response(record: Record) -> str:
+    return record.model.response.label
+
+
+def _family(record: Record) -> str:
+    return f"{record.model.family.name}, {record.model.family.link_name}"
+
+
+def _errors(record: Record) -> str:
+    if record.clusters:
+        return f"clustered by {listed([each.column for each in record.clusters], 2)}"
+    return "none" if record.penalised else record.figures.cov.replace("model", "classical")
+
+
+def _notes(found: SideBySide, exponentiate: bool) -> Iterator[str]:
+    records = found.records.values()
+    kinds = {_errors(each) for each in records}
+    kind = f" ({kinds.pop()})" if len(kinds) == 1 and kinds != {"classical"} else ""
+    if exponentiate:
+        names = dict.fromkeys(f"{formatting.ratio_name(x.model.family).lower()}s" for x in records)
+        yield f"The table has {' and '.join(names)}, with 95% intervals{kind} in parentheses."
+    else:
+        yield f"Standard errors{kind} are in parentheses."
+    yield "* p < 0.05, ** p < 0.01, *** p < 0.001."
+    for each in found.tests:
+        p_value = formatting.p_value(each.p_value)
+        yield (
+            f"Likelihood ratio test of {each.smaller} within {each.larger}: "
+            f"{fixed(each.statistic)} on {each.df:,} df, p {'= ' * (p_value[0] != '<')}"
+            f"{p_value.replace('<', '< ')}."
+        )
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|~$&]", r"\\\g<0>", printable(text))
+
+
+def _latex(sections: list[_Rows], notes: list[str]) -> str:
+    """It needs no package."""
+
+    def escaped(text: str) -> str:
+        return "".join(_LATEX.get(c, c) for c in printable(text))
+
+    def cell(text: str) -> str:
+        if figure := re.fullmatch(r"(-?[\d,.]+)(?:e([-+]\d+))?(\**)", text):
+            power = rf"\times 10^{{{int(figure[2])}}}" if figure[2] else ""
+            stars = f"{{}}^{{{figure[3]}}}" * bool(figure[3])
+            return f"${figure[1].replace(',', '{,}')}{power}{stars}$"
+        return escaped(text)
+
+    lines = [rf"\begin{{tabular}}{{l{'c' * (len(sections[0][0]) - 1)}}}", r"\hline"]
+    for rows in sections:
+        lines += [
+            *(" & ".join([escaped(x), *map(cell, rest)]) + r" \\" for x, *rest in rows),
+            r"\hline",
+        ]
+    remarks = " ".join(map(escaped, notes))
+    return "\n".join([*lines, r"\end{tabular}", "", rf"{{\footnotesize {remarks}\par}}"])
