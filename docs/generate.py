@@ -26,8 +26,9 @@ progress and warnings go to standard error.
 | 3 | An [exchange](../guides/fit-across-hospitals.md) is waiting for replies. |
 | 4 | The fit was rejected by `--fail-on` or `--expect-rows`, and was not saved. |"""
 _PYTHON = """\
-These names are the whole public interface, and later releases keep them. `pilotglm.__version__` is
-the version as text. The examples follow one another, and start from `import pilotglm` and the files
+These names and [`pilotglm.sklearn`](../guides/work-in-python.md#in-a-scikit-learn-pipeline) are the
+whole public interface, and later releases keep them. `pilotglm.__version__` is the version as text.
+The examples follow one another, and start from `import pilotglm` and the files
 that `pilotglm demo --write-shards flights` writes."""
 
 
@@ -43,7 +44,17 @@ def pages() -> dict[Path, str]:
 
 def public_objects() -> Iterator[tuple[str, Any]]:
     """Every public function, class, method and property, in the order of the page."""
-    first = ["fit", "load", "Fit", "Evaluation", "PilotGLMError"]
+    first = [
+        "fit",
+        "load",
+        "describe",
+        "compare",
+        "Fit",
+        "Evaluation",
+        "Description",
+        "Comparison",
+        "PilotGLMError",
+    ]
     for name in dict.fromkeys([*first, *(x for x in pilotglm.__all__ if x != "__version__")]):
         yield f"pilotglm.{name}", (found := getattr(pilotglm, name))
         members = vars(found).items() if inspect.isclass(found) else ()

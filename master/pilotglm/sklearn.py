@@ -1,10 +1,12 @@
 """A regressor and a classifier for scikit-learn's pipelines. They need the `sklearn` extra."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 
 import pilotglm
+from pilotglm_common.errors import PilotGLMWarning
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -15,6 +17,7 @@ except ImportError as error:
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
 _RESPONSE, _WEIGHTS = ".response", ".weights"
+_RIDGE = 1e-3
 
 
 class _GLM(BaseEstimator):  # type: ignore[misc]
@@ -47,6 +50,10 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
             options["weights"] = _WEIGHTS
             terms += f" - {_WEIGHTS}" * (self.formula is not None and "." in terms.split())
         formula = f"{_RESPONSE} ~ {terms.rpartition('~')[2]}{'' if self.fit_intercept else ' + 0'}"
+        if self.formula is None and options["penalty"] is None and len(names) >= count:
+            message = f"There are more coefficients than rows, so a ridge of {_RIDGE} is added."
+            warnings.warn(message, PilotGLMWarning, stacklevel=3)
+            options |= {"penalty": _RIDGE, "l1_ratio": 0}
         try:
             self.fit_ = pilotglm.fit(formula, data=columns, max_rounds=self.max_rounds, **options)
         except (pilotglm.DataError, pilotglm.UsageError) as error:
@@ -123,7 +130,12 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         if (kind := type_of_target(y)) != "binary":
             raise ValueError(f"Only binary classification is supported. The target is {kind}.")
         self.classes_, codes = np.unique(y, return_inverse=True)
-        if len(self.classes_) < 2:
+        weights = (
+            np.ones(len(y))
+            if np.asarray(sample_weight).shape != y.shape
+            else np.asarray(sample_weight)
+        )
+        if len(np.unique(codes[weights != 0])) == 1:
             raise ValueError("The rows hold only one class, and a classifier needs two.")
         options = {name: getattr(self, name) for name in ("link", "penalty", "l1_ratio")}
         self._fit(X, codes.astype(np.float64), sample_weight, family="binomial", **options)

@@ -14,7 +14,7 @@ from tests.commands import run
 from tests.data import binomial, codes, simulate
 
 ROWS = simulate(2_000).to_pandas()
-ODD = ROWS.assign(group=ROWS.group.map({"a": "a", "b": "5%_|&$", "c": "\\input{x}", "late": "[*"}))
+ODD = ROWS.assign(group=ROWS.group.map({"a": "0", "b": "5%_|&$", "c": "\\input{x}", "late": "[*"}))
 
 
 def gaussian(formula, rows=ROWS, **options):

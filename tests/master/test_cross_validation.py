@@ -93,3 +93,13 @@ def test_what_cannot_be_done_is_refused(table):
         binomial("y ~ x1", table, cv=10, cluster="group")
     with pytest.raises(UsageError, match="only in --where"):
         binomial("y ~ fold(3)", table)
+
+
+def test_a_hold_out_split_goes_with_summaries_and_covers_every_row(shards, table):
+    parts = [
+        binomial("y ~ I(x1 - mean(x1))", shards, where=f"fold(5) {x} 1").rows for x in ("==", ">")
+    ]
+    assert sum(parts) == len(table) and parts[0] == pytest.approx(len(table) / 5, rel=0.05)
+    both = binomial("y ~ x1", shards, where="fold(5) == 1 & x2 > mean(x2)")
+    assert both.rows == pytest.approx(parts[0] / 2, rel=0.05)
+    assert pilotglm.describe("x1", data=shards, by="fold(5)").groups["1"] == parts[0]

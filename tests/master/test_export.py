@@ -113,7 +113,7 @@ def test_the_command_keeps_text_as_text(tmp_path):
 def test_residuals_equal_statsmodels(kind, response, family, theirs):
     formula, rows = f"{response} ~ x1 + group", ROWS.assign(w=ROWS.k + 1)
     other = smf.glm(formula, rows, family=theirs, var_weights=rows.w).fit(tol=1e-12)
-    wanted = getattr(other, f"resid_{kind}") / (rows.w if kind == "working" else 1)
+    wanted = getattr(other, f"resid_{kind}")
     fit = pilotglm.fit(formula, family=family, data=rows, weights="w")
     np.testing.assert_allclose(fit.residuals(rows, kind), wanted, atol=1e-6)
 

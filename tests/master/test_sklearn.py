@@ -32,7 +32,7 @@ def test_it_equals_scikit_learns_own():
 def test_a_formula_in_a_search():
     rows, y = ROWS[["x1", "x2", "group"]], ROWS.y.map({0: "no", 1: "yes"})
     grid = {"formula": ["x2", "ns(x1, 2) + x2 + group"]}
-    found = GridSearchCV(GLMClassifier(), grid, cv=[(slice(0, None, 2), slice(1, None, 2))]).fit(
+    found = GridSearchCV(GLMClassifier(), grid, cv=[(ROWS.index[::2], ROWS.index[1::2])]).fit(
         rows, y
     )
     wanted = binomial("y ~ ns(x1, 2) + x2 + group", ROWS).predict(ROWS)

@@ -64,10 +64,13 @@ def columns_of(expression: Expression) -> list[str]:
     return [node.name for node in walk(expression) if isinstance(node, Column)]
 
 
+def has_folds(expression: Expression) -> bool:
+    """`fold()` differs between rows, though it may read no column."""
+    return any(isinstance(x, Call) and x.operation == "fold" for x in walk(expression))
+
+
 def varies(expression: Expression) -> bool:
-    """Whether it can differ between rows."""
-    nodes = walk(expression)
-    return any(isinstance(x, Column) or getattr(x, "operation", "") == "fold" for x in nodes)
+    return bool(columns_of(expression)) or has_folds(expression)
 
 
 def flattened(node: Expression) -> Expression:

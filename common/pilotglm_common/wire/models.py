@@ -53,7 +53,7 @@ def encode_model(model: Model) -> pb.Model:
     )
 
 
-def decode_model(message: pb.Model) -> Model:
+def decode_model(message: pb.Model, needs_columns: bool = True) -> Model:
     limits.enforce("variables", len(message.variables) + len(message.offsets), limits.COEFFICIENTS)
     single = message.response, message.computed_weights, message.failures, message.where
     nodes = sum(len(each.nodes) for each in (*single, *message.variables, *message.offsets))
@@ -83,7 +83,7 @@ def decode_model(message: pb.Model) -> Model:
         model.typed or not (where or model.clusters or model.frequencies or any(newer)), "model"
     )
     require(len({each.label for each in model.variables}) == len(model.variables), "labels")
-    require(model.columns, "model")
+    require(model.columns or not needs_columns, "model")
     limits.enforce("columns", len(model.columns), limits.COEFFICIENTS)
     return replace(model, types=decode_types(message.types, model.columns))
 

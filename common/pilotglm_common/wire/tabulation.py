@@ -27,10 +27,10 @@ def encode_request(request: TabulationRequest) -> pb.TabulationRequest:
 
 
 def decode_request(message: pb.TabulationRequest) -> TabulationRequest:
-    model = models.decode_model(message.model)
-    require(len(model.measures) == 1 + len(model.variables) and not model.types, "model")
+    model = models.decode_model(message.model, needs_columns=False)
+    require(len(model.measures) == 1 + len(model.variables), "model")
     return TabulationRequest(
-        model, models.decode_variable(message.by) if message.by.nodes else None
+        replace(model, types={}), models.decode_variable(message.by) if message.by.nodes else None
     )
 
 

@@ -119,9 +119,10 @@ def equations_of(item: str, design: Design, known: Variables, sums: bool = False
             return [Equation({j: 1.0}, 0.0) for j in _columns(item, design, known)]
     sides = sides if len(sides) > 1 else [item, "0"]
     value = _number(sides[1])
-    is_term = [sign for sign, _ in _signed(sides[0])] == [1] and not any(
-        _number(each) is not None for sign in "*/" for each in split(sides[0], sign)
-    )
+    # In a test, `g * x = 0` names terms as a formula does, but `2 * x = 0` is an equation.
+    factors = [x for each in split(sides[0], "*") for x in split(each, "/")]
+    is_term = [sign for sign, _ in _signed(sides[0])] == [1] and not (sums and factors[1:])
+    is_term &= all(_number(each) is None for each in factors)
     if len(sides) == 2 and value is not None and (is_term or sides[0] in design.names):
         return [Equation({j: 1.0}, value) for j in _columns(sides[0], design, known)]
     found = []

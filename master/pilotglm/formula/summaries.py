@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from pilotglm_common.model.arithmetic.evaluation import constant_of
-from pilotglm_common.model.expressions import Call, Column, Expression, columns_of
+from pilotglm_common.model.expressions import Call, Column, Expression, columns_of, varies
 from pilotglm_common.model.summaries import Needed, Summary, rescaled
 
 _LONGEST = 2_000  # characters; to hash every part of a vast formula would take too long
@@ -41,7 +41,7 @@ class Summaries:
             self.texts.setdefault(node, text)
 
     def is_input(self, node: Expression) -> bool:
-        return isinstance(node, Column) or (node in self.texts and bool(columns_of(node)))
+        return isinstance(node, Column) or (node in self.texts and varies(node))
 
     def value(
         self, argument: Expression, needed: Needed, of: Callable[[Summary], float], guess: float

@@ -35,7 +35,7 @@ def residuals_of(kind: str, model: Model, design: Design, batch: Batch, eta: Flo
     if not frame.rows:
         return found
     rows = slice(None) if framed.rows.places is None else framed.rows.places
-    eta, weights = eta[rows], frame.optional(WEIGHTS)
+    eta, weights = np.ascontiguousarray(eta[rows]), frame.optional(WEIGHTS)
     mu, _, variance = means_at(family, eta)
     gaps, weight = y - mu, 1.0 if weights is None else weights
     if kind == "pearson":

@@ -10,7 +10,15 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.model.arithmetic.comparisons import COMPARISONS
 from pilotglm_common.model.arithmetic.evaluation import required_columns
 from pilotglm_common.model.columns.types import Kind, Mark
-from pilotglm_common.model.expressions import MISSING, Call, Column, Expression, call, columns_of
+from pilotglm_common.model.expressions import (
+    MISSING,
+    Call,
+    Column,
+    Expression,
+    call,
+    columns_of,
+    has_folds,
+)
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_worker.reading.columns import from_path
 from pilotglm_worker.reading.parts import Bounds, Part, Piece
@@ -58,7 +66,7 @@ class _Prover:
             combine = all if (operation == "&") == truth else any
             return combine(self.may_be(each, truth) for each in arguments)
         names = set(columns_of(node))
-        if not names <= self._bounds.keys():
+        if not names <= self._bounds.keys() or has_folds(node):
             return True
         gaps = {name for name in names if not self._bounds[name].is_complete}
         if all(self._bounds[x].is_constant for x in names) and gaps <= required_columns(node, True):

@@ -1,14 +1,14 @@
 """Cross-validation of penalised fits. The columns keep the scales that all rows gave them."""
 
 import math
+import operator
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 
 from pilotglm.estimation.approximations.folds import Fold, folds_of
-from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.solvers.penalised.active_set import minimise_quadratic
 from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
-from pilotglm.estimation.solvers.penalised.losses import Local
+from pilotglm.estimation.solvers.penalised.losses import EXPECTED, Local
 from pilotglm.estimation.solvers.penalised.penalties import Penalty
 from pilotglm.estimation.solvers.penalised.problem import ON_PATH, PenalisedProblem
 from pilotglm.estimation.solvers.penalised.proximal_newton import Effort, minimise
@@ -16,16 +16,15 @@ from pilotglm.estimation.solvers.penalised.within_bounds import WithinBounds
 from pilotglm.inference.cross_validation import summarised
 from pilotglm.inference.summaries import CrossValidation
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.bordered import Symmetric
 
 
 class Validator:
     def __init__(self, problem: PenalisedProblem) -> None:
-        self._problem, self._parts = problem, cache(self._parted)
+        self._problem, self._folds = problem, cache(lambda x: list(folds_of(x)))
 
     def closely(self, fit: PenalisedFit) -> tuple[CrossValidation, int]:
         """Each fold's fit is solved to the end. Also counts those that did not converge."""
-        folds = [fold for fold, _, _ in self._parts(fit.surrogate)]
+        folds = self._folds(fit.surrogate)
         refits = [self._refitted(fit, fold) for fold in folds]
         deviances = [
             x.held_out.deviance(point) for x, (point, _) in zip(folds, refits, strict=True)
@@ -36,24 +35,18 @@ class Validator:
         """A fold moves the fit by under a standard error, so along a path one step will do."""
         if fit.surrogate.rows.family.is_bounded:
             return self.closely(fit)[0]
-        deviances, parts = [], self._parts(fit.surrogate)
-        for fold, own, rest in parts:
-            deviance, score = fold.held_out.first_order(fit.centred)
-            score = self._problem.coordinates.vector(score)
-            point = minimise_quadratic(
-                rest, fit.local.score - score, fit.point, self._penalty(fit, fold)
-            )
+        folds, deviances = self._folds(fit.surrogate), []
+        sums = [each.held_out.sums(fit.centred) for each in folds]
+        parts = [Local.of(each).converted(self._problem.coordinates) for each in sums]
+        whole = reduce(operator.add, (each.curvatures[EXPECTED] for each in parts))
+        for fold, (deviance, score, curvatures) in zip(folds, parts, strict=True):
+            own, penalty = curvatures[EXPECTED], self._penalty(fit, fold)
+            point = minimise_quadratic(whole - own, fit.local.score - score, fit.point, penalty)
             step = None if point is None else point - fit.point
             deviances.append(
-                math.inf if step is None else deviance + float(step @ (own @ step - 2 * score))
+                math.inf if step is None else deviance + step @ (own @ step - 2 * score)
             )
-        return summarised(deviances, [fold.weight for fold, _, _ in parts])
-
-    def _parted(self, surrogate: Surrogate) -> list[tuple[Fold, Symmetric, Symmetric]]:
-        """Each fold, with its information and that of the others."""
-        convert, whole = self._problem.coordinates.matrix, surrogate.start.sums.expected
-        pairs = ((fold, fold.held_out.start.sums.expected) for fold in folds_of(surrogate))
-        return [(fold, convert(own), convert(whole - own)) for fold, own in pairs]
+        return summarised(list(map(float, deviances)), [each.weight for each in folds])
 
     def _penalty(self, fit: PenalisedFit, fold: Fold) -> Penalty:
         """It is for each unit of weight, as in glmnet."""
