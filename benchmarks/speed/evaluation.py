@@ -1,4 +1,4 @@
-"""`evaluate`, against a fit of the same rows."""
+"""`evaluate` and `--cv`, against a fit of the same rows."""
 
 import functools
 import statistics
@@ -19,6 +19,7 @@ def against_a_fit(folder: Path, write: bool) -> str:
         by = (workload.factor_columns or workload.numeric_columns)[0]
         asked = ({}, {"by": by}, {"effects": True})
         calls = [fit, *(functools.partial(fit().evaluate, files, **x) for x in asked)]
+        calls.append(functools.partial(fit, cv=10))
         runs = [[measure.timed(each)[0] for each in calls] for _ in range(_RUNS)]
         plain, *others = map(statistics.median, zip(*runs, strict=True))
         rows.append([workload.name, f"{plain:.2f}", *(f"{x / plain:.2f}" for x in others)])
@@ -28,5 +29,6 @@ def against_a_fit(folder: Path, write: bool) -> str:
         "`evaluate`, over that",
         "With `--by`",
         "With `--effects`",
+        "A fit with `--cv 10`",
     ]
     return table(header, rows)

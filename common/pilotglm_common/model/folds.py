@@ -5,10 +5,15 @@ import numpy as np
 from pilotglm_common.model.cluster_keys import KEYS, hashed
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 
-PLACE = "\0place"  # stands for a column of each row's number in its shard
-_SALT = np.uint64(0x5851F42D4C957F2D)  # so that folds are not the buckets that clusters are put in
+DRAW = "\0draw"  # stands for a column of uniform numbers, hashed from each row's place by this key
+KEY = 0x5851F42D4C957F2D
 
 
-def folds_of(words: AnyArray, count: int) -> Floats:
-    """From 1 to `count`, for rows' places or clusters' keys."""
-    return np.floor(hashed(words.astype(np.uint64) + _SALT) * (count / KEYS)) + 1
+def draws_of(keys: Floats) -> Floats:
+    """Of clusters. They are hashed again, so that folds are not the clusters' buckets."""
+    return hashed(keys.astype(np.uint64) + np.uint64(KEY)) / KEYS
+
+
+def folds_of(draws: Floats, count: int) -> AnyArray:
+    """From 1 to `count`."""
+    return (draws * count).astype(np.int8) + np.int8(1)

@@ -12,9 +12,9 @@ from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.cluster_keys import groupings
-from pilotglm_common.model.folds import PLACE, folds_of
+from pilotglm_common.model.folds import DRAW, draws_of, folds_of
 from pilotglm_common.model.frame import CLUSTERS, FOLD, WEIGHTS, Frame
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.recount import recount
 from pilotglm_worker.answers.second_sample import SecondSampler
@@ -78,8 +78,8 @@ class Summer:
             if request.folds is None:
                 claims, own = self._assess(frame, packed)
             else:
-                words = keys[CLUSTERS[0]] if keys else framed.rows.column(PLACE).value
-                folds = folds_of(words, request.folds.number)
+                draws = draws_of(keys[CLUSTERS[0]]) if keys else framed.rows.column(DRAW).value
+                folds = folds_of(draws, request.folds.number)
                 claims, own = self._assess_by_fold(frame, folds, packed)
                 frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)
@@ -109,11 +109,11 @@ class Summer:
         census = self.census if self._request.first_model else None
         return DerivativeReply(self.rows, self.packed, drawn, self.clusters, census=census)
 
-    def _assess_by_fold(self, frame: Frame, folds: Floats, packed: Floats) -> _Assessed:
+    def _assess_by_fold(self, frame: Frame, folds: AnyArray, packed: Floats) -> _Assessed:
         """Each row is summed once, as ever, but the first points' sums go to its fold's line."""
-        small = folds.astype(np.uint8)
-        order, lines = np.argsort(small, kind="stable"), self._request.by_fold(packed)
-        ends, frame = np.cumsum(np.bincount(small, minlength=len(lines) + 1)), frame.take(order)
+        order, lines = np.argsort(folds, kind="stable"), self._request.by_fold(packed)
+        ends = np.searchsorted(folds[order], np.arange(len(lines) + 1, dtype=np.int8), "right")
+        frame = frame.take(order)
         claims, clusters = np.zeros(frame.rows if self.sampler else 0), tuple[ClusterSums, ...]()
         for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=True):
             if (own := frame.take(rows)).rows:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.portable import Draws
 from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import ABSENT, Result
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.expressions import Call, Column, Expression
-from pilotglm_common.model.folds import PLACE
+from pilotglm_common.model.folds import DRAW, KEY
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Indices, Mask
 from pilotglm_worker.reading import conforming
@@ -40,9 +41,8 @@ class KeptRows:
         return dropped
 
     def column(self, name: str) -> Result:
-        if name == PLACE:
-            within = np.arange(self.count) if self.places is None else self.places
-            return Result(self.batch.start + within)
+        if name == DRAW:
+            return Result(loops.uniforms(Draws(self.count, KEY, self.batch.start, self.places)))
         if name not in self._known:
             self._known[name] = self._conformed(name)
         return self._known[name]

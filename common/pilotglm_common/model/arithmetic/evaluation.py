@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.arithmetic import conversions, gaps, grouping, joining
 from pilotglm_common.model.arithmetic.comparisons import (
@@ -35,7 +36,7 @@ from pilotglm_common.model.expressions import (
     walk,
 )
 from pilotglm_common.model.factors import Coded
-from pilotglm_common.model.folds import PLACE, folds_of
+from pilotglm_common.model.folds import DRAW, draws_of, folds_of
 
 Types: TypeAlias = Mapping[str, ColumnType] | None  # None in an untyped model
 
@@ -87,7 +88,7 @@ _TOLERANT: dict[str, Callable[..., Result]] = {
 CONDITIONS = {*COMPARISONS, *_LOGIC, "%in%", "is.na"}  # these give true or false
 MATCHING = ("match", "%in%")
 _FOLDED = (*CHAINED, "pmin", "pmax")
-_PLACE = Column(PLACE)
+_DRAW = Column(DRAW)
 _DIGITS = 100  # more than any stored decimal has
 
 
@@ -174,15 +175,16 @@ class _Evaluator(NamedTuple):
             total = Argument(node, *self._apply(name, [total, self._argument(each)]), None)
         return Result(total.value, total.missing)
 
-    def _fold(self, count: Expression, cluster: Expression = _PLACE) -> Result:
-        if not isinstance(cluster, Column) or not (constant_of(count) or 0) >= 2:
+    def _fold(self, count: Expression, cluster: Expression = _DRAW) -> Result:
+        if not isinstance(cluster, Column) or not 2 <= (constant_of(count) or 0) <= limits.FOLDS:
             raise DataError("fold() takes a number of folds, and perhaps a column of clusters.")
         values, missing = self.column(cluster.name)
         if values is None:
             return ABSENT
-        if cluster.name != PLACE:
-            values = keys_of(values, (self.types or {}).get(cluster.name, ColumnType(Kind.NUMBER)))
-        return Result(folds_of(values, int(constant_of(count) or 0)), missing)
+        if cluster.name != DRAW:
+            own = (self.types or {}).get(cluster.name, ColumnType(Kind.NUMBER))
+            values = draws_of(keys_of(values, own))
+        return Result(folds_of(values, int(constant_of(count) or 0)).astype(np.int64), missing)
 
     def _argument(self, node: Expression) -> Argument:
         typed = self.types[node.name] if self.types and isinstance(node, Column) else None
