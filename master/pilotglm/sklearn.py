@@ -65,7 +65,10 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
 
     def _predict(self, rows: Any, scale: str) -> Any:
         check_is_fitted(self)
-        return self.fit_.predict(self._columns(rows, reset=False), scale=scale)
+        try:
+            return self.fit_.predict(self._columns(rows, reset=False), scale=scale)
+        except pilotglm.DataError as error:
+            raise ValueError(str(error).partition(" Use --")[0]) from error
 
 
 class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]

@@ -159,6 +159,7 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
         "--table": lambda: pilotglm.fit("y ~ x1", family="binomial", workers=old, table="t"),
         "--table, evaluate": lambda: fit.evaluate(workers=old, table="t"),
         "predict": lambda: fit.predict(workers=old, out="scores"),
+        "describe": lambda: pilotglm.describe(workers=old),
     }.items():
         with pytest.raises(pilotglm.WorkerError, match=f"lacks {lacking}. Upgrade it"):
             call()
@@ -170,6 +171,8 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
     ("formula", "options", "named"),
     [
         ("y ~ x1", {"frequencies": "count"}, "--frequencies"),
+        ("y ~ x1", {"cv": 5}, "--cv"),
+        ("y ~ x1", {"where": "fold(5) > 1"}, r"fold\(\)"),
         ("y ~ cut(x1, quantile(x1))", {}, "summaries such as mean"),
         ("y ~ addNA(group) + .shard", {}, r"addNA\(\), \.shard"),
         ("y ~ interaction(group, x1 > 0)", {}, "interaction"),

@@ -69,6 +69,23 @@ class TestLocalMode:
         with pytest.raises(DataError, match="no row to evaluate"):
             fit.evaluate(frame.limit(0))
 
+    def test_a_description_equals_that_of_the_files(self, frame, shards):
+        found, wanted = (
+            pilotglm.describe(["x1", "count"], data=x, by="group").table().to_pandas()
+            for x in (frame.repartition(7), shards)
+        )
+        for name in ("rows", "mean", "std_dev", "median", "max"):
+            np.testing.assert_allclose(found[name], wanted[name], atol=2e-3)
+        assert pilotglm.describe(data=frame).rows == frame.count()
+
+    def test_cross_validation_with_whole_clusters_equals_that_of_the_files(self, frame, shards):
+        options = {"family": "poisson", "cv": 2, "cluster": "count:group"}
+        found, wanted = (pilotglm.fit("y ~ x1 + x2", data=x, **options).cv for x in (frame, shards))
+        assert found.fold_weights == wanted.fold_weights
+        assert found.deviance == pytest.approx(wanted.deviance, abs=0.2)
+        plain = pilotglm.fit("y ~ x1 + x2", family="poisson", data=frame, cv=5)
+        assert 0 < plain.cv.deviance - plain.deviance < 20
+
     @pytest.mark.parametrize("case", r_analyses.FEW)
     def test_analysts_formulas_equal_r(self, spark, case, tmp_path):
         paths = write_shards(r_analyses.rows(), tmp_path, 2)

@@ -90,3 +90,9 @@ def test_the_command_escapes_users_text(tmp_path):
         page = rf"\documentclass{{article}}\begin{{document}}{latex}\end{{document}}"
         (tmp_path / "t.tex").write_text(page)
         subprocess.run(["pdflatex", "-halt-on-error", "t.tex"], cwd=tmp_path, check=True)
+
+
+def test_coefficients_with_different_references_have_different_lines():
+    fits = [gaussian("size ~ group", x) for x in (ROWS, ROWS[ROWS.group != "a"])]
+    shown = pilotglm.compare(fits).summary()
+    assert "group[T.c] (against a)" in shown and "group[T.c] (against b)" in shown

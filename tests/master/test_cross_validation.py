@@ -103,3 +103,4 @@ def test_a_hold_out_split_goes_with_summaries_and_covers_every_row(shards, table
     both = binomial("y ~ x1", shards, where="fold(5) == 1 & x2 > mean(x2)")
     assert both.rows == pytest.approx(parts[0] / 2, rel=0.05)
     assert pilotglm.describe("x1", data=shards, by="fold(5)").groups["1"] == parts[0]
+    assert binomial("y ~ x1", shards, where="fold(5) > 1", cv=10).cv.folds == 10

@@ -119,3 +119,18 @@ def test_the_command(shards):
     shown = run("describe", "x1,group", "--data", *shards, "--by", "shard").stdout
     assert "mean (SD)" in shown and "Std. diff." in shown and "x2" not in shown
     assert json.loads(run("describe", "--data", shards[0], "--json").stdout)["rows"] == 20_000
+
+
+@pytest.mark.parametrize("far", [-np.inf, np.inf, 1e300])
+def test_a_far_value_leaves_the_quartiles_alone(far):
+    line = pilotglm.describe(data={"x": (x := np.array([*range(-3, 8), far]))}).to_dict()["lines"][
+        0
+    ]
+    assert [line[k] for k in ("q1", "median", "q3")] == list(np.quantile(x, [0.25, 0.5, 0.75]))
+
+
+def test_a_count_whose_tail_is_withheld_gets_no_mean():
+    line = pilotglm.describe(data={"n": [0, 1] * 50 + [2] * 9 + [30]}, min_cell=5).to_dict()[
+        "lines"
+    ][0]
+    assert (line["rows"], line["mean"]) == (110, None)

@@ -190,7 +190,7 @@ def test_the_report_and_the_notebook_escape_the_data_and_load_nothing(hostile, t
     assert not re.search(r"url\(|@import|https?:|nan%", html)
     order = [
         "Warning (separation)",
-        "<h2>Curves",
+        "<h2>Effects",
         "<h2>Coefficients",
         "<h2>Likelihood",
         "<h2>Pilot",

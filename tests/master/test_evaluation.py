@@ -266,12 +266,10 @@ def test_bad_input_is_named(rows, change, options, error, text):
         binomial("y ~ x1 + group", rows).evaluate(rows.assign(**change), **options)
 
 
-def test_one_shard_given_twice_and_an_exchange_are_refused(shards, tmp_path):
+def test_one_shard_given_twice_is_refused(shards):
     fit = binomial("y ~ x1", shards)
     with pytest.raises(DataError, match="count twice"):
         fit.evaluate([shards[0], shards[0]])
-    with pytest.raises(UsageError, match="evaluate has no --exchange"):
-        fit.evaluate(exchange=tmp_path, sites="a")
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -134,3 +134,13 @@ def test_the_terms_parts_add_up_and_are_the_users_own():
     parts = fit.predict_terms(ROWS).to_pandas()
     np.testing.assert_allclose(parts.sum(axis=1), fit.predict(ROWS, scale="link"), atol=1e-10)
     np.testing.assert_allclose(parts["x2"], fit.coefficients["x2"] * ROWS.x2, atol=1e-10)
+
+
+def test_workers_write_residuals_and_parts(shards, start, tmp_path):
+    (worker,) = start([shards[0], "--output", tmp_path])
+    fit = binomial("y ~ x1 + C(group, Sum)", shards)
+    fit.residuals(workers=[worker.address], out="r")
+    fit.predict_terms(workers=[worker.address], out="t")
+    np.testing.assert_allclose(pd.read_parquet(tmp_path / "r").residual, fit.residuals(shards[0]))
+    wanted = fit.predict_terms(shards[0])["C(group, Sum)"]
+    np.testing.assert_allclose(pd.read_parquet(tmp_path / "t")["part:C(group, Sum)"], wanted)

@@ -222,7 +222,7 @@ def test_a_proportion_of_no_whole_count_has_no_likelihood(table):
         ("y ~ nothing", {}, DataError, r"missing value \(nothing in 2,000\)"),
         ("y ~ C(group, ref='B')", {}, UsageError, "Did you mean 'b'"),
         ("y ~ x1", {"tests": ["x2"]}, UsageError, "Cannot test 'x2'"),
-        ("y ~ x1", {"tests": ["x1 = one"]}, UsageError, "Cannot read the test"),
+        ("y ~ x1", {"tests": ["x1 = one"]}, UsageError, "Cannot test 'one'"),
         ("y ~ x1", {"tests": ["x1 = 1, x1 = 2"]}, UsageError, "two values"),
         ("y ~ 0", {}, UsageError, "nothing to fit"),
         ("y ~ x1", {"max_rounds": 1}, UsageError, "--max-rounds"),

@@ -60,6 +60,7 @@ def test_two_values_differ_as_their_predictions_do(term):
     fit, at = binomial(f"y ~ far + {term}", ROWS), {"far": 1e6 + 1}
     at |= {"group": "b"} if "group" in term else {}
     low, high = fit.predict({"x1": [-1, 1], **{k: [x, x] for k, x in at.items()}}, scale="link")
+    at = at if "group" in term or "far" in term else None
     found = only(fit.contrast("x1 = 1 vs -1", at=at, exponentiate=True))
     assert found["estimate"] == pytest.approx(np.exp(high - low))
     assert found["ci_low"] < found["estimate"] < found["ci_high"]

@@ -295,14 +295,14 @@ def test_the_command_prints_the_path_and_the_report_draws_it(shards, tmp_path):
     assert max(map(len, text.splitlines())) <= 80
     run("report", tmp_path / "m.json", "--out", tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
-    assert page.count("<svg") == 4 and "<title>x1</title>" in page and "95% interval" not in page
+    assert page.count("<svg") == 5 and "<title>x1</title>" in page and "95% interval" not in page
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"penalty": -1}, "0 or more"),
-        ({"penalty": "cv"}, "aic, bic"),
+        ({"penalty": "gcv"}, "aic, bic, cv"),
         ({"penalty": float("nan")}, "0 or more"),
         ({"penalty": [0.1, 0.2]}, "one number"),
         ({"penalty": True}, "one number"),

@@ -47,6 +47,10 @@ def test_the_public_names_are_few():
     assert set(pilotglm.__all__) == {
         "fit",
         "load",
+        "describe",
+        "compare",
+        "Description",
+        "Comparison",
         "Fit",
         "Evaluation",
         "__version__",

@@ -100,7 +100,7 @@ def test_summaries_are_frozen_for_prediction_evaluation_and_a_refit(tmp_path):
     assert again["design"]["summaries"] == fit.to_dict()["design"]["summaries"]
     older = fit.evaluate(SHARDS[0], where="age > median(age)")
     assert older.rows == (SHARDS[0]["age"] > ROWS["age"].median()).sum()
-    with pytest.raises(UsageError, match="only the summaries that the fit did"):
+    with pytest.raises(UsageError, match="must be one that a fit used"):
         fit.evaluate(ROWS, where="x2 > mean(x2)")
 
 

@@ -11,6 +11,8 @@ from pilotglm.options import check_choice
 from pilotglm.results.record import Coefficient, Record
 from pilotglm.scoring.comparison import SideBySide
 from pilotglm_common.message_text import listed, printable
+from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.design import Design, Term
 
 STYLES = ("text", "markdown", "latex")
 _MOST_LEVELS = 12  # a factor with more coefficients gets one line, as fixed effects do in a paper
@@ -67,25 +69,46 @@ def _with_room(cell: str) -> str:
 
 
 def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
-    records = list(found.records.values())
-    lines: dict[str, dict[str, str]] = {}  # by term: its coefficients' short names by their own
-    for record in records:
+    """Coefficients share a line only if they mean the same: a reference or a knot may differ."""
+    terms: dict[tuple[str, str], list[dict[str, Coefficient]]] = {}
+    names: dict[tuple[str, str], dict[str, str]] = {}  # with the short ones
+    shorts: dict[tuple[str, str], str] = {}
+    for k, record in enumerate(found.records.values()):
         short, design = ShortNames(record.design), record.design
         for term, span in zip(design.terms, design.spans, strict=True):
-            lines.setdefault(term.label, {}).update(
-                {design.names[j]: short.coefficients[j] for j in span}
+            shorts.setdefault(key := (term.label, _coding(design, term)), short.of(term.label))
+            own = terms.setdefault(key, [{} for _ in found.records])[k]
+            own |= {design.names[j]: record.coefficients[j] for j in span}
+            names.setdefault(key, {}).update({design.names[j]: short.coefficients[j] for j in span})
+    labels, folded = [label for label, _ in terms], dict[str, list[bool]]()
+    for (label, coding), columns in terms.items():
+        if len(own_names := names[label, coding]) > _MOST_LEVELS:
+            before = folded.get(label, [False] * len(columns))
+            folded[label] = [bool(a or b) for a, b in zip(before, columns, strict=True)]
+            continue
+        is_clear = [*shorts.values()].count(shorts[label, coding]) == 1
+        for name, short_name in own_names.items():
+            cells = [_cells(own.get(name), exponentiate) for own in columns]
+            shown = (short_name if is_clear else name) + f" ({coding})" * (labels.count(label) > 1)
+            yield [shown, *(each[0] for each in cells)]
+            yield ["", *(each[1] for each in cells)]
+    for label, has_it in folded.items():
+        yield [label, *("Yes" if each else "No" for each in has_it)]
+
+
+def _coding(design: Design, term: Term) -> str:
+    words = []
+    for part in term.parts:
+        if isinstance(basis := design.bases.get(part.label), Spline):
+            words.append(f"knots {', '.join(f'{x:.6g}' for x in basis.knots)}")
+        elif basis is not None:
+            words.append(f"centre {basis.steps[0, 0]:.6g}")
+        elif part.contrast:
+            levels = [design.name_of(part.label, each) for each in design.levels[part.label]]
+            words.append(
+                f"against {listed(levels, 4) if part.label in design.contrasts else levels[0]}"
             )
-    shorts = [x for own in lines.values() for x in own.values()]
-    by_name = [{each.name: each for each in x.coefficients} for x in records]
-    folded = [label for label, own in lines.items() if len(own) > _MOST_LEVELS]
-    for name, shown in (
-        x for label, own in lines.items() if label not in folded for x in own.items()
-    ):
-        cells = [_cells(own.get(name), exponentiate) for own in by_name]
-        yield [shown if shorts.count(shown) == 1 else name, *(each[0] for each in cells)]
-        yield ["", *(each[1] for each in cells)]
-    for label in folded:
-        yield [label, *("Yes" if lines[label].keys() & own.keys() else "No" for own in by_name)]
+    return "; ".join(words) or "all levels"
 
 
 def _cells(each: Coefficient | None, exponentiate: bool) -> tuple[str, str]:
@@ -154,10 +177,10 @@ def _latex(sections: list[_Rows], notes: list[str]) -> str:
         return "".join(_LATEX.get(c, c) for c in printable(text))
 
     def cell(text: str) -> str:
-        if figure := re.fullmatch(r"(-?[\d,.]+)(?:e([-+]\d+))?(\**)", text):
-            power = rf"\times 10^{{{int(figure[2])}}}" if figure[2] else ""
-            stars = f"{{}}^{{{figure[3]}}}" * bool(figure[3])
-            return f"${figure[1].replace(',', '{,}')}{power}{stars}$"
+        if re.fullmatch(r"\(?-?\d[-+\d,.e ]*\)?\**", text):
+            text = re.sub(r"e([-+]\d+)", lambda x: rf"\times 10^{{{int(x[1])}}}", text)
+            text = re.sub(r"\*+", r"{}^{\g<0>}", re.sub(r",(?=\d)", "{,}", text))
+            return f"${text}$"
         return escaped(text)
 
     lines = [rf"\begin{{tabular}}{{l{'c' * (len(sections[0][0]) - 1)}}}", r"\hline"]

@@ -25,7 +25,7 @@ from pilotglm_common.model.frame import Series
 from pilotglm_common.numerics.arrays import Floats, Indices
 
 _MOST_ROWS = 2_000_000
-_VALUES = 120  # at most, along a curve
+_VALUES, _WHOLE_VALUES = 120, 500  # at most, along a curve
 _FAR_FROM_ZERO = 10  # standard deviations
 
 
@@ -126,7 +126,7 @@ def _points(record: Record, label: str) -> _Points:
     elif low is None or high is None:
         low, high = mean - 3 * spread, mean + 3 * spread
     is_whole = high - low >= 10 and float(low).is_integer()
-    most = min(_VALUES, int(high - low) + 1) if is_whole else _VALUES
+    most = min(_WHOLE_VALUES, int(high - low) + 1) if is_whole else _VALUES
     values = np.array(Axis(low, high).ticks(most))
     node = next(x.expression for x in record.model.variables if x.label == label)
     dates = formatting.as_dates(record.model, node, values.tolist())

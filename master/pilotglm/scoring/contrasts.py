@@ -77,7 +77,13 @@ def contrasts_of(
     groups = [_combinations(record, each.strip(), at) for each in asked]
     if adjust == "tukey" and not all(each.levels for each in groups):
         raise UsageError("Tukey's adjustment is only for pairs(). Use --adjust holm.")
-    found = [list(_tested(record, each)) for each in groups]
+    if at and not any(", at " in name for each in groups for name in each.names):
+        raise UsageError(
+            "--at is for a comparison such as 'x = 1 vs 0', of a column that interacts with those "
+            "that it names. Here it would change nothing."
+        )
+    with np.errstate(all="ignore"):
+        found = [list(_tested(record, each)) for each in groups]
     if adjust in ("holm", "bonferroni"):
         rows = _adjusted(record, [x for own in found for x in own], adjust, level)
     else:
@@ -217,7 +223,6 @@ def settings_from(texts: Sequence[str]) -> dict[str, str]:
     return {name: _unquoted(value) for name, value in pairs}
 
 
-@np.errstate(all="ignore")
 def _tested(record: Record, group: _Combinations) -> Iterator[Contrast]:
     """With no intervals or adjustments yet."""
     names, weights, columns, values, _ = group

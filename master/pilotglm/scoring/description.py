@@ -33,7 +33,7 @@ from pilotglm_common.model.expressions import Column, Literal
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.model import Model, Variable
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_worker.reading.text.options import TextOptions
 
 MISSING = "(missing)"
@@ -217,6 +217,8 @@ def _of_numbers(line: Line, found: Breakdown) -> Line:
     )
     mean = float((means * counts).sum() / counts.sum()) if np.isfinite(sums).all() else math.nan
     spread = np.sqrt((within.sum() + counts @ (means - mean) ** 2) / (counts.sum() - 1))
+    if found.pooled[ROWS] and (bins.lows == bins.highs).all():
+        mean = spread = math.nan  # the rare values are withheld, and they are the far ones
     ends = bins.lows.min(), bins.highs.max()
     if found.pooled[ROWS] or (bins.shift is None and (bins.lows < bins.highs).any()):
         ends = math.nan, math.nan  # an owner's policy withholds them
@@ -233,19 +235,24 @@ def _quartiles(bins: ByBin, means: Floats) -> Floats:
     counts = bins.sums[:, ROWS]
     ranks = _QUARTILES * (counts.sum() - 1)
     wanted = np.array([np.floor(ranks), np.ceil(ranks)])[..., None]
-    low, high = np.full(wanted.shape, lows.min()), np.full(wanted.shape, highs.max())
+    low, high = (
+        np.full(wanted.shape, _ranked(x.view(np.int64))) for x in (lows.min(), highs.max())
+    )
     steps = np.where(highs > lows, (highs - lows) / np.maximum(counts - 1, 1), np.inf)
-    for _ in range(200):  # bisection for the least value that has more than so many at or below it
-        middle = low / 2 + high / 2
-        below = np.where(
-            middle >= highs, counts, np.floor((middle - lows) / steps + 1) * (middle >= lows)
-        )
-        is_above = np.minimum(below, counts).sum(axis=-1, keepdims=True) > wanted
-        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
-    edges = np.append(lows, highs)
-    nearest = edges[np.abs(edges - high).argmin(axis=-1)]
-    first, second = np.where(np.abs(nearest - high[..., 0]) < 1e-40, nearest, high[..., 0])
+    while (low < high).any():  # bisect the doubles for the least with more than so many up to it
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        x = _ranked(middle).view(np.float64)
+        within = np.where(x >= lows, np.floor(np.nan_to_num((x - lows) / steps) + 1), 0)
+        below = np.where(x >= highs, counts, np.minimum(within, counts))
+        is_above = below.sum(axis=-1, keepdims=True) > wanted
+        low, high = np.where(is_above, low, middle + (low < high)), np.where(is_above, middle, high)
+    first, second = _ranked(high).view(np.float64)[..., 0] + 0.0
     return np.asarray(first + (ranks % 1) * (second - first))
+
+
+def _ranked(bits: AnyArray) -> AnyArray:
+    """Between a double's bits and a whole number that has the same order, either way."""
+    return np.asarray(bits ^ (bits >> 63) & (2**63 - 1))
 
 
 def _std_difference(lines: Sequence[Line]) -> float | None:
@@ -273,7 +280,7 @@ def _pooled(
         yield Notice(
             "joined-cells",
             f"A site's --min-cell withholds some values of {listed(hidden, 8)}. They count as "
-            "present, but are in no level, mean or quantile.",
+            "present, but are in no level or quantile, and a mean that they would shift is NA.",
         )
     if POOLED in groups:
         rows = counted(groups[POOLED].rows, "row")

@@ -78,8 +78,13 @@ class Summer:
             if request.folds is None:
                 claims, own = self._assess(frame, packed)
             else:
-                draws = draws_of(keys[CLUSTERS[0]]) if keys else framed.rows.column(DRAW).value
-                folds = folds_of(draws, request.folds.number)
+                count = request.folds.number
+                draws = (
+                    draws_of(keys[CLUSTERS[0]], count)
+                    if keys
+                    else framed.rows.column(f"{DRAW}{count}").value
+                )
+                folds = folds_of(draws, count)
                 claims, own = self._assess_by_fold(frame, folds, packed)
                 frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)

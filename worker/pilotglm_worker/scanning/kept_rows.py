@@ -8,7 +8,7 @@ from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import ABSENT, Result
 from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.expressions import Call, Column, Expression
-from pilotglm_common.model.folds import DRAW, KEY
+from pilotglm_common.model.folds import DRAW, key_for
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Indices, Mask
 from pilotglm_worker.reading import conforming
@@ -41,8 +41,9 @@ class KeptRows:
         return dropped
 
     def column(self, name: str) -> Result:
-        if name == DRAW:
-            return Result(loops.uniforms(Draws(self.count, KEY, self.batch.start, self.places)))
+        if name.startswith(DRAW) and name not in self.batch.columns:
+            key = key_for(int(name.removeprefix(DRAW)))
+            return Result(loops.uniforms(Draws(self.count, key, self.batch.start, self.places)))
         if name not in self._known:
             self._known[name] = self._conformed(name)
         return self._known[name]

@@ -88,7 +88,6 @@ _TOLERANT: dict[str, Callable[..., Result]] = {
 CONDITIONS = {*COMPARISONS, *_LOGIC, "%in%", "is.na"}  # these give true or false
 MATCHING = ("match", "%in%")
 _FOLDED = (*CHAINED, "pmin", "pmax")
-_DRAW = Column(DRAW)
 _DIGITS = 100  # more than any stored decimal has
 
 
@@ -175,16 +174,17 @@ class _Evaluator(NamedTuple):
             total = Argument(node, *self._apply(name, [total, self._argument(each)]), None)
         return Result(total.value, total.missing)
 
-    def _fold(self, count: Expression, cluster: Expression = _DRAW) -> Result:
-        if not isinstance(cluster, Column) or not 2 <= (constant_of(count) or 0) <= limits.FOLDS:
+    def _fold(self, folds: Expression, cluster: Expression | None = None) -> Result:
+        count = constant_of(folds) or 0
+        if not (isinstance(cluster, Column | None) and 2 <= count <= limits.FOLDS):
             raise DataError("fold() takes a number of folds, and perhaps a column of clusters.")
-        values, missing = self.column(cluster.name)
+        values, missing = self.column(cluster.name if cluster else f"{DRAW}{int(count)}")
         if values is None:
             return ABSENT
-        if cluster.name != DRAW:
+        if cluster:
             own = (self.types or {}).get(cluster.name, ColumnType(Kind.NUMBER))
-            values = draws_of(keys_of(values, own))
-        return Result(folds_of(values, int(constant_of(count) or 0)).astype(np.int64), missing)
+            values = draws_of(keys_of(values, own), int(count))
+        return Result(folds_of(values, int(count)).astype(np.int64), missing)
 
     def _argument(self, node: Expression) -> Argument:
         typed = self.types[node.name] if self.types and isinstance(node, Column) else None

@@ -40,7 +40,8 @@ def folds_of(surrogate: Surrogate) -> Iterator[Fold]:
     if not sums.weights.all():
         raise DataError(
             f"Of the {len(sums.weights)} folds, only {np.count_nonzero(sums.weights)} got any "
-            "rows, since there are so few rows or clusters. Ask for fewer with --cv."
+            "rows. Either there are very few rows or clusters, or --where holds out one of these "
+            "very folds. Ask for fewer with --cv."
         )
     numbers = sample.frame.numbers(FOLD)
     for k, (packed, weight) in enumerate(zip(sums.packed, sums.weights.tolist(), strict=True), 1):

@@ -83,6 +83,8 @@ def _spaced(given: Arguments) -> Parsed:
 
 def _differences(given: Arguments) -> Parsed:
     given.bind("x")
+    if given.required("x").items is None:
+        given.fail("is not available for a column, since rows have no order here")
     if len(values := np.diff(given.numbers("x")).tolist()) == 1:
         return given.result(constant(values[0]))
     return of_numbers(given.tokens, values, given.text, given.name.at)
