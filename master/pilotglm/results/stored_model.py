@@ -47,8 +47,8 @@ def design_to_json(model: Model, design: Design) -> Json:
 
 def needs_format_6(model: Model, design: Design) -> bool:
     calls = (x for each in model.inputs for x in walk(each.expression) if isinstance(x, Call))
-    joins = any(each.operation in ("addNA", "interaction") for each in calls)
-    return bool(joins or design.contrasts or model.frequencies)
+    newer = any(each.operation in ("addNA", "interaction", "fold") for each in calls)
+    return bool(newer or design.contrasts or model.frequencies)
 
 
 def misread_in_format_1(model: Model, design: Design) -> bool:
