@@ -302,3 +302,13 @@ def test_the_compiled_histogram_equals_numpys(compiled, least):
             found, wanted = (x.sums_by_bin(values, least, terms) for x in (native, summaries))
             np.testing.assert_equal(found[0], bins)
             np.testing.assert_allclose(found[1], wanted[1], atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", [np.int8, np.uint16, np.float32, np.float64])
+def test_rows_are_dealt_to_their_folds_in_order(compiled, kind):
+    rng = np.random.default_rng(0)
+    folds, values = rng.integers(1, 101, ROWS, np.int8), rng.integers(0, 100, ROWS).astype(kind)
+    for loops in (native, portable):
+        places, ends = loops.places_by_fold(folds)
+        assert (loops.deal(values, places) == values[np.argsort(folds, kind="stable")]).all()
+        assert ends[7] == (folds <= 7).sum()

@@ -281,3 +281,16 @@ def sum_of_hashes(columns: Sequence[AnyArray]) -> int:
 
 def _scaled(values: Floats, scale: Floats | None) -> Floats:
     return values if scale is None else values * scale
+
+
+def places_by_fold(folds: AnyArray) -> tuple[Indices, Indices]:
+    """Each row's place once the rows are in order of fold, and where each fold ends."""
+    places = deal(np.arange(len(folds)), np.argsort(folds, kind="stable"))
+    return places, np.cumsum(np.bincount(folds, minlength=128))
+
+
+def deal(values: AnyArray, places: Indices) -> AnyArray:
+    """With each value moved to its place."""
+    out = np.empty_like(values)
+    out[places] = values
+    return out

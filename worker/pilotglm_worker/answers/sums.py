@@ -1,10 +1,12 @@
 """Round 2 on batches of rows: the sums at every point and any second sample, in one scan."""
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.rows import is_compiled
@@ -12,6 +14,7 @@ from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.cluster_keys import groupings
+from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.folds import DRAW, draws_of, folds_of
 from pilotglm_common.model.frame import CLUSTERS, FOLD, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats
@@ -116,17 +119,22 @@ class Summer:
 
     def _assess_by_fold(self, frame: Frame, folds: AnyArray, packed: Floats) -> _Assessed:
         """Each row is summed once, as ever, but the first points' sums go to its fold's line."""
-        order, lines = np.argsort(folds, kind="stable"), self._request.by_fold(packed)
-        ends = np.searchsorted(folds[order], np.arange(len(lines) + 1, dtype=np.int8), "right")
-        frame = frame.take(order)
-        claims, clusters = np.zeros(frame.rows if self.sampler else 0), tuple[ClusterSums, ...]()
-        for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=True):
+        (places, ends), lines = loops.places_by_fold(folds), self._request.by_fold(packed)
+        dealt = {
+            label: replace(x, stored=loops.deal(x.stored, places))
+            if isinstance(x, Coded)
+            else loops.deal(x, places)
+            for label, x in frame.stored.items()
+        }
+        frame, clusters = Frame(frame.rows, dealt), tuple[ClusterSums, ...]()
+        claims = np.empty(frame.rows if self.sampler else 0)
+        for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=False):
             if (own := frame.take(rows)).rows:
                 weights = own.optional(WEIGHTS)
                 line[-1] += own.rows if weights is None else weights.sum()
                 found, sums = self._assess(own, packed, line[:-1])
-                claims[order[rows][: len(found)]], clusters = found, all_added(clusters, sums)
-        return claims, clusters
+                claims[rows], clusters = found, all_added(clusters, sums)
+        return loops.gather([claims], places[: len(claims)])[0], clusters
 
     def _assess(self, frame: Frame, packed: Floats, first: Floats = _NONE) -> _Assessed:
         """Adds the sums; those of the points that `first` has room for go there."""

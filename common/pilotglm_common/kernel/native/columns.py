@@ -143,3 +143,18 @@ def mix(values: Floats, hashes: AnyArray) -> None:
 
 def sum_of_hashes(columns: Sequence[AnyArray]) -> int:
     return int(library.loaded.sum_of_hashes(len(columns[0]), len(columns), stored_columns(columns)))
+
+
+def places_by_fold(folds: AnyArray) -> tuple[Indices, Indices]:
+    ends, places = np.zeros(128, np.int64), np.empty(len(folds), np.int64)
+    found = (address(each, np.int64) for each in (ends, places))
+    library.loaded.places_by_fold(len(folds), address(folds, np.int8), *found)
+    return places, ends
+
+
+def deal(values: AnyArray, places: Indices) -> AnyArray:
+    values, kind = np.ascontiguousarray(values), values.dtype.type
+    out = np.empty_like(values)
+    moved = address(values, kind), address(places, np.int64), address(out, kind)
+    library.loaded.deal(len(out), out.itemsize, *moved)
+    return out

@@ -28,6 +28,8 @@ _ARGUMENTS = {
     "add_shifted": 7,
     "row_terms": 8,
     "gather": 5,
+    "places_by_fold": 4,
+    "deal": 5,
     "moments": 7,
     "passing": 10,
     "uniforms": 3,
