@@ -295,8 +295,8 @@ class Fit:
             >>> found = fit.contrast("hour = 19 vs 7", "origin = LGA vs JFK", exponentiate=True)
             >>> found.to_pandas()[["contrast", "estimate", "ci_low", "ci_high"]].round(2)
                           contrast  estimate  ci_low  ci_high
-            0       hour = 19 vs 7      3.42    3.32     3.53
-            1  origin = LGA vs JFK      1.07    1.04     1.10
+            0       hour = 19 vs 7      3.42    3.31     3.52
+            1  origin = LGA vs JFK      1.08    1.05     1.11
         """
         from pilotglm.display.contrasts import as_ratios
         from pilotglm.scoring.contrasts import Contrast, contrasts_of

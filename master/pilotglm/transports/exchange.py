@@ -40,6 +40,7 @@ class ExchangeWorkers:
     ) -> None:
         self.names, self._ledger = _site_names(sites), ledger
         self._folder = ExchangeFolder(Path(folder), asked)
+        self._task = "command" if "command" in asked else "fit"
         ledger.fit_id = self._folder.exchange
         self._earlier: list[str] = []  # the digests of the replies so far
 
@@ -109,7 +110,7 @@ class ExchangeWorkers:
         return RepliesPendingError(
             f"Round {example.round} needs a reply from {listed(sites, 20)}. Send {request} to "
             f"{example.site}, who runs `pilotglm answer` on it, and put the reply at {reply}."
-            f"{likewise} Then run this again.",
+            f"{likewise} Then run this {self._task} again.",
             sites,
         )
 
