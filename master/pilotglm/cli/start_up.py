@@ -34,8 +34,7 @@ def convert_plainly(parameter: Any, annotation: Any) -> None:
 
     def process_value(ctx: Any, value: Any) -> Any:
         if value is None or value is parameter.default:
-            is_plain = not parameter.required
-            return (() if parameter.multiple else value) if is_plain else checked(ctx, value)
+            return checked(ctx, value) if parameter.required else value
         is_text = isinstance(value, list | tuple if parameter.multiple else str)
         return convert(value) if convert and is_text and value else checked(ctx, value)
 
