@@ -26,8 +26,6 @@ from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import chosen_rows, cluster_keys, frame_from, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
-_NONE = np.zeros(0)
-_Assessed = tuple[Floats, tuple[ClusterSums, ...]]  # any rows' claims, and any clusters' sums
 
 
 class Partial(NamedTuple):
@@ -79,7 +77,9 @@ class Summer:
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
             if request.folds is None:
-                claims, own = self._assess(frame, packed)
+                own = self._assess(
+                    frame, packed, claims := np.zeros(frame.rows * bool(self.sampler))
+                )
             else:
                 count = request.folds.number
                 draws = (
@@ -88,7 +88,7 @@ class Summer:
                     else framed.rows.column(f"{DRAW}{count}").value
                 )
                 folds = folds_of(draws, count)
-                claims, own = self._assess_by_fold(frame, folds, packed)
+                claims, own = self._assess_by_fold(frame, folds, packed, request.folds.points)
                 frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)
             if self.sampler is not None:
@@ -117,8 +117,10 @@ class Summer:
         census = self.census if self._request.first_model else None
         return DerivativeReply(self.rows, self.packed, drawn, self.clusters, census=census)
 
-    def _assess_by_fold(self, frame: Frame, folds: AnyArray, packed: Floats) -> _Assessed:
-        """Each row is summed once, as ever, but the first points' sums go to its fold's line."""
+    def _assess_by_fold(
+        self, frame: Frame, folds: AnyArray, packed: Floats, first: int
+    ) -> tuple[Floats, tuple[ClusterSums, ...]]:
+        """Each row is summed once, as ever, but the `first` points' sums go to its fold's line."""
         (places, ends), lines = loops.places_by_fold(folds), self._request.by_fold(packed)
         dealt = {
             label: replace(x, stored=loops.deal(x.stored, places))
@@ -126,23 +128,25 @@ class Summer:
             else loops.deal(x, places)
             for label, x in frame.stored.items()
         }
-        frame, clusters = Frame(frame.rows, dealt), tuple[ClusterSums, ...]()
-        claims = np.empty(frame.rows if self.sampler else 0)
+        in_order, clusters = Frame(frame.rows, dealt), tuple[ClusterSums, ...]()
+        claims = np.zeros(frame.rows if self.sampler else 0)
         for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=False):
-            if (own := frame.take(rows)).rows:
+            if (own := in_order.take(rows)).rows:
                 weights = own.optional(WEIGHTS)
                 line[-1] += own.rows if weights is None else weights.sum()
-                found, sums = self._assess(own, packed, line[:-1])
-                claims[rows], clusters = found, all_added(clusters, sums)
-        return loops.gather([claims], places[: len(claims)])[0], clusters
+                clusters = all_added(clusters, self._assess(own, line, claims[rows], slice(first)))
+        claims = loops.gather([claims], places[: len(claims)])[0]
+        return claims, all_added(clusters, self._assess(frame, packed, claims, slice(first, None)))
 
-    def _assess(self, frame: Frame, packed: Floats, first: Floats = _NONE) -> _Assessed:
-        """Adds the sums; those of the points that `first` has room for go there."""
-        claims, apart = np.zeros(frame.rows if self.sampler else 0), []
+    def _assess(
+        self, frame: Frame, packed: Floats, claims: Floats, points: slice = slice(None)
+    ) -> tuple[ClusterSums, ...]:
+        """Adds the sums at those points, and the rows' claims. Returns any clusters' sums."""
+        apart = []
         keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
         clusters: tuple[ClusterSums, ...] = ()
-        for k, rows, block, span in self._blocks(frame):
-            out = (first if span.stop <= len(first) else packed)[span]
+        for k, rows, block, span in self._blocks(frame, points):
+            out = packed[span]
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
             if assessor.packing.wanted & (Wanted.SLOPE | Wanted.PEARSON_SLOPE):
                 block.add_slopes(assessor.coefficients, assessor.packing, out)
@@ -161,14 +165,14 @@ class Summer:
             clusters = all_added(clusters, tuple(sums))
         for each in apart:
             claims[each] = CLAIM_OF_APART
-        return claims, clusters
+        return clusters
 
-    def _blocks(self, frame: Frame) -> Iterator[tuple[int, slice, Block, slice]]:
+    def _blocks(self, frame: Frame, points: slice) -> Iterator[tuple[int, slice, Block, slice]]:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
         family = self._request.model.family
         step = frame.rows if is_compiled(family) else _NUMPY_ROWS
         for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
             run = frame if step >= frame.rows else frame.take(rows)
-            for k, (packing, span) in enumerate(self._request.packings):
+            for k, (packing, span) in list(enumerate(self._request.packings))[points]:
                 self._check()
                 yield k, rows, Block(family, packing.layout, run), span
