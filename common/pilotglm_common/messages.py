@@ -11,8 +11,8 @@ from pilotglm_common import limits
 from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import series_of
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Influence
+from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.kernel.working_sums import WorkingSums
 from pilotglm_common.model.bases import Basis
@@ -94,6 +94,10 @@ class Outline:
     bases: Mapping[str, Basis]  # of polynomials, only the degree counts
     estimates_theta: bool = False
     stored_levels: bool = False  # whether the order of any category is needed
+    # For several predictors: the numbers of the terms on each side of any bar; and the order of the
+    # response's levels, if the formula gives it.
+    parts: tuple[tuple[int, ...], ...] = ()
+    outcomes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ class OwnFit:
 
     @staticmethod
     def packing(family: Family, design: Design) -> Packing:
-        return Packing(Layout(design), Wanted.without_rows(family))
+        return Packing(layout_of(design), Wanted.without_rows(family))
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +210,7 @@ class DerivativeRequest:
         """How each point's sums are packed, and where they lie in the reply."""
         found, start = [], 0
         for point in self.points:
-            packing = Packing(Layout(self.design.subset(point.terms)), point.wanted, self.thetas)
+            packing = Packing(layout_of(self.design.subset(point.terms)), point.wanted, self.thetas)
             found.append((packing, slice(start, start := start + packing.size)))
             what = "bytes of sums (points x coefficients x coefficients)"
             limits.enforce(what, 8 * start, limits.REPLY_BYTES)

@@ -10,7 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pilotglm.family_calls import parse_family
-from pilotglm.refusals import ESTIMATED_THETA, MORE_ROUNDS, SPARK, check_features
+from pilotglm.refusals import (
+    ESTIMATED_THETA,
+    MORE_ROUNDS,
+    SEVERAL_PREDICTORS,
+    SPARK,
+    check_features,
+)
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.flags import (
@@ -36,7 +42,8 @@ _GLOBAL_ROUNDS = 50
 _COV_SPELLINGS = {"hc0": "robust", "hc1": "HC1"}
 _FAMILY = (
     "The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, "
-    "negative-binomial, quasibinomial or quasipoisson."
+    "negative-binomial, quasibinomial or quasipoisson; multinomial or ordinal; zero-inflated- or "
+    "hurdle- with poisson or negative-binomial; weibull, loglogistic, lognormal or exponential."
 )
 _LINK = (
     "The link function: logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. The "
@@ -200,9 +207,11 @@ class FitOptions:
             f"--sampling {self.sampling}": True,
             MORE_ROUNDS: (self.max_rounds or 2) > 2,
         }
-        is_estimated = self.method != "corrected" and self.estimates_theta  # it loads NumPy
-        found = {name: name for name, is_asked in asked.items() if is_asked}
-        return {**found, ESTIMATED_THETA: "Estimating theta"} if is_estimated else found
+        if self.method != "corrected":  # only then, since the family loads NumPy
+            asked[SEVERAL_PREDICTORS] = not self.chosen_family.is_glm
+            asked[ESTIMATED_THETA] = self.estimates_theta
+        shown = {ESTIMATED_THETA: "Estimating theta", SEVERAL_PREDICTORS: f"--family {self.family}"}
+        return {name: shown.get(name, name) for name, is_asked in asked.items() if is_asked}
 
     @property
     def folds(self) -> int:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pilotglm_common.model.families import Family
 
 ESTIMATED_THETA = "an estimated theta"
+SEVERAL_PREDICTORS = "a family of several linear predictors"
 MORE_ROUNDS = "--max-rounds above 2"
 BOUNDED_LINK = "a link whose bound a mean can reach"
 SPARK = "a Spark DataFrame"
@@ -95,6 +96,11 @@ REFUSALS = (
         "That method needs the family to be known. Give --theta, or use --method corrected.",
     ),
     Refusal(
+        (SEVERAL_PREDICTORS,),
+        _OTHER_METHODS,
+        "That method is only for generalized linear models. Use --method corrected.",
+    ),
+    Refusal(
         _SANDWICHES,
         ("--method one-shot", "--method csl"),
         "That method's errors come from the shards' own fits. Use --method corrected.",
@@ -129,3 +135,11 @@ def check_size(features: Mapping[str, str], family: "Family", coefficients: int)
         is_reached = family.is_bounded and family.edges
         link = {BOUNDED_LINK: f"--link {family.link_name}"} if is_reached else {}
         check_features({**features, **link, LARGE: f"{LARGE} (here {coefficients:,})"})
+
+
+def require_glm(family: "Family", feature: str) -> None:
+    """For what is made from a saved model, and has a meaning only with one linear predictor."""
+    if not family.is_glm:
+        raise UsageError(
+            f"{feature} is only for generalized linear models, and this is a {family.name} model."
+        )

@@ -1,6 +1,7 @@
 """Runs a fit on the source's transport, and makes its record."""
 
 import contextlib
+import re
 import time
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from pilotglm.fitting.rounds import fit
 from pilotglm.fitting.workers import Workers
+from pilotglm.formula.hypotheses import split
 from pilotglm.formula.tokens import without_comments
 from pilotglm.options import DataSource, FitOptions, Security, asked
 from pilotglm.progress import ShowProgress, unseen
@@ -35,7 +37,7 @@ def run(
         raise UsageError("Give a formula, such as 'y ~ x', or a saved model with --like.")
     as_asked = asked(options) | (asked(reading) if source.data is not None else {})
     if isinstance(formula, str):
-        formula = without_comments(formula) + offset_term(options.offset)
+        formula, options = _completed(without_comments(formula), options)
     options = replace(
         options, offset=None, earlier=earlier and (earlier.model, earlier.design, earlier.non_event)
     )
@@ -70,3 +72,15 @@ def run(
         provenance=provenance_of(setup.shards, ledger.fit_id, source.table),
     )
     return compared(record, earlier) if earlier else record
+
+
+def _completed(formula: str, options: FitOptions) -> tuple[str, FitOptions]:
+    """Puts --offset into the formula, and takes a Gaussian with censored values for a Tobit."""
+    family, offset = options.chosen_family, offset_term(options.offset)
+    if family.name == "gaussian" and re.match(r"\s*(survival::)?Surv\s*\(", formula):
+        options = replace(options, family="tobit")
+    if offset and family.response_kind == "counts":  # as in pscl, it is the count's alone
+        response, tilde, right = formula.partition("~")
+        count, *zeros = split(right, "|")
+        return f"{response}{tilde} {count}{offset} | {' | '.join(zeros) or count}", options
+    return formula + offset, options

@@ -37,6 +37,7 @@ from pilotglm_common.model.constants import constants_among, with_constants
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.untyped import read_otherwise
 from pilotglm_common.model.uses import Role
@@ -45,7 +46,7 @@ from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
-from pilotglm_worker.answers.no_rows.own_design import own_design
+from pilotglm_worker.answers.no_rows.own_design import own_design, own_designs
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.answers.tabulation import tabulate
@@ -98,8 +99,7 @@ class Worker:
             crossings = expand_crossings(request.crossings, others)
             reply = pilot_reply(request, rows, crossings, self._max_pilot_rows, files)
         else:
-            terms = expand_crossings(request.outline.terms, others)
-            reply = self._with_own_fit(request, request.outline, rows, terms, files)
+            reply = self._with_own_fit(request, request.outline, rows, others, files)
         has_dot = snapshot.rows and request.all_except is not None
         return replace(
             reply,
@@ -122,9 +122,10 @@ class Worker:
         request: PilotRequest,
         outline: Outline,
         rows: ModelRows,
-        terms: Sequence[tuple[str, ...]],
+        others: Sequence[str],
         files: FileTally,
     ) -> PilotReply:
+        terms = expand_crossings(outline.terms, others)
         model, crossings = rows.model, [term for term in terms if len(term) > 1]
         census, hashed = take_census(rows, crossings, request.summaries, files)
         census, notices = hiding_few(rows, census, self.min_cell)
@@ -147,13 +148,21 @@ class Worker:
 
         fits: tuple[OwnFit, ...] = ()
         if census.rows and not census.faults and census.is_finite:
-            from pilotglm_worker.answers.no_rows.own_fit import own_fits  # it needs SciPy
+            from pilotglm_worker.answers.no_rows.own_fit import fits_in, own_fits  # SciPy
 
             design.check([each.label for each in model.variables])
             with single_threaded_blas(), np.errstate(all="ignore"):
-                fits = tuple(
-                    own_fits(model.family, design, census, outline.estimates_theta, sums_at)
-                )
+                if isinstance(model.family, Likelihood):
+                    parts = [
+                        expand_crossings((outline.terms[t] for t in x), others)
+                        for x in outline.parts
+                    ]
+                    designs = own_designs(model, model.family, design, parts, outline, census)
+                    fits = tuple(fits_in(model.family, designs, census, sums_at))
+                else:
+                    fits = tuple(
+                        own_fits(model.family, design, census, outline.estimates_theta, sums_at)
+                    )
         return PilotReply(
             shown, fingerprint=expect, notices=tuple(notices), types=types, own_fits=fits
         )

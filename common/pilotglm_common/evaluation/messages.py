@@ -140,12 +140,12 @@ class Scores:
     by_rate: ByBin = field(default_factory=ByBin.empty)  # only with an exposure
     by: tuple[Breakdown, ...] = ()  # none without rows, as are the effects
     effects: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    outcomes: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # as in `Compared`
 
     @np.errstate(all="ignore")
     def plus(self, other: "Scores", family: Family) -> "Scores":
         unseen = {**self.unseen, **other.unseen}
         unseen |= {k: x.plus(other.unseen[k]) for k, x in self.unseen.items() if k in other.unseen}
-        effects = [each.effects for each in (self, other) if len(each.effects)]
         return Scores(
             merge(self.census, other.census),
             Totals(*(a + b for a, b in zip(self.totals, other.totals, strict=True))),
@@ -155,8 +155,14 @@ class Scores:
             self.by_mean + other.by_mean,
             self.by_rate + other.by_rate,
             tuple(a + b for a, b in zip(self.by, other.by, strict=False)) or self.by or other.by,
-            sum(effects[1:], effects[0]) if effects else self.effects,
+            _added(self.effects, other.effects),
+            _added(self.outcomes, other.outcomes),
         )
+
+
+def _added(a: Floats, b: Floats) -> Floats:
+    """A table of no rows is empty."""
+    return a + b if len(a) and len(b) else max(a, b, key=len)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
 """A request for each row's prediction, and the counts that a worker replies with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.likelihoods.likelihood import Asked
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.low_rank import Covariance
@@ -36,6 +37,7 @@ class PredictionRequest:
     out: str = ""
     shard: int = 0
     shards: int = 1
+    asked: Asked = field(default_factory=Asked)  # of censored times
 
 
 class PredictionReply(NamedTuple):

@@ -7,6 +7,8 @@ in proportion to:
     influence x v^2    and is alone in doing
     weight x v0        what it would do, if the point wrongly thinks it settled
     v0 / slack^2       how easily a step takes it past the link's bound, if there is one
+
+With several predictors, each makes such claims, by its own leverages and at its own rates.
 """
 
 from dataclasses import dataclass
@@ -15,10 +17,12 @@ import numpy as np
 
 from pilotglm_common.kernel.probes import Assessing, Claiming, Influence, Probes
 from pilotglm_common.kernel.rows import RowTerms, beyond_bounds, row_terms
+from pilotglm_common.kernel.stacked import StackedLayout, StackedMatrix
 from pilotglm_common.kernel.sums import OUTSIDE, Block, Packing
 from pilotglm_common.kernel.thetas import add_at_thetas
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.by_row import sizes
 
 CLAIMS = 4
 CLAIM_OF_APART = 1e300  # outranks any other when a sample is thinned
@@ -27,20 +31,20 @@ CLAIM_OF_APART = 1e300  # outranks any other when a sample is thinned
 def is_tame(influence: Influence, terms: RowTerms) -> bool:
     """A quick proof that no row is to be set apart."""
     with np.errstate(all="ignore"):  # norms bound every row, and take one quick pass each
-        score, observed, expected = (each @ each for each in terms[3:6])
+        score, observed, expected = (each @ each for each in sizes(*terms[3:6]))
         most = score / influence.dispersion + np.sqrt(observed) + np.sqrt(expected)
     return not terms.outside and bool(most + influence.pearson * terms.pearson <= influence.ceiling)
 
 
 def set_apart(influence: Influence, family: Family, eta: Floats, *terms: Floats) -> Mask:
-    wild, beyond = ~(influence.of(*terms) <= influence.ceiling), beyond_bounds(family, eta)
+    wild, beyond = ~(influence.of(*sizes(*terms)) <= influence.ceiling), beyond_bounds(family, eta)
     return wild if beyond is None else wild | beyond
 
 
 @dataclass(frozen=True, eq=False)
 class Claims:
     directions: Floats  # coefficients x both sets of probes
-    rates: Floats  # one for each claim
+    rates: Floats  # one for each claim of each predictor
 
 
 def nearness(family: Family, eta: Floats) -> Floats:
@@ -57,6 +61,9 @@ class Assessor:
     coefficients: Floats
     packing: Packing
     assessing: Assessing
+    by_predictor: tuple[
+        tuple[int, Probes], ...
+    ] = ()  # in place of its probes, if there are several
 
     @classmethod
     def at(
@@ -68,6 +75,14 @@ class Assessor:
     ) -> "Assessor":
         if influence is None or claims is None:
             return cls(coefficients, packing, Assessing(influence))
+        if isinstance(packing.layout, StackedLayout):
+            pairs = zip(packing.layout.strands, claims.rates.reshape(-1, CLAIMS), strict=True)
+            each = tuple(
+                (k, Probes.of(x.layout, claims.directions[x.columns], [*own[:3], *influence.rates]))
+                for k, (x, own) in enumerate(pairs)
+                if len(x.columns) and own[0]
+            )
+            return cls(coefficients, packing, Assessing(influence), each)
         probes = Probes.of(packing.layout, claims.directions, [*claims.rates[:3], *influence.rates])
         for_nearness = claims.rates[3] / claims.rates[2]
         return cls(coefficients, packing, Assessing(influence, probes, for_nearness))
@@ -101,6 +116,11 @@ class Assessor:
                 weights = near + (1.0 if weights is None else weights)
             claiming = Claiming(probes, *terms[3:6], weights, claims)
         block.add_terms(terms, self.packing, out, claiming)
+        for k, own in self.by_predictor:
+            assert isinstance(block.matrix, StackedMatrix)
+            size = np.abs(terms.observed.entry(k, k))
+            claiming = Claiming(own, terms.score[k], size, size, block.weights, claims)
+            block.matrix.add_claims_of(k, claiming)
         if thetas := self.packing.thetas:
             with np.errstate(all="ignore"):
                 add_at_thetas(block, eta, apart, terms, thetas, out[self.packing.at_thetas])

@@ -11,6 +11,7 @@ import numpy as np
 from pilotglm_common.kernel.portable import Matrix
 from pilotglm_common.model.cluster_keys import KEYS, distinct_of
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.by_row import ByRow
 
 
 class Grouping(NamedTuple):
@@ -45,7 +46,7 @@ class ClusterSums(NamedTuple):
         scores: Floats,
         keys: Floats,
         grouping: Grouping,
-        observed: Floats | None = None,
+        observed: ByRow | None = None,
     ) -> "ClusterSums":
         distinct, places, signs = grouping.places(keys)
         if grouping.sparse:

@@ -26,7 +26,18 @@ from pilotglm_common.model.factors import (
     positions,
     spelled_numbers,
 )
-from pilotglm_common.model.frame import CLUSTERS, FOLD, NOT_VARIABLES, RESPONSE, Frame, Series
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import (
+    CLUSTERS,
+    FOLD,
+    NOT_VARIABLES,
+    OFFSET,
+    RESPONSE,
+    TIMES,
+    Frame,
+    Series,
+)
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, as_stored
 
 
@@ -75,9 +86,29 @@ def response_of(design: Design, frame: Frame) -> Floats:
     values = frame.series[RESPONSE]
     if not isinstance(values, Coded):
         return values
+    if design.outcomes:
+        outcomes = Design((), {RESPONSE: design.outcomes})
+        codes, places = _known_levels(outcomes, frame, RESPONSE)
+        return np.asarray(places.astype(np.float64)[codes])
     if design.event is None:
         return as_numbers(values, "the response")
     return np.array([level == design.event for level in values.levels], float)[values.codes]
+
+
+@np.errstate(divide="ignore")
+def prepared_response(family: Family, design: Design, frame: Frame) -> Floats:
+    """As that family's terms for each row need it."""
+    y, times = response_of(design, frame), [frame.numbers(x) for x in TIMES if x in frame.series]
+    return family.prepared(y, times) if isinstance(family, Likelihood) else y
+
+
+def with_offsets(design: Design, frame: Frame, eta: Floats) -> Floats:
+    """Adds them to the linear predictors, in place."""
+    labels = [each.offset for each in design.predictors] or [OFFSET]
+    for line, label in zip(np.atleast_2d(eta), labels, strict=True):
+        if label in frame.series:
+            line += frame.numbers(label)
+    return eta
 
 
 def series_of(design: Design, others: Collection[str]) -> list[str]:
@@ -163,5 +194,6 @@ def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, C
     if places.min(initial=0) < 0:
         for i in coded.used():
             if places[i] < 0:
-                raise DataError(f"{label!r} has a level the model lacks: {coded.levels[i]!r}.")
+                name = "The response" if label == RESPONSE else repr(label)
+                raise DataError(f"{name} has a level the model lacks: {coded.levels[i]!r}.")
     return coded.stored, np.maximum(places, 0)

@@ -13,5 +13,6 @@ def not_estimable(matrix: Matrix, unidentified: Floats) -> Mask:
     """`unidentified` has a row for each centred direction in which the likelihood is flat."""
     found, layout = np.zeros(matrix.columns.rows, bool), matrix.columns.layout
     for direction in unidentified:
-        found |= np.abs(matrix.times(layout.to_slots(direction))) > MOVED
+        moves = np.atleast_2d(matrix.times(layout.to_slots(direction)))
+        found |= (np.abs(moves) > MOVED).any(axis=0)
     return found

@@ -10,7 +10,7 @@ from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
-from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
 
 _EVALUATIONS = 150  # complete separation takes about 40
 _CUTS = 40
@@ -78,6 +78,7 @@ def maximise(
     confine: Confine | None = None,
     roughly: bool = False,
     most: int = _EVALUATIONS,
+    is_concave: bool = True,
 ) -> Peak:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
@@ -85,7 +86,8 @@ def maximise(
     `fallback`. Under separation it stops where the separated rows have nothing left to gain.
     The last, tiny step is taken on trust, unless there are bounds to `confine` it within. To
     maximise `roughly` is to stop a few steps on, once most of the way is covered. No step is begun
-    after the `most` evaluations.
+    after the `most` evaluations. If the objective may not be concave, a step climbs along every
+    direction in which it curves upward.
     """
     point, sums = start, at_start or objective(start)
     if not math.isfinite(sums.deviance):
@@ -100,8 +102,10 @@ def maximise(
         score = space.vector(sums.score)
         # Where the last step was a short one, its factor serves for a final one.
         if factor is None or not short or score @ factor.solve(score) > negligible / 2:
-            spare = () if fallback is None else (fallback,)
+            spare = () if fallback is None or not is_concave else (fallback,)
             factor = first_factor(space, sums.observed, sums.expected, *spare)
+        if is_saddle := factor is None and not is_concave:
+            factor = cholesky(made_positive(space.matrix(sums.observed)))
         if factor is None or not np.isfinite(free := space.direction(factor.solve(score))).all():
             break
         step = free if confine is None else confine(point, sums, free, False)
@@ -110,7 +114,7 @@ def maximise(
         stalled = gain <= 1e-28 * (np.abs(sums.observed.diagonal()) @ np.square(point))
         if gain < -max(negligible, 1e-8 * spread):  # no way was found within the bounds
             break
-        if gain <= negligible or stalled:
+        if (gain <= negligible and not is_saddle) or stalled:
             if confine is None:
                 return Peak(point + step, sums.deviance - gain, True)
             # Near a bound, a step that gains nothing can still change the information greatly.
@@ -134,6 +138,6 @@ def maximise(
         else:
             # With the gain lost in rounding, there is nothing more to find.
             return Peak(point, sums.deviance, gain < 1e-10 * first)
-        short = roughly or _change(sums, trial) <= _SHORT
+        short = not is_saddle and (roughly or _change(sums, trial) <= _SHORT)
         point, sums = point + step, trial
     return Peak(point, sums.deviance, False)

@@ -9,8 +9,10 @@ from pilotglm_common.kernel import native
 from pilotglm_common.kernel.probes import pearson_terms
 from pilotglm_common.model.distributions import power_log_terms, weighted_sum, y_log_ratio
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.by_row import ByRow, only
 
 _LARGEST_LOG = 600.0  # the sum of residuals is only shown, and must not reject a point
 _NUDGE = 1e-4
@@ -23,19 +25,21 @@ class RowTerms(NamedTuple):
     pearson: float  # only where the family estimates its dispersion
     residual: float  # sum of y - mu
     score: Floats
-    observed: Floats
-    expected: Floats
+    observed: ByRow
+    expected: ByRow
     outside: int = 0  # rows with no valid mean; they add nothing to the rest
 
 
 def is_compiled(family: Family) -> bool:
-    return native.loop_of(family) is not None
+    return family.is_glm and native.loop_of(family) is not None
 
 
 def row_terms(
     family: Family, eta: Floats, y: Floats, weights: Floats | None, apart: Mask | None = None
 ) -> RowTerms:
     """Rows set `apart` add nothing, and are not counted as outside."""
+    if isinstance(family, Likelihood):
+        return _of_several(family, eta, y, weights, apart)
     outside = 0
     if (beyond := beyond_bounds(family, eta)) is not None:
         outside = int(np.count_nonzero(beyond if apart is None else beyond & ~apart))
@@ -46,6 +50,18 @@ def row_terms(
     compute = _by_log_link if is_log else _in_range
     with np.errstate(all="ignore"):  # a deviance that is not finite rejects the point
         return compute(family, eta, y, weights)._replace(outside=outside)
+
+
+@np.errstate(all="ignore")
+def _of_several(
+    family: Likelihood, eta: Floats, y: Floats, weights: Floats | None, apart: Mask | None
+) -> RowTerms:
+    each, score, information = family.rows(eta, y)
+    if apart is not None:
+        each, score, information = (only(~apart, x) for x in (each, score, information))
+    if weights is not None:
+        score, information = score * weights, information * weights
+    return RowTerms(-2 * weighted_sum(each, weights), 0.0, 0.0, score, information, information)
 
 
 @np.errstate(all="ignore")

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pilotglm_common.kernel import loops, native
-from pilotglm_common.kernel.columns import encode, response_of
+from pilotglm_common.kernel import native
+from pilotglm_common.kernel.columns import prepared_response, with_offsets
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Assessing, Claiming
 from pilotglm_common.kernel.rows import (
@@ -18,10 +18,12 @@ from pilotglm_common.kernel.rows import (
     row_slopes,
     row_terms,
 )
+from pilotglm_common.kernel.stacked import matrix_of
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.by_row import ByRow, outer
 
 DEVIANCE, PEARSON, RESIDUAL, OUTSIDE = range(_SCALARS := 4)
 
@@ -45,8 +47,8 @@ class Wanted(enum.IntFlag):
 
     @classmethod
     def without_rows(cls, family: Family) -> "Wanted":
-        """With no sample, the slope is all that is known of the third derivatives."""
-        return cls.information(family) | (cls.NONE if family.is_quadratic else cls.SLOPE)
+        """With no sample, a GLM's slope is all that is known of the third derivatives."""
+        return cls.information(family) | cls.SLOPE * (family.is_glm and not family.is_quadratic)
 
 
 _IN_ONE_PASS = (Wanted.OBSERVED, Wanted.EXPECTED, Wanted.MEAT)
@@ -134,7 +136,7 @@ class Block:
         self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
     ) -> None:
         self.family, self.layout, self._frame = family, layout, frame
-        self.matrix = loops.Matrix(encode(layout, frame))
+        self.matrix = matrix_of(layout, frame)
         self.offset = frame.optional(OFFSET)
         self.multiplicity, self.repeats = multiplicity, frame.optional(FREQUENCIES)
         self.weights = frame.optional(WEIGHTS)
@@ -144,13 +146,11 @@ class Block:
 
     @cached_property
     def y(self) -> Floats:
-        return response_of(self.layout.design, self._frame)
+        return prepared_response(self.family, self.layout.design, self._frame)
 
     def eta(self, coefficients: Floats) -> Floats:
         eta = self.matrix.times(self.layout.to_slots(coefficients))
-        if self.offset is not None:
-            eta += self.offset
-        return eta
+        return with_offsets(self.layout.design, self._frame, eta)
 
     def terms(self, coefficients: Floats, apart: Mask | None = None) -> RowTerms:
         return row_terms(self.family, self.eta(coefficients), self.y, self.weights, apart)
@@ -174,7 +174,7 @@ class Block:
             self.matrix.add_projection(pearson, out[packing.pearson_slope])
 
     def add_moments(self, packing: Packing, out: Floats) -> None:
-        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        weights = np.ones(self._frame.rows) if self.weights is None else self.weights
         self.matrix.add_gram(weights, out[packing.moments])
         self.matrix.add_projection(weights, out[packing.totals])
 
@@ -227,12 +227,12 @@ class Block:
                 if claiming is not None:
                     self.matrix.add_claims(claiming)
 
-    def _weights(self, matrix: Wanted, terms: RowTerms) -> Floats:
+    def _weights(self, matrix: Wanted, terms: RowTerms) -> ByRow:
         if matrix == Wanted.MEAT:
-            squares = terms.score * terms.score
-            return squares if self.repeats is None else squares / self.repeats
+            squares = outer(terms.score)
+            return squares if self.repeats is None else squares * (1 / self.repeats)
         if matrix == Wanted.SCORED:
             return terms.score
         if matrix == Wanted.GRAM:
-            return np.ones(len(self.y))
+            return np.ones(self._frame.rows)
         return terms.observed if matrix == Wanted.OBSERVED else terms.expected

@@ -13,7 +13,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.cluster_keys import lowest
 from pilotglm_common.model.factors import Level, extended, positions
-from pilotglm_common.model.frame import FREQUENCIES, NOT_VARIABLES
+from pilotglm_common.model.frame import FREQUENCIES, NOT_VARIABLES, RESPONSE
 from pilotglm_common.model.summaries import Summary, merged
 from pilotglm_common.numerics.arrays import Floats, Indices
 
@@ -119,7 +119,8 @@ class Census:
 
     def levels(self, label: str) -> tuple[Level, ...] | None:
         """A factor's levels; None for a numeric variable."""
-        return None if label in self.moments else self.cells[label,].levels[0]
+        key = () if label == RESPONSE else (label,)
+        return None if label in self.moments else self.cells[key].levels[0]
 
 
 def merge(a: Census, b: Census) -> Census:
@@ -167,7 +168,10 @@ def check_cells(labels: tuple[str, ...], sizes: Sequence[int]) -> None:
     """Refuse a table that no model could use, before it is allocated."""
     *of_factors, outcomes = sizes
     if outcomes > limits.LISTED_LEVELS:
-        raise DataError("The response has thousands of values; a binomial response has two.")
+        raise DataError(
+            "The response has thousands of values. A binomial response has two, and a multinomial "
+            f"or ordinal one at most {limits.OUTCOMES}."
+        )
     if len(labels) == 1 and of_factors[0] > limits.LEVELS:
         raise DataError(
             f"The factor {labels[0]!r} has more than {limits.LEVELS:,} levels, the limit. "

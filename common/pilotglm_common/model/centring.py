@@ -4,7 +4,8 @@ Sums are formed from centred columns, so that a mean of 1e9 costs no digits. Cen
 adds multiples of lower terms, so it is allowed only where the model holds those terms. Then the
 centred matrix is X T, and the user's coefficients are T times the centred ones.
 
-Sums are also formed in treatment contrasts, which are sparse. Other contrasts are a part of T.
+Sums are also formed in treatment contrasts, which are sparse. Other contrasts are a part of T,
+and so is the way to an ordinal model's cuts.
 """
 
 from collections.abc import Mapping
@@ -21,6 +22,14 @@ from pilotglm_common.numerics.low_rank import Covariance, mapped
 
 def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, float]) -> Design:
     """Centre every numeric variable in every term that allows it."""
+    if design.predictors:
+        each = (design.of_predictor(k)[0] for k in range(len(design.predictors)))
+        distinct = {own.terms: own for own in each}.values()
+        found = {term for own in distinct for term in centred(own, means, spreads).terms}
+        # A term that one predictor cannot centre as another does is left as it is.
+        ways = ([x for x in found if x.variables == term.variables] for term in design.terms)
+        pairs = zip(design.terms, ways, strict=True)
+        return replace(design, terms=tuple(term if own[1:] else own[0] for term, own in pairs))
     span, terms = Span(design), []
     for plain, columns in zip(design.terms, design.spans, strict=True):
         # A spline's columns are near zero as they are.
@@ -54,6 +63,8 @@ class Centring:
 
     @classmethod
     def of(cls, design: Design) -> "Centring":
+        if design.predictors:
+            return cls._of_predictors(design)
         span = Span(design)
         lower: dict[int, Combination] = {}
         for term, columns in zip(design.terms, design.spans, strict=True):
@@ -72,6 +83,20 @@ class Centring:
                 pairs = zip(columns, span.contrasted(term), strict=True)
                 added |= {j: {**own, j: own.get(j, 0) - 1} for j, own in pairs}
         return replace(cls._adding(design.size, added), is_triangular=not added).inverse()
+
+    @classmethod
+    def _of_predictors(cls, design: Design) -> "Centring":
+        added = dict[int, Combination]()
+        for k in range(len(design.predictors)):
+            own, columns = design.of_predictor(k)
+            part = cls.of(own)
+            for j, values in zip(columns[part.by].tolist(), part.added.T, strict=True):
+                added[j] = dict(zip(columns[part.changed].tolist(), values, strict=True))
+        found = replace(cls._adding(design.size, added), is_triangular=not design.contrasts)
+        if not design.has_cuts:
+            return found
+        cuts = cls._adding(design.size, {0: {**dict.fromkeys(design.intercepts, -1.0), 0: -2.0}})
+        return replace(cuts, is_triangular=False)._after(found)
 
     @classmethod
     def _adding(cls, size: int, columns: Mapping[int, Combination]) -> "Centring":

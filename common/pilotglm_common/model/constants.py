@@ -58,6 +58,8 @@ def with_constants(model: Model, names: Collection[str]) -> Model:
         response=settled(model.response),
         variables=tuple(map(settled, model.variables)),
         offsets=tuple(map(settled, model.offsets)),
+        zero_offsets=tuple(map(settled, model.zero_offsets)),
+        times=tuple(map(settled, model.times)),
         weights=model.weights and settled(model.weights),
         failures=model.failures and settled(model.failures),
         where=model.where and settled(model.where),

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from pilotglm_common.errors import UsageError
 from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.contrasts import CONTRASTS
 from pilotglm_common.model.factors import Level, level_name
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Indices
 
 _LARGE = 128
@@ -42,9 +45,25 @@ class Term:
         return frozenset(part.label for part in self.parts)
 
 
+TermSet: TypeAlias = tuple[frozenset[str], ...]  # the variables of each of some terms
+
+
+class LinearPredictor(NamedTuple):
+    """One of several. With only an intercept it is a parameter, such as a log scale."""
+
+    title: str  # over its coefficients in a summary
+    terms: TermSet  # in the order in which they are shown
+    prefix: str = ""  # of its coefficients' names
+    intercept: str = ""  # that coefficient's name, if it has one of its own
+    offset: str = ""  # the series that is added to it
+
+
 @dataclass(frozen=True)
 class Design:
-    """Within a term's columns, the first of its `axes` varies fastest, as in R."""
+    """Within a term's columns, the first of its `axes` varies fastest, as in R.
+
+    With several predictors, a term has those columns for each predictor that holds it, in turn.
+    """
 
     terms: tuple[Term, ...]
     levels: Mapping[str, tuple[Level, ...]] = field(default_factory=dict)  # of each factor
@@ -55,6 +74,12 @@ class Design:
     # Workers are sent neither of these. They sum in treatment contrasts: see `Centring`.
     contrasts: Mapping[str, str] = field(default_factory=dict)  # by label, a name in `CONTRASTS`
     summaries: Mapping[str, float] = field(default_factory=dict)  # such as mean(x), by that name
+    # A GLM has none of these.
+    predictors: tuple[LinearPredictor, ...] = ()
+    outcomes: tuple[Level, ...] = ()  # the response's levels, which stand for 0, 1 and so on
+    # Whether the intercepts are an ordinal model's. The user's first cut is then minus the first
+    # predictor's intercept, and each other predictor is a later cut's distance from the first.
+    has_cuts: bool = False
 
     @property
     def variables(self) -> frozenset[str]:
@@ -62,6 +87,10 @@ class Design:
 
     def name_of(self, label: str, level: Level) -> str:
         return self.level_names.get(label, {}).get(level) or level_name(level)
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [self.name_of(RESPONSE, level) for level in self.outcomes]
 
     def factors(self, term: Term) -> list[Part]:
         return [part for part in term.parts if part.label in self.levels]
@@ -95,10 +124,45 @@ class Design:
     @cached_property
     def spans(self) -> tuple[range, ...]:
         """Each term's columns."""
-        widths = [math.prod(len(self.along(x)) for x in self.axes(term)) for term in self.terms]
+        widths = [self._breadth(term) * len(self.holders(term)) for term in self.terms]
         return tuple(
             itertools.starmap(range, itertools.pairwise([0, *itertools.accumulate(widths)]))
         )
+
+    def holders(self, term: Term) -> list[int]:
+        """The numbers of the predictors that have this term."""
+        return self._holders[term.variables] if self.predictors else [0]
+
+    def of_predictor(self, k: int) -> tuple["Design", Indices]:
+        """One predictor's own design, and which of this design's columns are its."""
+        terms, columns = [], list[int]()
+        for term, span in zip(self.terms, self.spans, strict=True):
+            if k in (holders := self.holders(term)):
+                terms.append(term)
+                columns += span[holders.index(k) * self._breadth(term) :][: self._breadth(term)]
+        own = replace(self, terms=tuple(terms), predictors=(), has_cuts=False)
+        return own, np.array(columns, np.int64)
+
+    @cached_property
+    def shown(self) -> Indices:
+        """The columns in the order in which users see them: by predictor, and then by term."""
+        found = [] if self.predictors else list(range(self.size))
+        for k, predictor in enumerate(self.predictors):
+            own, columns = self.of_predictor(k)
+            spans = {x.variables: span for x, span in zip(own.terms, own.spans, strict=True)}
+            found += [columns[j] for each in predictor.terms for j in spans.get(each, ())]
+        return np.array(found, np.int64)
+
+    @property
+    def parts(self) -> list[list[int]]:
+        """The numbers of the first two predictors' terms, from which a family makes all of them."""
+        places = {term.variables: t for t, term in enumerate(self.terms)}
+        return [[places[x] for x in each.terms if x in places] for each in self.predictors[:2]]
+
+    @property
+    def intercepts(self) -> range:
+        """Their columns, which come first."""
+        return self.spans[0] if self.terms and not self.terms[0].parts else range(0)
 
     @property
     def size(self) -> int:
@@ -110,7 +174,7 @@ class Design:
 
         Their block of the information is diagonal, and is kept so.
         """
-        for term, span in zip(self.terms, self.spans, strict=True):
+        for term, span in () if self.predictors else zip(self.terms, self.spans, strict=True):
             is_plain = not self.numerics(term) and term.variables.isdisjoint(self.contrasts)
             if len(span) >= _LARGE and 2 * len(span) > self.size and is_plain:
                 return span
@@ -127,14 +191,19 @@ class Design:
         parts = self.axes(term)[::-1]
         labels = [part.label for part in parts]
         combinations = itertools.product(*map(self.along, parts))
-        return [dict(zip(labels, each, strict=True)) for each in combinations]
+        cells = [dict(zip(labels, each, strict=True)) for each in combinations]
+        return cells * len(self.holders(term))
 
     @cached_property
     def names(self) -> tuple[str, ...]:
         names: list[str] = []
         for term in self.terms:
             by_part = [self._part_names(part) for part in term.parts[::-1]] or [["Intercept"]]
-            names += (":".join(each[::-1]) for each in itertools.product(*by_part))
+            own = [":".join(each[::-1]) for each in itertools.product(*by_part)]
+            for k in self.holders(term):
+                by = self.predictors[k] if self.predictors else LinearPredictor("", ())
+                is_named = by.intercept and not term.parts
+                names += [by.intercept] if is_named else [by.prefix + each for each in own]
         return tuple(names)
 
     def check(self, labels: Collection[str]) -> None:
@@ -146,6 +215,7 @@ class Design:
             sound = (
                 len(term.variables) == len(term.parts)
                 and min(sizes, default=2) >= 2
+                and self.holders(term)
                 and all(part.label in labels and math.isfinite(part.centre) for part in term.parts)
             )
             if not sound:
@@ -168,6 +238,17 @@ class Design:
 
     def columns(self, terms: Sequence[int]) -> Indices:
         return np.array([column for t in terms for column in self.spans[t]], np.int64)
+
+    def _breadth(self, term: Term) -> int:
+        return math.prod(len(self.along(x)) for x in self.axes(term))
+
+    @cached_property
+    def _holders(self) -> dict[frozenset[str], list[int]]:
+        found = defaultdict(list)
+        for k, predictor in enumerate(self.predictors):
+            for variables in predictor.terms:
+                found[variables].append(k)
+        return found
 
     def _part_names(self, part: Part) -> list[str]:
         label, mark = part.label, "T." * part.contrast

@@ -3,15 +3,20 @@
 import functools
 import math
 from dataclasses import dataclass
+from importlib import import_module
+from typing import ClassVar
 
 import numpy as np
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import suggestion
+from pilotglm_common.model import likelihoods
 from pilotglm_common.model.distributions import DISTRIBUTIONS, Distribution, Support, Totals
+from pilotglm_common.model.likelihoods import LIKELIHOODS
 from pilotglm_common.model.links import LINK_ALIASES, LINKS, Link
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 
+CENSORING = ("right", "left", "interval")
 _PARAMETERS = {"power": "tweedie", "theta": "negative-binomial"}
 
 
@@ -26,6 +31,12 @@ class Family:
     link_name: str
     power: float | None = None
     theta: float | None = None
+    censoring: str = ""  # of a `Surv` response: one of `CENSORING`
+
+    is_glm: ClassVar[bool] = True  # or else it is a `Likelihood` of several predictors
+    response_kind: ClassVar[str] = "numbers"  # or "levels", "counts" or "times"
+    is_concave: ClassVar[bool] = True  # at least by its expected information
+    least_deviance: ClassVar[float] = 0.0
 
     @property
     def link(self) -> Link:
@@ -50,6 +61,11 @@ class Family:
     def counts_events(self) -> bool:
         """Whether the response may be a factor, a boolean, or `cbind(successes, failures)`."""
         return self.distribution.is_binomial
+
+    @property
+    def takes_levels(self) -> bool:
+        """Whether the response may be a factor."""
+        return self.counts_events
 
     @property
     def predicts_probabilities(self) -> bool:
@@ -96,6 +112,10 @@ class Family:
             return math.nan
         return self.distribution.log_likelihood(deviance, totals)
 
+    def size_of(self, deviance: float, weight: float) -> float:
+        """What counts as a large change in a deviance, for rows of that total weight."""
+        return deviance
+
     @property
     def is_canonical(self) -> bool:
         """Whether the observed information equals the expected."""
@@ -133,6 +153,10 @@ class Family:
     def is_bounded(self) -> bool:
         return self.eta_range != (-math.inf, math.inf)
 
+    def units(self, eta: Floats) -> Floats | float:
+        """About how far each predictor must move to change its row's information greatly."""
+        return np.abs(eta) if self.link.is_power else 1.0
+
     def slacks(self, eta: Floats) -> dict[float, Floats]:
         """How far inside each bound these predictors are, by the sign of the way inward."""
         ends = zip((1.0, -1.0), self.eta_range, strict=True)
@@ -150,13 +174,18 @@ class Family:
         with np.errstate(divide="ignore"):
             return list(limits[np.isinf(self.link.eta(limits))])
 
+    @property
+    def may_separate(self) -> bool:
+        return bool(self.limits_at_infinity)
+
 
 def family_named(name: str) -> str:
-    known = {each.replace("-", ""): each for each in DISTRIBUTIONS}
+    names = [*DISTRIBUTIONS, *LIKELIHOODS]
+    known = {each.replace("-", ""): each for each in names}
     known["normal"] = "gaussian"
     spelled = "".join(c for c in str(name).lower() if c not in "-_. ")
     if spelled not in known:
-        raise UsageError(f"Unknown family {name!r}. {suggestion(str(name), DISTRIBUTIONS)}")
+        raise UsageError(f"Unknown family {name!r}. {suggestion(str(name), names)}")
     return known[spelled]
 
 
@@ -164,7 +193,12 @@ def choose_family(
     name: str, link: str | None = None, power: float | None = None, theta: float | None = None
 ) -> Family:
     """Validate a user's choice, and fill in the default link."""
-    name = family_named(name)
+    if (name := family_named(name)) in LIKELIHOODS:
+        module, kind = LIKELIHOODS[name]
+        found: Family = getattr(import_module(f"{likelihoods.__name__}.{module}"), kind).chosen(
+            name, link, power, theta
+        )
+        return found
     for flag, value in (("power", power), ("theta", theta)):
         owner = _PARAMETERS[flag]
         if value is None and name == owner:

@@ -14,7 +14,9 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 # Keys beside the variables' labels. No formula can spell one, as none holds a NUL.
 RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
 FREQUENCIES = "\0frequencies"  # the weights are multiplied by them already
-NOT_VARIABLES = (RESPONSE, OFFSET, WEIGHTS, FREQUENCIES)
+ZERO_OFFSET = "\0offset of the zeros"
+TIMES = ("\0time", "\0end of the interval")  # of `Surv`, whose response is each row's status
+NOT_VARIABLES = (RESPONSE, OFFSET, WEIGHTS, FREQUENCIES, ZERO_OFFSET, *TIMES)
 CLUSTERS = ("\0cluster", "\0second cluster")  # keys, in a second sample only
 FOLD = "\0fold"  # likewise
 

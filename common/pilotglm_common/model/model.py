@@ -9,8 +9,8 @@ from pilotglm_common.model.arithmetic.evaluation import required_columns
 from pilotglm_common.model.columns.dates import is_iso, looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
-from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS
+from pilotglm_common.model.families import CENSORING, Family
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, TIMES, WEIGHTS, ZERO_OFFSET
 from pilotglm_common.model.uses import Role, Use, uses_in
 
 SHARD = ".shard"  # a column that every shard has, with its own name in each row
@@ -43,6 +43,8 @@ class Model:
     clusters: tuple[Variable, ...] = ()
     frequencies: Variable | None = None  # a column: how many equal rows each stands for
     shard: str = ""  # the value of `SHARD`, in a request to one shard
+    times: tuple[Variable, ...] = ()  # for Surv(); the response is then the rows' status
+    zero_offsets: tuple[Variable, ...] = ()  # in a model with terms of its own for the zeros
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
@@ -52,8 +54,20 @@ class Model:
     @cached_property
     def measures(self) -> tuple[Variable, ...]:
         """What a row must have to be used."""
-        numbers = filter(None, (self.weights, self.failures, self.frequencies))
-        return (self.response, *self.variables, *self.offsets, *numbers, *self.clusters)
+        return (self.response, *self.variables, *self._numbers, *self.clusters)
+
+    @property
+    def _numbers(self) -> tuple[Variable, ...]:
+        single = filter(None, (self.weights, self.failures, self.frequencies))
+        return (*self.offsets, *self.zero_offsets, *single, *self.times)
+
+    @property
+    def has_its_times(self) -> bool:
+        """Whether it has as many as its family's censoring needs."""
+        family = self.family
+        allowed = CENSORING if family.response_kind == "times" else ("",)
+        count = bool(family.censoring) + (family.censoring == "interval")
+        return family.censoring in allowed and len(self.times) == count
 
     @property
     def is_weighted(self) -> bool:
@@ -67,8 +81,10 @@ class Model:
             OFFSET: self.offsets,
             WEIGHTS: self.is_weighted,
             FREQUENCIES: self.frequencies,
+            ZERO_OFFSET: self.zero_offsets,
         }
-        return [label for label, is_there in present.items() if is_there]
+        found = [label for label, is_there in present.items() if is_there]
+        return [*found, *TIMES[: len(self.times)]]
 
     @cached_property
     def required(self) -> set[str]:
@@ -88,7 +104,7 @@ class Model:
 
         found = [use._replace(in_response=True) for use in of(self.response, Role.BARE)]
         found += [use for each in self.variables for use in of(each, Role.BARE)]
-        numbers = (*self.offsets, self.weights, self.failures, self.frequencies, self.where)
+        numbers = (*self._numbers, self.where)
         found += [use for each in numbers if each is not None for use in of(each, Role.NUMBERS)]
         return (*found, *(use for each in self.clusters for use in of(each, Role.CLUSTER)))
 

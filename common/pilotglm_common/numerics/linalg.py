@@ -8,7 +8,7 @@ import numpy as np
 from pilotglm_common.numerics import from_scipy
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Bordered, Symmetric
-from pilotglm_common.numerics.low_rank import LowRank
+from pilotglm_common.numerics.low_rank import LowRank, dense
 
 lapack = from_scipy.lapack()
 
@@ -149,6 +149,14 @@ def _around_block(matrix: Bordered, ridge: float) -> BorderedCholesky | None:
     if schur is None:
         return None
     return BorderedCholesky(matrix.border, matrix.block, roots, side, schur)
+
+
+def made_positive(matrix: Symmetric) -> Floats:
+    """With each eigenvalue's sign dropped, at a unit diagonal. None is then quite zero."""
+    scale = scale_of(np.abs(matrix.diagonal()))
+    values, vectors = np.linalg.eigh(np.nan_to_num(dense(matrix) * scale * scale[:, None]))
+    roots = vectors * np.sqrt(np.maximum(np.abs(values), 1e-9)) / scale[:, None]
+    return np.asarray(roots @ roots.T)
 
 
 def normal_draws(covariance: Symmetric, count: int) -> Floats:

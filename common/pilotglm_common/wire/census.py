@@ -105,7 +105,6 @@ def levels_of(census: Census, label: str) -> tuple[Level, ...]:
 
 
 def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequest) -> Census:
-    binomial = request.model.family.counts_events
     needed = {each.label: each for each in request.summaries}
     require(
         max(summary.rows, summary.dropped, summary.zero_weight, summary.excluded) < _MOST_ROWS,
@@ -144,7 +143,9 @@ def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequ
     require(census.weight > 0 and census.moments.keys() <= labels and () in census.cells, "census")
     require(census.numerals <= coded and coded.isdisjoint(NOT_VARIABLES[1:]), "factors")
     require(all((label,) in census.cells for label in coded - {RESPONSE}), "factors")
-    require(binomial or RESPONSE not in coded, "response")
+    family = request.model.family
+    require(family.takes_levels or RESPONSE not in coded, "response")
+    require(family.is_glm or not family.takes_levels or RESPONSE in coded, "response")
     for each in census.moments.values():
         require(-math.inf < each.low <= each.high < math.inf and not each.squares < 0, "moments")
     outcomes = set(census.cells[()].levels[0])

@@ -95,6 +95,7 @@ def decode_request(message: pb.EvaluationRequest) -> EvaluationRequest:
     by = tuple(map(models.decode_variable, message.by))
     require(len({each.label for each in by}) == len(by), "labels")
     require(len(message.clusters) <= 2, "clusters")
+    require(model.family.is_glm or not message.effects, "effects")
     return EvaluationRequest(
         model,
         design,
@@ -144,6 +145,7 @@ def encode_reply(reply: EvaluationReply) -> Encoded:
         by_rate=_encode_bins(scores.by_rate),
         by=map(encode_breakdown, scores.by),
         effects=encode_floats(scores.effects),
+        outcomes=encode_floats(scores.outcomes),
         types=models.encode_types(reply.types),
         files=[shared.File(name=name, mark=mark) for name, mark in reply.files],
         notices=[shared.Notice(code=code, message=text) for code, text in reply.notices],
@@ -162,6 +164,9 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
     lines = request.effect_lines * bool(own.rows)
     require(len(own.by) == len(request.by) * bool(own.rows), "number of breakdowns")
     require(all(len(each.levels) == len(each.counts) for each in own.unseen), "unseen levels")
+    count = len(request.design.outcomes)
+    shapes = {"levels": (count, 2 + count), "counts": (limits.TABULATED_COUNTS + 1, 2)}
+    shape = shapes.get(request.model.family.response_kind, (0, 0)) if own.rows else (0, 0)
     missing, faults = ({x.key: x.rows for x in each} for each in (own.missing, own.faults))
     scores = Scores(
         Census(
@@ -191,6 +196,7 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
             for x, by in zip(own.by, request.by, strict=False)
         ),
         decode_floats(own.effects, lines * width, "effects", finite=False).reshape(lines, width),
+        decode_floats(own.outcomes, shape[0] * shape[1], "outcomes", finite=False).reshape(shape),
     )
     require(scores.by_mean.sums[:, 0].sum() == own.rows, "row count")
     return EvaluationReply(

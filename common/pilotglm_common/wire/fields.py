@@ -22,7 +22,8 @@ FEATURES_PROTOCOL = 3
 NO_ROWS_PROTOCOL = 4  # for one that must get no row in reply
 TABLES_PROTOCOL = 5  # for one that names a table
 HABITS_PROTOCOL = 6  # frequencies, summaries, the shard as a column, and joined factors
-NEWEST_PROTOCOL = HABITS_PROTOCOL
+PREDICTORS_PROTOCOL = 7  # for a family of several linear predictors
+NEWEST_PROTOCOL = PREDICTORS_PROTOCOL
 PIECE_BYTES = 1 << 19
 _REMEMBERED = 10_000  # levels of one factor
 # Trailing metadata, beside the status of any fault in the data, which older masters still expect.

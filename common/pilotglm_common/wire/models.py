@@ -15,9 +15,11 @@ from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.expressions import Call, Column, Expression, Literal, walk
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.frame import CLUSTERS
+from pilotglm_common.model.likelihoods.likelihood import restored
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.untyped import newer_operations
 from pilotglm_common.wire.fields import (
+    MalformedError,
     decode_digits,
     decode_floats,
     decode_level,
@@ -48,6 +50,9 @@ def encode_model(model: Model) -> pb.Model:
         clusters=[each.label for each in model.clusters],
         frequencies=model.frequencies.label if model.frequencies else None,
         shard=model.shard,
+        times=[encode_variable(each) for each in model.times],
+        censoring=model.family.censoring,
+        zero_offsets=[encode_variable(each) for each in model.zero_offsets],
         typed=model.typed,
         types=encode_types(model.types),
     )
@@ -56,15 +61,17 @@ def encode_model(model: Model) -> pb.Model:
 def decode_model(message: pb.Model, needs_columns: bool = True) -> Model:
     limits.enforce("variables", len(message.variables) + len(message.offsets), limits.COEFFICIENTS)
     single = message.response, message.computed_weights, message.failures, message.where
-    nodes = sum(len(each.nodes) for each in (*single, *message.variables, *message.offsets))
+    several = *message.variables, *message.offsets, *message.zero_offsets, *message.times
+    nodes = sum(len(each.nodes) for each in (*single, *several))
     limits.enforce("operations in the formula", nodes, limits.EXPRESSION_NODES)
     power = message.power if message.HasField("power") else None
     theta = message.theta if message.HasField("theta") else None
     weights, failures, where = (decode_variable(x) if x.nodes else None for x in single[1:])
+    censoring = message.censoring
     if weights is None and message.HasField("weights"):
         weights = Variable.of_column(message.weights)
     model = Model(
-        choose_family(message.family, message.link, power, theta),
+        replace(choose_family(message.family, message.link, power, theta), censoring=censoring),
         decode_variable(message.response),
         tuple(decode_variable(each) for each in message.variables),
         tuple(decode_variable(each) for each in message.offsets),
@@ -75,7 +82,10 @@ def decode_model(message: pb.Model, needs_columns: bool = True) -> Model:
         clusters=tuple(map(Variable.of_column, message.clusters)),
         frequencies=Variable.of_column(message.frequencies) if message.frequencies else None,
         shard=message.shard,
+        times=tuple(decode_variable(each) for each in message.times),
+        zero_offsets=tuple(decode_variable(each) for each in message.zero_offsets),
     )
+    require(model.has_its_times and (model.typed or model.family.is_glm), "response")
     require(failures is None or model.family.counts_events, "response")
     require(len(model.clusters) <= len(CLUSTERS), "clusters")
     newer = (newer_operations(each.expression) for each in model.inputs)
@@ -180,6 +190,8 @@ def encode_design(design: Design) -> pb.Design:
         ],
         event=None if design.event is None else encode_level(design.event),
         bases=[encode_basis(label, basis) for label, basis in design.bases.items()],
+        outcomes=encode_levels(design.outcomes) if design.outcomes else None,
+        parts=[pb.Design.Terms(numbers=each) for each in design.parts],
     )
 
 
@@ -217,6 +229,12 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         {each.label: decode_levels(each.levels) for each in message.factors},
         decode_level(message.event) if message.HasField("event") else None,
         bases={each.label: decode_basis(each) for each in message.bases},
+        outcomes=decode_levels(message.outcomes) if message.HasField("outcomes") else (),
     )
+    require(not (model.family.is_glm and design.outcomes) and len(message.parts) <= 2, "outcomes")
+    try:
+        design = restored(model.family, design, [each.numbers for each in message.parts])
+    except ValueError:
+        raise MalformedError("Malformed message: bad predictors.") from None
     design.check({variable.label for variable in model.variables})
     return design

@@ -8,6 +8,7 @@ from pilotglm_common.evaluation.prediction import (
     PredictionRequest,
 )
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.likelihoods.likelihood import Asked
 from pilotglm_common.numerics.low_rank import LowRank
 from pilotglm_common.settings import check_name
 from pilotglm_common.wire import fields
@@ -31,6 +32,8 @@ def encode_request(request: PredictionRequest) -> pb.PredictionRequest:
         out=request.out,
         shard=request.shard,
         shards=request.shards,
+        times=request.asked.times,
+        quantiles=request.asked.quantiles,
     )
 
 
@@ -44,6 +47,12 @@ def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
     if message.parts:
         parts = decode_floats(message.parts, shape[0] * shape[1], "parts").reshape(shape)
     has_interval = message.HasField("interval")
+    limits.enforce(
+        "times and quantiles", len(message.times) + len(message.quantiles), limits.POINTS
+    )
+    require(
+        model.family.is_glm or not (has_interval or message.parts or message.residuals), "outputs"
+    )
     return PredictionRequest(
         model,
         design,
@@ -59,6 +68,7 @@ def decode_request(message: pb.PredictionRequest) -> PredictionRequest:
         out,
         message.shard,
         message.shards,
+        Asked(tuple(message.times), tuple(message.quantiles)),
     )
 
 

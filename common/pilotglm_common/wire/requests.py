@@ -47,6 +47,7 @@ from pilotglm_common.wire.models import (
 )
 
 _MOST_THETAS = 8
+_OF_GLMS = Wanted.SCORED | Wanted.SLOPE | Wanted.PEARSON_SLOPE
 
 
 def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
@@ -76,6 +77,8 @@ def _encode_outline(outline: Outline) -> pb.PilotRequest.Outline:
         bases=[encode_basis(label, basis) for label, basis in outline.bases.items()],
         estimates_theta=outline.estimates_theta,
         stored_levels=outline.stored_levels,
+        parts=[pb.Design.Terms(numbers=each) for each in outline.parts],
+        outcomes=outline.outcomes,
     )
 
 
@@ -88,7 +91,10 @@ def _decode_outline(message: pb.PilotRequest, model: Model) -> Outline:
     require(bases.keys() <= labels and all(each.is_sound() for each in bases.values()), "bases")
     require(all(each.degree and not each.quantiles for each in message.summaries), "summaries")
     require(model.typed and (model.family.theta or not own.estimates_theta), "outline")
-    return Outline(terms, bases, own.estimates_theta, own.stored_levels)
+    parts = tuple(tuple(each.numbers) for each in own.parts)
+    require(len(parts) in ((0,) if model.family.is_glm else (1, 2)), "predictors")
+    require(all(t < len(terms) for each in parts for t in each), "predictors")
+    return Outline(terms, bases, own.estimates_theta, own.stored_levels, parts, tuple(own.outcomes))
 
 
 def _decode_terms(messages: Sequence[pb.Labels]) -> tuple[tuple[str, ...], ...]:
@@ -164,7 +170,10 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     points = tuple(_decode_point(each, design, draw is not None) for each in message.points)
     thetas, grouped = tuple(message.thetas), [len(x.groupings) for x in points if x.groupings]
     require(grouped in ([], [2 * len(model.clusters) - 1]), "groupings")
-    require(len(thetas) <= _MOST_THETAS * (model.family.theta is not None), "thetas")
+    require(
+        len(thetas) <= _MOST_THETAS * (model.family.is_glm and model.family.theta is not None),
+        "thetas",
+    )
     require(all(0 < each < math.inf for each in thetas), "thetas")
     expect = decode_fingerprint(message.expect)
     first = decode_model(message.first_model) if message.HasField("first_model") else None
@@ -182,6 +191,7 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
 def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bool) -> Point:
     terms = _ascending(message.terms, len(design.terms), "terms")
     require(message.wanted < 2 * max(Wanted), "matrices")
+    require(not (design.predictors and message.wanted & _OF_GLMS), "matrices")
     size = sum(len(design.spans[t]) for t in terms)
     coefficients = decode_floats(message.coefficients, size, "coefficients")
     influence = claims = None
@@ -190,12 +200,13 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
         require(influence.dispersion > 0 and min(influence) >= 0, "influence")
     if influence and message.directions:
         directions = decode_floats(message.directions, size * 2 * PROBES, "directions")
-        claims = Claims(directions.reshape(size, -1), decode_floats(message.rates, CLAIMS, "rates"))
+        rates = decode_floats(message.rates, CLAIMS * (len(design.predictors) or 1), "rates")
+        claims = Claims(directions.reshape(size, -1), rates)
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
     groupings = tuple(Grouping(x.most, x.shared, x.curved, x.sparse) for x in message.groupings)
-    has_factor = any(design.factors(design.terms[t]) for t in terms)
+    may_be_sparse = not design.predictors and any(design.factors(design.terms[t]) for t in terms)
     for each in groupings:
-        require(each.most and (not each.sparse or (has_factor and not each.curved)), "groupings")
+        require(each.most and (not each.sparse or (may_be_sparse and not each.curved)), "groupings")
     return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
 
 

@@ -14,6 +14,7 @@ from pilotglm_common.wire.fields import (
     FEATURES_PROTOCOL,
     HABITS_PROTOCOL,
     NO_ROWS_PROTOCOL,
+    PREDICTORS_PROTOCOL,
     PROTOCOL,
     TABLES_PROTOCOL,
     TYPED_PROTOCOL,
@@ -36,6 +37,8 @@ _OF_PROTOCOL_6 = {
 
 
 def protocol_for(request: Request, table: str | None = None) -> int:
+    if not request.model.family.is_glm:
+        return PREDICTORS_PROTOCOL
     if any(_since_protocol_5(request)):
         return HABITS_PROTOCOL
     if table:
@@ -52,6 +55,9 @@ def protocol_for(request: Request, table: str | None = None) -> int:
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
+    if not model.family.is_glm:
+        yield f"--family {model.family.name}"
+        return
     if newest := list(dict.fromkeys(_since_protocol_5(request))):
         yield from newest
         return

@@ -39,6 +39,12 @@ def predict(
     terms: Annotated[
         bool, Option("--terms", help="Add each term's part of the linear predictor.")
     ] = False,
+    times: Annotated[
+        str | None, Option(metavar="T,...", help="Add the chance of surviving past these times.")
+    ] = None,
+    quantiles: Annotated[
+        str | None, Option(metavar="P,...", help="Add these quantiles of a censored time.")
+    ] = None,
     keep: Annotated[
         list[str] | None, Option(metavar="A,B,...", help="Copy these columns to the output.")
     ] = None,
@@ -53,7 +59,13 @@ def predict(
 ) -> None:
     """Write a saved model's prediction for each new row, here or on the workers."""
     from pilotglm.results import storage
-    from pilotglm.scoring.prediction import counts, predict_on_workers, request_for, with_extras
+    from pilotglm.scoring.prediction import (
+        at_times,
+        counts,
+        predict_on_workers,
+        request_for,
+        with_extras,
+    )
     from pilotglm.transports.naming import for_shard
     from pilotglm_common.messages import Notice
     from pilotglm_worker.predicting.file import write_predictions
@@ -62,7 +74,7 @@ def predict(
 
     level = 0.95 if interval and level is None else level
     request = request_for(record := storage.read(model), scale, level, unseen, keep or ())
-    request = with_extras(request, record, residuals, terms)
+    request = at_times(with_extras(request, record, residuals, terms), times, quantiles)
     with progress_bar() as show:
         if source.workers is not None:
             found = predict_on_workers(

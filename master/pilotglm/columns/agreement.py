@@ -18,7 +18,6 @@ from pilotglm_common.model.columns.types import (
     described,
 )
 from pilotglm_common.model.expressions import Call, Column
-from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.uses import Role
@@ -147,15 +146,9 @@ def _check_ranked_alike(name: str, column: ColumnType, examples: Mapping[ColumnT
             )
 
 
-def _levels(census: Census, label: str) -> tuple[Level, ...] | None:
-    if label in census.moments:
-        return None
-    return census.cells[() if label == RESPONSE else (label,)].levels[0]
-
-
 def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> None:
     def holds(reply: PilotReply) -> str:
-        levels = _levels(reply.census, label)
+        levels = reply.census.levels(label)
         return (
             "numbers" if levels is None else "text" if isinstance(levels[0], str) else "categories"
         )
@@ -177,7 +170,7 @@ def _check_alike(model: Model, label: str, shown: str, a: Placed, b: Placed) -> 
 def _check_levels(name: str, label: str, column: ColumnType, typed: Sequence[Placed]) -> None:
     """Text on one shard must not be what another has taken for missing, or spelled anew."""
     for place, reply in typed if Mark.MIXED in column.marks else ():
-        for level in map(str, _levels(reply.census, label) or ()):
+        for level in map(str, reply.census.levels(label) or ()):
             if Mark.NULL_WORDS in column.marks and level in NULL_WORDS:
                 raise DataError(
                     f"{level!r} is a level of {name!r} in {place}, where the column is text. "

@@ -1,6 +1,7 @@
 """Folder names, and cells inside C(), are numbers if on every shard they are, and else text."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
@@ -21,7 +22,7 @@ from pilotglm_common.model.factors import (
     spelled_numbers,
     union,
 )
-from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.model.model import Model, Variable
 
 _Rename = Callable[[Sequence[Level]], Sequence[Level]]
@@ -32,8 +33,7 @@ def settle_numerals(
 ) -> tuple[list[PilotReply], list[Notice]]:
     settled, notices = list(replies), []
     numerals = frozenset().union(*(reply.census.numerals for reply in replies))
-    for variable in model.variables:
-        label = variable.label
+    for label, variable in factors_of(model):
         if not (variable.factor or label in numerals):
             continue
         filled = [reply.census for reply in replies if reply.census.rows]
@@ -44,12 +44,18 @@ def settle_numerals(
                 _as_numbers(x, label, variable.factor) if label in x.census.numerals else x
                 for x in settled
             ]
-            notices += twins(label, [x for x in levels if isinstance(x, str)], merged=True)
+            notices += twins(variable.label, [x for x in levels if isinstance(x, str)], merged=True)
         elif any(numeric) or any(_is_mixed(reply, variable) for reply in replies):
             # A worker that reports no types could not find its numbers among text in round 2.
             settled = [_as_text(x, label) if x.types and variable.factor else x for x in settled]
-            notices += twins(label, map(level_name, levels), merged=False)
+            notices += twins(variable.label, map(level_name, levels), merged=False)
     return settled, notices
+
+
+def factors_of(model: Model) -> list[tuple[str, Variable]]:
+    """The variables that may have levels, each with its label in a census."""
+    response = [(RESPONSE, model.response)] * (model.family.response_kind == "levels")
+    return [*response, *((each.label, each) for each in model.variables)]
 
 
 def twins(label: str, spellings: Iterable[str], merged: bool) -> list[Notice]:
@@ -101,8 +107,8 @@ def with_levels(reply: PilotReply, label: str, rename: _Rename) -> PilotReply:
     """Levels that get one name, as 01 and 1 may, become one."""
     cells, series = dict(reply.census.cells), dict(reply.pilot.series)
     for key, each in reply.census.cells.items():
-        if label in key:
-            axis = key.index(label)
+        if label in (axes := (*key, RESPONSE)):
+            axis = axes.index(label)
             levels = union([names := rename(each.levels[axis])])
             moved = np.moveaxis(each.counts, axis, 0)
             counts = np.zeros((len(levels), *moved.shape[1:]), np.int64)
@@ -112,4 +118,9 @@ def with_levels(reply: PilotReply, label: str, rename: _Rename) -> PilotReply:
     if isinstance(rows := series.get(label), Coded):
         series[label] = (rows := rows.compacted()).relabelled(rename(rows.levels))
     census = replace(reply.census, cells=cells)
+    if label == RESPONSE:
+        totals = defaultdict[Level, float](float)
+        for level, total in zip(rename([*census.response]), census.response.values(), strict=True):
+            totals[level] += total
+        census = replace(census, response=dict(totals))
     return replace(reply, census=census, pilot=Frame(reply.pilot.rows, series))

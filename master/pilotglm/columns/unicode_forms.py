@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pilotglm.columns.numerals import with_levels
+from pilotglm.columns.numerals import factors_of, with_levels
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice, PilotReply
 from pilotglm_common.model.columns.types import Mark
@@ -18,8 +18,8 @@ def merge_forms(
 ) -> tuple[list[PilotReply], list[Notice]]:
     merged, notices = list(replies), []
     filled = [reply for reply in replies if reply.census.rows]
-    for variable in model.variables if all(reply.types for reply in filled) else ():
-        node, label = variable.expression, variable.label
+    for label, variable in factors_of(model) if all(reply.types for reply in filled) else ():
+        node, name = variable.expression, variable.label
         if not isinstance(node, Column) or any(
             Mark.AS_WRITTEN in x.types[node.name].marks for x in filled
         ):
@@ -34,7 +34,7 @@ def merge_forms(
             merged = [_merged(reply, label, node.name, names) for reply in merged]
             shown = listed([" and ".join(map(ascii, sorted(group))) for group in twins.values()], 4)
             message = (
-                f"Levels of {label!r} that differ only in Unicode form are taken as one: {shown}."
+                f"Levels of {name!r} that differ only in Unicode form are taken as one: {shown}."
             )
             notices.append(Notice("similar-levels", message))
     return merged, notices

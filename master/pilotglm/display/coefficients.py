@@ -1,5 +1,6 @@
 """The table of coefficients that the text summary and the notebook share."""
 
+import itertools
 from collections.abc import Iterator
 
 from pilotglm.display import folding, formatting
@@ -8,20 +9,29 @@ from pilotglm.display.tables import Table
 from pilotglm.results.record import Record
 
 
-def table(record: Record, exponentiate: bool) -> Table:
-    """One line for each coefficient. With `exponentiate`, the interval is that of the ratio."""
-    lines = [line for term in folding.shown(record) for line in term]
+def tables(record: Record, exponentiate: bool) -> list[Table]:
+    """One line for each coefficient, and a table for each part of a model that has several."""
+    groups = folding.shown(record)
+    parts = itertools.groupby(groups, lambda each: each.title)
+    *found, last = (
+        _table(record, title, [x for each in own for x in each.lines], exponentiate)
+        for title, own in parts
+    )
+    return [*found, last._replace(notes=list(_notes(record, groups, exponentiate)))]
+
+
+def _table(record: Record, title: str, lines: list[folding.Line], exponentiate: bool) -> Table:
+    """With `exponentiate`, the interval is that of the ratio."""
     ratio = [formatting.ratio_name(record.model.family)] if exponentiate else []
-    notes = list(_notes(record, lines, exponentiate))
     if record.penalised:
         spreads = record.penalised.spreads
         rows = [_penalised(line, spreads[line.column], exponentiate) for line in lines]
-        return Table(["Coefficients", "Estimate", *ratio, "Standardised"], rows, notes)
+        return Table([title, "Estimate", *ratio, "Standardised"], rows, [])
     letter = "z" if record.t_freedom is None else "t"
     middle = [*ratio, "2.5 %", "97.5 %", *[f"{letter} value"] * (not exponentiate)]
-    header = ["Coefficients", "Estimate", "Std. Error", *middle, f"Pr(>|{letter}|)"]
+    header = [title, "Estimate", "Std. Error", *middle, f"Pr(>|{letter}|)"]
     marks = [formatting.stars(line.coefficient.p_value) for line in lines]
-    return Table(header, [_plain(line, exponentiate) for line in lines], notes, marks)
+    return Table(header, [_plain(line, exponentiate) for line in lines], [], marks)
 
 
 def _plain(line: folding.Line, exponentiate: bool) -> list[str]:
@@ -40,7 +50,8 @@ def _penalised(line: folding.Line, spread: float, exponentiate: bool) -> list[st
     return [line.name, "0" if value == 0 else number(value), *ratio, scaled]
 
 
-def _notes(record: Record, lines: list[folding.Line], exponentiate: bool) -> Iterator[str]:
+def _notes(record: Record, groups: list[folding.Group], exponentiate: bool) -> Iterator[str]:
+    lines = [line for each in groups if each.term.parts for line in each.lines]
     yield from folding.notes(record)
     if exponentiate and not record.penalised:
         yield "The intervals are those of the ratios."
@@ -49,7 +60,7 @@ def _notes(record: Record, lines: list[folding.Line], exponentiate: bool) -> Ite
             "One column of a spline or a polynomial has no ratio of its own. pilotglm report "
             "draws the whole curve."
         )
-    if any(line.name != line.coefficient.name for line in lines):
+    if any(not line.coefficient.name.endswith(line.name) for line in lines):
         yield "Long names are shortened here. The JSON has them in full."
     if record.penalised:
         yield "Penalised estimates have no standard errors or p-values."

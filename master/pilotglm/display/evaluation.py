@@ -12,6 +12,12 @@ from pilotglm_common.message_text import counted, listed
 
 MISSING = "(missing)"
 _MOST_LEVELS = 40
+_COUNTED = {"levels": "Predicted right", "times": "Events"}
+_MEANINGS = {
+    "levels": "A row counts as 1 if it had its likeliest outcome. ",
+    "times": "Events are set against the cumulative hazard, in bins from the lowest risk. ",
+}
+_MOST_CONFUSED = 12  # outcomes
 
 
 def facts(card: Scorecard) -> list[tuple[str, str]]:
@@ -46,11 +52,16 @@ def goodness(card: Scorecard) -> list[tuple[str, str]]:
     measures = {"Brier score": found.brier, "Gini index": found.gini, "RMS error": found.rmse}
     if card.record.model.family.predicts_probabilities:
         measures = {"AUC": found.auc, **measures}
-    return [
+    measures |= {"Log loss": found.log_loss, "Accuracy": found.accuracy}
+    family = card.record.model.family
+    deviances = [
         ("Null deviance", fixed(found.null_deviance)),
         ("Deviance", f"{fixed(found.deviance)}; {explained} explained"),
+    ]
+    return [
+        *deviances * family.is_glm,
         *[("Log-likelihood", fixed(found.log_likelihood))] * (found.log_likelihood is not None),
-        ("Observed", against),
+        (_COUNTED.get(family.response_kind, "Observed"), against),
         *((k, number(x, 4)) for k, x in measures.items() if x is not None or k == "AUC"),
         ("Cost", formatting.cost(card.communication, found.seconds)),
     ]
@@ -63,6 +74,7 @@ def tables(card: Scorecard) -> list[Table]:
 def group_tables(card: Scorecard) -> Iterator[Table]:
     """Without an exposure, the bins of the lift are those of the calibration."""
     yield _groups(card, "Calibration", card.calibration, per_exposure=False)
+    yield from _outcomes(card)
     if card.lift and card.has_exposure:
         yield _groups(card, "Lift by rate", card.lift)
     for label, groups in card.by.items():
@@ -71,8 +83,19 @@ def group_tables(card: Scorecard) -> Iterator[Table]:
         yield found._replace(notes=[more] * (len(shown) < len(groups)))
 
 
+def _outcomes(card: Scorecard) -> Iterator[Table]:
+    if found := card.outcomes:
+        rows = [[x.outcome, _total(x.observed), _total(x.expected)] for x in found]
+        yield Table(["Rows by outcome", "Observed", "Expected"], rows, [])
+    if found and 0 < len(found[0].by_likeliest) <= _MOST_CONFUSED:
+        rows = [[x.outcome, *map(_total, x.by_likeliest)] for x in found]
+        note = "Each line is an observed outcome, and each column the likeliest by the model."
+        yield Table(["Confusion", *(x.outcome for x in found)], rows, [note])
+
+
 def intervals_note(card: Scorecard) -> str:
     ratios = "Ratios are observed over expected. " if _has_ratios(card) else ""
+    ratios = _MEANINGS.get(card.record.model.family.response_kind, "") + ratios
     clusters = " and ".join(each.column for each in card.record.clusters)
     if clusters and not any(each.code == "unclustered-intervals" for each in card.warnings):
         return f"{ratios}The 95% intervals allow for the clusters of {clusters}."

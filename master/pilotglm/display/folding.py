@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 from pilotglm.display.formatting import number
 from pilotglm.display.short_names import ShortNames
 from pilotglm.results.record import Coefficient, Record
+from pilotglm_common.model.design import Design, LinearPredictor, Term
 
 _MOST_IN_FULL, _SHOWN = 500, 10
 _Line = TypeVar("_Line")
@@ -26,16 +27,36 @@ class Line(NamedTuple):
     has_ratio: bool  # one column of a spline or a polynomial means nothing alone
 
 
-def shown(record: Record) -> list[list[Line]]:
-    """The lines of each term."""
+class Group(NamedTuple):
+    title: str  # of the table that it belongs to
+    term: Term
+    lines: list[Line]
+
+
+def shown(record: Record) -> list[Group]:
+    """The lines of each term; or with several predictors, of each term in each."""
     design, found = record.design, record.coefficients
-    names = ShortNames(design).coefficients
+    names, groups = ShortNames(design).coefficients, list[Group]()
     curved = {label for label, basis in design.bases.items() if basis.numbered}
     curved |= {label for label, name in design.contrasts.items() if name == "poly"}
-    return [
-        [Line(j, names[j], found[j], not term.variables & curved) for j in folded(span)]
-        for term, span in zip(design.terms, design.spans, strict=True)
-    ]
+    for k, predictor in enumerate(design.predictors or [_only(design)]):
+        own, columns = design.of_predictor(k)
+        spans = {x.variables: (x, span) for x, span in zip(own.terms, own.spans, strict=True)}
+        for term, span in filter(None, map(spans.get, predictor.terms)):
+            is_named = bool(predictor.intercept) and not term.parts  # a cut, or a log scale
+            has_ratio = not (term.variables & curved or is_named)
+            lines = [
+                Line(j, names[j].removeprefix(predictor.prefix), found[j], has_ratio)
+                for j in columns[folded(span)].tolist()
+            ]
+            groups.append(
+                Group("Cuts" if is_named and design.has_cuts else predictor.title, term, lines)
+            )
+    return groups
+
+
+def _only(design: Design) -> LinearPredictor:
+    return LinearPredictor("Coefficients", tuple(term.variables for term in design.terms))
 
 
 def notes(record: Record) -> Iterator[str]:
@@ -47,7 +68,7 @@ def notes(record: Record) -> Iterator[str]:
             f"valid, since each effect rests on too few {units}."
         )
     for term, span in zip(record.design.terms, record.design.spans, strict=True):
-        if len(span) <= _MOST_IN_FULL:
+        if len(span) <= _MOST_IN_FULL * len(record.design.holders(term)):
             continue
         own = record.coefficients[span.start : span.stop]
         usable = [x for x in own if (x.estimate if record.penalised else x.std_error)]

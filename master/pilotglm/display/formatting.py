@@ -72,6 +72,12 @@ def ratios(each: Coefficient, digits: int = 4) -> list[str]:
 
 def ratio_name(family: Family) -> str:
     """What exp(coefficient) is called, under the links that give it a meaning."""
+    if family.response_kind == "counts" and family.link_name != "probit":
+        return "Ratio"  # of rates in one part, and of odds or hazards in the other
+    if family.response_kind == "times" and family.link_name == "log":
+        return "Time ratio"
+    if family.name == "ordinal" and family.link_name == "cloglog":
+        return "1 / hazard ratio"
     if family.link_name == "log":
         if family.predicts_probabilities:
             return "Risk ratio"
@@ -89,7 +95,11 @@ def family(record: Record) -> str:
     kind = own.name
     for name, value in (("power", own.power), ("theta", own.theta)):
         kind += "" if value is None or record.figures.theta_std_error else f" ({name} {value:g})"
-    kind += f", {own.link_name} link"
+    kind += f", {own.link_name} link" + " for the zeros" * (own.response_kind == "counts")
+    if record.design.has_cuts:
+        kind += f"; the outcomes rise as {listed(record.design.outcome_names, 8)}"
+    if own.censoring:
+        kind += f"; {own.censoring} censoring"
     if record.design.event is not None:
         kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
     if model.weights is not None:
@@ -217,7 +227,7 @@ def goodness(record: Record) -> list[tuple[str, str]]:
     theta = (
         f"{number(record.model.family.theta)} (standard error {number(figures.theta_std_error, 4)})"
     )
-    return [
+    of_glm = [
         (
             "Null deviance",
             f"{fixed(figures.null_deviance)} on {figures.df_null:,} degrees of freedom",
@@ -227,6 +237,9 @@ def goodness(record: Record) -> list[tuple[str, str]]:
             f"{fixed(figures.deviance)} on {figures.df_residual:,} degrees of freedom",
         ),
         ("Dispersion", dispersion),
+    ]
+    return [
+        *(of_glm if record.model.family.is_glm else _scale(record)),
         *[("Theta", theta)] * bool(figures.theta_std_error),
         ("Log-likelihood", fixed(figures.log_likelihood)),
         ("AIC", fixed(figures.aic)),
@@ -235,6 +248,11 @@ def goodness(record: Record) -> list[tuple[str, str]]:
         ("Distance from exact" if record.penalised else "Distance from MLE", distance(record)),
         ("Cost", cost(record.communication, figures.seconds)),
     ]
+
+
+def _scale(record: Record) -> Iterator[tuple[str, str]]:
+    if record.model.times and record.design.predictors[1:]:
+        yield "Scale", number(exp(record.coefficients[record.design.intercepts[-1]].estimate))
 
 
 def _cross_validated(record: Record) -> Iterator[tuple[str, str]]:

@@ -12,8 +12,8 @@ from pilotglm_common.messages import Notice
 
 
 def as_html(record: Record) -> str:
-    tables = [*choice.tables(record), coefficients.table(record, False), *formatting.tests(record)]
-    tables += changes.tables(record)
+    tables = [*choice.tables(record), *coefficients.tables(record, False)]
+    tables += [*formatting.tests(record), *changes.tables(record)]
     facts, closing = _pairs(formatting.facts(record)), _pairs(formatting.goodness(record))
     body = "".join(map(_with_notes, tables))
     return f"<div>{_warnings(record.warnings)}{facts}{body}{closing}</div>"

@@ -34,7 +34,8 @@ def asked(address: Address, request: Request) -> Iterator[str]:
     parts = {
         "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
         "Terms": "; ".join(_terms(request)) or "only an intercept",
-        "Offset": " + ".join(map(_computed, model.offsets)),
+        "Times": " and ".join(map(_computed, model.times)),
+        "Offset": " + ".join(map(_computed, dict.fromkeys(model.offsets + model.zero_offsets))),
         "Weights": " or else ".join(map(_computed, _weights(request))),
         "Counts": "" if model.frequencies is None else _computed(model.frequencies),
         "Clusters": " and ".join(map(_computed, model.clusters)),
@@ -103,7 +104,7 @@ def _of_round_one(request: PilotRequest, answer: dict[str, Any]) -> Iterator[str
     for each in answer.get("summaries", ()):
         yield f"The mean, the spread and any higher moments that {each['label']} needs."
     for cells in answer.get("cells", ()):
-        yield _of_cells(cells["labels"], cells["outcomes"], cells["rows"])
+        yield _of_cells(cells["labels"], cells["outcomes"], cells["rows"], request)
     if clusters := answer.get("clusters"):
         yield f"A hash of the name of each of {counted(len(clusters[0]), 'cluster')}."
     if fits := answer.get("own_fits"):
@@ -123,10 +124,15 @@ def _number(label: str, request: PilotRequest) -> str:
     return _computed(variable) if variable else label.replace("<", "the ").removesuffix(">")
 
 
-def _of_cells(labels: list[str], outcomes: list[Any], lines: list[list[Any]]) -> str:
+def _of_cells(
+    labels: list[str], outcomes: list[Any], lines: list[list[Any]], request: PilotRequest
+) -> str:
     if not labels:
-        if isinstance(outcomes[0], str):
-            return f"How many rows have each response: {', '.join(outcomes)}."
+        if isinstance(outcomes[0], str) or request.model.family.response_kind in (
+            "levels",
+            "times",
+        ):
+            return f"How many rows have each response: {', '.join(map(_name, outcomes))}."
         return "How many rows have a response of zero."
     names = [":".join(map(_name, line[: len(labels)])) for line in lines]
     return (

@@ -29,6 +29,10 @@ class ShortNames:
             level_names={labels.get(k, k): x for k, x in design.level_names.items()},
             contrasts={labels.get(k, k): x for k, x in design.contrasts.items()},
             bases={labels.get(k, k): x for k, x in design.bases.items()},
+            predictors=tuple(
+                x._replace(terms=tuple(frozenset(labels.get(k, k) for k in t) for t in x.terms))
+                for x in design.predictors
+            ),
         )
         self.coefficients = short.names
         terms = {x.label: self._term(x).label for x in design.terms}

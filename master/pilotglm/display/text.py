@@ -18,10 +18,10 @@ class Text(str):
 
 
 def summary(record: Record, exponentiate: bool = False, with_warnings: bool = True) -> str:
-    estimates = coefficients.table(record, exponentiate)
-    if estimates.marks:
-        estimates = estimates._replace(notes=[_STARS, *estimates.notes])
-    tables = [*choice.tables(record), estimates, *formatting.tests(record)]
+    *estimates, last = coefficients.tables(record, exponentiate)
+    if last.marks:
+        last = last._replace(notes=[_STARS, *last.notes])
+    tables = [*choice.tables(record), *estimates, last, *formatting.tests(record)]
     tables += changes.tables(record)
     sections = [
         labelled(formatting.facts(record)),
@@ -38,7 +38,7 @@ def evaluation_summary(card: Scorecard, with_warnings: bool = True) -> str:
     sections = [
         labelled(evaluation.facts(card)),
         labelled(evaluation.goodness(card)),
-        _with_notes(first._replace(notes=[evaluation.intervals_note(card)])),
+        _with_notes(first._replace(notes=[*first.notes, evaluation.intervals_note(card)])),
         *map(_with_notes, rest),
     ]
     if with_warnings:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from pilotglm.display import formatting
 from pilotglm.display.report.axes import Axis
 from pilotglm.display.short_names import ShortNames
+from pilotglm.refusals import require_glm
 from pilotglm.results.record import Record
 from pilotglm.scoring.settings import Settings, covariates_of
 from pilotglm_common.errors import UsageError
@@ -40,6 +41,7 @@ class _Points(NamedTuple):
 
 def rating_table(record: Record) -> pa.Table:
     """A cell that the fitted rows do not determine has no figure."""
+    require_glm(record.model.family, "export")
     design, short = record.design, ShortNames(record.design)
     labels = dict.fromkeys(x.label for term in design.terms for x in term.parts)
     points = {label: _points(record, label) for label in labels}

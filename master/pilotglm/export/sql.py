@@ -6,6 +6,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from pilotglm.export.sql_expressions import Sql, case, chain, number
+from pilotglm.refusals import require_glm
 from pilotglm.results.record import Record
 from pilotglm_common.model.bases import Basis, Spline
 from pilotglm_common.model.design import Part, Term
@@ -29,6 +30,7 @@ _NORMAL_DEGREE = 24  # which gives the normal tail to 13 digits
 def sql_of(record: Record, link_scale: bool) -> str:
     """A missing input or a level that the fit never saw gives NULL."""
     design, family = record.design, record.model.family
+    require_glm(family, "export")
     terms = zip(design.terms, design.spans, strict=True)
     summands = [_term(record, term, record.centred_estimate[span]) for term, span in terms]
     exposures = []

@@ -4,9 +4,11 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from pilotglm.formula.bases import frozen
 from pilotglm.formula.levels import ordered
+from pilotglm.formula.outcomes import outcomes_of
 from pilotglm.formula.terms import Formula, Labels
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
@@ -18,6 +20,7 @@ from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.model import Model
 
 # With any currency, separators or percent sign. A leading zero marks a code.
@@ -40,7 +43,8 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
             )
             if local := local_names(levels[label], column):
                 names[label] = local
-    event = _event(formula, census, model.type_of(formula.response), stored)
+    family, response = model.family, model.type_of(formula.response)
+    event = _event(formula, census, response, stored) if family.is_glm else None
     bases = {
         label: frozen(
             label, variables.bases[label], census.summaries.get(label), census.moments[label].mean
@@ -50,8 +54,13 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     }
     codings = ((x, variables.codings[x]) for x in levels if x in variables.codings)
     contrasts = {label: coding.contrast for label, coding in codings if coding.contrast}
-    terms, summaries = tuple(coded_terms(formula.terms, levels)), dict(variables.summaries.values)
+    terms, summaries = tuple(_coded_sides(formula, levels)), dict(variables.summaries.values)
     design = Design(terms, levels, event, names, bases, contrasts, summaries)
+    if isinstance(family, Likelihood):
+        outcomes = outcomes_of(formula, family, census, response, stored)
+        names |= {RESPONSE: local} if (local := local_names(outcomes, response)) else {}
+        parts = [tuple(map(frozenset, side.terms)) for side in formula.sides]
+        design = family.completed(replace(design, outcomes=outcomes), parts)
     _check_size(design)
     if not census.weight < 1e300:
         raise DataError("The weights are too large to add up. Rescale them.")
@@ -126,6 +135,18 @@ def coded_terms(terms: Sequence[Labels], levels: Collection[str]) -> list[Term]:
     return coded
 
 
+def _coded_sides(formula: Formula, levels: Collection[str]) -> list[Term]:
+    """A term on both sides of a bar has one set of columns."""
+    found: dict[frozenset[str], Term] = {}
+    for term in (x for side in formula.sides for x in coded_terms(side.terms, levels)):
+        if set(found.setdefault(term.variables, term).parts) != set(term.parts):
+            raise UsageError(
+                f"The term {term.label} would have other columns before the bar than after it. "
+                "Give both sides an intercept, and the terms that it contains."
+            )
+    return sorted(found.values(), key=lambda term: len(term.parts))
+
+
 def _event(
     formula: Formula, census: Census, column: ColumnType | None, stored: bool
 ) -> Level | None:
@@ -137,7 +158,7 @@ def _event(
         raise DataError(
             f"The response {formula.response.label!r} has {len(levels):,} values "
             f"({listed([repr(level) for level in levels], 5)}), and a binomial response has two. "
-            f"Name the event, as in I(y == {levels[-1]!r})."
+            f"Name the event, as in I(y == {levels[-1]!r}), or use --family multinomial."
         )
     return levels[-1]
 
@@ -155,10 +176,15 @@ def _check_size(design: Design) -> None:
             f"{most:,}. Drop terms, or group levels."
         )
     if design.size - large > most:
+        beyond = (
+            "Each of its linear predictors has coefficients of its own."
+            if design.predictors
+            else "Only the levels of one factor may go past that limit, and that factor cannot "
+            "interact with a number."
+        )
         raise UsageError(
             f"The model has {design.size:,} coefficients{_widest(design)}, and the limit is "
-            f"{most:,}. Only the levels of one factor may go past that limit, and that factor "
-            "cannot interact with a number. Drop terms, or group levels."
+            f"{most:,}. {beyond} Drop terms, or group levels."
         )
 
 

@@ -80,6 +80,10 @@ def _without_summaries(model: Model, summaries: Summaries) -> Model:
 
     if model.failures and not (is_ready(model.response) and is_ready(model.failures)):
         raise UsageError("cbind() takes counts, and cannot hold a summary such as mean(x).")
+    if not all(
+        map(is_ready, (*model.times, *model.zero_offsets, *[model.response] * len(model.times)))
+    ):
+        raise UsageError("Neither Surv() nor the zeros' offset can hold a summary such as mean(x).")
     if not is_ready(model.response):
         model = replace(
             model, family=choose_family("gaussian"), response=Variable("", Literal(0.0))

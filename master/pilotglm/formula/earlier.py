@@ -57,7 +57,7 @@ def with_references(
     """Where a reference has no rows today, the next of the earlier levels takes its place."""
     if options.earlier is None:
         return formula, []
-    (_, design, non_event), codings, notices = options.earlier, formula.variables.codings, []
+    (model, design, non_event), codings, notices = options.earlier, formula.variables.codings, []
     for label, earlier in design.levels.items():
         if (label,) not in census.cells or not (today := set(census.levels(label) or ())):
             continue
@@ -75,6 +75,13 @@ def with_references(
             notices.append(_lost(formula.response.label, str(design.event), "event"))
         if non_event in outcomes:
             formula = replace(formula, response_coding=Coding((), non_event))
+    if design.outcomes and model.family.response_kind == "levels" and not design.has_cuts:
+        base = next((level for level in design.outcomes if level in outcomes), None)
+        coding = formula.response_coding or Coding()
+        if coding.reference is None:
+            formula = replace(formula, response_coding=coding._replace(reference=base))
+        if base != design.outcomes[0]:
+            notices.append(_lost(formula.response.label, design.outcome_names[0], "reference"))
     return formula, notices
 
 

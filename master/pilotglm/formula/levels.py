@@ -123,7 +123,7 @@ def unkept_orders(model: Model) -> Iterator[Notice]:
     """For `--levels stored`: categories that were sorted after all."""
     for variable in (model.response, *model.variables):
         column = model.type_of(variable)
-        is_factor = variable is not model.response or model.family.counts_events
+        is_factor = variable is not model.response or model.family.takes_levels
         if is_factor and column and Mark.CATEGORY in column.marks and not column.orders:
             yield Notice(
                 "level-order",
@@ -145,6 +145,8 @@ def order_notices(
     ]
     if design.event is not None:
         picks.append((model.response, census.cells[()].levels[0], -1, "event"))
+    if model.family.response_kind == "levels" and not design.has_cuts:
+        picks.append((model.response, design.outcomes, 0, "reference"))
     for variable, levels, end, role in picks:
         column, label = model.type_of(variable), variable.label
         if column is None or not column.orders or label in chosen:

@@ -9,8 +9,9 @@ from pilotglm.formula.bases import knot_intervals, needed_for
 from pilotglm.formula.deferring import deferring
 from pilotglm.formula.earlier import keep_bases, known_summaries
 from pilotglm.formula.outline import outline_of
+from pilotglm.formula.parsed import Coding
 from pilotglm.formula.summaries import Summaries
-from pilotglm.formula.terms import Formula, parse_formula
+from pilotglm.formula.terms import Formula, Labels, parse_formula
 from pilotglm.formula.tokens import without_comments
 from pilotglm.options import FitOptions
 from pilotglm.refusals import SUMMARY, check_features
@@ -19,6 +20,7 @@ from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
 from pilotglm_common.model.columns.names import Names
 from pilotglm_common.model.expressions import Column, columns_of, varies, walk
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model, Variable
 
 # Two stand-ins for the columns of `.`, so that `.^2` shows that it crosses them.
@@ -28,15 +30,12 @@ _STAND_INS = (ANY_OTHER + "1", ANY_OTHER + "2")
 def model_of(formula: Formula, options: FitOptions) -> Model:
     """With weights from the column of their name, unless they hold a summary."""
     family, summaries = options.chosen_family, formula.variables.summaries
-    if formula.failures is not None and not family.counts_events:
-        raise UsageError(
-            f"{formula.response.label} counts successes and failures, so it needs --family "
-            "binomial or quasibinomial."
-        )
+    _check_family(formula, family)
+    kind = family.response_kind
     labels = dict.fromkeys(x for term in formula.terms for x in term if x not in _STAND_INS)
     model = Model(
-        family,
-        formula.response,
+        replace(family, censoring=formula.censoring),
+        replace(formula.response, factor=True) if kind == "levels" else formula.response,
         tuple(formula.variables.by_label[label] for label in labels),
         formula.offsets,
         None if options.weights is None else _weights_of(options.weights, summaries),
@@ -46,10 +45,38 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
         frequencies=None
         if options.frequencies is None
         else Variable.of_column(options.frequencies),
+        times=formula.times,
+        zero_offsets=formula.sides[-1].offsets if kind == "counts" else (),
     )
     nodes = sum(1 for each in model.inputs for _ in walk(each.expression))
     limits.enforce("operations in the formula", nodes, limits.EXPRESSION_NODES)
     return model
+
+
+def _check_family(formula: Formula, family: Family) -> None:
+    """Refuses a response, or a bar, that the family has no use for."""
+    label, kind = formula.response.label, family.response_kind
+    if formula.failures is not None and not family.counts_events:
+        raise UsageError(
+            f"{label} counts successes and failures, so it needs --family binomial or "
+            "quasibinomial."
+        )
+    if formula.times and kind != "times":
+        raise UsageError(
+            f"{label} holds censored times, which the {family.name} family has no use for. Use "
+            "--family weibull, loglogistic, lognormal or exponential, or gaussian for a Tobit "
+            "model."
+        )
+    if kind == "times" and not formula.times:
+        raise UsageError(
+            f"The {family.name} family needs a response such as Surv(time, event). If no row is "
+            f"censored, write Surv({label})."
+        )
+    if len(formula.sides) > 1 and kind != "counts":
+        raise UsageError(
+            "A bar in a formula is for a zero-inflated or hurdle model. For fixed effects, write "
+            "+ C(g) in place of | g; for a logical or, I(a | b)."
+        )
 
 
 def condition_of(text: str, summaries: Summaries) -> Variable:
@@ -126,23 +153,28 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     )
     if options.sampling == "none":
         used = {x.label: bases[x.label] for x in model.variables if x.label in bases}
-        return replace(request, outline=outline_of(_labelled(formula, {}), used, options))
+        outline = outline_of(terms := _labelled(formula.terms, {}), used, options)
+        if not model.family.is_glm:
+            parts = tuple(tuple(map(terms.index, _labelled(x.terms, {}))) for x in formula.sides)
+            order = (formula.response_coding or Coding()).order
+            outline = replace(outline, parts=parts, outcomes=order)
+        return replace(request, outline=outline)
     guards = {
         each.label: guard
         for each in model.variables
         if each.label in bases and (guard := knot_intervals(each, bases[each.label]))
     }
-    terms = _labelled(formula, {label: guard.label for label, guard in guards.items()})
+    terms = _labelled(formula.terms, {label: guard.label for label, guard in guards.items()})
     waiting = {each.label for each in {*whole.variables} - {*model.variables}}
     crossings = tuple(x for x in terms if len(x) > 1 and waiting.isdisjoint(x))
     model = replace(model, variables=(*model.variables, *guards.values()))
     return replace(request, model=model, crossings=crossings)
 
 
-def _labelled(formula: Formula, renamed: Mapping[str, str]) -> list[tuple[str, ...]]:
-    """Its distinct terms, with `ANY_OTHER` for a column of `.`."""
+def _labelled(written: Sequence[Labels], renamed: Mapping[str, str]) -> list[tuple[str, ...]]:
+    """The distinct terms, with `ANY_OTHER` for a column of `.`."""
     names = {**renamed, **dict.fromkeys(_STAND_INS, ANY_OTHER)}
-    terms = (tuple(sorted(names.get(label, label) for label in term)) for term in formula.terms)
+    terms = (tuple(sorted(names.get(label, label) for label in term)) for term in written)
     return list(dict.fromkeys(terms))
 
 

@@ -1,7 +1,8 @@
 """R's algebra of terms. Sums are read in a loop, so a long formula costs no recursion."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from pilotglm.formula.arithmetic import (
     checked,
@@ -10,7 +11,8 @@ from pilotglm.formula.arithmetic import (
     parse_arithmetic,
     parse_call,
 )
-from pilotglm.formula.calls.arguments import plain
+from pilotglm.formula.calls.arguments import Arguments, plain
+from pilotglm.formula.calls.censoring import censored
 from pilotglm.formula.parsed import Coding, Parsed
 from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Token, Tokens
@@ -25,28 +27,67 @@ Labels = tuple[str, ...]
 _NOT_ALGEBRA = {*COMPARISONS, "&", "!", "%%", "%/%"}
 
 
+class Side(NamedTuple):
+    """The right-hand side, or what stands before or after its bar."""
+
+    terms: tuple[Labels, ...]  # lower orders first, then as written; () is the intercept
+    offsets: tuple[Variable, ...]
+    written_offsets: tuple[str, ...]
+
+
+class Response(NamedTuple):
+    variable: Variable
+    coding: Coding | None = None
+    failures: Variable | None = None  # for cbind(); the variable then counts the successes
+    times: tuple[Variable, ...] = ()  # for Surv(); the variable is then the status
+    censoring: str = ""
+
+
 @dataclass(frozen=True)
 class Formula:
     response: Variable
-    failures: Variable | None  # for cbind(); the response then counts the successes
     response_coding: Coding | None
-    terms: tuple[Labels, ...]  # lower orders first, then as written; () is the intercept
+    failures: Variable | None  # these three are as in `Response`
+    times: tuple[Variable, ...]
+    censoring: str
+    sides: tuple[Side, ...]
     variables: Variables  # all that are named, those of removed terms included
-    offsets: tuple[Variable, ...]
     has_dot: bool
-    written: tuple[str, ...]  # the response, then each offset
+    written_response: str
+
+    @property
+    def terms(self) -> tuple[Labels, ...]:
+        """Of every side."""
+        found = {frozenset(x): x for side in self.sides[::-1] for x in side.terms}
+        first = dict.fromkeys(frozenset(x) for side in self.sides for x in side.terms)
+        return tuple(sorted((found[x] for x in first), key=len))
+
+    @property
+    def offsets(self) -> tuple[Variable, ...]:
+        return self.sides[0].offsets
 
     @property
     def response_columns(self) -> list[str]:
-        both = (self.response, self.failures or self.response)
-        return [name for each in both for name in columns_of(each.expression)]
+        own = (self.response, self.failures or self.response, *self.times)
+        return [name for each in own for name in columns_of(each.expression)]
+
+    def keeping(self, kept: Collection[frozenset[str]]) -> "Formula":
+        """With only the terms of those variables."""
+        sides = (
+            side._replace(terms=tuple(x for x in side.terms if frozenset(x) in kept))
+            for side in self.sides
+        )
+        return replace(self, sides=tuple(sides))
 
     def __str__(self) -> str:
         """With every term written out. It parses to the same model."""
-        response, *offsets = self.written
-        terms = [":".join(map(self.variables.written.__getitem__, x)) for x in self.terms if x]
-        first = ["0"] if () not in self.terms else [] if terms else ["1"]
-        return f"{response} ~ {' + '.join([*first, *terms, *offsets])}"
+
+        def written(side: Side) -> str:
+            terms = [":".join(map(self.variables.written.__getitem__, x)) for x in side.terms if x]
+            first = ["0"] if () not in side.terms else [] if terms else ["1"]
+            return " + ".join([*first, *terms, *side.written_offsets])
+
+        return f"{self.written_response} ~ {' | '.join(map(written, self.sides))}"
 
 
 def parse_formula(
@@ -59,27 +100,18 @@ def parse_formula(
     if "~" not in text or (first := tokens.peek()).text == "~":
         tokens.fail("a formula reads 'response ~ terms', such as 'y ~ x1 + x2'")
     parser = _Parser(tokens, dot, Variables(tokens.summaries))
-    left, failures = parser.response()
+    left, response = parser.response()
     written = tokens.since(first)
     tokens.expect("~")
-    found = parser.sum()
-    if tokens.peek()[:2] == ("sign", "|"):
-        tokens.fail("for fixed effects, write + C(g) in place of | g; for a logical or, I(a | b)")
+    sides = [parser.side()]
+    if tokens.accept("|"):
+        sides.append(parser.side())
     if tokens.peek().kind != "end":
         tokens.unexpected("+, -, *, :, ^ or the end (arithmetic goes inside I())")
-    terms = sorted(found.terms.values(), key=len)
-    if failures is None and (parser.variables.label_of(left),) in terms:
+    is_plain = not (response.failures or response.times)
+    if is_plain and any((parser.variables.label_of(left),) in side.terms for side in sides):
         tokens.fail(f"the response {left.text!r} is on both sides of the formula", left.at)
-    return Formula(
-        Variable(left.text, left.expression, left.coding is not None),
-        failures,
-        left.coding,
-        (*([] if found.intercept is False else [()]), *terms),
-        parser.variables,
-        tuple(Variable(label, node) for node, (label, _) in found.offsets.items()),
-        parser.has_dot,
-        (written, *(own for _, own in found.offsets.values())),
-    )
+    return Formula(*response, tuple(sides), parser.variables, parser.has_dot, written)
 
 
 def parse_terms(text: str, known: Variables) -> list[Labels]:
@@ -129,10 +161,13 @@ class _Parser:
         self.tokens, self._dot, self.variables = tokens, dot, variables
         self.has_dot = False
 
-    def response(self) -> tuple[Parsed, Variable | None]:
-        """With the failures, if it counts successes."""
+    def response(self) -> tuple[Parsed, Response]:
         tokens, failures = self.tokens, None
-        if tokens.peek()[:2] == ("name", "cbind") and tokens.peek(1)[:2] == ("sign", "("):
+        is_call = tokens.peek().kind == "name" and tokens.peek(1)[:2] == ("sign", "(")
+        if is_call and tokens.peek().text in ("Surv", "survival::Surv"):
+            name, _ = tokens.take(), tokens.take()
+            return self._censored(parse_arguments(tokens, name))
+        if is_call and tokens.peek().text == "cbind":
             name, _ = tokens.take(), tokens.take()
             given = parse_arguments(tokens, name)
             if len(counts := given.unnamed()) != 2:
@@ -147,7 +182,26 @@ class _Parser:
             parsed = parsed._replace(expression=node, basis=None)
         if not columns_of(parsed.expression):
             tokens.fail("the response names no column", parsed.at)
-        return parsed, failures
+        variable = Variable(parsed.text, parsed.expression, parsed.coding is not None)
+        return parsed, Response(variable, parsed.coding, failures)
+
+    def _censored(self, given: Arguments) -> tuple[Parsed, Response]:
+        (censoring, status, times), at = censored(given), given.name.at
+        if not columns_of(times[0]):
+            given.fail("names no column for the time")
+        names = (given.required(x).text for x in ("time", "time2")[: len(times)])
+        own = [Variable(x, checked(self.tokens, t, at)) for x, t in zip(names, times, strict=True)]
+        variable = Variable(given.text, checked(self.tokens, status, at))
+        return given.result(status), Response(variable, None, None, tuple(own), censoring)
+
+    def side(self) -> Side:
+        found = self.sum()
+        terms = (
+            *([] if found.intercept is False else [()]),
+            *sorted(found.terms.values(), key=len),
+        )
+        offsets = tuple(Variable(label, node) for node, (label, _) in found.offsets.items())
+        return Side(terms, offsets, tuple(own for _, own in found.offsets.values()))
 
     def sum(self) -> _Terms:
         total, sign = _Terms(self.tokens), self._sign() or "+"

@@ -16,9 +16,10 @@ from pilotglm.inference.sandwich.level_clusters import LevelMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Mask
-from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
 from pilotglm_common.numerics.low_rank import Covariance, sandwich
 
 # Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
@@ -57,7 +58,9 @@ class Estimate:
             self.pinned = _pinned(solution, setup.centring)
         own = solution.sums_at(self.point)
         self.deviance = own.deviance
-        self.factor, self.sums = _information(self.space, own, surrogate.start.sums)
+        self.factor, self.sums = _information(
+            self.space, solution.family, own, surrogate.start.sums
+        )
         self.bread = self.space.spread(self.factor.inverse())
         freedom = setup.census.observations - solution.rank
         self.dispersion = solution.family.dispersion(self.sums.pearson, freedom)
@@ -95,11 +98,13 @@ class Estimate:
         return self.errors.judged * ~self.pinned
 
 
-def _information(space: Subspace, *candidates: Sums) -> tuple[Cholesky, Sums]:
+def _information(space: Subspace, family: Family, *candidates: Sums) -> tuple[Cholesky, Sums]:
     """The factor of the first usable expected information: the estimate's, or else the start's."""
     for sums in candidates:
         if math.isfinite(sums.deviance) and (factor := cholesky(space.matrix(sums.expected))):
             return factor, sums
+    if not family.is_concave and (factor := cholesky(made_positive(space.matrix(sums.expected)))):
+        return factor, sums  # no maximum is near, and the fit will say so
     raise DataError(
         "The information matrix is singular at the estimate, though no column is aliased. "
         "Allow more rounds (--max-rounds 25), or simplify the model."

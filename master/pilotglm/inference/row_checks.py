@@ -26,9 +26,12 @@ class RowChecks(NamedTuple):
 def check_rows_at(setup: Setup, at: Remainders, counted: Surrogate) -> RowChecks:
     """The second sample that is reported is that of the `counted` surrogate."""
     second, spans = counted.expansion.second, zip(setup.shards, at.rows.sample.shards, strict=True)
+    drawn = 0 if second is None else int(second.of_shards(second.guided).sum())
+    if not setup.family.is_glm:  # the rest is about a GLM's mean
+        return RowChecks(drawn, np.full(len(setup.shards), np.nan), False, 0.0, [])
     is_far = (np.abs(at.before.eta) > LOG_RANGE) & setup.family.is_log_linear
     return RowChecks(
-        0 if second is None else int(second.of_shards(second.guided).sum()),
+        drawn,
         _shard_residuals(at),
         bool(np.abs(at.after.eta).max(initial=0) > LOG_RANGE),
         _extreme_share(at),

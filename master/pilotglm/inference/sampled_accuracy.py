@@ -19,6 +19,7 @@ from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm.inference.tolerances import EXACT_SHARE, MOST_RELATIVE_ERROR
 from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.by_row import ByRow, applied, diagonal, dot, form
 from pilotglm_common.numerics.linalg import normal_draws
 
 _DRAWS_FOR_BOUND = 40
@@ -84,15 +85,16 @@ def _error_of_variances(
     if estimate.sums is at.surrogate.start.sums:  # the information is not the estimate's
         return np.full(centring.size, math.inf)
     rows, expected, robust = at.rows, at.expected, estimate.setup.options.robust
-    meat, measured = at.meat if robust else np.zeros(len(expected)), estimate.std_errors > 0
-    if not (measured.any() and (expected.any() or meat.any())):
+    meat, measured = at.meat if robust else 0 * rows.chances, estimate.std_errors > 0
+    if not (measured.any() and (diagonal(expected).any() or diagonal(meat).any())):
         return np.zeros(centring.size)
     plain = centring.variances(bread)
     leverages = leverages_under(rows, estimate.factor, estimate.space)
     variances = np.square(estimate.std_errors) if robust else plain
 
-    def bound(remainder: Floats) -> Floats:
-        spread = estimate.space.matrix(rows.gram(remainder * (remainder * leverages)))
+    def bound(remainder: ByRow) -> Floats:
+        own, count = diagonal(remainder), len(np.atleast_2d(leverages))  # of predictors
+        spread = estimate.space.matrix(rows.gram(own * (own * leverages) * count))
         draws = estimate.factor.solve(normal_draws(spread, _DRAWS_FOR_BOUND))
         users = centring.coefficients(estimate.space.direction(draws))
         return np.asarray(np.square(users).mean(axis=1) / plain)
@@ -103,8 +105,7 @@ def _error_of_variances(
     squares, far = np.where(measured, squares, 0), np.square(distances).mean(axis=1)
 
     # The estimate's own error moves no variance by more than it moves some row's information.
-    slopes, typical = at.slopes, rows.times(np.ascontiguousarray(errors[:, 0]))
-    moved = 2 * float(np.nan_to_num(np.abs(slopes.expected * typical / at.after.expected)).max())
+    moved = 2 * at.most_change(rows.times(np.ascontiguousarray(errors[:, 0])))
     # Either limit, a warning's or exactness's, is on twice a standard error's half of this.
     limit = EXACT_SHARE * MOST_RELATIVE_ERROR
     limit = MOST_RELATIVE_ERROR if squares.max() > limit**2 else limit
@@ -116,12 +117,14 @@ def _error_of_variances(
     orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
     for j in {j for order in orders for j in order[:_EXAMINED] if measured[j]}:
         by_bread = rows.times(direction := bread @ centring.row(j))
-        on_expected = on_meat = np.square(by_bread)
-        if robust:
-            on_expected = -2 * by_bread * rows.times(estimate.covariance @ centring.row(j))
-        sampled = np.linalg.norm(expected * on_expected + meat * on_meat)
+        other = -2 * rows.times(estimate.covariance @ centring.row(j)) if robust else by_bread
+        sampled = np.linalg.norm(form(expected, by_bread, other) + form(meat, by_bread, by_bread))
         unseen = 0 if robust else unseen_information(at, direction, by_bread)
-        slope = rows.project(slopes.expected * on_expected + robust * slopes.meat * on_meat)
+        by_row = applied(at.bend(direction, by_bread), other)
+        if robust:
+            scores = dot(at.after.score, by_bread) * rows.one_of
+            by_row -= 2 * scores * applied(at.after.observed, by_bread)
+        slope = rows.project(by_row)
         carried = np.mean(np.square(slope @ errors))
         found[j] = math.sqrt(max(float(sampled), unseen) ** 2 + carried) / variances[j]
     return found

@@ -4,7 +4,7 @@ from typing import Any
 
 from pilotglm.display import notebook, text
 from pilotglm.files.outputs import check_report_path
-from pilotglm.scoring.evaluation.scorecard import Effect, Group, Scorecard
+from pilotglm.scoring.evaluation.scorecard import Effect, Group, OutcomeCount, Scorecard
 from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.settings import PathLike
@@ -17,8 +17,9 @@ class Evaluation:
     Its attributes are the JSON fields of the same names, with None for null: `rows`,
     `rows_dropped`, `rows_excluded`, `rows_unseen`, `missing`, `unseen`, `deviance`,
     `null_deviance`, `deviance_explained`, `log_likelihood`, `observed`, `expected`, `auc`, `brier`,
-    `gini` and `rmse`. The attributes `calibration`, `lift`, `effects`, `warnings` and each value of
-    `by` are tuples of records, which a pandas or Polars frame can be made from.
+    `gini`, `rmse`, `log_loss` and `accuracy`. The attributes `calibration`, `lift`, `outcomes`,
+    `effects`, `warnings` and each value of `by` are tuples of records, which a pandas or Polars
+    frame can be made from.
 
     Examples:
         >>> [(x.level, round(x.observed / x.expected, 2)) for x in scores.by["month"]]
@@ -43,6 +44,9 @@ class Evaluation:
         self.brier: float | None = found.brier
         self.gini: float | None = found.gini
         self.rmse: float | None = found.rmse
+        self.log_loss: float | None = found.log_loss
+        self.accuracy: float | None = found.accuracy
+        self.outcomes: tuple[OutcomeCount, ...] = card.outcomes
         self.calibration: tuple[Group, ...] = card.calibration
         self.lift: tuple[Group, ...] = card.lift
         self.by: dict[str, tuple[Group, ...]] = card.by

@@ -14,11 +14,14 @@ from pilotglm.display import formatting, notebook, text
 from pilotglm.inference.summaries import CrossValidation, PathPoint, Step
 from pilotglm.options import DataSource, EvaluationOptions, Security, check_choice
 from pilotglm.results import storage
+from pilotglm.results.columns_shown import as_shown
 from pilotglm.results.evaluation import Evaluation
 from pilotglm.results.record import Change, Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import (
+    at_times,
     check_level,
     fit_warned,
+    picked,
     predict_on_workers,
     request_for,
     with_extras,
@@ -49,7 +52,8 @@ class Fit:
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
     `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, `cv` is
-    one record, and `provenance` is a dict. A notebook shows a `Fit` as tables.
+    one record, `outcomes` is a tuple of levels, and `provenance` is a dict.
+    A notebook shows a `Fit` as tables.
 
     Examples:
         >>> fit.rows, fit.rounds, fit.warnings
@@ -59,10 +63,12 @@ class Fit:
     """
 
     def __init__(self, record: Record) -> None:
-        self._record, figures = record, record.figures
+        self._record, self._shown, figures = record, as_shown(record), record.figures
         self.formula: str = figures.formula
         self.family: str = record.model.family.name
         self.link: str = record.model.family.link_name
+        has_levels = record.model.family.response_kind == "levels"
+        self.outcomes: tuple[Any, ...] = record.design.outcomes if has_levels else ()
         self.method: str = figures.method
         self.rounds: int = figures.rounds
         self.rows: int = figures.rows
@@ -82,7 +88,7 @@ class Fit:
         self.tests: tuple[Test, ...] = record.tests
         self.wald_tests: tuple[Test, ...] = record.wald_tests
         self.warnings: tuple[Notice, ...] = record.warnings
-        penalised, selected = record.penalised, record.selected
+        penalised, selected = self._shown.penalised, record.selected
         self.penalty: float | None = penalised.penalty if penalised else None
         self.l1_ratio: float | None = penalised.l1_ratio if penalised else None
         self.effective_df: float | None = penalised.df if penalised else None
@@ -151,7 +157,7 @@ class Fit:
                 raise UsageError(
                     f"There is no coefficient {name!r}. {suggestion(str(name), place)}"
                 )
-        picked, whole = np.array([place[name] for name in names or place]), self._record.covariance
+        picked, whole = np.array([place[name] for name in names or place]), self._shown.covariance
         if len(set(picked.tolist())) > limits.COEFFICIENTS:
             raise UsageError(
                 f"The covariance of {len(picked):,} coefficients is too large to form. Name at "
@@ -181,7 +187,7 @@ class Fit:
             3  origin[T.LGA]      0.77    0.75     0.79
         """
         columns = dict(
-            zip(Coefficient._fields, zip(*self._record.coefficients, strict=True), strict=True)
+            zip(Coefficient._fields, zip(*self._shown.coefficients, strict=True), strict=True)
         )
         if exponentiate:
             formatting.ratio_name(self._record.model.family)
@@ -202,25 +208,38 @@ class Fit:
         return text.Text(text.summary(self._record, exponentiate))
 
     def predict(
-        self, data: Any = None, *, scale: str = "response", unseen: str = "error", **options: Any
+        self,
+        data: Any = None,
+        *,
+        scale: str = "response",
+        unseen: str = "error",
+        times: Any = None,
+        quantiles: Any = None,
+        **options: Any,
     ) -> Any:
         """Predict the mean response of each row, as a NumPy array. A missing input gives NaN.
+
+        A multinomial or ordinal model gives a column of probabilities for each of its `outcomes`.
 
         With `workers` and a name for `out`, each worker instead writes its own rows' predictions,
         with any columns in `keep`. The result is then the dict of counts that `--json` prints.
 
         Args:
             data: A table or a path, or one row as a dict or a Series, or a list of any of those.
-            scale: Give `"link"` for the linear predictor instead of the mean.
+            scale: Give `"link"` for the linear predictor instead of the mean, `"class"` for the
+                likeliest outcome, or `"zero"` for a zero-inflated or hurdle model's chance of zero.
             unseen: Give `"missing"` for NaN, not an error, at a level that the fit never saw.
+            times: For a model of `Surv`, a column for the chance of surviving past each of these.
+            quantiles: Likewise, a column for each of these quantiles of the time.
             options: Those three, and the keywords of `pilotglm.fit` for workers and CSV files.
 
         Examples:
             >>> fit.predict({"hour": [7, 19], "origin": ["JFK", "JFK"]}).round(2)
             array([0.13, 0.33])
         """
-        found = _predictions(data, request_for(self._record, scale, None, unseen), options)
-        return found if isinstance(found, dict) else found[:, 0]
+        request = at_times(request_for(self._record, scale, None, unseen), times, quantiles)
+        found = _predictions(data, request, options)
+        return found if isinstance(found, dict) else picked(request, scale, found)
 
     def predict_intervals(
         self,
@@ -401,7 +420,7 @@ class Fit:
         return notebook.as_html(self._record)
 
     def _by_name(self, field: str) -> dict[str, float]:
-        values = ((each.name, getattr(each, field)) for each in self._record.coefficients)
+        values = ((each.name, getattr(each, field)) for each in self._shown.coefficients)
         return {name: math.nan if value is None else value for name, value in values}
 
 

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from pilotglm.files.outputs import check_model_path
+from pilotglm.results.columns_shown import as_fitted, as_shown
 from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
     AccuracyFigures,
@@ -49,10 +50,11 @@ from pilotglm_common.message_text import size
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Part, Term
 from pilotglm_common.model.factors import level_from_json, level_to_json
+from pilotglm_common.model.likelihoods.likelihood import restored
 from pilotglm_common.settings import PathLike
 from pilotglm_worker.writing.atomic import replacing
 
-FORMAT = 6  # the newest; a model is saved in the oldest whose readers get it right
+FORMAT = 7  # the newest; a model is saved in the oldest whose readers get it right
 _LARGE_FILE = 20 << 20
 _LATER_FIGURES = {
     "rows_excluded": 0,
@@ -70,7 +72,7 @@ def to_dict(record: Record) -> Json:
 def _document(record: Record, compact: bool) -> Json:
     """Its `covariance` yields one row at a time."""
     model, design, accuracy = record.model, record.design, record.accuracy
-    covariance, centred = covariance_to_json(record, compact)
+    covariance, centred = covariance_to_json(record := as_shown(record), compact)
     return {
         "format": _format_of(record, compact),
         "formula": record.figures.formula,
@@ -81,6 +83,7 @@ def _document(record: Record, compact: bool) -> Json:
         "weights": model.weights and model.weights.label,
         "where": model.where and model.where.label,
         "event": level_to_json(design.event),
+        "outcomes": list(map(level_to_json, design.outcomes)),
         "non_event": level_to_json(record.non_event),
         **dataclasses.asdict(record.figures),
         "accuracy": accuracy and accuracy._asdict() | {"tests": list(accuracy.tests)},
@@ -111,6 +114,8 @@ def _document(record: Record, compact: bool) -> Json:
 
 
 def _format_of(record: Record, compact: bool) -> int:
+    if record.design.predictors:
+        return 7
     if needs_format_6(record.model, record.design):
         return 6
     if record.penalised:
@@ -182,13 +187,13 @@ def _from_file(file: BinaryIO, path: PathLike) -> Record:
 def _from_dict(stored: Json) -> Record:
     inner, model = stored["design"], model_from_json(stored)
     terms = tuple(Term(tuple(row_from(Part, part) for part in term)) for term in inner["terms"])
-    design = design_from_json(stored, terms)
+    design = restored(model.family, design_from_json(stored, terms), inner.get("parts", ()))
     design.check({variable.label for variable in model.variables})
     coefficients = tuple(row_from(Coefficient, each) for each in stored["coefficients"])
-    if tuple(each.name for each in coefficients) != design.names:
+    if [each.name for each in coefficients] != [design.names[j] for j in design.shown]:
         raise ValueError("its coefficients are not those of its design")
     covariance, centred = covariance_from_json(stored, design)
-    return Record(
+    record = Record(
         row_from(Figures, _LATER_FIGURES | stored),
         model,
         design,
@@ -217,6 +222,7 @@ def _from_dict(stored: Json) -> Record:
         tuple(row_from(Change, each) for each in stored.get("changes", ())),
         cv_from_json(stored),
     )
+    return as_fitted(record)
 
 
 def _read_accuracy(stored: Json) -> AccuracyFigures:

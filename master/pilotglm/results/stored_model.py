@@ -11,6 +11,7 @@ from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.expressions import Call, Column, Expression, Literal, walk
 from pilotglm_common.model.factors import level_from_json, level_to_json
 from pilotglm_common.model.families import choose_family
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
 
@@ -18,7 +19,7 @@ Json = dict[str, Any]
 
 
 def design_to_json(model: Model, design: Design) -> Json:
-    found = {
+    found: Json = {
         "response": _variable(model.response, model.typed),
         "variables": [_variable(each, model.typed) for each in model.variables],
         "offsets": [_variable(each, model.typed) for each in model.offsets],
@@ -28,7 +29,12 @@ def design_to_json(model: Model, design: Design) -> Json:
     found |= {"contrasts": dict(design.contrasts)} if design.contrasts else {}
     if not model.typed:
         return found
-    named = {k: [design.name_of(k, x) for x in design.levels[k]] for k in design.level_names}
+    levels = {**design.levels, RESPONSE: design.outcomes}
+    named = {k: [design.name_of(k, x) for x in levels[k]] for k in design.level_names}
+    if design.predictors:
+        found["parts"], found["censoring"] = design.parts, model.family.censoring
+        for name, own in (("times", model.times), ("zero_offsets", model.zero_offsets)):
+            found[name] = [_variable(each, True) for each in own]
     others = {
         "weights": model.weights,
         "failures": model.failures,
@@ -80,8 +86,9 @@ def model_from_json(stored: Json) -> Model:
     )
     if weights is None and stored["weights"] is not None:
         weights = Variable.of_column(stored["weights"])
+    family = choose_family(stored["family"], stored["link"], stored["power"], stored["theta"])
     model = Model(
-        choose_family(stored["family"], stored["link"], stored["power"], stored["theta"]),
+        dataclasses.replace(family, censoring=str(inner.get("censoring", ""))),
         _read_variable(inner["response"]),
         tuple(map(_read_variable, inner["variables"])),
         tuple(map(_read_variable, inner["offsets"])),
@@ -92,7 +99,11 @@ def model_from_json(stored: Json) -> Model:
         where,
         tuple(Variable.of_column(each["column"]) for each in stored.get("clusters", ())),
         frequencies,
+        times=tuple(map(_read_variable, inner.get("times", ()))),
+        zero_offsets=tuple(map(_read_variable, inner.get("zero_offsets", ()))),
     )
+    if not model.has_its_times:
+        raise ValueError("its response is not that of its family")
     if model.typed and model.types.keys() != set(model.columns):
         raise ValueError("its columns are not those of its variables")
     return model
@@ -101,15 +112,17 @@ def model_from_json(stored: Json) -> Model:
 def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
     inner = stored["design"]
     levels = {label: tuple(map(level_from_json, each)) for label, each in inner["levels"].items()}
-    named = inner.get("level_names", {}).items()
+    outcomes = tuple(map(level_from_json, stored.get("outcomes", ())))
+    named, every = inner.get("level_names", {}).items(), {**levels, RESPONSE: outcomes}
     return Design(
         terms,
         levels,
         None if stored["event"] is None else level_from_json(stored["event"]),
-        {k: dict(zip(levels[k], map(str, names), strict=True)) for k, names in named},
+        {k: dict(zip(every[k], map(str, names), strict=True)) for k, names in named},
         {label: basis_from_json(each) for label, each in inner.get("bases", {}).items()},
         dict(inner.get("contrasts", {})),
         {name: float(value) for name, value in inner.get("summaries", {}).items()},
+        outcomes=outcomes,
     )
 
 

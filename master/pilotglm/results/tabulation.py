@@ -15,6 +15,7 @@ from pilotglm.inference.wald import wald_statistic
 from pilotglm.inference.warnings.accuracy import other_maxima, statistic_errors
 from pilotglm.inference.warnings.fit import separated_columns, typical_values, warnings_of
 from pilotglm.inference.warnings.sandwich import fixed_effects_of
+from pilotglm.results.columns_shown import with_theta_apart
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -58,8 +59,10 @@ def record_of(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) ->
         record = _described(
             setup, outcome, ledger, seconds, outcome.penalised.df, np.ones(setup.design.size, bool)
         )
-        return _penalised(replace(record, penalised=outcome.penalised), outcome.coefficients)
-    return replace(_with_inference(setup, outcome, ledger, seconds), selected=outcome.selected)
+        record = _penalised(replace(record, penalised=outcome.penalised), outcome.coefficients)
+    else:
+        record = _with_inference(setup, outcome, ledger, seconds)
+    return with_theta_apart(replace(record, selected=outcome.selected))
 
 
 def _penalised(record: Record, coefficients: Floats) -> Record:
@@ -145,7 +148,9 @@ def _described(
     totals = Totals(
         census.observations, census.weight, theta.constant if theta else census.constant
     )
-    log_likelihood = family.log_likelihood(deviance := max(outcome.deviance, 0.0), totals)
+    log_likelihood = family.log_likelihood(
+        deviance := max(outcome.deviance, family.least_deviance), totals
+    )
     options, overall = setup.options, outcome.comparisons[0]
     figures = Figures(
         formula=setup.formula,
@@ -322,7 +327,7 @@ def _shard(setup: Setup, shard: ShardSummary, residual: float) -> ShardFigures:
     counts = shard.name, census.observations, census.dropped, shard.pilot_rows
     if census.rows < _LEAST_ROWS_FOR_MEANS:
         return ShardFigures(*counts, None, None, {})
-    response = census.response_total(event)
+    response = census.response_total(event) if setup.family.is_glm else math.nan
     means = {name: moments.mean for name, moments in _covariates(setup, census).items()}
     predicted = (response - residual) / census.weight
     return ShardFigures(*counts, _finite(response / census.weight), _finite(predicted), means)

@@ -71,7 +71,8 @@ def side_by_side(records: Mapping[str, Record]) -> SideBySide:
         models = [_figures(*each, False) for each in records.items()]
         return SideBySide(dict(records), models, [], [Notice("not-ranked", message), *warnings])
     # A density and a probability are not on one scale.
-    is_alike = len({x.model.family.has_dispersion for x in records.values() if x.figures.aic}) < 2
+    families = (x.model.family for x in records.values() if x.figures.aic)
+    is_alike = len({x.has_dispersion or bool(x.censoring) for x in families}) < 2
     if not is_alike:
         message = "AIC and BIC cannot rank a model of counts against one of a continuous response."
         warnings.insert(0, Notice("not-ranked", message))
@@ -114,8 +115,16 @@ def _difference(a: Record, b: Record) -> str | None:
     """The saved counts and means are a fingerprint of the rows."""
 
     def measured(record: Record) -> list[object]:
-        own: list[Variable | None] = [record.model.response, record.model.failures]
-        return [record.design.event, *(each and each.expression for each in own)]
+        own: list[Variable | None] = [
+            (model := record.model).response,
+            model.failures,
+            *model.times,
+        ]
+        return [
+            record.design.event,
+            model.family.censoring,
+            *(each and each.expression for each in own),
+        ]
 
     if measured(a) != measured(b):
         return "have different responses"
@@ -155,7 +164,7 @@ def _figures(name: str, record: Record, is_ranked: bool) -> Compared:
     figures, family = record.figures, record.model.family
     parameters = record.penalised.df if record.penalised else figures.rows - figures.df_residual
     explained = adjusted = bic = None
-    if figures.deviance is not None and figures.null_deviance:
+    if figures.deviance is not None and figures.null_deviance and not family.censoring:
         explained = 1 - figures.deviance / figures.null_deviance
     if family.is_quadratic and explained is not None and figures.df_residual:
         adjusted = 1 - (1 - explained) * figures.df_null / figures.df_residual
@@ -205,14 +214,15 @@ def _is_within(a: Record, b: Record) -> bool:
         model, family = record.model, record.model.family
         theta = "estimated" if record.figures.theta_std_error else family.theta
         weights = [x and x.expression for x in (model.weights, model.frequencies)]
-        offsets = {each.expression for each in model.offsets}
+        offsets = [{x.expression for x in own} for own in (model.offsets, model.zero_offsets)]
         return [family.name, family.link_name, family.power, theta, weights, offsets]
 
     def terms(record: Record) -> set[frozenset[object]]:
         design, nodes = record.design, {x.label: x.expression for x in record.model.variables}
         bases = {label: str(_rounded(basis_to_json(x))) for label, x in design.bases.items()}
         meanings = {x: (nodes[x], x in design.levels, bases.get(x)) for x in design.variables}
-        return {frozenset(map(meanings.get, term.variables)) for term in design.terms}
+        own = ((k, term.variables) for term in design.terms for k in design.holders(term))
+        return {frozenset([k, *map(meanings.get, variables)]) for k, variables in own}
 
     return likelihood(a) == likelihood(b) and terms(a) <= terms(b)
 

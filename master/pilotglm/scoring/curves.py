@@ -77,7 +77,7 @@ def curves_of(record: Record, numbers: list[Number]) -> Iterator[Curve]:
         own, columns = number.variables.keys(), set(columns_of(number.node))
         others = interacting(design, number.variables)
         factor = next((x for x in others if 0 < len(levels_of(record, x)) <= _MOST_LINES), None)
-        grid, values = _grid(record, number)
+        grid, values = grid_of(record, number)
         if len(grid) < 3 or grid[0] != number.covariate.mean:
             continue
         if (lines := _lines(record, values, factor, covariance)) is None:
@@ -110,7 +110,7 @@ def _argument(variable: Variable) -> Expression:
 
 
 @np.errstate(all="ignore")
-def _grid(record: Record, number: Number) -> tuple[Floats, dict[str, Floats]]:
+def grid_of(record: Record, number: Number) -> tuple[Floats, dict[str, Floats]]:
     """The mean, then the axis wherever every variable has a value; and those values."""
     _, mean, spread, low, high = number.covariate
     if low is None or high is None:

@@ -1,6 +1,8 @@
 """What a fit asks for when it predicts, here or on its workers."""
 
-from collections.abc import Iterator, Sequence
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +10,11 @@ import numpy as np
 
 from pilotglm.estimation.setup.shard_checks import check_distinct, placed_notices
 from pilotglm.options import DataSource, Security, check_choice
+from pilotglm.refusals import require_glm
 from pilotglm.results.record import Record, critical_value
 from pilotglm.transports.choice import reached, unused_flags
 from pilotglm.transports.ledger import Ledger, OnProgress
+from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.evaluation.prediction import (
     RESIDUALS,
@@ -21,18 +25,29 @@ from pilotglm_common.evaluation.prediction import (
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
+from pilotglm_common.model.likelihoods.likelihood import Asked
+from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_common.settings import check_name
+from pilotglm_worker.predicting.outcomes import outcome_names
 from pilotglm_worker.reading.text.options import TextOptions
+
+_SCALES = {"levels": ("class",), "counts": ("zero",)}  # by the kind of response
 
 
 def request_for(
     record: Record, scale: str, level: float | None, unseen: str, keep: Sequence[str] = ()
 ) -> PredictionRequest:
     """With a `level`, each prediction comes with the two ends of its confidence interval."""
-    check_choice("scale", scale, ("response", "link"))
+    family, coefficients = record.model.family, record.centred_estimate
+    check_choice("scale", scale, ("response", "link", *_SCALES.get(family.response_kind, ())))
+    if scale == "link" and record.design.has_cuts:  # x'b, as ordinal::clm has it
+        centring = Centring.of(record.design)
+        (slopes := centring.coefficients(coefficients))[record.design.intercepts] = 0
+        coefficients = centring.inverse().coefficients(slopes)
     check_choice("unseen", unseen, ("error", "missing"))
     interval = None
     if level is not None:
+        require_glm(family, "An interval for a prediction")
         if record.penalised:
             raise UsageError("A penalised fit has no standard errors, and so gives no intervals.")
         critical = critical_value(check_level(level), record.t_freedom)
@@ -40,7 +55,7 @@ def request_for(
     return PredictionRequest(
         record.model_for_new_rows,
         record.design,
-        record.centred_estimate,
+        coefficients,
         record.stops_log,
         record.unidentified,
         scale == "link",
@@ -54,6 +69,8 @@ def with_extras(
     request: PredictionRequest, record: Record, residuals: str | None, terms: bool
 ) -> PredictionRequest:
     """A term's part is its columns times its coefficients, so the parts add up to the predictor."""
+    if residuals is not None or terms:
+        require_glm(record.model.family, "--terms" if terms else "--residuals")
     if residuals is not None:
         check_choice("residuals", residuals, RESIDUALS)
     parts, design = None, record.design
@@ -63,6 +80,44 @@ def with_extras(
             own[span] = [record.coefficients[j].estimate or 0.0 for j in span]
         parts = np.ascontiguousarray(Centring.of(design).inverse().coefficients(users).T)
     return replace(request, residuals=residuals or "", parts=parts)
+
+
+def at_times(request: PredictionRequest, times: Any, quantiles: Any) -> PredictionRequest:
+    """Each may be a number, several, text with commas between them, or None."""
+
+    def numbers(
+        flag: str, given: Any, is_valid: Callable[[float], bool], what: str
+    ) -> tuple[float, ...]:
+        items = (
+            given.split(",") if isinstance(given, str) else np.ravel(() if given is None else given)
+        )
+        with contextlib.suppress(TypeError, ValueError):
+            if all(map(is_valid, found := tuple(map(float, items)))) and len({*found}) == len(
+                found
+            ):
+                return found
+        raise UsageError(f"--{flag} takes different numbers {what}; it is {given!r}.")
+
+    least = 0 if request.model.family.link_name == "log" else -math.inf
+    asked = Asked(
+        numbers("times", times, lambda x: least <= x < math.inf, "that the response could have"),
+        numbers("quantiles", quantiles, lambda x: 0 < x < 1, "between 0 and 1, such as 0.5"),
+    )
+    if any(asked) and (request.link_scale or not request.model.times):
+        raise UsageError("--times and --quantiles need a model of Surv(), and no --scale link.")
+    limits.enforce("times and quantiles", sum(map(len, asked)), limits.POINTS)
+    return replace(request, asked=asked)
+
+
+def picked(request: PredictionRequest, scale: str, values: Floats) -> AnyArray:
+    """From all the columns that a file would have, those that `Fit.predict` returns."""
+    if scale == "class":
+        labels = np.array([*request.design.outcomes, None], object)
+        return labels[np.nan_to_num(values[:, 0], nan=-1).astype(np.int64)]
+    if any(request.asked) or outcome_names(request):
+        return values[:, 1:]
+    is_matrix = request.model.family.name == "multinomial"
+    return values if is_matrix else values[:, int(scale == "zero")]
 
 
 def fit_warned(record: Record, name: str = "The fit") -> Iterator[Notice]:

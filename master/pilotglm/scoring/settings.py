@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pilotglm.refusals import require_glm
 from pilotglm.results.record import Covariate, Record
 from pilotglm.transports.local import sources_of
 from pilotglm_common.errors import UsageError
@@ -86,6 +87,7 @@ class Settings:
         moving: Mapping[str, Series],
         fixed: Mapping[str, Series] | None = None,
     ) -> None:
+        require_glm(record.model.family, "A comparison of two values or of pairs")
         design, rows = record.design, max(map(len, moving.values()), default=1)
         terms = [t for t, term in enumerate(design.terms) if not term.variables.isdisjoint(moving)]
         series = {x: held(record, x, rows) for x in interacting(design, moving)}

@@ -142,7 +142,7 @@ class Sampler:
         return kept._replace(chances=np.minimum(kept.chances, 1))
 
     def _draws(self, batch: Batch) -> Draws | Floats:
-        if self._sampling.calibrated:
+        if self._sampling.calibrated or not self._model.family.is_glm:
             return Draws(batch.rows, self._key, batch.start)
         # Slower, but any release's worker then draws the same pilot for the same request.
         bits = np.random.PCG64([self._sampling.seed, self._sampling.shard])
@@ -202,11 +202,12 @@ class Sampler:
 
         # Rare outcomes, and rare cells within each outcome.
         per_cell, floors = margin * self._rows_per_cell(census), {}
+        per_class = size / max(len(census.cells[()].levels[0]), 4)
         for labels, cells in census.cells.items():
             levels = strata.levels(labels)
             counts = cells.at(levels).reshape(-1, len(levels[-1]))
             counts = np.where(counts > 0, counts, math.inf)  # no row here is in an empty cell
-            floors[labels] = per_cell / counts if labels else np.maximum(size / 4 / counts, base)
+            floors[labels] = per_cell / counts if labels else np.maximum(per_class / counts, base)
         ceiling = max(table.max() for table in floors.values())
 
         # Where no chance can reach its share, the copy saves reading the whole batch again.

@@ -19,7 +19,7 @@ def recount(request: DerivativeRequest, framed: ModelFrame) -> Census:
     if not frame.rows:
         return left_out
     series = dict(conformed(design, frame).stored)
-    if design.event is not None:
+    if design.event is not None or design.outcomes:
         series[RESPONSE] = frame.stored[RESPONSE]
     crossings = [tuple(sorted(term.variables)) for term in design.terms if len(term.parts) > 1]
     return Strata(model.family, Frame(frame.rows, series)).census(crossings, left_out)[0]

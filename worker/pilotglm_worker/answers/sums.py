@@ -171,6 +171,7 @@ class Summer:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
         family = self._request.model.family
         step = frame.rows if is_compiled(family) else _NUMPY_ROWS
+        step = step if family.is_glm else max(step // len(self._request.design.predictors), 1 << 14)
         for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
             run = frame if step >= frame.rows else frame.take(rows)
             for k, (packing, span) in list(enumerate(self._request.packings))[points]:

@@ -179,7 +179,8 @@ class GuardedWorker(Worker):
         if self._limits.subcell == 1 and self._tell_smallest is None:
             return
         by_outcome = bool(wanted & (Wanted.MEAT | Wanted.SCORED))
-        by_outcome |= Wanted.OBSERVED in wanted and not rows.model.family.is_canonical
+        family = rows.model.family
+        by_outcome |= Wanted.OBSERVED in wanted and not (family.is_glm and family.is_canonical)
         try:
             smallest = smallest_subcell(rows, design, tallies, by_outcome)
         except (DataError, UsageError):  # the tallies have read these rows, so it is the size

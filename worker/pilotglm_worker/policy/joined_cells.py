@@ -49,6 +49,7 @@ def joined(scores: Scores, family: Family, limits: Limits) -> Scores:
         by_mean=_bins(scores.by_mean, test, _MOST_BY_SCORE),
         by_rate=_bins(scores.by_rate, test, _MOST_BY_SCORE),
         by=tuple(_breakdown(each, test) for each in scores.by),
+        outcomes=scores.outcomes * (1 if limits.cell == 1 else np.nan),  # any cell may be small
     )
 
 
@@ -77,7 +78,8 @@ def _counted(found: Breakdown, least: int) -> Breakdown:
 def _is_large(sums: Floats, family: Family, limits: Limits) -> bool:
     """Its events, and under the binomial its other outcomes, are none or enough too."""
     rows, weight, observed = sums.tolist()
-    counts = [abs(edge * weight - observed) for edge in family.edges]
+    edges = (0, 1) if family.response_kind in ("levels", "times") else family.edges
+    counts = [abs(edge * weight - observed) for edge in edges]
     is_few = (1e-9 * weight < count < limits.subcell * (1 - 1e-9) for count in counts)
     return rows >= limits.cell and (limits.subcell == 1 or not any(is_few))
 

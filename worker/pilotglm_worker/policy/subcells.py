@@ -56,7 +56,9 @@ def smallest_subcell(
             return Census()
         series = {label: x for label, x in frame.series.items() if label not in design.bases}
         series |= {_NONZERO + x: 1.0 * (frame.numbers(x) != 0) for x in sparse}
-        if not model.family.edges:  # or the census has classes of its own
+        if not (
+            model.family.edges or model.family.takes_levels
+        ):  # or the census has classes of its own
             series[_OUTCOME] = series[RESPONSE]
         for label, keys in zip(clusters, groupings(cluster_keys(model, framed)), strict=True):
             distinct, places = distinct_of(keys)
@@ -109,4 +111,5 @@ def _named(model: Model, label: str, level: Level) -> tuple[str, str]:
     if label not in (RESPONSE, _OUTCOME):
         return f"one level of {label!r}", f"{label} = {level_name(level)}"
     response = model.response.label
-    return f"one outcome of {response!r}", f"{response} {_CLASSES.get(level) or f'= {level}'}"
+    own = None if model.family.response_kind in ("levels", "times") else _CLASSES.get(level)
+    return f"one outcome of {response!r}", f"{response} {own or f'= {level}'}"

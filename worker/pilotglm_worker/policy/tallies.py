@@ -18,7 +18,15 @@ from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.columns.values import as_levels, as_numbers
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.factors import Coded, Level, level_name
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import (
+    FREQUENCIES,
+    OFFSET,
+    RESPONSE,
+    TIMES,
+    WEIGHTS,
+    ZERO_OFFSET,
+    Frame,
+)
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_worker.answers.census import Strata
@@ -46,7 +54,7 @@ class Tallies:
 def tally(rows: ModelRows, design: Design, least: int) -> Tallies:
     model = rows.model
     plain = [Term(tuple(replace(x, centre=0.0) for x in term.parts)) for term in design.terms]
-    layout = Layout(replace(design, terms=tuple(plain)))
+    layout = Layout(replace(design, terms=tuple(plain), predictors=()))
     crossings = [tuple(sorted(term.variables)) for term in design.terms if len(term.parts) > 1]
     listed = [name for name, column in model.types.items() if column.orders]
 
@@ -132,7 +140,9 @@ def _labels(model: Model) -> dict[str, str]:
     weights = model.weights or model.frequencies or model.response
     offsets = " + ".join(each.label for each in model.offsets)
     names = {RESPONSE: model.response, WEIGHTS: weights, FREQUENCIES: model.frequencies or weights}
-    return {OFFSET: offsets, **{key: each.label for key, each in names.items()}}
+    names |= dict(zip(TIMES, model.times, strict=False))
+    zeros = " + ".join(each.label for each in model.zero_offsets)
+    return {OFFSET: offsets, ZERO_OFFSET: zeros, **{key: each.label for key, each in names.items()}}
 
 
 def _intervals(design: Design, frame: Frame) -> dict[str, Coded]:

@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from pilotglm_common.errors import UsageError
 from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
 from pilotglm_common.model.columns.types import Kind
+from pilotglm_worker.predicting.outcomes import outcome_names
 from pilotglm_worker.predicting.predictor import Predictor
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columns import levels_by_row
@@ -50,7 +51,9 @@ def write_predictions(
             f"Cannot keep the column {clash.pop()!r}: the output has one of that name."
         )
     carried, kept = _carried(snapshot, list(dict.fromkeys(keep)), ending[1] is not None)
-    schema = pa.schema([*carried, *((name, pa.float64()) for name in predictor.outputs)])
+    names = pa.array(outcome_names(request), pa.string())
+    kinds = [pa.string()] * bool(names) + [pa.float64()] * len(predictor.outputs)
+    schema = pa.schema([*carried, *zip(predictor.outputs, kinds, strict=False)])
     schema = schema.with_metadata(metadata or {})
     done, absent, held = 0, 0, carried.empty_table()
     with replacing(out) as draft, contextlib.ExitStack() as stack:
@@ -62,6 +65,8 @@ def write_predictions(
             while keep and len(held) < len(values):
                 held = pa.concat_tables([held, next(kept)])
             outputs = [pa.array(column, from_pandas=True) for column in values.T]
+            if names:
+                outputs[0] = names.take(outputs[0].cast(pa.int32()))
             write(
                 pa.Table.from_arrays([*held.slice(0, len(values)).columns, *outputs], schema=schema)
             )

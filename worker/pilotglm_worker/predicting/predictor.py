@@ -3,24 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.evaluation.prediction import PredictionRequest
-from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import encode
+from pilotglm_common.kernel.columns import with_offsets
 from pilotglm_common.kernel.estimable import not_estimable
-from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.stacked import layout_of, matrix_of
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.expressions import Literal
 from pilotglm_common.model.frame import OFFSET, Frame
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import SHARD, Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_worker.predicting.outcomes import columns_at
 from pilotglm_worker.predicting.residuals import residuals_of
 from pilotglm_worker.predicting.variances import in_slots, variances
 from pilotglm_worker.reading.records import decoded, records
@@ -39,7 +41,7 @@ class Predictor:
         if not request.residuals:
             self._model = _without_response(self._model)
         self._variables = {each.label: each for each in own.variables}
-        self._layout = layout = Layout(request.design)
+        self._layout = layout = layout_of(request.design)
         self._coefficients, self._not_estimable = layout.to_slots(request.coefficients), 0
         self._critical = request.interval.critical if request.interval else None
         if request.interval:
@@ -49,9 +51,11 @@ class Predictor:
     def columns(self) -> tuple[str, ...]:
         return self._model.columns
 
-    @property
+    @cached_property
     def outputs(self) -> list[str]:
         request, names = self._request, ["prediction"]
+        if isinstance(family := request.model.family, Likelihood):
+            return list(columns_at(request, family, np.zeros((len(request.design.predictors), 1))))
         names += ["ci_low", "ci_high"] * bool(request.interval)
         if request.parts is not None:
             names += [f"part:{term.label}" for term in request.design.terms]
@@ -86,15 +90,17 @@ class Predictor:
         frame, rows = self._with_known_levels(framed.frame, rows)
         if not frame.rows:
             return result
-        columns = encode(self._layout, frame)
-        eta = (matrix := loops.Matrix(columns)).times(self._coefficients)
+        matrix, offset = matrix_of(self._layout, frame), frame.optional(OFFSET)
+        eta = with_offsets(self._layout.design, frame, matrix.times(self._coefficients))
         arbitrary = not_estimable(matrix, self._request.unidentified)
         self._not_estimable += int(arbitrary.sum())
-        if (offset := frame.optional(OFFSET)) is not None:
-            eta += offset
+        if isinstance(model.family, Likelihood):
+            result[rows] = np.column_stack([*columns_at(self._request, model.family, eta).values()])
+            return result
         values = eta[:, None]
         if self._critical is not None:
-            half = self._critical * np.sqrt(np.maximum(variances(columns, self._covariance), 0))
+            squares = variances(matrix.columns, self._covariance)
+            half = self._critical * np.sqrt(np.maximum(squares, 0))
             half[arbitrary] = math.nan
             values = np.column_stack([eta, eta - half, eta + half])
         values = values if self._request.link_scale else self._means(values)
@@ -142,7 +148,9 @@ class Predictor:
 
 
 def _without_response(model: Model) -> Model:
-    return replace(model, response=Variable("", Literal(0.0)), weights=None, failures=None)
+    return replace(
+        model, response=Variable("", Literal(0.0)), weights=None, failures=None, times=()
+    )
 
 
 def not_estimable_notice(rows: int | None) -> Notice:

@@ -2,6 +2,7 @@
 
 import functools
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,12 +17,22 @@ from pilotglm_common.model.columns.values import as_levels, as_numbers
 from pilotglm_common.model.distributions import binomial_constant
 from pilotglm_common.model.expressions import Call, Column, columns_of
 from pilotglm_common.model.factors import Coded, factorise, significant
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame, Series
+from pilotglm_common.model.frame import (
+    FREQUENCIES,
+    OFFSET,
+    RESPONSE,
+    WEIGHTS,
+    ZERO_OFFSET,
+    Frame,
+    Series,
+)
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.numerics.arrays import Floats, Mask, as_stored
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.faults import Faults
 from pilotglm_worker.scanning.kept_rows import KeptRows
+from pilotglm_worker.scanning.responses import response_series
 from pilotglm_worker.scanning.written import cluster_names, compared_values
 
 
@@ -60,38 +71,53 @@ def frame_from(
     constant = 0.0
     if rows.count:
         found = {variable.label: series(variable, True) for variable in model.variables}
-        if model.offsets:
-            offsets = [_offset(model, rows, faults, each, is_new) for each in model.offsets]
-            found[OFFSET] = functools.reduce(np.add, offsets)
-        weights = counts = None
+        for label, written in ((OFFSET, model.offsets), (ZERO_OFFSET, model.zero_offsets)):
+            if offsets := [_offset(model, rows, faults, each, is_new) for each in written]:
+                found[label] = functools.reduce(np.add, offsets)
+        weights = None
         if (own := model.weights) is not None:
             found[WEIGHTS] = weights = as_numbers(series(own), own.label)
             faults.add(weights < 0, f"The weight {own.label!r} is negative in {{rows}}.")
         if (own := model.frequencies) is not None:
             found[FREQUENCIES] = counts = as_numbers(series(own), own.label)
-            found[WEIGHTS] = weights = counts if weights is None else weights * counts
+            found[WEIGHTS] = counts if weights is None else weights * counts
             faults.add(
                 (counts < 0) | (counts != np.rint(counts)),
                 f"The frequency {own.label!r} is negative or not whole in {{rows}}. For weights "
                 "that are not counts of rows, use --weights.",
             )
-        y = _response(model, series(model.response, model.family.counts_events))
-        if model.failures is not None:
-            successes = as_numbers(y, model.response.label)
-            failures = as_numbers(series(model.failures), model.failures.label)
-            y, trials = _proportions(model, successes, failures, faults)
-            found[WEIGHTS] = trials if weights is None else trials * weights
-        found[RESPONSE] = y
-        if is_round_one and not isinstance(y, Coded) and not faults.counts:
-            faults.check_range(model, y)
-            if model.failures is not None and not model.family.has_dispersion:
-                constant = binomial_constant(y, trials, weights)
-            elif not faults.counts:
-                constant = model.family.constant(y, weights, counts)
+        if isinstance(model.family, Likelihood):
+            found |= response_series(model, model.family, series, faults)
+        else:
+            constant = _add_response(model, series, faults, found, is_round_one)
     left_out = Census(
         0, dropped, zero_weight, excluded, constant=constant, missing=missing, faults=faults.counts
     )
     return ModelFrame(Frame() if faults.counts else Frame(rows.count, found), rows, left_out)
+
+
+def _add_response(
+    model: Model,
+    series: Callable[..., Series],
+    faults: Faults,
+    found: dict[str, Series],
+    is_round_one: bool,
+) -> float:
+    """Of a GLM. In round 1, it checks the response's range and returns the family's constant."""
+    weights, counts = map(Frame(0, found).optional, (WEIGHTS, FREQUENCIES))
+    y = _response(model, series(model.response, model.family.counts_events))
+    if model.failures is not None:
+        successes = as_numbers(y, model.response.label)
+        failures = as_numbers(series(model.failures), model.failures.label)
+        y, trials = _proportions(model, successes, failures, faults)
+        found[WEIGHTS] = trials if weights is None else trials * weights
+    found[RESPONSE] = y
+    if not is_round_one or isinstance(y, Coded) or faults.counts:
+        return 0.0
+    faults.check_range(model, y)
+    if model.failures is not None and not model.family.has_dispersion:
+        return binomial_constant(y, trials, weights)
+    return 0.0 if faults.counts else model.family.constant(y, weights, counts)
 
 
 def holds(condition: Variable, rows: KeptRows) -> Mask:
@@ -188,7 +214,8 @@ def _response(model: Model, values: Series) -> Series:
             return values
         if model.response.factor:
             raise DataError(
-                f"The response {model.response.label} is a factor, so it needs --family binomial."
+                f"The response {model.response.label} is a factor, so it needs --family binomial, "
+                "multinomial or ordinal."
             )
     return values if isinstance(values, np.ndarray) else as_numbers(values, model.response.label)
 

@@ -179,7 +179,11 @@ def _columns_of(request: Request) -> list[str]:
         names += [*request.view(()).columns, *request.clusters]
     elif isinstance(request, PredictionRequest):
         model = request.model
-        inputs = model.measures if request.residuals else (*model.variables, *model.offsets)
+        inputs = (
+            model.measures
+            if request.residuals
+            else (*model.variables, *model.offsets, *model.zero_offsets)
+        )
         names = [name for each in inputs for name in columns_of(each.expression)]
         names += [name.strip() for each in request.keep for name in each.split(",")]
     return list(dict.fromkeys(names))

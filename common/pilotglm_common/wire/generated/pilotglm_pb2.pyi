@@ -131,7 +131,7 @@ class ColumnType(_message.Message):
     def __init__(self, column: _Optional[str] = ..., kind: _Optional[str] = ..., marks: _Optional[_Iterable[str]] = ..., zones: _Optional[_Iterable[str]] = ..., frequency: _Optional[str] = ..., orders: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., spellings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters", "frequencies", "shard")
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters", "frequencies", "shard", "times", "censoring", "zero_offsets")
     FAMILY_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -148,6 +148,9 @@ class Model(_message.Message):
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     FREQUENCIES_FIELD_NUMBER: _ClassVar[int]
     SHARD_FIELD_NUMBER: _ClassVar[int]
+    TIMES_FIELD_NUMBER: _ClassVar[int]
+    CENSORING_FIELD_NUMBER: _ClassVar[int]
+    ZERO_OFFSETS_FIELD_NUMBER: _ClassVar[int]
     family: str
     link: str
     power: float
@@ -164,10 +167,13 @@ class Model(_message.Message):
     clusters: _containers.RepeatedScalarFieldContainer[str]
     frequencies: str
     shard: str
-    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ...) -> None: ...
+    times: _containers.RepeatedCompositeFieldContainer[Variable]
+    censoring: str
+    zero_offsets: _containers.RepeatedCompositeFieldContainer[Variable]
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ..., times: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., censoring: _Optional[str] = ..., zero_offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ...) -> None: ...
 
 class Design(_message.Message):
-    __slots__ = ("terms", "factors", "event", "bases")
+    __slots__ = ("terms", "factors", "event", "bases", "outcomes", "parts")
     class Part(_message.Message):
         __slots__ = ("label", "centre", "contrast")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -202,15 +208,24 @@ class Design(_message.Message):
         table: bytes
         first: float
         def __init__(self, label: _Optional[str] = ..., width: _Optional[int] = ..., knots: _Optional[bytes] = ..., table: _Optional[bytes] = ..., first: _Optional[float] = ...) -> None: ...
+    class Terms(_message.Message):
+        __slots__ = ("numbers",)
+        NUMBERS_FIELD_NUMBER: _ClassVar[int]
+        numbers: _containers.RepeatedScalarFieldContainer[int]
+        def __init__(self, numbers: _Optional[_Iterable[int]] = ...) -> None: ...
     TERMS_FIELD_NUMBER: _ClassVar[int]
     FACTORS_FIELD_NUMBER: _ClassVar[int]
     EVENT_FIELD_NUMBER: _ClassVar[int]
     BASES_FIELD_NUMBER: _ClassVar[int]
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
+    PARTS_FIELD_NUMBER: _ClassVar[int]
     terms: _containers.RepeatedCompositeFieldContainer[Design.Term]
     factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
     event: Level
     bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
-    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ...) -> None: ...
+    outcomes: Levels
+    parts: _containers.RepeatedCompositeFieldContainer[Design.Terms]
+    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., outcomes: _Optional[_Union[Levels, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ...) -> None: ...
 
 class Fingerprint(_message.Message):
     __slots__ = ("rows", "stamp", "checksum", "file_keys", "file_rows")
@@ -238,16 +253,20 @@ class PilotRequest(_message.Message):
         quantiles: bool
         def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ...) -> None: ...
     class Outline(_message.Message):
-        __slots__ = ("terms", "bases", "estimates_theta", "stored_levels")
+        __slots__ = ("terms", "bases", "estimates_theta", "stored_levels", "parts", "outcomes")
         TERMS_FIELD_NUMBER: _ClassVar[int]
         BASES_FIELD_NUMBER: _ClassVar[int]
         ESTIMATES_THETA_FIELD_NUMBER: _ClassVar[int]
         STORED_LEVELS_FIELD_NUMBER: _ClassVar[int]
+        PARTS_FIELD_NUMBER: _ClassVar[int]
+        OUTCOMES_FIELD_NUMBER: _ClassVar[int]
         terms: _containers.RepeatedCompositeFieldContainer[Labels]
         bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
         estimates_theta: bool
         stored_levels: bool
-        def __init__(self, terms: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., estimates_theta: bool = ..., stored_levels: bool = ...) -> None: ...
+        parts: _containers.RepeatedCompositeFieldContainer[Design.Terms]
+        outcomes: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, terms: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., estimates_theta: bool = ..., stored_levels: bool = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., outcomes: _Optional[_Iterable[str]] = ...) -> None: ...
     HEADER_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     GUARDED_FIELD_NUMBER: _ClassVar[int]
@@ -612,7 +631,7 @@ class EvaluationRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., by: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[EvaluationRequest.Effect, _Mapping]]] = ..., unidentified: _Optional[bytes] = ..., clusters: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class EvaluationSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices", "file_rows", "written")
+    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices", "file_rows", "written", "outcomes")
     class Groups(_message.Message):
         __slots__ = ("shift", "lows", "highs", "levels", "rows", "weight", "exposure", "observed", "expected", "variance", "offset", "buckets")
         SHIFT_FIELD_NUMBER: _ClassVar[int]
@@ -705,6 +724,7 @@ class EvaluationSummary(_message.Message):
     NOTICES_FIELD_NUMBER: _ClassVar[int]
     FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
     WRITTEN_FIELD_NUMBER: _ClassVar[int]
+    OUTCOMES_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -725,10 +745,11 @@ class EvaluationSummary(_message.Message):
     notices: _containers.RepeatedCompositeFieldContainer[PilotSummary.Notice]
     file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
     written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ...) -> None: ...
+    outcomes: bytes
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., outcomes: _Optional[bytes] = ...) -> None: ...
 
 class PredictionRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards", "residuals", "parts")
+    __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards", "residuals", "parts", "times", "quantiles")
     class Interval(_message.Message):
         __slots__ = ("critical", "core", "diagonal", "basis")
         CRITICAL_FIELD_NUMBER: _ClassVar[int]
@@ -755,6 +776,8 @@ class PredictionRequest(_message.Message):
     SHARDS_FIELD_NUMBER: _ClassVar[int]
     RESIDUALS_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
+    TIMES_FIELD_NUMBER: _ClassVar[int]
+    QUANTILES_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -770,7 +793,9 @@ class PredictionRequest(_message.Message):
     shards: int
     residuals: str
     parts: bytes
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ..., shards: _Optional[int] = ..., residuals: _Optional[str] = ..., parts: _Optional[bytes] = ...) -> None: ...
+    times: _containers.RepeatedScalarFieldContainer[float]
+    quantiles: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., unidentified: _Optional[bytes] = ..., link_scale: bool = ..., skips_unseen: bool = ..., interval: _Optional[_Union[PredictionRequest.Interval, _Mapping]] = ..., keep: _Optional[_Iterable[str]] = ..., out: _Optional[str] = ..., shard: _Optional[int] = ..., shards: _Optional[int] = ..., residuals: _Optional[str] = ..., parts: _Optional[bytes] = ..., times: _Optional[_Iterable[float]] = ..., quantiles: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class PredictionSummary(_message.Message):
     __slots__ = ("rows", "absent", "notices", "mark")

@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from pilotglm.display import changes, choice, evaluation, formatting
-from pilotglm.display.report import comparisons, panels, path, terms
+from pilotglm.display.report import comparisons, panels, path, predicted, terms
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common import __version__
@@ -22,7 +22,7 @@ def render(record: Record, exponentiate: bool) -> str:
         distance=formatting.distance(record),
         choice=[*choice.tables(record), *changes.tables(record)],
         path=list(path.charts(record)),
-        curves=terms.charts(record),
+        curves=(predicted if record.design.predictors else terms).charts(record),
         forest=panels.forest(record, exponentiate),
         tests=list(formatting.tests(record)),
         estimators=panels.estimators(record),

@@ -23,7 +23,7 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     design, shown, drawn = record.design, folding.shown(record), {}
     # An orthonormal polynomial's is its first value, one over the root of the rows.
     spreads |= {k: x.first for k, x in design.bases.items() if isinstance(x, Polynomials)}
-    for term, lines in zip(design.terms, shown, strict=True):
+    for _, term, lines in shown:
         scale = math.prod(spreads.get(part.label, 1.0) for part in design.numerics(term))
         for j, _, each, _ in lines if term.parts or len(design.terms) == 1 else ():
             if each.estimate is not None and each.ci_low is not None and each.ci_high is not None:
@@ -69,8 +69,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
         "heading": formatting.ratio_name(family) if exponentiate else "Estimate",
         "ratio": formatting.ratio_name(family) if adds_ratios else None,
         "terms": [
-            [row(line, not term.parts) for line in lines]
-            for term, lines in zip(design.terms, shown, strict=True)
+            [row(line, not term.parts) | {"title": title} for line in lines]
+            for title, term, lines in shown
         ],
         "notes": list(folding.notes(record)),
         "zero": axis.at(0),
@@ -88,7 +88,7 @@ def estimators(record: Record) -> Panel:
     usable = [each for each in record.coefficients if each.std_error and each.estimate is not None]
     rows, shown = (
         [],
-        {x.coefficient.name: x.coefficient for own in folding.shown(record) for x in own},
+        {x.coefficient.name: x.coefficient for own in folding.shown(record) for x in own.lines},
     )
     start = "Start" if record.figures.sampling == "none" else "Pilot"
     for label, field in ((start, "pilot"), ("One-step", "one_step")):

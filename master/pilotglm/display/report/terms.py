@@ -10,7 +10,7 @@ from pilotglm.display.report.axes import Scale
 from pilotglm.display.report.charts import Chart, Label
 from pilotglm.display.short_names import ShortNames
 from pilotglm.results.record import Record
-from pilotglm.scoring.curves import Curve, band_of, curves_of, levels_of, numbers_of
+from pilotglm.scoring.curves import Curve, Number, band_of, curves_of, levels_of, numbers_of
 from pilotglm.scoring.settings import Settings, interacting
 from pilotglm_common.kernel.estimable import MOVED
 from pilotglm_common.message_text import listed
@@ -19,7 +19,7 @@ from pilotglm_common.model.expressions import Call, Column
 from pilotglm_common.model.factors import Coded, Level
 from pilotglm_common.numerics.arrays import Floats
 
-_MOST, _MOST_LEVELS = 24, 40
+MOST_CHARTS, MOST_LEVELS = 24, 40
 _WIDE = 100  # a ratio of the ends, beyond which the axis has logarithmic ticks
 # A curve in one of these is drawn against its argument.
 _INVERSES: dict[str, Callable[[Floats], Floats]] = {
@@ -38,9 +38,9 @@ class Charts(NamedTuple):
 
 def charts(record: Record) -> Charts:
     numbers = numbers_of(record)
-    drawn = [_chart(record, each) for each in curves_of(record, numbers[:_MOST])]
+    drawn = [_chart(record, each) for each in curves_of(record, numbers[:MOST_CHARTS])]
     factors = [x for x in record.design.levels if x in record.design.variables]
-    small = [x for x in factors if len(record.design.levels[x]) <= _MOST_LEVELS][:_MOST]
+    small = [x for x in factors if len(record.design.levels[x]) <= MOST_LEVELS][:MOST_CHARTS]
     drawn += [chart for label in small if (chart := _of_factor(record, label))]
     return Charts(drawn, len(numbers) + len(factors) - len(drawn))
 
@@ -88,7 +88,7 @@ def _chart(record: Record, curve: Curve) -> Chart:
         return f"{label} = {text}"
 
     levels = [named(factor, level) for level in levels_of(record, factor)] if factor else []
-    x, grid, mean = _along(record, curve)
+    x, grid, mean = along(record, curve.number, curve.grid)
     at = " and ".join([f"{x.name} = {mean}", *levels[:1]])
     lines, y = _on_scale(record, lines, _extent(lines), at)
     chart = Chart(x.name, x, y)
@@ -109,9 +109,9 @@ def _extent(lines: Floats) -> tuple[float, float]:
     return float((middles - halves).min()), float((middles + halves).max())
 
 
-def _along(record: Record, curve: Curve) -> tuple[Scale, Floats, str]:
+def along(record: Record, number: Number, grid: Floats) -> tuple[Scale, Floats, str]:
     """The axis, the curve's points on it, and the number's mean as text."""
-    (covariate, node, *_), grid = curve.number, curve.grid
+    covariate, node, *_ = number
     name, mean = covariate.name, covariate.mean
     inverse = _INVERSES.get(node.operation) if isinstance(node, Call) else None
     if inverse and isinstance(node, Call) and isinstance(inner := node.arguments[0], Column):

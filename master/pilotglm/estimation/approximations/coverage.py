@@ -11,6 +11,7 @@ from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.by_row import form
 from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import Covariance, sandwich
 
@@ -46,12 +47,12 @@ def unseen_information(at: Remainders, direction: Floats, along: Floats) -> floa
     The sample's own spread cannot show rows that it missed, but the sums say how much they hold.
     That is taken to change over the step by the root mean square of the other rows' changes.
     """
-    before, after, surrogate = at.before.expected, at.after.expected, at.surrogate
-    larger = np.maximum(before, after)
-    shares = (1 - at.rows.chances) * np.square(along) * larger
+    before, after = (form(x.expected, along, along) for x in (at.before, at.after))
+    larger, surrogate = np.maximum(np.abs(before), np.abs(after)), at.surrogate
+    shares = (1 - at.rows.chances) * larger
     if not (at.moves.any() and shares.sum() > 0):
         return 0.0
-    changes = np.nan_to_num((after - before) / larger) * (at.moves != 0)
+    changes = np.nan_to_num((after - before) / larger) * np.atleast_2d(at.moves).any(axis=0)
     gap = direction @ ((surrogate.total.expected - surrogate.sampled.expected) @ direction)
     return float(abs(gap) * np.sqrt(np.average(np.square(changes), weights=shares)))
 
@@ -72,7 +73,7 @@ def unseen_variance(at: Remainders, bread: Covariance | None) -> float:
         return 0.0
     if family.is_quadratic:
         moves /= math.sqrt(max(total.deviance, 0) / at.rows.census.weight)
-    elif family.link.is_power:
-        moves /= np.abs(at.after.eta)
+    else:
+        moves /= family.units(at.after.eta)
     share = np.nan_to_num(np.abs(seen / whole - 1)[whole > 0]).max(initial=0)
     return float(np.nan_to_num(share * np.quantile(moves, 0.95)))

@@ -17,19 +17,20 @@ from pilotglm_common.kernel.rows import row_slopes
 from pilotglm_common.kernel.sums import Block
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.by_row import ByRow, applied, diagonal, dot, form, only, outer
 from pilotglm_common.numerics.linalg import normal_draws
 
 DRAWS = 200
 EITHER_WAY = np.resize([1.0, -1.0], DRAWS)  # for an error whose sign is not known
 _ROUNDING = 1e-13  # of a linear predictor, beside its size
 _DEVIATIONS = 4.0
+_NUDGE, _STEEPEST = 1e-5, 4.0  # in a family's units: a move, and a rate of change
 
 
 class Slopes(NamedTuple):
-    """Derivatives of the rows' weighted terms in their linear predictors."""
+    """Derivatives of a GLM's rows' weighted terms in their linear predictors."""
 
     expected: Floats
-    meat: Floats
     pearson: Floats
 
 
@@ -64,7 +65,8 @@ class Remainders:
         self.moves = self.after.eta - self.before.eta  # the change in each row's linear predictor
         # A move within rounding changes nothing but by rounding, which no further round would cure.
         sizes = np.abs(self.after.eta)
-        self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + sizes.sum() / len(sizes))] = 0
+        typical = sizes.sum(axis=-1, keepdims=True) / sizes.shape[-1]
+        self.moves[np.abs(self.moves) <= _ROUNDING * (sizes + typical)] = 0
         self.step = (point - surrogate.point) * self.moves.any()
 
     @cached_property
@@ -72,28 +74,29 @@ class Remainders:
         """What the information at the point of expansion misses of the change in each score."""
         if self.rows.family.is_quadratic:
             return np.zeros(len(self.moves))
-        change = self.after.score - self.before.score + self.surrogate.summed.observed * self.moves
-        return self._weighted(change + self._by_theta[0] if self._by_theta else change)
+        foreseen = applied(self.surrogate.summed.observed, self.moves)
+        change = self.after.score - self.before.score + foreseen
+        return np.asarray(self._weighted(change + self._by_theta[0] if self._by_theta else change))
 
     @property
-    def expected(self) -> Floats:
+    def expected(self) -> ByRow:
         """The change in each row's expected information."""
         return self._weighted(self.after.expected - self.surrogate.summed.expected)
 
     @property
-    def meat(self) -> Floats:
+    def meat(self) -> ByRow:
         """The change in each row's squared score."""
-        squares = np.square(self.after.score) - np.square(self.surrogate.summed.score)
+        squares = outer(self.after.score) - outer(self.surrogate.summed.score)
         return self._weighted(squares * self.rows.one_of)
 
     @property
     def pearson(self) -> Floats:
         """The surrogate knows the deviance's quadratic, and samples only the excess over it."""
         if self.rows.family.is_quadratic or not self.rows.family.has_dispersion:
-            return np.zeros(len(self.moves))
+            return np.zeros(self.rows.sample.rows)
         known = self.moves * (self.before.observed * self.moves - 2 * self.before.score)
         after, before = (pearson_terms(x.score, x.expected) for x in (self.after, self.before))
-        return self._weighted(after - before - known)
+        return np.asarray(self._weighted(after - before - known))
 
     @cached_property
     def slopes(self) -> Slopes:
@@ -106,18 +109,35 @@ class Remainders:
             _, expected[span], pearson[span] = found
 
         list(rows.over_blocks(fill))
-        return Slopes(expected, -2 * after.score * after.observed * rows.one_of, pearson)
+        return Slopes(expected, pearson)
+
+    def bend(self, direction: Floats, along: Floats) -> ByRow:
+        """The derivative of each row's expected information in a direction, in which the rows'
+        values are `along`."""
+        if self.rows.family.is_glm:
+            return self.slopes.expected * along
+        nudge = _NUDGE / np.abs(along / self.rows.family.units(self.after.eta)).max()
+        nudged = self.rows.at(self.point + nudge * direction)
+        return (nudged.expected - self.after.expected) * (1 / nudge)
+
+    def most_change(self, moves: Floats) -> float:
+        """About the greatest relative change that such small moves make in a row's information."""
+        if self.rows.family.is_glm:
+            return float(
+                np.nan_to_num(np.abs(self.slopes.expected * moves / self.after.expected)).max()
+            )
+        return _STEEPEST * float(np.abs(moves / self.rows.family.units(self.after.eta)).max())
 
     def score_errors(self, space: Subspace) -> Floats:
         """Draws of the error in the score of the free coefficients, a column each."""
         if not self.score.any():
             return np.zeros((len(space.free), DRAWS))
-        draws = normal_draws(space.matrix(self.rows.gram(np.square(self.score))), DRAWS)
+        draws = normal_draws(space.matrix(self.rows.gram(outer(self.score))), DRAWS)
         return np.asarray(draws + np.outer(space.vector(self._unseen_score), EITHER_WAY))
 
     def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
         """A row's remainder is the integral of its score's, since deviances' differences round."""
-        by_row, step = -2 / 3 * self.score * self.moves, self.step
+        by_row, step = -2 / 3 * dot(self.score, self.moves), self.step
         by_row = by_row + self._weighted(self._by_theta[1]) if self._by_theta else by_row
         unseen = 2 / 3 * float(step @ self._unseen_score)
         if is_poorly_sampled or self.may_cross_bound:  # then all that the step gains is in doubt
@@ -140,11 +160,11 @@ class Remainders:
         surrogate, step = self.surrogate, self.point - self.surrogate.point
         if all(self.rows.sample.guided):
             return np.zeros(len(step))
-        before, after = np.abs(self.before.observed), np.abs(self.after.observed)
+        before, after = (np.abs(diagonal(x.observed)) for x in (self.before, self.after))
         bend = np.quantile(np.nan_to_num(np.abs(after - before) / (after + before)), 0.95)
         gap = (surrogate.total.observed - surrogate.sampled.observed) @ step
         # A gap that the pilot's rows cannot explain is in rows unlike them, which may bend at once.
-        by_row = np.sqrt(1 - self.rows.chances) * before * np.square(self.moves)
+        by_row = np.sqrt(1 - self.rows.chances) * form(before, self.moves, self.moves)
         unexplained = step @ gap > _DEVIATIONS * np.linalg.norm(by_row) > 0
         return np.asarray(gap if unexplained else bend * gap)
 
@@ -152,6 +172,7 @@ class Remainders:
     def _by_theta(self) -> tuple[Floats, Floats] | None:
         return self.surrogate.missed_by_theta()
 
-    def _weighted(self, values: Floats) -> Floats:
-        uncertain = ((self.moves != 0) | bool(self._by_theta)) & (self.rows.chances < 1)
-        return np.where(uncertain, values * np.sqrt(1 - self.rows.chances), 0.0)
+    def _weighted(self, values: ByRow) -> ByRow:
+        has_moved = np.atleast_2d(self.moves).any(axis=0)
+        uncertain = (has_moved | bool(self._by_theta)) & (self.rows.chances < 1)
+        return only(uncertain, values * np.sqrt(1 - self.rows.chances))

@@ -156,9 +156,9 @@ class Surrogate:
         bent = self._gap @ step
         quadratic = float(step @ (bent - 2 * gap_score))
         deviance = total.deviance + (now.deviance - before.deviance + quadratic)
-        # No deviance is negative, so there the expansion has left the range where it holds.
+        # Below the least possible deviance, the expansion has left the range where it holds.
         rounding = 1e-9 * abs(total.deviance) + 1e-12 * self.rows.census.weight
-        deviance = deviance if deviance >= -rounding else math.inf
+        deviance = deviance if deviance >= family.least_deviance - rounding else math.inf
         # Pearson's excess over the deviance varies less than it does, and is 0 for a Gaussian.
         pearson = total.pearson + (now.pearson - before.pearson + quadratic) * family.has_dispersion
         return replace(now, deviance=deviance, pearson=pearson, score=now.score + gap_score - bent)

@@ -73,7 +73,9 @@ class ThirdDerivatives:
 
 
 def constant_in(design: Design) -> Floats:
-    """The coefficients that give every row 1; or zeros, if there are none."""
+    """The coefficients that give every row 1; or zeros, if there are none or several predictors."""
+    if design.predictors:
+        return np.zeros(design.size)
     found, combination = np.zeros(design.size), Span(design).express(frozenset(), {}) or {}
     found[list(combination)] = list(combination.values())
     return found

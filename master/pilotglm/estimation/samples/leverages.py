@@ -27,10 +27,14 @@ class Leverages(NamedTuple):
 
     @classmethod
     def at(cls, rows: SampleRows, space: Subspace, point: Floats) -> "Leverages":
-        sets = []
-        for weights in (rows.at(point).expected, rows.weights):
+        return cls.under(rows, space, rows.at(point).expected)
+
+    @classmethod
+    def under(cls, rows: SampleRows, space: Subspace, information: Floats) -> "Leverages":
+        sets, none = [], np.zeros((len(space.origin), PROBES))
+        for weights in (information, rows.weights):
             factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
-            sets.append(np.zeros((len(point), PROBES)) if factor is None else probes(factor, space))
+            sets.append(none if factor is None else probes(factor, space))
         directions = np.hstack(sets)
         return cls(directions, *(_lengths(rows, directions, x) for x in (_INFORMED, _PLAIN)))
 
@@ -51,8 +55,15 @@ def _axes(size: int) -> Floats:
 
 
 def leverages_under(rows: SampleRows, factor: Cholesky, space: Subspace) -> Floats:
-    """About x'Vx."""
+    """About x'Vx, in each predictor."""
     own = probes(factor, space)
+    if not (count := len(rows.layout.design.predictors)):
+        return _under(rows, own)
+    each = (rows.of_predictor(k) for k in range(count))
+    return np.array([_under(x, own[at]) if len(at) else 0 * rows.chances for x, at in each])
+
+
+def _under(rows: SampleRows, own: Floats) -> Floats:
     # Single precision needs lengths near 1, whatever the units of the information.
     unit = float(np.abs(rows.matrix_rows(np.zeros(1, np.int64)) @ own).max(initial=0)) or 1.0
     return _lengths(rows, np.hstack([own, own]) / unit, _INFORMED) * unit * unit
@@ -62,7 +73,7 @@ def _lengths(rows: SampleRows, directions: Floats, rates: Sequence[float]) -> Fl
     own, found = Probes.of(rows.layout, directions, rates), np.zeros(rows.sample.rows)
 
     def add(block: Block, span: slice) -> None:
-        halves = np.full(len(block.y), 0.5)  # for an influence of 1
+        halves = np.full(block.matrix.columns.rows, 0.5)  # for an influence of 1
         block.matrix.add_claims(Claiming(own, halves, halves, halves, None, found[span]))
 
     list(rows.over_blocks(add))

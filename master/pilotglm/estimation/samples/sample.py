@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pilotglm_common.kernel.columns import match_levels
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
@@ -19,6 +19,7 @@ from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, WEIGHTS, Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.by_row import ByRow, RowMatrices, joined
 from pilotglm_common.numerics.parallel import in_order
 
 _BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19
@@ -68,8 +69,8 @@ class RowValues(NamedTuple):
 
     eta: Floats
     score: Floats
-    observed: Floats
-    expected: Floats
+    observed: ByRow
+    expected: ByRow
     deviance: float
 
 
@@ -79,7 +80,7 @@ class SampleRows:
     def __init__(
         self, family: Family, design: Design, sample: Sample, census: Census, pool: Executor | None
     ) -> None:
-        self.family, self.layout, self.sample = family, Layout(design), sample
+        self.family, self.layout, self.sample = family, layout_of(design), sample
         self.census, self.chances, self.pool = census, sample.chances, pool
         self.is_whole = sample.is_all_of(census)
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
@@ -94,6 +95,11 @@ class SampleRows:
 
     def on(self, sample: Sample) -> "SampleRows":
         return SampleRows(self.family, self.layout.design, sample, self.census, self.pool)
+
+    def of_predictor(self, k: int) -> tuple["SampleRows", Indices]:
+        """One predictor's model matrix, which has no likelihood; and its columns in the design."""
+        design, columns = self.layout.design.of_predictor(k)
+        return SampleRows(self.family, design, self.sample, self.census, self.pool), columns
 
     def at_theta(self, family: Family) -> "SampleRows":
         """The same rows under another theta, which needs no new encoding."""
@@ -117,6 +123,8 @@ class SampleRows:
 
     def at(self, point: Floats, apart: Mask | None = None) -> RowValues:
         """Rows set `apart`, and rows with no valid mean, have terms of zero."""
+        if count := len(self.layout.design.predictors):
+            return self._of_several(point, apart, count)
         eta, score, observed = np.empty((3, self.sample.rows))
         expected = observed if self.family.is_canonical else np.empty(len(eta))
 
@@ -128,7 +136,21 @@ class SampleRows:
 
         return RowValues(eta, score, observed, expected, sum(self.over_blocks(fill)))
 
-    def unweighted(self, values: RowValues) -> list[Floats]:
+    def _of_several(self, point: Floats, apart: Mask | None, count: int) -> RowValues:
+        eta, score = np.empty((2, count, self.sample.rows))
+
+        def fill(block: Block, rows: slice) -> tuple[float, RowMatrices]:
+            eta[:, rows] = own = block.eta(point)
+            left_out = None if apart is None else apart[rows]
+            terms = row_terms(self.family, own, block.y, block.weights, left_out)
+            score[:, rows] = terms.score
+            return terms.deviance, terms.observed
+
+        none = RowMatrices(count, {(k, k): np.zeros(0) for k in range(count)})
+        deviances, parts = zip(*([*self.over_blocks(fill)] or [(0.0, none)]), strict=True)
+        return RowValues(eta, score, information := joined(parts), information, sum(deviances))
+
+    def unweighted(self, values: RowValues) -> list[ByRow]:
         """The score and both informations as a worker has them: with the prior weights alone."""
         return [each * self.chances for each in (values.score, values.observed, values.expected)]
 
@@ -161,13 +183,15 @@ class SampleRows:
     def project(self, values: Floats) -> Floats:
         """X' times these values of the rows."""
         size = self.layout.slots
-        slots = self._total(size, lambda x, rows, out: x.matrix.add_projection(values[rows], out))
+        slots = self._total(
+            size, lambda x, rows, out: x.matrix.add_projection(values[..., rows], out)
+        )
         return slots[self.layout.slot_of]
 
-    def gram(self, weights: Floats) -> Symmetric:
+    def gram(self, weights: ByRow) -> Symmetric:
         """X'WX, with these weights of the rows."""
         size = self.layout.packed_size
-        packed = self._total(size, lambda x, rows, out: x.matrix.add_gram(weights[rows], out))
+        packed = self._total(size, lambda x, rows, out: x.matrix.add_gram(weights[..., rows], out))
         return self.layout.unpack(packed)
 
     def matrix_rows(self, rows: Indices) -> Floats:
@@ -180,7 +204,7 @@ class SampleRows:
 
     @functools.cached_property
     def y(self) -> Floats:
-        return np.concatenate([np.zeros(0), *(block.y for block in self._blocks)])
+        return np.concatenate([block.y for block in self._blocks] or [np.zeros(0)], axis=-1)
 
     @functools.cached_property
     def weights(self) -> Floats:
@@ -195,7 +219,8 @@ class SampleRows:
         return self.chances if counts is None else self.chances / counts
 
     def _by_row(self, function: Callable[[Block], Floats]) -> Floats:
-        return np.concatenate([np.zeros(0), *self.over_blocks(lambda block, _: function(block))])
+        parts = [*self.over_blocks(lambda block, _: function(block))]
+        return np.concatenate(parts or [np.zeros(0)], axis=-1)
 
     def _total(self, size: int, add: Callable[[Block, slice, Floats], None]) -> Floats:
         def part(block: Block, rows: slice) -> Floats:

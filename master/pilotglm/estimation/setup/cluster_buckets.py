@@ -6,7 +6,7 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.kernel.cluster_sums import Grouping
-from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.model.cluster_keys import COUNTED
 
 _VALUES = 1 << 24  # in one table of sums: 128 MiB
@@ -46,7 +46,7 @@ def are_levels(setup: Setup) -> bool:
 
 def groupings_for(setup: Setup) -> tuple[Grouping, ...]:
     """Two rounds make do with buckets wherever those err by 0.2% or less."""
-    options, counts, slots = setup.options, setup.cluster_counts, Layout(setup.design).slots
+    options, counts, slots = setup.options, setup.cluster_counts, layout_of(setup.design).slots
     if options.cov == "jackknife":  # it needs each cluster's information, to leave that out
         if max(counts) > (most := min(_VALUES // (slots + 1) ** 2, COUNTED)):
             raise UsageError(

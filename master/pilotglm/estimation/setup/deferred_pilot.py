@@ -98,7 +98,7 @@ class DeferredPilot:
 
     def _response(self, values: Series, is_factor: bool) -> Series:
         family, label = self._model.family, self._model.response.label
-        if is_factor and family.counts_events:
+        if is_factor and family.takes_levels:
             return _as_factor(values)
         if not family.support.holds(y := as_numbers(values, label)).all():
             raise DataError(

@@ -197,7 +197,7 @@ def _why_no_rows(census: Census, names: Sequence[str], replies: Sequence[PilotRe
 def check_response(model: Model, census: Census) -> None:
     moments = census.moments.get(RESPONSE)
     values = census.cells[()].levels[0] if moments is None else {moments.low, moments.high}
-    if len(values) > 1:
+    if len(values) > 1 or model.times:
         return
     (value,) = values
     # Under an offset, equal counts are still unequal rates.

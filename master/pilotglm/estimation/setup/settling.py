@@ -20,6 +20,7 @@ from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
 from pilotglm.formula.levels import has_own_order, order_notices, unkept_orders
 from pilotglm.formula.notices import coding_notices
+from pilotglm.formula.outcomes import order_of_outcomes
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.formula.terms import Formula
 from pilotglm.options import FitOptions
@@ -36,7 +37,8 @@ from pilotglm_common.model.summaries import Summary
 def first_requests(formula: str, options: FitOptions, shards: int) -> dict[int, PilotRequest]:
     size = None if options.pilot_size is None else int(options.pilot_size)
     guarded, fraction = options.sampling == "guarded", options.pilot_fraction
-    plan = Sampling(guarded, size, fraction, int(options.seed), shards, calibrated=options.guided)
+    calibrated = options.guided and options.chosen_family.is_glm
+    plan = Sampling(guarded, size, fraction, int(options.seed), shards, calibrated=calibrated)
     request = pilot_request(formula, options, plan)
     if request.outline is not None:  # nothing is drawn, so no site need know of the others
         return dict.fromkeys(range(shards), replace(request, sampling=Sampling(guarded=False)))
@@ -76,7 +78,14 @@ def settle(
         if (own := codings.get(x.label)) and has_own_order(own, model.type_of(x))
     }
     orders = unkept_orders(model) if stored else order_notices(model, design, census, chosen)
-    notices = (*pooled.notices, *changed, *orders, *coding_notices(formula, model, design, census))
+    ranks = order_of_outcomes(formula, design, model.type_of(model.response), stored)
+    notices = (
+        *pooled.notices,
+        *changed,
+        *orders,
+        *ranks,
+        *coding_notices(formula, model, design, census),
+    )
 
     pilot = replace(pooled.pilot, frame=frame)
     known = {**vars(pooled), "census": census, "pilot": pilot, "notices": notices}

@@ -97,7 +97,9 @@ def maximise_within(
     f: Objective, rows: SampleRows, known: Constraints, space: Subspace, start: Floats, **how: Any
 ) -> Maximum:
     """Newton's `maximise` with those options, keeping every known row's mean valid."""
-    search = partial(maximise, f, space, start, rows.census.rows, **how)
+    search = partial(
+        maximise, f, space, start, rows.census.rows, is_concave=rows.family.is_concave, **how
+    )
     if not rows.family.is_bounded:
         return Maximum(*search())
     found = search(confine=(confine := Confinement(rows, known, space)))

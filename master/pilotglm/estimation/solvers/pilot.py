@@ -18,6 +18,7 @@ from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Symmetric
@@ -87,7 +88,7 @@ class PilotFit:
 
 def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> PilotFit:
     """Without `iterate`, the estimate is only the nearest to a constant mean."""
-    gram, wanted = rows.gram(np.ones(len(rows.y))), Wanted.information(rows.family)
+    gram, wanted = rows.gram(np.ones(rows.sample.rows)), Wanted.information(rows.family)
     unseen = submodel.space.dependent(gram).columns
     space = submodel.space.holding(unseen, submodel.space.origin)
     starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
@@ -102,28 +103,14 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
 
 def _is_constant(rows: SampleRows, space: Subspace) -> bool:
     is_bare = rows.layout.design.terms == (Term(),) and OFFSET not in rows.sample.frame.series
-    return is_bare and len(space.free) == 1
+    return is_bare and len(space.free) == 1 and rows.family.is_glm
 
 
 def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[float, Floats]]:
     """Valid least-squares fits, with their deviances, to a constant and to a shrunken response."""
-    mean = np.full(1, rows.weights @ rows.y / rows.weights.sum())
-    fixed = rows.eta(space.origin)
-    constant = rows.family.link.eta(mean)
-    # Where cancelling the offset would cross the link's bound, a constant can clear it instead.
-    low, high = rows.family.eta_range
-    clearing = constant[0] - (fixed.min() if low == 0 else fixed.max())
-    if math.isfinite(high - low):
-        clearing = (low + high - fixed.min() - fixed.max()) / 2
     found: list[tuple[float, Floats]] = []
     factor = cholesky(space.matrix(gram))
-
-    def targets() -> Iterator[Floats]:
-        yield constant - fixed
-        yield np.full(len(fixed), clearing)
-        yield rows.family.link.eta((rows.y + mean) / 2) - fixed
-
-    for target in targets():
+    for target in _targets(rows, rows.eta(space.origin)):
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
             continue
         point = space.origin
@@ -134,3 +121,19 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
             if _is_constant(rows, space):
                 break
     return found
+
+
+def _targets(rows: SampleRows, fixed: Floats) -> Iterator[Floats]:
+    """Values for the part of the linear predictors that is not `fixed`."""
+    if isinstance(family := rows.family, Likelihood):
+        yield family.start(rows.y, rows.weights, len(fixed))[:, None] - fixed
+        return
+    mean = np.full(1, rows.weights @ rows.y / rows.weights.sum())
+    yield (constant := family.link.eta(mean)) - fixed
+    # Where cancelling the offset would cross the link's bound, a constant can clear it instead.
+    low, high = family.eta_range
+    clearing = constant[0] - (fixed.min() if low == 0 else fixed.max())
+    if math.isfinite(high - low):
+        clearing = (low + high - fixed.min() - fixed.max()) / 2
+    yield np.full(len(fixed), clearing)
+    yield family.link.eta((rows.y + mean) / 2) - fixed

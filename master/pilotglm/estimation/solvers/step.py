@@ -16,13 +16,16 @@ from pilotglm.estimation.solvers.separation import FLAT, Separation, one_rows_wo
 from pilotglm.estimation.solvers.solution import Solution
 from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.likelihoods.constants import units_of
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.directions import Directions
-from pilotglm_common.numerics.linalg import Cholesky
+from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
 
 _GONE = 1e-13  # of a column's information at the sites' own fits
 _LEAST_BINOMIAL_RATE = 0.5
+_RATE = 1.5  # of change in the information, for each unit that one of several predictors moves
 _DIRECTIONS = 8
 
 
@@ -89,7 +92,8 @@ class NewtonStep(Solution):
         """Where the step leads, whether or not it is taken."""
         sums, step = self.sums, np.nan_to_num(self.newton + self.correction, posinf=0, neginf=0)
         gain = float(sums.score @ (self.newton + 2 / 3 * self.correction))
-        deviance = max(sums.deviance - gain, 0.0) if math.isfinite(gain) else sums.deviance
+        least = self.family.least_deviance
+        deviance = max(sums.deviance - gain, least) if math.isfinite(gain) else sums.deviance
         return Maximum(self.point + step, deviance, True)
 
     @property
@@ -125,7 +129,7 @@ class NewtonStep(Solution):
     def separation(self) -> Separation:
         """The directions in which no row has any information or score left."""
         sizes, sums, size = self.sites.diagonal, self.sums, len(self.point)
-        if not (size and self.family.limits_at_infinity):
+        if not (size and self.family.may_separate):
             return Separation(Directions.none(size))
         space = self.submodel.space.holding(self.aliased.columns, self.point)
         gone = space.free[sums.expected.diagonal()[space.free] <= _GONE * sizes[space.free]]
@@ -145,20 +149,12 @@ class NewtonStep(Solution):
     @cached_property
     def change(self) -> Change:
         """How much the step is likely to change the information, on which its error depends."""
-        family, step, length, sums = self.family, self.newton, self.length, self.sums
+        family, length, sums = self.family, self.length, self.sums
         if self.is_stuck:
             return Change(math.inf, math.inf, math.inf)
         if family.is_quadratic or not length:
             return Change(self._by_theta, self._by_theta, 0.0)
-        bent = sums.slope @ step
-        rate = math.sqrt(max(float(bent @ self._solved(bent)), 0)) / length
-        # A binomial's rows on the two sides of a half have slopes that cancel.
-        rate = max(rate, _LEAST_BINOMIAL_RATE * family.predicts_probabilities)
-        typical = worst = rate * length / math.sqrt(self._third.weight or self.sites.intercept)
-        for weights, moves, rates in self._third.levels(step):
-            changes = np.abs(moves) * np.maximum(np.abs(rates), rate)
-            worst = max(worst, float(changes.max()))
-            typical = max(typical, math.sqrt(weights @ np.square(moves * changes)) / length)
+        typical, worst = self._by_slope() if family.is_glm else self._by_moves()
 
         found = [self._next_changes(lambda x: sums.expected @ x - self.last_move.expected(x))]
         if not family.is_canonical:
@@ -168,6 +164,45 @@ class NewtonStep(Solution):
         unseen = min(unseen, length / math.sqrt(FLAT * self._unit))
         worst = max(worst, float(np.minimum(changes, lengths / math.sqrt(self._unit)).max()))
         return Change(typical + self._by_theta, worst + self._by_theta, unseen)
+
+    def _by_slope(self) -> tuple[float, float]:
+        """The typical and the worst change, by how fast a GLM's information is known to change."""
+        step, length = self.newton, self.length
+        bent = self.sums.slope @ step
+        rate = math.sqrt(max(float(bent @ self._solved(bent)), 0)) / length
+        # A binomial's rows on the two sides of a half have slopes that cancel.
+        rate = max(rate, _LEAST_BINOMIAL_RATE * self.family.predicts_probabilities)
+        typical = worst = rate * length / math.sqrt(self._third.weight or self.sites.intercept)
+        for weights, moves, rates in self._third.levels(step):
+            changes = np.abs(moves) * np.maximum(np.abs(rates), rate)
+            worst = max(worst, float(changes.max()))
+            typical = max(typical, math.sqrt(weights @ np.square(moves * changes)) / length)
+        return typical, worst
+
+    def _by_moves(self) -> tuple[float, float]:
+        """The same for several predictors, by how far each moves in its own units."""
+        family, design, information = (
+            self.family,
+            self.submodel.design,
+            np.asarray(self.sums.expected),
+        )
+        assert isinstance(family, Likelihood)
+        step, typical = self.newton, 0.0
+        moves, sizes = (
+            np.abs(step) / units_of(family, design, self.point),
+            np.abs(information.diagonal()),
+        )
+        for k in range(len(design.predictors)):
+            own, columns = design.of_predictor(k)
+            squares = abs(step[columns] @ information[np.ix_(columns, columns)] @ step[columns])
+            weight = sizes[columns[0]] if own.intercepts else self.sites.intercept
+            if squares and weight:
+                unit = units_of(family, design, self.point)[columns[0]] if own.intercepts else 1
+                typical = max(typical, math.sqrt(squares / weight) / unit)
+        spans = zip(design.terms, design.spans, strict=True)
+        levels = [j for term, span in spans if not design.numerics(term) for j in span]
+        of_levels = math.sqrt(sizes[levels] @ np.square(moves * step)[levels]) / self.length
+        return _RATE * max(typical, of_levels), _RATE * float(moves[levels].max(initial=typical))
 
     def _next_changes(self, last_change: Callable[[Floats], Floats]) -> tuple[Floats, Floats]:
         """Splits the step among directions, by Lanczos' method on the last change in information.
@@ -210,7 +245,10 @@ class NewtonStep(Solution):
     @cached_property
     def _factor(self) -> Cholesky | None:
         sums = self.sums
-        return first_factor(self.space, sums.observed, sums.expected) if len(self.point) else None
+        found = first_factor(self.space, sums.observed, sums.expected) if len(self.point) else None
+        if found is None and len(self.point) and not self.family.is_concave:
+            return cholesky(made_positive(self.space.matrix(sums.observed)))
+        return found
 
     def _solved(self, score: Floats) -> Floats:
         if self._factor is None:

@@ -16,6 +16,7 @@ from pilotglm.estimation.solvers.bounds import (
     Objective,
     maximise_within,
 )
+from pilotglm.estimation.solvers.flat_directions import flat_directions
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import Separation, find_separation, proposed_directions
 from pilotglm.estimation.solvers.solution import Solution
@@ -89,6 +90,10 @@ class SurrogateMaximum(Solution):
     def separation(self) -> Separation:
         """The directions that the pilot foresaw, and any that the search ran off along."""
         surrogate, may_be = self.surrogate, self.family.limits_at_infinity
+        if not self.family.is_glm:
+            point = self.maximum.point
+            flat = flat_directions(surrogate.rows, self._searched, point, self.sums_at(point))
+            return self._foreseen.joined(flat) if len(flat.columns) else self._foreseen
         if surrogate.expansion.second is None or not may_be or self.fit.is_constant:
             return self._foreseen
         late = proposed_directions(surrogate.rows, self._searched, self.remainders.after)
@@ -112,6 +117,9 @@ class SurrogateMaximum(Solution):
 
     @cached_property
     def _foreseen(self) -> Separation:
+        if not self.family.is_glm:
+            space = self.submodel.space.holding(self.aliased.columns, self.start.point)
+            return flat_directions(self.surrogate.rows, space, *self.start)
         return find_separation(self.fit, *self.start, self.surrogate.expansion.second is not None)
 
     @cached_property

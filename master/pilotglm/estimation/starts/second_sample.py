@@ -11,13 +11,16 @@ from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.pilot import PilotFit
-from pilotglm_common.kernel.claims import Claims, nearness
+from pilotglm_common.kernel.claims import CLAIMS, Claims, nearness
 from pilotglm_common.kernel.columns import conformed
-from pilotglm_common.kernel.probes import Influence, pearson_terms
+from pilotglm_common.kernel.probes import PROBES, Influence, pearson_terms
 from pilotglm_common.kernel.rows import beyond_bounds
 from pilotglm_common.messages import Drawn, Point
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.likelihoods.likelihood import INTERCEPT
+from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.by_row import diagonal, sizes
 from pilotglm_common.sample_sizes import base_size
 
 _SHARES = (0.5, 0.25, 0.25, 0.25)  # of the size, for each claim; the last is seldom made
@@ -29,6 +32,7 @@ _OF_PILOT, _PER_COEFFICIENT = 0.6, 100
 _LEAST_PER_COEFFICIENT = 35  # or among many thousands of levels, some would get next to none
 _SHARE_WITH_LEVELS = 0.005  # of all rows
 _MOST_PROBED = 1 << 17  # coefficients, over all points: their probes are half of a request's limit
+_FOR_PARAMETERS = 0.25  # of the size, for a model's cuts, scale or theta
 _LARGEST = 1e150
 
 
@@ -70,16 +74,20 @@ def plan_second_sample(
     planned, foreseen = list[Point](), np.zeros(len(setup.shards))
     for k, (point, target) in enumerate(zip(points, targets, strict=True)):
         rows = target.rows or target.fit.rows
-        values, own = rows.at(target.point), target.leverages() if k in claiming else None
+        values, is_glm = rows.at(target.point), setup.family.is_glm
+        own = target.leverages() if k in claiming and is_glm else None
         influence, by_row = _influence(rows, values, 1.0 if own is None else own.informed)
         # Where even the sample has rows with no mean, so many might that they would crowd it out.
         if k and beyond_bounds(rows.family, values.eta) is not None:
             planned.append(point)
             continue
         planned.append(replace(point, influence=influence))
-        if own is not None:
+        if k in claiming:
             share = size / 2 / (len(claiming) - (0 in claiming)) if k else size
-            claims, counts = _claims(rows, values, by_row, own, share)
+            if own is None:
+                claims, counts = _claims_of_each(rows, values, influence, share)
+            else:
+                claims, counts = _claims(rows, values, by_row, own, share)
             planned[k] = replace(planned[k], claims=claims)
             foreseen += [counts[span].sum() for span in rows.sample.shards]
     spare = max(_SPARE * size / len(foreseen), _LEAST_SPARE)
@@ -101,6 +109,34 @@ def _claims(
     return Claims(directions, rates), np.fmin(chances, 1) / rows.chances
 
 
+def _claims_of_each(
+    rows: SampleRows, values: RowValues, influence: Influence, size: float
+) -> tuple[Claims, Floats]:
+    """The same for several predictors. They share the size, and parameters get a little more."""
+    predictors, information = rows.layout.design.predictors, np.abs(diagonal(values.observed))
+    are_parameters = [each.terms == INTERCEPT for each in predictors]
+    directions, counts = (
+        np.zeros((rows.layout.design.size, 2 * PROBES)),
+        np.zeros(len(rows.chances)),
+    )
+    rates = np.ones((len(predictors), CLAIMS))
+    for k, is_parameter in enumerate(are_parameters):
+        own, columns = rows.of_predictor(k)
+        if len(columns):
+            leverages = Leverages.under(own, Subspace.whole(len(columns)), information[k])
+            terms = (x[k] * rows.chances for x in (values.score, information, information))
+            share = _FOR_PARAMETERS if is_parameter and not all(are_parameters) else 1
+            share /= are_parameters.count(is_parameter)
+            by_row = np.fmin(influence.of(*terms), _LARGEST)
+            claims, stood_for = _claims(own, values, by_row, leverages, share * size)
+            directions[columns], rates[k], counts = (
+                claims.directions,
+                claims.rates,
+                counts + stood_for,
+            )
+    return Claims(directions, rates.ravel()), np.fmin(counts, 1 / rows.chances)
+
+
 def _influence(
     rows: SampleRows, values: RowValues, leverage: Floats | float
 ) -> tuple[Influence, Floats]:
@@ -113,7 +149,7 @@ def _influence(
         ratio = np.sum(values.expected * leverage) / np.sum(pearson * leverage)
         rate = _usable(_PEARSON_SHARE * ratio, 0.0)
     influence = Influence(dispersion, rate, math.inf)
-    by_row = np.fmin(influence.of(*rows.unweighted(values)), _LARGEST)
+    by_row = np.fmin(influence.of(*sizes(*rows.unweighted(values))), _LARGEST)
     return influence._replace(ceiling=_CEILING * float(np.sum(by_row / rows.chances))), by_row
 
 

@@ -11,7 +11,8 @@ from pilotglm_common.model.bases import Polynomials
 from pilotglm_common.model.columns.names import folded
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Coded, spelled_numbers
-from pilotglm_common.model.frame import Frame
+from pilotglm_common.model.frame import RESPONSE, Frame
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.numerics.arrays import Floats
 
 
@@ -40,6 +41,27 @@ def own_columns(own: Design, design: Design) -> sparse.csr_array:
                 columns = np.add.outer(columns, matrix.col * stride).ravel()
                 values, stride = np.outer(values, matrix.data).ravel(), stride * matrix.shape[1]
             found.append(np.array([rows, columns, values]))
+    *indices, values = np.hstack(found)
+    return sparse.csr_array((values, np.array(indices, np.int64)), (own.size, design.size))
+
+
+def own_predictors(family: Likelihood, own: Design, design: Design) -> sparse.csr_array | None:
+    """The same for several predictors. None if the shard's are no combinations of the model's."""
+    outcomes, count = list(own.outcomes), len(own.predictors)
+    if family.response_kind == "levels":  # as the master spells them
+        frame = Frame(0, {RESPONSE: Coded(np.arange(len(outcomes), dtype=np.int32), own.outcomes)})
+        places = match_levels(Design((), {RESPONSE: design.outcomes}), frame, RESPONSE)[1].tolist()
+        if min(places) < 0 or len(set(places)) < len(places):
+            return None
+        outcomes = [design.outcomes[k] for k in places]
+    weights = family.within_site(outcomes, design.outcomes)
+    if len(weights := np.eye(count) if weights is None else weights) != count:
+        return None
+    found: list[Floats] = [np.zeros((3, 0))]
+    for j, k in np.argwhere(weights).tolist():
+        (site, rows), (model, columns) = own.of_predictor(j), design.of_predictor(k)
+        block = own_columns(site, model).tocoo()
+        found.append(np.array([rows[block.row], columns[block.col], weights[j, k] * block.data]))
     *indices, values = np.hstack(found)
     return sparse.csr_array((values, np.array(indices, np.int64)), (own.size, design.size))
 

@@ -17,17 +17,19 @@ from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.step import LastMove, SiteInformation
-from pilotglm.estimation.starts.site_columns import own_columns
+from pilotglm.estimation.starts.site_columns import own_columns, own_predictors
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.messages import OwnFit
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.families import Family
+from pilotglm_common.model.likelihoods.constants import constant_point, with_intercepts
+from pilotglm_common.model.likelihoods.likelihood import INTERCEPT, Likelihood
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered, Symmetric, plus_diagonal
-from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
 
 _RIDGE, _SUSPECT = 1e-10, 1e-6  # at unit diagonal; and a pivot that may be an aliased column's
 _TURNS = 8
@@ -43,7 +45,8 @@ class _Site(NamedTuple):
 
 class _Pool:
     def __init__(self, family: Family, design: Design, fits: Sequence[OwnFit]) -> None:
-        self._sites, self._size = [_site(family, design, each) for each in fits], design.size
+        sites = (_site(family, design, each) for each in fits)
+        self._sites, self._size = [each for each in sites if each is not None], design.size
         self.expected = self.observed = self._total(design, lambda sums: sums.expected)
         if not family.is_canonical:
             self.observed = self._total(design, lambda sums: sums.observed)
@@ -51,9 +54,13 @@ class _Pool:
         self.observed = self.observed if self._is_concave else self.expected
         self.weight = sum(site.third.weight for site in self._sites)
 
-    def maximum(self, space: Subspace) -> Floats:
-        """First the quadratics'. Each turn then takes in their bends, while that settles."""
-        factor, point, last = _factor(space, self.observed), space.origin, math.inf
+    def maximum(self, space: Subspace, start: Floats | None = None) -> Floats:
+        """First the quadratics'. Each turn then takes in their bends, while that settles.
+
+        It stays at any `start` in the directions of which no site knows anything.
+        """
+        factor, last = _factor(space, self.observed), math.inf
+        point = space.origin if start is None else space.point(start[space.free])
         if factor is None:
             return point
         for turn in range(_TURNS):
@@ -113,6 +120,14 @@ class SiteFits:
         factor = _factor(Subspace.whole(design.size), information := self._model.expected)
         is_clear = factor and factor.smallest_pivot > _SUSPECT and information.diagonal().all()
         self.may_be_aliased = not is_clear
+        self._constants: Floats | None = None  # of several predictors
+        if isinstance(family, Likelihood):
+            alone = family.completed(Design((Term(),), outcomes=design.outcomes), [INTERCEPT])
+            self._constants = constant_point(family, alone, census)
+            if family.response_kind != "levels" or (setup.model.offsets and not design.has_cuts):
+                pool = _Pool(family, alone, [fits[-1] for fits in own])
+                self._constants = pool.maximum(Subspace.whole(alone.size), self._constants)
+            return
         mean = np.array([census.response_total(design.event) / census.weight])
         self._constant = float(np.nan_to_num(family.link.eta(mean)[0], posinf=0, neginf=0))
         if setup.model.offsets:
@@ -122,6 +137,8 @@ class SiteFits:
     def level(self, submodel: Submodel) -> Floats:
         """The point nearest to a constant mean, which is valid if any is."""
         one, space = constant_in(submodel.design), submodel.space
+        if self._constants is not None:
+            return space.point(with_intercepts(submodel.design, self._constants)[space.free])
         if one.any() and not space.origin.any() and np.isin(np.flatnonzero(one), space.free).all():
             return self._constant * one
         return self._model.nearest_to_constant(submodel.in_whole, self._constant)[submodel.columns]
@@ -131,6 +148,9 @@ class SiteFits:
         family, design, fixed = self._setup.family, submodel.design, submodel.hypothesis.named
         if design.terms == (Term(),):
             return self.level(submodel)
+        if not family.is_glm:
+            level = submodel.embed(self.level(submodel))
+            return self._model.maximum(submodel.in_whole, level)[submodel.columns]
         users, far = np.zeros(design.size), SPENT / (2 - min(family.variance_power, 1.9))
         for cell in one_sided_cells(family, design, self._setup.census) if design.terms else ():
             far = -1e6 * float(np.abs(self.level(submodel)).max()) if family.link.is_power else far
@@ -143,7 +163,15 @@ class SiteFits:
     def information(self, submodel: Submodel) -> SiteInformation:
         """The submodel's part of the pooled information."""
         diagonal = self._model.expected.diagonal()[submodel.columns]
-        return SiteInformation(diagonal, self._model.weight or 1.0)
+        return SiteInformation(diagonal, self._model.weight or self._least_class)
+
+    @property
+    def _least_class(self) -> float:
+        """With several predictors, the rarest outcome's weight stands for an intercept's."""
+        if self._setup.family.is_glm:
+            return 1.0
+        census = self._setup.census
+        return float(census.cells[()].counts.min() * census.weight / census.rows)
 
     def move_to(self, submodel: Submodel, point: Floats) -> LastMove:
         """The move from the sites' own fits to that point."""
@@ -167,9 +195,14 @@ def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:
     return [each for each in shard.own_fits if each.design.event == event]
 
 
-def _site(family: Family, design: Design, fit: OwnFit) -> _Site:
+def _site(family: Family, design: Design, fit: OwnFit) -> _Site | None:
     sums = OwnFit.packing(family, fit.design).unpack(fit.packed)
-    columns = own_columns(fit.design, design)
+    if not isinstance(family, Likelihood):
+        columns = own_columns(fit.design, design)
+    elif (columns := own_predictors(family, fit.design, design)) is None:
+        return None
+    if not (family.is_concave or cholesky(sums.observed)):
+        sums = replace(sums, observed=(own := made_positive(sums.observed)), expected=own)
     return _Site(columns, fit.coefficients, sums, ThirdDerivatives(fit.design, sums))
 
 

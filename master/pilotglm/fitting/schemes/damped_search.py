@@ -19,6 +19,7 @@ from pilotglm_common.kernel.newton import maximise, newton_step
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.by_row import diagonal
 
 _LEAST_DAMPING, _FIRST_RIDGE, _GROWTH = 1e-3, 0.03, 8
 
@@ -68,7 +69,9 @@ class DampedSearch:
         best, surrogate = self.best, self.best.surrogate
         if not best.valid:
             return True
-        is_poor = surrogate.total.deviance > 2 * best.fit.level_deviance and self.ridge < _GROWTH
+        level, weight = best.fit.level_deviance, surrogate.rows.census.weight
+        is_poor = surrogate.total.deviance > level + best.family.size_of(level, weight)
+        is_poor &= self.ridge < _GROWTH
         return is_poor and (surrogate.expansion.second is None or not best.maximum.converged)
 
     def _tolerable(self) -> float:
@@ -82,7 +85,8 @@ class DampedSearch:
         """The pilot's fit, pulled toward a constant mean: harder each time."""
         fit, wanted = self.best.fit, Wanted.information(self.best.family)
         objective = self._damped(lambda b: fit.rows.sums(b, wanted), fit.level, self.ridge)
-        return maximise(objective, fit.space, fit.level, fit.rows.census.rows).point
+        search = objective, fit.space, fit.level, fit.rows.census.rows
+        return maximise(*search, is_concave=fit.family.is_concave).point
 
     @cached_property
     def _step(self) -> tuple[Floats, float]:
@@ -120,8 +124,8 @@ class DampedSearch:
     def _metric(self) -> Symmetric:
         """The information at a constant mean, which unlike that at a bad point is nowhere flat."""
         rows = self.best.fit.rows
-        weights = rows.at(self.best.fit.level).expected
-        if len(self.gram):  # it covers the columns that the pilot lacks
+        weights = np.abs(diagonal(rows.at(self.best.fit.level).expected))
+        if len(self.gram) and rows.family.is_glm:  # it covers the columns that the pilot lacks
             return self.gram * float(weights.sum() / rows.census.rows)
         return rows.gram(weights)
 

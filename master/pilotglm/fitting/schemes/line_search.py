@@ -26,7 +26,8 @@ _LONGEST_MOVE = 4.0  # of a typical row, beyond the size of its linear predictor
 def first_trials(sites: SiteFits, submodel: Submodel, family: Family) -> list[Floats]:
     """No sum over the sites' own fits can tell whether a start is within a link's bound."""
     start = sites.start(submodel)
-    return _toward_level(start, sites.level(submodel)) if family.is_bounded else [start]
+    may_fail = family.is_bounded or submodel.design.has_cuts  # which may come out of order
+    return _toward_level(start, sites.level(submodel)) if may_fail else [start]
 
 
 def _toward_level(start: Floats, level: Floats) -> list[Floats]:
@@ -59,7 +60,7 @@ class LineSearch:
         shares = [*(_NEAR_BOUND if family.is_bounded else _SHORTER), *_LONGER * self._may_run_off]
         found = [point + reach * share * step for share in shares + [0] * self._starts_anew]
         census = best.surrogate.rows.census
-        if self._may_run_off and best.sums.deviance < census.weight / census.rows:
+        if self._may_run_off and 0 <= best.sums.deviance < census.weight / census.rows:
             # No row is on the wrong side, so the point itself separates them all.
             found += [point + x * (point - best.submodel.space.origin) for x in (9, 999)]
         if best.is_stuck or (self.rounds == 1 and max(best.change) > 1):
@@ -98,7 +99,7 @@ class LineSearch:
 
     @property
     def _may_run_off(self) -> bool:
-        return bool(self.best.family.limits_at_infinity) and self.best.change.unseen >= _SAFE
+        return self.best.family.may_separate and self.best.change.unseen >= _SAFE
 
 
 def _move_from(sums: Sums, step: Floats) -> LastMove:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.flat_directions import flat_directions
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import proposed_directions
 from pilotglm.estimation.solvers.surrogate_maximum import nearest_in
@@ -16,6 +17,7 @@ from pilotglm.estimation.starts.second_sample import second_size
 from pilotglm.inference.tolerances import most_test_error
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.by_row import applied, dot
 
 _FEW = 3  # tests cost little, and points of their own give them more digits
 _SHARE = 0.2  # of the limit on a test's error, which two deviations as foreseen may take
@@ -36,6 +38,8 @@ def near_nulls(setup: Setup, fit: PilotFit, start: Floats, draws: bool) -> list[
     if fit.family.limits_at_infinity and len(proposed_directions(rows, fit.space, before).one_way):
         return []
     sums = rows.sums(start, Wanted.information(fit.family))
+    if not fit.family.is_glm and len(flat_directions(rows, fit.space, start, sums).columns):
+        return []
     dispersion = fit.family.dispersion(min(sums.pearson, sums.deviance), setup.census.observations)
     if not dispersion > 0:  # a perfect fit
         return []
@@ -47,7 +51,9 @@ def near_nulls(setup: Setup, fit: PilotFit, start: Floats, draws: bool) -> list[
             return False
         after = rows.at(point)
         moves = after.eta - before.eta
-        remainders = 2 / 3 * (after.score - before.score + before.observed * moves) * moves
+        remainders = (
+            2 / 3 * dot(after.score - before.score + applied(before.observed, moves), moves)
+        )
         error = np.linalg.norm(remainders) * math.sqrt(max(rows.sample.rows / drawn, 0.5))
         statistic = float((point - start) @ sums.expected @ (point - start)) / dispersion
         return bool(2 * error / dispersion <= _SHARE * most_test_error(statistic))

@@ -6,6 +6,7 @@ is then taken out of the outer products.
 """
 
 import functools
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
 from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+from pilotglm_common.numerics.by_row import applied, dot, outer
 from pilotglm_common.numerics.low_rank import (
     Covariance,
     LowRank,
@@ -61,14 +63,14 @@ class ClusterMeat:
         rows = self._rows = at.rows
         summed, frame = at.surrogate.summed, rows.sample.frame
         self._changes = at.after.score - summed.score
-        self._foreseen = summed.observed * (summed.eta - at.after.eta)
+        self._foreseen = applied(summed.observed, summed.eta - at.after.eta)
         self._step = rows.layout.to_slots(at.point - at.surrogate.point)
         labels = CLUSTERS[: len(setup.model.clusters)]
         keys = groupings([frame.numbers(x) if frame.rows else np.zeros(0) for x in labels])
         factors = [_SIGNS[k] * x / (x - 1) for k, x in enumerate(setup.cluster_counts)]
         self._ways = list(map(self._way, at.surrogate.expansion.clusters, keys, factors))
-        squares = sum((x.factor * np.square(x.changes) for x in self._ways), np.zeros(1))
-        self._noise = rows.gram((1 - rows.chances) * squares)
+        squares = [outer(x.changes) * x.factor for x in self._ways]
+        self._noise = rows.gram((1 - rows.chances) * functools.reduce(operator.add, squares))
 
     def covariance(self, bread: Covariance) -> Covariance:
         slots, ways = self._rows.layout.slot_of, self._ways
@@ -100,7 +102,7 @@ class ClusterMeat:
             direction = bread @ centring.row(j)
             along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
-                own, totals = way.changes * along, way.scores @ rows.layout.to_slots(direction)
+                own, totals = dot(way.changes, along), way.scores @ rows.layout.to_slots(direction)
                 in_cluster = totals[way.places] * way.signs
                 influence = influence + way.factor * sway(own, in_cluster, rows.chances)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
@@ -117,7 +119,7 @@ class ClusterMeat:
         grouping, known = summed
         changes = self._changes - grouping.curved * self._foreseen
         moves = self._rows.over_blocks(
-            lambda block, at: ClusterSums.of(block.matrix, changes[at], keys[at], grouping)
+            lambda block, at: ClusterSums.of(block.matrix, changes[..., at], keys[at], grouping)
         )
         if grouping.sparse and len(keys):  # each addition copies the table, so the small go first
             moves = iter([functools.reduce(added, moves)])

@@ -17,6 +17,7 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import distinct_of
 from pilotglm_common.model.frame import CLUSTERS
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.by_row import form
 from pilotglm_common.numerics.low_rank import Covariance
 
 _EXAMINED = 256  # columns of one group
@@ -36,9 +37,8 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
     examined = [j for group, step in zip(groups, steps, strict=True) for j in group[::step]]
 
     def effective(rows: SampleRows, j: int) -> float:
-        shares = rows.times(bread @ centring.row(j))
-        shares *= shares
-        shares *= at.after.expected
+        along = rows.times(bread @ centring.row(j))
+        shares = form(at.after.expected, along, along)
         shares /= shares.sum()
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
         noise = others @ np.square(shares)

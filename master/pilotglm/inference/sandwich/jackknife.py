@@ -14,6 +14,7 @@ from pilotglm.inference.sandwich.clustered import ClusterMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.by_row import diagonal
 
 _SINGULAR = 1e-7  # the share of some direction's information that the other clusters have
 _LONG = 0.1  # a root mean square change in the linear predictor, beside its scale
@@ -59,7 +60,7 @@ class JackknifeMeat(ClusterMeat):
         """The information is taken as constant along each step, which a long one belies."""
         family, after = self._at.rows.family, self._at.after
         # A squared change in the linear predictor, over which the information changes.
-        typical = np.sum(after.expected * (np.square(after.eta) if family.link.is_power else 1))
+        typical = np.sum(diagonal(after.expected) * np.square(family.units(after.eta)))
         if not family.is_quadratic and self._longest > _LONG**2 * typical:
             yield Notice(
                 "rough-jackknife",

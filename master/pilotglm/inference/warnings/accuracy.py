@@ -102,7 +102,7 @@ def other_maxima(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
     """Signs that the maximum may be only a local one, which no further round would cure."""
     judged = setup.options.method in ("corrected", "global") and outcome.separation.proven
     # Beside the likely error, and the rounding of a perfect fit.
-    margin = outcome.dispersion + 1e-9 * outcome.comparisons[0].deviance
+    margin = outcome.dispersion + 1e-9 * abs(outcome.comparisons[0].deviance)
     tests = zip(setup.nulls, outcome.comparisons, strict=True)
     if better := [
         repr(null.text) for null, x in tests if judged and x.excess < -5 * x.error - margin

@@ -16,6 +16,7 @@ from pilotglm_common.model.census import MIXED, Census
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.likelihoods.likelihood import Likelihood, theta_column
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.directions import Directions
@@ -45,9 +46,14 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         concerned |= np.abs(moves).max(axis=1, initial=0) * typical > 1e-6
         concerned[outcome.separation.directions.lone] = True
     concerned[outcome.aliased.columns] = False
-    if not concerned.any():
+    # A theta that runs to infinity leaves the Poisson's fit, and has a warning of its own.
+    theta = theta_column(family, design)
+    named = [
+        j for j in design.shown if concerned[j] and not (j == theta and outcome.estimate[j] > 0)
+    ]
+    if not named:
         return concerned, None
-    names = listed([design.names[j] for j in np.flatnonzero(concerned)], _MOST_NAMED)
+    names = listed([design.names[j] for j in named], _MOST_NAMED)
     if causes:
         why = f"the response is {'; '.join(causes[:3])}"
         why += f", and likewise in {counted(len(causes) - 3, 'more cell')}" if causes[3:] else ""
@@ -57,6 +63,8 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
                 f" The first is the reference of {label}, from which every level is measured; "
                 "to keep the others, choose another with C(x, ref=...)."
             )
+    elif isinstance(family, Likelihood):
+        why, remedy = family.runs_off, "Drop those terms, merge their levels, or change the family."
     elif not family.edges:
         why = f"the best mean for some rows is zero or less, beyond the {family.link_name} link"
         remedy = "Drop those rows, or use --link identity."
@@ -114,13 +122,7 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
         )
     yield from sandwich_warnings(setup, outcome, measured & ~effects)
     if (theta := outcome.accuracy.theta) and theta.alpha < _CLEAR * theta.std_error:
-        cause = "overdispersion, so theta is infinite, and this is the Poisson fit."
-        if theta.alpha:
-            cause = (
-                "clear overdispersion: 1 / theta is within two standard errors of zero, so theta "
-                "is poorly determined. --family poisson fits about as well."
-            )
-        yield Notice("no-overdispersion", f"The counts show no {cause}")
+        yield no_overdispersion("poisson", not theta.alpha)
     census, model = setup.census, setup.model
     shares = RESPONSE in census.moments and MIXED in census.cells[()].levels[0]
     if (
@@ -134,6 +136,16 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
             "each row counts as one trial. Give the trials with --weights, or use --family "
             "quasibinomial.",
         )
+
+
+def no_overdispersion(simpler: str, is_infinite: bool) -> Notice:
+    cause = "overdispersion, so theta is infinite, and this is the Poisson fit."
+    if not is_infinite:
+        cause = (
+            "clear overdispersion: 1 / theta is within two standard errors of zero, so theta "
+            f"is poorly determined. --family {simpler} fits about as well."
+        )
+    return Notice("no-overdispersion", f"The counts show no {cause}")
 
 
 def _aliased(setup: Setup, aliased: Directions) -> Notice:

@@ -33,7 +33,8 @@ def _ends(record: Record, sums: Floats) -> tuple[Floats, Floats]:
     dispersion = 1 if record.t_freedom is None else np.nan if dispersion is None else dispersion
     factor = critical_value(0.95, None) ** 2 * dispersion
     squared = _with_clusters(factor * sums[:, VARIANCE], sums[:, len(SUMS) :])
-    if family.predicts_probabilities:  # Wilson's, at the group's effective size
+    if family.predicts_probabilities or family.response_kind == "levels":
+        # Wilson's, at the group's effective size.
         alike = expected * (weight - expected)  # none where every prediction is 0 or 1
         k = np.where(alike > 1e-12 * weight * expected, squared / alike, factor / weight)
         half = np.sqrt(k * observed * np.maximum(weight - observed, 0) + (k * weight / 2) ** 2)

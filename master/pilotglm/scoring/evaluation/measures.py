@@ -21,7 +21,8 @@ def measures_of(
     lorenz: ranking.Ranking | None,
 ) -> Measures:
     census, totals, family = scores.census, scores.totals, record.model.family
-    null, squared = max(scores.null.deviance(family), 0.0), totals.squared_error / total.weight
+    null = max(scores.null.deviance(family), 0.0) if family.is_glm else math.nan
+    squared, has_levels = totals.squared_error / total.weight, family.response_kind == "levels"
     has_spread = null > 1e-9 * totals.deviance
     variables, unseen = {each.label: each for each in record.model.variables}, {}
     for label, (_, levels) in scores.unseen.items():
@@ -45,7 +46,9 @@ def measures_of(
         auc=roc and roc.area,
         brier=finite(squared) if family.predicts_probabilities else None,
         gini=lorenz and 1 - 2 * lorenz.area,
-        rmse=None if family.predicts_probabilities else finite(math.sqrt(squared)),
+        rmse=None if family.takes_levels else finite(math.sqrt(squared)),
+        log_loss=finite(totals.deviance / 2 / total.weight) if has_levels else None,
+        accuracy=total.observed / total.weight if has_levels else None,
         seconds=0.0,
     )
 

@@ -9,6 +9,7 @@ from pilotglm.columns.agreement import check_units_as_fitted
 from pilotglm.formula.specification import condition_of
 from pilotglm.formula.summaries import Summaries
 from pilotglm.options import DataSource, EvaluationOptions, Security, asked
+from pilotglm.refusals import require_glm
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.breakdowns import UNKNOWN_SUMMARY, explaining, parsed_by, table_of
@@ -16,6 +17,7 @@ from pilotglm.scoring.evaluation.checks import agreed_types, check_replies
 from pilotglm.scoring.evaluation.effects.plan import EffectPlan
 from pilotglm.scoring.evaluation.intervals import groups_of
 from pilotglm.scoring.evaluation.measures import measures_of
+from pilotglm.scoring.evaluation.outcomes import outcomes_of, withheld
 from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
 from pilotglm.scoring.evaluation.warnings import (
     of_clusters,
@@ -45,6 +47,8 @@ def evaluate(
     began, ledger = time.perf_counter(), Ledger(on_progress)
     by = [parsed_by(text, record) for text in dict.fromkeys(options.by)]
     limits.enforce("uses of --by", len(by), limits.BREAKDOWNS)
+    if options.effects:
+        require_glm(record.model.family, "--effects")
     plan = EffectPlan(record) if options.effects else None
     request = replace(
         _request(record, options),
@@ -70,7 +74,7 @@ def evaluate(
     by_mean = ranking.with_ties_joined(scores.by_mean)
     by_rate = ranking.with_ties_joined(scores.by_rate) if request.has_exposure else by_mean
     (total,) = groups_of(record, [None], by_rate.sums.sum(axis=0, keepdims=True))
-    is_amount = not (family.predicts_probabilities or scores.totals.negative)
+    is_amount = not (family.takes_levels or scores.totals.negative)
     roc = ranking.roc(by_mean) if family.predicts_probabilities else None
     lorenz = ranking.lorenz(by_rate) if is_amount else None
     tables = [table_of(record, *pair, types) for pair in zip(by, scores.by, strict=True)]
@@ -83,6 +87,7 @@ def evaluate(
         *of_ranking(measures, roc or lorenz),
         *(notice for each in tables for notice in each.notices),
         *doubts,
+        *withheld(scores.outcomes),
         *of_reading(request, names, replies, types),
         *ledger.notices,
     ]
@@ -101,6 +106,7 @@ def evaluate(
         found.curve if (found := roc or lorenz) else (),
         tuple(dict.fromkeys(warnings)),
         tuple(ledger.rounds),
+        outcomes_of(record.design, scores.outcomes),
     )
 
 

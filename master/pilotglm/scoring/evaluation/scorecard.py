@@ -23,6 +23,15 @@ class Group(NamedTuple):
     ci_high: float | None
 
 
+class OutcomeCount(NamedTuple):
+    """Weighted rows of one outcome, or of one count."""
+
+    outcome: str
+    observed: float
+    expected: float
+    by_likeliest: tuple[float, ...]  # a line of the confusion table; counts have none
+
+
 class Effect(NamedTuple):
     name: str
     kind: str  # "slope" or "contrast"
@@ -55,6 +64,8 @@ class Measures:
     brier: float | None
     gini: float | None
     rmse: float | None
+    log_loss: float | None
+    accuracy: float | None
     seconds: float
 
 
@@ -73,6 +84,7 @@ class Scorecard:
     curve: tuple[tuple[float, float], ...]  # the ROC curve, or the Lorenz curve
     warnings: tuple[Notice, ...]
     communication: tuple[Round, ...]
+    outcomes: tuple[OutcomeCount, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         def rows(found: tuple[Group, ...] | tuple[Effect, ...]) -> list[dict[str, Any]]:
@@ -86,6 +98,7 @@ class Scorecard:
             **dataclasses.asdict(self.measures),
             **{name: value for name, value in total.items() if name not in ("level", "rows")},
             "calibration": rows(self.calibration),
+            "outcomes": [x._asdict() | {"by_likeliest": [*x.by_likeliest]} for x in self.outcomes],
             "lift": rows(self.lift),
             "by": {label: rows(groups) for label, groups in self.by.items()},
             "effects": rows(self.effects),

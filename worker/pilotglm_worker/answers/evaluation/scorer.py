@@ -11,17 +11,18 @@ from pilotglm_common.evaluation.groups import BUCKETS, ByBin, ByRow
 from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
 from pilotglm_common.evaluation.null_model import NullSums
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import encode
+from pilotglm_common.kernel.columns import prepared_response, with_offsets
 from pilotglm_common.kernel.estimable import not_estimable
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.means import means_at
 from pilotglm_common.kernel.rows import beyond_bounds, row_terms
+from pilotglm_common.kernel.stacked import layout_of, matrix_of
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, OFFSET, WEIGHTS, Frame
+from pilotglm_common.model.likelihoods.likelihood import Compared, Likelihood
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model
 from pilotglm_common.numerics.arrays import Floats, Mask
@@ -62,7 +63,11 @@ class Scorer:
     @property
     def width(self) -> int:
         widest = max(len(self.columns), len(self.request.model.inputs), self.request.design.width)
-        return widest * (1 + bool(self.request.effects)) + _ARRAYS
+        return (
+            widest * (1 + bool(self.request.effects))
+            + _ARRAYS
+            + 3 * len(self.request.design.predictors)
+        )
 
     @property
     def result_bytes(self) -> int:
@@ -72,7 +77,7 @@ class Scorer:
 
     @cached_property
     def _effects(self) -> EffectSummer:
-        return EffectSummer(self.request, Layout(self.request.design))
+        return EffectSummer(self.request, layout_of(self.request.design))
 
     def usable(self, batch: Batch) -> Usable:
         """The rows that have a prediction and a response."""
@@ -102,28 +107,40 @@ class Scorer:
         if predicted is None:
             return found
         request, frame, family = self.request, framed.frame, self.request.model.family
-        (y, others), faults = new_response(request.design, frame), Faults()
-        faults.check_range(request.model, y, "Recode it, or leave those rows out by --where.")
-        if faults.counts:
-            return replace(found, census=replace(found.census, faults=faults.counts))
         weights, offset = frame.optional(WEIGHTS), frame.optional(OFFSET)
+        variance: Floats | None
+        if isinstance(family, Likelihood):
+            found, (y, mu, variance, rank, _) = self._of_several(
+                family, found, frame, predicted.eta
+            )
+        else:
+            (y, others), faults = new_response(request.design, frame), Faults()
+            faults.check_range(request.model, y, "Recode it, or leave those rows out by --where.")
+            if faults.counts:
+                return replace(found, census=replace(found.census, faults=faults.counts))
+            mu, rank, variance = means_at(family, predicted.eta)
+            has_intercept = bool(request.design.intercepts)
+            found = replace(
+                found,
+                totals=_totals(found.totals, family, predicted.eta, mu, y, weights),
+                others=others,
+                null=_null(family, [y, weights, offset], has_intercept),
+                effects=self._effects.sums(framed, predicted, check),
+            )
 
         def weighted(x: Floats | None) -> Floats | None:
             return weights if x is None else x if weights is None else x * weights
 
-        mu, rank, variance = means_at(family, predicted.eta)
         exposure = (
             loops.exponentials(offset, 1) if request.has_exposure and offset is not None else None
         )
         expected = weighted(mu)
         spread = expected if variance is mu else weighted(variance)
         terms: ByRow = (None, weights, weighted(exposure), weighted(y), expected, spread)
-        totals = _totals(found.totals, family, predicted.eta, mu, y, weights)
         arbitrary = int(not_estimable(predicted.matrix, request.unidentified).sum())
-        totals = totals._replace(not_estimable=arbitrary, constant=self._constant(framed, y))
+        totals = found.totals._replace(not_estimable=arbitrary, constant=self._constant(framed, y))
         if (counts := frame.optional(FREQUENCIES)) is not None:
             totals = totals._replace(frequencies=float(counts.sum()))
-        has_intercept = any(not term.parts for term in request.design.terms)
         seen = KeptRows(self.view, batch.of(self.view.columns), framed.rows.places)
         clustered = terms
         if request.clusters:
@@ -135,15 +152,25 @@ class Scorer:
             found,
             census=replace(found.census, rows=frame.rows),
             totals=totals,
-            others=others,
-            null=_null(family, [y, weights, offset], has_intercept),
             by_mean=ByBin.of(rank, clustered if exposure is None else terms, _TIED_BITS),
             by_rate=found.by_rate
             if exposure is None
             else ByBin.of(mu / exposure, clustered, _TIED_BITS),
             by=tuple(breakdown(self.view, each, seen, clustered) for each in self.view.variables),
-            effects=self._effects.sums(framed, predicted, check),
         )
+
+    def _of_several(
+        self, family: Likelihood, found: Scores, frame: Frame, eta: Floats
+    ) -> tuple[Scores, Compared]:
+        y, weights = prepared_response(family, self.request.design, frame), frame.optional(WEIGHTS)
+        own = family.compared(eta, y, np.ones(frame.rows) if weights is None else weights)
+        totals = found.totals._replace(
+            deviance=row_terms(family, eta, y, weights).deviance,
+            squared_error=weighted_sum(np.square(own.observed - own.expected), weights),
+            zero=int(np.count_nonzero(own.observed == 0)),
+            one=int(np.count_nonzero(own.observed == 1)),
+        )
+        return replace(found, totals=totals, outcomes=own.outcomes), own
 
     def _constant(self, framed: ModelFrame, y: Floats) -> float:
         model = self.request.model
@@ -168,10 +195,8 @@ class Scorer:
     def _predicted(self, framed: ModelFrame) -> Predicted | None:
         if not framed.frame.rows:
             return None
-        matrix = loops.Matrix(encode(self._effects.layout, framed.frame))
-        eta = matrix.times(self._effects.in_slots)
-        if (offset := framed.frame.optional(OFFSET)) is not None:
-            eta += offset
+        matrix = matrix_of(self._effects.layout, framed.frame)
+        eta = with_offsets(self.request.design, framed.frame, matrix.times(self._effects.in_slots))
         if self.request.stops_log:
             eta = np.where(eta > -np.inf, eta.clip(-LOG_RANGE, LOG_RANGE), eta)
         return Predicted(matrix, eta)
@@ -201,7 +226,9 @@ def _null(family: Family, columns: Sequence[Floats | None], has_intercept: bool)
 
 def _with_no_mean(family: Family, eta: Floats) -> Mask | None:
     most = _LARGEST_LOG if family.link_name == "log" else np.inf
-    vast = None if -np.inf < eta.min() and eta.max() < most else ~((-np.inf < eta) & (eta < most))
+    vast = None
+    if not -np.inf < eta.min() <= eta.max() < most:
+        vast = np.asarray(~np.atleast_2d((-np.inf < eta) & (eta < most)).all(axis=0))
     return any_of([beyond_bounds(family, eta), vast])
 
 

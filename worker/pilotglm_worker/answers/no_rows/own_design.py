@@ -6,13 +6,21 @@ So every level has a column, and each term comes with all that centring its numb
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pilotglm_common import limits
+from pilotglm_common.messages import Outline
 from pilotglm_common.model.bases import Basis, Polynomials
 from pilotglm_common.model.census import Census
+from pilotglm_common.model.columns.labels import in_order
+from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.factors import Level
+from pilotglm_common.model.frame import RESPONSE
+from pilotglm_common.model.likelihoods.likelihood import INTERCEPT, Likelihood
+from pilotglm_common.model.model import Model
 
 
 def own_design(
@@ -36,6 +44,35 @@ def own_design(
 
     curves = {x: _own_basis(x, bases[x], census) for x in labels if x in bases and x not in levels}
     return Design(tuple(Term(tuple(map(part, term))) for term in found), levels, bases=curves)
+
+
+def own_designs(
+    model: Model,
+    family: Likelihood,
+    design: Design,
+    parts: Sequence[Sequence[tuple[str, ...]]],
+    outline: Outline,
+    census: Census,
+) -> list[Design]:
+    """With the predictors of the outcomes that are here; and the same with only intercepts."""
+    outcomes: tuple[Level, ...] = ()
+    if (found := census.levels(RESPONSE)) is not None:
+        column = model.type_of(model.response)
+        is_stored = column and (outline.stored_levels or Mark.ORDERED in column.marks)
+        order = outline.outcomes or (
+            column.orders[0] if is_stored and column and column.orders else ()
+        )
+        place = {level: k for k, level in enumerate(order)}
+        ranked = sorted(in_order(found, column), key=lambda level: place.get(level, len(place)))
+        outcomes = family.outcomes_of(model.response.label, ranked)
+    if len(outcomes) == 1:  # the rows then say nothing of how outcomes differ
+        return []
+    own = (own_design(each, outline.bases, census).terms for each in parts)
+    sets = [tuple(term.variables for term in each) for each in own]
+    return [
+        family.completed(replace(design, outcomes=outcomes), sets),
+        family.completed(Design((Term(),), outcomes=outcomes), [INTERCEPT]),
+    ]
 
 
 def spread_of(census: Census, label: str) -> float:

@@ -2,13 +2,13 @@
 where they are separated or too few."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.newton import maximise
+from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Packing, Sums, Wanted
 from pilotglm_common.kernel.thetas import CONSTANT, DEVIANCE
 from pilotglm_common.messages import THETAS, OwnFit
@@ -17,6 +17,8 @@ from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET, RESPONSE
+from pilotglm_common.model.likelihoods.constants import constant_point, units_of
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import plus_diagonal
@@ -43,6 +45,14 @@ def own_fits(
         yield from (each for each in fits if np.isfinite(each.packed).all())
 
 
+def fits_in(
+    family: Likelihood, designs: Sequence[Design], census: Census, sums_at: SumsAt
+) -> list[OwnFit]:
+    """Those of a likelihood with several predictors; or none, if any has no valid point."""
+    fits = [_Search(family, each, census, sums_at).finish() for each in designs]
+    return fits if all(np.isfinite(each.packed).all() for each in fits) else []
+
+
 def _events(census: Census) -> list[Level | None]:
     """Only the master knows which level of a text response is the event, and it may not be here."""
     if RESPONSE in census.moments:
@@ -56,13 +66,19 @@ def _events(census: Census) -> list[Level | None]:
 class _Search:
     def __init__(self, family: Family, design: Design, census: Census, sums_at: SumsAt) -> None:
         self.family, self._design, self._census, self._sums_at = family, design, census, sums_at
-        self._layout, constant = Layout(design), _constant(family, design, census)
-        self._origin = np.eye(1, design.size)[0] * _clear_of_offsets(family, census, constant)
+        self._layout, self._origin = layout_of(design), np.zeros(design.size)
+        prior: Floats | float = _PRIOR
+        if isinstance(family, Likelihood):
+            self._origin = constant_point(family, design, census)
+            prior = _PRIOR * units_of(family, design, self._origin)
+        else:
+            constant = _constant(family, design, census)
+            self._origin[0] = _clear_of_offsets(family, census, constant)
+            prior = _PRIOR * (abs(constant) if family.link.is_power else 1)
         self._point, self._ridge = self._origin, np.zeros(design.size)
         first = self._sums(self._origin, Wanted.NONE)
         if math.isfinite(first.deviance) and not family.is_quadratic:
             dispersion = first.pearson / census.rows if first.pearson > 0 else 1.0
-            prior = _PRIOR * (abs(constant) if family.link.is_power else 1)
             self._ridge = dispersion * np.square(_sizes(design, census) / prior)
             self._climb()
 
@@ -97,7 +113,8 @@ class _Search:
             )
 
         space = Subspace.whole(self._design.size)
-        maximise(objective, space, self._point, self._census.rows, most=_SCANS)
+        search = objective, space, self._point, self._census.rows
+        maximise(*search, most=_SCANS, is_concave=self.family.is_concave)
 
     def _likelihoods(self) -> Floats:
         found = self._sums(self._point, Wanted.NONE, THETAS).at_thetas

@@ -1,6 +1,6 @@
 """Coordinates in which a penalty acts on each coefficient alone.
 
-They are the user's coefficients. Only the intercept, which is free, stays that of centred columns.
+They are the user's coefficients. Only intercepts, which are free, stay those of centred columns.
 """
 
 from dataclasses import replace
@@ -15,8 +15,8 @@ from pilotglm_common.numerics.bordered import Bordered, Symmetric
 
 class Coordinates:
     def __init__(self, design: Design, centring: Centring) -> None:
-        self._centring, self._has_intercept = centring, not design.terms[0].parts
-        kept = centring.changed >= self._has_intercept
+        self._centring, self.intercepts = centring, len(design.intercepts)
+        kept = centring.changed >= self.intercepts
         self._there = replace(centring, changed=centring.changed[kept], added=centring.added[kept])
         self._back = self._there.inverse()
 
@@ -29,8 +29,9 @@ class Coordinates:
     def users(self, point: Floats) -> Floats:
         """Zeros stay exact."""
         found = point.copy()
-        if self._has_intercept:
-            found[0] = self._centring.coefficients(self.centred(point))[0]
+        found[: self.intercepts] = self._centring.coefficients(self.centred(point))[
+            : self.intercepts
+        ]
         return found
 
     def vector(self, gradient: Floats) -> Floats:

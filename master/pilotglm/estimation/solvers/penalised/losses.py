@@ -1,6 +1,7 @@
 """What the solver minimises beside the penalty: a surrogate's deviance, or its quadratic."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
@@ -8,6 +9,7 @@ from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Symmetric
+from pilotglm_common.numerics.linalg import cholesky, made_positive
 
 EXPECTED = 1  # the place of the expected information among the curvatures
 
@@ -40,8 +42,15 @@ Loss = Callable[[Floats, bool], Local]
 def of_surrogate(surrogate: Surrogate, point: Floats, curved: bool) -> Local:
     """The loss at a point. Its curvatures cost most, and come only if it is `curved`."""
     if curved:
-        return Local.of(surrogate.sums(point), surrogate.start.sums.expected)
+        sums = surrogate.sums(point)
+        sums = sums if surrogate.rows.family.is_concave else concave(sums)
+        return Local.of(sums, surrogate.start.sums.expected)
     return Local(*surrogate.first_order(point))
+
+
+def concave(sums: Sums) -> Sums:
+    """With an expected information that is positive definite, where a family has none."""
+    return sums if cholesky(sums.observed) else replace(sums, expected=made_positive(sums.observed))
 
 
 def of_quadratic(surrogate: Surrogate, point: Floats, _: bool) -> Local:

@@ -15,7 +15,13 @@ from pilotglm.estimation.solvers.penalised.active_set import (
 )
 from pilotglm.estimation.solvers.penalised.coordinates import Coordinates
 from pilotglm.estimation.solvers.penalised.fit import PenalisedFit
-from pilotglm.estimation.solvers.penalised.losses import EXPECTED, Local, of_quadratic, of_surrogate
+from pilotglm.estimation.solvers.penalised.losses import (
+    EXPECTED,
+    Local,
+    concave,
+    of_quadratic,
+    of_surrogate,
+)
 from pilotglm.estimation.solvers.penalised.penalties import Penalty, elastic_net
 from pilotglm.estimation.solvers.penalised.proximal_newton import Effort, minimise
 from pilotglm.estimation.solvers.penalised.within_bounds import WithinBounds
@@ -51,8 +57,10 @@ class PenalisedProblem:
         else:
             moments = rows.gram(rows.weights), rows.project(rows.weights), rows.weights.sum()
             found = spreads.from_moments(coordinates, *moments)
-        idle = spreads.idle(found, coordinates.matrix(sums.expected).diagonal())
-        unit = min(sums.deviance, sums.pearson or math.inf) / setup.census.observations
+        sizes = coordinates.matrix(sums.expected).diagonal()
+        idle = spreads.idle(found, sizes, coordinates.intercepts)
+        size = setup.family.size_of(sums.deviance, setup.census.weight)
+        unit = min(size, sums.pearson or math.inf) / setup.census.observations
         return cls(
             coordinates, found, idle, setup.options.l1_ratio, setup.census, constraints, unit
         )
@@ -64,7 +72,8 @@ class PenalisedProblem:
         found = spreads.from_moments(
             self.coordinates, total.moments, total.totals, self.census.weight
         )
-        return replace(self, spreads=found, idle=spreads.idle(found, total.moments.diagonal()))
+        idle = spreads.idle(found, total.moments.diagonal(), self.coordinates.intercepts)
+        return replace(self, spreads=found, idle=idle)
 
     def penalty(self, strength: float) -> Penalty:
         """An infinite strength leaves only the free coefficients."""
@@ -84,7 +93,8 @@ class PenalisedProblem:
     def start(self, surrogate: Surrogate) -> PenalisedFit:
         """The surrogate's own starting point, as a fit to begin from."""
         centred, sums = surrogate.start
-        point, local = self.coordinates.of(centred), Local.of(sums).converted(self.coordinates)
+        local = Local.of(sums if surrogate.rows.family.is_concave else concave(sums))
+        point, local = self.coordinates.of(centred), local.converted(self.coordinates)
         return PenalisedFit(surrogate, 0, self.penalty(0), point, centred, local, self.constraints)
 
     def solve(

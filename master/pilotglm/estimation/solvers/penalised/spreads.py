@@ -30,7 +30,7 @@ def from_census(design: Design, census: Census) -> Floats:
             cells = census.cells[part.label,]
             counts = cells.at([design.levels[part.label], cells.levels[-1]]).sum(axis=1)
             shares = counts[part.contrast :] / census.rows
-            spreads[span] = np.sqrt(shares * (1 - shares))
+            spreads[span] = np.resize(np.sqrt(shares * (1 - shares)), len(span))
     return spreads
 
 
@@ -43,8 +43,8 @@ def from_moments(
     return np.sqrt(np.where(variances > _ROUNDING * squares, variances, 0))
 
 
-def idle(spreads: Floats, sizes: Floats) -> Mask:
-    """Constant columns, but for the first that is not zero: the intercept, or one that serves."""
+def idle(spreads: Floats, sizes: Floats, intercepts: int) -> Mask:
+    """Constant columns, but for the intercepts; or with none, the first that can serve as one."""
     constant = spreads == 0
-    constant[np.flatnonzero(constant & (sizes > 0))[:1]] = False
+    constant[np.flatnonzero(constant & (sizes > 0))[:1]] = constant[:intercepts] = False
     return np.asarray(constant)

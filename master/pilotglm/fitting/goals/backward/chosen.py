@@ -9,7 +9,8 @@ from pilotglm.formula.coding import centred_by
 from pilotglm.inference.covariance import Errors
 from pilotglm.inference.outcome import Outcome
 from pilotglm_common.model.centring import Centring
-from pilotglm_common.model.design import Design, Term
+from pilotglm_common.model.design import Term
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.low_rank import Covariance, LowRank, dense, mapped
@@ -22,14 +23,13 @@ class Chosen:
         self._whole, self.columns = whole, whole.design.columns(kept)
         own = whole.design.subset(kept)
         labels = own.variables
-        plain = Design(
-            tuple(Term(tuple(replace(x, centre=0.0) for x in term.parts)) for term in own.terms),
-            {label: each for label, each in own.levels.items() if label in labels},
-            own.event,
-            {label: each for label, each in own.level_names.items() if label in labels},
-            {label: each for label, each in own.bases.items() if label in labels},
-            {label: each for label, each in own.contrasts.items() if label in labels},
-            own.summaries,
+        plain = replace(
+            own,
+            terms=tuple(Term(tuple(replace(x, centre=0.0) for x in t.parts)) for t in own.terms),
+            levels={label: each for label, each in own.levels.items() if label in labels},
+            level_names={k: x for k, x in own.level_names.items() if k in {*labels, RESPONSE}},
+            bases={label: each for label, each in own.bases.items() if label in labels},
+            contrasts={label: each for label, each in own.contrasts.items() if label in labels},
         )
         self.design = centred_by(whole.census, plain)
         self._centring = Centring.of(self.design)

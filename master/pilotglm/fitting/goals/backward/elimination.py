@@ -111,11 +111,15 @@ class Elimination:
         terms = (t for t in _outermost(design, kept) if design.terms[t].label in known or not known)
         coded = [t for t in kept if design.factors(design.terms[t]) or not design.terms[t].parts]
         is_plain = not design.terms[0].parts and all(len(design.terms[t].parts) < 2 for t in coded)
+        is_plain &= not design.predictors
         return [t for t in terms if is_plain or not _recodes_others(design, kept, t)]
 
     def _step(self, dropped: str | None, df: int, change: float) -> Step:
         model, theta = self.model, self.theta
-        deviance, size = max(model.maximum.deviance, 0.0), model.rank + bool(theta and theta.alpha)
+        deviance, size = (
+            max(model.maximum.deviance, model.family.least_deviance),
+            model.rank + bool(theta and theta.alpha),
+        )
         return Step(dropped, df, deviance, self._value(deviance, size), change)
 
     def _value(self, deviance: float, size: int) -> float | None:
@@ -133,10 +137,14 @@ def _outermost(design: Design, kept: Sequence[int]) -> Iterator[int]:
 
 def _recodes_others(design: Design, kept: Sequence[int], dropped: int) -> bool:
     """Whether it is a margin in effect, as the first factor is of a model with no intercept."""
-    rest = [design.terms[t].parts for t in kept if t != dropped]
-    coded = coded_terms([tuple(part.label for part in parts) for parts in rest], design.levels)
-    return any(
-        old.contrast != new.contrast
-        for parts, term in zip(rest, coded, strict=True)
-        for old, new in zip(parts, term.parts, strict=True)
-    )
+    smaller = design.subset([t for t in kept if t != dropped])
+    for k in range(len(design.parts) or 1):
+        rest = [term.parts for term in smaller.terms if k in smaller.holders(term)]
+        coded = coded_terms([tuple(part.label for part in parts) for parts in rest], design.levels)
+        if any(
+            old.contrast != new.contrast
+            for parts, term in zip(rest, coded, strict=True)
+            for old, new in zip(parts, term.parts, strict=True)
+        ):
+            return True
+    return False

@@ -48,10 +48,11 @@ class Nested:
         start = nearest_in(space, point, self.whole.start.sums.expected)
         start = space.point(point[space.free]) if start is None else start
         null = space.point(self.null.submodel.embed(self.null.fit.estimate)[space.free])
-        worst = 2 * self.null.fit.deviance  # beyond it, Newton's method would crawl
+        worst, weight = self.null.fit.deviance, self.setup.census.weight
+        worst += outer.family.size_of(worst, weight)  # beyond it, Newton's method would crawl
         way = (start + share * (null - start) for share in _WAY_TO_NULL)
         return next((x for x in way if outer.surrogate.deviance(x) < worst), start)
 
     @cached_property
     def _pilot_gram(self) -> Symmetric:
-        return self.whole.fit.rows.gram(np.ones(len(self.whole.fit.rows.y)))
+        return self.whole.fit.rows.gram(np.ones(self.whole.fit.rows.sample.rows))

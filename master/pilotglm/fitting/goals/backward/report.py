@@ -71,8 +71,7 @@ class Reporter:
         return replace(own, formula=self._text(own.design), model=model), outcome
 
     def _text(self, design: Design) -> str:
-        terms = tuple(tuple(part.label for part in term.parts) for term in design.terms)
-        return str(replace(self._formula, terms=terms))
+        return str(self._formula.keeping({term.variables for term in design.terms}))
 
     def _notices(self, design: Design, calls: list[CloseCall], is_last: bool) -> Iterator[Notice]:
         yield Notice(

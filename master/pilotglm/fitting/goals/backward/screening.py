@@ -69,6 +69,8 @@ def _change(at: Remainders, step: Floats) -> float:
     rows, after = at.rows, at.after
     if rows.family.is_quadratic:
         return 0.0
+    if not rows.family.is_glm:  # the observed information may fall at any rate
+        return math.inf
     rates = np.abs(np.nan_to_num(at.slopes.expected / after.expected))
     if not rows.family.is_canonical:  # the observed can move where the expected is constant
         rates += 1 / np.abs(after.eta) if rows.family.link.is_power else 1

@@ -24,7 +24,8 @@ class ExpansionPoints:
             each: start.local.deviance + 2 * penalty.value(start.point * ~self.problem.idle)
             for each, start in self.starts.items()
         }
-        enough = min(values.values()) * (1 + 1e-11) + 1e-3 * self.problem.unit
+        least = min(values.values())
+        enough = least + 1e-11 * abs(least) + 1e-3 * self.problem.unit
         return [each for each, value in values.items() if value <= enough][-1]
 
     def solve(

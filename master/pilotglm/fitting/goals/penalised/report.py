@@ -56,7 +56,7 @@ def _points(path: Path) -> Iterator[PathPoint]:
             each.strength,
             int(np.count_nonzero(each.point[problem.spreads > 0])),
             each.df,
-            max(each.local.deviance, 0.0),
+            max(each.local.deviance, path.family.least_deviance),
             max(float(excess), 0.0) if math.isfinite(excess) else None,
             problem.coordinates.users(each.point).tolist() if is_listed else None,
         )

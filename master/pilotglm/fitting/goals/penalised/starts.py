@@ -96,7 +96,9 @@ class PilotPath:
         chosen = list(dict.fromkeys([best, null]))
         for _ in range(_MORE_POINTS):
             gaps = [min(_distance(fit, each) for each in chosen) for fit in path]
-            if max(gaps) > _NEAR * null.local.deviance:
+            if max(gaps) > _NEAR * self.family.size_of(
+                null.local.deviance, pilot.rows.census.weight
+            ):
                 chosen.append(path[int(np.argmax(gaps))])
         return chosen
 
