@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty import choices, trials, without_rows
+from benchmarks.honesty import choices, outcomes, trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
@@ -59,16 +59,23 @@ def main() -> None:
     ways = parser.add_mutually_exclusive_group()
     ways.add_argument("--without-rows", action="store_true", help="with --sampling none")
     ways.add_argument("--choices", action="store_true", help="with --penalty and --select")
+    parser.add_argument("--outcomes", action="store_true", help="families of several predictors")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options, console = parser.parse_args(), Console(stderr=True)
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
     way = without_rows if options.without_rows else choices if options.choices else trials
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        jobs = {str(x): pool.submit(way.of_hard_table, seeds, x) for x in product(TROUBLES, MODELS)}
-        jobs |= {
-            str(x): pool.submit(way.of_analysis, seeds, x) for x in product(TROUBLES, ANALYSES)
-        }
-        jobs |= {FLIGHTS[k][0]: pool.submit(way.of_flights, seeds, k) for k in range(len(FLIGHTS))}
+        if options.outcomes:
+            each_case = outcomes.with_no_rows if options.without_rows else outcomes.with_rows
+            jobs = {str(x): pool.submit(each_case, seeds, x) for x in outcomes.CASES}
+        else:
+            kinds = (way.of_hard_table, MODELS), (way.of_analysis, ANALYSES)
+            jobs = {
+                str(x): pool.submit(run, seeds, x)
+                for run, own in kinds
+                for x in product(TROUBLES, own)
+            }
+            jobs |= {x[0]: pool.submit(way.of_flights, seeds, k) for k, x in enumerate(FLIGHTS)}
         for name, job in track(jobs.items(), console=console, transient=True):
             for group, own in job.result().items():
                 found[group] += own
@@ -77,15 +84,10 @@ def main() -> None:
                         group == EXACT and not (each.exact and each.worst < 0.01)
                     ):
                         console.print(name, group, each, markup=False)
-    if options.without_rows:
-        publish("accuracy.md", "without-rows", without_rows.summary(found), options.write)
-    else:
-        publish(
-            "accuracy.md",
-            "choices" if options.choices else "honesty",
-            summary(found, "exact answer" if options.choices else "MLE"),
-            options.write,
-        )
+    place, goal = ("choices", "exact answer") if options.choices else ("honesty", "MLE")
+    figures = without_rows.summary(found) if options.without_rows else summary(found, goal)
+    place = ("without-rows" if options.without_rows else place) + "-outcomes" * options.outcomes
+    publish("accuracy.md", place, figures, options.write)
 
 
 if __name__ == "__main__":

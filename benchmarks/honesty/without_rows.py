@@ -22,16 +22,16 @@ _KNOTS = {
 
 
 def of_hard_table(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
-    return _of_problems("Hard tables", (hard_problem(*case, seed, _ROWS) for seed in seeds))
+    return of_problems("Hard tables", (hard_problem(*case, seed, _ROWS) for seed in seeds))
 
 
 def of_analysis(seeds: range, case: tuple[str, str]) -> dict[str, list[Trial]]:
     problems = (with_knots(hard_analysis(*case, seed, _ROWS)) for seed in seeds)
-    return _of_problems("Hard tables, with splines, θ, clusters or --anova", problems)
+    return of_problems("Hard tables, with splines, θ, clusters or --anova", problems)
 
 
 def of_flights(_: range, number: int) -> dict[str, list[Trial]]:
-    return _of_problems("Flights", [flights_problem(number)])
+    return of_problems("Flights", [flights_problem(number)])
 
 
 def summary(found: dict[str, list[Trial]]) -> str:
@@ -56,7 +56,7 @@ def summary(found: dict[str, list[Trial]]) -> str:
     )
 
 
-def _of_problems(group: str, problems: Iterable[Problem]) -> dict[str, list[Trial]]:
+def of_problems(group: str, problems: Iterable[Problem]) -> dict[str, list[Trial]]:
     found = defaultdict(list)
     for problem in problems:
         problem = problem._replace(options={**problem.options, "threads": 1})

@@ -12,7 +12,7 @@ from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.assessment import Assessment
 from pilotglm.inference.covariance import Errors
 from pilotglm.inference.cross_validation import cross_validated
-from pilotglm.inference.row_checks import RowChecks, check_rows_at
+from pilotglm.inference.row_checks import RowChecks, check_rows_at, is_mixture_faint
 from pilotglm.inference.sandwich.effective_clusters import effective_clusters
 from pilotglm.inference.summaries import CrossValidation, Penalised, Selected
 from pilotglm.inference.tests import Comparison
@@ -59,6 +59,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         effective = effective_clusters(setup, estimate.at, estimate.bread)
         errors = estimate.errors._replace(effective=effective)
     rows = check_rows_at(setup, estimate.at, start)
+    rows = rows._replace(is_faint=is_mixture_faint(estimate.at, estimate.bread))
     # With no rows to show it, separation is what takes a predictor far out.
     if not setup.pilot.rows and len(full.separation.columns):
         rows = rows._replace(far_out=bool(np.abs(full.surrogate.point).max() > LOG_RANGE / 2))

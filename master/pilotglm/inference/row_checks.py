@@ -7,10 +7,13 @@ import numpy as np
 from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import Covariance
 
 _SHARE, _ROWS = 0.05, 50  # of Pearson's statistic; and as much as so many average rows
+_CLEAR = 9  # a squared z, to which each coefficient of a mixture's share adds 2
 
 
 class RowChecks(NamedTuple):
@@ -21,6 +24,7 @@ class RowChecks(NamedTuple):
     extreme_share: float
     # Shards whose workers, of the first release, summed rows beyond `LOG_RANGE` as if at its end.
     stopped: list[str]
+    is_faint: bool = False  # whether the extra zeros are too few to be sure that there are any
 
 
 def check_rows_at(setup: Setup, at: Remainders, counted: Surrogate) -> RowChecks:
@@ -37,6 +41,19 @@ def check_rows_at(setup: Setup, at: Remainders, counted: Surrogate) -> RowChecks
         _extreme_share(at),
         [shard.name for shard, span in spans if not shard.types and is_far[span].any()],
     )
+
+
+def is_mixture_faint(at: Remainders, covariance: Covariance) -> bool:
+    """Whether its rarer part is no clearer than one that a search over its terms finds in noise."""
+    rows, family = at.rows, at.rows.family
+    if not isinstance(family, Likelihood) or not rows.sample.rows:
+        return False
+    if (found := family.latent_share(at.after.eta)) is None:
+        return False
+    total, gradient = float(rows.weights @ found[0]), rows.project(rows.weights * found[1])
+    clear = _CLEAR + 2 * np.count_nonzero(gradient)
+    unit = rows.census.weight / rows.census.rows
+    return bool(total < unit or total * total < clear * (gradient @ (covariance @ gradient)))
 
 
 def _shard_residuals(at: Remainders) -> Floats:

@@ -12,6 +12,7 @@ from pilotglm.estimation.approximations.coverage import (
 )
 from pilotglm.estimation.approximations.remainders import DRAWS, EITHER_WAY
 from pilotglm.estimation.samples.leverages import leverages_under
+from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
 from pilotglm.inference.covariance import Estimate
@@ -36,6 +37,8 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     doubted = doubted if best.converged and not at.may_cross_bound else 1
     errors += np.outer(doubted * step, EITHER_WAY)
     distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
+    if isinstance(solution, SurrogateMaximum) and solution.way_off:
+        distances += np.sqrt(solution.way_off.gain) * EITHER_WAY
 
     robust, groups, buckets = setup.options.robust, column_groups(setup), np.zeros(centring.size)
     variances = _error_of_variances(estimate, errors, distances, groups)

@@ -75,6 +75,7 @@ class LikelihoodRatios:
         at, best = null.remainders, null.maximum
         is_poor = bool(at.score.any() and len(poorly_sampled(null.surrogate, null.space)))
         error = at.deviance_error(is_poor).less(self.error)
+        error += null.way_off.gain if null.way_off else 0
         return self._with(best.deviance, self._full.rank - null.rank, error, best.converged)
 
     def _by_model(self, null: SurrogateMaximum, to_beat: float) -> Comparison | None:

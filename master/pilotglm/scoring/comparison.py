@@ -115,11 +115,8 @@ def _difference(a: Record, b: Record) -> str | None:
     """The saved counts and means are a fingerprint of the rows."""
 
     def measured(record: Record) -> list[object]:
-        own: list[Variable | None] = [
-            (model := record.model).response,
-            model.failures,
-            *model.times,
-        ]
+        model = record.model
+        own: list[Variable | None] = [model.response, model.failures, *model.times]
         return [
             record.design.event,
             model.family.censoring,

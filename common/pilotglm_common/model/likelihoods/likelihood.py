@@ -96,6 +96,10 @@ class Likelihood(Family, ABC):
     def compared(self, eta: Floats, y: Floats, weights: Floats) -> Compared:
         """For `evaluate`."""
 
+    def latent_share(self, eta: Floats) -> tuple[Floats, Floats] | None:
+        """Of a mixture: each row's chance of the part that may be absent, and its derivatives."""
+        return None
+
     def rough_start(self, census: Census, outcomes: Sequence[Level], count: int) -> Floats:
         """As `start`, for no offset and with no rows to see."""
         totals = np.array([census.response.get(each, 0.0) for each in outcomes])

@@ -120,6 +120,11 @@ class ZeroInflated(_TwoParts):
         log_mean, zeros = self._start(y, weights)
         return np.array([log_mean, self.link.eta(np.array([zeros / 2]))[0], 0][:count])
 
+    def latent_share(self, eta: Floats) -> tuple[Floats, Floats]:
+        extra, slopes = tails_of(self.link_name, eta[1]), np.zeros(eta.shape)
+        slopes[1] = (share := np.exp(extra.log_mu)) * extra.rise
+        return share, slopes
+
     def _split(self, eta: Floats) -> tuple[Floats, Floats]:
         extra, none = tails_of(self.link_name, eta[1]), count_terms(eta[0], self._theta(eta))
         return np.exp(extra.log_mu) + np.exp(extra.log_rest + none.log_chance), extra.log_rest

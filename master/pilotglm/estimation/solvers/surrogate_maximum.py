@@ -16,7 +16,7 @@ from pilotglm.estimation.solvers.bounds import (
     Objective,
     maximise_within,
 )
-from pilotglm.estimation.solvers.flat_directions import flat_directions
+from pilotglm.estimation.solvers.flat_directions import WayOff, flat_directions, way_off
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import Separation, find_separation, proposed_directions
 from pilotglm.estimation.solvers.solution import Solution
@@ -106,6 +106,17 @@ class SurrogateMaximum(Solution):
         if self.separation is self._foreseen:
             return self._searched
         return self.submodel.space.holding(self.held, self.maximum.point)
+
+    @cached_property
+    def way_off(self) -> WayOff | None:
+        """With several predictors, if the estimate is on a flat stretch that is no maximum."""
+        if self.family.is_glm or self.separation.proven:
+            return None
+        point = self.maximum.point
+        space = self.submodel.space.holding(self.aliased.columns, point)
+        return way_off(
+            self.remainders, space, self.separation.directions, self.sums_at(point).score
+        )
 
     def sums_at(self, estimate: Floats) -> Sums:
         return self.surrogate.sums(estimate, with_meat=True)

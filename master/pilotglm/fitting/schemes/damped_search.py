@@ -98,6 +98,8 @@ class DampedSearch:
 
     def _aim(self, damping: float) -> Floats | None:
         best, space, (start, at_start) = self.best, self.best.space, self.best.start
+        if best.way_off is not None:
+            return best.maximum.point + best.way_off.step
         if not best.separation.proven:  # following it is the only way to find out
             space = best.submodel.space.holding(best.aliased.columns, start)
         if self.is_plain:

@@ -49,7 +49,7 @@ def accuracy_warnings(
         if setup.options.method == "global":
             cause = "Newton's method ran out of rounds."
         yield Notice("not-converged", f"{cause} {remedy}")
-    else:
+    if outcome.converged or outcome.rows.is_faint:
         yield from islice(other_maxima(setup, outcome), 1)
 
     likely, most = accuracy.worst(measured)
@@ -100,6 +100,13 @@ def _rough_errors(
 
 def other_maxima(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
     """Signs that the maximum may be only a local one, which no further round would cure."""
+    if outcome.rows.is_faint:
+        yield Notice(
+            "local-maximum",
+            "The counts show no clear excess of zeros. The likelihood is then nearly flat in the "
+            "zeros' coefficients and may have several maxima, so do not rely on those or on their "
+            f"standard errors. Try --family {setup.family.name.removeprefix('zero-inflated-')}.",
+        )
     judged = setup.options.method in ("corrected", "global") and outcome.separation.proven
     # Beside the likely error, and the rounding of a perfect fit.
     margin = outcome.dispersion + 1e-9 * abs(outcome.comparisons[0].deviance)
