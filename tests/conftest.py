@@ -19,7 +19,12 @@ from tests.data import simulate, write_shards
 from tests.keys import make_keys
 
 pytest.register_assert_rewrite(
-    "tests.r_cases", "tests.r_analyses", "tests.r_choices", "tests.commands", "tests.meanings"
+    "tests.r_cases",
+    "tests.r_analyses",
+    "tests.r_choices",
+    "tests.r_outcomes",
+    "tests.commands",
+    "tests.meanings",
 )
 settings.register_profile(
     "seeded",

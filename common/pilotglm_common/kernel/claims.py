@@ -12,17 +12,18 @@ With several predictors, each makes such claims, by its own leverages and at its
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pilotglm_common.kernel.probes import Assessing, Claiming, Influence, Probes
 from pilotglm_common.kernel.rows import RowTerms, beyond_bounds, row_terms
-from pilotglm_common.kernel.stacked import StackedLayout, StackedMatrix
+from pilotglm_common.kernel.stacked import StackedLayout
 from pilotglm_common.kernel.sums import OUTSIDE, Block, Packing
 from pilotglm_common.kernel.thetas import add_at_thetas
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
-from pilotglm_common.numerics.by_row import sizes
+from pilotglm_common.numerics.by_row import diagonal, sizes
 
 CLAIMS = 4
 CLAIM_OF_APART = 1e300  # outranks any other when a sample is thinned
@@ -89,7 +90,11 @@ class Assessor:
 
     def add(self, block: Block, out: Floats, claims: Floats) -> Indices:
         """Returns the rows set apart, which `out` counts as outside."""
-        left = block.add_in_one_pass(self.coefficients, self.packing, out, self.assessing, claims)
+        left = None
+        if not self.by_predictor:
+            left = block.add_in_one_pass(
+                self.coefficients, self.packing, out, self.assessing, claims
+            )
         if left is None:
             return self.add_in_steps(block, out, claims)[1]
         if not len(left):
@@ -108,7 +113,13 @@ class Assessor:
             apart = set_apart(influence, family, eta, *terms[3:6])
             terms = row_terms(family, eta, block.y, block.weights, apart)
             out[OUTSIDE] += np.count_nonzero(apart)
-        claiming = None
+        claiming: Any = None
+        if self.by_predictor:
+            own = np.abs(diagonal(terms.observed))
+            claiming = {
+                k: Claiming(x, terms.score[k], own[k], own[k], block.weights, claims)
+                for k, x in self.by_predictor
+            }
         if probes is not None:
             weights = block.weights
             if for_nearness:
@@ -116,11 +127,6 @@ class Assessor:
                 weights = near + (1.0 if weights is None else weights)
             claiming = Claiming(probes, *terms[3:6], weights, claims)
         block.add_terms(terms, self.packing, out, claiming)
-        for k, own in self.by_predictor:
-            assert isinstance(block.matrix, StackedMatrix)
-            size = np.abs(terms.observed.entry(k, k))
-            claiming = Claiming(own, terms.score[k], size, size, block.weights, claims)
-            block.matrix.add_claims_of(k, claiming)
         if thetas := self.packing.thetas:
             with np.errstate(all="ignore"):
                 add_at_thetas(block, eta, apart, terms, thetas, out[self.packing.at_thetas])

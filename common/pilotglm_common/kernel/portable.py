@@ -22,6 +22,16 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
 
 
+class Products(NamedTuple):
+    """Asks for X'WX under one set of weights; and perhaps for X'r, and for claims."""
+
+    weights: Floats
+    gram: Floats
+    residual: Floats | None = None
+    score: Floats | None = None
+    claiming: Claiming | None = None
+
+
 class Matrix:
     """What a fit asks of a model matrix. Vectors are in the layout's slots."""
 
@@ -29,7 +39,9 @@ class Matrix:
         self.columns = columns
 
     def times(self, coefficients: Floats) -> Floats:
-        """X b."""
+        """X b; or a line of that for each line of coefficients."""
+        if coefficients.ndim > 1:
+            return np.array([self.times(each) for each in coefficients])
         eta = np.zeros(self.columns.rows)
         for rows, tile in self._tiles():
             eta[rows] = coefficients[: len(tile)] @ tile
@@ -96,11 +108,16 @@ class Matrix:
         gram: Floats,
         claiming: Claiming | None,
     ) -> None:
-        """The two products above, and any claims. The compiled loop reads the rows only once."""
-        self.add_projection(residual, score)
-        self.add_gram(weights, gram)
-        if claiming is not None:
-            self.add_claims(claiming)
+        self.add_all([Products(weights, gram, residual, score, claiming)])
+
+    def add_all(self, wanted: Sequence[Products]) -> None:
+        """The compiled loop reads the rows only once for them all."""
+        for weights, gram, residual, score, claiming in wanted:
+            if residual is not None and score is not None:
+                self.add_projection(residual, score)
+            self.add_gram(weights, gram)
+            if claiming is not None:
+                self.add_claims(claiming)
 
     def add_claims(self, claiming: Claiming) -> None:
         (table, scales, (first, second, third, *rates)), score, observed, expected = claiming[:4]

@@ -5,22 +5,25 @@ ordinary X'WX, over the terms of both; or only an X'w, if one of the two is a pa
 """
 
 import functools
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pilotglm_common.kernel import loops, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Columns, Layout
-from pilotglm_common.kernel.probes import Claiming
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.by_row import ByRow, RowMatrices
 from pilotglm_common.numerics.low_rank import dense
+
+# Blocks that share one reading of the rows, whose sums must stay in the processor's cache.
+_MOST_AT_ONCE, _SUMS_AT_ONCE = 16, 1 << 14
 
 
 class Strand(NamedTuple):
@@ -32,7 +35,7 @@ class Strand(NamedTuple):
 
     @property
     def is_parameter(self) -> bool:
-        return self.layout.design.terms == (Term(),)
+        return _is_constant(self.layout)
 
 
 class _Pair(NamedTuple):
@@ -42,6 +45,10 @@ class _Pair(NamedTuple):
     within: tuple[Indices, Indices]  # each one's columns there
     span: slice
     is_vector: bool
+
+
+def _is_constant(layout: Layout) -> bool:
+    return layout.design.terms == (Term(),)
 
 
 def layout_of(design: Design) -> Layout:
@@ -110,9 +117,10 @@ class StackedMatrix(portable.Matrix):
 
     def times(self, coefficients: Floats) -> Floats:
         eta = np.empty((len(self._strands), self.columns.rows))
-        for own, line in zip(self._strands, eta, strict=True):
-            part = coefficients[own.slots]
-            line[:] = part if own.is_parameter else self._of(own.layout).times(part)
+        for layout in {own.layout for own in self._strands}:
+            sharing = [k for k, own in enumerate(self._strands) if own.layout is layout]
+            lines = np.array([coefficients[self._strands[k].slots] for k in sharing])
+            eta[sharing] = lines if _is_constant(layout) else self._of(layout).times(lines)
         return eta
 
     def add_projection(self, residual: Floats, out: Floats) -> None:
@@ -137,17 +145,43 @@ class StackedMatrix(portable.Matrix):
 
     def add_gram(self, weights: ByRow, out: Floats) -> None:
         """Weights that are no `RowMatrices` are their diagonals."""
-        for _, (layout, _, span, is_vector), entry in self._entries(weights):
+        self._add_products(weights, out, {})
+
+    def add_together(
+        self, residual: Floats, score: Floats, weights: ByRow, gram: Floats, claiming: Any
+    ) -> None:
+        """`claiming` has a `Claiming` for any predictors that make claims, by their numbers."""
+        besides = {}
+        for k, (own, line) in enumerate(self._lines(residual)):
+            claims = claiming.get(k) if claiming else None
+            if not own.is_parameter:
+                besides[k, k] = line, score[own.slots], claims
+                continue
+            score[own.slots] += line.sum()
+            if claims is not None:
+                self._of(own.layout).add_claims(claims)
+        self._add_products(weights, gram, besides)
+
+    def _add_products(
+        self, weights: ByRow, out: Floats, besides: Mapping[Any, tuple[Any, ...]]
+    ) -> None:
+        """`besides` has the rest of the `Products` for some pairs of predictors."""
+        waiting = defaultdict[Layout, list[portable.Products]](list)
+        for place, (layout, _, span, is_vector), entry in self._entries(weights):
             if is_vector:
                 self._project(layout, entry, out[span])
-            else:
-                self._of(layout).add_gram(entry, out[span])
-
-    def add_claims_of(self, k: int, claiming: Claiming) -> None:
-        self._of(self._strands[k].layout).add_claims(claiming)
+                continue
+            waiting[layout].append(portable.Products(entry, out[span], *besides.get(place, ())))
+            if (
+                len(waiting[layout]) * len(layout.dense) ** 2 > _SUMS_AT_ONCE
+                or len(waiting[layout]) >= _MOST_AT_ONCE
+            ):
+                self._of(layout).add_all(waiting.pop(layout))
+        for layout, wanted in waiting.items():
+            self._of(layout).add_all(wanted)
 
     def _project(self, layout: Layout, values: Floats, out: Floats) -> None:
-        if layout.design.terms == (Term(),):
+        if _is_constant(layout):
             out += values.sum()
         else:
             self._of(layout).add_projection(values, out)

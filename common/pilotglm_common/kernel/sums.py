@@ -19,8 +19,17 @@ from pilotglm_common.kernel.rows import (
     row_terms,
 )
 from pilotglm_common.kernel.stacked import matrix_of
+from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import (
+    FREQUENCIES,
+    OFFSET,
+    RESPONSE,
+    TIMES,
+    WEIGHTS,
+    ZERO_OFFSET,
+    Frame,
+)
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.by_row import ByRow, outer
@@ -188,6 +197,9 @@ class Block:
     ) -> Indices | None:
         """Returns the rows that it left for `add_terms`; or None, where no compiled loop serves."""
         matrix, spans = self.matrix, packing.matrices
+        if spans.keys() <= {Wanted.OBSERVED} and (merged := self._merged):
+            merged.add_terms(merged.terms(coefficients), packing, out)
+            return np.zeros(0, np.int64)
         is_plain = (
             Wanted.OBSERVED in spans and spans.keys() <= {*_IN_ONE_PASS} and not packing.thetas
         )
@@ -226,6 +238,20 @@ class Block:
                 self.matrix.add_projection(terms.score, score)
                 if claiming is not None:
                     self.matrix.add_claims(claiming)
+
+    @cached_property
+    def _merged(self) -> "Block | None":
+        """Where several predictors are the same in every row, one row for each response."""
+        design, series = self.layout.design, self._frame.series
+        is_constant = design.predictors and design.terms == (Term(),)
+        if not is_constant or any(x in series for x in (OFFSET, ZERO_OFFSET, *TIMES)):
+            return None
+        if self.y.max() >= self._frame.rows:
+            return None
+        totals = np.bincount(self.y.astype(np.int64), self.weights).astype(np.float64)
+        y = np.flatnonzero(totals)
+        frame = Frame(len(y), {RESPONSE: y.astype(np.float64), WEIGHTS: totals[y]})
+        return Block(self.family, self.layout, frame)
 
     def _weights(self, matrix: Wanted, terms: RowTerms) -> ByRow:
         if matrix == Wanted.MEAT:

@@ -26,6 +26,7 @@ from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import chosen_rows, cluster_keys, frame_from, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
+_STACKED_ROWS = 1 << 15  # several predictors have more of those, and read the columns twice
 
 
 class Partial(NamedTuple):
@@ -170,8 +171,8 @@ class Summer:
     def _blocks(self, frame: Frame, points: slice) -> Iterator[tuple[int, slice, Block, slice]]:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
         family = self._request.model.family
-        step = frame.rows if is_compiled(family) else _NUMPY_ROWS
-        step = step if family.is_glm else max(step // len(self._request.design.predictors), 1 << 14)
+        step = _NUMPY_ROWS if family.is_glm else _STACKED_ROWS
+        step = frame.rows if is_compiled(family) else step
         for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
             run = frame if step >= frame.rows else frame.take(rows)
             for k, (packing, span) in list(enumerate(self._request.packings))[points]:

@@ -2,27 +2,33 @@
 
 #include "matrix.h"
 
-void times(const Matrix *m, const double *beta, double *restrict out) {
+/* For `count` vectors of coefficients, each of so many `slots`, and as many lines of `out`. */
+void times(const Matrix *m, Int count, Int slots, const double *betas, double *restrict out) {
     double numbers[STRETCH];
     int32_t room[STRETCH];
     for (Int from = 0; from < m->rows; from += STRETCH) {
         const Int n = smaller(STRETCH, m->rows - from);
-        double *eta = out + from;
-        for (Int i = 0; i < n; i++) eta[i] = 0;
+        for (Int k = 0; k < count; k++) memset(out + k * m->rows + from, 0, n * sizeof(double));
         for (Int j = 0; j < m->n_dense; j++) {
             const double *x = m->dense[j].at ? numbers_from(m->dense[j], from, n, numbers) : NULL;
-            const double c = m->centres[j], b = beta[j];
-            if (x)
-                for (Int i = 0; i < n; i++) eta[i] += b * (x[i] - c);
-            else
-                for (Int i = 0; i < n; i++) eta[i] += b;
+            for (Int k = 0; k < count; k++) {
+                const double c = m->centres[j], b = betas[k * slots + j];
+                double *eta = out + k * m->rows + from;
+                if (x)
+                    for (Int i = 0; i < n; i++) eta[i] += b * (x[i] - c);
+                else
+                    for (Int i = 0; i < n; i++) eta[i] += b;
+            }
         }
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded t = m->coded[f];
             const int32_t *codes = codes_from(t.codes, from, n, room);
-            const double *b = beta + t.start;
-            for (Int i = 0; i < n; i++)
-                eta[i] += t.scale ? b[t.table[codes[i]]] * t.scale[from + i] : b[t.table[codes[i]]];
+            for (Int k = 0; k < count; k++) {
+                const double *b = betas + k * slots + t.start;
+                double *eta = out + k * m->rows + from;
+                for (Int i = 0; i < n; i++)
+                    eta[i] += b[t.table[codes[i]]] * (t.scale ? t.scale[from + i] : 1);
+            }
         }
     }
 }

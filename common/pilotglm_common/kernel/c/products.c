@@ -4,32 +4,60 @@
 #include "claims.h"
 
 /* With `w`, X'WX; with `r` as well, X'r, for at most MOST_DENSE dense columns; and with `probes`,
- * the claims. `prior` is NULL for ones. Returns nonzero when out of memory. */
-int add_products(const Matrix *m, const double *w, double *gram, const double *r, double *score,
-                 const Probes *probes, const double *scores, const double *observed,
-                 const double *expected, const double *prior, double *claims) {
-    Tile *t = open_tile(m);
-    if (!t) return 1;
-    if (probes) prepare_probes(t, probes);
-    for (Int from = 0; from < m->rows; from += TILE) {
-        if (probes) {
-            load(t, from, (InPassing){.scales = 1, .scale = probes->scales});
-            add_tile_claims(t, probes, scores + from, observed + from, expected + from,
-                            prior ? prior + from : t->ones.flat, claims + from);
-        } else {
-            load(t, from, (InPassing){0});
-        }
-        if (!w) continue;
-        memcpy(t->weight.flat, w + from, t->n * sizeof(double));
-        look_ahead(t), look_ahead(t);
-        add_dense(t);
-        if (r) {
-            memcpy(t->residual.flat, r + from, t->n * sizeof(double));
-            add_rows(t, &t->residual, 1, t->p, t->p);
-        }
-        add_coded(t, gram);
+ * the claims. `prior` is NULL for ones. */
+typedef struct {
+    const double *w;
+    double *gram;
+    const double *r;
+    double *score;
+    const Probes *probes;
+    const double *scores, *observed, *expected, *prior;
+    double *claims;
+} Job;
+
+INLINE void add_job(Tile *t, const Job *job) {
+    const Int from = t->from;
+    if (job->probes)
+        add_tile_claims(t, job->probes, job->scores + from, job->observed + from,
+                        job->expected + from, job->prior ? job->prior + from : t->ones.flat,
+                        job->claims + from);
+    if (!job->w) return;
+    memcpy(t->weight.flat, job->w + from, t->n * sizeof(double));
+    look_ahead(t), look_ahead(t);
+    add_dense(t);
+    if (job->r) {
+        memcpy(t->residual.flat, job->r + from, t->n * sizeof(double));
+        add_rows(t, &t->residual, 1, t->p, t->p);
     }
-    if (w) add_totals(t, gram, score);
-    free(t);
-    return 0;
+    add_coded(t, job->gram);
+}
+
+/* The rows are read once for all the jobs. Returns nonzero when out of memory. */
+int add_products(const Matrix *m, Int count, const Job *jobs) {
+    Tile **tiles = calloc(count, sizeof(Tile *));
+    int failed = !tiles;
+    for (Int k = 0; k < count && !failed; k++)
+        if (!(failed = !(tiles[k] = open_tile(m))) && jobs[k].probes)
+            prepare_probes(tiles[k], jobs[k].probes);
+    for (Int from = 0; from < m->rows && !failed; from += TILE) {
+        if (jobs->probes)
+            load(*tiles, from, (InPassing){.scales = 1, .scale = jobs->probes->scales});
+        else
+            load(*tiles, from, (InPassing){0});
+        for (Int k = 0; k < count; k++) {
+            Tile *t = tiles[k];
+            if (k) share_rows(t, *tiles), t->fetched = t->p;
+            if (k && t->n < TILE) t->residual = (Column){{0}};
+            for (Int j = 0; k && jobs[k].probes && j < t->p; j++)
+                for (Int i = 0; i < TILE; i++)
+                    t->singles[j][i] = t->x[j].flat[i] * jobs[k].probes->scales[j];
+            add_job(t, jobs + k);
+        }
+    }
+    for (Int k = 0; tiles && k < count; k++) {
+        if (!failed && jobs[k].w) add_totals(tiles[k], jobs[k].gram, jobs[k].score);
+        free(tiles[k]);
+    }
+    free(tiles);
+    return failed;
 }

@@ -27,14 +27,13 @@ INLINE void add_rows(Tile *t, const Column *a, int rows, Int first, Int end) {
 INLINE void add_dense(Tile *t) {
     Column wx[BLOCK_ROWS];
     for (Int first = 0, rows; first < t->squared; first += rows) {
-        rows = first + BLOCK_ROWS <= t->p ? BLOCK_ROWS : 1;
+        rows = smaller(BLOCK_ROWS, t->p - first);
         for (Int j = 0; j < rows; j++)
             for (Int i = 0; i < TILE; i++)
                 wx[j].flat[i] = t->weight.flat[i] * t->x[first + j].flat[i];
-        if (rows == BLOCK_ROWS)
-            add_rows(t, wx, BLOCK_ROWS, first, first + BLOCK_ROWS);
-        else
-            add_rows(t, wx, 1, first, first + 1);
+#pragma GCC unroll 4 /* so that each count of rows is a constant */
+        for (int count = 1; count <= BLOCK_ROWS; count++)
+            if (rows == count) add_rows(t, wx, count, first, first + count);
     }
 }
 

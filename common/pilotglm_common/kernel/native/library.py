@@ -15,7 +15,7 @@ from pilotglm_common.numerics.arrays import STORED_TYPES, AnyArray
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {
-    "times": 3,
+    "times": 5,
     "add_projection": 3,
     "add_by_group": 5,
     "add_squares_by_group": 6,
@@ -23,7 +23,7 @@ _ARGUMENTS = {
     "histogram": 8,
     "spline": 9,
     "fill_tile": 5,
-    "add_products": 11,
+    "add_products": 3,
     "add_in_one_pass": 9,
     "add_shifted": 7,
     "row_terms": 8,

@@ -74,8 +74,11 @@ class Matrix(portable.Matrix):
         self.is_wide = len(columns.dense) > answer(library.loaded, "most_dense")
 
     def times(self, coefficients: Floats) -> Floats:
-        eta = np.empty(self.columns.rows)
-        library.loaded.times(self._struct, address(coefficients), address(eta))
+        eta, shape = (
+            np.empty((*coefficients.shape[:-1], self.columns.rows)),
+            np.atleast_2d(coefficients).shape,
+        )
+        library.loaded.times(self._struct, *shape, address(coefficients), address(eta))
         return eta
 
     def add_projection(self, residual: Floats, out: Floats) -> None:
@@ -99,31 +102,26 @@ class Matrix(portable.Matrix):
         if self.is_wide:
             self._add_dense_gram(weights, out)
         if self.columns.coded or not self.is_wide:
-            self._add_products((weights, out, None, None), None)
+            self._add_products([(weights, out, None, None, None)])
 
     def add_claims(self, claiming: Claiming) -> None:
-        self._add_products((None,) * 4, claiming)
+        self._add_products([(None, None, None, None, claiming)])
 
-    def add_together(
-        self,
-        residual: Floats,
-        score: Floats,
-        weights: Floats,
-        gram: Floats,
-        claiming: Claiming | None,
-    ) -> None:
+    def add_all(self, wanted: Sequence[portable.Products]) -> None:
         if self.is_wide:
-            super().add_together(residual, score, weights, gram, claiming)
+            super().add_all(wanted)
         else:
-            self._add_products((weights, gram, residual, score), claiming)
+            self._add_products(wanted)
 
-    def _add_products(self, arrays: Sequence[Floats | None], claiming: Claiming | None) -> None:
-        probes, by_row = (
-            (_struct_of(claiming.probes), claiming[1:]) if claiming else (0, [None] * 5)
-        )
-        if library.loaded.add_products(
-            self._struct, *map(address, arrays), probes, *map(address, by_row)
-        ):
+    def _add_products(self, wanted: Sequence[tuple[Any, ...]]) -> None:
+        """Each has the fields of `Products`, of which any may be None."""
+        jobs, structs = list[int](), [x[-1] and _struct_of(x[-1].probes) for x in wanted]
+        for (*arrays, claiming), probes in zip(wanted, structs, strict=True):
+            claims = (
+                [ctypes.addressof(probes), *map(address, claiming[1:])] if claiming else [0] * 6
+            )
+            jobs += [*map(address, arrays), *claims]
+        if library.loaded.add_products(self._struct, len(wanted), words(jobs)):
             raise MemoryError
 
     def add_in_one_pass(

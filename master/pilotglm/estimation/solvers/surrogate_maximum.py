@@ -119,7 +119,16 @@ class SurrogateMaximum(Solution):
         )
 
     def sums_at(self, estimate: Floats) -> Sums:
-        return self.surrogate.sums(estimate, with_meat=True)
+        is_known = estimate is self.maximum.point
+        return self._at_maximum if is_known else self.surrogate.sums(estimate, with_meat=True)
+
+    def release_rows(self) -> None:
+        vars(self).pop("_at_maximum", None)
+        super().release_rows()
+
+    @cached_property
+    def _at_maximum(self) -> Sums:
+        return self.surrogate.sums(self.maximum.point, with_meat=True)
 
     def maximise(self, objective: Objective, space: Subspace, start: Floats, **how: Any) -> Maximum:
         """Maximises the surrogate, or a function like it, within the known constraints."""
