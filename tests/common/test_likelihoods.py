@@ -36,7 +36,7 @@ def drawn(family, rng):
         eta[k] = eta[k] if each.terms[1:] else 0.4 * k
     y = rng.integers({"right": 2, "left": 2, "interval": 4}.get(family.censoring, 5), size=ROWS)
     if family.response_kind == "counts":
-        y[:2] = 4_000, 50_000
+        y[:2] = 4_000, 4_200  # on each side of the tallied counts
     starts = rng.uniform(0.2, 3, ROWS)
     times = [starts, starts + (y == 3)][: 1 + (family.censoring == "interval")]
     return eta, family.prepared(1.0 * y, times)

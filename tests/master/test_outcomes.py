@@ -42,7 +42,8 @@ def test_as_r_fits_it(name, tmp_path):
     assert (fit.rounds, fit.exact, fit.warnings) == (2, True, ())
     assert_as_in_r(fit, name)
     fit.save(tmp_path / "fit.json")
-    assert (loaded := pilotglm.load(tmp_path / "fit.json")).to_dict() == fit.to_dict()
+    loaded = pilotglm.load(tmp_path / "fit.json")
+    assert loaded.to_dict() == fit.to_dict()
     assert_as_in_r(loaded, name)
 
 
@@ -162,7 +163,7 @@ def test_anova_drops_a_term_from_every_predictor(family):
     (test,) = (each for each in fit.tests if each.hypothesis == "g")
     assert test.df == len(fit.coefficients) - len(smaller.coefficients)
     assert test.statistic == pytest.approx(2 * (fit.log_likelihood - smaller.log_likelihood))
-    assert pilotglm.compare(smaller, fit).tests[0].statistic == pytest.approx(test.statistic)
+    assert pilotglm.compare([smaller, fit]).tests[0].statistic == pytest.approx(test.statistic)
 
 
 @each_family

@@ -37,22 +37,23 @@ keep("multinomial", f, list(family = "multinomial", weights = "w", tests = I("x:
      list(tests = c(ratio(m, nominal("choice ~ 1")), ratio(m, nominal("choice ~ x + g + ns(z, df = 2)")))))
 
 for (link in c("logit", "probit", "cloglog")) {
-  graded <- function(f) clm(as.formula(f), data = d, weights = w, link = link)
-  m <- graded(f <- "factor(grade) ~ x + z + g + offset(log(e))")
+  graded <- function(f) clm(as.formula(sub("grade", "rank", f)), data = cbind(d, rank = factor(d$grade)), weights = w, link = link)
+  m <- graded(f <- "grade ~ x + z + g + offset(log(e))")
   order <- c(4:7, 1:3)
   keep(paste("ordinal", link), f, list(family = "ordinal", link = link, weights = "w", tests = I("g")), m,
        coef(m)[order], vcov(m)[order, order],
        list(response = predict(m, new[names(new) != "grade"])$fit,
             link = drop(model.matrix(~ x + z + g, d)[rownames(new), -1] %*% m$beta) + log(new$e)),
-       list(tests = c(ratio(m, graded("factor(grade) ~ offset(log(e))")),
-                      ratio(m, graded("factor(grade) ~ x + z + offset(log(e))")))))
+       list(tests = c(ratio(m, graded("grade ~ offset(log(e))")),
+                      ratio(m, graded("grade ~ x + z + offset(log(e))")))))
 }
 
 two_parts <- function(name, kind, dist, f, link = "logit", options = list(), covariance = vcov, smaller = NULL) {
+  # Rows are repeated, since with weights zeroinfl stops 0.01 standard errors short of the maximum.
+  rows <- if (is.null(options$weights)) d else d[rep(1:n, d$w), ]
   fit <- function(f) {
     control <- do.call(if (kind == "hurdle") hurdle.control else zeroinfl.control, tight)
-    do.call(if (kind == "hurdle") hurdle else zeroinfl, list(as.formula(f), d, dist = dist, link = link,
-            control = control, weights = if (is.null(options$weights)) rep(1, n) else d$w))
+    do.call(if (kind == "hurdle") hurdle else zeroinfl, list(as.formula(f), rows, dist = dist, link = link, control = control))
   }
   m <- fit(f)
   family <- paste0(kind, if (dist == "negbin") "-negative-binomial" else "-poisson")
