@@ -9,6 +9,15 @@ import pytest
 
 FOLDER = Path(__file__).with_name("reference")
 CASES = json.loads((FOLDER / "r_outcomes.json").read_text())
+FEW = [
+    "multinomial",
+    "ordinal probit",
+    "zero-inflated, clustered",
+    "hurdle negative binomial",
+    "weibull",
+    "lognormal intervals",
+    "tobit",
+]
 ROWS = pyarrow.csv.read_csv(FOLDER / "outcomes.csv")
 NEW = ROWS.take([0, 199, 399, 599])
 

@@ -15,8 +15,9 @@ import pyarrow as pa
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
 from benchmarks.speed.workloads import Workload
+from pilotglm.demo.processes import running_workers
 
-_RUNS, _PATIENCE = 5, 90  # seconds that a peer may take
+_RUNS, _PATIENCE = 5, 45  # seconds that a peer may take
 
 
 class Several(Workload):
@@ -87,7 +88,20 @@ def against_peers(folder: Path, write: bool) -> str:
         "Fastest peer (s)",
         "Times faster",
     ]
-    return table(header, rows)
+    files = _CHOICES.files(folder)
+    half, whole = (_peak(each) for each in (files[:1], files))
+    return (
+        f"{table(header, rows)}\n\nWith `--memory 64MiB`, a worker's peak in the multinomial fit was "
+        f"{half:.0f} MiB on half of the rows, and {whole:.0f} MiB on all."
+    )
+
+
+def _peak(files: list[str]) -> float:
+    with running_workers([[*files, "--memory", "64MiB"]]) as workers:
+        measure.fit(
+            _CHOICES, workers, formula="choice" + _CHOICES.formula[1:], family="multinomial"
+        )
+        return measure.peak_of(workers[0])
 
 
 def beside_a_logit(family: str, files: list[str]) -> tuple[float, float]:

@@ -172,6 +172,9 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
     [
         ("y ~ x1", {"frequencies": "count"}, "--frequencies"),
         ("y ~ x1", {"cv": 5}, "--cv"),
+        ("group ~ x1", {"family": "multinomial"}, "--family multinomial"),
+        ("count ~ x1 | x2", {"family": "hurdle-poisson"}, "--family hurdle-poisson"),
+        ("Surv(x1, y) ~ x2", {"family": "gaussian"}, "--family tobit"),
         ("y ~ x1", {"where": "fold(5) > 1"}, r"fold\(\)"),
         ("y ~ cut(x1, quantile(x1))", {}, "summaries such as mean"),
         ("y ~ addNA(group) + .shard", {}, r"addNA\(\), \.shard"),
@@ -181,7 +184,7 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
 )
 def test_the_releases_worker_refuses_by_name_what_it_lacks(formula, options, named, old):
     with pytest.raises(pilotglm.PilotGLMError, match=named):
-        pilotglm.fit(formula, family="binomial", workers=old, **options)
+        pilotglm.fit(formula, workers=old, **{"family": "binomial", **options})
 
 
 def test_contrasts_and_sqls_conditions_need_no_new_worker(old, new):
@@ -191,12 +194,17 @@ def test_contrasts_and_sqls_conditions_need_no_new_worker(old, new):
 
 
 @pytest.mark.parametrize(
-    ("formula", "options"), [("y ~ C(group, Sum)", {}), ("y ~ x1", {"frequencies": "count"})]
+    ("formula", "options"),
+    [
+        ("y ~ C(group, Sum)", {}),
+        ("y ~ x1", {"frequencies": "count"}),
+        ("y ~ x1", {"family": "ordinal"}),
+    ],
 )
 def test_the_release_refuses_a_model_that_it_would_misread(
     formula, options, released, halves, tmp_path
 ):
-    pilotglm.fit(formula, family="binomial", data=halves, **options).save(
+    pilotglm.fit(formula, data=halves, **{"family": "binomial", **options}).save(
         model := tmp_path / "m.json"
     )
     told = spawn("evaluate", model, "--data", *halves, env=released, expect=2)

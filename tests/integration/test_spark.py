@@ -7,7 +7,7 @@ from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import meanings, r_analyses, r_cases, r_choices
+from tests import meanings, r_analyses, r_cases, r_choices, r_outcomes
 from tests.data import assert_evaluations_agree, binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
@@ -57,6 +57,20 @@ class TestLocalMode:
     @pytest.mark.parametrize("case", r_cases.CASES)
     def test_spark_equals_r(self, reference_frame, case):
         r_cases.assert_equals_r(case, data=reference_frame, small_pilot=False)
+
+    @pytest.mark.parametrize("name", r_outcomes.FEW)
+    def test_several_predictors_equal_r(self, spark, name, tmp_path):
+        case, paths = r_outcomes.CASES[name], write_shards(r_outcomes.ROWS, tmp_path, 2)
+        rows = spark.read.parquet(*map(str, paths))
+        fit = pilotglm.fit(case["formula"], data=rows, **case["options"])
+        r_outcomes.assert_as_in_r(fit, name)
+        assert_evaluations_agree(fit.evaluate(rows), fit.evaluate(paths), rel=1e-8)
+
+    def test_several_predictors_with_a_sample_and_clusters(self, frame, shards):
+        options = {"family": "multinomial", "cluster": "count", "pilot_size": 3_000}
+        found = pilotglm.fit("group ~ x1 + x2", data=frame, **options)
+        exact = pilotglm.fit("group ~ x1 + x2", data=shards, **options, max_rounds=9)
+        assert found.rounds == 2 and distance(found, exact) < 0.1
 
     def test_an_evaluation_equals_that_of_the_files(self, frame, shards):
         formula = "count ~ ns(x1, 3) + x2 * group + offset(log(exposure))"

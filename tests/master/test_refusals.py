@@ -19,6 +19,7 @@ ASKING = {
     "--exchange": {"data": None, "exchange": "nowhere", "sites": "a"},
     "--cov jackknife": {"cov": "jackknife", "cluster": "g"},
     refusals.ESTIMATED_THETA: {"family": "negative-binomial"},
+    refusals.SEVERAL_PREDICTORS: {"family": "multinomial"},
     "--cv": {"cv": 5},
     refusals.MORE_ROUNDS: {"max_rounds": 3},
     refusals.SPARK: {"data": type("DataFrame", (), {"__module__": "pyspark.sql"})()},

@@ -127,7 +127,7 @@ def test_format_1_still_opens():
 @pytest.mark.parametrize(
     ("change", "text"),
     [
-        (lambda stored: stored.update(format=7), "format 7, from a newer pilotglm"),
+        (lambda stored: stored.update(format=99), "format 99, from a newer pilotglm"),
         (lambda stored: stored.pop("format"), "not a saved"),
         (lambda stored: stored.pop("covariance"), "lacks 'covariance'"),
         (lambda stored: stored.update(rows="many"), "rows is 'many'"),

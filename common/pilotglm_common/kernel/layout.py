@@ -91,6 +91,19 @@ class Layout:
         result[self.slot_of] = coefficients
         return result
 
+    @property
+    def slot_names(self) -> list[str]:
+        names = np.empty(self.slots, object)
+        for each in self.coded:
+            names[each.start] = f"{each.term.label}[reference]"
+        names[self.slot_of] = self.design.names
+        return list(names)
+
+    def named_lines(self, packed: Floats) -> Iterator[tuple[str, Floats]]:
+        """A packed matrix in its own order, for a person to read."""
+        blocks = [self.dense_block(packed), *(self.coded_block(packed, x) for x in self.coded)]
+        return zip(self.slot_names, itertools.chain(*blocks), strict=True)
+
     def dense_block(self, packed: Floats) -> Floats:
         return packed[: len(self.dense) ** 2].reshape(len(self.dense), len(self.dense))
 

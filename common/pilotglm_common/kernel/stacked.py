@@ -94,6 +94,16 @@ class StackedLayout(Layout):
             )
             self.packed_size += size
 
+    @property
+    def slot_names(self) -> list[str]:
+        named = enumerate(self.strands, 1)
+        return [f"predictor {k}: {name}" for k, own in named for name in own.layout.slot_names]
+
+    def named_lines(self, packed: Floats) -> Iterator[tuple[str, Floats]]:
+        for (j, k), (layout, _, span, is_vector) in self.pairs.items():
+            lines = [("all", packed[span])] if is_vector else layout.named_lines(packed[span])
+            yield from ((f"predictors {j + 1} and {k + 1}: {x}", line) for x, line in lines)
+
     def unpack(self, packed: Floats) -> Floats:
         found = np.zeros((self.design.size, self.design.size))
         for (j, k), (layout, (own, other), span, is_vector) in self.pairs.items():

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pilotglm.refusals import require_glm
 from pilotglm.results.record import Covariate, Record
 from pilotglm.transports.local import sources_of
 from pilotglm_common.errors import UsageError
@@ -87,13 +86,18 @@ class Settings:
         moving: Mapping[str, Series],
         fixed: Mapping[str, Series] | None = None,
     ) -> None:
-        require_glm(record.model.family, "A comparison of two values or of pairs")
         design, rows = record.design, max(map(len, moving.values()), default=1)
         terms = [t for t, term in enumerate(design.terms) if not term.variables.isdisjoint(moving)]
+        if any(design.holders(design.terms[t]) != [0] for t in terms):
+            name = design.names[design.spans[terms[0]][-1]]
+            raise UsageError(
+                f"In this model {listed(list(moving), 3)} acts on other linear predictors than the first, so "
+                f"two values have no one contrast. Name the coefficients, such as {name}."
+            )
         series = {x: held(record, x, rows) for x in interacting(design, moving)}
         series |= {**(fixed or {}), **moving}
         self.columns: Indices = design.columns(terms)
-        self._layout = Layout(design.subset(terms))
+        self._layout = Layout(replace(design.subset(terms), predictors=()))
         self._matrix: Matrix = loops.Matrix(encode(self._layout, Frame(rows, series)))
 
     def times(self, centred: Floats) -> Floats:

@@ -3,10 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from pilotglm_common.evaluation.messages import EvaluationRequest
-from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Packing, Wanted
 from pilotglm_common.messages import DerivativeRequest, OwnFit, PilotRequest
 from pilotglm_common.numerics.arrays import Floats
@@ -75,7 +72,7 @@ def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
 
 
 def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
-    layout, names = packing.layout, _slot_names(packing.layout)
+    layout, names = packing.layout, packing.layout.slot_names
 
     def table(own_names: Any, lines: Any) -> list[list[Any]]:
         return [[x, *plain_numbers(line)] for x, line in zip(own_names, lines, strict=True)]
@@ -83,9 +80,7 @@ def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
     found: dict[str, Any] = dict(zip(_SCALARS, plain_numbers(packed[: len(_SCALARS)]), strict=True))
     found["score"] = table(names, packed[packing.score, None])
     for matrix, span in packing.every_matrix.items():
-        blocks = [layout.dense_block(packed[span])]
-        blocks += [layout.coded_block(packed[span], each) for each in layout.coded]
-        found[_MATRICES[matrix]] = table(names, (line for block in blocks for line in block))
+        found[_MATRICES[matrix]] = table(*zip(*layout.named_lines(packed[span]), strict=True))
     if Wanted.PEARSON_SLOPE in packing.wanted:
         found["slope_of_pearson"] = table(names, packed[packing.pearson_slope, None])
     if Wanted.MOMENTS in packing.wanted:
@@ -100,11 +95,3 @@ def _pieces(plain: Any) -> Iterator[bytes]:
     yield numbers_from([plain[name] for name in _SCALARS])
     for name in _TABLES:
         yield from (numbers_from(line[1:]) for line in plain.get(name, ()))
-
-
-def _slot_names(layout: Layout) -> list[str]:
-    names = np.empty(layout.slots, object)
-    for each in layout.coded:
-        names[each.start] = f"{each.term.label}[reference]"
-    names[layout.slot_of] = layout.design.names
-    return list(names)

@@ -9,7 +9,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.model.design import Design
 from pilotglm_common.numerics.arrays import Floats
 
-_FEW = 0.5  # expected rows, below which the largest counts share a line
+_FEW = 5  # rows, observed and expected, below which the largest counts share a line
 
 
 def outcomes_of(design: Design, sums: Floats) -> tuple[OutcomeCount, ...]:
@@ -30,6 +30,6 @@ def outcomes_of(design: Design, sums: Floats) -> tuple[OutcomeCount, ...]:
 def withheld(sums: Floats) -> Iterator[Notice]:
     if np.isnan(sums).any():
         yield Notice(
-            "withheld",
+            "withheld-counts",
             "There is no table of the outcomes, since a site's --min-cell lets none leave.",
         )
