@@ -91,8 +91,8 @@ def against_peers(folder: Path, write: bool) -> str:
     files = _CHOICES.files(folder)
     half, whole = (_peak(each) for each in (files[:1], files))
     return (
-        f"{table(header, rows)}\n\nWith `--memory 64MiB`, a worker's peak in the multinomial fit was "
-        f"{half:.0f} MiB on half of the rows, and {whole:.0f} MiB on all."
+        f"{table(header, rows)}\n\nWith `--memory 64MiB`, a worker's peak in the multinomial fit "
+        f"was {half:.0f} MiB on half of the rows, and {whole:.0f} MiB on all."
     )
 
 

@@ -141,5 +141,5 @@ def require_glm(family: "Family", feature: str) -> None:
     """For what is made from a saved model, and has a meaning only with one linear predictor."""
     if not family.is_glm:
         raise UsageError(
-            f"{feature} is only for generalized linear models, and this one's family is {family.name}."
+            f"{feature} is only for generalized linear models, and not for --family {family.name}."
         )

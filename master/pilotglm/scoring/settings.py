@@ -91,8 +91,8 @@ class Settings:
         if any(design.holders(design.terms[t]) != [0] for t in terms):
             name = design.names[design.spans[terms[0]][-1]]
             raise UsageError(
-                f"In this model {listed(list(moving), 3)} acts on other linear predictors than the first, so "
-                f"two values have no one contrast. Name the coefficients, such as {name}."
+                f"In this model {listed(list(moving), 3)} acts on a linear predictor besides the "
+                f"first, so two values have no one contrast. Name the coefficients, such as {name}."
             )
         series = {x: held(record, x, rows) for x in interacting(design, moving)}
         series |= {**(fixed or {}), **moving}
