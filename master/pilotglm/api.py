@@ -49,6 +49,7 @@ def _completed(function: Callable[_Given, Fit]) -> Callable[_Given, Fit]:
     def call(*formula: Any, **given: Any) -> Fit:
         given = with_earlier(given)
         given |= for_a_master(given)
+        formula = () if formula == (None,) else formula
         if formula and "like" in given:
             given.pop("formula", None)
         return function(*formula, **given)
@@ -118,7 +119,9 @@ def fit(
         formula: The model as in R, such as `"late ~ ns(distance, df = 4) + carrier"`.
         family: The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian,
             tweedie, negative-binomial, quasibinomial or quasipoisson. It may be written as in R,
-            such as `'binomial(link = "probit")'`.
+            such as `'binomial(link = "probit")'`. Categories take multinomial or ordinal; excess
+            zeros zero-inflated-poisson, hurdle-poisson or their negative-binomial twins; and
+            censored times weibull, loglogistic, lognormal or exponential.
         data: One shard, or a list of shards. A shard is a path, a pattern, a pandas or Polars
             frame, an Arrow table or a dict of columns. It may instead be one Spark DataFrame.
         workers: The addresses of running workers, such as `["east:50051", "west:50051"]`. Join the

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 
 import pilotglm
@@ -67,6 +68,14 @@ def test_two_rounds_are_right_or_warn(case):
     assert found.rounds == 2 and not found.silent_misses
     if case[0] != outcomes.NO_EXCESS:
         assert found.distance < 0.2
+
+
+@pytest.mark.slow
+def test_a_long_way_to_a_lesser_maximum_is_told():
+    problem = outcomes.hard_problem("one odd shard", "zero-inflated-negative-binomial", 70, 50_000)
+    fit = trials.fitted(problem, sampling="none", max_rounds=25)
+    assert fit.log_likelihood < trials.fitted(problem, pilot_fraction=1).log_likelihood - 1
+    assert "several maxima" in message(fit, "local-maximum") and not fit.exact
 
 
 @functools.cache
@@ -249,7 +258,7 @@ def test_an_offset_keyword_is_the_counts_alone():
     wanted = fit("count ~ x + offset(log(e)) | x").coefficients
     assert fit("count ~ x", offset="log(e)").coefficients == wanted
     assert (own := fit("count ~ x | x", offset="log(e)")).coefficients == wanted
-    assert pilotglm.fit(like=own, data=ROWS).coefficients == wanted
+    assert pilotglm.fit(None, like=own, data=ROWS).coefficients == wanted
 
 
 def test_the_order_of_ranked_words():
@@ -298,6 +307,22 @@ def test_an_interval_from_zero_or_to_infinity_is_open():
     assert_as_in_r(fit, "weibull intervals")
 
 
+@pytest.mark.parametrize("time", ["span", "end - start", "(end - start) / '1 day'"])
+def test_durations_count_days(time, tmp_path):
+    days = np.ceil(10 * ROWS["time"].to_numpy()).astype(int)
+    start, span = np.datetime64("2020-01-01") + W, days.astype("timedelta64[D]")
+    rows = with_columns(ROWS, days=days, start=start, end=start + span, span=span.astype("m8[s]"))
+    pyarrow.csv.write_csv(rows.drop_columns("span"), path := tmp_path / "rows.csv")
+    fit, wanted = (
+        pilotglm.fit(f"Surv({x}, status) ~ x", family="weibull", data=path if "end" in x else rows)
+        for x in (time, "days")
+    )
+    assert fit.coefficients == pytest.approx(wanted.coefficients)
+    assert f"Events:  {(np.array(ROWS['status']) == 2).sum()} rows" in fit.summary()
+    with pytest.raises(pilotglm.DataError, match="Subtract the origin"):
+        pilotglm.fit("Surv(end, status) ~ x", family="weibull", data=rows)
+
+
 @pytest.mark.parametrize(
     "formula, family, options, words",
     [
@@ -316,6 +341,7 @@ def test_an_interval_from_zero_or_to_infinity_is_open():
         ("Surv(high, low, type = 'interval2') ~ x", "weibull", {}, "ends before it starts"),
         ("Surv(low, high, status) ~ x", "weibull", {}, "late entry"),
         ("Surv(time, status) ~ x", "gamma", {}, "the gamma family has no use for"),
+        ("Surv(pmax(time, 1e9), status) ~ x", "weibull", {}, "Every time in .* is 1e"),
         ("time ~ x", "weibull", {}, r"needs a response such as Surv\("),
         ("choice ~ x", "multinomial", {"link": "probit"}, "has no link 'probit'"),
         ("choice ~ x", "multinomial", {"theta": 2}, "--theta has no use"),

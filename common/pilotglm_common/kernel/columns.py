@@ -11,6 +11,7 @@ import numpy as np
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.layout import CodedColumns, Columns, Layout
+from pilotglm_common.message_text import listed
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.columns.dates import is_iso
 from pilotglm_common.model.columns.labels import level_of
@@ -194,6 +195,8 @@ def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, C
     if places.min(initial=0) < 0:
         for i in coded.used():
             if places[i] < 0:
-                name = "The response" if label == RESPONSE else repr(label)
-                raise DataError(f"{name} has a level the model lacks: {coded.levels[i]!r}.")
+                lacks = f"has a level the model lacks: {coded.levels[i]!r}."
+                known = listed([repr(x) for x in design.levels[label]], 8)
+                own = f"The response {lacks} It was fitted with the outcomes {known}."
+                raise DataError(own if label == RESPONSE else f"{label!r} {lacks}")
     return coded.stored, np.maximum(places, 0)

@@ -76,6 +76,10 @@ def uses_in(node: Expression, role: Role, other: Expression | None = None) -> It
         yield from () if listed else uses_in(first, Role.PRESENCE)
     elif node.operation in _ROLES:
         yield from (use for x in node.arguments for use in uses_in(x, _ROLES[node.operation]))
+    elif node.operation == "days":
+        is_difference = isinstance(first, Call) and first.operation == "-"
+        for each in first.arguments if isinstance(first, Call) and is_difference else [first]:
+            yield from uses_in(each, Role.POSITION)
     elif node.operation == "ifelse":
         yield from uses_in(first, Role.NUMBERS)
         for branch in node.arguments[1:]:

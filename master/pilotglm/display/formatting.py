@@ -142,7 +142,10 @@ def facts(record: Record) -> list[tuple[str, str]]:
     found = [("Formula", figures.formula), *_chosen_by(record), *where, ("Family", family(record))]
     values = "; ".join(f"{name} = {x:.6g}" for name, x in record.design.summaries.items())
     summaries = [("Summary", values)] * bool(values)
-    return [*found, ("Rows", rows), ("Method", method), *_knots(record), *summaries]
+    events = (
+        [] if figures.events is None else [("Events", f"{figures.events:,} rows are not censored")]
+    )
+    return [*found, ("Rows", rows), *events, ("Method", method), *_knots(record), *summaries]
 
 
 def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:

@@ -239,7 +239,7 @@ def _spelled(node: Expression, bracketed: bool = True) -> str:
             if isinstance(node.value, str)
             else node.digits or level_name(node.value)
         )
-    if node.operation == "position":  # a number as it is, or a date as one
+    if node.operation in ("position", "days"):  # a number as it is, or a date or a duration as one
         return _spelled(node.arguments[0], bracketed)
     if node.operation in _SIGNS:
         return _SIGNS[node.operation] + _spelled(node.arguments[0])

@@ -63,7 +63,8 @@ def fit(
             if is_last or (following := goal.next(state)) is None:
                 break
             request = following
-        return goal.report(state)
+        setup, outcome = goal.report(state)
+        return setup, replace(outcome, rounds=number)
 
 
 def _goal_for(setup: Setup) -> Goal[Any]:

@@ -11,6 +11,7 @@ from pilotglm_common.model.census import ZERO, Census
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level
+from pilotglm_common.model.frame import TIMES
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
 
 
@@ -29,6 +30,11 @@ def outcomes_of(
         if set(found) == {0} or (family.censoring == "interval" and set(found) == {2}):
             raise DataError(
                 f"{label} has no events: all {census.rows:,} rows are censored on the same side."
+            )
+        times = census.moments[TIMES[0]]
+        if times.low == times.high and family.censoring != "interval":
+            raise DataError(
+                f"Every time in {label} is {times.low:g}, so there is nothing to model."
             )
         return family.outcomes_of(label, found)
     stored |= family.name == "ordinal" and _is_ranked(column)

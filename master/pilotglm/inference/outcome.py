@@ -48,6 +48,7 @@ class Outcome:
     coefficients: Floats | None = None  # the user's under a penalty, with exact zeros
     selected: Selected | None = None
     cv: CrossValidation | None = None
+    rounds: int = 2
 
 
 def conclude(assessment: Assessment, first: Solution) -> Outcome:

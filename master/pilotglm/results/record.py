@@ -116,6 +116,7 @@ class Figures:
     # Version 0.1.0 saved neither of these.
     df_clusters: int | None  # one less than the fewest clusters
     total_weight: float | None
+    events: int | None  # of `Surv`: the rows whose time was seen, and not censored
 
 
 @dataclass(frozen=True, eq=False)

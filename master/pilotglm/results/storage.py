@@ -61,6 +61,7 @@ _LATER_FIGURES = {
     "theta_std_error": None,
     "df_clusters": None,
     "total_weight": None,
+    "events": None,
 }
 
 

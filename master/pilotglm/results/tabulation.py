@@ -177,6 +177,7 @@ def _described(
         theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
         df_clusters=min(counts) - 1 if (counts := setup.cluster_counts) else None,
         total_weight=float(census.weight),
+        events=_events(setup) if setup.model.times else None,
     )
     return Record(
         figures,
@@ -205,6 +206,11 @@ def _described(
         cv=outcome.cv,
         non_event=_non_event(setup.design.event, census),
     )
+
+
+def _events(setup: Setup) -> int:
+    """The second of the outcomes is an event under every kind of censoring."""
+    return int(setup.census.cells[()].at([setup.design.outcomes])[1])
 
 
 def _non_event(event: Level | None, census: Census) -> Level | None:

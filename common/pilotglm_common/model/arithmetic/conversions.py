@@ -35,6 +35,18 @@ def position(x: Argument) -> Result:
     return as_numeric(x) if isinstance(x.value, Times) else Result(x.numbers(), x.missing)
 
 
+def days(x: Argument) -> Result:
+    """A time in `Surv`. A duration counts days, and a number is as it is."""
+    if not isinstance(x.value, Times):
+        return Result(x.numbers(), x.missing)
+    if x.value.kind is not Kind.DURATION:
+        raise DataError(
+            f"Surv() needs a length of time, and {x.name!r} holds dates or times. Subtract the "
+            "origin, as in Surv(end - start, event)."
+        )
+    return Result(x.value.ticks / (DAY / x.value.unit), x.missing)
+
+
 def carried(x: Argument) -> Result:
     """For the pilot, which holds only numbers and levels."""
     is_held = isinstance(x.value, np.ndarray) or (

@@ -68,6 +68,7 @@ _CONVERTING: dict[str, Callable[..., Result]] = {
     "as.numeric": conversions.as_numeric,
     "spelled": conversions.spelled,
     "position": conversions.position,
+    "days": conversions.days,
     "interval": grouping.interval,
     "label": grouping.label,
     "interaction": joining.interaction,

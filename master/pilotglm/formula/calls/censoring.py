@@ -16,17 +16,19 @@ class Censored(NamedTuple):
 
 def censored(given: Arguments) -> Censored:
     given.bind("time", "time2", "event", "type")
-    time, ends, events = given.value("time"), given.get("time2"), given.get("event")
+    time, ends, events = call("days", given.value("time")), given.get("time2"), given.get("event")
     kind = str(level_of(given.constant("type"))) if given.get("type") else "right"
     if kind not in _TYPES:
         given.fail(f"has no type {kind!r}. Use {', '.join(_TYPES)}")
     if kind == "interval2":
         if events:
             given.fail("takes only an interval's two ends with type = 'interval2'")
-        return _by_open_ends(time, given.value("time2"))
+        return _by_open_ends(time, call("days", given.value("time2")))
     if kind == "interval":
         status = given.value("event")
-        end = call("ifelse", call("==", status, Literal(3.0)), given.value("time2"), time)
+        end = call(
+            "ifelse", call("==", status, Literal(3.0)), call("days", given.value("time2")), time
+        )
         return Censored(kind, status, (time, end))
     if ends and events:
         given.fail("with a start, a stop and an event is for late entry, which no family has")

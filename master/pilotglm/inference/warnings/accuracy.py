@@ -21,6 +21,7 @@ from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Mask
 
 _ROUNDING = 1e-15  # of a sum, beside its size
+_LONG_SEARCH = 8  # rounds; near one clear maximum, about five are enough
 
 
 def statistic_errors(outcome: Outcome) -> list[float]:
@@ -106,6 +107,13 @@ def other_maxima(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
             "The counts show no clear excess of zeros. The likelihood is then nearly flat in the "
             "zeros' coefficients and may have several maxima, so do not rely on those or on their "
             f"standard errors. Try --family {setup.family.name.removeprefix('zero-inflated-')}.",
+        )
+    if setup.family.name.startswith("zero-inflated") and outcome.rounds > _LONG_SEARCH:
+        yield Notice(
+            "local-maximum",
+            f"The search took {outcome.rounds} rounds, as it may where the likelihood has several "
+            "maxima because either part can explain some zeros. This may not be the highest. "
+            "Compare it with the hurdle model.",
         )
     judged = setup.options.method in ("corrected", "global") and outcome.separation.proven
     # Beside the likely error, and the rounding of a perfect fit.
