@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty import choices, outcomes, trials, without_rows
+from benchmarks.honesty import choices, cox, outcomes, trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
@@ -59,15 +59,18 @@ def main() -> None:
     ways = parser.add_mutually_exclusive_group()
     ways.add_argument("--without-rows", action="store_true", help="with --sampling none")
     ways.add_argument("--choices", action="store_true", help="with --penalty and --select")
-    parser.add_argument("--outcomes", action="store_true", help="families of several predictors")
+    families = parser.add_mutually_exclusive_group()
+    families.add_argument("--outcomes", action="store_true", help="families of several predictors")
+    families.add_argument("--cox", action="store_true", help="Cox's model")
     parser.add_argument("--write", action="store_true", help="update the docs")
     options, console = parser.parse_args(), Console(stderr=True)
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
     way = without_rows if options.without_rows else choices if options.choices else trials
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        if options.outcomes:
-            each_case = outcomes.with_no_rows if options.without_rows else outcomes.with_rows
-            jobs = {str(x): pool.submit(each_case, seeds, x) for x in outcomes.CASES}
+        if options.outcomes or options.cox:
+            models = cox if options.cox else outcomes
+            each_case = models.with_no_rows if options.without_rows else models.with_rows
+            jobs = {str(x): pool.submit(each_case, seeds, x) for x in models.CASES}
         else:
             kinds = (way.of_hard_table, MODELS), (way.of_analysis, ANALYSES)
             jobs = {
@@ -86,7 +89,8 @@ def main() -> None:
                         console.print(name, group, each, markup=False)
     place, goal = ("choices", "exact answer") if options.choices else ("honesty", "MLE")
     figures = without_rows.summary(found) if options.without_rows else summary(found, goal)
-    place = ("without-rows" if options.without_rows else place) + "-outcomes" * options.outcomes
+    place = "without-rows" if options.without_rows else place
+    place += "-outcomes" * options.outcomes + "-cox" * options.cox
     publish("accuracy.md", place, figures, options.write)
 
 

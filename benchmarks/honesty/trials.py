@@ -19,6 +19,7 @@ DOUBTS = {
     "test-inexact",
     "close-call",
     "local-maximum",
+    "coarse-times",
 }
 KINDS = ("estimates", "errors", "dispersion", "tests")
 EXACT = "exact mode"

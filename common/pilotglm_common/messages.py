@@ -25,6 +25,9 @@ from pilotglm_common.model.frame import CLUSTERS, FOLD, Frame
 from pilotglm_common.model.model import Model, Variable
 from pilotglm_common.model.summaries import Needed
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.risk_sets.grid import Grid
+from pilotglm_common.risk_sets.hazards import Hazards
+from pilotglm_common.risk_sets.rows import TALLIES
 
 # In `PilotRequest.crossings`: any of the columns that `.` stands for.
 ANY_OTHER = "\0."
@@ -72,6 +75,7 @@ class Sampling:
     shards: int = 1
     shard: int = 0  # gives each shard its own random numbers
     calibrated: bool = False  # asks for working sums, with which a smaller pilot will do
+    event_times: int = 0  # for a Cox model: how many the census may list
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,7 @@ class Outline:
     # response's levels, if the formula gives it.
     parts: tuple[tuple[int, ...], ...] = ()
     outcomes: tuple[str, ...] = ()
+    strata: tuple[str, ...] = ()  # of a Cox model
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,15 @@ class PilotRequest:
         return names.key(self.computed_weights.label) not in map(names.key, columns)
 
 
+class OwnRisks(NamedTuple):
+    """What a Cox model adds to a shard's own fit."""
+
+    edges: Floats  # of the shard's own grid
+    shift: float
+    table: ClusterSums
+    information: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class OwnFit:
     """A shard's sums at a fit to its own rows, in a design with a column for each of its levels."""
@@ -133,10 +147,12 @@ class OwnFit:
     coefficients: Floats
     packed: Floats
     likelihoods: Floats  # at each of `THETAS`, if theta is to be estimated
+    risks: OwnRisks | None = None
 
     @staticmethod
     def packing(family: Family, design: Design) -> Packing:
-        return Packing(layout_of(design), Wanted.without_rows(family))
+        wanted = Wanted.NONE if family.has_risk_sets else Wanted.without_rows(family)
+        return Packing(layout_of(design), wanted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +185,8 @@ class Point:
     influence: Influence | None = None  # without it, no row is set apart or makes claims here
     claims: Claims | None = None  # a row's chance is the sum of its claims at all points
     groupings: tuple[Grouping, ...] = ()  # at one point at most: asks for the clusters' sums
+    # Of a Cox model. Without them, its table holds the rows' weights, with no offset.
+    hazards: Hazards | None = None
 
 
 @dataclass(frozen=True)
@@ -199,6 +217,7 @@ class DerivativeRequest:
     # Round 1's, where it lacked some summaries. It proves the rows the same, and asks for a census.
     first_model: Model | None = None
     folds: Folds | None = None
+    grid: Grid | None = None  # of a Cox model, for which each point has a table of sums by time
 
     @property
     def scanned(self) -> Model:
@@ -251,6 +270,17 @@ class DerivativeRequest:
         groupings, slots = self.groupings
         return sum(8 * each.most * (each.width(slots) + 1) for each in groupings)
 
+    @property
+    def most_lines(self) -> int:
+        """In a Cox model's table."""
+        cells = self.design.strata_count * (self.grid.places if self.grid else 0)
+        return cells * (1 + len(self.model.times))
+
+    def table_bytes(self, rows: int) -> int:
+        """At most, for all the points' tables of so many rows."""
+        lines = min(self.most_lines, rows * len(self.model.times))
+        return sum(8 * lines * (x.layout.slots + TALLIES + 1) for x, _ in self.packings)
+
     def unpack(self, packed: Floats, apart: bool = False) -> list[Sums]:
         return [packing.unpack(packed[span], apart) for packing, span in self.packings]
 
@@ -269,6 +299,7 @@ class DerivativeReply:
     # Where the transport had put an earlier run's request, whose points may differ by rounding.
     answered: DerivativeRequest | None = None
     census: Census | None = None  # for a request with a `first_model`
+    tables: tuple[ClusterSums, ...] = ()  # for a request with a `grid`; none if there are no rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,6 +71,7 @@ def fit(
     link: str | None = None,
     power: float | None = None,
     theta: float | None = None,
+    ties: str | None = None,
     weights: str | None = None,
     where: str | None = None,
     offset: str | None = None,

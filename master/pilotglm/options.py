@@ -43,7 +43,8 @@ _COV_SPELLINGS = {"hc0": "robust", "hc1": "HC1"}
 _FAMILY = (
     "The response's distribution: gaussian, binomial, poisson, gamma, inverse-gaussian, tweedie, "
     "negative-binomial, quasibinomial or quasipoisson; multinomial or ordinal; zero-inflated- or "
-    "hurdle- with poisson or negative-binomial; weibull, loglogistic, lognormal or exponential."
+    "hurdle- with poisson or negative-binomial; cox, weibull, loglogistic, lognormal or "
+    "exponential."
 )
 _LINK = (
     "The link function: logit, probit, cloglog, log, identity, inverse, 1/mu^2 or sqrt. The "
@@ -61,6 +62,7 @@ _WHERE = "Use only the rows that meet this condition, such as 'year >= 2020 & !i
 _BY = "Compare observed with expected in each level or band of this column. It may be repeated."
 _POWER = "The power in the Tweedie family's variance function, such as 1.5."
 _THETA = "The negative binomial's shape. It is estimated unless you give it."
+_TIES = "How a Cox model treats tied events: efron, which is the default, or breslow."
 _COV = (
     "The kind of standard errors: model, robust (HC0) or HC1. With --cluster, it may also be "
     "jackknife (CR3)."
@@ -116,6 +118,7 @@ class FitOptions:
     levels: Annotated[str, Flag(MODEL, "ORDER", _LEVELS)] = "sorted"
     power: Annotated[float | None, Flag(MODEL, "P", _POWER, float)] = None
     theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
+    ties: Annotated[str | None, Flag(MODEL, "RULE", _TIES)] = None
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
     anova: Annotated[bool, Flag(TESTS, "", _ANOVA, bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", _COV)] = "model"
@@ -156,6 +159,10 @@ class FitOptions:
         if not all(isinstance(text, str) for text in self.tests):
             raise UsageError("Each test must be text, such as 'x1 = 1'.")
         check_choice("levels", self.levels, ("sorted", "stored"))
+        if self.ties is not None:
+            check_choice("ties", self.ties, ("efron", "breslow"))
+            if not self.chosen_family.has_risk_sets:
+                raise UsageError("--ties belongs to --family cox.")
         check_choice("method", self.method, METHODS)
         check_choice("sampling", self.sampling, ("guarded", "simple", "none"))
         if isinstance(self.cov, str):
@@ -207,6 +214,8 @@ class FitOptions:
             f"--sampling {self.sampling}": True,
             MORE_ROUNDS: (self.max_rounds or 2) > 2,
         }
+        if self.folds or self.cov == "jackknife":
+            asked["--family cox"] = self.chosen_family.has_risk_sets
         if self.method != "corrected":  # only then, since the family loads NumPy
             asked[SEVERAL_PREDICTORS] = not self.chosen_family.is_glm
             asked[ESTIMATED_THETA] = self.estimates_theta

@@ -101,6 +101,17 @@ REFUSALS = (
         "That method is only for generalized linear models. Use --method corrected.",
     ),
     Refusal(
+        ("--cv",),
+        ("--family cox",),
+        "The partial likelihood is no sum over folds. Hold rows out with --where 'fold(5) > 1', "
+        "and compare the concordance that evaluate gives.",
+    ),
+    Refusal(
+        ("--cov jackknife",),
+        ("--family cox",),
+        "Leaving a cluster out would change every risk set. Use --cluster alone, as coxph does.",
+    ),
+    Refusal(
         _SANDWICHES,
         ("--method one-shot", "--method csl"),
         "That method's errors come from the shards' own fits. Use --method corrected.",

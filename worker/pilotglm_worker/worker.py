@@ -30,11 +30,13 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
     Point,
+    Sampling,
 )
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.constants import constants_among, with_constants
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import Frame, stack
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
@@ -46,7 +48,8 @@ from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
 from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
-from pilotglm_worker.answers.no_rows.own_design import own_design, own_designs
+from pilotglm_worker.answers.no_rows.own_design import own_design, own_designs, with_strata
+from pilotglm_worker.answers.no_rows.pooled_times import PooledTimes
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.answers.tabulation import tabulate
@@ -133,6 +136,8 @@ class Worker:
         shown = without_extremes(census)
         expect = Fingerprint(census.rows, rows.snapshot.stamp, hashed)
         design = own_design(terms if census.rows else (), outline.bases, shown)
+        if model.family.has_risk_sets and census.rows:
+            design = with_strata(design, outline.strata)
         types = self._admit(
             rows, design, Wanted.without_rows(model.family), FirstRound(outline, census)
         )
@@ -158,7 +163,12 @@ class Worker:
                         for x in outline.parts
                     ]
                     designs = own_designs(model, model.family, design, parts, outline, census)
-                    fits = tuple(fits_in(model.family, designs, census, sums_at))
+                    if model.family.has_risk_sets:
+                        asked = DerivativeRequest(model, designs[0], (), expect)
+                        fits, times = self._own_cox_fit(asked, rows, census, request.sampling)
+                        shown = replace(shown, event_times=times)
+                    else:
+                        fits = tuple(fits_in(model.family, designs, census, sums_at))
                 else:
                     fits = tuple(
                         own_fits(model.family, design, census, outline.estimates_theta, sums_at)
@@ -166,6 +176,18 @@ class Worker:
         return PilotReply(
             shown, fingerprint=expect, notices=tuple(notices), types=types, own_fits=fits
         )
+
+    def _own_cox_fit(
+        self, request: DerivativeRequest, rows: ModelRows, census: Census, sampling: Sampling
+    ) -> tuple[tuple[OwnFit, ...], EventTimes]:
+        from pilotglm_worker.answers.no_rows.own_cox_fit import own_cox_fit, pooled_event_times
+
+        pooled = PooledTimes.of(rows, request.design, self.min_cell)
+        times, edges = pooled_event_times(rows, pooled, sampling.event_times)
+        scan = functools.partial(
+            self._derivatives, snapshot=rows.snapshot, watch=rows.watch, pooled=pooled
+        )
+        return own_cox_fit(request, census, edges, scan), times
 
     def _admit(
         self, rows: ModelRows, design: Design, wanted: Wanted, first: FirstRound | None = None
@@ -179,8 +201,11 @@ class Worker:
             first, snapshot = bind(request.first_model, snapshot)
             request = replace(request, first_model=first)
         wanted = functools.reduce(operator.or_, (point.wanted for point in request.points))
-        self._admit(ModelRows(self.scanner, snapshot, request.model, watch), request.design, wanted)
-        return self._derivatives(request, snapshot, watch)
+        self._admit(
+            rows := ModelRows(self.scanner, snapshot, request.model, watch), request.design, wanted
+        )
+        pooled = PooledTimes.of(rows, request.design, self.min_cell) if request.grid else None
+        return self._derivatives(request, snapshot, watch, pooled=pooled)
 
     def fit_shard(self, request: LocalFitRequest, watch: Watch) -> LocalFitReply:
         from pilotglm_worker.answers.local_fit import (
@@ -256,7 +281,12 @@ class Worker:
         return replace(request, model=model), snapshot
 
     def _derivatives(
-        self, request: DerivativeRequest, snapshot: Snapshot, watch: Watch, held: int = 0
+        self,
+        request: DerivativeRequest,
+        snapshot: Snapshot,
+        watch: Watch,
+        held: int = 0,
+        pooled: PooledTimes | None = None,
     ) -> DerivativeReply:
         expect = request.expect
         # Other files, such as a replica's, must prove that they hold the same rows.
@@ -267,9 +297,10 @@ class Worker:
         if request.draw is not None:
             request, sample_bytes = self._within_limits(request, request.draw, snapshot.rows)
         # Two tables of clusters' sums make a third as they merge.
-        clusters = request.cluster_bytes
+        clusters = request.cluster_bytes + request.table_bytes(expect.rows)
+        limits.enforce("bytes of sums by cluster and by time", clusters, limits.REPLY_BYTES)
         needs = Needs(width, size + clusters, size + held + sample_bytes + 2 * clusters)
-        summer = Summer(request, checksum if other_files else None, watch.check)
+        summer = Summer(request, checksum if other_files else None, watch.check, pooled)
         work = summer.sum, summer.absorb, needs, watch, functools.partial(cannot_match, scanned)
         skipped = self.scanner.scan(snapshot, scanned.columns, *work)
         summer.census = replace(summer.census, excluded=summer.census.excluded + skipped)

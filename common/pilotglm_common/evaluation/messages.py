@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.evaluation import pairs
 from pilotglm_common.evaluation.groups import BUCKETS, SUMS, Breakdown, ByBin
 from pilotglm_common.evaluation.null_model import NullSums
 from pilotglm_common.messages import FileRows, Notice
@@ -141,6 +142,7 @@ class Scores:
     by: tuple[Breakdown, ...] = ()  # none without rows, as are the effects
     effects: Floats = field(default_factory=lambda: np.zeros((0, 0)))
     outcomes: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # as in `Compared`
+    pairs: Floats = field(default_factory=lambda: np.zeros((0, 4)))  # of a Cox model: see pairs.py
 
     @np.errstate(all="ignore")
     def plus(self, other: "Scores", family: Family) -> "Scores":
@@ -157,6 +159,7 @@ class Scores:
             tuple(a + b for a, b in zip(self.by, other.by, strict=False)) or self.by or other.by,
             _added(self.effects, other.effects),
             _added(self.outcomes, other.outcomes),
+            pairs.merged(self.pairs, other.pairs),
         )
 
 

@@ -39,7 +39,7 @@ from pilotglm_common.model.frame import (
     Series,
 )
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
-from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, as_stored
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices, as_stored
 
 
 def encode(layout: Layout, frame: Frame) -> Columns:
@@ -103,6 +103,15 @@ def prepared_response(family: Family, design: Design, frame: Frame) -> Floats:
     return family.prepared(y, times) if isinstance(family, Likelihood) else y
 
 
+def strata_of(design: Design, frame: Frame) -> Indices:
+    """Each row's number among the combinations of the strata's levels, the last fastest."""
+    found = np.zeros(frame.rows, np.int64)
+    for label in design.strata or ():
+        codes, places = _known_levels(design, frame, label)
+        found = found * len(design.levels[label]) + places[codes]
+    return found
+
+
 def with_offsets(design: Design, frame: Frame, eta: Floats) -> Floats:
     """Adds them to the linear predictors, in place."""
     labels = [each.offset for each in design.predictors] or [OFFSET]
@@ -115,6 +124,7 @@ def with_offsets(design: Design, frame: Frame, eta: Floats) -> Floats:
 def series_of(design: Design, others: Collection[str]) -> list[str]:
     """The labels in a frame that `conformed` gives, from one that has these `others`."""
     labels = dict.fromkeys(part.label for term in design.terms for part in term.parts)
+    labels |= dict.fromkeys(design.strata or ())
     return [*labels, *(x for x in (*NOT_VARIABLES, *CLUSTERS, FOLD) if x in others)]
 
 

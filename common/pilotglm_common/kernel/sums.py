@@ -1,9 +1,11 @@
 """The log-likelihood and its derivatives at one point, summed over rows."""
 
 import enum
+import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -49,6 +51,10 @@ class Wanted(enum.IntFlag):
     SLOPE = 32  # the observed information's derivative, as every linear predictor rises alike
     PEARSON_SLOPE = 64  # no matrix, but the gradient of Pearson's statistic
     MOMENTS = 128  # X'WX and X'w under the prior weights, by which a penalty standardises
+    # Only for a Cox model: the score and the information under powers of a function of time; and
+    # the outer products of the score residuals, in full.
+    TIMED = 256
+    RESIDUALS = 512
 
     @classmethod
     def information(cls, family: Family) -> "Wanted":
@@ -82,6 +88,7 @@ class Sums:
     moments: Symmetric
     totals: Floats
     at_thetas: Floats  # a row for each theta asked for, as `thetas` describes
+    timed: tuple[Any, ...] = ()  # the score under the first power, and then the two matrices
 
 
 class Packing:
@@ -92,7 +99,7 @@ class Packing:
         self.score = slice(_SCALARS, _SCALARS + layout.slots)
         self.matrices: dict[Wanted, slice] = {}
         self.size = self.score.stop
-        for matrix in wanted & ~Wanted.PEARSON_SLOPE:
+        for matrix in wanted & ~(Wanted.PEARSON_SLOPE | Wanted.TIMED | Wanted.RESIDUALS):
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
         self.every_matrix = dict(self.matrices)
@@ -103,7 +110,11 @@ class Packing:
         self.pearson_slope = slice(self.size, end)
         self.totals = slice(end, end := end + layout.slots * (Wanted.MOMENTS in wanted))
         self.at_thetas = slice(end, end + len(thetas) * (2 + layout.slots))
-        self.size = self.at_thetas.stop
+        sizes = [layout.slots, layout.packed_size, layout.packed_size] * (Wanted.TIMED in wanted)
+        ends = list(itertools.accumulate(sizes, initial=self.at_thetas.stop))
+        self.timed = list(map(slice, ends, ends[1:]))
+        self.residuals = slice(ends[-1], ends[-1] + layout.slots**2 * (Wanted.RESIDUALS in wanted))
+        self.size = self.residuals.stop
 
     def unpack(self, packed: Floats, apart: bool = False) -> Sums:
         """With `apart`, the rows left out are held elsewhere, and do not void the deviance."""
@@ -116,6 +127,9 @@ class Packing:
             x[self.layout.slot_of] if len(x := packed[at]) else x
             for at in (self.pearson_slope, self.totals)
         )
+        slots, timed = self.layout.slot_of, [packed[at] for at in self.timed]
+        if len(squares := packed[self.residuals]):
+            found[Wanted.MEAT] = squares.reshape(self.layout.slots, -1)[np.ix_(slots, slots)]
         return Sums(
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
@@ -132,6 +146,7 @@ class Packing:
             moments=found.get(Wanted.MOMENTS, none),
             totals=totals,
             at_thetas=at_thetas[:, np.append([0, 1], 2 + self.layout.slot_of)],
+            timed=(timed[0][slots], *map(self.layout.unpack, timed[1:])) if timed else (),
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.cluster_keys import lowest
+from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.factors import Level, extended, positions
 from pilotglm_common.model.frame import FREQUENCIES, NOT_VARIABLES, RESPONSE
 from pilotglm_common.model.summaries import Summary, merged
@@ -92,6 +93,7 @@ class Census:
     # Values as they are written: by cluster label, the clusters' names; and by column, those that
     # are like some text that it is compared with. A key is absent where none was looked for.
     written: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    event_times: EventTimes = field(default_factory=EventTimes)  # for a Cox model
 
     @property
     def observations(self) -> int:
@@ -155,6 +157,7 @@ def merge(a: Census, b: Census) -> Census:
         },
         clusters=tuple(map(lowest, a.clusters, b.clusters)) or a.clusters or b.clusters,
         written={**b.written, **{k: _joined(x, b.written.get(k)) for k, x in a.written.items()}},
+        event_times=a.event_times.merged(b.event_times),
     )
 
 

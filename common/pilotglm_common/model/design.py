@@ -12,6 +12,7 @@ import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
+from pilotglm_common.model.baseline import Baseline
 from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.contrasts import CONTRASTS
 from pilotglm_common.model.factors import Level, level_name
@@ -80,10 +81,23 @@ class Design:
     # Whether the intercepts are an ordinal model's. The user's first cut is then minus the first
     # predictor's intercept, and each other predictor is a later cut's distance from the first.
     has_cuts: bool = False
+    # Only a Cox model has these: the factors within which it compares rows, and once it is fitted
+    # its baseline hazard. Its intercept is not shown.
+    strata: tuple[str, ...] | None = None
+    baseline: Baseline | None = None
 
     @property
     def variables(self) -> frozenset[str]:
-        return frozenset(label for term in self.terms for label in term.variables)
+        return frozenset(self.strata or ()).union(*(term.variables for term in self.terms))
+
+    @property
+    def hidden(self) -> int:
+        """How many of the first columns are no coefficients of the user's."""
+        return int(self.strata is not None)
+
+    @property
+    def strata_count(self) -> int:
+        return math.prod(len(self.levels[label]) for label in self.strata or ())
 
     def name_of(self, label: str, level: Level) -> str:
         return self.level_names.get(label, {}).get(level) or level_name(level)
@@ -151,7 +165,7 @@ class Design:
             own, columns = self.of_predictor(k)
             spans = {x.variables: span for x, span in zip(own.terms, own.spans, strict=True)}
             found += [columns[j] for each in predictor.terms for j in spans.get(each, ())]
-        return np.array(found, np.int64)
+        return np.array(found[self.hidden :], np.int64)
 
     @property
     def parts(self) -> list[list[int]]:
@@ -225,6 +239,11 @@ class Design:
                 raise UsageError(f"The design's basis {label!r} is not valid.")
         if not self.terms:
             raise UsageError("The design has no terms.")
+        if self.strata is not None:
+            if not (self.intercepts and all(x in labels and x in self.levels for x in self.strata)):
+                raise UsageError("The design's strata do not fit its model.")
+            limits.enforce("strata", self.strata_count, limits.STRATA)
+            limits.enforce("coefficients in a Cox model", self.size - 1, limits.COX_COEFFICIENTS)
         limits.enforce("coefficients", self.size - len(self.large), limits.COEFFICIENTS)
         beside = len(self.large) * (self.size - len(self.large))
         limits.enforce(

@@ -16,7 +16,7 @@ from pilotglm_common.model.likelihoods import LIKELIHOODS
 from pilotglm_common.model.links import LINK_ALIASES, LINKS, Link
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 
-CENSORING = ("right", "left", "interval")
+TIES = ("efron", "breslow")
 _PARAMETERS = {"power": "tweedie", "theta": "negative-binomial"}
 
 
@@ -31,12 +31,15 @@ class Family:
     link_name: str
     power: float | None = None
     theta: float | None = None
-    censoring: str = ""  # of a `Surv` response: one of `CENSORING`
+    censoring: str = ""  # of a `Surv` response: one of the `censorings`
+    ties: str = ""  # of a Cox model: one of `TIES`
 
     is_glm: ClassVar[bool] = True  # or else it is a `Likelihood` of several predictors
     response_kind: ClassVar[str] = "numbers"  # or "levels", "counts" or "times"
     is_concave: ClassVar[bool] = True  # at least by its expected information
     least_deviance: ClassVar[float] = 0.0
+    censorings: ClassVar[tuple[str, ...]] = ("",)  # "counting" is right censoring with late entry
+    has_risk_sets: ClassVar[bool] = False
 
     @property
     def link(self) -> Link:

@@ -15,7 +15,9 @@ from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 RESPONSE, OFFSET, WEIGHTS = "\0response", "\0offset", "\0weights"
 FREQUENCIES = "\0frequencies"  # the weights are multiplied by them already
 ZERO_OFFSET = "\0offset of the zeros"
-TIMES = ("\0time", "\0end of the interval")  # of `Surv`, whose response is each row's status
+# Of `Surv`, whose response is each row's status. The second is an interval's end, or a late entry.
+TIMES = ("\0time", "\0other time")
+MOVES = ("\0move of the time", "\0move of the other time")  # where an owner's policy pools times
 NOT_VARIABLES = (RESPONSE, OFFSET, WEIGHTS, FREQUENCIES, ZERO_OFFSET, *TIMES)
 CLUSTERS = ("\0cluster", "\0second cluster")  # keys, in a second sample only
 FOLD = "\0fold"  # likewise

@@ -9,7 +9,7 @@ from pilotglm_common.model.arithmetic.evaluation import required_columns
 from pilotglm_common.model.columns.dates import is_iso, looks_like_date
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.expressions import Column, Expression, columns_of
-from pilotglm_common.model.families import CENSORING, Family
+from pilotglm_common.model.families import TIES, Family
 from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, TIMES, WEIGHTS, ZERO_OFFSET
 from pilotglm_common.model.uses import Role, Use, uses_in
 
@@ -63,11 +63,11 @@ class Model:
 
     @property
     def has_its_times(self) -> bool:
-        """Whether it has as many as its family's censoring needs."""
+        """Whether it has as many as its family's censoring needs, and any rule for their ties."""
         family = self.family
-        allowed = CENSORING if family.response_kind == "times" else ("",)
-        count = bool(family.censoring) + (family.censoring == "interval")
-        return family.censoring in allowed and len(self.times) == count
+        count = bool(family.censoring) + (family.censoring in ("interval", "counting"))
+        has_ties = family.ties in (TIES if family.has_risk_sets else ("",))
+        return family.censoring in family.censorings and len(self.times) == count and has_ties
 
     @property
     def is_weighted(self) -> bool:

@@ -21,7 +21,7 @@ _LOADING = threading.Lock()
 def special(name: str) -> Any:
     """The function of that name in `scipy.special`."""
     found = getattr(_compiled("special", "_special_ufuncs"), name, None)
-    return found or getattr(importlib.import_module("scipy.special"), name)
+    return found or getattr(importlib.import_module("scipy.special"), name.lstrip("_"))
 
 
 def lapack() -> ModuleType:

@@ -16,6 +16,7 @@ from pilotglm_common.model.census import (
     check_cells,
 )
 from pilotglm_common.model.cluster_keys import COUNTED
+from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.frame import NOT_VARIABLES, RESPONSE
 from pilotglm_common.model.summaries import (
@@ -31,6 +32,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.fields import require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.risk_sets import ascending
 
 _MOST_ROWS = 1 << 53
 
@@ -81,6 +83,7 @@ def encode_census(census: Census, with_extremes: bool = True) -> pb.PilotSummary
         ],
         clusters=map(fields.encode_floats, census.clusters),
         written=encode_written(census),
+        event_times=fields.encode_floats(census.event_times.values),
     )
 
 
@@ -132,9 +135,13 @@ def decode_census(summary: pb.PilotSummary, labels: set[str], request: PilotRequ
         summaries={x.label: _decode_summary(x, needed.get(x.label)) for x in summary.summaries},
         clusters=tuple(_table(each, 1, COUNTED + 1, "keys")[0] for each in summary.clusters),
         written=decode_written(summary.written),
+        event_times=EventTimes(
+            request.sampling.event_times, ascending(summary.event_times, "times")
+        ),
     )
     groupings = max(2 * len(request.model.clusters) - 1, 0) * bool(census.rows)
     require(len(census.clusters) == groupings and all(map(len, census.clusters)), "clusters")
+    require(len(census.event_times.values) <= 2 * census.event_times.most, "times")
     require(not census.rows or census.summaries.keys() == needed.keys(), "summaries")
     if not census.rows:
         require(not (census.moments or census.cells or census.numerals), "empty census")

@@ -84,6 +84,7 @@ def decode_fitted(
     count = min(len(message.unidentified) // (8 * design.size), 2)
     directions = decode_floats(message.unidentified, count * design.size, "directions")
     coefficients = decode_floats(message.coefficients, design.size, "coefficients")
+    require(model.family.has_risk_sets == (design.baseline is not None), "baseline")
     return model, design, coefficients, directions.reshape(count, design.size)
 
 
@@ -146,6 +147,7 @@ def encode_reply(reply: EvaluationReply) -> Encoded:
         by=map(encode_breakdown, scores.by),
         effects=encode_floats(scores.effects),
         outcomes=encode_floats(scores.outcomes),
+        pairs=encode_floats(scores.pairs),
         types=models.encode_types(reply.types),
         files=[shared.File(name=name, mark=mark) for name, mark in reply.files],
         notices=[shared.Notice(code=code, message=text) for code, text in reply.notices],
@@ -197,6 +199,7 @@ def decode_reply(head: pb.Head, body: memoryview, request: EvaluationRequest) ->
         ),
         decode_floats(own.effects, lines * width, "effects", finite=False).reshape(lines, width),
         decode_floats(own.outcomes, shape[0] * shape[1], "outcomes", finite=False).reshape(shape),
+        decode_floats(own.pairs, len(own.pairs) // 32 * 4, "pairs", finite=False).reshape(-1, 4),
     )
     require(scores.by_mean.sums[:, 0].sum() == own.rows, "row count")
     return EvaluationReply(

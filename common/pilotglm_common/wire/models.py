@@ -30,6 +30,7 @@ from pilotglm_common.wire.fields import (
     require,
 )
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
+from pilotglm_common.wire.risk_sets import decode_baseline, encode_baseline
 
 
 def encode_model(model: Model) -> pb.Model:
@@ -52,6 +53,7 @@ def encode_model(model: Model) -> pb.Model:
         shard=model.shard,
         times=[encode_variable(each) for each in model.times],
         censoring=model.family.censoring,
+        ties=model.family.ties,
         zero_offsets=[encode_variable(each) for each in model.zero_offsets],
         typed=model.typed,
         types=encode_types(model.types),
@@ -67,11 +69,11 @@ def decode_model(message: pb.Model, needs_columns: bool = True) -> Model:
     power = message.power if message.HasField("power") else None
     theta = message.theta if message.HasField("theta") else None
     weights, failures, where = (decode_variable(x) if x.nodes else None for x in single[1:])
-    censoring = message.censoring
+    family = choose_family(message.family, message.link, power, theta)
     if weights is None and message.HasField("weights"):
         weights = Variable.of_column(message.weights)
     model = Model(
-        replace(choose_family(message.family, message.link, power, theta), censoring=censoring),
+        replace(family, censoring=message.censoring, ties=message.ties),
         decode_variable(message.response),
         tuple(decode_variable(each) for each in message.variables),
         tuple(decode_variable(each) for each in message.offsets),
@@ -192,6 +194,8 @@ def encode_design(design: Design) -> pb.Design:
         bases=[encode_basis(label, basis) for label, basis in design.bases.items()],
         outcomes=encode_levels(design.outcomes) if design.outcomes else None,
         parts=[pb.Design.Terms(numbers=each) for each in design.parts],
+        strata=None if design.strata is None else pb.Labels(labels=design.strata),
+        baseline=encode_baseline(design.baseline) if design.baseline else None,
     )
 
 
@@ -230,6 +234,8 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         decode_level(message.event) if message.HasField("event") else None,
         bases={each.label: decode_basis(each) for each in message.bases},
         outcomes=decode_levels(message.outcomes) if message.HasField("outcomes") else (),
+        strata=tuple(message.strata.labels) if message.HasField("strata") else None,
+        baseline=decode_baseline(message.baseline) if message.HasField("baseline") else None,
     )
     require(not (model.family.is_glm and design.outcomes) and len(message.parts) <= 2, "outcomes")
     try:

@@ -10,6 +10,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.wire.fields import decode_floats, encode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_design, encode_design
+from pilotglm_common.wire.risk_sets import decode_own_risks, encode_own_risks
 
 _MOST_FITS = 4
 
@@ -23,6 +24,9 @@ def encode_own_fits(fits: Sequence[OwnFit]) -> tuple[list[pb.PilotSummary.OwnFit
         )
         for each in fits
     ]
+    for message, each in zip(messages, fits, strict=True):
+        if each.risks is not None:
+            message.MergeFrom(encode_own_risks(each.risks))
     return messages, np.concatenate([np.zeros(0), *(each.packed for each in fits)])
 
 
@@ -40,6 +44,7 @@ def decode_own_fits(
             each.likelihoods, len(THETAS) * bool(each.likelihoods), "thetas"
         )
         packed, body = decode_floats(body[: 8 * size], size, "sums"), body[8 * size :]
-        fits.append(OwnFit(design, coefficients, packed, likelihoods))
+        risks = decode_own_risks(each, design) if model.family.has_risk_sets else None
+        fits.append(OwnFit(design, coefficients, packed, likelihoods, risks))
     require(not len(body), "length of sums")
     return tuple(fits)

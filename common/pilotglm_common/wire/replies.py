@@ -23,6 +23,8 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Floats
+from pilotglm_common.risk_sets.grid import KINDS
+from pilotglm_common.risk_sets.rows import TALLIES
 from pilotglm_common.wire import fields
 from pilotglm_common.wire.census import (
     decode_census,
@@ -35,6 +37,7 @@ from pilotglm_common.wire.fields import MalformedError, decode_floats, require
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.models import decode_types, encode_types
 from pilotglm_common.wire.own_fits import decode_own_fits, encode_own_fits
+from pilotglm_common.wire.risk_sets import check_keys
 from pilotglm_common.wire.working_sums import decode_working, encode_working
 
 
@@ -63,6 +66,8 @@ def encode_derivatives(reply: DerivativeReply) -> Encoded:
         numbers += [keys, *table]
         nonzeros.append(len(table[0]) if len(table) > 1 else 0)
     head.derivatives.nonzeros.extend(nonzeros if any(nonzeros) else ())
+    head.derivatives.tables.extend(len(each.keys) for each in reply.tables)
+    numbers += [x.ravel() for table in reply.tables for x in table]
     if reply.drawn is not None:
         frame, chances = reply.drawn
         head.derivatives.drawn, series = frame.rows, frame.series.values()
@@ -117,6 +122,13 @@ def decode_derivatives(
         positions = take(nonzeros, "positions of sums") if nonzeros else None
         table = _sparse(sums, positions, (count, slots)) if grouping.sparse else None
         clusters.append(ClusterSums(keys, sums.reshape(count, -1) if table is None else table))
+    tables, places = [], request.grid.places if request.grid else 0
+    require(len(summary.tables) == len(request.points) * bool(places and summary.rows), "tables")
+    for count, (packing, _) in zip(summary.tables, request.packings, strict=False):
+        require(count, "tables")
+        check_keys(keys := take(count, "keys"), KINDS * places * request.design.strata_count)
+        sums = take(count * (packing.layout.slots + TALLIES), "sums", finite=False)
+        tables.append(ClusterSums(keys, sums.reshape(count, -1)))
     if summary.HasField("drawn"):
         most = -1 if request.draw is None else min(request.draw.most, summary.rows)
         require(summary.drawn <= most, "size of the second sample")
@@ -128,7 +140,9 @@ def decode_derivatives(
         require(summary.HasField("census") and summary.census.rows == summary.rows, "census")
         labels = {*request.design.variables, *request.model.series}
         census = decode_census(summary.census, labels, PilotRequest(request.model, Sampling()))
-    return DerivativeReply(summary.rows, packed, drawn, tuple(clusters), census=census)
+    return DerivativeReply(
+        summary.rows, packed, drawn, tuple(clusters), census=census, tables=tuple(tables)
+    )
 
 
 def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest, copies: bool) -> Drawn:

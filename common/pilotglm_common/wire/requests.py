@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Needed
+from pilotglm_common.risk_sets.grid import Grid
 from pilotglm_common.wire.fields import (
     decode_fingerprint,
     decode_floats,
@@ -45,8 +46,10 @@ from pilotglm_common.wire.models import (
     encode_model,
     encode_variable,
 )
+from pilotglm_common.wire.risk_sets import decode_grid, decode_hazards, encode_grid, encode_hazards
 
 _MOST_THETAS = 8
+_OF_COX = Wanted.TIMED | Wanted.RESIDUALS
 _OF_GLMS = Wanted.SCORED | Wanted.SLOPE | Wanted.PEARSON_SLOPE
 
 
@@ -65,6 +68,7 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         mentioned=request.mentioned,
         checksum=request.checksum,
         calibrated=sampling.calibrated,
+        event_times=sampling.event_times,
         summaries=[pb.PilotRequest.Needed(**each._asdict()) for each in request.summaries],
         computed_weights=encode_variable(request.computed_weights),
         outline=None if request.outline is None else _encode_outline(request.outline),
@@ -79,6 +83,7 @@ def _encode_outline(outline: Outline) -> pb.PilotRequest.Outline:
         stored_levels=outline.stored_levels,
         parts=[pb.Design.Terms(numbers=each) for each in outline.parts],
         outcomes=outline.outcomes,
+        strata=outline.strata,
     )
 
 
@@ -94,7 +99,9 @@ def _decode_outline(message: pb.PilotRequest, model: Model) -> Outline:
     parts = tuple(tuple(each.numbers) for each in own.parts)
     require(len(parts) in ((0,) if model.family.is_glm else (1, 2)), "predictors")
     require(all(t < len(terms) for each in parts for t in each), "predictors")
-    return Outline(terms, bases, own.estimates_theta, own.stored_levels, parts, tuple(own.outcomes))
+    require(set(own.strata) <= labels, "strata")
+    names = tuple(own.outcomes), tuple(own.strata)
+    return Outline(terms, bases, own.estimates_theta, own.stored_levels, parts, *names)
 
 
 def _decode_terms(messages: Sequence[pb.Labels]) -> tuple[tuple[str, ...], ...]:
@@ -118,9 +125,11 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     require(len(summaries) <= len(labels), "summaries")
     require(all(x.label in labels and x.degree <= limits.DEGREE for x in summaries), "summaries")
     require(not computed.nodes or (model.typed and model.weights and not model.types), "weights")
+    require(message.event_times <= limits.EVENT_TIMES * model.family.has_risk_sets, "event times")
+    calibrated = message.guarded and message.calibrated
     return PilotRequest(
         model,
-        Sampling(message.guarded, size, fraction, *place, message.guarded and message.calibrated),
+        Sampling(message.guarded, size, fraction, *place, calibrated, message.event_times),
         _decode_terms(message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
         tuple(message.mentioned),
@@ -142,6 +151,7 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
         first_model=encode_model(request.first_model) if request.first_model else None,
         folds=request.folds.number if request.folds else 0,
         folded_points=request.folds.points if request.folds else 0,
+        grid=encode_grid(request.grid) if request.grid else None,
     )
 
 
@@ -155,6 +165,8 @@ def _encode_point(point: Point) -> pb.DerivativeRequest.Point:
     if point.claims is not None:
         message.directions = encode_floats(point.claims.directions)
         message.rates = encode_floats(point.claims.rates)
+    if point.hazards is not None:
+        message.hazards.CopyFrom(encode_hazards(point.hazards))
     return message
 
 
@@ -168,6 +180,14 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
         draw = Draw(own.seed, own.round, own.most, own.shard)
         require(draw.most, "size of the second sample")
     points = tuple(_decode_point(each, design, draw is not None) for each in message.points)
+    grid = decode_grid(message.grid) if model.family.has_risk_sets else None
+    if grid is None:
+        require(not any(each.wanted & _OF_COX for each in points), "matrices")
+    else:
+        require(not message.folds, "folds")
+        points = tuple(
+            _with_hazards(*x, design, grid) for x in zip(points, message.points, strict=True)
+        )
     thetas, grouped = tuple(message.thetas), [len(x.groupings) for x in points if x.groupings]
     require(grouped in ([], [2 * len(model.clusters) - 1]), "groupings")
     require(
@@ -182,7 +202,7 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     require(
         not folds or (folds.number <= limits.FOLDS and 0 < folds.points <= len(points)), "folds"
     )
-    request = DerivativeRequest(model, design, points, expect, draw, thetas, first, folds)
+    request = DerivativeRequest(model, design, points, expect, draw, thetas, first, folds, grid)
     require(request.packed_size, "points")  # which also holds the reply to its limit
     limits.enforce("bytes of clusters' sums", request.cluster_bytes, limits.REPLY_BYTES)
     return request
@@ -210,6 +230,19 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
     return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
 
 
+def _with_hazards(
+    point: Point, message: pb.DerivativeRequest.Point, design: Design, grid: Grid
+) -> Point:
+    require(point.terms[:1] == (0,) and not any(x.curved for x in point.groupings), "terms")
+    if not message.HasField("hazards"):
+        require(not (point.wanted or point.groupings), "matrices")
+        return point
+    require(point.wanted & ~(_OF_COX | Wanted.MOMENTS) == Wanted.OBSERVED, "matrices")
+    with_means = bool(point.groupings or Wanted.RESIDUALS in point.wanted)
+    own = design.subset(point.terms)
+    return replace(point, hazards=decode_hazards(message.hazards, own, grid, with_means))
+
+
 def encode_local_fit_request(request: LocalFitRequest) -> pb.LocalFitRequest:
     return pb.LocalFitRequest(
         model=encode_model(request.model),
@@ -231,6 +264,7 @@ def decode_local_fit_request(message: pb.LocalFitRequest) -> LocalFitRequest:
     require(message.problems, "problems")
     limits.enforce("points", len(message.problems), limits.POINTS)
     model = decode_model(message.model)
+    require(model.family.is_glm, "family")
     design = decode_design(message.design, model)
     problems = tuple(
         LocalProblem(

@@ -11,7 +11,9 @@ from pilotglm.results.record import Record
 
 def tables(record: Record, exponentiate: bool) -> list[Table]:
     """One line for each coefficient, and a table for each part of a model that has several."""
-    groups = folding.shown(record)
+    if not (groups := folding.shown(record)):  # a Cox model may have none
+        return [Table(["Coefficients"], [["(none)"]], [])]
+    exponentiate |= record.model.family.has_risk_sets
     parts = itertools.groupby(groups, lambda each: each.title)
     *found, last = (
         _table(record, title, [x for each in own for x in each.lines], exponentiate)

@@ -75,7 +75,7 @@ def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
     shorts: dict[tuple[str, str], str] = {}
     for k, record in enumerate(found.records.values()):
         short, design = ShortNames(record.design), record.design
-        for term, span in zip(design.terms, design.spans, strict=True):
+        for term, span in [*zip(design.terms, design.spans, strict=True)][design.hidden :]:
             shorts.setdefault(key := (term.label, _coding(design, term)), short.of(term.label))
             own = terms.setdefault(key, [{} for _ in found.records])[k]
             own |= {design.names[j]: record.coefficients[j] for j in span}

@@ -53,6 +53,7 @@ def goodness(card: Scorecard) -> list[tuple[str, str]]:
     if card.record.model.family.predicts_probabilities:
         measures = {"AUC": found.auc, **measures}
     measures |= {"Log loss": found.log_loss, "Accuracy": found.accuracy}
+    measures |= {"Concordance": found.concordance}
     family = card.record.model.family
     deviances = [
         ("Null deviance", fixed(found.null_deviance)),

@@ -42,7 +42,7 @@ def shown(record: Record) -> list[Group]:
     for k, predictor in enumerate(design.predictors or [_only(design)]):
         own, columns = design.of_predictor(k)
         spans = {x.variables: (x, span) for x, span in zip(own.terms, own.spans, strict=True)}
-        for term, span in filter(None, map(spans.get, predictor.terms)):
+        for term, span in filter(None, map(spans.get, predictor.terms[design.hidden :])):
             is_named = bool(predictor.intercept) and not term.parts  # a cut, or a log scale
             has_ratio = not (term.variables & curved or is_named)
             lines = [

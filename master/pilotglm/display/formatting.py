@@ -75,7 +75,7 @@ def ratio_name(family: Family) -> str:
     if family.response_kind == "counts" and family.link_name != "probit":
         return "Ratio"  # of rates in one part, and of odds or hazards in the other
     if family.response_kind == "times" and family.link_name == "log":
-        return "Time ratio"
+        return "Hazard ratio" if family.has_risk_sets else "Time ratio"
     if family.name == "ordinal" and family.link_name == "cloglog":
         return "1 / hazard ratio"
     if family.link_name == "log":
@@ -95,11 +95,14 @@ def family(record: Record) -> str:
     kind = own.name
     for name, value in (("power", own.power), ("theta", own.theta)):
         kind += "" if value is None or record.figures.theta_std_error else f" ({name} {value:g})"
-    kind += f", {own.link_name} link" + " for the zeros" * (own.response_kind == "counts")
+    if own.has_risk_sets:
+        kind += f", with {own.ties.capitalize()}'s rule for ties"
+    else:
+        kind += f", {own.link_name} link" + " for the zeros" * (own.response_kind == "counts")
     if record.design.has_cuts:
         kind += f"; the outcomes rise as {listed(record.design.outcome_names, 8)}"
     if own.censoring:
-        kind += f"; {own.censoring} censoring"
+        kind += "; late entry" if own.censoring == "counting" else f"; {own.censoring} censoring"
     if record.design.event is not None:
         kind += f"; the event is {model.response.label} = {level_name(record.design.event)}"
     if model.weights is not None:
@@ -194,7 +197,7 @@ def as_dates(model: Model, node: Expression, values: Sequence[float]) -> list[st
     return [local_label(round(x * unit) * SECOND, column.zone or "UTC") for x in values]
 
 
-def tests(record: Record) -> Iterator[Table]:
+def tests(record: Record, with_log_rank: bool = False) -> Iterator[Table]:
     """Each kind of test that the fit has. The valid one is first."""
     names = ShortNames(record.design)
 
@@ -216,6 +219,12 @@ def tests(record: Record) -> Iterator[Table]:
         yield table(
             "Likelihood ratio tests", record.tests, "Chisq", *doubt * bool(record.wald_tests)
         )
+    if record.proportional_hazards:
+        note = "A small p-value is a sign that the term's hazard ratio changes with time."
+        yield table("Proportional hazards", record.proportional_hazards, "Chisq", note)
+    if record.log_rank and with_log_rank:
+        note = "Each compares the groups within any strata, and adjusts for nothing else."
+        yield table("Log-rank tests", record.log_rank, "Chisq", note)
 
 
 def _has_f_tests(record: Record) -> bool:
@@ -244,7 +253,10 @@ def goodness(record: Record) -> list[tuple[str, str]]:
     return [
         *(of_glm if record.model.family.is_glm else _scale(record)),
         *[("Theta", theta)] * bool(figures.theta_std_error),
-        ("Log-likelihood", fixed(figures.log_likelihood)),
+        (
+            "Partial log-likelihood" if record.design.baseline else "Log-likelihood",
+            fixed(figures.log_likelihood),
+        ),
         ("AIC", fixed(figures.aic)),
         *_cross_validated(record),
         *_one_step(record),

@@ -29,6 +29,7 @@ class ShortNames:
             level_names={labels.get(k, k): x for k, x in design.level_names.items()},
             contrasts={labels.get(k, k): x for k, x in design.contrasts.items()},
             bases={labels.get(k, k): x for k, x in design.bases.items()},
+            strata=None,
             predictors=tuple(
                 x._replace(terms=tuple(frozenset(labels.get(k, k) for k in t) for t in x.terms))
                 for x in design.predictors

@@ -11,6 +11,7 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.raking import raked
 from pilotglm.fitting.goals.goal import Goal, Result
 from pilotglm.fitting.goals.maximum import MaximumGoal
+from pilotglm.fitting.risk_rounds import RiskRounds
 from pilotglm.fitting.rivals.pilot_only import by_pilot_alone
 from pilotglm.fitting.rivals.shard_fits import by_shard_fits
 from pilotglm.fitting.schemes.with_rows import WithRows
@@ -46,10 +47,11 @@ def fit(
         # The goal makes a rough fit to those replies, and asks to expand there.
         goal = _goal_for(setup := replace(setup, show_progress=show))
         request, state = goal.first(), None
+        risks = RiskRounds() if setup.grid else None  # a Cox model's sums are by time
         for number in range(2, options.most_rounds + 1):
             # Round 2. The shards sum the log-likelihood and its derivatives at each point, and
             # send a second sample of the rows that matter most there.
-            expansions = expand(workers, setup, request, number)
+            expansions = (risks.expand if risks else expand)(workers, setup, request, number)
             if number == 2 and setup.first_model is not None:
                 # Round 1 could not count by a summary such as mean(x), so round 2 has done it.
                 goal = _goal_for(setup := recounted(setup, expansions[0].censuses))
@@ -64,7 +66,7 @@ def fit(
                 break
             request = following
         setup, outcome = goal.report(state)
-        return setup, replace(outcome, rounds=number)
+        return setup, replace(risks.completed(setup, outcome) if risks else outcome, rounds=number)
 
 
 def _goal_for(setup: Setup) -> Goal[Any]:

@@ -79,7 +79,9 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     # The model's own points come first, and only they are summed by fold.
     leading = sum(1 for _ in itertools.takewhile(lambda x: x.terms == points[0].terms, points))
     folds = Folds(setup.options.folds, leading) if setup.options.folds else None
-    asked = DerivativeRequest(model, design, tuple(points), thetas=thetas, folds=folds)
+    asked = DerivativeRequest(
+        model, design, tuple(points), thetas=thetas, folds=folds, grid=setup.grid
+    )
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
         draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
@@ -89,7 +91,7 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
         )
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
-    censuses = [shard.census for shard in shards]
+    censuses, tables = [shard.census for shard in shards], tuple[ClusterSums, ...]()
     for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
         censuses[k] = reply.census or censuses[k]
         if reply.rows != censuses[k].rows:
@@ -100,7 +102,7 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
         packed += reply.packed
         residuals[:, k] = [reply.packed[span.start + RESIDUAL] for _, span in asked.packings]
         clusters, drawn[k] = all_added(clusters, reply.clusters), reply.drawn
-        asked = reply.answered or asked
+        asked, tables = reply.answered or asked, all_added(tables, reply.tables)
 
     check_faults([shard.name for shard in shards], censuses)
     second, family = gathered(design, setup.pilot, drawn), asked.model.family
@@ -112,4 +114,4 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     for k, (packing, span) in enumerate(asked.packings[: leading * bool(folds)]):
         lines = asked.by_fold(packed)
         found[k] = replace(found[k], folds=FoldSums(packing, lines[:, span], lines[:, -1]))
-    return found
+    return [replace(x, table=own) for x, own in zip(found, tables, strict=False)] or found

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pilotglm.formula.bases import frozen
 from pilotglm.formula.levels import ordered
 from pilotglm.formula.outcomes import outcomes_of
-from pilotglm.formula.terms import Formula, Labels
+from pilotglm.formula.terms import Formula, Labels, with_intercept
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import counted, listed
@@ -30,13 +30,15 @@ _FEW_AMOUNTS, _MANY_AMOUNTS, _MOSTLY = 5, 13, 0.75
 
 def freeze(formula: Formula, model: Model, census: Census, stored: bool = False) -> Design:
     """With `stored`, levels follow the order of a column's categories."""
+    formula = with_intercept(formula) if model.family.has_risk_sets else formula
     if not formula.terms:
         raise UsageError("The formula has no terms and no intercept, so there is nothing to fit.")
     labels = dict.fromkeys(label for term in formula.terms for label in term)
     variables, levels, names = formula.variables, {}, {}
     for label in labels:
         if (found := census.levels(label)) is not None:
-            _check_factor(label, found, census.observations)
+            if label not in formula.strata or any(label in x and x[1:] for x in formula.terms):
+                _check_factor(label, found, census.observations)
             column = model.type_of(variables.by_label[label])
             levels[label] = ordered(
                 label, found, variables.codings.get(label), column, stored, model.types
@@ -56,6 +58,11 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     contrasts = {label: coding.contrast for label, coding in codings if coding.contrast}
     terms, summaries = tuple(_coded_sides(formula, levels)), dict(variables.summaries.values)
     design = Design(terms, levels, event, names, bases, contrasts, summaries)
+    if family.has_risk_sets:  # its strata count in the coding of other terms, but have no columns
+        terms = tuple(x for x in terms if not (x.parts and x.variables <= {*formula.strata}))
+        design = replace(design, terms=terms, strata=formula.strata)
+        limits.enforce("strata", design.strata_count, limits.STRATA)
+        limits.enforce("coefficients in a Cox model", design.size - 1, limits.COX_COEFFICIENTS)
     if isinstance(family, Likelihood):
         outcomes = outcomes_of(formula, family, census, response, stored)
         names |= {RESPONSE: local} if (local := local_names(outcomes, response)) else {}

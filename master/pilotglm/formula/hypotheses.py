@@ -187,6 +187,8 @@ def _without_double_equals(text: str) -> str:
 
 def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
     """A coefficient or a term, however it is spelled, spaced, quoted or ordered."""
+    if design.hidden and _squeezed(name) == "Intercept":
+        raise UsageError("A Cox model has no intercept.")
     if name in design.names:
         return [design.names.index(name)]
     spans = {term.variables: span for term, span in zip(design.terms, design.spans, strict=True)}

@@ -28,11 +28,10 @@ def outcomes_of(
         return ()
     if family.response_kind == "times":
         if set(found) == {0} or (family.censoring == "interval" and set(found) == {2}):
-            raise DataError(
-                f"{label} has no events: all {census.rows:,} rows are censored on the same side."
-            )
+            side = " on the same side" * (not family.has_risk_sets)
+            raise DataError(f"{label} has no events: all {census.rows:,} rows are censored{side}.")
         times = census.moments[TIMES[0]]
-        if times.low == times.high and family.censoring != "interval":
+        if times.low == times.high and family.censoring != "interval" and not family.has_risk_sets:
             raise DataError(
                 f"Every time in {label} is {times.low:g}, so there is nothing to model."
             )

@@ -19,6 +19,7 @@ class Coding(NamedTuple):
     # Of `addNA` and `interaction`: the factors whose levels it joins, and what stands between them.
     parts: "tuple[tuple[Expression, Coding], ...]" = ()
     separator: str = ""
+    is_stratum: bool = False  # of a Cox model
 
 
 class ScaleSpec(NamedTuple):

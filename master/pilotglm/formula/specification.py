@@ -34,7 +34,7 @@ def model_of(formula: Formula, options: FitOptions) -> Model:
     kind = family.response_kind
     labels = dict.fromkeys(x for term in formula.terms for x in term if x not in _STAND_INS)
     model = Model(
-        replace(family, censoring=formula.censoring),
+        replace(family, censoring=formula.censoring, ties=options.ties or family.ties),
         replace(formula.response, factor=True) if kind == "levels" else formula.response,
         tuple(formula.variables.by_label[label] for label in labels),
         formula.offsets,
@@ -64,13 +64,24 @@ def _check_family(formula: Formula, family: Family) -> None:
     if formula.times and kind != "times":
         raise UsageError(
             f"{label} holds censored times, which the {family.name} family has no use for. Use "
-            "--family weibull, loglogistic, lognormal or exponential, or gaussian for a Tobit "
-            "model."
+            "--family cox, weibull, loglogistic, lognormal or exponential, or gaussian for a "
+            "Tobit model."
         )
     if kind == "times" and not formula.times:
         raise UsageError(
             f"The {family.name} family needs a response such as Surv(time, event). If no row is "
             f"censored, write Surv({label})."
+        )
+    if formula.censoring not in family.censorings:
+        raise UsageError(
+            f"{label} has late entry, which needs --family cox."
+            if formula.censoring == "counting"
+            else f"{label} has {formula.censoring} censoring, which a Cox model cannot have. Use "
+            "--family weibull, loglogistic or lognormal."
+        )
+    if formula.strata and not family.has_risk_sets:
+        raise UsageError(
+            f"{formula.strata[0]} needs --family cox. Otherwise, write it as a factor."
         )
     if len(formula.sides) > 1 and kind != "counts":
         raise UsageError(
@@ -157,7 +168,7 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
         if not model.family.is_glm:
             parts = tuple(tuple(map(terms.index, _labelled(x.terms, {}))) for x in formula.sides)
             order = (formula.response_coding or Coding()).order
-            outline = replace(outline, parts=parts, outcomes=order)
+            outline = replace(outline, parts=parts, outcomes=order, strata=formula.strata)
         return replace(request, outline=outline)
     guards = {
         each.label: guard

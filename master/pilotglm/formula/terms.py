@@ -63,6 +63,12 @@ class Formula:
         return tuple(sorted((found[x] for x in first), key=len))
 
     @property
+    def strata(self) -> tuple[str, ...]:
+        codings = self.variables.codings
+        labels = dict.fromkeys(label for term in self.terms for label in term)
+        return tuple(x for x in labels if x in codings and codings[x].is_stratum)
+
+    @property
     def offsets(self) -> tuple[Variable, ...]:
         return self.sides[0].offsets
 
@@ -72,7 +78,8 @@ class Formula:
         return [name for each in own for name in columns_of(each.expression)]
 
     def keeping(self, kept: Collection[frozenset[str]]) -> "Formula":
-        """With only the terms of those variables."""
+        """With only the terms of those variables, and any strata."""
+        kept = {*kept, *(frozenset([label]) for label in self.strata)}
         sides = (
             side._replace(terms=tuple(x for x in side.terms if frozenset(x) in kept))
             for side in self.sides
@@ -88,6 +95,12 @@ class Formula:
             return " + ".join([*first, *terms, *side.written_offsets])
 
         return f"{self.written_response} ~ {' | '.join(map(written, self.sides))}"
+
+
+def with_intercept(formula: Formula) -> Formula:
+    """A Cox model is coded as if it had one, whatever its formula says."""
+    (side,) = formula.sides
+    return replace(formula, sides=(side._replace(terms=tuple(dict.fromkeys([(), *side.terms]))),))
 
 
 def parse_formula(
@@ -189,7 +202,8 @@ class _Parser:
         (censoring, status, times), at = censored(given), given.name.at
         if not columns_of(times[0]):
             given.fail("names no column for the time")
-        names = (given.required(x).text for x in ("time", "time2")[: len(times)])
+        order = ("time2", "time") if censoring == "counting" else ("time", "time2")
+        names = (given.required(x).text for x in order[: len(times)])
         own = [Variable(x, checked(self.tokens, t, at)) for x, t in zip(names, times, strict=True)]
         variable = Variable(given.text, checked(self.tokens, status, at))
         return given.result(status), Response(variable, None, None, tuple(own), censoring)

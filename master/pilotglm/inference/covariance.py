@@ -13,6 +13,7 @@ from pilotglm.estimation.solvers.solution import Solution
 from pilotglm.inference.sandwich.clustered import ClusterMeat
 from pilotglm.inference.sandwich.jackknife import JackknifeMeat
 from pilotglm.inference.sandwich.level_clusters import LevelMeat
+from pilotglm.inference.sandwich.risk_clusters import RiskClusterMeat
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.centring import Centring
@@ -72,7 +73,8 @@ class Estimate:
             return LevelMeat(self.at, self.sums.expected)
         if self.setup.options.cov == "jackknife":
             return JackknifeMeat(self.setup, self.at, self.solution.space.free)
-        return ClusterMeat(self.setup, self.at) if surrogate.expansion.clusters else None
+        kind = RiskClusterMeat if self.setup.family.has_risk_sets else ClusterMeat
+        return kind(self.setup, self.at) if surrogate.expansion.clusters else None
 
     @cached_property
     def covariance(self) -> Covariance:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.separation import Separation
 from pilotglm.estimation.solvers.solution import Solution
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
@@ -14,9 +15,10 @@ from pilotglm.inference.covariance import Errors
 from pilotglm.inference.cross_validation import cross_validated
 from pilotglm.inference.row_checks import RowChecks, check_rows_at, is_mixture_faint
 from pilotglm.inference.sandwich.effective_clusters import effective_clusters
-from pilotglm.inference.summaries import CrossValidation, Penalised, Selected
+from pilotglm.inference.summaries import CrossValidation, Findings, Penalised, Selected
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.baseline import Baseline
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.directions import Directions
@@ -49,6 +51,8 @@ class Outcome:
     selected: Selected | None = None
     cv: CrossValidation | None = None
     rounds: int = 2
+    baseline: Baseline | None = None  # these two are a Cox model's
+    findings: Findings | None = None
 
 
 def conclude(assessment: Assessment, first: Solution) -> Outcome:
@@ -88,3 +92,16 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         on_bound=estimate.pinned if len(full.maximum.tight) else None,
         sandwich=errors,
     )
+
+
+def without_aliased(setup: Setup, outcome: Outcome, centred: Floats) -> Floats:
+    """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
+    aliased, users = outcome.aliased, setup.centring.coefficients
+    if len(aliased.led) and (excess := users(centred)[aliased.led]).any():
+        reach = users(aliased.vectors)[aliased.led]
+        way = np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
+        centred = centred - aliased.vectors @ way
+    if len(aliased.lone):
+        centred = centred.copy()
+        centred[aliased.lone] -= users(centred)[aliased.lone]
+    return centred

@@ -1,4 +1,4 @@
-"""How a model was chosen, as plain data for the record."""
+"""How a model was chosen, and what a Cox model finds, as plain data for the record."""
 
 from typing import NamedTuple
 
@@ -47,3 +47,29 @@ class CrossValidation(NamedTuple):
     std_error: float | None
     fold_deviances: tuple[float | None, ...]
     fold_weights: tuple[float, ...]
+
+
+class Statistic(NamedTuple):
+    """A chi-squared one, which is None where it does not exist."""
+
+    name: str
+    value: float | None
+    df: int
+
+
+class Curve(NamedTuple):
+    """A Kaplan-Meier curve. That of all rows has no variable and no level."""
+
+    variable: str
+    level: str
+    times: tuple[float, ...]
+    survival: tuple[float, ...]  # past each time
+
+
+class Findings(NamedTuple):
+    """What a Cox model reports besides its coefficients."""
+
+    proportional_hazards: tuple[Statistic, ...]
+    log_rank: tuple[Statistic, ...]
+    curves: tuple[Curve, ...]
+    coarseness: float  # the estimate's likely error from binned or pooled times, in standard errors

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.inference.warnings.fit import no_overdispersion
-from pilotglm.results.record import Record
+from pilotglm.results.record import Coefficient, Record
 from pilotglm_common.model.likelihoods.likelihood import theta_column
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_common.numerics.low_rank import LowRank
@@ -21,7 +21,19 @@ def as_shown(record: Record) -> Record:
 
 def as_fitted(record: Record) -> Record:
     """The reverse."""
-    return _among(record, np.argsort(record.design.shown)) if record.design.predictors else record
+    if record.design.hidden:
+        record = _with_intercept(record)
+    order = np.argsort(np.append(np.arange(record.design.hidden), record.design.shown))
+    return _among(record, order) if record.design.predictors else record
+
+
+def _with_intercept(record: Record) -> Record:
+    """A Cox model's, which has no estimate."""
+    record = replace(record, coefficients=(Coefficient.absent("Intercept"), *record.coefficients))
+    if (own := record.penalised) is None:
+        return replace(record, covariance=np.pad(np.asarray(record.covariance), (1, 0)))
+    path = (x._replace(coefficients=[0.0, *(x.coefficients or ())]) for x in own.path)
+    return replace(record, penalised=own._replace(spreads=(0.0, *own.spreads), path=tuple(path)))
 
 
 def with_theta_apart(record: Record) -> Record:

@@ -17,9 +17,9 @@ class Evaluation:
     Its attributes are the JSON fields of the same names, with None for null: `rows`,
     `rows_dropped`, `rows_excluded`, `rows_unseen`, `missing`, `unseen`, `deviance`,
     `null_deviance`, `deviance_explained`, `log_likelihood`, `observed`, `expected`, `auc`, `brier`,
-    `gini`, `rmse`, `log_loss` and `accuracy`. The attributes `calibration`, `lift`, `outcomes`,
-    `effects`, `warnings` and each value of `by` are tuples of records, which a pandas or Polars
-    frame can be made from.
+    `gini`, `rmse`, `log_loss`, `accuracy` and `concordance`. The attributes `calibration`, `lift`,
+    `outcomes`, `effects`, `warnings` and each value of `by` are tuples of records, which a pandas
+    or Polars frame can be made from.
 
     Examples:
         >>> [(x.level, round(x.observed / x.expected, 2)) for x in scores.by["month"]]
@@ -46,6 +46,7 @@ class Evaluation:
         self.rmse: float | None = found.rmse
         self.log_loss: float | None = found.log_loss
         self.accuracy: float | None = found.accuracy
+        self.concordance: float | None = found.concordance
         self.outcomes: tuple[OutcomeCount, ...] = card.outcomes
         self.calibration: tuple[Group, ...] = card.calibration
         self.lift: tuple[Group, ...] = card.lift

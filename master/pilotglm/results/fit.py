@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
-from pilotglm.inference.summaries import CrossValidation, PathPoint, Step
+from pilotglm.inference.summaries import CrossValidation, Curve, PathPoint, Step
 from pilotglm.options import DataSource, EvaluationOptions, Security, check_choice
 from pilotglm.results import storage
 from pilotglm.results.columns_shown import as_shown
@@ -51,7 +51,8 @@ class Fit:
     `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
-    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, `cv` is
+    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, and so
+    are a Cox model's `proportional_hazards`, `log_rank` and `kaplan_meier`. The attribute `cv` is
     one record, `outcomes` is a tuple of levels, and `provenance` is a dict.
     A notebook shows a `Fit` as tables.
 
@@ -87,6 +88,9 @@ class Fit:
         self.exact: bool = record.accuracy is not None and record.accuracy.exact
         self.tests: tuple[Test, ...] = record.tests
         self.wald_tests: tuple[Test, ...] = record.wald_tests
+        self.proportional_hazards: tuple[Test, ...] = record.proportional_hazards
+        self.log_rank: tuple[Test, ...] = record.log_rank
+        self.kaplan_meier: tuple[Curve, ...] = record.kaplan_meier
         self.warnings: tuple[Notice, ...] = record.warnings
         penalised, selected = self._shown.penalised, record.selected
         self.penalty: float | None = penalised.penalty if penalised else None
@@ -157,7 +161,10 @@ class Fit:
                 raise UsageError(
                     f"There is no coefficient {name!r}. {suggestion(str(name), place)}"
                 )
-        picked, whole = np.array([place[name] for name in names or place]), self._shown.covariance
+        picked, whole = (
+            np.array([place[name] for name in names or place], np.int64),
+            self._shown.covariance,
+        )
         if len(set(picked.tolist())) > limits.COEFFICIENTS:
             raise UsageError(
                 f"The covariance of {len(picked):,} coefficients is too large to form. Name at "
@@ -186,9 +193,8 @@ class Fit:
             2  origin[T.JFK]      0.72    0.70     0.74
             3  origin[T.LGA]      0.77    0.75     0.79
         """
-        columns = dict(
-            zip(Coefficient._fields, zip(*self._shown.coefficients, strict=True), strict=True)
-        )
+        rows = self._shown.coefficients
+        columns = {name: tuple(getattr(x, name) for x in rows) for name in Coefficient._fields}
         if exponentiate:
             formatting.ratio_name(self._record.model.family)
             for name in ("estimate", "ci_low", "ci_high", "one_step", "pilot"):
@@ -220,6 +226,7 @@ class Fit:
         """Predict the mean response of each row, as a NumPy array. A missing input gives NaN.
 
         A multinomial or ordinal model gives a column of probabilities for each of its `outcomes`.
+        A Cox model gives the hazard ratio against a row of zeros.
 
         With `workers` and a name for `out`, each worker instead writes its own rows' predictions,
         with any columns in `keep`. The result is then the dict of counts that `--json` prints.

@@ -19,7 +19,7 @@ from pilotglm_worker.reading.text.options import TextOptions
 _NEVER_NONE = ("formula", "family", "data", "exchange", "table")  # for these, None means not given
 # The saved options that make no sense once the first is changed.
 _DISPLACES = {
-    "family": ("link", "power", "theta"),
+    "family": ("link", "power", "theta", "ties"),
     "penalty": ("select",),
     "select": ("penalty", "l1_ratio"),
     "pilot_size": ("pilot_fraction",),
@@ -64,8 +64,8 @@ def compared(record: Record, earlier: Record) -> Record:
 
 
 def _changes_since(earlier: Record, record: Record) -> Iterator[Change]:
-    before = {each.name: each.estimate for each in earlier.coefficients}
-    for name, estimate, std_error, *_ in record.coefficients:
+    before = {each.name: each.estimate for each in earlier.coefficients[earlier.design.hidden :]}
+    for name, estimate, std_error, *_ in record.coefficients[record.design.hidden :]:
         was, moved = before.pop(name, None), None
         if was is not None and estimate is not None and std_error:
             moved = (estimate - was) / std_error

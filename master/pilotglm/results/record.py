@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pilotglm.inference.summaries import CrossValidation, Penalised, Selected
+from pilotglm.inference.summaries import CrossValidation, Curve, Penalised, Selected
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
@@ -29,6 +29,10 @@ class Coefficient(NamedTuple):
     ci_high: float | None
     one_step: float | None
     pilot: float | None
+
+    @classmethod
+    def absent(cls, name: str) -> "Coefficient":
+        return cls(name, *[None] * (len(cls._fields) - 1))
 
 
 class Test(NamedTuple):
@@ -152,6 +156,10 @@ class Record:
     provenance: dict[str, Any] | None = None
     changes: tuple[Change, ...] = ()  # since the fit that this one is like
     cv: CrossValidation | None = None
+    # Of a Cox model.
+    proportional_hazards: tuple[Test, ...] = ()
+    log_rank: tuple[Test, ...] = ()
+    kaplan_meier: tuple[Curve, ...] = ()
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from pilotglm.files.outputs import check_model_path
+from pilotglm.inference.summaries import Curve
 from pilotglm.results.columns_shown import as_fitted, as_shown
 from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
@@ -92,6 +93,7 @@ def _document(record: Record, compact: bool) -> Json:
         "tests": [each._asdict() for each in record.tests],
         "wald_tests": [each._asdict() for each in record.wald_tests],
         "clusters": [each._asdict() for each in record.clusters],
+        **(_of_cox(record) if design.baseline else {}),
         "fixed_effects": list(record.fixed_effects),
         **choice_to_json(record),
         "warnings": [each._asdict() for each in record.warnings],
@@ -111,6 +113,18 @@ def _document(record: Record, compact: bool) -> Json:
             **({"unidentified": record.unidentified.tolist()} if len(record.unidentified) else {}),
             **centred,
         },
+    }
+
+
+def _of_cox(record: Record) -> Json:
+    return {
+        "ties": record.model.family.ties,
+        "proportional_hazards": [each._asdict() for each in record.proportional_hazards],
+        "log_rank": [each._asdict() for each in record.log_rank],
+        "kaplan_meier": [
+            x._asdict() | {"times": list(x.times), "survival": list(x.survival)}
+            for x in record.kaplan_meier
+        ],
     }
 
 
@@ -213,7 +227,7 @@ def _from_dict(stored: Json) -> Record:
         str(inner.get("log_range", "stopped")),
         tuple(row_from(Test, each) for each in stored.get("wald_tests", ())),
         tuple(row_from(Clustering, each) for each in stored.get("clusters", ())),
-        penalised_from_json(stored, design.size),
+        penalised_from_json(stored, len(design.shown)),
         selected_from_json(stored),
         None if stored.get("non_event") is None else level_from_json(stored["non_event"]),
         tuple(map(str, stored.get("fixed_effects", ()))),
@@ -222,8 +236,16 @@ def _from_dict(stored: Json) -> Record:
         None if stored.get("provenance") is None else dict(stored["provenance"]),
         tuple(row_from(Change, each) for each in stored.get("changes", ())),
         cv_from_json(stored),
+        tuple(row_from(Test, each) for each in stored.get("proportional_hazards", ())),
+        tuple(row_from(Test, each) for each in stored.get("log_rank", ())),
+        tuple(map(_read_curve, stored.get("kaplan_meier", ()))),
     )
     return as_fitted(record)
+
+
+def _read_curve(stored: Json) -> Curve:
+    times, survival = zip(*zip(stored["times"], stored["survival"], strict=True), strict=True)
+    return row_from(Curve, stored | {"times": times, "survival": survival})
 
 
 def _read_accuracy(stored: Json) -> AccuracyFigures:

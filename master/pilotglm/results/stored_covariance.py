@@ -1,6 +1,6 @@
 """A fit's covariance in JSON: in full, and by its factors where it has them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -27,7 +27,7 @@ def has_factors(record: Record) -> bool:
     return isinstance(record.centred, LowRank) and not record.penalised
 
 
-def covariance_to_json(record: Record, compact: bool) -> tuple[Iterator[_Row] | None, Json]:
+def covariance_to_json(record: Record, compact: bool) -> tuple[Iterable[_Row] | None, Json]:
     """The rows of the field `covariance`, and the fields within `design`."""
     centred, inner = record.centred, {}
     if record.penalised:
@@ -42,7 +42,7 @@ def covariance_to_json(record: Record, compact: bool) -> tuple[Iterator[_Row] | 
             return None, inner
         centred = centred.rows(Centring.of(record.design).changed)
     rows = {"centred_covariance_rows": list(map(numbers, centred))}
-    return _triangle(record.covariance), {**inner, **rows}
+    return _triangle(record.covariance) if record.coefficients else [], {**inner, **rows}
 
 
 def _triangle(covariance: Covariance) -> Iterator[_Row]:
@@ -66,8 +66,8 @@ def covariance_from_json(stored: Json, design: Design) -> tuple[Covariance, Floa
             np.array(factors["core"], float).reshape(rank, rank),
         )
         return centring.covariance(centred), centred
-    covariance = np.zeros((size, size))
-    for j, row in zip(range(size), stored["covariance"], strict=True):
+    covariance = np.zeros((len(design.shown),) * 2)
+    for j, row in zip(range(len(covariance)), stored["covariance"], strict=True):
         covariance[j, : j + 1] = covariance[: j + 1, j] = np.array(row, float).reshape(j + 1)
     rows = np.array(inner["centred_covariance_rows"], float)
     return covariance, rows.reshape(len(centring.changed), size)

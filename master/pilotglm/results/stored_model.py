@@ -4,7 +4,10 @@ import dataclasses
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from pilotglm_common.model.arithmetic.evaluation import ARITY
+from pilotglm_common.model.baseline import Baseline
 from pilotglm_common.model.bases import basis_from_json, basis_to_json
 from pilotglm_common.model.columns.types import ColumnType, Kind, Mark
 from pilotglm_common.model.design import Design, Term
@@ -35,6 +38,11 @@ def design_to_json(model: Model, design: Design) -> Json:
         found["parts"], found["censoring"] = design.parts, model.family.censoring
         for name, own in (("times", model.times), ("zero_offsets", model.zero_offsets)):
             found[name] = [_variable(each, True) for each in own]
+    if (baseline := design.baseline) is not None:
+        found["strata"] = list(design.strata or ())
+        found["baseline"] = {
+            k: np.asarray(x).tolist() for k, x in dataclasses.asdict(baseline).items()
+        }
     others = {
         "weights": model.weights,
         "failures": model.failures,
@@ -88,7 +96,9 @@ def model_from_json(stored: Json) -> Model:
         weights = Variable.of_column(stored["weights"])
     family = choose_family(stored["family"], stored["link"], stored["power"], stored["theta"])
     model = Model(
-        dataclasses.replace(family, censoring=str(inner.get("censoring", ""))),
+        dataclasses.replace(
+            family, censoring=str(inner.get("censoring", "")), ties=stored.get("ties", "")
+        ),
         _read_variable(inner["response"]),
         tuple(map(_read_variable, inner["variables"])),
         tuple(map(_read_variable, inner["offsets"])),
@@ -123,7 +133,19 @@ def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
         dict(inner.get("contrasts", {})),
         {name: float(value) for name, value in inner.get("summaries", {}).items()},
         outcomes=outcomes,
+        strata=tuple(map(str, inner["strata"])) if "strata" in inner else None,
+        baseline=_read_baseline(inner["baseline"]) if "strata" in inner else None,
     )
+
+
+def _read_baseline(stored: Json) -> Baseline:
+    steps = (np.array(stored[x], float).reshape(-1) for x in ("strata", "times", "cumulative"))
+    found = Baseline(
+        next(steps), next(steps), next(steps), float(stored["centre"]), float(stored["spread"])
+    )
+    if not found.is_sound():
+        raise ValueError("its baseline hazard is not valid")
+    return found
 
 
 def _variable(variable: Variable, typed: bool) -> Json:

@@ -9,13 +9,14 @@ import numpy as np
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.theta import ThetaFit
-from pilotglm.inference.outcome import Outcome
+from pilotglm.inference.outcome import Outcome, without_aliased
+from pilotglm.inference.summaries import Statistic
 from pilotglm.inference.tests import Comparison
 from pilotglm.inference.wald import wald_statistic
 from pilotglm.inference.warnings.accuracy import other_maxima, statistic_errors
 from pilotglm.inference.warnings.fit import separated_columns, typical_values, warnings_of
 from pilotglm.inference.warnings.sandwich import fixed_effects_of
-from pilotglm.results.columns_shown import with_theta_apart
+from pilotglm.results.columns_shown import as_fitted, as_shown, with_theta_apart
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -62,18 +63,20 @@ def record_of(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) ->
         record = _penalised(replace(record, penalised=outcome.penalised), outcome.coefficients)
     else:
         record = _with_inference(setup, outcome, ledger, seconds)
-    return with_theta_apart(replace(record, selected=outcome.selected))
+    record = with_theta_apart(replace(record, selected=outcome.selected))
+    return as_fitted(as_shown(record)) if setup.design.hidden else record  # with no intercept
 
 
 def _penalised(record: Record, coefficients: Floats) -> Record:
     """A penalised fit has no standard errors, for theta or for any coefficient."""
-    none = [None] * (len(Coefficient._fields) - 2)
     pairs = zip(record.design.names, numbers(coefficients), strict=True)
     assert record.accuracy is not None
     return replace(
         record,
         figures=replace(record.figures, theta_std_error=None),
-        coefficients=tuple(Coefficient(name, value, *none) for name, value in pairs),
+        coefficients=tuple(
+            Coefficient.absent(name)._replace(estimate=value) for name, value in pairs
+        ),
         accuracy=record.accuracy._replace(std_errors=None, tests=()),
     )
 
@@ -91,13 +94,13 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
     def column(vector: Floats | None) -> Floats:
         if vector is None:
             return np.full(setup.design.size, math.nan)
-        values = setup.centring.coefficients(_without_aliased(setup, outcome, vector))
+        values = setup.centring.coefficients(without_aliased(setup, outcome, vector))
         values[outcome.aliased.columns] = math.nan
         return values
 
     estimates = column(outcome.estimate)
     unusable = separated | np.isnan(estimates)
-    rank = setup.design.size - len(outcome.aliased.columns)
+    rank = len(setup.design.shown) - len(outcome.aliased.columns)
     record = _described(setup, outcome, ledger, seconds, rank, ~unusable)
     pinned = False if outcome.on_bound is None else outcome.on_bound
     no_variance = outcome.sandwich is not None and outcome.sandwich.none
@@ -142,7 +145,8 @@ def _described(
     setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float, df: float, judged: Mask
 ) -> Record:
     """All but the coefficients, their covariance and the tests."""
-    census, family = setup.census, setup.family
+    census, family, hidden = setup.census, setup.family, setup.design.hidden
+    judged, findings = judged & (np.arange(len(judged)) >= hidden), outcome.findings
     theta, unknown = outcome.accuracy.theta, LowRank.unknown(setup.design.size)
     alpha = theta.alpha if theta else 0.0
     totals = Totals(
@@ -170,8 +174,10 @@ def _described(
         dispersion=_finite(outcome.dispersion),
         aic=_finite(2 * (df + family.has_dispersion + bool(alpha) - log_likelihood)),
         df_residual=census.observations - round(df),
-        df_null=census.observations - len(setup.submodels[1].space.free),
-        mle_distance=_finite(outcome.accuracy.worst(judged)[0]),
+        df_null=census.observations - len(setup.submodels[1].space.free) + hidden,
+        mle_distance=_finite(
+            math.hypot(outcome.accuracy.worst(judged)[0], findings.coarseness if findings else 0)
+        ),
         seconds=seconds,
         rows_excluded=census.excluded,
         theta_std_error=_finite(theta.std_error / alpha**2) if theta and alpha else None,
@@ -182,7 +188,7 @@ def _described(
     return Record(
         figures,
         _fitted_model(setup.model, theta),
-        setup.design,
+        replace(setup.design, baseline=outcome.baseline) if findings else setup.design,
         coefficients=(),
         tests=(),
         warnings=(*warnings_of(setup, outcome, judged), *dict.fromkeys(ledger.notices)),
@@ -197,7 +203,7 @@ def _described(
             if census.rows >= _LEAST_ROWS_FOR_MEANS
         ),
         covariance=unknown,
-        centred_estimate=_without_aliased(setup, outcome, outcome.estimate),
+        centred_estimate=without_aliased(setup, outcome, outcome.estimate),
         centred=unknown,
         accuracy=_accuracy(setup, outcome),
         log_range="passed" if outcome.rows.far_out else "within",
@@ -205,7 +211,14 @@ def _described(
         clusters=tuple(map(Clustering, options.cluster, setup.cluster_counts)),
         cv=outcome.cv,
         non_event=_non_event(setup.design.event, census),
+        proportional_hazards=_of_statistics(findings.proportional_hazards) if findings else (),
+        log_rank=_of_statistics(findings.log_rank) if findings else (),
+        kaplan_meier=findings.curves if findings else (),
     )
+
+
+def _of_statistics(found: Sequence[Statistic]) -> tuple[Test, ...]:
+    return tuple(_chi_squared(Test(name, None, df, None), value) for name, value, df in found)
 
 
 def _events(setup: Setup) -> int:
@@ -271,7 +284,10 @@ def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
 def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
     if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
-        rows, rank = setup.census.observations, setup.design.size - len(outcome.aliased.columns)
+        rows, rank = (
+            setup.census.observations,
+            len(setup.design.shown) - len(outcome.aliased.columns),
+        )
         found = found * ((rows - bool(setup.options.cluster)) / (rows - rank or math.nan))
     if len(separated.led):
         found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)
@@ -280,20 +296,7 @@ def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
         found = replace(found, own=found.own + added)
     elif added.any():
         found = found + np.diag(added)
-    return mapped(found, lambda columns: _without_aliased(setup, outcome, columns))
-
-
-def _without_aliased(setup: Setup, outcome: Outcome, centred: Floats) -> Floats:
-    """Slide along the null space, which changes no fit, until each aliased coefficient is zero."""
-    aliased, users = outcome.aliased, setup.centring.coefficients
-    if len(aliased.led) and (excess := users(centred)[aliased.led]).any():
-        reach = users(aliased.vectors)[aliased.led]
-        way = np.linalg.lstsq(reach, np.nan_to_num(excess), rcond=None)[0]
-        centred = centred - aliased.vectors @ way
-    if len(aliased.lone):
-        centred = centred.copy()
-        centred[aliased.lone] -= users(centred)[aliased.lone]
-    return centred
+    return mapped(found, lambda columns: without_aliased(setup, outcome, columns))
 
 
 def _unidentified(setup: Setup, outcome: Outcome) -> Floats:

@@ -98,7 +98,9 @@ def at_times(request: PredictionRequest, times: Any, quantiles: Any) -> Predicti
                 return found
         raise UsageError(f"--{flag} takes different numbers {what}; it is {given!r}.")
 
-    least = 0 if request.model.family.link_name == "log" else -math.inf
+    least = (
+        0 if request.model.family.link_name == "log" and not request.design.baseline else -math.inf
+    )
     asked = Asked(
         numbers("times", times, lambda x: least <= x < math.inf, "that the response could have"),
         numbers("quantiles", quantiles, lambda x: 0 < x < 1, "between 0 and 1, such as 0.5"),

@@ -20,8 +20,9 @@ _COMPUTED = {
     "design": "columns",
     "points": "models or sums",
     "thetas": "values of theta",
+    "grid": "times",
 }
-_CHOSEN = ("coefficients", "thetas")
+_CHOSEN = ("coefficients", "thetas", "hazards")
 
 
 class ExchangeFolder:
@@ -119,7 +120,9 @@ def _alike(a: Any, b: Any, is_chosen: bool) -> bool:
     Chosen numbers need only be as many, since the replies say which they were summed at.
     """
     if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_alike(a[k], b[k], k in _CHOSEN) for k in a)
+        return is_chosen or (
+            a.keys() == b.keys() and all(_alike(a[k], b[k], k in _CHOSEN) for k in a)
+        )
     if isinstance(a, list) and isinstance(b, list):
         return len(a) == len(b) and all(_alike(x, y, is_chosen) for x, y in zip(a, b, strict=True))
     if isinstance(a, float) and isinstance(b, float):

@@ -25,7 +25,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.sample_sizes import CALIBRATED_SHARE, base_size
 from pilotglm_worker.answers.candidates import Candidates, key_of, rows_of
 from pilotglm_worker.answers.census import Strata
-from pilotglm_worker.answers.summaries import with_summaries
+from pilotglm_worker.answers.summaries import with_event_times, with_summaries
 from pilotglm_worker.answers.working import PartialSums, WorkingSummer
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.checksum import Witness
@@ -107,6 +107,7 @@ class Sampler:
             if not framed.frame.rows:
                 census = merge(census, left_out)
                 continue
+            left_out = with_event_times(left_out, framed.frame, self._sampling.event_times)
             strata = Strata(self._model.family, framed.frame)
             draws = self._draws(batch) if places is None else self._draws(batch).take(places)
             picks = self.working.picks(draws) if self.working else None

@@ -9,7 +9,10 @@ from pilotglm_common.kernel import loops
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.cluster_keys import groupings, lowest_of_rows
 from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.expressions import Call, Expression, call
+from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.frame import RESPONSE, TIMES, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Bins, Needed, summarise
 from pilotglm_common.numerics.arrays import Floats
@@ -46,6 +49,16 @@ def with_summaries(
     keys = groupings(cluster_keys(model, framed)) if framed.frame.rows else []
     clusters = map(lowest_of_rows, keys, earlier.clusters or [np.zeros(0)] * len(keys))
     return replace(framed.left_out, summaries=summaries, clusters=tuple(clusters))
+
+
+def with_event_times(census: Census, frame: Frame, most: int) -> Census:
+    """A status of 1 may prove to be no event, but a time too many does no harm."""
+    if not (most and frame.rows):
+        return census
+    status = frame.series[RESPONSE]
+    assert isinstance(status, Coded)
+    times = frame.numbers(TIMES[0])[status.stored > 0]
+    return replace(census, event_times=EventTimes.of(most, times))
 
 
 def _numbers(rows: KeptRows, node: Expression, name: str) -> Floats:

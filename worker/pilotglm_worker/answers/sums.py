@@ -20,6 +20,7 @@ from pilotglm_common.model.frame import CLUSTERS, FOLD, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_worker.answers.candidates import Candidates
 from pilotglm_worker.answers.recount import recount
+from pilotglm_worker.answers.risk_sums import RiskSummer
 from pilotglm_worker.answers.second_sample import SecondSampler
 from pilotglm_worker.scanning.batches import Batch
 from pilotglm_worker.scanning.checksum import Witness
@@ -37,6 +38,7 @@ class Partial(NamedTuple):
     clusters: tuple[ClusterSums, ...]
     census: Census  # empty unless the request has a `first_model`
     scanned_rows: int = 0  # of that model, or else the same as `rows`
+    tables: tuple[ClusterSums, ...] = ()
 
 
 class Summer:
@@ -47,21 +49,25 @@ class Summer:
         request: DerivativeRequest,
         witness: Witness | None,
         check: Callable[[], None] = lambda: None,  # may raise, to stop a batch of many points
+        pooled: Callable[[Frame], Frame] | None = None,  # for an owner's policy on times
     ) -> None:
         self._request, self._witness, self._check = request, witness, check
         self.rows, self.packed, self.checksum = 0, np.zeros(request.packed_size), 0
         self.clusters: tuple[ClusterSums, ...] = ()
+        self.tables: tuple[ClusterSums, ...] = ()
         self.census, self.scanned_rows = Census(), 0
         self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
         self._assessors = [
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
             for point, (packing, _) in zip(request.points, request.packings, strict=True)
         ]
+        self._pooled = pooled or (lambda frame: frame)
+        self._risks = RiskSummer(request, self._assessors, check) if request.grid else None
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
         request, candidates = self._request, []
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
-        clusters: tuple[ClusterSums, ...] = ()
+        clusters = tables = tuple[ClusterSums, ...]()
         census, scanned_rows = Census(), 0
         for batch in batches:
             framed = frame_of(request.scanned, batch)
@@ -77,10 +83,14 @@ class Summer:
             rows += framed.frame.rows
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
-            if request.folds is None:
-                own = self._assess(
-                    frame, packed, claims := np.zeros(frame.rows * bool(self.sampler))
+            claims = np.zeros(frame.rows * bool(self.sampler))
+            if self._risks is not None:
+                by_time, own = self._risks.add(
+                    self._pooled(frame), groupings([*keys.values()]), packed, claims
                 )
+                tables = all_added(tables, by_time)
+            elif request.folds is None:
+                own = self._assess(frame, packed, claims)
             else:
                 count = request.folds.number
                 draws = (
@@ -98,7 +108,9 @@ class Summer:
             with np.errstate(all="ignore"):
                 total = request.by_fold(packed).sum(axis=0)[:-1]
             packed[: len(total)] = total
-        return Partial(rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows)
+        return Partial(
+            rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows, tables
+        )
 
     def absorb(self, partial: Partial) -> None:
         self.rows += partial.rows
@@ -108,6 +120,7 @@ class Summer:
         with np.errstate(all="ignore"):
             self.packed += partial.packed
         self.clusters = all_added(self.clusters, partial.clusters)
+        self.tables = all_added(self.tables, partial.tables)
         if self.sampler is not None:
             self.sampler.absorb(partial.candidates)
 
@@ -116,7 +129,9 @@ class Summer:
 
     def reply(self, drawn: Drawn | None) -> DerivativeReply:
         census = self.census if self._request.first_model else None
-        return DerivativeReply(self.rows, self.packed, drawn, self.clusters, census=census)
+        return DerivativeReply(
+            self.rows, self.packed, drawn, self.clusters, census=census, tables=self.tables
+        )
 
     def _assess_by_fold(
         self, frame: Frame, folds: AnyArray, packed: Floats, first: int

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotglm_common.evaluation import null_model
+from pilotglm_common.evaluation import null_model, pairs
 from pilotglm_common.evaluation.groups import ROWS, SUMS, Breakdown, ByBin, ByLevel
 from pilotglm_common.evaluation.messages import Scores, Unseen
 from pilotglm_common.evaluation.round_numbers import roundest
@@ -50,6 +50,9 @@ def joined(scores: Scores, family: Family, limits: Limits) -> Scores:
         by_rate=_bins(scores.by_rate, test, _MOST_BY_SCORE),
         by=tuple(_breakdown(each, test) for each in scores.by),
         outcomes=scores.outcomes * (1 if limits.cell == 1 else np.nan),  # any cell may be small
+        pairs=pairs.counted(scores.pairs)
+        if len(scores.pairs) and limits.cell > 1
+        else scores.pairs,
     )
 
 

@@ -40,6 +40,7 @@ def smallest_subcell(
     """With `pairs_by_outcome`, the sums of products depend on the response too."""
     model = rows.model
     terms = {term.variables.difference(design.bases) for term in design.terms}
+    terms.add(frozenset(design.strata or ()))
     sparse = {
         x for term in terms for x in term & tallies.with_zeros if (x,) not in tallies.census.cells
     }

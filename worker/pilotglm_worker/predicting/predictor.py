@@ -55,7 +55,9 @@ class Predictor:
     def outputs(self) -> list[str]:
         request, names = self._request, ["prediction"]
         if isinstance(family := request.model.family, Likelihood):
-            return list(columns_at(request, family, np.zeros((len(request.design.predictors), 1))))
+            return list(
+                columns_at(request, family, np.zeros((len(request.design.predictors), 1)), Frame())
+            )
         names += ["ci_low", "ci_high"] * bool(request.interval)
         if request.parts is not None:
             names += [f"part:{term.label}" for term in request.design.terms]
@@ -95,7 +97,9 @@ class Predictor:
         arbitrary = not_estimable(matrix, self._request.unidentified)
         self._not_estimable += int(arbitrary.sum())
         if isinstance(model.family, Likelihood):
-            result[rows] = np.column_stack([*columns_at(self._request, model.family, eta).values()])
+            result[rows] = np.column_stack(
+                [*columns_at(self._request, model.family, eta, frame).values()]
+            )
             return result
         values = eta[:, None]
         if self._critical is not None:

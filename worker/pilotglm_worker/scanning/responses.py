@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pilotglm_common.model.columns.values import as_numbers
+from pilotglm_common.model.event_times import without_noise
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import RESPONSE, TIMES, Series
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
@@ -31,7 +32,7 @@ def _censored(
     model: Model, status: Series, series: Callable[[Variable], Series], faults: Faults
 ) -> dict[str, Series]:
     label, times = model.response.label, [as_numbers(series(x), x.label) for x in model.times]
-    is_interval, codes = len(times) > 1, np.full(len(times[0]), -1.0)
+    is_interval, codes = model.family.censoring == "interval", np.full(len(times[0]), -1.0)
     if not isinstance(status, Coded) or status.numbers() is not None:
         codes = as_numbers(status, label)
     whole, most = codes.astype(np.int8), 3 if is_interval else 2
@@ -46,7 +47,15 @@ def _censored(
             times[1] < times[0], f"The interval in {label} ends before it starts in {{rows}}."
         )
         whole[(whole == most) & (times[1] == times[0])] = 1  # an interval of no length is a time
-    if model.family.link_name == "log":  # an interval may start at zero
+    if model.family.has_risk_sets:  # only their order counts, so they may be negative
+        times = list(map(without_noise, times))
+        for start in times[1:]:
+            faults.add(
+                start >= times[0],
+                f"The stop in {label} is not after its start in {{rows}}. Correct those rows, or "
+                "leave them out with --where.",
+            )
+    elif model.family.link_name == "log":  # an interval may start at zero
         faults.add(
             (times[0] < 0) | (times[-1] <= 0),
             f"The time in {label} is zero or negative in {{rows}}, and the {model.family.name} "

@@ -120,9 +120,8 @@ class DerivativeJob:
         if reply.drawn is not None:
             frame, claims = reply.drawn
             kept = [Candidates(frame, fields.decode_floats(rest, frame.rows, "draws"), claims)]
-        self.summer.absorb(
-            Partial(reply.rows, reply.packed, 0, kept, reply.clusters, reply.census or Census())
-        )
+        found = Partial(reply.rows, reply.packed, 0, kept, reply.clusters, reply.census or Census())
+        self.summer.absorb(found._replace(tables=reply.tables))
 
     def export(self) -> bytes:
         summer, drawn, rest = self.summer, None, b""

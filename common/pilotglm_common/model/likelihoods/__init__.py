@@ -11,4 +11,5 @@ LIKELIHOODS = {
     **dict.fromkeys(
         ("weibull", "loglogistic", "lognormal", "exponential", "tobit"), ("survival", "Survival")
     ),
+    "cox": ("cox", "Cox"),
 }

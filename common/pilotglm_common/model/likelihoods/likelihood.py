@@ -204,6 +204,8 @@ def shares_of(y: Floats, weights: Floats, count: int) -> Floats:
 
 def restored(family: Family, design: Design, parts: Sequence[Sequence[int]]) -> Design:
     """From `Design.parts` in a message or a file. Raises `ValueError` if they do not fit."""
+    if family.has_risk_sets == (design.strata is None):
+        raise ValueError("only a Cox model has strata")
     if not isinstance(family, Likelihood):
         return design
     count = len(design.outcomes)

@@ -6,7 +6,7 @@ The predictors are that location and the log of the scale, which is 1 for the ex
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -37,6 +37,7 @@ _WIDEST = 10  # scales, within which a start has every row
 class Survival(Likelihood):
     links, response_kind = ("log", "identity"), "times"
     is_concave, least_deviance = False, -math.inf
+    censorings: ClassVar[tuple[str, ...]] = ("right", "left", "interval")
     runs_off = (
         "all of some rows' times are censored on one side, or the terms fit the times exactly"
     )

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from typing import Any
 
 from pilotglm_common.evaluation.messages import EvaluationRequest
+from pilotglm_common.kernel.cluster_sums import ClusterSums
 from pilotglm_common.kernel.sums import Packing, Wanted
 from pilotglm_common.messages import DerivativeRequest, OwnFit, PilotRequest
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.risk_sets.grid import KINDS, Grid
 from pilotglm_common.wire import replies
 from pilotglm_common.wire.documents.plain import from_plain, numbers_from, plain_numbers, to_plain
 from pilotglm_common.wire.fields import PROTOCOL, MalformedError
@@ -24,7 +26,17 @@ _MATRICES = {
     Wanted.SLOPE: "slope_of_information",
     Wanted.MOMENTS: "weighted_products",
 }
-_TABLES = ("score", *_MATRICES.values(), "slope_of_pearson", "totals", "at_thetas")
+_TIMED = ("timed_score", "timed_information", "twice_timed_information")
+_KINDS = ("censored", "events", "entries")
+_TABLES = (
+    "score",
+    *_MATRICES.values(),
+    "slope_of_pearson",
+    "totals",
+    "at_thetas",
+    *_TIMED,
+    "residual_products",
+)
 
 
 def answer_to_plain(sent: replies.Encoded, request: Request) -> dict[str, Any]:
@@ -36,6 +48,8 @@ def answer_to_plain(sent: replies.Encoded, request: Request) -> dict[str, Any]:
         fits = replies.decode_pilot(*sent, request).own_fits or ()
         for plain, fit in zip(found.get("own_fits", ()), fits, strict=True):
             plain["sums"] = _sums(OwnFit.packing(request.model.family, fit.design), fit.packed)
+            if fit.risks is not None:
+                plain["table"] = _by_time(fit.risks.table, Grid.plain(fit.risks.edges))
         return found
     reply = replies.decode_derivatives(*sent, request)
     found = {"rows": reply.rows, "sums": [_sums(x, reply.packed[at]) for x, at in request.packings]}
@@ -44,7 +58,21 @@ def answer_to_plain(sent: replies.Encoded, request: Request) -> dict[str, Any]:
             [[f"{int(key):014x}", *plain_numbers(sums)] for key, sums in zip(*each, strict=True)]
             for each in reply.clusters
         ]
+    if request.grid is not None:
+        found["tables"] = [_by_time(each, request.grid) for each in reply.tables]
     return found
+
+
+def _by_time(table: ClusterSums, grid: Grid) -> list[list[Any]]:
+    """Each line begins with words for its key, and then has the key."""
+
+    def named(key: int) -> str:
+        stratum, place = divmod(key // KINDS, grid.places)
+        when = "at" if place % 2 else "before" if place + 1 < grid.places else "after"
+        edge = grid.edges.take(place // 2, mode="clip")
+        return f"stratum {stratum}: {_KINDS[key % KINDS]} {when} {edge:.12g}"
+
+    return [[named(int(key)), int(key), *plain_numbers(x)] for key, x in zip(*table, strict=True)]
 
 
 def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
@@ -53,6 +81,8 @@ def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
         if isinstance(request, PilotRequest):
             fits = [dict(each) for each in plain.get("own_fits", ())]
             pieces = [x for each in fits for x in _pieces(each.pop("sums"))]
+            for each in (x for x in fits if "table" in x):
+                each["table"] = [number for line in each["table"] for number in line[1:]]
             from_plain({**plain, "own_fits": fits}, head.pilot)
         elif not isinstance(request, DerivativeRequest):
             is_evaluation, pieces = isinstance(request, EvaluationRequest), []
@@ -63,7 +93,11 @@ def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
             for lines in tables:
                 pieces.append(numbers_from([int(line[0], 16) for line in lines]))
                 pieces += [numbers_from(line[1:]) for line in lines]
-            from_plain({"rows": plain["rows"], "clusters": [*map(len, tables)]}, head.derivatives)
+            for lines in (by_time := plain.get("tables", ())):
+                pieces.append(numbers_from([line[1] for line in lines]))
+                pieces += [numbers_from(line[2:]) for line in lines]
+            counts = {"clusters": [*map(len, tables)], "tables": [*map(len, by_time)]}
+            from_plain({"rows": plain["rows"], **counts}, head.derivatives)
     except (TypeError, ValueError, LookupError, AttributeError, OverflowError):
         raise MalformedError("Malformed message: bad sums.") from None
     body = memoryview(b"".join(pieces))
@@ -88,6 +122,15 @@ def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
     if thetas := packing.thetas:
         lines = packed[packing.at_thetas].reshape(len(thetas), -1)
         found["at_thetas"] = table([f"theta = {each!r}" for each in thetas], lines)
+    for name, span in zip(_TIMED, packing.timed, strict=False):
+        own = (
+            zip(names, packed[span, None], strict=True)
+            if name == _TIMED[0]
+            else layout.named_lines(packed[span])
+        )
+        found[name] = table(*zip(*own, strict=True))
+    if Wanted.RESIDUALS in packing.wanted:
+        found["residual_products"] = table(names, packed[packing.residuals].reshape(len(names), -1))
     return found
 
 

@@ -78,7 +78,10 @@ def request_of(document: Document, path: PathLike) -> Request:
 def most_reply_bytes(request: Request) -> int:
     if not isinstance(request, DerivativeRequest):
         return _FIRST_REPLY_BYTES
-    numbers = request.packed_size + request.cluster_bytes // 8
+    numbers = (
+        request.packed_size
+        + (request.cluster_bytes + 2 * request.table_bytes(request.expect.rows)) // 8
+    )
     names = sum(len(json.dumps(name)) + _BYTES_A_LINE for name in request.design.names)
     tables = sum(len(packing.wanted) + 1 for packing, _ in request.packings)
     return (1 << 20) + _BYTES_A_NUMBER * numbers + 2 * names * tables

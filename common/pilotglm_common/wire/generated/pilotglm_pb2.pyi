@@ -131,7 +131,7 @@ class ColumnType(_message.Message):
     def __init__(self, column: _Optional[str] = ..., kind: _Optional[str] = ..., marks: _Optional[_Iterable[str]] = ..., zones: _Optional[_Iterable[str]] = ..., frequency: _Optional[str] = ..., orders: _Optional[_Iterable[_Union[Levels, _Mapping]]] = ..., spellings: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Model(_message.Message):
-    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters", "frequencies", "shard", "times", "censoring", "zero_offsets")
+    __slots__ = ("family", "link", "power", "theta", "response", "variables", "offsets", "weights", "typed", "types", "computed_weights", "failures", "where", "clusters", "frequencies", "shard", "times", "censoring", "zero_offsets", "ties")
     FAMILY_FIELD_NUMBER: _ClassVar[int]
     LINK_FIELD_NUMBER: _ClassVar[int]
     POWER_FIELD_NUMBER: _ClassVar[int]
@@ -151,6 +151,7 @@ class Model(_message.Message):
     TIMES_FIELD_NUMBER: _ClassVar[int]
     CENSORING_FIELD_NUMBER: _ClassVar[int]
     ZERO_OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    TIES_FIELD_NUMBER: _ClassVar[int]
     family: str
     link: str
     power: float
@@ -170,10 +171,11 @@ class Model(_message.Message):
     times: _containers.RepeatedCompositeFieldContainer[Variable]
     censoring: str
     zero_offsets: _containers.RepeatedCompositeFieldContainer[Variable]
-    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ..., times: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., censoring: _Optional[str] = ..., zero_offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ...) -> None: ...
+    ties: str
+    def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ..., times: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., censoring: _Optional[str] = ..., zero_offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., ties: _Optional[str] = ...) -> None: ...
 
 class Design(_message.Message):
-    __slots__ = ("terms", "factors", "event", "bases", "outcomes", "parts")
+    __slots__ = ("terms", "factors", "event", "bases", "outcomes", "parts", "strata", "baseline")
     class Part(_message.Message):
         __slots__ = ("label", "centre", "contrast")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -213,19 +215,36 @@ class Design(_message.Message):
         NUMBERS_FIELD_NUMBER: _ClassVar[int]
         numbers: _containers.RepeatedScalarFieldContainer[int]
         def __init__(self, numbers: _Optional[_Iterable[int]] = ...) -> None: ...
+    class Baseline(_message.Message):
+        __slots__ = ("strata", "times", "cumulative", "centre", "spread")
+        STRATA_FIELD_NUMBER: _ClassVar[int]
+        TIMES_FIELD_NUMBER: _ClassVar[int]
+        CUMULATIVE_FIELD_NUMBER: _ClassVar[int]
+        CENTRE_FIELD_NUMBER: _ClassVar[int]
+        SPREAD_FIELD_NUMBER: _ClassVar[int]
+        strata: bytes
+        times: bytes
+        cumulative: bytes
+        centre: float
+        spread: float
+        def __init__(self, strata: _Optional[bytes] = ..., times: _Optional[bytes] = ..., cumulative: _Optional[bytes] = ..., centre: _Optional[float] = ..., spread: _Optional[float] = ...) -> None: ...
     TERMS_FIELD_NUMBER: _ClassVar[int]
     FACTORS_FIELD_NUMBER: _ClassVar[int]
     EVENT_FIELD_NUMBER: _ClassVar[int]
     BASES_FIELD_NUMBER: _ClassVar[int]
     OUTCOMES_FIELD_NUMBER: _ClassVar[int]
     PARTS_FIELD_NUMBER: _ClassVar[int]
+    STRATA_FIELD_NUMBER: _ClassVar[int]
+    BASELINE_FIELD_NUMBER: _ClassVar[int]
     terms: _containers.RepeatedCompositeFieldContainer[Design.Term]
     factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
     event: Level
     bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
     outcomes: Levels
     parts: _containers.RepeatedCompositeFieldContainer[Design.Terms]
-    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., outcomes: _Optional[_Union[Levels, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ...) -> None: ...
+    strata: Labels
+    baseline: Design.Baseline
+    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., outcomes: _Optional[_Union[Levels, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., strata: _Optional[_Union[Labels, _Mapping]] = ..., baseline: _Optional[_Union[Design.Baseline, _Mapping]] = ...) -> None: ...
 
 class Fingerprint(_message.Message):
     __slots__ = ("rows", "stamp", "checksum", "file_keys", "file_rows")
@@ -242,7 +261,7 @@ class Fingerprint(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ..., file_keys: _Optional[bytes] = ..., file_rows: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
-    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline")
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times")
     class Needed(_message.Message):
         __slots__ = ("label", "degree", "quantiles")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -253,20 +272,22 @@ class PilotRequest(_message.Message):
         quantiles: bool
         def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ...) -> None: ...
     class Outline(_message.Message):
-        __slots__ = ("terms", "bases", "estimates_theta", "stored_levels", "parts", "outcomes")
+        __slots__ = ("terms", "bases", "estimates_theta", "stored_levels", "parts", "outcomes", "strata")
         TERMS_FIELD_NUMBER: _ClassVar[int]
         BASES_FIELD_NUMBER: _ClassVar[int]
         ESTIMATES_THETA_FIELD_NUMBER: _ClassVar[int]
         STORED_LEVELS_FIELD_NUMBER: _ClassVar[int]
         PARTS_FIELD_NUMBER: _ClassVar[int]
         OUTCOMES_FIELD_NUMBER: _ClassVar[int]
+        STRATA_FIELD_NUMBER: _ClassVar[int]
         terms: _containers.RepeatedCompositeFieldContainer[Labels]
         bases: _containers.RepeatedCompositeFieldContainer[Design.Basis]
         estimates_theta: bool
         stored_levels: bool
         parts: _containers.RepeatedCompositeFieldContainer[Design.Terms]
         outcomes: _containers.RepeatedScalarFieldContainer[str]
-        def __init__(self, terms: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., estimates_theta: bool = ..., stored_levels: bool = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., outcomes: _Optional[_Iterable[str]] = ...) -> None: ...
+        strata: _containers.RepeatedScalarFieldContainer[str]
+        def __init__(self, terms: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., estimates_theta: bool = ..., stored_levels: bool = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., outcomes: _Optional[_Iterable[str]] = ..., strata: _Optional[_Iterable[str]] = ...) -> None: ...
     HEADER_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     GUARDED_FIELD_NUMBER: _ClassVar[int]
@@ -283,6 +304,7 @@ class PilotRequest(_message.Message):
     SUMMARIES_FIELD_NUMBER: _ClassVar[int]
     COMPUTED_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     OUTLINE_FIELD_NUMBER: _ClassVar[int]
+    EVENT_TIMES_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     guarded: bool
@@ -299,10 +321,11 @@ class PilotRequest(_message.Message):
     summaries: _containers.RepeatedCompositeFieldContainer[PilotRequest.Needed]
     computed_weights: Variable
     outline: PilotRequest.Outline
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ...) -> None: ...
+    event_times: int
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ..., event_times: _Optional[int] = ...) -> None: ...
 
 class PilotSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written", "sources")
+    __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written", "sources", "event_times")
     class Count(_message.Message):
         __slots__ = ("key", "rows")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -404,14 +427,22 @@ class PilotSummary(_message.Message):
         moments: bytes
         def __init__(self, label: _Optional[str] = ..., rows: _Optional[int] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., rule: _Optional[bytes] = ..., shift: _Optional[int] = ..., bins: _Optional[bytes] = ..., moments: _Optional[bytes] = ...) -> None: ...
     class OwnFit(_message.Message):
-        __slots__ = ("design", "coefficients", "likelihoods")
+        __slots__ = ("design", "coefficients", "likelihoods", "edges", "shift", "table", "information")
         DESIGN_FIELD_NUMBER: _ClassVar[int]
         COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
         LIKELIHOODS_FIELD_NUMBER: _ClassVar[int]
+        EDGES_FIELD_NUMBER: _ClassVar[int]
+        SHIFT_FIELD_NUMBER: _ClassVar[int]
+        TABLE_FIELD_NUMBER: _ClassVar[int]
+        INFORMATION_FIELD_NUMBER: _ClassVar[int]
         design: Design
         coefficients: bytes
         likelihoods: bytes
-        def __init__(self, design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., likelihoods: _Optional[bytes] = ...) -> None: ...
+        edges: bytes
+        shift: float
+        table: bytes
+        information: bytes
+        def __init__(self, design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., likelihoods: _Optional[bytes] = ..., edges: _Optional[bytes] = ..., shift: _Optional[float] = ..., table: _Optional[bytes] = ..., information: _Optional[bytes] = ...) -> None: ...
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DROPPED_FIELD_NUMBER: _ClassVar[int]
     ZERO_WEIGHT_FIELD_NUMBER: _ClassVar[int]
@@ -439,6 +470,7 @@ class PilotSummary(_message.Message):
     FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
     WRITTEN_FIELD_NUMBER: _ClassVar[int]
     SOURCES_FIELD_NUMBER: _ClassVar[int]
+    EVENT_TIMES_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -466,7 +498,8 @@ class PilotSummary(_message.Message):
     file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
     written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
     sources: _containers.RepeatedCompositeFieldContainer[Source]
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., sources: _Optional[_Iterable[_Union[Source, _Mapping]]] = ...) -> None: ...
+    event_times: bytes
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., weight: _Optional[float] = ..., constant: _Optional[float] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., moments: _Optional[_Iterable[_Union[PilotSummary.Moments, _Mapping]]] = ..., cells: _Optional[_Iterable[_Union[PilotSummary.Cells, _Mapping]]] = ..., response: _Optional[_Iterable[_Union[PilotSummary.ResponseSum, _Mapping]]] = ..., from_paths: _Optional[_Iterable[str]] = ..., series: _Optional[_Iterable[str]] = ..., fingerprint: _Optional[_Union[Fingerprint, _Mapping]] = ..., others: _Optional[_Iterable[str]] = ..., stored_order: _Optional[_Iterable[str]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., working: _Optional[_Union[PilotSummary.WorkingSums, _Mapping]] = ..., excluded: _Optional[int] = ..., computes_weights: bool = ..., summaries: _Optional[_Iterable[_Union[PilotSummary.Summary, _Mapping]]] = ..., clusters: _Optional[_Iterable[bytes]] = ..., own_fits: _Optional[_Iterable[_Union[PilotSummary.OwnFit, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., sources: _Optional[_Iterable[_Union[Source, _Mapping]]] = ..., event_times: _Optional[bytes] = ...) -> None: ...
 
 class Source(_message.Message):
     __slots__ = ("name", "rows", "modified", "snapshot")
@@ -481,9 +514,9 @@ class Source(_message.Message):
     def __init__(self, name: _Optional[str] = ..., rows: _Optional[int] = ..., modified: _Optional[float] = ..., snapshot: _Optional[str] = ...) -> None: ...
 
 class DerivativeRequest(_message.Message):
-    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model", "folds", "folded_points")
+    __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model", "folds", "folded_points", "grid")
     class Point(_message.Message):
-        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings")
+        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings", "hazards")
         TERMS_FIELD_NUMBER: _ClassVar[int]
         COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
         WANTED_FIELD_NUMBER: _ClassVar[int]
@@ -491,6 +524,7 @@ class DerivativeRequest(_message.Message):
         DIRECTIONS_FIELD_NUMBER: _ClassVar[int]
         RATES_FIELD_NUMBER: _ClassVar[int]
         GROUPINGS_FIELD_NUMBER: _ClassVar[int]
+        HAZARDS_FIELD_NUMBER: _ClassVar[int]
         terms: _containers.RepeatedScalarFieldContainer[int]
         coefficients: bytes
         wanted: int
@@ -498,7 +532,28 @@ class DerivativeRequest(_message.Message):
         directions: bytes
         rates: bytes
         groupings: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Grouping]
-        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ...) -> None: ...
+        hazards: DerivativeRequest.Hazards
+        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ..., hazards: _Optional[_Union[DerivativeRequest.Hazards, _Mapping]] = ...) -> None: ...
+    class Hazards(_message.Message):
+        __slots__ = ("cells", "rises", "discounts", "means")
+        CELLS_FIELD_NUMBER: _ClassVar[int]
+        RISES_FIELD_NUMBER: _ClassVar[int]
+        DISCOUNTS_FIELD_NUMBER: _ClassVar[int]
+        MEANS_FIELD_NUMBER: _ClassVar[int]
+        cells: bytes
+        rises: bytes
+        discounts: bytes
+        means: bytes
+        def __init__(self, cells: _Optional[bytes] = ..., rises: _Optional[bytes] = ..., discounts: _Optional[bytes] = ..., means: _Optional[bytes] = ...) -> None: ...
+    class Grid(_message.Message):
+        __slots__ = ("edges", "timing", "shift")
+        EDGES_FIELD_NUMBER: _ClassVar[int]
+        TIMING_FIELD_NUMBER: _ClassVar[int]
+        SHIFT_FIELD_NUMBER: _ClassVar[int]
+        edges: bytes
+        timing: bytes
+        shift: float
+        def __init__(self, edges: _Optional[bytes] = ..., timing: _Optional[bytes] = ..., shift: _Optional[float] = ...) -> None: ...
     class Grouping(_message.Message):
         __slots__ = ("most", "shared", "curved", "sparse")
         MOST_FIELD_NUMBER: _ClassVar[int]
@@ -531,6 +586,7 @@ class DerivativeRequest(_message.Message):
     FIRST_MODEL_FIELD_NUMBER: _ClassVar[int]
     FOLDS_FIELD_NUMBER: _ClassVar[int]
     FOLDED_POINTS_FIELD_NUMBER: _ClassVar[int]
+    GRID_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     design: Design
@@ -541,21 +597,24 @@ class DerivativeRequest(_message.Message):
     first_model: Model
     folds: int
     folded_points: int
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ..., folds: _Optional[int] = ..., folded_points: _Optional[int] = ...) -> None: ...
+    grid: DerivativeRequest.Grid
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ..., folds: _Optional[int] = ..., folded_points: _Optional[int] = ..., grid: _Optional[_Union[DerivativeRequest.Grid, _Mapping]] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
-    __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census")
+    __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census", "tables")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DRAWN_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
     CENSUS_FIELD_NUMBER: _ClassVar[int]
+    TABLES_FIELD_NUMBER: _ClassVar[int]
     rows: int
     drawn: int
     clusters: _containers.RepeatedScalarFieldContainer[int]
     nonzeros: _containers.RepeatedScalarFieldContainer[int]
     census: PilotSummary
-    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ..., census: _Optional[_Union[PilotSummary, _Mapping]] = ...) -> None: ...
+    tables: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ..., census: _Optional[_Union[PilotSummary, _Mapping]] = ..., tables: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class LocalFitRequest(_message.Message):
     __slots__ = ("header", "model", "design", "problems", "expect")
@@ -631,7 +690,7 @@ class EvaluationRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., coefficients: _Optional[bytes] = ..., stops_log: bool = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., by: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., effects: _Optional[_Iterable[_Union[EvaluationRequest.Effect, _Mapping]]] = ..., unidentified: _Optional[bytes] = ..., clusters: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class EvaluationSummary(_message.Message):
-    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices", "file_rows", "written", "outcomes")
+    __slots__ = ("rows", "dropped", "zero_weight", "excluded", "missing", "faults", "totals", "unseen", "other_responses", "by_offset", "deviance_within_offsets", "by_mean", "by_rate", "by", "effects", "types", "files", "notices", "file_rows", "written", "outcomes", "pairs")
     class Groups(_message.Message):
         __slots__ = ("shift", "lows", "highs", "levels", "rows", "weight", "exposure", "observed", "expected", "variance", "offset", "buckets")
         SHIFT_FIELD_NUMBER: _ClassVar[int]
@@ -725,6 +784,7 @@ class EvaluationSummary(_message.Message):
     FILE_ROWS_FIELD_NUMBER: _ClassVar[int]
     WRITTEN_FIELD_NUMBER: _ClassVar[int]
     OUTCOMES_FIELD_NUMBER: _ClassVar[int]
+    PAIRS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     dropped: int
     zero_weight: int
@@ -746,7 +806,8 @@ class EvaluationSummary(_message.Message):
     file_rows: _containers.RepeatedCompositeFieldContainer[PilotSummary.FileRows]
     written: _containers.RepeatedCompositeFieldContainer[PilotSummary.Written]
     outcomes: bytes
-    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., outcomes: _Optional[bytes] = ...) -> None: ...
+    pairs: bytes
+    def __init__(self, rows: _Optional[int] = ..., dropped: _Optional[int] = ..., zero_weight: _Optional[int] = ..., excluded: _Optional[int] = ..., missing: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., faults: _Optional[_Iterable[_Union[PilotSummary.Count, _Mapping]]] = ..., totals: _Optional[_Union[EvaluationSummary.Totals, _Mapping]] = ..., unseen: _Optional[_Iterable[_Union[EvaluationSummary.Unseen, _Mapping]]] = ..., other_responses: _Optional[_Iterable[_Union[Level, _Mapping]]] = ..., by_offset: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., deviance_within_offsets: _Optional[float] = ..., by_mean: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by_rate: _Optional[_Union[EvaluationSummary.Groups, _Mapping]] = ..., by: _Optional[_Iterable[_Union[EvaluationSummary.Breakdown, _Mapping]]] = ..., effects: _Optional[bytes] = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., files: _Optional[_Iterable[_Union[PilotSummary.File, _Mapping]]] = ..., notices: _Optional[_Iterable[_Union[PilotSummary.Notice, _Mapping]]] = ..., file_rows: _Optional[_Iterable[_Union[PilotSummary.FileRows, _Mapping]]] = ..., written: _Optional[_Iterable[_Union[PilotSummary.Written, _Mapping]]] = ..., outcomes: _Optional[bytes] = ..., pairs: _Optional[bytes] = ...) -> None: ...
 
 class PredictionRequest(_message.Message):
     __slots__ = ("header", "model", "design", "coefficients", "stops_log", "unidentified", "link_scale", "skips_unseen", "interval", "keep", "out", "shard", "shards", "residuals", "parts", "times", "quantiles")

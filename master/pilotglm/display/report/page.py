@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from pilotglm.display import changes, choice, evaluation, formatting
-from pilotglm.display.report import comparisons, panels, path, predicted, terms
+from pilotglm.display.report import comparisons, panels, path, predicted, survival, terms
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common import __version__
@@ -22,13 +22,20 @@ def render(record: Record, exponentiate: bool) -> str:
         distance=formatting.distance(record),
         choice=[*choice.tables(record), *changes.tables(record)],
         path=list(path.charts(record)),
-        curves=(predicted if record.design.predictors else terms).charts(record),
-        forest=panels.forest(record, exponentiate),
-        tests=list(formatting.tests(record)),
+        curves=(predicted if _has_several(record) else terms).charts(record),
+        has_several=_has_several(record),
+        survival=list(survival.charts(record)),
+        forest=panels.forest(record, exponentiate or record.model.family.has_risk_sets),
+        tests=list(formatting.tests(record, with_log_rank=True)),
         estimators=panels.estimators(record),
         shards=panels.shards(record),
         size=size,
     )
+
+
+def _has_several(record: Record) -> bool:
+    """Predictors, so that a term has no one effect to draw."""
+    return bool(record.design.predictors) and not record.model.family.has_risk_sets
 
 
 def render_evaluation(card: Scorecard) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pilotglm.estimation.samples.sample import Sample
+from pilotglm.estimation.samples.sample import Sample, SampleRows
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.sums import Packing, Sums
 from pilotglm_common.messages import Point
@@ -30,6 +30,9 @@ class Expansion:
     cluster_sums: tuple[ClusterSums, ...] = ()
     censuses: Sequence[Census] = ()  # each shard's, which are new if round 1 lacked some summaries
     folds: FoldSums | None = None
+    # Of a Cox model: the table of sums by time, and any sampled rows as they stand beside it.
+    table: ClusterSums | None = None
+    rows: SampleRows | None = None
 
     @property
     def clusters(self) -> list[tuple[Grouping, ClusterSums]]:

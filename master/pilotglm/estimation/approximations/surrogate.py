@@ -44,6 +44,8 @@ class Surrogate:
     @classmethod
     def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
         """The round's surrogate, on its second sample if it drew one, and else on the pilot."""
+        if expansion.rows is not None:
+            return cls(expansion.rows, expansion)
         rows = pilot.at_theta(expansion.family)
         if (second := expansion.second) is None:
             return cls(rows, expansion)
@@ -82,8 +84,8 @@ class Surrogate:
 
     @property
     def summed(self) -> RowValues:
-        """The same, as the workers summed them. They differ once theta has been changed."""
-        return self.before
+        """The same, as the workers summed them. They differ for a Cox model, or at a new theta."""
+        return self.rows.as_summed(self.before)
 
     def missed_by_theta(self) -> tuple[Floats, Floats] | None:
         """If theta was changed, the error that this makes in each row's score and deviance."""

@@ -150,6 +150,14 @@ class SampleRows:
         deviances, parts = zip(*([*self.over_blocks(fill)] or [(0.0, none)]), strict=True)
         return RowValues(eta, score, information := joined(parts), information, sum(deviances))
 
+    def for_scale(self) -> "SampleRows":
+        """Rows whose `times` and `gram` measure a move alike at any coefficients."""
+        return self
+
+    def as_summed(self, values: RowValues) -> RowValues:
+        """From those at the point of expansion, the values that the workers summed."""
+        return values
+
     def unweighted(self, values: RowValues) -> list[ByRow]:
         """The score and both informations as a worker has them: with the prior weights alone."""
         return [each * self.chances for each in (values.score, values.observed, values.expected)]

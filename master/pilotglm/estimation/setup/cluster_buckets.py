@@ -62,7 +62,8 @@ def groupings_for(setup: Setup) -> tuple[Grouping, ...]:
         if (size := count if count <= COUNTED else math.ceil(_MARGIN * count)) > most:
             return Grouping(min(room, COUNTED), shared=True)
         # Where no rows may leave, a cluster's own information would tell too much of its few.
-        return Grouping(size, False, has_rows and size <= min(_FEW, _CURVED_VALUES // slots**2))
+        is_few = size <= min(_FEW, _CURVED_VALUES // slots**2)
+        return Grouping(size, False, has_rows and is_few and not setup.family.has_risk_sets)
 
     found = tuple(map(grouping, counts))
     # With fewer clusters than coefficients, the covariance is kept as a product of whole tables.

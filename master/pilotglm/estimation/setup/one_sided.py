@@ -27,11 +27,14 @@ class OneSided(NamedTuple):
 def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[OneSided]:
     """Round 1's counts prove these, whether or not the pilot holds such a row."""
     edges, span = family.limits_at_infinity, Span(design)
-    for labels, cells in census.cells.items() if edges and family.edges else ():
+    has_edges = (edges and family.edges) or family.has_risk_sets
+    for labels, cells in census.cells.items() if has_edges else ():
         totals = cells.counts.sum(axis=-1)
         for k, outcome in enumerate(cells.levels[-1] if labels else ()):
             edge = _EDGES.get(outcome) if design.event is None else outcome == design.event
-            if edge is None or edge not in edges:
+            if family.has_risk_sets and outcome == design.outcomes[0]:
+                edge, outcome = 0, "censored"
+            elif edge is None or edge not in edges:
                 continue
             for index in np.argwhere((totals > 0) & (cells.counts[..., k] == totals)):
                 cell = {x: own[i] for x, own, i in zip(labels, cells.levels, index, strict=False)}

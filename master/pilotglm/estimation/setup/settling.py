@@ -12,6 +12,7 @@ from pilotglm.estimation.setup.deferred_pilot import DeferredPilot
 from pilotglm.estimation.setup.pooling import PooledReplies, check_response
 from pilotglm.estimation.setup.quantiles import refined, rough_quantiles, sampled_values
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.time_grid import event_times_for, grid_for
 from pilotglm.formula.bases import needed_for
 from pilotglm.formula.coding import check_rows, freeze
 from pilotglm.formula.deferring import deferring
@@ -38,10 +39,13 @@ def first_requests(formula: str, options: FitOptions, shards: int) -> dict[int, 
     size = None if options.pilot_size is None else int(options.pilot_size)
     guarded, fraction = options.sampling == "guarded", options.pilot_fraction
     calibrated = options.guided and options.chosen_family.is_glm
-    plan = Sampling(guarded, size, fraction, int(options.seed), shards, calibrated=calibrated)
+    plan = Sampling(
+        guarded, size, fraction, int(options.seed), shards, 0, calibrated, event_times_for(options)
+    )
     request = pilot_request(formula, options, plan)
     if request.outline is not None:  # nothing is drawn, so no site need know of the others
-        return dict.fromkeys(range(shards), replace(request, sampling=Sampling(guarded=False)))
+        plan = Sampling(guarded=False, event_times=plan.event_times)
+        return dict.fromkeys(range(shards), replace(request, sampling=plan))
     return {k: replace(request, sampling=replace(plan, shard=k)) for k in range(shards)}
 
 
@@ -93,7 +97,7 @@ def settle(
     check_clusters(
         setup := Setup(text, options, sampling, model, design, nulls, pool, first_model, **known)
     )
-    return setup
+    return replace(setup, grid=grid_for(setup)) if model.family.has_risk_sets else setup
 
 
 def _as_read(model: Model, pooled: PooledReplies) -> Model:

@@ -5,7 +5,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
-from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.samples.risk_rows import RiskRows
+from pilotglm.estimation.samples.sample import Sample, SampleRows
 from pilotglm.estimation.setup.pooling import PooledReplies
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.formula.hypotheses import Hypothesis
@@ -18,6 +19,7 @@ from pilotglm_common.model.design import Design
 from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
+from pilotglm_common.risk_sets.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,7 @@ class Setup(PooledReplies):
     # Round 1's model, if it lacked some summaries. The census is then an estimate until round 2.
     first_model: Model | None = None
     show_progress: ShowProgress = unseen  # of the master's long searches
+    grid: Grid | None = None  # the times of a Cox model
 
     @property
     def family(self) -> Family:
@@ -62,4 +65,9 @@ class Setup(PooledReplies):
         return not others and counts.get(name) == len(self.design.levels[factor])
 
     def pilot_rows(self, submodel: Submodel, family: Family) -> SampleRows:
-        return SampleRows(family, submodel.design, self.pilot, self.census, self.pool)
+        return self.rows_of(self.pilot, submodel.design, family)
+
+    def rows_of(self, sample: Sample, design: Design, family: Family) -> SampleRows:
+        if self.grid is not None and sample.rows:
+            return RiskRows(family, design, sample, self.census, self.pool, self.grid)
+        return SampleRows(family, design, sample, self.census, self.pool)

@@ -27,7 +27,7 @@ _ROUNDING = 1e-13  # of an eigenvalue, beside the largest
 
 def flat_directions(rows: SampleRows, space: Subspace, point: Floats, sums: Sums) -> Separation:
     """`sums` are of all rows at that point. The sampled `rows` give a direction its scale."""
-    family, none = rows.family, Separation(Directions.none(len(point)))
+    rows, family, none = rows.for_scale(), rows.family, Separation(Directions.none(len(point)))
     units, census = family.units(rows.eta(point)), rows.census
     limit = FLAT * one_rows_worth(family.size_of(sums.deviance, census.weight), census)
     metric = space.matrix(rows.gram(np.ones(rows.sample.rows) / np.square(units)))

@@ -24,6 +24,7 @@ from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
 
 _GONE = 1e-13  # of a column's information at the sites' own fits
+_NEARLY_GONE = 1e-8  # the same, where no count can start a separated column far out
 _LEAST_BINOMIAL_RATE = 0.5
 _RATE = 1.5  # of change in the information, for each unit that one of several predictors moves
 _DIRECTIONS = 8
@@ -132,7 +133,8 @@ class NewtonStep(Solution):
         if not (size and self.family.may_separate):
             return Separation(Directions.none(size))
         space = self.submodel.space.holding(self.aliased.columns, self.point)
-        gone = space.free[sums.expected.diagonal()[space.free] <= _GONE * sizes[space.free]]
+        least = sizes[space.free] * (_GONE if self.family.is_glm else _NEARLY_GONE)
+        gone = space.free[sums.expected.diagonal()[space.free] <= least]
         is_lone = np.isin(gone, self.submodel.design.large)
         axes = np.zeros((size, np.count_nonzero(~is_lone)))
         axes[gone[~is_lone], np.arange(axes.shape[1])] = 1

@@ -124,7 +124,10 @@ class SiteFits:
         if isinstance(family, Likelihood):
             alone = family.completed(Design((Term(),), outcomes=design.outcomes), [INTERCEPT])
             self._constants = constant_point(family, alone, census)
-            if family.response_kind != "levels" or (setup.model.offsets and not design.has_cuts):
+            is_known = family.response_kind == "levels" and (
+                design.has_cuts or not setup.model.offsets
+            )
+            if not (is_known or family.has_risk_sets):
                 pool = _Pool(family, alone, [fits[-1] for fits in own])
                 self._constants = pool.maximum(Subspace.whole(alone.size), self._constants)
             return
@@ -148,7 +151,7 @@ class SiteFits:
         family, design, fixed = self._setup.family, submodel.design, submodel.hypothesis.named
         if design.terms == (Term(),):
             return self.level(submodel)
-        if not family.is_glm:
+        if not (family.is_glm or family.has_risk_sets):
             level = submodel.embed(self.level(submodel))
             return self._model.maximum(submodel.in_whole, level)[submodel.columns]
         users, far = np.zeros(design.size), SPENT / (2 - min(family.variance_power, 1.9))
@@ -197,6 +200,9 @@ def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:
 
 def _site(family: Family, design: Design, fit: OwnFit) -> _Site | None:
     sums = OwnFit.packing(family, fit.design).unpack(fit.packed)
+    if fit.risks is not None:  # a site's intercept says nothing of another's
+        information = fit.risks.information * (np.arange(fit.design.size) > 0)
+        sums = replace(sums, observed=information, expected=information)
     if not isinstance(family, Likelihood):
         columns = own_columns(fit.design, design)
     elif (columns := own_predictors(family, fit.design, design)) is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from pilotglm.formula.calls.arguments import Arguments, level_of
 from pilotglm_common.model.expressions import MISSING, Expression, Literal, call, constant
 
-_TYPES = ("right", "left", "interval", "interval2")
+_TYPES = ("right", "left", "interval", "interval2", "counting")
 
 
 class Censored(NamedTuple):
@@ -30,8 +30,12 @@ def censored(given: Arguments) -> Censored:
             "ifelse", call("==", status, Literal(3.0)), call("days", given.value("time2")), time
         )
         return Censored(kind, status, (time, end))
-    if ends and events:
-        given.fail("with a start, a stop and an event is for late entry, which no family has")
+    if kind == "counting" or (ends and events):
+        if kind == "left":
+            given.fail("with a start, a stop and an event is for late entry, and has no other type")
+        return Censored(
+            "counting", given.value("event"), (call("days", given.value("time2")), time)
+        )
     if not (ends or events):  # every time is an event
         return Censored(kind, call("not", call("is.na", time)), (time,))
     return Censored(kind, given.value("time2" if ends else "event"), (time,))

@@ -58,6 +58,16 @@ def _interaction(given: Arguments) -> Parsed:
     return _joined(given, given.rest, separator)
 
 
+def _strata(given: Arguments) -> Parsed:
+    given.bind(REST, "shortlabel", "sep")
+    if not given.rest:
+        given.fail("needs some factors")
+    first, *others = given.rest
+    found = given.result(plain(given.tokens, first, True))._replace(coding=first.coding)
+    found = _joined(given, given.rest, ", ") if others else found
+    return found._replace(coding=(found.coding or Coding())._replace(is_stratum=True))
+
+
 def _joined(given: Arguments, factors: list[Parsed], separator: str) -> Parsed:
     """One factor of them all; or with no separator, of one factor and its missing values."""
     parts = tuple((plain(given.tokens, x, True), x.coding or Coding()) for x in factors)
@@ -187,6 +197,7 @@ CALLS: dict[str, Callable[[Arguments], Parsed]] = {
     **dict.fromkeys(("ordered", "as.ordered"), functools.partial(_factor, is_ordered=True)),
     "addNA": _add_missing,
     "interaction": _interaction,
+    "strata": _strata,
     "as.character": _as_character,
     "as.numeric": _as_numeric,
     "as.double": _as_numeric,

@@ -23,8 +23,10 @@ _INSTEAD = {
     "logit": "write log(p / (1 - p))",
     "weighted.mean": "compute it first, and write the number",
     "cbind": "it can only be the whole response",
+    "cluster": "give its column with --cluster",
+    "tt": "split each row at some times, and write Surv(start, stop, event)",
     "offset": "it can only be a term of its own",
-    **dict.fromkeys(("s", "te", "cr", "rcs"), "for a smooth term, write ns(x, df = 4)"),
+    **dict.fromkeys(("s", "te", "cr", "rcs", "pspline"), "for a smooth term, write ns(x, df = 4)"),
 }
 
 

@@ -18,7 +18,7 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping, added
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.cluster_keys import groupings
-from pilotglm_common.model.frame import CLUSTERS
+from pilotglm_common.model.frame import CLUSTERS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.by_row import applied, dot, outer
 from pilotglm_common.numerics.low_rank import (
@@ -60,15 +60,24 @@ class ClusterMeat:
     undefined: Mask | bool = False  # the user's coefficients that it gives no variance
 
     def __init__(self, setup: Setup, at: Remainders) -> None:
-        rows = self._rows = at.rows
-        summed, frame = at.surrogate.summed, rows.sample.frame
+        summed = at.surrogate.summed
         self._changes = at.after.score - summed.score
         self._foreseen = applied(summed.observed, summed.eta - at.after.eta)
-        self._step = rows.layout.to_slots(at.point - at.surrogate.point)
-        labels = CLUSTERS[: len(setup.model.clusters)]
+        self._step = at.rows.layout.to_slots(at.point - at.surrogate.point)
+        factors = [x / (x - 1) for x in setup.cluster_counts]
+        self._carry(at.rows, at.rows.sample.frame, at.surrogate.expansion.clusters, factors)
+
+    def _carry(
+        self,
+        rows: SampleRows,
+        frame: Frame,
+        known: Sequence[tuple[Grouping, ClusterSums]],
+        factors: Sequence[float],
+    ) -> None:
+        """`frame` has the rows' keys."""
+        self._rows, labels = rows, CLUSTERS[: (len(known) + 1) // 2]
         keys = groupings([frame.numbers(x) if frame.rows else np.zeros(0) for x in labels])
-        factors = [_SIGNS[k] * x / (x - 1) for k, x in enumerate(setup.cluster_counts)]
-        self._ways = list(map(self._way, at.surrogate.expansion.clusters, keys, factors))
+        self._ways = list(map(self._way, known, keys, np.multiply(_SIGNS[: len(known)], factors)))
         squares = [outer(x.changes) * x.factor for x in self._ways]
         self._noise = rows.gram((1 - rows.chances) * functools.reduce(operator.add, squares))
 

@@ -45,7 +45,7 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         moves = setup.centring.coefficients(outcome.separation.directions.vectors)
         concerned |= np.abs(moves).max(axis=1, initial=0) * typical > 1e-6
         concerned[outcome.separation.directions.lone] = True
-    concerned[outcome.aliased.columns] = False
+    concerned[outcome.aliased.columns] = concerned[: design.hidden] = False
     # A theta that runs to infinity leaves the Poisson's fit, and has a warning of its own.
     theta = theta_column(family, design)
     named = [
@@ -75,7 +75,7 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         )
     if not (causes or outcome.separation.proven):
         why += " (or so nearly that only more rounds, as with --max-rounds 25, can tell)"
-    others = "" if concerned.all() else " The other coefficients are not affected."
+    others = "" if concerned[design.shown].all() else " The other coefficients are not affected."
     message = f"No finite estimate exists for {names}: {why}.{others} {remedy}"
     return concerned, Notice("separation", message)
 
@@ -155,11 +155,15 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
     moves = np.abs(setup.centring.coefficients(aliased.vectors)) * typical
     # Beside the centred columns, since a large mean would make the intercept's part vast.
     involved = (moves > _INVOLVED * np.abs(aliased.vectors * typical).max(axis=0)).any(axis=1)
-    involved[aliased.columns] = False
+    involved[aliased.columns] = involved[: design.hidden] = False
     terms = [
         x.label for x, span in zip(design.terms, design.spans, strict=True) if involved[span].any()
     ]
     effect = "Each is zero in every row, so the other coefficients are not affected."
+    if design.hidden:
+        effect = (
+            "Each is the same in all rows that are at risk together, as a stratum's own value is."
+        )
     if terms:
         effect = (
             f"Each is a combination of the columns of {listed(terms, _MOST_NAMED)}. The "

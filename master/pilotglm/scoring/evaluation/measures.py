@@ -7,6 +7,7 @@ from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Group, Measures, finite
 from pilotglm_common.evaluation.messages import Scores
+from pilotglm_common.evaluation.pairs import concordance
 from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.distributions import Totals
 from pilotglm_common.model.factors import level_name
@@ -39,16 +40,19 @@ def measures_of(
         rows_no_mean=int(totals.no_mean),
         missing=dict(census.missing),
         unseen=unseen,
-        deviance=finite(totals.deviance),
+        deviance=None if family.has_risk_sets else finite(totals.deviance),
         null_deviance=finite(null),
         deviance_explained=finite(1 - totals.deviance / null) if has_spread else None,
-        log_likelihood=finite(_log_likelihood(record, scores, total)),
+        log_likelihood=None
+        if family.has_risk_sets
+        else finite(_log_likelihood(record, scores, total)),
         auc=roc and roc.area,
         brier=finite(squared) if family.predicts_probabilities else None,
         gini=lorenz and 1 - 2 * lorenz.area,
         rmse=None if family.takes_levels else finite(math.sqrt(squared)),
         log_loss=finite(totals.deviance / 2 / total.weight) if has_levels else None,
         accuracy=total.observed / total.weight if has_levels else None,
+        concordance=concordance(scores.pairs),
         seconds=0.0,
     )
 

@@ -22,6 +22,7 @@ from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
 from pilotglm.scoring.evaluation.warnings import (
     of_clusters,
     of_estimability,
+    of_pairs,
     of_ranking,
     of_reading,
     of_rows_left_out,
@@ -87,6 +88,7 @@ def evaluate(
         *of_ranking(measures, roc or lorenz),
         *(notice for each in tables for notice in each.notices),
         *doubts,
+        *of_pairs(scores, len(names)),
         *withheld(scores.outcomes),
         *of_reading(request, names, replies, types),
         *ledger.notices,

@@ -66,6 +66,7 @@ class Measures:
     rmse: float | None
     log_loss: float | None
     accuracy: float | None
+    concordance: float | None
     seconds: float
 
 

@@ -14,6 +14,7 @@ from pilotglm.scoring.evaluation import ranking
 from pilotglm.scoring.evaluation.scorecard import Measures
 from pilotglm_common.evaluation.groups import SUMS, ByBin
 from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest, Scores
+from pilotglm_common.evaluation.pairs import is_within_shards
 from pilotglm_common.message_text import counted, listed
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.census import merge
@@ -41,7 +42,7 @@ def of_rows_left_out(measures: Measures, scores: Scores) -> Iterator[Notice]:
             "mean. Either that is beyond the link's bounds or too large to compute, or the row "
             "has a response but no exposure.",
         )
-    if measures.deviance is None:
+    if not np.isfinite(scores.totals.deviance):
         yield Notice(
             "no-mean",
             "The deviance overflows: some prediction is extremely far from the observed response.",
@@ -71,6 +72,15 @@ def of_ranking(measures: Measures, found: ranking.Ranking | None) -> Iterator[No
             "coarse-ranking",
             f"{name} may be off by up to {factor * found.doubt:.2g}, since rows whose predictions "
             "differ came back in the same sums, as under a site's --min-cell.",
+        )
+
+
+def of_pairs(scores: Scores, shards: int) -> Iterator[Notice]:
+    if shards > 1 and is_within_shards(scores.pairs):
+        yield Notice(
+            "coarse-ranking",
+            "The concordance compares only rows of the same site, since a site's --min-cell lets "
+            "no row's time and risk score leave. It may differ from the pooled one.",
         )
 
 

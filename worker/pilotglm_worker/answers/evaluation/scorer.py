@@ -10,8 +10,9 @@ import numpy as np
 from pilotglm_common.evaluation.groups import BUCKETS, ByBin, ByRow
 from pilotglm_common.evaluation.messages import EvaluationRequest, Scores, Totals, Unseen
 from pilotglm_common.evaluation.null_model import NullSums
+from pilotglm_common.evaluation.pairs import pairs_of
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.columns import prepared_response, with_offsets
+from pilotglm_common.kernel.columns import prepared_response, strata_of, with_offsets
 from pilotglm_common.kernel.estimable import not_estimable
 from pilotglm_common.kernel.means import means_at
 from pilotglm_common.kernel.rows import beyond_bounds, row_terms
@@ -163,7 +164,13 @@ class Scorer:
         self, family: Likelihood, found: Scores, frame: Frame, eta: Floats
     ) -> tuple[Scores, Compared]:
         y, weights = prepared_response(family, self.request.design, frame), frame.optional(WEIGHTS)
-        own = family.compared(eta, y, np.ones(frame.rows) if weights is None else weights)
+        each = np.ones(frame.rows) if weights is None else weights
+        if (baseline := self.request.design.baseline) is not None:
+            strata = strata_of(self.request.design, frame)
+            found = replace(found, pairs=pairs_of(baseline, strata, y, eta[0], each))
+            stop, *start = (baseline.at(strata, times) for times in y[1:])
+            y, eta = np.array([y[0], stop - sum(start)]), eta - baseline.centre
+        own = family.compared(eta, y, each)
         totals = found.totals._replace(
             deviance=row_terms(family, eta, y, weights).deviance,
             squared_error=weighted_sum(np.square(own.observed - own.expected), weights),
@@ -225,7 +232,7 @@ def _null(family: Family, columns: Sequence[Floats | None], has_intercept: bool)
 
 
 def _with_no_mean(family: Family, eta: Floats) -> Mask | None:
-    most = _LARGEST_LOG if family.link_name == "log" else np.inf
+    most = _LARGEST_LOG if family.link_name == "log" and not family.has_risk_sets else np.inf
     vast = None
     if not -np.inf < eta.min() <= eta.max() < most:
         vast = np.asarray(~np.atleast_2d((-np.inf < eta) & (eta < most)).all(axis=0))

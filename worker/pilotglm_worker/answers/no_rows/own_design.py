@@ -75,6 +75,13 @@ def own_designs(
     ]
 
 
+def with_strata(design: Design, strata: tuple[str, ...]) -> Design:
+    """Of a Cox model. Its strata need no columns, unless they are crossed with something."""
+    crossed = {label for term in design.terms if term.parts[1:] for label in term.variables}
+    terms = (x for x in design.terms if not (x.parts and x.variables <= {*strata} - crossed))
+    return replace(design, terms=tuple(terms), strata=strata)
+
+
 def spread_of(census: Census, label: str) -> float:
     return math.sqrt(census.moments[label].squares / census.rows) or 1.0
 

@@ -24,8 +24,8 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import plus_diagonal
 from pilotglm_worker.answers.no_rows.own_design import spread_of
 
-# One scan: the packed sums at those coefficients.
-SumsAt = Callable[[Family, Packing, Floats], Floats]
+# One scan: the sums at those coefficients, which only a Cox model does not leave packed.
+SumsAt = Callable[[Family, Packing, Floats], Floats | Sums]
 
 _PRIOR = 1.0  # the deviation of a level's effect, or of a deviation's, on the scale of log means
 _SCANS = 25
@@ -37,11 +37,11 @@ def own_fits(
     """As `PilotReply.own_fits` lists them, but for any that has no valid point."""
     for event in _events(census):
         whole = replace(design, event=event)
-        search = _Search(family, whole, census, sums_at)
+        search = Search(family, whole, census, sums_at)
         fits = [search.with_theta() if estimates_theta else search.finish()]
         if OFFSET in census.moments and len(design.terms) > 1:
             bare = Design((Term(),), event=event)
-            fits.append(_Search(search.family, bare, census, sums_at).finish())
+            fits.append(Search(search.family, bare, census, sums_at).finish())
         yield from (each for each in fits if np.isfinite(each.packed).all())
 
 
@@ -49,7 +49,7 @@ def fits_in(
     family: Likelihood, designs: Sequence[Design], census: Census, sums_at: SumsAt
 ) -> list[OwnFit]:
     """Those of a likelihood with several predictors; or none, if any has no valid point."""
-    fits = [_Search(family, each, census, sums_at).finish() for each in designs]
+    fits = [Search(family, each, census, sums_at).finish() for each in designs]
     return fits if all(np.isfinite(each.packed).all() for each in fits) else []
 
 
@@ -63,7 +63,7 @@ def _events(census: Census) -> list[Level | None]:
     return list(levels) if len(levels) == 2 else []
 
 
-class _Search:
+class Search:
     def __init__(self, family: Family, design: Design, census: Census, sums_at: SumsAt) -> None:
         self.family, self._design, self._census, self._sums_at = family, design, census, sums_at
         self._layout, self._origin = layout_of(design), np.zeros(design.size)
@@ -75,7 +75,7 @@ class _Search:
             constant = _constant(family, design, census)
             self._origin[0] = _clear_of_offsets(family, census, constant)
             prior = _PRIOR * (abs(constant) if family.link.is_power else 1)
-        self._point, self._ridge = self._origin, np.zeros(design.size)
+        self.point, self._ridge = self._origin, np.zeros(design.size)
         first = self._sums(self._origin, Wanted.NONE)
         if math.isfinite(first.deviance) and not family.is_quadratic:
             dispersion = first.pearson / census.rows if first.pearson > 0 else 1.0
@@ -89,10 +89,11 @@ class _Search:
 
     def finish(self) -> OwnFit:
         packing = OwnFit.packing(self.family, self._design)
-        packed = self._sums_at(self.family, packing, self._point)
+        packed = self._sums_at(self.family, packing, self.point)
+        assert not isinstance(packed, Sums)
         is_valid = math.isfinite(packing.unpack(packed).deviance)
         return OwnFit(
-            self._design, self._point, packed if is_valid else packed * np.nan, np.zeros(0)
+            self._design, self.point, packed if is_valid else packed * np.nan, np.zeros(0)
         )
 
     def _climb(self) -> None:
@@ -103,7 +104,7 @@ class _Search:
             nonlocal lowest
             sums, away = self._sums(point, Wanted.information(self.family)), point - self._origin
             if (deviance := sums.deviance + float(away @ (self._ridge * away))) < lowest:
-                lowest, self._point = deviance, point
+                lowest, self.point = deviance, point
             return replace(
                 sums,
                 deviance=deviance,
@@ -113,16 +114,17 @@ class _Search:
             )
 
         space = Subspace.whole(self._design.size)
-        search = objective, space, self._point, self._census.rows
+        search = objective, space, self.point, self._census.rows
         maximise(*search, most=_SCANS, is_concave=self.family.is_concave)
 
     def _likelihoods(self) -> Floats:
-        found = self._sums(self._point, Wanted.NONE, THETAS).at_thetas
+        found = self._sums(self.point, Wanted.NONE, THETAS).at_thetas
         return np.asarray(found[:, CONSTANT] - found[:, DEVIANCE] / 2)
 
     def _sums(self, point: Floats, wanted: Wanted, thetas: tuple[float, ...] = ()) -> Sums:
         packing = Packing(self._layout, wanted, thetas)
-        return packing.unpack(self._sums_at(self.family, packing, point))
+        found = self._sums_at(self.family, packing, point)
+        return found if isinstance(found, Sums) else packing.unpack(found)
 
 
 def _constant(family: Family, design: Design, census: Census) -> float:

@@ -123,6 +123,7 @@ class Elimination:
         return Step(dropped, df, deviance, self._value(deviance, size), change)
 
     def _value(self, deviance: float, size: int) -> float | None:
+        size -= self._design.hidden
         value = self._criterion.of_likelihood(deviance, size, self.theta and self.theta.constant)
         return value if math.isfinite(value) else None
 

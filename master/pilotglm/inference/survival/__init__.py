@@ -1,0 +1,1 @@
+"""What a Cox model reports besides its coefficients."""
