@@ -312,3 +312,12 @@ def test_rows_are_dealt_to_their_folds_in_order(compiled, kind):
         places, ends = loops.places_by_fold(folds)
         assert (loops.deal(values, places) == values[np.argsort(folds, kind="stable")]).all()
         assert ends[7] == (folds <= 7).sum()
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64])
+def test_values_are_placed_at_edges_or_between_them(compiled, count):
+    x = np.random.default_rng(0).integers(-3, 2 * count + 2, ROWS) / 2
+    for loops in (native, portable):
+        assert (
+            loops.places_among(x, np.arange(float(count))) == (2 * x + 1).clip(0, 2 * count)
+        ).all()

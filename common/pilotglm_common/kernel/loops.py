@@ -23,5 +23,6 @@ exponentials = native.exponentials if native.AVAILABLE else portable.exponential
 sum_of_hashes = native.sum_of_hashes if native.AVAILABLE else portable.sum_of_hashes
 narrow = native.narrow if native.AVAILABLE else portable.narrow
 mix = native.mix if native.AVAILABLE else portable.mix
+places_among = native.places_among if native.AVAILABLE else portable.places_among
 places_by_fold = native.places_by_fold if native.AVAILABLE else portable.places_by_fold
 deal = native.deal if native.AVAILABLE else portable.deal

@@ -300,6 +300,11 @@ def _scaled(values: Floats, scale: Floats | None) -> Floats:
     return values if scale is None else values * scale
 
 
+def places_among(x: Floats, edges: Floats) -> Indices:
+    """2k + 1 for a value at the k-th edge, and 2k for one in the gap below it. There is an edge."""
+    return np.searchsorted(edges, x, "left") + np.searchsorted(edges, x, "right")
+
+
 def places_by_fold(folds: AnyArray) -> tuple[Indices, Indices]:
     """Each row's place once the rows are in order of fold, and where each fold ends."""
     places = deal(np.arange(len(folds)), np.argsort(folds, kind="stable"))

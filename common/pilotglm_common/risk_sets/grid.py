@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel import loops
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 
 CENSORED, EVENT, ENTRY = range(KINDS := 3)
@@ -36,12 +37,7 @@ class Grid(NamedTuple):
         return np.append(np.nextafter(found[0], -np.inf), found)
 
     def place_of(self, times: Floats) -> Indices:
-        order = np.argsort(times)  # a search in order is several times faster
-        places, ordered = np.empty(len(times), np.int64), times[order]
-        ends = np.column_stack([np.searchsorted(ordered, self.edges, x) for x in ("left", "right")])
-        lengths = np.diff(ends.ravel(), prepend=0, append=len(times))
-        places[order] = np.repeat(np.arange(self.places), lengths)
-        return places
+        return loops.places_among(times, self.edges)
 
     def timing_of(self, cells: Indices) -> Floats:
         return self.timing[cells % self.places]

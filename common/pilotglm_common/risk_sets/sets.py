@@ -24,7 +24,9 @@ _CANCELLED = 1e-13  # of the risk that enters later: so little is what rounding 
 def lines_at(table: ClusterSums, keys: Indices) -> Floats:
     """With zeros for a key that the table lacks."""
     places = np.minimum(np.searchsorted(table.keys, keys), len(table.keys) - 1)
-    return np.where((table.keys[places] == keys)[:, None], table.sums[places], 0.0)
+    found: Floats = table.sums[places]
+    found[table.keys[places] != keys] = 0
+    return found
 
 
 def regrouped(keys: Indices, sums: Floats) -> ClusterSums:

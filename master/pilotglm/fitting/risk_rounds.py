@@ -28,6 +28,7 @@ from pilotglm_common.risk_sets.rows import COUNT
 from pilotglm_common.risk_sets.sets import RiskSets
 
 _NUMBERS = 1 << 19  # in the hazards of a round's first point, and in those of all its others
+_NEAR = 1e-4  # a squared distance, in standard errors
 _KEPT = 5  # expansions of one design, which a path of penalties may have
 
 
@@ -37,20 +38,22 @@ class RiskRounds:
     def __init__(self) -> None:
         self._known: list[Expanded] = []
         self._counts: Counts | None = None
+        # Whether the last round only repeated its points, with no room for all their hazards. What
+        # those lack is then made good by a sample, whose error no further round would lessen.
+        self.is_stalled = False
 
     def expand(
         self, workers: Workers, setup: Setup, request: Request, number: int
     ) -> list[Expansion]:
-        design, points, grid = request.design, list(request.points), setup.grid
-        assert grid is not None
-        if self._counts is not None:  # all rows are counted now, which the pilot only estimated
-            keys, sums = self._counts.table
-            timing = timing_by(keys.astype(np.int64), sums[:, COUNT], grid)
-            setup = replace(setup, grid=grid._replace(timing=timing))
+        design, points, setup = request.design, list(request.points), self._timed(setup)
         if needs_zero := Wanted.GRAM in points[0].wanted and not setup.pilot.rows:
             points.append(Point(points[0].terms, np.zeros(design.size), Wanted.OBSERVED))
         shares = [_NUMBERS, *[_NUMBERS // len(points)] * (len(points) - 1)]
         asked = [self._asked(setup, design, *x) for x in zip(points, shares, strict=True)]
+        is_repeated = all(
+            self._distance(design.subset(x.terms), x.coefficients) < _NEAR for x in points
+        )
+        self.is_stalled = is_repeated and self._is_thinned(asked[0])
         if self._counts is None:  # one more point counts the rows by group, for the curves
             terms = grouping_terms(design, setup.census)
             asked.append(Point(terms, np.zeros(design.subset(terms).size), Wanted.NONE))
@@ -58,6 +61,8 @@ class RiskRounds:
         for each in found[len(points) :]:
             assert each.table is not None
             self._counts = Counts(design.subset(each.request.terms), each.table)
+        if found[0].second is not None and found[0].second.is_all_of(setup.census):
+            setup = self._timed(setup)  # the workers' sums are then not needed
         taken = [self._taken(setup, design, *x) for x in zip(points, found, strict=False)]
         for k in (k for k, each in enumerate(points) if Wanted.GRAM in each.wanted):
             at = -1 if needs_zero else k
@@ -73,6 +78,22 @@ class RiskRounds:
     def completed(self, setup: Setup, outcome: Outcome) -> Outcome:
         assert self._counts is not None
         return with_findings(setup, outcome, self._known, self._counts)
+
+    def _distance(self, design: Design, point: Floats) -> float:
+        own = (x.distance(point) for x in self._known if x.design.terms == design.terms)
+        return min(own, default=np.inf)
+
+    def _is_thinned(self, point: Point) -> bool:
+        cells = np.count_nonzero(self._known[0].expansion.sets.weights)
+        return point.hazards is not None and len(point.hazards.cells) < cells
+
+    def _timed(self, setup: Setup) -> Setup:
+        """With the timing of all rows, which the pilot only estimated, once they are counted."""
+        if self._counts is None or setup.grid is None:
+            return setup
+        keys, sums = self._counts.table
+        timing = timing_by(keys.astype(np.int64), sums[:, COUNT], setup.grid)
+        return replace(setup, grid=setup.grid._replace(timing=timing))
 
     def _asked(self, setup: Setup, whole: Design, point: Point, numbers: int) -> Point:
         design, is_robust = whole.subset(point.terms), Wanted.MEAT in point.wanted

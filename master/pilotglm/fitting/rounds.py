@@ -58,7 +58,7 @@ def fit(
 
             # Those approximate the log-likelihood of all rows. The goal solves its problem on the
             # approximations, and estimates how far that may be from the exact answer.
-            is_last = number == options.most_rounds
+            is_last = number == options.most_rounds or bool(risks and risks.is_stalled)
             state = goal.solve(state, expansions, is_last)
 
             # Only on request: expand again, wherever that error is not yet negligible.

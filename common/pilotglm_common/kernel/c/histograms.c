@@ -60,3 +60,18 @@ Int histogram(Int n, const double *x, Int count, const double *const *terms, Int
     WITH(MOST_TERMS);
     return -1;
 }
+
+/* 2k + 1 for a value at the k-th of the ascending edges, and 2k for one in the gap below it. Several
+ * searches go in step and with no branch, so that none waits for its own loads. */
+void places_among(Int n, const double *x, Int count, const double *edges, Int *restrict out) {
+    enum { AT_ONCE = 16 };
+    for (Int from = 0; from < n; from += AT_ONCE) {
+        const Int some = smaller(AT_ONCE, n - from);
+        Int low[AT_ONCE] = {0};
+        for (Int left = count; left > 1; left -= left / 2)
+            for (Int i = 0; i < some; i++)
+                low[i] += -(Int)(edges[low[i] + left / 2] <= x[from + i]) & left / 2;
+        for (Int i = 0; i < some; i++)
+            out[from + i] = 2 * low[i] + (x[from + i] >= edges[low[i]]) + (x[from + i] > edges[low[i]]);
+    }
+}

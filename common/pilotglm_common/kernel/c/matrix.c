@@ -73,12 +73,28 @@ void fill_tile(const Matrix *m, Int from, Int n, const double *scale, double *ti
 /* Row i of the matrix, times r[i], is added to row groups[i] of `out`, which has `width` columns. */
 void add_by_group(const Matrix *m, const double *r, const Int *groups, Int width,
                   double *restrict out) {
-    for (Int i = 0; i < m->rows; i++) {
-        double *sums = out + groups[i] * width;
-        for (Int j = 0; j < m->n_dense; j++) sums[j] += r[i] * entry(m, i, j);
+    enum { ROWS = 64, COLUMNS = 32, AHEAD = 8 }; /* a tile that is turned, so that rows add whole */
+    double numbers[ROWS], turned[ROWS][COLUMNS];
+    for (Int from = 0; from < m->rows; from += ROWS) {
+        const Int n = smaller(ROWS, m->rows - from);
+        for (Int first = 0; first < m->n_dense; first += COLUMNS) {
+            const Int p = smaller(COLUMNS, m->n_dense - first);
+            for (Int j = 0; j < p; j++) {
+                const Stored column = m->dense[first + j];
+                const double *x = column.at ? numbers_from(column, from, n, numbers) : NULL;
+                for (Int i = 0; i < n; i++) turned[i][j] = x ? x[i] - m->centres[first + j] : 1;
+            }
+            for (Int i = from; i < from + n; i++) {
+                const double *next = out + groups[smaller(i + AHEAD, m->rows - 1)] * width + first;
+                for (Int j = 0; j < p; j += LINE) __builtin_prefetch(next + j, 1);
+                double *sums = out + groups[i] * width + first;
+                for (Int j = 0; j < p; j++) sums[j] += r[i] * turned[i - from][j];
+            }
+        }
         for (Int f = 0; f < m->n_coded; f++) {
             const Coded *t = m->coded + f;
-            sums[slot_at(t, i)] += t->scale ? r[i] * t->scale[i] : r[i];
+            for (Int i = from; i < from + n; i++)
+                out[groups[i] * width + slot_at(t, i)] += t->scale ? r[i] * t->scale[i] : r[i];
         }
     }
 }

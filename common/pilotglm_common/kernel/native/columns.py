@@ -145,6 +145,14 @@ def sum_of_hashes(columns: Sequence[AnyArray]) -> int:
     return int(library.loaded.sum_of_hashes(len(columns[0]), len(columns), stored_columns(columns)))
 
 
+def places_among(x: Floats, edges: Floats) -> Indices:
+    x, edges, out = np.ascontiguousarray(x), np.ascontiguousarray(edges), np.empty(len(x), np.int64)
+    library.loaded.places_among(
+        len(x), address(x), len(edges), address(edges), address(out, np.int64)
+    )
+    return out
+
+
 def places_by_fold(folds: AnyArray) -> tuple[Indices, Indices]:
     ends, places = np.zeros(128, np.int64), np.empty(len(folds), np.int64)
     found = (address(each, np.int64) for each in (ends, places))

@@ -28,6 +28,7 @@ _ARGUMENTS = {
     "add_shifted": 7,
     "row_terms": 8,
     "gather": 5,
+    "places_among": 5,
     "places_by_fold": 4,
     "deal": 5,
     "moments": 7,

@@ -132,18 +132,32 @@ class Remainders:
         """Draws of the error in the score of the free coefficients, a column each."""
         if not self.score.any():
             return np.zeros((len(space.free), DRAWS))
-        draws = normal_draws(space.matrix(self.rows.gram(outer(self.score))), DRAWS)
+        lines, multiples = self._parts
+        squares = self.rows.gram(outer(multiples))
+        draws = normal_draws(
+            space.matrix(squares if lines is None else squares + lines.T @ lines), DRAWS
+        )
         return np.asarray(draws + np.outer(space.vector(self._unseen_score), EITHER_WAY))
 
     def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
         """A row's remainder is the integral of its score's, since deviances' differences round."""
-        by_row, step = -2 / 3 * dot(self.score, self.moves), self.step
+        (lines, multiples), step = self._parts, self.step
+        by_row = -2 / 3 * (dot(multiples, self.moves) + (0 if lines is None else lines @ step))
         by_row = by_row + self._weighted(self._by_theta[1]) if self._by_theta else by_row
         unseen = 2 / 3 * float(step @ self._unseen_score)
         if is_poorly_sampled or self.may_cross_bound:  # then all that the step gains is in doubt
             sums = self.surrogate.start.sums
             unseen = abs(float(step @ sums.score)) + abs(float(step @ sums.observed @ step))
         return DevianceError(self.surrogate, by_row, unseen)
+
+    @cached_property
+    def _parts(self) -> tuple[Floats | None, Floats]:
+        """The rows' remainders in the score: any whole lines, and multiples of their columns."""
+        start = self.surrogate.point
+        if not self.score.any() or (lines := self.rows.score_remainders(start, self.point)) is None:
+            return None, self.score
+        lacking = applied(self.surrogate.summed.observed - self.before.observed, self.moves)
+        return lines * np.sqrt(1 - self.rows.chances)[:, None], self._weighted(lacking)
 
     @property
     def may_cross_bound(self) -> bool:

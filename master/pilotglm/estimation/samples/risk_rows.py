@@ -8,6 +8,7 @@ import copy
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,16 @@ from pilotglm_common.risk_sets.hazards import Hazards
 from pilotglm_common.risk_sets.rows import Lines, RiskBlock
 from pilotglm_common.risk_sets.sets import RiskSets
 
+_RECENT = 3
+_NUDGE = 1e-3  # of a step
+
+
+class _AtPoint(NamedTuple):
+    linear: float  # the events' sum of weight times eta
+    risks: Floats
+    table: ClusterSums
+    sets: RiskSets
+
 
 class RiskRows(SampleRows):
     """Once a round is in, they are `about` its expansion, and know what its sums lacked."""
@@ -43,6 +54,8 @@ class RiskRows(SampleRows):
         self.grid, self._lines = grid, Lines(design, sample.frame, grid, 1 / sample.chances)
         self._block = RiskBlock(Layout(design.of_predictor(0)[0]), self._lines)
         self._expansion: RiskExpansion | None = None
+        self._events = super().project(self._lines.events)
+        self._recent: dict[bytes, _AtPoint] = {}
 
     def on(self, sample: Sample) -> "RiskRows":
         return RiskRows(self.family, self.layout.design, sample, self.census, self.pool, self.grid)
@@ -59,12 +72,12 @@ class RiskRows(SampleRows):
     # The sample's own partial likelihood.
 
     def sets(self, point: Floats, cells: Indices | None = None) -> RiskSets:
-        return self._sets(self._block.table(self._risks(point)), cells)
+        own = self._at(point)
+        return own.sets if cells is None else self._sets(own.table, cells)
 
     def sums(self, point: Floats, wanted: Wanted, apart: Mask | None = None) -> Sums:
-        eta = self._block.eta(self.layout.to_slots(point))
-        sets = self._sets(self._block.table(risks := self._lines.weights * np.exp(eta)))
-        deviance = -2 * (self._lines.events @ eta + sets.log_likelihood)
+        linear, risks, _, sets = self._at(point)
+        deviance = -2 * (linear + sets.log_likelihood)
         found = (none := Packing(self.layout, Wanted.NONE)).unpack(np.zeros(none.size))
         found = replace(found, deviance=float(deviance), score=self._score(sets, 0))
         if Wanted.OBSERVED in wanted:
@@ -77,7 +90,7 @@ class RiskRows(SampleRows):
 
     def timed(self, point: Floats) -> tuple[list[Floats], list[Floats]]:
         """The score under the timing's powers 0 and 1, and the information under 0, 1 and 2."""
-        sets = self._sets(self._block.table(risks := self._risks(point)))
+        _, risks, _, sets = self._at(point)
         scores = [self._score(sets, power) for power in range(2)]
         return scores, [self._information(risks, sets, power) for power in range(3)]
 
@@ -131,11 +144,18 @@ class RiskRows(SampleRows):
     # The rows one by one.
 
     def at(self, point: Floats, apart: Mask | None = None) -> RowValues:
-        risks = self._risks(point)
-        mu = risks * self._lines.met(self._sets(self._block.table(risks)).hazards())[0]
+        mu = self._risks(point) * self._lines.met(self.sets(point).hazards())[0]
         eta = np.log(np.where(mu > 0, mu / self._lines.weights, 1))
         information = RowMatrices(1, {(0, 0): mu})
         return RowValues(eta[None], (self._lines.events - mu)[None], information, information, 0.0)
+
+    def score_remainders(self, start: Floats, point: Floats) -> Floats:
+        """One row of great risk moves the means of its risk sets, and so every other's residual."""
+        before, nudged, after = (
+            self.residuals(x, self.sets(x).hazards(with_means=True))
+            for x in (start, start + _NUDGE * (point - start), point)
+        )
+        return after - before - (nudged - before) / _NUDGE
 
     def as_summed(self, values: RowValues) -> RowValues:
         if self.is_whole or (own := self._expansion) is None:
@@ -168,22 +188,33 @@ class RiskRows(SampleRows):
     @cached_property
     def _centres(self) -> tuple[Floats, Mask]:
         """For each line of the table; and which rows are in any risk set."""
-        risks = self._risks(self._expansion.point) if self._expansion else self._lines.weights
-        sets = self._sets(self._block.table(risks))
+        own = self._expansion
+        sets = self.sets(own.point) if own else self._sets(self._block.table(self._lines.weights))
         last = np.searchsorted(sets.cells, self._lines.keys // KINDS, "right")
         ones = np.ones((len(sets.cells), 1))
         is_at_risk = self._lines.met(Hazards(sets.cells, ones, 0 * ones, ones[:, :0]))[0] > 0
         return np.vstack([np.zeros(self.layout.slots), sets.means])[last], is_at_risk
 
     def _risks(self, point: Floats) -> Floats:
-        return self._lines.weights * np.exp(self._block.eta(self.layout.to_slots(point)))
+        return self._at(point).risks
+
+    def _at(self, point: Floats) -> _AtPoint:
+        """The last few are kept, since the start and the estimate are asked about so often."""
+        if (found := self._recent.pop(key := point.tobytes(), None)) is None:
+            eta = self._block.eta(self.layout.to_slots(point))
+            table = self._block.table(risks := self._lines.weights * np.exp(eta))
+            found = _AtPoint(float(self._lines.events @ eta), risks, table, self._sets(table))
+        self._recent = {**dict([*self._recent.items()][1 - _RECENT :]), key: found}
+        return found
 
     def _sets(self, table: ClusterSums, cells: Indices | None = None) -> RiskSets:
         return RiskSets.of(table, self.grid, self.family.ties, cells, not self.is_whole)
 
     def _score(self, sets: RiskSets, power: int) -> Floats:
-        timing = self.grid.timing_of(self._lines.keys // KINDS) ** power
-        own = super().project(self._lines.events * timing[self._lines.places[0]])
+        own = self._events
+        if power:
+            timing = self.grid.timing_of(self._lines.keys // KINDS)
+            own = super().project(self._lines.events * timing[self._lines.places[0]])
         expected = (sets.weights * self.grid.timing_of(sets.cells) ** power) @ sets.means
         return np.append(0, (own - expected[self.layout.slot_of])[1:])
 

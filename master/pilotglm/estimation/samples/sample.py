@@ -154,6 +154,11 @@ class SampleRows:
         """Rows whose `times` and `gram` measure a move alike at any coefficients."""
         return self
 
+    def score_remainders(self, start: Floats, point: Floats) -> Floats | None:
+        """Where a row's part in the score is no multiple of its columns: what the derivative at the
+        start misses of its change, as a line for each row."""
+        return None
+
     def as_summed(self, values: RowValues) -> RowValues:
         """From those at the point of expansion, the values that the workers summed."""
         return values
