@@ -6,6 +6,7 @@ from pathlib import Path
 from benchmarks.document import ROOT, publish
 from benchmarks.speed import (
     analyses,
+    cox,
     evaluation,
     families,
     growth,
@@ -26,6 +27,7 @@ SECTIONS = {
     "release": release.against_release,
     "families": families.against_logit,
     "outcomes": outcomes.against_peers,
+    "cox": cox.against_peers,
     "anova": analyses.anova,
     "paths": paths.against_glum,
     "evaluation": evaluation.against_a_fit,

@@ -47,8 +47,9 @@ def _statsmodels(family: str, response: str) -> _Fitter:
 def _lifelines(family: str) -> _Fitter:
     import lifelines
 
-    name = {"weibull": "Weibull", "loglogistic": "LogLogistic", "lognormal": "LogNormal"}[family]
-    return lambda _, frame: getattr(lifelines, f"{name}AFTFitter")().fit(frame, "time", "event")
+    names = {"weibull": "Weibull", "loglogistic": "LogLogistic", "lognormal": "LogNormal"}
+    name = "CoxPH" if family == "cox" else f"{names[family]}AFT"
+    return lambda _, frame: getattr(lifelines, f"{name}Fitter")().fit(frame, "time", "event")
 
 
 def main() -> None:

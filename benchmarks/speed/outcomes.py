@@ -73,7 +73,9 @@ def against_peers(folder: Path, write: bool) -> str:
     for family, case in CASES.items():
         files = case.workload.files(folder)
         seconds, ratio = beside_a_logit(family, files)
-        times = {name: _peer_seconds(name, family, files, folder) for name in case.peers}
+        times = {
+            x: peer_seconds(x, family, case.response, case.workload, folder) for x in case.peers
+        }
         against = ["", ""]
         if times:
             name, best = min(times.items(), key=lambda pair: pair[1])
@@ -113,19 +115,25 @@ def beside_a_logit(family: str, files: list[str]) -> tuple[float, float]:
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
 
 
-def _peer_seconds(name: str, family: str, files: list[str], folder: Path) -> float:
+def peer_seconds(
+    name: str,
+    family: str,
+    response: str,
+    workload: Workload,
+    folder: Path,
+    patience: int = _PATIENCE,
+) -> float:
     environment = dict(os.environ)
     if name == "lifelines":  # apart, since it needs an older pandas
         if not (target := folder / name).exists():
             pip = sys.executable, "-m", "pip", "install", "--quiet", "--target", str(target), name
             subprocess.run(pip, check=True)
         environment["PYTHONPATH"] = str(target)
-    workload, response, *_ = CASES[family]
-    asked = json.dumps([name, family, response, workload.numeric_columns, files])
+    asked = json.dumps([name, family, response, workload.numeric_columns, workload.files(folder)])
     command = sys.executable, "-m", "benchmarks.speed.outcome_peers", asked
     try:
         return float(
-            subprocess.check_output(command, env=environment, cwd=ROOT, timeout=_PATIENCE + 5)
+            subprocess.check_output(command, env=environment, cwd=ROOT, timeout=patience + 5)
         )
     except subprocess.TimeoutExpired:
-        return _PATIENCE
+        return patience

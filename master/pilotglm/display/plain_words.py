@@ -18,6 +18,7 @@ from pilotglm_common.messages import ANY_OTHER, DerivativeRequest, PilotRequest
 from pilotglm_common.model.expressions import Call, Column, Expression
 from pilotglm_common.model.factors import level_name
 from pilotglm_common.model.model import Variable
+from pilotglm_common.risk_sets.rows import COUNT
 from pilotglm_common.wire.documents.files import Address, Request
 
 _LEVELS_SHOWN = 30
@@ -35,6 +36,9 @@ def asked(address: Address, request: Request) -> Iterator[str]:
         "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
         "Terms": "; ".join(_terms(request)) or "only an intercept",
         "Times": " and ".join(map(_computed, model.times)),
+        "Strata": " and ".join(
+            _computed(x) for x in model.variables if x.label in _strata(request)
+        ),
         "Offset": " + ".join(map(_computed, dict.fromkeys(model.offsets + model.zero_offsets))),
         "Weights": " or else ".join(map(_computed, _weights(request))),
         "Counts": "" if model.frequencies is None else _computed(model.frequencies),
@@ -84,7 +88,31 @@ def leaving(request: Request, answer: dict[str, Any], smallest: Sequence[str]) -
         yield from _wrapped(
             "", f"The smallest group with a count or a sum of its own is the {group}."
         )
+    is_fit = isinstance(request, PilotRequest | DerivativeRequest)
+    if request.model.family.has_risk_sets and (is_fit or answer.get("pairs")):
+        yield from _wrapped("", _of_times(answer) if is_fit else _of_pairs(answer["pairs"]))
+        return
     yield "The reply holds no row, no minimum or maximum, and no name of a file."
+
+
+def _of_times(answer: dict[str, Any]) -> str:
+    """Of a Cox model, whose sums by time could each be one row."""
+    tables = answer.get("tables") or [x["table"] for x in answer.get("own_fits", ())]
+    if not tables:
+        return "The reply holds no sum by time, and no name of a file."
+    fewest = min(line[COUNT] for line in tables[0])
+    return (
+        f"The reply also holds {counted(len(tables), 'table')} of sums by time, of "
+        f"{counted(len(tables[0]), 'line')} each. A line has a time, and the sums of the model's "
+        "columns over the rows that had an event, were censored or entered about then. The smallest "
+        f"line covers {counted(round(fewest), 'row')}. The reply holds no name of a file."
+    )
+
+
+def _of_pairs(numbers: list[float]) -> str:
+    if numbers[0] < 0:
+        return "The reply also holds two counts of pairs of rows, for the concordance."
+    return "The reply also holds rows' TIMES and RISK SCORES, for the concordance."
 
 
 def _of_round_one(request: PilotRequest, answer: dict[str, Any]) -> Iterator[str]:
@@ -209,7 +237,13 @@ def _terms(request: Request) -> Iterator[str]:
             else text
         )
 
-    yield from (" by ".join(map(part, term)) for term in terms if term)
+    strata = [(label,) for label in _strata(request)]
+    yield from (" by ".join(map(part, term)) for term in terms if term and term not in strata)
+
+
+def _strata(request: Request) -> tuple[str, ...]:
+    own = getattr(request, "design", None) or getattr(request, "outline", None)
+    return own.strata or () if own else ()
 
 
 def _weights(request: Request) -> Iterator[Variable]:

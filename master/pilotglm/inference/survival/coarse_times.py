@@ -17,8 +17,8 @@ from pilotglm_common.risk_sets.expansion import RiskExpansion
 from pilotglm_common.risk_sets.grid import CENSORED, EVENT, KINDS
 from pilotglm_common.risk_sets.rows import COUNT, MOVED
 
-# These two were set against exact fits, by `python -m benchmarks.honesty --cox`.
-_NOISE, _BIAS = 1.0, 1.0
+# The bias, over what the squares suggest, for bins and for runs. Both were set against exact fits.
+_BIAS = np.array([1.5, 0.6])
 _AT_WORST = 3.0  # the 95% point of the worst coefficient's error, beside its median
 
 
@@ -28,11 +28,10 @@ def coarseness(setup: Setup, expansion: RiskExpansion, spread: float) -> tuple[f
     `spread` is that of the linear predictor within risk sets.
     """
     sums, events = expansion.table.sums, expansion.sets.weights.sum()
-    binned, pooled = _rises(expansion)
-    squares = float(np.square(sums[:, 0] * np.hypot(binned, pooled)) @ (1 / sums[:, COUNT])) / 12
+    squares = np.square(sums[:, 0] * np.array(_rises(expansion))) @ (1 / sums[:, COUNT]) / 12
     each = events / expansion.sets.counts.sum()  # an event's weight
     worst = math.sqrt(2 * math.log(1 + setup.design.size))
-    error = math.hypot(_NOISE * worst * math.sqrt(squares), _BIAS * spread * squares / each)
+    error = math.hypot(worst * math.sqrt(squares.sum()), spread * (_BIAS @ squares) / each)
     error *= (setup.design.size > 1) / math.sqrt(events)
     cost = f"about {error:.2g}, and at worst {_AT_WORST * error:.2g}, standard errors"
     if sums[:, MOVED].any():
