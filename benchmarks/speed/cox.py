@@ -19,7 +19,8 @@ _ROWS, _RUNS, _PATIENCE = Several("cox", 5_000_000, 20), 5, 120
 _FORMULA = "Surv(time, event)" + _ROWS.formula[1:]
 _IN_R = """
 columns <- readLines(file.path(commandArgs(TRUE), "names"))
-d <- as.data.frame(sapply(columns, function(x) readBin(file.path(commandArgs(TRUE), x), "double", 1e8)))
+column <- function(x) readBin(file.path(commandArgs(TRUE), x), "double", 1e8)
+d <- as.data.frame(sapply(columns, column))
 library(survival)
 cat(system.time(coxph(Surv(time, event) ~ ., d))[["elapsed"]])
 """

@@ -55,7 +55,8 @@ def test_every_sum_that_leaves_covers_enough_rows(paths, tmp_path):
     times = {*first["event_times"], *first["own_fits"][0]["edges"]}
     assert not np.isclose(np.array([*times])[:, None], ROWS["time"], rtol=1e-9).any()
     assert "pooled-times" in codes(fit) and not fit.exact
-    assert distance(fit, pilotglm.fit(FORMULA, family="cox", data=paths)) < 3 * fit.mle_distance < 1
+    exact = pilotglm.fit(FORMULA, family="cox", data=paths)
+    assert 0.1 < distance(fit, exact) / fit.mle_distance < 3
 
 
 def test_no_grid_or_hazard_splits_a_run(paths, monkeypatch):
@@ -103,7 +104,7 @@ def test_an_owner_is_told_what_leaves(paths, tmp_path):
 
 
 def test_a_stratum_with_few_events_is_a_small_cell(paths):
-    with pytest.raises(pilotglm.PilotGLMError, match="one level of .strata.* and one outcome"):
+    with pytest.raises(pilotglm.PilotGLMError, match=r"one level of .strata.* and one outcome"):
         pilotglm.fit(
             "Surv(time, status) ~ z + strata(x > -0.1)", family="cox", data=paths, min_cell=9
         )

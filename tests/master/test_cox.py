@@ -264,7 +264,17 @@ def test_too_few_bins_for_the_strata_are_warned_of(monkeypatch):
     )
 
 
-@pytest.mark.sweep
+def test_a_few_lasting_rows_of_great_risk_get_a_larger_second_sample():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=100_000)
+    time = np.exp(-x + 0.2 * rng.normal(size=len(x)) + 0.15 * rng.standard_t(4, len(x)))
+    table, formula = pa.table({"x": x, "time": time.round(2) + 0.01}), "Surv(time) ~ x"
+    exact = pilotglm.fit(formula, family="cox", data=table, pilot_fraction=1.0)
+    for seed in range(3):
+        assert distance(pilotglm.fit(formula, family="cox", data=table, seed=seed), exact) < 0.1
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", cox.TROUBLES)
 def test_no_hard_table_is_silently_off(trouble):
     truth = on_all_rows(problem := cox.hard_problem(trouble, "continuous", count=50_000))

@@ -104,8 +104,8 @@ def _of_times(answer: dict[str, Any]) -> str:
     return (
         f"The reply also holds {counted(len(tables), 'table')} of sums by time, of "
         f"{counted(len(tables[0]), 'line')} each. A line has a time, and the sums of the model's "
-        "columns over the rows that had an event, were censored or entered about then. The smallest "
-        f"line covers {counted(round(fewest), 'row')}. The reply holds no name of a file."
+        "columns over the rows that had an event, were censored or entered about then. The "
+        f"smallest line covers {counted(round(fewest), 'row')}. The reply holds no name of a file."
     )
 
 

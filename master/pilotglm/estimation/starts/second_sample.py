@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.samples.leverages import Leverages
+from pilotglm.estimation.samples.risk_rows import RiskRows
 from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.pilot import PilotFit
@@ -15,12 +16,14 @@ from pilotglm_common.kernel.claims import CLAIMS, Claims, nearness
 from pilotglm_common.kernel.columns import conformed
 from pilotglm_common.kernel.probes import PROBES, Influence, pearson_terms
 from pilotglm_common.kernel.rows import beyond_bounds
+from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import Drawn, Point
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.likelihoods.likelihood import INTERCEPT
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.by_row import diagonal, sizes
+from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.sample_sizes import base_size
 
 _SHARES = (0.5, 0.25, 0.25, 0.25)  # of the size, for each claim; the last is seldom made
@@ -33,6 +36,7 @@ _LEAST_PER_COEFFICIENT = 35  # or among many thousands of levels, some would get
 _SHARE_WITH_LEVELS = 0.005  # of all rows
 _MOST_PROBED = 1 << 17  # coefficients, over all points: their probes are half of a request's limit
 _FOR_PARAMETERS = 0.25  # of the size, for a model's cuts, scale or theta
+_ORDINARY_EXCESS, _MOST_GROWTH, _MOST_FOR_TAILS = 2.0, 8.0, 250_000  # the last in rows
 _LARGEST = 1e150
 
 
@@ -69,6 +73,9 @@ def plan_second_sample(
     rows to watch. They want much the same rows, and so share half as many.
     """
     size = second_size(setup) * (1 + setup.options.sandwich)  # squared scores have heavier tails
+    if (more := min(size * _for_heavy_tails(targets[0]), _MOST_FOR_TAILS)) > size:
+        # Over half of the rows cost nearly as much as all, which leave no error.
+        size = more if 2 * more < setup.census.rows else setup.census.rows / min(_SHARES)
     most = min(16, max(_MOST_PROBED // setup.design.size, 1)) if setup.family.is_bounded else 1
     claiming = [k for k, each in enumerate(targets[:most]) if len(each.point)]
     planned, foreseen = list[Point](), np.zeros(len(setup.shards))
@@ -92,6 +99,21 @@ def plan_second_sample(
             foreseen += [counts[span].sum() for span in rows.sample.shards]
     spare = max(_SPARE * size / len(foreseen), _LEAST_SPARE)
     return planned, [math.ceil(each) for each in _MARGIN * foreseen + spare]
+
+
+def _for_heavy_tails(target: Target) -> float:
+    """How many times more rows a Cox model wants. A few lasting rows of great risk can move it by
+    many standard errors each, and the pilot misses most of them, so the start may be far off."""
+    if not isinstance(pilot := target.fit.rows, RiskRows) or target.rows or pilot.is_whole:
+        return 1.0
+    space, point = target.fit.space, target.point
+    factor = cholesky(space.matrix(pilot.sums(point, Wanted.OBSERVED).observed))
+    if factor is None or not len(space.free):
+        return 1.0
+    moves = factor.whiten(space.vector(pilot.residuals(point).T))
+    usual = pilot.census.rows / pilot.sample.rows  # the variance that a simple sample would have
+    excess = np.linalg.eigvalsh((moves * (1 - pilot.chances)) @ moves.T)[-1] / usual
+    return min(_usable(excess / _ORDINARY_EXCESS, 1.0), _MOST_GROWTH)
 
 
 def _claims(
