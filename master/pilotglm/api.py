@@ -122,7 +122,7 @@ def fit(
             tweedie, negative-binomial, quasibinomial or quasipoisson. It may be written as in R,
             such as `'binomial(link = "probit")'`. Categories take multinomial or ordinal; excess
             zeros zero-inflated-poisson, hurdle-poisson or their negative-binomial twins; and
-            censored times weibull, loglogistic, lognormal or exponential.
+            censored times cox, weibull, loglogistic, lognormal or exponential.
         data: One shard, or a list of shards. A shard is a path, a pattern, a pandas or Polars
             frame, an Arrow table or a dict of columns. It may instead be one Spark DataFrame.
         workers: The addresses of running workers, such as `["east:50051", "west:50051"]`. Join the
@@ -135,6 +135,7 @@ def fit(
         link: The link function. The default is the family's usual one.
         power: The power in the Tweedie family's variance function.
         theta: The negative binomial's shape. It is estimated unless you give it.
+        ties: A Cox model's rule for tied times, which is `"efron"` unless you give `"breslow"`.
         weights: Prior weights, as the name of a column or as arithmetic such as `"1 / variance"`.
         where: A condition that rows must meet, such as `"year >= 2020 & state != 'NY'"`.
         offset: An offset to add to the formula, such as `"log(exposure)"`.

@@ -4,6 +4,7 @@ import datetime
 import math
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 import pilotglm
@@ -73,7 +74,9 @@ def test_as_in_r(name, tmp_path):
     found.save(tmp_path / "model.json")
     assert_as_in_r(loaded := pilotglm.load(tmp_path / "model.json"), name)
     assert loaded.to_dict() == found.to_dict() and str(loaded) == str(found)
-    assert found.evaluate(halves()).concordance == pytest.approx(case["concordance"])
+    scores = found.evaluate(halves())
+    assert scores.concordance == pytest.approx(case["concordance"])
+    assert scores.expected == pytest.approx(scores.observed)  # martingale residuals sum to zero
 
 
 @pytest.mark.sweep

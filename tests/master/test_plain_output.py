@@ -104,7 +104,7 @@ def test_a_date_splines_knots_print_as_dates_on_the_columns_clock(rows, times, k
 @pytest.mark.parametrize(
     ("typed", "offered"),
     [
-        *((name, None) for name in ("Surv", "lag", "cosh", "diff", "strata", "pspline")),
+        *((name, None) for name in ("Surv", "lag", "cosh", "diff", "pspline")),
         *[("fctor", "factor"), ("lgo", "log"), ("sqr", "sqrt"), ("Log", "log"), ("rel", "relevel")],
     ],
 )

@@ -16,21 +16,25 @@ class Baseline:
     strata: Floats  # their numbers
     times: Floats
     cumulative: Floats
+    discounts: Floats  # what an event misses of its own step, since tied events leave one by one
     centre: float  # the linear predictor of the row whose hazard this is
     spread: float  # about the standard deviation of the linear predictor
 
     def is_sound(self) -> bool:
-        arrays = self.strata, self.times, self.cumulative
+        arrays = self.strata, self.times, self.cumulative, self.discounts
         if len({len(x) for x in arrays}) > 1 or not len(self.times) or not self.spread > 0:
             return False
-        steps, rises, gains = map(np.diff, arrays)
+        steps, rises, gains = map(np.diff, arrays[:3])
         is_ordered = ((steps > 0) | ((steps == 0) & (rises >= 0) & (gains >= 0))).all()
         return bool(is_ordered and np.isfinite(np.r_[*arrays, self.centre, self.spread]).all())
 
-    def at(self, strata: Indices, times: Floats) -> Floats:
+    def at(self, strata: Indices, times: Floats, is_event: Floats | float = 0.0) -> Floats:
         """Past the end of a stratum's follow-up, it stays as it was."""
         last = np.searchsorted(self._steps, strata + 1j * times, "right") - 1
-        return np.where((last >= 0) & (self.strata[last] == strata), self.cumulative[last], 0.0)
+        found = self.cumulative[last] - self.discounts[last] * is_event * (
+            self.times[last] == times
+        )
+        return np.where((last >= 0) & (self.strata[last] == strata), found, 0.0)
 
     def survival(self, eta: Floats, strata: Indices, time: float) -> Floats:
         """It is not known past the end of the stratum's follow-up."""

@@ -83,16 +83,17 @@ def encode_baseline(baseline: Baseline) -> pb.Design.Baseline:
         strata=encode_floats(baseline.strata),
         times=encode_floats(baseline.times),
         cumulative=encode_floats(baseline.cumulative),
+        discounts=encode_floats(baseline.discounts),
         centre=baseline.centre,
         spread=baseline.spread,
     )
 
 
 def decode_baseline(message: pb.Design.Baseline) -> Baseline:
-    strata, times, cumulative = (
+    strata, times, cumulative, discounts = (
         decode_floats(each, len(each) // 8, "baseline")
-        for each in (message.strata, message.times, message.cumulative)
+        for each in (message.strata, message.times, message.cumulative, message.discounts)
     )
-    found = Baseline(strata, times, cumulative, message.centre, message.spread)
+    found = Baseline(strata, times, cumulative, discounts, message.centre, message.spread)
     require(found.is_sound(), "baseline")
     return found

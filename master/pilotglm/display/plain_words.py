@@ -31,6 +31,7 @@ def asked(address: Address, request: Request) -> Iterator[str]:
     yield ""
     yield "What is asked"
     kind = f"Sums for a {model.family.name} model with the {model.family.link_name} link"
+    kind = "Sums for a Cox model" if model.family.has_risk_sets else kind
     response = [model.response, *filter(None, [model.failures])]
     parts = {
         "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
@@ -102,8 +103,8 @@ def _of_times(answer: dict[str, Any]) -> str:
         return "The reply holds no sum by time, and no name of a file."
     fewest = min(line[COUNT] for line in tables[0])
     return (
-        f"The reply also holds {counted(len(tables), 'table')} of sums by time, of "
-        f"{counted(len(tables[0]), 'line')} each. A line has a time, and the sums of the model's "
+        f"The reply also holds {counted(len(tables), 'table')} of sums by time, with "
+        f"{counted(len(tables[0]), 'line')}. A line has a time, and the sums of the model's "
         "columns over the rows that had an event, were censored or entered about then. The "
         f"smallest line covers {counted(round(fewest), 'row')}. The reply holds no name of a file."
     )

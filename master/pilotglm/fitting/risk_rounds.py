@@ -85,7 +85,7 @@ class RiskRounds:
 
     def _is_thinned(self, point: Point) -> bool:
         cells = np.count_nonzero(self._known[0].expansion.sets.weights)
-        return point.hazards is not None and len(point.hazards.cells) < cells
+        return point.hazards is not None and len(point.hazards.cells) < int(cells)
 
     def _timed(self, setup: Setup) -> Setup:
         """With the timing of all rows, which the pilot only estimated, once they are counted."""

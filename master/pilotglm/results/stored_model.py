@@ -139,10 +139,12 @@ def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
 
 
 def _read_baseline(stored: Json) -> Baseline:
-    steps = (np.array(stored[x], float).reshape(-1) for x in ("strata", "times", "cumulative"))
-    found = Baseline(
-        next(steps), next(steps), next(steps), float(stored["centre"]), float(stored["spread"])
+    strata, times, cumulative, discounts = (
+        np.array(stored[x], float).reshape(-1)
+        for x in ("strata", "times", "cumulative", "discounts")
     )
+    centre, spread = float(stored["centre"]), float(stored["spread"])
+    found = Baseline(strata, times, cumulative, discounts, centre, spread)
     if not found.is_sound():
         raise ValueError("its baseline hazard is not valid")
     return found

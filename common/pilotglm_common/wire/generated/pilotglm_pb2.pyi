@@ -216,18 +216,20 @@ class Design(_message.Message):
         numbers: _containers.RepeatedScalarFieldContainer[int]
         def __init__(self, numbers: _Optional[_Iterable[int]] = ...) -> None: ...
     class Baseline(_message.Message):
-        __slots__ = ("strata", "times", "cumulative", "centre", "spread")
+        __slots__ = ("strata", "times", "cumulative", "centre", "spread", "discounts")
         STRATA_FIELD_NUMBER: _ClassVar[int]
         TIMES_FIELD_NUMBER: _ClassVar[int]
         CUMULATIVE_FIELD_NUMBER: _ClassVar[int]
         CENTRE_FIELD_NUMBER: _ClassVar[int]
         SPREAD_FIELD_NUMBER: _ClassVar[int]
+        DISCOUNTS_FIELD_NUMBER: _ClassVar[int]
         strata: bytes
         times: bytes
         cumulative: bytes
         centre: float
         spread: float
-        def __init__(self, strata: _Optional[bytes] = ..., times: _Optional[bytes] = ..., cumulative: _Optional[bytes] = ..., centre: _Optional[float] = ..., spread: _Optional[float] = ...) -> None: ...
+        discounts: bytes
+        def __init__(self, strata: _Optional[bytes] = ..., times: _Optional[bytes] = ..., cumulative: _Optional[bytes] = ..., centre: _Optional[float] = ..., spread: _Optional[float] = ..., discounts: _Optional[bytes] = ...) -> None: ...
     TERMS_FIELD_NUMBER: _ClassVar[int]
     FACTORS_FIELD_NUMBER: _ClassVar[int]
     EVENT_FIELD_NUMBER: _ClassVar[int]

@@ -129,12 +129,15 @@ def _baseline(expansion: RiskExpansion, sets: RiskSets, centre: float, spread: f
     ends = left[np.diff(left // grid.places, append=-1) != 0]
     ends += grid.is_gap(ends) & (ends % grid.places < grid.places - 1)
     cells = np.union1d(sets.cells[sets.weights > 0], ends)
-    rises, is_event = np.zeros(len(cells)), np.isin(cells, sets.cells)
-    rises[is_event] = sets.hazards().rises[np.isin(sets.cells, cells), 0]
+    steps, own = np.zeros((2, len(cells))), sets.hazards()
+    both = np.nan_to_num(np.hstack([own.rises, own.discounts]), posinf=1e300)
+    steps[:, np.isin(cells, sets.cells)] = both[np.isin(sets.cells, cells)].T
     strata, places = np.divmod(cells, grid.places)
-    cumulative = np.minimum(running_sums(np.nan_to_num(rises), strata), 1e300)
+    cumulative = np.minimum(running_sums(steps[0], strata), 1e300)
     kept = (np.arange(len(cells)) % (len(cells) // _STEPS + 1) == 0) | np.isin(cells, ends)
-    return Baseline(1.0 * strata[kept], grid.times[places[kept]], cumulative[kept], centre, spread)
+    arrays = 1.0 * strata, grid.times[places], cumulative, steps[1] * ~grid.is_gap(cells)
+    strata_kept, times, cumulative, discounts = (each[kept] for each in arrays)
+    return Baseline(strata_kept, times, cumulative, discounts, centre, spread)
 
 
 def _with_roughness(outcome: Outcome, near: Expanded, point: Floats) -> Accuracy:

@@ -168,7 +168,7 @@ class Scorer:
         if (baseline := self.request.design.baseline) is not None:
             strata = strata_of(self.request.design, frame)
             found = replace(found, pairs=pairs_of(baseline, strata, y, eta[0], each))
-            stop, *start = (baseline.at(strata, times) for times in y[1:])
+            stop, start = baseline.at(strata, y[1], y[0]), [baseline.at(strata, x) for x in y[2:]]
             y, eta = np.array([y[0], stop - sum(start)]), eta - baseline.centre
         own = family.compared(eta, y, each)
         totals = found.totals._replace(
