@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -124,3 +125,16 @@ def test_a_worker_writes_its_own_survival_curves(paths, start, tmp_path):
     run("predict", model, "--workers", served, "--out", "curves", "--times", "1,2")
     found = pq.read_table(tmp_path / "curves")
     assert found["survival:2"].to_numpy() == pytest.approx(fit.predict(ROWS, times=[1, 2])[:, 1])
+
+
+def test_runs_do_not_cross_the_time_at_which_covariates_change():
+    """Pooled with earlier ones, a later event would meet a risk set in which `late` is all zero."""
+    rng, formula = np.random.default_rng(0), "Surv(start, stop, event) ~ late"
+    x, time = rng.integers(0, 2, 3_000), rng.exponential(20, 3_000)
+    first = {"start": 0 * time, "stop": np.minimum(time, 1), "event": time < 1, "late": 0 * x}
+    later = {"start": 0 * time + 1, "stop": np.minimum(time, 2), "event": time < 2, "late": x}
+    table = pa.concat_tables([pa.table(first), pa.table(later).filter(time > 1)])
+    exact = pilotglm.fit(formula, family="cox", data=table)
+    for sites in rng.integers(0, 3, (5, len(table))):
+        shards = [table.filter(sites == k) for k in range(3)]
+        assert distance(pilotglm.fit(formula, family="cox", data=shards, min_cell=5), exact) < 0.05

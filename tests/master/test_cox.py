@@ -307,3 +307,48 @@ def test_no_hard_table_is_silently_off(trouble):
 def test_bad_input_is_named(formula, options, cause):
     with pytest.raises(pilotglm.PilotGLMError, match=cause):
         fit(formula, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("Surv(month, status) ~ x + z + strata(g)", {"family": "cox"}),
+        ("Surv(month, status) ~ x + z", {"family": "cox", "ties": "breslow"}),
+        ("Surv(month, status) ~ x + z", {"family": "cox", "min_cell": 30}),
+        ("Surv(month, status) ~ x + z", {"family": "weibull"}),
+    ],
+)
+def test_only_models_of_one_partial_likelihood_are_compared(formula, options):
+    small = pilotglm.fit("Surv(month, status) ~ x", family="cox", data=ROWS)
+    found = pilotglm.compare([small, pilotglm.fit(formula, data=ROWS, **options)]).to_dict()
+    assert not found["tests"] and found["warnings"][0]["code"] == "not-ranked"
+
+
+def test_bic_counts_the_events():
+    fits = [pilotglm.fit(f"Surv(time, status) ~ {x}", family="cox", data=ROWS) for x in "xz"]
+    wanted = np.log(np.sum(ROWS["status"])) - 2 * fits[0].log_likelihood
+    assert pilotglm.compare(fits).to_dict()["models"][0]["bic"] == pytest.approx(wanted)
+    chosen = pilotglm.fit("Surv(time, status) ~ x", family="cox", data=ROWS, select="bic")
+    assert chosen.steps[0].criterion == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("family", ["cox", "weibull"])
+@pytest.mark.parametrize("response", ["Surv(time, status)", "Surv(time)"])
+def test_a_term_may_hold_a_summary(family, response):
+    median, options = float(np.median(ROWS["x"])), {"family": family, "data": halves()}
+    found = pilotglm.fit(f"{response} ~ I(x > median(x))", **options, pilot_size=200, max_rounds=9)
+    wanted = pilotglm.fit(f"{response} ~ I(x > {median!r})", **options)
+    assert [*found.coefficients.values()] == pytest.approx([*wanted.coefficients.values()], 1e-4)
+    assert found.log_likelihood == pytest.approx(wanted.log_likelihood)
+
+
+def test_strata_have_no_contrast():
+    found = pilotglm.fit("Surv(time, status) ~ x * strata(b)", family="cox", data=ROWS)
+    with pytest.raises(pilotglm.UsageError, match="its own baseline"):
+        found.contrast("pairs(b)", at={"x": 1})
+
+
+def test_the_time_itself_as_a_term_is_warned_of():
+    table = ROWS.append_column("again", ROWS["time"])
+    found = pilotglm.fit("Surv(time, status) ~ again", family="cox", data=table, pilot_size=100)
+    assert {"separation", "not-converged"} & {each.code for each in found.warnings}

@@ -307,7 +307,16 @@ def test_an_interval_from_zero_or_to_infinity_is_open():
     assert_as_in_r(fit, "weibull intervals")
 
 
-@pytest.mark.parametrize("time", ["span", "end - start", "(end - start) / '1 day'"])
+@pytest.mark.parametrize(
+    "time",
+    [
+        "span",
+        "end - start",
+        "(end - start) / '1 day'",
+        "as.numeric(end - start) / 1",
+        "pmin(span, 1e9) * 1",
+    ],
+)
 def test_durations_count_days(time, tmp_path):
     days = np.ceil(10 * ROWS["time"].to_numpy()).astype(int)
     start, span = np.datetime64("2020-01-01") + W, days.astype("timedelta64[D]")

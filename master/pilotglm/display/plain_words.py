@@ -36,7 +36,9 @@ def asked(address: Address, request: Request) -> Iterator[str]:
     parts = {
         "Model": f"{kind}, of {' against '.join(map(_computed, response))}",
         "Terms": "; ".join(_terms(request)) or "only an intercept",
-        "Times": " and ".join(map(_computed, model.times)),
+        "Times": " and ".join(
+            map(_computed, model.times[:: -1 if model.family.has_risk_sets else 1])
+        ),
         "Strata": " and ".join(
             _computed(x) for x in model.variables if x.label in _strata(request)
         ),
@@ -103,10 +105,13 @@ def _of_times(answer: dict[str, Any]) -> str:
         return "The reply holds no sum by time, and no name of a file."
     fewest = min(line[COUNT] for line in tables[0])
     return (
-        f"The reply also holds {counted(len(tables), 'table')} of sums by time, with "
+        f"The reply also holds {counted(len(tables), 'table')} of sums by time. A table has "
         f"{counted(len(tables[0]), 'line')}. A line has a time, and the sums of the model's "
         "columns over the rows that had an event, were censored or entered about then. The "
-        f"smallest line covers {counted(round(fewest), 'row')}. The reply holds no name of a file."
+        f"smallest line covers {counted(round(fewest), 'row')}. Where just one row of a line has "
+        "some level, the sum for that level is that row's own risk score, from which its other "
+        "values can often be worked out. A line's rows may also be periods of one person. The "
+        "reply holds no name of a file."
     )
 
 
@@ -137,7 +142,7 @@ def _of_round_one(request: PilotRequest, answer: dict[str, Any]) -> Iterator[str
     if clusters := answer.get("clusters"):
         yield f"A hash of the name of each of {counted(len(clusters[0]), 'cluster')}."
     if fits := answer.get("own_fits"):
-        size = counted(len(fits[0]["coefficients"]), "coefficient")
+        size = counted(len(fits[0]["coefficients"]) - ("table" in fits[0]), "coefficient")
         yield f"The {size} of a fit to your rows, and {_sums([x['sums'] for x in fits])}"
     for each in answer.get("types", ()):
         if names := dict.fromkeys(_name(x) for order in each.get("orders", ()) for x in order):

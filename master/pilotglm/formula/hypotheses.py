@@ -209,7 +209,9 @@ def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
             ((label,),) = (_as_fitted(x, design, known) for x in parse_terms(variable, known))
             parts.add(label + level)
         return [[set(split(each, ":")) for each in design.names].index(parts)]
-    hint = suggestion(name, dict.fromkeys([*labels, *design.names]))
+    hint = suggestion(
+        name, dict.fromkeys([*labels[design.hidden :], *design.names[design.hidden :]])
+    )
     raise UsageError(
         f"Cannot test {name!r}: it is not a term or a coefficient of the model. {hint}"
     )

@@ -206,6 +206,8 @@ class _Parser:
         names = (given.required(x).text for x in order[: len(times)])
         own = [Variable(x, checked(self.tokens, t, at)) for x, t in zip(names, times, strict=True)]
         variable = Variable(given.text, checked(self.tokens, status, at))
+        if self.tokens.last_summary < at:  # round 1 can compute them
+            self.tokens.summaries.texts |= {x.expression: x.label for x in (variable, *own)}
         return given.result(status), Response(variable, None, None, tuple(own), censoring)
 
     def side(self) -> Side:

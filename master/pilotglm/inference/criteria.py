@@ -25,7 +25,11 @@ class Criterion:
     @property
     def per_df(self) -> float:
         """Cross-validation charges about what AIC does, so that stands in for it on the pilot."""
-        return math.log(self.census.observations) if self.name == "bic" else 2.0
+        size = self.census.observations
+        if self.family.has_risk_sets:  # as in R, only the events count, whose status sorts last
+            statuses = self.census.cells[()]
+            size = int(statuses.at([[max(statuses.levels[0])]])[0])
+        return math.log(size) if self.name == "bic" else 2.0
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:
         """The criterion as R reports it, or NaN where the family has no likelihood."""

@@ -125,6 +125,10 @@ def _difference(a: Record, b: Record) -> str | None:
 
     if measured(a) != measured(b):
         return "have different responses"
+    if _risk_sets(a) != _risk_sets(b):
+        return (
+            "do not share one partial likelihood, with the same strata, ties and pooling of times"
+        )
     if a.figures.rows != b.figures.rows:
         return f"were fitted to different rows ({a.figures.rows:,} and {b.figures.rows:,})"
     if not _are_close(a.figures.total_weight, b.figures.total_weight):
@@ -142,6 +146,16 @@ def _difference(a: Record, b: Record) -> str | None:
     if chosen[0] != chosen[1] and all(x.is_binary for x, _ in shared):
         return "left rows out for different reasons, and so may have different ones"
     return None
+
+
+def _risk_sets(record: Record) -> object:
+    """What decides a Cox model's. Sites pool times alike for any two models of the same rows."""
+    if (strata := record.design.strata) is None:
+        return None
+    nodes = {x.expression for x in record.model.variables if x.label in strata}
+    is_pooled = any(each.code == "pooled-times" for each in record.warnings)
+    sites = is_pooled and sorted(each.rows for each in record.shards)
+    return nodes, record.model.family.ties, sites
 
 
 def _response_totals(a: Record, b: Record) -> Iterator[float | None]:
@@ -167,7 +181,8 @@ def _figures(name: str, record: Record, is_ranked: bool) -> Compared:
         adjusted = 1 - (1 - explained) * figures.df_null / figures.df_residual
     if is_ranked and figures.aic is not None and figures.log_likelihood is not None:
         counted = figures.aic / 2 + figures.log_likelihood
-        bic = counted * math.log(figures.rows) - 2 * figures.log_likelihood
+        size = figures.events if family.has_risk_sets else figures.rows
+        bic = counted * math.log(size or 1) - 2 * figures.log_likelihood
     return Compared(
         name,
         figures.formula,

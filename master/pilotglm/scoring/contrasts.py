@@ -146,6 +146,10 @@ def _set_to(
     uses = {x.label: set(columns_of(x.expression)) for x in record.model.variables}
     uses = {label: own for label, own in uses.items() if label in design.variables}
     table, label = {x: [value] * rows for x, value in at.items()}, _factor(record, name)
+    if label in (design.strata or ()):
+        raise UsageError(
+            f"Each level of {label} has its own baseline, so they have no hazard ratio."
+        )
     places = (
         {design.name_of(label, x): k for k, x in enumerate(design.levels[label])} if label else {}
     )

@@ -185,7 +185,7 @@ def _clusters(rows: ModelRows, tallies: Tallies, least: int) -> Iterator[_Small]
             detail = f"the cluster {name} has {counted(int(counts.min()), 'row')}"
             what = f"a cluster of {':'.join(labels[k : k + 1] or labels)!r} has"
             more = f", and {few - 1:,} more are too small" * (few > 1)
-            yield _Small(what, "Cluster by a coarser column, or use --cov robust.", detail + more)
+            yield _Small(what, "Cluster by a coarser column.", detail + more)
 
 
 def _ranked(model: Model, tallies: Tallies, least: int) -> Iterator[_Small]:

@@ -42,7 +42,7 @@ def days(x: Argument) -> Result:
     if x.value.kind is not Kind.DURATION:
         raise DataError(
             f"Surv() needs a length of time, and {x.name!r} holds dates or times. Subtract the "
-            "origin, as in Surv(end - start, event)."
+            "origin, as in Surv(end - start, event), or Surv(start - origin, end - origin, event)."
         )
     return Result(x.value.ticks / (DAY / x.value.unit), x.missing)
 

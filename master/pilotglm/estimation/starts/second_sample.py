@@ -112,7 +112,8 @@ def _for_heavy_tails(target: Target) -> float:
         return 1.0
     moves = factor.whiten(space.vector(pilot.residuals(point).T))
     usual = pilot.census.rows / pilot.sample.rows  # the variance that a simple sample would have
-    excess = np.linalg.eigvalsh((moves * (1 - pilot.chances)) @ moves.T)[-1] / usual
+    variance = (moves * (1 - pilot.chances)) @ moves.T
+    excess = np.linalg.eigvalsh(variance)[-1] / usual if np.isfinite(variance).all() else 0
     return min(_usable(excess / _ORDINARY_EXCESS, 1.0), _MOST_GROWTH)
 
 

@@ -173,7 +173,7 @@ def _remedy(setup: Setup, outcome: Outcome) -> str:
     if options.sampling == "none":
         return f"To fix this, allow another round, with --max-rounds {options.most_rounds + 1}."
     if setup.pilot.rows == setup.census.rows:
-        return "Simplify the model, or try another --link."
+        return f"Simplify the model{', or try another --link' * setup.family.is_glm}."
     upgrade = " Some workers are too old to draw a second sample; upgrade them."
     upgrade *= bool(setup.old_workers)
     if options.most_rounds > 2:

@@ -30,7 +30,9 @@ def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[
     """`judged` are the coefficients that have an estimate, and are no fixed effects."""
     options, counts = setup.options, setup.cluster_counts
     is_jackknife = options.cov == "jackknife"
-    has_jackknife = not is_jackknife and options.sampling != "none"
+    has_jackknife = (
+        not is_jackknife and options.sampling != "none" and not setup.family.has_risk_sets
+    )
     for name, count in zip(options.cluster, counts, strict=False):
         if count < _ENOUGH_CLUSTERS and not is_jackknife:
             yield Notice(

@@ -43,7 +43,11 @@ class PooledTimes:
             return Census(summaries=summaries)
 
         found = rows.fold(of_frame, merge, Census())[0].summaries if least > 1 else {}
-        return cls(design, {name: _runs(each.bins, least) for name, each in found.items()})
+        # Where many rows enter at once, covariates may change, so runs avoid crossing such a time.
+        entries = (x.bins for name, x in found.items() if name.startswith(TIMES[1]))
+        shared = [x.lows[(x.lows == x.highs) & (x.counts >= least)] for x in entries]
+        changes = np.unique(np.concatenate([np.zeros(0), *shared]))
+        return cls(design, {name: _runs(x.bins, least, changes) for name, x in found.items()})
 
     def __call__(self, frame: Frame) -> Frame:
         if not (self.runs and frame.rows):
@@ -71,12 +75,14 @@ def _groups(design: Design, frame: Frame) -> Iterator[tuple[str, str, Indices]]:
                 yield f"{label} {groups[own[0]]}", label, own
 
 
-def _runs(bins: Bins, least: int) -> tuple[Floats, Floats]:
+def _runs(bins: Bins, least: int, changes: Floats) -> tuple[Floats, Floats]:
     """A run's time is about its mean, unless enough of its rows share one time already."""
-    starts, held = [0], 0.0
+    starts, held, periods = [0], 0.0, np.searchsorted(changes, bins.lows).tolist()
     for k, count in enumerate(bins.counts.tolist()):
-        if held >= least:
-            starts.append(k)
+        # A period's last few rows join its last run, if it has one.
+        is_left_over = len(starts) > 1 and periods[starts[-2]] == periods[k - 1] < periods[k]
+        if held >= least or is_left_over:
+            starts[len(starts) - (held < least) :] = [k]
             held = 0.0
         held += count
     starts = starts if held >= least else starts[:-1] or starts
