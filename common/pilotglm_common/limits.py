@@ -12,6 +12,7 @@ STORED_CATEGORIES = 65_536  # in all the distinct lists that one column has
 OUTCOMES = 100  # of a multinomial or an ordinal response
 STRATA = 1 << 28  # of a Cox model, used or not
 EVENT_TIMES = 1 << 18  # that round 1 samples, besides the first and the last
+CONSTRAINTS = 1_000
 COX_COEFFICIENTS = 1_024  # each sum by time has an entry for every one
 TABULATED_COUNTS = 20  # in an evaluation, counts from here on share a line
 INTERACTION_ORDER = 8

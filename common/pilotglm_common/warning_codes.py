@@ -9,8 +9,8 @@ CODES = frozenset(
     no-overdispersion no-trials no-variance no-wald-test not-converged not-estimable not-ranked
     not-tested not-unique number-format numbers-as-text old-master old-worker path-end pilot-limited
     pilot-missed pooled-times replica-failed rough-cv rough-errors rough-jackknife rough-quantile
-    rounded-values same-rows separation shard-not-converged similar-levels site-basis small-sample
-    test-inexact time-zone tiny-errors totals-row unclustered-intervals unconfirmed-snapshot
-    unfinished-files units-row unknown-level unseen-levels withheld-counts
+    rounded-values same-rows separation shard-not-converged similar-levels site-basis small-basis
+    small-sample test-inexact time-zone tiny-errors totals-row unclustered-intervals
+    unconfirmed-snapshot unfinished-files units-row unknown-level unseen-levels withheld-counts
     """.split()  # noqa: SIM905
 )

@@ -77,6 +77,7 @@ def fit(
     offset: str | None = None,
     frequencies: str | None = None,
     levels: str = "sorted",
+    constrain: str | Sequence[str] = (),
     tests: str | Sequence[str] = (),
     anova: bool = False,
     cov: str = "model",
@@ -142,6 +143,8 @@ def fit(
         frequencies: A column that says how many equal rows each row stands for.
         levels: Give `"stored"` to order a factor's levels as its pandas or Arrow category does.
             The first level is the reference.
+        constrain: Bounds such as `"x >= 0"`, or the order of a factor's levels, as in
+            `"band increasing"`.
         tests: Null hypotheses. Each names terms, as `"carrier, origin"` does, or gives values, as
             `"x = 1"` does.
         anova: Whether to test every term that can be dropped.

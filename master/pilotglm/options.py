@@ -63,6 +63,10 @@ _BY = "Compare observed with expected in each level or band of this column. It m
 _POWER = "The power in the Tweedie family's variance function, such as 1.5."
 _THETA = "The negative binomial's shape. It is estimated unless you give it."
 _TIES = "How a Cox model treats tied events: efron, which is the default, or breslow."
+_CONSTRAIN = (
+    "Bound a coefficient ('x >= 0'), or order a factor's levels ('g increasing'). It may be "
+    "repeated."
+)
 _COV = (
     "The kind of standard errors: model, robust (HC0) or HC1. With --cluster, it may also be "
     "jackknife (CR3)."
@@ -119,6 +123,7 @@ class FitOptions:
     power: Annotated[float | None, Flag(MODEL, "P", _POWER, float)] = None
     theta: Annotated[float | None, Flag(MODEL, "T", _THETA, float)] = None
     ties: Annotated[str | None, Flag(MODEL, "RULE", _TIES)] = None
+    constrain: Annotated[tuple[str, ...], Flag(MODEL, "RULE", _CONSTRAIN, repeats=True)] = ()
     tests: Annotated[tuple[str, ...], Flag(TESTS, "H", _TEST, repeats=True, name="test")] = ()
     anova: Annotated[bool, Flag(TESTS, "", _ANOVA, bool)] = False
     cov: Annotated[str, Flag(TESTS, "KIND", _COV)] = "model"
@@ -158,6 +163,8 @@ class FitOptions:
             raise UsageError("--cluster takes one column, or two different ones.")
         if not all(isinstance(text, str) for text in self.tests):
             raise UsageError("Each test must be text, such as 'x1 = 1'.")
+        if not all(isinstance(text, str) for text in self.constrain):
+            raise UsageError("Each constraint must be text, such as 'x >= 0'.")
         check_choice("levels", self.levels, ("sorted", "stored"))
         if self.ties is not None:
             check_choice("ties", self.ties, ("efron", "breslow"))
@@ -202,6 +209,7 @@ class FitOptions:
         asked = {
             "--penalty": self.is_penalised,
             "--select": self.select,
+            "--constrain": self.constrain,
             "--test": self.tests,
             "--anova": self.anova,
             "--cluster": self.cluster and not (self.is_penalised and self.folds),

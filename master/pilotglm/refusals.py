@@ -17,6 +17,7 @@ BOUNDED_LINK = "a link whose bound a mean can reach"
 SPARK = "a Spark DataFrame"
 TERM_FROM_DATA = "a spline or cut() that takes its knots from the data"
 SUMMARY = "a summary such as mean(x) in a formula"
+SMOOTH = "a smooth term"
 CONTRASTS = "contrasts other than treatment contrasts"
 LARGE = f"over {limits.COEFFICIENTS:,} coefficients"
 
@@ -99,6 +100,12 @@ REFUSALS = (
         (SEVERAL_PREDICTORS,),
         _OTHER_METHODS,
         "That method is only for generalized linear models. Use --method corrected.",
+    ),
+    Refusal(
+        (SMOOTH, "--constrain"),
+        ("--penalty", "--select", "--cov jackknife", *_OTHER_METHODS),
+        "That option can neither smooth nor constrain. It takes a curve of fixed size, such as "
+        "ns(x, df = 4).",
     ),
     Refusal(
         ("--cv",),

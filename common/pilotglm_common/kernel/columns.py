@@ -49,7 +49,9 @@ def encode(layout: Layout, frame: Frame) -> Columns:
     def expanded(label: str) -> Floats:
         basis, x = design.bases[label], as_numbers(frame.series[label], label)
         with np.errstate(all="ignore"):
-            return loops.spline(basis, x) if isinstance(basis, Spline) else basis.at(x)
+            return (
+                loops.spline(basis, basis.wrapped(x)) if isinstance(basis, Spline) else basis.at(x)
+            )
 
     def values(part: Part, picks: Mapping[str, int]) -> Floats:
         if part.label in picks:

@@ -1,6 +1,6 @@
 """Frozen bases: the columns that `scale`, `poly`, `ns` or `bs` makes of one number."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -65,6 +65,7 @@ class Spline:
     knots: tuple[float, ...]  # with both boundary knots
     table: Floats  # pieces x columns x powers, of the distance from the piece's `origins` in `unit`
     joints: tuple[float, ...] = ()  # those of the knots that only begin a new piece of the table
+    is_cyclic: bool = False  # it then repeats beyond its boundary knots
     numbered = True
 
     @property
@@ -83,8 +84,11 @@ class Spline:
     def unit(self) -> float:
         return self.knots[-1] - self.knots[0]
 
+    def wrapped(self, x: Floats) -> Floats:
+        return self.knots[0] + (x - self.knots[0]) % self.unit if self.is_cyclic else x
+
     def at(self, x: Floats) -> Floats:
-        pieces = np.searchsorted(self.breaks, x, "right")
+        pieces = np.searchsorted(self.breaks, x := self.wrapped(x), "right")
         distances, found = (x - self.origins[pieces]) / self.unit, np.zeros((self.width, len(x)))
         for coefficients in self.table.T[::-1]:
             found *= distances
@@ -93,7 +97,7 @@ class Spline:
 
     def derivative(self) -> "Spline":
         powers = np.arange(self.table.shape[2]) / self.unit
-        return Spline(self.argument, self.knots, np.roll(self.table * powers, -1, axis=2))
+        return replace(self, table=np.roll(self.table * powers, -1, axis=2))
 
     def is_sound(self) -> bool:
         pieces, width, powers = self.table.shape
@@ -103,7 +107,28 @@ class Spline:
         return bool(finite and 0 < self.unit < np.inf and pieces == len(self.breaks) + 1)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Smooth(Spline):
+    """The basis of `s(x)`, or one margin of `te(x, z)`. Workers see only a spline.
+
+    Its columns are chosen so that the penalty is a weighted sum of their squared coefficients.
+    """
+
+    call: str  # as the formula has it, which a te's margins share
+    roughness: Floats  # those weights; a straight line's is zero
+    rises: Floats  # of a monotone smooth: combinations of its coefficients that cannot be negative
+    is_saturated: bool = False  # it has a knot at every distinct value
+    owns_by: bool = False  # whether the term of the number that multiplies it is its constant
+
+    def is_sound(self) -> bool:
+        is_shaped = self.roughness.shape == self.rises.shape[1:] == (self.width,)
+        return super().is_sound() and is_shaped and bool(np.isfinite(self.roughness).all())
+
+
 Basis: TypeAlias = Polynomials | Spline
+
+
+_OF_A_SMOOTH = "is_cyclic", "call", "roughness", "rises", "is_saturated", "owns_by"
 
 
 def basis_to_json(basis: Basis) -> dict[str, Any]:
@@ -113,6 +138,9 @@ def basis_to_json(basis: Basis) -> dict[str, Any]:
             "knots": [*basis.knots],
             "pieces": basis.table.tolist(),
         }
+        if isinstance(basis, Smooth):
+            own = {name: np.asarray(getattr(basis, name)).tolist() for name in _OF_A_SMOOTH}
+            found["smooth"] = own
         return found | ({"joints": [*basis.joints]} if basis.joints else {})
     recurrence = {"first": basis.first, "steps": basis.steps.tolist(), "numbered": basis.numbered}
     return {"argument": basis.argument, **recurrence}
@@ -123,6 +151,19 @@ def basis_from_json(stored: dict[str, Any]) -> Basis:
     if "knots" in stored:
         table = np.array(stored["pieces"], float, ndmin=3)
         knots, joints = (tuple(map(float, stored.get(name, ()))) for name in ("knots", "joints"))
-        return Spline(argument, knots, table, joints)
+        if (own := stored.get("smooth")) is None:
+            return Spline(argument, knots, table, joints)
+        return Smooth(
+            argument,
+            knots,
+            table,
+            joints,
+            bool(own["is_cyclic"]),
+            call=str(own["call"]),
+            roughness=np.array(own["roughness"], float),
+            rises=np.array(own["rises"], float).reshape(-1, table.shape[1]),
+            is_saturated=bool(own["is_saturated"]),
+            owns_by=bool(own["owns_by"]),
+        )
     steps = np.array(stored["steps"], float, ndmin=2)
     return Polynomials(argument, float(stored["first"]), steps, bool(stored["numbered"]))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.bases import Smooth, Spline
 from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.span import Combination, Span
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -35,6 +35,8 @@ def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, fl
         # A spline's columns are near zero as they are.
         splines = {label for label, basis in design.bases.items() if isinstance(basis, Spline)}
         term, numerics = plain, [x for x in design.numerics(plain) if x.label not in splines]
+        if any(isinstance(design.bases.get(x.label), Smooth) for x in plain.parts):
+            numerics = []  # so that its penalty stays a diagonal
         # The largest relative mean first, in case not all can be centred.
         for part in sorted(numerics, key=lambda p: spreads[p.label] / (abs(means[p.label]) or 1)):
             mean = means[part.label]

@@ -21,6 +21,7 @@ class Needed(NamedTuple):
     label: str
     degree: int = 0  # of the polynomials that must be orthogonal
     quantiles: bool = False
+    of_rows_used: bool = False  # as mgcv has it; R's own bases count every row
 
 
 class Rule(NamedTuple):

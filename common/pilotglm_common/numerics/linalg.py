@@ -60,6 +60,10 @@ class DenseCholesky:
         return np.asarray(result)
 
     @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.lower.diagonal() / self.scale).sum())
+
+    @property
     def smallest_pivot(self) -> float:
         """One minus the largest R squared of a column on those before it."""
         return float(self.lower.diagonal().min(initial=1)) ** 2
@@ -149,6 +153,27 @@ def _around_block(matrix: Bordered, ridge: float) -> BorderedCholesky | None:
     if schur is None:
         return None
     return BorderedCholesky(matrix.border, matrix.block, roots, side, schur)
+
+
+def least_distance(normals: Floats, least: Floats) -> tuple[Indices, bool]:
+    """Of the shortest vector whose product with each column is at least so much: the columns that
+    press on it, and whether there is such a vector. If not, they contradict each other.
+
+    Lawson and Hanson find it by non-negative least squares. A column of zeros is passed over.
+    """
+    from scipy.optimize import nnls
+
+    lengths = np.linalg.norm(normals, axis=0)
+    lengths[lengths == 0] = np.inf
+    if not (most := (least / lengths).max()) > 0:
+        return np.zeros(0, np.int64), True
+    system = np.vstack([normals / lengths, np.maximum(least / lengths / most, -1e8)])
+    target = np.eye(1, len(system), len(system) - 1)[0]
+    try:
+        weights, residual = nnls(system, target, maxiter=30 * len(least))
+    except (RuntimeError, ValueError):
+        return np.zeros(0, np.int64), True
+    return np.flatnonzero(weights), bool(residual > 1e-12)
 
 
 def made_positive(matrix: Symmetric) -> Floats:

@@ -203,7 +203,7 @@ def encode_basis(label: str, basis: Basis) -> pb.Design.Basis:
     message = pb.Design.Basis(label=label, width=basis.width)
     if isinstance(basis, Spline):
         message.knots = encode_floats(np.array(basis.knots))
-        message.table = encode_floats(basis.table)
+        message.table, message.is_cyclic = encode_floats(basis.table), basis.is_cyclic
     else:
         message.first, message.table = basis.first, encode_floats(basis.steps)
     return message
@@ -214,7 +214,8 @@ def decode_basis(message: pb.Design.Basis) -> Basis:
     shape = (len(np.unique(knots)) + 1, message.width) if len(knots) else (message.width,)
     require(message.width and len(table) and not len(table) % math.prod(shape), "basis")
     if len(knots):
-        return Spline(message.label, tuple(knots.tolist()), table.reshape(*shape, -1))
+        table = table.reshape(*shape, -1)
+        return Spline(message.label, tuple(knots.tolist()), table, is_cyclic=message.is_cyclic)
     return Polynomials(message.label, message.first, table.reshape(*shape, -1))
 
 

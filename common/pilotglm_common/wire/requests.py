@@ -120,7 +120,9 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     limits.enforce("columns", named, limits.EXPRESSION_NODES)
     place = message.seed, message.shards, message.shard
     model, computed = decode_model(message.model), message.computed_weights
-    summaries = tuple(Needed(each.label, each.degree, each.quantiles) for each in message.summaries)
+    summaries = tuple(
+        Needed(x.label, x.degree, x.quantiles, x.of_rows_used) for x in message.summaries
+    )
     labels = {each.label for each in model.variables}
     require(len(summaries) <= len(labels), "summaries")
     require(all(x.label in labels and x.degree <= limits.DEGREE for x in summaries), "summaries")

@@ -7,6 +7,7 @@ from pilotglm_common.evaluation.prediction import PredictionRequest
 from pilotglm_common.evaluation.tabulation import TabulationRequest
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import DerivativeRequest, LocalFitRequest, PilotRequest
+from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.expressions import Call, Column, walk
 from pilotglm_common.model.model import SHARD
 from pilotglm_common.model.untyped import newer_operations, read_otherwise
@@ -37,7 +38,7 @@ _OF_PROTOCOL_6 = {
 
 
 def protocol_for(request: Request, table: str | None = None) -> int:
-    if not request.model.family.is_glm:
+    if any(_since_protocol_6(request)):
         return PREDICTORS_PROTOCOL
     if any(_since_protocol_5(request)):
         return HABITS_PROTOCOL
@@ -55,10 +56,7 @@ def protocol_for(request: Request, table: str | None = None) -> int:
 def newer_features(request: Request) -> Iterator[str]:
     """As the user wrote them."""
     model = request.model
-    if not model.family.is_glm:
-        yield f"--family {model.family.name}"
-        return
-    if newest := list(dict.fromkeys(_since_protocol_5(request))):
+    if newest := list(dict.fromkeys([*_since_protocol_6(request)] or _since_protocol_5(request))):
         yield from newest
         return
     if isinstance(request, EvaluationRequest | PredictionRequest):
@@ -81,6 +79,17 @@ def newer_features(request: Request) -> Iterator[str]:
     for each in (model.response, *model.variables, *model.offsets):
         if newer_operations(each.expression):
             yield each.label
+
+
+def _since_protocol_6(request: Request) -> Iterator[str]:
+    if not request.model.family.is_glm:
+        yield f"--family {request.model.family.name}"
+    if isinstance(request, PilotRequest):
+        yield from (each.label for each in request.summaries if each.of_rows_used)
+        bases = request.outline.bases if request.outline else {}
+    else:
+        bases = {} if isinstance(request, TabulationRequest) else request.design.bases
+    yield from (label for label, x in bases.items() if isinstance(x, Spline) and x.is_cyclic)
 
 
 def _since_protocol_5(request: Request) -> Iterator[str]:

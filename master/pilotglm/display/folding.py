@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from pilotglm.display.formatting import number
 from pilotglm.display.short_names import ShortNames
+from pilotglm.formula.smooths import margins_of, smooths_of
 from pilotglm.results.record import Coefficient, Record
 from pilotglm_common.model.design import Design, LinearPredictor, Term
 
@@ -39,10 +40,15 @@ def shown(record: Record) -> list[Group]:
     names, groups = ShortNames(design).coefficients, list[Group]()
     curved = {label for label, basis in design.bases.items() if basis.numbered}
     curved |= {label for label, name in design.contrasts.items() if name == "poly"}
+    smooth = {
+        j for each in smooths_of(design) for j in each.columns
+    }  # they have a table of their own
     for k, predictor in enumerate(design.predictors or [_only(design)]):
         own, columns = design.of_predictor(k)
         spans = {x.variables: (x, span) for x, span in zip(own.terms, own.spans, strict=True)}
         for term, span in filter(None, map(spans.get, predictor.terms[design.hidden :])):
+            if columns[span.start] in smooth:
+                continue
             is_named = bool(predictor.intercept) and not term.parts  # a cut, or a log scale
             has_ratio = not (term.variables & curved or is_named)
             lines = [
@@ -67,8 +73,15 @@ def notes(record: Record) -> Iterator[str]:
             f"The standard errors of {' and '.join([*record.fixed_effects, *intercept])} are not "
             f"valid, since each effect rests on too few {units}."
         )
+    if any(each.binds for each in record.constraints):
+        yield (
+            "A coefficient in a constraint that binds has no standard error. The other errors, and "
+            "any curve's band and test, take those constraints as known equations."
+        )
     for term, span in zip(record.design.terms, record.design.spans, strict=True):
-        if len(span) <= _MOST_IN_FULL * len(record.design.holders(term)):
+        if len(span) <= _MOST_IN_FULL * len(record.design.holders(term)) or margins_of(
+            record.design, term
+        ):
             continue
         own = record.coefficients[span.start : span.stop]
         usable = [x for x in own if (x.estimate if record.penalised else x.std_error)]

@@ -9,7 +9,7 @@ from pilotglm.results.record import Coefficient, Record, Test
 from pilotglm.transports.ledger import Round
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import counted, listed, size
-from pilotglm_common.model.bases import Spline
+from pilotglm_common.model.bases import Smooth, Spline
 from pilotglm_common.model.cluster_keys import COUNTED
 from pilotglm_common.model.columns.dates import DAY, SECOND
 from pilotglm_common.model.columns.times import local_label
@@ -148,7 +148,21 @@ def facts(record: Record) -> list[tuple[str, str]]:
     events = (
         [] if figures.events is None else [("Events", f"{figures.events:,} rows are not censored")]
     )
-    return [*found, ("Rows", rows), *events, ("Method", method), *_knots(record), *summaries]
+    return [
+        *found,
+        ("Rows", rows),
+        *events,
+        ("Method", method),
+        *_knots(record),
+        *summaries,
+        *_binding(record),
+    ]
+
+
+def _binding(record: Record) -> Iterator[tuple[str, str]]:
+    if record.constraints:
+        own = "; ".join(each.constraint for each in record.constraints if each.binds)
+        yield "Binding", own or "none of the constraints"
 
 
 def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:
@@ -170,7 +184,8 @@ def _chosen_by(record: Record) -> Iterator[tuple[str, str]]:
 
 def _knots(record: Record) -> Iterator[tuple[str, str]]:
     for variable in record.model.variables:
-        if isinstance(basis := record.design.bases.get(variable.label), Spline):
+        basis = record.design.bases.get(variable.label)
+        if isinstance(basis, Spline) and not isinstance(basis, Smooth):
             # With the digits that tell them apart, however far they are from zero.
             digits = 4 + max(round(math.log10(max(map(abs, basis.knots)) / basis.unit)), 1)
             own = [knot for knot in basis.knots if knot not in basis.joints]
@@ -209,6 +224,8 @@ def tests(record: Record, with_log_rank: bool = False) -> Iterator[Table]:
         header = [heading, "Chisq", "Df", f"Pr(>{law})"]
         return Table(header, rows, [*notes], [stars(x.p_value) for x in found])
 
+    if record.smooths:
+        yield _smooths(record)
     if record.wald_tests and _has_f_tests(record):
         note = f"F is Chisq / Df, on Df and {record.t_freedom:,} degrees of freedom."
         yield table("Wald tests", record.wald_tests, "F", note)
@@ -217,7 +234,10 @@ def tests(record: Record, with_log_rank: bool = False) -> Iterator[Table]:
     if record.tests:
         doubt = ["These assume the model's variance. Rely on the Wald tests."]
         yield table(
-            "Likelihood ratio tests", record.tests, "Chisq", *doubt * bool(record.wald_tests)
+            "Likelihood ratio tests",
+            record.tests,
+            "Chisq",
+            *doubt * (record.figures.cov != "model"),
         )
     if record.proportional_hazards:
         note = "A small p-value is a sign that the term's hazard ratio changes with time."
@@ -225,6 +245,17 @@ def tests(record: Record, with_log_rank: bool = False) -> Iterator[Table]:
     if record.log_rank and with_log_rank:
         note = "Each compares the groups within any strata, and adjusts for nothing else."
         yield table("Log-rank tests", record.log_rank, "Chisq", note)
+
+
+def _smooths(record: Record) -> Table:
+    rows = [
+        [x.name, fixed(x.edf), str(x.basis_df), fixed(x.statistic), fixed(x.df), p_value(x.p_value)]
+        for x in record.smooths
+    ]
+    law = "Chisq" if record.t_freedom is None else "F"
+    note = "Edf is a curve's effective degrees of freedom, and Most is what its k allows."
+    header = ["Smooth terms", "Edf", "Most", "Chisq", "Df", f"Pr(>{law})"]
+    return Table(header, rows, [note], [stars(x.p_value) for x in record.smooths])
 
 
 def _has_f_tests(record: Record) -> bool:

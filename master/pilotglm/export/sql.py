@@ -106,6 +106,9 @@ def _curve(basis: Basis, x: str, weights: Floats, constant: float) -> str:
             before, last = last, (Polynomial([origin - shift, 1]) * last - pull * before) / scale
             total += weight * last
         return _horner(f"({x} - {number(origin)})", np.append(total.coef, [0.0] * (len(total) < 2)))
+    if basis.is_cyclic:
+        low, period = number(basis.knots[0]), number(basis.unit)
+        x = f"({x} - {period} * FLOOR(({x} - {low}) / {period}))"
     pieces = np.einsum("k,pkj->pj", weights, basis.table)
     pieces[:, 0] += constant
     tests = [*(f"{x} < {number(end)}" for end in basis.breaks), f"{x} IS NOT NULL"]

@@ -62,7 +62,7 @@ class Request(NamedTuple):
 def point_for(setup: Setup, submodel: Submodel, coefficients: Floats, wanted: Wanted) -> Point:
     """The model's own point also asks for whatever its robust or clustered errors need."""
     point = Point(submodel.terms, coefficients, wanted)
-    if submodel is not setup.submodels[0] or not setup.options.sandwich:
+    if not submodel.is_model or not setup.options.sandwich:
         return point
     if setup.options.robust:
         return replace(point, wanted=wanted | Wanted.MEAT)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from pilotglm.formula.parsed import BasisSpec, CutSpec, PolySpec, ScaleSpec, SplineSpec
+from pilotglm.formula.parsed import BasisSpec, CutSpec, PolySpec, ScaleSpec, SmoothSpec, SplineSpec
+from pilotglm.formula.smooth_bases import smooth_of
 from pilotglm.formula.splines import spline_of
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.bases import Basis, Polynomials
@@ -24,6 +25,8 @@ def needed_for(label: str, spec: BasisSpec) -> Needed | None:
         return None if kind.raw else Needed(label, kind.degree)
     if isinstance(kind, CutSpec):
         return Needed(label)
+    if isinstance(kind, SmoothSpec):
+        return Needed(label, quantiles=True, of_rows_used=True)
     return None if kind.boundary and not kind.quantiles else Needed(label, 0, kind.quantiles > 0)
 
 
@@ -45,6 +48,8 @@ def frozen(label: str, spec: BasisSpec, summary: Summary | None, mean: float = m
     with np.errstate(all="ignore"):
         if isinstance(kind, ScaleSpec):
             basis = Polynomials(argument, 1.0, _scaling(label, kind, summary), numbered=False)
+        elif isinstance(kind, SmoothSpec):
+            basis = smooth_of(argument, kind, summary)
         elif isinstance(kind, SplineSpec):
             basis = spline_of(
                 argument, kind, _knots(label, kind, summary), mean if summary else None

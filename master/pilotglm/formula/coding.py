@@ -13,6 +13,7 @@ from pilotglm.formula.terms import Formula, Labels, with_intercept
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.message_text import counted, listed
+from pilotglm_common.model.bases import Smooth
 from pilotglm_common.model.census import Census, check_cells
 from pilotglm_common.model.centring import centred
 from pilotglm_common.model.columns.labels import local_names
@@ -56,6 +57,8 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     }
     codings = ((x, variables.codings[x]) for x in levels if x in variables.codings)
     contrasts = {label: coding.contrast for label, coding in codings if coding.contrast}
+    formula, owned = _with_constants_of_smooths(formula, levels)
+    bases |= {k: replace(x, owns_by=k in owned) for k, x in bases.items() if isinstance(x, Smooth)}
     terms, summaries = tuple(_coded_sides(formula, levels)), dict(variables.summaries.values)
     design = Design(terms, levels, event, names, bases, contrasts, summaries)
     if family.has_risk_sets:  # its strata count in the coding of other terms, but have no columns
@@ -86,6 +89,21 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
         name = Counter(design.names).most_common(1)[0][0]
         raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")
     return design
+
+
+def _with_constants_of_smooths(
+    formula: Formula, levels: Collection[str]
+) -> tuple[Formula, set[str]]:
+    """A smooth that multiplies a number needs that number too. Also returns those it added to."""
+    is_smooth, sides, owned = formula.variables.is_smooth, [], set[str]()
+    for side in formula.sides:
+        terms = list(side.terms)
+        for *margins, by in (x for x in side.terms if x and is_smooth(x[0])):
+            if not (is_smooth(by) or by in levels or (by,) in terms):
+                terms.append((by,))
+                owned.update(margins)
+        sides.append(side._replace(terms=tuple(terms)))
+    return replace(formula, sides=tuple(sides)), owned
 
 
 def centred_by(census: Census, design: Design) -> Design:
@@ -145,7 +163,14 @@ def coded_terms(terms: Sequence[Labels], levels: Collection[str]) -> list[Term]:
 def _coded_sides(formula: Formula, levels: Collection[str]) -> list[Term]:
     """A term on both sides of a bar has one set of columns."""
     found: dict[frozenset[str], Term] = {}
-    for term in (x for side in formula.sides for x in coded_terms(side.terms, levels)):
+    every = list[Term]()
+    for side in formula.sides:  # a smooth has a curve for every level, and is no term's margin
+        smooths = [x for x in side.terms if x and formula.variables.is_smooth(x[0])]
+        every += coded_terms(
+            [x for x in side.terms if x not in smooths] if smooths else side.terms, levels
+        )
+        every += [Term(tuple(map(Part, labels))) for labels in smooths]
+    for term in every:
         if set(found.setdefault(term.variables, term).parts) != set(term.parts):
             raise UsageError(
                 f"The term {term.label} would have other columns before the bar than after it. "

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.formula.parsed import Coding
+from pilotglm.formula.smooths import smooths_of
 from pilotglm.formula.terms import parse_terms
 from pilotglm.formula.variables import Variables
 from pilotglm_common import limits
@@ -74,6 +75,8 @@ def hypotheses_of(
     found = [_dropping(design, OVERALL, slopes)]
     found += [parse_hypothesis(text, design, known) for text in dict.fromkeys(tests)]
     if anova:
+        smooth = {j for each in smooths_of(design) for j in each.columns}  # those have their own
+        slopes = [t for t in slopes if design.spans[t].start not in smooth]
         sets = [design.terms[t].variables for t in slopes]
         higher = [each for each in sets if len(each) > 1]
         found += [
@@ -116,7 +119,7 @@ def equations_of(item: str, design: Design, known: Variables, sums: bool = False
         raise unreadable
     if len(sides) == 1 and not sums and all(sign > 0 for sign, _ in _signed(item)):
         with contextlib.suppress(UsageError):
-            return [Equation({j: 1.0}, 0.0) for j in _columns(item, design, known)]
+            return [Equation({j: 1.0}, 0.0) for j in columns_named(item, design, known)]
     sides = sides if len(sides) > 1 else [item, "0"]
     value = _number(sides[1])
     # In a test, `g * x = 0` names terms as a formula does, but `2 * x = 0` is an equation.
@@ -124,7 +127,7 @@ def equations_of(item: str, design: Design, known: Variables, sums: bool = False
     is_term = [sign for sign, _ in _signed(sides[0])] == [1] and not (sums and factors[1:])
     is_term &= all(_number(each) is None for each in factors)
     if len(sides) == 2 and value is not None and (is_term or sides[0] in design.names):
-        return [Equation({j: 1.0}, value) for j in _columns(sides[0], design, known)]
+        return [Equation({j: 1.0}, value) for j in columns_named(sides[0], design, known)]
     found = []
     for left, right in itertools.pairwise(sides):
         a, b = (_combination(each, design, known) for each in (left, right))
@@ -149,7 +152,9 @@ def _combination(text: str, design: Design, known: Variables) -> dict[int, float
         if names[:1] and names[0].startswith("(") and len(_signed(names[0][1:-1])) > 1:
             inner = _combination(names[0][1:-1], design, known)
         else:
-            inner = dict.fromkeys(_columns(names[0], design, known) if names else [_CONSTANT], 1.0)
+            inner = dict.fromkeys(
+                columns_named(names[0], design, known) if names else [_CONSTANT], 1.0
+            )
             if len(inner) > 1:
                 raise UsageError(
                     f"{names[0]!r} has {len(inner):,} coefficients, and an equation needs them one "
@@ -164,7 +169,7 @@ def _combination(text: str, design: Design, known: Variables) -> dict[int, float
 def _signed(text: str) -> list[tuple[float, str]]:
     """The summands, each with its sign."""
     found, start = [(1.0, "")], 0
-    for at, piece in _outermost(text):
+    for at, piece in outermost(text):
         before = text[start:at].strip()
         if piece in "+-" and not re.search(r"[*/]$|(^|[\s*/])[\d.]+[eE]$", before):
             sign = found.pop()[0]
@@ -181,16 +186,18 @@ def _number(text: str) -> float | None:
 
 
 def _without_double_equals(text: str) -> str:
-    signs = [at for at, piece in _outermost(text) if piece == "="]
+    signs = [at for at, piece in outermost(text) if piece == "="]
     return "".join(c for at, c in enumerate(text) if not (at in signs and at + 1 in signs))
 
 
-def _columns(name: str, design: Design, known: Variables) -> Iterable[int]:
+def columns_named(name: str, design: Design, known: Variables) -> Iterable[int]:
     """A coefficient or a term, however it is spelled, spaced, quoted or ordered."""
     if design.hidden and _squeezed(name) == "Intercept":
         raise UsageError("A Cox model has no intercept.")
     if name in design.names:
         return [design.names.index(name)]
+    if smooths := [x for x in smooths_of(design) if _squeezed(name) in map(_squeezed, x[:2])]:
+        return [int(j) for each in smooths for j in each.columns]
     spans = {term.variables: span for term, span in zip(design.terms, design.spans, strict=True)}
     with contextlib.suppress(UsageError):
         wanted = [_as_fitted(term, design, known) for term in parse_terms(name, known)]
@@ -238,11 +245,11 @@ def _squeezed(name: str) -> str:
 
 def split(text: str, separator: str) -> list[str]:
     """At each separator that is outside brackets and quotes."""
-    ends = [-1, *(at for at, piece in _outermost(text) if piece == separator), len(text)]
+    ends = [-1, *(at for at, piece in outermost(text) if piece == separator), len(text)]
     return [text[a + 1 : b].strip() for a, b in itertools.pairwise(ends)]
 
 
-def _outermost(text: str) -> Iterator[tuple[int, str]]:
+def outermost(text: str) -> Iterator[tuple[int, str]]:
     depth = 0
     for each in _PIECE.finditer(text):
         depth += (each[0] == "(") - (each[0] == ")")

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from pilotglm.formula.bases import frozen
-from pilotglm.formula.parsed import BasisSpec, CutSpec, PolySpec, SplineSpec
+from pilotglm.formula.parsed import BasisSpec, CutSpec, PolySpec, SmoothSpec, SplineSpec
 from pilotglm.options import FitOptions
 from pilotglm.refusals import TERM_FROM_DATA, check_features
 from pilotglm_common.messages import Outline
@@ -24,6 +24,11 @@ def _in_advance(label: str, spec: BasisSpec) -> Basis:
     features = {TERM_FROM_DATA: label, "--sampling none": "--exchange or --sampling none"}
     if isinstance(kind, CutSpec):
         check_features(features, f"Give the breaks, as in cut({x}, c(-Inf, 20, 50, Inf)).")
+    if isinstance(kind, SmoothSpec):
+        if not (kind.knots or spec.kept):
+            ends = "the ends of each column's range" if kind.is_margin else "the range's two ends"
+            check_features(features, f"Give {ends} in the call, as in knots = c(18, 90).")
+        return frozen(label, spec, None)
     if not isinstance(kind, SplineSpec):
         degree = kind.degree if isinstance(kind, PolySpec) else 1
         return Polynomials(x, 1.0, np.tile([0.0, 0.0, 1.0], (degree, 1)))

@@ -41,6 +41,16 @@ class SplineSpec(NamedTuple):
     boundary: tuple[float, ...]  # none for the range
 
 
+class SmoothSpec(NamedTuple):
+    """Of `s`, or of one margin of `te`."""
+
+    call: str
+    basis: str  # as mgcv and scam name it
+    size: int  # their k
+    knots: tuple[float, ...]  # all of them, or the two ends, or none
+    is_margin: bool
+
+
 class CutSpec(NamedTuple):
     intervals: int
     right: bool
@@ -54,7 +64,7 @@ class BasisSpec(NamedTuple):
     """A term that depends on all rows."""
 
     argument: str
-    kind: ScaleSpec | PolySpec | SplineSpec | CutSpec
+    kind: ScaleSpec | PolySpec | SplineSpec | SmoothSpec | CutSpec
     kept: Basis | None = None  # an earlier fit's, which is used in place of a new one
 
 

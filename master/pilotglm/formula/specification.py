@@ -14,7 +14,7 @@ from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.terms import Formula, Labels, parse_formula
 from pilotglm.formula.tokens import without_comments
 from pilotglm.options import FitOptions
-from pilotglm.refusals import SUMMARY, check_features
+from pilotglm.refusals import SMOOTH, SUMMARY, check_features
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
@@ -151,7 +151,9 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
         )
         is_alike = replace(model, variables=whole.variables) == whole  # as the working sums need
         sampling = replace(sampling, calibrated=sampling.calibrated and is_alike)
-    bases = formula.variables.bases
+    bases, is_private = formula.variables.bases, options.sampling == "none"
+    if smooths := [x.label for x in whole.variables if formula.variables.is_smooth(x.label)]:
+        check_features({**options.features, SMOOTH: smooths[0]})
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
     request = PilotRequest(
@@ -159,10 +161,10 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
         sampling,
         all_except=(*formula.response_columns, *named) if dotted else None,
         mentioned=tuple(named),
-        summaries=(*filter(None, needed), *for_summaries),
+        summaries=(*(x for x in needed if x and not (x.quantiles and is_private)), *for_summaries),
         computed_weights=_computed_weights(model.weights),
     )
-    if options.sampling == "none":
+    if is_private:
         used = {x.label: bases[x.label] for x in model.variables if x.label in bases}
         outline = outline_of(terms := _labelled(formula.terms, {}), used, options)
         if not model.family.is_glm:

@@ -59,7 +59,7 @@ class Summaries:
 
     def ask(self, argument: Expression, needed: Needed) -> bool:
         if (linear := self._linear(argument)) is not None and self._found is None:
-            _, degree, quantiles = self.needed.get(linear.base, needed)
+            _, degree, quantiles, _ = self.needed.get(linear.base, needed)
             needed = Needed("", max(degree, needed.degree), quantiles or needed.quantiles)
             self.needed[linear.base] = needed
         return linear is not None

@@ -13,6 +13,7 @@ from pilotglm.formula.arithmetic import (
 )
 from pilotglm.formula.calls.arguments import Arguments, plain
 from pilotglm.formula.calls.censoring import censored
+from pilotglm.formula.calls.smooths import SMOOTHS, smooth_terms
 from pilotglm.formula.parsed import Coding, Parsed
 from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Token, Tokens
@@ -293,6 +294,12 @@ class _Parser:
     def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
         if left.offsets or right.offsets or (left.intercept, right.intercept) != (None, None):
             self.tokens.fail("0, 1 and offset() cannot be part of an interaction")
+        if any(
+            self.variables.is_smooth(x[0]) for x in (*left.terms.values(), *right.terms.values())
+        ):
+            self.tokens.fail(
+                "a smooth cannot be part of an interaction; write s(x, by = g) or te(x, z)"
+            )
         return _Terms(self.tokens).add(
             tuple(dict.fromkeys(a + b)) for a in left.terms.values() for b in right.terms.values()
         )
@@ -326,6 +333,8 @@ class _Parser:
             tokens.unexpected("a term (numbers and arithmetic go inside I())", token)
         if token[:2] == ("name", "offset") and tokens.accept("("):
             return self._offset(token)
+        if token.kind == "name" and token.text in SMOOTHS and tokens.accept("("):
+            return _Terms(tokens).add(smooth_terms(parse_arguments(tokens, token), self.variables))
         return _Terms(tokens).add([(self._variable(token),)])
 
     def _offset(self, name: Token) -> _Terms:

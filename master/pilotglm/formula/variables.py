@@ -2,7 +2,7 @@
 
 from pilotglm.formula.arithmetic import checked
 from pilotglm.formula.calls.arguments import plain
-from pilotglm.formula.parsed import BasisSpec, Coding, Parsed
+from pilotglm.formula.parsed import BasisSpec, Coding, Parsed, SmoothSpec
 from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.tokens import Tokens
 from pilotglm_common.model.expressions import Call
@@ -22,6 +22,9 @@ class Variables:
 
     def label_of(self, parsed: Parsed) -> str | None:
         return self._labels.get(_meaning(parsed))
+
+    def is_smooth(self, label: str) -> bool:
+        return label in self.bases and isinstance(self.bases[label].kind, SmoothSpec)
 
     def add(self, tokens: Tokens, parsed: Parsed, written: str) -> str:
         """Returns its label, which is the text of `parsed` unless it has one already."""

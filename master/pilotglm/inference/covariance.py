@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.ridge import penalty_at
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import steepness
 from pilotglm.estimation.solvers.solution import Solution
@@ -21,7 +22,7 @@ from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
-from pilotglm_common.numerics.low_rank import Covariance, sandwich
+from pilotglm_common.numerics.low_rank import Covariance, plus_products, sandwich
 
 # Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
 _LEAST_CLUSTERED = 1e-4
@@ -58,13 +59,32 @@ class Estimate:
             self.space = self.space.along(tight, self.point)
             self.pinned = _pinned(solution, setup.centring)
         own = solution.sums_at(self.point)
-        self.deviance = own.deviance
+        self.ridge = solution.submodel.shape.ridge
+        self.deviance = own.deviance - penalty_at(self.point, self.ridge)
         self.factor, self.sums = _information(
             self.space, solution.family, own, surrogate.start.sums
         )
         self.bread = self.space.spread(self.factor.inverse())
-        freedom = setup.census.observations - solution.rank
+        # The share of a degree of freedom that a penalty takes from each coefficient.
+        self.shrinkage = np.zeros(len(self.point))
+        self.shrinkage += 0 if self.ridge is None else self.ridge * self.bread.diagonal()
+        binding = len(solution.submodel.shape.binding)
+        self.df = solution.rank - binding - float(self.shrinkage.sum())
+        freedom = setup.census.observations - self.df
         self.dispersion = solution.family.dispersion(self.sums.pearson, freedom)
+        if binding:
+            left = setup.centring.variances(self.bread) * self.dispersion
+            self.pinned |= left < _NONE * self.variances_alone
+
+    @property
+    def variances_alone(self) -> Floats:
+        """Of each centred coefficient, were all the others known."""
+        information = self.sums.expected.diagonal()
+        return np.asarray((self.dispersion or 1) / np.where(information > 0, information, 1))
+
+    @property
+    def inflation(self) -> float:
+        return small_sample_factor(self.setup, self.df - self.setup.design.hidden)
 
     @cached_property
     def clustered(self) -> ClusterMeat | LevelMeat | None:
@@ -79,9 +99,18 @@ class Estimate:
     @cached_property
     def covariance(self) -> Covariance:
         if self.clustered is not None:
-            return self.clustered.covariance(self.bread)
-        is_robust = self.setup.options.robust
-        return sandwich(self.bread, self.sums.meat) if is_robust else self.bread * self.dispersion
+            found = self.clustered.covariance(self.bread)
+        elif self.setup.options.robust:
+            found = sandwich(self.bread, self.sums.meat)
+        else:
+            return self.bread * self.dispersion
+        if self.ridge is None:
+            return found
+        # As in mgcv, the penalty's likely bias is added, which the model's covariance holds too.
+        columns = np.flatnonzero(self.ridge)
+        roots = np.zeros((len(self.ridge), len(columns)))
+        roots[columns, np.arange(len(columns))] = np.sqrt(self.ridge[columns])
+        return plus_products(found, self.bread @ roots, self.dispersion)
 
     @cached_property
     def errors(self) -> Errors:
@@ -98,6 +127,12 @@ class Estimate:
     def std_errors(self) -> Floats:
         """The user's, by which distances are measured. One that a bound pins has zero."""
         return self.errors.judged * ~self.pinned
+
+
+def small_sample_factor(setup: Setup, df: float) -> float:
+    """That of HC1, as sandwich::vcovHC and vcovCL have it; or else 1."""
+    rows, options = setup.census.observations, setup.options
+    return (rows - bool(options.cluster)) / (rows - df or math.nan) if options.cov == "HC1" else 1.0
 
 
 def _information(space: Subspace, family: Family, *candidates: Sums) -> tuple[Cholesky, Sums]:

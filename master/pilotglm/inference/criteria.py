@@ -28,7 +28,7 @@ class Criterion:
         size = self.census.observations
         if self.family.has_risk_sets:  # as in R, only the events count, whose status sorts last
             statuses = self.census.cells[()]
-            size = int(statuses.at([[max(statuses.levels[0])]])[0])
+            size = int(statuses.at([(max(statuses.levels[0]),)])[0])
         return math.log(size) if self.name == "bic" else 2.0
 
     def of_likelihood(self, deviance: float, df: float, constant: float | None = None) -> float:

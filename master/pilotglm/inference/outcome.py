@@ -1,5 +1,6 @@
 """What every fit delivers, whatever its goal, for the warnings and the record to be made from."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -15,6 +16,7 @@ from pilotglm.inference.covariance import Errors
 from pilotglm.inference.cross_validation import cross_validated
 from pilotglm.inference.row_checks import RowChecks, check_rows_at, is_mixture_faint
 from pilotglm.inference.sandwich.effective_clusters import effective_clusters
+from pilotglm.inference.shaped.findings import Shaped, shaped_findings
 from pilotglm.inference.summaries import CrossValidation, Findings, Penalised, Selected
 from pilotglm.inference.tests import Comparison
 from pilotglm_common.messages import Notice
@@ -50,6 +52,7 @@ class Outcome:
     coefficients: Floats | None = None  # the user's under a penalty, with exact zeros
     selected: Selected | None = None
     cv: CrossValidation | None = None
+    shaped: Shaped | None = None  # with smooth terms or constraints
     rounds: int = 2
     baseline: Baseline | None = None  # these two are a Cox model's
     findings: Findings | None = None
@@ -72,7 +75,16 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
     if setup.options.folds and isinstance(full, SurrogateMaximum):
         cv, doubts = cross_validated(full, estimate.point, estimate.sums, estimate.dispersion)
         notices = (*notices, *doubts)
+    shaped = None
+    if setup.shaping is not None:
+        shaped, overall = shaped_findings(estimate), comparisons[0]
+        notices = (*notices, *shaped.notices(list(setup.shaping.smooths)))
+        # The null may break a constraint, and so fit better.
+        df = math.ceil(estimate.df - full.rank + overall.df - 1e-3)
+        comparisons = [overall._replace(excess=max(overall.deviance - estimate.deviance, 0), df=df)]
+        settled = [*settled, shaped.is_settled]
     return Outcome(
+        shaped=shaped,
         cv=cv,
         estimate=estimate.point,
         covariance=estimate.covariance,
@@ -84,7 +96,9 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         accuracy=accuracy,
         rows=rows,
         smallest_pivot=estimate.factor.smallest_pivot,
-        converged=full.maximum.converged and (settled[0] or not is_global),
+        converged=full.maximum.converged
+        and (settled[0] or not is_global)
+        and (not shaped or shaped.is_settled),
         exact=all(settled) and not np.any(accuracy.buckets),
         notices=notices,
         start=None if is_global else start.point,

@@ -17,6 +17,7 @@ from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.sandwich.fixed_effects import column_groups
+from pilotglm.inference.shaped.errors import along_curves, with_smoothness
 from pilotglm.inference.tolerances import EXACT_SHARE, MOST_RELATIVE_ERROR
 from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -32,11 +33,15 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     surrogate, best, centring, step = at.surrogate, solution.maximum, setup.centring, at.step
     if not best.converged:  # the search may have got nowhere
         step = max(step, solution.one_step - surrogate.point, key=surrogate.squared_length)
-    errors = _errors_of_maximum(estimate) + (estimate.point - best.point)[:, None]
+    errors = (
+        with_smoothness(estimate, _errors_of_maximum(estimate))
+        + (estimate.point - best.point)[:, None]
+    )
     doubted = 1e-16 / estimate.factor.smallest_pivot  # the rounding of the information
     doubted = doubted if best.converged and not at.may_cross_bound else 1
     errors += np.outer(doubted * step, EITHER_WAY)
     distances = in_std_errors(centring.coefficients(errors), estimate.std_errors)
+    distances = along_curves(estimate, errors, distances) if setup.shaping else distances
     if isinstance(solution, SurrogateMaximum) and solution.way_off:
         distances += np.sqrt(solution.way_off.gain) * EITHER_WAY
 

@@ -9,6 +9,7 @@ from pilotglm.estimation.solvers.step import NewtonStep
 from pilotglm.estimation.solvers.theta import ThetaFit, peak
 from pilotglm.inference.accuracy import Accuracy, in_std_errors, largest_move
 from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.shaped.errors import by_smoothness
 from pilotglm.inference.tests import Comparison
 
 # These were set against exact fits, by `python -m benchmarks.honesty --without-rows`.
@@ -22,6 +23,11 @@ def step_accuracy(estimate: Estimate, step: NewtonStep, theta: ThetaFit | None) 
     units = np.sqrt(np.abs(centring.variances(estimate.bread)))
     corrected = _CORRECTED * centring.coefficients(step.correction)
     likely = np.hypot(_missed(step) * step.length * units, corrected)
+    if (moves := by_smoothness(estimate)).size:  # which was chosen on the start's information
+        likely += (
+            np.abs(centring.coefficients(moves)).sum(axis=1) * max(change)
+            + _missed(step) * step.length * units
+        )
     if step.is_blocked:
         likely = math.sqrt(abs(step.sums.score @ step.newton)) * units
     likely = np.outer(np.where(np.isnan(likely), np.inf, likely), _SPREAD)

@@ -49,6 +49,22 @@ class CrossValidation(NamedTuple):
     fold_weights: tuple[float, ...]
 
 
+class SmoothFigures(NamedTuple):
+    """One smooth term, with the test that it is zero."""
+
+    name: str
+    edf: float
+    basis_df: int  # the most that it could have
+    statistic: float | None
+    df: float | None
+    p_value: float | None
+
+
+class Constraint(NamedTuple):
+    constraint: str
+    binds: bool
+
+
 class Statistic(NamedTuple):
     """A chi-squared one, which is None where it does not exist."""
 

@@ -11,7 +11,14 @@ import numpy as np
 import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
-from pilotglm.inference.summaries import CrossValidation, Curve, PathPoint, Step
+from pilotglm.inference.summaries import (
+    Constraint,
+    CrossValidation,
+    Curve,
+    PathPoint,
+    SmoothFigures,
+    Step,
+)
 from pilotglm.options import DataSource, EvaluationOptions, Security, check_choice
 from pilotglm.results import storage
 from pilotglm.results.columns_shown import as_shown
@@ -51,9 +58,11 @@ class Fit:
     `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
-    `tests`, `wald_tests`, `warnings`, `path`, `steps` and `changes` are tuples of records, and so
-    are a Cox model's `proportional_hazards`, `log_rank` and `kaplan_meier`. The attribute `cv` is
-    one record, `outcomes` is a tuple of levels, and `provenance` is a dict.
+    `tests`, `wald_tests`, `warnings`, `smooths`, `constraints`, `path`, `steps` and `changes` are
+    tuples of records, and so are a Cox model's `proportional_hazards`, `log_rank` and
+    `kaplan_meier`. The attribute `cv` is one record, `outcomes` is a tuple of levels, and
+    `provenance` is a dict.
+
     A notebook shows a `Fit` as tables.
 
     Examples:
@@ -95,7 +104,9 @@ class Fit:
         penalised, selected = self._shown.penalised, record.selected
         self.penalty: float | None = penalised.penalty if penalised else None
         self.l1_ratio: float | None = penalised.l1_ratio if penalised else None
-        self.effective_df: float | None = penalised.df if penalised else None
+        self.effective_df: float | None = record.effective_df
+        self.smooths: tuple[SmoothFigures, ...] = record.smooths
+        self.constraints: tuple[Constraint, ...] = record.constraints
         self.path: tuple[PathPoint, ...] = penalised.path if penalised else ()
         self.steps: tuple[Step, ...] = selected.steps if selected else ()
         self.cv: CrossValidation | None = record.cv

@@ -7,7 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pilotglm.inference.summaries import CrossValidation, Curve, Penalised, Selected
+from pilotglm.inference.summaries import (
+    Constraint,
+    CrossValidation,
+    Curve,
+    Penalised,
+    Selected,
+    SmoothFigures,
+)
 from pilotglm.transports.ledger import Round
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.centring import Centring
@@ -160,6 +167,15 @@ class Record:
     proportional_hazards: tuple[Test, ...] = ()
     log_rank: tuple[Test, ...] = ()
     kaplan_meier: tuple[Curve, ...] = ()
+    # Of a model with smooth terms or constraints.
+    smooths: tuple[SmoothFigures, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
+    df: float | None = None
+
+    @property
+    def effective_df(self) -> float | None:
+        """None where it is the number of coefficients."""
+        return self.penalised.df if self.penalised else self.df
 
     def centred_covariance(self) -> Covariance:
         if isinstance(self.centred, LowRank):

@@ -9,7 +9,8 @@ from typing import BinaryIO
 import numpy as np
 
 from pilotglm.files.outputs import check_model_path
-from pilotglm.inference.summaries import Curve
+from pilotglm.formula.smooths import smooths_of
+from pilotglm.inference.summaries import Constraint, Curve, SmoothFigures
 from pilotglm.results.columns_shown import as_fitted, as_shown
 from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
@@ -129,7 +130,7 @@ def _of_cox(record: Record) -> Json:
 
 
 def _format_of(record: Record, compact: bool) -> int:
-    if record.design.predictors:
+    if record.design.predictors or record.smooths:
         return 7
     if needs_format_6(record.model, record.design):
         return 6
@@ -239,7 +240,12 @@ def _from_dict(stored: Json) -> Record:
         tuple(row_from(Test, each) for each in stored.get("proportional_hazards", ())),
         tuple(row_from(Test, each) for each in stored.get("log_rank", ())),
         tuple(map(_read_curve, stored.get("kaplan_meier", ()))),
+        tuple(row_from(SmoothFigures, each) for each in stored.get("smooths", ())),
+        tuple(row_from(Constraint, each) for each in stored.get("constraints", ())),
+        None if (df := stored.get("effective_df")) is None else float(df),
     )
+    if len(record.smooths) != len(smooths_of(design)):
+        raise ValueError("its smooth terms are not those of its design")
     return as_fitted(record)
 
 

@@ -11,7 +11,9 @@ def choice_to_json(record: Record) -> Json:
     return {
         "penalty": penalised and penalised.penalty,
         "l1_ratio": penalised and penalised.l1_ratio,
-        "effective_df": penalised and penalised.df,
+        "effective_df": record.effective_df,
+        "smooths": [each._asdict() for each in record.smooths],
+        "constraints": [each._asdict() for each in record.constraints],
         "spreads": penalised and list(penalised.spreads),
         "criterion": (chosen := penalised or selected) and chosen.criterion,
         "path": [each._asdict() for each in penalised.path] if penalised else [],

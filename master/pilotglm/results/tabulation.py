@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.theta import ThetaFit
+from pilotglm.inference.covariance import small_sample_factor
 from pilotglm.inference.outcome import Outcome, without_aliased
 from pilotglm.inference.summaries import Statistic
 from pilotglm.inference.tests import Comparison
@@ -100,9 +101,16 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
 
     estimates = column(outcome.estimate)
     unusable = separated | np.isnan(estimates)
-    rank = len(setup.design.shown) - len(outcome.aliased.columns)
-    record = _described(setup, outcome, ledger, seconds, rank, ~unusable)
+    record = _described(setup, outcome, ledger, seconds, _df(setup, outcome), ~unusable)
     pinned = False if outcome.on_bound is None else outcome.on_bound
+    if (shaped := outcome.shaped) is not None:
+        pinned, estimates[list(shaped.at_bounds)] = (
+            pinned | shaped.is_bound,
+            list(shaped.at_bounds.values()),
+        )
+        record = replace(
+            record, smooths=shaped.smooths, constraints=shaped.constraints, df=shaped.df
+        )
     no_variance = outcome.sandwich is not None and outcome.sandwich.none
     with np.errstate(all="ignore"):
         errors = np.where(unusable | pinned | no_variance, math.nan, np.sqrt(covariance.diagonal()))
@@ -117,15 +125,23 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
     fewest = min(setup.cluster_counts, default=math.inf)
     sandwich = estimates, covariance, ~np.isnan(errors), fewest - 1
     aliased = outcome.aliased._replace(vectors=setup.centring.coefficients(outcome.aliased.vectors))
-    wald_tests = tuple(
-        _wald(x, wald_statistic(null.hypothesis, x.df, *sandwich, aliased), record) if x.df else x
-        for null, x in zip(setup.submodels[1:], tests, strict=True)
+    walds = [
+        (null, x.df, x.df)
+        for null, x in zip(setup.nulls, tests, strict=True)
         if setup.options.sandwich
+    ]
+    wald_tests = tuple(
+        _wald(
+            Test(null.text, None, df, None), wald_statistic(null, count, *sandwich, aliased), record
+        )
+        if df > 0
+        else Test(null.text, 0.0, 0, None)
+        for null, count, df in (shaped.tests if shaped else walds)
     )
     effects = fixed_effects_of(setup, outcome).terms
     asked = [
         x
-        for x in wald_tests[1:]
+        for x in wald_tests[setup.options.sandwich :]
         if x.hypothesis in setup.options.tests or x.hypothesis not in effects
     ]
     return replace(
@@ -139,6 +155,12 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
         fixed_effects=effects,
         unidentified=_unidentified(setup, outcome),
     )
+
+
+def _df(setup: Setup, outcome: Outcome) -> float:
+    if outcome.shaped is not None:
+        return outcome.shaped.df
+    return len(setup.design.shown) - len(outcome.aliased.columns)
 
 
 def _described(
@@ -283,12 +305,8 @@ def _accuracy(setup: Setup, outcome: Outcome) -> AccuracyFigures:
 
 def _centred_covariance(setup: Setup, outcome: Outcome) -> Covariance:
     found, separated = outcome.covariance, outcome.separation.directions
-    if setup.options.cov == "HC1":  # as sandwich::vcovHC and vcovCL have it
-        rows, rank = (
-            setup.census.observations,
-            len(setup.design.shown) - len(outcome.aliased.columns),
-        )
-        found = found * ((rows - bool(setup.options.cluster)) / (rows - rank or math.nan))
+    if setup.options.cov == "HC1":
+        found = found * small_sample_factor(setup, _df(setup, outcome))
     if len(separated.led):
         found = plus_products(found, separated.vectors, _SEPARATED_VARIANCE)
     added = np.bincount(separated.lone, minlength=len(found)) * _SEPARATED_VARIANCE

@@ -173,7 +173,9 @@ def _are_close(a: float | None, b: float | None, scale: float = 0.0) -> bool:
 
 def _figures(name: str, record: Record, is_ranked: bool) -> Compared:
     figures, family = record.figures, record.model.family
-    parameters = record.penalised.df if record.penalised else figures.rows - figures.df_residual
+    parameters = (
+        figures.rows - figures.df_residual if record.effective_df is None else record.effective_df
+    )
     explained = adjusted = bic = None
     if figures.deviance is not None and figures.null_deviance and not family.censoring:
         explained = 1 - figures.deviance / figures.null_deviance
@@ -201,13 +203,13 @@ def _figures(name: str, record: Record, is_ranked: bool) -> Compared:
 
 
 def _nested(records: Mapping[str, Record], *names: str) -> Iterator[NestedTest]:
-    """The likelihood ratio does not hold after a penalty, or where the errors are robust."""
+    """The likelihood ratio does not hold under a penalty, a constraint or robust errors."""
     smaller, larger = sorted(names, key=lambda name: -records[name].figures.df_residual)
     a, b = records[smaller], records[larger]
     df = a.figures.df_residual - b.figures.df_residual
     if (
         not df
-        or any(x.penalised or x.figures.cov != "model" for x in (a, b))
+        or any(x.effective_df is not None or x.figures.cov != "model" for x in (a, b))
         or not _is_within(a, b)
     ):
         return

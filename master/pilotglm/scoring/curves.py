@@ -48,8 +48,8 @@ def numbers_of(record: Record) -> list[Number]:
     """Those that bend come first."""
     covariates, known = covariates_of(record), dict[Expression, Number]()
     numeric = [x for x in record.model.variables if x.label not in record.design.levels]
-    for each in sorted(numeric, key=lambda x: len(list(walk(_argument(x))))):
-        node, covariate = _argument(each), covariates.get(each.label)
+    for each in sorted(numeric, key=lambda x: len(list(walk(argument_of(x))))):
+        node, covariate = argument_of(each), covariates.get(each.label)
         inner = [known[x] for x in dict.fromkeys(walk(node)) if x in known]
         if inner and not columns_of(_with_usual(node, inner)):
             for own in inner:
@@ -104,7 +104,7 @@ def _with_usual(node: Expression, numbers: list[Number]) -> Expression:
     return node
 
 
-def _argument(variable: Variable) -> Expression:
+def argument_of(variable: Variable) -> Expression:
     node = variable.expression
     return node.arguments[0] if isinstance(node, Call) and node.operation == "position" else node
 

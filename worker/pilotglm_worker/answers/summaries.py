@@ -12,7 +12,7 @@ from pilotglm_common.model.columns.values import as_numbers
 from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.expressions import Call, Expression, call
 from pilotglm_common.model.factors import Coded
-from pilotglm_common.model.frame import RESPONSE, TIMES, Frame
+from pilotglm_common.model.frame import FREQUENCIES, RESPONSE, TIMES, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Bins, Needed, summarise
 from pilotglm_common.numerics.arrays import Floats
@@ -31,13 +31,15 @@ def with_summaries(
         return framed.left_out
     rows = framed.rows if framed.rows.places is None else KeptRows(model, framed.rows.batch)
     expressions, summaries = {each.label: each.expression for each in model.variables}, {}
-    for each in needed:
-        node = expressions[each.label]
+    for each in (x for x in needed if framed.frame.rows or not x.of_rows_used):
+        node, own = expressions[each.label], model.frequencies
         if isinstance(node, Call) and node.operation == "filled":  # but not with what fills it
             node = call("carried", *node.arguments)
-        x = _numbers(rows, node, each.label)
-        own = model.frequencies
-        counts = None if own is None else _numbers(rows, own.expression, own.label)
+        if each.of_rows_used:
+            x, counts = framed.frame.numbers(each.label), framed.frame.optional(FREQUENCIES)
+        else:
+            x = _numbers(rows, node, each.label)
+            counts = None if own is None else _numbers(rows, own.expression, own.label)
         usable = np.isfinite(x) if counts is None else np.isfinite(x + counts) & (counts >= 1)
         if usable.any():
             x, known = x if usable.all() else x[usable], earlier.summaries.get(each.label)

@@ -198,18 +198,20 @@ class Design(_message.Message):
         levels: Levels
         def __init__(self, label: _Optional[str] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ...) -> None: ...
     class Basis(_message.Message):
-        __slots__ = ("label", "width", "knots", "table", "first")
+        __slots__ = ("label", "width", "knots", "table", "first", "is_cyclic")
         LABEL_FIELD_NUMBER: _ClassVar[int]
         WIDTH_FIELD_NUMBER: _ClassVar[int]
         KNOTS_FIELD_NUMBER: _ClassVar[int]
         TABLE_FIELD_NUMBER: _ClassVar[int]
         FIRST_FIELD_NUMBER: _ClassVar[int]
+        IS_CYCLIC_FIELD_NUMBER: _ClassVar[int]
         label: str
         width: int
         knots: bytes
         table: bytes
         first: float
-        def __init__(self, label: _Optional[str] = ..., width: _Optional[int] = ..., knots: _Optional[bytes] = ..., table: _Optional[bytes] = ..., first: _Optional[float] = ...) -> None: ...
+        is_cyclic: bool
+        def __init__(self, label: _Optional[str] = ..., width: _Optional[int] = ..., knots: _Optional[bytes] = ..., table: _Optional[bytes] = ..., first: _Optional[float] = ..., is_cyclic: bool = ...) -> None: ...
     class Terms(_message.Message):
         __slots__ = ("numbers",)
         NUMBERS_FIELD_NUMBER: _ClassVar[int]
@@ -265,14 +267,16 @@ class Fingerprint(_message.Message):
 class PilotRequest(_message.Message):
     __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times")
     class Needed(_message.Message):
-        __slots__ = ("label", "degree", "quantiles")
+        __slots__ = ("label", "degree", "quantiles", "of_rows_used")
         LABEL_FIELD_NUMBER: _ClassVar[int]
         DEGREE_FIELD_NUMBER: _ClassVar[int]
         QUANTILES_FIELD_NUMBER: _ClassVar[int]
+        OF_ROWS_USED_FIELD_NUMBER: _ClassVar[int]
         label: str
         degree: int
         quantiles: bool
-        def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ...) -> None: ...
+        of_rows_used: bool
+        def __init__(self, label: _Optional[str] = ..., degree: _Optional[int] = ..., quantiles: bool = ..., of_rows_used: bool = ...) -> None: ...
     class Outline(_message.Message):
         __slots__ = ("terms", "bases", "estimates_theta", "stored_levels", "parts", "outcomes", "strata")
         TERMS_FIELD_NUMBER: _ClassVar[int]

@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from pilotglm.display import changes, choice, evaluation, formatting
-from pilotglm.display.report import comparisons, panels, path, predicted, survival, terms
+from pilotglm.display.report import comparisons, panels, path, predicted, smooths, survival, terms
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common import __version__
@@ -24,6 +24,7 @@ def render(record: Record, exponentiate: bool) -> str:
         path=list(path.charts(record)),
         curves=(predicted if _has_several(record) else terms).charts(record),
         has_several=_has_several(record),
+        smooths=list(smooths.charts(record)),
         survival=list(survival.charts(record)),
         forest=panels.forest(record, exponentiate or record.model.family.has_risk_sets),
         tests=list(formatting.tests(record, with_log_rank=True)),

@@ -35,6 +35,9 @@ def forest(record: Record, exponentiate: bool) -> Panel:
     ends = [end for each in drawn.values() for end in each if abs(end) <= usual]
     axis = Axis.covering([0.0, *ends, *(each[1] for each in drawn.values())])
 
+    codes = {each.code for each in record.warnings}
+    is_constrained = any(each.binds for each in record.constraints) and "separation" not in codes
+
     def row(line: folding.Line, is_intercept: bool) -> Panel:
         j, name, each, has_ratio = line
         estimate, low, high = (number(x, 4) for x in (each.estimate, each.ci_low, each.ci_high))
@@ -43,6 +46,8 @@ def forest(record: Record, exponentiate: bool) -> Panel:
         note = (
             "aliased"
             if each.estimate is None
+            else "on a constraint"
+            if each.std_error is None and is_constrained
             else "no finite estimate"
             if each.std_error is None and not record.penalised
             else ""

@@ -14,6 +14,7 @@ from pilotglm.scoring.curves import Curve, Number, band_of, curves_of, levels_of
 from pilotglm.scoring.settings import Settings, interacting
 from pilotglm_common.kernel.estimable import MOVED
 from pilotglm_common.message_text import listed
+from pilotglm_common.model.bases import Smooth
 from pilotglm_common.model.columns.types import Mark
 from pilotglm_common.model.expressions import Call, Column
 from pilotglm_common.model.factors import Coded, Level
@@ -37,9 +38,16 @@ class Charts(NamedTuple):
 
 
 def charts(record: Record) -> Charts:
-    numbers = numbers_of(record)
+    bases = record.design.bases  # smooth terms have charts of their own
+    numbers = [
+        x
+        for x in numbers_of(record)
+        if not all(isinstance(bases.get(k), Smooth) for k in x.variables)
+    ]
     drawn = [_chart(record, each) for each in curves_of(record, numbers[:MOST_CHARTS])]
-    factors = [x for x in record.design.levels if x in record.design.variables]
+    factors = [
+        x for x in record.design.levels if any(x in term.variables for term in record.design.terms)
+    ]
     small = [x for x in factors if len(record.design.levels[x]) <= MOST_LEVELS][:MOST_CHARTS]
     drawn += [chart for label in small if (chart := _of_factor(record, label))]
     return Charts(drawn, len(numbers) + len(factors) - len(drawn))
@@ -59,7 +67,7 @@ def _of_factor(record: Record, label: str) -> Chart | None:
     # A separated level runs off the chart, rather than flatten the rest.
     halves = np.nan_to_num(lines[2] - lines[1])
     sound = np.isfinite(lines[1]) & (halves <= 100 * np.median(halves[1:]))
-    shown, y = _on_scale(record, lines, _extent(lines[None, :, sound]), names[0])
+    shown, y = _on_scale(record, lines, extent(lines[None, :, sound]), names[0])
     chart = Chart(short.of(label), Scale.of_names("", names), y)
     chart.rule(y=float(y.is_log))
     for k, (low, middle, high) in enumerate(shown.T.tolist()):
@@ -90,7 +98,7 @@ def _chart(record: Record, curve: Curve) -> Chart:
     levels = [named(factor, level) for level in levels_of(record, factor)] if factor else []
     x, grid, mean = along(record, curve.number, curve.grid)
     at = " and ".join([f"{x.name} = {mean}", *levels[:1]])
-    lines, y = _on_scale(record, lines, _extent(lines), at)
+    lines, y = _on_scale(record, lines, extent(lines), at)
     chart = Chart(x.name, x, y)
     for k, (low, middle, high) in enumerate(lines.tolist()):
         chart.band(grid.tolist(), low, high, f"tone{k}")
@@ -102,7 +110,7 @@ def _chart(record: Record, curve: Curve) -> Chart:
     return chart
 
 
-def _extent(lines: Floats) -> tuple[float, float]:
+def extent(lines: Floats) -> tuple[float, float]:
     """A band's vast ends run off the chart, rather than flatten its curve."""
     middles, halves = lines[:, 1], np.nan_to_num(lines[:, 2] - lines[:, 1])
     halves = np.minimum(halves, max(np.ptp(middles), 3 * np.median(halves)))

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.ridge import stiffened
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -28,11 +29,11 @@ def poorly_sampled(surrogate: Surrogate, space: Subspace) -> Indices:
         return np.zeros(0, np.int64)
     informations = [(total.expected, sampled.expected), (total.observed, sampled.observed)]
     for all_rows, own in informations[: 1 if rows.family.is_canonical else 2]:
-        gap, unit = space.matrix(own - all_rows), space.matrix(all_rows)
+        gap, unit = space.matrix(own - all_rows), space.matrix(stiffened(all_rows, surrogate.ridge))
         if surrogate.apart is not None:  # those rows may be all that some direction has
             unit = space.matrix(surrogate.start.sums.expected) + unit
         elif all_rows is not total.expected and cholesky(unit) is None:
-            unit = space.matrix(total.expected)
+            unit = space.matrix(surrogate.start.sums.expected)
         limits = (_MISMATCH - 1) * unit - gap, (1 - 1 / _MISMATCH) * unit + gap
         if not all(map(cholesky, limits)):
             gaps = np.nan_to_num(np.abs(np.log(np.abs(1 + gap.diagonal() / unit.diagonal()))))

@@ -9,14 +9,16 @@ is the round's second sample, or else the pilot. Where no rows may be sent the s
 this is the Taylor quadratic. Rows that were set apart are in neither side of a gap.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.ridge import penalised
 from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm_common.kernel.claims import set_apart
 from pilotglm_common.kernel.sums import Sums, Wanted
@@ -40,6 +42,7 @@ class Surrogate:
     expansion: Expansion
     apart: Mask | None = None  # the sampled rows that the workers left out of their sums
     inside: Floats | None = None  # if there are any: a point nearby at which there would be none
+    ridge: Floats | None = None  # a penalty, which is in its `start` and `sums` but not its `total`
 
     @classmethod
     def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
@@ -62,6 +65,15 @@ class Surrogate:
         found = cls(rows, Expansion(Point((), point, wanted), rows.family, total, np.zeros(1)))
         object.__setattr__(found, "sampled", sums)  # which need not be summed again
         return found
+
+    def under(self, ridge: Floats | None) -> Self:
+        """With that penalty in place of any other. What it has summed is kept."""
+        if ridge is self.ridge:
+            return self
+        other = copy.copy(self)
+        vars(other).pop("start", None)
+        vars(other)["ridge"] = ridge
+        return other
 
     @property
     def point(self) -> Floats:
@@ -95,7 +107,7 @@ class Surrogate:
     def start(self) -> Start:
         """Where a search may begin, with the sums there."""
         if self.inside is None:
-            return Start(self.point, self.total)
+            return Start(self.point, penalised(self.total, self.point, self.ridge))
         return Start(self.inside, self.sums(self.inside))
 
     @property
@@ -123,11 +135,16 @@ class Surrogate:
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
         meat = total.meat + now.meat - before.meat if with_meat else now.meat
-        return replace(self._corrected(point, now), observed=observed, expected=expected, meat=meat)
+        found = replace(
+            self._corrected(point, now), observed=observed, expected=expected, meat=meat
+        )
+        return penalised(found, point, self.ridge)
 
     def without_matrices(self, point: Floats) -> Sums:
         """The deviance, Pearson's statistic and the score, which cost far less than the rest."""
-        return self._corrected(point, self.rows.sums(point, Wanted.NONE))
+        return penalised(
+            self._corrected(point, self.rows.sums(point, Wanted.NONE)), point, self.ridge
+        )
 
     def first_order(self, point: Floats) -> tuple[float, Floats]:
         return (sums := self.without_matrices(point)).deviance, sums.score

@@ -177,4 +177,4 @@ def carried_to(surrogate: Surrogate, family: Family) -> Surrogate:
     if not surrogate.valid or (isinstance(surrogate, AtTheta) and surrogate.rows.family == family):
         return surrogate
     parts = surrogate.rows.at_theta(family), surrogate.expansion, surrogate.apart, surrogate.inside
-    return AtTheta(*parts, surface=surface_of(surrogate))
+    return AtTheta(*parts, surrogate.ridge, surface=surface_of(surrogate))

@@ -12,23 +12,29 @@ from pilotglm.estimation.setup.deferred_pilot import DeferredPilot
 from pilotglm.estimation.setup.pooling import PooledReplies, check_response
 from pilotglm.estimation.setup.quantiles import refined, rough_quantiles, sampled_values
 from pilotglm.estimation.setup.setup import Setup
+from pilotglm.estimation.setup.shaping import Shaping
 from pilotglm.estimation.setup.time_grid import event_times_for, grid_for
 from pilotglm.formula.bases import needed_for
 from pilotglm.formula.coding import check_rows, freeze
+from pilotglm.formula.constraints import inequalities_of
 from pilotglm.formula.deferring import deferring
 from pilotglm.formula.earlier import keep_bases, known_summaries, with_references
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
-from pilotglm.formula.levels import has_own_order, order_notices, unkept_orders
+from pilotglm.formula.levels import has_own_order, order_notices, ordered, unkept_orders
 from pilotglm.formula.notices import coding_notices
 from pilotglm.formula.outcomes import order_of_outcomes
+from pilotglm.formula.parsed import Coding
+from pilotglm.formula.smooths import smooths_of
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.formula.terms import Formula
+from pilotglm.formula.variables import Variables
 from pilotglm.options import FitOptions
 from pilotglm.refusals import CONTRASTS, check_size
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
 from pilotglm_common.model.census import Census, merge
+from pilotglm_common.model.factors import Level
 from pilotglm_common.model.constants import with_constants
 from pilotglm_common.model.expressions import Expression
 from pilotglm_common.model.model import Model
@@ -97,7 +103,24 @@ def settle(
     check_clusters(
         setup := Setup(text, options, sampling, model, design, nulls, pool, first_model, **known)
     )
+    setup = _shaped(setup, formula.variables)
     return replace(setup, grid=grid_for(setup)) if model.family.has_risk_sets else setup
+
+
+def _shaped(setup: Setup, variables: Variables) -> Setup:
+    """With any smooth terms and constraints."""
+    design, model, options = setup.design, setup.model, setup.options
+    if not ((smooths := smooths_of(design)) or options.constrain):
+        return setup
+
+    def in_order(label: str) -> Sequence[Level]:
+        coding = variables.codings.get(label, Coding())._replace(reference=None, position=None)
+        column, stored = model.type_of(variables.by_label[label]), options.levels == "stored"
+        return ordered(label, setup.census.levels(label) or (), coding, column, stored, model.types)
+
+    inequalities = inequalities_of(options.constrain, smooths, design, variables, in_order)
+    shaping = Shaping(design.size, smooths, inequalities, setup.nulls[1:])
+    return replace(setup, nulls=setup.nulls[:1], shaping=shaping)
 
 
 def _as_read(model: Model, pooled: PooledReplies) -> Model:

@@ -8,6 +8,7 @@ from functools import cached_property
 from pilotglm.estimation.samples.risk_rows import RiskRows
 from pilotglm.estimation.samples.sample import Sample, SampleRows
 from pilotglm.estimation.setup.pooling import PooledReplies
+from pilotglm.estimation.setup.shaping import Shaping
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.options import FitOptions
@@ -37,6 +38,7 @@ class Setup(PooledReplies):
     first_model: Model | None = None
     show_progress: ShowProgress = unseen  # of the master's long searches
     grid: Grid | None = None  # the times of a Cox model
+    shaping: Shaping | None = None
 
     @property
     def family(self) -> Family:

@@ -1,6 +1,7 @@
 """The model itself, or the model under a null hypothesis."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,19 @@ from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.bordered import Symmetric, plus_diagonal
+
+
+class Shape(NamedTuple):
+    """The smoothing parameters and the binding constraints under which a model is being solved."""
+
+    ridge: Floats | None = None  # the penalty's weight on each squared coefficient
+    binding: Indices = np.zeros(0, np.int64)  # independent ones among the set-up's inequalities
+    normals: Floats = np.zeros((0, 0))  # they hold as equations: these times the coefficients
+    values: Floats = np.zeros(0)  # are these
+    strengths: Floats = np.zeros(0)  # the smoothing parameters
+    rates: Floats = np.zeros((0, 0))  # of their logarithms, as the score's error moves the estimate
+    is_settled: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +35,7 @@ class Submodel:
     design: Design
     space: Subspace  # in its own columns
     in_whole: Subspace  # the same, in the whole design's
+    shape: Shape = field(default_factory=Shape)  # only the model itself has any
 
     @classmethod
     def under(cls, hypothesis: Hypothesis, design: Design, centring: Centring) -> "Submodel":
@@ -30,6 +45,27 @@ class Submodel:
         terms = tuple(t for t, span in enumerate(design.spans) if needed[span].any())
         columns = design.columns(terms)
         return cls(hypothesis, terms, columns, design.subset(terms), space.within(columns), space)
+
+    @property
+    def is_model(self) -> bool:
+        return not self.hypothesis.text
+
+    def holding(self, held: Indices, point: Floats) -> Subspace:
+        """Its coefficients, with some held as they are in `point`, and any constraints binding."""
+        space, (_, binding, normals, values, *_) = self.space.holding(held, point), self.shape
+        if not len(binding):
+            return space
+        point = space.point(point[space.free])
+        move = np.linalg.lstsq(space.vector(normals.T).T, values - normals @ point, rcond=None)[0]
+        return space.along(normals, point + space.direction(np.asarray(move, float)))
+
+    def identifying(self, gram: Symmetric) -> Symmetric:
+        """What decides aliasing. A penalised column has an estimate, whatever the rows hold."""
+        if (ridge := self.shape.ridge) is None:
+            return gram
+        return plus_diagonal(
+            gram, np.sign(ridge) * np.where(gram.diagonal() > 0, gram.diagonal(), 1)
+        )
 
     def embed(self, point: Floats) -> Floats:
         whole = np.zeros(len(self.in_whole.origin))

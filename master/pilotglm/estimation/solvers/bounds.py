@@ -4,7 +4,6 @@ Newton's step gives way to the best one, under its own quadratic, that keeps eac
 valid. So the search slides along the bound, where shortening the step would only jam it there.
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -20,9 +19,9 @@ from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Symmetric
-from pilotglm_common.numerics.linalg import Cholesky
+from pilotglm_common.numerics.linalg import Cholesky, least_distance
 
 # "On the bound" is this share of a typical slack inside it, so that rounding takes no row across.
 _LEAST_SLACK = 1e-10
@@ -171,28 +170,24 @@ class Confinement:
         return first_factor(self._space, *(each + self.ridge for each in tried))
 
     def _best_step(self, factor: Cholesky, score: Floats, least_moves: Floats) -> Floats:
-        """Whitened, this is the point of a polyhedron nearest to Newton's step.
+        step, active = step_within(factor, self._space, score, self.known.normals, least_moves)
+        self.tight = self.known.normals[active]
+        return step
 
-        Lawson and Hanson's least distance programming finds it by non-negative least squares.
-        """
-        from scipy.optimize import nnls
 
-        space = self._space
-        free = space.vector(self.known.normals.T)
-        normals, newton = factor.whiten(free), factor.whiten(space.vector(score))
-        lengths = np.linalg.norm(normals, axis=0)
-        lengths[lengths == 0] = math.inf  # no free coefficient moves such a row
-        normals /= lengths
-        short = least_moves / lengths - newton @ normals
-        active = np.zeros(0, np.int64)
-        if (most := short.max()) > 0:
-            system = np.vstack([normals, np.maximum(short / most, -1e8)])
-            target = np.eye(1, len(system), len(system) - 1)[0]
-            with contextlib.suppress(RuntimeError, ValueError):  # the step is then only cut short
-                active = np.flatnonzero(nnls(system, target, maxiter=30 * len(short))[0])
-        self.tight, step = self.known.normals[active], factor.unwhiten(newton)
-        # Most of Newton's step cancels, so it takes a second pass to land on the bound.
-        for _ in range(2 if len(active) else 0):
-            left = (least_moves[active] - step @ free[:, active]) / lengths[active]
-            step += factor.unwhiten(np.linalg.lstsq(normals[:, active].T, left, rcond=None)[0])
-        return space.direction(step)
+def step_within(
+    factor: Cholesky, space: Subspace, score: Floats, normals: Floats, least_moves: Floats
+) -> tuple[Floats, Indices]:
+    """The best step under a quadratic that moves each of the `normals` by at least so much, and
+    which of them hold it back. Whitened, it is a polyhedron's nearest point to Newton's step."""
+    free = space.vector(normals.T)
+    whitened, newton = factor.whiten(free), factor.whiten(space.vector(score))
+    active, _ = least_distance(whitened, least_moves - newton @ whitened)
+    step, lengths = factor.unwhiten(newton), np.linalg.norm(whitened[:, active], axis=0)
+    # Most of Newton's step cancels, so it takes a second pass to land on the bound.
+    for _ in range(2 if len(active) else 0):
+        left = (least_moves[active] - step @ free[:, active]) / lengths
+        step += factor.unwhiten(
+            np.linalg.lstsq((whitened[:, active] / lengths).T, left, rcond=None)[0]
+        )
+    return space.direction(step), active

@@ -8,11 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.ridge import penalised
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Constraints, Maximum, maximise_within
+from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.design import Term
@@ -70,12 +72,22 @@ class PilotFit:
 
     @property
     def space(self) -> Subspace:
-        return self.submodel.space.holding(self.unseen, self.estimate)
+        return self.submodel.holding(self.unseen, self.estimate)
 
     def at_theta(self, family: Family) -> "PilotFit":
         """The fit at another theta."""
         return (
             self if family == self.family else fit_pilot(self.submodel, self.rows.at_theta(family))
+        )
+
+    def under(self, submodel: Submodel) -> "PilotFit":
+        """The fit under another shape."""
+        return fit_pilot(submodel, self.rows)
+
+    def quadratic(self) -> Quadratic:
+        sums = self.rows.sums(self.estimate, Wanted.information(self.family))
+        return Quadratic(
+            self.estimate, sums, self.submodel.space.holding(self.unseen, self.estimate)
         )
 
     def require_valid(self) -> None:
@@ -89,14 +101,16 @@ class PilotFit:
 def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> PilotFit:
     """Without `iterate`, the estimate is only the nearest to a constant mean."""
     gram, wanted = rows.gram(np.ones(rows.sample.rows)), Wanted.information(rows.family)
-    unseen = submodel.space.dependent(gram).columns
-    space = submodel.space.holding(unseen, submodel.space.origin)
+    unseen = submodel.space.dependent(gram := submodel.identifying(gram)).columns
+    space, ridge = submodel.holding(unseen, submodel.space.origin), submodel.shape.ridge
     starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
     deviance, level = starts[0]
     best, known = Maximum(level, deviance, True), Constraints.around(level)
     if iterate and not (_is_constant(rows, space) and math.isfinite(deviance)):
         start = min(starts, key=lambda pair: pair[0])[1]
-        best = maximise_within(lambda b: rows.sums(b, wanted), rows, known, space, start)
+        best = maximise_within(
+            lambda b: penalised(rows.sums(b, wanted), b, ridge), rows, known, space, start
+        )
     known = best.constraints or known
     return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance)
 

@@ -13,6 +13,7 @@ from pilotglm.estimation.approximations.theta_surface import carried_to
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Maximum
 from pilotglm.estimation.solvers.separation import Separation
+from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
@@ -52,6 +53,10 @@ class Solution(ABC):
     def sums_at(self, estimate: Floats) -> Sums:
         """The sums over all rows there, as nearly as they are known."""
 
+    @abstractmethod
+    def quadratic(self) -> Quadratic:
+        """The rows' own log-likelihood, as near to the estimate as it is known."""
+
     @property
     def family(self) -> Family:
         return self.surrogate.rows.family
@@ -78,6 +83,12 @@ class Solution(ABC):
         """The solution at another theta."""
         other = carried_to(self.surrogate, family)
         return self if other is self.surrogate else replace(self, surrogate=other)
+
+    def under(self, submodel: Submodel) -> Self:
+        """The solution under another shape."""
+        return replace(
+            self, submodel=submodel, surrogate=self.surrogate.under(submodel.shape.ridge)
+        )
 
     def release_rows(self) -> None:
         vars(self).pop("remainders", None)

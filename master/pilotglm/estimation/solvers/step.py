@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
+from pilotglm.estimation.approximations.ridge import penalty_at
 from pilotglm.estimation.approximations.theta_surface import alpha_of, mean_count
 from pilotglm.estimation.approximations.third_derivatives import ThirdDerivatives
 from pilotglm.estimation.solvers.bounds import Maximum
 from pilotglm.estimation.solvers.separation import FLAT, Separation, one_rows_worth
+from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm.estimation.solvers.solution import Solution
 from pilotglm_common.kernel.newton import first_factor
 from pilotglm_common.kernel.sums import Sums
@@ -67,11 +69,24 @@ class NewtonStep(Solution):
 
     @property
     def sums(self) -> Sums:
-        return self.surrogate.total
+        """With any penalty."""
+        return self.surrogate.start.sums
+
+    def quadratic(self) -> Quadratic:
+        space = self.submodel.space.holding(self.aliased.columns, self.point)
+        return Quadratic(self.point, self.surrogate.total, space)
+
+    @cached_property
+    def jump(self) -> Floats:
+        """The least step after which the binding constraints hold."""
+        if not len(self.submodel.shape.binding):
+            return np.zeros(len(self.point))
+        found = self.space.point(self.point[self.space.free]) - self.point
+        return found - self._solved(self.sums.observed @ found)
 
     @cached_property
     def newton(self) -> Floats:
-        return self._solved(self.sums.score)
+        return self.jump + self._solved(self.sums.score)
 
     @property
     def one_step(self) -> Floats:
@@ -93,6 +108,8 @@ class NewtonStep(Solution):
         """Where the step leads, whether or not it is taken."""
         sums, step = self.sums, np.nan_to_num(self.newton + self.correction, posinf=0, neginf=0)
         gain = float(sums.score @ (self.newton + 2 / 3 * self.correction))
+        if self.jump.any():
+            gain += float(self.jump @ (sums.score - sums.observed @ self.jump))
         least = self.family.least_deviance
         deviance = max(sums.deviance - gain, least) if math.isfinite(gain) else sums.deviance
         return Maximum(self.point + step, deviance, True)
@@ -121,7 +138,8 @@ class NewtonStep(Solution):
     def sums_at(self, estimate: Floats) -> Sums:
         """Only the deviance and Pearson's statistic are carried from the point of expansion."""
         sums = self.sums
-        pearson = sums.pearson - (sums.deviance - self.whole.deviance)
+        after = self.whole.deviance - penalty_at(self.whole.point, self.surrogate.ridge)
+        pearson = sums.pearson - (self.surrogate.total.deviance - after)
         if len(sums.pearson_slope):
             pearson = sums.pearson * math.exp(np.clip(self.pearson_drift, -1, 1))
         return replace(sums, deviance=self.maximum.deviance, pearson=pearson)
@@ -146,12 +164,12 @@ class NewtonStep(Solution):
 
     @cached_property
     def space(self) -> Subspace:
-        return self.submodel.space.holding(self.held, self.point)
+        return self.submodel.holding(self.held, self.point)
 
     @cached_property
     def change(self) -> Change:
         """How much the step is likely to change the information, on which its error depends."""
-        family, length, sums = self.family, self.length, self.sums
+        family, length, sums = self.family, self.length, self.surrogate.total
         if self.is_stuck:
             return Change(math.inf, math.inf, math.inf)
         if family.is_quadratic or not length:
@@ -242,7 +260,7 @@ class NewtonStep(Solution):
 
     @cached_property
     def _third(self) -> ThirdDerivatives:
-        return ThirdDerivatives(self.submodel.design, self.sums)
+        return ThirdDerivatives(self.submodel.design, self.surrogate.total)
 
     @cached_property
     def _factor(self) -> Cholesky | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Start, Surrogate
+from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import (
     Confinement,
     Constraints,
@@ -19,6 +20,7 @@ from pilotglm.estimation.solvers.bounds import (
 from pilotglm.estimation.solvers.flat_directions import WayOff, flat_directions, way_off
 from pilotglm.estimation.solvers.pilot import PilotFit
 from pilotglm.estimation.solvers.separation import Separation, find_separation, proposed_directions
+from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm.estimation.solvers.solution import Solution
 from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.kernel.rows import beyond_bounds
@@ -43,10 +45,14 @@ class SurrogateMaximum(Solution):
         cls, fit: PilotFit, expansion: Expansion, aliased: Directions | None = None
     ) -> "SurrogateMaximum":
         """Aliasing is decided once, from X'X, which is asked for if the pilot is short of rank."""
-        space, surrogate = fit.submodel.space, Surrogate.of(fit.rows, expansion)
+        space, surrogate = (
+            fit.submodel.space,
+            Surrogate.of(fit.rows, expansion).under(fit.submodel.shape.ridge),
+        )
         if aliased is None:
             none = Directions.none(len(space.origin))
-            aliased = space.dependent(expansion.total.gram) if len(fit.unseen) else none
+            gram = expansion.total.gram
+            aliased = space.dependent(fit.submodel.identifying(gram)) if len(fit.unseen) else none
         if surrogate.apart is not None and surrogate.is_complete:
             space = space.holding(aliased.columns, surrogate.point)
             surrogate = replace(surrogate, inside=_nearest_inside(surrogate, fit, space))
@@ -54,9 +60,19 @@ class SurrogateMaximum(Solution):
 
     @cached_property
     def start(self) -> Start:
-        if self.begins_at is None:
-            return self.surrogate.start
-        return Start(self.begins_at, self.surrogate.sums(self.begins_at))
+        point = self.begins_at
+        if len(self.submodel.shape.binding) and self.surrogate.valid:
+            own, sums = self.surrogate.start
+            point = nearest_in(self.submodel.holding(self.aliased.columns, own), own, sums.expected)
+        return self.surrogate.start if point is None else Start(point, self.surrogate.sums(point))
+
+    def under(self, submodel: Submodel) -> "SurrogateMaximum":
+        return replace(super().under(submodel), fit=replace(self.fit, submodel=submodel))
+
+    def quadratic(self) -> Quadratic:
+        point = self.maximum.point
+        space = self.submodel.space.holding(self.aliased.columns, point)
+        return Quadratic(point, self.surrogate.under(None).sums(point), space)
 
     @property
     def valid(self) -> bool:
@@ -105,7 +121,7 @@ class SurrogateMaximum(Solution):
     def space(self) -> Subspace:
         if self.separation is self._foreseen:
             return self._searched
-        return self.submodel.space.holding(self.held, self.maximum.point)
+        return self.submodel.holding(self.held, self.maximum.point)
 
     @cached_property
     def way_off(self) -> WayOff | None:
@@ -113,7 +129,7 @@ class SurrogateMaximum(Solution):
         if self.family.is_glm or self.separation.proven:
             return None
         point = self.maximum.point
-        space = self.submodel.space.holding(self.aliased.columns, point)
+        space = self.submodel.holding(self.aliased.columns, point)
         return way_off(
             self.remainders, space, self.separation.directions, self.sums_at(point).score
         )
@@ -138,14 +154,14 @@ class SurrogateMaximum(Solution):
     @cached_property
     def _foreseen(self) -> Separation:
         if not self.family.is_glm:
-            space = self.submodel.space.holding(self.aliased.columns, self.start.point)
+            space = self.submodel.holding(self.aliased.columns, self.start.point)
             return flat_directions(self.surrogate.rows, space, *self.start)
         return find_separation(self.fit, *self.start, self.surrogate.expansion.second is not None)
 
     @cached_property
     def _searched(self) -> Subspace:
         held = np.append(self.aliased.columns, self._foreseen.columns)
-        return self.submodel.space.holding(held, self.start.point)
+        return self.submodel.holding(held, self.start.point)
 
 
 def _nearest_inside(surrogate: Surrogate, fit: PilotFit, space: Subspace) -> Floats:

@@ -69,8 +69,9 @@ class Calibration:
         # Along a direction in which the pilot is separated, a tilt could run off without end.
         spent = proposed_directions(fit.rows, fit.space, values).directions
         space = fit.space.holding(spent.columns, fit.estimate)
-        search = tilt.surrogate.sums, fit.rows, fit.constraints, space, fit.estimate
-        found = maximise_within(*search, at_start=tilt.surrogate.total, roughly=True)
+        tilted = tilt.surrogate.under(fit.submodel.shape.ridge)
+        search = tilted.sums, fit.rows, fit.constraints, space, fit.estimate
+        found = maximise_within(*search, at_start=tilted.start.sums, roughly=True)
         is_sound = found.converged and tilt.is_plausible(found.point, len(space.free))
         return found.point if is_sound else fit.estimate
 

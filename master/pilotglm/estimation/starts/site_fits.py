@@ -6,6 +6,7 @@ Pooled, those sums are a rough log-likelihood of all rows.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from pilotglm.estimation.setup.one_sided import one_sided_cells
 from pilotglm.estimation.setup.pooling import ShardSummary
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.solvers.shapes import reshaped
+from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm.estimation.solvers.step import LastMove, SiteInformation
 from pilotglm.estimation.starts.site_columns import own_columns, own_predictors
 from pilotglm_common.errors import WorkerError
@@ -52,7 +55,7 @@ class _Pool:
             self.observed = self._total(design, lambda sums: sums.observed)
         self._is_concave = _factor(Subspace.whole(design.size), self.observed) is not None
         self.observed = self.observed if self._is_concave else self.expected
-        self.weight = sum(site.third.weight for site in self._sites)
+        self.weight, self.has_sites = sum(x.third.weight for x in self._sites), bool(self._sites)
 
     def maximum(self, space: Subspace, start: Floats | None = None) -> Floats:
         """First the quadratics'. Each turn then takes in their bends, while that settles.
@@ -70,6 +73,18 @@ class _Pool:
                 break
             point, last = point + space.direction(step), float(step @ score) if turn else math.inf
         return point
+
+    def quadratic(self, point: Floats) -> Quadratic:
+        """About that point, with the deviance that the sites reached on their own."""
+        sums = replace(
+            self._sites[0].sums,
+            deviance=sum(site.sums.deviance for site in self._sites),
+            pearson=sum(site.sums.pearson for site in self._sites),
+            score=self._score(point, bent=False),
+            observed=_firm(self.observed),
+            expected=_firm(self.expected),
+        )
+        return Quadratic(point, sums, Subspace.whole(self._size))
 
     def nearest_to_constant(self, space: Subspace, eta: float) -> Floats:
         totals = sum((x.columns.T @ x.third.totals for x in self._sites), np.zeros(self._size))
@@ -137,6 +152,25 @@ class SiteFits:
             bare = _Pool(family, Design((Term(),)), [x[-1] for x in own if x[-1].design.size == 1])
             self._constant = float(bare.maximum(Subspace.whole(1))[0])
 
+    @property
+    def model(self) -> Submodel:
+        """With any smoothing parameters and binding constraints that the sites' fits suggest."""
+        return self._shaped[0]
+
+    @cached_property
+    def _shaped(self) -> tuple[Submodel, Floats | None]:
+        setup, model = self._setup, self._setup.submodels[0]
+        if setup.shaping is None or not self._model.has_sites:
+            return model, None
+        point = self._model.maximum(model.in_whole, self.level(model))
+        found = reshaped(setup, model, self._model.quadratic(point))
+        return found.submodel, found.point
+
+    def _maximum(self, submodel: Submodel, start: Floats | None = None) -> Floats:
+        if submodel.is_model and (point := self._shaped[1]) is not None:
+            return point
+        return self._model.maximum(submodel.in_whole, start)[submodel.columns]
+
     def level(self, submodel: Submodel) -> Floats:
         """The point nearest to a constant mean, which is valid if any is."""
         one, space = constant_in(submodel.design), submodel.space
@@ -153,14 +187,14 @@ class SiteFits:
             return self.level(submodel)
         if not (family.is_glm or family.has_risk_sets):
             level = submodel.embed(self.level(submodel))
-            return self._model.maximum(submodel.in_whole, level)[submodel.columns]
+            return self._maximum(submodel, level)
         users, far = np.zeros(design.size), SPENT / (2 - min(family.variance_power, 1.9))
         for cell in one_sided_cells(family, design, self._setup.census) if design.terms else ():
             far = -1e6 * float(np.abs(self.level(submodel)).max()) if family.link.is_power else far
             own = {column: value for column, value in cell.indicator.items() if value}
             if not any(submodel.columns[column] in fixed for column in own):
                 users[list(own)] += (far if cell.edge else -far) * np.array(list(own.values()))
-        found = self._model.maximum(submodel.in_whole)[submodel.columns]
+        found = self._maximum(submodel)
         return found + Centring.of(replace(design, contrasts={})).inverse().coefficients(users)
 
     def information(self, submodel: Submodel) -> SiteInformation:
@@ -187,8 +221,11 @@ class SiteFits:
 
 
 def _factor(space: Subspace, matrix: Symmetric) -> Cholesky | None:
-    own = space.matrix(matrix)
-    return cholesky(plus_diagonal(own, np.where(own.diagonal() == 0, 1, _RIDGE * own.diagonal())))
+    return cholesky(_firm(space.matrix(matrix)))
+
+
+def _firm(matrix: Symmetric) -> Symmetric:
+    return plus_diagonal(matrix, np.where(matrix.diagonal() == 0, 1, _RIDGE * matrix.diagonal()))
 
 
 def fits_of(shard: ShardSummary, design: Design) -> list[OwnFit]:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.ridge import penalised, penalty_at
 from pilotglm.estimation.solvers.bounds import Objective
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.starts.second_sample import Target
@@ -54,7 +55,8 @@ class DampedSearch:
         point, total = new.surrogate.point, expansion.total
         damping = self.damping if is_lost else self._step[1]
         search = replace(self, ridge=self.ridge * _GROWTH**is_lost)
-        if not best.valid or (new.valid and total.deviance <= self._tolerable()):
+        deviance = total.deviance + penalty_at(point, new.surrogate.ridge)
+        if not best.valid or (new.valid and deviance <= self._tolerable()):
             damping = damping / _GROWTH if damping > _LEAST_DAMPING else 0.0
             return replace(search, best=new, damping=damping, reach=4 * self.reach)
         if is_lost:
@@ -77,14 +79,21 @@ class DampedSearch:
     def _tolerable(self) -> float:
         """The deviance to beat. With rows set apart, or at a new theta, it is not known."""
         surrogate, total = self.best.surrogate, self.best.surrogate.total
+        if surrogate.squared_length(self.best.start.point - surrogate.point) > 1e-12:
+            return math.inf  # as when a constraint has come to bind
         # A rise by a small part of one row's deviance may be rounding, and does no harm.
         rise = (1e-10 + 1e-2 / surrogate.rows.census.rows) * abs(total.deviance)
+        rise += penalty_at(surrogate.point, surrogate.ridge)
         return math.inf if total.outside or surrogate.expansion.thetas else total.deviance + rise
 
     def _retreat(self) -> Floats:
         """The pilot's fit, pulled toward a constant mean: harder each time."""
         fit, wanted = self.best.fit, Wanted.information(self.best.family)
-        objective = self._damped(lambda b: fit.rows.sums(b, wanted), fit.level, self.ridge)
+
+        def of_pilot(point: Floats) -> Sums:
+            return penalised(fit.rows.sums(point, wanted), point, fit.submodel.shape.ridge)
+
+        objective = self._damped(of_pilot, fit.level, self.ridge)
         search = objective, fit.space, fit.level, fit.rows.census.rows
         return maximise(*search, is_concave=fit.family.is_concave).point
 
@@ -101,7 +110,7 @@ class DampedSearch:
         if best.way_off is not None:
             return best.maximum.point + best.way_off.step
         if not best.separation.proven:  # following it is the only way to find out
-            space = best.submodel.space.holding(best.aliased.columns, start)
+            space = best.submodel.holding(best.aliased.columns, start)
         if self.is_plain:
             sums = self._damped(lambda _: at_start, start, damping)(start)
             step = newton_step(space, sums.score, sums.observed, sums.expected)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.approximations.ridge import penalty_at
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.step import LastMove, NewtonStep
@@ -52,6 +53,7 @@ class LineSearch:
             return _toward_level(point, self.sites.level(best.submodel))
         if max(best.change) < _SAFE and self.reach == 1:
             return [best.whole.point]
+        point = point + best.jump
         step, reach = best.whole.point - point, self.reach
         pooled = self.sites.move_to(best.submodel, point).expected
         move, size = (math.sqrt(abs(x @ pooled(x)) / best.sites.intercept) for x in (step, point))
@@ -70,7 +72,11 @@ class LineSearch:
     def updated(self, expansions: Sequence[Expansion]) -> "LineSearch":
         """Moves to the trial of least deviance, unless that is no better than the best so far."""
         best, reach, has_earlier = self.best, self.reach, self.rounds and self.best.valid
-        lowest = min(each.total.deviance for each in expansions)
+        ridge = best.submodel.shape.ridge
+        deviances = [
+            x.total.deviance + penalty_at(x.request.coefficients, ridge) for x in expansions
+        ]
+        lowest = min(deviances)
         # What a step gains may be lost in the rounding of the deviance.
         rounding = 1e-13 * (abs(lowest) + best.surrogate.rows.census.weight)
         crossed = expansions[0].total.outside or (best.is_blocked and reach < 1)
@@ -80,12 +86,12 @@ class LineSearch:
             best = replace(best, is_blocked=is_blocked)
             return LineSearch(self.sites, best, self.rounds + 1, reach * _SHORTER[-1] ** 1.5)
 
-        near = [each for each in expansions if each.total.deviance <= lowest + rounding]
+        near = [x for x, own in zip(expansions, deviances, strict=True) if own <= lowest + rounding]
         chosen = near[-1] if has_earlier and self._may_run_off else near[0]
-        new = Surrogate.of(best.surrogate.rows, chosen)
+        new = Surrogate.of(best.surrogate.rows, chosen).under(ridge)
         move = self.sites.move_to(best.submodel, new.point)
         if has_earlier:
-            move, went = _move_from(best.sums, new.point - best.point), new.point - best.point
+            move = _move_from(best.surrogate.total, went := new.point - best.point)
             if best.length:
                 share = math.sqrt(abs(went @ best.sums.expected @ went)) / best.length
                 reach = min(max(4 * share, reach * _SHORTER[-1]), 1)
@@ -94,8 +100,9 @@ class LineSearch:
 
     @property
     def _starts_anew(self) -> bool:
-        """Under a new theta, the sums of earlier rounds cannot be compared with the next one's."""
-        return bool(self.best.surrogate.expansion.thetas)
+        """Under a new theta or constraint, earlier sums cannot be compared with the next ones."""
+        has_jumped = self.best.surrogate.squared_length(self.best.jump) > 1e-12
+        return bool(self.best.surrogate.expansion.thetas) or has_jumped
 
     @property
     def _may_run_off(self) -> bool:

@@ -1,9 +1,12 @@
 """The default: start at the calibrated pilot's fit, and approximate with a second sample."""
 
+from dataclasses import replace
+
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.setup.submodel import Submodel
+from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
+from pilotglm.estimation.solvers.shapes import reshaped, shaped
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.solvers.theta import ThetaFit
 from pilotglm.estimation.starts.calibration import Calibration
@@ -21,6 +24,8 @@ from pilotglm.inference.assessment import Assessment, assess
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
+_SETTLED_ON_PILOT = 0.1  # of its own standard errors
+
 
 class WithRows:
     """The `Scheme` of a fit that may sample rows."""
@@ -34,7 +39,8 @@ class WithRows:
             return fit_pilot(submodel, setup.pilot_rows(submodel, family), not self._is_plain)
 
         # Fit the pilot under the model, and tilt that by what the working sums show it gets wrong.
-        (model := fitted(setup.submodels[0], setup.family)).require_valid()
+        model = _shaped_pilot(setup) if setup.shaping else fitted(setup.submodels[0], setup.family)
+        model.require_valid()
         model, self._thetas = with_pilot_theta(model, setup)
         calibration = Calibration(model, setup)
         start = calibration.start(model) if start is None else start
@@ -60,3 +66,14 @@ class WithRows:
         solved = {each.best.submodel: each.best for each in searches}
         nulls = [solved.get(each) or each for each in self.setup.submodels[1:]]
         return assess(self.setup, searches[0].best, nulls, theta)
+
+
+def _shaped_pilot(setup: Setup) -> PilotFit:
+    """The first turn is made at a constant mean, since a fit with no penalty may not exist."""
+    model, shaping = setup.submodels[0], setup.shaping
+    assert shaping is not None
+    model = replace(model, shape=Shape(shaping.roughness.sum(axis=0) if shaping.smooths else None))
+    (level := fit_pilot(model, setup.pilot_rows(model, setup.family), False)).require_valid()
+    inflation = setup.census.rows / setup.pilot.rows
+    first = level.under(reshaped(setup, model, level.quadratic(), inflation).submodel)
+    return shaped(first, setup, _SETTLED_ON_PILOT, inflation)

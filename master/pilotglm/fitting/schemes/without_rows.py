@@ -37,19 +37,21 @@ class WithoutRows:
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self._sites = setup, SiteFits(setup)
-        self._trials = [first_trials(self._sites, each, setup.family) for each in setup.submodels]
+        self._submodels = [self._sites.model, *setup.submodels[1:]]
+        self._trials = [first_trials(self._sites, each, setup.family) for each in self._submodels]
 
     def first_request(self) -> Request:
-        first, *others = self._points(self.setup.submodels, self._trials)
+        first, *others = self._points(self._submodels, self._trials)
         first = replace(first, wanted=first.wanted | Wanted.GRAM * self._sites.may_be_aliased)
         thetas = first_thetas(self.setup) if self.setup.options.estimates_theta else ()
         return Request(self.setup.design, [first, *others], thetas)
 
     def first_searches(self, expansions: list[Expansion]) -> list[LineSearch]:
         sites, arriving, found = self._sites, iter(expansions), []
-        for submodel, trials in zip(self.setup.submodels, self._trials, strict=True):
+        for submodel, trials in zip(self._submodels, self._trials, strict=True):
             own = [next(arriving) for _ in trials]
             start = Surrogate.of(self.setup.pilot_rows(submodel, self.setup.family), own[0])
+            start = start.under(submodel.shape.ridge)
             known = sites.information(submodel), sites.move_to(submodel, start.point)
             step = NewtonStep(start, submodel, _aliased(submodel, expansions[0].total), *known)
             found.append(LineSearch(sites, step).updated(own))
@@ -83,7 +85,7 @@ class WithoutRows:
         setup, family = self.setup, self.setup.family
         slope = Wanted.PEARSON_SLOPE * (family.has_dispersion and not family.is_quadratic)
         for submodel, own in zip(submodels, trials, strict=True):
-            wanted = Wanted.without_rows(family) | slope * (submodel is setup.submodels[0])
+            wanted = Wanted.without_rows(family) | slope * submodel.is_model
             yield (first := point_for(setup, submodel, own[0], wanted))
             yield from (replace(first, coefficients=each, groupings=()) for each in own[1:])
 
@@ -93,7 +95,9 @@ def _aliased(submodel: Submodel, sums: Sums) -> Directions:
     if len(sums.gram):
         factor = cholesky(submodel.in_whole.matrix(sums.expected), (0,))
         if factor is None or factor.smallest_pivot < _CLEAR_PIVOT:
-            return submodel.in_whole.dependent(sums.gram).within(submodel.columns)
+            return submodel.in_whole.dependent(submodel.identifying(sums.gram)).within(
+                submodel.columns
+            )
     return Directions.none(len(submodel.columns))
 
 

@@ -25,8 +25,9 @@ _INSTEAD = {
     "cbind": "it can only be the whole response",
     "cluster": "give its column with --cluster",
     "tt": "split each row at some times, and write Surv(start, stop, event)",
-    "offset": "it can only be a term of its own",
-    **dict.fromkeys(("s", "te", "cr", "rcs", "pspline"), "for a smooth term, write ns(x, df = 4)"),
+    **dict.fromkeys(("offset", "s", "te"), "it can only be a term of its own"),
+    **dict.fromkeys(("cr", "rcs", "pspline"), "for a smooth term, write s(x) or ns(x, df = 4)"),
+    **dict.fromkeys(("ti", "t2"), "for a smooth surface, write te(x, z)"),
 }
 
 

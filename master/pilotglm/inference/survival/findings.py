@@ -85,6 +85,8 @@ def with_findings(
     if outcome.penalised is None:
         free = np.ones(setup.design.size, bool)
         free[[0, *outcome.aliased.columns, *outcome.separation.columns]] = False
+        if outcome.shaped is not None:  # those are taken as known
+            free &= ~(outcome.shaped.is_smooth | outcome.shaped.is_bound)
         gradient = Centring.of(near.design).inverse().gradient
         scores, informations = near.timed(point)
         scores = [gradient(x)[columns] for x in scores]

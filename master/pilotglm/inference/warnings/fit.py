@@ -120,6 +120,8 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
             "Some columns are so nearly collinear that their estimates have few correct digits. "
             "Centre a variable before raising it to powers, or drop a column.",
         )
+    if outcome.shaped is not None:
+        measured = measured & ~(outcome.shaped.is_smooth | outcome.shaped.is_bound)
     yield from sandwich_warnings(setup, outcome, measured & ~effects)
     if (theta := outcome.accuracy.theta) and theta.alpha < _CLEAR * theta.std_error:
         yield no_overdispersion("poisson", not theta.alpha)

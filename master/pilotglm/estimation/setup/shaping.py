@@ -1,0 +1,37 @@
+"""What shapes a fit besides its rows: the penalties of smooth terms, and constraints."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pilotglm.formula.constraints import Inequality
+from pilotglm.formula.hypotheses import Hypothesis
+from pilotglm.formula.smooths import SmoothTerm
+from pilotglm_common.numerics.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Shaping:
+    size: int  # of the design
+    smooths: Sequence[SmoothTerm]
+    inequalities: Sequence[Inequality]
+    tests: Sequence[Hypothesis]  # these get Wald tests, as in mgcv, and so need no fits
+
+    @cached_property
+    def roughness(self) -> Floats:
+        """For each smoothing parameter, the weights of the squared coefficients in its penalty."""
+        lines = [(each.columns, line) for each in self.smooths for line in each.roughness]
+        found = np.zeros((len(lines), self.size))
+        for out, (columns, line) in zip(found, lines, strict=True):
+            out[columns] = line
+        return found
+
+    @cached_property
+    def normals(self) -> Floats:
+        return np.array([each.normal for each in self.inequalities]).reshape(-1, self.size)
+
+    @cached_property
+    def least(self) -> Floats:
+        return np.array([each.least for each in self.inequalities])

@@ -1,0 +1,1 @@
+"""Inference for smooth terms and constraints."""
