@@ -13,10 +13,12 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty import choices, cox, outcomes, trials, without_rows
+from benchmarks.honesty import choices, cox, outcomes, smooths, trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
+
+_MODELS = {"outcomes": outcomes, "cox": cox, "smooths": smooths}
 
 
 def summary(found: dict[str, list[Trial]], goal: str) -> str:
@@ -60,15 +62,17 @@ def main() -> None:
     ways.add_argument("--without-rows", action="store_true", help="with --sampling none")
     ways.add_argument("--choices", action="store_true", help="with --penalty and --select")
     families = parser.add_mutually_exclusive_group()
-    families.add_argument("--outcomes", action="store_true", help="families of several predictors")
-    families.add_argument("--cox", action="store_true", help="Cox's model")
+    for name, own in _MODELS.items():
+        families.add_argument(
+            f"--{name}", action="store_const", const=name, dest="models", help=own.__doc__
+        )
     parser.add_argument("--write", action="store_true", help="update the docs")
     options, console = parser.parse_args(), Console(stderr=True)
     seeds, found = range(options.first_seed, options.first_seed + options.seeds), defaultdict(list)
     way = without_rows if options.without_rows else choices if options.choices else trials
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        if options.outcomes or options.cox:
-            models = cox if options.cox else outcomes
+        if options.models:
+            models = _MODELS[options.models]
             each_case = models.with_no_rows if options.without_rows else models.with_rows
             jobs = {str(x): pool.submit(each_case, seeds, x) for x in models.CASES}
         else:
@@ -90,7 +94,7 @@ def main() -> None:
     place, goal = ("choices", "exact answer") if options.choices else ("honesty", "MLE")
     figures = without_rows.summary(found) if options.without_rows else summary(found, goal)
     place = "without-rows" if options.without_rows else place
-    place += "-outcomes" * options.outcomes + "-cox" * options.cox
+    place += f"-{options.models}" * bool(options.models)
     publish("accuracy.md", place, figures, options.write)
 
 

@@ -9,7 +9,10 @@ import numpy as np
 import pilotglm
 from benchmarks.honesty.analyses import ANALYSES, hard_analysis
 from benchmarks.honesty.tables import Problem, flights_problem, hard_problem
+from pilotglm.formula.smooths import SmoothTerm, smooths_of
+from pilotglm.results.record import Record
 from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.low_rank import covariance_among, dense
 
 DOUBTS = {
     "inexact",
@@ -59,9 +62,20 @@ def on_all_rows(problem: Problem) -> pilotglm.Fit:
 
 def _estimates(fit: pilotglm.Fit) -> Floats:
     """With their standard errors. The last is 1 / theta, whose error is NaN unless estimated."""
-    alpha = 1 / (fit.theta or np.inf)
-    errors = [*fit.std_errors.values(), (fit.theta_std_error or np.nan) * alpha**2]
-    return np.array([[*fit.coefficients.values(), alpha], errors])
+    alpha, record = 1 / (fit.theta or np.inf), fit._record
+    found = np.array([[*fit.coefficients.values()], [*fit.std_errors.values()]])
+    curves = [_curve(record, each) for each in smooths_of(record.design)]
+    if curves:  # they stand for their coefficients
+        columns = np.concatenate([each.columns for each in smooths_of(record.design)])
+        found = np.hstack([found[:, ~np.isin(record.design.shown, columns)], *curves])
+    return np.column_stack([found, [alpha, (fit.theta_std_error or np.nan) * alpha**2]])
+
+
+def _curve(record: Record, smooth: SmoothTerm) -> Floats:
+    rows = smooth.at(smooth.grid(17))
+    variances = np.sum(rows @ dense(covariance_among(record.covariance, smooth.columns)) * rows, 1)
+    errors = np.sqrt(np.where(variances > 1e-6 * variances.max(), variances, np.nan))
+    return np.array([rows @ record.centred_estimate[smooth.columns], errors])
 
 
 def trial(problem: Problem, truth: pilotglm.Fit, limit: float = 0.2, **options: Any) -> Trial:

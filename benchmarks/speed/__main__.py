@@ -18,6 +18,7 @@ from benchmarks.speed import (
     peers,
     release,
     scale,
+    smooths,
     stores,
     workers,
 )
@@ -28,6 +29,7 @@ SECTIONS = {
     "families": families.against_logit,
     "outcomes": outcomes.against_peers,
     "cox": cox.against_peers,
+    "smooths": smooths.against_peers,
     "anova": analyses.anova,
     "paths": paths.against_glum,
     "evaluation": evaluation.against_a_fit,

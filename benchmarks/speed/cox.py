@@ -3,27 +3,16 @@
 import functools
 import shutil
 import statistics
-import subprocess
-import tempfile
 from pathlib import Path
-
-import numpy as np
-import pyarrow.parquet as pq
 
 from benchmarks.document import table
 from benchmarks.speed import measure
+from benchmarks.speed.in_r import seconds_in_r
 from benchmarks.speed.outcomes import Several, peer_seconds
 from pilotglm.demo.processes import running_workers
 
 _ROWS, _RUNS, _PATIENCE = Several("cox", 5_000_000, 20), 5, 120
 _FORMULA = "Surv(time, event)" + _ROWS.formula[1:]
-_IN_R = """
-columns <- readLines(file.path(commandArgs(TRUE), "names"))
-column <- function(x) readBin(file.path(commandArgs(TRUE), x), "double", 1e8)
-d <- as.data.frame(sapply(columns, column))
-library(survival)
-cat(system.time(coxph(Surv(time, event) ~ ., d))[["elapsed"]])
-"""
 
 
 def against_peers(folder: Path, write: bool) -> str:
@@ -35,7 +24,9 @@ def against_peers(folder: Path, write: bool) -> str:
     seconds = statistics.median(a for a, _ in pairs)
     ratio = statistics.median(a / b for a, b in pairs)
     peers = {"lifelines": peer_seconds("lifelines", "cox", "", _ROWS, folder, _PATIENCE)}
-    peers |= {"R's `coxph`": _in_r(files)} if shutil.which("Rscript") else {}
+    if shutil.which("Rscript"):
+        call, columns = "coxph(Surv(time, event) ~ ., d)", [*_ROWS.numeric_columns, "time", "event"]
+        peers["R's `coxph`"] = seconds_in_r("survival", call, files, columns)
     rows = [["pilotglm", f"{seconds:.2f}", ""]]
     for name, time in peers.items():
         over = "over " * (time == _PATIENCE)
@@ -52,14 +43,3 @@ def _peak(files: list[str]) -> float:
     with running_workers([[*files, "--memory", "64MiB"]]) as workers:
         measure.fit(_ROWS, workers, formula=_FORMULA, family="cox")
         return measure.peak_of(workers[0])
-
-
-def _in_r(files: list[str]) -> float:
-    """Its reading of the rows is not timed."""
-    columns = [*_ROWS.numeric_columns, "time", "event"]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "names").write_text("\n".join([*columns, ""]))
-        for name in columns:
-            values = pq.read_table(files, columns=[name])[name]
-            np.asarray(values, float).tofile(Path(folder, name))
-        return float(subprocess.check_output(["Rscript", "-e", _IN_R, folder]))

@@ -17,8 +17,8 @@ _PIECE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) 
 
 
 def smooth_of(argument: str, spec: SmoothSpec, summary: Summary | None) -> Smooth:
-    """It lacks the constant, and sums to zero over the rows; or over its knots, in a tensor product
-    and where there is no `summary`."""
+    """It lacks the constant, and sums to zero over the rows. In a tensor product, or with given
+    knots, it sums to zero over its knots instead, which needs no `summary`."""
     knots, distinct = _knots(argument, spec, summary)
     if spec.basis in ("cr", "cc"):
         spline = _by_values(argument, knots, spec.basis == "cc")
@@ -32,7 +32,7 @@ def smooth_of(argument: str, spec: SmoothSpec, summary: Summary | None) -> Smoot
     axes = np.hstack([axes[:, 1:free], axes[:, free:] @ turn[::-1].T])
     axes *= np.sign(np.sqrt(np.arange(len(axes))) @ axes + 1e-9 * axes[0])  # for any LAPACK's signs
     spline = replace(spline, table=np.einsum("pck,cj->pjk", spline.table, axes, order="C"))
-    if summary is not None and not spec.is_margin:
+    if summary is not None and not (spec.is_margin or spec.knots):
         _, lows, highs, counts = summary.bins
         spline.table[:, :, 0] -= spline.at(lows / 2 + highs / 2) @ counts / counts.sum()
     sign = {"mpi": 1, "mpd": -1}.get(spec.basis, 0)
