@@ -176,6 +176,7 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
         ("count ~ x1 | x2", {"family": "hurdle-poisson"}, "--family hurdle-poisson"),
         ("Surv(x1, y) ~ x2", {"family": "gaussian"}, "--family tobit"),
         ("Surv(x1, y) ~ x2", {"family": "cox"}, "--family cox"),
+        ("y ~ s(x1)", {}, r"s\(x1\)"),
         ("y ~ x1", {"where": "fold(5) > 1"}, r"fold\(\)"),
         ("y ~ cut(x1, quantile(x1))", {}, "summaries such as mean"),
         ("y ~ addNA(group) + .shard", {}, r"addNA\(\), \.shard"),

@@ -7,7 +7,7 @@ from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import meanings, r_analyses, r_cases, r_choices, r_cox, r_outcomes
+from tests import meanings, r_analyses, r_cases, r_choices, r_cox, r_outcomes, r_smooths
 from tests.data import assert_evaluations_agree, binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
@@ -75,6 +75,12 @@ class TestLocalMode:
         )
         r_cox.assert_as_in_r(fit, name, 1e-3)
         assert_evaluations_agree(fit.evaluate(rows), fit.evaluate(paths), rel=1e-8)
+
+    @pytest.mark.parametrize("name", r_smooths.FEW)
+    def test_smooths_equal_r(self, spark, name, tmp_path):
+        case, paths = r_smooths.CASES[name], write_shards(r_smooths.ROWS, tmp_path, 2)
+        rows = spark.read.parquet(*map(str, paths))
+        r_smooths.assert_as_in_r(pilotglm.fit(case["formula"], data=rows, **case["options"]), name)
 
     def test_several_predictors_with_a_sample_and_clusters(self, frame, shards):
         options = {"family": "multinomial", "cluster": "count", "pilot_size": 3_000}

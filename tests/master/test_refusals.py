@@ -21,11 +21,18 @@ ASKING = {
     refusals.ESTIMATED_THETA: {"family": "negative-binomial"},
     refusals.SEVERAL_PREDICTORS: {"family": "multinomial"},
     "--cv": {"cv": 5},
+    "--constrain": {"constrain": "x >= 0"},
     refusals.MORE_ROUNDS: {"max_rounds": 3},
     refusals.SPARK: {"data": type("DataFrame", (), {"__module__": "pyspark.sql"})()},
 }
 # These show only once a formula or the data has been read, and are tested with their features.
-LATER = {refusals.LARGE, refusals.TERM_FROM_DATA, refusals.CONTRASTS, refusals.SUMMARY}
+LATER = {
+    refusals.LARGE,
+    refusals.TERM_FROM_DATA,
+    refusals.CONTRASTS,
+    refusals.SUMMARY,
+    refusals.SMOOTH,
+}
 PAIRS = [
     (one, other, reason)
     for own, others, reason in refusals.REFUSALS

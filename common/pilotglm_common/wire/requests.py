@@ -69,6 +69,7 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         checksum=request.checksum,
         calibrated=sampling.calibrated,
         event_times=sampling.event_times,
+        is_enlarged=sampling.is_enlarged,
         summaries=[pb.PilotRequest.Needed(**each._asdict()) for each in request.summaries],
         computed_weights=encode_variable(request.computed_weights),
         outline=None if request.outline is None else _encode_outline(request.outline),
@@ -131,7 +132,15 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
     calibrated = message.guarded and message.calibrated
     return PilotRequest(
         model,
-        Sampling(message.guarded, size, fraction, *place, calibrated, message.event_times),
+        Sampling(
+            message.guarded,
+            size,
+            fraction,
+            *place,
+            calibrated,
+            message.event_times,
+            message.is_enlarged,
+        ),
         _decode_terms(message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
         tuple(message.mentioned),

@@ -15,8 +15,8 @@ from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import listed
 from pilotglm_common.model.centring import Centring
-from pilotglm_common.model.factors import Level
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import least_distance
 
@@ -40,13 +40,18 @@ def inequalities_of(
     in_order: Callable[[str], Sequence[Level]],
 ) -> list[Inequality]:
     """`in_order` gives a factor's levels as they stand before a reference is put first."""
-    found, items = [], (item for text in texts for item in split(text, ","))
+    found, items = list[Inequality](), (item for text in texts for item in split(text, ","))
     typed = (
         each for item in dict.fromkeys(items) for each in _typed(item, design, known, in_order)
     )
-    for each in itertools.chain(typed, *(_monotone(x, design.size) for x in smooths)):
-        found.append(each)
-        limits.enforce("constraints", len(found), min(limits.CONSTRAINTS, (1 << 24) // design.size))
+    try:
+        for each in itertools.chain(typed, *(_monotone(x, design.size) for x in smooths)):
+            found.append(each)
+            limits.enforce(
+                "constraints", len(found), min(limits.CONSTRAINTS, (1 << 24) // design.size)
+            )
+    except UsageError as error:
+        raise UsageError(str(error).replace("Cannot test", "Cannot constrain", 1)) from None
     if found:
         normals = np.array([each.normal for each in found])
         pressing, is_possible = least_distance(

@@ -154,6 +154,7 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     bases, is_private = formula.variables.bases, options.sampling == "none"
     if smooths := [x.label for x in whole.variables if formula.variables.is_smooth(x.label)]:
         check_features({**options.features, SMOOTH: smooths[0]})
+        sampling = replace(sampling, is_enlarged=True)
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
     request = PilotRequest(

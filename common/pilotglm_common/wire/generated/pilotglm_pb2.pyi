@@ -265,7 +265,7 @@ class Fingerprint(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ..., file_keys: _Optional[bytes] = ..., file_rows: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
-    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times")
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times", "is_enlarged")
     class Needed(_message.Message):
         __slots__ = ("label", "degree", "quantiles", "of_rows_used")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -311,6 +311,7 @@ class PilotRequest(_message.Message):
     COMPUTED_WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     OUTLINE_FIELD_NUMBER: _ClassVar[int]
     EVENT_TIMES_FIELD_NUMBER: _ClassVar[int]
+    IS_ENLARGED_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     guarded: bool
@@ -328,7 +329,8 @@ class PilotRequest(_message.Message):
     computed_weights: Variable
     outline: PilotRequest.Outline
     event_times: int
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ..., event_times: _Optional[int] = ...) -> None: ...
+    is_enlarged: bool
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ..., event_times: _Optional[int] = ..., is_enlarged: bool = ...) -> None: ...
 
 class PilotSummary(_message.Message):
     __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written", "sources", "event_times")

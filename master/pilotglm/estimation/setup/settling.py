@@ -34,9 +34,9 @@ from pilotglm.refusals import CONTRASTS, check_size
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
 from pilotglm_common.model.census import Census, merge
-from pilotglm_common.model.factors import Level
 from pilotglm_common.model.constants import with_constants
 from pilotglm_common.model.expressions import Expression
+from pilotglm_common.model.factors import Level
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Summary
 
@@ -52,7 +52,7 @@ def first_requests(formula: str, options: FitOptions, shards: int) -> dict[int, 
     if request.outline is not None:  # nothing is drawn, so no site need know of the others
         plan = Sampling(guarded=False, event_times=plan.event_times)
         return dict.fromkeys(range(shards), replace(request, sampling=plan))
-    return {k: replace(request, sampling=replace(plan, shard=k)) for k in range(shards)}
+    return {k: replace(request, sampling=replace(request.sampling, shard=k)) for k in range(shards)}
 
 
 def settle(

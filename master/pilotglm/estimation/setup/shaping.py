@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pilotglm.estimation.setup.one_sided import OneSided
 from pilotglm.formula.constraints import Inequality
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.formula.smooths import SmoothTerm
@@ -35,3 +36,8 @@ class Shaping:
     @cached_property
     def least(self) -> Floats:
         return np.array([each.least for each in self.inequalities])
+
+    def allows(self, cell: OneSided) -> bool:
+        """Whether the constraints let that cell's coefficients run off alone."""
+        moves = self.normals[:, list(cell.indicator)] @ np.array(list(cell.indicator.values()))
+        return bool((moves * (1 if cell.edge else -1) > -1e-9).all())

@@ -192,7 +192,9 @@ class SiteFits:
         for cell in one_sided_cells(family, design, self._setup.census) if design.terms else ():
             far = -1e6 * float(np.abs(self.level(submodel)).max()) if family.link.is_power else far
             own = {column: value for column, value in cell.indicator.items() if value}
-            if not any(submodel.columns[column] in fixed for column in own):
+            shaping = self._setup.shaping if submodel.is_model else None
+            is_free = shaping is None or shaping.allows(cell)
+            if is_free and not any(submodel.columns[column] in fixed for column in own):
                 users[list(own)] += (far if cell.edge else -far) * np.array(list(own.values()))
         found = self._maximum(submodel)
         return found + Centring.of(replace(design, contrasts={})).inverse().coefficients(users)

@@ -32,6 +32,7 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
     design, census = setup.design, setup.census
     concerned, family = np.zeros(design.size, bool), setup.family
     cells = sorted(one_sided_cells(family, design, census), key=lambda x: not x.reference_of)
+    cells = [each for each in cells if setup.shaping is None or setup.shaping.allows(each)]
     mixed, shares = np.zeros(design.size), np.random.default_rng(0).uniform(1, 2, len(cells))
     for cell, share in zip(cells, shares, strict=True):  # random, so that no two cells cancel
         mixed[list(cell.indicator)] += share * np.array(list(cell.indicator.values()))
