@@ -117,3 +117,18 @@ def test_a_curve_that_goes_the_other_way_is_flat():
 def test_bad_constraints_are_named(rules, cause):
     with pytest.raises(pilotglm.UsageError, match=cause):
         fit("y ~ x + z + v + g + ns(month, df = 3)", constrain=rules)
+
+
+def test_a_column_names_its_bands_and_a_bound_may_be_arithmetic():
+    found = fit("y ~ cut(x, c(-1, 2, 5, 11)) + z", constrain="x increasing, z >= log(3)")
+    assert binding(found) == ["x: (-1,2] <= (2,5]", "z >= log(3)"]
+    assert found.coefficients["z"] == pytest.approx(np.log(3))
+
+
+@pytest.mark.parametrize(
+    ("terms", "rules"), [("s(x, bs = 'mpi') + te(x, z)", ()), ("x + I(2 * x)", "x >= 0")]
+)
+def test_a_constraint_that_an_aliased_column_could_undo_is_refused(terms, rules):
+    with pytest.raises(pilotglm.DataError, match=r"has no meaning, since .* is aliased"):
+        fit(f"y ~ {terms} + v", constrain=rules)
+    assert codes(fit("y ~ x + I(2 * x) + v", constrain="v >= 1")) == ["aliased"]

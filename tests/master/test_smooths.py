@@ -120,7 +120,7 @@ def test_each_linear_predictor_has_a_smooth_of_its_own():
 @pytest.mark.parametrize(
     ("formula", "family"),
     [
-        ("y ~ s(month, bs = 'cc') + te(x, z, by = v) + s(v, by = g, bs = 'mpi') + g", "gaussian"),
+        ("y ~ s(month, bs = 'cc') + te(x, z, by = w) + s(v, by = g, bs = 'mpi') + g", "gaussian"),
         ("Surv(time, status) ~ s(x)", "cox"),
         ("over ~ s(x) | te(z, v, month, k = 3)", "hurdle-negative-binomial"),
     ],
@@ -179,6 +179,7 @@ def test_the_error_estimate_is_of_the_size_of_the_curves_error():
         ("s(x, bs = 'tp')", {}, "has no basis 'tp'. Use cr, cc, ps"),
         ("s(x, k = 2)", {}, "from 3 to 200"),
         ("s(x, knots = c(1, 1))", {}, "needs different 'knots'"),
+        ("s(x, knots = c(20, 30))", {}, "miss the data"),
         ("s(x):g", {}, "cannot be part of an interaction"),
         ("log(s(x))", {}, "a term of its own"),
         ("s(x, by = ordered(g))", {}, r"write factor\(\)"),
@@ -190,3 +191,32 @@ def test_the_error_estimate_is_of_the_size_of_the_curves_error():
 def test_bad_input_is_named(terms, options, cause):
     with pytest.raises(pilotglm.PilotGLMError, match=cause):
         fit(f"y ~ {terms}", **options)
+
+
+@pytest.mark.parametrize("basis", ["cr", "mpi"])
+def test_a_perfect_line_is_found(basis):
+    found = fit(f"I(2 * x + 1) ~ s(x, bs = '{basis}')")
+    assert found.smooths[0].edf < 1.1 and not codes(found)
+
+
+def test_the_test_of_a_curve_is_not_of_its_level():
+    earlier = fit("y ~ s(x)")
+    moved = with_columns(ROWS, x=np.add(ROWS["x"], 20), y=np.add(ROWS["x"], ROWS["z"]))
+    assert pilotglm.fit(like=earlier, data=moved).smooths[0].p_value < 1e-10
+
+
+@pytest.mark.parametrize(
+    "terms", ["x + s(x)", "s(x) + te(x, z)", "g + s(x) + s(x, by = g)", "s(x, by = cut(z, 2))"]
+)
+def test_terms_that_share_a_line_have_a_whole_rating_table(terms):
+    assert not fit(f"count ~ {terms}", "poisson").rating_table()["relativity"].null_count
+
+
+def test_a_comparison_shows_no_basis():
+    text = pilotglm.compare([fit("y ~ z"), curved := fit("y ~ z + s(x, k = 12)")]).summary()
+    assert "[1]" not in text and f"edf {curved.smooths[0].edf:.1f}" in text
+
+
+def test_a_curve_that_the_pilot_bent_by_chance_is_straightened():
+    problem = smooths.hard_problem("a truth that is exactly linear", "weibull", 120, 100_000)
+    assert not trial(problem, on_all_rows(problem), seed=120).silent_misses

@@ -7,6 +7,7 @@ from pilotglm.display import formatting
 from pilotglm.display.formatting import fixed, number
 from pilotglm.display.short_names import ShortNames
 from pilotglm.display.tables import labelled, paragraph, table
+from pilotglm.formula.smooths import smooths_of
 from pilotglm.options import check_choice
 from pilotglm.results.record import Coefficient, Record
 from pilotglm.scoring.comparison import SideBySide
@@ -75,7 +76,10 @@ def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
     shorts: dict[tuple[str, str], str] = {}
     for k, record in enumerate(found.records.values()):
         short, design = ShortNames(record.design), record.design
+        smooth = {j for each in smooths_of(design) for j in each.columns}
         for term, span in [*zip(design.terms, design.spans, strict=True)][design.hidden :]:
+            if span.start in smooth:
+                continue
             shorts.setdefault(key := (term.label, _coding(design, term)), short.of(term.label))
             own = terms.setdefault(key, [{} for _ in found.records])[k]
             own |= {design.names[j]: record.coefficients[j] for j in span}
@@ -92,6 +96,9 @@ def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
             shown = (short_name if is_clear else name) + f" ({coding})" * (labels.count(label) > 1)
             yield [shown, *(each[0] for each in cells)]
             yield ["", *(each[1] for each in cells)]
+    curves = [{x.name: f"edf {x.edf:.1f}" for x in each.smooths} for each in found.records.values()]
+    for name in dict.fromkeys(name for own in curves for name in own):
+        yield [name, *(own.get(name, "") for own in curves)]
     for label, has_it in folded.items():
         yield [label, *("Yes" if each else "No" for each in has_it)]
 

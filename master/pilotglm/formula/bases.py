@@ -49,6 +49,11 @@ def frozen(label: str, spec: BasisSpec, summary: Summary | None, mean: float = m
         if isinstance(kind, ScaleSpec):
             basis = Polynomials(argument, 1.0, _scaling(label, kind, summary), numbered=False)
         elif isinstance(kind, SmoothSpec):
+            if kind.knots and (mean < kind.knots[0] or mean > kind.knots[-1]):
+                raise DataError(
+                    f"The knots of {kind.call} miss the data, since the mean of {argument} is "
+                    f"{mean:g}. Dates count days from 1970, and dates with a time count seconds."
+                )
             basis = smooth_of(argument, kind, summary)
         elif isinstance(kind, SplineSpec):
             basis = spline_of(

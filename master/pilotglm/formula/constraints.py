@@ -1,21 +1,24 @@
 """`--constrain` and monotone smooths, as linear inequalities on the centred coefficients."""
 
+import contextlib
 import itertools
-import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.formula.arithmetic import parse_value
 from pilotglm.formula.hypotheses import columns_named, equations_of, outermost, split
 from pilotglm.formula.smooths import SmoothTerm
 from pilotglm.formula.variables import Variables
 from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.message_text import listed
+from pilotglm_common.model.arithmetic.evaluation import constant_of
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.factors import Level
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import least_distance
@@ -88,17 +91,26 @@ def _typed(
             f"Cannot read the constraint {item!r}. Write a bound, as in 'x >= 0' or '0 <= x <= 1'; "
             "a comparison, as in 'x >= z'; or the order of a factor's levels, as in 'g increasing'."
         )
-    centring = Centring.of(design)
+    centring, values = Centring.of(design), {each: _constant(each) for each in sides}
     for at, (left, right) in zip(signs, itertools.pairwise(sides), strict=True):
         sign = 1.0 if item[at] == ">" else -1.0
-        if re.fullmatch(r"[-+]?[\d.]+([eE][-+]?\d+)?", left):
+        if values[left] is not None:
             left, right, sign = right, left, -sign
-        equations = equations_of(f"{left} = {right}", design, known, sums=True)
+        bound = right if values[right] is None else repr(values[right])
+        equations = equations_of(f"{left} = {bound}", design, known, sums=True)
         for weights, value in equations:
             subject = design.names[min(weights)] if len(equations) > 1 else left
             text = f"{subject} {'>=' if sign > 0 else '<='} {right}"
             named = {j: sign * weight for j, weight in weights.items()}
             yield Inequality(text, _normal(centring, named), sign * value, named)
+
+
+def _constant(text: str) -> float | None:
+    """Such as log(1.1)."""
+    with contextlib.suppress(UsageError):
+        value = constant_of(parse_value(text, "--constrain"))
+        return None if value is None or not np.isfinite(value) else float(value)
+    return None
 
 
 def _in_one_direction(
@@ -108,7 +120,11 @@ def _in_one_direction(
     known: Variables,
     in_order: Callable[[str], Sequence[Level]],
 ) -> Iterator[Inequality]:
-    columns, word = list(columns_named(name, design, known)), "<=" if sign > 0 else ">="
+    # A column's name stands for the one factor that is made of it, such as its bands.
+    factors = [x for x in design.levels if {*columns_of(known.by_label[x].expression)} == {name}]
+    is_short = len(factors) == 1 and name not in design.variables
+    columns = list(columns_named(factors[0] if is_short else name, design, known))
+    word = "<=" if sign > 0 else ">="
     spans = zip(design.terms, design.spans, strict=True)
     term = next((term for term, span in spans if list(span) == columns), None)
     if term is None or len(term.parts) != 1 or term.label in design.bases:

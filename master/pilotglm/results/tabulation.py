@@ -34,8 +34,10 @@ from pilotglm.results.record import (
 from pilotglm.transports.ledger import Ledger
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
+from pilotglm_common.model.bases import Smooth
 from pilotglm_common.model.census import Census, Moments
 from pilotglm_common.model.distributions import Totals
+from pilotglm_common.model.expressions import columns_of
 from pilotglm_common.model.factors import Level
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.model import Model
@@ -259,7 +261,7 @@ def _withheld(wald_tests: Sequence[Test]) -> Iterator[Notice]:
         yield Notice(
             "no-wald-test",
             f"There is no Wald test of {listed(names, 5)}: the covariance of its coefficients is "
-            "not positive definite, or not known. Test fewer at once.",
+            "not positive definite, or not known, as on a constraint. Test fewer at once.",
         )
 
 
@@ -322,9 +324,22 @@ def _unidentified(setup: Setup, outcome: Outcome) -> Floats:
     aliased, typical = outcome.aliased, typical_values(setup)
     shares = np.random.default_rng(0).uniform(1, 2, (len(aliased.columns), 2))
     sizes = np.abs(aliased.vectors * typical[:, None]).max(axis=0)
+    for k, vector in enumerate(aliased.vectors.T if setup.shaping else ()):
+        shares[k] *= not _is_one_line(setup, np.abs(vector * typical) > 1e-6 * sizes[k])
     mixed = (aliased.vectors / sizes) @ shares[: len(aliased.led)]
     mixed[aliased.lone] += shares[len(aliased.led) :] / typical[aliased.lone, None]
     return np.array(mixed.T[: 2 * bool(len(aliased.columns))])
+
+
+def _is_one_line(setup: Setup, involved: Mask) -> bool:
+    """Whether a smooth repeats another term's straight line, which it then does in new rows too."""
+    design, nodes = setup.design, {x.label: x.expression for x in setup.model.variables}
+    spans = zip(design.terms, design.spans, strict=True)
+    labels = {
+        x.label for term, span in spans if involved[span].any() for x in design.numerics(term)
+    }
+    columns = {frozenset(columns_of(nodes[label])) for label in labels}
+    return len(columns) == 1 and any(isinstance(design.bases.get(x), Smooth) for x in labels)
 
 
 def _wald(test: Test, statistic: float | None, record: Record) -> Test:

@@ -17,6 +17,7 @@ from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.bounds import step_within
 from pilotglm.estimation.solvers.smoothness import RIDGES, Quadratic, smoothness
 from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.from_scipy import special
 from pilotglm_common.numerics.linalg import cholesky, made_positive
@@ -85,14 +86,18 @@ def reshaped(
         step, binding = step_within(factor, space, sums.score, normals, least - normals @ point)
         new = new._replace(binding=binding, normals=normals[binding], values=least[binding])
     move = 0.0 if np.array_equal(old.binding, new.binding) else math.inf
-    if new.ridge is not None:
-        change = new.ridge - (0 if old.ridge is None else old.ridge)
-        pull = factor.whiten(space.vector(change * (point + step)))
-        # Where the penalty is overwhelming, what matters is the information's share beside it.
-        shares = new.ridge / np.where(new.ridge > 0, sums.expected.diagonal(), 1)
-        relative = np.abs(change) / np.where(new.ridge > 0, new.ridge, 1) * shares * (1 - shares)
-        move = max(move, float(np.linalg.norm(pull)) / math.sqrt(scale), float(relative.max()))
-        move = move if len(old.strengths) else math.inf
+    if new.ridge is not None and (old.ridge is None or not len(old.strengths)):
+        move = math.inf
+    elif new.ridge is not None and old.ridge is not None:
+        pull = factor.whiten(space.vector((new.ridge - old.ridge) * (point + step)))
+        # That is blind to a penalty that has become overwhelming, which its share shows.
+        sizes = np.abs(quadratic.sums.expected.diagonal())
+        before, after = (x / np.where(x > 0, x + sizes, 1) for x in (old.ridge, new.ridge))
+        move = max(
+            move,
+            float(np.linalg.norm(pull)) / math.sqrt(scale),
+            float(np.abs(after - before).max()),
+        )
     return Reshaped(replace(model, shape=new), point + step, move)
 
 
@@ -104,7 +109,9 @@ def _scale(setup: Setup, sums: Sums, deviance: float, unpenalised: int) -> float
     rows, freedom = census.observations, max(census.observations - unpenalised, 1)
     if family.name == "tweedie":  # its likelihood is no function of the sums
         deviance = sums.pearson
-    scale = max(deviance, 1e-14 * abs(sums.deviance), 1e-300) / freedom
+    # In a perfect fit, rounding must not pass for a signal.
+    spread = census.moments[RESPONSE].squares / census.rows if family.name == "gaussian" else 1
+    scale = max(deviance, 1e-14 * census.weight * spread, 1e-300) / freedom
     for _ in range(50 if family.name == "gamma" and deviance > 1e-8 * census.weight else 0):
         shape = census.weight / rows / scale  # of a row of average weight
         bias = 2 * shape * (math.log(shape) - float(special("psi")(shape)))

@@ -3,7 +3,7 @@
 import itertools
 
 from pilotglm.formula.calls.arguments import REST, Arguments, constants, level_of, plain
-from pilotglm.formula.parsed import BasisSpec, Parsed, SmoothSpec
+from pilotglm.formula.parsed import BasisSpec, CutSpec, Parsed, SmoothSpec
 from pilotglm.formula.variables import Variables
 from pilotglm_common.model.expressions import call, columns_of
 
@@ -34,7 +34,9 @@ def smooth_terms(given: Arguments, variables: Variables) -> list[tuple[str, ...]
     if len(set(labels)) < len(labels):
         given.fail("needs different columns")
     by = given.get("by")
-    if by is not None and (by.basis or not columns_of(by.expression)):
+    if by is not None and (
+        (by.basis and not isinstance(by.basis.kind, CutSpec)) or not columns_of(by.expression)
+    ):
         given.fail("needs a factor or a number for 'by'", by.at)
     if by is not None and by.coding is not None and by.coding.contrast == "poly":
         given.fail("gives every level a curve of its own, so write factor() in 'by'", by.at)

@@ -10,11 +10,13 @@ from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.formula.smooths import SmoothTerm
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.summaries import Constraint, SmoothFigures
+from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
 from pilotglm_common.messages import Notice
-from pilotglm_common.numerics.arrays import Floats, Mask
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import among
 from pilotglm_common.numerics.from_scipy import special
+from pilotglm_common.numerics.linalg import cholesky
 from pilotglm_common.numerics.low_rank import covariance_among, dense
 
 _TOUCHING = 1e-6  # of a standard error
@@ -51,11 +53,14 @@ def shaped_findings(estimate: Estimate) -> Shaped:
     setup, solution = estimate.setup, estimate.solution
     shaping, shape, size = setup.shaping, solution.submodel.shape, setup.design.size
     assert shaping is not None
+    _require_identified(estimate)
     is_smooth, is_bound = np.zeros((2, size), bool)
     for each in shaping.smooths:
         is_smooth[each.columns] = True
     # A constraint that others imply touches its bound too.
-    units = np.abs(shaping.normals) @ np.sqrt(estimate.variances_alone)
+    units = np.abs(shaping.normals) @ (
+        np.sqrt(estimate.variances_alone) + _TOUCHING * np.abs(estimate.point)
+    )
     slacks = (shaping.normals @ estimate.point - shaping.least) / units
     binds, at_bounds = dict[str, bool](), dict[int, float]()
     for (text, _, least, named), slack in zip(shaping.inequalities, slacks, strict=True):
@@ -76,7 +81,7 @@ def shaped_findings(estimate: Estimate) -> Shaped:
 
     return Shaped(
         estimate.df - setup.design.hidden,
-        tuple(_figures(estimate, each, shares) for each in shaping.smooths),
+        tuple(_figures(estimate, each, shares, is_smooth) for each in shaping.smooths),
         tuple(map(Constraint, binds, binds.values())),
         is_smooth,
         is_bound,
@@ -86,7 +91,35 @@ def shaped_findings(estimate: Estimate) -> Shaped:
     )
 
 
-def _figures(estimate: Estimate, smooth: SmoothTerm, shares: Floats) -> SmoothFigures:
+def _require_identified(estimate: Estimate) -> None:
+    """Holding an aliased column at zero changes no fit, unless a constraint can feel it."""
+    setup, aliased = estimate.setup, estimate.solution.aliased
+    assert setup.shaping is not None
+    normals, units = setup.shaping.normals, np.sqrt(estimate.variances_alone)
+    moves = aliased.vectors / np.abs(aliased.vectors / units[:, None]).max(axis=0)
+    felt = np.hstack([normals @ moves, (normals * units)[:, aliased.lone]])
+    for k, j in np.argwhere(np.abs(felt) > 1e-6 * (np.abs(normals) @ units)[:, None])[:1]:
+        raise DataError(
+            f"The constraint {setup.shaping.inequalities[k].text!r} has no meaning, since "
+            f"{setup.design.names[aliased.columns[j]]} is aliased. Drop the term that repeats "
+            "another, or any level that has no rows."
+        )
+
+
+def _beside_the_others(estimate: Estimate, columns: Indices, is_smooth: Mask) -> Floats:
+    """The rows' information on a smooth, less what the plain terms explain, such as its level."""
+    solution = estimate.solution
+    axes, total = np.zeros((len(is_smooth), len(columns))), solution.surrogate.total.expected
+    axes[columns, np.arange(len(columns))] = 1
+    products, plain = total @ axes, np.setdiff1d(np.flatnonzero(~is_smooth), solution.held)
+    factor = cholesky(among(total, plain))
+    explained = 0 if factor is None else products[plain].T @ factor.solve(products[plain])
+    return np.asarray(products[columns] - explained)
+
+
+def _figures(
+    estimate: Estimate, smooth: SmoothTerm, shares: Floats, is_smooth: Mask
+) -> SmoothFigures:
     setup, solution, columns = estimate.setup, estimate.solution, smooth.columns
     shape, edf = solution.submodel.shape, float(shares[columns].sum())
     held = np.count_nonzero(shape.normals[:, columns].any(axis=1)) if len(shape.binding) else 0
@@ -97,12 +130,9 @@ def _figures(estimate: Estimate, smooth: SmoothTerm, shares: Floats) -> SmoothFi
     figures = SmoothFigures(smooth.name, max(edf - held, 0), len(columns), None, None, None)
     if rank < _FLAT or not estimate.dispersion > 0:
         return figures
-    information = dense(among(solution.surrogate.total.expected, np.sort(columns)))
-    order = np.argsort(np.argsort(columns))
+    information = _beside_the_others(estimate, columns, is_smooth)
     covariance = dense(covariance_among(estimate.covariance, columns)) * estimate.inflation
-    statistic, weights = _wood(
-        estimate.point[columns], covariance, information[np.ix_(order, order)], rank
-    )
+    statistic, weights = _wood(estimate.point[columns], covariance, information, rank)
     if not len(weights) or len(weights) >= min(setup.cluster_counts, default=math.inf):
         return figures
     # Its law is a weighted sum of chi-squares, for which one with the same two moments stands.
