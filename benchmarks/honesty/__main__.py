@@ -13,12 +13,12 @@ from rich.console import Console
 from rich.progress import track
 
 from benchmarks.document import publish, table
-from benchmarks.honesty import choices, cox, outcomes, smooths, trials, without_rows
+from benchmarks.honesty import choices, cox, groups, outcomes, smooths, trials, without_rows
 from benchmarks.honesty.analyses import ANALYSES
 from benchmarks.honesty.tables import FLIGHTS, MODELS, TROUBLES
 from benchmarks.honesty.trials import EXACT, KINDS, Trial
 
-_MODELS = {"outcomes": outcomes, "cox": cox, "smooths": smooths}
+_MODELS = {"outcomes": outcomes, "cox": cox, "smooths": smooths, "groups": groups}
 
 
 def summary(found: dict[str, list[Trial]], goal: str) -> str:

@@ -23,6 +23,7 @@ DOUBTS = {
     "close-call",
     "local-maximum",
     "coarse-times",
+    "rough-laplace",
 }
 KINDS = ("estimates", "errors", "dispersion", "tests")
 EXACT = "exact mode"
@@ -68,6 +69,10 @@ def _estimates(fit: pilotglm.Fit) -> Floats:
     if curves:  # they stand for their coefficients
         columns = np.concatenate([each.columns for each in smooths_of(record.design)])
         found = np.hstack([found[:, ~np.isin(record.design.shown, columns)], *curves])
+    for each in fit.random_effects:  # about the error of a spread among well-known effects
+        found = np.column_stack(
+            [found, each.std_dev * np.array([1, (2 * len(each.levels)) ** -0.5])]
+        )
     return np.column_stack([found, [alpha, (fit.theta_std_error or np.nan) * alpha**2]])
 
 

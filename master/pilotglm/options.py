@@ -222,13 +222,20 @@ class FitOptions:
             f"--sampling {self.sampling}": True,
             MORE_ROUNDS: (self.max_rounds or 2) > 2,
         }
-        if self.folds or self.cov == "jackknife":
-            asked["--family cox"] = self.chosen_family.has_risk_sets
-        if self.method != "corrected":  # only then, since the family loads NumPy
-            asked[SEVERAL_PREDICTORS] = not self.chosen_family.is_glm
-            asked[ESTIMATED_THETA] = self.estimates_theta
-        shown = {ESTIMATED_THETA: "Estimating theta", SEVERAL_PREDICTORS: f"--family {self.family}"}
-        return {name: shown.get(name, name) for name, is_asked in asked.items() if is_asked}
+        found = {name: name for name, is_asked in asked.items() if is_asked}
+        # Only these need the family, which loads NumPy.
+        needs_family = self.folds or self.cov == "jackknife" or self.method != "corrected"
+        return found | (self.family_features if needs_family else {})
+
+    @property
+    def family_features(self) -> dict[str, str]:
+        family = self.chosen_family
+        found = {
+            "--family cox": "--family cox" * family.has_risk_sets,
+            SEVERAL_PREDICTORS: f"--family {self.family}" * (not family.is_glm),
+            ESTIMATED_THETA: "Estimating theta" * self.estimates_theta,
+        }
+        return {name: shown for name, shown in found.items() if shown}
 
     @property
     def folds(self) -> int:

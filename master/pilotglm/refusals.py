@@ -18,6 +18,7 @@ SPARK = "a Spark DataFrame"
 TERM_FROM_DATA = "a spline or cut() that takes its knots from the data"
 SUMMARY = "a summary such as mean(x) in a formula"
 SMOOTH = "a smooth term"
+ABSORBED, RANDOM = "an absorbed factor", "a random effect"
 CONTRASTS = "contrasts other than treatment contrasts"
 LARGE = f"over {limits.COEFFICIENTS:,} coefficients"
 
@@ -108,6 +109,21 @@ REFUSALS = (
         "ns(x, df = 4).",
     ),
     Refusal(
+        (ABSORBED, RANDOM),
+        ("--penalty", "--select", "--cv", "--cov jackknife", *_OTHER_METHODS),
+        "That option takes the factor only as an ordinary term, as in + C(g).",
+    ),
+    Refusal(
+        (RANDOM,),
+        (ABSORBED, "--constrain", "--cluster", *_SANDWICHES, SEVERAL_PREDICTORS),
+        "Random effects are only for a generalized linear model with the model's own errors.",
+    ),
+    Refusal(
+        (RANDOM,),
+        (ESTIMATED_THETA,),
+        "Give --theta, or use the Poisson family with a further random effect.",
+    ),
+    Refusal(
         ("--cv",),
         ("--family cox",),
         "The partial likelihood is no sum over folds. Hold rows out with --where 'fold(5) > 1', "
@@ -143,6 +159,7 @@ def check_features(features: Mapping[str, str], *remedy: str) -> None:
         for one, other in product(own, others):
             if one in features and other in features:
                 clash = f"{features[one]} cannot go with {features[other]}."
+                clash = clash[0].upper() + clash[1:] if one in (ABSORBED, RANDOM) else clash
                 raise UsageError(" ".join([clash, reason, *remedy]))
 
 

@@ -83,4 +83,5 @@ def _completed(formula: str, options: FitOptions) -> tuple[str, FitOptions]:
         response, tilde, right = formula.partition("~")
         count, *zeros = split(right, "|")
         return f"{response}{tilde} {count}{offset} | {' | '.join(zeros) or count}", options
-    return formula + offset, options
+    terms, *absorbed = split(formula, "|") if offset else [formula]
+    return " | ".join([terms + offset, *absorbed]), options

@@ -7,7 +7,7 @@ from benchmarks.honesty.tables import hard_problem
 from benchmarks.honesty.trials import on_all_rows, trial
 from pilotglm import DataError, UsageError, WorkerError
 from pilotglm.demo.flights import write_quarters
-from tests import meanings, r_analyses, r_cases, r_choices, r_cox, r_outcomes, r_smooths
+from tests import meanings, r_analyses, r_cases, r_choices, r_cox, r_groups, r_outcomes, r_smooths
 from tests.data import assert_evaluations_agree, binomial, distance, field, write, write_shards
 from tests.spark_session import connect_session, session
 
@@ -81,6 +81,14 @@ class TestLocalMode:
         case, paths = r_smooths.CASES[name], write_shards(r_smooths.ROWS, tmp_path, 2)
         rows = spark.read.parquet(*map(str, paths))
         r_smooths.assert_as_in_r(pilotglm.fit(case["formula"], data=rows, **case["options"]), name)
+
+    def test_random_and_absorbed_effects(self, spark, tmp_path):
+        case, paths = r_groups.CASES["poisson"], write_shards(r_groups.ROWS, tmp_path, 2)
+        rows = spark.read.parquet(*map(str, paths))
+        r_groups.assert_as_in_r(
+            pilotglm.fit(case["formula"], data=rows, **case["options"]), "poisson"
+        )
+        assert distance(*(binomial("yes ~ x | a + b^k", each) for each in (rows, paths))) < 1e-4
 
     def test_several_predictors_with_a_sample_and_clusters(self, frame, shards):
         options = {"family": "multinomial", "cluster": "count", "pilot_size": 3_000}

@@ -78,7 +78,7 @@ def test_arithmetic_has_rs_precedence(text, value):
         ("y ~ x^2", r"write I\(x \*\* 2\)"),
         ("y ~ a + fctor(x)", r"character 9.*did you mean factor\(\)\?$"),
         ("y ~ np.lg1p(x)", r"did you mean log1p\(\)"),
-        ("y ~ s(x)", r"write ns\("),
+        ("y ~ rcs(x)", r"write s\(x\) or ns\("),
         ("y ~ cbind(s, f)", "whole response"),
         ("cbind(s) ~ x", "the successes and the failures"),
         ("y ~ ns(x, dg = 4)", "character 11.*no argument 'dg'"),

@@ -50,12 +50,6 @@ def test_weights_as_values_are_told_to_be_a_column(weights):
         fit("y ~ x", ROWS, weights=weights)
 
 
-@pytest.mark.parametrize("term", ["(1 | g)", "(x | g)", "(1 + x || g)", "(0 + x | g/m)"])
-def test_random_effects_are_named(term):
-    with pytest.raises(UsageError, match=r"random effects.*C\(g\)"):
-        fit(f"y ~ x + {term}", ROWS)
-
-
 def test_a_responses_coding_gets_its_own_advice():
     for values, text in (
         (1 + GROUP % 2, r"I\(r == 2\)"),

@@ -32,6 +32,8 @@ LATER = {
     refusals.CONTRASTS,
     refusals.SUMMARY,
     refusals.SMOOTH,
+    refusals.ABSORBED,
+    refusals.RANDOM,
 }
 PAIRS = [
     (one, other, reason)

@@ -199,11 +199,15 @@ def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[AnyArr
     table = np.zeros(sizes[::-1], np.int32)
     with_column = table[tuple(slice(part.contrast, None) for part in parts[::-1])]
     with_column[...] = np.arange(1, math.prod(with_column.shape) + 1).reshape(with_column.shape)
-    return joint, table.ravel()
+    for codes, places in (each for each in matched if each[1].min(initial=0) < 0):
+        joint[places[codes] < 0] = table.size
+    return joint, np.append(table.ravel(), np.int32(0))
 
 
 def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, Codes]:
     coded, places = match_levels(design, frame, label)
+    if label in design.random:  # a new level keeps its place of -1, and so has no column
+        return coded.stored, places
     if places.min(initial=0) < 0:
         for i in coded.used():
             if places[i] < 0:

@@ -35,8 +35,9 @@ def centred(design: Design, means: Mapping[str, float], spreads: Mapping[str, fl
         # A spline's columns are near zero as they are.
         splines = {label for label, basis in design.bases.items() if isinstance(basis, Spline)}
         term, numerics = plain, [x for x in design.numerics(plain) if x.label not in splines]
-        if any(isinstance(design.bases.get(x.label), Smooth) for x in plain.parts):
-            numerics = []  # so that its penalty stays a diagonal
+        is_smooth = any(isinstance(design.bases.get(x.label), Smooth) for x in plain.parts)
+        if is_smooth or not plain.variables.isdisjoint(design.random):
+            numerics = []  # so that its penalty stays on its own columns
         # The largest relative mean first, in case not all can be centred.
         for part in sorted(numerics, key=lambda p: spreads[p.label] / (abs(means[p.label]) or 1)):
             mean = means[part.label]

@@ -17,7 +17,7 @@ from pilotglm_common.model.bases import Basis
 from pilotglm_common.model.contrasts import CONTRASTS
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.model.frame import RESPONSE
-from pilotglm_common.numerics.arrays import Indices
+from pilotglm_common.numerics.arrays import Indices, Mask
 
 _LARGE = 128
 
@@ -85,6 +85,10 @@ class Design:
     # its baseline hazard. Its intercept is not shown.
     strata: tuple[str, ...] | None = None
     baseline: Baseline | None = None
+    # The labels of factors whose levels' effects are no coefficients of the user's. A random
+    # factor's new level has no effect, and workers are sent only those.
+    absorbed: tuple[str, ...] = ()
+    random: tuple[str, ...] = ()
 
     @property
     def variables(self) -> frozenset[str]:
@@ -93,7 +97,21 @@ class Design:
     @property
     def hidden(self) -> int:
         """How many of the first columns are no coefficients of the user's."""
-        return int(self.strata is not None)
+        return int(self.strata is not None or (bool(self.absorbed) and not self.is_grouped.any()))
+
+    @cached_property
+    def is_grouped(self) -> Mask:
+        """Whether each column is the effect of a level of an absorbed or a random factor."""
+        labels = {*self.absorbed, *self.random}
+        return np.repeat(
+            [bool(x.variables & labels) for x in self.terms], list(map(len, self.spans))
+        )
+
+    def without_groups(self) -> "Design":
+        """The intercept of absorbed factors is then hidden."""
+        return self.subset(
+            [t for t, span in enumerate(self.spans) if not self.is_grouped[span.start]]
+        )
 
     @property
     def strata_count(self) -> int:

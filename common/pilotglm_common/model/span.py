@@ -21,7 +21,8 @@ class Span:
         self._design = design
         self._terms: dict[frozenset[str], list[int]] = defaultdict(list)
         for t, term in enumerate(design.terms):
-            self._terms[frozenset(part.label for part in design.numerics(term))].append(t)
+            if term.variables.isdisjoint(design.random):  # a penalty ties their coefficients
+                self._terms[frozenset(part.label for part in design.numerics(term))].append(t)
         self._index = {
             label: {level: i for i, level in enumerate(levels)}
             for label, levels in design.levels.items()

@@ -110,6 +110,10 @@ class BorderedCholesky:
         return LowRank(self._joined(np.zeros(len(axes)), self.roots**-2), basis, axes)
 
     @property
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.roots).sum()) + self.schur.log_determinant
+
+    @property
     def smallest_pivot(self) -> float:
         return self.schur.smallest_pivot
 

@@ -64,6 +64,18 @@ def covariance_among(covariance: Covariance, columns: Indices) -> Covariance:
     return covariance[np.ix_(columns, columns)]
 
 
+def entries(covariance: Covariance, rows: Indices, columns: Indices) -> Floats:
+    """The entry in each of these rows and the column beside it."""
+    if not isinstance(covariance, LowRank):
+        return covariance[rows, columns]
+    found, left = covariance.own[rows] * (rows == columns), covariance.basis @ covariance.core
+    for part in np.array_split(
+        np.arange(len(rows)), len(rows) * len(covariance.core) // (1 << 18) + 1
+    ):
+        found[part] += np.einsum("ij,ij->i", left[rows[part]], covariance.basis[columns[part]])
+    return np.asarray(found)
+
+
 def mirror(matrix: Floats) -> Floats:
     """Overwrites the upper triangle with the lower, in strips that stay in cache."""
     for first in range(0, len(matrix), _STRIP):
@@ -80,12 +92,12 @@ def mapped(covariance: Covariance, linear: Callable[[Floats], Floats]) -> Covari
     return linear(linear(covariance).T)
 
 
-def plus_products(covariance: Covariance, columns: Floats, factor: float) -> Covariance:
+def plus_products(covariance: Covariance, columns: Floats, factor: Floats | float) -> Covariance:
     """With `factor` times each column's outer product added."""
     if not isinstance(covariance, LowRank):
         return covariance + factor * columns @ columns.T
     rank, added = len(covariance.core), columns.shape[1]
-    core = np.diag(np.full(rank + added, float(factor)))
+    core = np.diag(np.append(np.zeros(rank), np.broadcast_to(factor, added)))
     core[:rank, :rank] = covariance.core
     return LowRank(covariance.own, np.hstack([covariance.basis, columns]), core)
 

@@ -187,7 +187,9 @@ def encode_design(design: Design) -> pb.Design:
             for term in design.terms
         ],
         factors=[
-            pb.Design.Factor(label=label, levels=encode_levels(levels))
+            pb.Design.Factor(
+                label=label, levels=encode_levels(levels), is_random=label in design.random
+            )
             for label, levels in design.levels.items()
         ],
         event=None if design.event is None else encode_level(design.event),
@@ -235,6 +237,7 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         decode_level(message.event) if message.HasField("event") else None,
         bases={each.label: decode_basis(each) for each in message.bases},
         outcomes=decode_levels(message.outcomes) if message.HasField("outcomes") else (),
+        random=tuple(each.label for each in message.factors if each.is_random),
         strata=tuple(message.strata.labels) if message.HasField("strata") else None,
         baseline=decode_baseline(message.baseline) if message.HasField("baseline") else None,
     )

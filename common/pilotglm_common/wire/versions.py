@@ -84,6 +84,8 @@ def newer_features(request: Request) -> Iterator[str]:
 def _since_protocol_6(request: Request) -> Iterator[str]:
     if not request.model.family.is_glm:
         yield f"--family {request.model.family.name}"
+    if isinstance(request, EvaluationRequest | PredictionRequest) and request.design.random:
+        yield "random effects"
     if isinstance(request, PilotRequest):
         yield from (each.label for each in request.summaries if each.of_rows_used)
         bases = request.outline.bases if request.outline else {}

@@ -71,7 +71,11 @@ def export(
     model: flags.SavedModel,
     kind: Annotated[
         str,
-        Option("--as", metavar="KIND", help="Give table for a rating table as CSV, or sql."),
+        Option(
+            "--as",
+            metavar="KIND",
+            help="Give table for a rating table as CSV, effects for those of groups, or sql.",
+        ),
     ],
     scale: Annotated[
         str, Option(metavar="KIND", help="For SQL, give link for the linear predictor.")
@@ -84,14 +88,19 @@ def export(
     from pilotglm.export.rating_table import rating_table
     from pilotglm.export.sql import sql_of
     from pilotglm.results import storage
+    from pilotglm.results.groups import effects_table
     from pilotglm.scoring.prediction import fit_warned
     from pilotglm_worker.predicting.file import as_csv
     from pilotglm_worker.writing.atomic import check_not_input, replacing
 
-    check_choice("as", kind, ("table", "sql"))
+    check_choice("as", kind, ("table", "effects", "sql"))
     check_choice("scale", scale, ("response", "link"))
     record = storage.read(model)
-    text = sql_of(record, scale == "link") + "\n" if kind == "sql" else as_csv(rating_table(record))
+    text = (
+        sql_of(record, scale == "link") + "\n"
+        if kind == "sql"
+        else as_csv((rating_table if kind == "table" else effects_table)(record))
+    )
     if out is not None:
         check_not_input(out, [model])
         if out.suffix.lower() not in ("", ".txt", ending := ".sql" if kind == "sql" else ".csv"):

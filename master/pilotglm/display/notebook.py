@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from pilotglm.display import changes, choice, coefficients, evaluation, formatting
+from pilotglm.display import changes, choice, coefficients, evaluation, formatting, groups
 from pilotglm.display.tables import Table
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
@@ -13,7 +13,7 @@ from pilotglm_common.messages import Notice
 
 def as_html(record: Record) -> str:
     tables = [*choice.tables(record), *coefficients.tables(record, False)]
-    tables += [*formatting.tests(record), *changes.tables(record)]
+    tables += [*groups.tables(record), *formatting.tests(record), *changes.tables(record)]
     facts, closing = _pairs(formatting.facts(record)), _pairs(formatting.goodness(record))
     body = "".join(map(_with_notes, tables))
     return f"<div>{_warnings(record.warnings)}{facts}{body}{closing}</div>"

@@ -1,6 +1,6 @@
 """The summaries as plain text. A fit's follows R's summary.glm."""
 
-from pilotglm.display import changes, choice, coefficients, evaluation, formatting
+from pilotglm.display import changes, choice, coefficients, evaluation, formatting, groups
 from pilotglm.display.tables import Table, labelled, paragraph, table
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
@@ -21,7 +21,13 @@ def summary(record: Record, exponentiate: bool = False, with_warnings: bool = Tr
     *estimates, last = coefficients.tables(record, exponentiate)
     if last.marks:
         last = last._replace(notes=[_STARS, *last.notes])
-    tables = [*choice.tables(record), *estimates, last, *formatting.tests(record)]
+    tables = [
+        *choice.tables(record),
+        *estimates,
+        last,
+        *groups.tables(record),
+        *formatting.tests(record),
+    ]
     tables += changes.tables(record)
     sections = [
         labelled(formatting.facts(record)),

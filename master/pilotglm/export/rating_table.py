@@ -42,6 +42,7 @@ class _Points(NamedTuple):
 def rating_table(record: Record) -> pa.Table:
     """A cell that the fitted rows do not determine has no figure."""
     require_glm(record.model.family, "export")
+    record = record.whole()
     design, short = record.design, ShortNames(record.design)
     labels = dict.fromkeys(x.label for term in design.terms for x in term.parts)
     points = {label: _points(record, label) for label in labels}

@@ -28,8 +28,8 @@ _NORMAL_DEGREE = 24  # which gives the normal tail to 13 digits
 
 
 def sql_of(record: Record, link_scale: bool) -> str:
-    """A missing input or a level that the fit never saw gives NULL."""
-    design, family = record.design, record.model.family
+    """A missing input gives NULL, and so does a new level unless its effect is random."""
+    design, family = (record := record.whole()).design, record.model.family
     require_glm(family, "export")
     terms = zip(design.terms, design.spans, strict=True)
     summands = [_term(record, term, record.centred_estimate[span]) for term, span in terms]
@@ -75,9 +75,10 @@ def _term(record: Record, term: Term, coefficients: Floats) -> str:
         if part.label in design.levels:
             tables = [0 * table[0]] * part.contrast + list(table)
             tests = (own.has_level(node, level) for level in design.levels[part.label])
-            return case(
-                zip(tests, (within(rest, each) for each in tables), strict=True), "\n      "
-            )
+            branches = [*zip(tests, (within(rest, each) for each in tables), strict=True)]
+            if part.label in design.random:  # the first test is NULL only for a missing value
+                branches.append((f"({branches[0][0]}) IS NOT NULL", "0"))
+            return case(branches, "\n      ")
         basis, x = design.bases[part.label], own.value(node)
         centres = np.array([design.centre(part, {part.label: k}) for k in range(basis.width)])
         if not rest:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from pilotglm.formula.bases import frozen
+from pilotglm.formula.calls.groupings import group_name
 from pilotglm.formula.levels import ordered
 from pilotglm.formula.outcomes import outcomes_of
 from pilotglm.formula.terms import Formula, Labels, with_intercept
@@ -38,7 +39,9 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     variables, levels, names = formula.variables, {}, {}
     for label in labels:
         if (found := census.levels(label)) is not None:
-            if label not in formula.strata or any(label in x and x[1:] for x in formula.terms):
+            if variables.grouping(label):
+                _check_grouping(label, len(found), model, census, variables.grouping(label))
+            elif label not in formula.strata or any(label in x and x[1:] for x in formula.terms):
                 _check_factor(label, found, census.observations)
             column = model.type_of(variables.by_label[label])
             levels[label] = ordered(
@@ -61,6 +64,14 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     bases |= {k: replace(x, owns_by=k in owned) for k, x in bases.items() if isinstance(x, Smooth)}
     terms, summaries = tuple(_coded_sides(formula, levels)), dict(variables.summaries.values)
     design = Design(terms, levels, event, names, bases, contrasts, summaries)
+    design = replace(
+        design, absorbed=formula.groupings("absorbed"), random=formula.groupings("random")
+    )
+    if design.is_grouped[bool(design.absorbed) :].all() and design.is_grouped.any():
+        raise UsageError(
+            "The model has no coefficient besides the effects of its groups. Add a term, or write "
+            "the factor as an ordinary one, as in y ~ C(g)."
+        )
     if family.has_risk_sets:  # its strata count in the coding of other terms, but have no columns
         terms = tuple(x for x in terms if not (x.parts and x.variables <= {*formula.strata}))
         design = replace(design, terms=terms, strata=formula.strata)
@@ -128,6 +139,21 @@ def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
         )
 
 
+def _check_grouping(label: str, levels: int, model: Model, census: Census, kind: str) -> None:
+    name = group_name(label)
+    if levels == 1:
+        raise DataError(f"{name!r} has only one level among the rows used, so it groups nothing.")
+    # A count, or a share of several trials, can vary more than its family says.
+    is_binary = model.family.counts_events and not model.is_weighted
+    if levels == census.observations and (
+        kind == "absorbed" or model.family.has_dispersion or is_binary
+    ):
+        raise DataError(
+            f"{name!r} has one row in each of its {levels:,} levels, so their effects cannot be "
+            "told from the rows' own errors. Group by a coarser column."
+        )
+
+
 def holds_numbers(levels: Sequence[Level]) -> bool:
     """Whether these are text, of which most reads as amounts: many, or some with decimals."""
     amounts = [x for x in levels if isinstance(x, str) and _AMOUNT.fullmatch(x.strip())]
@@ -164,19 +190,29 @@ def _coded_sides(formula: Formula, levels: Collection[str]) -> list[Term]:
     """A term on both sides of a bar has one set of columns."""
     found: dict[frozenset[str], Term] = {}
     every = list[Term]()
-    for side in formula.sides:  # a smooth has a curve for every level, and is no term's margin
-        smooths = [x for x in side.terms if x and formula.variables.is_smooth(x[0])]
-        every += coded_terms(
-            [x for x in side.terms if x not in smooths] if smooths else side.terms, levels
-        )
+    variables = formula.variables
+    for side in formula.sides:  # a smooth or a grouping has every level, and is no term's margin
+        smooths = [x for x in side.terms if x and variables.is_smooth(x[0])]
+        apart = {*smooths, *(x for x in side.terms if x and variables.grouping(x[-1]))}
+        every += coded_terms([x for x in side.terms if x not in apart], levels)
         every += [Term(tuple(map(Part, labels))) for labels in smooths]
+    every += [Term((Part(x, contrast=True),)) for x in formula.groupings("absorbed")]
+    for terms in ([x for x in own if x in formula.sides[0].terms] for own in variables.correlated):
+        coded = coded_terms([x[:-1] for x in terms], levels)
+        every += [Term((*own.parts, Part(x[-1]))) for own, x in zip(coded, terms, strict=True)]
     for term in every:
         if set(found.setdefault(term.variables, term).parts) != set(term.parts):
             raise UsageError(
                 f"The term {term.label} would have other columns before the bar than after it. "
                 "Give both sides an intercept, and the terms that it contains."
             )
-    return sorted(found.values(), key=lambda term: len(term.parts))
+
+    def rank(term: Term) -> tuple[int, int]:
+        """Absorbed factors come before the slopes, so that it is a slope that is found aliased."""
+        kind = variables.grouping(term.parts[-1].label) if term.parts else "absorbed"
+        return ("absorbed", "", "random").index(kind), len(term.parts)
+
+    return sorted(found.values(), key=rank)
 
 
 def _event(
@@ -221,7 +257,7 @@ def _check_size(design: Design) -> None:
 
 
 def check_rows(design: Design, rows: int) -> None:
-    if design.size > rows:
+    if design.size > rows and not design.random:
         raise DataError(
             f"The model has more coefficients than rows: {design.size:,}{_widest(design)} against "
             f"{rows:,}. Drop terms, add data, or give a --penalty."

@@ -61,7 +61,11 @@ def with_references(
     for label, earlier in design.levels.items():
         if (label,) not in census.cells or not (today := set(census.levels(label) or ())):
             continue
-        if (coding := codings.get(label, Coding())).reference is not None or coding.contrast:
+        if (
+            (coding := codings.get(label, Coding())).reference is not None
+            or coding.contrast
+            or coding.grouping
+        ):
             continue  # the formula names it, or there is none
         if (reference := next((level for level in earlier if level in today), None)) is not None:
             codings[label] = coding._replace(reference=reference, position=None)
@@ -97,7 +101,9 @@ def variables_of(formula: str, model: Model, design: Design) -> Variables:
     """A saved fit's variables, so that a name can be recognised in any spelling."""
     summaries = Summaries(design.summaries, None)
     with contextlib.suppress(UsageError):  # then a name must be written as the fit has it
-        return parse_formula(formula, [x.label for x in model.variables], summaries).variables
+        return parse_formula(
+            formula, [x.label for x in model.variables], summaries, model.family.is_glm
+        ).variables
     found = Variables(summaries)
     found.by_label = {each.label: each for each in model.variables}
     return found

@@ -71,7 +71,11 @@ def hypotheses_of(
     design: Design, known: Variables, tests: Sequence[str], anova: bool
 ) -> list[Hypothesis]:
     """The overall null, each test as typed, then with `anova` each term that can be dropped."""
-    slopes = [t for t, term in enumerate(design.terms) if term.parts]
+    slopes = [
+        t
+        for t, x in enumerate(design.terms)
+        if x.parts and not design.is_grouped[design.spans[t].start]
+    ]
     found = [_dropping(design, OVERALL, slopes)]
     found += [parse_hypothesis(text, design, known) for text in dict.fromkeys(tests)]
     if anova:
@@ -192,8 +196,8 @@ def _without_double_equals(text: str) -> str:
 
 def columns_named(name: str, design: Design, known: Variables) -> Iterable[int]:
     """A coefficient or a term, however it is spelled, spaced, quoted or ordered."""
-    if design.hidden and _squeezed(name) == "Intercept":
-        raise UsageError("A Cox model has no intercept.")
+    if (design.hidden or design.absorbed) and _squeezed(name) == "Intercept":
+        raise UsageError("This model has no intercept.")
     if name in design.names:
         return [design.names.index(name)]
     if smooths := [x for x in smooths_of(design) if _squeezed(name) in map(_squeezed, x[:2])]:
@@ -227,10 +231,11 @@ def columns_named(name: str, design: Design, known: Variables) -> Iterable[int]:
 def _as_fitted(term: Iterable[str], design: Design, known: Variables) -> frozenset[str]:
     """A factor that is fitted in one way alone goes by its column too, in or out of factor()."""
     fitted = {label for each in design.terms for label in each.variables}
+    factors = [x for x in design.levels if not known.grouping(x)]
 
     def own(label: str) -> str:
         node = known.by_label[label].expression
-        alike = [x for x in design.levels if known.by_label[x].expression == node]
+        alike = [x for x in factors if known.by_label[x].expression == node]
         is_plain = known.codings.get(label, Coding()) == Coding()
         return alike[0] if label not in fitted and is_plain and len(alike) == 1 else label
 

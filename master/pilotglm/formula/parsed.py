@@ -20,6 +20,7 @@ class Coding(NamedTuple):
     parts: "tuple[tuple[Expression, Coding], ...]" = ()
     separator: str = ""
     is_stratum: bool = False  # of a Cox model
+    grouping: str = ""  # "absorbed" or "random", if its levels' effects are
 
 
 class ScaleSpec(NamedTuple):

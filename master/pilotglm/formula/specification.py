@@ -14,7 +14,7 @@ from pilotglm.formula.summaries import Summaries
 from pilotglm.formula.terms import Formula, Labels, parse_formula
 from pilotglm.formula.tokens import without_comments
 from pilotglm.options import FitOptions
-from pilotglm.refusals import SMOOTH, SUMMARY, check_features
+from pilotglm.refusals import ABSORBED, RANDOM, SMOOTH, SUMMARY, check_features
 from pilotglm_common import limits
 from pilotglm_common.errors import DataError, UsageError
 from pilotglm_common.messages import ANY_OTHER, PilotRequest, Sampling
@@ -85,8 +85,8 @@ def _check_family(formula: Formula, family: Family) -> None:
         )
     if len(formula.sides) > 1 and kind != "counts":
         raise UsageError(
-            "A bar in a formula is for a zero-inflated or hurdle model. For fixed effects, write "
-            "+ C(g) in place of | g; for a logical or, I(a | b)."
+            f"The {family.name} family cannot absorb factors. Write + C(g) in place of | g, or in "
+            "a Cox model + strata(g)."
         )
 
 
@@ -133,10 +133,11 @@ def explaining_weights(text: str | None) -> Iterator[None]:
 
 
 def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRequest:
-    formula = parse_formula(text, (), known_summaries(options))
+    absorbs = options.chosen_family.is_glm
+    formula = parse_formula(text, (), known_summaries(options), absorbs)
     named = _bare_columns(formula)
     if formula.has_dot:
-        formula = parse_formula(text, [*named, *_STAND_INS], known_summaries(options))
+        formula = parse_formula(text, [*named, *_STAND_INS], known_summaries(options), absorbs)
     keep_bases(formula, options)
     whole = model_of(formula, options)
     model, _, for_summaries = deferring(whole, formula.variables) or (whole, {}, ())
@@ -155,12 +156,19 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     if smooths := [x.label for x in whole.variables if formula.variables.is_smooth(x.label)]:
         check_features({**options.features, SMOOTH: smooths[0]})
         sampling = replace(sampling, is_enlarged=True)
+    groups = {
+        x: formula.groupings(kind) for x, kind in ((ABSORBED, "absorbed"), (RANDOM, "random"))
+    }
+    if features := {name: name for name, labels in groups.items() if labels}:
+        check_features({**options.features, **options.family_features, **features})
+    grouping = [x for x in whole.variables if formula.variables.grouping(x.label)]
+    apart = [name for x in grouping for name in columns_of(x.expression) if name not in named]
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
     needed = (needed_for(x.label, bases[x.label]) for x in model.variables if x.label in bases)
     request = PilotRequest(
         model,
         sampling,
-        all_except=(*formula.response_columns, *named) if dotted else None,
+        all_except=(*formula.response_columns, *named, *dict.fromkeys(apart)) if dotted else None,
         mentioned=tuple(named),
         summaries=(*(x for x in needed if x and not (x.quantiles and is_private)), *for_summaries),
         computed_weights=_computed_weights(model.weights),
@@ -193,16 +201,20 @@ def _labelled(written: Sequence[Labels], renamed: Mapping[str, str]) -> list[tup
 
 
 def expanded(
-    text: str, others: Sequence[str], stored_order: Sequence[str], summaries: Summaries
+    text: str,
+    others: Sequence[str],
+    stored_order: Sequence[str],
+    summaries: Summaries,
+    absorbs: bool = False,
 ) -> Formula:
     """The formula once round 1 has said what `.` stands for. Its terms follow the stored order."""
-    formula = parse_formula(text, (), summaries)
+    formula = parse_formula(text, (), summaries, absorbs)
     if not formula.has_dot:
         return formula
     names = Names([stored_order])
     place = {names.key(name): i for i, name in enumerate(stored_order)}
     dot = sorted([*others, *_bare_columns(formula)], key=lambda x: place.get(names.key(x), 0))
-    return parse_formula(text, dot, summaries)
+    return parse_formula(text, dot, summaries, absorbs)
 
 
 def _bare_columns(formula: Formula) -> list[str]:

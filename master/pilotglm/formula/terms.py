@@ -13,6 +13,7 @@ from pilotglm.formula.arithmetic import (
 )
 from pilotglm.formula.calls.arguments import Arguments, plain
 from pilotglm.formula.calls.censoring import censored
+from pilotglm.formula.calls.groupings import absorbed_labels, random_labels
 from pilotglm.formula.calls.smooths import SMOOTHS, smooth_terms
 from pilotglm.formula.parsed import Coding, Parsed
 from pilotglm.formula.summaries import Summaries
@@ -69,6 +70,12 @@ class Formula:
         labels = dict.fromkeys(label for term in self.terms for label in term)
         return tuple(x for x in labels if x in codings and codings[x].is_stratum)
 
+    def groupings(self, kind: str) -> tuple[str, ...]:
+        """The labels of the factors that are "absorbed", or "random"."""
+        return tuple(
+            dict.fromkeys(x[-1] for x in self.terms if x and self.variables.grouping(x[-1]) == kind)
+        )
+
     @property
     def offsets(self) -> tuple[Variable, ...]:
         return self.sides[0].offsets
@@ -105,9 +112,9 @@ def with_intercept(formula: Formula) -> Formula:
 
 
 def parse_formula(
-    text: str, dot: Sequence[str] = (), summaries: Summaries | None = None
+    text: str, dot: Sequence[str] = (), summaries: Summaries | None = None, absorbs: bool = False
 ) -> Formula:
-    """`dot` lists the columns that `.` stands for."""
+    """`dot` lists the columns that `.` stands for. If it `absorbs`, so do factors after a bar."""
     if not isinstance(text, str):
         raise UsageError("The formula must be text, such as 'y ~ x1 + x2'.")
     tokens = Tokens(text, summaries=summaries)
@@ -118,7 +125,10 @@ def parse_formula(
     written = tokens.since(first)
     tokens.expect("~")
     sides = [parser.side()]
-    if tokens.accept("|"):
+    if absorbs and tokens.accept("|"):
+        absorbed = ((label,) for label in absorbed_labels(tokens, parser.variables))
+        sides[0] = sides[0]._replace(terms=tuple(dict.fromkeys([(), *absorbed, *sides[0].terms])))
+    elif tokens.accept("|"):
         sides.append(parser.side())
     if tokens.peek().kind != "end":
         tokens.unexpected("+, -, *, :, ^ or the end (arithmetic goes inside I())")
@@ -294,11 +304,10 @@ class _Parser:
     def _crossed(self, left: _Terms, right: _Terms) -> _Terms:
         if left.offsets or right.offsets or (left.intercept, right.intercept) != (None, None):
             self.tokens.fail("0, 1 and offset() cannot be part of an interaction")
-        if any(
-            self.variables.is_smooth(x[0]) for x in (*left.terms.values(), *right.terms.values())
-        ):
+        if any(map(self._stands_alone, (*left.terms.values(), *right.terms.values()))):
             self.tokens.fail(
-                "a smooth cannot be part of an interaction; write s(x, by = g) or te(x, z)"
+                "a smooth or a random effect cannot be part of an interaction; write "
+                "s(x, by = g), te(x, z) or (x | g)"
             )
         return _Terms(self.tokens).add(
             tuple(dict.fromkeys(a + b)) for a in left.terms.values() for b in right.terms.values()
@@ -316,11 +325,8 @@ class _Parser:
         if tokens.accept("("):
             with tokens.nested():
                 inner = self.sum()
-            if tokens.peek()[:2] in (("sign", "|"), ("sign", "||")):
-                tokens.fail(
-                    "random effects such as (1 | g) are not supported; write C(g) for a fixed "
-                    "effect of each group, or I(a | b) for a logical or"
-                )
+            if bar := tokens.accept("|", "||"):
+                inner = self._random(inner, are_correlated=bar == "|")
             tokens.expect(")")
             return inner
         if tokens.accept("."):
@@ -336,6 +342,22 @@ class _Parser:
         if token.kind == "name" and token.text in SMOOTHS and tokens.accept("("):
             return _Terms(tokens).add(smooth_terms(parse_arguments(tokens, token), self.variables))
         return _Terms(tokens).add([(self._variable(token),)])
+
+    def _random(self, inner: _Terms, are_correlated: bool) -> _Terms:
+        """From what stands before the bar of `(1 + x | g)`."""
+        effects = [*[()] * (inner.intercept is not False), *sorted(inner.terms.values(), key=len)]
+        if inner.offsets or not effects or any(map(self._stands_alone, inner.terms.values())):
+            self.tokens.fail(
+                "a random effect is of the intercept or of plain terms, as in (1 + x | g)"
+            )
+        found = _Terms(self.tokens)
+        for label in random_labels(self.tokens, self.variables):
+            found.add(terms := [(*each, label) for each in effects])
+            self.variables.correlated += [terms] if are_correlated else [[x] for x in terms]
+        return found
+
+    def _stands_alone(self, term: Labels) -> bool:
+        return self.variables.is_smooth(term[0]) or bool(self.variables.grouping(term[-1]))
 
     def _offset(self, name: Token) -> _Terms:
         given = parse_arguments(self.tokens, name)

@@ -18,10 +18,15 @@ class Variables:
         self.codings: dict[str, Coding] = {}
         self.bases: dict[str, BasisSpec] = {}
         self.written: dict[str, str] = {}  # as the formula has each, so that it parses alike
+        # Sets of terms whose random effects may be correlated. Each ends in its factor's label.
+        self.correlated: list[list[tuple[str, ...]]] = []
         self._labels: dict[object, str] = {}
 
     def label_of(self, parsed: Parsed) -> str | None:
         return self._labels.get(_meaning(parsed))
+
+    def grouping(self, label: str) -> str:
+        return self.codings[label].grouping if label in self.codings else ""
 
     def is_smooth(self, label: str) -> bool:
         return label in self.bases and isinstance(self.bases[label].kind, SmoothSpec)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.ridge import penalty_at
+from pilotglm.estimation.setup.ridge import penalty_at
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.bounds import steepness
 from pilotglm.estimation.solvers.solution import Solution
@@ -22,7 +22,7 @@ from pilotglm_common.model.families import Family
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.linalg import Cholesky, cholesky, made_positive
-from pilotglm_common.numerics.low_rank import Covariance, plus_products, sandwich
+from pilotglm_common.numerics.low_rank import Covariance, entries, plus_products, sandwich
 
 # Of the model's variance. An effect of the clusters themselves has none, and is judged by this.
 _LEAST_CLUSTERED = 1e-4
@@ -67,7 +67,10 @@ class Estimate:
         self.bread = self.space.spread(self.factor.inverse())
         # The share of a degree of freedom that a penalty takes from each coefficient.
         self.shrinkage = np.zeros(len(self.point))
-        self.shrinkage += 0 if self.ridge is None else self.ridge * self.bread.diagonal()
+        if self.ridge is not None:
+            diagonal, pairs, products, *_ = self.ridge
+            across = np.bincount(pairs[0], products * entries(self.bread, *pairs), len(diagonal))
+            self.shrinkage = diagonal * self.bread.diagonal() + across
         binding = len(solution.submodel.shape.binding)
         self.df = solution.rank - binding - float(self.shrinkage.sum())
         freedom = setup.census.observations - self.df
@@ -107,9 +110,9 @@ class Estimate:
         if self.ridge is None:
             return found
         # As in mgcv, the penalty's likely bias is added, which the model's covariance holds too.
-        columns = np.flatnonzero(self.ridge)
-        roots = np.zeros((len(self.ridge), len(columns)))
-        roots[columns, np.arange(len(columns))] = np.sqrt(self.ridge[columns])
+        columns = np.flatnonzero(weights := self.ridge.diagonal)
+        roots = np.zeros((len(weights), len(columns)))
+        roots[columns, np.arange(len(columns))] = np.sqrt(weights[columns])
         return plus_products(found, self.bread @ roots, self.dispersion)
 
     @cached_property

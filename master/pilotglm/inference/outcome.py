@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pilotglm.inference.sandwich.effective_clusters import effective_clusters
 from pilotglm.inference.shaped.findings import Shaped, shaped_findings
 from pilotglm.inference.summaries import CrossValidation, Findings, Penalised, Selected
 from pilotglm.inference.tests import Comparison
+from pilotglm.inference.tolerances import EXACT_SHARE, MOST_DISTANCE, MOST_RELATIVE_ERROR
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.baseline import Baseline
 from pilotglm_common.model.links import LOG_RANGE
@@ -75,7 +76,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
     if setup.options.folds and isinstance(full, SurrogateMaximum):
         cv, doubts = cross_validated(full, estimate.point, estimate.sums, estimate.dispersion)
         notices = (*notices, *doubts)
-    shaped = None
+    shaped, covariance, is_exact = None, estimate.covariance, not np.any(accuracy.buckets)
     if setup.shaping is not None:
         shaped, overall = shaped_findings(estimate), comparisons[0]
         notices = (*notices, *shaped.notices(list(setup.shaping.smooths)))
@@ -83,28 +84,46 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         df = math.ceil(estimate.df - full.rank + overall.df - 1e-3)
         comparisons = [overall._replace(excess=max(overall.deviance - estimate.deviance, 0), df=df)]
         settled = [*settled, shaped.is_settled]
+        if (mixed := shaped.mixed) is not None:
+            covariance, notices = mixed.covariance, (*notices, *mixed.notices)
+            shares = mixed.distance / MOST_DISTANCE, mixed.roughness / MOST_RELATIVE_ERROR
+            is_exact &= max(shares) <= EXACT_SHARE
     return Outcome(
         shaped=shaped,
         cv=cv,
         estimate=estimate.point,
-        covariance=estimate.covariance,
+        covariance=covariance,
         dispersion=estimate.dispersion,
         deviance=estimate.deviance,
         comparisons=comparisons,
         aliased=full.aliased,
         separation=full.separation,
-        accuracy=accuracy,
+        accuracy=_without_groups(setup, accuracy),
         rows=rows,
         smallest_pivot=estimate.factor.smallest_pivot,
         converged=full.maximum.converged
         and (settled[0] or not is_global)
         and (not shaped or shaped.is_settled),
-        exact=all(settled) and not np.any(accuracy.buckets),
+        exact=all(settled) and is_exact,
         notices=notices,
         start=None if is_global else start.point,
         one_step=first.one_step if first.valid and start.apart is None and not is_global else None,
         on_bound=estimate.pinned if len(full.maximum.tight) else None,
         sandwich=errors,
+    )
+
+
+def _without_groups(setup: Setup, accuracy: Accuracy) -> Accuracy:
+    """A level's effect has no ordinary error. An absorbed one matters only as it moves the slopes,
+    whose estimate of error holds unless the levels are far off."""
+    design = setup.design
+    if not (is_grouped := design.is_grouped.copy()).any():
+        return accuracy
+    is_grouped[0] |= bool(design.absorbed)
+    shares = np.where(is_grouped & bool(design.absorbed), MOST_DISTANCE, 1)
+    errors, buckets = (np.where(is_grouped, 0, x) for x in (accuracy.std_errors, accuracy.buckets))
+    return replace(
+        accuracy, distances=accuracy.distances * shares[:, None], std_errors=errors, buckets=buckets
     )
 
 

@@ -60,6 +60,29 @@ class SmoothFigures(NamedTuple):
     p_value: float | None
 
 
+class RandomEffect(NamedTuple):
+    """One of a factor's random effects, with its conditional mode in each level."""
+
+    group: str
+    term: str
+    std_dev: float
+    correlations: tuple[float | None, ...]  # with the earlier effects of its set
+    levels: tuple[str, ...]
+    effects: tuple[float, ...]
+    std_errors: tuple[float, ...]
+
+
+class Absorbed(NamedTuple):
+    """An absorbed factor. The first one's effects hold the intercept."""
+
+    name: str
+    levels: tuple[str, ...]
+    effects: tuple[float | None, ...]  # None where it is infinite
+    singletons: int  # levels of one row
+    separated_rows: int  # in the other levels whose effects are infinite
+    redundant: int  # levels beyond the first that earlier factors determine
+
+
 class Constraint(NamedTuple):
     constraint: str
     binds: bool

@@ -16,7 +16,8 @@ _UNCLEAR = 0.5  # a standard error of log theta, at which 1 / theta is two of it
 
 def as_shown(record: Record) -> Record:
     """In the order of `Design.shown`. Its design and its centred fields no longer match that."""
-    return _among(record, record.design.shown) if record.design.predictors else record
+    design = record.design
+    return _among(record, design.shown) if design.predictors or design.hidden else record
 
 
 def as_fitted(record: Record) -> Record:
@@ -28,7 +29,7 @@ def as_fitted(record: Record) -> Record:
 
 
 def _with_intercept(record: Record) -> Record:
-    """A Cox model's, which has no estimate."""
+    """That of a Cox model or of absorbed factors, which has no estimate."""
     record = replace(record, coefficients=(Coefficient.absent("Intercept"), *record.coefficients))
     if (own := record.penalised) is None:
         return replace(record, covariance=np.pad(np.asarray(record.covariance), (1, 0)))

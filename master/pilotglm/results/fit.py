@@ -12,10 +12,12 @@ import pyarrow as pa
 
 from pilotglm.display import formatting, notebook, text
 from pilotglm.inference.summaries import (
+    Absorbed,
     Constraint,
     CrossValidation,
     Curve,
     PathPoint,
+    RandomEffect,
     SmoothFigures,
     Step,
 )
@@ -23,6 +25,7 @@ from pilotglm.options import DataSource, EvaluationOptions, Security, check_choi
 from pilotglm.results import storage
 from pilotglm.results.columns_shown import as_shown
 from pilotglm.results.evaluation import Evaluation
+from pilotglm.results.groups import effects_table
 from pilotglm.results.record import Change, Coefficient, Record, Test, critical_value
 from pilotglm.scoring.prediction import (
     at_times,
@@ -58,10 +61,10 @@ class Fit:
     `link`, `method`, `rounds`, `rows`, `rows_dropped`, `rows_excluded`, `pilot_rows`, `theta`,
     `theta_std_error`, `deviance`, `null_deviance`, `log_likelihood`, `aic`, `dispersion`,
     `df_residual`, `mle_distance`, `exact`, `penalty`, `l1_ratio` and `effective_df`. The attributes
-    `tests`, `wald_tests`, `warnings`, `smooths`, `constraints`, `path`, `steps` and `changes` are
-    tuples of records, and so are a Cox model's `proportional_hazards`, `log_rank` and
-    `kaplan_meier`. The attribute `cv` is one record, `outcomes` is a tuple of levels, and
-    `provenance` is a dict.
+    `tests`, `wald_tests`, `warnings`, `smooths`, `constraints`, `absorbed`, `random_effects`,
+    `path`, `steps` and `changes` are tuples of records, and so are a Cox model's
+    `proportional_hazards`, `log_rank` and `kaplan_meier`. The attribute `cv` is one record,
+    `outcomes` is a tuple of levels, and `provenance` is a dict.
 
     A notebook shows a `Fit` as tables.
 
@@ -107,6 +110,10 @@ class Fit:
         self.effective_df: float | None = record.effective_df
         self.smooths: tuple[SmoothFigures, ...] = record.smooths
         self.constraints: tuple[Constraint, ...] = record.constraints
+        self.absorbed: tuple[Absorbed, ...] = record.groups.absorbed if record.groups else ()
+        self.random_effects: tuple[RandomEffect, ...] = (
+            record.groups.random if record.groups else ()
+        )
         self.path: tuple[PathPoint, ...] = penalised.path if penalised else ()
         self.steps: tuple[Step, ...] = selected.steps if selected else ()
         self.cv: CrossValidation | None = record.cv
@@ -344,6 +351,17 @@ class Fit:
         types = {"contrast": pa.string(), "df": pa.int64(), "adjustment": pa.string()}
         schema = pa.schema([(x, types.get(x, pa.float64())) for x in Contrast._fields])
         return pa.Table.from_pylist([each._asdict() for each in rows], schema)
+
+    def group_effects(self) -> pa.Table:
+        """The effect of each level of an absorbed or a random factor, as an Arrow table.
+
+        Examples:
+            >>> formula = "air_time ~ distance + (1 | carrier)"
+            >>> mixed = pilotglm.fit(formula, family="gaussian", data="flights/q1")
+            >>> mixed.group_effects().column_names
+            ['group', 'level', 'term', 'estimate', 'std_error']
+        """
+        return effects_table(self._record)
 
     def rating_table(self) -> pa.Table:
         """The base rate, and a relativity for each level, band or value, as an Arrow table.

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pilotglm.inference.summaries import (
+    Absorbed,
     Constraint,
     CrossValidation,
     Curve,
     Penalised,
+    RandomEffect,
     Selected,
     SmoothFigures,
 )
@@ -130,6 +132,16 @@ class Figures:
     events: int | None  # of `Surv`: the rows whose time was seen, and not censored
 
 
+class Groups(NamedTuple):
+    """Absorbed or random effects, with the whole model that predictions need."""
+
+    absorbed: tuple[Absorbed, ...]
+    random: tuple[RandomEffect, ...]
+    design: Design
+    centred_estimate: Floats
+    unidentified: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Record:
     figures: Figures
@@ -171,6 +183,21 @@ class Record:
     smooths: tuple[SmoothFigures, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     df: float | None = None
+    groups: Groups | None = None  # every other field leaves out their columns
+
+    def whole(self) -> "Record":
+        """For prediction: with the groups' columns, and then no covariance."""
+        if (own := self.groups) is None:
+            return self
+        unknown = LowRank.unknown(own.design.size)
+        return replace(
+            self,
+            design=own.design,
+            centred_estimate=own.centred_estimate,
+            unidentified=own.unidentified,
+            covariance=unknown,
+            centred=unknown,
+        )
 
     @property
     def effective_df(self) -> float | None:

@@ -4,14 +4,15 @@ import copy
 import dataclasses
 import io
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from pilotglm.files.outputs import check_model_path
 from pilotglm.formula.smooths import smooths_of
-from pilotglm.inference.summaries import Constraint, Curve, SmoothFigures
+from pilotglm.inference.summaries import Absorbed, Constraint, Curve, RandomEffect, SmoothFigures
 from pilotglm.results.columns_shown import as_fitted, as_shown
+from pilotglm.results.groups import with_groups
 from pilotglm.results.json_text import lines_of, read_with_lazy_table
 from pilotglm.results.record import (
     AccuracyFigures,
@@ -20,6 +21,7 @@ from pilotglm.results.record import (
     Coefficient,
     Covariate,
     Figures,
+    Groups,
     Record,
     ShardFigures,
     Test,
@@ -74,7 +76,8 @@ def to_dict(record: Record) -> Json:
 
 def _document(record: Record, compact: bool) -> Json:
     """Its `covariance` yields one row at a time."""
-    model, design, accuracy = record.model, record.design, record.accuracy
+    model, whole, accuracy, groups = record.model, record.whole(), record.accuracy, record.groups
+    design = whole.design
     covariance, centred = covariance_to_json(record := as_shown(record), compact)
     return {
         "format": _format_of(record, compact),
@@ -95,6 +98,8 @@ def _document(record: Record, compact: bool) -> Json:
         "wald_tests": [each._asdict() for each in record.wald_tests],
         "clusters": [each._asdict() for each in record.clusters],
         **(_of_cox(record) if design.baseline else {}),
+        "absorbed": list(map(_listed, groups.absorbed if groups else ())),
+        "random_effects": list(map(_listed, groups.random if groups else ())),
         "fixed_effects": list(record.fixed_effects),
         **choice_to_json(record),
         "warnings": [each._asdict() for each in record.warnings],
@@ -110,11 +115,15 @@ def _document(record: Record, compact: bool) -> Json:
         "design": {
             **design_to_json(model, design),
             **({} if record.log_range == "stopped" else {"log_range": record.log_range}),
-            "centred_estimate": numbers(record.centred_estimate),
-            **({"unidentified": record.unidentified.tolist()} if len(record.unidentified) else {}),
+            "centred_estimate": numbers(whole.centred_estimate),
+            **({"unidentified": whole.unidentified.tolist()} if len(whole.unidentified) else {}),
             **centred,
         },
     }
+
+
+def _listed(figures: Any) -> Json:
+    return {k: list(x) if isinstance(x, tuple) else x for k, x in figures._asdict().items()}
 
 
 def _of_cox(record: Record) -> Json:
@@ -122,15 +131,12 @@ def _of_cox(record: Record) -> Json:
         "ties": record.model.family.ties,
         "proportional_hazards": [each._asdict() for each in record.proportional_hazards],
         "log_rank": [each._asdict() for each in record.log_rank],
-        "kaplan_meier": [
-            x._asdict() | {"times": list(x.times), "survival": list(x.survival)}
-            for x in record.kaplan_meier
-        ],
+        "kaplan_meier": list(map(_listed, record.kaplan_meier)),
     }
 
 
 def _format_of(record: Record, compact: bool) -> int:
-    if record.design.predictors or record.smooths:
+    if record.design.predictors or record.smooths or record.groups:
         return 7
     if needs_format_6(record.model, record.design):
         return 6
@@ -205,6 +211,7 @@ def _from_dict(stored: Json) -> Record:
     terms = tuple(Term(tuple(row_from(Part, part) for part in term)) for term in inner["terms"])
     design = restored(model.family, design_from_json(stored, terms), inner.get("parts", ()))
     design.check({variable.label for variable in model.variables})
+    whole, design = design, design.without_groups()
     coefficients = tuple(row_from(Coefficient, each) for each in stored["coefficients"])
     if [each.name for each in coefficients] != [design.names[j] for j in design.shown]:
         raise ValueError("its coefficients are not those of its design")
@@ -222,7 +229,7 @@ def _from_dict(stored: Json) -> Record:
             row_from(Covariate, Covariate._field_defaults | each) for each in stored["covariates"]
         ),
         covariance,
-        np.array(inner["centred_estimate"], float).reshape(design.size),
+        np.array(inner["centred_estimate"], float).reshape(whole.size),
         centred,
         stored.get("accuracy") and _read_accuracy(stored["accuracy"]),
         str(inner.get("log_range", "stopped")),
@@ -232,7 +239,7 @@ def _from_dict(stored: Json) -> Record:
         selected_from_json(stored),
         None if stored.get("non_event") is None else level_from_json(stored["non_event"]),
         tuple(map(str, stored.get("fixed_effects", ()))),
-        np.array(inner.get("unidentified", ()), float).reshape(-1, design.size),
+        np.array(inner.get("unidentified", ()), float).reshape(-1, whole.size),
         None if stored.get("options") is None else dict(stored["options"]),
         None if stored.get("provenance") is None else dict(stored["provenance"]),
         tuple(row_from(Change, each) for each in stored.get("changes", ())),
@@ -246,7 +253,25 @@ def _from_dict(stored: Json) -> Record:
     )
     if len(record.smooths) != len(smooths_of(design)):
         raise ValueError("its smooth terms are not those of its design")
+    if whole is not design:
+        absorbed = tuple(_read_levels(Absorbed, each) for each in stored["absorbed"])
+        random = tuple(_read_levels(RandomEffect, each) for each in stored["random_effects"])
+        record = with_groups(
+            record, Groups(absorbed, random, whole, record.centred_estimate, record.unidentified)
+        )
     return as_fitted(record)
+
+
+def _read_levels(kind: Any, stored: Json) -> Any:
+    found = row_from(kind, {k: tuple(x) if isinstance(x, list) else x for k, x in stored.items()})
+    if (
+        not len(found.levels)
+        == len(found.effects)
+        == len(stored.get("std_errors", found.levels))
+        > 0
+    ):
+        raise ValueError("its effects are not those of its levels")
+    return found
 
 
 def _read_curve(stored: Json) -> Curve:

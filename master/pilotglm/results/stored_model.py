@@ -30,6 +30,7 @@ def design_to_json(model: Model, design: Design) -> Json:
         "terms": [[dataclasses.asdict(part) for part in term.parts] for term in design.terms],
     }
     found |= {"contrasts": dict(design.contrasts)} if design.contrasts else {}
+    found |= {name: list(own) for name in ("absorbed", "random") if (own := getattr(design, name))}
     if not model.typed:
         return found
     levels = {**design.levels, RESPONSE: design.outcomes}
@@ -133,6 +134,8 @@ def design_from_json(stored: Json, terms: tuple[Term, ...]) -> Design:
         dict(inner.get("contrasts", {})),
         {name: float(value) for name, value in inner.get("summaries", {}).items()},
         outcomes=outcomes,
+        absorbed=tuple(map(str, inner.get("absorbed", ()))),
+        random=tuple(map(str, inner.get("random", ()))),
         strata=tuple(map(str, inner["strata"])) if "strata" in inner else None,
         baseline=_read_baseline(inner["baseline"]) if "strata" in inner else None,
     )

@@ -18,6 +18,7 @@ from pilotglm.inference.warnings.accuracy import other_maxima, statistic_errors
 from pilotglm.inference.warnings.fit import separated_columns, typical_values, warnings_of
 from pilotglm.inference.warnings.sandwich import fixed_effects_of
 from pilotglm.results.columns_shown import as_fitted, as_shown, with_theta_apart
+from pilotglm.results.groups import with_groups_apart
 from pilotglm.results.record import (
     AccuracyFigures,
     Clustering,
@@ -67,7 +68,8 @@ def record_of(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: float) ->
     else:
         record = _with_inference(setup, outcome, ledger, seconds)
     record = with_theta_apart(replace(record, selected=outcome.selected))
-    return as_fitted(as_shown(record)) if setup.design.hidden else record  # with no intercept
+    record = with_groups_apart(record, setup, outcome)
+    return as_fitted(as_shown(record)) if record.design.hidden else record  # with no intercept
 
 
 def _penalised(record: Record, coefficients: Floats) -> Record:
@@ -172,7 +174,7 @@ def _described(
     census, family, hidden = setup.census, setup.family, setup.design.hidden
     judged, findings = judged & (np.arange(len(judged)) >= hidden), outcome.findings
     theta, unknown = outcome.accuracy.theta, LowRank.unknown(setup.design.size)
-    alpha = theta.alpha if theta else 0.0
+    alpha, mixed = theta.alpha if theta else 0.0, outcome.shaped and outcome.shaped.mixed
     totals = Totals(
         census.observations, census.weight, theta.constant if theta else census.constant
     )
@@ -200,7 +202,11 @@ def _described(
         df_residual=census.observations - round(df),
         df_null=census.observations - len(setup.submodels[1].space.free) + hidden,
         mle_distance=_finite(
-            math.hypot(outcome.accuracy.worst(judged)[0], findings.coarseness if findings else 0)
+            math.hypot(
+                outcome.accuracy.worst(judged)[0],
+                findings.coarseness if findings else 0,
+                mixed.distance if mixed else 0,
+            )
         ),
         seconds=seconds,
         rows_excluded=census.excluded,

@@ -73,7 +73,15 @@ def side_by_side(records: Mapping[str, Record]) -> SideBySide:
     # A density and a probability are not on one scale.
     families = (x.model.family for x in records.values() if x.figures.aic)
     is_alike = len({x.has_dispersion or bool(x.censoring) for x in families}) < 2
-    if not is_alike:
+    # REML's likelihood is of the residuals from the fixed terms, so those must be the same.
+    is_reml = [bool(x.design.random and x.model.family.is_quadratic) for x in records.values()]
+    if any(is_reml) and not (all(is_reml) and len({x.design.names for x in records.values()}) == 1):
+        is_alike, message = (
+            False,
+            "AIC and BIC cannot rank REML fits unless they have the same fixed terms.",
+        )
+        warnings.insert(0, Notice("not-ranked", message))
+    elif not is_alike:
         message = "AIC and BIC cannot rank a model of counts against one of a continuous response."
         warnings.insert(0, Notice("not-ranked", message))
     models = [_figures(*each, is_alike) for each in records.items()]
@@ -238,7 +246,7 @@ def _is_within(a: Record, b: Record) -> bool:
         own = ((k, term.variables) for term in design.terms for k in design.holders(term))
         return {frozenset([k, *map(meanings.get, variables)]) for k, variables in own}
 
-    return likelihood(a) == likelihood(b) and terms(a) <= terms(b)
+    return likelihood(a) == likelihood(b) and terms(a.whole()) <= terms(b.whole())
 
 
 def _rounded(basis: dict[str, Any]) -> object:

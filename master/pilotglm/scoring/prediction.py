@@ -38,6 +38,7 @@ def request_for(
     record: Record, scale: str, level: float | None, unseen: str, keep: Sequence[str] = ()
 ) -> PredictionRequest:
     """With a `level`, each prediction comes with the two ends of its confidence interval."""
+    record = record.whole()
     family, coefficients = record.model.family, record.centred_estimate
     check_choice("scale", scale, ("response", "link", *_SCALES.get(family.response_kind, ())))
     if scale == "link" and record.design.has_cuts:  # x'b, as ordinal::clm has it
@@ -48,6 +49,7 @@ def request_for(
     interval = None
     if level is not None:
         require_glm(family, "An interval for a prediction")
+        require_no_groups(record, "An interval for a prediction")
         if record.penalised:
             raise UsageError("A penalised fit has no standard errors, and so gives no intervals.")
         critical = critical_value(check_level(level), record.t_freedom)
@@ -65,6 +67,14 @@ def request_for(
     )
 
 
+def require_no_groups(record: Record, feature: str) -> None:
+    if record.groups is not None:
+        raise UsageError(
+            f"{feature} needs the covariance of every level's effect, which a model with absorbed "
+            "or random effects does not keep."
+        )
+
+
 def with_extras(
     request: PredictionRequest, record: Record, residuals: str | None, terms: bool
 ) -> PredictionRequest:
@@ -73,7 +83,7 @@ def with_extras(
         require_glm(record.model.family, "--terms" if terms else "--residuals")
     if residuals is not None:
         check_choice("residuals", residuals, RESIDUALS)
-    parts, design = None, record.design
+    parts, design = None, (record := record.whole()).design
     if terms:
         users = np.zeros((design.size, len(design.terms)))
         for own, span in zip(users.T, design.spans, strict=True):

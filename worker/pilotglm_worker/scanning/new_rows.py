@@ -57,7 +57,11 @@ def unseen_rows(model: Model, design: Design, frame: Frame) -> Iterator[UnseenRo
                 "give it as floats. Keep the column as integers. To take one row of a DataFrame, "
                 "write df.iloc[[i]]."
             )
-        if places.min() < 0 and (rows := (places < 0)[coded.codes]).any():
+        if (
+            label not in design.random
+            and places.min() < 0
+            and (rows := (places < 0)[coded.codes]).any()
+        ):
             used, counts = np.unique(coded.codes[rows], return_counts=True)
             levels = (coded.levels[i] for i in used)
             yield UnseenRows(label, dict(zip(levels, counts.tolist(), strict=True)), rows)

@@ -191,12 +191,14 @@ class Design(_message.Message):
         parts: _containers.RepeatedCompositeFieldContainer[Design.Part]
         def __init__(self, parts: _Optional[_Iterable[_Union[Design.Part, _Mapping]]] = ...) -> None: ...
     class Factor(_message.Message):
-        __slots__ = ("label", "levels")
+        __slots__ = ("label", "levels", "is_random")
         LABEL_FIELD_NUMBER: _ClassVar[int]
         LEVELS_FIELD_NUMBER: _ClassVar[int]
+        IS_RANDOM_FIELD_NUMBER: _ClassVar[int]
         label: str
         levels: Levels
-        def __init__(self, label: _Optional[str] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ...) -> None: ...
+        is_random: bool
+        def __init__(self, label: _Optional[str] = ..., levels: _Optional[_Union[Levels, _Mapping]] = ..., is_random: bool = ...) -> None: ...
     class Basis(_message.Message):
         __slots__ = ("label", "width", "knots", "table", "first", "is_cyclic")
         LABEL_FIELD_NUMBER: _ClassVar[int]

@@ -2,8 +2,17 @@
 
 from importlib.resources import files
 
-from pilotglm.display import changes, choice, evaluation, formatting
-from pilotglm.display.report import comparisons, panels, path, predicted, smooths, survival, terms
+from pilotglm.display import changes, choice, evaluation, formatting, groups
+from pilotglm.display.report import (
+    comparisons,
+    panels,
+    path,
+    predicted,
+    random_effects,
+    smooths,
+    survival,
+    terms,
+)
 from pilotglm.results.record import Record
 from pilotglm.scoring.evaluation.scorecard import Scorecard
 from pilotglm_common import __version__
@@ -25,6 +34,8 @@ def render(record: Record, exponentiate: bool) -> str:
         curves=(predicted if _has_several(record) else terms).charts(record),
         has_several=_has_several(record),
         smooths=list(smooths.charts(record)),
+        groups=list(groups.tables(record)),
+        group_charts=list(random_effects.charts(record)),
         survival=list(survival.charts(record)),
         forest=panels.forest(record, exponentiate or record.model.family.has_risk_sets),
         tests=list(formatting.tests(record, with_log_rank=True)),

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.ridge import stiffened
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.ridge import stiffened
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.by_row import form

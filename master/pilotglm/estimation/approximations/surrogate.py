@@ -18,8 +18,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.ridge import penalised
 from pilotglm.estimation.samples.sample import RowValues, SampleRows
+from pilotglm.estimation.setup.ridge import Ridge, penalised
 from pilotglm_common.kernel.claims import set_apart
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.messages import Point
@@ -42,7 +42,7 @@ class Surrogate:
     expansion: Expansion
     apart: Mask | None = None  # the sampled rows that the workers left out of their sums
     inside: Floats | None = None  # if there are any: a point nearby at which there would be none
-    ridge: Floats | None = None  # a penalty, which is in its `start` and `sums` but not its `total`
+    ridge: Ridge | None = None  # a penalty, which is in its `start` and `sums` but not its `total`
 
     @classmethod
     def of(cls, pilot: SampleRows, expansion: Expansion) -> "Surrogate":
@@ -66,7 +66,7 @@ class Surrogate:
         object.__setattr__(found, "sampled", sums)  # which need not be summed again
         return found
 
-    def under(self, ridge: Floats | None) -> Self:
+    def under(self, ridge: Ridge | None) -> Self:
         """With that penalty in place of any other. What it has summed is kept."""
         if ridge is self.ridge:
             return self

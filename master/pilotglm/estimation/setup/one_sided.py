@@ -1,6 +1,6 @@
 """Levels and cells whose rows all share an extreme outcome, and so have no finite estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,16 +26,13 @@ class OneSided(NamedTuple):
 
 def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[OneSided]:
     """Round 1's counts prove these, whether or not the pilot holds such a row."""
-    edges, span = family.limits_at_infinity, Span(design)
-    has_edges = (edges and family.edges) or family.has_risk_sets
-    for labels, cells in census.cells.items() if has_edges else ():
+    span = Span(design)
+    for labels, cells in ((labels, cells) for labels, cells in census.cells.items() if labels):
         totals = cells.counts.sum(axis=-1)
-        for k, outcome in enumerate(cells.levels[-1] if labels else ()):
-            edge = _EDGES.get(outcome) if design.event is None else outcome == design.event
-            if family.has_risk_sets and outcome == design.outcomes[0]:
-                edge, outcome = 0, "censored"
-            elif edge is None or edge not in edges:
+        for k, edge in enumerate(edges_of(family, design, cells.levels[-1])):
+            if edge is None:
                 continue
+            outcome = "censored" if family.has_risk_sets else cells.levels[-1][k]
             for index in np.argwhere((totals > 0) & (cells.counts[..., k] == totals)):
                 cell = {x: own[i] for x, own, i in zip(labels, cells.levels, index, strict=False)}
                 if (indicator := _indicator(design, span, cell)) is None:
@@ -46,6 +43,15 @@ def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[
                 reference = {labels[0]: design.levels.get(labels[0], (None,))[0]}
                 is_reference = min(indicator.values()) < 0 and cell == reference
                 yield OneSided(cause, indicator, edge, labels[0] * is_reference)
+
+
+def edges_of(family: Family, design: Design, outcomes: Sequence[Level]) -> list[float | None]:
+    """For each of the census's outcomes, its response, if no finite predictor has that mean."""
+    if family.has_risk_sets:
+        return [0 if each == design.outcomes[0] else None for each in outcomes]
+    limits = family.limits_at_infinity if family.edges else []
+    edges = (_EDGES.get(x) if design.event is None else x == design.event for x in outcomes)
+    return [each if each in limits else None for each in edges]
 
 
 def _indicator(

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
+import numpy as np
+
 from pilotglm.columns.agreement import check_units_as_fitted
 from pilotglm.columns.rows_lost import many_dropped
 from pilotglm.estimation.setup.cluster_buckets import check_clusters
@@ -25,12 +27,13 @@ from pilotglm.formula.levels import has_own_order, order_notices, ordered, unkep
 from pilotglm.formula.notices import coding_notices
 from pilotglm.formula.outcomes import order_of_outcomes
 from pilotglm.formula.parsed import Coding
+from pilotglm.formula.random_terms import random_terms_of
 from pilotglm.formula.smooths import smooths_of
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.formula.terms import Formula
 from pilotglm.formula.variables import Variables
 from pilotglm.options import FitOptions
-from pilotglm.refusals import CONTRASTS, check_size
+from pilotglm.refusals import CONTRASTS, RANDOM, check_features, check_size
 from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
 from pilotglm_common.model.census import Census, merge
@@ -108,9 +111,9 @@ def settle(
 
 
 def _shaped(setup: Setup, variables: Variables) -> Setup:
-    """With any smooth terms and constraints."""
+    """With any smooth terms, random effects and constraints."""
     design, model, options = setup.design, setup.model, setup.options
-    if not ((smooths := smooths_of(design)) or options.constrain):
+    if not ((smooths := smooths_of(design)) or options.constrain or design.random):
         return setup
 
     def in_order(label: str) -> Sequence[Level]:
@@ -119,8 +122,16 @@ def _shaped(setup: Setup, variables: Variables) -> Setup:
         return ordered(label, setup.census.levels(label) or (), coding, column, stored, model.types)
 
     inequalities = inequalities_of(options.constrain, smooths, design, variables, in_order)
-    shaping = Shaping(design.size, smooths, inequalities, setup.nulls[1:])
-    return replace(setup, nulls=setup.nulls[:1], shaping=shaping)
+    random, (overall, *tests) = list(random_terms_of(design, variables)), setup.nulls
+    if random:  # the null deviance is that of the intercept alone
+        check_features(
+            {RANDOM: RANDOM} | ({"--constrain": "a monotone curve"} if inequalities else {})
+        )
+        tests = [overall, *tests] if overall.fixed else tests
+        effects = dict.fromkeys(np.flatnonzero(design.is_grouped).tolist(), 0.0)
+        overall = overall._replace(fixed=overall.fixed | effects)
+    shaping = Shaping(design.size, smooths, random, inequalities, tests)
+    return replace(setup, nulls=[overall], shaping=shaping)
 
 
 def _as_read(model: Model, pooled: PooledReplies) -> Model:
@@ -135,7 +146,11 @@ def _with_summaries(
 
     def parsed(found: Mapping[Expression, Summary] | None) -> tuple[Formula, Model]:
         formula = expanded(
-            text, pooled.others, pooled.stored_order, known_summaries(options, found)
+            text,
+            pooled.others,
+            pooled.stored_order,
+            known_summaries(options, found),
+            options.chosen_family.is_glm,
         )
         keep_bases(formula, options)
         return formula, model_of(formula, options)

@@ -1,4 +1,4 @@
-"""What shapes a fit besides its rows: the penalties of smooth terms, and constraints."""
+"""What shapes a fit besides its rows: smooth terms, random effects and constraints."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,14 +9,16 @@ import numpy as np
 from pilotglm.estimation.setup.one_sided import OneSided
 from pilotglm.formula.constraints import Inequality
 from pilotglm.formula.hypotheses import Hypothesis
+from pilotglm.formula.random_terms import RandomTerms
 from pilotglm.formula.smooths import SmoothTerm
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Mask
 
 
 @dataclass(frozen=True, eq=False)
 class Shaping:
     size: int  # of the design
     smooths: Sequence[SmoothTerm]
+    random: Sequence[RandomTerms]
     inequalities: Sequence[Inequality]
     tests: Sequence[Hypothesis]  # these get Wald tests, as in mgcv, and so need no fits
 
@@ -27,6 +29,13 @@ class Shaping:
         found = np.zeros((len(lines), self.size))
         for out, (columns, line) in zip(found, lines, strict=True):
             out[columns] = line
+        return found
+
+    @cached_property
+    def is_random(self) -> Mask:
+        found = np.zeros(self.size, bool)
+        for each in self.random:
+            found[each.columns] = True
         return found
 
     @cached_property

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.setup.ridge import Ridge
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm_common.model.centring import Centring
 from pilotglm_common.model.design import Design
@@ -14,14 +15,16 @@ from pilotglm_common.numerics.bordered import Symmetric, plus_diagonal
 
 
 class Shape(NamedTuple):
-    """The smoothing parameters and the binding constraints under which a model is being solved."""
+    """The smoothness, variances and binding constraints under which a model is being solved."""
 
-    ridge: Floats | None = None  # the penalty's weight on each squared coefficient
+    ridge: Ridge | None = None
     binding: Indices = np.zeros(0, np.int64)  # independent ones among the set-up's inequalities
     normals: Floats = np.zeros((0, 0))  # they hold as equations: these times the coefficients
     values: Floats = np.zeros(0)  # are these
     strengths: Floats = np.zeros(0)  # the smoothing parameters
     rates: Floats = np.zeros((0, 0))  # of their logarithms, as the score's error moves the estimate
+    covariances: tuple[Floats, ...] = ()  # of each set of random effects, over the dispersion
+    is_chosen: bool = False  # or else its ridge only marks the columns that will have a penalty
     is_settled: bool = True
 
 
@@ -64,7 +67,7 @@ class Submodel:
         if (ridge := self.shape.ridge) is None:
             return gram
         return plus_diagonal(
-            gram, np.sign(ridge) * np.where(gram.diagonal() > 0, gram.diagonal(), 1)
+            gram, np.sign(ridge.diagonal) * np.where(gram.diagonal() > 0, gram.diagonal(), 1)
         )
 
     def embed(self, point: Floats) -> Floats:

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.ridge import penalised
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.setup.ridge import penalised
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Constraints, Maximum, maximise_within
 from pilotglm.estimation.solvers.smoothness import Quadratic
@@ -85,9 +85,12 @@ class PilotFit:
         return fit_pilot(submodel, self.rows)
 
     def quadratic(self) -> Quadratic:
-        sums = self.rows.sums(self.estimate, Wanted.information(self.family))
+        alone = Surrogate.alone(self.rows, self.estimate)
         return Quadratic(
-            self.estimate, sums, self.submodel.space.holding(self.unseen, self.estimate)
+            self.estimate,
+            alone.total,
+            self.submodel.space.holding(self.unseen, self.estimate),
+            alone,
         )
 
     def require_valid(self) -> None:

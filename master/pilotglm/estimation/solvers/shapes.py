@@ -1,21 +1,21 @@
-"""Finds the smoothing parameters and the binding constraints of any fit that can be made again.
+"""Finds the smoothness, variances and binding constraints of any fit that can be made again.
 
-Each turn chooses both on the quadratic about the fit so far, and then solves the fit under them.
+Each turn chooses them on the quadratic about the fit so far, and then solves the fit under them.
 The information changes little from one turn to the next, so a few suffice.
 """
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from pilotglm.estimation.approximations.ridge import penalised
+from pilotglm.estimation.setup.ridge import Ridge, penalised, penalty_at
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.bounds import step_within
 from pilotglm.estimation.solvers.smoothness import RIDGES, Quadratic, smoothness
+from pilotglm.estimation.solvers.variances import Criterion, minimum, ridge_of
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats
@@ -62,16 +62,31 @@ def reshaped(
     setup: Setup, model: Submodel, quadratic: Quadratic, inflation: float = 1.0
 ) -> Reshaped:
     """As is usual, the smoothness is that of the fit with no constraints."""
-    shaping, (point, sums, space), old, scale = setup.shaping, quadratic, model.shape, 1.0
+    shaping, (point, sums, space, _), old, scale = setup.shaping, quadratic, model.shape, 1.0
     assert shaping is not None
-    new, failed = Shape(), Reshaped(model, point, math.inf)
+    new, failed = Shape(is_chosen=True), Reshaped(model, point, math.inf)
     if shaping.smooths:
-        scale_of = partial(_scale, setup, sums)
-        found = smoothness(quadratic, shaping.roughness, lambda *x: inflation * scale_of(*x))
+        random = (
+            _of_random(setup, old.covariances)
+            if old.covariances
+            else old.ridge and Ridge(old.ridge.diagonal * shaping.is_random)
+        )
+        own = quadratic._replace(sums=penalised(sums, point, random))
+        effects = int(shaping.is_random.sum())
+        found = smoothness(
+            own,
+            shaping.roughness,
+            lambda x, free: inflation * scale_of(setup, sums, x, free - effects),
+        )
         if found is None:
             return failed
         strengths, rates, scale = found
-        new = Shape(strengths @ shaping.roughness, strengths=strengths, rates=rates)
+        new = new._replace(
+            ridge=Ridge(strengths @ shaping.roughness), strengths=strengths, rates=rates
+        )
+    has_new_variances = False
+    if shaping.random:
+        new, scale, has_new_variances = _with_variances(setup, quadratic, old, new)
     sums = penalised(sums, point, new.ridge)
     matrices = [space.matrix(x) for x in (sums.observed, sums.expected)]
     factor = next(filter(None, (cholesky(x, RIDGES) for x in matrices)), None)
@@ -85,23 +100,64 @@ def reshaped(
         normals, least = shaping.normals / units[:, None], shaping.least / units
         step, binding = step_within(factor, space, sums.score, normals, least - normals @ point)
         new = new._replace(binding=binding, normals=normals[binding], values=least[binding])
-    move = 0.0 if np.array_equal(old.binding, new.binding) else math.inf
-    if new.ridge is not None and (old.ridge is None or not len(old.strengths)):
-        move = math.inf
-    elif new.ridge is not None and old.ridge is not None:
-        pull = factor.whiten(space.vector((new.ridge - old.ridge) * (point + step)))
+    is_alike = old.is_chosen and np.array_equal(old.binding, new.binding) and not has_new_variances
+    move = 0.0 if is_alike else math.inf
+    if new.ridge is not None and old.ridge is not None:
+        change = new.ridge.pull(point + step) - old.ridge.pull(point + step)
+        pull = np.linalg.norm(factor.whiten(space.vector(change))) / math.sqrt(scale)
         # That is blind to a penalty that has become overwhelming, which its share shows.
         sizes = np.abs(quadratic.sums.expected.diagonal())
-        before, after = (x / np.where(x > 0, x + sizes, 1) for x in (old.ridge, new.ridge))
-        move = max(
-            move,
-            float(np.linalg.norm(pull)) / math.sqrt(scale),
-            float(np.abs(after - before).max()),
-        )
+        ridges = old.ridge.diagonal, new.ridge.diagonal
+        before, after = (x / np.where(x > 0, x + sizes, 1) for x in ridges)
+        move = max(move, float(pull), float(np.abs(after - before).max()))
     return Reshaped(replace(model, shape=new), point + step, move)
 
 
-def _scale(setup: Setup, sums: Sums, deviance: float, unpenalised: int) -> float:
+def criterion_at(setup: Setup, quadratic: Quadratic, shape: Shape) -> Criterion:
+    """For the random effects, under that shape's smoothness."""
+    shaping, family, (point, sums, space, _) = setup.shaping, setup.family, quadratic
+    assert shaping is not None
+    smooth = Ridge(shape.strengths @ shaping.roughness)
+    own, freedom = penalised(sums, point, smooth), None
+    if family.has_dispersion:
+        fixed = len(space.free) - np.count_nonzero(smooth.diagonal + shaping.is_random)
+        deviance = own.deviance + penalty_at(point, _of_random(setup, shape.covariances))
+        freedom = setup.census.observations - float(fixed)
+        if not family.is_quadratic:
+            freedom = deviance / scale_of(setup, sums, deviance, 0)
+    return Criterion(quadratic._replace(sums=own), shaping.random, family.is_quadratic, freedom)
+
+
+def _with_variances(
+    setup: Setup, quadratic: Quadratic, old: Shape, new: Shape
+) -> tuple[Shape, float, bool]:
+    """Also returns the scale, and whether the covariances have changed."""
+    criterion = criterion_at(setup, quadratic, new._replace(covariances=old.covariances))
+    covariances = old.covariances or criterion.first_covariances()
+    criterion.with_slope(covariances)
+    start = criterion.parameters(covariances)
+    if (best := minimum(criterion.value, start)) is not start:
+        covariances = criterion.covariances(best)
+    trial, ridge = criterion.tried(covariances), _of_random(setup, covariances)
+    assert ridge is not None
+    tilt, scale = np.zeros(len(quadratic.point)), criterion.scale(trial.excess)
+    tilt[criterion.fixed] = scale * trial.tilt
+    diagonal = ridge.diagonal + (0 if new.ridge is None else new.ridge.diagonal)
+    ridge = ridge._replace(
+        diagonal=diagonal, tilt=tilt, constant=-2 * float(tilt @ quadratic.point)
+    )
+    return new._replace(ridge=ridge, covariances=covariances), scale, best is not start
+
+
+def _of_random(setup: Setup, covariances: tuple[Floats, ...]) -> Ridge | None:
+    assert setup.shaping is not None
+    size = setup.design.size
+    return (
+        ridge_of(setup.shaping.random, covariances, np.arange(size), size) if covariances else None
+    )
+
+
+def scale_of(setup: Setup, sums: Sums, deviance: float, unpenalised: int) -> float:
     """The scale that maximises the criterion, given the penalised deviance."""
     family, census = setup.family, setup.census
     if not family.has_dispersion:

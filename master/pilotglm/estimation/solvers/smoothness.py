@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -34,6 +35,7 @@ class Quadratic(NamedTuple):
     point: Floats
     sums: Sums
     space: Subspace
+    surrogate: Surrogate | None = None  # which knows how the information changes
 
 
 class Smoothness(NamedTuple):
@@ -102,7 +104,7 @@ def smoothness(quadratic: Quadratic, roughness: Floats, scale_of: Scale) -> Smoo
 
 def _reduced(quadratic: Quadratic, columns: Indices) -> _Reduced | None:
     """A penalty as large as the information is added and taken off, so that all can be solved."""
-    point, sums, space = quadratic
+    point, sums, space, _ = quadratic
     if not math.isfinite(sums.deviance + sums.score.sum() + sums.observed.diagonal().sum()):
         return None
     added, sizes = np.zeros(len(point)), np.abs(sums.expected.diagonal()[columns])

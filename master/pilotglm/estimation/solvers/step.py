@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.ridge import penalty_at
 from pilotglm.estimation.approximations.theta_surface import alpha_of, mean_count
 from pilotglm.estimation.approximations.third_derivatives import ThirdDerivatives
+from pilotglm.estimation.setup.ridge import penalty_at
 from pilotglm.estimation.solvers.bounds import Maximum
 from pilotglm.estimation.solvers.separation import FLAT, Separation, one_rows_worth
 from pilotglm.estimation.solvers.smoothness import Quadratic
@@ -74,7 +74,7 @@ class NewtonStep(Solution):
 
     def quadratic(self) -> Quadratic:
         space = self.submodel.space.holding(self.aliased.columns, self.point)
-        return Quadratic(self.point, self.surrogate.total, space)
+        return Quadratic(self.point, self.surrogate.total, space, self.surrogate.under(None))
 
     @cached_property
     def jump(self) -> Floats:

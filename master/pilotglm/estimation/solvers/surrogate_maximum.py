@@ -70,9 +70,15 @@ class SurrogateMaximum(Solution):
         return replace(super().under(submodel), fit=replace(self.fit, submodel=submodel))
 
     def quadratic(self) -> Quadratic:
-        point = self.maximum.point
-        space = self.submodel.space.holding(self.aliased.columns, point)
-        return Quadratic(point, self.surrogate.under(None).sums(point), space)
+        """At the point of expansion, if the sample has carried the information too far to trust."""
+        point, bare = self.maximum.point, self.surrogate.under(None)
+        sums, before = bare.sums(point), bare.start
+        is_kept = sums.expected.diagonal() > -1e-9 * before.sums.expected.diagonal() - 1e-300
+        if not (self.maximum.converged and is_kept.all()):
+            point, sums = before
+        return Quadratic(
+            point, sums, self.submodel.space.holding(self.aliased.columns, point), bare
+        )
 
     @property
     def valid(self) -> bool:

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.ridge import penalised, penalty_at
+from pilotglm.estimation.setup.ridge import penalised, penalty_at
 from pilotglm.estimation.solvers.bounds import Objective
 from pilotglm.estimation.solvers.surrogate_maximum import SurrogateMaximum
 from pilotglm.estimation.starts.second_sample import Target

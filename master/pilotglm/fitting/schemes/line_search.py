@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.approximations.ridge import penalty_at
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.setup.ridge import penalty_at
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.step import LastMove, NewtonStep
 from pilotglm.estimation.starts.site_fits import SPENT, SiteFits

@@ -44,6 +44,8 @@ def sampled_request(
         # the pilot, the meat will tell whether it splits all rows.
         wanted = Wanted.information(fit.family) | Wanted.MEAT * fit.is_perfect
         wanted |= Wanted.GRAM * bool(rows is None and len(fit.unseen))
+        if fit.submodel.shape.covariances and not fit.family.is_quadratic:
+            wanted |= Wanted.SLOPE  # for Laplace's approximation
         points.append(point_for(setup, fit.submodel, coefficients, wanted))
     if is_drawn:
         points, most = plan_second_sample(setup, points, targets)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pilotglm.estimation.approximations.expansion import Expansion
+from pilotglm.estimation.setup.ridge import Ridge
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.pilot import PilotFit, fit_pilot
@@ -72,8 +73,11 @@ def _shaped_pilot(setup: Setup) -> PilotFit:
     """The first turn is made at a constant mean, since a fit with no penalty may not exist."""
     model, shaping = setup.submodels[0], setup.shaping
     assert shaping is not None
-    model = replace(model, shape=Shape(shaping.roughness.sum(axis=0) if shaping.smooths else None))
+    marks = shaping.roughness.sum(axis=0) + shaping.is_random
+    model = replace(model, shape=Shape(Ridge(marks) if marks.any() else None))
     (level := fit_pilot(model, setup.pilot_rows(model, setup.family), False)).require_valid()
     inflation = setup.census.rows / setup.pilot.rows
     first = level.under(reshaped(setup, model, level.quadratic(), inflation).submodel)
-    return shaped(first, setup, _SETTLED_ON_PILOT, inflation)
+    return (
+        first if setup.family.is_quadratic else shaped(first, setup, _SETTLED_ON_PILOT, inflation)
+    )

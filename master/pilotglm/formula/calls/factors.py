@@ -35,7 +35,7 @@ def _factor(given: Arguments, is_ordered: bool = False) -> Parsed:
     ):
         given.fail("cannot list NA among its levels; write addNA(factor(x, levels = ...))")
     if keeps_missing and not given.get("levels"):
-        found = _joined(given, [found], "")
+        found = joined(given, [found], "")
     if given.flag("ordered", is_ordered):  # as in R, it then has polynomial contrasts
         return found._replace(coding=(found.coding or Coding())._replace(contrast="poly"))
     return (
@@ -47,7 +47,7 @@ def _factor(given: Arguments, is_ordered: bool = False) -> Parsed:
 
 def _add_missing(given: Arguments) -> Parsed:
     given.bind("x", "ifany")
-    return _joined(given, [given.required("x")], "")
+    return joined(given, [given.required("x")], "")
 
 
 def _interaction(given: Arguments) -> Parsed:
@@ -55,7 +55,7 @@ def _interaction(given: Arguments) -> Parsed:
     (separator,) = given.names("sep")[:1] or (".",)
     if not given.rest or not separator or "\\" in separator:
         given.fail("needs some factors, and a separator that is not empty or a backslash")
-    return _joined(given, given.rest, separator)
+    return joined(given, given.rest, separator)
 
 
 def _strata(given: Arguments) -> Parsed:
@@ -64,11 +64,11 @@ def _strata(given: Arguments) -> Parsed:
         given.fail("needs some factors")
     first, *others = given.rest
     found = given.result(plain(given.tokens, first, True))._replace(coding=first.coding)
-    found = _joined(given, given.rest, ", ") if others else found
+    found = joined(given, given.rest, ", ") if others else found
     return found._replace(coding=(found.coding or Coding())._replace(is_stratum=True))
 
 
-def _joined(given: Arguments, factors: list[Parsed], separator: str) -> Parsed:
+def joined(given: Arguments, factors: list[Parsed], separator: str) -> Parsed:
     """One factor of them all; or with no separator, of one factor and its missing values."""
     parts = tuple((plain(given.tokens, x, True), x.coding or Coding()) for x in factors)
     nodes = [node for node, _ in parts]

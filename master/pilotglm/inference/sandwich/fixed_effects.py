@@ -25,7 +25,11 @@ def column_groups(setup: Setup) -> list[Indices]:
     Each group is examined apart, so that a thousand dummies cannot hide one slope.
     """
     spans = zip(setup.design.terms, setup.design.spans, strict=True)
-    groups = [np.array(span) for term, span in spans if _may_be_effects(setup, term, span)]
+    groups = [
+        np.array(span)
+        for term, span in spans
+        if setup.design.is_grouped[span.start] or _may_be_effects(setup, term, span)
+    ]
     rest = np.ones(setup.design.size, bool)
     for each in groups:
         rest[each] = False

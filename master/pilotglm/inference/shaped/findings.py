@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm.formula.hypotheses import Hypothesis
 from pilotglm.formula.smooths import SmoothTerm
 from pilotglm.inference.covariance import Estimate
+from pilotglm.inference.shaped.random import Mixed, mixed_findings
 from pilotglm.inference.summaries import Constraint, SmoothFigures
 from pilotglm_common.errors import DataError
 from pilotglm_common.message_text import listed
@@ -17,7 +18,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices, Mask
 from pilotglm_common.numerics.bordered import among
 from pilotglm_common.numerics.from_scipy import special
 from pilotglm_common.numerics.linalg import cholesky
-from pilotglm_common.numerics.low_rank import covariance_among, dense
+from pilotglm_common.numerics.low_rank import Covariance, covariance_among, dense
 
 _TOUCHING = 1e-6  # of a standard error
 _FULL = 0.9  # of the basis's degrees of freedom, from which the penalty hardly acts
@@ -26,6 +27,7 @@ _FLAT = 1e-3  # degrees of freedom
 
 class Shaped(NamedTuple):
     df: float  # the effective degrees of freedom of the whole model
+    fixed_df: float  # less those of any random effects
     smooths: tuple[SmoothFigures, ...]
     constraints: tuple[Constraint, ...]
     is_smooth: Mask  # of each of the user's coefficients
@@ -33,6 +35,7 @@ class Shaped(NamedTuple):
     at_bounds: dict[int, float]  # the coefficients that a bound fixes, with no rounding
     tests: list[tuple[Hypothesis, int, int]]  # with its number of equations, and its freedom
     is_settled: bool
+    mixed: Mixed | None
 
     def notices(self, smooths: list[SmoothTerm]) -> Iterator[Notice]:
         pairs = zip(self.smooths, smooths, strict=True)
@@ -54,6 +57,8 @@ def shaped_findings(estimate: Estimate) -> Shaped:
     shaping, shape, size = setup.shaping, solution.submodel.shape, setup.design.size
     assert shaping is not None
     _require_identified(estimate)
+    mixed = mixed_findings(estimate) if shaping.random else None
+    covariance = mixed.covariance if mixed else estimate.covariance
     is_smooth, is_bound = np.zeros((2, size), bool)
     for each in shaping.smooths:
         is_smooth[each.columns] = True
@@ -81,13 +86,15 @@ def shaped_findings(estimate: Estimate) -> Shaped:
 
     return Shaped(
         estimate.df - setup.design.hidden,
-        tuple(_figures(estimate, each, shares, is_smooth) for each in shaping.smooths),
+        float(shares[~shaping.is_random].sum()),
+        tuple(_figures(estimate, each, covariance, shares, is_smooth) for each in shaping.smooths),
         tuple(map(Constraint, binds, binds.values())),
         is_smooth,
         is_bound,
         at_bounds if is_feasible else {},
         list(map(counted, [*setup.nulls[: setup.options.sandwich], *shaping.tests])),
         shape.is_settled and is_feasible,
+        mixed,
     )
 
 
@@ -111,28 +118,30 @@ def _beside_the_others(estimate: Estimate, columns: Indices, is_smooth: Mask) ->
     solution = estimate.solution
     axes, total = np.zeros((len(is_smooth), len(columns))), solution.surrogate.total.expected
     axes[columns, np.arange(len(columns))] = 1
-    products, plain = total @ axes, np.setdiff1d(np.flatnonzero(~is_smooth), solution.held)
+    assert estimate.setup.shaping is not None
+    is_plain = ~(is_smooth | estimate.setup.shaping.is_random)
+    products, plain = total @ axes, np.setdiff1d(np.flatnonzero(is_plain), solution.held)
     factor = cholesky(among(total, plain))
     explained = 0 if factor is None else products[plain].T @ factor.solve(products[plain])
     return np.asarray(products[columns] - explained)
 
 
 def _figures(
-    estimate: Estimate, smooth: SmoothTerm, shares: Floats, is_smooth: Mask
+    estimate: Estimate, smooth: SmoothTerm, covariance: Covariance, shares: Floats, is_smooth: Mask
 ) -> SmoothFigures:
     setup, solution, columns = estimate.setup, estimate.solution, smooth.columns
     shape, edf = solution.submodel.shape, float(shares[columns].sum())
     held = np.count_nonzero(shape.normals[:, columns].any(axis=1)) if len(shape.binding) else 0
     assert shape.ridge is not None
-    shrunk = dense(covariance_among(estimate.bread, columns)) * shape.ridge[columns]
+    shrunk = dense(covariance_among(estimate.bread, columns)) * shape.ridge.diagonal[columns]
     # This greater count allows for the penalty's bias, and is the rank of the test.
     rank = edf - held + np.trace(shrunk) - np.sum(shrunk * shrunk.T)
     figures = SmoothFigures(smooth.name, max(edf - held, 0), len(columns), None, None, None)
     if rank < _FLAT or not estimate.dispersion > 0:
         return figures
     information = _beside_the_others(estimate, columns, is_smooth)
-    covariance = dense(covariance_among(estimate.covariance, columns)) * estimate.inflation
-    statistic, weights = _wood(estimate.point[columns], covariance, information, rank)
+    own = dense(covariance_among(covariance, columns)) * estimate.inflation
+    statistic, weights = _wood(estimate.point[columns], own, information, rank)
     if not len(weights) or len(weights) >= min(setup.cluster_counts, default=math.inf):
         return figures
     # Its law is a weighted sum of chi-squares, for which one with the same two moments stands.

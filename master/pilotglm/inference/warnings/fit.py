@@ -38,6 +38,9 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
         mixed[list(cell.indicator)] += share * np.array(list(cell.indicator.values()))
     if cells:
         concerned = np.abs(Centring.of_contrasts(design).coefficients(mixed)) > 1e-9
+    # An absorbed level whose effect is infinite does the slopes no harm, and is only counted.
+    is_shown = ~design.is_grouped & (np.arange(design.size) >= bool(design.absorbed))
+    cells = [each for each in cells if not design.is_grouped[list(each.indicator)].any()]
     causes = [cell.cause for cell in cells]
     if outcome.separation.columns.size:
         # Each direction moves some linear predictor by 1; a column's typical value says how much
@@ -50,7 +53,9 @@ def separated_columns(setup: Setup, outcome: Outcome) -> tuple[Mask, Notice | No
     # A theta that runs to infinity leaves the Poisson's fit, and has a warning of its own.
     theta = theta_column(family, design)
     named = [
-        j for j in design.shown if concerned[j] and not (j == theta and outcome.estimate[j] > 0)
+        j
+        for j in design.shown
+        if concerned[j] and is_shown[j] and not (j == theta and outcome.estimate[j] > 0)
     ]
     if not named:
         return concerned, None
@@ -109,8 +114,10 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
             "rows lie beyond, so the deviance and estimate may be wrong. Upgrade it.",
         )
     yield from outcome.notices
-    if outcome.aliased.columns.size:
-        yield _aliased(setup, outcome.aliased)
+    if (
+        aliased := outcome.aliased.chosen(~setup.design.is_grouped[outcome.aliased.columns])
+    ).columns.size:
+        yield _aliased(setup, aliased)
     if outcome.on_bound is not None:
         yield _boundary(setup, outcome.on_bound)
     effects = fixed_effects_of(setup, outcome).columns
@@ -123,6 +130,8 @@ def warnings_of(setup: Setup, outcome: Outcome, measured: Mask) -> Iterator[Noti
         )
     if outcome.shaped is not None:
         measured = measured & ~(outcome.shaped.is_smooth | outcome.shaped.is_bound)
+    measured = measured & ~setup.design.is_grouped
+    measured[0] &= not setup.design.absorbed
     yield from sandwich_warnings(setup, outcome, measured & ~effects)
     if (theta := outcome.accuracy.theta) and theta.alpha < _CLEAR * theta.std_error:
         yield no_overdispersion("poisson", not theta.alpha)
@@ -158,7 +167,7 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
     moves = np.abs(setup.centring.coefficients(aliased.vectors)) * typical
     # Beside the centred columns, since a large mean would make the intercept's part vast.
     involved = (moves > _INVOLVED * np.abs(aliased.vectors * typical).max(axis=0)).any(axis=1)
-    involved[aliased.columns] = involved[: design.hidden] = False
+    involved[aliased.columns] = involved[: design.hidden or bool(design.absorbed)] = False
     terms = [
         x.label for x, span in zip(design.terms, design.spans, strict=True) if involved[span].any()
     ]
@@ -167,7 +176,11 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
         effect = (
             "Each is the same in all rows that are at risk together, as a stratum's own value is."
         )
-    if terms:
+    if terms and {*terms} <= {*design.absorbed}:
+        effect = (
+            f"Each is determined by {listed(terms, _MOST_NAMED)}, so it has no slope of its own."
+        )
+    elif terms:
         effect = (
             f"Each is a combination of the columns of {listed(terms, _MOST_NAMED)}. The "
             "estimates of those terms depend on which column was dropped, and so on the order of "

@@ -31,7 +31,10 @@ def sandwich_warnings(setup: Setup, outcome: Outcome, judged: Mask) -> Iterator[
     options, counts = setup.options, setup.cluster_counts
     is_jackknife = options.cov == "jackknife"
     has_jackknife = (
-        not is_jackknife and options.sampling != "none" and not setup.family.has_risk_sets
+        not is_jackknife
+        and options.sampling != "none"
+        and not setup.family.has_risk_sets
+        and not (setup.shaping or setup.design.absorbed)
     )
     for name, count in zip(options.cluster, counts, strict=False):
         if count < _ENOUGH_CLUSTERS and not is_jackknife:

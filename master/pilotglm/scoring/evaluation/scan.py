@@ -27,6 +27,7 @@ from pilotglm.scoring.evaluation.warnings import (
     of_reading,
     of_rows_left_out,
 )
+from pilotglm.scoring.prediction import require_no_groups
 from pilotglm.transports.choice import for_one_scan
 from pilotglm.transports.ledger import Ledger, OnProgress
 from pilotglm_common import limits
@@ -45,11 +46,12 @@ def evaluate(
     security: Security,
     on_progress: OnProgress | None = None,
 ) -> Scorecard:
-    began, ledger = time.perf_counter(), Ledger(on_progress)
+    began, ledger, record = time.perf_counter(), Ledger(on_progress), record.whole()
     by = [parsed_by(text, record) for text in dict.fromkeys(options.by)]
     limits.enforce("uses of --by", len(by), limits.BREAKDOWNS)
     if options.effects:
         require_glm(record.model.family, "--effects")
+        require_no_groups(record, "--effects")
     plan = EffectPlan(record) if options.effects else None
     request = replace(
         _request(record, options),
