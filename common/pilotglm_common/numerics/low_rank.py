@@ -68,12 +68,19 @@ def entries(covariance: Covariance, rows: Indices, columns: Indices) -> Floats:
     """The entry in each of these rows and the column beside it."""
     if not isinstance(covariance, LowRank):
         return covariance[rows, columns]
-    found, left = covariance.own[rows] * (rows == columns), covariance.basis @ covariance.core
-    for part in np.array_split(
-        np.arange(len(rows)), len(rows) * len(covariance.core) // (1 << 18) + 1
-    ):
-        found[part] += np.einsum("ij,ij->i", left[rows[part]], covariance.basis[columns[part]])
-    return np.asarray(found)
+    products = np.einsum(
+        "ij,ij->i", covariance.basis[rows] @ covariance.core, covariance.basis[columns]
+    )
+    return np.asarray(products + covariance.own[rows] * (rows == columns))
+
+
+def block_of(covariance: Covariance, rows: Indices, columns: Indices) -> Floats:
+    """Off the diagonal, so that no row is among the columns."""
+    if not isinstance(covariance, LowRank):
+        return covariance[np.ix_(rows, columns)]
+    return np.asarray(
+        np.linalg.multi_dot([covariance.basis[rows], covariance.core, covariance.basis[columns].T])
+    )
 
 
 def mirror(matrix: Floats) -> Floats:

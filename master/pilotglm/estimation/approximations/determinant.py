@@ -17,7 +17,7 @@ from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.formula.random_terms import RandomTerms
 from pilotglm_common.kernel.rows import row_slopes
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.low_rank import Covariance, entries
+from pilotglm_common.numerics.low_rank import Covariance, block_of, entries
 
 
 class DeterminantSlope(NamedTuple):
@@ -64,6 +64,6 @@ def _leverages(
         if a[1] is b[1]:  # of one factor, so each level's entry serves all its rows
             products = entries(inverse, a[0], b[0])[a[1]]
         else:
-            products = entries(inverse, a[0][a[1]], b[0][b[1]])
+            products = block_of(inverse, a[0], b[0])[a[1], b[1]]
         found += (1 if a is b else 2) * a[2] * b[2] * products
     return found

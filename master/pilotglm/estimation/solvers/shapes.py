@@ -52,14 +52,16 @@ def shaped(fit: _Fit, setup: Setup, settled: float, inflation: float = 1.0) -> _
     for _ in range(_TURNS):
         if not fit.valid:
             return fit
-        if (found := reshaped(setup, fit.submodel, fit.quadratic(), inflation)).move <= settled:
+        if (
+            found := reshaped(setup, fit.submodel, fit.quadratic(), settled, inflation)
+        ).move <= settled:
             return fit
         fit = fit.under(found.submodel)
     return fit.under(replace(fit.submodel, shape=fit.submodel.shape._replace(is_settled=False)))
 
 
 def reshaped(
-    setup: Setup, model: Submodel, quadratic: Quadratic, inflation: float = 1.0
+    setup: Setup, model: Submodel, quadratic: Quadratic, settled: float, inflation: float = 1.0
 ) -> Reshaped:
     """As is usual, the smoothness is that of the fit with no constraints."""
     shaping, (point, sums, space, _), old, scale = setup.shaping, quadratic, model.shape, 1.0
@@ -86,7 +88,7 @@ def reshaped(
         )
     has_new_variances = False
     if shaping.random:
-        new, scale, has_new_variances = _with_variances(setup, quadratic, old, new)
+        new, scale, has_new_variances = _with_variances(setup, quadratic, old, new, settled)
     sums = penalised(sums, point, new.ridge)
     matrices = [space.matrix(x) for x in (sums.observed, sums.expected)]
     factor = next(filter(None, (cholesky(x, RIDGES) for x in matrices)), None)
@@ -129,14 +131,14 @@ def criterion_at(setup: Setup, quadratic: Quadratic, shape: Shape) -> Criterion:
 
 
 def _with_variances(
-    setup: Setup, quadratic: Quadratic, old: Shape, new: Shape
+    setup: Setup, quadratic: Quadratic, old: Shape, new: Shape, settled: float
 ) -> tuple[Shape, float, bool]:
     """Also returns the scale, and whether the covariances have changed."""
     criterion = criterion_at(setup, quadratic, new._replace(covariances=old.covariances))
     covariances = old.covariances or criterion.first_covariances()
     criterion.with_slope(covariances)
     start = criterion.parameters(covariances)
-    if (best := minimum(criterion.value, start)) is not start:
+    if (best := minimum(criterion.value, start, settled)) is not start:
         covariances = criterion.covariances(best)
     trial, ridge = criterion.tried(covariances), _of_random(setup, covariances)
     assert ridge is not None

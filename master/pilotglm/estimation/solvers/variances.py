@@ -218,14 +218,17 @@ def ridge_of(
     return Ridge(diagonal, np.hstack(pairs), np.concatenate(products))
 
 
-def minimum(criterion: Callable[[Floats], float], start: Floats) -> Floats:
-    """By Newton's method on differences. It returns `start` itself if that is the minimum."""
-    point, value = start, criterion(start)
+def minimum(criterion: Callable[[Floats], float], start: Floats, settled: float) -> Floats:
+    """By Newton's method on differences, until a step is `settled`, in standard errors. It returns
+    `start` itself if that is near enough."""
+    if settled == math.inf:
+        return start
+    point, value, settled = start, criterion(start), max(settled, _SETTLED)
     for _ in range(_STEPS):
         slope, bend = differences(criterion, point, value)
         curvatures, axes = np.linalg.eigh(bend)
         step = -axes @ (slope @ axes / np.maximum(np.abs(curvatures), _FLAT))
-        if (length := math.sqrt(abs(step @ slope) / 2)) < _SETTLED:
+        if (length := math.sqrt(abs(step @ slope) / 2)) < settled:
             if curvatures[0] > _SADDLE:
                 break
             step = axes[:, 0]  # a variance of zero is stationary, whether or not it is the best
@@ -234,7 +237,7 @@ def minimum(criterion: Callable[[Floats], float], start: Floats) -> Floats:
         if (better := next((each for each in trials if each[1] < value), None)) is None:
             break
         point, value = better
-        if _SETTLED <= length < 10 * _SETTLED:
+        if settled <= length < 10 * settled:
             break
     return point
 

@@ -163,7 +163,7 @@ class SiteFits:
         if setup.shaping is None or not self._model.has_sites:
             return model, None
         point = self._model.maximum(model.in_whole, self.level(model))
-        found = reshaped(setup, model, self._model.quadratic(point))
+        found = reshaped(setup, model, self._model.quadratic(point), settled=0.1)
         return found.submodel, found.point
 
     def _maximum(self, submodel: Submodel, start: Floats | None = None) -> Floats:

@@ -1,5 +1,6 @@
 """The default: start at the calibrated pilot's fit, and approximate with a second sample."""
 
+import math
 from dataclasses import replace
 
 from pilotglm.estimation.approximations.expansion import Expansion
@@ -25,7 +26,7 @@ from pilotglm.inference.assessment import Assessment, assess
 from pilotglm_common.model.families import Family
 from pilotglm_common.numerics.arrays import Floats
 
-_SETTLED_ON_PILOT = 0.1  # of its own standard errors
+_SETTLED_ON_PILOT = 0.3  # of its own standard errors
 
 
 class WithRows:
@@ -77,7 +78,7 @@ def _shaped_pilot(setup: Setup) -> PilotFit:
     model = replace(model, shape=Shape(Ridge(marks) if marks.any() else None))
     (level := fit_pilot(model, setup.pilot_rows(model, setup.family), False)).require_valid()
     inflation = setup.census.rows / setup.pilot.rows
-    first = level.under(reshaped(setup, model, level.quadratic(), inflation).submodel)
+    first = level.under(reshaped(setup, model, level.quadratic(), math.inf, inflation).submodel)
     return (
         first if setup.family.is_quadratic else shaped(first, setup, _SETTLED_ON_PILOT, inflation)
     )
