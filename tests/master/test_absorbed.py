@@ -112,3 +112,11 @@ def test_it_is_saved_repeated_and_drawn(terms, tmp_path):
 def test_bad_input_is_named(formula, options, cause):
     with pytest.raises(pilotglm.PilotGLMError, match=cause):
         fit(formula, **options)
+
+
+def test_a_separated_first_level_leaves_the_other_effects_finite():
+    rows = with_columns(ROWS, count=np.where(np.equal(ROWS["b"], "a"), 0, ROWS["count"]))
+    effects = [
+        x for each in fit("count ~ x | k + b", "poisson", rows).absorbed for x in each.effects
+    ]
+    assert effects.count(None) == 1 and max(abs(x or 0) for x in effects) < 4

@@ -341,7 +341,7 @@ def test_durations_count_days(time, tmp_path):
         ("I(count / 2) ~ x", "hurdle-poisson", {}, "must be a whole number of 0 or more"),
         ("I(count + 1) ~ x", "zero-inflated-poisson", {}, "is never zero"),
         ("count ~ 0 + g | g", "hurdle-poisson", {}, "other columns before the bar"),
-        ("count ~ x | z", "poisson", {}, "for a zero-inflated or hurdle model"),
+        ("count ~ x | z", "ordinal", {}, "cannot absorb factors"),
         ("Surv(time - 1, status) ~ x", "weibull", {}, r"zero or negative in \d+ rows"),
         ("Surv(time, grade) ~ x", "weibull", {}, "must be 0 or 1, FALSE or TRUE, or 1 or 2"),
         ("Surv(time, g) ~ x", "weibull", {}, "must be 0 or 1, FALSE or TRUE, or 1 or 2"),

@@ -118,7 +118,15 @@ def test_it_is_saved_repeated_drawn_and_exported(tmp_path):
     assert "h[T.r] | b" in page.read_text()
     lines = run("export", path, "--as", "effects").stdout.splitlines()
     assert len(lines) - 1 == len(found.group_effects()) == 3 * 15 + 40
-    assert not found.rating_table()["relativity"].null_count
+    rates = found.rating_table()["relativity"]
+    new = {"x": 0, "h": "p", "a": 99, "b": "new"}
+    assert not rates.null_count and rates[0].as_py() == pytest.approx(found.predict(new)[0])
+    assert found.predict_terms(NEW).to_pandas().sum(axis=1).tolist() == pytest.approx(
+        found.predict(NEW, scale="link")
+    )
+    for contrast in ("a = 1 vs 2", "pairs(b)"):
+        with pytest.raises(pilotglm.UsageError):
+            found.contrast(contrast)
     with pytest.raises(pilotglm.UsageError, match="needs the covariance of every level"):
         found.predict_intervals(NEW)
 
@@ -150,6 +158,9 @@ def test_no_hard_table_is_silently_off(case):
         ("x * (1 | a)", {}, "cannot be part of an interaction"),
         ("x + (1 | 2)", {}, "a column that groups the rows"),
         ("x + (x + I(2 * x) | a)", {}, "cannot be told apart"),
+        ("x + C(a) + (1 | a)", {}, "already give each level of a its own Intercept"),
+        ("x + (x | a)", {"where": "row <= 9 & a < 12"}, "effects for . rows"),
+        ("I(count / 2) + (1 | a)", {}, "fit the response perfectly"),
         ("x + (b | a)", {}, "15 correlated effects"),
         ("x + (1 | a)", {"cluster": "a"}, "A random effect cannot go with --cluster"),
         ("x + (1 | a)", {"penalty": 1}, "cannot go with --penalty"),
@@ -162,3 +173,15 @@ def test_no_hard_table_is_silently_off(case):
 def test_bad_input_is_named(terms, options, cause):
     with pytest.raises(pilotglm.PilotGLMError, match=cause):
         fit(f"count ~ {terms}", **options)
+
+
+def test_vast_intercepts_leave_the_slopes_as_they_were():
+    near, far = (fit(f"I(y + {k} * (a %% 7)) ~ x + (x | a)") for k in (300, 1e5))
+    assert far.random_effects[1].std_dev == pytest.approx(near.random_effects[1].std_dev, rel=2e-3)
+    assert far.std_errors["x"] == pytest.approx(near.std_errors["x"], rel=2e-3)
+
+
+@pytest.mark.parametrize(("family", "link"), [("inverse-gaussian", "log"), ("gamma", "identity")])
+def test_a_likelihood_that_is_not_concave_everywhere(family, link):
+    found = fit("exp(y / 2) ~ z + (1 | a)", family, link=link)
+    assert found.exact and found.random_effects[0].std_dev > 0.1

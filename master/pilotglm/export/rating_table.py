@@ -21,7 +21,7 @@ from pilotglm.scoring.settings import Settings, covariates_of
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel.estimable import MOVED
 from pilotglm_common.model.bases import Spline
-from pilotglm_common.model.factors import Coded
+from pilotglm_common.model.factors import Coded, level_name
 from pilotglm_common.model.frame import Series
 from pilotglm_common.numerics.arrays import Floats, Indices
 
@@ -118,6 +118,8 @@ def _points(record: Record, label: str) -> _Points:
     design, covariate = record.design, covariates_of(record).get(label)
     if levels := design.levels.get(label):
         names = [design.name_of(label, each) for each in levels]
+        if label in design.random:  # its base is a level with no effect
+            names, levels = ["(a new level)", *names], ("\0new", *map(level_name, levels))
         return _Points(names, Coded(np.arange(len(names), dtype=np.int32), levels), 0)
     _, mean, spread, low, high = covariate or (label, 0.0, 1.0, None, None)
     if label not in design.bases:

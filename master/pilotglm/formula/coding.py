@@ -6,8 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from pilotglm.formula.bases import frozen
 from pilotglm.formula.calls.groupings import group_name
+from pilotglm.formula.edges import separated_levels
 from pilotglm.formula.levels import ordered
 from pilotglm.formula.outcomes import outcomes_of
 from pilotglm.formula.terms import Formula, Labels, with_intercept
@@ -21,6 +24,7 @@ from pilotglm_common.model.columns.labels import local_names
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Level
+from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.model import Model
@@ -66,6 +70,10 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
     design = Design(terms, levels, event, names, bases, contrasts, summaries)
     design = replace(
         design, absorbed=formula.groupings("absorbed"), random=formula.groupings("random")
+    )
+    design = replace(
+        design,
+        levels=levels | {x: _finite_first(design, x, family, census) for x in design.absorbed},
     )
     if design.is_grouped[bool(design.absorbed) :].all() and design.is_grouped.any():
         raise UsageError(
@@ -137,6 +145,15 @@ def _check_factor(label: str, found: tuple[Level, ...], rows: int) -> None:
             f"The factor {label!r} has {len(found):,} levels in {counted(rows, 'row')}, so it "
             f"looks like an id. Leave it out of the formula.{other}"
         )
+
+
+def _finite_first(design: Design, label: str, family: Family, census: Census) -> tuple[Level, ...]:
+    """An absorbed factor's levels. Against a separated reference, no effect would be finite."""
+    levels, first = (
+        design.levels[label],
+        int(np.argmin(separated_levels(family, design, census, label))),
+    )
+    return (levels[first], *levels[:first], *levels[first + 1 :])
 
 
 def _check_grouping(label: str, levels: int, model: Model, census: Census, kind: str) -> None:

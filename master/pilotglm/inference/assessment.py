@@ -24,6 +24,7 @@ from pilotglm_common.messages import Notice
 _FINE_SHARE = 0.02
 # In standard errors. Plain Newton stops at a step this short, which leaves about its square.
 _SHORT_STEP = 1e-3
+_NOISE = 0.01  # likewise
 
 
 class Assessment(NamedTuple):
@@ -57,7 +58,10 @@ def assess(
         is_at_rest = method != "global" or _is_at_rest(solution, estimate.dispersion)
         return is_at_rest and solution.separation.proven
 
-    settled = [accuracy.is_exact and full.maximum.converged and is_found(full)]
+    # Each round samples a part of Laplace's approximation afresh, so its steps never vanish.
+    random = setup.shaping.random if setup.shaping and not setup.family.is_quadratic else ()
+    is_in_noise = sum(len(x.names) for x in random) > 1 and accuracy.step < _NOISE
+    settled = [(accuracy.is_exact or is_in_noise) and full.maximum.converged and is_found(full)]
     for null, comparison in zip(nulls, found, strict=True):
         if isinstance(null, Submodel):
             settled[0] &= is_exact(comparison)

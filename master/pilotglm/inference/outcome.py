@@ -87,7 +87,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         if (mixed := shaped.mixed) is not None:
             covariance, notices = mixed.covariance, (*notices, *mixed.notices)
             shares = mixed.distance / MOST_DISTANCE, mixed.roughness / MOST_RELATIVE_ERROR
-            is_exact &= max(shares) <= EXACT_SHARE
+            is_exact &= accuracy.is_exact and max(shares) <= EXACT_SHARE
     return Outcome(
         shaped=shaped,
         cv=cv,

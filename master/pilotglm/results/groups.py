@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from pilotglm.estimation.setup.one_sided import edges_of
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.formula.calls.groupings import group_name
+from pilotglm.formula.edges import separated_levels
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.summaries import Absorbed, RandomEffect
 from pilotglm.results.record import Groups, Record, numbers
@@ -65,10 +65,8 @@ def _absorbed(record: Record, setup: Setup, outcome: Outcome, label: str) -> Abs
     span = design.spans[[term.label for term in design.terms].index(label)]
     users = setup.centring.coefficients(record.centred_estimate)
     effects = np.append(0, users[span]) + users[0] * (label == design.absorbed[0])
-    counts = cells.at([design.levels[label], cells.levels[-1]]).reshape(len(effects), -1)
-    sizes, is_separated = counts.sum(axis=1), np.zeros(len(effects), bool)
-    for own, edge in zip(counts.T, edges_of(family, design, cells.levels[-1]), strict=True):
-        is_separated |= (own == sizes) & (edge is not None)
+    sizes = cells.at([design.levels[label], cells.levels[-1]]).reshape(len(effects), -1).sum(axis=1)
+    is_separated = separated_levels(family, design, setup.census, label)
     return Absorbed(
         group_name(label),
         tuple(design.name_of(label, each) for each in design.levels[label]),

@@ -184,8 +184,15 @@ def _figures(name: str, record: Record, is_ranked: bool) -> Compared:
     parameters = (
         figures.rows - figures.df_residual if record.effective_df is None else record.effective_df
     )
+    if record.design.random and figures.aic is not None and figures.log_likelihood is not None:
+        parameters = figures.aic / 2 + figures.log_likelihood - family.has_dispersion
     explained = adjusted = bic = None
-    if figures.deviance is not None and figures.null_deviance and not family.censoring:
+    # With effects of groups, it would not mean what it does for the models beside it.
+    if (
+        figures.deviance is not None
+        and figures.null_deviance
+        and not (family.censoring or record.groups)
+    ):
         explained = 1 - figures.deviance / figures.null_deviance
     if family.is_quadratic and explained is not None and figures.df_residual:
         adjusted = 1 - (1 - explained) * figures.df_null / figures.df_residual

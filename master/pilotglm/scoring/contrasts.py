@@ -118,7 +118,8 @@ def _combinations(record: Record, text: str, at: dict[str, Any]) -> _Combination
 def _pairs(record: Record, name: str, at: dict[str, Any]) -> _Combinations:
     design = record.design
     if (label := _factor(record, name)) is None:
-        factors = f"The factors are {listed(list(design.levels), 8)}. " * bool(design.levels)
+        known = [each for each in design.levels if each in design.variables]
+        factors = f"The factors are {listed(known, 8)}. " * bool(known)
         raise UsageError(
             f"pairs() needs a factor of the model, and {name!r} is not one. {factors}To compare "
             "two values of a number, write them as in 'age = 60 vs 30'."
@@ -186,7 +187,10 @@ def _set_to(
 
 def _factor(record: Record, name: str) -> str | None:
     """The factor with that label, or else the only one that is made of that column."""
-    factors = [x for x in record.model.variables if x.label in record.design.levels]
+    design = record.design
+    factors = [
+        x for x in record.model.variables if x.label in design.levels.keys() & design.variables
+    ]
     squeezed = "".join(_unquoted(name).split())
     found = [x.label for x in factors if "".join(x.label.split()) == squeezed]
     found = found or [

@@ -86,8 +86,9 @@ def with_extras(
     parts, design = None, (record := record.whole()).design
     if terms:
         users = np.zeros((design.size, len(design.terms)))
+        estimate = Centring.of(design).coefficients(record.centred_estimate)
         for own, span in zip(users.T, design.spans, strict=True):
-            own[span] = [record.coefficients[j].estimate or 0.0 for j in span]
+            own[span] = estimate[span]
         parts = np.ascontiguousarray(Centring.of(design).inverse().coefficients(users).T)
     return replace(request, residuals=residuals or "", parts=parts)
 

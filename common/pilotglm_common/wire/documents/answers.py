@@ -108,13 +108,16 @@ def answer_from_plain(plain: Any, request: Request) -> replies.Encoded:
 def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
     layout, names = packing.layout, packing.layout.slot_names
 
+    def named(lines: Any) -> list[list[Any]]:
+        return [[x, *plain_numbers(line)] for x, line in lines]
+
     def table(own_names: Any, lines: Any) -> list[list[Any]]:
-        return [[x, *plain_numbers(line)] for x, line in zip(own_names, lines, strict=True)]
+        return named(zip(own_names, lines, strict=True))
 
     found: dict[str, Any] = dict(zip(_SCALARS, plain_numbers(packed[: len(_SCALARS)]), strict=True))
     found["score"] = table(names, packed[packing.score, None])
     for matrix, span in packing.every_matrix.items():
-        found[_MATRICES[matrix]] = table(*zip(*layout.named_lines(packed[span]), strict=True))
+        found[_MATRICES[matrix]] = named(layout.named_lines(packed[span]))
     if Wanted.PEARSON_SLOPE in packing.wanted:
         found["slope_of_pearson"] = table(names, packed[packing.pearson_slope, None])
     if Wanted.MOMENTS in packing.wanted:
@@ -128,7 +131,7 @@ def _sums(packing: Packing, packed: Floats) -> dict[str, Any]:
             if name == _TIMED[0]
             else layout.named_lines(packed[span])
         )
-        found[name] = table(*zip(*own, strict=True))
+        found[name] = named(own)
     if Wanted.RESIDUALS in packing.wanted:
         found["residual_products"] = table(names, packed[packing.residuals].reshape(len(names), -1))
     return found

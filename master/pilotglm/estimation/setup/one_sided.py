@@ -1,18 +1,17 @@
 """Levels and cells whose rows all share an extreme outcome, and so have no finite estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm.formula.edges import edges_of
 from pilotglm_common.message_text import counted
-from pilotglm_common.model.census import POSITIVE, ZERO, Census
+from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Level, level_name
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.span import Combination, Span, combine
-
-_EDGES: dict[Level, int] = {ZERO: 0, POSITIVE: 1}  # the response, by the census's class of it
 
 
 class OneSided(NamedTuple):
@@ -43,15 +42,6 @@ def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[
                 reference = {labels[0]: design.levels.get(labels[0], (None,))[0]}
                 is_reference = min(indicator.values()) < 0 and cell == reference
                 yield OneSided(cause, indicator, edge, labels[0] * is_reference)
-
-
-def edges_of(family: Family, design: Design, outcomes: Sequence[Level]) -> list[float | None]:
-    """For each of the census's outcomes, its response, if no finite predictor has that mean."""
-    if family.has_risk_sets:
-        return [0 if each == design.outcomes[0] else None for each in outcomes]
-    limits = family.limits_at_infinity if family.edges else []
-    edges = (_EDGES.get(x) if design.event is None else x == design.event for x in outcomes)
-    return [each if each in limits else None for each in edges]
 
 
 def _indicator(

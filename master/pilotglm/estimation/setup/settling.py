@@ -34,7 +34,7 @@ from pilotglm.formula.terms import Formula
 from pilotglm.formula.variables import Variables
 from pilotglm.options import FitOptions
 from pilotglm.refusals import CONTRASTS, RANDOM, check_features, check_size
-from pilotglm_common.errors import WorkerError
+from pilotglm_common.errors import DataError, WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.constants import with_constants
@@ -127,6 +127,12 @@ def _shaped(setup: Setup, variables: Variables) -> Setup:
         check_features(
             {RANDOM: RANDOM} | ({"--constrain": "a monotone curve"} if inequalities else {})
         )
+        for label, _, columns in random if model.family.has_dispersion else ():
+            if columns.size >= setup.census.observations:
+                raise DataError(
+                    f"{label} has {columns.size:,} effects for {setup.census.observations:,} rows, "
+                    "so they cannot be told from the rows' own errors. Drop its slopes."
+                )
         tests = [overall, *tests] if overall.fixed else tests
         effects = dict.fromkeys(np.flatnonzero(design.is_grouped).tolist(), 0.0)
         overall = overall._replace(fixed=overall.fixed | effects)

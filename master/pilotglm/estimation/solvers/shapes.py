@@ -15,7 +15,8 @@ from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.bounds import step_within
 from pilotglm.estimation.solvers.smoothness import RIDGES, Quadratic, smoothness
-from pilotglm.estimation.solvers.variances import Criterion, minimum, ridge_of
+from pilotglm.estimation.solvers.variances import PERFECT, Criterion, minimum, ridge_of
+from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats
@@ -143,6 +144,11 @@ def _with_variances(
     trial, ridge = criterion.tried(covariances), _of_random(setup, covariances)
     assert ridge is not None
     tilt, scale = np.zeros(len(quadratic.point)), criterion.scale(trial.excess)
+    if (
+        setup.family.is_quadratic
+        and not scale > 1e-13 * setup.census.moments[RESPONSE].squares / setup.census.rows
+    ):
+        raise DataError(PERFECT)
     tilt[criterion.fixed] = scale * trial.tilt
     diagonal = ridge.diagonal + (0 if new.ridge is None else new.ridge.diagonal)
     ridge = ridge._replace(

@@ -32,6 +32,10 @@ LEAST_VARIANCE = 1e-8  # which stands for zero, and keeps S finite
 _WEAK = 100.0  # under which the first effects are found
 _STEPS, _CUTS, _LONGEST, DIFFERENCE = 60, 20, 1.5, 1e-3
 _FLAT, _SADDLE, _SETTLED = 1e-3, -1e-2, 1e-4  # two curvatures, and a step in standard errors
+PERFECT = (
+    "The groups and the terms fit the response perfectly, so there is no residual variance to "
+    "measure the groups' against. Check that the response varies within the groups."
+)
 
 
 class Trial(NamedTuple):
@@ -52,8 +56,8 @@ class Trial(NamedTuple):
 
 
 class Criterion:
-    """Its parameters are dimensionless: for each set of effects, a triangular root of the whitened
-    covariance, with each diagonal entry as its asinh and each other as a multiple of that entry."""
+    """Its parameters are dimensionless. Whitened, each effect of a set has a spread of its own, and
+    multiples of the earlier effects in units of that spread. The parameters are their asinh."""
 
     def __init__(
         self,
@@ -75,20 +79,22 @@ class Criterion:
         self.places = np.searchsorted(self.effects, np.arange(len(point)))
         axes = np.zeros((len(point), len(self.fixed)))
         axes[self.fixed, np.arange(len(self.fixed))] = 1
-        self._across, self._among = sums.observed @ axes, among(sums.observed, self.effects)
+        # Far from the estimate, the observed information need not be positive.
+        self.is_concave = bool((sums.observed.diagonal()[self.effects] >= 0).all())
+        information = sums.observed if self.is_concave else sums.expected
+        self._across, self._among = information @ axes, among(information, self.effects)
         self.slope = DeterminantSlope(np.zeros(len(point)), np.zeros(0))
         self.roots = [self._root(each) for each in random]
 
     def covariances(self, parameters: Floats) -> tuple[Floats, ...]:
-        found, rest = [], iter(parameters.tolist())
+        found, rest = [], iter(np.sinh(parameters).tolist())
         for root in self.roots:
-            variances = np.square(np.sinh([next(rest) for _ in root]))
-            lower = np.eye(len(root))
-            lower[np.tril_indices(len(root), -1)] = [
-                next(rest) for _ in range(math.comb(len(root), 2))
-            ]
-            floor = LEAST_VARIANCE * (1 + np.append(0, np.cumsum(variances)[:-1]))
-            columns = np.linalg.solve(root.T, lower * np.sqrt(variances + floor))
+            own, lower = np.square([next(rest) for _ in root]), np.zeros(root.shape)
+            for k, line in enumerate(lower):
+                ratios = np.sqrt((1 + own[k]) / (1 + own[:k])) * [next(rest) for _ in range(k)]
+                line[:k] = ratios * lower.diagonal()[:k]
+                line[k] = math.sqrt(own[k] + LEAST_VARIANCE * (1 + line @ line))
+            columns = np.linalg.solve(root.T, lower)
             found.append(columns @ columns.T)
         return tuple(found)
 
@@ -96,11 +102,11 @@ class Criterion:
         found = []
         for root, covariance in zip(self.roots, covariances, strict=True):
             lower = np.linalg.cholesky(made_positive(root.T @ covariance @ root))
-            variances = np.square(lower.diagonal())
-            variances -= LEAST_VARIANCE * (1 + np.append(0, np.cumsum(variances)[:-1]))
-            found += [np.arcsinh(np.sqrt(np.maximum(variances, 0)))]
-            found += [(lower / lower.diagonal())[np.tril_indices(len(root), -1)]]
-        return np.concatenate(found)
+            explained = np.square(np.tril(lower, -1)).sum(axis=1)
+            own = np.maximum(np.square(lower.diagonal()) - LEAST_VARIANCE * (1 + explained), 0)
+            ratios = lower / lower.diagonal() * np.sqrt((1 + own) / (1 + own[:, None]))
+            found += [np.sqrt(own), ratios[np.tril_indices(len(root), -1)]]
+        return np.asarray(np.arcsinh(np.concatenate(found)), float)
 
     def first_covariances(self) -> tuple[Floats, ...]:
         """Those of the effects themselves, when they are hardly shrunk."""
@@ -114,7 +120,7 @@ class Criterion:
     def with_slope(self, covariances: Sequence[Floats]) -> None:
         """Finds the determinant's slope under those covariances, which is then held."""
         point, sums, _, surrogate = self.quadratic
-        if self._is_reml or surrogate is None:
+        if self._is_reml or surrogate is None or not self.is_concave:
             return
         inverse, by_level = self.tried(covariances).factor.inverse(), np.zeros(len(point))
         for (_, names, columns), covariance in zip(self.random, covariances, strict=True):
@@ -138,8 +144,8 @@ class Criterion:
         )
         if (factor := cholesky(stiffened(self._among, ridge), RIDGES)) is None:
             raise DataError(
-                "The likelihood is not concave in the random effects, so Laplace's approximation "
-                "does not exist. Try another --link."
+                "Laplace's approximation does not exist here. Check whether the terms predict the "
+                "response perfectly, or try another --link."
             )
         pull = ridge.times(effects)
         given = (
@@ -185,7 +191,8 @@ class Criterion:
     def _profiled(self, trial: Trial, scale: float) -> tuple[Floats, float, float]:
         """The fixed coefficients' step, the excess after it, and their own log-determinant."""
         factor = cholesky(trial.information, RIDGES) or cholesky(made_positive(trial.information))
-        assert factor is not None
+        if factor is None:
+            raise DataError(PERFECT)
         step = factor.solve(trial.score - scale * trial.tilt)
         excess = trial.excess + float(step @ (trial.information @ step - 2 * trial.score))
         return step, excess, factor.log_determinant

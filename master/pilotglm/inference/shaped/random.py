@@ -81,7 +81,15 @@ def _effects(estimate: Estimate, criterion: Criterion, variances: Floats) -> Ite
     for (label, names, columns), root, covariance in zip(*every, strict=True):
         levels = tuple(design.name_of(label, each) for each in design.levels[label])
         varies = covariance.diagonal() * np.sum(root * root, axis=1) > _ZERO
-        spreads = np.sqrt(covariance.diagonal())
+        spreads, used = (
+            np.sqrt(covariance.diagonal()),
+            (1 - estimate.shrinkage[columns]).sum(axis=0),
+        )
+        for k in np.flatnonzero(varies & (np.abs(used) < 1e-8)):
+            raise DataError(
+                f"The fixed terms already give each level of {group_name(label)} its own "
+                f"{names[k]}, so that random effect has no variance to estimate. Drop one of them."
+            )
         for k, (name, own) in enumerate(zip(names, columns.T, strict=True)):
             ratios = (covariance[k] / spreads / spreads[k]).clip(-1, 1).tolist()
             yield RandomEffect(
@@ -214,6 +222,8 @@ def _from_determinant(estimate: Estimate, criterion: Criterion, trial: Trial) ->
     """With no rows, a slope that the sums do not give exactly may be wholly wrong."""
     surrogate, (first, *others) = criterion.quadratic.surrogate, criterion.random
     assert surrogate is not None
+    if not criterion.is_concave:
+        return math.inf
     if surrogate.rows.sample.rows:
         draws = normal_draws(surrogate.rows.gram(np.square(criterion.slope.doubts)), 21)
         whitened = trial.factor.whiten(draws[criterion.effects])
