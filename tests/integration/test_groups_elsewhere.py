@@ -21,7 +21,7 @@ def test_on_workers(name, serve, tmp_path):
     assert found.rows == len(ROWS) + 6
 
 
-@pytest.mark.parametrize("formula", ["y ~ x + (x | b)", "y ~ x | b + k"])
+@pytest.mark.parametrize("formula", ["y ~ x + (x | b)", "y ~ x | b + k", "y ~ 0 + x"])
 def test_by_exchange(formula, tmp_path):
     paths = write_shards(ROWS, tmp_path, 2)
     fit = by_files(

@@ -85,7 +85,7 @@ def _effects(estimate: Estimate, criterion: Criterion, variances: Floats) -> Ite
             np.sqrt(covariance.diagonal()),
             (1 - estimate.shrinkage[columns]).sum(axis=0),
         )
-        for k in np.flatnonzero(varies & (np.abs(used) < 1e-8)):
+        for k in np.flatnonzero(varies & (np.abs(used) < 1e-8)).tolist():
             raise DataError(
                 f"The fixed terms already give each level of {group_name(label)} its own "
                 f"{names[k]}, so that random effect has no variance to estimate. Drop one of them."
