@@ -59,6 +59,7 @@ def test_each_worker_gets_exactly_one_call_a_round_and_no_other(shards, start):
     assert 0 < sums < 20_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["corrected", "one-step", "pilot", "global", "one-shot"])
 def test_workers_and_local_shards_agree_to_the_last_bit(workers, shards, method):
     formula = "y ~ x1 + x2 * C(exposure > 0.5)"

@@ -18,6 +18,7 @@ def demo():
     return json.loads(spawn("demo", "--json").stdout)
 
 
+@pytest.mark.slow
 def test_the_demo_fits_the_real_flights_on_four_workers(demo):
     assert (demo["rows"], demo["rows_dropped"], demo["rounds"]) == (327_346, 9_430, 2)
     assert [shard["name"][:10] for shard in demo["shards"]] == ["127.0.0.1:"] * 4
@@ -107,6 +108,7 @@ main.main()
     assert (done.returncode, done.stderr.strip()) == (128 + number, "")
 
 
+@pytest.mark.slow
 def test_each_compose_service_runs_its_own_command(demo, tmp_path, start):
     """As local processes, with each volume a folder and each address on loopback."""
     compose = yaml.safe_load((ROOT / "docker-compose.yml").read_text())

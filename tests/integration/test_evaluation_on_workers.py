@@ -62,7 +62,7 @@ def sites(table, tmp_path_factory):
         yield paths, addresses(running), logs
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "family"), [("y ~ x1 + x2 * group", "binomial"), (RATE, "poisson")]
 )

@@ -103,6 +103,7 @@ HARM = {
 }
 
 
+@pytest.mark.slow
 def test_health_follows_each_tables_files(shards, start, tmp_path):
     def is_well(table=None):
         return check_health([worker.address], Credentials(), 30, table)[0]["error"] is None

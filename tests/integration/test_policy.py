@@ -198,6 +198,7 @@ def test_a_fit_is_right_and_sends_nothing_planted(site, formula, options):
     assert_nothing_left(json.dumps(found.to_dict()).encode())
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(("formula", "options", "told", "logged"), REFUSED)
 def test_a_refusal_names_the_value_to_the_owner_alone(site, formula, options, told, logged):
     with pytest.raises(DataError) as caught:

@@ -74,6 +74,7 @@ def test_certificates_are_replaced_and_half_a_pair_changes_nothing(shards, keys,
     assert rows("rogue.crt") == 20_000 and 'caller="CN=master"' in worker.log.read_text()
 
 
+@pytest.mark.slow
 def test_each_wrong_tls_setting_is_named_without_waiting(shards, keys, start, workers):
     (worker,) = start([shards[0], *with_tls(keys), "--tls-client-ca", keys / "ca.crt"])
     by_name, trusting = (

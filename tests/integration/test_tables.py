@@ -162,6 +162,7 @@ def test_a_worker_with_no_output_writes_nothing(workers, fit):
         fit.predict(workers=addresses(workers), out="scores")
 
 
+@pytest.mark.slow
 def test_an_owners_rules_hold_for_predictions(service, fit, start, tmp_path):
     (tmp_path / "data").mkdir()
     shutil.copy(service[0] / "odd1.parquet", tmp_path / "data")

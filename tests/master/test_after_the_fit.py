@@ -96,7 +96,7 @@ def test_on_other_rows_it_is_their_log_density():
     assert quasi.evaluate(held).log_likelihood is None
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["| true", ">/dev/full", ">&- 2>&-"])
 def test_files_are_written_though_nobody_reads_the_output(output, tmp_path):
     ROWS.to_parquet(tmp_path / "a.parquet")

@@ -97,6 +97,7 @@ def test_a_knot_interval_with_few_rows_is_in_the_pilot_whole():
         assert fit.std_errors[name] == pytest.approx(exact.std_errors[name], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["ns by df", "bs by knots", "poly"])
 def test_two_rounds_are_right_on_a_hard_table(analysis):
     problem = hard_analysis("one odd shard", analysis, count=100_000)

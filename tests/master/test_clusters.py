@@ -52,6 +52,7 @@ def test_too_few_buckets_are_warned_of_and_are_not_called_exact(monkeypatch):
     assert (fit.exact, fit.rounds <= 3) == (False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "analysis", ["25 clusters", "50,000 clusters", "two ways", "least squares"]
 )

@@ -34,6 +34,7 @@ def test_bounds_give_bounded_least_squares(seed):
     assert np.isnan([*found.std_errors.values()]).tolist() == (wanted.active_mask != 0).tolist()
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("family", ["poisson", "negative-binomial", "cox", "ordinal"])
 def test_a_bound_that_binds_is_the_model_without_that_term(family, way):

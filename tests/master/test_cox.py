@@ -250,6 +250,7 @@ def test_a_binned_concordance_is_near_the_exact_one(monkeypatch):
 # Many times, and hard tables.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", ["continuous", "minutes", "minutes, Breslow"])
 def test_the_error_of_bins_is_told(times, monkeypatch):
     truth = on_all_rows(problem := cox.hard_problem("none", times, count=30_000))

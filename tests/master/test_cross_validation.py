@@ -21,6 +21,7 @@ def refitted(formula, data, count, cluster="", **options):
     ]
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("response", "options"),
     [

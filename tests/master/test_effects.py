@@ -89,6 +89,7 @@ def by_differences(fit, rows, name, weights):
     return effect(0), 50 * np.linalg.norm([effect(each) - effect(-each) for each in axes])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("formula", "options", "names"),
     [

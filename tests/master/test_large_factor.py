@@ -99,7 +99,7 @@ def test_the_exact_fit_equals_dense_algebras(rows, monkeypatch, case, tmp_path):
         np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case", [x for x in CASES if x != "on a bound" and CASES[x][1].get("cluster") != "f"]
 )

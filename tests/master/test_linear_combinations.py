@@ -71,6 +71,7 @@ def test_what_is_held_is_named():
     assert found["contrast"] == "x1 = 1 vs 0, at group = a"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["group", "C(group, Sum)", "0 + group"])
 def test_pairs_are_tukeys_under_any_coding(term):
     wanted = stats.tukey_hsd(*(own["size"] for _, own in ROWS.groupby("group")))

@@ -37,7 +37,7 @@ def fits(formula, levels, **options):
     return [pilotglm.fit(formula, data=shards, max_rounds=most, **options) for most in (2, 25)]
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [200, 1_500])
 @pytest.mark.parametrize(
     ("formula", "options"),

@@ -74,6 +74,7 @@ def between_rounds(monkeypatch):
     return arrange
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
 @pytest.mark.parametrize("replicas", [0, 1, 2])
 def test_files_that_arrive_between_the_rounds_are_left_out(
@@ -135,6 +136,7 @@ def test_a_saved_model_says_when_and_from_what_it_was_fitted(shards, workers, st
     assert shards[1].name not in (tmp_path / "m.json").read_text()
 
 
+@pytest.mark.slow
 def test_one_file_sets_up_a_worker_and_every_command(shards, keys, start, tmp_path, monkeypatch):
     shutil.copytree(keys, tmp_path / "keys")
     shutil.copy(shards[1], tmp_path / "t.parquet")

@@ -37,6 +37,7 @@ def errors(fit):
     return np.array([*fit.std_errors.values()])
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_as_r_fits_it(name, tmp_path):
     fit = pilotglm.fit(CASES[name]["formula"], data=split(ROWS, 3), **CASES[name]["options"])
@@ -60,7 +61,7 @@ def test_with_no_rows_more_rounds_reach_it(name):
     assert_as_in_r(fit, name)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("case", outcomes.CASES[:12] + outcomes.CASES[-11:], ids=str)
 def test_two_rounds_are_right_or_warn(case):
     problem = outcomes.hard_problem(*case, seed=3, count=80_000)
@@ -86,7 +87,7 @@ def large(model):
     return problem._replace(shards=split(table, 4), options={"family": problem.options["family"]})
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["multinomial", "ordinal", "zero-inflated-poisson", "tobit"])
 @pytest.mark.parametrize(
     "options",
@@ -183,6 +184,7 @@ def test_selection_ends_in_the_fit_of_its_own_formula(family):
     assert fit.coefficients == pytest.approx(again.coefficients, rel=1e-5)
 
 
+@pytest.mark.sweep
 @each_family
 def test_a_penalty_runs_from_the_null_to_the_mle(family, tmp_path):
     assert distance(fitted(family, penalty=1e-12), fitted(family)) < 1e-3
@@ -206,6 +208,7 @@ def test_a_lasso_meets_its_optimality_conditions():
     assert slopes[found != 0] == pytest.approx(np.sign(found[found != 0]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_hundred_outcomes_with_each_in_one_shard():
     rng = np.random.default_rng(0)
     y = np.sort(rng.integers(100, size=4_000))

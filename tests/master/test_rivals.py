@@ -32,7 +32,7 @@ def test_global_is_the_mle_by_several_newton_rounds(table):
     assert "not-converged" in codes(binomial(FORMULA, table, method="global", max_rounds=2))
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [9_000, 420_000])  # shards of one batch, and of several
 def test_one_shot_averages_the_shards_and_adds_their_tests(rows):
     table = simulate(rows)

@@ -48,6 +48,7 @@ def test_so_it_is_from_a_sample_beside_fixed_effects_and_under_robust_errors():
     assert "odd rests on fewer than 8 rows" in message(alone, "few-effective-clusters")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ x + treated", "y ~ x + treated + C(firm) + C(year)"])
 def test_the_jackknife_equals_leaving_each_cluster_out(formula, tmp_path):
     rows, names = treated(4), ["x", "treated"]

@@ -150,6 +150,7 @@ def test_a_test_of_a_dropped_term_is_named(rows):
     assert "'kind'" in message(fit, "not-tested")
 
 
+@pytest.mark.slow
 def test_a_close_call_is_named_and_more_rounds_settle_it(rows):
     def table(share):
         return with_columns(rows, edge=rows["n0"].to_numpy() + share * rows["y"].to_numpy())

@@ -18,6 +18,7 @@ def fit(formula, family="gaussian", data=ROWS, **options):
     return pilotglm.fit(formula, family=family, data=split(data, 2), **options)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("name", CASES)
 def test_as_in_mgcv(name):
     case = CASES[name]
@@ -98,6 +99,7 @@ def test_other_terms_get_wald_tests():
     assert (curve.df, g.df, g.hypothesis) == (np.ceil(found.smooths[0].edf), 2, "g")
 
 
+@pytest.mark.slow
 def test_the_test_of_an_idle_smooth_keeps_its_size():
     rng, p_values = np.random.default_rng(1), []
     for x, y in rng.normal(size=(60, 2, 200)):
@@ -142,7 +144,7 @@ def test_sql_scores_a_cyclic_curve_and_a_surface():
     assert np.ravel(scored.fetchall()) == pytest.approx(found.predict(NEW))
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("case", smooths.CASES[::4], ids=" ".join)
 def test_no_hard_table_is_silently_off(case):
     truth = on_all_rows(problem := smooths.hard_problem(*case, count=30_000))

@@ -32,6 +32,7 @@ def assert_alike(found, wanted, within=0.05):
     np.testing.assert_allclose(field(found, "std_error"), field(wanted, "std_error"), rtol=2e-3)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     ("term", "values"),
     [

@@ -36,7 +36,7 @@ def test_the_constant_keeps_its_digits_for_any_theta(theta):
     np.testing.assert_allclose(negative_binomial_constants(y, theta), wanted, rtol=0, atol=1e-13)
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["overdispersed", "large counts", "Poisson counts"])
 def test_two_rounds_find_it_and_a_few_more_make_it_exact(analysis):
     problem = hard_analysis("one odd shard", analysis, count=100_000)
@@ -104,6 +104,7 @@ def likeliest_theta(fit, rows):
     return np.exp(found.x), -found.fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("analysis", "options"),
     [
@@ -164,6 +165,7 @@ def test_of_a_penaltys_two_solutions_the_better_is_found(penalty, nonzero):
     assert np.count_nonzero(field(fit, "estimate")) == nonzero
 
 
+@pytest.mark.slow
 def test_a_path_settles_where_two_fits_are_each_best_at_the_others_theta():
     rng = np.random.default_rng(23)
     x = rng.normal(size=(30, 100))

@@ -96,7 +96,7 @@ def test_the_papers_sampling_and_estimator_draw_no_second_sample(table, options)
     assert 15_000 < binomial("y ~ x1", table).to_dict()["accuracy"]["second_sample_rows"] < 25_000
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("cov", ["model", "robust"])
 def test_the_reported_errors_are_about_the_true_ones(table, cov):
     options = {"family": "quasipoisson", "data": table, "tests": "x2", "cov": cov}

@@ -269,6 +269,7 @@ def test_an_identifier_that_was_rounded_to_a_float_is_not_taken_for_another():
         fit("y ~ C(c)", rows).predict(rows.iloc[1])
 
 
+@pytest.mark.slow
 def test_shards_by_a_category_follow_its_order(tmp_path):
     rows = graded(ordered=True).assign(
         b=pd.cut(5 * GROUP, [-1, 2, 5, 10, 20]), f=np.float32(GROUP / 10)

@@ -138,6 +138,7 @@ def test_a_zone_that_had_to_be_assumed_is_pointed_out():
     )
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "form",
     [

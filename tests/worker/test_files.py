@@ -175,7 +175,7 @@ def test_patterns(tmp_path):
     assert "one of the inputs" in refused.stderr
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_headers_match_whatever_their_case(tmp_path, ending, start):
     (folder := tmp_path / "t").mkdir()

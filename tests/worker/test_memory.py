@@ -57,7 +57,7 @@ def test_new_columns_evict_those_no_longer_used(path):
     assert scanner.memory.cached_columns() == ["x2"]
 
 
-@pytest.mark.sweep
+@pytest.mark.slow
 @pytest.mark.parametrize("row_group_size", [3_000, 60_000, 200_000])
 def test_a_wide_file_gives_the_same_bits_cached_streamed_or_parked(tmp_path, row_group_size):
     rng = np.random.default_rng(0)

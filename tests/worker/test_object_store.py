@@ -239,6 +239,7 @@ def test_an_iceberg_table_is_read_from_the_store_that_its_catalog_names(table, m
         assert other.requests == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "rows"),
     [("plain//a.parquet", 500), ("odd", 1_500), ("odd//a.parquet", 500), ("odd/**/b.*", 1_000)],
