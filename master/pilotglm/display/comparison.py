@@ -7,7 +7,7 @@ from pilotglm.display import formatting
 from pilotglm.display.formatting import fixed, number
 from pilotglm.display.short_names import ShortNames
 from pilotglm.display.tables import labelled, paragraph, table
-from pilotglm.formula.smooths import smooths_of
+from pilotglm.formula.smooths import smooth_columns
 from pilotglm.options import check_choice
 from pilotglm.results.record import Coefficient, Record
 from pilotglm.scoring.comparison import SideBySide
@@ -76,7 +76,7 @@ def _coefficients(found: SideBySide, exponentiate: bool) -> Iterator[list[str]]:
     shorts: dict[tuple[str, str], str] = {}
     for k, record in enumerate(found.records.values()):
         short, design = ShortNames(record.design), record.design
-        smooth = {j for each in smooths_of(design) for j in each.columns}
+        smooth = smooth_columns(design)
         for term, span in [*zip(design.terms, design.spans, strict=True)][design.hidden :]:
             if span.start in smooth:
                 continue

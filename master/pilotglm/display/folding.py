@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from pilotglm.display.formatting import number
 from pilotglm.display.short_names import ShortNames
-from pilotglm.formula.smooths import margins_of, smooths_of
+from pilotglm.formula.smooths import margins_of, smooth_columns
 from pilotglm.results.record import Coefficient, Record
 from pilotglm_common.model.design import Design, LinearPredictor, Term
 
@@ -40,9 +40,7 @@ def shown(record: Record) -> list[Group]:
     names, groups = ShortNames(design).coefficients, list[Group]()
     curved = {label for label, basis in design.bases.items() if basis.numbered}
     curved |= {label for label, name in design.contrasts.items() if name == "poly"}
-    smooth = {
-        j for each in smooths_of(design) for j in each.columns
-    }  # they have a table of their own
+    smooth = smooth_columns(design)  # they have a table of their own
     for k, predictor in enumerate(design.predictors or [_only(design)]):
         own, columns = design.of_predictor(k)
         spans = {x.variables: (x, span) for x, span in zip(own.terms, own.spans, strict=True)}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.formula.parsed import Coding
-from pilotglm.formula.smooths import smooths_of
+from pilotglm.formula.smooths import smooth_columns, smooths_of
 from pilotglm.formula.terms import parse_terms
 from pilotglm.formula.variables import Variables
 from pilotglm_common import limits
@@ -79,7 +79,7 @@ def hypotheses_of(
     found = [_dropping(design, OVERALL, slopes)]
     found += [parse_hypothesis(text, design, known) for text in dict.fromkeys(tests)]
     if anova:
-        smooth = {j for each in smooths_of(design) for j in each.columns}  # those have their own
+        smooth = smooth_columns(design)  # those have their own
         slopes = [t for t in slopes if design.spans[t].start not in smooth]
         sets = [design.terms[t].variables for t in slopes]
         higher = [each for each in sets if len(each) > 1]

@@ -64,6 +64,10 @@ def smooths_of(design: Design) -> list[SmoothTerm]:
     return found
 
 
+def smooth_columns(design: Design) -> set[int]:
+    return {int(j) for each in smooths_of(design) for j in each.columns}
+
+
 def _of_one_predictor(design: Design) -> Iterator[SmoothTerm]:
     spans = {term.variables: span for term, span in zip(design.terms, design.spans, strict=True)}
     by_call = defaultdict[str, list[Term]](list)
