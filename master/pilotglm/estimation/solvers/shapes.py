@@ -14,14 +14,13 @@ from pilotglm.estimation.setup.ridge import Ridge, penalised, penalty_at
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.submodel import Shape, Submodel
 from pilotglm.estimation.solvers.bounds import step_within
-from pilotglm.estimation.solvers.smoothness import RIDGES, Quadratic, smoothness
+from pilotglm.estimation.solvers.smoothness import Quadratic, firm_factor, smoothness
 from pilotglm.estimation.solvers.variances import PERFECT, Criterion, minimum, ridge_of
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.frame import RESPONSE
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.from_scipy import special
-from pilotglm_common.numerics.linalg import cholesky, made_positive
 
 _TURNS = 30
 
@@ -91,11 +90,8 @@ def reshaped(
     if shaping.random:
         new, scale, has_new_variances = _with_variances(setup, quadratic, old, new, settled)
     sums = penalised(sums, point, new.ridge)
-    matrices = [space.matrix(x) for x in (sums.observed, sums.expected)]
-    factor = next(filter(None, (cholesky(x, RIDGES) for x in matrices)), None)
-    if not (
-        math.isfinite(sums.deviance) and (factor := factor or cholesky(made_positive(matrices[0])))
-    ):
+    is_finite = math.isfinite(sums.deviance)
+    if not (is_finite and (factor := firm_factor(space, sums.observed, sums.expected))):
         return failed
     step = space.direction(factor.solve(space.vector(sums.score)))
     if shaping.inequalities:

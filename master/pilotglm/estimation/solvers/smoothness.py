@@ -17,8 +17,8 @@ from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.bordered import plus_diagonal
-from pilotglm_common.numerics.linalg import DenseCholesky, cholesky, made_positive
+from pilotglm_common.numerics.bordered import Symmetric, plus_diagonal
+from pilotglm_common.numerics.linalg import Cholesky, DenseCholesky, cholesky, made_positive
 
 RIDGES = (0, 1e-13, 1e-10, 1e-7)  # a separated or aliased direction must not stop the choice
 # The penalty ranges from this share of the information in its roughest direction, to so many times
@@ -102,6 +102,12 @@ def smoothness(quadratic: Quadratic, roughness: Floats, scale_of: Scale) -> Smoo
     return Smoothness(np.exp(best.logs), rates, scale)
 
 
+def firm_factor(space: Subspace, observed: Symmetric, expected: Symmetric) -> Cholesky | None:
+    """Of the first that a slight ridge makes positive, or else of the observed made positive."""
+    factors = (cholesky(space.matrix(each), RIDGES) for each in (observed, expected))
+    return next(filter(None, factors), None) or cholesky(made_positive(space.matrix(observed)))
+
+
 def _reduced(quadratic: Quadratic, columns: Indices) -> _Reduced | None:
     """A penalty as large as the information is added and taken off, so that all can be solved."""
     point, sums, space, _ = quadratic
@@ -109,9 +115,7 @@ def _reduced(quadratic: Quadratic, columns: Indices) -> _Reduced | None:
         return None
     added, sizes = np.zeros(len(point)), np.abs(sums.expected.diagonal()[columns])
     added[columns] = np.where(sizes > 0, sizes, sizes.max() or 1)
-    matrices = (space.matrix(plus_diagonal(x, added)) for x in (sums.observed, sums.expected))
-    factor = next(filter(None, (cholesky(x, RIDGES) for x in matrices)), None)
-    factor = factor or cholesky(made_positive(space.matrix(plus_diagonal(sums.observed, added))))
+    factor = firm_factor(space, *(plus_diagonal(x, added) for x in (sums.observed, sums.expected)))
     axes = np.zeros((len(point), len(columns)))
     axes[columns, np.arange(len(columns))] = np.sqrt(added[columns])
     if factor is None:
