@@ -14,6 +14,7 @@ from pilotglm.formula.splines import spline_of
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import encode
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Claiming, Probes
 from pilotglm_common.kernel.sums import Block, Packing, Wanted
@@ -149,7 +150,7 @@ def test_compiled_round_one_loops_equal_numpys(compiled):
     ]
     centres = np.array([1e9, 0.5, 0, 0, 1, 2, 0, 0])
     leverage = portable.Leverage(0.01, columns, centres, np.full(8, 0.01))
-    for draws in (rng.random(ROWS), portable.Draws(ROWS, 5, 7)):
+    for draws in (rng.random(ROWS), Draws(ROWS, 5, 7)):
         arguments = draws, leverage, portable.Floors(codes[2], tables)
         ours, theirs = (each.passing(*arguments) for each in (native, portable))
         assert ROWS / 6 < len(ours[0]) < ROWS / 2
@@ -253,14 +254,14 @@ def test_compiled_claims_equal_dense_algebra(compiled, numerics, units):
 
 def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):
     key, places = 2**64 - 5, np.arange(0, 3 * ROWS, 3)
-    draws = native.uniforms(portable.Draws(100_000, key, 2**40))
-    np.testing.assert_array_equal(draws, portable.uniforms(portable.Draws(100_000, key, 2**40)))
+    draws = native.uniforms(Draws(100_000, key, 2**40))
+    np.testing.assert_array_equal(draws, portable.uniforms(Draws(100_000, key, 2**40)))
     assert kstest(draws, "uniform").pvalue > 0.01
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.01
     claims = np.linspace(0, 1.2, ROWS)
     for loops in (native, portable):
         for own, every in ((None, draws[7 : 7 + ROWS]), (places, draws[7 + places])):
-            some = portable.Draws(ROWS, key, 2**40 + 7, own)
+            some = Draws(ROWS, key, 2**40 + 7, own)
             for chances in (claims, 0.3, 0.0, 1.0):
                 rows = loops.below(some, chances)
                 np.testing.assert_array_equal(rows, np.flatnonzero(every < chances))

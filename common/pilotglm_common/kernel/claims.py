@@ -11,11 +11,12 @@ in proportion to:
 With several predictors, each makes such claims, by its own leverages and at its own rates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.probes import Assessing, Claiming, Influence, Probes
 from pilotglm_common.kernel.rows import RowTerms, beyond_bounds, row_terms
 from pilotglm_common.kernel.stacked import StackedLayout
@@ -88,6 +89,11 @@ class Assessor:
         for_nearness = claims.rates[3] / claims.rates[2]
         return cls(coefficients, packing, Assessing(influence, probes, for_nearness))
 
+    def screened(self, draws: Draws | None) -> "Assessor":
+        """For rows with those draws, on which no other point makes a claim."""
+        probes = self.assessing.probes and self.assessing.probes._replace(draws=draws)
+        return replace(self, assessing=self.assessing._replace(probes=probes))
+
     def add(self, block: Block, out: Floats, claims: Floats) -> Indices:
         """Returns the rows set apart, which `out` counts as outside."""
         left = None
@@ -100,7 +106,7 @@ class Assessor:
         if not len(left):
             return left
         own = claims[left] if len(claims) else claims
-        _, apart = self.add_in_steps(block.take(left), out, own)
+        _, apart = self.screened(None).add_in_steps(block.take(left), out, own)
         claims[left[: len(own)]] = own
         return left[apart]
 

@@ -22,6 +22,7 @@ logarithms = native.logarithms if native.AVAILABLE else portable.logarithms
 exponentials = native.exponentials if native.AVAILABLE else portable.exponentials
 sum_of_hashes = native.sum_of_hashes if native.AVAILABLE else portable.sum_of_hashes
 narrow = native.narrow if native.AVAILABLE else portable.narrow
+recode = native.recode if native.AVAILABLE else portable.recode
 mix = native.mix if native.AVAILABLE else portable.mix
 places_among = native.places_among if native.AVAILABLE else portable.places_among
 places_by_fold = native.places_by_fold if native.AVAILABLE else portable.places_by_fold

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.layout import Columns
 from pilotglm_common.kernel.probes import (
     LARGEST_CLAIM,
@@ -17,7 +18,7 @@ from pilotglm_common.kernel.probes import (
     Claiming,
     influence_of,
 )
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 _TILE_VALUES = 1 << 17  # 1 MiB, so that a tile stays in cache between its two uses
 
@@ -213,19 +214,6 @@ class Floors(NamedTuple):
     tables: Sequence[tuple[AnyArray | None, Floats]]
 
 
-class Draws(NamedTuple):
-    """Some rows' uniform draws, which are worked out where they are needed."""
-
-    rows: int
-    key: int
-    start: int
-    places: Indices | None = None  # of the rows, from the start; None if they are consecutive
-
-    def take(self, rows: Indices) -> "Draws":
-        places = rows if self.places is None else self.places[rows]
-        return self._replace(rows=len(rows), places=places)
-
-
 def passing(draws: Draws | Floats, leverage: Leverage, floors: Floors) -> tuple[Indices, Floats]:
     """The rows whose draw is below their leverage or any floor, and the largest of those."""
     base, columns, centres, scales = leverage
@@ -275,6 +263,11 @@ def narrow(values: AnyArray, out: AnyArray) -> bool:
     """Copies long integers into short ones. False if some do not fit."""
     out[:] = values
     return np.array_equal(out, values)
+
+
+def recode(codes: AnyArray, table: Codes) -> None:
+    """Replaces each code, of one byte or two, by its entry in the table."""
+    codes[:] = table[codes]
 
 
 def mix(values: Floats, hashes: AnyArray) -> None:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.numerics.arrays import Floats, Singles
 
@@ -18,6 +19,9 @@ class Probes(NamedTuple):
     table: Singles  # slots x both sets, over the scales
     scales: Floats  # of each dense column, then each coded term
     rates: Floats  # the five of `Claiming`
+    reaches: Floats  # for each slot, the greater of the two sets' lengths
+    # Where no other claim is made on the rows, one that is surely below its draw may be left out.
+    draws: Draws | None = None
 
     @classmethod
     def of(cls, layout: Layout, directions: Floats, rates: Sequence[float]) -> "Probes":
@@ -25,8 +29,9 @@ class Probes(NamedTuple):
         table[layout.slot_of] = directions
         widths = np.array([1] * len(layout.dense) + [term.slots for term in layout.coded])
         scales = np.maximum.reduceat(np.abs(table).max(axis=1), np.cumsum(widths) - widths)
-        table /= np.repeat(np.where(scales > 0, scales, 1), widths)[:, None]
-        return cls(table.astype(np.float32), scales, np.array(rates, float))
+        table /= (units := np.repeat(np.where(scales > 0, scales, 1), widths))[:, None]
+        reaches = units * np.linalg.norm(table.reshape(-1, 2, PROBES), axis=2).max(axis=1)
+        return cls(table.astype(np.float32), scales, np.array(rates, float), reaches)
 
 
 class Influence(NamedTuple):

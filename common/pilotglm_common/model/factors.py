@@ -90,9 +90,11 @@ def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
     """Where each level stands in `within`, or -1."""
     if levels is within:
         return np.arange(len(levels), dtype=np.int32)
-    if len(within) > _MANY and isinstance(levels, tuple) and isinstance(within, tuple):
+    if len(within) <= _MANY or not isinstance(within, tuple):
+        return _looked_up(levels, dict(zip(within, itertools.count())))
+    if isinstance(levels, tuple):
         return _remembered(_Same(levels), _Same(within)).copy()
-    return _looked_up(levels, dict(zip(within, itertools.count())))
+    return _looked_up(levels, _index(_Same(within)))
 
 
 def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:

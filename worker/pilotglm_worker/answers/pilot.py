@@ -14,7 +14,8 @@ import numpy as np
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.portable import Draws, Floors, Leverage
+from pilotglm_common.kernel.draws import Draws
+from pilotglm_common.kernel.portable import Floors, Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census, merge
@@ -93,7 +94,7 @@ class Sampler:
         self._stored_rows = stored_rows
         self.census, self.checksum = Census(), 0
         self._kept: list[Candidates] = []
-        self._held, self._thin_at = 0, min(most_bytes, 4 << 20)  # bytes
+        self._held, self._thin_at = 0, min(most_bytes, _JOINED_BYTES)  # bytes
 
     @np.errstate(over="ignore", invalid="ignore")  # the master refuses totals that overflow
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:

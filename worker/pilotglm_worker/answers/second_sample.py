@@ -6,7 +6,7 @@ too many pass, those with the least draw for their claim stay. Batches and threa
 
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import conformed
-from pilotglm_common.kernel.portable import Draws
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.messages import Draw, Drawn
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import Frame
@@ -23,11 +23,12 @@ class SecondSampler:
         self._kept: list[Candidates] = []
         self._rows = 0
 
-    def sample(
-        self, frame: Frame, claims: Floats, start: int, places: Indices | None
-    ) -> Candidates:
-        """The frame's rows are at `start` plus their `places` in the shard."""
-        rows = loops.below(all_draws := Draws(frame.rows, self._key, start, places), claims)
+    def draws(self, rows: int, start: int, places: Indices | None) -> Draws:
+        """Of rows that are at `start` plus their `places` in the shard."""
+        return Draws(rows, self._key, start, places)
+
+    def sample(self, frame: Frame, claims: Floats, all_draws: Draws) -> Candidates:
+        rows = loops.below(all_draws, claims)
         draws = loops.uniforms(all_draws.take(rows))
         first = foremost(draws, claims[rows], self._most + 1)
         rows, draws = rows[first], draws[first]

@@ -9,6 +9,7 @@ import numpy as np
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.rows import is_compiled
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
@@ -61,6 +62,7 @@ class Summer:
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
             for point, (packing, _) in zip(request.points, request.packings, strict=True)
         ]
+        self._has_one_claimant = sum(x.claims is not None for x in request.points) == 1
         self._pooled = pooled or (lambda frame: frame)
         self._risks = RiskSummer(request, self._assessors, check) if request.grid else None
 
@@ -84,26 +86,29 @@ class Summer:
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
             claims = np.zeros(frame.rows * bool(self.sampler))
+            draws = self.sampler and self.sampler.draws(frame.rows, batch.start, framed.rows.places)
             if self._risks is not None:
                 by_time, own = self._risks.add(
                     self._pooled(frame), groupings([*keys.values()]), packed, claims
                 )
                 tables = all_added(tables, by_time)
             elif request.folds is None:
-                own = self._assess(frame, packed, claims)
+                own = self._assess(frame, packed, claims, draws)
             else:
                 count = request.folds.number
-                draws = (
+                dealing = (
                     draws_of(keys[CLUSTERS[0]], count)
                     if keys
                     else framed.rows.column(f"{DRAW}{count}").value
                 )
-                folds = folds_of(draws, count)
-                claims, own = self._assess_by_fold(frame, folds, packed, request.folds.points)
+                folds = folds_of(dealing, count)
+                claims, own = self._assess_by_fold(
+                    frame, folds, packed, draws, request.folds.points
+                )
                 frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)
-            if self.sampler is not None:
-                candidates += [self.sampler.sample(frame, claims, batch.start, framed.rows.places)]
+            if self.sampler is not None and draws is not None:
+                candidates += [self.sampler.sample(frame, claims, draws)]
         if request.folds is not None:
             with np.errstate(all="ignore"):
                 total = request.by_fold(packed).sum(axis=0)[:-1]
@@ -134,7 +139,7 @@ class Summer:
         )
 
     def _assess_by_fold(
-        self, frame: Frame, folds: AnyArray, packed: Floats, first: int
+        self, frame: Frame, folds: AnyArray, packed: Floats, draws: Draws | None, first: int
     ) -> tuple[Floats, tuple[ClusterSums, ...]]:
         """Each row is summed once, as ever, but the `first` points' sums go to its fold's line."""
         (places, ends), lines = loops.places_by_fold(folds), self._request.by_fold(packed)
@@ -146,16 +151,26 @@ class Summer:
         }
         in_order, clusters = Frame(frame.rows, dealt), tuple[ClusterSums, ...]()
         claims = np.zeros(frame.rows if self.sampler else 0)
+        theirs = draws and draws.take(loops.deal(np.arange(frame.rows), places))
         for line, rows in zip(lines, map(slice, ends[:-1], ends[1:]), strict=False):
             if (own := in_order.take(rows)).rows:
                 weights = own.optional(WEIGHTS)
                 line[-1] += own.rows if weights is None else weights.sum()
-                clusters = all_added(clusters, self._assess(own, line, claims[rows], slice(first)))
+                sums = self._assess(
+                    own, line, claims[rows], theirs and theirs.take(rows), slice(first)
+                )
+                clusters = all_added(clusters, sums)
         claims = loops.gather([claims], places[: len(claims)])[0]
-        return claims, all_added(clusters, self._assess(frame, packed, claims, slice(first, None)))
+        rest = self._assess(frame, packed, claims, draws, slice(first, None))
+        return claims, all_added(clusters, rest)
 
     def _assess(
-        self, frame: Frame, packed: Floats, claims: Floats, points: slice = slice(None)
+        self,
+        frame: Frame,
+        packed: Floats,
+        claims: Floats,
+        draws: Draws | None,
+        points: slice = slice(None),
     ) -> tuple[ClusterSums, ...]:
         """Adds the sums at those points, and the rows' claims. Returns any clusters' sums."""
         apart = []
@@ -164,6 +179,8 @@ class Summer:
         for k, rows, block, span in self._blocks(frame, points):
             out = packed[span]
             assessor, wanted = self._assessors[k], self._request.points[k].groupings
+            if draws is not None and self._has_one_claimant:
+                assessor = assessor.screened(draws.take(rows))
             if assessor.packing.wanted & (Wanted.SLOPE | Wanted.PEARSON_SLOPE):
                 block.add_slopes(assessor.coefficients, assessor.packing, out)
             if Wanted.MOMENTS in assessor.packing.wanted:

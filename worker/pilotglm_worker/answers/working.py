@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.portable import Draws
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.working_sums import WorkingSums, added, working_sums
 from pilotglm_common.messages import Sampling
 from pilotglm_common.model.census import Census

@@ -3,6 +3,7 @@
 Buffers are read directly, because `to_numpy` imports pandas wherever that is installed.
 """
 
+import functools
 import uuid
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from pilotglm_common.model.columns import values as forms
 from pilotglm_common.model.columns.times import UNITS, Times
 from pilotglm_common.model.columns.types import OWN_OFFSETS, Kind
 from pilotglm_common.model.columns.values import Decimals, Periods, Values, as_levels
-from pilotglm_common.model.factors import Coded, Level, level_name
+from pilotglm_common.model.factors import Coded, Level, level_name, positions
 from pilotglm_common.numerics.arrays import AnyArray, Mask, are_finite
 from pilotglm_worker.reading.column_types import DOUBLE_DIGITS, STRINGS, extension_of, type_of
 
@@ -25,6 +26,7 @@ from pilotglm_worker.reading.column_types import DOUBLE_DIGITS, STRINGS, extensi
 # UTC, and (as field metadata) numbers with their spelling.
 WITH_OFFSETS = pa.struct([("instant", pa.timestamp("us", "UTC")), ("offset", pa.int64())])
 NUMERALS = b"pilotglm.numerals"
+_MOST_SORTED = 8_192  # levels; more are seldom all in one row group
 
 
 class Decoded(NamedTuple):
@@ -186,8 +188,18 @@ def _codes(array: pa.DictionaryArray, missing: Mask | None) -> AnyArray:
 def _text(array: pa.Array, missing: Mask | None, uuids: bool, numerals: bool) -> Decoded:
     if not types.is_dictionary(array.type):
         array = array.cast(pa.large_binary()).dictionary_encode()
-    codes, dictionary = _codes(array, missing), array.dictionary
-    dictionary = getattr(dictionary, "storage", dictionary)
+    dictionary = getattr(array.dictionary, "storage", array.dictionary)
+    return coded_by(dictionary, _codes(array, missing), missing, uuids, numerals)
+
+
+def coded_by(
+    dictionary: pa.Array,
+    codes: AnyArray,
+    missing: Mask | None,
+    uuids: bool = False,
+    numerals: bool = False,
+) -> Decoded:
+    """Text, from codes that all lie within the dictionary. Narrow ones are overwritten."""
     # Perhaps mostly unused, and each entry costs a Python object.
     if len(dictionary) > max(1024, len(codes) // 4):
         used = np.flatnonzero(np.bincount(codes))
@@ -201,8 +213,18 @@ def _text(array: pa.Array, missing: Mask | None, uuids: bool, numerals: bool) ->
         missing = absent if missing is None else missing | absent
     filler = next((entry for entry in entries if entry is not None), "")
     names = [filler if entry is None else entry for entry in entries]
-    coded = Coded(codes, ()).relabelled(names)
-    return Decoded(Coded(coded.stored, coded.levels, numerals), missing)
+    if codes.itemsize > 2 or len(names) > min(_MOST_SORTED, np.iinfo(codes.dtype).max + 1):
+        coded = Coded(codes, ()).relabelled(names)
+        return Decoded(Coded(coded.stored, coded.levels, numerals), missing)
+    levels = _sorted(frozenset(names))
+    loops.recode(codes, positions(names, levels))
+    return Decoded(Coded(codes, levels, numerals), missing)
+
+
+@functools.lru_cache(maxsize=16)
+def _sorted(names: frozenset[str]) -> tuple[Level, ...]:
+    """Row groups with the same levels then share them, and their tables add up with no lookup."""
+    return tuple(sorted(names))
 
 
 def _strings(array: pa.Array) -> list[str | None]:

@@ -11,7 +11,7 @@ from pilotglm_common.model.arithmetic.joining import as_text, crossed
 from pilotglm_common.model.arithmetic.operands import any_of
 from pilotglm_common.model.columns.types import ColumnType, Kind
 from pilotglm_common.model.factors import Level
-from pilotglm_worker.reading.columns import decode, from_path
+from pilotglm_worker.reading.columns import Decoded, decode, from_path
 from pilotglm_worker.reading.parts import Bounds, Part, Piece, Retyping, Wanted, reading
 from pilotglm_worker.reading.renamed import Renamed
 
@@ -113,6 +113,9 @@ class Derived(Renamed):
                 ]
             yield pa.RecordBatch.from_arrays(arrays, list(columns))
             first += batch.num_rows
+
+    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
+        return None if column in self._recipes else super().decoded(piece, column)
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._part.wanted(piece, self._sources(columns)) if columns else None

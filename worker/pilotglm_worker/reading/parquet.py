@@ -1,6 +1,8 @@
 """One Parquet file, streamed a row group at a time."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -9,7 +11,8 @@ from pilotglm_common.model.columns.types import Kind
 from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columnar import ColumnarFile
-from pilotglm_worker.reading.columns import dictionary_levels
+from pilotglm_worker.reading.columns import Decoded, dictionary_levels
+from pilotglm_worker.reading.pages import decode_pages, kind_of
 from pilotglm_worker.reading.parts import Bounds, Piece, Wanted, reading
 from pilotglm_worker.reading.remote_file import RemoteFile
 from pilotglm_worker.reading.statistics import bounds_of
@@ -78,6 +81,30 @@ class ParquetPart(ColumnarFile):
             if seen != piece.rows:
                 raise OSError(f"its footer promises {piece.rows:,} rows where it holds {seen:,}")
 
+    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
+        if len(leaves := self._leaves.get(column, ())) != 1 or column not in self.columns:
+            return None
+        leaf, chunks = self._metadata.schema.column(*leaves), [*self._chunks(column, piece.span)]
+        kinds = [kind_of(chunk, self.field(column)) for chunk in chunks]
+        counts = [self.counts[group] for group in piece.span]
+        if (
+            None in kinds
+            or leaf.max_definition_level > 1
+            or counts != [x.num_values for x in chunks]
+        ):
+            return None
+        runs = []
+        with reading(self.name), self._handle_for(piece) as handle:
+            for chunk, kind in zip(chunks, kinds, strict=True):
+                handle.seek((span := _bytes_of(chunk)).start)
+                how = kind or 0, chunk.compression == "SNAPPY", leaf.max_definition_level == 1
+                if (
+                    run := decode_pages(handle.read_buffer(len(span)), chunk.num_values, *how)
+                ) is None:
+                    return None
+                runs.append(run)
+        return runs
+
     def _is_coded(self, column: str, piece: Piece) -> bool:
         """Whether Arrow can hand over a text column as codes, without a string for each row."""
         is_field = self.schema.get_field_index(column) < 0
@@ -92,10 +119,15 @@ class ParquetPart(ColumnarFile):
         )
 
     def _chunks(self, column: str, groups: range) -> Iterator[pq.ColumnChunkMetaData]:
-        leaves = self._metadata.schema
+        for index in self._leaves.get(column, ()):
+            yield from (self._metadata.row_group(g).column(index) for g in groups)
+
+    @cached_property
+    def _leaves(self) -> dict[str, list[int]]:
+        found, schema = defaultdict(list), self._metadata.schema
         for index in range(self._metadata.num_columns):
-            if leaves.column(index).path == column:
-                yield from (self._metadata.row_group(g).column(index) for g in groups)
+            found[schema.column(index).path].append(index)
+        return found
 
 
 def _bytes_of(chunk: pq.ColumnChunkMetaData) -> range:

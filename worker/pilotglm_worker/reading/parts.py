@@ -138,6 +138,10 @@ class Part(abc.ABC):
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
 
+    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
+        """A whole column in runs of rows, where there is a quicker way to them than `read`."""
+        return None
+
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         """None unless its bytes can be fetched ahead."""
         return None

@@ -7,6 +7,7 @@ import pyarrow as pa
 from pilotglm_common.messages import Notice
 from pilotglm_common.model.columns.types import ColumnType
 from pilotglm_common.model.factors import Level
+from pilotglm_worker.reading.columns import Decoded
 from pilotglm_worker.reading.parts import Bounds, Part, Piece, Retyping, Wanted
 
 
@@ -37,6 +38,9 @@ class Renamed(Part):
         stored = [self._stored(name) for name in columns]
         for batch in self._part.read(piece, list(dict.fromkeys(stored)), rows, threads):
             yield pa.RecordBatch.from_arrays([batch.column(x) for x in stored], list(columns))
+
+    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
+        return self._part.decoded(piece, self._stored(column))
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._part.wanted(piece, [self._stored(name) for name in columns])

@@ -1,21 +1,26 @@
 """One piece of a shard as batches of decoded columns, from the cache where it has them."""
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from pilotglm_common.model.factors import Coded
+from pilotglm_common.numerics.parallel import in_order
 from pilotglm_worker.reading.columns import Decoded, concatenate, decode, from_path, narrowed
 from pilotglm_worker.reading.parts import Part, is_large, reading
-from pilotglm_worker.reading.wide import column_groups, read_within
+from pilotglm_worker.reading.wide import column_groups, read_within, reader_bytes
 from pilotglm_worker.scanning.memory import Entry, Key, Memory
 from pilotglm_worker.scanning.read_ahead import ReadAhead
 
 # Each batch costs about a millisecond of Python, under the GIL, whatever its length.
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 19
+_AT_ONCE = 16  # columns
 
 
 class Batch(NamedTuple):
@@ -40,9 +45,10 @@ class PieceReader:
         rows: int,
         ahead: ReadAhead,
         check: Callable[[], None],
+        pool: Executor | None,  # for a large piece, which none of its own threads reads
     ) -> None:
         self._memory, self._columns, self._rows, self._check = memory, columns, rows, check
-        self._ahead = ahead
+        self._ahead, self._pool = ahead, pool
 
     def batches(self, part: Part, number: int, start: int) -> Iterator[Batch]:
         piece, memory = part.pieces[number], self._memory
@@ -56,30 +62,41 @@ class PieceReader:
             Entry(),
         )
 
+        def add(name: str, chunk: Decoded) -> None:
+            memory.count_decoded(len(chunk.values))
+            queues[name].append(chunk)
+            if name in filling and not memory.extend(filling[name], chunk, reserved):
+                del filling[name]
+
         def decode_next(source: Iterator[pa.RecordBatch], names: Sequence[str]) -> int:
             self._check()
             record = next(source)
-            memory.count_decoded(record.num_rows * len(names))
             with reading(part.name):
                 chunks = [_narrowed(decode(record.column(x), fields[x])) for x in names]
             for name, chunk in zip(names, chunks, strict=True):
-                queues[name].append(chunk)
-                if name in filling and not memory.extend(filling[name], chunk, reserved):
-                    del filling[name]
+                add(name, chunk)
             return int(record.num_rows)
 
         try:
             piece = self._ahead.fetched(part, piece, start) if part.is_remote and absent else piece
-            groups = column_groups(absent)
-            if (
-                len(groups) > 1
-                and filling
-                and memory.reserve(reserved, 8 * piece.rows * len(absent))
-            ):
+            whole, threads = 8 * piece.rows * len(absent), is_large(piece, len(self._columns))
+            fits = whole <= reader_bytes(memory.reader_bytes, piece.rows, len(absent))
+            is_wide = len(column_groups(absent)) > 1
+            is_reserved = (
+                bool(filling) and (is_wide or not fits) and memory.reserve(reserved, whole)
+            )
+            if fits or is_reserved:
+                tasks = [functools.partial(part.decoded, piece, name) for name in absent]
+                with closing(in_order(tasks, self._pool if threads else None, _AT_ONCE)) as found:
+                    for name, chunks in zip([*absent], found, strict=True):
+                        self._check()
+                        for chunk in chunks or ():
+                            add(name, chunk)
+                absent = [name for name in absent if not queues[name]]
+            if is_reserved and is_wide:
                 # All will be cached, so read a few columns at a time and reuse the buffers.
-                for group in groups:
-                    threads, read = is_large(piece, len(absent)), 0
-                    source = part.read(piece, group, _BATCH_ROWS, threads)
+                for group in column_groups(absent):
+                    source, read = part.read(piece, group, _BATCH_ROWS, threads), 0
                     while read < piece.rows:
                         read += decode_next(source, group)
                 absent = []

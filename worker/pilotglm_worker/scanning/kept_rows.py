@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.portable import Draws
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.model.arithmetic.evaluation import evaluate
 from pilotglm_common.model.arithmetic.operands import ABSENT, Result
 from pilotglm_common.model.columns.values import as_numbers

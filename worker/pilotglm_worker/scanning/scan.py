@@ -90,7 +90,10 @@ class Scanner:
             return work(batches), count
 
         def tasks(ahead: ReadAhead) -> Iterator[Callable[[], tuple[_Result, int]]]:
-            reader, start = PieceReader(self.memory, columns, rows, ahead, watch.check), 0
+            reader, start = (
+                PieceReader(self.memory, columns, rows, ahead, watch.check, self.pool),
+                0,
+            )
             for part in snapshot.parts:
                 for number, piece in enumerate(part.pieces):
                     batches, start = reader.batches(part, number, start), start + piece.rows

@@ -1,9 +1,12 @@
 /* Rows' claims to a place in the second sample, from rough leverages in single precision. */
 #pragma once
 
+#include "draws.h"
 #include "tile.h"
 
 enum { PROBES = 8, SINGLE_LANES = 2 * LANES };
+enum { UNSCREENED = 15 }; /* tiles, after one in which the bound spared too few rows */
+#define ROUNDING 1e-3f    /* ample for sums of singles */
 
 typedef float Singles __attribute__((vector_size(SINGLE_LANES * sizeof(float)), aligned(4)));
 
@@ -11,26 +14,31 @@ typedef struct {
     const float *table;   /* for each slot, two sets of PROBES */
     const double *scales; /* of each dense column, then each coded term */
     const double *rates;  /* of three claims; then of the squared score and of Pearson's term */
+    const double *reaches; /* for each slot, no less than either set's length */
+    const Draws *draws;    /* if not NULL, a claim that is surely below its draw may be left out */
 } Probes;
 
 typedef float Lengths[2][TILE];
 
 /* Both sets' squared lengths for dense columns alone: a vector holds one probe of several rows. */
-INLINE void probe_by_column(const Tile *t, const Probes *probes, Lengths lengths) {
-    enum { AT_ONCE = LANES == 8 ? 2 * PROBES : PROBES }; /* sums that stay in registers */
-    for (int first = 0; first < 2 * PROBES; first += AT_ONCE)
-        for (Int i = 0; i < TILE; i += SINGLE_LANES) {
-            Singles sum[AT_ONCE] = {{0}}, length[2] = {{0}};
-            for (Int j = 0; j < t->p; j++) {
-                const Singles x = *(Singles *)(t->singles[j] + i);
-                const float *row = probes->table + 2 * j * PROBES + first;
-#pragma GCC unroll 16
-                for (int k = 0; k < AT_ONCE; k++) sum[k] += row[k] * x;
+INLINE void probe_by_column(const Tile *t, const Probes *probes, Int n, Lengths lengths) {
+    enum { SOME = 4, RUNS = 2 }; /* probes, and vectors of rows, whose sums stay in registers */
+    for (Int i = 0; i < n; i += RUNS * SINGLE_LANES)
+        for (int set = 0; set < 2; set++) {
+            Singles length[RUNS] = {{0}};
+            for (int first = set * PROBES; first < (set + 1) * PROBES; first += SOME) {
+                Singles sum[SOME][RUNS] = {{{0}}};
+#pragma GCC unroll 2
+                for (Int j = 0; j < t->p; j++) {
+                    const Singles *x = (const Singles *)(t->singles[j] + i);
+                    const float *row = probes->table + 2 * j * PROBES + first;
+                    for (int k = 0; k < SOME; k++)
+                        for (int r = 0; r < RUNS; r++) sum[k][r] += row[k] * x[r];
+                }
+                for (int k = 0; k < SOME; k++)
+                    for (int r = 0; r < RUNS; r++) length[r] += sum[k][r] * sum[k][r];
             }
-#pragma GCC unroll 16
-            for (int k = 0; k < AT_ONCE; k++) length[k / PROBES] += sum[k] * sum[k];
-            for (int set = 0; set < AT_ONCE / PROBES; set++)
-                *(Singles *)(lengths[first / PROBES + set] + i) = length[set];
+            for (int r = 0; r < RUNS; r++) ((Singles *)(lengths[set] + i))[r] = length[r];
         }
 }
 
@@ -48,23 +56,26 @@ INLINE Singles paired(Singles a, Singles b) {
 }
 
 /* With coded terms, vectors hold the probes of one row, as their table does. */
-INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
+INLINE void probe_by_row(const Tile *t, const Probes *probes, Int n, const Int *at,
+                         Lengths lengths) {
     enum { EACH = 2 * PROBES / SINGLE_LANES, ROWS = 8 / EACH }; /* eight vectors at a time */
     const Singles *table = (const Singles *)probes->table;
     const Singles *by_cell = (const Singles *)t->joint_probes;
     float both[2 * TILE];
-    for (Int first = 0; first < TILE; first += ROWS) {
+    for (Int first = 0; first < n; first += ROWS) {
+        const Int *row = at + first;
         Singles sum[8] = {{0}};
         /* The coded terms come first, so that joining some of them changes no bit. */
         if (t->joined)
 #pragma GCC unroll 8
-            for (int k = 0; k < 8; k++) sum[k] = by_cell[EACH * t->joint[first + k / EACH] + k % EACH];
+            for (int k = 0; k < 8; k++) sum[k] = by_cell[EACH * t->joint[row[k / EACH]] + k % EACH];
         for (Int f = t->joined; f < t->m->n_coded; f++) {
             const Singles *own = table + EACH * t->m->coded[f].start;
             const float *by = t->singles[t->p + f] + first;
-            const int32_t *slot = t->slots[f] + first;
+            const int32_t *slot = t->slots[f];
 #pragma GCC unroll 8
-            for (int k = 0; k < 8; k++) sum[k] += by[k / EACH] * own[EACH * slot[k / EACH] + k % EACH];
+            for (int k = 0; k < 8; k++)
+                sum[k] += by[k / EACH] * own[EACH * slot[row[k / EACH]] + k % EACH];
         }
         for (Int j = 0; j < t->p; j++)
 #pragma GCC unroll 8
@@ -76,28 +87,83 @@ INLINE void probe_by_row(const Tile *t, const Probes *probes, Lengths lengths) {
             paired(paired(paired(sum[0], sum[1]), paired(sum[2], sum[3])),
                    paired(paired(sum[4], sum[5]), paired(sum[6], sum[7])));
     }
-    for (Int i = 0; i < TILE; i++) lengths[0][i] = both[2 * i], lengths[1][i] = both[2 * i + 1];
+    for (Int i = 0; i < n; i++) lengths[0][i] = both[2 * i], lengths[1][i] = both[2 * i + 1];
 }
 
 INLINE void prepare_probes(Tile *t, const Probes *probes) {
     BY_CELL(t, t->joint_probes, 2 * PROBES, probes->table, (float)probes->scales[t->p + f]);
     for (Int f = 0; f < t->m->n_coded; f++)
         for (Int i = 0; i < TILE; i++) t->singles[t->p + f][i] = probes->scales[t->p + f];
+    /* The intercept cancels much of a cell's probes, so their reach is taken together. */
+    const float intercept = t->joined && t->p && !t->m->dense[0].at ? probes->scales[0] : 0;
+    for (Int cell = 0; probes->draws && cell < t->cells; cell++) {
+        float sets[2] = {0};
+        for (int k = 0; k < 2 * PROBES; k++) {
+            const float own = t->joint_probes[2 * PROBES * cell + k], added = intercept * probes->table[k];
+            const float most = __builtin_fabsf(own + added) + ROUNDING * __builtin_fabsf(added);
+            sets[k / PROBES] += most * most;
+        }
+        t->joint_reaches[cell] = __builtin_sqrtf(sets[0] < sets[1] ? sets[1] : sets[0]);
+    }
 }
 
-/* The arrays begin at the tile's first row. It was loaded with the probes' scales. */
-INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
-                            const double *observed, const double *expected, const double *weights,
-                            double *restrict claims) {
+/* Finds the rows whose draws are below a bound on their claims, which the triangle inequality
+ * gives for a fraction of their cost. Returns how many they are. */
+INLINE Int find_hopeful(const Tile *t, const Probes *probes, const double *influence,
+                        const double *weights, Int *restrict at) {
+    double reach[TILE], room[TILE];
+    const Int n = t->n;
+    Int j = t->joined && t->p && !t->m->dense[0].at;
+    for (Int i = 0; i < TILE; i++) reach[i] = t->joined ? t->joint_reaches[t->joint[i]] : 0;
+    for (; j < t->p; j++)
+        for (Int i = 0; i < TILE; i++) reach[i] += probes->reaches[j] * __builtin_fabs(t->x[j].flat[i]);
+    for (Int f = t->joined; f < t->m->n_coded; f++) {
+        const double *own = probes->reaches + t->m->coded[f].start, *scale = t->m->coded[f].scale;
+        for (Int i = 0; i < n; i++)
+            reach[i] += own[t->slots[f][i]] * (scale ? __builtin_fabs(scale[t->from + i]) : 1);
+    }
+    const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
+    for (Int i = 0; i < n; i++) {
+        const double v = (1 + ROUNDING) * reach[i] * reach[i];
+        reach[i] = v * (influence[i] * (first + second * v) + third * weights[i]);
+    }
+    uint64_t marks[TILE / 64];
+    mark_below(n, draws_from(*probes->draws, t->from, n, room), reach, marks);
+    return find_marked(n, marks, 0, at);
+}
+
+/* For the n rows `at` those places, which are all in order if n is the tile's. */
+INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, int are_all,
+                          const double *influence, const double *weights, double *restrict claims) {
+#define ROW(i) (are_all ? i : at[i])
     Lengths lengths __attribute__((aligned(64)));
+    for (Int j = 0; j < t->p; j++) {
+        const double *x = t->x[j].flat, unit = probes->scales[j];
+        float *restrict singles = t->singles[j];
+        for (Int i = 0; i < n; i++) singles[i] = x[ROW(i)] * unit;
+    }
     for (Int f = 0; f < t->m->n_coded; f++) {
         const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];
-        for (Int i = 0; scale && i < t->n; i++) t->singles[t->p + f][i] = scale[t->from + i] * unit;
+        for (Int i = 0; scale && i < n; i++) t->singles[t->p + f][i] = scale[t->from + ROW(i)] * unit;
     }
     if (t->m->n_coded)
-        probe_by_row(t, probes, lengths);
+        probe_by_row(t, probes, n, at, lengths);
     else
-        probe_by_column(t, probes, lengths);
+        probe_by_column(t, probes, n, lengths);
+    const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
+    for (Int i = 0; i < n; i++) { /* written so that NaN, from an overflow, is capped too */
+        const double v = lengths[0][i] < 1e30f ? lengths[0][i] : 1e30f;
+        const double plain = lengths[1][i] < 1e30f ? lengths[1][i] : 1e30f;
+        const double own = influence[ROW(i)] * v, besides = third * weights[ROW(i)] * plain;
+        const double sum = claims[ROW(i)] + own * (first + second * v) + besides;
+        claims[ROW(i)] = sum < 1e200 ? sum : 1e200;
+    }
+}
+
+/* The arrays begin at the tile's first row. */
+static void add_tile_claims(Tile *t, const Probes *probes, const double *score,
+                            const double *observed, const double *expected, const double *weights,
+                            double *restrict claims) {
     double influence[TILE];
     const double squared = probes->rates[3], pearson = probes->rates[4];
     for (Int i = 0; i < t->n; i++)
@@ -105,12 +171,16 @@ INLINE void add_tile_claims(Tile *t, const Probes *probes, const double *score,
     if (pearson)
         for (Int i = 0; i < t->n; i++)
             influence[i] += pearson * score[i] * (score[i] / (expected[i] + 1e-300));
-    const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
-    for (Int i = 0; i < t->n; i++) { /* written so that NaN, from an overflow, is capped too */
-        const double v = lengths[0][i] < 1e30f ? lengths[0][i] : 1e30f;
-        const double plain = lengths[1][i] < 1e30f ? lengths[1][i] : 1e30f;
-        const double sum =
-            claims[i] + influence[i] * v * (first + second * v) + third * weights[i] * plain;
-        claims[i] = sum < 1e200 ? sum : 1e200;
+    Int at[TILE + SPARE];
+    if (probes->draws && --t->unscreened < 0) {
+        const Int n = find_hopeful(t, probes, influence, weights, at);
+        if (2 * n < TILE) {
+            memset(at + n, 0, 8 * sizeof(Int)); /* up to eight rows are probed at a time */
+            add_claims_of(t, probes, n, at, 0, influence, weights, claims);
+            return;
+        }
+        t->unscreened = UNSCREENED;
     }
+    for (Int i = 0; i < TILE; i++) at[i] = i;
+    add_claims_of(t, probes, t->n, at, 1, influence, weights, claims);
 }

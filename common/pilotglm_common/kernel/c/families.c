@@ -33,8 +33,8 @@ INLINE void by_variance(Mean link(double, double), Spread distribution(double, M
 INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double, Mean, double),
                           Some rows, double parameter, double *totals) {
     Int at[TILE + SPARE];
-    uint8_t marks[TILE] = {0};
-    for (Int i = 0; i < rows.n; i++) marks[i] = rows.y[i] != 0;
+    uint64_t marks[TILE / 64];
+    mark_nonzero(rows.n, rows.y, marks);
     const Int count = find_marked(rows.n, marks, 0, at);
     const int is_sparse = 4 * count < rows.n;
     double own[7][TILE];

@@ -55,8 +55,9 @@ void add_projection(const Matrix *m, const double *residuals, double *restrict o
             const Coded t = m->coded[f];
             const int32_t *codes = codes_from(t.codes, from, n, room);
             double *sums = out + t.start;
-            for (Int i = 0; i < n; i++)
-                sums[t.table[codes[i]]] += t.scale ? r[i] * t.scale[from + i] : r[i];
+            int32_t slots[STRETCH];
+            for (Int i = 0; i < n; i++) slots[i] = t.table[codes[i]];
+            FOR_CELLS(n, slots, sums[cell] += t.scale ? r[i] * t.scale[from + i] : r[i]);
         }
     }
 }

@@ -7,7 +7,8 @@ typedef struct {
     Stored codes;
     const int32_t *table;
     const double *scale; /* NULL for ones */
-    Int start, slots, packed, levels; /* the last is the length of the table */
+    Int start, slots, packed;
+    Int is_in_order; /* each entry of the table is one more than the last */
 } Coded;
 
 typedef struct {

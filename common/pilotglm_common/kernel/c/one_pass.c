@@ -140,10 +140,7 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
         double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], room[TILE];
         double own[TOTALS] = {0};
-        if (probes)
-            load(t, from, (InPassing){1, 1, beta, probes->scales, eta});
-        else
-            load(t, from, (InPassing){1, 0, beta, NULL, eta});
+        load(t, from, beta, eta);
         look_ahead(t), look_ahead(t);
         predict(t, beta, rows->offset, eta);
         if ((left[from / TILE] = !are_within(t->n, eta, rows->limits->low, rows->limits->high)))
@@ -162,15 +159,14 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         if (probes) {
             if (rows->limits->for_nearness) add_nearness(rows, t->n, eta, w, near), w = near;
             add_tile_claims(t, probes, terms.score, terms.observed, expected, w, claims + from);
-            prefetch((Stored){claims, DOUBLE}, from + TILE, TILE);
+            if (t->unscreened >= 0) prefetch((Stored){claims, DOUBLE}, from + TILE, TILE);
         }
-        add_rows(t, &t->residual, 1, t->p, t->p);
         const double *multiplicity = rows->multiplicity ? rows->multiplicity + from : t->ones.flat;
         for (int k = 0; k < MATRICES; k++) {
             if (!tiles[k]) continue;
             if (k) share_rows(tiles[k], t);
             weigh(tiles[k], k, terms, multiplicity);
-            add_dense(tiles[k]);
+            add_dense(tiles[k], !k);
             add_coded(tiles[k], grams[k]);
         }
     }

@@ -12,40 +12,38 @@ typedef struct {
     double mean, squares, low, high, others; /* the mean is of x - first */
 } Moments;
 
-enum { CHAINS = 4, STEP = CHAINS * LANES }; /* sums side by side, so that none waits on another */
+enum { AHEAD = 256 }; /* values that are asked of memory before their use */
+enum { CHAINS = 3, STEP = CHAINS * LANES }; /* sums side by side, so that none waits on another */
 
-/* Pools m more values with the `seen` before, by Chan's update. It is not inlined, so that its
- * rounding is the same whatever the caller does. */
+/* Pools m more values with the `seen` before, by Chan's update. They are summed about the mean so
+ * far: what cancels then is no larger than the gap's term, which is added back. It is not inlined,
+ * so that its rounding is the same whatever the caller does. */
 static __attribute__((noinline)) void pool(Moments *all, Int seen, Int m, const double *x,
-                                           double first, const char *next) {
+                                           double first) {
     double sums[STEP] = {0}, squares[STEP] = {0}, lows[STEP], highs[STEP], sum = 0, own = 0;
     const Int whole = m / STEP * STEP;
+    const double centre = first + all->mean;
     for (int k = 0; k < STEP; k++) lows[k] = all->low, highs[k] = all->high;
 #define TAKE(k, value)                                                                            \
-    sums[k] += value - first, lows[k] = value < lows[k] ? value : lows[k],                        \
-                              highs[k] = value > highs[k] ? value : highs[k]
-    for (Int i = 0; i < whole; i += STEP)
+    sums[k] += value - centre, squares[k] += (value - centre) * (value - centre),                 \
+        lows[k] = lows[k] < value ? lows[k] : value, highs[k] = highs[k] > value ? highs[k] : value
+    for (Int i = 0; i < whole; i += STEP) {
+        for (int k = 0; k < STEP; k += LINE) __builtin_prefetch(x + i + k + AHEAD);
 #pragma omp simd
         for (int k = 0; k < STEP; k++) TAKE(k, x[i + k]);
+    }
     for (Int i = whole; i < m; i++) TAKE(0, x[i]);
     for (int k = 0; k < STEP; k++) {
-        sum += sums[k];
+        sum += sums[k], own += squares[k];
         all->low = lows[k] < all->low ? lows[k] : all->low;
         all->high = highs[k] > all->high ? highs[k] : all->high;
     }
-    const double shift = sum / m, gap = shift - all->mean, share = (double)m / (seen + m);
-#define SQUARE(k, value) squares[k] += (value - first - shift) * (value - first - shift)
-    for (Int i = 0; i < whole; i += STEP) {
-        for (int k = 0; next && k < STEP; k += LINE) __builtin_prefetch(next + 8 * (i + k), 0, 2);
-#pragma omp simd
-        for (int k = 0; k < STEP; k++) SQUARE(k, x[i + k]);
-    }
-    for (Int i = whole; i < m; i++) SQUARE(0, x[i]);
-    for (int k = 0; k < STEP; k++) own += squares[k];
+    const double gap = centre - first - all->mean + sum / m, share = (double)m / (seen + m);
     Int others = all->others || all->low < 0 || all->high > 1;
     if (!others)
         for (Int i = 0; i < m; i++) others |= (x[i] != 0) & (x[i] != 1);
-    all->squares += own + gap * (gap * (seen * share));
+    own -= own < __builtin_inf() ? sum * (sum / m) : 0;
+    all->squares += (own < 0 ? 0 : own) + gap * (gap * (seen * share));
     all->mean += gap * share, all->others = others;
 }
 
@@ -59,7 +57,8 @@ void moments(Int n, Int p, const Stored *columns, Moments *out, Int count, const
         for (Int from = 0, k = 0; from < n; from += STRETCH) {
             const Int m = smaller(STRETCH, n - from);
             const double *x = numbers_from(columns[j], from, m, room);
-            pool(out + j, from, m, x, first, x == room ? NULL : (const char *)(x + m));
+            if (!from) pool(out + j, 0, m, x, first), out[j].squares = 0; /* for its mean */
+            pool(out + j, from, m, x, first);
             for (; k + 8 <= count && rows[k + 7] < from + STRETCH; k += 8)
                 for (int i = 0; i < 8; i++) picked[k + i] = x[rows[k + i] - from];
             for (; k < count && rows[k] < from + STRETCH; k++) picked[k] = x[rows[k] - from];
@@ -83,10 +82,9 @@ void count_cells(Int n, Int p, const Stored *columns, const Int *sizes, Int size
         }
         for (int32_t i = 0; copies > 1 && i < m; i++) cells[i] = cells[i] * COPIES + i % COPIES;
         if (copies == 1)
-            for (Int i = 0; i < m; i++) counts[cells[i]]++;
+            FOR_CELLS(m, cells, counts[cell]++);
         else
-#pragma GCC unroll 4
-            for (Int i = 0; i < m; i++) tally[cells[i]]++;
+            FOR_CELLS(m, cells, tally[cell]++);
     }
     for (Int k = 0; copies > 1 && k < size * COPIES; k++) counts[k / COPIES] += tally[k];
 }
@@ -127,7 +125,6 @@ Int passing(Int n, const Draws *draws, Int p, const Stored *columns, const doubl
         int32_t room[RUN];
         const int32_t *outcome = codes_from(by->outcomes, from, count, room);
         double chance[RUN], spare[RUN];
-        uint8_t below[RUN] = {0};
         for (Int i = 0; i < count; i++) chance[i] = *base;
         Int j = 0;
         for (; j + TOGETHER <= p; j += TOGETHER)
@@ -136,16 +133,16 @@ Int passing(Int n, const Draws *draws, Int p, const Stored *columns, const doubl
             add_squares(1, columns + j, centres + j, scales + j, from, count, chance);
         /* Most draws are above every floor, so few rows need theirs looked up. */
         const double of_first = by->ceilings[0], of_rest = by->ceilings[1];
-        const double *u = draws_from(*draws, from, count, spare);
-        for (Int i = 0; i < count; i++)
-            below[i] = (u[i] < chance[i]) | (u[i] < (outcome[i] ? of_rest : of_first));
+        double most[RUN];
+        for (Int i = 0; i < count; i++) most[i] = larger(chance[i], outcome[i] ? of_rest : of_first);
         for (const Floor *f = by->floors; f < by->floors + by->high; f++) {
             int32_t cells[RUN], width = by->width;
             const int32_t *codes = codes_from(f->codes, from, count, cells);
-            double floors[RUN];
-            for (Int i = 0; i < count; i++) floors[i] = f->table[codes[i] * width + outcome[i]];
-            for (Int i = 0; i < count; i++) below[i] |= u[i] < floors[i];
+            for (Int i = 0; i < count; i++) most[i] = larger(most[i], f->table[codes[i] * width + outcome[i]]);
         }
+        const double *u = draws_from(*draws, from, count, spare);
+        uint64_t below[RUN / 64];
+        mark_below(count, u, most, below);
         Int at[RUN + SPARE];
         const Int marked = find_marked(count, below, 0, at);
         for (const Floor *f = by->floors; f < by->floors + by->count; f++)

@@ -24,11 +24,8 @@ INLINE void add_job(Tile *t, const Job *job) {
     if (!job->w) return;
     memcpy(t->weight.flat, job->w + from, t->n * sizeof(double));
     look_ahead(t), look_ahead(t);
-    add_dense(t);
-    if (job->r) {
-        memcpy(t->residual.flat, job->r + from, t->n * sizeof(double));
-        add_rows(t, &t->residual, 1, t->p, t->p);
-    }
+    if (job->r) memcpy(t->residual.flat, job->r + from, t->n * sizeof(double));
+    add_dense(t, job->r != NULL);
     add_coded(t, job->gram);
 }
 
@@ -40,17 +37,11 @@ int add_products(const Matrix *m, Int count, const Job *jobs) {
         if (!(failed = !(tiles[k] = open_tile(m))) && jobs[k].probes)
             prepare_probes(tiles[k], jobs[k].probes);
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
-        if (jobs->probes)
-            load(*tiles, from, (InPassing){.scales = 1, .scale = jobs->probes->scales});
-        else
-            load(*tiles, from, (InPassing){0});
+        load(*tiles, from, NULL, NULL);
         for (Int k = 0; k < count; k++) {
             Tile *t = tiles[k];
             if (k) share_rows(t, *tiles), t->fetched = t->p;
             if (k && t->n < TILE) t->residual = (Column){{0}};
-            for (Int j = 0; k && jobs[k].probes && j < t->p; j++)
-                for (Int i = 0; i < TILE; i++)
-                    t->singles[j][i] = t->x[j].flat[i] * jobs[k].probes->scales[j];
             add_job(t, jobs + k);
         }
     }

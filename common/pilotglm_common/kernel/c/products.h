@@ -5,14 +5,19 @@
 
 enum { VECTORS = TILE / LANES, BLOCK_COLUMNS = 4 };
 
-/* sums[j][k] += a[j] * b[k] over the tile. With constant counts, the sums stay in registers. */
+/* sums[j][k] += a[j] * b[k] over the tile. With constant counts, the sums stay in registers. Few
+ * sums are each kept in two parts, so that no step waits on the one before. */
 INLINE void multiply(const Column *a, int rows, const Column *b, int columns, Lanes *sums, Int p) {
-    Lanes sum[BLOCK_ROWS][BLOCK_COLUMNS] = {{{0}}};
-    for (Int i = 0; i < VECTORS; i++)
-        for (int j = 0; j < rows; j++)
-            for (int k = 0; k < columns; k++) sum[j][k] += a[j].lanes[i] * b[k].lanes[i];
+    const int parts = rows * columns <= 6 ? 2 : 1;
+    Lanes sum[2][BLOCK_ROWS][BLOCK_COLUMNS] = {{{{0}}}};
+    for (Int i = 0; i < VECTORS; i += parts)
+        for (int part = 0; part < parts; part++)
+            for (int j = 0; j < rows; j++)
+                for (int k = 0; k < columns; k++)
+                    sum[part][j][k] += a[j].lanes[i + part] * b[k].lanes[i + part];
     for (int j = 0; j < rows; j++)
-        for (int k = 0; k < columns; k++) sums[j * p + k] += sum[j][k];
+        for (int k = 0; k < columns; k++)
+            sums[j * p + k] += parts > 1 ? sum[0][j][k] + sum[1][j][k] : sum[0][j][k];
 }
 
 /* Rows `first` onward of the dense sums, as far as column `end`. */
@@ -21,19 +26,26 @@ INLINE void add_rows(Tile *t, const Column *a, int rows, Int first, Int end) {
     Int k = 0;
     for (; k + BLOCK_COLUMNS <= end; k += BLOCK_COLUMNS)
         look_ahead(t), multiply(a, rows, t->x + k, BLOCK_COLUMNS, sums + k, t->p);
-    for (; k < end; k++) multiply(a, rows, t->x + k, 1, sums + k, t->p);
+#pragma GCC unroll 4
+    for (int rest = 1; rest < BLOCK_COLUMNS; rest++)
+        if (end - k == rest) multiply(a, rows, t->x + k, rest, sums + k, t->p);
 }
 
-INLINE void add_dense(Tile *t) {
+/* X'WX; and, `with_score`, X'r as a further row of it. */
+static void add_dense(Tile *t, int with_score) {
     Column wx[BLOCK_ROWS];
-    for (Int first = 0, rows; first < t->squared; first += rows) {
-        rows = smaller(BLOCK_ROWS, t->p - first);
-        for (Int j = 0; j < rows; j++)
-            for (Int i = 0; i < TILE; i++)
-                wx[j].flat[i] = t->weight.flat[i] * t->x[first + j].flat[i];
+    const Int p = t->squared;
+    for (Int first = 0, rows; first < p + with_score; first += rows) {
+        rows = smaller(BLOCK_ROWS, p + with_score - first);
+        for (Int j = 0; j < rows; j++) {
+            const Lanes *a = first + j < p ? t->weight.lanes : t->ones.lanes;
+            const Lanes *b = first + j < p ? t->x[first + j].lanes : t->residual.lanes;
+#pragma GCC unroll 4
+            for (Int i = 0; i < VECTORS; i++) wx[j].lanes[i] = a[i] * b[i];
+        }
 #pragma GCC unroll 4 /* so that each count of rows is a constant */
         for (int count = 1; count <= BLOCK_ROWS; count++)
-            if (rows == count) add_rows(t, wx, count, first, first + count);
+            if (rows == count) add_rows(t, wx, count, first, smaller(first + count, p));
     }
 }
 
@@ -73,23 +85,10 @@ INLINE void add_lines(const Tile *t, const int32_t *slot, const double *scale, d
     const Int n = t->n, width = t->width;
     const double *lines = t->weighted;
     if (width == LINE && !scale)
-        for (Int i = 0; i < n; i++) add_line(sums + slot[i] * LINE, 1, lines + i * LINE);
+        FOR_CELLS(n, slot, add_line(sums + cell * LINE, 1, lines + i * LINE));
     else
-        for (Int i = 0; i < n; i++)
-            for (Int k = 0; k < width; k += LINE)
-                add_line(sums + slot[i] * width + k, scale ? scale[i] : 1,
-                         lines + k * TILE + i * LINE);
-}
-
-/* sums[cells[i]] += values[i]. Cells are loaded ahead, so that no load waits on a store. */
-INLINE void scatter(Int n, const int32_t *cells, const double *values, double *sums) {
-    Int i = 0;
-    for (; i + 8 <= n; i += 8) {
-        Int ahead[8];
-        for (int k = 0; k < 8; k++) ahead[k] = cells[i + k];
-        for (int k = 0; k < 8; k++) sums[ahead[k]] += values[i + k];
-    }
-    for (; i < n; i++) sums[cells[i]] += values[i];
+        for (Int k = 0; k < width; k += LINE, lines += LINE * TILE)
+            FOR_CELLS(n, slot, add_line(sums + cell * width + k, scale ? scale[i] : 1, lines + i * LINE));
 }
 
 /* The products of two coded terms go straight to `gram`. */
@@ -115,7 +114,9 @@ INLINE void add_coded(Tile *t, double *gram) {
             int32_t cells[TILE]; /* the limit on coefficients keeps these in range */
             for (Int i = 0; i < TILE; i++) cells[i] = slot[i] * stride + other[i];
             for (Int i = 0; by && i < n; i++) twice[i] = v[i] * by[t->from + i];
-            scatter(n, cells, by ? twice : v, gram + term.packed + coded[g].start);
+            const double *values = by ? twice : v;
+            double *sums = gram + term.packed + coded[g].start;
+            FOR_CELLS(n, cells, sums[cell] += values[i]);
         }
     }
 }

@@ -18,7 +18,9 @@ typedef struct {
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
     int32_t (*slots)[TILE];
-    float (*singles)[TILE]; /* room for `x`, then each coded term's values, in single precision */
+    /* Room for `x`, then each coded term's values, in single precision. The odd length keeps them
+     * from all wanting the same few places in the cache. */
+    float (*singles)[TILE + 16];
     Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
     double *weighted;   /* w x for each dense column, then w, then r; a line at a time, by row */
     double *coded_sums; /* those, added up by slot */
@@ -28,6 +30,8 @@ typedef struct {
     int32_t *joint;       /* each row's cell */
     double *joint_eta;    /* by cell, those terms' part of the linear predictor */
     float *joint_probes;  /* and of both sets of probes */
+    double *joint_reaches; /* and a bound on their lengths */
+    Int unscreened;       /* further tiles in which every row's claim is worked out */
 } Tile;
 
 enum { MOST_JOINT_VALUES = 1 << 15, ROWS_PER_CELL = 16 };
@@ -50,7 +54,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
     const Int values = (2 * (p + m->n_coded) + 1) * TILE + rows * width +
-                       squared * (p + 1) * LANES + cells * (LINE + 1);
+                       squared * (p + 1) * LANES + cells * (LINE + 2);
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
     Tile *t = aligned_alloc(line, bytes);
@@ -60,7 +64,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->m = m, t->p = p, t->squared = squared, t->width = width;
     t->x = (Column *)((char *)t + head);
     t->slots = (int32_t(*)[TILE])(t->x + p);
-    t->singles = (float(*)[TILE])(t->x + p + m->n_coded);
+    t->singles = (float(*)[TILE + 16])(t->x + p + m->n_coded);
     t->joint = (int32_t *)(t->x + 2 * (p + m->n_coded));
     t->weighted = (double *)(t->x + 2 * (p + m->n_coded) + 1);
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
@@ -68,57 +72,40 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->joint_probes = (float *)(t->weighted + rows * width);
     t->dense_sums = (Lanes *)(t->weighted + rows * width + cells * LINE);
     t->joint_eta = (double *)(t->dense_sums + squared * (p + 1));
+    t->joint_reaches = t->joint_eta + cells;
     return t;
 }
 
-/* What else is made of the dense columns as they arrive, while memory is waited for. */
-typedef struct {
-    int predicts, scales; /* constants, so that each use has a loop of its own */
-    const double *beta, *scale;
-    double *eta; /* gains their part of the linear predictor; `singles` gets them, scaled */
-} InPassing;
-
-INLINE void load_columns(Tile *t, Int first, int count, Int n, InPassing also) {
+/* With `beta`, `eta` gains their part of the linear predictor while memory is waited for. */
+INLINE void load_columns(Tile *t, Int first, int count, Int n, const double *beta, double *eta) {
     const double *from[STREAMS];
-    double centre[STREAMS], beta[STREAMS], scale[STREAMS];
+    double centre[STREAMS], slope[STREAMS], room[STREAMS][TILE];
     for (int k = 0; k < count; k++) {
         const Stored x = t->m->dense[first + k];
-        from[k] = x.at ? numbers_from(x, t->from, n, t->x[first + k].flat) : t->ones.flat;
+        from[k] = x.at ? numbers_from(x, t->from, n, room[k]) : t->ones.flat;
         centre[k] = x.at ? t->m->centres[first + k] : 0;
-        beta[k] = also.predicts ? also.beta[first + k] : 0;
-        scale[k] = also.scales ? also.scale[first + k] : 0;
+        slope[k] = eta ? beta[first + k] : 0;
     }
     Column *x = t->x + first;
-    float(*singles)[TILE] = t->singles + first;
 #pragma omp simd
     for (Int i = 0; i < n; i++) {
-        double eta = also.predicts ? also.eta[i] : 0;
+        double sum = eta ? eta[i] : 0;
 #pragma GCC unroll 4
-        for (int k = 0; k < count; k++) {
-            const double value = from[k][i] - centre[k];
-            x[k].flat[i] = value, eta += beta[k] * value;
-            if (also.scales) singles[k][i] = value * scale[k];
-        }
-        if (also.predicts) also.eta[i] = eta;
+        for (int k = 0; k < count; k++) sum += slope[k] * (x[k].flat[i] = from[k][i] - centre[k]);
+        if (eta) eta[i] = sum;
     }
 }
 
+/* Levels mostly come in the model's own order, and then a table only adds a constant. */
 INLINE void look_up(const Coded *term, Int from, Int n, int32_t *restrict slots) {
     int32_t room[TILE];
-    const int32_t *codes = codes_from(term->codes, from, n, room);
-    Int i = 0;
-#if defined(__AVX512F__) /* a short table fits in two registers */
-    if (term->levels <= 32) {
-        const uint32_t known = (1ull << term->levels) - 1;
-        const __m512i low = _mm512_maskz_loadu_epi32(known, term->table);
-        const __m512i high = _mm512_maskz_loadu_epi32(known >> 16, term->table + 16);
-        for (; i + 16 <= n; i += 16)
-            _mm512_storeu_si512(
-                slots + i, _mm512_permutex2var_epi32(low, _mm512_loadu_si512(codes + i), high));
-    }
-#endif
+    const int32_t *codes = codes_from(term->codes, from, n, room), *table = term->table;
+    const int32_t first = table[0];
+    if (term->is_in_order)
+        for (Int i = 0; i < n; i++) slots[i] = codes[i] + first;
+    else
 #pragma GCC unroll 4
-    for (; i < n; i++) slots[i] = term->table[codes[i]];
+        for (Int i = 0; i < n; i++) slots[i] = table[codes[i]];
 }
 
 /* Asks for one more of the next tile's columns. Spread among the steps, such calls let memory work
@@ -127,7 +114,7 @@ INLINE void look_ahead(Tile *t) {
     if (t->fetched < t->p) prefetch(t->m->dense[t->fetched++], t->from + TILE, TILE);
 }
 
-INLINE void load(Tile *t, Int from, InPassing also) {
+INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
     const Matrix *m = t->m;
     const Int n = smaller(TILE, m->rows - from);
     t->from = from, t->n = n, t->fetched = 0;
@@ -136,8 +123,8 @@ INLINE void load(Tile *t, Int from, InPassing also) {
         t->weight = t->residual = (Column){{0}};
     }
     Int j = 0;
-    for (; j + STREAMS <= t->p; j += STREAMS) load_columns(t, j, STREAMS, n, also);
-    for (; j < t->p; j++) load_columns(t, j, 1, n, also);
+    for (; j + STREAMS <= t->p; j += STREAMS) load_columns(t, j, STREAMS, n, beta, eta);
+    for (; j < t->p; j++) load_columns(t, j, 1, n, beta, eta);
     for (Int f = 0; f < m->n_coded; f++) {
         look_up(m->coded + f, from, n, t->slots[f]);
         prefetch(m->coded[f].codes, from + 2 * TILE, TILE);

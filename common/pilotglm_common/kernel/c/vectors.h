@@ -27,28 +27,59 @@ enum { LANES = 2, BLOCK_ROWS = 2, MOST_DENSE = 16 };
 #define SPARE 4      /* places that `find_marked` may write past its rows */
 #define LINE 8       /* doubles in a cache line */
 
-#define GATHERING (__BYTE_ORDER__ == __ORDER_BIG_ENDIAN__ ? 0x8040201008040201u : 0x0102040810204080u)
-
 typedef int64_t Int;
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
 
 INLINE Int smaller(Int a, Int b) { return a < b ? a : b; }
+INLINE double larger(double a, double b) { return a > b ? a : b; }
 
-/* Marks are 0 or 1, and 0 from the last row to the next multiple of 64. Writes the marked rows'
- * numbers, counting from `from`, and returns how many they are. */
-INLINE Int find_marked(Int n, const uint8_t *marks, Int from, Int *restrict rows) {
+/* Runs a step for each of n cells. They are loaded eight at a time, since a processor may hold each
+ * load until it knows where all earlier stores go. */
+#define FOR_CELLS(n, cells, step)                                                                 \
+    do {                                                                                          \
+        Int first_ = 0, ahead_[8];                                                                \
+        for (; first_ + 8 <= (n); first_ += 8) {                                                  \
+            _Pragma("GCC unroll 8") for (int k_ = 0; k_ < 8; k_++) ahead_[k_] = (cells)[first_ + k_]; \
+            _Pragma("GCC unroll 8") for (int k_ = 0; k_ < 8; k_++) {                              \
+                __attribute__((unused)) const Int i = first_ + k_, cell = ahead_[k_];             \
+                step;                                                                             \
+            }                                                                                     \
+        }                                                                                         \
+        for (Int i = first_, cell; i < (n); i++) cell = (cells)[i], step;                         \
+    } while (0)
+
+/* Sets a bit of `marks` for each row that passes a test. */
+#if defined(__AVX2__)
+#define BY_VECTORS(passes)                                                                        \
+    if (first + 64 <= n) _Pragma("GCC unroll 16") for (Int k = 0, i = first; k < 16; k++, i += 4) \
+        bits |= (uint64_t)_mm256_movemask_pd(passes) << 4 * k;                                    \
+    else
+#else
+#define BY_VECTORS(passes)
+#endif
+#define MARK(passes, four_pass)                                                                   \
+    for (Int first = 0; first < n; first += 64) {                                                 \
+        uint64_t bits = 0;                                                                        \
+        BY_VECTORS(four_pass)                                                                     \
+        for (Int i = first; i < smaller(first + 64, n); i++) bits |= (uint64_t)(passes) << (i - first); \
+        marks[first / 64] = bits;                                                                 \
+    }
+
+/* A limit of NaN is above all. */
+INLINE void mark_below(Int n, const double *x, const double *limits, uint64_t *marks) {
+    MARK(!(x[i] >= limits[i]),
+         _mm256_cmp_pd(_mm256_loadu_pd(x + i), _mm256_loadu_pd(limits + i), _CMP_NGE_UQ))
+}
+
+INLINE void mark_nonzero(Int n, const double *x, uint64_t *marks) {
+    MARK(x[i] != 0, _mm256_cmp_pd(_mm256_loadu_pd(x + i), _mm256_setzero_pd(), _CMP_NEQ_UQ))
+}
+
+/* Writes the marked rows' numbers, counting from `from`, and returns how many they are. */
+INLINE Int find_marked(Int n, const uint64_t *marks, Int from, Int *restrict rows) {
     Int found = 0;
     for (Int first = 0; first < n; first += 64) {
-        uint64_t bits = 0;
-#if defined(__AVX512F__)
-        bits = _mm512_cmpneq_epi8_mask(_mm512_loadu_si512(marks + first), _mm512_setzero_si512());
-#else
-        for (int k = 0; k < 8; k++) { /* the product gathers eight marks into its top byte */
-            uint64_t eight;
-            memcpy(&eight, marks + first + 8 * k, 8);
-            bits |= eight * GATHERING >> 56 << 8 * k;
-        }
-#endif
+        uint64_t bits = marks[first / 64];
         /* Four at a time, spares too: a loop as long as the count would be mispredicted. */
         const Int end = found + __builtin_popcountll(bits);
         do

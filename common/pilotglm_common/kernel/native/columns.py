@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pilotglm_common.kernel import portable
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.native import library
 from pilotglm_common.kernel.native.library import (
     LINE,
@@ -16,10 +17,9 @@ from pilotglm_common.kernel.native.library import (
     stored_columns,
     words,
 )
-from pilotglm_common.kernel.portable import Draws
 from pilotglm_common.model.bases import Spline
 from pilotglm_common.model.summaries import MOST_BINS, Bins, bin_starts
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 _HIGH_FLOOR = 0.15  # above it, looking up every row is quicker than finding those that need it
 
@@ -93,10 +93,7 @@ def passing(
 
 
 def _draws(draws: Draws | Floats) -> tuple[int, Any]:
-    """Their number, and them as c/draws.h has it."""
-    if isinstance(draws, Draws):
-        return draws.rows, words([0, draws.key, draws.start, address(draws.places, np.int64)])
-    return len(draws), words([address(draws), 0, 0, 0])
+    return draws.rows if isinstance(draws, Draws) else len(draws), library.draws(draws)
 
 
 def uniforms(draws: Draws | Floats) -> Floats:
@@ -135,6 +132,11 @@ def exponentials(x: Floats, power: float) -> Floats:
 def narrow(values: AnyArray, out: AnyArray) -> bool:
     both = (word for x in (values, out) for word in (x.itemsize, address(x, x.dtype.type)))
     return not library.loaded.narrow(len(out), *both)
+
+
+def recode(codes: AnyArray, table: Codes) -> None:
+    own = codes.itemsize, address(codes, codes.dtype.type)
+    library.loaded.recode(len(codes), *own, len(table), address(table, np.int32))
 
 
 def mix(values: Floats, hashes: AnyArray) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.model.families import Family
-from pilotglm_common.numerics.arrays import STORED_TYPES, AnyArray
+from pilotglm_common.numerics.arrays import STORED_TYPES, AnyArray, Floats
 
 # Counts and pointers are both passed as 64-bit words, so only the number of arguments differs.
 _ARGUMENTS = {
@@ -39,8 +40,11 @@ _ARGUMENTS = {
     "logarithms": 3,
     "exponentials": 4,
     "narrow": 5,
+    "recode": 5,
     "mix": 3,
     "sum_of_hashes": 3,
+    "read_chunk": 3,
+    "join_strings": 4,
 }
 LINE, TILE, SPARE = 8, 128, 4  # as in c/vectors.h
 
@@ -99,6 +103,13 @@ def stored(array: AnyArray | None) -> tuple[int, int]:
 
 def stored_columns(arrays: Sequence[AnyArray | None]) -> Any:
     return words([word for each in arrays for word in stored(each)])
+
+
+def draws(own: Draws | Floats) -> Any:
+    """As c/draws.h has them."""
+    if isinstance(own, Draws):
+        return words([0, own.key, own.start, address(own.places, np.int64)])
+    return words([address(own), 0, 0, 0])
 
 
 def words(values: Sequence[int]) -> Any:

@@ -23,7 +23,7 @@ from pilotglm_common.kernel.native.library import (
 from pilotglm_common.kernel.probes import Assessing, Claiming, Probes
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.links import LOG_RANGE
-from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 
 
 def _in_lines(*shape: int) -> Floats:
@@ -33,8 +33,18 @@ def _in_lines(*shape: int) -> Floats:
     return room[first : first + len(room) - LINE].reshape(*shape, LINE)
 
 
+def _is_in_order(table: Codes) -> bool:
+    return table.tobytes() == (np.arange(len(table), dtype=np.int32) + table[:1]).tobytes()
+
+
 def _struct_of(probes: Probes) -> Any:
-    return words([address(probes.table, np.float32), address(probes.scales), address(probes.rates)])
+    table, *arrays, draws = probes
+    own = draws and library.draws(draws)
+    found = words(
+        [address(table, np.float32), *map(address, arrays), ctypes.addressof(own) if own else 0]
+    )
+    found.held = own
+    return found
 
 
 class Responses(NamedTuple):
@@ -63,7 +73,7 @@ class Matrix(portable.Matrix):
                     term.start,
                     term.slots,
                     term.packed,
-                    len(table),
+                    _is_in_order(table),
                 )
             ]
         )

@@ -12,7 +12,7 @@ from pilotglm_common.message_text import counted
 from pilotglm_common.messages import Notice
 from pilotglm_common.numerics.arrays import Indices
 from pilotglm_worker.reading.column_types import value_type
-from pilotglm_worker.reading.columns import decode
+from pilotglm_worker.reading.columns import Decoded, decode
 from pilotglm_worker.reading.files import Place
 from pilotglm_worker.reading.parquet import ParquetPart
 from pilotglm_worker.reading.parts import Bounds, Part, Piece, Wanted, digest
@@ -111,6 +111,13 @@ class DataFile(Part):
             elif kept.any():
                 bits = pa.py_buffer(np.packbits(kept, bitorder="little"))
                 yield whole.filter(pa.Array.from_buffers(pa.bool_(), count, [None, bits]))
+
+    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
+        source, (start, stop) = self._sources[column], self._span_of(piece)
+        if not isinstance(source, str) or piece.rows < stop - start:
+            return None
+        is_as_stored = self._file.field(source).type == self._field(column).type
+        return self._file.decoded(piece, source) if is_as_stored else None
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._file.wanted(piece, self._stored(columns))

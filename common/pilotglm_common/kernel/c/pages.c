@@ -1,0 +1,174 @@
+/* One column of a Parquet row group, straight into the narrow array that the cache holds.
+ *
+ * It knows only the usual pages: plain or by dictionary, and in Snappy or uncompressed. It gives up
+ * on anything else, damage included, and Arrow then reads the column or says what is wrong. */
+
+#include "encodings.h"
+
+enum { DONE, TOO_NARROW, GIVEN_UP };
+enum { TEXT }; /* beside the kinds of stored.h, with 8 for long integers */
+enum { DATA = 0, DICTIONARY = 2, DATA_2 = 3, PLAIN = 0, OLD_CODED = 2, RUNS = 3, CODED = 8 };
+enum { MOST_BYTES = 1 << 26 };
+
+typedef struct {
+    Int rows, kind, is_snappy, is_optional;
+    Int width; /* in bytes, of each value in `out` */
+    uint8_t *out, *missing;
+    Int most_checks, (*checks)[3]; /* a page's start, length and CRC, for the caller to verify */
+    Int most_text;
+    uint8_t *text; /* a dictionary of text, as its page has it */
+    /* The rest are results. */
+    Int nulls, is_odd, checked, entries, text_bytes; /* odd values are not finite */
+} Chunk;
+
+INLINE Int size_of(const Chunk *c) { return c->kind < 0 ? -c->kind : c->kind; }
+
+#define COPY(type, short_type, is_amiss)                                                          \
+    if (size_of(c) == sizeof(type) && c->width == sizeof(short_type))                             \
+        for (Int i = 0; i < n; i++) {                                                             \
+            type x;                                                                               \
+            memcpy(&x, at + i * sizeof x, sizeof x);                                              \
+            ((short_type *)out)[i] = x, amiss |= is_amiss;                                        \
+        }
+
+static int copy_plain(Chunk *c, Bytes *b, Int n, void *restrict out) {
+    const uint8_t *at = c->kind == TEXT ? NULL : next(b, n * size_of(c));
+    uint64_t amiss = 0;
+    if (!at) return GIVEN_UP;
+    if (c->kind < 0) { /* an exponent of all ones carries into the sign */
+        COPY(uint64_t, uint64_t, ((x << 1 >> 1) + (1ull << 52)) >> 63);
+        COPY(uint32_t, uint32_t, ((x << 1 >> 1) + (1u << 23)) >> 31);
+        return c->is_odd |= amiss, DONE;
+    }
+    COPY(uint64_t, uint8_t, (x + 128) >> 8);
+    COPY(uint64_t, uint16_t, (x + 32768) >> 16);
+    COPY(uint32_t, uint8_t, (x + 128) >> 8);
+    COPY(uint32_t, uint16_t, (x + 32768) >> 16);
+    if (c->width == c->kind) memcpy(out, at, n * c->width);
+    return amiss ? TOO_NARROW : DONE;
+}
+
+#define FOR_WIDTH(c, STEP)                                                                        \
+    switch (c->width) {                                                                           \
+    case 1: STEP(uint8_t); break;                                                                 \
+    case 2: STEP(uint16_t); break;                                                                \
+    case 4: STEP(uint32_t); break;                                                                \
+    default: STEP(uint64_t);                                                                      \
+    }
+
+static int copy_coded(Chunk *c, Bytes *b, Int n, const void *table, uint32_t *restrict codes,
+                      void *restrict out) {
+    const int width = fixed(b, 1);
+    const Int most = read_runs(*b, width, n, codes);
+    if (most < 0 || (n && most >= c->entries)) return GIVEN_UP;
+#define AS_THEY_ARE(type) for (Int i = 0; i < n; i++) ((type *)out)[i] = codes[i]
+#define LOOK_UP(type)                                                                             \
+    _Pragma("GCC unroll 8") for (Int i = 0; i < n; i++)((type *)out)[i] = ((type *)table)[codes[i]]
+    if (c->kind == TEXT)
+        FOR_WIDTH(c, AS_THEY_ARE)
+    else
+        FOR_WIDTH(c, LOOK_UP)
+    return DONE;
+}
+
+/* A page's `body` is followed by SLACK. Its `levels` say which of its n rows have a value. */
+static int read_values(Chunk *c, Int from, Int n, Int encoding, Bytes levels, Bytes body,
+                       const void *table, uint32_t *codes) {
+    uint8_t *out = c->out + from * c->width, *missing = c->missing + from;
+    Int present = n;
+    Bytes first = levels; /* mostly one run of ones */
+    if (c->is_optional && !(varint(&first) == (uint64_t)n << 1 && fixed(&first, 1) == 1)) {
+        if (read_runs(levels, 1, n, codes) >> 1) return GIVEN_UP;
+        for (Int i = 0; i < n; i++) missing[i] = !codes[i], present -= !codes[i];
+    }
+    const int is_coded = encoding == CODED || encoding == OLD_CODED;
+    const int outcome = encoding == PLAIN ? copy_plain(c, &body, present, out)
+                        : is_coded        ? copy_coded(c, &body, present, table, codes, out)
+                                          : GIVEN_UP;
+    c->nulls += n - present;
+#define SPREAD(type)                                                                              \
+    for (Int i = n - 1, k = present; i >= k; i--)                                                 \
+    ((type *)out)[i] = missing[i] ? 0 : ((type *)out)[--k]
+    if (outcome == DONE) FOR_WIDTH(c, SPREAD)
+    return outcome;
+}
+
+static int read_dictionary(Chunk *c, Int n, Bytes body, void *table) {
+    c->entries = n;
+    if (c->kind != TEXT) return copy_plain(c, &body, n, table);
+    if (c->width < 4 && n > 1 << (8 * c->width - 1)) return TOO_NARROW;
+    if ((c->text_bytes = body.end - body.at) > c->most_text) return GIVEN_UP;
+    memcpy(c->text, body.at, c->text_bytes);
+    return DONE;
+}
+
+typedef struct {
+    void *at;
+    Int size;
+} Room;
+
+INLINE void *at_least(Room *room, Int size) {
+    if (size + SLACK > room->size) free(room->at), room->at = malloc(room->size = size + SLACK);
+    return room->at;
+}
+
+/* Reads the next page, whose first row is `*from`, and moves that on. */
+static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room rooms[3]) {
+    Int header[IDS][IDS] = {[0][4] = INT64_MIN, [8][7] = 1};
+    read_struct(b, header, 0);
+    const Int type = header[0][1], size = header[0][2], stored = header[0][3];
+    const Int *own = header[type == DATA ? 5 : type == DICTIONARY ? 7 : 8], n = own[1];
+    const Int apart = type == DATA_2 ? own[5] : 0; /* levels, which are then not compressed */
+    const uint8_t *at = next(b, stored);
+    if (!at || size > MOST_BYTES || apart < 0 || apart > smaller(size, stored) || n < 0 ||
+        n > (type == DICTIONARY ? size : c->rows - *from))
+        return GIVEN_UP;
+    if (header[0][4] != INT64_MIN) {
+        if (c->checked == c->most_checks) return GIVEN_UP;
+        Int *check = c->checks[c->checked++];
+        check[0] = at - start, check[1] = stored, check[2] = (uint32_t)header[0][4];
+    }
+
+    uint8_t *page = at_least(rooms, size);
+    const int is_packed = c->is_snappy && (type != DATA_2 || own[7]);
+    if (!page || (!is_packed && size != stored)) return GIVEN_UP;
+    memcpy(page, at, is_packed ? apart : size);
+    if (is_packed && unsnap((Bytes){at + apart, at + stored}, page + apart, size - apart))
+        return GIVEN_UP;
+    Bytes body = {page, page + size};
+
+    if (type == DICTIONARY) {
+        if (*from || rooms[1].at || (own[2] != PLAIN && own[2] != OLD_CODED)) return GIVEN_UP;
+        return at_least(rooms + 1, n * c->width) ? read_dictionary(c, n, body, rooms[1].at) : GIVEN_UP;
+    }
+    if (type == DATA ? c->is_optional && own[3] != RUNS : type != DATA_2 || own[6]) return GIVEN_UP;
+    const Int length = type == DATA && c->is_optional ? (Int)fixed(&body, 4) : apart;
+    const uint8_t *levels = next(&body, length);
+    if (!levels || !at_least(rooms + 2, 4 * n)) return GIVEN_UP;
+    return read_values(c, (*from += n) - n, n, own[type == DATA ? 2 : 4],
+                       (Bytes){levels, levels + length}, body, rooms[1].at, rooms[2].at);
+}
+
+int read_chunk(Chunk *c, const uint8_t *start, Int size) {
+    Bytes b = {start, start + size};
+    Room rooms[3] = {{0}}; /* for a page, the dictionary, and a page's codes */
+    int outcome = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? DONE : GIVEN_UP;
+    for (Int from = 0; outcome == DONE && from < c->rows;)
+        outcome = read_page(c, &b, start, &from, rooms);
+    for (int k = 0; k < 3; k++) free(rooms[k].at);
+    return outcome;
+}
+
+/* Closes up a page of n strings, each preceded by its length. Nonzero if they are not all there. */
+int join_strings(uint8_t *page, Int size, Int n, int32_t *ends) {
+    Bytes b = {page, page + size};
+    ends[0] = 0;
+    for (Int i = 0; i < n; i++) {
+        const Int length = fixed(&b, 4);
+        const uint8_t *at = next(&b, length);
+        if (!at) return 1;
+        memmove(page + ends[i], at, length);
+        ends[i + 1] = ends[i] + length;
+    }
+    return 0;
+}
