@@ -82,8 +82,9 @@ class Matrix:
                 products = _scaled(_scaled(weights, first), second)
                 np.add.at(out, (groups, (1 + row) * size + column), products)
 
-    def add_gram(self, weights: Floats, out: Floats) -> None:
-        """out += X'WX, packed."""
+    def add_gram(self, weights: Floats | None, out: Floats) -> None:
+        """out += X'WX, packed. None is a weight of 1 for every row."""
+        weights = np.ones(self.columns.rows) if weights is None else weights
         self._add_dense_gram(weights, out)
         layout, all_coded = self.columns.layout, self.columns.coded
         slots = [coded.table[coded.codes].astype(np.int64) for coded in all_coded]

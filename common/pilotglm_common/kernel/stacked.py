@@ -153,9 +153,9 @@ class StackedMatrix(portable.Matrix):
             block = sums[:, 1 + np.maximum(a, b), np.minimum(a, b)] * (rows >= columns)
             out[:, (1 + rows) * whole.slots + columns] += block
 
-    def add_gram(self, weights: ByRow, out: Floats) -> None:
+    def add_gram(self, weights: ByRow | None, out: Floats) -> None:
         """Weights that are no `RowMatrices` are their diagonals."""
-        self._add_products(weights, out, {})
+        self._add_products(np.ones(self.columns.rows) if weights is None else weights, out, {})
 
     def add_together(
         self, residual: Floats, score: Floats, weights: ByRow, gram: Floats, claiming: Any

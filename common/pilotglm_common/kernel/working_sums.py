@@ -51,38 +51,38 @@ class WorkingSums:
 
 
 @np.errstate(all="ignore")  # sums that overflow are not used
-def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats]:
-    """The variables with the working response, and the working weights.
+def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats | None]:
+    """The variables with the working response, and the working weights unless all are 1.
 
     A row's score is then nearly its weight times a linear function of those.
     """
-    series = dict(frame.series)
-    weights = frame.numbers(WEIGHTS) if WEIGHTS in series else np.ones(frame.rows)
-    series.pop(WEIGHTS, None)
-    series.pop(FREQUENCIES, None)
-    y = series[RESPONSE]
-    if isinstance(y, Coded):
+    series = {k: x for k, x in frame.stored.items() if k not in (WEIGHTS, FREQUENCIES)}
+    weights = frame.optional(WEIGHTS)
+    if isinstance(series[RESPONSE], Coded):
         return Frame(frame.rows, series), weights
-    if family.link_name == "log" and OFFSET in series:
+    if family.link_name == "log" and series.pop(OFFSET, None) is not None:
         offset = frame.numbers(OFFSET)
-        del series[OFFSET]
-        series[RESPONSE] = y = y * loops.exponentials(offset, -1)
-        weights = weights * loops.exponentials(offset, 2 - family.variance_power)
+        series[RESPONSE] = frame.stored_numbers(RESPONSE) * loops.exponentials(offset, -1)
+        exposures = loops.exponentials(offset, 2 - family.variance_power)
+        weights = exposures if weights is None else weights * exposures
     if not family.support.holds(np.zeros(1))[0]:
-        series[LOG_RESPONSE] = loops.logarithms(y)
+        series[LOG_RESPONSE] = loops.logarithms(Frame(0, series).numbers(RESPONSE))
     return Frame(frame.rows, series), weights
 
 
 @np.errstate(all="ignore")
 def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> WorkingSums:
     frame, weights = working_rows(family, frame)
-    weights = weights * multiplicity
-    coded = {k: x for k, x in frame.series.items() if isinstance(x, Coded)}
-    first = np.array([frame.numbers(label)[:_ROWS_FOR_CENTRES] for label in frame.numeric], ndmin=2)
+    if isinstance(multiplicity, np.ndarray):
+        weights, multiplicity = multiplicity * (1 if weights is None else weights), 1.0
+    coded = {k: x for k, x in frame.stored.items() if isinstance(x, Coded)}
+    first = np.array(
+        [frame.stored_numbers(x)[:_ROWS_FOR_CENTRES] for x in frame.numeric], float, ndmin=2
+    )
     centres = dict(zip(frame.numeric, first.mean(axis=1).tolist(), strict=False))
     if not all(_fitting({k: x.levels for k, x in coded.items()}, len(centres))):
         coded = {label: values.compacted() for label, values in coded.items()}
-        frame = Frame(frame.rows, {**frame.series, **coded})
+        frame = Frame(frame.rows, {**frame.stored, **coded})
     levels = {label: values.levels for label, values in coded.items()}
     alone, together = _fitting(levels, len(centres))
     groups = [levels] if together else [{k: x} for k, x in levels.items()] if alone else [{}]
@@ -91,6 +91,7 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
         layout = Layout(main_effects(centres, group)) if group else _uncentred(tuple(centres))
         columns = encode(layout, frame)._replace(centres=np.array([0, *centres.values()], float))
         loops.Matrix(columns).add_gram(weights, packed := np.zeros(layout.packed_size))
+        packed *= multiplicity
         dense = layout.dense_block(packed).copy()
         for f, term in enumerate(layout.coded):
             block, label = layout.coded_block(packed, term)[1:], term.term.label

@@ -113,11 +113,11 @@ def _error_of_variances(
     squares, far = np.where(measured, squares, 0), np.square(distances).mean(axis=1)
 
     # The estimate's own error moves no variance by more than it moves some row's information.
-    moved = 2 * at.most_change(rows.times(np.ascontiguousarray(errors[:, 0])))
+    moves = rows.times(np.ascontiguousarray(errors[:, 0]))
     # Either limit, a warning's or exactness's, is on twice a standard error's half of this.
     limit = EXACT_SHARE * MOST_RELATIVE_ERROR
     limit = MOST_RELATIVE_ERROR if squares.max() > limit**2 else limit
-    if not robust and squares.max() + moved**2 <= limit**2:
+    if not robust and at.changes_within(moves, np.sqrt(limit**2 - squares.max()) / 2):
         return np.asarray(np.sqrt(squares))
 
     # The likeliest few are worked out in full.

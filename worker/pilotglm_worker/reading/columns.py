@@ -6,7 +6,7 @@ Buffers are read directly, because `to_numpy` imports pandas wherever that is in
 import functools
 import uuid
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -211,8 +211,9 @@ def coded_by(
     if dictionary.null_count:
         absent = np.array([entry is None for entry in entries])[codes]
         missing = absent if missing is None else missing | absent
-    filler = next((entry for entry in entries if entry is not None), "")
-    names = [filler if entry is None else entry for entry in entries]
+        filler = next((entry for entry in entries if entry is not None), "")
+        entries = [filler if entry is None else entry for entry in entries]
+    names = cast(list[str], entries)
     if codes.itemsize > 2 or len(names) > min(_MOST_SORTED, np.iinfo(codes.dtype).max + 1):
         coded = Coded(codes, ()).relabelled(names)
         return Decoded(Coded(coded.stored, coded.levels, numerals), missing)

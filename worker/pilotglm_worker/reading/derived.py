@@ -114,8 +114,8 @@ class Derived(Renamed):
             yield pa.RecordBatch.from_arrays(arrays, list(columns))
             first += batch.num_rows
 
-    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
-        return None if column in self._recipes else super().decoded(piece, column)
+    def decoded(self, piece: Piece, columns: Sequence[str]) -> dict[str, list[Decoded]]:
+        return super().decoded(piece, [name for name in columns if name not in self._recipes])
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._part.wanted(piece, self._sources(columns)) if columns else None

@@ -5,6 +5,7 @@ and reads whatever is declined here: other types, codecs and encodings, and anyt
 """
 
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,11 +20,11 @@ from pilotglm_worker.reading.columns import NUMERALS, Decoded, all_missing, code
 _TEXT = 0
 # By Parquet's type and Arrow's: the bytes of a stored value, negative for floats.
 _KINDS = {
-    ("DOUBLE", pa.float64()): -8,
-    ("FLOAT", pa.float32()): -4,
-    ("INT64", pa.int64()): 8,
-    **{("INT32", each): 4 for each in (pa.int8(), pa.int16(), pa.int32())},
-    **{("BYTE_ARRAY", each): _TEXT for each in (pa.string(), pa.large_string())},
+    ("DOUBLE", pa.float64().id): -8,
+    ("FLOAT", pa.float32().id): -4,
+    ("INT64", pa.int64().id): 8,
+    **{("INT32", each.id): 4 for each in (pa.int8(), pa.int16(), pa.int32())},
+    **{("BYTE_ARRAY", each.id): _TEXT for each in (pa.string(), pa.large_string())},
 }
 _ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
 _MEANINGS = {*EXTENSION, NUMERALS}  # metadata by which the values are more than their type says
@@ -33,32 +34,52 @@ _MOST_BYTES_A_ROW, _MOST_TEXT = 12, 1 << 22
 _LEAST_PAGE_ROWS = 256
 
 
-def kind_of(chunk: pq.ColumnChunkMetaData, field: pa.Field) -> int | None:
-    """Of one column in one row group. None if it is left to Arrow."""
-    own = value_type(field.type) if chunk.physical_type == "BYTE_ARRAY" else field.type
+class Pages(NamedTuple):
+    """One column of one row group."""
+
+    span: range  # of the file's bytes
+    rows: int
+    kind: int
+    is_snappy: bool
+    is_optional: bool
+
+
+def pages_of(
+    chunk: pq.ColumnChunkMetaData, span: range, rows: int, field: pa.Field, levels: int
+) -> Pages | None:
+    """None if they are left to Arrow. `levels` is the column's greatest definition level."""
+    stored, codec = chunk.physical_type, chunk.compression
+    own = value_type(field.type) if stored == "BYTE_ARRAY" else field.type
     is_usual = (
         library.AVAILABLE
         and type(own) is pa.DataType
+        and (stored, own.id) in _KINDS
         and _MEANINGS.isdisjoint(field.metadata or ())
-        and _LEAST_ROWS <= chunk.num_values <= _MOST_ROWS
-        and 0 < chunk.total_compressed_size <= _MOST_BYTES_A_ROW * chunk.num_values
-        and chunk.compression in ("SNAPPY", "UNCOMPRESSED")
+        and levels <= 1
+        and _LEAST_ROWS <= chunk.num_values == rows <= _MOST_ROWS
+        and 0 < len(span) <= _MOST_BYTES_A_ROW * rows
+        and codec in ("SNAPPY", "UNCOMPRESSED")
         and _ENCODINGS.issuperset(chunk.encodings)
     )
-    return _KINDS.get((chunk.physical_type, own)) if is_usual else None
+    return (
+        Pages(span, rows, _KINDS[stored, own.id], codec == "SNAPPY", levels == 1)
+        if is_usual
+        else None
+    )
 
 
-def decode_pages(
-    pages: pa.Buffer, rows: int, kind: int, is_snappy: bool, is_optional: bool
-) -> Decoded | None:
+def decode_pages(file: pa.NativeFile, wanted: Pages) -> Decoded | None:
     """Whole numbers and codes come in the fewest bytes that hold them."""
-    missing, text = np.zeros(rows, bool), np.empty(_MOST_TEXT * (kind == _TEXT), np.uint8)
+    span, rows, kind, is_snappy, is_optional = wanted
+    file.seek(span.start)
+    pages = file.read_buffer(len(span))
+    missing, text = np.empty(rows, bool), np.empty(_MOST_TEXT * (kind == _TEXT), np.uint8)
     checks = np.empty((rows // _LEAST_PAGE_ROWS + 2, 3), np.int64)
+    given = [rows, kind % 2**64, is_snappy, is_optional, address(missing, np.bool_)]
+    given += [len(checks), address(checks, np.int64), len(text), address(text, np.uint8)]
     for width in (-kind,) if kind < 0 else (1, 2, kind or 4):
         out = pa.allocate_buffer(width * rows)  # on huge pages
-        given = [rows, kind % 2**64, is_snappy, is_optional, width, out.address]
-        given += [address(missing, np.bool_), len(checks), address(checks, np.int64)]
-        chunk = words([*given, len(text), address(text, np.uint8), 0, 0, 0, 0, 0])
+        chunk = words([*given, width, out.address, 0, 0, 0, 0, 0])
         if (outcome := library.loaded.read_chunk(chunk, pages.address, pages.size)) != _TOO_NARROW:
             break
     nulls, is_odd, checked, entries, text_bytes = chunk[-5:]

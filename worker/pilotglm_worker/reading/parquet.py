@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import takewhile
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,7 +13,7 @@ from pilotglm_common.model.factors import Level
 from pilotglm_worker.reading.column_types import type_of
 from pilotglm_worker.reading.columnar import ColumnarFile
 from pilotglm_worker.reading.columns import Decoded, dictionary_levels
-from pilotglm_worker.reading.pages import decode_pages, kind_of
+from pilotglm_worker.reading.pages import Pages, decode_pages, pages_of
 from pilotglm_worker.reading.parts import Bounds, Piece, Wanted, reading
 from pilotglm_worker.reading.remote_file import RemoteFile
 from pilotglm_worker.reading.statistics import bounds_of
@@ -81,29 +82,30 @@ class ParquetPart(ColumnarFile):
             if seen != piece.rows:
                 raise OSError(f"its footer promises {piece.rows:,} rows where it holds {seen:,}")
 
-    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
-        if len(leaves := self._leaves.get(column, ())) != 1 or column not in self.columns:
-            return None
-        leaf, chunks = self._metadata.schema.column(*leaves), [*self._chunks(column, piece.span)]
-        kinds = [kind_of(chunk, self.field(column)) for chunk in chunks]
-        counts = [self.counts[group] for group in piece.span]
+    def decoded(self, piece: Piece, columns: Sequence[str]) -> dict[str, list[Decoded]]:
+        wanted, found = {x: own for x in columns if (own := self._as_pages(x, piece))}, {}
+        if not wanted:
+            return {}
+        with reading(self.name), self._handle_for(piece) as handle:
+            for name, chunks in wanted.items():
+                runs = [*takewhile(bool, (decode_pages(handle, each) for each in chunks))]
+                if len(runs) == len(chunks):
+                    found[name] = [*filter(None, runs)]
+        return found
+
+    def _as_pages(self, column: str, piece: Piece) -> list[Pages] | None:
         if (
-            None in kinds
-            or leaf.max_definition_level > 1
-            or counts != [x.num_values for x in chunks]
+            len(leaves := self._leaves.get(column, ())) != 1
+            or self.schema.get_field_index(column) < 0
         ):
             return None
-        runs = []
-        with reading(self.name), self._handle_for(piece) as handle:
-            for chunk, kind in zip(chunks, kinds, strict=True):
-                handle.seek((span := _bytes_of(chunk)).start)
-                how = kind or 0, chunk.compression == "SNAPPY", leaf.max_definition_level == 1
-                if (
-                    run := decode_pages(handle.read_buffer(len(span)), chunk.num_values, *how)
-                ) is None:
-                    return None
-                runs.append(run)
-        return runs
+        levels, field = (
+            self._metadata.schema.column(*leaves).max_definition_level,
+            self.field(column),
+        )
+        pairs = zip(self._chunks(column, piece.span), piece.span, strict=True)
+        found = [pages_of(x, _bytes_of(x), self.counts[group], field, levels) for x, group in pairs]
+        return [*filter(None, found)] if all(found) else None
 
     def _is_coded(self, column: str, piece: Piece) -> bool:
         """Whether Arrow can hand over a text column as codes, without a string for each row."""

@@ -138,9 +138,9 @@ class Part(abc.ABC):
     ) -> Iterator[pa.RecordBatch]:
         """Batches of at most `rows` rows, with at least these columns, which `threads` share."""
 
-    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
-        """A whole column in runs of rows, where there is a quicker way to them than `read`."""
-        return None
+    def decoded(self, piece: Piece, columns: Sequence[str]) -> dict[str, list[Decoded]]:
+        """Whole columns in runs of rows, for those that have a quicker way than `read`."""
+        return {}
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         """None unless its bytes can be fetched ahead."""

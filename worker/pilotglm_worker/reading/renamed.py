@@ -39,8 +39,9 @@ class Renamed(Part):
         for batch in self._part.read(piece, list(dict.fromkeys(stored)), rows, threads):
             yield pa.RecordBatch.from_arrays([batch.column(x) for x in stored], list(columns))
 
-    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
-        return self._part.decoded(piece, self._stored(column))
+    def decoded(self, piece: Piece, columns: Sequence[str]) -> dict[str, list[Decoded]]:
+        found = self._part.decoded(piece, [self._stored(name) for name in columns])
+        return {x: found[self._stored(x)] for x in columns if self._stored(x) in found}
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._part.wanted(piece, [self._stored(name) for name in columns])

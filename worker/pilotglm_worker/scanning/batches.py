@@ -20,7 +20,7 @@ from pilotglm_worker.scanning.read_ahead import ReadAhead
 
 # Each batch costs about a millisecond of Python, under the GIL, whatever its length.
 _BATCH_VALUES, _BATCH_ROWS = 1 << 23, 1 << 19
-_AT_ONCE = 16  # columns
+_AT_ONCE = 16  # groups of columns
 
 
 class Batch(NamedTuple):
@@ -86,11 +86,11 @@ class PieceReader:
                 bool(filling) and (is_wide or not fits) and memory.reserve(reserved, whole)
             )
             if fits or is_reserved:
-                tasks = [functools.partial(part.decoded, piece, name) for name in absent]
-                with closing(in_order(tasks, self._pool if threads else None, _AT_ONCE)) as found:
-                    for name, chunks in zip([*absent], found, strict=True):
+                tasks = [functools.partial(part.decoded, piece, x) for x in column_groups(absent)]
+                with closing(in_order(tasks, self._pool if threads else None, _AT_ONCE)) as groups:
+                    for found in groups:
                         self._check()
-                        for chunk in chunks or ():
+                        for name, chunk in ((k, x) for k, own in found.items() for x in own):
                             add(name, chunk)
                 absent = [name for name in absent if not queues[name]]
             if is_reserved and is_wide:

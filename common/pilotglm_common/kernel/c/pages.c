@@ -12,11 +12,12 @@ enum { MOST_BYTES = 1 << 26 };
 
 typedef struct {
     Int rows, kind, is_snappy, is_optional;
-    Int width; /* in bytes, of each value in `out` */
-    uint8_t *out, *missing;
+    uint8_t *missing; /* it is written only if some value is */
     Int most_checks, (*checks)[3]; /* a page's start, length and CRC, for the caller to verify */
     Int most_text;
     uint8_t *text; /* a dictionary of text, as its page has it */
+    Int width;     /* in bytes, of each value in `out` */
+    uint8_t *out;
     /* The rest are results. */
     Int nulls, is_odd, checked, entries, text_bytes; /* odd values are not finite */
 } Chunk;
@@ -79,6 +80,7 @@ static int read_values(Chunk *c, Int from, Int n, Int encoding, Bytes levels, By
     Bytes first = levels; /* mostly one run of ones */
     if (c->is_optional && !(varint(&first) == (uint64_t)n << 1 && fixed(&first, 1) == 1)) {
         if (read_runs(levels, 1, n, codes) >> 1) return GIVEN_UP;
+        if (!c->nulls) memset(c->missing, 0, c->rows);
         for (Int i = 0; i < n; i++) missing[i] = !codes[i], present -= !codes[i];
     }
     const int is_coded = encoding == CODED || encoding == OLD_CODED;

@@ -4,8 +4,10 @@
 #include "stored.h"
 
 void gather(Int p, const Stored *columns, Int count, const Int *rows, double *restrict out) {
-    for (Int j = 0; j < p; j++, out += count)
-        for (Int i = 0; i < count; i++) out[i] = number_at(columns[j], rows[i]);
+    for (Int j = 0; j < p; j++, out += count) {
+        const Stored x = columns[j];
+        for (Int i = 0; i < count; i++) out[i] = number_at(x, rows[i]);
+    }
 }
 
 typedef struct {
@@ -159,15 +161,21 @@ Int passing(Int n, const Draws *draws, Int p, const Stored *columns, const doubl
     return found;
 }
 
-INLINE uint64_t mixed(uint64_t hash, double value) {
-    uint64_t bits;
-    memcpy(&bits, &value, 8);
-    const uint64_t sum = hash + (value == 0 ? 0 : bits);
-    return (sum ^ sum >> 32) * 0x9E3779B97F4A7C15u;
+/* On vectors of rows. Minus zero counts as zero. */
+INLINE Words mixed(Words hashes, Lanes values) {
+    const Words sums = hashes + (Words)(values + 0.0);
+    return times_word(sums ^ sums >> 32, 0x9E3779B97F4A7C15u);
 }
 
 void mix(Int n, const double *values, uint64_t *restrict hashes) {
-    for (Int i = 0; i < n; i++) hashes[i] = mixed(hashes[i], values[i]);
+    Words own = {0};
+    Lanes x = {0};
+#define MIX(bytes)                                                                                \
+    memcpy(&own, hashes + i, bytes), memcpy(&x, values + i, bytes), own = mixed(own, x),          \
+        memcpy(hashes + i, &own, bytes)
+    Int i = 0;
+    for (; i + LANES <= n; i += LANES) MIX(sizeof x);
+    MIX((n - i) * sizeof(double));
 }
 
 uint64_t sum_of_hashes(Int n, Int p, const Stored *columns) {
@@ -177,7 +185,8 @@ uint64_t sum_of_hashes(Int n, Int p, const Stored *columns) {
         uint64_t hashes[RUN] = {0};
         double room[RUN];
         for (Int j = 0; j < p; j++) mix(count, numbers_from(columns[j], from, count, room), hashes);
-        for (Int i = 0; i < count; i++) total += mixed(hashes[i], 0);
+        /* The last stir ends in a product, which can wait for the sum. */
+        for (Int i = 0; i < count; i++) total += hashes[i] ^ hashes[i] >> 32;
     }
-    return total;
+    return total * 0x9E3779B97F4A7C15u;
 }

@@ -3,8 +3,8 @@
 #include "products.h"
 #include "claims.h"
 
-/* With `w`, X'WX; with `r` as well, X'r, for at most MOST_DENSE dense columns; and with `probes`,
- * the claims. `prior` is NULL for ones. */
+/* With `gram`, X'WX; with `r` as well, X'r, for at most MOST_DENSE dense columns; and with `probes`,
+ * the claims. `w` and `prior` are NULL for ones. */
 typedef struct {
     const double *w;
     double *gram;
@@ -21,8 +21,8 @@ INLINE void add_job(Tile *t, const Job *job) {
         add_tile_claims(t, job->probes, job->scores + from, job->observed + from,
                         job->expected + from, job->prior ? job->prior + from : t->ones.flat,
                         job->claims + from);
-    if (!job->w) return;
-    memcpy(t->weight.flat, job->w + from, t->n * sizeof(double));
+    if (!job->gram) return;
+    memcpy(t->weight.flat, job->w ? job->w + from : t->ones.flat, t->n * sizeof(double));
     look_ahead(t), look_ahead(t);
     if (job->r) memcpy(t->residual.flat, job->r + from, t->n * sizeof(double));
     add_dense(t, job->r != NULL);
@@ -46,7 +46,7 @@ int add_products(const Matrix *m, Int count, const Job *jobs) {
         }
     }
     for (Int k = 0; tiles && k < count; k++) {
-        if (!failed && jobs[k].w) add_totals(tiles[k], jobs[k].gram, jobs[k].score);
+        if (!failed && jobs[k].gram) add_totals(tiles[k], jobs[k].gram, jobs[k].score);
         free(tiles[k]);
     }
     free(tiles);

@@ -108,9 +108,9 @@ class Matrix(portable.Matrix):
         if library.loaded.add_squares_by_group(self._struct, *rows, *sizes, address(out)):
             raise MemoryError
 
-    def add_gram(self, weights: Floats, out: Floats) -> None:
+    def add_gram(self, weights: Floats | None, out: Floats) -> None:
         if self.is_wide:
-            self._add_dense_gram(weights, out)
+            self._add_dense_gram(np.ones(self.columns.rows) if weights is None else weights, out)
         if self.columns.coded or not self.is_wide:
             self._add_products([(weights, out, None, None, None)])
 

@@ -120,13 +120,16 @@ class Remainders:
         nudged = self.rows.at(self.point + nudge * direction)
         return (nudged.expected - self.after.expected) * (1 / nudge)
 
-    def most_change(self, moves: Floats) -> float:
-        """About the greatest relative change that such small moves make in a row's information."""
-        if self.rows.family.is_glm:
-            return float(
-                np.nan_to_num(np.abs(self.slopes.expected * moves / self.after.expected)).max()
-            )
-        return _STEEPEST * float(np.abs(moves / self.rows.family.units(self.after.eta)).max())
+    def changes_within(self, moves: Floats, most: float) -> bool:
+        """Whether such small moves change no row's information by more than that share of it."""
+        family = self.rows.family
+        if not family.is_glm:
+            return bool(_STEEPEST * np.abs(moves / family.units(self.after.eta)).max() <= most)
+        # Under the logit and the Poisson's log, no row's changes faster than its predictor does.
+        if family.is_canonical and not family.link.is_power and np.abs(moves).max() <= most:
+            return True
+        changes = np.abs(self.slopes.expected * moves / self.after.expected)
+        return bool(np.nan_to_num(changes).max() <= most)
 
     def score_errors(self, space: Subspace) -> Floats:
         """Draws of the error in the score of the free coefficients, a column each."""

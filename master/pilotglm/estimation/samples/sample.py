@@ -187,11 +187,11 @@ class SampleRows:
         return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
 
     def eta(self, point: Floats) -> Floats:
-        return self._by_row(lambda block: block.eta(point))
+        return self.by_row(lambda block: block.eta(point))
 
     def times(self, direction: Floats) -> Floats:
         slots = self.layout.to_slots(direction)
-        return self._by_row(lambda block: block.matrix.times(slots))
+        return self.by_row(lambda block: block.matrix.times(slots))
 
     def project(self, values: Floats) -> Floats:
         """X' times these values of the rows."""
@@ -231,7 +231,7 @@ class SampleRows:
         counts = self.sample.frame.optional(FREQUENCIES)
         return self.chances if counts is None else self.chances / counts
 
-    def _by_row(self, function: Callable[[Block], Floats]) -> Floats:
+    def by_row(self, function: Callable[[Block], Floats]) -> Floats:
         parts = [*self.over_blocks(lambda block, _: function(block))]
         return np.concatenate(parts or [np.zeros(0)], axis=-1)
 

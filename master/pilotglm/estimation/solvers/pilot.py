@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from pilotglm.estimation.approximations.remainders import Remainders
-from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.approximations.surrogate import Start, Surrogate
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.ridge import penalised
@@ -106,13 +106,20 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     gram, wanted = rows.gram(np.ones(rows.sample.rows)), Wanted.information(rows.family)
     unseen = submodel.space.dependent(gram := submodel.identifying(gram)).columns
     space, ridge = submodel.holding(unseen, submodel.space.origin), submodel.shape.ridge
-    starts = _starts(rows, space, gram) or [(math.inf, space.origin)]
-    deviance, level = starts[0]
+    starts = _starts(rows, space, gram, wanted)
+    level, deviance = (
+        (starts[0].point, starts[0].sums.deviance) if starts else (space.origin, math.inf)
+    )
     best, known = Maximum(level, deviance, True), Constraints.around(level)
     if iterate and not (_is_constant(rows, space) and math.isfinite(deviance)):
-        start = min(starts, key=lambda pair: pair[0])[1]
+        start, sums = min(starts, key=lambda x: x.sums.deviance) if starts else (level, None)
         best = maximise_within(
-            lambda b: penalised(rows.sums(b, wanted), b, ridge), rows, known, space, start
+            lambda b: penalised(rows.sums(b, wanted), b, ridge),
+            rows,
+            known,
+            space,
+            start,
+            at_start=sums and penalised(sums, start, ridge),
         )
     known = best.constraints or known
     return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance)
@@ -123,9 +130,9 @@ def _is_constant(rows: SampleRows, space: Subspace) -> bool:
     return is_bare and len(space.free) == 1 and rows.family.is_glm
 
 
-def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[float, Floats]]:
-    """Valid least-squares fits, with their deviances, to a constant and to a shrunken response."""
-    found: list[tuple[float, Floats]] = []
+def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, wanted: Wanted) -> list[Start]:
+    """Valid least-squares fits, with their sums, to a constant and to a shrunken response."""
+    found: list[Start] = []
     factor = cholesky(space.matrix(gram))
     for target in _targets(rows, rows.eta(space.origin)):
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
@@ -133,8 +140,8 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric) -> list[tuple[fl
         point = space.origin
         if factor is not None:
             point = space.point(factor.solve(space.vector(rows.project(target))))
-        if math.isfinite(deviance := rows.sums(point, Wanted.NONE).deviance):
-            found.append((deviance, point))
+        if math.isfinite((sums := rows.sums(point, wanted)).deviance):
+            found.append(Start(point, sums))
             if _is_constant(rows, space):
                 break
     return found
@@ -153,4 +160,4 @@ def _targets(rows: SampleRows, fixed: Floats) -> Iterator[Floats]:
     if math.isfinite(high - low):
         clearing = (low + high - fixed.min() - fixed.max()) / 2
     yield np.full(len(fixed), clearing)
-    yield family.link.eta((rows.y + mean) / 2) - fixed
+    yield rows.by_row(lambda block: family.link.eta((block.y + mean) / 2)) - fixed

@@ -28,7 +28,7 @@ class WorkingColumns:
         """Where the sums cross no factors, one alone is a column: `first`, or else the largest."""
         frame, weights = working_rows(setup.family, setup.pilot.frame)
         covered = setup.pilot.of_shards([shard.calibrated for shard in setup.shards])
-        self.weights = weights * covered
+        self.weights = covered * (1.0 if weights is None else weights)
         design = self.design = _columns(working, frame, model, first)
         self.spans = {x.label: span for x, span in zip(design.terms, design.spans, strict=True)}
         centres = {k: x for k, x in working.centres.items() if k in self.spans}

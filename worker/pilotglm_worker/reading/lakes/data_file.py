@@ -112,12 +112,16 @@ class DataFile(Part):
                 bits = pa.py_buffer(np.packbits(kept, bitorder="little"))
                 yield whole.filter(pa.Array.from_buffers(pa.bool_(), count, [None, bits]))
 
-    def decoded(self, piece: Piece, column: str) -> list[Decoded] | None:
-        source, (start, stop) = self._sources[column], self._span_of(piece)
-        if not isinstance(source, str) or piece.rows < stop - start:
-            return None
-        is_as_stored = self._file.field(source).type == self._field(column).type
-        return self._file.decoded(piece, source) if is_as_stored else None
+    def decoded(self, piece: Piece, columns: Sequence[str]) -> dict[str, list[Decoded]]:
+        stored = {
+            name: source
+            for name in columns
+            if isinstance(source := self._sources[name], str)
+            and self._file.field(source).type == self._field(name).type
+        }
+        has_all = not len(self._deleted_in(*self._span_of(piece)))
+        found = self._file.decoded(piece, [*stored.values()] * has_all)
+        return {name: found[source] for name, source in stored.items() if source in found}
 
     def wanted(self, piece: Piece, columns: Sequence[str]) -> Wanted | None:
         return self._file.wanted(piece, self._stored(columns))
