@@ -252,6 +252,26 @@ def test_compiled_claims_equal_dense_algebra(compiled, numerics, units):
     assert_claims_equal_dense_algebra(native, numerics, units)
 
 
+@pytest.mark.parametrize("terms", [(0, 2, 3), (0, 1, 2, 3, 4), (1, 2, 4), None])
+@pytest.mark.parametrize("rate", [1e-7, 1e-5, 1e-3])
+def test_a_claim_is_left_out_only_where_its_row_would_not_be_drawn(compiled, terms, rate):
+    design, frame, rng = example(2)
+    layout = Layout(design.subset(terms) if terms else design)
+    directions = rng.normal(size=(layout.design.size, 16)) * rng.lognormal(
+        size=(layout.design.size, 1)
+    )
+    probes, by_row = (
+        Probes.of(layout, directions, [rate, rate / 500, rate, 1, 1]),
+        rng.random((4, ROWS)),
+    )
+    draws, (every, some) = Draws(ROWS, 5, 100, np.arange(ROWS) * 3), np.zeros((2, ROWS))
+    for own, out in ((probes, every), (probes._replace(draws=draws), some)):
+        native.Matrix(encode(layout, frame)).add_claims(Claiming(own, *by_row, out))
+    np.testing.assert_array_equal(some[some > 0], every[some > 0])
+    np.testing.assert_array_equal(native.below(draws, some), portable.below(draws, every))
+    assert rate > 1e-7 or np.count_nonzero(some) < ROWS / 2
+
+
 def test_both_kernels_draw_the_same_uniform_numbers_by_position(compiled):
     key, places = 2**64 - 5, np.arange(0, 3 * ROWS, 3)
     draws = native.uniforms(Draws(100_000, key, 2**40))

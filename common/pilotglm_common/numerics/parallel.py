@@ -24,23 +24,32 @@ def available_cores() -> int:
 
 
 def in_order(
-    tasks: Iterable[Callable[[], _Result]], pool: Executor | None, window: int
+    tasks: Iterable[Callable[[], _Result]], pool: Executor | None, window: int, helps: bool = False
 ) -> Generator[_Result, None, None]:
-    """Run tasks with at most `window` under way or unread. None is still running at the end."""
+    """Run tasks with at most `window` under way or unread. None is still running at the end.
+
+    If the caller `helps`, it runs a task that is due and not yet begun: short ones are then done
+    before a sleeping thread would have woken.
+    """
     if pool is None or window <= 1:
         yield from (task() for task in tasks)
         return
-    pending: deque[Future[_Result]] = deque()
+    pending: deque[tuple[Future[_Result], Callable[[], _Result] | None]] = deque()
+
+    def first() -> _Result:
+        future, task = pending.popleft()
+        return task() if task and future.cancel() else future.result()
+
     try:
         for task in tasks:
-            pending.append(pool.submit(task))
+            pending.append((pool.submit(task), task if helps else None))
             del task  # it may hold a block
             if len(pending) >= window:
-                yield pending.popleft().result()
+                yield first()
         while pending:
-            yield pending.popleft().result()
+            yield first()
     finally:
-        wait([future for future in pending if not future.cancel()])
+        wait([future for future, _ in pending if not future.cancel()])
 
 
 class _BlasLimit:

@@ -1,7 +1,8 @@
 """Decodes the usual kinds of Parquet column by the kernel's own loop, c/pages.c.
 
-Arrow spends most of a fit's reading on wide values that are then narrowed. It remains the reference,
-and reads whatever is declined here: other types, codecs and encodings, and anything damaged.
+That is several times quicker than to have Arrow make wide values, and then to narrow them. Arrow
+remains the reference, and reads whatever is declined here: other types, codecs and encodings, and
+anything damaged.
 """
 
 import zlib
@@ -28,7 +29,7 @@ _KINDS = {
 }
 _ENCODINGS = {"PLAIN", "PLAIN_DICTIONARY", "RLE_DICTIONARY", "RLE", "BIT_PACKED"}
 _MEANINGS = {*EXTENSION, NUMERALS}  # metadata by which the values are more than their type says
-_DONE, _TOO_NARROW = 0, 1
+_DONE, _TOO_NARROW, _SLACK = 0, 1, 64  # as in c/pages.c
 _LEAST_ROWS, _MOST_ROWS = 1 << 13, 1 << 22  # fewer cost more in Python; more are better streamed
 _MOST_BYTES_A_ROW, _MOST_TEXT = 12, 1 << 22
 _LEAST_PAGE_ROWS = 256
@@ -78,7 +79,7 @@ def decode_pages(file: pa.NativeFile, wanted: Pages) -> Decoded | None:
     given = [rows, kind % 2**64, is_snappy, is_optional, address(missing, np.bool_)]
     given += [len(checks), address(checks, np.int64), len(text), address(text, np.uint8)]
     for width in (-kind,) if kind < 0 else (1, 2, kind or 4):
-        out = pa.allocate_buffer(width * rows)  # on huge pages
+        out = pa.allocate_buffer(width * rows + _SLACK)  # on huge pages
         chunk = words([*given, width, out.address, 0, 0, 0, 0, 0])
         if (outcome := library.loaded.read_chunk(chunk, pages.address, pages.size)) != _TOO_NARROW:
             break
@@ -88,7 +89,7 @@ def decode_pages(file: pa.NativeFile, wanted: Pages) -> Decoded | None:
         return None
     if nulls == rows:
         return all_missing(rows)
-    values = np.frombuffer(out, f"{'f' if kind < 0 else 'i'}{width}")
+    values = np.frombuffer(out, f"{'f' if kind < 0 else 'i'}{width}", rows)
     absent = missing if nulls else None
     if kind != _TEXT:
         return from_floats(values, absent) if is_odd else Decoded(values, absent)

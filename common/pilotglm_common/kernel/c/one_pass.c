@@ -159,7 +159,7 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         if (probes) {
             if (rows->limits->for_nearness) add_nearness(rows, t->n, eta, w, near), w = near;
             add_tile_claims(t, probes, terms.score, terms.observed, expected, w, claims + from);
-            if (t->unscreened >= 0) prefetch((Stored){claims, DOUBLE}, from + TILE, TILE);
+            prefetch((Stored){claims, DOUBLE}, from + TILE, TILE);
         }
         const double *multiplicity = rows->multiplicity ? rows->multiplicity + from : t->ones.flat;
         for (int k = 0; k < MATRICES; k++) {

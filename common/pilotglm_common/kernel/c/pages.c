@@ -17,14 +17,24 @@ typedef struct {
     Int most_text;
     uint8_t *text; /* a dictionary of text, as its page has it */
     Int width;     /* in bytes, of each value in `out` */
-    uint8_t *out;
+    uint8_t *out;  /* it is followed by SLACK */
     /* The rest are results. */
     Int nulls, is_odd, checked, entries, text_bytes; /* odd values are not finite */
 } Chunk;
 
 INLINE Int size_of(const Chunk *c) { return c->kind < 0 ? -c->kind : c->kind; }
 
-#define COPY(type, short_type, is_amiss)                                                          \
+static void check_floats(Chunk *c, Int n, const void *values) {
+    uint64_t doubles = 0; /* an exponent of all ones carries into the sign */
+    uint32_t singles = 0;
+    for (Int i = 0; c->kind == -8 && i < n; i++)
+        doubles |= (((const uint64_t *)values)[i] & INT64_MAX) + (1ull << 52);
+    for (Int i = 0; c->kind == -4 && i < n; i++)
+        singles |= (((const uint32_t *)values)[i] & INT32_MAX) + (1u << 23);
+    c->is_odd |= doubles >> 63 | singles >> 31;
+}
+
+#define NARROW(type, short_type, is_amiss)                                                        \
     if (size_of(c) == sizeof(type) && c->width == sizeof(short_type))                             \
         for (Int i = 0; i < n; i++) {                                                             \
             type x;                                                                               \
@@ -36,16 +46,11 @@ static int copy_plain(Chunk *c, Bytes *b, Int n, void *restrict out) {
     const uint8_t *at = c->kind == TEXT ? NULL : next(b, n * size_of(c));
     uint64_t amiss = 0;
     if (!at) return GIVEN_UP;
-    if (c->kind < 0) { /* an exponent of all ones carries into the sign */
-        COPY(uint64_t, uint64_t, ((x << 1 >> 1) + (1ull << 52)) >> 63);
-        COPY(uint32_t, uint32_t, ((x << 1 >> 1) + (1u << 23)) >> 31);
-        return c->is_odd |= amiss, DONE;
-    }
-    COPY(uint64_t, uint8_t, (x + 128) >> 8);
-    COPY(uint64_t, uint16_t, (x + 32768) >> 16);
-    COPY(uint32_t, uint8_t, (x + 128) >> 8);
-    COPY(uint32_t, uint16_t, (x + 32768) >> 16);
-    if (c->width == c->kind) memcpy(out, at, n * c->width);
+    NARROW(uint64_t, uint8_t, (x + 128) >> 8);
+    NARROW(uint64_t, uint16_t, (x + 32768) >> 16);
+    NARROW(uint32_t, uint8_t, (x + 128) >> 8);
+    NARROW(uint32_t, uint16_t, (x + 32768) >> 16);
+    if (c->width == size_of(c)) memcpy(out, at, n * c->width), check_floats(c, n, out);
     return amiss ? TOO_NARROW : DONE;
 }
 
@@ -72,13 +77,17 @@ static int copy_coded(Chunk *c, Bytes *b, Int n, const void *table, uint32_t *re
     return DONE;
 }
 
+/* As one run of ones shows. */
+INLINE int are_all_present(const Chunk *c, Bytes levels, Int n) {
+    return !c->is_optional || (varint(&levels) == (uint64_t)n << 1 && fixed(&levels, 1) == 1);
+}
+
 /* A page's `body` is followed by SLACK. Its `levels` say which of its n rows have a value. */
 static int read_values(Chunk *c, Int from, Int n, Int encoding, Bytes levels, Bytes body,
                        const void *table, uint32_t *codes) {
     uint8_t *out = c->out + from * c->width, *missing = c->missing + from;
     Int present = n;
-    Bytes first = levels; /* mostly one run of ones */
-    if (c->is_optional && !(varint(&first) == (uint64_t)n << 1 && fixed(&first, 1) == 1)) {
+    if (!are_all_present(c, levels, n)) {
         if (read_runs(levels, 1, n, codes) >> 1) return GIVEN_UP;
         if (!c->nulls) memset(c->missing, 0, c->rows);
         for (Int i = 0; i < n; i++) missing[i] = !codes[i], present -= !codes[i];
@@ -131,12 +140,20 @@ static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room r
         check[0] = at - start, check[1] = stored, check[2] = (uint32_t)header[0][4];
     }
 
-    uint8_t *page = at_least(rooms, size);
+    /* Plain values that need no narrowing are unpacked where they belong. Their page begins with a
+     * few bytes of levels, which borrow the place of the values before. */
+    const Int encoding = own[type == DATA ? 2 : 4], lead = size - n * c->width;
+    uint8_t *page = at_least(rooms, size), *const out = c->out + *from * c->width, saved[SLACK];
+    const int is_direct = type != DICTIONARY && encoding == PLAIN && c->width == size_of(c) &&
+                          lead >= 0 && lead <= smaller(SLACK, out - c->out);
     const int is_packed = c->is_snappy && (type != DATA_2 || own[7]);
     if (!page || (!is_packed && size != stored)) return GIVEN_UP;
-    memcpy(page, at, is_packed ? apart : size);
-    if (is_packed && unsnap((Bytes){at + apart, at + stored}, page + apart, size - apart))
+    uint8_t *const into = is_direct ? out - lead : page;
+    memcpy(saved, into, is_direct ? lead : 0);
+    memcpy(into, at, is_packed ? apart : size);
+    if (is_packed && unsnap((Bytes){at + apart, at + stored}, into + apart, size - apart))
         return GIVEN_UP;
+    if (is_direct) memcpy(page, into, smaller(size, lead + 4)), memcpy(into, saved, lead);
     Bytes body = {page, page + size};
 
     if (type == DICTIONARY) {
@@ -144,11 +161,16 @@ static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room r
         return at_least(rooms + 1, n * c->width) ? read_dictionary(c, n, body, rooms[1].at) : GIVEN_UP;
     }
     if (type == DATA ? c->is_optional && own[3] != RUNS : type != DATA_2 || own[6]) return GIVEN_UP;
-    const Int length = type == DATA && c->is_optional ? (Int)fixed(&body, 4) : apart;
-    const uint8_t *levels = next(&body, length);
-    if (!levels || !at_least(rooms + 2, 4 * n)) return GIVEN_UP;
-    return read_values(c, (*from += n) - n, n, own[type == DATA ? 2 : 4],
-                       (Bytes){levels, levels + length}, body, rooms[1].at, rooms[2].at);
+    const int has_length = type == DATA && c->is_optional;
+    const Int length = has_length ? (Int)fixed(&body, 4) : apart;
+    const uint8_t *first = next(&body, length);
+    if (!first || !at_least(rooms + 2, 4 * n)) return GIVEN_UP;
+    const Bytes levels = {first, first + length};
+    *from += n;
+    if (is_direct && 4 * has_length + length == lead && are_all_present(c, levels, n))
+        return check_floats(c, n, out), DONE;
+    if (is_direct) memcpy(page + lead, out, size - lead);
+    return read_values(c, *from - n, n, encoding, levels, body, rooms[1].at, rooms[2].at);
 }
 
 int read_chunk(Chunk *c, const uint8_t *start, Int size) {

@@ -170,7 +170,8 @@ class SampleRows:
     def over_blocks(self, function: Callable[[Block, slice], _Result]) -> Iterator[_Result]:
         pairs = zip(self._blocks, self._spans, strict=True)
         tasks = (functools.partial(function, *pair) for pair in pairs)
-        return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
+        pool = self.pool if len(self._blocks) > 1 else None
+        return in_order(tasks, pool, _BLOCKS_UNDER_WAY, helps=True)
 
     def for_each(
         self, function: Callable[["SampleRows", int], _Result], items: Iterable[int]
