@@ -122,7 +122,8 @@ class Matrix:
                 self.add_claims(claiming)
 
     def add_claims(self, claiming: Claiming) -> None:
-        (table, scales, (first, second, third, *rates)), score, observed, expected = claiming[:4]
+        (table, scales, all_rates, *_), score, observed, expected = claiming[:4]
+        first, second, third, *rates = all_rates
         influence, (weights, out) = influence_of(score, observed, expected, *rates), claiming[4:]
         layout, dense = self.columns.layout, len(self.columns.dense)
         products = np.zeros((self.columns.rows, 2 * PROBES), np.float32)
