@@ -6,16 +6,19 @@ import os
 import statistics
 import subprocess
 import sys
+import timeit
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from threadpoolctl import threadpool_limits
 
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
 from benchmarks.speed.workloads import Workload
 from pilotglm.demo.processes import running_workers
+from pilotglm_common.numerics.parallel import available_cores
 
 _RUNS, _PATIENCE = 5, 45  # seconds that a peer may take
 
@@ -94,7 +97,28 @@ def against_peers(folder: Path, write: bool) -> str:
     half, whole = (_peak(each) for each in (files[:1], files))
     return (
         f"{table(header, rows)}\n\nWith `--memory 64MiB`, a worker's peak in the multinomial fit "
-        f"was {half:.0f} MiB on half of the rows, and {whole:.0f} MiB on all."
+        f"was {half:.0f} MiB on half of the rows, and {whole:.0f} MiB on all.\n\n{_limits(folder)}"
+    )
+
+
+def _limits(folder: Path) -> str:
+    """What the multinomial and the exponential cannot go below."""
+    fits = [measure.fit(_CHOICES, data=_CHOICES.files(folder)) for _ in range(_RUNS)]
+    reading = statistics.median(measure.rounds_of(each)[0]["seconds"] for each in fits)
+    columns, count = _CHOICES.numerics + 1, CASES["multinomial"].predictors
+    blocks, rows = count * (count + 1) // 2, 512
+    products = _CHOICES.rows * blocks * columns * (columns + 1) // 2
+    a, b = np.ones((blocks * columns, rows)), np.ones((columns, rows))
+    with threadpool_limits(1):
+        rate = len(a) * b.size / min(timeit.repeat(lambda: a @ b.T, number=1, repeat=200))
+    files, terms = _OTHERS.files(folder), _OTHERS.formula[1:]
+    ratio = _over_a_logit(_OTHERS, files, f"event{terms} + offset(log(time))", "poisson")[1]
+    return (
+        f"The multinomial's information takes {products / 1e9:.0f} billion multiply-adds. At the "
+        f"rate of OpenBLAS on matrices of its shape, those alone take "
+        f"{products / rate / available_cores():.2f} s on all cores, and a logit's round 1 on the "
+        f"same files takes {reading:.2f} s. The exponential has the likelihood of a Poisson model "
+        f"with the offset log(time), which costs {ratio:.2f} logits by the compiled loops."
     )
 
 
@@ -109,8 +133,14 @@ def _peak(files: list[str]) -> float:
 def beside_a_logit(family: str, files: list[str]) -> tuple[float, float]:
     """The medians of our time, and of its ratio to a logit's that is run in turns with it."""
     workload, response, *_ = CASES[family]
+    return _over_a_logit(workload, files, response + workload.formula[1:], family)
+
+
+def _over_a_logit(
+    workload: Workload, files: list[str], formula: str, family: str
+) -> tuple[float, float]:
     logit = functools.partial(measure.fit, workload, data=files)
-    own = functools.partial(logit, formula=response + workload.formula[1:], family=family)
+    own = functools.partial(logit, formula=formula, family=family)
     pairs = [[measure.timed(each)[0] for each in (own, logit)] for _ in range(1 + _RUNS)][1:]
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
 

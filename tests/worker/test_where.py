@@ -123,7 +123,7 @@ def test_a_delta_tables_partitions_are_skipped(tmp_path):
     deltalake = pytest.importorskip("deltalake")
     table = with_columns(ROWS, day=[datetime.date(2020, 1, 1 + k // 1_000) for k in range(4_000)])
     deltalake.write_deltalake(tmp_path, table, partition_by="day")
-    reply, decoded = round_one(tmp_path, "day > '2020-01-03' | x1 < -100")
+    reply, decoded = round_one(tmp_path, "day > '2020-01-03' | count < -100")
     assert (reply.census.rows, decoded) == (1_000, 1_000)
 
 

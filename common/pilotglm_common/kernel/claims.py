@@ -92,7 +92,9 @@ class Assessor:
     def screened(self, draws: Draws | None) -> "Assessor":
         """For rows with those draws, on which no other point makes a claim."""
         probes = self.assessing.probes and self.assessing.probes._replace(draws=draws)
-        return replace(self, assessing=self.assessing._replace(probes=probes))
+        each = self.by_predictor
+        each = tuple((k, x._replace(draws=draws)) for k, x in each) if len(each) == 1 else each
+        return replace(self, assessing=self.assessing._replace(probes=probes), by_predictor=each)
 
     def add(self, block: Block, out: Floats, claims: Floats) -> Indices:
         """Returns the rows set apart, which `out` counts as outside."""

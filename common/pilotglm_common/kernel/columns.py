@@ -41,6 +41,8 @@ from pilotglm_common.model.frame import (
 from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices, as_stored
 
+_FEW = 4  # levels, which are quicker to look for than all are to count
+
 
 def encode(layout: Layout, frame: Frame) -> Columns:
     design = layout.design
@@ -209,8 +211,9 @@ def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, C
     if label in design.random:  # a new level keeps its place of -1, and so has no column
         return coded.stored, places
     if places.min(initial=0) < 0:
-        for i in coded.used():
-            if places[i] < 0:
+        unknown = np.flatnonzero(places < 0).tolist()
+        for i in coded.used() if len(unknown) > _FEW else unknown:
+            if places[i] < 0 and (coded.stored == i).any():
                 lacks = f"has a level the model lacks: {coded.levels[i]!r}."
                 known = listed([repr(x) for x in design.levels[label]], 8)
                 own = f"The response {lacks} It was fitted with the outcomes {known}."

@@ -179,6 +179,13 @@ class Block:
     def terms(self, coefficients: Floats, apart: Mask | None = None) -> RowTerms:
         return row_terms(self.family, self.eta(coefficients), self.y, self.weights, apart)
 
+    def under(self, layout: Layout) -> "Block":
+        """The same rows with other terms. A response that was prepared is kept."""
+        other = Block(self.family, layout, self._frame, self.multiplicity)
+        if "y" in vars(self):
+            other.y = self.y
+        return other
+
     def take(self, rows: Indices) -> "Block":
         multiplicity = None if self.multiplicity is None else self.multiplicity[rows]
         return Block(self.family, self.layout, self._frame.take(rows), multiplicity)

@@ -86,7 +86,8 @@ class Summer:
             keys = dict(zip(CLUSTERS, cluster_keys(request.model, framed), strict=False))
             frame = Frame(framed.frame.rows, {**framed.frame.stored, **keys})
             claims = np.zeros(frame.rows * bool(self.sampler))
-            draws = self.sampler and self.sampler.draws(frame.rows, batch.start, framed.rows.places)
+            places = framed.rows.places
+            draws = self.sampler.draws(frame.rows, batch.start, places) if self.sampler else None
             if self._risks is not None:
                 by_time, own = self._risks.add(
                     self._pooled(frame), groupings([*keys.values()]), packed, claims
@@ -207,6 +208,8 @@ class Summer:
         step = frame.rows if is_compiled(family) else step
         for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
             run = frame if step >= frame.rows else frame.take(rows)
+            block = None
             for k, (packing, span) in list(enumerate(self._request.packings))[points]:
                 self._check()
-                yield k, rows, Block(family, packing.layout, run), span
+                block = block.under(packing.layout) if block else Block(family, packing.layout, run)
+                yield k, rows, block, span

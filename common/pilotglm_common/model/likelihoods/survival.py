@@ -84,7 +84,9 @@ class Survival(Likelihood):
         z = (y[1] - eta[0]) * (rate := math.exp(-log_scale))
         log_chance, slope, bend = _density(self.errors, z)
         log_chance -= log_scale + (y[1] if self.link_name == "log" else 0)
-        for side in (RIGHT, LEFT):
+        if is_hazard := self.errors == "cloglog":  # the right tail is then at hand
+            log_chance, slope = np.where(status == RIGHT, -bend, np.array([log_chance, slope]))
+        for side in (RIGHT, LEFT)[is_hazard:]:
             if len(rows := np.flatnonzero(status == side)):
                 tails = tails_of(self.errors, z[rows])
                 own = (tails.log_mu, tails.rise) if side == LEFT else (tails.log_rest, -tails.fall)

@@ -160,4 +160,6 @@ def _targets(rows: SampleRows, fixed: Floats) -> Iterator[Floats]:
     if math.isfinite(high - low):
         clearing = (low + high - fixed.min() - fixed.max()) / 2
     yield np.full(len(fixed), clearing)
-    yield rows.by_row(lambda block: family.link.eta((block.y + mean) / 2)) - fixed
+    yield (
+        rows.by_row(np.errstate(all="ignore")(lambda x: family.link.eta((x.y + mean) / 2))) - fixed
+    )

@@ -12,7 +12,7 @@ from pilotglm_common.model.census import Census
 from pilotglm_common.model.event_times import EventTimes
 from pilotglm_common.model.frame import OFFSET, TIMES
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.risk_sets.expansion import RiskExpansion
+from pilotglm_common.risk_sets.expansion import RiskExpansion, without_rounding
 from pilotglm_common.risk_sets.grid import Grid
 from pilotglm_common.risk_sets.hazards import Hazards
 from pilotglm_worker.answers.no_rows.own_fit import Search
@@ -72,5 +72,6 @@ def own_cox_fit(
     packing = OwnFit.packing(family, design)
     packed = np.zeros(packing.size)
     packed[DEVIANCE], packed[packing.score] = total.deviance, found.layout.to_slots(total.score)
-    risks = OwnRisks(edges, grid.shift, found.table, np.asarray(total.observed))
+    information = without_rounding(np.asarray(total.observed), found.sums.observed.diagonal())
+    risks = OwnRisks(edges, grid.shift, found.table, information)
     return (OwnFit(design, point, packed, np.zeros(0), risks),)
