@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common import limits
+from pilotglm_common.kernel.cells import Cells
 from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import series_of
@@ -77,6 +78,8 @@ class Sampling:
     calibrated: bool = False  # asks for working sums, with which a smaller pilot will do
     event_times: int = 0  # for a Cox model: how many the census may list
     is_enlarged: bool = False  # for smooth terms, whose bends no working sums can calibrate
+    # Whether an absorbed or random factor of very many levels has its levels left unguarded.
+    has_groups: bool = False
 
 
 @dataclass(frozen=True)
@@ -198,6 +201,20 @@ class Draw:
     round: int
     most: int  # rows; a larger sample is thinned
     shard: int = 0
+    # A bit for each level of the first factor that is apart. All rows of those that are set come.
+    levels: bytes = b""
+
+
+class CellShape(NamedTuple):
+    """What a point sums by the cells of the factors that are apart, and of any clusters."""
+
+    matrices: tuple[Wanted, ...]  # a line for the rows' weights in each
+    clusters: int  # columns of them. With any, there is a line for the scores; and then,
+    slots: int  # for each of the other columns, one for it times the observed information
+
+    @property
+    def lines(self) -> int:
+        return len(self.matrices) + bool(self.clusters) + self.slots
 
 
 class Folds(NamedTuple):
@@ -259,11 +276,24 @@ class DerivativeRequest:
 
     @property
     def groupings(self) -> tuple[tuple[Grouping, ...], int]:
-        """With the slots of their point's layout."""
+        """With the slots of their point's layout, less those of any factors that are apart."""
         for point, (packing, _) in zip(self.points, self.packings, strict=True):
             if point.groupings:
-                return point.groupings, packing.layout.slots
+                own = packing.layout
+                return point.groupings, own.coded[-1].width if self.design.apart else own.slots
         return (), 0
+
+    @cached_property
+    def cell_shapes(self) -> dict[int, CellShape]:
+        """For the points that have any cells, by their numbers."""
+        found = {}
+        for k, (point, (packing, _)) in enumerate(zip(self.points, self.packings, strict=True)):
+            factors = sum(map(self.design.is_apart, packing.layout.design.terms))
+            clusters = len(self.model.clusters) * bool(factors and point.groupings)
+            matrices = tuple(packing.matrices) if factors > 1 else ()
+            if matrices or clusters:
+                found[k] = CellShape(matrices, clusters, self.groupings[1] * bool(clusters))
+        return found
 
     @property
     def cluster_bytes(self) -> int:
@@ -301,6 +331,7 @@ class DerivativeReply:
     answered: DerivativeRequest | None = None
     census: Census | None = None  # for a request with a `first_model`
     tables: tuple[ClusterSums, ...] = ()  # for a request with a `grid`; none if there are no rows
+    cells: tuple[Cells, ...] = ()  # for each of the request's `cell_shapes`; likewise
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,7 +93,7 @@ def response_of(design: Design, frame: Frame) -> Floats:
         return values
     if design.outcomes:
         outcomes = Design((), {RESPONSE: design.outcomes})
-        codes, places = _known_levels(outcomes, frame, RESPONSE)
+        codes, places = known_levels(outcomes, frame, RESPONSE)
         return np.asarray(places.astype(np.float64)[codes])
     if design.event is None:
         return as_numbers(values, "the response")
@@ -111,7 +111,7 @@ def strata_of(design: Design, frame: Frame) -> Indices:
     """Each row's number among the combinations of the strata's levels, the last fastest."""
     found = np.zeros(frame.rows, np.int64)
     for label in design.strata or ():
-        codes, places = _known_levels(design, frame, label)
+        codes, places = known_levels(design, frame, label)
         found = found * len(design.levels[label]) + places[codes]
     return found
 
@@ -137,7 +137,7 @@ def conformed(design: Design, frame: Frame) -> Frame:
 
     def series(label: str) -> Series:
         if label in design.levels:
-            codes, places = _known_levels(design, frame, label)
+            codes, places = known_levels(design, frame, label)
             return Coded(places[codes], design.levels[label])
         if label == RESPONSE:
             return response_of(design, frame)
@@ -188,7 +188,7 @@ def _plain(text: str) -> str:
 
 
 def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[AnyArray, Codes]:
-    matched = [_known_levels(design, frame, part.label) for part in parts]
+    matched = [known_levels(design, frame, part.label) for part in parts]
     if len(parts) == 1:
         codes, places = matched[0]
         return codes, places + np.int32(not parts[0].contrast)
@@ -206,7 +206,7 @@ def _cell_codes(design: Design, frame: Frame, parts: list[Part]) -> tuple[AnyArr
     return joint, np.append(table.ravel(), np.int32(0))
 
 
-def _known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, Codes]:
+def known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, Codes]:
     coded, places = match_levels(design, frame, label)
     if label in design.random:  # a new level keeps its place of -1, and so has no column
         return coded.stored, places

@@ -7,10 +7,12 @@ just one slot of such a term, so the term's own block of X'WX is diagonal and is
     dense x dense, in full
     for each coded term, for each of its slots: products with all earlier slots, then with itself
 
-One factor of 5,000 levels thus needs thousands of numbers, not 25 million.
+One factor of 5,000 levels thus needs thousands of numbers, not 25 million. The factors that a
+design keeps apart come last, and have no products with one another here: see `cells`.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -34,6 +36,7 @@ class CodedTerm(NamedTuple):
     start: int  # its first slot
     slots: int
     packed: int  # where its block starts
+    width: int  # the earlier slots with which it has products
 
 
 class CodedColumns(NamedTuple):
@@ -80,11 +83,17 @@ class Layout:
                     self.slot_of[columns] = len(self.dense)
                     self.dense.append(DenseColumn(term, picks))
         self.slots, self.packed_size = len(self.dense), len(self.dense) ** 2
-        for term, picks, own in sorted(coded, key=lambda each: len(each[2])):
-            self.coded.append(CodedTerm(term, picks, self.slots, len(own) + 1, self.packed_size))
+        width = self.slots
+        for term, picks, own in sorted(
+            coded, key=lambda x: math.inf if design.is_apart(x[0]) else len(x[2])
+        ):
+            self.coded.append(
+                CodedTerm(term, picks, self.slots, len(own) + 1, self.packed_size, width)
+            )
             self.slot_of[own] = np.arange(len(own)) + self.slots + 1
-            self.packed_size += (len(own) + 1) * (self.slots + 1)
+            self.packed_size += (len(own) + 1) * (width + 1)
             self.slots += len(own) + 1
+            width = width if design.is_apart(term) else self.slots
 
     def to_slots(self, coefficients: Floats) -> Floats:
         result = np.zeros(self.slots)
@@ -109,8 +118,8 @@ class Layout:
 
     @staticmethod
     def coded_block(packed: Floats, coded: CodedTerm) -> Floats:
-        size = coded.slots * (coded.start + 1)
-        return packed[coded.packed : coded.packed + size].reshape(coded.slots, coded.start + 1)
+        size = coded.slots * (coded.width + 1)
+        return packed[coded.packed : coded.packed + size].reshape(coded.slots, coded.width + 1)
 
     def unpack(self, packed: Floats) -> Symmetric:
         """The symmetric matrix, in the design's own order."""
@@ -119,10 +128,10 @@ class Layout:
         large = self.design.large
         border = np.delete(np.arange(self.design.size), slice(large.start, large.stop))
         slots, dense = self.slot_of[border], len(self.dense)
-        size = self.coded[-1].start if large else self.slots
+        size = self.coded[-1].width if large else self.slots
         square = np.zeros((size, size))
         square[:dense, :dense] = self.dense_block(packed)
-        for coded in self.coded[: -1 if large else None]:
+        for coded in (each for each in self.coded if each.start < size):
             block, own = (
                 self.coded_block(packed, coded),
                 slice(coded.start, coded.start + coded.slots),
@@ -132,6 +141,7 @@ class Layout:
         corner = square.take(slots, 0).take(slots, 1)
         if not large:
             return corner
-        block = self.coded_block(packed, self.coded[-1])[1:]
+        blocks = [self.coded_block(packed, x)[1:] for x in self.coded if x.start >= size]
+        block = np.vstack(blocks) if blocks[1:] else blocks[0]
         columns = np.arange(large.start, large.stop)
         return Bordered(border, columns, corner, block.take(slots, 1), block[:, -1].copy())

@@ -94,7 +94,7 @@ class Matrix:
             for j, column in enumerate(self.columns.dense):
                 values = scaled if column is None else scaled * (column - self.columns.centres[j])
                 block[:, j] += np.bincount(slots[f], values, term.slots)
-            for g, other in enumerate(layout.coded[:f]):
+            for g, other in enumerate(x for x in layout.coded[:f] if x.start < term.width):
                 pairs = slots[f] * other.slots + slots[g]
                 sums = np.bincount(
                     pairs, _scaled(scaled, all_coded[g].scale), term.slots * other.slots

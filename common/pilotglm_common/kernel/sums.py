@@ -159,7 +159,7 @@ class Block:
     def __init__(
         self, family: Family, layout: Layout, frame: Frame, multiplicity: Floats | None = None
     ) -> None:
-        self.family, self.layout, self._frame = family, layout, frame
+        self.family, self.layout, self.frame = family, layout, frame
         self.matrix = matrix_of(layout, frame)
         self.offset = frame.optional(OFFSET)
         self.multiplicity, self.repeats = multiplicity, frame.optional(FREQUENCIES)
@@ -170,25 +170,25 @@ class Block:
 
     @cached_property
     def y(self) -> Floats:
-        return prepared_response(self.family, self.layout.design, self._frame)
+        return prepared_response(self.family, self.layout.design, self.frame)
 
     def eta(self, coefficients: Floats) -> Floats:
         eta = self.matrix.times(self.layout.to_slots(coefficients))
-        return with_offsets(self.layout.design, self._frame, eta)
+        return with_offsets(self.layout.design, self.frame, eta)
 
     def terms(self, coefficients: Floats, apart: Mask | None = None) -> RowTerms:
         return row_terms(self.family, self.eta(coefficients), self.y, self.weights, apart)
 
     def under(self, layout: Layout) -> "Block":
         """The same rows with other terms. A response that was prepared is kept."""
-        other = Block(self.family, layout, self._frame, self.multiplicity)
+        other = Block(self.family, layout, self.frame, self.multiplicity)
         if "y" in vars(self):
             other.y = self.y
         return other
 
     def take(self, rows: Indices) -> "Block":
         multiplicity = None if self.multiplicity is None else self.multiplicity[rows]
-        return Block(self.family, self.layout, self._frame.take(rows), multiplicity)
+        return Block(self.family, self.layout, self.frame.take(rows), multiplicity)
 
     def add_sums(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
         left = self.add_in_one_pass(coefficients, packing, out, Assessing())
@@ -205,7 +205,7 @@ class Block:
             self.matrix.add_projection(pearson, out[packing.pearson_slope])
 
     def add_moments(self, packing: Packing, out: Floats) -> None:
-        weights = np.ones(self._frame.rows) if self.weights is None else self.weights
+        weights = np.ones(self.frame.rows) if self.weights is None else self.weights
         self.matrix.add_gram(weights, out[packing.moments])
         self.matrix.add_projection(weights, out[packing.totals])
 
@@ -229,7 +229,7 @@ class Block:
             return None
         if matrix.is_wide:
             return None
-        y = self._frame.stored[RESPONSE]
+        y = self.frame.stored[RESPONSE]
         y = as_stored(y) if isinstance(y, np.ndarray) else self.y
         totals, left = matrix.add_in_one_pass(
             self.family,
@@ -251,7 +251,7 @@ class Block:
         with np.errstate(all="ignore"):
             out[:_SCALARS] += terms.deviance, terms.pearson, terms.residual, terms.outside
             for k, (matrix, span) in enumerate(packing.matrices.items()):
-                weights = self._weights(matrix, terms)
+                weights = self.weights_of(matrix, terms)
                 if k:
                     self.matrix.add_gram(weights, out[span])
                 else:
@@ -264,23 +264,23 @@ class Block:
     @cached_property
     def _merged(self) -> "Block | None":
         """Where several predictors are the same in every row, one row for each response."""
-        design, series = self.layout.design, self._frame.series
+        design, series = self.layout.design, self.frame.series
         is_constant = design.predictors and design.terms == (Term(),)
         if not is_constant or any(x in series for x in (OFFSET, ZERO_OFFSET, *TIMES)):
             return None
-        if self.y.max() >= self._frame.rows:
+        if self.y.max() >= self.frame.rows:
             return None
         totals = np.bincount(self.y.astype(np.int64), self.weights).astype(np.float64)
         y = np.flatnonzero(totals)
         frame = Frame(len(y), {RESPONSE: y.astype(np.float64), WEIGHTS: totals[y]})
         return Block(self.family, self.layout, frame)
 
-    def _weights(self, matrix: Wanted, terms: RowTerms) -> ByRow:
+    def weights_of(self, matrix: Wanted, terms: RowTerms) -> ByRow:
         if matrix == Wanted.MEAT:
             squares = outer(terms.score)
             return squares if self.repeats is None else squares * (1 / self.repeats)
         if matrix == Wanted.SCORED:
             return terms.score
         if matrix == Wanted.GRAM:
-            return np.ones(self._frame.rows)
+            return np.ones(self.frame.rows)
         return terms.observed if matrix == Wanted.OBSERVED else terms.expected

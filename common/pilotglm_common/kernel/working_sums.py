@@ -23,7 +23,7 @@ from pilotglm_common.numerics.arrays import Floats, Indices
 
 LOG_RESPONSE = "\0log response"
 MOST_NUMBERS = 1_024
-MOST_VALUES, MOST_CROSSED = 1 << 22, 1 << 19  # in the factors' tables by level; in their crossings
+MOST_VALUES, MOST_CROSSED = 1 << 24, 1 << 19  # in the factors' tables by level; in their crossings
 _ROWS_FOR_CENTRES = 256
 
 Levels = Mapping[str, tuple[Level, ...]]

@@ -175,9 +175,9 @@ def check_cells(labels: tuple[str, ...], sizes: Sequence[int]) -> None:
             "The response has thousands of values. A binomial response has two, and a multinomial "
             f"or ordinal one at most {limits.OUTCOMES}."
         )
-    if len(labels) == 1 and of_factors[0] > limits.LEVELS:
+    if len(labels) == 1 and of_factors[0] > (most := limits.most_levels(labels[0])):
         raise DataError(
-            f"The factor {labels[0]!r} has more than {limits.LEVELS:,} levels, the limit. "
+            f"The factor {labels[0]!r} has more than {most:,} levels, the limit. "
             "If it is an id, leave it out of the formula; otherwise group its levels."
         )
     if len(labels) > 1 and math.prod(of_factors) > limits.CELLS:

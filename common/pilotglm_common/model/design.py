@@ -89,6 +89,9 @@ class Design:
     # factor's new level has no effect, and workers are sent only those.
     absorbed: tuple[str, ...] = ()
     random: tuple[str, ...] = ()
+    # Factors with a column for every level, in the last terms. Their products with one another are
+    # left out of the packed sums, since few pairs of their levels occur.
+    apart: tuple[str, ...] = ()
 
     @property
     def variables(self) -> frozenset[str]:
@@ -204,13 +207,24 @@ class Design:
     def large(self) -> range:
         """The columns of a term of factors alone that has most of them, and many; or none.
 
-        Their block of the information is diagonal, and is kept so.
+        Their block of the information is diagonal, and is kept so. Factors that are `apart` count
+        as one such term.
         """
+        if own := [
+            x for term, x in zip(self.terms, self.spans, strict=True) if self.is_apart(term)
+        ]:
+            return range(own[0].start, self.size)
         for term, span in () if self.predictors else zip(self.terms, self.spans, strict=True):
             is_plain = not self.numerics(term) and term.variables.isdisjoint(self.contrasts)
             if len(span) >= _LARGE and 2 * len(span) > self.size and is_plain:
                 return span
         return range(0)
+
+    def is_apart(self, term: Term) -> bool:
+        return not term.variables.isdisjoint(self.apart)
+
+    def without_apart(self) -> "Design":
+        return self.subset([t for t, term in enumerate(self.terms) if not self.is_apart(term)])
 
     @property
     def large_factor(self) -> str | None:
@@ -242,7 +256,7 @@ class Design:
         """Refuse a design from a message or a file, unless the kernel can safely use it."""
         for term in self.terms:
             sizes = [len(self.levels[part.label]) for part in self.factors(term)]
-            most = limits.CELLS if len(sizes) > 1 else limits.LEVELS
+            most = limits.CELLS if len(sizes) > 1 else limits.most_levels(term.label)
             limits.enforce("cells in one term", math.prod(sizes), most)
             sound = (
                 len(term.variables) == len(term.parts)
@@ -257,6 +271,9 @@ class Design:
                 raise UsageError(f"The design's basis {label!r} is not valid.")
         if not self.terms:
             raise UsageError("The design has no terms.")
+        last = tuple(Term((Part(label),)) for label in self.apart)
+        if last and (self.predictors or self.terms != (*self.without_apart().terms, *last)):
+            raise UsageError("The design's factors that are apart do not fit its model.")
         if self.strata is not None:
             if not (self.intercepts and all(x in labels and x in self.levels for x in self.strata)):
                 raise UsageError("The design's strata do not fit its model.")

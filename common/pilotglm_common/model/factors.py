@@ -15,7 +15,7 @@ from pilotglm_common.numerics.arrays import AnyArray, Codes, Floats, Indices
 # 1 == 1.0 == True in Python, with one hash, so numbers of any type share their levels.
 # A Decimal is only for a fraction that has more digits than a float.
 Level: TypeAlias = str | int | float | Decimal
-_MANY = 512  # levels
+_MANY, _MANY_IDS = 512, 8_192  # levels
 _PLAIN = {
     **dict.fromkeys((0xA0, 0x202F, 0x3000), " "),
     **dict.fromkeys((0xAD, 0x200B, 0x2060, 0xFEFF), ""),  # invisible
@@ -145,11 +145,35 @@ def factorise(values: AnyArray) -> Coded:
             if values.dtype.kind != "f" or np.array_equal(whole, values):
                 whole -= int(low)
                 return Coded(whole, tuple(range(int(low), int(high) + 1)))
+        if (
+            values.dtype.kind in "iu"
+            and _MANY_IDS < high - low < 4 * len(values)
+            and abs(low) < 2**62
+        ):
+            return _of_ids(values, low, high)
     distinct = np.unique(values)
     narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
     # A float32 0.1 is the level 0.1, as its writer meant, and not 0.10000000149.
     levels = [float(str(each)) for each in distinct] if narrow else distinct.tolist()
     return Coded(np.searchsorted(distinct, values).astype(np.int32), tuple(levels))
+
+
+def _of_ids(values: AnyArray, low: int, high: int) -> Coded:
+    """With no sort. Where most of their range is used, batches share its levels, rounded outward."""
+    step = 1 << (high - low).bit_length() - 6
+    low, high = low // step * step, (high // step + 1) * step
+    codes = (values.astype(np.int64) - low).astype(np.int32)
+    is_used = np.zeros(high - low, bool)
+    is_used[codes] = True
+    if 4 * np.count_nonzero(is_used) > len(is_used):
+        return Coded(codes, _all_from(low, high))
+    levels = tuple((np.flatnonzero(is_used) + low).tolist())
+    return Coded((np.cumsum(is_used, dtype=np.int32) - 1)[codes], levels)
+
+
+@functools.lru_cache(maxsize=2)
+def _all_from(low: int, high: int) -> tuple[Level, ...]:
+    return tuple(range(low, high))
 
 
 def spelled_numbers(levels: Sequence[Level]) -> list[int | float] | None:

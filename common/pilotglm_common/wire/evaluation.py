@@ -155,7 +155,7 @@ def encode_reply(reply: EvaluationReply) -> Encoded:
         written=encode_written(census),
     )
     tables = [x for each in summary.by for x in (each.bins, each.levels)]
-    while summary.ByteSize() > limits.MESSAGE_BYTES - 64 and any(x.buckets for x in tables):
+    while summary.ByteSize() > limits.SUMMARY_BYTES - 64 and any(x.buckets for x in tables):
         max(tables, key=lambda each: len(each.buckets)).buckets = b""
     return Encoded(pb.Head(protocol=fields.PROTOCOL, evaluation=summary), memoryview(b""))
 

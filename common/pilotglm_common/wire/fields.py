@@ -114,7 +114,7 @@ def _encoded(levels: Sequence[Level]) -> pb.Levels:
 
 
 def _decoded(message: pb.Levels) -> tuple[Level, ...]:
-    limits.enforce("levels in one factor", len(message.levels), limits.LEVELS)
+    limits.enforce("levels in one factor", len(message.levels), limits.GROUP_LEVELS)
     levels = tuple(decode_level(level) for level in message.levels)
     one_kind = len({isinstance(level, str) for level in levels}) == 1
     require(one_kind and len(set(levels)) == len(levels), "levels")

@@ -195,6 +195,7 @@ def encode_design(design: Design) -> pb.Design:
         event=None if design.event is None else encode_level(design.event),
         bases=[encode_basis(label, basis) for label, basis in design.bases.items()],
         outcomes=encode_levels(design.outcomes) if design.outcomes else None,
+        apart=design.apart,
         parts=[pb.Design.Terms(numbers=each) for each in design.parts],
         strata=None if design.strata is None else pb.Labels(labels=design.strata),
         baseline=encode_baseline(design.baseline) if design.baseline else None,
@@ -225,7 +226,7 @@ def decode_design(message: pb.Design, model: Model) -> Design:
     limits.enforce("terms", len(message.terms), limits.COEFFICIENTS)
     limits.enforce("factors", len(message.factors), limits.COEFFICIENTS)
     levels = sum(len(each.levels.levels) for each in message.factors)
-    limits.enforce("levels in all factors", levels, limits.LEVELS + 2 * limits.COEFFICIENTS)
+    limits.enforce("levels in all factors", levels, 2 * limits.GROUP_LEVELS)
     most_parts = max((len(term.parts) for term in message.terms), default=0)
     limits.enforce("variables in one interaction", most_parts, limits.INTERACTION_ORDER)
     design = Design(
@@ -238,9 +239,11 @@ def decode_design(message: pb.Design, model: Model) -> Design:
         bases={each.label: decode_basis(each) for each in message.bases},
         outcomes=decode_levels(message.outcomes) if message.HasField("outcomes") else (),
         random=tuple(each.label for each in message.factors if each.is_random),
+        apart=tuple(message.apart),
         strata=tuple(message.strata.labels) if message.HasField("strata") else None,
         baseline=decode_baseline(message.baseline) if message.HasField("baseline") else None,
     )
+    require(design.levels.keys() >= {*design.apart}, "factors")
     require(not (model.family.is_glm and design.outcomes) and len(message.parts) <= 2, "outcomes")
     try:
         design = restored(model.family, design, [each.numbers for each in message.parts])

@@ -1,13 +1,16 @@
 """Replies on the wire: a head in protobuf, and a body of raw arrays. Nothing is pickled."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from pilotglm_common.kernel.cells import Cells
 from pilotglm_common.kernel.cluster_sums import ClusterSums
 from pilotglm_common.messages import (
+    CellShape,
     DerivativeReply,
     DerivativeRequest,
     Drawn,
@@ -20,6 +23,7 @@ from pilotglm_common.messages import (
     Sampling,
     Source,
 )
+from pilotglm_common.model.design import Design
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import Frame, Series
 from pilotglm_common.numerics.arrays import AnyArray, Floats
@@ -68,6 +72,12 @@ def encode_derivatives(reply: DerivativeReply) -> Encoded:
     head.derivatives.nonzeros.extend(nonzeros if any(nonzeros) else ())
     head.derivatives.tables.extend(len(each.keys) for each in reply.tables)
     numbers += [x.ravel() for table in reply.tables for x in table]
+    head.derivatives.cells.extend(each.lines for each in reply.cells)
+    numbers += [
+        x.astype(np.float64, copy=False).ravel()
+        for own in reply.cells
+        for x in (*own.keys, own.sums)
+    ]
     if reply.drawn is not None:
         frame, chances = reply.drawn
         head.derivatives.drawn, series = frame.rows, frame.series.values()
@@ -129,6 +139,9 @@ def decode_derivatives(
         check_keys(keys := take(count, "keys"), KINDS * places * request.design.strata_count)
         sums = take(count * (packing.layout.slots + TALLIES), "sums", finite=False)
         tables.append(ClusterSums(keys, sums.reshape(count, -1)))
+    require(len(summary.cells) == len(request.cell_shapes) * bool(summary.rows), "cells")
+    shapes = zip(summary.cells, request.cell_shapes.values(), strict=False)
+    cells = tuple(_decode_cells(take, count, shape, request.design) for count, shape in shapes)
     if summary.HasField("drawn"):
         most = -1 if request.draw is None else min(request.draw.most, summary.rows)
         require(summary.drawn <= most, "size of the second sample")
@@ -141,8 +154,27 @@ def decode_derivatives(
         labels = {*request.design.variables, *request.model.series}
         census = decode_census(summary.census, labels, PilotRequest(request.model, Sampling()))
     return DerivativeReply(
-        summary.rows, packed, drawn, tuple(clusters), census=census, tables=tuple(tables)
+        summary.rows,
+        packed,
+        drawn,
+        tuple(clusters),
+        census=census,
+        tables=tuple(tables),
+        cells=cells,
     )
+
+
+def _decode_cells(
+    take: Callable[..., Floats], count: int, shape: CellShape, design: Design
+) -> Cells:
+    require(count, "cells")
+    keys: list[AnyArray] = []
+    for label in design.apart:
+        codes = take(count, "codes")
+        require(0 <= codes.min() <= codes.max() < len(design.levels[label]), "codes")
+        keys.append(codes.astype(np.int32))
+    keys += [take(count, "keys") for _ in range(shape.clusters)]
+    return Cells(tuple(keys), take(count * shape.lines, "sums", finite=False).reshape(-1, count))
 
 
 def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest, copies: bool) -> Drawn:

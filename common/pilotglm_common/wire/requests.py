@@ -70,6 +70,7 @@ def encode_pilot_request(request: PilotRequest) -> pb.PilotRequest:
         calibrated=sampling.calibrated,
         event_times=sampling.event_times,
         is_enlarged=sampling.is_enlarged,
+        has_groups=sampling.has_groups,
         summaries=[pb.PilotRequest.Needed(**each._asdict()) for each in request.summaries],
         computed_weights=encode_variable(request.computed_weights),
         outline=None if request.outline is None else _encode_outline(request.outline),
@@ -140,6 +141,7 @@ def decode_pilot_request(message: pb.PilotRequest) -> PilotRequest:
             calibrated,
             message.event_times,
             message.is_enlarged,
+            message.has_groups,
         ),
         _decode_terms(message.crossings),
         tuple(message.all_except.labels) if message.HasField("all_except") else None,
@@ -188,7 +190,9 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     design = decode_design(message.design, model)
     own, draw = message.draw, None
     if message.HasField("draw"):
-        draw = Draw(own.seed, own.round, own.most, own.shard)
+        draw = Draw(own.seed, own.round, own.most, own.shard, own.levels)
+        bits = len(design.levels[design.apart[0]]) if design.apart else 0
+        require(len(own.levels) in (0, -(-bits // 8)), "levels to draw")
         require(draw.most, "size of the second sample")
     points = tuple(_decode_point(each, design, draw is not None) for each in message.points)
     grid = decode_grid(message.grid) if model.family.has_risk_sets else None
@@ -213,6 +217,7 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
     require(
         not folds or (folds.number <= limits.FOLDS and 0 < folds.points <= len(points)), "folds"
     )
+    require(not (design.apart and (folds or thetas or first)), "factors that are apart")
     request = DerivativeRequest(model, design, points, expect, draw, thetas, first, folds, grid)
     require(request.packed_size, "points")  # which also holds the reply to its limit
     limits.enforce("bytes of clusters' sums", request.cluster_bytes, limits.REPLY_BYTES)
@@ -223,6 +228,9 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
     terms = _ascending(message.terms, len(design.terms), "terms")
     require(message.wanted < 2 * max(Wanted), "matrices")
     require(not (design.predictors and message.wanted & _OF_GLMS), "matrices")
+    apart = sum(design.is_apart(design.terms[t]) for t in terms)
+    require(apart in (0, len(design.apart)), "terms")
+    require(not (design.apart and message.groupings) or apart, "groupings")
     size = sum(len(design.spans[t]) for t in terms)
     coefficients = decode_floats(message.coefficients, size, "coefficients")
     influence = claims = None
@@ -235,7 +243,9 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
         claims = Claims(directions.reshape(size, -1), rates)
         require(claims.rates.min() >= 0 and claims.rates[2] > 0, "rates")
     groupings = tuple(Grouping(x.most, x.shared, x.curved, x.sparse) for x in message.groupings)
-    may_be_sparse = not design.predictors and any(design.factors(design.terms[t]) for t in terms)
+    may_be_sparse = not (design.predictors or design.apart) and any(
+        design.factors(design.terms[t]) for t in terms
+    )
     for each in groupings:
         require(each.most and (not each.sparse or (may_be_sparse and not each.curved)), "groupings")
     return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)

@@ -37,7 +37,7 @@ def decode_request(message: pb.TabulationRequest) -> TabulationRequest:
 def encode_reply(reply: TabulationReply) -> Encoded:
     found, shared = reply.tabulated, pb.PilotSummary
     tables = sum(len(each.columns) for each in found.strata.values()) or 1
-    most = max(limits.MESSAGE_BYTES // (2 * _BYTES_A_BIN * tables), _FEWEST_BINS)
+    most = max(limits.SUMMARY_BYTES // (2 * _BYTES_A_BIN * tables), _FEWEST_BINS)
     strata = (
         pb.TabulationSummary.Stratum(
             level=None if level is None else fields.encode_level(level),

@@ -86,6 +86,8 @@ def _since_protocol_6(request: Request) -> Iterator[str]:
         yield f"--family {request.model.family.name}"
     if isinstance(request, EvaluationRequest | PredictionRequest) and request.design.random:
         yield "random effects"
+    if isinstance(request, DerivativeRequest) and request.design.apart:
+        yield f"so many levels of {request.design.apart[0]}"
     if isinstance(request, PilotRequest):
         yield from (each.label for each in request.summaries if each.of_rows_used)
         bases = request.outline.bases if request.outline else {}

@@ -13,6 +13,7 @@ from pilotglm.estimation.samples.risk_rows import RiskRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.setup.time_grid import timing_by
 from pilotglm.estimation.starts.site_hazards import site_sets
+from pilotglm.fitting.plain_rounds import Rounds
 from pilotglm.fitting.workers import Request, Workers, expand
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.survival.curves import Counts, grouping_terms
@@ -32,7 +33,7 @@ _NEAR = 1e-4  # a squared distance, in standard errors
 _KEPT = 5  # expansions of one design, which a path of penalties may have
 
 
-class RiskRounds:
+class RiskRounds(Rounds):
     """It keeps the latest expansions of each submodel, whose tables give the next baselines."""
 
     def __init__(self) -> None:

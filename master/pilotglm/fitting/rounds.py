@@ -6,16 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from pilotglm.estimation.setup.pooling import merge_replies
-from pilotglm.estimation.setup.settling import first_requests, recounted, settle
+from pilotglm.estimation.setup.settling import first_requests, settle
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.raking import raked
 from pilotglm.fitting.goals.goal import Goal, Result
 from pilotglm.fitting.goals.maximum import MaximumGoal
-from pilotglm.fitting.risk_rounds import RiskRounds
+from pilotglm.fitting.plain_rounds import Rounds
 from pilotglm.fitting.rivals.pilot_only import by_pilot_alone
 from pilotglm.fitting.rivals.shard_fits import by_shard_fits
 from pilotglm.fitting.schemes.with_rows import WithRows
-from pilotglm.fitting.workers import Workers, expand
+from pilotglm.fitting.workers import Workers
 from pilotglm.formula.specification import explaining_weights
 from pilotglm.options import FitOptions
 from pilotglm.progress import ShowProgress
@@ -45,20 +45,19 @@ def fit(
             return setup, RIVALS[options.method](setup, workers)
 
         # The goal makes a rough fit to those replies, and asks to expand there.
-        goal = _goal_for(setup := replace(setup, show_progress=show))
+        rounds = _rounds_for(setup := replace(setup, show_progress=show))
+        goal = _goal_for(setup := rounds.revised(setup, ()))
         request, state = goal.first(), None
-        risks = RiskRounds() if setup.grid else None  # a Cox model's sums are by time
         for number in range(2, options.most_rounds + 1):
             # Round 2. The shards sum the log-likelihood and its derivatives at each point, and
             # send a second sample of the rows that matter most there.
-            expansions = (risks.expand if risks else expand)(workers, setup, request, number)
-            if number == 2 and setup.first_model is not None:
-                # Round 1 could not count by a summary such as mean(x), so round 2 has done it.
-                goal = _goal_for(setup := recounted(setup, expansions[0].censuses))
+            expansions = rounds.expand(workers, setup, request, number)
+            if number == 2 and (revised := rounds.revised(setup, expansions)) is not setup:
+                goal = _goal_for(setup := revised)
 
             # Those approximate the log-likelihood of all rows. The goal solves its problem on the
             # approximations, and estimates how far that may be from the exact answer.
-            is_last = number == options.most_rounds or bool(risks and risks.is_stalled)
+            is_last = number == options.most_rounds or rounds.is_stalled
             state = goal.solve(state, expansions, is_last)
 
             # Only on request: expand again, wherever that error is not yet negligible.
@@ -66,7 +65,19 @@ def fit(
                 break
             request = following
         setup, outcome = goal.report(state)
-        return setup, replace(risks.completed(setup, outcome) if risks else outcome, rounds=number)
+        return setup, replace(rounds.completed(setup, outcome), rounds=number)
+
+
+def _rounds_for(setup: Setup) -> Rounds:
+    if setup.elimination is not None and setup.design.absorbed:
+        from pilotglm.fitting.level_rounds import LevelRounds
+
+        return LevelRounds(setup)
+    if setup.grid is not None:  # a Cox model's sums are by time
+        from pilotglm.fitting.risk_rounds import RiskRounds
+
+        return RiskRounds()
+    return Rounds()
 
 
 def _goal_for(setup: Setup) -> Goal[Any]:
@@ -79,6 +90,10 @@ def _goal_for(setup: Setup) -> Goal[Any]:
         from pilotglm.fitting.goals.backward.goal import BackwardGoal
 
         return BackwardGoal(setup)
+    if setup.elimination is not None and setup.design.random:
+        from pilotglm.fitting.goals.many_groups import ManyGroupsGoal
+
+        return ManyGroupsGoal(setup)
     if setup.options.sampling == "none":
         from pilotglm.fitting.schemes.without_rows import WithoutRows
 

@@ -14,6 +14,7 @@ from pilotglm.estimation.setup.shard_checks import check_faults
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.starts.second_sample import gathered
 from pilotglm_common.errors import WorkerError
+from pilotglm_common.kernel.cells import Cells, joined
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import (
@@ -57,6 +58,7 @@ class Request(NamedTuple):
     points: Sequence[Point]
     thetas: tuple[float, ...] = ()  # at which each point is summed too; the first is the model's
     most_rows: Sequence[int] = ()  # of a second sample, if there is one, for each shard
+    levels: bytes = b""  # as a `Draw` has them
 
 
 def point_for(setup: Setup, submodel: Submodel, coefficients: Floats, wanted: Wanted) -> Point:
@@ -73,7 +75,7 @@ def point_for(setup: Setup, submodel: Submodel, coefficients: Floats, wanted: Wa
 
 def expand(workers: Workers, setup: Setup, request: Request, number: int) -> list[Expansion]:
     """Makes the round of that number. Each shard's sums are added to the others' as they come."""
-    (design, points, thetas, most), shards = request, setup.shards
+    (design, points, thetas, most, levels), shards = request, setup.shards
     family = replace(setup.family, theta=thetas[0]) if thetas else setup.family
     model = replace(setup.model, family=family)
     # The model's own points come first, and only they are summed by fold.
@@ -84,7 +86,7 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     )
     requests = {}
     for k, shard in ((k, shard) for k, shard in enumerate(shards) if not shard.set_aside):
-        draw = Draw(setup.sampling.seed, number, most[k], k) if most else None
+        draw = Draw(setup.sampling.seed, number, most[k], k, levels) if most else None
         own, first = shard.reading(model), setup.first_model and shard.reading(setup.first_model)
         requests[k] = replace(
             asked, model=own, expect=shard.fingerprint, draw=draw, first_model=first
@@ -92,6 +94,7 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
     censuses, tables = [shard.census for shard in shards], tuple[ClusterSums, ...]()
+    cells = {k: list[Cells]() for k in asked.cell_shapes}
     for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
         censuses[k] = reply.census or censuses[k]
         if reply.rows != censuses[k].rows:
@@ -102,6 +105,8 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
         packed += reply.packed
         residuals[:, k] = [reply.packed[span.start + RESIDUAL] for _, span in asked.packings]
         clusters, drawn[k] = all_added(clusters, reply.clusters), reply.drawn
+        for parts, part in zip(cells.values(), reply.cells, strict=False):
+            parts.append(part)
         asked, tables = reply.answered or asked, all_added(tables, reply.tables)
 
     check_faults([shard.name for shard in shards], censuses)
@@ -111,6 +116,8 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
         Expansion(x, family, total, residual, second, asked.thetas, clusters, censuses)
         for x, total, residual in zip(asked.points, totals, residuals, strict=True)
     ]
+    for k in [*cells]:
+        found[k] = replace(found[k], cells=joined(cells.pop(k)))
     for k, (packing, span) in enumerate(asked.packings[: leading * bool(folds)]):
         lines = asked.by_fold(packed)
         found[k] = replace(found[k], folds=FoldSums(packing, lines[:, span], lines[:, -1]))

@@ -31,10 +31,18 @@ from pilotglm_common.model.model import Model
 
 # With any currency, separators or percent sign. A leading zero marks a code.
 _AMOUNT = re.compile(r"[-+]?[$€£]? ?(?!0\d)[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?")
+_BESIDE_ABSORBED, _BESIDE_RANDOM = 256, 100  # coefficients, beside groups that are eliminated
+_MOST_DENSE = 4_096  # levels of all absorbed factors but the largest
 _FEW_AMOUNTS, _MANY_AMOUNTS, _MOSTLY = 5, 13, 0.75
 
 
-def freeze(formula: Formula, model: Model, census: Census, stored: bool = False) -> Design:
+def freeze(
+    formula: Formula,
+    model: Model,
+    census: Census,
+    stored: bool = False,
+    may_eliminate: bool = False,
+) -> Design:
     """With `stored`, levels follow the order of a column's categories."""
     formula = with_intercept(formula) if model.family.has_risk_sets else formula
     if not formula.terms:
@@ -90,7 +98,8 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
         names |= {RESPONSE: local} if (local := local_names(outcomes, response)) else {}
         parts = [tuple(map(frozenset, side.terms)) for side in formula.sides]
         design = family.completed(replace(design, outcomes=outcomes), parts)
-    _check_size(design)
+    is_eliminated = may_eliminate and are_eliminated(design)
+    _check_size(own := design.without_groups() if is_eliminated else design)
     if not census.weight < 1e300:
         raise DataError("The weights are too large to add up. Rescale them.")
     for label, moments in census.moments.items():
@@ -104,10 +113,19 @@ def freeze(formula: Formula, model: Model, census: Census, stored: bool = False)
         ):
             raise DataError(f"The values of {label!r} are too small to square. Rescale them.")
     design = centred_by(census, design)
-    if len(set(design.names)) < design.size:
-        name = Counter(design.names).most_common(1)[0][0]
+    if len(set(own.names)) < own.size:
+        name = Counter(own.names).most_common(1)[0][0]
         raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")
     return design
+
+
+def are_eliminated(design: Design) -> bool:
+    """Whether a design's groups are so many that they should be summed level by level."""
+    sizes = sorted(len(design.levels[label]) for label in (*design.absorbed, *design.random))
+    own, most = design.without_groups(), _BESIDE_RANDOM if design.random else _BESIDE_ABSORBED
+    if own.size > most or own.large or sum(sizes) * own.size > limits.BESIDE_LARGE_FACTOR:
+        return False
+    return sizes[-1] > limits.THIN_LEVELS or sum(sizes[:-1]) > _MOST_DENSE
 
 
 def _with_constants_of_smooths(
@@ -253,6 +271,12 @@ def _check_size(design: Design) -> None:
         labels = tuple(part.label for part in design.factors(term))
         check_cells(labels, [*(len(design.levels[label]) for label in labels), 1])
     large = len(design.large)
+    if large > limits.LEVELS:
+        raise UsageError(
+            f"{design.large_factor} has more than {limits.LEVELS:,} levels. That is possible for "
+            "absorbed factors or one random intercept, in the models that the manual lists under "
+            "'Very many levels'. Simplify the model, or group the levels."
+        )
     most = min(limits.COEFFICIENTS, limits.BESIDE_LARGE_FACTOR // max(large, 1))
     if large and design.size - large > most:
         raise UsageError(

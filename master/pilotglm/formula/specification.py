@@ -161,6 +161,10 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     }
     if features := {name: name for name, labels in groups.items() if labels}:
         check_features({**options.features, **options.family_features, **features})
+    if model is whole and may_eliminate(formula, options):
+        # The levels' own means make the start, which least squares needs only for a sandwich.
+        calibrated = sampling.calibrated or (sampling.guarded and options.sandwich)
+        sampling = replace(sampling, has_groups=True, calibrated=calibrated)
     grouping = [x for x in whole.variables if formula.variables.grouping(x.label)]
     apart = [name for x in grouping for name in columns_of(x.expression) if name not in named]
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)
@@ -191,6 +195,21 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     crossings = tuple(x for x in terms if len(x) > 1 and waiting.isdisjoint(x))
     model = replace(model, variables=(*model.variables, *guards.values()))
     return replace(request, model=model, crossings=crossings)
+
+
+def may_eliminate(formula: Formula, options: FitOptions) -> bool:
+    """Whether the groups' levels could be solved for one by one, if they prove to be very many."""
+    family, variables = options.chosen_family, formula.variables
+    is_usual = (options.method, options.sampling) == ("corrected", "guarded")
+    if not (is_usual and family.is_glm) or family.is_bounded or options.estimates_theta:
+        return False
+    if not (random := formula.groupings("random")):
+        return bool(formula.groupings("absorbed"))
+    is_plain = () in formula.terms and not any(
+        x and variables.is_smooth(x[0]) for x in formula.terms
+    )
+    is_intercept = [x for x in formula.terms if x and x[-1] in random] == [random]
+    return is_plain and is_intercept and (family.is_quadratic or not family.has_dispersion)
 
 
 def _labelled(written: Sequence[Labels], renamed: Mapping[str, str]) -> list[tuple[str, ...]]:

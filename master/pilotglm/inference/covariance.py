@@ -72,7 +72,7 @@ class Estimate:
             across = np.bincount(pairs[0], products * entries(self.bread, *pairs), len(diagonal))
             self.shrinkage = diagonal * self.bread.diagonal() + across
         binding = len(solution.submodel.shape.binding)
-        self.df = solution.rank - binding - float(self.shrinkage.sum())
+        self.df = solution.rank - setup.uncounted - binding - float(self.shrinkage.sum())
         freedom = setup.census.observations - self.df
         self.dispersion = solution.family.dispersion(self.sums.pearson, freedom)
         if binding:
@@ -87,7 +87,7 @@ class Estimate:
 
     @property
     def inflation(self) -> float:
-        return small_sample_factor(self.setup, self.df - self.setup.design.hidden)
+        return small_sample_factor(self.setup, self.df)
 
     @cached_property
     def clustered(self) -> ClusterMeat | LevelMeat | None:

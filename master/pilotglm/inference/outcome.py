@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.numerics.arrays import Floats, Mask
 from pilotglm_common.numerics.directions import Directions
 from pilotglm_common.numerics.low_rank import Covariance
+
+
+class LevelEffects(NamedTuple):
+    """In the order of the set-up's `Elimination`."""
+
+    effects: Floats  # beside the estimate, with its intercept
+    means: Floats  # levels x coefficients: the effects fall by these times any move of those
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +65,7 @@ class Outcome:
     rounds: int = 2
     baseline: Baseline | None = None  # these two are a Cox model's
     findings: Findings | None = None
+    levels: LevelEffects | None = None  # where they were eliminated
 
 
 def conclude(assessment: Assessment, first: Solution) -> Outcome:
@@ -81,7 +90,7 @@ def conclude(assessment: Assessment, first: Solution) -> Outcome:
         shaped, overall = shaped_findings(estimate), comparisons[0]
         notices = (*notices, *shaped.notices(list(setup.shaping.smooths)))
         # The null may break a constraint, and so fit better.
-        df = math.ceil(estimate.df - full.rank + overall.df - 1e-3)
+        df = math.ceil(estimate.df + setup.uncounted - full.rank + overall.df - 1e-3)
         comparisons = [overall._replace(excess=max(overall.deviance - estimate.deviance, 0), df=df)]
         settled = [*settled, shaped.is_settled]
         if (mixed := shaped.mixed) is not None:

@@ -11,6 +11,7 @@ from pilotglm.formula.calls.groupings import group_name
 from pilotglm.formula.edges import separated_levels
 from pilotglm.inference.outcome import Outcome
 from pilotglm.inference.summaries import Absorbed, RandomEffect
+from pilotglm.results.eliminated import WholeModel, with_levels
 from pilotglm.results.record import Groups, Record, numbers
 from pilotglm_common.errors import UsageError
 from pilotglm_common.model.centring import Centring
@@ -19,17 +20,17 @@ from pilotglm_common.numerics.low_rank import covariance_among, dense
 
 def with_groups_apart(record: Record, setup: Setup, outcome: Outcome) -> Record:
     design, mixed = record.design, outcome.shaped and outcome.shaped.mixed
-    if not design.is_grouped.any():
+    if setup.elimination is not None:
+        whole = with_levels(record, setup.elimination, outcome)
+    elif design.is_grouped.any():
+        whole = WholeModel(
+            design, record.centred_estimate, record.unidentified, outcome.aliased.columns
+        )
+    else:
         return record
     kept, own = np.flatnonzero(~design.is_grouped), design.without_groups()
-    absorbed = tuple(_absorbed(record, setup, outcome, label) for label in design.absorbed)
-    groups = Groups(
-        absorbed,
-        mixed.effects if mixed else (),
-        design,
-        record.centred_estimate,
-        record.unidentified,
-    )
+    absorbed = tuple(_absorbed(whole, setup, label) for label in design.absorbed)
+    groups = Groups(absorbed, mixed.effects if mixed else (), *whole[:3])
     centred = dense(covariance_among(record.centred_covariance(), kept))
     record = replace(
         record,
@@ -60,11 +61,11 @@ def with_groups(record: Record, groups: Groups) -> Record:
     )
 
 
-def _absorbed(record: Record, setup: Setup, outcome: Outcome, label: str) -> Absorbed:
-    design, cells, family = record.design, setup.census.cells[(label,)], setup.family
+def _absorbed(whole: WholeModel, setup: Setup, label: str) -> Absorbed:
+    design, cells, family = whole.design, setup.census.cells[(label,)], setup.family
     span = design.spans[[term.label for term in design.terms].index(label)]
-    users = setup.centring.coefficients(record.centred_estimate)
-    effects = np.append(0, users[span]) + users[0] * (label == design.absorbed[0])
+    users = Centring.of(design).coefficients(whole.centred_estimate)
+    effects = np.append(0, users[span.start : span.stop]) + users[0] * (label == design.absorbed[0])
     sizes = cells.at([design.levels[label], cells.levels[-1]]).reshape(len(effects), -1).sum(axis=1)
     is_separated = separated_levels(family, design, setup.census, label)
     return Absorbed(
@@ -73,7 +74,7 @@ def _absorbed(record: Record, setup: Setup, outcome: Outcome, label: str) -> Abs
         tuple(numbers(np.where(is_separated, math.nan, effects))),
         int(np.count_nonzero(sizes == 1)),
         int(sizes[is_separated & (sizes > 1)].sum()),
-        int(np.isin(outcome.aliased.columns, span).sum()),
+        int(np.count_nonzero((span.start <= whole.aliased) & (whole.aliased < span.stop))),
     )
 
 

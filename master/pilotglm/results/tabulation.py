@@ -164,7 +164,7 @@ def _with_inference(setup: Setup, outcome: Outcome, ledger: Ledger, seconds: flo
 def _df(setup: Setup, outcome: Outcome) -> float:
     if outcome.shaped is not None:
         return outcome.shaped.df
-    return len(setup.design.shown) - len(outcome.aliased.columns)
+    return setup.design.size - setup.uncounted - len(outcome.aliased.columns)
 
 
 def _described(
@@ -200,7 +200,7 @@ def _described(
         dispersion=_finite(outcome.dispersion),
         aic=_finite(2 * (df + family.has_dispersion + bool(alpha) - log_likelihood)),
         df_residual=census.observations - round(df),
-        df_null=census.observations - len(setup.submodels[1].space.free) + hidden,
+        df_null=census.observations - len(setup.submodels[1].space.free) + setup.uncounted,
         mle_distance=_finite(
             math.hypot(
                 outcome.accuracy.worst(judged)[0],

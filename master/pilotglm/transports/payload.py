@@ -13,8 +13,8 @@ def payload_bytes(value: object) -> int:
         return value.nbytes
     if isinstance(value, str | bytes):
         return len(value)
-    if isinstance(value, tuple) and set(map(type, value)) == {str}:  # thousands of levels
-        return sum(map(len, value))
+    if isinstance(value, tuple) and set(map(type, value)) in ({str}, {int}):  # thousands of levels
+        return sum(map(len, value)) if isinstance(value[0], str) else 8 * len(value)
     if isinstance(value, tuple | list | frozenset):
         return sum(map(payload_bytes, value))
     if isinstance(value, Mapping):

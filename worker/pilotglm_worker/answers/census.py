@@ -136,7 +136,7 @@ class Strata:
 
     def _axes(self, labels: tuple[str, ...]) -> list[Coded]:
         parts = [self._coded(label) for label in labels]
-        most = limits.LEVELS if len(parts) == 1 else limits.LISTED_LEVELS
+        most = limits.most_levels(labels[0]) if len(parts) == 1 else limits.LISTED_LEVELS
         if math.prod(len(part.levels) for part in parts) > most:
             for label in set(labels) - self._compacted.keys():
                 self._compacted[label] = self._coded(label).compacted()

@@ -6,19 +6,20 @@ worked out from some of the rows is a safe bound: rows are kept under it, and th
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pilotglm_common import limits
 from pilotglm_common.errors import UsageError
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.portable import Floors, Leverage
 from pilotglm_common.kernel.working_sums import MOST_NUMBERS
 from pilotglm_common.messages import Sampling
-from pilotglm_common.model.census import Census, merge
+from pilotglm_common.model.census import OUTCOMES, Cells, Census, merge
 from pilotglm_common.model.frame import RESPONSE, Frame
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Needed
@@ -40,6 +41,7 @@ _CELL_BUDGET = (160_000, 800_000)  # over all shards; between these it grows wit
 _BUDGET_PER_CELL = 100
 _LEAST_PER_CELL = 80  # with calibration, however many they are
 _PER_LEVEL_ALONE = 128  # and, while the budget lasts, what each shard sends as if it were alone
+_THIN_CELLS = len(OUTCOMES) * limits.THIN_LEVELS
 _JOINED_BYTES = 8 << 20  # to copy fewer costs less than to thin them part by part
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
@@ -205,7 +207,7 @@ class Sampler:
         # Rare outcomes, and rare cells within each outcome.
         per_cell, floors = margin * self._rows_per_cell(census), {}
         per_class = size / max(len(census.cells[()].levels[0]), 4)
-        for labels, cells in census.cells.items():
+        for labels, cells in self._guarded(census).items():
             levels = strata.levels(labels)
             counts = cells.at(levels).reshape(-1, len(levels[-1]))
             counts = np.where(counts > 0, counts, math.inf)  # no row here is in an empty cell
@@ -224,10 +226,21 @@ class Sampler:
         )
         return low.rows[found] if low else found, chances
 
+    def _guarded(self, census: Census) -> Mapping[tuple[str, ...], Cells]:
+        return {k: x for k, x in census.cells.items() if not self._is_thin(k, x)}
+
+    def _is_thin(self, labels: tuple[str, ...], cells: Cells) -> bool:
+        is_group = self._sampling.has_groups and any(map(limits.is_grouping, labels))
+        return is_group and len(cells.levels[0]) > limits.THIN_LEVELS
+
     def _rows_per_cell(self, census: Census) -> float:
-        # Any numeric series might be 0/1; counting them all keeps this from ever rising.
+        # Any numeric series might be 0/1; counting them all keeps this from ever rising. So does
+        # counting the cells that are no longer guarded.
         cells = len(census.moments) + sum(
-            int(np.count_nonzero(each.counts))
+            min(
+                int(np.count_nonzero(each.counts)),
+                _THIN_CELLS if self._is_thin(labels, each) else each.counts.size,
+            )
             for labels, each in census.cells.items()
             if labels and census.moments.keys().isdisjoint(labels)
         )

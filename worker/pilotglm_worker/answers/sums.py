@@ -1,16 +1,19 @@
 """Round 2 on batches of rows: the sums at every point and any second sample, in one scan."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotglm_common.kernel import loops
+from pilotglm_common.kernel.cells import Cells
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.draws import Draws
+from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.rows import is_compiled
+from pilotglm_common.kernel.stacked import matrix_of
 from pilotglm_common.kernel.sums import Block, Wanted
 from pilotglm_common.messages import DerivativeReply, DerivativeRequest, Drawn
 from pilotglm_common.model.census import Census, merge
@@ -20,6 +23,7 @@ from pilotglm_common.model.folds import DRAW, draws_of, folds_of
 from pilotglm_common.model.frame import CLUSTERS, FOLD, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats
 from pilotglm_worker.answers.candidates import Candidates
+from pilotglm_worker.answers.cell_sums import CellTable, cells_of, in_chosen_levels
 from pilotglm_worker.answers.recount import recount
 from pilotglm_worker.answers.risk_sums import RiskSummer
 from pilotglm_worker.answers.second_sample import SecondSampler
@@ -40,6 +44,7 @@ class Partial(NamedTuple):
     census: Census  # empty unless the request has a `first_model`
     scanned_rows: int = 0  # of that model, or else the same as `rows`
     tables: tuple[ClusterSums, ...] = ()
+    cells: Sequence[tuple[int, Cells]] = ()  # each with its point's number
 
 
 class Summer:
@@ -57,6 +62,7 @@ class Summer:
         self.clusters: tuple[ClusterSums, ...] = ()
         self.tables: tuple[ClusterSums, ...] = ()
         self.census, self.scanned_rows = Census(), 0
+        self._cells = {k: CellTable() for k in request.cell_shapes}
         self.sampler = SecondSampler(request.design, request.draw) if request.draw else None
         self._assessors = [
             Assessor.at(point.coefficients, packing, point.influence, point.claims)
@@ -67,7 +73,7 @@ class Summer:
         self._risks = RiskSummer(request, self._assessors, check) if request.grid else None
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
-        request, candidates = self._request, []
+        request, candidates, cells = self._request, [], list[tuple[int, Cells]]()
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
         clusters = tables = tuple[ClusterSums, ...]()
         census, scanned_rows = Census(), 0
@@ -94,7 +100,7 @@ class Summer:
                 )
                 tables = all_added(tables, by_time)
             elif request.folds is None:
-                own = self._assess(frame, packed, claims, draws)
+                own = self._assess(frame, packed, claims, draws, cells=cells)
             else:
                 count = request.folds.number
                 dealing = (
@@ -108,6 +114,8 @@ class Summer:
                 )
                 frame = Frame(frame.rows, {**frame.stored, FOLD: folds})
             clusters = all_added(clusters, own)
+            if request.draw is not None and request.draw.levels:
+                claims += in_chosen_levels(request.design, frame, request.draw.levels)
             if self.sampler is not None and draws is not None:
                 candidates += [self.sampler.sample(frame, claims, draws)]
         if request.folds is not None:
@@ -115,7 +123,7 @@ class Summer:
                 total = request.by_fold(packed).sum(axis=0)[:-1]
             packed[: len(total)] = total
         return Partial(
-            rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows, tables
+            rows, packed, hashed % 2**64, candidates, clusters, census, scanned_rows, tables, cells
         )
 
     def absorb(self, partial: Partial) -> None:
@@ -127,6 +135,8 @@ class Summer:
             self.packed += partial.packed
         self.clusters = all_added(self.clusters, partial.clusters)
         self.tables = all_added(self.tables, partial.tables)
+        for k, own in partial.cells:
+            self._cells[k].add(own)
         if self.sampler is not None:
             self.sampler.absorb(partial.candidates)
 
@@ -135,8 +145,15 @@ class Summer:
 
     def reply(self, drawn: Drawn | None) -> DerivativeReply:
         census = self.census if self._request.first_model else None
+        cells = tuple(each.whole() for each in self._cells.values() if self.rows)
         return DerivativeReply(
-            self.rows, self.packed, drawn, self.clusters, census=census, tables=self.tables
+            self.rows,
+            self.packed,
+            drawn,
+            self.clusters,
+            census=census,
+            tables=self.tables,
+            cells=cells,
         )
 
     def _assess_by_fold(
@@ -172,8 +189,9 @@ class Summer:
         claims: Floats,
         draws: Draws | None,
         points: slice = slice(None),
+        cells: list[tuple[int, Cells]] | None = None,
     ) -> tuple[ClusterSums, ...]:
-        """Adds the sums at those points, and the rows' claims. Returns any clusters' sums."""
+        """Adds the sums at those points, the rows' claims and any cells. Returns clusters' sums."""
         apart = []
         keys = groupings([frame.numbers(label) for label in CLUSTERS if label in frame.series])
         clusters: tuple[ClusterSums, ...] = ()
@@ -186,15 +204,18 @@ class Summer:
                 block.add_slopes(assessor.coefficients, assessor.packing, out)
             if Wanted.MOMENTS in assessor.packing.wanted:
                 block.add_moments(assessor.packing, out)
-            if not wanted:
+            if not (wanted or k in self._cells):
                 apart.append(rows.start + assessor.add(block, out, claims[rows]))
                 continue
             terms, own = assessor.add_in_steps(block, out, claims[rows])
             apart.append(rows.start + own)
-            pairs = zip(keys, wanted, strict=False)
+            pairs, matrix = zip(keys, wanted, strict=False), block.matrix
+            if cells is not None and (shape := self._request.cell_shapes.get(k)):
+                if wanted:
+                    matrix = matrix_of(Layout(block.layout.design.without_apart()), block.frame)
+                cells.append((k, cells_of(shape, block, terms, matrix if wanted else None)))
             sums = (
-                ClusterSums.of(block.matrix, terms.score, x[rows], by, terms.observed)
-                for x, by in pairs
+                ClusterSums.of(matrix, terms.score, x[rows], by, terms.observed) for x, by in pairs
             )
             clusters = all_added(clusters, tuple(sums))
         for each in apart:

@@ -38,6 +38,8 @@ def working_share(sampling: Sampling, rows: int, variables: int, has_factors: bo
     base = base_size(sampling, rows, variables)
     if base_size(sampling, rows, 0) >= rows:
         return 0.0
+    if sampling.has_groups:
+        return 1.0
     if has_factors:
         wanted = max(_WITH_FACTORS / sampling.shards, _PER_PILOT_ROW_WITH_FACTORS * base)
         wanted = max(wanted, _ALL_WITH_FACTORS * (rows <= _ALL_WITH_FACTORS))

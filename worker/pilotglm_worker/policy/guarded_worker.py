@@ -104,7 +104,13 @@ class GuardedWorker(Worker):
 
     def compute_derivatives(self, request: DerivativeRequest, watch: Watch) -> DerivativeReply:
         is_curved = any(each.curved for each in request.groupings[0])
-        if request.draw or request.first_model or request.folds or is_curved:
+        if (
+            request.draw
+            or request.first_model
+            or request.folds
+            or is_curved
+            or request.design.apart
+        ):
             raise RefusalError(_NO_ROWS)
         request = replace(request, expect=_of_rows(request.expect))
         with _withholding(request.model.columns):

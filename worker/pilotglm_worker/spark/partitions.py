@@ -121,7 +121,8 @@ class DerivativeJob:
             frame, claims = reply.drawn
             kept = [Candidates(frame, fields.decode_floats(rest, frame.rows, "draws"), claims)]
         found = Partial(reply.rows, reply.packed, 0, kept, reply.clusters, reply.census or Census())
-        self.summer.absorb(found._replace(tables=reply.tables))
+        cells = [*zip(self.request.cell_shapes, reply.cells, strict=False)]
+        self.summer.absorb(found._replace(tables=reply.tables, cells=cells))
 
     def export(self) -> bytes:
         summer, drawn, rest = self.summer, None, b""

@@ -7,7 +7,7 @@ typedef struct {
     Stored codes;
     const int32_t *table;
     const double *scale; /* NULL for ones */
-    Int start, slots, packed;
+    Int start, slots, packed, width;
     Int is_in_order; /* each entry of the table is one more than the last */
 } Coded;
 

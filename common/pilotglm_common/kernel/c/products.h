@@ -108,8 +108,8 @@ INLINE void add_coded(Tile *t, double *gram) {
             for (Int i = 0; i < n; i++) flat[own_line * TILE + i * LINE + p % LINE] = v[i];
         look_ahead(t);
         add_lines(t, slot, scale, t->coded_sums + term.start * width);
-        for (Int g = 0; g < f; g++) {
-            const int32_t *other = t->slots[g], stride = term.start + 1;
+        for (Int g = 0; g < f && coded[g].start < term.width; g++) {
+            const int32_t *other = t->slots[g], stride = term.width + 1;
             const double *by = coded[g].scale;
             int32_t cells[TILE]; /* the limit on coefficients keeps these in range */
             for (Int i = 0; i < TILE; i++) cells[i] = slot[i] * stride + other[i];
@@ -159,9 +159,9 @@ INLINE void add_totals(Tile *t, double *gram, double *score) {
         const Coded term = t->m->coded[f];
         for (Int slot = 0; slot < term.slots; slot++) {
             const double *sum = t->coded_sums + (term.start + slot) * t->width;
-            double *row = gram + term.packed + slot * (term.start + 1);
+            double *row = gram + term.packed + slot * (term.width + 1);
             for (Int j = 0; j < p; j++) row[j] += sum[j];
-            row[term.start] += sum[p];
+            row[term.width] += sum[p];
             if (score) score[term.start + slot] += sum[p + 1];
         }
     }

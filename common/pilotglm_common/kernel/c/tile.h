@@ -40,8 +40,10 @@ enum { STREAMS = 4 }; /* columns that are read from memory at once */
 INLINE Int count_joined(const Matrix *m, Int width, Int *cells) {
     const Int most = smaller(MOST_JOINT_VALUES / (width ? width : 1), m->rows / ROWS_PER_CELL);
     Int f = 0;
-    for (*cells = 1; f < m->n_coded && !m->coded[f].scale && *cells * m->coded[f].slots <= most;)
-        *cells *= m->coded[f++].slots;
+    for (*cells = 1; f < m->n_coded; *cells *= m->coded[f++].slots) {
+        const Coded *term = m->coded + f;
+        if (term->scale || term->width < term->start || *cells * term->slots > most) break;
+    }
     return f > 1 ? f : (*cells = 0);
 }
 

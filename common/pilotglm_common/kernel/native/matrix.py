@@ -73,6 +73,7 @@ class Matrix(portable.Matrix):
                     term.start,
                     term.slots,
                     term.packed,
+                    term.width,
                     _is_in_order(table),
                 )
             ]

@@ -175,7 +175,7 @@ class Model(_message.Message):
     def __init__(self, family: _Optional[str] = ..., link: _Optional[str] = ..., power: _Optional[float] = ..., theta: _Optional[float] = ..., response: _Optional[_Union[Variable, _Mapping]] = ..., variables: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., weights: _Optional[str] = ..., typed: bool = ..., types: _Optional[_Iterable[_Union[ColumnType, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., failures: _Optional[_Union[Variable, _Mapping]] = ..., where: _Optional[_Union[Variable, _Mapping]] = ..., clusters: _Optional[_Iterable[str]] = ..., frequencies: _Optional[str] = ..., shard: _Optional[str] = ..., times: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., censoring: _Optional[str] = ..., zero_offsets: _Optional[_Iterable[_Union[Variable, _Mapping]]] = ..., ties: _Optional[str] = ...) -> None: ...
 
 class Design(_message.Message):
-    __slots__ = ("terms", "factors", "event", "bases", "outcomes", "parts", "strata", "baseline")
+    __slots__ = ("terms", "factors", "event", "bases", "outcomes", "parts", "strata", "baseline", "apart")
     class Part(_message.Message):
         __slots__ = ("label", "centre", "contrast")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -242,6 +242,7 @@ class Design(_message.Message):
     PARTS_FIELD_NUMBER: _ClassVar[int]
     STRATA_FIELD_NUMBER: _ClassVar[int]
     BASELINE_FIELD_NUMBER: _ClassVar[int]
+    APART_FIELD_NUMBER: _ClassVar[int]
     terms: _containers.RepeatedCompositeFieldContainer[Design.Term]
     factors: _containers.RepeatedCompositeFieldContainer[Design.Factor]
     event: Level
@@ -250,7 +251,8 @@ class Design(_message.Message):
     parts: _containers.RepeatedCompositeFieldContainer[Design.Terms]
     strata: Labels
     baseline: Design.Baseline
-    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., outcomes: _Optional[_Union[Levels, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., strata: _Optional[_Union[Labels, _Mapping]] = ..., baseline: _Optional[_Union[Design.Baseline, _Mapping]] = ...) -> None: ...
+    apart: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, terms: _Optional[_Iterable[_Union[Design.Term, _Mapping]]] = ..., factors: _Optional[_Iterable[_Union[Design.Factor, _Mapping]]] = ..., event: _Optional[_Union[Level, _Mapping]] = ..., bases: _Optional[_Iterable[_Union[Design.Basis, _Mapping]]] = ..., outcomes: _Optional[_Union[Levels, _Mapping]] = ..., parts: _Optional[_Iterable[_Union[Design.Terms, _Mapping]]] = ..., strata: _Optional[_Union[Labels, _Mapping]] = ..., baseline: _Optional[_Union[Design.Baseline, _Mapping]] = ..., apart: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Fingerprint(_message.Message):
     __slots__ = ("rows", "stamp", "checksum", "file_keys", "file_rows")
@@ -267,7 +269,7 @@ class Fingerprint(_message.Message):
     def __init__(self, rows: _Optional[int] = ..., stamp: _Optional[bytes] = ..., checksum: _Optional[int] = ..., file_keys: _Optional[bytes] = ..., file_rows: _Optional[int] = ...) -> None: ...
 
 class PilotRequest(_message.Message):
-    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times", "is_enlarged")
+    __slots__ = ("header", "model", "guarded", "size", "fraction", "seed", "shards", "shard", "crossings", "all_except", "mentioned", "checksum", "calibrated", "summaries", "computed_weights", "outline", "event_times", "is_enlarged", "has_groups")
     class Needed(_message.Message):
         __slots__ = ("label", "degree", "quantiles", "of_rows_used")
         LABEL_FIELD_NUMBER: _ClassVar[int]
@@ -314,6 +316,7 @@ class PilotRequest(_message.Message):
     OUTLINE_FIELD_NUMBER: _ClassVar[int]
     EVENT_TIMES_FIELD_NUMBER: _ClassVar[int]
     IS_ENLARGED_FIELD_NUMBER: _ClassVar[int]
+    HAS_GROUPS_FIELD_NUMBER: _ClassVar[int]
     header: Header
     model: Model
     guarded: bool
@@ -332,7 +335,8 @@ class PilotRequest(_message.Message):
     outline: PilotRequest.Outline
     event_times: int
     is_enlarged: bool
-    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ..., event_times: _Optional[int] = ..., is_enlarged: bool = ...) -> None: ...
+    has_groups: bool
+    def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., guarded: bool = ..., size: _Optional[int] = ..., fraction: _Optional[float] = ..., seed: _Optional[int] = ..., shards: _Optional[int] = ..., shard: _Optional[int] = ..., crossings: _Optional[_Iterable[_Union[Labels, _Mapping]]] = ..., all_except: _Optional[_Union[Labels, _Mapping]] = ..., mentioned: _Optional[_Iterable[str]] = ..., checksum: bool = ..., calibrated: bool = ..., summaries: _Optional[_Iterable[_Union[PilotRequest.Needed, _Mapping]]] = ..., computed_weights: _Optional[_Union[Variable, _Mapping]] = ..., outline: _Optional[_Union[PilotRequest.Outline, _Mapping]] = ..., event_times: _Optional[int] = ..., is_enlarged: bool = ..., has_groups: bool = ...) -> None: ...
 
 class PilotSummary(_message.Message):
     __slots__ = ("rows", "dropped", "zero_weight", "weight", "constant", "missing", "faults", "moments", "cells", "response", "from_paths", "series", "fingerprint", "others", "stored_order", "files", "notices", "types", "working", "excluded", "computes_weights", "summaries", "clusters", "own_fits", "file_rows", "written", "sources", "event_times")
@@ -576,16 +580,18 @@ class DerivativeRequest(_message.Message):
         sparse: bool
         def __init__(self, most: _Optional[int] = ..., shared: bool = ..., curved: bool = ..., sparse: bool = ...) -> None: ...
     class Draw(_message.Message):
-        __slots__ = ("seed", "round", "shard", "most")
+        __slots__ = ("seed", "round", "shard", "most", "levels")
         SEED_FIELD_NUMBER: _ClassVar[int]
         ROUND_FIELD_NUMBER: _ClassVar[int]
         SHARD_FIELD_NUMBER: _ClassVar[int]
         MOST_FIELD_NUMBER: _ClassVar[int]
+        LEVELS_FIELD_NUMBER: _ClassVar[int]
         seed: int
         round: int
         shard: int
         most: int
-        def __init__(self, seed: _Optional[int] = ..., round: _Optional[int] = ..., shard: _Optional[int] = ..., most: _Optional[int] = ...) -> None: ...
+        levels: bytes
+        def __init__(self, seed: _Optional[int] = ..., round: _Optional[int] = ..., shard: _Optional[int] = ..., most: _Optional[int] = ..., levels: _Optional[bytes] = ...) -> None: ...
     HEADER_FIELD_NUMBER: _ClassVar[int]
     MODEL_FIELD_NUMBER: _ClassVar[int]
     DESIGN_FIELD_NUMBER: _ClassVar[int]
@@ -611,20 +617,22 @@ class DerivativeRequest(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., model: _Optional[_Union[Model, _Mapping]] = ..., design: _Optional[_Union[Design, _Mapping]] = ..., points: _Optional[_Iterable[_Union[DerivativeRequest.Point, _Mapping]]] = ..., expect: _Optional[_Union[Fingerprint, _Mapping]] = ..., draw: _Optional[_Union[DerivativeRequest.Draw, _Mapping]] = ..., thetas: _Optional[_Iterable[float]] = ..., first_model: _Optional[_Union[Model, _Mapping]] = ..., folds: _Optional[int] = ..., folded_points: _Optional[int] = ..., grid: _Optional[_Union[DerivativeRequest.Grid, _Mapping]] = ...) -> None: ...
 
 class DerivativeSummary(_message.Message):
-    __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census", "tables")
+    __slots__ = ("rows", "drawn", "clusters", "nonzeros", "census", "tables", "cells")
     ROWS_FIELD_NUMBER: _ClassVar[int]
     DRAWN_FIELD_NUMBER: _ClassVar[int]
     CLUSTERS_FIELD_NUMBER: _ClassVar[int]
     NONZEROS_FIELD_NUMBER: _ClassVar[int]
     CENSUS_FIELD_NUMBER: _ClassVar[int]
     TABLES_FIELD_NUMBER: _ClassVar[int]
+    CELLS_FIELD_NUMBER: _ClassVar[int]
     rows: int
     drawn: int
     clusters: _containers.RepeatedScalarFieldContainer[int]
     nonzeros: _containers.RepeatedScalarFieldContainer[int]
     census: PilotSummary
     tables: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ..., census: _Optional[_Union[PilotSummary, _Mapping]] = ..., tables: _Optional[_Iterable[int]] = ...) -> None: ...
+    cells: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, rows: _Optional[int] = ..., drawn: _Optional[int] = ..., clusters: _Optional[_Iterable[int]] = ..., nonzeros: _Optional[_Iterable[int]] = ..., census: _Optional[_Union[PilotSummary, _Mapping]] = ..., tables: _Optional[_Iterable[int]] = ..., cells: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class LocalFitRequest(_message.Message):
     __slots__ = ("header", "model", "design", "problems", "expect")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pilotglm.estimation.samples.sample import Sample, SampleRows
+from pilotglm_common.kernel.cells import Cells
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.sums import Packing, Sums
 from pilotglm_common.messages import Point
@@ -33,6 +34,10 @@ class Expansion:
     # Of a Cox model: the table of sums by time, and any sampled rows as they stand beside it.
     table: ClusterSums | None = None
     rows: SampleRows | None = None
+    # Beside factors that are apart: any sums by their cells. Once their effects are taken out,
+    # `total` is an estimate, and this is the deviance that was summed.
+    cells: Cells | None = None
+    summed_deviance: float | None = None
 
     @property
     def clusters(self) -> list[tuple[Grouping, ClusterSums]]:

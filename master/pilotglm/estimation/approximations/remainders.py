@@ -140,7 +140,8 @@ class Remainders:
         draws = normal_draws(
             space.matrix(squares if lines is None else squares + lines.T @ lines), DRAWS
         )
-        return np.asarray(draws + np.outer(space.vector(self._unseen_score), EITHER_WAY))
+        unseen = self._unseen_score + (self._unsolved[0] if self._unsolved else 0)
+        return np.asarray(draws + np.outer(space.vector(unseen), EITHER_WAY))
 
     def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
         """A row's remainder is the integral of its score's, since deviances' differences round."""
@@ -151,7 +152,12 @@ class Remainders:
         if is_poorly_sampled or self.may_cross_bound:  # then all that the step gains is in doubt
             sums = self.surrogate.start.sums
             unseen = abs(float(step @ sums.score)) + abs(float(step @ sums.observed @ step))
+        unseen = abs(unseen) + self._unsolved[1] if self._unsolved else unseen
         return DevianceError(self.surrogate, by_row, unseen)
+
+    @cached_property
+    def _unsolved(self) -> tuple[Floats, float] | None:
+        return self.rows.unsolved(self.point, self.before, self.after) if self.score.any() else None
 
     @cached_property
     def _parts(self) -> tuple[Floats | None, Floats]:

@@ -92,7 +92,7 @@ class Surrogate:
     @cached_property
     def before(self) -> RowValues:
         """Each sampled row's predictor, score and information at the point of expansion."""
-        return self.rows.at(self.point, self.apart)
+        return self.rows.at_expansion(self.point, self.apart)
 
     @property
     def summed(self) -> RowValues:

@@ -159,6 +159,16 @@ class SampleRows:
         start misses of its change, as a line for each row."""
         return None
 
+    def at_expansion(self, point: Floats, apart: Mask | None) -> RowValues:
+        """Those where the workers summed, if this is the point that they were sent."""
+        return self.at(point, apart)
+
+    def unsolved(
+        self, point: Floats, before: RowValues, after: RowValues
+    ) -> tuple[Floats, float] | None:
+        """Where effects were eliminated: about what their error does to the score and deviance."""
+        return None
+
     def as_summed(self, values: RowValues) -> RowValues:
         """From those at the point of expansion, the values that the workers summed."""
         return values

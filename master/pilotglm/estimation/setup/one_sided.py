@@ -25,8 +25,10 @@ class OneSided(NamedTuple):
 
 def one_sided_cells(family: Family, design: Design, census: Census) -> Iterator[OneSided]:
     """Round 1's counts prove these, whether or not the pilot holds such a row."""
-    span = Span(design)
-    for labels, cells in ((labels, cells) for labels, cells in census.cells.items() if labels):
+    span, eliminated = Span(design), {*design.absorbed, *design.random} - design.variables
+    for labels, cells in census.cells.items():
+        if not labels or labels[0] in eliminated:
+            continue
         totals = cells.counts.sum(axis=-1)
         for k, edge in enumerate(edges_of(family, design, cells.levels[-1])):
             if edge is None:

@@ -5,41 +5,34 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 
-import numpy as np
-
 from pilotglm.columns.agreement import check_units_as_fitted
 from pilotglm.columns.rows_lost import many_dropped
 from pilotglm.estimation.setup.cluster_buckets import check_clusters
 from pilotglm.estimation.setup.deferred_pilot import DeferredPilot
+from pilotglm.estimation.setup.elimination import Elimination
 from pilotglm.estimation.setup.pooling import PooledReplies, check_response
 from pilotglm.estimation.setup.quantiles import refined, rough_quantiles, sampled_values
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.setup.shaping import Shaping
+from pilotglm.estimation.setup.shaped_terms import with_shaping
 from pilotglm.estimation.setup.time_grid import event_times_for, grid_for
 from pilotglm.formula.bases import needed_for
-from pilotglm.formula.coding import check_rows, freeze
-from pilotglm.formula.constraints import inequalities_of
+from pilotglm.formula.coding import are_eliminated, check_rows, freeze
 from pilotglm.formula.deferring import deferring
 from pilotglm.formula.earlier import keep_bases, known_summaries, with_references
 from pilotglm.formula.even_cuts import settle_cuts
 from pilotglm.formula.hypotheses import hypotheses_of
-from pilotglm.formula.levels import has_own_order, order_notices, ordered, unkept_orders
+from pilotglm.formula.levels import has_own_order, order_notices, unkept_orders
 from pilotglm.formula.notices import coding_notices
 from pilotglm.formula.outcomes import order_of_outcomes
-from pilotglm.formula.parsed import Coding
-from pilotglm.formula.random_terms import random_terms_of
-from pilotglm.formula.smooths import smooths_of
 from pilotglm.formula.specification import expanded, model_of, pilot_request
 from pilotglm.formula.terms import Formula
-from pilotglm.formula.variables import Variables
 from pilotglm.options import FitOptions
-from pilotglm.refusals import CONTRASTS, RANDOM, check_features, check_size
-from pilotglm_common.errors import DataError, WorkerError
+from pilotglm.refusals import CONTRASTS, check_size
+from pilotglm_common.errors import WorkerError
 from pilotglm_common.messages import PilotRequest, Sampling
 from pilotglm_common.model.census import Census, merge
 from pilotglm_common.model.constants import with_constants
 from pilotglm_common.model.expressions import Expression
-from pilotglm_common.model.factors import Level
 from pilotglm_common.model.model import Model
 from pilotglm_common.model.summaries import Summary
 
@@ -76,9 +69,13 @@ def settle(
 
     if options.earlier is not None:
         check_units_as_fitted(model, options.earlier[0])
-    design = freeze(formula, model, census, stored)
+    design, elimination = freeze(formula, model, census, stored, sampling.has_groups), None
     if not options.is_penalised:
         check_rows(design, census.observations)
+    if sampling.has_groups and are_eliminated(design):
+        design, elimination = design.without_groups(), Elimination.of(design, model.family, census)
+    elif not options.guided:
+        pooled = replace(pooled, working=None)
     check_size(
         options.features | ({CONTRASTS: CONTRASTS} if design.contrasts else {}),
         model.family,
@@ -103,41 +100,10 @@ def settle(
     pilot = replace(pooled.pilot, frame=frame)
     known = {**vars(pooled), "census": census, "pilot": pilot, "notices": notices}
     nulls = hypotheses_of(design, formula.variables, options.tests, options.anova)
-    check_clusters(
-        setup := Setup(text, options, sampling, model, design, nulls, pool, first_model, **known)
-    )
-    setup = _shaped(setup, formula.variables)
+    setup = Setup(text, options, sampling, model, design, nulls, pool, first_model, **known)
+    check_clusters(setup := replace(setup, elimination=elimination))
+    setup = with_shaping(setup, formula.variables)
     return replace(setup, grid=grid_for(setup)) if model.family.has_risk_sets else setup
-
-
-def _shaped(setup: Setup, variables: Variables) -> Setup:
-    """With any smooth terms, random effects and constraints."""
-    design, model, options = setup.design, setup.model, setup.options
-    if not ((smooths := smooths_of(design)) or options.constrain or design.random):
-        return setup
-
-    def in_order(label: str) -> Sequence[Level]:
-        coding = variables.codings.get(label, Coding())._replace(reference=None, position=None)
-        column, stored = model.type_of(variables.by_label[label]), options.levels == "stored"
-        return ordered(label, setup.census.levels(label) or (), coding, column, stored, model.types)
-
-    inequalities = inequalities_of(options.constrain, smooths, design, variables, in_order)
-    random, (overall, *tests) = list(random_terms_of(design, variables)), setup.nulls
-    if random:  # the null deviance is that of the intercept alone
-        check_features(
-            {RANDOM: RANDOM} | ({"--constrain": "a monotone curve"} if inequalities else {})
-        )
-        for label, _, columns in random if model.family.has_dispersion else ():
-            if columns.size >= setup.census.observations:
-                raise DataError(
-                    f"{label} has {columns.size:,} effects for {setup.census.observations:,} rows, "
-                    "so they cannot be told from the rows' own errors. Drop its slopes."
-                )
-        tests = [overall, *tests] if overall.fixed else tests
-        effects = dict.fromkeys(np.flatnonzero(design.is_grouped).tolist(), 0.0)
-        overall = overall._replace(fixed=overall.fixed | effects)
-    shaping = Shaping(design.size, smooths, random, inequalities, tests)
-    return replace(setup, nulls=[overall], shaping=shaping)
 
 
 def _as_read(model: Model, pooled: PooledReplies) -> Model:

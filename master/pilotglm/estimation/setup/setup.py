@@ -7,6 +7,8 @@ from functools import cached_property
 
 from pilotglm.estimation.samples.risk_rows import RiskRows
 from pilotglm.estimation.samples.sample import Sample, SampleRows
+from pilotglm.estimation.samples.within_rows import Within, WithinRows
+from pilotglm.estimation.setup.elimination import Elimination
 from pilotglm.estimation.setup.pooling import PooledReplies
 from pilotglm.estimation.setup.shaping import Shaping
 from pilotglm.estimation.setup.submodel import Submodel
@@ -39,10 +41,17 @@ class Setup(PooledReplies):
     show_progress: ShowProgress = unseen  # of the master's long searches
     grid: Grid | None = None  # the times of a Cox model
     shaping: Shaping | None = None
+    elimination: Elimination | None = None
+    within: Within | None = None  # the pilot, less its levels' means, if those are absorbed so
 
     @property
     def family(self) -> Family:
         return self.model.family
+
+    @property
+    def uncounted(self) -> int:
+        """The design's columns, less the degrees of freedom that they stand for."""
+        return self.design.hidden - (self.elimination.rank if self.elimination else 0)
 
     @cached_property
     def centring(self) -> Centring:
@@ -67,6 +76,8 @@ class Setup(PooledReplies):
         return not others and counts.get(name) == len(self.design.levels[factor])
 
     def pilot_rows(self, submodel: Submodel, family: Family) -> SampleRows:
+        if self.within is not None:
+            return WithinRows(family, self.within, submodel.columns, self.census, self.pool)
         return self.rows_of(self.pilot, submodel.design, family)
 
     def rows_of(self, sample: Sample, design: Design, family: Family) -> SampleRows:

@@ -166,6 +166,7 @@ def scale_of(setup: Setup, sums: Sums, deviance: float, unpenalised: int) -> flo
     family, census = setup.family, setup.census
     if not family.has_dispersion:
         return 1.0
+    unpenalised -= setup.uncounted
     rows, freedom = census.observations, max(census.observations - unpenalised, 1)
     if family.name == "tweedie":  # its likelihood is no function of the sums
         deviance = sums.pearson

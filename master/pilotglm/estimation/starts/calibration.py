@@ -45,7 +45,7 @@ class Calibration:
 
     def __init__(self, model: PilotFit, setup: Setup) -> None:
         self._setup, self._regression = setup, None
-        self._is_wanted = setup.working is not None and not model.rows.is_whole
+        self._is_wanted = not (setup.working is None or setup.elimination or model.rows.is_whole)
         # Slopes that all levels share would undo what raking did for thinly sampled ones.
         if self._is_wanted and setup.working is not None and not is_thin(model.rows):
             self._regression = _Regression(model, setup, setup.working)

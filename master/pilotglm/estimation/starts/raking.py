@@ -43,7 +43,7 @@ def raked(setup: Setup) -> Setup:
     pilot, working, design = setup.pilot, setup.working, setup.design
     many = [label for label, levels in design.levels.items() if len(levels) >= _MANY]
     covered = pilot.of_shards([shard.calibrated for shard in setup.shards])
-    if working is None or not many or (pilot.chances[~covered] < 1).any():
+    if working is None or setup.elimination or not many or (pilot.chances[~covered] < 1).any():
         return setup
     others = 1 / pilot.chances - 1  # the rows that each stands for, beside itself
     columns = None

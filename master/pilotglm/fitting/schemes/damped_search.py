@@ -84,6 +84,8 @@ class DampedSearch:
         # A rise by a small part of one row's deviance may be rounding, and does no harm.
         rise = (1e-10 + 1e-2 / surrogate.rows.census.rows) * abs(total.deviance)
         rise += penalty_at(surrogate.point, surrogate.ridge)
+        if (summed := surrogate.expansion.summed_deviance) is not None:
+            return summed + rise
         return math.inf if total.outside or surrogate.expansion.thetas else total.deviance + rise
 
     def _retreat(self) -> Floats:

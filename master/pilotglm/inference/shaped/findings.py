@@ -85,7 +85,7 @@ def shaped_findings(estimate: Estimate) -> Shaped:
         return hypothesis, len(fixed) + len(hypothesis.ties), freedom
 
     return Shaped(
-        estimate.df - setup.design.hidden,
+        estimate.df,
         float(shares[~shaping.is_random].sum()),
         tuple(_figures(estimate, each, covariance, shares, is_smooth) for each in shaping.smooths),
         tuple(map(Constraint, binds, binds.values())),

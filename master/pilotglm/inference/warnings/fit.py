@@ -172,7 +172,9 @@ def _aliased(setup: Setup, aliased: Directions) -> Notice:
         x.label for x, span in zip(design.terms, design.spans, strict=True) if involved[span].any()
     ]
     effect = "Each is zero in every row, so the other coefficients are not affected."
-    if design.hidden:
+    if design.hidden and design.absorbed:
+        terms += design.absorbed
+    elif design.hidden:
         effect = (
             "Each is the same in all rows that are at risk together, as a stratum's own value is."
         )

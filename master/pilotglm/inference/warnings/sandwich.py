@@ -97,6 +97,8 @@ def _small_sample(setup: Setup, outcome: Outcome) -> Iterator[Notice]:
     if setup.options.cluster:
         counted &= ~fixed_effects_of(setup, outcome).columns
     size = int(counted.sum())
+    if setup.elimination and not setup.options.cluster:
+        size -= setup.uncounted
     if (shrinkage := 1 - math.sqrt(1 - size / rows)) > _MOST_SHRINKAGE:
         yield Notice(
             "small-sample",

@@ -1,0 +1,99 @@
+"""Sampled rows of a model whose absorbed effects have been taken out.
+
+Each column is less its levels' means, and the effects are in the offset. That is an ordinary model
+in the slopes, along which the effects follow them to first order.
+"""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
+from pilotglm_common.kernel.columns import response_of
+from pilotglm_common.model.census import Census
+from pilotglm_common.model.design import Design, Part, Term
+from pilotglm_common.model.families import Family
+from pilotglm_common.model.frame import CLUSTERS, FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.numerics.arrays import Floats, Indices, Mask
+
+_CAUTION = 2.0  # for what a level's own information misses where several factors share its rows
+
+
+def dense_columns(rows: SampleRows) -> Floats:
+    """A line for each."""
+    return np.array([rows.times(axis) for axis in np.eye(rows.layout.design.size)])
+
+
+class Within(NamedTuple):
+    sample: Sample  # its series are named by the numbers of the columns, but for the intercept's
+
+    @classmethod
+    def of(
+        cls, sample: Sample, design: Design, columns: Mapping[int, Floats], offset: Floats
+    ) -> "Within":
+        """From the columns by their numbers, and what the effects add to the offset."""
+        frame, known = sample.frame, sample.frame.optional(OFFSET)
+        series = {
+            x: frame.stored[x] for x in (WEIGHTS, FREQUENCIES, *CLUSTERS) if x in frame.stored
+        }
+        series |= {str(j): line for j, line in columns.items() if j}
+        series |= {
+            RESPONSE: response_of(design, frame),
+            OFFSET: offset if known is None else offset + known,
+        }
+        return cls(replace(sample, frame=Frame(frame.rows, series)))
+
+
+class Unsolved(NamedTuple):
+    """What is known of each level's score once its effect has been moved."""
+
+    levels: Sequence[Indices]  # of each row, for each factor
+    variances: Floats  # one over each level's information, or zero if its effect is held
+    scores: Floats  # as the sums' quadratic has them
+
+
+class WithinRows(SampleRows):
+    def __init__(
+        self,
+        family: Family,
+        within: Within,
+        columns: Indices,
+        census: Census,
+        pool: Executor | None,
+        moved: tuple[Floats, RowValues, Unsolved] | None = None,
+    ) -> None:
+        """`moved` has the point that workers were sent, and the rows' values with its effects."""
+        terms = tuple(Term((Part(str(j)),) if j else ()) for j in columns)
+        super().__init__(family, Design(terms), within.sample, census, pool)
+        self._moved, self.is_whole = moved, False  # the effects are not solved again on them
+
+    def at_expansion(self, point: Floats, apart: Mask | None) -> RowValues:
+        return self.at(point, apart) if self._moved is None else self._moved[1]
+
+    def as_summed(self, values: RowValues) -> RowValues:
+        """The clusters' scores have been carried to the new effects already."""
+        if self._moved is None or CLUSTERS[0] not in self.sample.frame.series:
+            return values
+        eta = self.eta(self._moved[0])
+        return values._replace(eta=eta, score=values.score - values.observed * (eta - values.eta))
+
+    def unsolved(
+        self, point: Floats, before: RowValues, after: RowValues
+    ) -> tuple[Floats, float] | None:
+        """Newton's next step would move each level by its score over its information, and that
+        would change the slopes' score. Each is a product of two sums over a level's rows, so it is
+        estimated from the pairs of its sampled rows."""
+        if self._moved is None:
+            return None
+        levels, variances, scores = self._moved[2]
+        missed = after.score - before.score + before.observed * (after.eta - before.eta)
+        totals = scores + sum(np.bincount(each, missed, len(scores)) for each in levels)
+        alone = (1 - self.chances) * missed
+        steps = sum(variances[each] * (totals[each] - alone) for each in levels)
+        gain = float(steps @ missed + (scores * variances) @ totals)
+        return _CAUTION * self.project((after.observed - before.observed) * steps), _CAUTION * abs(
+            gain
+        )
