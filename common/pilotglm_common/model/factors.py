@@ -159,7 +159,7 @@ def factorise(values: AnyArray) -> Coded:
 
 
 def _of_ids(values: AnyArray, low: int, high: int) -> Coded:
-    """With no sort. Where most of their range is used, batches share its levels, rounded outward."""
+    """With no sort. Where much of their range is used, batches share all of it as levels."""
     step = 1 << (high - low).bit_length() - 6
     low, high = low // step * step, (high // step + 1) * step
     codes = (values.astype(np.int64) - low).astype(np.int32)

@@ -11,21 +11,17 @@ from dataclasses import replace
 import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
-from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.absorption import Absorption, Solved
 from pilotglm.estimation.solvers.level_system import linked_sets
 from pilotglm.estimation.starts.level_census import LevelCensus
-from pilotglm.estimation.starts.second_sample import second_size
+from pilotglm.estimation.starts.second_sample import claiming_point, second_size
 from pilotglm.fitting.plain_rounds import Rounds
 from pilotglm.fitting.workers import Request, Workers, expand
 from pilotglm.inference.outcome import LevelEffects, Outcome
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel.claims import Claims
-from pilotglm_common.kernel.probes import Influence
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import Point
-from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.parallel import in_order
 
@@ -48,17 +44,16 @@ class LevelRounds(Rounds):
         is_shared = setup.family.is_quadratic and len(asked[0].coefficients) == setup.design.size
         sent = asked[:1] if is_shared else asked
         last = range(len(setup.design.terms), len(groups.summed.terms))
+        known = [self._nearest(x.terms, x.coefficients) for x in sent]
         points = [
-            replace(
-                x, terms=(*x.terms, *last), coefficients=np.append(x.coefficients, self._effects(x))
-            )
-            for x in sent
+            replace(x, terms=(*x.terms, *last), coefficients=np.append(x.coefficients, effects))
+            for x, effects in zip(sent, map(self._effects, sent, known), strict=True)
         ]
         most: list[int] = []
         if request.most_rows or (
             setup.options.sandwich and not setup.pilot.is_all_of(setup.census)
         ):
-            claiming, most = _second_sample(setup, number)
+            claiming, most = _second_sample(setup, self._in_all_columns(asked[0]), number)
             points.append(claiming)
         raws = expand(workers, setup, Request(groups.summed, points, (), most), number)[: len(sent)]
         if not all(math.isfinite(each.total.deviance) for each in raws):
@@ -70,11 +65,10 @@ class LevelRounds(Rounds):
             self.setup = replace(
                 self.setup, elimination=replace(groups, sets=linked_sets(groups.spans, cells.keys))
             )
-        tasks = [
-            functools.partial(self._absorption, x, raw) for x, raw in zip(sent, raws, strict=True)
-        ]
+        tasks = map(functools.partial, [self._absorption] * len(sent), sent, raws, known)
         found = list(in_order(tasks, None, 1))
-        self._known = [*(each.solved for each in found), *self._known][: 4 * len(found)]
+        kept = (x for x in self._known if not any(x is each for each in known))
+        self._known = [*(each.solved for each in found), *kept]
         return [found[0 if is_shared else k].expansion(x) for k, x in enumerate(asked)]
 
     def revised(self, setup: Setup, expansions: Sequence[Expansion]) -> Setup:
@@ -87,24 +81,26 @@ class LevelRounds(Rounds):
         assert solved is not None
         return replace(outcome, levels=LevelEffects(solved.at(outcome.estimate), solved.means))
 
-    def _absorption(self, point: Point, raw: Expansion) -> Absorption:
-        known = self._nearest(point.terms, point.coefficients)
+    def _absorption(self, point: Point, raw: Expansion, known: Solved | None) -> Absorption:
         with np.errstate(all="ignore"):
             return Absorption(self.setup, point.terms, raw, self._growth, known)
 
-    def _effects(self, point: Point) -> Floats:
-        if (known := self._nearest(point.terms, point.coefficients)) is not None:
+    def _effects(self, point: Point, known: Solved | None) -> Floats:
+        if known is not None:
             return known.at(point.coefficients)
-        slopes = np.zeros(self.setup.design.size)
-        slopes[self.setup.design.columns(point.terms)] = point.coefficients
-        effects = self._census.effects(slopes)
+        effects = self._census.effects(slopes := self._in_all_columns(point))
         if not (len(self._growth) or self.setup.family.is_quadratic):
             spread = self._census.spread(slopes)
             self._growth = spread.growth(effects[spread.levels])
         return effects
 
+    def _in_all_columns(self, point: Point) -> Floats:
+        slopes = np.zeros(self.setup.design.size)
+        slopes[self.setup.design.columns(point.terms)] = point.coefficients
+        return slopes
+
     def _nearest(self, terms: tuple[int, ...], point: Floats) -> Solved | None:
-        """Nulls that fix the same terms at other values have their own. The latest is preferred."""
+        """A null may have the model's terms, with one of them fixed."""
         own = [each for each in self._known if each.terms == terms]
         return min(
             own, key=lambda x: float(np.abs(x.means[::16] @ (point - x.point)).sum()), default=None
@@ -117,16 +113,16 @@ def _plain(point: Point) -> Point:
     return Point(point.terms, point.coefficients, point.wanted & ~Wanted.GRAM, groupings=groupings)
 
 
-def _second_sample(setup: Setup, number: int) -> tuple[Point, list[int]]:
-    """A point of the slopes alone that draws rows by weight and leverage; and each shard's limit."""
-    design, census = setup.design, setup.census
+def _second_sample(setup: Setup, slopes: Floats, number: int) -> tuple[Point, list[int]]:
+    """A point with no effects, which draws the rows; and each shard's limit. A row whose level
+    has a high mean is drawn for its large residual there."""
+    design, census, rows = (
+        setup.design,
+        setup.census,
+        setup.rows_of(setup.pilot, setup.design, setup.family),
+    )
     size = max(min(_SHARE * census.rows, _MOST_VALUES / design.size), _LEAST_ROWS) * (number == 2)
-    size = max(size, second_size(setup))
-    rows = setup.rows_of(setup.pilot, design, setup.family)
-    directions, _, plain = Leverages.under(rows, Subspace.whole(design.size), rows.weights)
-    rate = size / (rows.weights @ plain)
-    counts = np.minimum(rate * rows.weights * plain, 1 / rows.chances)
-    claims = Claims(directions, np.array([0, 0, rate, 0]))
-    terms, calm = tuple(range(len(design.terms))), Influence(1, 0, 1e300)
-    most = [math.ceil(1.5 * counts[span].sum() + 2_000) for span in setup.pilot.shards]
-    return Point(terms, np.zeros(design.size), Wanted.NONE, calm, claims), most
+    mean = setup.family.link.eta(np.array([np.average(rows.y, weights=rows.weights)]))[0]
+    slopes[0] += mean - np.average(rows.eta(slopes), weights=rows.weights)
+    point = Point(tuple(range(len(design.terms))), slopes, Wanted.NONE)
+    return claiming_point(rows, point, max(size, second_size(setup)))

@@ -157,7 +157,7 @@ class Remainders:
 
     @cached_property
     def _unsolved(self) -> tuple[Floats, float] | None:
-        return self.rows.unsolved(self.point, self.before, self.after) if self.score.any() else None
+        return self.rows.unsolved(self.before, self.after) if self.score.any() else None
 
     @cached_property
     def _parts(self) -> tuple[Floats | None, Floats]:

@@ -114,6 +114,8 @@ class SampleRows:
         packing = Packing(self.layout, wanted)
 
         def add(block: Block, rows: slice, out: Floats) -> None:
+            if packing.slope is not None:
+                block.add_slopes(point, packing, out)
             if apart is None:
                 block.add_sums(point, packing, out)
             else:
@@ -163,9 +165,7 @@ class SampleRows:
         """Those where the workers summed, if this is the point that they were sent."""
         return self.at(point, apart)
 
-    def unsolved(
-        self, point: Floats, before: RowValues, after: RowValues
-    ) -> tuple[Floats, float] | None:
+    def unsolved(self, before: RowValues, after: RowValues) -> tuple[Floats, float] | None:
         """Where effects were eliminated: about what their error does to the score and deviance."""
         return None
 

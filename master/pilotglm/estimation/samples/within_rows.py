@@ -47,12 +47,14 @@ class Within(NamedTuple):
         return cls(replace(sample, frame=Frame(frame.rows, series)))
 
 
-class Unsolved(NamedTuple):
-    """What is known of each level's score once its effect has been moved."""
+class Moved(NamedTuple):
+    """What is known of the effects' step from where the workers summed."""
 
+    before: RowValues  # there, but each score is less what its level's sums show that it loses
+    summed: RowValues  # there, as they are
     levels: Sequence[Indices]  # of each row, for each factor
     variances: Floats  # one over each level's information, or zero if its effect is held
-    scores: Floats  # as the sums' quadratic has them
+    scores: Floats  # of the levels after the step, as far as their sums show
 
 
 class WithinRows(SampleRows):
@@ -63,32 +65,37 @@ class WithinRows(SampleRows):
         columns: Indices,
         census: Census,
         pool: Executor | None,
-        moved: tuple[Floats, RowValues, Unsolved] | None = None,
+        moved: Moved | None = None,
+        point: Floats | None = None,
     ) -> None:
-        """`moved` has the point that workers were sent, and the rows' values with its effects."""
+        """Unless they are the pilot, the effects have `moved` for the slopes at `point`."""
         terms = tuple(Term((Part(str(j)),) if j else ()) for j in columns)
         super().__init__(family, Design(terms), within.sample, census, pool)
-        self._moved, self.is_whole = moved, False  # the effects are not solved again on them
+        self._moved, self._point, self.is_whole = (
+            moved,
+            point,
+            False,
+        )  # the effects are not solved again on them
 
     def at_expansion(self, point: Floats, apart: Mask | None) -> RowValues:
-        return self.at(point, apart) if self._moved is None else self._moved[1]
+        return self.at(point, apart) if self._moved is None else self._moved.before
 
     def as_summed(self, values: RowValues) -> RowValues:
         """The clusters' scores have been carried to the new effects already."""
-        if self._moved is None or CLUSTERS[0] not in self.sample.frame.series:
+        if self._moved is None or self._point is None:
             return values
-        eta = self.eta(self._moved[0])
+        if CLUSTERS[0] not in self.sample.frame.series:
+            return self._moved.summed
+        eta = self.eta(self._point)
         return values._replace(eta=eta, score=values.score - values.observed * (eta - values.eta))
 
-    def unsolved(
-        self, point: Floats, before: RowValues, after: RowValues
-    ) -> tuple[Floats, float] | None:
+    def unsolved(self, before: RowValues, after: RowValues) -> tuple[Floats, float] | None:
         """Newton's next step would move each level by its score over its information, and that
         would change the slopes' score. Each is a product of two sums over a level's rows, so it is
         estimated from the pairs of its sampled rows."""
         if self._moved is None:
             return None
-        levels, variances, scores = self._moved[2]
+        levels, variances, scores = self._moved[2:]
         missed = after.score - before.score + before.observed * (after.eta - before.eta)
         totals = scores + sum(np.bincount(each, missed, len(scores)) for each in levels)
         alone = (1 - self.chances) * missed

@@ -13,7 +13,7 @@ import numpy as np
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.samples.sample import Sample
-from pilotglm.estimation.samples.within_rows import Unsolved, Within, WithinRows, dense_columns
+from pilotglm.estimation.samples.within_rows import Moved, Within, WithinRows, dense_columns
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.level_system import LevelSystem
 from pilotglm_common.kernel.cluster_sums import ClusterSums
@@ -25,6 +25,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered
 
 _LONGEST = 3.0  # step of an effect, in the link's own units
+_CALM, _HASTE = 0.01, 5  # a typical step, below which those that go on are made so much longer
 _ROUNDING = 1e-11  # of a column's information, before its levels' means are taken off
 
 
@@ -35,6 +36,7 @@ class Solved(NamedTuple):
     point: Floats
     effects: Floats
     means: Floats  # levels x coefficients, with zero for the intercept
+    step: Floats  # that led to these effects
 
     def at(self, point: Floats) -> Floats:
         return np.asarray(self.effects - self.means @ (point - self.point))
@@ -65,8 +67,12 @@ class Absorption:
         self._is_observed &= bool(sums.observed.diagonal()[size:].min() >= 0)
         kind = Wanted.OBSERVED if self._is_observed else Wanted.EXPECTED
         solved = self._solution(kind, sums.score[size:], known)
-        self._means, self._step = solved[:, :-1], self._bent(solved[:, -1], growth)
-        self.solved = Solved(terms, point, effects + self._step, self._means)
+        self._means, self._step = solved[:, :-1], solved[:, -1]
+        # For each level: what the quadratic misses of its score and deviance, over its information.
+        self._missed = np.zeros((2, len(effects)))
+        if not setup.family.is_quadratic:
+            self._bend(growth, known)
+        self.solved = Solved(terms, point, effects + self._step, self._means, self._step)
         self._weighted_means = self._means  # as the sandwich's bread has them
         if Wanted.EXPECTED in self._systems and self._is_observed:
             self._weighted_means = self._solution(Wanted.EXPECTED, 0 * self._step, self.solved)[
@@ -81,6 +87,8 @@ class Absorption:
         point[kept] = asked.coefficients
         sums = self._surrogate.sums(point, with_meat=Wanted.MEAT in asked.wanted)
 
+        score, deviance = self._known_remainders
+
         def among(matrix: Floats) -> Floats:
             return matrix[np.ix_(kept, kept)] if len(matrix) else matrix
 
@@ -88,15 +96,16 @@ class Absorption:
         expected = observed if sums.expected is sums.observed else among(np.asarray(sums.expected))
         total = replace(
             sums,
-            score=sums.score[kept],
+            deviance=sums.deviance + deviance,
+            score=(sums.score + score)[kept],
             observed=observed,
             expected=expected,
             meat=among(np.asarray(sums.meat)),
             gram=among(self._gram),
             residual=raw.total.residual,
         )
-        moved = asked.coefficients, self._surrogate.before, self._unsolved
-        rows = WithinRows(raw.family, self._within, columns, setup.census, setup.pool, moved)
+        moved = self._moved, asked.coefficients
+        rows = WithinRows(raw.family, self._within, columns, setup.census, setup.pool, *moved)
         clusters = self._clusters() if asked.groupings else ()
         own = replace(asked, influence=None, claims=None)
         found = replace(raw, request=own, total=total, cluster_sums=clusters, rows=rows, cells=None)
@@ -127,16 +136,23 @@ class Absorption:
         start = known and np.column_stack([known.means, 0 * score])
         return self._systems[kind].solve(columns, self._groups.is_separated, start)
 
-    def _bent(self, step: Floats, growth: Floats) -> Floats:
-        """A level's information grows about exponentially along its step; under the log link, so."""
-        if self._setup.family.is_quadratic:
-            return step
-        first, rates = self._groups.spans[0], np.where(np.abs(growth) < 1e-3, 1e-3, growth)
-        for span in self._groups.spans[1:]:  # a constant could move to and fro between factors
-            shift = np.average(step[span], weights=self._matrix(Wanted.EXPECTED).own[span])
-            step[span], step[first] = step[span] - shift, step[first] + shift
-        step[first] = np.log1p(np.maximum(rates * step[first], np.exp(-_LONGEST) - 1)) / rates
-        return np.where(self._groups.is_separated, 0, step.clip(-_LONGEST, _LONGEST))
+    def _bend(self, growth: Floats, known: Solved | None) -> None:
+        """Newton's step would move the rows of a level of the first factor by its score over its
+        information. That grows about exponentially on the way, and exactly so under a log link."""
+        first, rate = self._groups.spans[0], np.where(np.abs(growth) < 1e-3, 1e-3, growth)
+        inverse = self._systems[Wanted.OBSERVED].inverse_diagonal(self._groups.is_separated)
+        newton = (self._raw.total.score[len(self._columns) :] * inverse)[first]
+        move = (np.log1p(np.maximum(rate * newton, -1)) / rate).clip(-_LONGEST, _LONGEST)
+        lost = np.expm1(rate * move) / rate - move
+        self._missed[:, first] = lost, 2 * lost / rate - move**2
+        self._step[first] += move - newton
+        self._step = step = self._step.clip(-_LONGEST, _LONGEST)
+        # Levels that several factors separate together would run off by only one a round.
+        if (
+            known is not None
+            and np.average(np.square(step), weights=self._matrix(Wanted.EXPECTED).own) < _CALM**2
+        ):
+            step[(np.abs(step) > 0.2) & (step * known.step > 0.5 * step**2)] *= _HASTE
 
     def _along(self, kind: Wanted, means: Floats) -> tuple[Floats, Floats]:
         """That matrix along the ways; and its products with each level's own column."""
@@ -163,7 +179,7 @@ class Absorption:
         return found, of_levels - products[:, -1]
 
     def _rows(self, sample: Sample) -> None:
-        setup, raw, (_, point, effects, means) = self._setup, self._raw, self.solved
+        setup, raw, (_, point, effects, means, _) = self._setup, self._raw, self.solved
         pairs = zip(self._groups.labels, self._groups.spans, strict=True)
         levels = [sample.levels(setup.design, label) + span.start for label, span in pairs]
         columns = dense_columns(setup.rows_of(sample, self._design, raw.family))
@@ -180,7 +196,14 @@ class Absorption:
         start = Point((), np.append(point, 0), raw.request.wanted)
         self._surrogate = Surrogate(rows, Expansion(start, raw.family, total, raw.shard_residuals))
         variances = self._systems[Wanted.OBSERVED].inverse_diagonal(self._groups.is_separated)
-        self._unsolved = Unsolved(levels, variances, scores)
+        # What a level's rows share of their remainders needs no sample, as its total is known.
+        own, information = self._surrogate.before, self._matrix(Wanted.OBSERVED).own
+        lost, bent = (own.observed * each[levels[0]] for each in self._missed)
+        totals, score = self._missed @ information, rows.project(lost)
+        score[0] -= totals[0]
+        self._known_remainders = score, float(totals[1] - bent.sum())
+        scores -= information * self._missed[0]
+        self._moved = Moved(own._replace(score=own.score - lost), own, levels, variances, scores)
 
     def _clusters(self) -> tuple[ClusterSums, ...]:
         """Each cluster's score along the ways, after the effects' step."""
@@ -188,7 +211,7 @@ class Absorption:
         assert raw.cells is not None
         factors, lines = len(groups.labels), raw.cells.sums[-layout.slots - 1 :]
         levels = [x + span.start for x, span in zip(raw.cells.keys, groups.spans, strict=False)]
-        step = sum(self._step[each] for each in levels)
+        step = sum(self._step[each] for each in levels) + self._missed[0, levels[0]]
         scores, found = lines[0] - lines[1] * step, []  # the first slot is the intercept's
         keys = groupings(raw.cells.keys[factors:])
         for (grouping, known), own in zip(raw.clusters, keys, strict=True):

@@ -24,7 +24,7 @@ _TURNS, _SETTLED_ON_PILOT = 8, 0.5  # the last in its own standard errors
 
 
 class Spread(NamedTuple):
-    """Some of the first factor's levels at given slopes, each as three rows that stand for its own."""
+    """Some of the first factor's levels at given slopes. Three rows stand for each one's own."""
 
     census: "LevelCensus"
     levels: Indices | slice

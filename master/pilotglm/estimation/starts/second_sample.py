@@ -97,8 +97,22 @@ def plan_second_sample(
                 claims, counts = _claims(rows, values, by_row, own, share)
             planned[k] = replace(planned[k], claims=claims)
             foreseen += [counts[span].sum() for span in rows.sample.shards]
+    return planned, _limits(foreseen, size)
+
+
+def claiming_point(rows: SampleRows, point: Point, size: float) -> tuple[Point, list[int]]:
+    """The same for one point of a GLM, and a sample of that size."""
+    values, whole = rows.at(point.coefficients), Subspace.whole(len(point.coefficients))
+    leverages = Leverages.under(rows, whole, values.expected)
+    influence, by_row = _influence(rows, values, leverages.informed)
+    claims, counts = _claims(rows, values, by_row, leverages, size)
+    foreseen = np.array([counts[span].sum() for span in rows.sample.shards])
+    return replace(point, influence=influence, claims=claims), _limits(foreseen, size)
+
+
+def _limits(foreseen: Floats, size: float) -> list[int]:
     spare = max(_SPARE * size / len(foreseen), _LEAST_SPARE)
-    return planned, [math.ceil(each) for each in _MARGIN * foreseen + spare]
+    return [math.ceil(each) for each in _MARGIN * foreseen + spare]
 
 
 def _for_heavy_tails(target: Target) -> float:

@@ -27,7 +27,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky, normal_draws
 from pilotglm_common.numerics.low_rank import Covariance, covariance_among, dense, plus_products
 
-_ZERO = 1e-6  # a variance, beside the sampling variance of an average level's own mean
+ZERO = 1e-6  # a variance, beside the sampling variance of an average level's own mean
 _PERFECT = 1e-5  # the share of an effect's variance that the others of its set leave unexplained
 _FEW_GROUPS = 10
 _NUDGE = 0.01  # standard errors
@@ -80,7 +80,7 @@ def _effects(estimate: Estimate, criterion: Criterion, variances: Floats) -> Ite
     every = criterion.random, criterion.roots, estimate.solution.submodel.shape.covariances
     for (label, names, columns), root, covariance in zip(*every, strict=True):
         levels = tuple(design.name_of(label, each) for each in design.levels[label])
-        varies = covariance.diagonal() * np.sum(root * root, axis=1) > _ZERO
+        varies = covariance.diagonal() * np.sum(root * root, axis=1) > ZERO
         spreads, used = (
             np.sqrt(covariance.diagonal()),
             (1 - estimate.shrinkage[columns]).sum(axis=0),
@@ -113,17 +113,21 @@ def _notices(
         root = np.linalg.cholesky(covariance)
         if not causes and (root.diagonal() ** 2 < _PERFECT * covariance.diagonal()).any():
             causes.append(f"the effects of {group_name(terms.label)} are perfectly correlated")
-    if causes:
-        yield Notice(
-            "singular-fit",
-            f"The estimate lies on a boundary, since {listed(causes, 4)}. A model with fewer "
-            "random effects fits as well.",
-        )
+    yield from on_boundary(causes)
     if few := list(dict.fromkeys(x.group for x in effects if len(x.levels) < _FEW_GROUPS)):
         yield Notice(
             "few-groups",
             f"There are under {_FEW_GROUPS} levels of {listed(few, 4)}, so the variance is rough, "
             "and the intervals for terms that differ between those levels are too narrow.",
+        )
+
+
+def on_boundary(causes: list[str]) -> Iterator[Notice]:
+    if causes:
+        yield Notice(
+            "singular-fit",
+            f"The estimate lies on a boundary, since {listed(causes, 4)}. A model with fewer "
+            "random effects fits as well.",
         )
 
 

@@ -1,0 +1,170 @@
+"""Maximises the criterion of one random intercept of very many levels."""
+
+import math
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotglm.estimation.approximations.laplace import Curved, WholeLevels, corrections
+from pilotglm.estimation.solvers.variances import PERFECT
+from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.subspace import Subspace
+from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.bordered import Bordered
+from pilotglm_common.numerics.linalg import cholesky, made_positive
+
+_NUDGE, _SETTLED, _STEPS = 0.05, 1e-6, 12  # the first two in rough standard errors
+
+
+class GroupsMaximum(NamedTuple):
+    point: Floats
+    spread: float  # the effects' standard deviation
+    dispersion: float
+    covariance: Floats  # of the coefficients
+    criterion: float  # as a deviance; under REML, with the residuals' variance profiled out
+    deviance: float  # of the rows, given the effects
+    effects: Floats
+    variances: Floats  # of those, given the rows and the coefficients
+    df: float  # the effects' share of the effective degrees of freedom
+    converged: bool
+    # What each random part of the sample adds: to the coefficients and the spread, to the
+    # coefficients' variances, and to the deviance.
+    by_part: tuple[Floats, Floats, Floats] | None = None
+
+
+def rough_axes(sums: Curved, space: Subspace, x: Floats) -> Floats:
+    """A column for each free coefficient and for the spread, each about a standard error long."""
+    shares = 1 / (1 + sums.informations * x[-1] ** 2)
+    between = sums.weights * sums.informations * shares
+    information = space.matrix(sums.within + (sums.means.T * between) @ sums.means)
+    factor = cholesky(information) or cholesky(made_positive(information))
+    assert factor is not None
+    axes = np.pad(space.direction(factor.unwhiten(np.eye(len(space.free)))), (0, 1))
+    error = math.sqrt(2 / np.sum(sums.weights * np.square(sums.informations * shares)))
+    axes[-1, -1] = error / (2 * abs(x[-1]) + math.sqrt(error))  # from that of its square
+    return axes
+
+
+def curved_maximum(sums: Curved, space: Subspace, start: Floats, settled: float) -> Floats:
+    """By the sums alone, with quasi-Newton steps."""
+    from scipy.optimize import minimize
+
+    axes, level = rough_axes(sums, space, start), sums.value(start).criterion
+
+    def loss(steps: Floats) -> tuple[float, Floats]:
+        found = sums.value(start + axes @ steps)
+        is_finite = np.isfinite(found.totals).all()
+        return (level - found.criterion, -found.gradient @ axes) if is_finite else (1e300, steps)
+
+    found = minimize(
+        loss, np.zeros(axes.shape[1]), jac=True, options={"gtol": settled, "maxiter": 100}
+    )
+    return np.asarray(start + axes @ found.x)
+
+
+def by_laplace(
+    sums: Curved,
+    parts: Sequence[WholeLevels],
+    space: Subspace,
+    spread: float,
+    pool: Executor | None,
+) -> GroupsMaximum:
+    """The curvature is found by differences of the gradient, and then serves Newton's steps."""
+    x = curved_maximum(sums, space, np.append(sums.point, spread), 0.1)
+    axes = rough_axes(sums, space, x)
+
+    def slopes(x: Floats, turns: int) -> Floats:
+        """A line for the sums, and then one for each part."""
+        lines = [sums.value(x).totals, *(own for own, _ in corrections(parts, x, turns, pool))]
+        return np.array(lines)[:, 2:] @ axes
+
+    def curvatures(x: Floats) -> tuple[Floats, Floats]:
+        now = slopes(x, 2)
+        found = np.stack([now - slopes(x + _NUDGE * axis, 1) for axis in axes.T], axis=1) / _NUDGE
+        return now, (found + found.swapaxes(1, 2)) / 2
+
+    now, bends = curvatures(x)
+    inverse, is_settled = _inverse(bends.sum(axis=0)), False
+    for _ in range(_STEPS):
+        x = x + axes @ (step := inverse @ now.sum(axis=0))
+        if is_settled := bool(np.abs(step).max() < _SETTLED ** (0.5 if parts else 1)):
+            break
+        now = slopes(x, 2)
+    value, added = sums.value(x), corrections(parts, x, 2, pool)
+    for each, (_, exact) in zip(parts, added, strict=True):
+        value.effects[each.levels], value.variances[each.levels] = exact[-2:]
+    totals, ways = np.array([value.totals, *(own for own, _ in added)]), axes @ inverse
+    changes = -np.einsum("ji,kil,jl->kj", ways[:-1], bends[1:], ways[:-1])
+    covariance = (ways @ axes.T)[:-1, :-1]
+    return GroupsMaximum(
+        x[:-1],
+        abs(x[-1]),
+        1.0,
+        covariance,
+        -2 * totals[:, 0].sum(),
+        totals[:, 1].sum(),
+        value.effects,
+        value.variances,
+        _freedom(
+            sums.means, value.variances / (x[-1] ** 2 + 1e-10), covariance / (x[-1] ** 2 + 1e-10)
+        ),
+        is_settled,
+        (now[1:] @ ways.T, changes, totals[1:, 0] * -2),
+    )
+
+
+def by_reml(sums: Sums, point: Floats, space: Subspace, rows: int) -> GroupsMaximum:
+    """Of least squares, from its sums at that point and at effects of zero."""
+    from scipy.optimize import minimize_scalar
+
+    matrix, freedom = sums.observed, rows - len(space.free)
+    assert isinstance(matrix, Bordered)
+    score, scores = np.split(sums.score, [len(point)])
+
+    def at(ratio: float) -> GroupsMaximum:
+        """At that ratio of the effects' variance to the residuals'."""
+        variances = ratio / (1 + ratio * matrix.own)
+        weighted = matrix.side.T * variances
+        factor = cholesky(space.matrix(matrix.corner - weighted @ matrix.side), (0, 1e-13, 1e-8))
+        assert factor is not None
+        step = space.direction(factor.solve(space.vector(own := score - weighted @ scores)))
+        squares = sums.deviance - variances @ np.square(scores) - step @ own
+        if not squares > 1e-13 * sums.deviance:
+            raise DataError(PERFECT)
+        pulls = (scores - matrix.side @ step) / (1 + ratio * matrix.own)
+        criterion = freedom * math.log(squares) + np.log1p(ratio * matrix.own).sum()
+        scale, inverse = squares / freedom, np.asarray(space.spread(factor.inverse()))
+        shares = 1 / (1 + ratio * matrix.own)
+        return GroupsMaximum(
+            point + step,
+            math.sqrt(ratio * scale),
+            scale,
+            inverse * scale,
+            criterion + factor.log_determinant,
+            squares - ratio * (pulls @ pulls),
+            ratio * pulls,
+            scale * variances,
+            _freedom(matrix.side / matrix.own[:, None], shares, inverse / (ratio or math.inf)),
+            True,
+        )
+
+    unit = 1 / matrix.own.mean()
+    found = minimize_scalar(
+        lambda x: at(unit * math.exp(x)).criterion, bounds=(-20, 25), options={"xatol": 1e-7}
+    )
+    return min(at(0.0), at(unit * math.exp(found.x)), key=lambda each: each.criterion)
+
+
+def _freedom(means: Floats, shrinkage: Floats, relative: Floats) -> float:
+    """From each effect's shrinkage, and the coefficients' covariance over the effects' variance."""
+    ways = means * (1 - shrinkage)[:, None]
+    return float(np.sum(1 - shrinkage) - np.sum((ways.T @ ways) * relative))
+
+
+def _inverse(matrix: Floats) -> Floats:
+    factor = cholesky(matrix) or cholesky(made_positive(matrix))
+    assert factor is not None
+    return np.asarray(factor.inverse())
