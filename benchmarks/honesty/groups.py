@@ -12,10 +12,13 @@ from benchmarks.honesty import without_rows
 from benchmarks.honesty.tables import Problem, cut
 from benchmarks.honesty.trials import EXACT, Trial, on_all_rows, trial
 
-# The terms, and the mean number of rows in a level of g. The other factor, h, has 100 levels.
+# The terms, and the mean number of rows in a level of g. The factor h has 100 levels, and k has
+# a fifth as many as g.
 TROUBLES = {
     "absorbed, thin": ("x + z | g", 10),
     "absorbed, two factors": ("x + z | g + h", 200),
+    "absorbed, thin beside another": ("x + z | g + h", 10),
+    "absorbed, two thin": ("x + z | g + k", 10),
     "random, thin": ("x + z + (1 | g)", 10),
     "random, crossed": ("x + z + (1 | g) + (1 | h)", 200),
     "random, with slopes": ("x + z + (1 + x | h)", 200),
@@ -40,7 +43,9 @@ def hard_problem(trouble: str, model: str, seed: int = 0, count: int = 900_000) 
         rng.exponential(size=g.max() + 1)[g] + rng.exponential(0.3, count),
     )
     eta = 0.5 * x - 0.3 * z - 1
-    for levels in (each for name, each in (("g", g), ("h", h)) if f" {name}" in terms):
+    moves = np.random.default_rng([seed, 1]).geometric(0.7, count) ** 3  # most rows stay put
+    k = (g // 5 + moves) % (g.max() // 5)
+    for levels in (each for name, each in (("g", g), ("h", h), ("k", k)) if f" {name}" in terms):
         eta += rng.normal(0, 0.7, levels.max() + 1)[levels]
     eta += x * rng.normal(0, 0.2, 100)[h] * ("x | h" in terms)
     draws = {
@@ -49,7 +54,7 @@ def hard_problem(trouble: str, model: str, seed: int = 0, count: int = 900_000) 
         "poisson": lambda: rng.poisson(np.exp(eta)),
         "gamma": lambda: rng.gamma(2, np.exp(eta)),
     }
-    table = pa.table({"y": draws[model](), "x": x, "z": z, "g": g, "h": h})
+    table = pa.table({"y": draws[model](), "x": x, "z": z, "g": g, "h": h, "k": k})
     return Problem(f"y ~ {terms}", cut(table), {"family": model, **MODELS[model], "threads": 1})
 
 

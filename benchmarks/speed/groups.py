@@ -1,4 +1,4 @@
-"""Crossed random intercepts, against `lmer`."""
+"""Crossed random intercepts against `lmer`, and absorbed factors against pyfixest."""
 
 import functools
 import shutil

@@ -77,7 +77,7 @@ class Sampling:
     shard: int = 0  # gives each shard its own random numbers
     calibrated: bool = False  # asks for working sums, with which a smaller pilot will do
     event_times: int = 0  # for a Cox model: how many the census may list
-    is_enlarged: bool = False  # for smooth terms, whose bends no working sums can calibrate
+    is_enlarged: bool = False  # for smooth terms and groups, which no working sums can calibrate
     # Whether an absorbed or random factor of very many levels has its levels left unguarded.
     has_groups: bool = False
 

@@ -90,6 +90,18 @@ class TestLocalMode:
         )
         assert distance(*(binomial("yes ~ x | a + b^k", each) for each in (rows, paths))) < 1e-4
 
+    @pytest.mark.parametrize("terms", ["x | g + h", "x + (1 | g)"])
+    def test_very_many_levels(self, spark, tmp_path, terms):
+        rng = np.random.default_rng(0)
+        g, h, x = rng.integers(9_000, size=60_000), rng.integers(9, size=60_000), rng.random(60_000)
+        y = rng.poisson(np.exp(x + rng.normal(0, 0.5, 9_000)[g]))
+        paths = write_shards(pa.table({"y": y, "x": x, "g": g, "h": h}), tmp_path, 2)
+        found, wanted = (
+            pilotglm.fit(f"y ~ {terms}", family="poisson", data=each, max_rounds=3)
+            for each in (spark.read.parquet(*map(str, paths)), paths)
+        )
+        assert distance(found, wanted) < 0.05 and found.rows == 60_000
+
     def test_several_predictors_with_a_sample_and_clusters(self, frame, shards):
         options = {"family": "multinomial", "cluster": "count", "pilot_size": 3_000}
         found = pilotglm.fit("group ~ x1 + x2", data=frame, **options)

@@ -22,7 +22,7 @@ class Cells(NamedTuple):
 
     @property
     def lines(self) -> int:
-        return self.sums.shape[1]
+        return int(self.sums.shape[1])
 
     @property
     def nbytes(self) -> int:

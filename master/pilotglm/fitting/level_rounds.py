@@ -17,7 +17,7 @@ from pilotglm.estimation.solvers.level_system import linked_sets
 from pilotglm.estimation.starts.level_census import LevelCensus
 from pilotglm.estimation.starts.second_sample import claiming_point, second_size
 from pilotglm.fitting.plain_rounds import Rounds
-from pilotglm.fitting.workers import Request, Workers, expand
+from pilotglm.fitting.workers import OVERFLOW, Request, Workers, expand
 from pilotglm.inference.outcome import LevelEffects, Outcome
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
@@ -57,10 +57,7 @@ class LevelRounds(Rounds):
             points.append(claiming)
         raws = expand(workers, setup, Request(groups.summed, points, (), most), number)[: len(sent)]
         if not all(math.isfinite(each.total.deviance) for each in raws):
-            raise DataError(
-                "The estimate so far makes the sums overflow, as a far-out value can. Look for "
-                "those, or take a larger --pilot-size."
-            )
+            raise DataError(OVERFLOW)
         if number == 2 and groups.labels[1:] and (cells := raws[0].cells) is not None:
             self.setup = replace(
                 self.setup, elimination=replace(groups, sets=linked_sets(groups.spans, cells.keys))

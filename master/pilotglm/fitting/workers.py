@@ -32,6 +32,11 @@ from pilotglm_common.messages import (
 from pilotglm_common.model.design import Design
 from pilotglm_common.numerics.arrays import Floats
 
+OVERFLOW = (
+    "The estimate so far makes the sums overflow, as a far-out value can. Look for those, or take "
+    "a larger --pilot-size."
+)
+
 
 class Workers(Protocol):
     """Each call is one round. Requests are keyed by shard number, and replies come in that order.

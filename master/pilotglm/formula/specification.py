@@ -164,7 +164,10 @@ def pilot_request(text: str, options: FitOptions, sampling: Sampling) -> PilotRe
     if model is whole and may_eliminate(formula, options):
         # The levels' own means make the start, which least squares needs only for a sandwich.
         calibrated = sampling.calibrated or (sampling.guarded and options.sandwich)
-        sampling = replace(sampling, has_groups=True, calibrated=calibrated)
+        is_enlarged = sampling.is_enlarged or options.guided
+        sampling = replace(
+            sampling, has_groups=True, calibrated=calibrated, is_enlarged=is_enlarged
+        )
     grouping = [x for x in whole.variables if formula.variables.grouping(x.label)]
     apart = [name for x in grouping for name in columns_of(x.expression) if name not in named]
     dotted = any(label in _STAND_INS for term in formula.terms for label in term)

@@ -54,6 +54,9 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     else:  # the bread counts twice
         meat, buckets = clustered.errors(estimate.bread, centring, estimate.std_errors**2, groups)
         variances = np.hypot(2 * variances, meat)
+    if at.unsolved:
+        stale = at.unsolved.information + at.unsolved.meat * bool(setup.options.sandwich)
+        variances = np.hypot(variances, stale)
     poor = poorly_sampled(surrogate, solution.space)
     length = largest_move(centring.coefficients(step), estimate.std_errors)
     return Accuracy(distances, dispersion, theta, variances / 2, buckets / 2, poor, length)
@@ -62,7 +65,7 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
 def _errors_of_maximum(estimate: Estimate) -> Floats:
     """Draws of the surrogate's maximum less the MLE: the score's error over the curvature."""
     solution, best, factor = estimate.solution, estimate.solution.maximum, estimate.factor
-    if not solution.remainders.score.any():
+    if solution.remainders.is_exact:
         return np.zeros((len(best.point), DRAWS))
     space = solution.space.along(best.tight, best.point)
     if len(best.tight) or not solution.family.is_canonical:

@@ -11,7 +11,7 @@ from pilotglm_common.kernel.sums import Block
 from pilotglm_common.messages import CellShape
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.frame import CLUSTERS, Frame
-from pilotglm_common.numerics.arrays import Codes, Mask
+from pilotglm_common.numerics.arrays import AnyArray, Codes, Mask
 
 _LEAST_MERGED = 1 << 20  # lines
 
@@ -19,7 +19,7 @@ _LEAST_MERGED = 1 << 20  # lines
 def cells_of(shape: CellShape, block: Block, terms: RowTerms, others: Matrix | None) -> Cells:
     """`others` are the columns that are not apart, if the shape has any lines for them."""
     frame, design = block.frame, block.layout.design
-    keys = [_codes(design, frame, label) for label in design.apart]
+    keys: list[AnyArray] = [_codes(design, frame, label) for label in design.apart]
     keys += [frame.numbers(label) for label in CLUSTERS[: shape.clusters]]
     lines = [block.weights_of(each, terms) for each in shape.matrices]
     lines += [terms.score] * bool(shape.clusters)

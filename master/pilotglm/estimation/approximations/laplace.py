@@ -98,7 +98,7 @@ class Curved(NamedTuple):
         by_spread = (
             np.sum(self.weights * (pull * (pull + 2 * by_move * prior) - share * prior)) * x[-1]
         )
-        criterion, deviance = gain - penalty - self.deviance / 2, self.deviance - 2 * gain
+        criterion, deviance = gain - penalty - self.deviance / 2, float(self.deviance - 2 * gain)
         return Value(criterion, np.append(gradient, by_spread), deviance, effects, variances)
 
 

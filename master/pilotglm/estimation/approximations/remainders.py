@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm.estimation.approximations.surrogate import Surrogate
+from pilotglm.estimation.samples.sample import Unsolved
 from pilotglm_common.kernel.probes import pearson_terms
 from pilotglm_common.kernel.rows import row_slopes
 from pilotglm_common.kernel.sums import Block
@@ -133,14 +134,14 @@ class Remainders:
 
     def score_errors(self, space: Subspace) -> Floats:
         """Draws of the error in the score of the free coefficients, a column each."""
-        if not self.score.any():
+        if self.is_exact:
             return np.zeros((len(space.free), DRAWS))
         lines, multiples = self._parts
         squares = self.rows.gram(outer(multiples))
         draws = normal_draws(
             space.matrix(squares if lines is None else squares + lines.T @ lines), DRAWS
         )
-        unseen = self._unseen_score + (self._unsolved[0] if self._unsolved else 0)
+        unseen = self._unseen_score + (self.unsolved.score if self.unsolved else 0)
         return np.asarray(draws + np.outer(space.vector(unseen), EITHER_WAY))
 
     def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
@@ -152,12 +153,19 @@ class Remainders:
         if is_poorly_sampled or self.may_cross_bound:  # then all that the step gains is in doubt
             sums = self.surrogate.start.sums
             unseen = abs(float(step @ sums.score)) + abs(float(step @ sums.observed @ step))
-        unseen = abs(unseen) + self._unsolved[1] if self._unsolved else unseen
+        unseen = abs(unseen) + self.unsolved.deviance if self.unsolved else unseen
         return DevianceError(self.surrogate, by_row, unseen)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the surrogate's score is that of all rows."""
+        return not (self.score.any() or self.unsolved)
+
     @cached_property
-    def _unsolved(self) -> tuple[Floats, float] | None:
-        return self.rows.unsolved(self.before, self.after) if self.score.any() else None
+    def unsolved(self) -> Unsolved | None:
+        return (
+            None if self.rows.family.is_quadratic else self.rows.unsolved(self.before, self.after)
+        )
 
     @cached_property
     def _parts(self) -> tuple[Floats | None, Floats]:

@@ -74,6 +74,15 @@ class RowValues(NamedTuple):
     deviance: float
 
 
+class Unsolved(NamedTuple):
+    """About how wrong the sums are, for want of the exact values of eliminated effects."""
+
+    score: Floats
+    deviance: float
+    information: float  # as a share of it
+    meat: float  # likewise, which is wrong to first order but averages out over the levels
+
+
 class SampleRows:
     """The workers' kernel over a sample, which may be empty. Arrays are in the sample's order."""
 
@@ -165,8 +174,8 @@ class SampleRows:
         """Those where the workers summed, if this is the point that they were sent."""
         return self.at(point, apart)
 
-    def unsolved(self, before: RowValues, after: RowValues) -> tuple[Floats, float] | None:
-        """Where effects were eliminated: about what their error does to the score and deviance."""
+    def unsolved(self, before: RowValues, after: RowValues) -> Unsolved | None:
+        """None unless some effects were eliminated."""
         return None
 
     def as_summed(self, values: RowValues) -> RowValues:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows
+from pilotglm.estimation.samples.sample import RowValues, Sample, SampleRows, Unsolved
 from pilotglm_common.kernel.columns import response_of
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design, Part, Term
@@ -71,11 +71,8 @@ class WithinRows(SampleRows):
         """Unless they are the pilot, the effects have `moved` for the slopes at `point`."""
         terms = tuple(Term((Part(str(j)),) if j else ()) for j in columns)
         super().__init__(family, Design(terms), within.sample, census, pool)
-        self._moved, self._point, self.is_whole = (
-            moved,
-            point,
-            False,
-        )  # the effects are not solved again on them
+        self._moved, self._point = moved, point
+        self.is_whole = False  # since the effects are not solved again on them
 
     def at_expansion(self, point: Floats, apart: Mask | None) -> RowValues:
         return self.at(point, apart) if self._moved is None else self._moved.before
@@ -89,7 +86,7 @@ class WithinRows(SampleRows):
         eta = self.eta(self._point)
         return values._replace(eta=eta, score=values.score - values.observed * (eta - values.eta))
 
-    def unsolved(self, before: RowValues, after: RowValues) -> tuple[Floats, float] | None:
+    def unsolved(self, before: RowValues, after: RowValues) -> Unsolved | None:
         """Newton's next step would move each level by its score over its information, and that
         would change the slopes' score. Each is a product of two sums over a level's rows, so it is
         estimated from the pairs of its sampled rows."""
@@ -100,7 +97,9 @@ class WithinRows(SampleRows):
         totals = scores + sum(np.bincount(each, missed, len(scores)) for each in levels)
         alone = (1 - self.chances) * missed
         steps = sum(variances[each] * (totals[each] - alone) for each in levels)
-        gain = float(steps @ missed + (scores * variances) @ totals)
-        return _CAUTION * self.project((after.observed - before.observed) * steps), _CAUTION * abs(
-            gain
-        )
+        gain = _CAUTION * abs(float(steps @ missed + (scores * variances) @ totals))
+        changes, total = after.observed - before.observed, after.expected.sum()
+        # The levels' means were weighted by the information before the step.
+        stale = np.square(changes) @ (1 / (after.expected + before.expected + 1e-300)) / total
+        share, score = stale / 2 + gain / total, _CAUTION * self.project(changes * steps)
+        return Unsolved(score, gain, share, 2 * _CAUTION * np.sqrt(share / len(scores)))

@@ -25,7 +25,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered
 
 _LONGEST = 3.0  # step of an effect, in the link's own units
-_CALM, _HASTE = 0.01, 5  # a typical step, below which those that go on are made so much longer
+_CALM, _HASTE = 0.01, 4  # a typical step, below which those that go on are made so much longer
 _ROUNDING = 1e-11  # of a column's information, before its levels' means are taken off
 
 
@@ -137,22 +137,25 @@ class Absorption:
         return self._systems[kind].solve(columns, self._groups.is_separated, start)
 
     def _bend(self, growth: Floats, known: Solved | None) -> None:
-        """Newton's step would move the rows of a level of the first factor by its score over its
-        information. That grows about exponentially on the way, and exactly so under a log link."""
-        first, rate = self._groups.spans[0], np.where(np.abs(growth) < 1e-3, 1e-3, growth)
-        inverse = self._systems[Wanted.OBSERVED].inverse_diagonal(self._groups.is_separated)
+        """A level's information grows about exponentially along its step, and exactly so under a
+        log link. Newton's step would move its rows by their score over that information."""
+        first, step, system = self._groups.spans[0], self._step, self._systems[Wanted.OBSERVED]
+        inverse, later = system.inverse_diagonal(self._groups.is_separated), slice(first.stop, None)
+        if len(step[later]):
+            typical, changes = np.median(growth) * self._setup.family.is_log_linear, 0 * step
+            own = _bent(step[later], np.array([typical]))[0]
+            # Levels that several factors separate together would run off by only one a round.
+            if (
+                known is not None
+                and np.average(step**2, weights=np.abs(system.diagonal)) < _CALM**2
+            ):
+                own[(np.abs(own) > 0.2) & (own * known.step[later] > 0.1 * own**2)] *= _HASTE
+            changes[later] = own - step[later]
+            changes[first] = -(inverse * (system @ changes[:, None])[:, 0])[first]
+            step += changes
         newton = (self._raw.total.score[len(self._columns) :] * inverse)[first]
-        move = (np.log1p(np.maximum(rate * newton, -1)) / rate).clip(-_LONGEST, _LONGEST)
-        lost = np.expm1(rate * move) / rate - move
-        self._missed[:, first] = lost, 2 * lost / rate - move**2
-        self._step[first] += move - newton
-        self._step = step = self._step.clip(-_LONGEST, _LONGEST)
-        # Levels that several factors separate together would run off by only one a round.
-        if (
-            known is not None
-            and np.average(np.square(step), weights=self._matrix(Wanted.EXPECTED).own) < _CALM**2
-        ):
-            step[(np.abs(step) > 0.2) & (step * known.step > 0.5 * step**2)] *= _HASTE
+        move, self._missed[0, first], self._missed[1, first] = _bent(newton, growth)
+        step[first] += move - newton
 
     def _along(self, kind: Wanted, means: Floats) -> tuple[Floats, Floats]:
         """That matrix along the ways; and its products with each level's own column."""
@@ -174,7 +177,9 @@ class Absorption:
         score = np.append(own - of_levels @ self._means, of_levels @ self._step)
         noise = _ROUNDING * self._matrix(Wanted.EXPECTED).corner.diagonal()
         is_kept = expected.diagonal()[:size] > 2 * noise
-        self._gram = (expected[:size, :size] - np.diag(noise)) * np.outer(is_kept, is_kept)
+        self._gram = (np.asarray(expected)[:size, :size] - np.diag(noise)) * np.outer(
+            is_kept, is_kept
+        )
         found = replace(sums, score=score, observed=observed, expected=expected, meat=meat)
         return found, of_levels - products[:, -1]
 
@@ -224,3 +229,11 @@ class Absorption:
                 sums[:, j] -= np.bincount(places, lost * signs)
             found.append(ClusterSums(known.keys, sums))
         return tuple(found)
+
+
+def _bent(newton: Floats, growth: Floats) -> tuple[Floats, Floats, Floats]:
+    """The move that Newton's stands for, and what a quadratic misses of its score and deviance."""
+    rate = np.where(np.abs(growth) < 1e-3, 1e-3, growth)
+    move = (np.log1p(np.maximum(rate * newton, -1)) / rate).clip(-_LONGEST, _LONGEST)
+    lost = np.expm1(rate * move) / rate - move
+    return move, lost, 2 * lost / rate - move**2

@@ -1,7 +1,7 @@
 """Maximises the criterion of one random intercept of very many levels."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered
 from pilotglm_common.numerics.linalg import cholesky, made_positive
 
-_NUDGE, _SETTLED, _STEPS = 0.05, 1e-6, 12  # the first two in rough standard errors
+_NUDGE, _SETTLED, _STEPS = 1e-3, 1e-6, 12  # the first two in rough standard errors
 
 
 class GroupsMaximum(NamedTuple):
@@ -48,16 +48,26 @@ def rough_axes(sums: Curved, space: Subspace, x: Floats) -> Floats:
     return axes
 
 
-def curved_maximum(sums: Curved, space: Subspace, start: Floats, settled: float) -> Floats:
-    """By the sums alone, with quasi-Newton steps."""
+def curved_maximum(
+    sums: Curved,
+    space: Subspace,
+    start: Floats,
+    settled: float,
+    added: Callable[[Floats], Floats] | None = None,
+) -> Floats:
+    """By quasi-Newton steps, with any totals that are `added` to those of the sums."""
     from scipy.optimize import minimize
 
-    axes, level = rough_axes(sums, space, start), sums.value(start).criterion
+    axes, first = rough_axes(sums, space, start), list[float]()
 
     def loss(steps: Floats) -> tuple[float, Floats]:
-        found = sums.value(start + axes @ steps)
-        is_finite = np.isfinite(found.totals).all()
-        return (level - found.criterion, -found.gradient @ axes) if is_finite else (1e300, steps)
+        totals = sums.value(x := start + axes @ steps).totals + (added(x) if added else 0)
+        first.append(totals[0])
+        return (
+            (first[0] - totals[0], -totals[2:] @ axes)
+            if np.isfinite(totals).all()
+            else (1e300, steps)
+        )
 
     found = minimize(
         loss, np.zeros(axes.shape[1]), jac=True, options={"gtol": settled, "maxiter": 100}
@@ -73,13 +83,20 @@ def by_laplace(
     pool: Executor | None,
 ) -> GroupsMaximum:
     """The curvature is found by differences of the gradient, and then serves Newton's steps."""
-    x = curved_maximum(sums, space, np.append(sums.point, spread), 0.1)
+    x = curved_maximum(sums, space, np.append(sums.point, spread), 1.0)
+    x = curved_maximum(
+        sums,
+        space,
+        x,
+        min(1e-5 * len(sums.scores), 1),
+        lambda x: np.asarray(sum(own for own, _ in corrections(parts, x, 2, pool))),
+    )
     axes = rough_axes(sums, space, x)
 
     def slopes(x: Floats, turns: int) -> Floats:
         """A line for the sums, and then one for each part."""
         lines = [sums.value(x).totals, *(own for own, _ in corrections(parts, x, turns, pool))]
-        return np.array(lines)[:, 2:] @ axes
+        return np.asarray(np.array(lines)[:, 2:] @ axes)
 
     def curvatures(x: Floats) -> tuple[Floats, Floats]:
         now = slopes(x, 2)
@@ -131,7 +148,7 @@ def by_reml(sums: Sums, point: Floats, space: Subspace, rows: int) -> GroupsMaxi
         factor = cholesky(space.matrix(matrix.corner - weighted @ matrix.side), (0, 1e-13, 1e-8))
         assert factor is not None
         step = space.direction(factor.solve(space.vector(own := score - weighted @ scores)))
-        squares = sums.deviance - variances @ np.square(scores) - step @ own
+        squares = float(sums.deviance - variances @ np.square(scores) - step @ own)
         if not squares > 1e-13 * sums.deviance:
             raise DataError(PERFECT)
         pulls = (scores - matrix.side @ step) / (1 + ratio * matrix.own)
@@ -144,7 +161,7 @@ def by_reml(sums: Sums, point: Floats, space: Subspace, rows: int) -> GroupsMaxi
             scale,
             inverse * scale,
             criterion + factor.log_determinant,
-            squares - ratio * (pulls @ pulls),
+            squares - ratio * float(pulls @ pulls),
             ratio * pulls,
             scale * variances,
             _freedom(matrix.side / matrix.own[:, None], shares, inverse / (ratio or math.inf)),

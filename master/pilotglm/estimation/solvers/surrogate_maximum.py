@@ -52,7 +52,7 @@ class SurrogateMaximum(Solution):
         if aliased is None:
             none = Directions.none(len(space.origin))
             gram = expansion.total.gram
-            aliased = space.dependent(fit.submodel.identifying(gram)) if len(fit.unseen) else none
+            aliased = space.dependent(fit.submodel.identifying(gram)) if len(gram) else none
         if surrogate.apart is not None and surrogate.is_complete:
             space = space.holding(aliased.columns, surrogate.point)
             surrogate = replace(surrogate, inside=_nearest_inside(surrogate, fit, space))

@@ -35,7 +35,8 @@ class Spread(NamedTuple):
         """The deviance, and each level's score and information."""
         y = np.tile(self.census.responses[self.levels], len(self.eta))
         terms = row_terms(self.census.family, (self.eta + effects).ravel(), y, self.weights.ravel())
-        return terms.deviance, *(x.reshape(self.eta.shape).sum(axis=0) for x in terms[3:5])
+        score, information = (x.reshape(self.eta.shape).sum(axis=0) for x in terms[3:5])
+        return terms.deviance, score, information
 
     def growth(self, effects: Floats) -> Floats:
         """The rate at which each level's information changes with its effect, as a share of it."""
@@ -164,13 +165,13 @@ class LevelCensus:
             table = table[at[at >= 0]]
             self.sizes[known], means = table[:, 0], table / table[:, :1]
             if factor is not None:
-                self.means[known] = means[:, [0, *map(places.get, labels)]] @ factor.solve(
+                self.means[known] = means[:, [0, *(places[x] for x in labels)]] @ factor.solve(
                     weighted @ self._columns.T
                 )
             if RESPONSE in places:
-                own = means[:, places[RESPONSE]] + working.centres[RESPONSE]
+                mean = means[:, places[RESPONSE]] + working.centres[RESPONSE]
                 is_edge = np.isin(self.responses[known], self.family.edges)  # as the counts prove
-                self.responses[known] = np.where(is_edge, self.responses[known], self._inside(own))
+                self.responses[known] = np.where(is_edge, self.responses[known], self._inside(mean))
 
     def _counted_responses(self) -> Floats:
         """From the census: a binomial's shares of events, an edge where every row is at it, and

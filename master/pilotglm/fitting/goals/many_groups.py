@@ -13,7 +13,7 @@ from pilotglm.estimation.solvers.many_groups import by_laplace, by_reml
 from pilotglm.estimation.solvers.pilot import fit_pilot
 from pilotglm.estimation.starts.many_groups import chances_of, first_point
 from pilotglm.fitting.goals.goal import Result
-from pilotglm.fitting.workers import Request
+from pilotglm.fitting.workers import OVERFLOW, Request
 from pilotglm.inference.shaped.many_groups import PARTS, GroupsFit, outcome_of
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
@@ -21,7 +21,7 @@ from pilotglm_common.messages import Point
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.frame import Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
-from pilotglm_common.numerics.bordered import among
+from pilotglm_common.numerics.bordered import Bordered
 
 _SETTLED = 1e-3  # standard errors; the next step would be about its square
 
@@ -53,12 +53,10 @@ class ManyGroupsGoal:
     ) -> GroupsFit:
         setup, (model, null), size = self.setup, expansions, self.setup.design.size
         if not np.isfinite(model.total.deviance + null.total.deviance):
-            raise DataError(
-                "The estimate so far makes the sums overflow, as a far-out value can. Look for "
-                "those, or take a larger --pilot-size."
-            )
+            raise DataError(OVERFLOW)
         at, whole = model.request.coefficients, setup.submodels[0].space
-        corner = among(model.total.observed, np.arange(size)).dense()
+        assert isinstance(model.total.observed, Bordered)
+        corner = model.total.observed.corner[:size, :size]
         aliased = whole.dependent(corner) if state is None else state.aliased
         space = whole.holding(aliased.columns, at[:size])
         if setup.family.is_quadratic:

@@ -172,6 +172,12 @@ def _remedy(setup: Setup, outcome: Outcome) -> str:
         return "Use --method corrected, the default."
     if options.sampling == "none":
         return f"To fix this, allow another round, with --max-rounds {options.most_rounds + 1}."
+    if setup.elimination is not None:
+        return (
+            "Raise --max-rounds."
+            if options.most_rounds > 2
+            else "To fix this, allow --max-rounds 25."
+        )
     if setup.pilot.rows == setup.census.rows:
         return f"Simplify the model{', or try another --link' * setup.family.is_glm}."
     upgrade = " Some workers are too old to draw a second sample; upgrade them."
