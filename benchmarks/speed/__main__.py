@@ -31,6 +31,7 @@ SECTIONS = {
     "outcomes": outcomes.against_peers,
     "cox": cox.against_peers,
     "groups": groups.against_peers,
+    "absorbed": groups.absorbed,
     "smooths": smooths.against_peers,
     "anova": analyses.anova,
     "paths": paths.against_glum,
