@@ -17,6 +17,7 @@ from pilotglm.formula.coding import freeze
 from pilotglm.formula.specification import pilot_request
 from pilotglm.formula.terms import parse_formula
 from pilotglm.options import FitOptions
+from pilotglm_common import limits
 from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import Grouping
 from pilotglm_common.kernel.layout import Layout
@@ -256,7 +257,8 @@ def with_factors(sizes, points=1, crossed=False):
 @pytest.mark.parametrize(
     ("arguments", "text"),
     [
-        (([100_001],), "levels in one factor"),
+        (([100_001],), "cells in one term: 100,001, and the limit is 100,000"),
+        (([limits.GROUP_LEVELS + 1],), "levels in one factor"),
         (([5_000, 5_000],), "coefficients: 10,000, and the limit is 8,192"),
         (([8_000, 8_000], 1, True), "cells in one term"),
         (([100_000, 400],), "products with the large factor"),

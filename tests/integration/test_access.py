@@ -5,6 +5,7 @@ import pytest
 
 from pilotglm import UsageError, WorkerError
 from pilotglm.transports.channels import Credentials
+from pilotglm_common import limits
 from pilotglm_common.settings import Address
 from pilotglm_common.wire.generated import pilotglm_pb2 as pb
 from pilotglm_common.wire.generated import pilotglm_pb2_grpc
@@ -106,7 +107,7 @@ def test_an_oversized_message_is_refused_and_the_worker_lives_on(workers):
     ):
         list(
             pilotglm_pb2_grpc.WorkerStub(channel).SamplePilot(
-                pb.PilotRequest(mentioned=["x" * (33 << 20)])
+                pb.PilotRequest(mentioned=["x" * limits.MESSAGE_BYTES])
             )
         )
     assert refused.value.code() == grpc.StatusCode.RESOURCE_EXHAUSTED
