@@ -3,7 +3,6 @@
 Each point goes out with an effect for every level, and comes back as an expansion in the slopes.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +22,6 @@ from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.messages import Point
 from pilotglm_common.numerics.arrays import Floats
-from pilotglm_common.numerics.parallel import in_order
 
 # Round 2 moves every level by a tenth or so, whatever the rows, so it samples a share of them.
 _SHARE, _LEAST_ROWS, _MOST_VALUES = 1 / 12, 100_000, 1 << 23
@@ -62,8 +60,11 @@ class LevelRounds(Rounds):
             self.setup = replace(
                 self.setup, elimination=replace(groups, sets=linked_sets(groups.spans, cells.keys))
             )
-        tasks = map(functools.partial, [self._absorption] * len(sent), sent, raws, known)
-        found = list(in_order(tasks, None, 1))
+        with np.errstate(all="ignore"):
+            found = [
+                Absorption(self.setup, point.terms, raw, self._growth, near)
+                for point, raw, near in zip(sent, raws, known, strict=True)
+            ]
         kept = (x for x in self._known if not any(x is each for each in known))
         self._known = [*(each.solved for each in found), *kept]
         return [found[0 if is_shared else k].expansion(x) for k, x in enumerate(asked)]
@@ -77,10 +78,6 @@ class LevelRounds(Rounds):
         solved = self._nearest(terms, outcome.estimate)
         assert solved is not None
         return replace(outcome, levels=LevelEffects(solved.at(outcome.estimate), solved.means))
-
-    def _absorption(self, point: Point, raw: Expansion, known: Solved | None) -> Absorption:
-        with np.errstate(all="ignore"):
-            return Absorption(self.setup, point.terms, raw, self._growth, known)
 
     def _effects(self, point: Point, known: Solved | None) -> Floats:
         if known is not None:

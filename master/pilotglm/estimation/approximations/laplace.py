@@ -24,7 +24,7 @@ from pilotglm_common.numerics.parallel import in_order
 WANTED = Wanted.OBSERVED | Wanted.SLOPE
 _FLAT = 1e-4  # the least rate, below which the formulas would only lose digits
 _STEPS, _SETTLED = 50, 1e-7
-_SMALLEST_VARIANCE = 1e-10
+SMALLEST_VARIANCE = 1e-10
 
 
 class Value(NamedTuple):
@@ -70,7 +70,7 @@ class Curved(NamedTuple):
         )
 
     def value(self, x: Floats) -> Value:
-        step, variance = x[:-1] - self.point, x[-1] ** 2 + _SMALLEST_VARIANCE
+        step, variance = x[:-1] - self.point, x[-1] ** 2 + SMALLEST_VARIANCE
         rate, prior = np.where(np.abs(self.growth) < _FLAT, _FLAT, self.growth), 1 / variance
         along, scale = self.means @ step, self.informations * np.exp(self.tilts @ step)
         base, move = self.effects - along, np.zeros(len(along))

@@ -27,24 +27,18 @@ def dense_columns(rows: SampleRows) -> Floats:
     return np.array([rows.times(axis) for axis in np.eye(rows.layout.design.size)])
 
 
-class Within(NamedTuple):
-    sample: Sample  # its series are named by the numbers of the columns, but for the intercept's
-
-    @classmethod
-    def of(
-        cls, sample: Sample, design: Design, columns: Mapping[int, Floats], offset: Floats
-    ) -> "Within":
-        """From the columns by their numbers, and what the effects add to the offset."""
-        frame, known = sample.frame, sample.frame.optional(OFFSET)
-        series = {
-            x: frame.stored[x] for x in (WEIGHTS, FREQUENCIES, *CLUSTERS) if x in frame.stored
-        }
-        series |= {str(j): line for j, line in columns.items() if j}
-        series |= {
-            RESPONSE: response_of(design, frame),
-            OFFSET: offset if known is None else offset + known,
-        }
-        return cls(replace(sample, frame=Frame(frame.rows, series)))
+def with_columns(
+    sample: Sample, design: Design, columns: Mapping[int, Floats], offset: Floats
+) -> Sample:
+    """Each column but the intercept is named by its number. The effects add that `offset`."""
+    frame, known = sample.frame, sample.frame.optional(OFFSET)
+    series = {x: frame.stored[x] for x in (WEIGHTS, FREQUENCIES, *CLUSTERS) if x in frame.stored}
+    series |= {str(j): line for j, line in columns.items() if j}
+    series |= {
+        RESPONSE: response_of(design, frame),
+        OFFSET: offset if known is None else offset + known,
+    }
+    return replace(sample, frame=Frame(frame.rows, series))
 
 
 class Moved(NamedTuple):
@@ -61,7 +55,7 @@ class WithinRows(SampleRows):
     def __init__(
         self,
         family: Family,
-        within: Within,
+        within: Sample,
         columns: Indices,
         census: Census,
         pool: Executor | None,
@@ -70,7 +64,7 @@ class WithinRows(SampleRows):
     ) -> None:
         """Unless they are the pilot, the effects have `moved` for the slopes at `point`."""
         terms = tuple(Term((Part(str(j)),) if j else ()) for j in columns)
-        super().__init__(family, Design(terms), within.sample, census, pool)
+        super().__init__(family, Design(terms), within, census, pool)
         self._moved, self._point = moved, point
         self.is_whole = False  # since the effects are not solved again on them
 

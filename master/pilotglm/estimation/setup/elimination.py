@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pilotglm.estimation.samples.sample import Sample
 from pilotglm.formula.edges import separated_levels
 from pilotglm_common.model.census import Census
 from pilotglm_common.model.design import Design, Part, Term
@@ -42,6 +43,11 @@ class Elimination:
     def spans(self) -> list[slice]:
         ends = np.cumsum([len(self.whole.levels[label]) for label in self.labels]).tolist()
         return list(map(slice, [0, *ends], ends))
+
+    def levels_of(self, sample: Sample) -> list[Indices]:
+        """For each factor, every row's place in a vector of effects."""
+        pairs = zip(self.labels, self.spans, strict=True)
+        return [sample.levels(self.whole, label) + span.start for label, span in pairs]
 
     @cached_property
     def summed(self) -> Design:

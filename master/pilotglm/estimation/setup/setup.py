@@ -7,7 +7,7 @@ from functools import cached_property
 
 from pilotglm.estimation.samples.risk_rows import RiskRows
 from pilotglm.estimation.samples.sample import Sample, SampleRows
-from pilotglm.estimation.samples.within_rows import Within, WithinRows
+from pilotglm.estimation.samples.within_rows import WithinRows
 from pilotglm.estimation.setup.elimination import Elimination
 from pilotglm.estimation.setup.pooling import PooledReplies
 from pilotglm.estimation.setup.shaping import Shaping
@@ -42,7 +42,7 @@ class Setup(PooledReplies):
     grid: Grid | None = None  # the times of a Cox model
     shaping: Shaping | None = None
     elimination: Elimination | None = None
-    within: Within | None = None  # the pilot, less its levels' means, if those are absorbed so
+    within: Sample | None = None  # the pilot, less its levels' means, if those are absorbed so
 
     @property
     def family(self) -> Family:

@@ -13,7 +13,7 @@ import numpy as np
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.samples.sample import Sample
-from pilotglm.estimation.samples.within_rows import Moved, Within, WithinRows, dense_columns
+from pilotglm.estimation.samples.within_rows import Moved, WithinRows, dense_columns, with_columns
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.level_system import LevelSystem
 from pilotglm_common.kernel.cluster_sums import ClusterSums
@@ -63,9 +63,9 @@ class Absorption:
         self._systems = {x: self._system(x) for x in Wanted(raw.request.wanted)}
         # Newton's own step needs the observed information, which a few links can make negative.
         own = self._lines(Wanted.OBSERVED)
-        self._is_observed = own is None or bool(own.min() >= 0)
-        self._is_observed &= bool(sums.observed.diagonal()[size:].min() >= 0)
-        kind = Wanted.OBSERVED if self._is_observed else Wanted.EXPECTED
+        is_observed = own is None or bool(own.min() >= 0)
+        is_observed &= bool(sums.observed.diagonal()[size:].min() >= 0)
+        kind = Wanted.OBSERVED if is_observed else Wanted.EXPECTED
         solved = self._solution(kind, sums.score[size:], known)
         self._means, self._step = solved[:, :-1], solved[:, -1]
         # For each level: what the quadratic misses of its score and deviance, over its information.
@@ -74,7 +74,7 @@ class Absorption:
             self._bend(growth, known)
         self.solved = Solved(terms, point, effects + self._step, self._means, self._step)
         self._weighted_means = self._means  # as the sandwich's bread has them
-        if Wanted.EXPECTED in self._systems and self._is_observed:
+        if Wanted.EXPECTED in self._systems and is_observed:
             self._weighted_means = self._solution(Wanted.EXPECTED, 0 * self._step, self.solved)[
                 :, :-1
             ]
@@ -185,15 +185,14 @@ class Absorption:
 
     def _rows(self, sample: Sample) -> None:
         setup, raw, (_, point, effects, means, _) = self._setup, self._raw, self.solved
-        pairs = zip(self._groups.labels, self._groups.spans, strict=True)
-        levels = [sample.levels(setup.design, label) + span.start for label, span in pairs]
+        levels = self._groups.levels_of(sample)
         columns = dense_columns(setup.rows_of(sample, self._design, raw.family))
         columns -= sum(means[each].T for each in levels)
         offsets = effects + means @ point
         offset, step = (np.asarray(sum(x[each] for each in levels)) for x in (offsets, self._step))
         named = dict(zip(self._columns.tolist(), columns, strict=True))
-        self._within = Within.of(sample, self._design, named, offset)
-        before = Within.of(sample, self._design, {**named, -1: step}, offset - step)
+        self._within = with_columns(sample, self._design, named, offset)
+        before = with_columns(sample, self._design, {**named, -1: step}, offset - step)
         rows = WithinRows(
             raw.family, before, np.append(self._columns, -1), setup.census, setup.pool
         )

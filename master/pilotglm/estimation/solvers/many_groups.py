@@ -7,7 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.approximations.laplace import Curved, WholeLevels, corrections
+from pilotglm.estimation.approximations.laplace import (
+    SMALLEST_VARIANCE,
+    Curved,
+    WholeLevels,
+    corrections,
+)
 from pilotglm.estimation.solvers.variances import PERFECT
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.sums import Sums
@@ -30,9 +35,9 @@ class GroupsMaximum(NamedTuple):
     variances: Floats  # of those, given the rows and the coefficients
     df: float  # the effects' share of the effective degrees of freedom
     converged: bool
-    # What each random part of the sample adds: to the coefficients and the spread, to the
-    # coefficients' variances, and to the deviance.
-    by_part: tuple[Floats, Floats, Floats] | None = None
+    # What each random part of the sample adds: to the coefficients and the spread, and to the
+    # coefficients' variances.
+    by_part: tuple[Floats, Floats] | None = None
 
 
 def rough_axes(sums: Curved, space: Subspace, x: Floats) -> Floats:
@@ -115,7 +120,7 @@ def by_laplace(
         value.effects[each.levels], value.variances[each.levels] = exact[-2:]
     totals, ways = np.array([value.totals, *(own for own, _ in added)]), axes @ inverse
     changes = -np.einsum("ji,kil,jl->kj", ways[:-1], bends[1:], ways[:-1])
-    covariance = (ways @ axes.T)[:-1, :-1]
+    covariance, variance = (ways @ axes.T)[:-1, :-1], x[-1] ** 2 + SMALLEST_VARIANCE
     return GroupsMaximum(
         x[:-1],
         abs(x[-1]),
@@ -125,11 +130,9 @@ def by_laplace(
         totals[:, 1].sum(),
         value.effects,
         value.variances,
-        _freedom(
-            sums.means, value.variances / (x[-1] ** 2 + 1e-10), covariance / (x[-1] ** 2 + 1e-10)
-        ),
+        _freedom(sums.means, value.variances / variance, covariance / variance),
         is_settled,
-        (now[1:] @ ways.T, changes, totals[1:, 0] * -2),
+        (now[1:] @ ways.T, changes),
     )
 
 

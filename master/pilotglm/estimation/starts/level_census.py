@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotglm.estimation.samples.within_rows import Within, dense_columns
+from pilotglm.estimation.samples.sample import Sample
+from pilotglm.estimation.samples.within_rows import dense_columns, with_columns
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.formula.edges import edges_of
 from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.working_sums import LOG_RESPONSE, added, working_rows, working_sums
 from pilotglm_common.model.factors import positions
-from pilotglm_common.model.frame import OFFSET, RESPONSE
+from pilotglm_common.model.frame import OFFSET, RESPONSE, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
 
@@ -69,10 +70,9 @@ class LevelCensus:
         self._weights = (1.0 if weights is None else weights) / setup.pilot.chances
         offset = frame.numbers(OFFSET) if OFFSET in frame.series else np.zeros(frame.rows)
         self._columns = np.vstack([dense_columns(self.rows), offset])  # the offset has a slope of 1
-        pairs = zip(self._groups.labels, self._groups.spans, strict=True)
-        self.levels = [setup.pilot.levels(setup.design, x) + span.start for x, span in pairs]
-        self._from_sums(frame.numeric)
-        self._weigh_later_factors()
+        self.levels = self._groups.levels_of(setup.pilot)
+        self._from_sums(frame)
+        self._weigh_later_factors(frame)
 
     def spread(self, slopes: Floats, levels: Indices | slice | None = None) -> Spread:
         slopes, first = np.append(slopes, 1), self._groups.spans[0]
@@ -105,14 +105,14 @@ class LevelCensus:
         found[0] = 1
         return np.asarray(found)
 
-    def absorbed_pilot(self) -> Within:
+    def absorbed_pilot(self) -> Sample:
         """At slopes that fit the pilot, each with the effects that the census then gives."""
         setup, within, slopes = self.setup, self.within(), np.zeros(self.setup.design.size)
         for turn in range(_TURNS):
             effects = self.effects(slopes)
             offset = sum(effects[x] for x in self.levels) + slopes @ (self._columns[:-1] - within)
-            found = Within.of(setup.pilot, setup.design, dict(enumerate(within)), offset)
-            eta = slopes @ within + found.sample.frame.numbers(OFFSET)
+            found = with_columns(setup.pilot, setup.design, dict(enumerate(within)), offset)
+            eta = slopes @ within + found.frame.numbers(OFFSET)
             terms = row_terms(self.family, eta, self.rows.y, self.rows.weights)
             factor = cholesky((within * terms.expected) @ within.T, (1e-6,))
             if factor is None or not self.is_known or turn + 1 == _TURNS:
@@ -129,7 +129,7 @@ class LevelCensus:
             slopes = slopes + step / (1 if self.family.is_quadratic else max(typical, 1))
         return found
 
-    def _from_sums(self, numeric: list[str]) -> None:
+    def _from_sums(self, frame: Frame) -> None:
         """Each level's weight, mean response and mean columns. A column that is no plain number
         has those of its regression on the plain numbers."""
         setup, groups, working = self.setup, self._groups, self.setup.working
@@ -149,8 +149,9 @@ class LevelCensus:
         self.is_known = working is not None and working.by_level.keys() >= {*groups.labels}
         if working is None or not self.is_known:
             return
-        frame = working_rows(self.family, setup.pilot.frame)[0]
-        labels = [x for x in working.centres if x in numeric and x not in (RESPONSE, LOG_RESPONSE)]
+        labels = [
+            x for x in working.centres if x in frame.numeric and x not in (RESPONSE, LOG_RESPONSE)
+        ]
         numbers = np.array(
             [np.ones(frame.rows), *(frame.numbers(x) - working.centres[x] for x in labels)]
         )
@@ -199,10 +200,9 @@ class LevelCensus:
         least = 1e-9 * np.abs(means).mean()
         return means.clip(least, 1 - 1e-9 if len(self.family.edges) == 2 else None)
 
-    def _weigh_later_factors(self) -> None:
+    def _weigh_later_factors(self, frame: Frame) -> None:
         """The share of a later factor's own means that the earlier ones leave: 1 if their levels
         meet at random, and 0 if it is nested."""
-        frame, _ = working_rows(self.family, self.setup.pilot.frame)
         y = frame.numbers(RESPONSE) if RESPONSE in frame.numeric else self.rows.y
         left, first = y - self.responses[self.levels[0]], self._groups.spans[0]
         self._mean = np.average(self.responses[first], weights=self.sizes[first])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotglm.estimation.approximations.laplace import Curved
+from pilotglm.estimation.approximations.laplace import SMALLEST_VARIANCE, Curved
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.many_groups import curved_maximum
 from pilotglm.estimation.solvers.pilot import PilotFit
@@ -24,7 +24,7 @@ def first_point(setup: Setup, fit: PilotFit) -> tuple[Floats, Floats]:
     within[0], means = 0, census.means[some, :-1]
     for turn in range(_TURNS + 1):
         spread = census.spread(x[:-1])
-        effects = spread.modes(1 / (x[-1] ** 2 + 1e-10))
+        effects = spread.modes(1 / (x[-1] ** 2 + SMALLEST_VARIANCE))
         if turn == _TURNS or not census.is_known:
             break
         terms = row_terms(

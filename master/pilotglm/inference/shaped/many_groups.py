@@ -127,7 +127,7 @@ def _accuracy(setup: Setup, fit: GroupsFit) -> Accuracy:
     if found.by_part is None:
         return Accuracy(np.zeros((size, DRAWS)))
     errors = np.sqrt(centring.variances(found.covariance))
-    moves, changes, _ = (own[bool((fit.chances == 1).any()) :] for own in found.by_part)
+    moves, changes = (own[bool((fit.chances == 1).any()) :] for own in found.by_part)
     draws, relative = np.zeros((size + 1, DRAWS)), np.zeros(size)
     if (count := len(moves)) > 1:  # by Student's t, since the parts are few
         rng = np.random.default_rng(0)
