@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common import limits
-from pilotglm_common.kernel.cells import Cells
+from pilotglm_common.kernel.cells import CellSums
 from pilotglm_common.kernel.claims import Claims
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.columns import series_of
@@ -290,7 +290,8 @@ class DerivativeRequest:
         for k, (point, (packing, _)) in enumerate(zip(self.points, self.packings, strict=True)):
             factors = sum(map(self.design.is_apart, packing.layout.design.terms))
             clusters = len(self.model.clusters) * bool(factors and point.groupings)
-            matrices = tuple(packing.matrices) if factors > 1 else ()
+            slopes = [Wanted.SLOPE] * (self.model.family.growth is None)
+            matrices = (*packing.matrices, *slopes) if factors > 1 else ()
             if matrices or clusters:
                 found[k] = CellShape(matrices, clusters, self.groupings[1] * bool(clusters))
         return found
@@ -331,7 +332,7 @@ class DerivativeReply:
     answered: DerivativeRequest | None = None
     census: Census | None = None  # for a request with a `first_model`
     tables: tuple[ClusterSums, ...] = ()  # for a request with a `grid`; none if there are no rows
-    cells: tuple[Cells, ...] = ()  # for each of the request's `cell_shapes`; likewise
+    cells: tuple[CellSums, ...] = ()  # for each of the request's `cell_shapes`; likewise
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,9 +12,12 @@ import pilotglm
 from benchmarks.honesty import groups
 from benchmarks.honesty.trials import fitted
 from pilotglm.estimation.solvers import level_system
+from pilotglm.estimation.solvers.level_moves import Curve
 from pilotglm_common import limits
-from pilotglm_common.kernel.cells import Cells
+from pilotglm_common.kernel.cells import CellSums
+from pilotglm_common.kernel.rows import row_slopes, row_terms
 from pilotglm_common.model.factors import factorise
+from pilotglm_common.model.families import choose_family
 from tests.commands import run
 from tests.data import codes, distance, message, split, with_columns
 from tests.r_groups import CASES, NEW, ROWS, assert_as_in_r
@@ -193,7 +196,7 @@ def test_a_chain_of_levels_is_solved_by_many_steps_or_by_a_sparse_factor(monkeyp
 def test_lines_of_one_cell_are_merged_unless_few_would_be():
     rng = np.random.default_rng(0)
     few, many = (
-        Cells((*rng.integers(n, size=(2, 100_000), dtype="i4"),), rng.random((2, 100_000)))
+        CellSums((*rng.integers(n, size=(2, 100_000), dtype="i4"),), rng.random((2, 100_000)))
         for n in (9, 9_999)
     )
     merged = few.merged()
@@ -231,10 +234,34 @@ def test_thin_levels_of_unequal_sizes_come_within_a_tenth_of_a_standard_error(tr
 
 
 @pytest.mark.slow
-def test_two_thin_factors_are_warned_of_and_more_rounds_reach_the_exact_fit(monkeypatch):
-    monkeypatch.setattr(limits, "THIN_LEVELS", 2)
-    problem = groups.hard_problem("absorbed, two thin", "poisson", count=10_000)
+@pytest.mark.parametrize("model", ["binomial", "poisson", "gamma"])
+def test_two_thin_factors_are_warned_of_and_a_few_more_rounds_reach_the_exact_fit(model):
+    """Some of their levels are separated together, and must run off."""
+    problem = groups.hard_problem("absorbed, two thin", model, count=100_000)
     rough, found = (fitted(problem, max_rounds=count) for count in (2, 25))
-    monkeypatch.undo()
-    assert "inexact" in codes(rough) and found.exact
-    assert distance(found, fitted(problem, max_rounds=25)) < 1e-3
+    assert codes(rough) and found.exact and found.rounds <= 4 + (model == "binomial")
+    assert distance(rough, found) < 0.2 or "inexact" in codes(rough)
+
+
+@pytest.mark.parametrize("model", ["binomial", "poisson"])
+def test_levels_that_run_off_together_leave_the_model_with_dummies(monkeypatch, model):
+    problem = groups.hard_problem("absorbed, two thin", model, count=4_000)
+    wanted = fitted(problem, max_rounds=25)
+    monkeypatch.setattr(limits, "THIN_LEVELS", 2)
+    found = fitted(problem, max_rounds=25)
+    assert distance(found, wanted) < 1e-3
+    assert found.deviance == pytest.approx(wanted.deviance, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["poisson", "gamma", "binomial"])
+def test_a_curve_is_exact_for_one_row(name):
+    family = choose_family(name, "logit" if name == "binomial" else "log")
+    eta, move = np.random.default_rng(0).normal(0, 2, (2, 50))
+    y = np.resize([1.0, 1.0 if name == "gamma" else 0.0], 50)
+    before, after = (row_terms(family, x, y, None) for x in (eta, eta + move))
+    curve = Curve.of(row_slopes(family, eta, y, None)[0] / before.observed, family)
+    lost, drops, information = (before.observed * each for each in curve.at(move))
+    np.testing.assert_allclose(after.score, before.score - drops, 1e-5, 1e-5)
+    np.testing.assert_allclose(after.observed, information, 1e-5)
+    assert after.deviance == pytest.approx(before.deviance + 2 * (lost - before.score * move).sum())
+    np.testing.assert_allclose(curve.move(drops / before.observed), move.clip(-4, 4), 1e-6)

@@ -21,8 +21,10 @@ from pilotglm_common.model.design import Design, Part
 from pilotglm_common.model.factors import (
     Coded,
     Level,
+    Same,
     factorise,
     level_name,
+    picked,
     plain_text,
     positions,
     spelled_numbers,
@@ -151,22 +153,29 @@ def match_levels(design: Design, frame: Frame, label: str) -> tuple[Coded, Codes
     """A factor's rows, and the place of each of their levels in the design, or -1."""
     values, known = frame.series[label], design.levels[label]
     coded = values if isinstance(values, Coded) else factorise(values)
-    places = positions(coded.levels, known)
+    return coded, _places(Same(coded.levels), Same(known)).copy()
+
+
+@functools.lru_cache(maxsize=4)  # each block and point asks again
+def _places(own: Same, known: Same) -> Codes:
+    places = positions(own.levels, known.levels)
     if places.min(initial=0) < 0:
         strange = np.flatnonzero(places < 0)
-        places[strange] = _other_spellings([coded.levels[i] for i in strange], known)
-    return coded, places
+        places[strange] = _other_spellings(picked(own.levels, strange), known.levels)
+    return places
 
 
 def is_spelling_of(level: Level, known: Level) -> bool:
     return level == known or bool(_other_spellings([level], (known,))[0] == 0)
 
 
-def _other_spellings(levels: list[Level], known: tuple[Level, ...]) -> Codes:
+def _other_spellings(levels: Sequence[Level], known: tuple[Level, ...]) -> Codes:
     if isinstance(known[0], str):  # numbers here and text on another shard, or another spelling
         index = _spellings(known)
         names = map(level_name, levels)
         return np.array([index.get(x, index.get(_plain(x), -1)) for x in names], np.int32)
+    if not any(isinstance(x, str) for x in levels):
+        return np.full(len(levels), -1, np.int32)
     # Numerals, or new rows with a stray word among them.
     exact = {str(level): level for level in known if isinstance(level, Decimal)}
     spelled = [(x, spelled_numbers([x]) if isinstance(x, str) else None) for x in levels]
@@ -211,9 +220,11 @@ def known_levels(design: Design, frame: Frame, label: str) -> tuple[AnyArray, Co
     if label in design.random:  # a new level keeps its place of -1, and so has no column
         return coded.stored, places
     if places.min(initial=0) < 0:
-        unknown = np.flatnonzero(places < 0).tolist()
-        for i in coded.used() if len(unknown) > _FEW else unknown:
-            if places[i] < 0 and (coded.stored == i).any():
+        unknown = np.flatnonzero(places < 0)
+        if len(unknown) > _FEW:
+            unknown = np.unique(coded.stored[(places < 0).take(coded.stored)])
+        for i in unknown.tolist():
+            if (coded.stored == i).any():
                 lacks = f"has a level the model lacks: {coded.levels[i]!r}."
                 known = listed([repr(x) for x in design.levels[label]], 8)
                 own = f"The response {lacks} It was fitted with the outcomes {known}."

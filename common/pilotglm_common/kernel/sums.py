@@ -197,8 +197,11 @@ class Block:
             rest.add_terms(rest.terms(coefficients), packing, out)
 
     @np.errstate(all="ignore")
+    def slopes(self, coefficients: Floats) -> list[Floats]:
+        return row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
+
     def add_slopes(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
-        slopes, _, pearson = row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
+        slopes, _, pearson = self.slopes(coefficients)
         if packing.slope is not None:
             self.matrix.add_gram(slopes, out[packing.slope])
         if Wanted.PEARSON_SLOPE in packing.wanted:

@@ -16,7 +16,7 @@ from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Coded, Level, extended
+from pilotglm_common.model.factors import Coded, Level, extended, picked
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -106,7 +106,7 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     return WorkingSums(
         centres,
         dense,
-        {label: _picked(levels[label], own) for label, own in used.items()},
+        {label: picked(levels[label], own) for label, own in used.items()},
         {label: by_level[label][own] for label, own in used.items()},
         {(a, b): _among(table, used[a], used[b]) for (a, b), table in crossed.items()},
     )
@@ -115,10 +115,6 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
 def _among(table: Floats, rows: Indices, columns: Indices) -> Floats:
     is_whole = table.shape == (len(rows), len(columns))
     return table.copy() if is_whole else table[rows].take(columns, 1)
-
-
-def _picked(levels: tuple[Level, ...], used: Indices) -> tuple[Level, ...]:
-    return levels if len(used) == len(levels) else tuple(levels[i] for i in used.tolist())
 
 
 @functools.lru_cache(maxsize=4)  # every batch asks
@@ -162,11 +158,11 @@ def added(a: WorkingSums | None, b: WorkingSums | None) -> WorkingSums | None:
 def recentred(sums: WorkingSums, centres: Mapping[str, float]) -> WorkingSums:
     """For only those numbers, in that order, about those centres."""
     place = {label: j for j, label in enumerate(sums.centres, 1)}
-    picked = [0, *(place[label] for label in centres)]
+    kept = [0, *(place[label] for label in centres)]
     shift = np.array([0.0, *(sums.centres[label] - centre for label, centre in centres.items())])
 
     def moved(table: Floats) -> Floats:
-        return np.asarray(table[:, picked] + table[:, :1] * shift)
+        return np.asarray(table[:, kept] + table[:, :1] * shift)
 
     by_level = {label: moved(table) for label, table in sums.by_level.items()}
     return replace(sums, centres=centres, dense=moved(moved(sums.dense).T), by_level=by_level)

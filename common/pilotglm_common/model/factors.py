@@ -65,7 +65,10 @@ class Coded:
         )
 
     def compacted(self) -> "Coded":
-        return self.recoded(tuple(self.levels[i] for i in self.used()))
+        table = np.full(len(self.levels) + 1, -1, np.int32)
+        used = self.used()
+        table[used] = np.arange(len(used))
+        return Coded(table.take(self.stored), picked(self.levels, used), self.numerals)
 
     def numbers(self) -> Floats | None:
         """The rows as numbers, if these are numerals that all spell one."""
@@ -73,17 +76,17 @@ class Coded:
         return None if values is None else np.array([*values, np.nan])[self.codes]
 
 
-class _Same:
+class Same:
     """A key for that very tuple. Hashing one of thousands of levels costs what the lookup does."""
 
-    def __init__(self, levels: Sequence[Level]) -> None:
+    def __init__(self, levels: tuple[Level, ...]) -> None:
         self.levels = levels
 
     def __hash__(self) -> int:
         return id(self.levels)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.levels is self.levels
+        return isinstance(other, Same) and other.levels is self.levels
 
 
 def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
@@ -93,8 +96,8 @@ def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
     if len(within) <= _MANY or not isinstance(within, tuple):
         return _looked_up(levels, dict(zip(within, itertools.count())))
     if isinstance(levels, tuple):
-        return _remembered(_Same(levels), _Same(within)).copy()
-    return _looked_up(levels, _index(_Same(within)))
+        return _remembered(Same(levels), Same(within)).copy()
+    return _looked_up(levels, _index(Same(within)))
 
 
 def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:
@@ -102,13 +105,19 @@ def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:
 
 
 @functools.lru_cache(maxsize=4)  # each block, point and table asks again
-def _remembered(levels: _Same, within: _Same) -> Codes:
+def _remembered(levels: Same, within: Same) -> Codes:
     return _looked_up(levels.levels, _index(within))
 
 
 @functools.lru_cache(maxsize=3)
-def _index(levels: _Same) -> dict[Level, int]:
+def _index(levels: Same) -> dict[Level, int]:
     return dict(zip(levels.levels, itertools.count()))
+
+
+def picked(levels: tuple[Level, ...], places: Indices) -> tuple[Level, ...]:
+    """Those at ascending places."""
+    is_all = len(places) == len(levels)
+    return levels if is_all else tuple(map(levels.__getitem__, places.tolist()))
 
 
 def union(groups: Iterable[Sequence[Level]]) -> tuple[Level, ...]:
@@ -145,11 +154,7 @@ def factorise(values: AnyArray) -> Coded:
             if values.dtype.kind != "f" or np.array_equal(whole, values):
                 whole -= int(low)
                 return Coded(whole, tuple(range(int(low), int(high) + 1)))
-        if (
-            values.dtype.kind in "iu"
-            and _MANY_IDS < high - low < 4 * len(values)
-            and abs(low) < 2**62
-        ):
+        if values.dtype.kind in "iu" and 256 <= high - low < 4 * len(values) and abs(low) < 2**62:
             return _of_ids(values, low, high)
     distinct = np.unique(values)
     narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
@@ -159,16 +164,16 @@ def factorise(values: AnyArray) -> Coded:
 
 
 def _of_ids(values: AnyArray, low: int, high: int) -> Coded:
-    """With no sort. Where much of their range is used, batches share all of it as levels."""
+    """With no sort. Where much of a long range is used, batches share all of it as levels."""
     step = 1 << (high - low).bit_length() - 6
     low, high = low // step * step, (high // step + 1) * step
     codes = (values.astype(np.int64) - low).astype(np.int32)
     is_used = np.zeros(high - low, bool)
     is_used[codes] = True
-    if 4 * np.count_nonzero(is_used) > len(is_used):
+    if 4 * np.count_nonzero(is_used) > len(is_used) > _MANY_IDS:
         return Coded(codes, _all_from(low, high))
     levels = tuple((np.flatnonzero(is_used) + low).tolist())
-    return Coded((np.cumsum(is_used, dtype=np.int32) - 1)[codes], levels)
+    return Coded((np.cumsum(is_used, dtype=np.int32) - 1).take(codes), levels)
 
 
 @functools.lru_cache(maxsize=2)

@@ -137,6 +137,13 @@ class Family:
         return self.link_name == "log" and not self.predicts_probabilities
 
     @property
+    def growth(self) -> float | None:
+        """The rate at which every row's observed information grows with eta, if all have one."""
+        if self.is_log_linear and self.distribution.log_terms is None:
+            return {1.0: 1.0, 2.0: -1.0}.get(self.variance_power)
+        return 0.0 if self.is_quadratic else None
+
+    @property
     def eta_range(self) -> tuple[float, float]:
         """The open interval of linear predictors that give a valid mean."""
         if self.predicts_probabilities:

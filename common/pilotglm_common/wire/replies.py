@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from pilotglm_common.kernel.cells import Cells
+from pilotglm_common.kernel.cells import CellSums
 from pilotglm_common.kernel.cluster_sums import ClusterSums
 from pilotglm_common.messages import (
     CellShape,
@@ -166,7 +166,7 @@ def decode_derivatives(
 
 def _decode_cells(
     take: Callable[..., Floats], count: int, shape: CellShape, design: Design
-) -> Cells:
+) -> CellSums:
     require(count, "cells")
     keys: list[AnyArray] = []
     for label in design.apart:
@@ -174,7 +174,7 @@ def _decode_cells(
         require(0 <= codes.min() <= codes.max() < len(design.levels[label]), "codes")
         keys.append(codes.astype(np.int32))
     keys += [take(count, "keys") for _ in range(shape.clusters)]
-    return Cells(tuple(keys), take(count * shape.lines, "sums", finite=False).reshape(-1, count))
+    return CellSums(tuple(keys), take(count * shape.lines, "sums", finite=False).reshape(-1, count))
 
 
 def _decode_drawn(body: memoryview, rows: int, request: DerivativeRequest, copies: bool) -> Drawn:

@@ -11,7 +11,8 @@ import numpy as np
 
 from pilotglm.estimation.approximations.expansion import Expansion
 from pilotglm.estimation.setup.setup import Setup
-from pilotglm.estimation.solvers.absorption import Absorption, Solved
+from pilotglm.estimation.solvers.absorption import Absorption
+from pilotglm.estimation.solvers.level_sums import LevelSums, Solved
 from pilotglm.estimation.solvers.level_system import linked_sets
 from pilotglm.estimation.starts.level_census import LevelCensus
 from pilotglm.estimation.starts.second_sample import claiming_point, second_size
@@ -31,7 +32,8 @@ class LevelRounds(Rounds):
     def __init__(self, setup: Setup) -> None:
         self._census, self._known = LevelCensus(setup), list[Solved]()
         self.setup = replace(setup, within=self._census.absorbed_pilot())
-        self._growth: Floats = np.zeros(0)
+        growth = setup.family.growth
+        self._growth: Floats = np.array([] if growth is None else [growth])
 
     def expand(
         self, workers: Workers, setup: Setup, request: Request, number: int
@@ -61,12 +63,13 @@ class LevelRounds(Rounds):
                 self.setup, elimination=replace(groups, sets=linked_sets(groups.spans, cells.keys))
             )
         with np.errstate(all="ignore"):
-            found = [
-                Absorption(self.setup, point.terms, raw, self._growth, near)
+            sums = [
+                LevelSums(self.setup, point.terms, raw, self._growth, near)
                 for point, raw, near in zip(sent, raws, known, strict=True)
             ]
+            found = list(map(Absorption, sums))
         kept = (x for x in self._known if not any(x is each for each in known))
-        self._known = [*(each.solved for each in found), *kept]
+        self._known = [*(each.solved for each in sums), *kept]
         return [found[0 if is_shared else k].expansion(x) for k, x in enumerate(asked)]
 
     def revised(self, setup: Setup, expansions: Sequence[Expansion]) -> Setup:
@@ -83,7 +86,7 @@ class LevelRounds(Rounds):
         if known is not None:
             return known.at(point.coefficients)
         effects = self._census.effects(slopes := self._in_all_columns(point))
-        if not (len(self._growth) or self.setup.family.is_quadratic):
+        if not len(self._growth):
             spread = self._census.spread(slopes)
             self._growth = spread.growth(effects[spread.levels])
         return effects

@@ -14,7 +14,7 @@ from pilotglm.estimation.setup.shard_checks import check_faults
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.starts.second_sample import gathered
 from pilotglm_common.errors import WorkerError
-from pilotglm_common.kernel.cells import Cells, joined
+from pilotglm_common.kernel.cells import CellSums, joined
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.sums import RESIDUAL, Wanted
 from pilotglm_common.messages import (
@@ -99,7 +99,7 @@ def expand(workers: Workers, setup: Setup, request: Request, number: int) -> lis
     packed, residuals = np.zeros(asked.packed_size), np.zeros((len(points), len(shards)))
     clusters, drawn = tuple[ClusterSums, ...](), list[Drawn | None]([None] * len(shards))
     censuses, tables = [shard.census for shard in shards], tuple[ClusterSums, ...]()
-    cells = {k: list[Cells]() for k in asked.cell_shapes}
+    cells = {k: list[CellSums]() for k in asked.cell_shapes}
     for k, reply in zip(requests, workers.compute_derivatives(requests), strict=True):
         censuses[k] = reply.census or censuses[k]
         if reply.rows != censuses[k].rows:

@@ -32,7 +32,7 @@ from pilotglm_common.model.model import Model
 # With any currency, separators or percent sign. A leading zero marks a code.
 _AMOUNT = re.compile(r"[-+]?[$€£]? ?(?!0\d)[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?[%€]?")
 _BESIDE_ABSORBED, _BESIDE_RANDOM = 256, 100  # coefficients, beside groups that are eliminated
-_MOST_DENSE = 4_096  # levels of all absorbed factors but the largest
+_MOST_DENSE = 6e9  # products in each factorisation, were the absorbed levels coefficients
 _FEW_AMOUNTS, _MANY_AMOUNTS, _MOSTLY = 5, 13, 0.75
 
 
@@ -125,7 +125,7 @@ def are_eliminated(design: Design) -> bool:
     own, most = design.without_groups(), _BESIDE_RANDOM if design.random else _BESIDE_ABSORBED
     if own.size > most or own.large or sum(sizes) * own.size > limits.BESIDE_LARGE_FACTOR:
         return False
-    return sizes[-1] > limits.THIN_LEVELS or sum(sizes[:-1]) > _MOST_DENSE
+    return sizes[-1] > limits.THIN_LEVELS or sum(sizes) * sum(sizes[:-1]) ** 2 > _MOST_DENSE
 
 
 def _with_constants_of_smooths(

@@ -69,7 +69,8 @@ def assess(
         if not is_exact(comparison):  # the fault may be in the model's deviance
             settled[0] &= is_exact(Comparison(0, 0, 0, error=2 * ratios.error.alone))
         # If the pilot has no valid point under a null, nor have all rows.
-        settled.append(not null.fit.valid or (is_exact(comparison) and is_found(null)))
+        is_known = comparison.is_final or is_exact(comparison)
+        settled.append(not null.fit.valid or (is_known and is_found(null)))
     meat = estimate.clustered
     notices = list(meat.notices()) if isinstance(meat, JackknifeMeat) else []
     return Assessment(estimate, accuracy, found, settled, notices)

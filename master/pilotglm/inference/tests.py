@@ -15,6 +15,8 @@ from pilotglm.inference.tolerances import most_test_error
 from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.numerics.arrays import Floats
 
+_ROUNDING = 1e-13  # of a deviance
+
 
 class Comparison(NamedTuple):
     """A null hypothesis against the model."""
@@ -24,6 +26,7 @@ class Comparison(NamedTuple):
     df: int
     doubtful: bool = False  # no maximum was found
     error: float = 0.0  # of the excess: one standard deviation
+    is_final: bool = False  # the null's deviance is exact, whatever the model's is
 
     def is_within(self, share: float, dispersion: float) -> bool:
         """Whether its error is within that share of the limit at which a fit warns."""
@@ -49,7 +52,8 @@ class LikelihoodRatios:
         if self._estimate.setup.options.method == "one-step":
             return self._between_steps(null)
         if _is_at_its_maximum(null):
-            return self._with(null.surrogate.total.deviance, df, self.error.alone)
+            found = self._with(null.surrogate.total.deviance, df, self.error.alone)
+            return found._replace(is_final=True)
         best = self._by_own(null)
         if not best.is_within(share, dispersion):
             best = self._by_model(null, best.error) or best
@@ -74,9 +78,10 @@ class LikelihoodRatios:
     def _by_own(self, null: SurrogateMaximum) -> Comparison:
         at, best = null.remainders, null.maximum
         is_poor = bool(at.score.any() and len(poorly_sampled(null.surrogate, null.space)))
-        error = at.deviance_error(is_poor).less(self.error)
-        error += null.way_off.gain if null.way_off else 0
-        return self._with(best.deviance, self._full.rank - null.rank, error, best.converged)
+        own, gain = at.deviance_error(is_poor), null.way_off.gain if null.way_off else 0
+        df, error = self._full.rank - null.rank, own.less(self.error) + gain
+        is_final = best.converged and own.alone + gain < _ROUNDING * best.deviance
+        return self._with(best.deviance, df, error, best.converged)._replace(is_final=is_final)
 
     def _by_model(self, null: SurrogateMaximum, to_beat: float) -> Comparison | None:
         """Near the estimate, the errors of the model's two deviances mostly cancel."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotglm_common.kernel import loops
-from pilotglm_common.kernel.cells import Cells
+from pilotglm_common.kernel.cells import CellSums
 from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.draws import Draws
@@ -44,7 +44,7 @@ class Partial(NamedTuple):
     census: Census  # empty unless the request has a `first_model`
     scanned_rows: int = 0  # of that model, or else the same as `rows`
     tables: tuple[ClusterSums, ...] = ()
-    cells: Sequence[tuple[int, Cells]] = ()  # each with its point's number
+    cells: Sequence[tuple[int, CellSums]] = ()  # each with its point's number
 
 
 class Summer:
@@ -73,7 +73,7 @@ class Summer:
         self._risks = RiskSummer(request, self._assessors, check) if request.grid else None
 
     def sum(self, batches: Iterable[Batch]) -> Partial:
-        request, candidates, cells = self._request, [], list[tuple[int, Cells]]()
+        request, candidates, cells = self._request, [], list[tuple[int, CellSums]]()
         rows, packed, hashed = 0, np.zeros(request.packed_size), 0
         clusters = tables = tuple[ClusterSums, ...]()
         census, scanned_rows = Census(), 0
@@ -189,7 +189,7 @@ class Summer:
         claims: Floats,
         draws: Draws | None,
         points: slice = slice(None),
-        cells: list[tuple[int, Cells]] | None = None,
+        cells: list[tuple[int, CellSums]] | None = None,
     ) -> tuple[ClusterSums, ...]:
         """Adds the sums at those points, the rows' claims and any cells. Returns clusters' sums."""
         apart = []
@@ -213,7 +213,8 @@ class Summer:
             if cells is not None and (shape := self._request.cell_shapes.get(k)):
                 if wanted:
                     matrix = matrix_of(Layout(block.layout.design.without_apart()), block.frame)
-                cells.append((k, cells_of(shape, block, terms, matrix if wanted else None)))
+                others = matrix if wanted else None
+                cells.append((k, cells_of(shape, block, assessor.coefficients, terms, others)))
             sums = (
                 ClusterSums.of(matrix, terms.score, x[rows], by, terms.observed) for x, by in pairs
             )

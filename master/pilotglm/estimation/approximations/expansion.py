@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pilotglm.estimation.samples.sample import Sample, SampleRows
-from pilotglm_common.kernel.cells import Cells
+from pilotglm_common.kernel.cells import CellSums
 from pilotglm_common.kernel.cluster_sums import ClusterSums, Grouping
 from pilotglm_common.kernel.sums import Packing, Sums
 from pilotglm_common.messages import Point
@@ -36,7 +36,7 @@ class Expansion:
     rows: SampleRows | None = None
     # Beside factors that are apart: any sums by their cells. Once their effects are taken out,
     # `total` is an estimate, and this is the deviance that was summed.
-    cells: Cells | None = None
+    cells: CellSums | None = None
     summed_deviance: float | None = None
 
     @property

@@ -49,6 +49,7 @@ class Moved(NamedTuple):
     levels: Sequence[Indices]  # of each row, for each factor
     variances: Floats  # one over each level's information, or zero if its effect is held
     scores: Floats  # of the levels after the step, as far as their sums show
+    foreseen: Floats  # the rows' scores, less what those take each to lose
 
 
 class WithinRows(SampleRows):
@@ -86,8 +87,8 @@ class WithinRows(SampleRows):
         estimated from the pairs of its sampled rows."""
         if self._moved is None:
             return None
-        levels, variances, scores = self._moved[2:]
-        missed = after.score - before.score + before.observed * (after.eta - before.eta)
+        levels, variances, scores, foreseen = self._moved[2:]
+        missed = after.score - foreseen + before.observed * (after.eta - before.eta)
         totals = scores + sum(np.bincount(each, missed, len(scores)) for each in levels)
         alone = (1 - self.chances) * missed
         steps = sum(variances[each] * (totals[each] - alone) for each in levels)

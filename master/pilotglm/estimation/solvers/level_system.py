@@ -5,20 +5,39 @@ row. The largest is eliminated, and the rest are solved by conjugate gradients.
 """
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import Executor
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pilotglm_common.errors import DataError
 from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices, Mask
+from pilotglm_common.numerics.parallel import in_order
 
 _TOLERANCE, _RIDGE = 1e-9, 1e-13  # the ridge keeps rounding from growing along flat directions
 _IMPLICIT_STEPS, _MOST_STEPS = 30, 1_500
 _MOST_FILLED = 1 << 26  # products in the complement of the largest factor
-_FEW_LINKS = 1 << 20
+_FEW_LINKS, _LINES = 1 << 20, 1 << 21
 
 _Map = Callable[[Floats], Floats]
+
+
+class _Table(NamedTuple):
+    """The products of two factors' levels, in parts that threads multiply at once."""
+
+    parts: list[Any]
+    pool: Executor | None
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        tasks = (partial(each.__matmul__, columns) for each in self.parts)
+        found = in_order(tasks, self.pool, min(len(self.parts), 4))
+        return np.asarray(reduce(operator.iadd, found))
+
+    def whole(self) -> Any:
+        return reduce(operator.add, (each.tocsr() for each in self.parts))
 
 
 class LevelSystem:
@@ -29,34 +48,45 @@ class LevelSystem:
         spans: Sequence[slice],
         diagonal: Floats,
         codes: Sequence[AnyArray],
-        weights: Floats | None,
+        weights: Floats,
+        pool: Executor | None = None,
     ) -> None:
-        self._spans, self.diagonal, self._pairs = spans, diagonal, dict[tuple[int, int], Any]()
-        for f, g in itertools.combinations(range(len(spans)), 2):
+        self._spans, self.diagonal, self._pairs = spans, diagonal, dict[tuple[int, int], _Table]()
+        step = max(_LINES, 16 * len(diagonal))
+        for f, g in itertools.permutations(range(len(spans)), 2):
             from scipy.sparse import coo_array
 
-            shape = _length(spans[f]), _length(spans[g])
-            self._pairs[f, g] = coo_array((weights, (codes[f], codes[g])), shape)
+            # Left empty and then filled, since the constructor would look at every code again.
+            parts = []
+            for lines in (slice(x, x + step) for x in range(0, len(weights), step)):
+                parts.append(coo_array((_length(spans[f]), _length(spans[g]))))
+                parts[-1].data, parts[-1].coords = (
+                    weights[lines],
+                    (codes[f][lines], codes[g][lines]),
+                )
+                parts[-1].has_canonical_format = False
+            self._pairs[f, g] = _Table(parts, pool)
 
     def __matmul__(self, columns: Floats) -> Floats:
         found, spans = self.diagonal[:, None] * columns, self._spans
         for (f, g), table in self._pairs.items():
             found[spans[f]] += table @ columns[spans[g]]
-            found[spans[g]] += table.T @ columns[spans[f]]
         return found
 
     def inverse_diagonal(self, is_held: Mask) -> Floats:
         is_free = ~is_held & (self.diagonal > 1e-14 * self.diagonal.mean())
         return np.divide(1, self.diagonal, out=np.zeros(len(is_free)), where=is_free)
 
-    def solve(self, columns: Floats, is_held: Mask, start: Floats | None = None) -> Floats:
+    def solve(
+        self, columns: Floats, is_held: Mask, start: Floats | None = None, share: float = _TOLERANCE
+    ) -> Floats:
         """Some solution, with zero for the levels that are held. Each column must have one."""
         inverse, first = self.inverse_diagonal(is_held)[:, None], self._spans[0]
-        if not self._pairs:
+        if not (self._pairs and columns.any()):
             return inverse * columns
         rest, tolerance = (
             slice(first.stop, None),
-            _TOLERANCE**2 * (inverse * columns**2).sum(axis=0),
+            share**2 * (inverse * columns**2).sum(axis=0),
         )
         is_free = inverse[rest] > 0
 
@@ -97,14 +127,13 @@ class LevelSystem:
         return np.asarray(sum(self._pairs[0, g] @ columns[self._own(g)] for g in later))
 
     def _to_rest(self, columns: Floats) -> Floats:
-        return np.vstack([self._pairs[0, g].T @ columns for g in range(1, len(self._spans))])
+        return np.vstack([self._pairs[g, 0] @ columns for g in range(1, len(self._spans))])
 
     def _among_rest(self, columns: Floats) -> Floats:
         found = (1 + _RIDGE) * self.diagonal[self._spans[0].stop :, None] * columns
         for (f, g), table in self._pairs.items():
-            if f:
+            if f and g:
                 found[self._own(f)] += table @ columns[self._own(g)]
-                found[self._own(g)] += table.T @ columns[self._own(f)]
         return found
 
     def _complement(self, inverse: Floats) -> Any:
@@ -112,13 +141,13 @@ class LevelSystem:
         from scipy import sparse
 
         later = range(1, len(self._spans))
-        side = sparse.hstack([self._pairs[0, g].tocsr() for g in later], "csr")
+        side = sparse.hstack([self._pairs[0, g].whole() for g in later], "csr")
         if np.square(np.diff(side.indptr), dtype=float).sum() > _MOST_FILLED:
             return None
         own = {
             (f, f): sparse.diags_array((1 + _RIDGE) * self.diagonal[self._spans[f]]) for f in later
         }
-        own |= {**self._pairs, **{(g, f): x.T for (f, g), x in self._pairs.items()}}
+        own |= {pair: table.whole() for pair, table in self._pairs.items() if all(pair)}
         rest = sparse.block_array([[own[f, g] for g in later] for f in later], format="csr")
         return rest - side.T @ (sparse.diags_array(inverse) @ side)
 
