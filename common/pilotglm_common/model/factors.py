@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -89,6 +90,10 @@ class Same:
         return isinstance(other, Same) and other.levels is self.levels
 
 
+_INDEXES: dict[Same, dict[Level, int]] = {}
+_KEPT_INDEXES, _EXTENDING = 3, threading.Lock()
+
+
 def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
     """Where each level stands in `within`, or -1."""
     if levels is within:
@@ -97,7 +102,7 @@ def positions(levels: Sequence[Level], within: Sequence[Level]) -> Codes:
         return _looked_up(levels, dict(zip(within, itertools.count())))
     if isinstance(levels, tuple):
         return _remembered(Same(levels), Same(within)).copy()
-    return _looked_up(levels, _index(Same(within)))
+    return _indexed(levels, within)
 
 
 def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:
@@ -106,12 +111,22 @@ def _looked_up(levels: Sequence[Level], index: dict[Level, int]) -> Codes:
 
 @functools.lru_cache(maxsize=4)  # each block, point and table asks again
 def _remembered(levels: Same, within: Same) -> Codes:
-    return _looked_up(levels.levels, _index(within))
+    return _indexed(levels.levels, within.levels)
 
 
-@functools.lru_cache(maxsize=3)
-def _index(levels: Same) -> dict[Level, int]:
-    return dict(zip(levels.levels, itertools.count()))
+def _indexed(levels: Sequence[Level], within: tuple[Level, ...]) -> Codes:
+    index = _INDEXES.get(Same(within)) or dict(zip(within, itertools.count()))
+    _keep(within, index)
+    places = _looked_up(levels, index)
+    places[places >= len(within)] = -1  # another thread may have extended the index
+    return places
+
+
+def _keep(levels: tuple[Level, ...], index: dict[Level, int]) -> None:
+    if len(index) == len(levels):
+        _INDEXES[Same(levels)] = index
+    for oldest in [*_INDEXES][:-_KEPT_INDEXES]:
+        _INDEXES.pop(oldest, None)
 
 
 def picked(levels: tuple[Level, ...], places: Indices) -> tuple[Level, ...]:
@@ -129,7 +144,14 @@ def extended(known: tuple[Level, ...], more: tuple[Level, ...]) -> tuple[tuple[L
     places = positions(more, known)
     new = np.flatnonzero(places < 0)
     places[new] = len(known) + np.arange(len(new))
-    return (*known, *(more[i] for i in new.tolist())) if len(new) else known, places
+    if not len(new):
+        return known, places
+    both = known + (added := picked(more, new))
+    with _EXTENDING:  # the index is handed on, since making one costs more than using it
+        if (index := _INDEXES.pop(Same(known), None)) and len(index) == len(known):
+            index.update(zip(added, itertools.count(len(known))))
+            _keep(both, index)
+    return both, places
 
 
 def concatenate(parts: Sequence[Coded]) -> Coded:
@@ -154,7 +176,7 @@ def factorise(values: AnyArray) -> Coded:
             if values.dtype.kind != "f" or np.array_equal(whole, values):
                 whole -= int(low)
                 return Coded(whole, tuple(range(int(low), int(high) + 1)))
-        if values.dtype.kind in "iu" and 256 <= high - low < 4 * len(values) and abs(low) < 2**62:
+        if values.dtype.kind in "iu" and 256 <= high - low < 16 * len(values) and abs(low) < 2**62:
             return _of_ids(values, low, high)
     distinct = np.unique(values)
     narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 
 from pilotglm_common.errors import UsageError
 from pilotglm_common.model.contrasts import CONTRASTS
@@ -23,11 +24,11 @@ class Span:
         for t, term in enumerate(design.terms):
             if term.variables.isdisjoint(design.random):  # a penalty ties their coefficients
                 self._terms[frozenset(part.label for part in design.numerics(term))].append(t)
-        self._index = {
-            label: {level: i for i, level in enumerate(levels)}
-            for label, levels in design.levels.items()
-        }
-        self._index |= {k: {j: j for j in range(x.width)} for k, x in design.bases.items()}
+
+    @cached_property
+    def _index(self) -> dict[str, dict[Level, int]]:
+        axes = {**self._design.levels, **{k: range(x.width) for k, x in self._design.bases.items()}}
+        return {label: dict(zip(levels, itertools.count())) for label, levels in axes.items()}
 
     def express(self, numerics: frozenset[str], cell: Mapping[str, Level]) -> Combination | None:
         """None when the design does not span it. The cell names a column of each basis."""

@@ -70,7 +70,7 @@ def _similar_levels(model: Model, design: Design, census: Census) -> Iterator[No
     if RESPONSE not in census.moments:
         factors[model.response.label] = census.cells[()].levels[0]
     for label, levels in factors.items():
-        if twins := alike(levels, gist):
+        if {*map(type, levels)} != {int} and (twins := alike(levels, gist)):
             yield Notice(
                 "similar-levels",
                 f"Levels of {label!r} differ only by case, spaces, a full stop, Unicode form or "
