@@ -9,6 +9,7 @@ import pytest
 
 import pilotglm
 from pilotglm.demo.processes import running_workers
+from pilotglm_common import limits
 from tests.commands import addresses, run, spawn
 from tests.data import distance, simulate, write_shards
 from tests.releases import SECOND, assert_keeps, unpacked
@@ -187,6 +188,18 @@ def test_its_worker_refuses_a_table_and_predictions_by_name(old, new):
 def test_the_releases_worker_refuses_by_name_what_it_lacks(formula, options, named, old):
     with pytest.raises(pilotglm.PilotGLMError, match=named):
         pilotglm.fit(formula, workers=old, **{"family": "binomial", **options})
+
+
+def test_the_releases_worker_sums_a_few_absorbed_levels_and_refuses_very_many(
+    old, new, monkeypatch
+):
+    def fit(workers):
+        return pilotglm.fit("y ~ x1 | group + count", family="binomial", workers=workers)
+
+    assert distance(fit(old), fit(new)) < 0.05
+    monkeypatch.setattr(limits, "THIN_LEVELS", 2)
+    with pytest.raises(pilotglm.WorkerError, match="lacks so many levels of count"):
+        fit(old)
 
 
 def test_contrasts_and_sqls_conditions_need_no_new_worker(old, new):
