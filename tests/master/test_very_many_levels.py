@@ -216,6 +216,32 @@ def test_whole_numbers_keep_their_values_as_levels(kind, gap):
     assert np.array(coded.levels)[coded.codes].tolist() == values.tolist()
 
 
+def test_a_combination_of_two_factors_may_have_very_many_levels():
+    rng = np.random.default_rng(0)
+    rows = {"y": rng.normal(size=20_000), "x": rng.normal(size=20_000)}
+    a, b = rng.integers(90, size=20_000), rng.integers(100, size=20_000)
+    rows = pa.table(rows | {"a": a, "b": b, "both": 100 * a + b})
+    found, wanted = (fit(f"y ~ x | {each}", data=rows) for each in ("a^b", "both"))
+    assert_alike(found, wanted)
+
+
+def _thin_logit(terms, slope, spread, mean=0.0, **options):
+    rng = np.random.default_rng(0)
+    g, x = rng.integers(9_000, size=36_000), rng.normal(size=36_000)
+    y = rng.logistic(size=36_000) < mean + slope * x + rng.normal(0, spread, 9_000)[g]
+    return fit(f"y ~ {terms}", "binomial", pa.table({"y": y, "x": x, "g": g}), **options)
+
+
+def test_a_strong_slope_in_thin_levels_reaches_the_exact_fit():
+    found = _thin_logit("x | g", 1.5, 0.5, max_rounds=25)
+    assert found.exact and found.rounds <= 5
+
+
+def test_rare_events_in_thin_random_levels_have_the_errors_of_the_maximum():
+    found, wanted = (_thin_logit("x + (1 | g)", 0.8, 1.5, -4.5, max_rounds=x) for x in (2, 25))
+    assert found.exact and found.std_errors == pytest.approx(wanted.std_errors, 2e-3)
+
+
 def test_other_models_are_refused_beyond_a_hundred_thousand_levels():
     ids = np.arange(300_000) // 2
     rows = pa.table({"y": np.sin(np.arange(300_000)), "x": np.cos(ids), "g": ids})

@@ -32,8 +32,6 @@ class LevelRounds(Rounds):
     def __init__(self, setup: Setup) -> None:
         self._census, self._known = LevelCensus(setup), list[Solved]()
         self.setup = replace(setup, within=self._census.absorbed_pilot())
-        growth = setup.family.growth
-        self._growth: Floats = np.array([] if growth is None else [growth])
 
     def expand(
         self, workers: Workers, setup: Setup, request: Request, number: int
@@ -45,8 +43,15 @@ class LevelRounds(Rounds):
         sent = asked[:1] if is_shared else asked
         last = range(len(setup.design.terms), len(groups.summed.terms))
         known = [self._nearest(x.terms, x.coefficients) for x in sent]
+        # With several factors, the slopes of the information come with their cells.
+        slope = Wanted.SLOPE * (setup.family.growth is None and len(last) == 1)
         points = [
-            replace(x, terms=(*x.terms, *last), coefficients=np.append(x.coefficients, effects))
+            replace(
+                x,
+                terms=(*x.terms, *last),
+                coefficients=np.append(x.coefficients, effects),
+                wanted=x.wanted | slope,
+            )
             for x, effects in zip(sent, map(self._effects, sent, known), strict=True)
         ]
         most: list[int] = []
@@ -64,7 +69,7 @@ class LevelRounds(Rounds):
             )
         with np.errstate(all="ignore"):
             sums = [
-                LevelSums(self.setup, point.terms, raw, self._growth, near)
+                LevelSums(self.setup, point.terms, raw, near)
                 for point, raw, near in zip(sent, raws, known, strict=True)
             ]
             found = list(map(Absorption, sums))
@@ -85,11 +90,7 @@ class LevelRounds(Rounds):
     def _effects(self, point: Point, known: Solved | None) -> Floats:
         if known is not None:
             return known.at(point.coefficients)
-        effects = self._census.effects(slopes := self._in_all_columns(point))
-        if not len(self._growth):
-            spread = self._census.spread(slopes)
-            self._growth = spread.growth(effects[spread.levels])
-        return effects
+        return self._census.effects(self._in_all_columns(point))
 
     def _in_all_columns(self, point: Point) -> Floats:
         slopes = np.zeros(self.setup.design.size)

@@ -38,7 +38,7 @@ def crossed(factors: Sequence[Coded], separator: str) -> Coded:
         own = [
             str(x).replace("\\", "\\\\").replace(separator, "\\" + separator) for x in each.levels
         ]
-        cells = factorise(codes * len(own) + np.maximum(each.codes, 0))
+        cells = factorise(codes * len(own) + np.maximum(each.codes, 0)).compacted()
         pairs = (divmod(int(cell), len(own)) for cell in cells.levels)
         codes, names = (
             cells.codes.astype(np.int64),

@@ -34,11 +34,9 @@ class LevelSums:
         setup: Setup,
         terms: tuple[int, ...],
         raw: Expansion,
-        growth: Floats,
         known: Solved | None,
     ) -> None:
-        """`raw` is at a point of those terms and then the effects. `growth` is about that of the
-        first factor's information, as a share of it."""
+        """`raw` is at a point of those terms and then the effects."""
         assert setup.elimination is not None
         self.setup, self.groups, self.raw = setup, setup.elimination, raw
         size, spans, family = len(setup.design.columns(terms)), self.groups.spans, setup.family
@@ -46,8 +44,8 @@ class LevelSums:
         # With one factor, its levels are the cells.
         cells = raw.cells if spans[1:] else None
         self._codes = cells.keys[: len(spans)] if cells else (np.arange(spans[0].stop),)
-        kinds = [*Wanted(raw.request.wanted)]
-        lines = cells.sums if cells else [self.matrix(x).own for x in kinds]
+        kinds = [*Wanted(raw.request.wanted & ~Wanted.SLOPE)]
+        lines = cells.sums if cells else [self.matrix(x).own for x in Wanted(raw.request.wanted)]
         self._lines = dict(zip([*kinds, Wanted.SLOPE], lines, strict=False))
         self.systems = {
             x: LevelSystem(spans, self.matrix(x).own, self._codes, self._lines[x], setup.pool)
@@ -56,7 +54,7 @@ class LevelSums:
         # Newton's own step needs the observed information, which a few links can make negative.
         is_observed = bool(self._lines[Wanted.OBSERVED].min() >= 0)
         self._kind = Wanted.OBSERVED if is_observed else Wanted.EXPECTED
-        self.curve = Curve.of(growth if is_observed else np.ones(1) * family.is_log_linear, family)
+        self.curve = Curve.of(self._growth(by_level=True), family)
 
         found = self._solution(self._kind, self.scores * family.is_quadratic, known)
         self.step = found[:, -1] if family.is_quadratic else self._moves()
@@ -72,7 +70,11 @@ class LevelSums:
 
     def matrix(self, kind: Wanted) -> Bordered:
         sums = self.raw.total
-        own = {Wanted.OBSERVED: sums.observed, Wanted.EXPECTED: sums.expected}
+        own = {
+            Wanted.OBSERVED: sums.observed,
+            Wanted.EXPECTED: sums.expected,
+            Wanted.SLOPE: sums.slope,
+        }
         found = own.get(kind, sums.meat)
         assert isinstance(found, Bordered)
         return found
@@ -83,6 +85,14 @@ class LevelSums:
         return CurvedCells(
             self.groups.spans, self._codes, self._lines[kind], curve, self.setup.pool
         )
+
+    def _growth(self, by_level: bool = False) -> Floats:
+        """Of the information of each cell, or of each level of the first factor; or of all."""
+        if (family := self.setup.family).growth is not None or self._kind == Wanted.EXPECTED:
+            return np.array([family.growth or family.is_log_linear], float)
+        lines = [self._lines[x] for x in (Wanted.SLOPE, Wanted.OBSERVED)]
+        slopes, own = (np.bincount(self._codes[0], x) if by_level else x for x in lines)
+        return np.asarray(np.nan_to_num(slopes / own))
 
     def _solution(self, kind: Wanted, score: Floats, known: Solved | None) -> Floats:
         """The levels' means of each column, and then Newton's step for that score."""
@@ -98,9 +108,6 @@ class LevelSums:
         moves[first], moves[first.stop :] = self.curve.move(moves[first]), 0
         if len(self._codes) == 1:
             return moves
-        cells = self.cells(kind)
-        if self.setup.family.growth is None and kind == Wanted.OBSERVED:
-            growth = np.nan_to_num(self._lines[Wanted.SLOPE] / cells.information)
-            cells = cells._replace(curve=Curve.of(growth, self.setup.family))
+        cells = self.cells(kind)._replace(curve=Curve.of(self._growth(), self.setup.family))
         scale = self.raw.total.deviance / self.setup.census.rows
         return cells.best(self.scores, moves, is_held, _SETTLED * scale * len(moves))

@@ -21,7 +21,9 @@ from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.bordered import Bordered
 from pilotglm_common.numerics.linalg import cholesky, made_positive
 
-_NUDGE, _SETTLED, _STEPS = 1e-3, 1e-6, 12  # the first two in rough standard errors
+# In rough standard errors. With rare events, the curvature holds only near where it was found.
+_NUDGE, _SETTLED, _NEAR = 1e-3, 1e-6, 0.02
+_STEPS, _CURVATURES = 12, 4
 
 
 class GroupsMaximum(NamedTuple):
@@ -93,7 +95,7 @@ def by_laplace(
         sums,
         space,
         x,
-        min(1e-5 * len(sums.scores), 1),
+        _NEAR / 4,
         lambda x: np.asarray(sum(own for own, _ in corrections(parts, x, 2, pool))),
     )
     axes = rough_axes(sums, space, x)
@@ -108,13 +110,17 @@ def by_laplace(
         found = np.stack([now - slopes(x + _NUDGE * axis, 1) for axis in axes.T], axis=1) / _NUDGE
         return now, (found + found.swapaxes(1, 2)) / 2
 
-    now, bends = curvatures(x)
-    inverse, is_settled = _inverse(bends.sum(axis=0)), False
-    for _ in range(_STEPS):
-        x = x + axes @ (step := inverse @ now.sum(axis=0))
-        if is_settled := bool(np.abs(step).max() < _SETTLED ** (0.5 if parts else 1)):
+    for _ in range(_CURVATURES):
+        (now, bends), found_at = curvatures(x), x
+        inverse, is_settled, moved = _inverse(bends.sum(axis=0)), False, np.zeros(axes.shape[1])
+        for _ in range(_STEPS):
+            moved += (step := inverse @ now.sum(axis=0))
+            x = found_at + axes @ moved
+            if is_settled := bool(np.abs(step).max() < _SETTLED ** (0.5 if parts else 1)):
+                break
+            now = slopes(x, 2)
+        if is_settled := is_settled and bool(np.abs(moved).max() < _NEAR):
             break
-        now = slopes(x, 2)
     value, added = sums.value(x), corrections(parts, x, 2, pool)
     for each, (_, exact) in zip(parts, added, strict=True):
         value.effects[each.levels], value.variances[each.levels] = exact[-2:]
