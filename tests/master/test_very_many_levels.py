@@ -222,7 +222,8 @@ def test_a_combination_of_two_factors_may_have_very_many_levels():
     a, b = rng.integers(90, size=20_000), rng.integers(100, size=20_000)
     rows = pa.table(rows | {"a": a, "b": b, "both": 100 * a + b})
     found, wanted = (fit(f"y ~ x | {each}", data=rows) for each in ("a^b", "both"))
-    assert_alike(found, wanted)
+    assert found.std_errors == pytest.approx(wanted.std_errors)
+    assert found.coefficients == pytest.approx(wanted.coefficients)
 
 
 def _thin_logit(terms, slope, spread, mean=0.0, **options):
@@ -238,8 +239,8 @@ def test_a_strong_slope_in_thin_levels_reaches_the_exact_fit():
 
 
 def test_rare_events_in_thin_random_levels_have_the_errors_of_the_maximum():
-    found, wanted = (_thin_logit("x + (1 | g)", 0.8, 1.5, -4.5, max_rounds=x) for x in (2, 25))
-    assert found.exact and found.std_errors == pytest.approx(wanted.std_errors, 2e-3)
+    found, wanted = (_thin_logit("x + (1 | g)", 0.8, 2.5, -6, max_rounds=x) for x in (2, 25))
+    assert found.exact and found.std_errors == pytest.approx(wanted.std_errors, 3e-4)
 
 
 def test_other_models_are_refused_beyond_a_hundred_thousand_levels():
