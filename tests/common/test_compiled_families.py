@@ -1,5 +1,6 @@
 """Each family's compiled loop against NumPy, by row and in the one pass of a round."""
 
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -10,8 +11,10 @@ from pilotglm_common.kernel.claims import Assessor, Claims
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.probes import Assessing, Influence
 from pilotglm_common.kernel.rows import is_compiled, row_terms
+from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Block, Packing, Wanted
 from pilotglm_common.model.distributions import DISTRIBUTIONS
+from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.links import LINKS
@@ -162,3 +165,49 @@ def test_whole_columns_equal_numpys(compiled):
     for power in (-1, 0, 0.5):
         found, wanted = (each.exponentials(x, power) for each in (native, portable))
         np.testing.assert_allclose(found, wanted, rtol=1e-15)
+
+
+@pytest.mark.parametrize("outcomes", [2, 4, 9, 10])
+@pytest.mark.parametrize("terms", [[0, 2, 3], [0, 1, 2, 9], range(15)])
+@pytest.mark.parametrize("extras", [(), (WEIGHTS, OFFSET)])
+def test_the_multinomials_pass_equals_numpys(compiled, outcomes, terms, extras):
+    """Some rows have extreme odds, and one a vast weight."""
+    whole, frame, rng = example(7)
+    family, design = choose_family("multinomial"), whole.subset(tuple(terms))
+    parts = [tuple(each.variables for each in design.terms)]
+    design = family.completed(replace(design, outcomes=tuple(range(outcomes))), parts)
+    given = {OFFSET: rng.uniform(0, 0.1, ROWS), WEIGHTS: rng.uniform(0.5, 2, ROWS)}
+    given[OFFSET][[5, 1_000]], given[WEIGHTS][-1] = (-900, 900), 1e14
+    y = Coded(rng.integers(outcomes, size=ROWS, dtype=np.int32), design.outcomes)
+    frame = Frame(ROWS, {**frame.series, **{x: given[x] for x in extras}, RESPONSE: y})
+    packing, beta = Packing(layout_of(design), Wanted.OBSERVED), rng.normal(0, 0.1, design.size)
+    rates = np.resize([1.0, 2, 3, 0, 1, 2, 0, 0], 4 * (outcomes - 1))
+    claims = Claims(rng.standard_normal((design.size, 16)), rates)
+
+    def summed():
+        packed, found = np.zeros(packing.size), np.zeros(ROWS)
+        assessor = Assessor.at(beta, packing, Influence(1.0, 0.0, 1e22), claims)
+        apart = assessor.add(Block(family, packing.layout, frame), packed, found)
+        return packed, found, apart
+
+    (packed, found, apart), wanted = summed(), in_numpy(summed)
+    np.testing.assert_allclose(packed, wanted[0], rtol=1e-10, atol=1e-8)
+    np.testing.assert_allclose(found, wanted[1], rtol=1e-3)
+    assert apart.tolist() == wanted[2].tolist() == [ROWS - 1] * bool(extras)
+
+
+@pytest.mark.parametrize("numerics", [2, 7, 14])
+def test_a_rough_information_has_single_precision_and_the_score_is_untouched(compiled, numerics):
+    design, frame, rng = example(numerics)
+    frame = Frame(ROWS, {**frame.series, RESPONSE: 1.0 * (rng.random(ROWS) < 0.3)})
+    block = Block(choose_family("binomial"), Layout(design), frame.take(np.arange(9_001) % ROWS))
+    beta, found = rng.normal(0, 0.01, design.size), []
+    for wanted in (Wanted.OBSERVED, Wanted.OBSERVED | Wanted.ROUGH):
+        packing = Packing(block.layout, wanted)
+        block.add_sums(beta, packing, packed := np.zeros(packing.size))
+        found.append(packing.unpack(packed))
+    full, rough = found
+    sizes = np.sqrt(full.observed.diagonal())
+    assert 0 < np.abs((rough.observed - full.observed) / np.outer(sizes, sizes)).max() < 1e-7
+    np.testing.assert_allclose(rough.score, full.score, rtol=1e-12, atol=1e-10)
+    assert rough.deviance == full.deviance

@@ -63,9 +63,6 @@ class Assessor:
     coefficients: Floats
     packing: Packing
     assessing: Assessing
-    by_predictor: tuple[
-        tuple[int, Probes], ...
-    ] = ()  # in place of its probes, if there are several
 
     @classmethod
     def at(
@@ -84,7 +81,7 @@ class Assessor:
                 for k, (x, own) in enumerate(pairs)
                 if len(x.columns) and own[0]
             )
-            return cls(coefficients, packing, Assessing(influence), each)
+            return cls(coefficients, packing, Assessing(influence, by_predictor=each))
         probes = Probes.of(packing.layout, claims.directions, [*claims.rates[:3], *influence.rates])
         for_nearness = claims.rates[3] / claims.rates[2]
         return cls(coefficients, packing, Assessing(influence, probes, for_nearness))
@@ -92,17 +89,13 @@ class Assessor:
     def screened(self, draws: Draws | None) -> "Assessor":
         """For rows with those draws, on which no other point makes a claim."""
         probes = self.assessing.probes and self.assessing.probes._replace(draws=draws)
-        each = self.by_predictor
+        each = self.assessing.by_predictor
         each = tuple((k, x._replace(draws=draws)) for k, x in each) if len(each) == 1 else each
-        return replace(self, assessing=self.assessing._replace(probes=probes), by_predictor=each)
+        return replace(self, assessing=self.assessing._replace(probes=probes, by_predictor=each))
 
     def add(self, block: Block, out: Floats, claims: Floats) -> Indices:
         """Returns the rows set apart, which `out` counts as outside."""
-        left = None
-        if not self.by_predictor:
-            left = block.add_in_one_pass(
-                self.coefficients, self.packing, out, self.assessing, claims
-            )
+        left = block.add_in_one_pass(self.coefficients, self.packing, out, self.assessing, claims)
         if left is None:
             return self.add_in_steps(block, out, claims)[1]
         if not len(left):
@@ -114,7 +107,7 @@ class Assessor:
 
     def add_in_steps(self, block: Block, out: Floats, claims: Floats) -> tuple[RowTerms, Indices]:
         """The same, with the rows' terms."""
-        influence, probes, for_nearness = self.assessing
+        influence, probes, for_nearness, by_predictor = self.assessing
         family, eta, apart = block.family, block.eta(self.coefficients), None
         terms = row_terms(family, eta, block.y, block.weights)
         if influence is not None and not is_tame(influence, terms):
@@ -122,11 +115,11 @@ class Assessor:
             terms = row_terms(family, eta, block.y, block.weights, apart)
             out[OUTSIDE] += np.count_nonzero(apart)
         claiming: Any = None
-        if self.by_predictor:
+        if by_predictor:
             own = np.abs(diagonal(terms.observed))
             claiming = {
                 k: Claiming(x, terms.score[k], own[k], own[k], block.weights, claims)
-                for k, x in self.by_predictor
+                for k, x in by_predictor
             }
         if probes is not None:
             weights = block.weights

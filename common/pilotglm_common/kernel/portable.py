@@ -5,7 +5,7 @@ A column that is an `AnyArray` may have any of the `STORED_TYPES`.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -38,6 +38,10 @@ class Matrix:
 
     def __init__(self, columns: Columns) -> None:
         self.columns = columns
+
+    def roughened(self) -> Self:
+        """The same, but that X'WX need have only single precision."""
+        return self
 
     def times(self, coefficients: Floats) -> Floats:
         """X b; or a line of that for each line of coefficients."""

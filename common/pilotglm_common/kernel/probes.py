@@ -57,6 +57,7 @@ class Assessing(NamedTuple):
     influence: Influence | None = None
     probes: Probes | None = None
     for_nearness: float = 0.0  # its rate, over that of the weights
+    by_predictor: tuple[tuple[int, Probes], ...] = ()  # in place of `probes`, if there are several
 
 
 class Claiming(NamedTuple):

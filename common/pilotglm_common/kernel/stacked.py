@@ -4,16 +4,17 @@ The information's block for predictors j and k is X_j' diag(h_jk) X_k. So it is 
 ordinary X'WX, over the terms of both; or only an X'w, if one of the two is a parameter.
 """
 
+import copy
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pilotglm_common.kernel import loops, portable
+from pilotglm_common.kernel import loops, native, portable
 from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Columns, Layout
 from pilotglm_common.model.design import Design, Term
@@ -124,6 +125,21 @@ class StackedMatrix(portable.Matrix):
         super().__init__(Columns(layout, frame.rows, [], np.zeros(0), []))
         self._strands, self._pairs = layout.strands, layout.pairs
         self._of = functools.cache(lambda own: loops.Matrix(encode(own, frame)))
+
+    def roughened(self) -> Self:
+        other = copy.copy(self)
+        other._of = functools.cache(lambda own: self._of(own).roughened())
+        return other
+
+    def shared(self) -> native.Matrix | None:
+        """The one matrix of all the predictors, if a compiled loop can sum every pair at once."""
+        layout, *others = {own.layout for own in self._strands}
+        if others or _is_constant(layout) or len(self._strands) > native.MOST_ODDS:
+            return None
+        own, size = self._of(layout), len(self._pairs) * len(layout.dense) ** 2
+        if isinstance(own, native.Matrix) and not own.is_wide and size <= 4 * _SUMS_AT_ONCE:
+            return own
+        return None
 
     def times(self, coefficients: Floats) -> Floats:
         eta = np.empty((len(self._strands), self.columns.rows))

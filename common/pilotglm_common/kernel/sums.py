@@ -12,6 +12,7 @@ import numpy as np
 from pilotglm_common.kernel import native
 from pilotglm_common.kernel.columns import prepared_response, with_offsets
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.portable import Matrix
 from pilotglm_common.kernel.probes import Assessing, Claiming
 from pilotglm_common.kernel.rows import (
     RowTerms,
@@ -20,7 +21,7 @@ from pilotglm_common.kernel.rows import (
     row_slopes,
     row_terms,
 )
-from pilotglm_common.kernel.stacked import matrix_of
+from pilotglm_common.kernel.stacked import StackedMatrix, matrix_of
 from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import (
@@ -32,6 +33,7 @@ from pilotglm_common.model.frame import (
     ZERO_OFFSET,
     Frame,
 )
+from pilotglm_common.model.likelihoods.multinomial import Multinomial
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.by_row import ByRow, outer
@@ -55,6 +57,7 @@ class Wanted(enum.IntFlag):
     # the outer products of the score residuals, in full.
     TIMED = 256
     RESIDUALS = 512
+    ROUGH = 1024  # no sum, but leave to multiply dense columns for a matrix in single precision
 
     @classmethod
     def information(cls, family: Family) -> "Wanted":
@@ -99,7 +102,9 @@ class Packing:
         self.score = slice(_SCALARS, _SCALARS + layout.slots)
         self.matrices: dict[Wanted, slice] = {}
         self.size = self.score.stop
-        for matrix in wanted & ~(Wanted.PEARSON_SLOPE | Wanted.TIMED | Wanted.RESIDUALS):
+        for matrix in wanted & ~(
+            Wanted.PEARSON_SLOPE | Wanted.TIMED | Wanted.RESIDUALS | Wanted.ROUGH
+        ):
             self.matrices[matrix] = slice(self.size, self.size + layout.packed_size)
             self.size += layout.packed_size
         self.every_matrix = dict(self.matrices)
@@ -221,10 +226,24 @@ class Block:
         claims: Floats | None = None,
     ) -> Indices | None:
         """Returns the rows that it left for `add_terms`; or None, where no compiled loop serves."""
-        matrix, spans = self.matrix, packing.matrices
-        if spans.keys() <= {Wanted.OBSERVED} and (merged := self._merged):
+        matrix, spans = self._matrix_for(packing), packing.matrices
+        is_alone = spans.keys() <= {Wanted.OBSERVED}
+        if is_alone and not assessing.by_predictor and (merged := self._merged):
             merged.add_terms(merged.terms(coefficients), packing, out)
             return np.zeros(0, np.int64)
+        if isinstance(matrix, StackedMatrix) and isinstance(self.family, Multinomial):
+            if not (is_alone and spans and (shared := matrix.shared())):
+                return None
+            deviance, left = shared.add_choices(
+                native.Responses(self.y, self.offset, self.weights, None),
+                self.layout.to_slots(coefficients).reshape(-1, shared.columns.layout.slots),
+                out[packing.score],
+                [*out[spans[Wanted.OBSERVED]].reshape(-1, shared.columns.layout.packed_size)],
+                assessing,
+                claims,
+            )
+            out[DEVIANCE] += deviance
+            return left
         is_plain = (
             Wanted.OBSERVED in spans and spans.keys() <= {*_IN_ONE_PASS} and not packing.thetas
         )
@@ -250,19 +269,22 @@ class Block:
     def add_terms(
         self, terms: RowTerms, packing: Packing, out: Floats, claiming: Claiming | None = None
     ) -> None:
-        score = out[packing.score]
+        score, own = out[packing.score], self._matrix_for(packing)
         with np.errstate(all="ignore"):
             out[:_SCALARS] += terms.deviance, terms.pearson, terms.residual, terms.outside
             for k, (matrix, span) in enumerate(packing.matrices.items()):
                 weights = self.weights_of(matrix, terms)
                 if k:
-                    self.matrix.add_gram(weights, out[span])
+                    own.add_gram(weights, out[span])
                 else:
-                    self.matrix.add_together(terms.score, score, weights, out[span], claiming)
+                    own.add_together(terms.score, score, weights, out[span], claiming)
             if not packing.matrices:
                 self.matrix.add_projection(terms.score, score)
                 if claiming is not None:
                     self.matrix.add_claims(claiming)
+
+    def _matrix_for(self, packing: Packing) -> Matrix:
+        return self.matrix.roughened() if Wanted.ROUGH in packing.wanted else self.matrix
 
     @cached_property
     def _merged(self) -> "Block | None":

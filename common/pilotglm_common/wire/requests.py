@@ -170,7 +170,10 @@ def encode_derivative_request(request: DerivativeRequest) -> pb.DerivativeReques
 
 def _encode_point(point: Point) -> pb.DerivativeRequest.Point:
     message = pb.DerivativeRequest.Point(
-        terms=point.terms, coefficients=encode_floats(point.coefficients), wanted=point.wanted
+        terms=point.terms,
+        coefficients=encode_floats(point.coefficients),
+        wanted=point.wanted & ~Wanted.ROUGH,
+        rough=Wanted.ROUGH in point.wanted,
     )
     message.groupings.extend(pb.DerivativeRequest.Grouping(**x._asdict()) for x in point.groupings)
     if point.influence is not None:
@@ -226,7 +229,7 @@ def decode_derivative_request(message: pb.DerivativeRequest) -> DerivativeReques
 
 def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bool) -> Point:
     terms = _ascending(message.terms, len(design.terms), "terms")
-    require(message.wanted < 2 * max(Wanted), "matrices")
+    require(message.wanted < Wanted.ROUGH, "matrices")
     require(not (design.predictors and message.wanted & _OF_GLMS), "matrices")
     apart = sum(design.is_apart(design.terms[t]) for t in terms)
     require(apart in (0, len(design.apart)), "terms")
@@ -248,7 +251,8 @@ def _decode_point(message: pb.DerivativeRequest.Point, design: Design, draws: bo
     )
     for each in groupings:
         require(each.most and (not each.sparse or (may_be_sparse and not each.curved)), "groupings")
-    return Point(terms, coefficients, Wanted(message.wanted), influence, claims, groupings)
+    wanted = Wanted(message.wanted) | Wanted.ROUGH * message.rough
+    return Point(terms, coefficients, wanted, influence, claims, groupings)
 
 
 def _with_hazards(

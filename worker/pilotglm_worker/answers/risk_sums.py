@@ -64,7 +64,7 @@ class RiskSummer:
         """`expected` has each row's expected events, under each power of the timing."""
         assessor, mu, claiming = self._assessors[k], expected[0], None
         packing = assessor.packing
-        for _, probes in assessor.by_predictor:
+        for _, probes in assessor.assessing.by_predictor:
             claiming = Claiming(probes, lines.events - mu, mu, mu, lines.weights, claims)
         gram = out[packing.matrices[Wanted.OBSERVED]]
         yield Products(mu, gram, lines.events, out[packing.score], claiming)

@@ -4,11 +4,9 @@
 #include "draws.h"
 #include "tile.h"
 
-enum { PROBES = 8, SINGLE_LANES = 2 * LANES };
+enum { PROBES = 8 };
 enum { UNSCREENED = 15 }; /* tiles, after one in which the bound spared too few rows */
 #define ROUNDING 1e-3f    /* ample for sums of singles */
-
-typedef float Singles __attribute__((vector_size(SINGLE_LANES * sizeof(float)), aligned(4)));
 
 typedef struct {
     const float *table;   /* for each slot, two sets of PROBES */
@@ -21,12 +19,13 @@ typedef struct {
 typedef float Lengths[2][TILE];
 
 /* Both sets' squared lengths for dense columns alone: a vector holds one probe of several rows. */
-INLINE void probe_by_column(const Tile *t, const Probes *probes, Int n, Lengths lengths) {
+APART void probe_by_column(const Tile *t, const Probes *probes, Int n, Lengths lengths) {
     enum { SOME = 4, RUNS = 2 }; /* probes, and vectors of rows, whose sums stay in registers */
     for (Int i = 0; i < n; i += RUNS * SINGLE_LANES)
         for (int set = 0; set < 2; set++) {
             Singles length[RUNS] = {{0}};
-            for (int first = set * PROBES; first < (set + 1) * PROBES; first += SOME) {
+            const int end = set && !probes->rates[2] ? 0 : (set + 1) * PROBES;
+            for (int first = set * PROBES; first < end; first += SOME) {
                 Singles sum[SOME][RUNS] = {{{0}}};
 #pragma GCC unroll 2
                 for (Int j = 0; j < t->p; j++) {
@@ -132,6 +131,10 @@ INLINE Int find_hopeful(const Tile *t, const Probes *probes, const double *influ
     return find_marked(n, marks, 0, at);
 }
 
+INLINE void scale_tile(const float *x, float unit, float *out) {
+    for (Int i = 0; i < TILE; i += SINGLE_LANES) *(Singles *)(out + i) = unit * *(const Singles *)(x + i);
+}
+
 /* For the n rows `at` those places, which are all in order if n is the tile's. */
 INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, int are_all,
                           const double *influence, const double *weights, double *restrict claims) {
@@ -140,7 +143,10 @@ INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, i
     for (Int j = 0; j < t->p; j++) {
         const double *x = t->x[j].flat, unit = probes->scales[j];
         float *restrict singles = t->singles[j];
-        for (Int i = 0; i < n; i++) singles[i] = x[ROW(i)] * unit;
+        if (are_all && t->rough)
+            scale_tile(t->rough[j], unit, singles);
+        else
+            for (Int i = 0; i < n; i++) singles[i] = x[ROW(i)] * unit;
     }
     for (Int f = 0; f < t->m->n_coded; f++) {
         const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];

@@ -16,6 +16,7 @@ typedef struct {
     const Stored *dense; /* an absent column is the intercept */
     const double *centres;
     const Coded *coded;
+    Int is_rough; /* whether the dense columns' products may be in single precision */
 } Matrix;
 
 INLINE double entry(const Matrix *m, Int i, Int j) {

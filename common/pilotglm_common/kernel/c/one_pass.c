@@ -25,21 +25,6 @@ INLINE void fetch_next(const Rows *rows, Int from) {
     prefetch((Stored){rows->w, DOUBLE}, from + TILE, TILE);
 }
 
-/* The rest of the linear predictor, after the dense columns' part. */
-INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
-    if (t->joined)
-        for (Int i = 0; i < t->n; i++) eta[i] += t->joint_eta[t->joint[i]];
-    for (Int f = t->joined; f < t->m->n_coded; f++) {
-        const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
-        const int32_t *slot = t->slots[f];
-        if (scale)
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]] * scale[t->from + i];
-        else
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]];
-    }
-    for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
-}
-
 INLINE int are_within(Int n, const double *eta, double low, double high) {
     Int within = 0;
     for (Int i = 0; i < n; i++) within += (eta[i] > low) & (eta[i] < high);
@@ -166,7 +151,7 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
             if (!tiles[k]) continue;
             if (k) share_rows(tiles[k], t);
             weigh(tiles[k], k, terms, multiplicity);
-            add_dense(tiles[k], !k);
+            add_dense(tiles[k], !k, grams[k]);
             add_coded(tiles[k], grams[k]);
         }
     }

@@ -25,7 +25,7 @@ INLINE void add_job(Tile *t, const Job *job) {
     memcpy(t->weight.flat, job->w ? job->w + from : t->ones.flat, t->n * sizeof(double));
     look_ahead(t), look_ahead(t);
     if (job->r) memcpy(t->residual.flat, job->r + from, t->n * sizeof(double));
-    add_dense(t, job->r != NULL);
+    add_dense(t, job->r != NULL, job->gram);
     add_coded(t, job->gram);
 }
 
@@ -40,8 +40,7 @@ int add_products(const Matrix *m, Int count, const Job *jobs) {
         load(*tiles, from, NULL, NULL);
         for (Int k = 0; k < count; k++) {
             Tile *t = tiles[k];
-            if (k) share_rows(t, *tiles), t->fetched = t->p;
-            if (k && t->n < TILE) t->residual = (Column){{0}};
+            if (k) share_rows(t, *tiles);
             add_job(t, jobs + k);
         }
     }

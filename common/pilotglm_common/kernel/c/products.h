@@ -4,35 +4,92 @@
 #include "tile.h"
 
 enum { VECTORS = TILE / LANES, BLOCK_COLUMNS = 4 };
+enum { ROUGH_TILES = 32 }; /* so that a sum in single precision has few terms, and stays accurate */
+
+#if defined(__AVX2__) /* or compilers load a vector anew for each product */
+#define IN_REGISTER(vector) __asm__("" : "+v"(vector))
+#else
+#define IN_REGISTER(vector) (void)0
+#endif
+#define EACH(j, count) _Pragma("GCC unroll 4") for (int j = 0; j < count; j++)
 
 /* sums[j][k] += a[j] * b[k] over the tile. With constant counts, the sums stay in registers. Few
  * sums are each kept in two parts, so that no step waits on the one before. */
-INLINE void multiply(const Column *a, int rows, const Column *b, int columns, Lanes *sums, Int p) {
-    const int parts = rows * columns <= 6 ? 2 : 1;
-    Lanes sum[2][BLOCK_ROWS][BLOCK_COLUMNS] = {{{{0}}}};
-    for (Int i = 0; i < VECTORS; i += parts)
-        for (int part = 0; part < parts; part++)
-            for (int j = 0; j < rows; j++)
-                for (int k = 0; k < columns; k++)
-                    sum[part][j][k] += a[j].lanes[i + part] * b[k].lanes[i + part];
-    for (int j = 0; j < rows; j++)
-        for (int k = 0; k < columns; k++)
-            sums[j * p + k] += parts > 1 ? sum[0][j][k] + sum[1][j][k] : sum[0][j][k];
+#define MULTIPLY(name, Vector, length)                                                            \
+    INLINE void name(const Vector *a, int rows, const Vector *b, int columns, Vector *sums, Int p) { \
+        const int parts = rows * columns <= 6 ? 2 : 1;                                            \
+        Vector sum[2][BLOCK_ROWS][BLOCK_COLUMNS], own[BLOCK_ROWS];                                \
+        EACH(part, parts) EACH(j, rows) EACH(k, columns) sum[part][j][k] = (Vector){0};           \
+        for (Int i = 0; i < length; i += parts) EACH(part, parts) {                               \
+            EACH(j, rows) {                                                                       \
+                Vector loaded = a[j * length + i + part];                                         \
+                IN_REGISTER(loaded);                                                              \
+                own[j] = loaded;                                                                  \
+            }                                                                                     \
+            EACH(k, columns) {                                                                    \
+                Vector other = b[k * length + i + part];                                          \
+                IN_REGISTER(other);                                                               \
+                EACH(j, rows) sum[part][j][k] += own[j] * other;                                  \
+            }                                                                                     \
+        }                                                                                         \
+        EACH(j, rows) EACH(k, columns)                                                            \
+            sums[j * p + k] += parts > 1 ? sum[0][j][k] + sum[1][j][k] : sum[0][j][k];            \
+    }
+MULTIPLY(multiply_doubles, Lanes, VECTORS)
+MULTIPLY(multiply_singles, Singles, (VECTORS / 2))
+
+INLINE void multiply(Tile *t, const void *a, int rows, Int first, Int k, int columns, int rough) {
+    Lanes *sums = t->dense_sums + first * t->p + k;
+    if (rough)
+        multiply_singles(a, rows, (const Singles *)t->rough[k], columns, (Singles *)sums, t->p);
+    else
+        multiply_doubles(a, rows, (const Lanes *)(t->x + k), columns, sums, t->p);
 }
 
 /* Rows `first` onward of the dense sums, as far as column `end`. */
-INLINE void add_rows(Tile *t, const Column *a, int rows, Int first, Int end) {
-    Lanes *sums = t->dense_sums + first * t->p;
+INLINE void add_rows(Tile *t, const void *a, int rows, Int first, Int end, int rough) {
     Int k = 0;
     for (; k + BLOCK_COLUMNS <= end; k += BLOCK_COLUMNS)
-        look_ahead(t), multiply(a, rows, t->x + k, BLOCK_COLUMNS, sums + k, t->p);
+        look_ahead(t), multiply(t, a, rows, first, k, BLOCK_COLUMNS, rough);
 #pragma GCC unroll 4
     for (int rest = 1; rest < BLOCK_COLUMNS; rest++)
-        if (end - k == rest) multiply(a, rows, t->x + k, rest, sums + k, t->p);
+        if (end - k == rest) multiply(t, a, rows, first, k, rest, rough);
+}
+
+/* Adds the lower triangle's sums to `gram`, and clears them. */
+static void pass_on_dense(Tile *t, double *gram) {
+    for (Int j = 0, p = t->p; j < t->squared; j++)
+        for (Int k = 0; k <= j; k++) {
+            Lanes *own = t->dense_sums + j * p + k;
+            double sum = 0;
+            for (Int i = 0; i < LANES; i++) {
+                const Singles singles = (Singles)*own;
+                sum += t->rough ? (double)singles[i] + singles[LANES + i] : (*own)[i];
+            }
+            gram[j * p + k] += sum, *own = (Lanes){0};
+            if (k < j) gram[k * p + j] += sum;
+        }
+}
+
+/* As below. Only X'WX is rough, and never X'r. */
+APART void add_rough_dense(Tile *t, int with_score, double *gram) {
+    float wx[BLOCK_ROWS][TILE] __attribute__((aligned(64))), w[TILE];
+    for (Int i = 0; i < TILE; i++) w[i] = t->weight.flat[i];
+    for (Int first = 0, rows; first < t->p; first += rows) {
+        rows = first ? BLOCK_ROWS : (t->p - 1) % BLOCK_ROWS + 1;
+        for (Int j = 0; j < rows; j++)
+            for (Int i = 0; i < TILE; i++) wx[j][i] = w[i] * t->rough[first + j][i];
+#pragma GCC unroll 4
+        for (int count = 1; count <= BLOCK_ROWS; count++)
+            if (rows == count) add_rows(t, wx, count, first, first + count, 1);
+    }
+    if (with_score) add_rows(t, &t->residual, 1, t->p, t->p, 0);
+    if (++t->rough_tiles % ROUGH_TILES == 0) pass_on_dense(t, gram);
 }
 
 /* X'WX; and, `with_score`, X'r as a further row of it. */
-static void add_dense(Tile *t, int with_score) {
+APART void add_dense(Tile *t, int with_score, double *gram) {
+    if (t->rough) return add_rough_dense(t, with_score, gram);
     Column wx[BLOCK_ROWS];
     const Int p = t->squared;
     for (Int first = 0, rows; first < p + with_score; first += rows) {
@@ -45,7 +102,7 @@ static void add_dense(Tile *t, int with_score) {
         }
 #pragma GCC unroll 4 /* so that each count of rows is a constant */
         for (int count = 1; count <= BLOCK_ROWS; count++)
-            if (rows == count) add_rows(t, wx, count, first, smaller(first + count, p));
+            if (rows == count) add_rows(t, wx, count, first, smaller(first + count, p), 0);
     }
 }
 
@@ -147,14 +204,8 @@ INLINE void part_joined(Tile *t, double *gram) {
 INLINE void add_totals(Tile *t, double *gram, double *score) {
     const Int p = t->p;
     part_joined(t, gram);
-    for (Int j = 0; j < t->squared; j++) {
-        for (Int k = 0; k <= j; k++) {
-            const double sum = total(t->dense_sums + j * p + k);
-            gram[j * p + k] += sum;
-            if (k < j) gram[k * p + j] += sum;
-        }
-        if (score) score[j] += total(t->dense_sums + p * p + j);
-    }
+    pass_on_dense(t, gram);
+    for (Int j = 0; score && j < t->squared; j++) score[j] += total(t->dense_sums + p * p + j);
     for (Int f = 0; f < t->m->n_coded; f++) {
         const Coded term = t->m->coded[f];
         for (Int slot = 0; slot < term.slots; slot++) {

@@ -21,6 +21,8 @@ typedef struct {
     /* Room for `x`, then each coded term's values, in single precision. The odd length keeps them
      * from all wanting the same few places in the cache. */
     float (*singles)[TILE + 16];
+    float (*rough)[TILE]; /* `x` in single precision, if the products are to be so; else NULL */
+    Int rough_tiles;      /* whose products are in `dense_sums` */
     Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
     double *weighted;   /* w x for each dense column, then w, then r; a line at a time, by row */
     double *coded_sums; /* those, added up by slot */
@@ -55,7 +57,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     Int cells;
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
-    const Int values = (2 * (p + m->n_coded) + 1) * TILE + rows * width +
+    const Int values = (2 * (p + m->n_coded) + 1) * TILE + p * TILE / 2 + rows * width +
                        squared * (p + 1) * LANES + cells * (LINE + 2);
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
@@ -68,7 +70,9 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->slots = (int32_t(*)[TILE])(t->x + p);
     t->singles = (float(*)[TILE + 16])(t->x + p + m->n_coded);
     t->joint = (int32_t *)(t->x + 2 * (p + m->n_coded));
-    t->weighted = (double *)(t->x + 2 * (p + m->n_coded) + 1);
+    t->rough = (float(*)[TILE])(t->x + 2 * (p + m->n_coded) + 1);
+    t->weighted = (double *)(t->rough + p);
+    if (!m->is_rough || !squared) t->rough = NULL;
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
     t->coded_sums = t->joint_sums + cells * width;
     t->joint_probes = (float *)(t->weighted + rows * width);
@@ -95,6 +99,11 @@ INLINE void load_columns(Tile *t, Int first, int count, Int n, const double *bet
 #pragma GCC unroll 4
         for (int k = 0; k < count; k++) sum += slope[k] * (x[k].flat[i] = from[k][i] - centre[k]);
         if (eta) eta[i] = sum;
+    }
+    for (int k = 0; t->rough && k < count; k++) {
+        float *restrict rough = t->rough[first + k];
+#pragma omp simd
+        for (Int i = 0; i < TILE; i++) rough[i] = x[k].flat[i];
     }
 }
 
@@ -138,6 +147,21 @@ INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
     }
 }
 
+/* The rest of the linear predictor, after the dense columns' part. */
+INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
+    if (t->joined)
+        for (Int i = 0; i < t->n; i++) eta[i] += t->joint_eta[t->joint[i]];
+    for (Int f = t->joined; f < t->m->n_coded; f++) {
+        const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
+        const int32_t *slot = t->slots[f];
+        if (scale)
+            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]] * scale[t->from + i];
+        else
+            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]];
+    }
+    for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
+}
+
 /* For each joint cell, the sum of its slots' `width` values, each term's times its scale. */
 #define BY_CELL(t, out, width, table, scale)                                                      \
     for (Int f = 0, known = 1; f < t->joined; known *= t->m->coded[f++].slots)                    \
@@ -150,7 +174,7 @@ INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
 
 /* So that `t` adds the rows that `loaded` holds to its own sums, under its own weights. */
 INLINE void share_rows(Tile *t, const Tile *loaded) {
-    t->x = loaded->x, t->slots = loaded->slots, t->joint = loaded->joint;
-    t->from = loaded->from, t->n = loaded->n;
-    if (t->n < TILE) t->weight = (Column){{0}};
+    t->x = loaded->x, t->rough = loaded->rough, t->slots = loaded->slots, t->joint = loaded->joint;
+    t->from = loaded->from, t->n = loaded->n, t->fetched = t->p;
+    if (t->n < TILE) t->weight = t->residual = (Column){{0}};
 }

@@ -21,6 +21,7 @@ enum { LANES = 2, BLOCK_ROWS = 2, MOST_DENSE = 16 };
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#define APART static __attribute__((noinline)) /* in a long caller, its sums would leave the registers */
 
 #define TILE 128     /* rows that go through every step while they are in cache */
 #define STRETCH 2048 /* rows of a plain pass, whose output alone must stay in cache */
@@ -29,6 +30,8 @@ enum { LANES = 2, BLOCK_ROWS = 2, MOST_DENSE = 16 };
 
 typedef int64_t Int;
 typedef double Lanes __attribute__((vector_size(LANES * sizeof(double))));
+enum { SINGLE_LANES = 2 * LANES };
+typedef float Singles __attribute__((vector_size(sizeof(Lanes)), aligned(4)));
 
 INLINE Int smaller(Int a, Int b) { return a < b ? a : b; }
 INLINE double larger(double a, double b) { return a > b ? a : b; }

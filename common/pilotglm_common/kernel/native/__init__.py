@@ -20,11 +20,12 @@ from pilotglm_common.kernel.native.columns import (
     sums_by_bin,
     uniforms,
 )
-from pilotglm_common.kernel.native.library import AVAILABLE, loop_of
+from pilotglm_common.kernel.native.library import AVAILABLE, MOST_ODDS, loop_of
 from pilotglm_common.kernel.native.matrix import Matrix, Responses, add_sparse_gram, row_terms
 
 __all__ = [
     "AVAILABLE",
+    "MOST_ODDS",
     "Matrix",
     "Responses",
     "add_sparse_gram",

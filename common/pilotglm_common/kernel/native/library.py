@@ -26,6 +26,7 @@ _ARGUMENTS = {
     "fill_tile": 5,
     "add_products": 3,
     "add_in_one_pass": 9,
+    "add_choices": 9,
     "add_shifted": 7,
     "row_terms": 8,
     "gather": 5,
@@ -47,6 +48,7 @@ _ARGUMENTS = {
     "join_strings": 4,
 }
 LINE, TILE, SPARE = 8, 128, 4  # as in c/vectors.h
+MOST_ODDS = 8  # as in c/choices.c
 
 
 def opened(bits: int) -> Any:

@@ -1,9 +1,10 @@
 """The products of a model matrix, and the pass of round 2."""
 
+import copy
 import ctypes
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -80,9 +81,15 @@ class Matrix(portable.Matrix):
         )
         counts = [columns.rows, len(columns.dense), len(columns.coded)]
         dense, coded = ctypes.addressof(self._dense), ctypes.addressof(self._coded)
-        self._struct = words([*counts, dense, address(columns.centres), coded])
+        self._fields = [*counts, dense, address(columns.centres), coded]
+        self._struct = words([*self._fields, False])
         # BLAS then forms the dense block.
         self.is_wide = len(columns.dense) > answer(library.loaded, "most_dense")
+
+    def roughened(self) -> Self:
+        other = copy.copy(self)
+        other._struct = words([*self._fields, True])
+        return other
 
     def times(self, coefficients: Floats) -> Floats:
         eta, shape = (
@@ -151,7 +158,7 @@ class Matrix(portable.Matrix):
         no valid mean, a mean that might overflow, or a vast influence.
         """
         assert not self.is_wide
-        influence, probes, for_nearness = assessing
+        influence, probes, for_nearness, _ = assessing
         is_log = family.is_log_linear
         taken = (-LOG_RANGE, LOG_RANGE) if is_log else family.eta_range
         ceiling = (0, 0, np.inf) if influence is None else (*influence.rates, influence.ceiling)
@@ -166,8 +173,36 @@ class Matrix(portable.Matrix):
             self._struct, rows, address(coefficients), *outputs, *claiming, address(left, np.uint8)
         ):
             raise MemoryError
-        undone = (TILE * np.flatnonzero(left)[:, None] + np.arange(TILE)).ravel()
-        return totals, undone[undone < self.columns.rows]
+        return totals, self._rows_of(left)
+
+    def add_choices(
+        self,
+        responses: Responses,
+        coefficients: Floats,
+        score: Floats,
+        grams: Sequence[Floats],
+        assessing: Assessing,
+        claims: Floats | None,
+    ) -> tuple[float, Indices]:
+        """The same for a multinomial logit, with a line of coefficients for each predictor. The
+        only total is the deviance."""
+        influence, (count, slots) = assessing.influence, coefficients.shape
+        assert count <= library.MOST_ODDS and not self.is_wide
+        limits = np.array((influence.rates[0], influence.ceiling) if influence else (0, np.inf))
+        rows = words([count, slots, *map(address, [*responses[:3], limits])])
+        structs = {k: _struct_of(each) for k, each in assessing.by_predictor}
+        probes = words([ctypes.addressof(structs[k]) if k in structs else 0 for k in range(count)])
+        deviance, left = np.zeros(1), np.zeros(-(-self.columns.rows // TILE), np.uint8)
+        arrays = *map(address, (coefficients, deviance, score)), words([*map(address, grams)])
+        if library.loaded.add_choices(
+            self._struct, rows, *arrays, probes, address(claims), address(left, np.uint8)
+        ):
+            raise MemoryError
+        return float(deviance[0]), self._rows_of(left)
+
+    def _rows_of(self, tiles: AnyArray) -> Indices:
+        found = (TILE * np.flatnonzero(tiles)[:, None] + np.arange(TILE)).ravel()
+        return np.asarray(found[found < self.columns.rows])
 
     def shifted_sums(
         self, eta: Floats, weights: Floats | None, is_log: bool, factors: Floats

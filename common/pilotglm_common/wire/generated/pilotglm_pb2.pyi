@@ -530,7 +530,7 @@ class Source(_message.Message):
 class DerivativeRequest(_message.Message):
     __slots__ = ("header", "model", "design", "points", "expect", "draw", "thetas", "first_model", "folds", "folded_points", "grid")
     class Point(_message.Message):
-        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings", "hazards")
+        __slots__ = ("terms", "coefficients", "wanted", "influence", "directions", "rates", "groupings", "hazards", "rough")
         TERMS_FIELD_NUMBER: _ClassVar[int]
         COEFFICIENTS_FIELD_NUMBER: _ClassVar[int]
         WANTED_FIELD_NUMBER: _ClassVar[int]
@@ -539,6 +539,7 @@ class DerivativeRequest(_message.Message):
         RATES_FIELD_NUMBER: _ClassVar[int]
         GROUPINGS_FIELD_NUMBER: _ClassVar[int]
         HAZARDS_FIELD_NUMBER: _ClassVar[int]
+        ROUGH_FIELD_NUMBER: _ClassVar[int]
         terms: _containers.RepeatedScalarFieldContainer[int]
         coefficients: bytes
         wanted: int
@@ -547,7 +548,8 @@ class DerivativeRequest(_message.Message):
         rates: bytes
         groupings: _containers.RepeatedCompositeFieldContainer[DerivativeRequest.Grouping]
         hazards: DerivativeRequest.Hazards
-        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ..., hazards: _Optional[_Union[DerivativeRequest.Hazards, _Mapping]] = ...) -> None: ...
+        rough: bool
+        def __init__(self, terms: _Optional[_Iterable[int]] = ..., coefficients: _Optional[bytes] = ..., wanted: _Optional[int] = ..., influence: _Optional[bytes] = ..., directions: _Optional[bytes] = ..., rates: _Optional[bytes] = ..., groupings: _Optional[_Iterable[_Union[DerivativeRequest.Grouping, _Mapping]]] = ..., hazards: _Optional[_Union[DerivativeRequest.Hazards, _Mapping]] = ..., rough: bool = ...) -> None: ...
     class Hazards(_message.Message):
         __slots__ = ("cells", "rises", "discounts", "means")
         CELLS_FIELD_NUMBER: _ClassVar[int]

@@ -129,8 +129,8 @@ class Surrogate:
 
     def sums(self, point: Floats, with_meat: bool = False) -> Sums:
         """Estimates of the sums over all rows at any point."""
-        total, before, family = self.total, self.sampled, self.rows.family
-        now = self.rows.sums(point, self._wanted if with_meat else Wanted.information(family))
+        total, before = self.total, self.sampled
+        now = self.rows.sums(point, self._wanted if with_meat else self._wanted & ~Wanted.MEAT)
         observed = expected = now.observed + self._gap
         if total.expected is not total.observed:
             expected = total.expected + now.expected - before.expected
@@ -162,7 +162,8 @@ class Surrogate:
 
     @property
     def _wanted(self) -> Wanted:
-        return Wanted.information(self.rows.family) | self.expansion.request.wanted & Wanted.MEAT
+        asked = self.expansion.request.wanted & (Wanted.MEAT | Wanted.ROUGH)
+        return Wanted.information(self.rows.family) | asked
 
     @cached_property
     def _gap(self) -> Symmetric:

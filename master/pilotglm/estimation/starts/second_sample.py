@@ -171,6 +171,9 @@ def _claims_of_each(
                 claims.rates,
                 counts + stood_for,
             )
+    # Predictors with the first's terms have its plain leverage, which need be found only once.
+    for k in (k for k, x in enumerate(predictors) if k and x.terms == predictors[0].terms):
+        rates[[0, k], 2] = rates[0, 2] + rates[k, 2], 0
     return Claims(directions, rates.ravel()), np.fmin(counts, 1 / rows.chances)
 
 
