@@ -41,7 +41,7 @@ class Term:
     def label(self) -> str:
         return ":".join(part.label for part in self.parts) if self.parts else "Intercept"
 
-    @property
+    @cached_property
     def variables(self) -> frozenset[str]:
         return frozenset(part.label for part in self.parts)
 

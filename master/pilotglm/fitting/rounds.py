@@ -24,7 +24,7 @@ from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
 _COEFFICIENTS_FOR_BLAS_THREADS = 2_000
-_HEAP_PER_PILOT_ROW, _MOST_HEAP = 1 << 10, 240 << 20  # bytes
+_HEAP_PER_PILOT_ROW, _MOST_HEAP = 1 << 10, 240 << 20  # bytes; the first for each predictor
 RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 
@@ -37,8 +37,10 @@ def fit(
     requests = first_requests(formula, options, len(workers.names))
     with single_threaded_blas(), explaining_weights(options.weights):
         pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
-        _heap = on_huge_pages(min(_HEAP_PER_PILOT_ROW * pooled.pilot.rows, _MOST_HEAP))
-        setup = raked(settle(formula, options, requests[0].sampling, pooled, pool))
+        setup = settle(formula, options, requests[0].sampling, pooled, pool)
+        values = pooled.pilot.rows * max(len(setup.design.predictors), 1)
+        _heap = on_huge_pages(min(_HEAP_PER_PILOT_ROW * values, _MOST_HEAP))
+        setup = raked(setup)
 
     with _blas_threads(setup):
         if options.method in RIVALS:

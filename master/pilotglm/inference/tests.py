@@ -116,6 +116,7 @@ class LikelihoodRatios:
 def _is_at_its_maximum(null: SurrogateMaximum) -> bool:
     """As a constant mean's point is, when it came from the census. It then needs no sample."""
     total = null.surrogate.total
-    if not null.fit.is_constant or total.outside or null.surrogate.expansion.thetas:
+    is_free = len(null.fit.space.free) == len(total.score)
+    if not (null.fit.is_bare and is_free) or total.outside or null.surrogate.expansion.thetas:
         return False
-    return bool(total.score[0] ** 2 <= 1e-17 * total.deviance * total.observed.diagonal()[0])
+    return bool(np.all(total.score**2 <= 1e-17 * total.deviance * total.observed.diagonal()))

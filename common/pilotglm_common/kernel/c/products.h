@@ -20,7 +20,7 @@ enum { ROUGH_TILES = 32 }; /* so that a sum in single precision has few terms, a
         const int parts = rows * columns <= 6 ? 2 : 1;                                            \
         Vector sum[2][BLOCK_ROWS][BLOCK_COLUMNS], own[BLOCK_ROWS];                                \
         EACH(part, parts) EACH(j, rows) EACH(k, columns) sum[part][j][k] = (Vector){0};           \
-        for (Int i = 0; i < length; i += parts) EACH(part, parts) {                               \
+        _Pragma("GCC unroll 4") for (Int i = 0; i < length; i += parts) EACH(part, parts) {       \
             EACH(j, rows) {                                                                       \
                 Vector loaded = a[j * length + i + part];                                         \
                 IN_REGISTER(loaded);                                                              \

@@ -23,10 +23,16 @@ def with_intercepts(design: Design, values: Floats) -> Floats:
     return point
 
 
+def units_at(family: Likelihood, design: Design, point: Floats) -> Floats:
+    """A line for each predictor. They depend on the parameters alone."""
+    eta = np.zeros((len(design.predictors), 1))
+    eta[design.holders(Term())[: len(design.intercepts)], 0] = point[design.intercepts]
+    return family.units(eta)
+
+
 def units_of(family: Likelihood, design: Design, point: Floats) -> Floats:
     """For each coefficient, those of its predictor."""
-    eta, found = np.zeros((len(design.predictors), 1)), np.empty(design.size)
-    eta[design.holders(Term())[: len(design.intercepts)], 0] = point[design.intercepts]
-    for k, (unit,) in enumerate(family.units(eta)):
+    found = np.empty(design.size)
+    for k, (unit,) in enumerate(units_at(family, design, point)):
         found[design.of_predictor(k)[1]] = unit
     return found

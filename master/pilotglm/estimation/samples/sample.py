@@ -227,6 +227,11 @@ class SampleRows:
         packed = self._total(size, lambda x, rows, out: x.matrix.add_gram(weights[..., rows], out))
         return self.layout.unpack(packed)
 
+    @functools.cached_property
+    def plain_gram(self) -> Symmetric:
+        """X'X, in which each sampled row counts once."""
+        return self.gram(np.ones(self.sample.rows))
+
     def matrix_rows(self, rows: Indices) -> Floats:
         """A few rows of the model matrix."""
         matrix = Block(self.family, self.layout, self.sample.frame.take(rows)).matrix

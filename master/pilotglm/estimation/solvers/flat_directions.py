@@ -13,6 +13,8 @@ from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.solvers.separation import FLAT, Separation, one_rows_worth
 from pilotglm_common.kernel.newton import newton_step
 from pilotglm_common.kernel.sums import Sums
+from pilotglm_common.model.likelihoods.constants import units_at
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.by_row import form, outer
@@ -28,9 +30,13 @@ _ROUNDING = 1e-13  # of an eigenvalue, beside the largest
 def flat_directions(rows: SampleRows, space: Subspace, point: Floats, sums: Sums) -> Separation:
     """`sums` are of all rows at that point. The sampled `rows` give a direction its scale."""
     rows, family, none = rows.for_scale(), rows.family, Separation(Directions.none(len(point)))
-    units, census = family.units(rows.eta(point)), rows.census
+    assert isinstance(family, Likelihood)
+    units, census = units_at(family, rows.layout.design, point), rows.census
     limit = FLAT * one_rows_worth(family.size_of(sums.deviance, census.weight), census)
-    metric = space.matrix(rows.gram(np.ones(rows.sample.rows) / np.square(units)))
+    is_plain = np.all(units == 1)
+    metric = space.matrix(
+        rows.plain_gram if is_plain else rows.gram(np.ones(rows.sample.rows) / np.square(units))
+    )
     information = np.asarray(space.matrix(sums.expected))
     # No row moves further than the root of the sum of all rows' squared moves.
     if not np.isfinite(information).all() or cholesky(information - limit * metric, (0,)):

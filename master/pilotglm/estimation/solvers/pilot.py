@@ -66,6 +66,11 @@ class PilotFit:
         return len(self.family.edges) == 2 and self.deviance < 1e-6 * self.level_deviance
 
     @property
+    def is_bare(self) -> bool:
+        """Whether every row has the same linear predictors."""
+        return _is_bare(self.rows)
+
+    @property
     def is_constant(self) -> bool:
         """Whether every row has the same mean, which is free."""
         return _is_constant(self.rows, self.submodel.space)
@@ -125,9 +130,12 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance)
 
 
+def _is_bare(rows: SampleRows) -> bool:
+    return rows.layout.design.terms == (Term(),) and OFFSET not in rows.sample.frame.series
+
+
 def _is_constant(rows: SampleRows, space: Subspace) -> bool:
-    is_bare = rows.layout.design.terms == (Term(),) and OFFSET not in rows.sample.frame.series
-    return is_bare and len(space.free) == 1 and rows.family.is_glm
+    return _is_bare(rows) and len(space.free) == 1 and rows.family.is_glm
 
 
 def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, wanted: Wanted) -> list[Start]:

@@ -20,6 +20,7 @@ from pilotglm.estimation.starts.working_columns import WorkingColumns
 from pilotglm_common.kernel.working_sums import (
     WorkingSums,
 )
+from pilotglm_common.model.likelihoods.likelihood import Likelihood
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
 
@@ -52,6 +53,8 @@ class Calibration:
 
     def start(self, fit: PilotFit) -> Floats:
         """The point of expansion: the fit's estimate, tilted where that helps."""
+        if (shares := _at_shares(fit, self._setup)) is not None:
+            return shares
         if not (self._is_wanted and fit.valid):
             return fit.estimate
         if fit.is_constant:  # the census gives its MLE
@@ -77,6 +80,17 @@ class Calibration:
 
     def tilt(self, rows: SampleRows, point: Floats, values: RowValues) -> Tilt | None:
         return self._regression.tilt(rows, point, values) if self._regression else None
+
+
+def _at_shares(fit: PilotFit, setup: Setup) -> Floats | None:
+    """The census gives the MLE of outcomes whose chances are the same in every row."""
+    family, design = fit.family, fit.rows.layout.design
+    if not (isinstance(family, Likelihood) and family.response_kind == "levels" and fit.is_bare):
+        return None
+    totals = np.array([setup.census.response.get(x, 0.0) for x in design.outcomes])
+    if not (totals.all() and setup.options.guided and len(fit.space.free) == design.size):
+        return None
+    return family.start(np.arange(len(totals), dtype=float), totals, design.size)
 
 
 class _Regression:
