@@ -108,14 +108,14 @@ def _limits(folder: Path) -> str:
     columns, count = _CHOICES.numerics + 1, CASES["multinomial"].predictors
     blocks, rows = count * (count + 1) // 2, 512
     products = _CHOICES.rows * blocks * columns * (columns + 1) // 2
-    a, b = np.ones((blocks * columns, rows)), np.ones((columns, rows))
+    a, b = np.ones((blocks * columns, rows), np.float32), np.ones((columns, rows), np.float32)
     with threadpool_limits(1):
         rate = len(a) * b.size / min(timeit.repeat(lambda: a @ b.T, number=1, repeat=200))
     files, terms = _OTHERS.files(folder), _OTHERS.formula[1:]
     ratio = _over_a_logit(_OTHERS, files, f"event{terms} + offset(log(time))", "poisson")[1]
     return (
         f"The multinomial's information takes {products / 1e9:.0f} billion multiply-adds. At the "
-        f"rate of OpenBLAS on matrices of its shape, those alone take "
+        f"rate of OpenBLAS on matrices of its shape in single precision, those alone take "
         f"{products / rate / available_cores():.2f} s on all cores, and a logit's round 1 on the "
         f"same files takes {reading:.2f} s. The exponential has the likelihood of a Poisson model "
         f"with the offset log(time), which costs {ratio:.2f} logits by the compiled loops."

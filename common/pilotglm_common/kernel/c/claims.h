@@ -19,18 +19,19 @@ typedef struct {
 typedef float Lengths[2][TILE];
 
 /* Both sets' squared lengths for dense columns alone: a vector holds one probe of several rows. */
-APART void probe_by_column(const Tile *t, const Probes *probes, Int n, Lengths lengths) {
+APART void probe_by_column(const Tile *t, const float *columns, Int stride, const float *table,
+                           int sets, Int n, Lengths lengths) {
     enum { SOME = 4, RUNS = 2 }; /* probes, and vectors of rows, whose sums stay in registers */
     for (Int i = 0; i < n; i += RUNS * SINGLE_LANES)
         for (int set = 0; set < 2; set++) {
             Singles length[RUNS] = {{0}};
-            const int end = set && !probes->rates[2] ? 0 : (set + 1) * PROBES;
+            const int end = set < sets ? (set + 1) * PROBES : 0;
             for (int first = set * PROBES; first < end; first += SOME) {
                 Singles sum[SOME][RUNS] = {{{0}}};
 #pragma GCC unroll 2
                 for (Int j = 0; j < t->p; j++) {
-                    const Singles *x = (const Singles *)(t->singles[j] + i);
-                    const float *row = probes->table + 2 * j * PROBES + first;
+                    const Singles *x = (const Singles *)(columns + j * stride + i);
+                    const float *row = table + 2 * j * PROBES + first;
                     for (int k = 0; k < SOME; k++)
                         for (int r = 0; r < RUNS; r++) sum[k][r] += row[k] * x[r];
                 }
@@ -93,6 +94,8 @@ INLINE void prepare_probes(Tile *t, const Probes *probes) {
     BY_CELL(t, t->joint_probes, 2 * PROBES, probes->table, (float)probes->scales[t->p + f]);
     for (Int f = 0; f < t->m->n_coded; f++)
         for (Int i = 0; i < TILE; i++) t->singles[t->p + f][i] = probes->scales[t->p + f];
+    for (Int k = 0; t->rough && k < 2 * PROBES * t->p; k++)
+        t->rough_probes[k] = probes->table[k] * probes->scales[k / (2 * PROBES)];
     /* The intercept cancels much of a cell's probes, so their reach is taken together. */
     const float intercept = t->joined && t->p && !t->m->dense[0].at ? probes->scales[0] : 0;
     for (Int cell = 0; probes->draws && cell < t->cells; cell++) {
@@ -131,22 +134,16 @@ INLINE Int find_hopeful(const Tile *t, const Probes *probes, const double *influ
     return find_marked(n, marks, 0, at);
 }
 
-INLINE void scale_tile(const float *x, float unit, float *out) {
-    for (Int i = 0; i < TILE; i += SINGLE_LANES) *(Singles *)(out + i) = unit * *(const Singles *)(x + i);
-}
-
 /* For the n rows `at` those places, which are all in order if n is the tile's. */
 INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, int are_all,
                           const double *influence, const double *weights, double *restrict claims) {
 #define ROW(i) (are_all ? i : at[i])
     Lengths lengths __attribute__((aligned(64)));
-    for (Int j = 0; j < t->p; j++) {
+    const int sets = probes->rates[2] ? 2 : 1, is_ready = are_all && t->rough && !t->m->n_coded;
+    for (Int j = 0; j < t->p && !is_ready; j++) {
         const double *x = t->x[j].flat, unit = probes->scales[j];
         float *restrict singles = t->singles[j];
-        if (are_all && t->rough)
-            scale_tile(t->rough[j], unit, singles);
-        else
-            for (Int i = 0; i < n; i++) singles[i] = x[ROW(i)] * unit;
+        for (Int i = 0; i < n; i++) singles[i] = x[ROW(i)] * unit;
     }
     for (Int f = 0; f < t->m->n_coded; f++) {
         const double *scale = t->m->coded[f].scale, unit = probes->scales[t->p + f];
@@ -154,8 +151,10 @@ INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, i
     }
     if (t->m->n_coded)
         probe_by_row(t, probes, n, at, lengths);
+    else if (is_ready)
+        probe_by_column(t, *t->rough, TILE, t->rough_probes, sets, n, lengths);
     else
-        probe_by_column(t, probes, n, lengths);
+        probe_by_column(t, *t->singles, TILE + 16, probes->table, sets, n, lengths);
     const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
     for (Int i = 0; i < n; i++) { /* written so that NaN, from an overflow, is capped too */
         const double v = lengths[0][i] < 1e30f ? lengths[0][i] : 1e30f;

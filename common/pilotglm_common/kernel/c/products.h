@@ -73,15 +73,18 @@ static void pass_on_dense(Tile *t, double *gram) {
 
 /* As below. Only X'WX is rough, and never X'r. */
 APART void add_rough_dense(Tile *t, int with_score, double *gram) {
-    float wx[BLOCK_ROWS][TILE] __attribute__((aligned(64))), w[TILE];
-    for (Int i = 0; i < TILE; i++) w[i] = t->weight.flat[i];
+    Singles wx[BLOCK_ROWS][VECTORS / 2] __attribute__((aligned(64))), w[VECTORS / 2];
+    for (Int i = 0; i < TILE; i++) ((float *)w)[i] = t->weight.flat[i];
     for (Int first = 0, rows; first < t->p; first += rows) {
+        const Singles *x = (const Singles *)t->rough[first];
         rows = first ? BLOCK_ROWS : (t->p - 1) % BLOCK_ROWS + 1;
-        for (Int j = 0; j < rows; j++)
-            for (Int i = 0; i < TILE; i++) wx[j][i] = w[i] * t->rough[first + j][i];
 #pragma GCC unroll 4
-        for (int count = 1; count <= BLOCK_ROWS; count++)
-            if (rows == count) add_rows(t, wx, count, first, first + count, 1);
+        for (int count = 1; count <= BLOCK_ROWS; count++) {
+            if (rows != count) continue;
+#pragma GCC unroll 16
+            for (Int i = 0; i < VECTORS / 2; i++) EACH(j, count) wx[j][i] = w[i] * x[j * VECTORS / 2 + i];
+            add_rows(t, wx, count, first, first + count, 1);
+        }
     }
     if (with_score) add_rows(t, &t->residual, 1, t->p, t->p, 0);
     if (++t->rough_tiles % ROUGH_TILES == 0) pass_on_dense(t, gram);

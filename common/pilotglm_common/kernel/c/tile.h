@@ -22,6 +22,7 @@ typedef struct {
      * from all wanting the same few places in the cache. */
     float (*singles)[TILE + 16];
     float (*rough)[TILE]; /* `x` in single precision, if the products are to be so; else NULL */
+    float *rough_probes;  /* for those columns, which are not scaled */
     Int rough_tiles;      /* whose products are in `dense_sums` */
     Lanes *dense_sums;  /* X'WX's lower triangle in a square, then X'r; each still in lanes */
     double *weighted;   /* w x for each dense column, then w, then r; a line at a time, by row */
@@ -57,7 +58,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     Int cells;
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
-    const Int values = (2 * (p + m->n_coded) + 1) * TILE + p * TILE / 2 + rows * width +
+    const Int values = (2 * (p + m->n_coded) + 1) * TILE + p * (TILE / 2 + LINE) + rows * width +
                        squared * (p + 1) * LANES + cells * (LINE + 2);
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
@@ -71,7 +72,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->singles = (float(*)[TILE + 16])(t->x + p + m->n_coded);
     t->joint = (int32_t *)(t->x + 2 * (p + m->n_coded));
     t->rough = (float(*)[TILE])(t->x + 2 * (p + m->n_coded) + 1);
-    t->weighted = (double *)(t->rough + p);
+    t->rough_probes = (float *)(t->rough + p), t->weighted = (double *)t->rough_probes + p * LINE;
     if (!m->is_rough || !squared) t->rough = NULL;
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
     t->coded_sums = t->joint_sums + cells * width;

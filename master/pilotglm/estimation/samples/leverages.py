@@ -30,13 +30,21 @@ class Leverages(NamedTuple):
         return cls.under(rows, space, rows.at(point).expected)
 
     @classmethod
-    def under(cls, rows: SampleRows, space: Subspace, information: Floats) -> "Leverages":
-        sets, none = [], np.zeros((len(space.origin), PROBES))
-        for weights in (information, rows.weights):
+    def under(
+        cls, rows: SampleRows, space: Subspace, information: Floats, like: "Leverages | None" = None
+    ) -> "Leverages":
+        """The plain ones may be taken from others of the same columns."""
+
+        def directions(weights: Floats) -> Floats:
             factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
-            sets.append(none if factor is None else probes(factor, space))
-        directions = np.hstack(sets)
-        return cls(directions, *(_lengths(rows, directions, x) for x in (_INFORMED, _PLAIN)))
+            return (
+                np.zeros((len(space.origin), PROBES)) if factor is None else probes(factor, space)
+            )
+
+        plain = like.directions[:, PROBES:] if like else directions(rows.weights)
+        both = np.hstack([directions(information), plain])
+        informed = _lengths(rows, both, _INFORMED)
+        return cls(both, informed, like.plain if like else _lengths(rows, both, _PLAIN))
 
 
 def probes(factor: Cholesky, space: Subspace) -> Floats:

@@ -14,7 +14,7 @@ from pilotglm_common.kernel.rows import row_terms
 from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
-from pilotglm_common.model.design import Design
+from pilotglm_common.model.design import Design, Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, WEIGHTS, Frame, stack
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask
@@ -92,6 +92,7 @@ class SampleRows:
         self.family, self.layout, self.sample = family, layout_of(design), sample
         self.census, self.chances, self.pool = census, sample.chances, pool
         self.is_whole = sample.is_all_of(census)
+        self._alone: dict[tuple[Term, ...], SampleRows] = {}  # by a predictor's terms
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
         if sample.rows > step // 4:  # an even number of equal blocks keeps two threads busy
@@ -108,7 +109,10 @@ class SampleRows:
     def of_predictor(self, k: int) -> tuple["SampleRows", Indices]:
         """One predictor's model matrix, which has no likelihood; and its columns in the design."""
         design, columns = self.layout.design.of_predictor(k)
-        return SampleRows(self.family, design, self.sample, self.census, self.pool), columns
+        if design.terms not in self._alone:
+            own = SampleRows(self.family, design, self.sample, self.census, self.pool)
+            self._alone[design.terms] = own
+        return self._alone[design.terms], columns
 
     def at_theta(self, family: Family) -> "SampleRows":
         """The same rows under another theta, which needs no new encoding."""

@@ -156,11 +156,12 @@ def _claims_of_each(
         np.zeros((rows.layout.design.size, 2 * PROBES)),
         np.zeros(len(rows.chances)),
     )
-    rates = np.ones((len(predictors), CLAIMS))
+    rates, found = np.ones((len(predictors), CLAIMS)), dict[SampleRows, Leverages]()
     for k, is_parameter in enumerate(are_parameters):
         own, columns = rows.of_predictor(k)
         if len(columns):
-            leverages = Leverages.under(own, Subspace.whole(len(columns)), information[k])
+            whole = Subspace.whole(len(columns))
+            leverages = found[own] = Leverages.under(own, whole, information[k], found.get(own))
             terms = (x[k] * rows.chances for x in (values.score, information, information))
             share = _FOR_PARAMETERS if is_parameter and not all(are_parameters) else 1
             share /= are_parameters.count(is_parameter)
