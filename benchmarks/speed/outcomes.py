@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import timeit
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
+from benchmarks.speed.contenders import touch_memory
 from benchmarks.speed.workloads import Workload
+from pilotglm import Fit
 from pilotglm.demo.processes import running_workers
 from pilotglm_common.numerics.parallel import available_cores
 
@@ -141,7 +144,12 @@ def _over_a_logit(
 ) -> tuple[float, float]:
     logit = functools.partial(measure.fit, workload, data=files)
     own = functools.partial(logit, formula=formula, family=family)
-    pairs = [[measure.timed(each)[0] for each in (own, logit)] for _ in range(1 + _RUNS)][1:]
+
+    def seconds(run: Callable[[], Fit]) -> float:
+        touch_memory()  # as each peer does
+        return measure.timed(run)[0]
+
+    pairs = [[seconds(own), seconds(logit)] for _ in range(1 + _RUNS)][1:]
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
 
 

@@ -183,6 +183,8 @@ def test_the_multinomials_pass_equals_numpys(compiled, outcomes, terms, extras):
     packing, beta = Packing(layout_of(design), Wanted.OBSERVED), rng.normal(0, 0.1, design.size)
     rates = np.resize([1.0, 2, 3, 0, 1, 2, 0, 0], 4 * (outcomes - 1))
     claims = Claims(rng.standard_normal((design.size, 16)), rates)
+    first, last = (design.of_predictor(k)[1] for k in (0, outcomes - 2))
+    claims.directions[last] = claims.directions[first]  # so their leverages are found once
 
     def summed():
         packed, found = np.zeros(packing.size), np.zeros(ROWS)

@@ -5,7 +5,9 @@ import pyarrow as pa
 import pytest
 
 import pilotglm
-from pilotglm.fitting.schemes import sampled_requests
+from pilotglm.estimation.samples import precision
+from pilotglm.fitting import plain_rounds
+from pilotglm_common.kernel.sums import Wanted
 from tests.data import distance, split
 
 X = np.random.default_rng(0).standard_normal((16, 60_000))
@@ -14,16 +16,13 @@ Y = np.random.default_rng(1).logistic(size=60_000) < X[:4].sum(axis=0) / 2
 
 def fit(last, monkeypatch, is_allowed=True, **options):
     """Also returns whether the fit was rough."""
-    said, judge = [], sampled_requests.may_be_rough
+    said, expand = [], plain_rounds.expand
     rows = pa.table({"y": Y, **{f"x{j}": x for j, x in enumerate([*X[:-1], last])}})
     with monkeypatch.context() as patched:
-        patched.setattr(
-            sampled_requests,
-            "may_be_rough",
-            lambda *given: said.append(is_allowed and judge(*given)) or said[-1],
-        )
+        patched.setattr(precision, "_LEAST_DENSE", 16 if is_allowed else 1_000)
+        patched.setattr(plain_rounds, "expand", lambda *x: said.extend(x[2].points) or expand(*x))
         options |= {"family": "binomial", "pilot_size": 3_000}
-        return pilotglm.fit("y ~ .", data=split(rows, 2), **options), any(said)
+        return pilotglm.fit("y ~ .", data=split(rows, 2), **options), Wanted.ROUGH in said[0].wanted
 
 
 @pytest.mark.parametrize("last", [X[-1], X[0] + X[-1] / 8, 1e5 * X[-1] + 1e9])

@@ -49,6 +49,13 @@ INLINE void add_dense_part(const Tile *t, const double *beta, Column *eta) {
     }
 }
 
+/* Whether the first finds all the lengths that the other needs. */
+INLINE int are_alike(const Matrix *m, Int slots, const Probes *first, const Probes *other) {
+    return first && other && first->rates[2] && !first->draws && !other->draws &&
+           !memcmp(first->table, other->table, slots * 2 * PROBES * sizeof(float)) &&
+           !memcmp(first->scales, other->scales, (m->n_dense + m->n_coded) * sizeof(double));
+}
+
 /* As `add_in_one_pass`. `grams` are of the predictors (j, k), by k and then by j from k on; and
  * `probes` has each predictor's, or NULL. */
 int add_choices(const Matrix *m, const Choices *rows, const double *betas, double *deviance,
@@ -63,6 +70,7 @@ int add_choices(const Matrix *m, const Choices *rows, const double *betas, doubl
         const double *beta = betas + k * slots;
         BY_CELL(t, t->joint_eta, 1, beta, 1);
         if (probes[k]) prepare_probes(t, probes[k]);
+        if (k && are_alike(m, slots, probes[0], probes[k])) t->alike = *own;
     }
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
         Column chances[MOST_ODDS];

@@ -135,10 +135,10 @@ INLINE Int find_hopeful(const Tile *t, const Probes *probes, const double *influ
 }
 
 /* For the n rows `at` those places, which are all in order if n is the tile's. */
-INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, int are_all,
-                          const double *influence, const double *weights, double *restrict claims) {
 #define ROW(i) (are_all ? i : at[i])
-    Lengths lengths __attribute__((aligned(64)));
+
+INLINE void find_lengths(Tile *t, const Probes *probes, Int n, const Int *at, int are_all) {
+    float(*lengths)[TILE] = t->lengths;
     const int sets = probes->rates[2] ? 2 : 1, is_ready = are_all && t->rough && !t->m->n_coded;
     for (Int j = 0; j < t->p && !is_ready; j++) {
         const double *x = t->x[j].flat, unit = probes->scales[j];
@@ -155,6 +155,12 @@ INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, i
         probe_by_column(t, *t->rough, TILE, t->rough_probes, sets, n, lengths);
     else
         probe_by_column(t, *t->singles, TILE + 16, probes->table, sets, n, lengths);
+}
+
+INLINE void add_claims_of(Tile *t, const Probes *probes, Int n, const Int *at, int are_all,
+                          const double *influence, const double *weights, double *restrict claims) {
+    if (!t->alike) find_lengths(t, probes, n, at, are_all);
+    const float(*lengths)[TILE] = (t->alike ? t->alike : t)->lengths;
     const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
     for (Int i = 0; i < n; i++) { /* written so that NaN, from an overflow, is capped too */
         const double v = lengths[0][i] < 1e30f ? lengths[0][i] : 1e30f;

@@ -8,9 +8,11 @@ typedef union {
     Lanes lanes[TILE / LANES];
 } Column;
 
-typedef struct {
+typedef struct Tile {
     Column weight, residual; /* zero past the last row */
     Column ones;
+    float lengths[2][TILE];   /* of the rows under both sets of probes, squared */
+    const struct Tile *alike; /* another, whose lengths serve for these rows too; or NULL */
     const Matrix *m;
     Int p, from, n;
     Int fetched; /* dense columns of the next tile */

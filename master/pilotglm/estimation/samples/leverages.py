@@ -15,6 +15,7 @@ from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 # A row in a direction that the sample never saw gets a leverage of about one over the ridge.
 _RIDGES = (1e-9, 1e-4)
+_ALIKE = 2.0
 _INFORMED, _PLAIN = (1, 0, 0, 0, 0), (0, 0, 1, 0, 0)  # rates that make a claim a bare leverage
 
 
@@ -33,7 +34,7 @@ class Leverages(NamedTuple):
     def under(
         cls, rows: SampleRows, space: Subspace, information: Floats, like: "Leverages | None" = None
     ) -> "Leverages":
-        """The plain ones may be taken from others of the same columns."""
+        """Others of the same columns give the plain ones; or both, if no row's is far above."""
 
         def directions(weights: Floats) -> Floats:
             factor = cholesky(space.matrix(rows.gram(weights / weights.sum())), _RIDGES)
@@ -44,6 +45,8 @@ class Leverages(NamedTuple):
         plain = like.directions[:, PROBES:] if like else directions(rows.weights)
         both = np.hstack([directions(information), plain])
         informed = _lengths(rows, both, _INFORMED)
+        if like and (informed <= _ALIKE * like.informed).all():
+            return like
         return cls(both, informed, like.plain if like else _lengths(rows, both, _PLAIN))
 
 

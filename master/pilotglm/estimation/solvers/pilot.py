@@ -10,13 +10,13 @@ import numpy as np
 from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Start, Surrogate
 from pilotglm.estimation.samples.leverages import Leverages
+from pilotglm.estimation.samples.precision import QuickSums
 from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm.estimation.setup.ridge import penalised
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Constraints, Maximum, maximise_within
 from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm_common.errors import DataError
-from pilotglm_common.kernel.sums import Wanted
 from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET
@@ -38,6 +38,7 @@ class PilotFit:
     level_deviance: float
     estimate: Floats
     deviance: float  # infinite if no valid point was found
+    is_rough: bool = False  # whether its information could be summed in single precision
 
     @property
     def family(self) -> Family:
@@ -106,12 +107,14 @@ class PilotFit:
             )
 
 
-def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> PilotFit:
+def fit_pilot(
+    submodel: Submodel, rows: SampleRows, iterate: bool = True, may_be_rough: bool = False
+) -> PilotFit:
     """Without `iterate`, the estimate is only the nearest to a constant mean."""
-    gram, wanted = rows.gram(np.ones(rows.sample.rows)), Wanted.information(rows.family)
+    gram, sums_at = rows.gram(np.ones(rows.sample.rows)), QuickSums(rows, may_be_rough)
     unseen = submodel.space.dependent(gram := submodel.identifying(gram)).columns
     space, ridge = submodel.holding(unseen, submodel.space.origin), submodel.shape.ridge
-    starts = _starts(rows, space, gram, wanted)
+    starts = _starts(rows, space, gram, sums_at)
     level, deviance = (
         (starts[0].point, starts[0].sums.deviance) if starts else (space.origin, math.inf)
     )
@@ -119,7 +122,7 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
     if iterate and not (_is_constant(rows, space) and math.isfinite(deviance)):
         start, sums = min(starts, key=lambda x: x.sums.deviance) if starts else (level, None)
         best = maximise_within(
-            lambda b: penalised(rows.sums(b, wanted), b, ridge),
+            lambda b: penalised(sums_at(b), b, ridge),
             rows,
             known,
             space,
@@ -127,7 +130,8 @@ def fit_pilot(submodel: Submodel, rows: SampleRows, iterate: bool = True) -> Pil
             at_start=sums and penalised(sums, start, ridge),
         )
     known = best.constraints or known
-    return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance)
+    is_rough = sums_at.is_rough and bool(starts)
+    return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance, is_rough)
 
 
 def _is_bare(rows: SampleRows) -> bool:
@@ -138,7 +142,7 @@ def _is_constant(rows: SampleRows, space: Subspace) -> bool:
     return _is_bare(rows) and len(space.free) == 1 and rows.family.is_glm
 
 
-def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, wanted: Wanted) -> list[Start]:
+def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, sums_at: QuickSums) -> list[Start]:
     """Valid least-squares fits, with their sums, to a constant and to a shrunken response."""
     found: list[Start] = []
     factor = cholesky(space.matrix(gram))
@@ -148,7 +152,7 @@ def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, wanted: Wanted) 
         point = space.origin
         if factor is not None:
             point = space.point(factor.solve(space.vector(rows.project(target))))
-        if math.isfinite((sums := rows.sums(point, wanted)).deviance):
+        if math.isfinite((sums := sums_at(point)).deviance):
             found.append(Start(point, sums))
             if _is_constant(rows, space):
                 break

@@ -161,7 +161,8 @@ def _claims_of_each(
         own, columns = rows.of_predictor(k)
         if len(columns):
             whole = Subspace.whole(len(columns))
-            leverages = found[own] = Leverages.under(own, whole, information[k], found.get(own))
+            leverages = Leverages.under(own, whole, information[k], found.get(own))
+            found.setdefault(own, leverages)
             terms = (x[k] * rows.chances for x in (values.score, information, information))
             share = _FOR_PARAMETERS if is_parameter and not all(are_parameters) else 1
             share /= are_parameters.count(is_parameter)

@@ -7,7 +7,6 @@ from typing import TypeVar
 from pilotglm.estimation.approximations.surrogate import Surrogate
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.solvers.theta import Refittable, ThetaFit, around, profiled
-from pilotglm.estimation.starts.precision import may_be_rough
 from pilotglm.estimation.starts.second_sample import Target, plan_second_sample
 from pilotglm.fitting.workers import Request, point_for
 from pilotglm_common.kernel.sums import Wanted
@@ -40,7 +39,6 @@ def sampled_request(
 ) -> Request:
     """Asks for the sums at these targets, and for a second sample if one `is_drawn`."""
     points, most = [], list[int]()
-    is_rough = is_drawn and not setup.options.sandwich and may_be_rough(setup, targets[0].fit)
     for fit, coefficients, rows in targets:
         # Where the pilot is short of rank, X'X will decide what is aliased. Where a plane splits
         # the pilot, the meat will tell whether it splits all rows.
@@ -48,7 +46,7 @@ def sampled_request(
         wanted |= Wanted.GRAM * bool(rows is None and len(fit.unseen))
         if fit.submodel.shape.covariances and not fit.family.is_quadratic:
             wanted |= Wanted.SLOPE  # for Laplace's approximation
-        wanted |= Wanted.ROUGH * (is_rough and wanted == Wanted.information(fit.family))
+        wanted |= Wanted.ROUGH * (fit.is_rough and wanted == Wanted.information(fit.family))
         points.append(point_for(setup, fit.submodel, coefficients, wanted))
     if is_drawn:
         points, most = plan_second_sample(setup, points, targets)

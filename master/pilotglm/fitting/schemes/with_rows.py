@@ -36,9 +36,12 @@ class WithRows:
         """Fits the pilot. If earlier rounds found a `start` for the model, that is used."""
         self.setup, self._is_plain = setup, setup.options.method == "global"
         self._draws = has_second_sample(setup, is_round_two=start is None)
+        # Single precision never serves a fit that could be exact, nor a sandwich's squared scores.
+        is_exacting = setup.options.most_rounds > 2 or setup.options.sandwich or setup.elimination
 
         def fitted(submodel: Submodel, family: Family) -> PilotFit:
-            return fit_pilot(submodel, setup.pilot_rows(submodel, family), not self._is_plain)
+            rows, may_be_rough = setup.pilot_rows(submodel, family), self._draws and not is_exacting
+            return fit_pilot(submodel, rows, not self._is_plain, may_be_rough)
 
         # Fit the pilot under the model, and tilt that by what the working sums show it gets wrong.
         model = _shaped_pilot(setup) if setup.shaping else fitted(setup.submodels[0], setup.family)
