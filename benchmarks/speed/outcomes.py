@@ -23,7 +23,8 @@ from pilotglm import Fit
 from pilotglm.demo.processes import running_workers
 from pilotglm_common.numerics.parallel import available_cores
 
-_RUNS, _PATIENCE = 5, 45  # seconds that a peer may take
+_RUNS = 5
+_QUICK, _PATIENCE = 15, 45  # seconds: of a peer that is run again, and the most that one may take
 
 
 class Several(Workload):
@@ -79,12 +80,21 @@ def against_peers(folder: Path, write: bool) -> str:
     for family, case in CASES.items():
         files = case.workload.files(folder)
         seconds, ratio = beside_a_logit(family, files)
-        times = {
-            x: peer_seconds(x, family, case.response, case.workload, folder) for x in case.peers
-        }
+        peer = functools.partial(
+            peer_seconds,
+            family=family,
+            response=case.response,
+            workload=case.workload,
+            folder=folder,
+        )
+        times = {name: peer(name) for name in case.peers}
         against = ["", ""]
         if times:
             name, best = min(times.items(), key=lambda pair: pair[1])
+            if best < _QUICK:  # then in turns with ours, since the machine's speed drifts
+                turns = [(beside_a_logit(family, files, 1), peer(name)) for _ in range(_RUNS)]
+                seconds = statistics.median(own for (own, _), _ in turns)
+                best = statistics.median(other for _, other in turns)
             over = "over " * (best >= _PATIENCE)
             against = [f"{name}: {over}{best:.1f}", f"{over}{best / seconds:.1f}"]
         rows.append([family, case.predictors, f"{seconds:.2f}", f"{ratio:.1f}", *against])
@@ -133,14 +143,14 @@ def _peak(files: list[str]) -> float:
         return measure.peak_of(workers[0])
 
 
-def beside_a_logit(family: str, files: list[str]) -> tuple[float, float]:
+def beside_a_logit(family: str, files: list[str], runs: int = _RUNS) -> tuple[float, float]:
     """The medians of our time, and of its ratio to a logit's that is run in turns with it."""
     workload, response, *_ = CASES[family]
-    return _over_a_logit(workload, files, response + workload.formula[1:], family)
+    return _over_a_logit(workload, files, response + workload.formula[1:], family, runs)
 
 
 def _over_a_logit(
-    workload: Workload, files: list[str], formula: str, family: str
+    workload: Workload, files: list[str], formula: str, family: str, runs: int = _RUNS
 ) -> tuple[float, float]:
     logit = functools.partial(measure.fit, workload, data=files)
     own = functools.partial(logit, formula=formula, family=family)
@@ -149,7 +159,7 @@ def _over_a_logit(
         touch_memory()  # as each peer does
         return measure.timed(run)[0]
 
-    pairs = [[seconds(own), seconds(logit)] for _ in range(1 + _RUNS)][1:]
+    pairs = [[seconds(own), seconds(logit)] for _ in range(1 + runs)][1:]
     return statistics.median(a for a, _ in pairs), statistics.median(a / b for a, b in pairs)
 
 

@@ -171,7 +171,18 @@ class StackedMatrix(portable.Matrix):
 
     def add_gram(self, weights: ByRow | None, out: Floats) -> None:
         """Weights that are no `RowMatrices` are their diagonals."""
-        self._add_products(np.ones(self.columns.rows) if weights is None else weights, out, {})
+        weights = np.ones(self.columns.rows) if weights is None else weights
+        if isinstance(weights, RowMatrices) or weights.ndim > 1:
+            self._add_products(weights, out, {})
+            return
+
+        @functools.cache  # predictors with the same terms have the same block
+        def block(layout: Layout, size: int) -> Floats:
+            self._of(layout).add_gram(np.ascontiguousarray(weights), found := np.zeros(size))
+            return found
+
+        for layout, _, span, _ in (pair for (j, k), pair in self._pairs.items() if j == k):
+            out[span] += block(layout, span.stop - span.start)
 
     def add_together(
         self, residual: Floats, score: Floats, weights: ByRow, gram: Floats, claiming: Any

@@ -39,13 +39,18 @@ INLINE double find_chances(Int n, Int count, Column *eta, const double *y, const
     return within == n * count ? deviance : __builtin_nan("");
 }
 
-INLINE void add_dense_part(const Tile *t, const double *beta, Column *eta) {
-    enum { RUN = 8 }; /* vectors that stay in registers */
+/* The dense columns' part of two linear predictors, which may be one and the same. */
+INLINE void find_dense_parts(const Tile *t, const double *const betas[2], Column *const etas[2]) {
+    enum { RUN = 4 }; /* vectors of each, which stay in registers */
     for (Int first = 0; first < VECTORS; first += RUN) {
-        Lanes sum[RUN] = {{0}};
+        Lanes sum[2][RUN] = {{{0}}};
         for (Int j = 0; j < t->p; j++)
-            for (int i = 0; i < RUN; i++) sum[i] += beta[j] * t->x[j].lanes[first + i];
-        for (int i = 0; i < RUN; i++) eta->lanes[first + i] = sum[i];
+            EACH(i, RUN) {
+                Lanes x = t->x[j].lanes[first + i];
+                IN_REGISTER(x);
+                EACH(k, 2) sum[k][i] += betas[k][j] * x;
+            }
+        EACH(k, 2) EACH(i, RUN) etas[k]->lanes[first + i] = sum[k][i];
     }
 }
 
@@ -78,10 +83,11 @@ int add_choices(const Matrix *m, const Choices *rows, const double *betas, doubl
         const Int n = tiles[0]->n;
         const double *y = rows->y + from, *w = rows->w ? rows->w + from : tiles[0]->ones.flat;
         for (Int pair = 1; pair < pairs; pair++) share_rows(tiles[pair], *tiles);
-        for (Int k = 0; k < count; k++) {
-            add_dense_part(own[k], betas + k * slots, chances + k);
+        for (Int k = 0, next; next = smaller(k + 1, count - 1), k < count; k += 2)
+            find_dense_parts(*tiles, (const double *[]){betas + k * slots, betas + next * slots},
+                             (Column *[]){chances + k, chances + next});
+        for (Int k = 0; k < count; k++)
             predict(own[k], betas + k * slots, rows->offset, chances[k].flat);
-        }
         const double added = find_chances(n, count, chances, y, w);
         double influence = 0;
         for (Int k = 0; k < count; k++) {
@@ -104,6 +110,7 @@ int add_choices(const Matrix *m, const Choices *rows, const double *betas, doubl
                     weight[i] = -w[i] * chances[j].flat[i] * chances[k].flat[i];
                 if (j == k && probes[k])
                     add_tile_claims(t, probes[k], t->residual.flat, weight, weight, w, claims + from);
+                t->fetched = pair * t->p / pairs, t->to_fetch = (pair + 1) * t->p / pairs;
                 add_dense(t, j == k, grams[pair]);
                 add_coded(t, grams[pair]);
             }

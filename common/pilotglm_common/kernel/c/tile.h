@@ -15,7 +15,7 @@ typedef struct Tile {
     const struct Tile *alike; /* another, whose lengths serve for these rows too; or NULL */
     const Matrix *m;
     Int p, from, n;
-    Int fetched; /* dense columns of the next tile */
+    Int fetched, to_fetch; /* dense columns of the next tile */
     Int squared; /* p, or 0 if the dense block is left to BLAS */
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
@@ -68,7 +68,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     if (!t) return NULL;
     memset(t, 0, bytes);
     for (Int i = 0; i < TILE; i++) t->ones.flat[i] = 1;
-    t->m = m, t->p = p, t->squared = squared, t->width = width;
+    t->m = m, t->p = t->to_fetch = p, t->squared = squared, t->width = width;
     t->x = (Column *)((char *)t + head);
     t->slots = (int32_t(*)[TILE])(t->x + p);
     t->singles = (float(*)[TILE + 16])(t->x + p + m->n_coded);
@@ -125,7 +125,7 @@ INLINE void look_up(const Coded *term, Int from, Int n, int32_t *restrict slots)
 /* Asks for one more of the next tile's columns. Spread among the steps, such calls let memory work
  * while the processor does. */
 INLINE void look_ahead(Tile *t) {
-    if (t->fetched < t->p) prefetch(t->m->dense[t->fetched++], t->from + TILE, TILE);
+    if (t->fetched < t->to_fetch) prefetch(t->m->dense[t->fetched++], t->from + TILE, TILE);
 }
 
 INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
