@@ -4,7 +4,7 @@
 #include "tile.h"
 
 enum { VECTORS = TILE / LANES, BLOCK_COLUMNS = 4 };
-enum { ROUGH_TILES = 64 }; /* so that a sum in single precision has few terms, and stays accurate */
+enum { ROUGH_TILES = 16 * LANES }; /* a sum in single precision stays accurate if it has few terms */
 
 #if defined(__AVX2__) /* or compilers load a vector anew for each product */
 #define IN_REGISTER(vector) __asm__("" : "+v"(vector))
