@@ -205,6 +205,7 @@ class Block:
     def slopes(self, coefficients: Floats) -> list[Floats]:
         return row_slopes(self.family, self.eta(coefficients), self.y, self.weights)
 
+    @np.errstate(all="ignore")
     def add_slopes(self, coefficients: Floats, packing: Packing, out: Floats) -> None:
         slopes, _, pearson = self.slopes(coefficients)
         if packing.slope is not None:

@@ -15,7 +15,7 @@ from pilotglm_common.numerics.linalg import Cholesky, cholesky
 
 # A row in a direction that the sample never saw gets a leverage of about one over the ridge.
 _RIDGES = (1e-9, 1e-4)
-_ALIKE = 2.0
+_ALIKE = 2.0  # the most by which a shared leverage may fall short of a row's own
 _INFORMED, _PLAIN = (1, 0, 0, 0, 0), (0, 0, 1, 0, 0)  # rates that make a claim a bare leverage
 
 

@@ -148,7 +148,7 @@ def _foreseen(
             np.zeros(first.stop),
             Moved(own, own, levels, variances, 0 * linear, own.score),
         )
-    losses = sums.cells(Wanted.OBSERVED).at(sums.step)
+    losses = sums.cells_by_level().at(sums.step)
     bent, drops, _ = sums.curve.among(levels[0]).at(moves)
     deviance = 2 * losses.total - sums.step @ linear - own.observed @ (2 * bent - moves**2)
     # For the slopes, the total is known only of each level's mean: their columns sum to zero in it.

@@ -79,9 +79,11 @@ class LevelSums:
         assert isinstance(found, Bordered)
         return found
 
-    def cells(self, kind: Wanted) -> CurvedCells:
-        """Each has the curve of its level of the first factor."""
-        curve = self.curve.among(self._codes[0])
+    def cells_by_level(self) -> CurvedCells:
+        """Their observed information, each with the curve of its level of the first factor."""
+        return self._cells(Wanted.OBSERVED, self.curve.among(self._codes[0]))
+
+    def _cells(self, kind: Wanted, curve: Curve) -> CurvedCells:
         return CurvedCells(
             self.groups.spans, self._codes, self._lines[kind], curve, self.setup.pool
         )
@@ -108,6 +110,6 @@ class LevelSums:
         moves[first], moves[first.stop :] = self.curve.move(moves[first]), 0
         if len(self._codes) == 1:
             return moves
-        cells = self.cells(kind)._replace(curve=Curve.of(self._growth(), self.setup.family))
+        cells = self._cells(kind, Curve.of(self._growth(), self.setup.family))
         scale = self.raw.total.deviance / self.setup.census.rows
         return cells.best(self.scores, moves, is_held, _SETTLED * scale * len(moves))
