@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pilotglm_common.numerics import from_scipy
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -11,6 +12,7 @@ from pilotglm_common.numerics.bordered import Bordered, Symmetric
 from pilotglm_common.numerics.low_rank import LowRank, dense
 
 lapack = from_scipy.lapack()
+_FRESH_NORMALS, _LEAST_FRESH = 200_000, 40  # in all, and for each row
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,7 +195,12 @@ def normal_draws(covariance: Symmetric, count: int) -> Floats:
     factor = cholesky(covariance, (0, 1e-13, 1e-10, 1e-6))
     if factor is None:
         return np.full((len(covariance), count), np.nan)
-    draws = factor.colour(np.random.default_rng(0).standard_normal((len(covariance), count)))
+    # Long columns share their values, each in other rows. Every row and every column by itself is
+    # still a sample of independent values.
+    size = len(covariance)
+    step = min(count, max(_FRESH_NORMALS // max(size, 1), _LEAST_FRESH))
+    normals = np.random.default_rng(0).standard_normal(size * step + count)
+    draws = factor.colour(sliding_window_view(normals, count)[::step][:size].copy())
     draws[covariance.diagonal() == 0] = 0
     return draws
 

@@ -24,7 +24,8 @@ from pilotglm_common.numerics.parallel import single_threaded_blas
 
 # Below this, idle BLAS threads take more from ours, by spinning, than they give.
 _COEFFICIENTS_FOR_BLAS_THREADS = 2_000
-_HEAP_PER_PILOT_ROW, _MOST_HEAP = 1 << 10, 240 << 20  # bytes; the first for each predictor
+_HEAP_PER_PILOT_ROW = 1 << 10  # bytes, for each predictor
+_LEAST_HEAP, _MOST_HEAP = 45 << 20, 240 << 20
 RIVALS = {"pilot": by_pilot_alone, "one-shot": by_shard_fits, "csl": by_shard_fits}
 
 
@@ -36,6 +37,7 @@ def fit(
     # may leave, its sums at a fit of its own. The replies settle the design.
     requests = first_requests(formula, options, len(workers.names))
     with single_threaded_blas(), explaining_weights(options.weights):
+        _heap = on_huge_pages(_LEAST_HEAP)
         pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
         setup = settle(formula, options, requests[0].sampling, pooled, pool)
         values = pooled.pilot.rows * max(len(setup.design.predictors), 1)

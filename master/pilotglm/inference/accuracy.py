@@ -52,8 +52,10 @@ class Accuracy:
 
 def in_std_errors(moves: Floats, std_errors: Floats) -> Floats:
     """Columns of moves in the user's coefficients. One with no standard error has no distance."""
-    measured = (std_errors > 0)[:, None] & (moves != 0)
-    return np.divide(moves, std_errors[:, None], out=np.zeros(moves.shape), where=measured)
+    measured = std_errors > 0
+    found = moves / np.where(measured, std_errors, 1)[:, None]
+    found[~measured] = 0
+    return found
 
 
 def largest_move(move: Floats, std_errors: Floats) -> float:

@@ -76,6 +76,8 @@ def _extreme_share(at: Remainders) -> float:
     If it also holds much of the misfit, a fit that gives up other rows for it can be better.
     """
     rows, terms = at.rows, at.after
+    if not (terms.observed < 0).any():
+        return 0.0
     misfits = np.nan_to_num(np.square(terms.score) / terms.expected, posinf=0)
     convex = terms.observed < -1e-6 * (terms.expected + np.abs(terms.score))  # beyond rounding
     share = float((misfits * rows.one_of)[convex].max(initial=0) / misfits.sum())

@@ -21,6 +21,7 @@ from pilotglm_common.messages import (
     PilotReply,
     PilotRequest,
 )
+from pilotglm_common.numerics.heap import on_huge_pages
 from pilotglm_worker.policy.limits import Limits
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.stores import Stores
@@ -30,6 +31,7 @@ from pilotglm_worker.worker import Worker
 
 _Request = TypeVar("_Request")
 _Reply = TypeVar("_Reply")
+_HEAP = 45 << 20
 
 
 def sources_of(data: Any) -> list[Any]:
@@ -127,6 +129,7 @@ class _LocalCall(Generic[_Request, _Reply]):
     def run(self, turn: threading.Event) -> _Reply:
         turn.wait()
         self.watch.check()
+        _heap = on_huge_pages(_HEAP)
         return self.answer()
 
     def answer(self) -> _Reply:

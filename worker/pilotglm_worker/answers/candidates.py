@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
         return self.frame.rows * (self.frame.row_bytes + 16)
 
     def take(self, rows: Indices) -> "Candidates":
-        return Candidates(rows_of(self.frame, rows), self.draws[rows], self.chances[rows])
+        return Candidates(rows_of(self.frame, rows), self.draws.take(rows), self.chances.take(rows))
 
     def limited(self, most: int) -> "Candidates":
         """At most `most` rows, by priority sampling: weights of 1 / chance stay unbiased."""

@@ -142,7 +142,7 @@ class Remainders:
             space.matrix(squares if lines is None else squares + lines.T @ lines), DRAWS
         )
         unseen = self._unseen_score + (self.unsolved.score if self.unsolved else 0)
-        return np.asarray(draws + np.outer(space.vector(unseen), EITHER_WAY))
+        return draws + np.outer(space.vector(unseen), EITHER_WAY) if unseen.any() else draws
 
     def deviance_error(self, is_poorly_sampled: bool = False) -> DevianceError:
         """A row's remainder is the integral of its score's, since deviances' differences round."""
@@ -204,6 +204,9 @@ class Remainders:
         return self.surrogate.missed_by_theta()
 
     def _weighted(self, values: ByRow) -> ByRow:
-        has_moved = np.atleast_2d(self.moves).any(axis=0)
-        uncertain = (has_moved | bool(self._by_theta)) & (self.rows.chances < 1)
-        return only(uncertain, values * np.sqrt(1 - self.rows.chances))
+        return only(self._shares > 0, values * self._shares)
+
+    @cached_property
+    def _shares(self) -> Floats:
+        has_moved = np.atleast_2d(self.moves).any(axis=0) | bool(self._by_theta)
+        return np.asarray(np.sqrt(1 - self.rows.chances) * has_moved)

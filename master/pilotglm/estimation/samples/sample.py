@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pilotglm_common.kernel.columns import match_levels
-from pilotglm_common.kernel.rows import row_terms
+from pilotglm_common.kernel.rows import is_compiled, row_terms
 from pilotglm_common.kernel.stacked import layout_of
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.model.census import Census
@@ -22,7 +22,8 @@ from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.by_row import ByRow, RowMatrices, joined
 from pilotglm_common.numerics.parallel import in_order
 
-_BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19
+_BLOCK_ROWS, _BLOCK_VALUES = 1 << 15, 1 << 19  # for NumPy's temporaries to stay in cache
+_LONGER_IF_COMPILED = 4
 _BLOCKS_UNDER_WAY = 4
 _Result = TypeVar("_Result")
 
@@ -52,7 +53,7 @@ class Sample:
         if not self.rows:
             return np.zeros(0, np.int64)
         coded, places = match_levels(design, self.frame, label)
-        return places.astype(np.int64)[coded.codes]
+        return places.astype(np.int64).take(coded.stored)
 
     def is_all_of(self, census: Census) -> bool:
         return self.rows == census.rows and bool((self.chances == 1).all())
@@ -94,8 +95,11 @@ class SampleRows:
         self.is_whole = sample.is_all_of(census)
         self._alone: dict[tuple[Term, ...], SampleRows] = {}  # by a predictor's terms
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
+        step *= _LONGER_IF_COMPILED if is_compiled(family) else 1
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
-        if sample.rows > step // 4:  # an even number of equal blocks keeps two threads busy
+        if (
+            sample.rows > min(step, _BLOCK_ROWS) // 4
+        ):  # an even number of equal blocks keeps two threads busy
             step = -(-sample.rows // (2 * -(-sample.rows // (2 * step))))
         self._spans = [slice(i, i + step) for i in range(0, sample.rows, step)]
         self._blocks = [

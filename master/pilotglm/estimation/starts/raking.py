@@ -6,7 +6,6 @@ response, and its mean of a rough linear predictor.
 """
 
 import functools
-from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ import numpy as np
 from pilotglm.estimation.samples.sample import Sample, SampleRows
 from pilotglm.estimation.setup.setup import Setup
 from pilotglm.estimation.starts.working_columns import WorkingColumns
+from pilotglm_common.kernel import loops
 from pilotglm_common.model.design import Design
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.linalg import cholesky
@@ -58,11 +58,11 @@ def raked(setup: Setup) -> Setup:
         own = [*columns.responses, *_predictor(columns, columns.responses[-1], label)]
         totals += [columns.totals(each)[1][label] for each in own[len(totals) :]]
         levels = pilot.levels(design, label)
-        values = [np.ones(pilot.rows), *map(columns.rows.times, own[1:])]
-        sampled = [np.bincount(levels, columns.weights * each, len(totals[0])) for each in values]
+        values = [*map(columns.rows.times, own[1:])]
+        weighted = [columns.weights, *(columns.weights * each for each in values)]
+        sampled = [np.bincount(levels, each, len(totals[0])) for each in weighted]
         weights, rest = others * columns.weights, np.array(totals) - sampled
-        for rows, factors in _by_runs(levels, weights, values[1:], rest, setup.pool):
-            others[rows] *= factors
+        others *= _by_runs(levels, weights, values, rest, setup.pool)
     chances = np.where(others > 0, 1 / (1 + others), pilot.chances)
     return replace(setup, pilot=replace(pilot, chances=chances))
 
@@ -84,21 +84,24 @@ def _predictor(columns: WorkingColumns, response: Floats, label: str) -> list[Fl
 
 def _by_runs(
     levels: Indices, weights: Floats, values: list[Floats], totals: Floats, pool: Executor | None
-) -> Iterator[tuple[Indices, Floats]]:
-    """Rows with any weight, and their factors. Levels are raked apart, so threads share them."""
-    rows = np.flatnonzero(weights > 0)
-    keys = levels[rows].astype(np.min_scalar_type(totals.shape[1]))  # short ones sort far faster
-    rows, sizes = rows[np.argsort(keys, kind="stable")], np.bincount(keys)
+) -> Floats:
+    """Each row's factor. Levels are raked apart, so threads share them."""
+    size, found = totals.shape[1], np.ones(len(levels))
+    keys = np.where(
+        weights > 0, levels.astype(np.min_scalar_type(size)), size
+    )  # short ones sort fast
+    rows, sizes = np.argsort(keys, kind="stable"), np.bincount(keys)[:size]
     seen, ends = np.flatnonzero(sizes), np.cumsum(sizes)
 
-    def solved(run: Indices) -> tuple[Indices, Floats]:
+    @np.errstate(all="ignore")
+    def solve(run: Indices) -> None:
         own = rows[ends[run[0]] - sizes[run[0]] : ends[run[-1]]]
-        taken = np.array([each[own] for each in values]).reshape(-1, len(own))
-        with np.errstate(all="ignore"):
-            return own, _factors(sizes[run], weights[own], taken, totals[:, run])
+        taken = loops.gather([weights, *values], own)
+        found[own] = _factors(sizes[run], taken[0], taken[1:], totals[:, run])
 
     runs = np.split(seen, np.flatnonzero(np.diff(ends[seen] // _RUN_ROWS)) + 1)
-    return in_order((functools.partial(solved, x) for x in runs if len(x)), pool, 4)
+    list(in_order((functools.partial(solve, x) for x in runs if len(x)), pool, 4, helps=True))
+    return found
 
 
 def _factors(sizes: Indices, weights: Floats, values: Floats, totals: Floats) -> Floats:
@@ -110,23 +113,25 @@ def _factors(sizes: Indices, weights: Floats, values: Floats, totals: Floats) ->
     count, size = len(values), len(sizes)
     by_level = functools.partial(np.add.reduceat, indices=np.cumsum(sizes) - sizes, axis=-1)
     by_row = functools.partial(np.repeat, repeats=sizes, axis=-1)
-    shares = tilted = weights / by_row(by_level(weights))
+    shares = weights / by_row(by_level(weights))
     gaps = values - by_row(totals[1:] / totals[0])
     gaps /= by_row(np.sqrt(by_level(shares * gaps * gaps)))
     gaps[~np.isfinite(gaps)] = 0
+    # Single precision is ample for the slopes, and halves the time.
+    gaps, shares = gaps.astype(np.float32), shares.astype(np.float32)
     rows, columns = np.tril_indices(count)
-    products, slopes = gaps[rows] * gaps[columns], np.zeros((size, count))
+    powers = np.vstack([shares, shares * gaps, shares * gaps[rows] * gaps[columns]])
+    slopes, tilts = np.zeros((size, count), np.float32), np.ones(len(shares), np.float32)
     for _ in range(_STEPS):
-        first, second = by_level(tilted * gaps).T, np.zeros((size, count, count))
-        second[:, rows, columns] = second[:, columns, rows] = by_level(tilted * products).T
+        moments, second = by_level(powers * tilts).T, np.zeros((size, count, count))
+        first, products = np.hsplit(moments[:, 1:] / moments[:, :1], [count])
+        second[:, rows, columns] = second[:, columns, rows] = products
         second += _SLACK * np.eye(count) - first[:, :, None] * first[:, None, :]
         step = np.linalg.solve(second, (first + _SLACK * slopes)[..., None])[..., 0]
         lengths = np.linalg.norm(step, axis=1, keepdims=True)
         slopes -= step / np.maximum(lengths, 1)
-        tilts = (by_row(slopes.T) * gaps).sum(axis=0)
-        tilted = shares * np.exp(np.clip(tilts, -_MOST_TILT, _MOST_TILT))
-        tilted /= by_row(by_level(tilted))
+        tilts = np.exp(np.clip((by_row(slopes.T) * gaps).sum(axis=0), -_MOST_TILT, _MOST_TILT))
         if lengths.max() < _SETTLED:
             break
-    found = tilted * by_row(totals[0]) / weights
+    found = tilts * by_row(totals[0] / by_level(weights * tilts))
     return np.where(np.isfinite(found) & (found > 0), found, 1.0)

@@ -198,13 +198,14 @@ def _influence(
 def _rate(claims: Floats, chances: Floats, size: float) -> float:
     """The c for which min(1, c x claim) adds up to `size` over all rows, judged by the sample."""
     counts = 1 / chances
-    totals, rate, certain = claims * counts, 0.0, np.zeros(len(claims), bool)
+    totals, rate, certain = claims * counts, 0.0, np.zeros(0, np.int64)
     for _ in range(100):  # it rises to the answer, as more rows become certain
-        previous, rest = rate, np.where(certain, 0, totals).sum()
-        rate = min((size - counts @ certain) / rest, _LARGEST) if rest > 0 else _LARGEST
+        totals[certain] = 0
+        previous, rest = rate, totals.sum()
+        rate = min((size - counts[certain].sum()) / rest, _LARGEST) if rest > 0 else _LARGEST
         if not 1.02 * previous < rate < _LARGEST:
             return _usable(max(rate, previous), 1.0)
-        certain = rate * claims >= 1
+        certain = np.flatnonzero(claims >= 1 / rate)
     return rate
 
 
