@@ -1,19 +1,18 @@
 """The calls that a shard answers, with no transport. Nothing is remembered but the cache."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
 from pilotglm_common import limits
 from pilotglm_common.data_warnings import similar_clusters
 from pilotglm_common.errors import ChangedError, StorageError, UsageError
-from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
-from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
-from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.kernel.layout import Layout
 from pilotglm_common.kernel.sums import Block, Packing, Sums, Wanted
 from pilotglm_common.message_text import listed
@@ -46,14 +45,11 @@ from pilotglm_common.model.uses import Role
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.parallel import single_threaded_blas
 from pilotglm_worker.answers.census import expand_crossings
-from pilotglm_worker.answers.evaluation.shard import ScoredRows
 from pilotglm_worker.answers.no_rows.census import hiding_few, take_census, without_extremes
 from pilotglm_worker.answers.no_rows.own_design import own_design, own_designs, with_strata
 from pilotglm_worker.answers.no_rows.pooled_times import PooledTimes
 from pilotglm_worker.answers.pilot_reply import SAMPLE_COPIES, pilot_reply
 from pilotglm_worker.answers.sums import Summer
-from pilotglm_worker.answers.tabulation import tabulate
-from pilotglm_worker.predicting.folder import OutputFolder
 from pilotglm_worker.reading.shard import Shard
 from pilotglm_worker.reading.snapshot import Snapshot
 from pilotglm_worker.scanning.batches import Batch, batch_rows
@@ -66,6 +62,12 @@ from pilotglm_worker.scanning.model_rows import ModelRows
 from pilotglm_worker.scanning.scan import Needs, Scanner, Watch
 from pilotglm_worker.scanning.skipping import cannot_match
 from pilotglm_worker.scanning.written import with_unread_values
+
+if TYPE_CHECKING:  # a fit from the command line need not wait for these
+    from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+    from pilotglm_common.evaluation.prediction import PredictionReply, PredictionRequest
+    from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
+    from pilotglm_worker.predicting.folder import OutputFolder
 
 _FIT_MATRICES = 10  # dense ones that Newton's method holds at once
 _PREDICTION_BYTES = 96 << 20  # for a batch of rows, the columns that are kept, and the writer
@@ -234,9 +236,13 @@ class Worker:
         return fit_locally(request, sums_at)
 
     def evaluate(self, request: EvaluationRequest, watch: Watch) -> EvaluationReply:
+        from pilotglm_worker.answers.evaluation.shard import ScoredRows
+
         return ScoredRows.of(request, self.scanner, self.shard.snapshot(watch.check), watch).reply()
 
     def tabulate(self, request: TabulationRequest, watch: Watch) -> TabulationReply:
+        from pilotglm_worker.answers.tabulation import tabulate
+
         return tabulate(request, self.scanner, self.shard.snapshot(watch.check), watch)[1]
 
     def predict(self, request: PredictionRequest, watch: Watch) -> PredictionReply:

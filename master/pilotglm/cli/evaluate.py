@@ -27,7 +27,7 @@ def evaluate(
     ] = None,
 ) -> None:
     """Show how well a saved model does on some rows, in one scan."""
-    from pilotglm.display import text
+    from pilotglm.display import evaluation
     from pilotglm.files.outputs import check_report_path
     from pilotglm.results import storage
     from pilotglm.results.evaluation import Evaluation
@@ -50,7 +50,7 @@ def evaluate(
         shown = (
             lines_of(card.to_dict())
             if as_json
-            else [text.evaluation_summary(card, with_warnings=False), "\n"]
+            else [evaluation.summary(card, with_warnings=False), "\n"]
         )
         show_result(shown, [each.with_code for each in card.warnings])
     if report is not None:

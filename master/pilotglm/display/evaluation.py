@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pilotglm.display import folding, formatting
 from pilotglm.display.formatting import fixed, number
 from pilotglm.display.short_names import ShortNames
-from pilotglm.display.tables import Table
+from pilotglm.display.tables import Table, labelled, paragraph, with_notes
 from pilotglm.scoring.evaluation.scorecard import Group, Scorecard
 from pilotglm_common.message_text import counted, listed
 
@@ -179,3 +179,16 @@ def _ratios(group: Group) -> list[str]:
 
 def _total(value: float) -> str:
     return f"{value:,.0f}" if value < 1e12 and value.is_integer() else fixed(value, 1)
+
+
+def summary(card: Scorecard, with_warnings: bool = True) -> str:
+    first, *rest = tables(card)
+    sections = [
+        labelled(facts(card)),
+        labelled(goodness(card)),
+        with_notes(first._replace(notes=[*first.notes, intervals_note(card)])),
+        *map(with_notes, rest),
+    ]
+    if with_warnings:
+        sections += [paragraph(f"Warning: {each.with_code}") for each in card.warnings]
+    return "\n\n".join(sections)

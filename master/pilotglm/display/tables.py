@@ -63,3 +63,8 @@ def _width(text: str) -> int:
     return sum(
         1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text
     )
+
+
+def with_notes(found: Table) -> str:
+    header = [f"{found.header[0]}:", *found.header[1:]]
+    return "\n".join([table(header, found.rows, found.marks), *map(paragraph, found.notes)])

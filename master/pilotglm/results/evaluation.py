@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pilotglm.display import notebook, text
+from pilotglm.display import evaluation, notebook, text
 from pilotglm.files.outputs import check_report_path
 from pilotglm.scoring.evaluation.scorecard import Effect, Group, OutcomeCount, Scorecard
 from pilotglm_common.message_text import counted
@@ -62,7 +62,7 @@ class Evaluation:
             Formula: I(arr_delay > 15) ~ hour + origin
             ...
         """
-        return text.Text(text.evaluation_summary(self._card))
+        return text.Text(evaluation.summary(self._card))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it.
@@ -87,7 +87,7 @@ class Evaluation:
             draft.write_text(page, encoding="utf-8")
 
     def __str__(self) -> str:
-        return text.evaluation_summary(self._card)
+        return evaluation.summary(self._card)
 
     def __repr__(self) -> str:
         counts = counted(self.rows, "row"), counted(len(self.warnings), "warning")

@@ -1,8 +1,10 @@
 """Shards served inside this process by the workers' own code, with no socket."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pyarrow as pa
 
@@ -11,8 +13,6 @@ from pilotglm.transports.ledger import Ledger, Traffic
 from pilotglm.transports.naming import for_shard
 from pilotglm.transports.payload import payload_bytes
 from pilotglm_common.errors import DataError, UsageError
-from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
-from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 from pilotglm_common.messages import (
     DerivativeReply,
     DerivativeRequest,
@@ -28,6 +28,10 @@ from pilotglm_worker.reading.stores import Stores
 from pilotglm_worker.reading.text.options import TextOptions
 from pilotglm_worker.scanning.scan import Scanner, Watch
 from pilotglm_worker.worker import Worker
+
+if TYPE_CHECKING:
+    from pilotglm_common.evaluation.messages import EvaluationReply, EvaluationRequest
+    from pilotglm_common.evaluation.tabulation import TabulationReply, TabulationRequest
 
 _Request = TypeVar("_Request")
 _Reply = TypeVar("_Reply")

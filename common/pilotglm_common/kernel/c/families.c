@@ -29,6 +29,21 @@ INLINE void by_variance(Mean link(double, double), Spread distribution(double, M
     totals[DEVIANCE] += deviance, totals[PEARSON] += pearson, totals[RESIDUAL] += residual;
 }
 
+/* The same for the zeros, under the log link and a variance of mu^(2 - b). All rests on mu^b. */
+INLINE void zeros_by_power(Some rows, double b, double *totals) {
+    double powers[TILE], sum = 0, residual = 0;
+    for (Int i = 0; b != 1 && i < rows.n; i++) powers[i] = near_exp(b * rows.eta[i]);
+    const double *own = b != 1 ? powers : rows.early;
+#pragma omp simd reduction(+ : sum, residual) simdlen(8)
+    for (Int i = 0; i < rows.n; i++) {
+        const double w = rows.w[i] * (rows.y[i] != 0 ? 0 : 1.0), expected = w * own[i];
+        rows.out.score[i] = -expected, rows.out.expected[i] = expected;
+        rows.out.observed[i] = b * expected;
+        sum += expected, residual -= w * rows.early[i];
+    }
+    totals[DEVIANCE] += 2 * sum / b, totals[PEARSON] += sum, totals[RESIDUAL] += residual;
+}
+
 /* Claims are mostly zero, and then only the other rows need a logarithm. */
 INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double, Mean, double),
                           Some rows, double parameter, double *totals) {
@@ -40,7 +55,6 @@ INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double,
     double own[7][TILE];
     Some rest = rows;
     if (is_sparse) {
-        by_variance(link, distribution, 1, rows, parameter, totals);
         const Int whole = (count + LANES - 1) / LANES * LANES; /* vectors, with no weight to fill */
         for (Int k = 0; k < whole; k++) {
             const Int i = at[smaller(k, count - 1)];
@@ -50,7 +64,12 @@ INLINE void sparing_zeros(Mean link(double, double), Spread distribution(double,
         rest = (Some){whole, own[0], own[1], own[2], own[3], {own[4], own[5], own[6]}};
     }
     by_variance(link, distribution, 0, rest, parameter, totals);
-    for (Int k = 0; is_sparse && k < count; k++) {
+    if (!is_sparse) return;
+    if (distribution == negative_binomial)
+        by_variance(link, distribution, 1, rows, parameter, totals);
+    else
+        zeros_by_power(rows, distribution == poisson ? 1 : 2 - parameter, totals);
+    for (Int k = 0; k < count; k++) {
         rows.out.score[at[k]] = own[4][k];
         rows.out.observed[at[k]] = own[5][k], rows.out.expected[at[k]] = own[6][k];
     }
@@ -70,14 +89,35 @@ static double saturated(Int n, const double *y, const double *w) {
 
 INLINE double at_least_tiny(double variance) { return variance > 1e-100 ? variance : 1e-100; }
 
+/* The logit's deviance where all weights are 1, less the saturated part, with a logarithm for each
+ * lane and not for each row. The product of the 1 + odds is kept less one, for small odds' digits. */
+INLINE int by_products(Some rows, double *deviance) {
+    enum { CHAINS = 4 * LANES };
+    double excess[CHAINS] = {0}, sums[CHAINS] = {0}, sum = 0;
+    uint64_t is_weighted = rows.n != TILE;
+    for (Int i = 0; i < rows.n; i++) is_weighted |= bits_of(rows.w[i]) ^ bits_of(1);
+    if (is_weighted) return 0;
+    for (Int first = 0; first < TILE; first += CHAINS)
+#pragma omp simd
+        for (Int k = 0; k < CHAINS; k++) {
+            const double eta = rows.eta[first + k], odds = rows.early[first + k];
+            excess[k] += odds + odds * excess[k];
+            sums[k] += eta * ((eta > 0 ? 1.0 : 0.0) - rows.y[first + k]);
+        }
+#pragma omp simd reduction(+ : sum)
+    for (Int k = 0; k < CHAINS; k++) sum += sums[k] + log_near_one(1 + excess[k], excess[k]);
+    return *deviance += 2 * sum, 1;
+}
+
 /* Pearson's statistic costs a division, and is summed only `with_pearson`. */
 INLINE void by_tails(Tails link(double, double), int level, Some rows, int with_pearson,
                      double *totals) {
     const double *w = rows.w;
     double deviance = saturated(rows.n, rows.y, w), pearson = 0, residual = 0;
     const Tails first = level ? link(rows.eta[0], rows.early[0]) : (Tails){0};
+    const Int left = link == logit_tails && !level && by_products(rows, &deviance) ? 0 : rows.n;
 #pragma omp simd reduction(+ : deviance)
-    for (Int i = 0; i < rows.n; i++) { /* apart, since the logarithms make a long chain */
+    for (Int i = 0; i < left; i++) { /* apart, since the logarithms make a long chain */
         const Tails t = level ? first : link(rows.eta[i], rows.early[i]);
         const double given = rows.y[i], other = 1 - given;
         const double y = t.is_mirrored ? other : given, not_y = t.is_mirrored ? given : other;

@@ -32,19 +32,18 @@ _DAY = (
 # A day by its three fields, and whatever follows it.
 DATE = f"^(?P<day>{_DAY})(?:(?:,? +|[Tt:])(?P<time>[0-9].*))?$"
 
-_OTHER_ISO = re.compile(
-    r"(?P<year>\d{4})(?:-?W(?P<week>\d\d)(?:-?(?P<weekday>\d))?|-?(?P<ordinal>\d{3})"
-    r"|(?P<month>\d\d)(?P<day>\d\d)|[-/](?P<only>\d\d?))?(?:[Tt ](?P<time>\d.*))?",
-    re.ASCII,
+# These are compiled when first used.
+_OTHER_ISO = (
+    r"(?a)(?P<year>\d{4})(?:-?W(?P<week>\d\d)(?:-?(?P<weekday>\d))?|-?(?P<ordinal>\d{3})"
+    r"|(?P<month>\d\d)(?P<day>\d\d)|[-/](?P<only>\d\d?))?(?:[Tt ](?P<time>\d.*))?"
 )
-_TIME = re.compile(
-    r"(\d\d?)(?::(\d\d?)(?::(\d\d?))?|(\d\d)(\d\d)?)?(?:[.,](\d+))? ?(?:([ap])\.?m\.?)? ?"
-    r"(z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?",
-    re.ASCII | re.IGNORECASE,
+_TIME = (
+    r"(?ai)(\d\d?)(?::(\d\d?)(?::(\d\d?))?|(\d\d)(\d\d)?)?(?:[.,](\d+))? ?(?:([ap])\.?m\.?)? ?"
+    r"(z|utc|gmt|(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?)?"
 )
-_OFFSET = re.compile(r"(?:utc|gmt|ut)?([-+])(\d\d?)(?::?(\d\d))?", re.ASCII | re.IGNORECASE)
-_ISO_DURATION = re.compile("p(?:Nw)?(?:Nd)?(?:t(?:Nh)?(?:Nm)?(?:Ns)?)?".replace("N", "([0-9.]+)"))
-_WORDED_DURATION = re.compile(r"((?:[0-9.]+ *[a-z]+,? *)*)(?:([0-9]+):([0-9]{2})(?::([0-9.]+))?)?")
+_OFFSET = r"(?ai)(?:utc|gmt|ut)?([-+])(\d\d?)(?::?(\d\d))?"
+_ISO_DURATION = "p(?:Nw)?(?:Nd)?(?:t(?:Nh)?(?:Nm)?(?:Ns)?)?".replace("N", "([0-9.]+)")
+_WORDED_DURATION = r"((?:[0-9.]+ *[a-z]+,? *)*)(?:([0-9]+):([0-9]{2})(?::([0-9.]+))?)?"
 _UNITS = {
     name: size
     for names, size in (
@@ -96,7 +95,7 @@ def parse_date(text: str) -> Moment:
         return parse_date(
             f"{month[2]}-{_MONTH_NUMBERS.get(month[1].lower().rstrip('.'), month[1])}"
         )
-    elif found := _OTHER_ISO.fullmatch(text):
+    elif found := re.fullmatch(_OTHER_ISO, text):
         days = _other_iso_day(found)
     else:
         raise ValueError("is not a date")
@@ -134,7 +133,7 @@ def days_since_1970(year: int, month: int, day: int) -> int:
 
 @functools.lru_cache(maxsize=1 << 17)
 def parse_time(text: str) -> Moment:
-    found = _TIME.fullmatch(text.strip())
+    found = re.fullmatch(_TIME, text.strip())
     if found is None:
         raise ValueError("is not a time of day")
     hour, fraction, half, zone = int(found[1]), found[6], found[7], found[8]
@@ -158,7 +157,7 @@ def fixed_offset(zone: str) -> int | None:
     """Of a zone that is named by its offset, such as +02:00, GMT-5 or UTC."""
     if zone.lower().removeprefix("etc/") in ("z", "utc", "gmt", "ut", "zulu", "universal"):
         return 0
-    found = _OFFSET.fullmatch(zone)
+    found = re.fullmatch(_OFFSET, zone)
     if found is None or int(found[2]) > 23 or int(found[3] or 0) > 59:
         return None
     return int(f"{found[1]}1") * (int(found[2]) * HOUR + int(found[3] or 0) * MINUTE)
@@ -170,9 +169,9 @@ def parse_duration(text: str) -> int:
         return parse_duration(pandas[1]) + parse_duration(pandas[2])
     body = text.strip().lower().removeprefix("-")
     amounts: list[tuple[str, str]] = []
-    if found := _ISO_DURATION.fullmatch(body):
+    if found := re.fullmatch(_ISO_DURATION, body):
         amounts = list(zip(found.groups("0"), "wdhms", strict=True)) * any(found.groups())
-    elif body and (found := _WORDED_DURATION.fullmatch(body)):
+    elif body and (found := re.fullmatch(_WORDED_DURATION, body)):
         amounts = re.findall(r"([0-9.]+) *([a-z]+)", found[1])
         amounts += zip(found.groups("0")[1:], "hms", strict=True)
     with contextlib.suppress(KeyError, ValueError):

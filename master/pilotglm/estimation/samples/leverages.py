@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,12 +19,22 @@ _ALIKE = 2.0  # the most by which a shared leverage may fall short of a row's ow
 _INFORMED, _PLAIN = (1, 0, 0, 0, 0), (0, 0, 1, 0, 0)  # rates that make a claim a bare leverage
 
 
-class Leverages(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Leverages:
     """Each sampled row's leverage, scaled to average about the number of coefficients."""
 
+    rows: SampleRows
     directions: Floats  # both sets of probes
-    informed: Floats  # under the expected information
-    plain: Floats  # under the prior weights alone
+
+    @functools.cached_property
+    def informed(self) -> Floats:
+        """Under the expected information."""
+        return _lengths(self.rows, self.directions, _INFORMED)
+
+    @functools.cached_property
+    def plain(self) -> Floats:
+        """Under the prior weights alone."""
+        return _lengths(self.rows, self.directions, _PLAIN)
 
     @classmethod
     def at(cls, rows: SampleRows, space: Subspace, point: Floats) -> "Leverages":
@@ -43,11 +53,12 @@ class Leverages(NamedTuple):
             )
 
         plain = like.directions[:, PROBES:] if like else directions(rows.weights)
-        both = np.hstack([directions(information), plain])
-        informed = _lengths(rows, both, _INFORMED)
-        if like and (informed <= _ALIKE * like.informed).all():
-            return like
-        return cls(both, informed, like.plain if like else _lengths(rows, both, _PLAIN))
+        found = cls(rows, np.hstack([directions(information), plain]))
+        return like if like and (found.informed <= _ALIKE * like.informed).all() else found
+
+    def on(self, rows: SampleRows) -> "Leverages":
+        """Those of other rows."""
+        return self if rows is self.rows else Leverages(rows, self.directions)
 
 
 def probes(factor: Cholesky, space: Subspace) -> Floats:

@@ -55,6 +55,13 @@ class Sample:
         coded, places = match_levels(design, self.frame, label)
         return places.astype(np.int64).take(coded.stored)
 
+    def thinned(self, step: int) -> "Sample":
+        """One row in so many."""
+        ends = [-(-span.stop // step) for span in self.shards]
+        frame = self.frame.take(np.arange(0, self.rows, step))
+        spans = tuple(map(slice, [0, *ends], ends))
+        return Sample(frame, self.chances[::step] / step, spans, self.guided)
+
     def is_all_of(self, census: Census) -> bool:
         return self.rows == census.rows and bool((self.chances == 1).all())
 

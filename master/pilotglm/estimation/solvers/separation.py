@@ -81,7 +81,7 @@ def proposed_directions(rows: SampleRows, space: Subspace, values: RowValues) ->
 def _lie_beyond_reach(family: Family, y: Floats, eta: Floats) -> Mask:
     """Whether these rows' means could be running off. A Gaussian's may, whatever its response."""
     if family.edges:
-        return np.isin(y, family.limits_at_infinity)
+        return np.asarray((y[:, None] == family.limits_at_infinity).any(axis=1))
     mu = family.link.mu(eta)
     return np.asarray((y * mu <= 0) | (np.abs(mu) < FLAT * np.abs(y)))
 

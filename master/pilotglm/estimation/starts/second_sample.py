@@ -37,6 +37,7 @@ _SHARE_WITH_LEVELS = 0.005  # of all rows
 _MOST_PROBED = 1 << 17  # coefficients, over all points: their probes are half of a request's limit
 _FOR_PARAMETERS = 0.25  # of the size, for a model's cuts, scale or theta
 _ORDINARY_EXCESS, _MOST_GROWTH, _MOST_FOR_TAILS = 2.0, 8.0, 250_000  # the last in rows
+_TO_FORESEE, _TO_FORESEE_A_SHARD = 50_000, 2_000  # rows
 _LARGEST = 1e150
 
 
@@ -80,9 +81,9 @@ def plan_second_sample(
     claiming = [k for k, each in enumerate(targets[:most]) if len(each.point)]
     planned, foreseen = list[Point](), np.zeros(len(setup.shards))
     for k, (point, target) in enumerate(zip(points, targets, strict=True)):
-        rows = target.rows or target.fit.rows
+        rows = _enough_of(target.rows or target.fit.rows, len(setup.shards))
         values, is_glm = rows.at(target.point), setup.family.is_glm
-        own = target.leverages() if k in claiming and is_glm else None
+        own = target.leverages().on(rows) if k in claiming and is_glm else None
         influence, by_row = _influence(rows, values, 1.0 if own is None else own.informed)
         # Where even the sample has rows with no mean, so many might that they would crowd it out.
         if k and beyond_bounds(rows.family, values.eta) is not None:
@@ -98,6 +99,13 @@ def plan_second_sample(
             planned[k] = replace(planned[k], claims=claims)
             foreseen += [counts[span].sum() for span in rows.sample.shards]
     return planned, _limits(foreseen, size)
+
+
+def _enough_of(rows: SampleRows, shards: int) -> SampleRows:
+    """To foresee how many rows each shard will send. Near a link's bound, every row may matter."""
+    step = rows.sample.rows // max(_TO_FORESEE, _TO_FORESEE_A_SHARD * shards)
+    is_plain = type(rows) is SampleRows and rows.family.is_glm and not rows.family.is_bounded
+    return rows.on(rows.sample.thinned(step)) if step > 2 and is_plain else rows
 
 
 def claiming_point(rows: SampleRows, point: Point, size: float) -> tuple[Point, list[int]]:
@@ -135,7 +143,7 @@ def _claims(
     rows: SampleRows, values: RowValues, influence: Floats, leverages: Leverages, size: float
 ) -> tuple[Claims, Floats]:
     """Returns claims for about `size` rows, and how many of those each sampled row stands for."""
-    directions, informed, plain = leverages
+    informed, plain = leverages.informed, leverages.plain
     kinds = [influence * informed, influence * informed**2, rows.weights * rows.chances * plain]
     if rows.family.is_bounded:
         kinds.append(plain * nearness(rows.family, values.eta))
@@ -143,7 +151,7 @@ def _claims(
     for k, kind in enumerate(kinds):
         rates[k] = _rate(kind, rows.chances, _SHARES[k] * size)
         chances += rates[k] * kind
-    return Claims(directions, rates), np.fmin(chances, 1) / rows.chances
+    return Claims(leverages.directions, rates), np.fmin(chances, 1) / rows.chances
 
 
 def _claims_of_each(
