@@ -157,6 +157,8 @@ def added(a: WorkingSums | None, b: WorkingSums | None) -> WorkingSums | None:
 
 def recentred(sums: WorkingSums, centres: Mapping[str, float]) -> WorkingSums:
     """For only those numbers, in that order, about those centres."""
+    if [*sums.centres.items()] == [*centres.items()]:
+        return sums
     place = {label: j for j, label in enumerate(sums.centres, 1)}
     kept = [0, *(place[label] for label in centres)]
     shift = np.array([0.0, *(sums.centres[label] - centre for label, centre in centres.items())])

@@ -113,6 +113,7 @@ def freeze(
         ):
             raise DataError(f"The values of {label!r} are too small to square. Rescale them.")
     design = centred_by(census, design)
+    own = own if is_eliminated else design  # whose names are then kept for the report
     if len(set(own.names)) < own.size:
         name = Counter(own.names).most_common(1)[0][0]
         raise DataError(f"Two coefficients would be named {name!r}. Rename a column.")

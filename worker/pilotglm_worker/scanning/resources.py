@@ -23,7 +23,7 @@ def scanner_within_limits(
     A cache only saves time, so a smaller one is better than a refusal, or than being killed.
     """
     cores, limit, notice = available_cores(), cgroups.memory(), None
-    if cgroups.cores() is not None and pa.cpu_count() > (threads or cores):
+    if pa.cpu_count() > (threads or cores) and cgroups.cores() is not None:
         pa.set_cpu_count(threads or cores)  # Arrow counts the host's
     if limit is not None and memory > (room := int(share * (limit - OVERHEAD))):
         message = (

@@ -176,7 +176,7 @@ static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room r
 int read_chunk(Chunk *c, const uint8_t *start, Int size) {
     Bytes b = {start, start + size};
     Room rooms[3] = {{0}}; /* for a page, the dictionary, and a page's codes */
-    int outcome = __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ ? DONE : GIVEN_UP;
+    int outcome = IS_LITTLE_ENDIAN ? DONE : GIVEN_UP;
     for (Int from = 0; outcome == DONE && from < c->rows;)
         outcome = read_page(c, &b, start, &from, rooms);
     for (int k = 0; k < 3; k++) free(rooms[k].at);

@@ -141,7 +141,7 @@ INLINE void transpose(Tile *t, Int first, double *restrict lines) {
 }
 
 /* Adds each row's `weighted`, times any scale, to the sums of its slot. */
-INLINE void add_lines(const Tile *t, const int32_t *slot, const double *scale, double *sums) {
+APART void add_lines(const Tile *t, const int32_t *slot, const double *scale, double *sums) {
     const Int n = t->n, width = t->width;
     const double *lines = t->weighted;
     if (width == LINE && !scale)
@@ -149,6 +149,10 @@ INLINE void add_lines(const Tile *t, const int32_t *slot, const double *scale, d
     else
         for (Int k = 0; k < width; k += LINE, lines += LINE * TILE)
             FOR_CELLS(n, slot, add_line(sums + cell * width + k, scale ? scale[i] : 1, lines + i * LINE));
+}
+
+APART void add_by_cell(Int n, const int32_t *cells, const double *values, double *sums) {
+    FOR_CELLS(n, cells, sums[cell] += values[i]);
 }
 
 /* The products of two coded terms go straight to `gram`. */
@@ -174,9 +178,7 @@ INLINE void add_coded(Tile *t, double *gram) {
             int32_t cells[TILE]; /* the limit on coefficients keeps these in range */
             for (Int i = 0; i < TILE; i++) cells[i] = slot[i] * stride + other[i];
             for (Int i = 0; by && i < n; i++) twice[i] = v[i] * by[t->from + i];
-            const double *values = by ? twice : v;
-            double *sums = gram + term.packed + coded[g].start;
-            FOR_CELLS(n, cells, sums[cell] += values[i]);
+            add_by_cell(n, cells, by ? twice : v, gram + term.packed + coded[g].start);
         }
     }
 }

@@ -23,6 +23,7 @@ enum { LANES = 2, BLOCK_ROWS = 2, MOST_DENSE = 16 };
 #define INLINE static inline __attribute__((always_inline))
 #define APART static __attribute__((noinline)) /* in a long caller, its sums would leave the registers */
 
+#define IS_LITTLE_ENDIAN (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
 #define TILE 128     /* rows that go through every step while they are in cache */
 #define STRETCH 2048 /* rows of a plain pass, whose output alone must stay in cache */
 #define SPARE 4      /* places that `find_marked` may write past its rows */
@@ -36,15 +37,19 @@ typedef float Singles __attribute__((vector_size(sizeof(Lanes)), aligned(4)));
 INLINE Int smaller(Int a, Int b) { return a < b ? a : b; }
 INLINE double larger(double a, double b) { return a > b ? a : b; }
 
-/* Runs a step for each of n cells. They are loaded eight at a time, since a processor may hold each
- * load until it knows where all earlier stores go. */
+/* Runs a step for each of n cells, which are of 32 bits. They are loaded sixteen at a time, since a
+ * processor may hold each load until it knows where all earlier stores go. */
 #define FOR_CELLS(n, cells, step)                                                                 \
     do {                                                                                          \
-        Int first_ = 0, ahead_[8];                                                                \
-        for (; first_ + 8 <= (n); first_ += 8) {                                                  \
-            _Pragma("GCC unroll 8") for (int k_ = 0; k_ < 8; k_++) ahead_[k_] = (cells)[first_ + k_]; \
+        Int first_ = 0;                                                                           \
+        for (uint64_t pairs_[8]; IS_LITTLE_ENDIAN && first_ + 16 <= (n); first_ += 16) {          \
             _Pragma("GCC unroll 8") for (int k_ = 0; k_ < 8; k_++) {                              \
-                __attribute__((unused)) const Int i = first_ + k_, cell = ahead_[k_];             \
+                memcpy(pairs_ + k_, (cells) + first_ + 2 * k_, 8);                                \
+                __asm__("" : "+r"(pairs_[k_]));                                                   \
+            }                                                                                     \
+            _Pragma("GCC unroll 16") for (int k_ = 0; k_ < 16; k_++) {                            \
+                __attribute__((unused)) const Int i = first_ + k_;                                \
+                const Int cell = (uint32_t)(pairs_[k_ / 2] >> k_ % 2 * 32);                       \
                 step;                                                                             \
             }                                                                                     \
         }                                                                                         \
