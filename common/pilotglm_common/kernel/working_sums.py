@@ -14,7 +14,8 @@ import numpy as np
 
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.columns import encode
-from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.layout import Columns, Layout
+from pilotglm_common.kernel.rough_products import LEAST_DENSE, bears_rounding
 from pilotglm_common.model.design import Design, Part, Term
 from pilotglm_common.model.factors import Coded, Level, extended, picked
 from pilotglm_common.model.families import Family
@@ -73,6 +74,7 @@ def working_rows(family: Family, frame: Frame) -> tuple[Frame, Floats | None]:
 @np.errstate(all="ignore")
 def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> WorkingSums:
     frame, weights = working_rows(family, frame)
+    is_subsample = isinstance(multiplicity, float) and multiplicity > 1
     if isinstance(multiplicity, np.ndarray):
         weights, multiplicity = multiplicity * (1 if weights is None else weights), 1.0
     coded = {k: x for k, x in frame.stored.items() if isinstance(x, Coded)}
@@ -90,8 +92,7 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     for group in groups:
         layout = Layout(main_effects(centres, group)) if group else _uncentred(tuple(centres))
         columns = encode(layout, frame)._replace(centres=np.array([0, *centres.values()], float))
-        loops.Matrix(columns).add_gram(weights, packed := np.zeros(layout.packed_size))
-        packed *= multiplicity
+        packed = multiplicity * _products(columns, weights, is_subsample)
         dense = layout.dense_block(packed).copy()
         for f, term in enumerate(layout.coded):
             block, label = layout.coded_block(packed, term)[1:], term.term.label
@@ -110,6 +111,17 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
         {label: by_level[label][own] for label, own in used.items()},
         {(a, b): _among(table, used[a], used[b]) for (a, b), table in crossed.items()},
     )
+
+
+def _products(columns: Columns, weights: Floats | None, is_subsample: bool) -> Floats:
+    """A subsample's error is far above that of single precision, unless columns are collinear."""
+    matrix, layout = loops.Matrix(columns), columns.layout
+    if is_subsample and not layout.coded and len(layout.dense) >= LEAST_DENSE:
+        matrix.roughened().add_gram(weights, packed := np.zeros(layout.packed_size))
+        if bears_rounding(layout.dense_block(packed), columns.rows):
+            return packed
+    matrix.add_gram(weights, packed := np.zeros(layout.packed_size))
+    return packed
 
 
 def _among(table: Floats, rows: Indices, columns: Indices) -> Floats:

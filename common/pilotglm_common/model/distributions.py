@@ -3,6 +3,7 @@
 To add one, write a function that returns its `Distribution` and list it in `DISTRIBUTIONS`.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -102,11 +103,12 @@ def weighted_sum(values: Floats, weights: Floats | None) -> float:
 
 @np.errstate(all="ignore")
 def _sum_of_logs(y: AnyArray, weights: Floats | None) -> float:
-    """With no weights, one logarithm serves eight rows, if their product can't leave the range."""
+    """With no weights, one logarithm serves eight rows, if their product stays in range."""
     y = y.astype(np.float64, copy=False)
-    if weights is None and 1e-30 < y.min() <= y.max() < 1e30:
-        whole = len(y) // 8 * 8
-        y = np.append(y[:whole].reshape(8, -1).prod(axis=0), y[whole:])
+    with contextlib.suppress(FloatingPointError), np.errstate(over="raise", under="raise"):
+        if weights is None:
+            whole = len(y) // 8 * 8
+            y = np.append(y[:whole].reshape(8, -1).prod(axis=0), y[whole:])
     return weighted_sum(np.log(y), weights)
 
 

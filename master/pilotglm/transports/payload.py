@@ -1,25 +1,25 @@
 """The size of a request or reply that is handed over without being serialised."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+_SIZES = {int: 8, float: 8, bool: 8, type(None): 0}
 
-def payload_bytes(value: object) -> int:
+
+def payload_bytes(value: Any) -> int:
     """Arrays and text at their length, and eight bytes for any other value."""
-    if type(value) in (int, float, bool):
-        return 8
+    if (size := _SIZES.get(type(value))) is not None:
+        return size
+    if isinstance(value, (str, bytes)):
+        return len(value)
+    if isinstance(value, (tuple, list, frozenset)):
+        if len(value) > 64 and set(map(type, value)) in ({str}, {int}):  # thousands of levels
+            return len("".join(value)) if type(next(iter(value))) is str else 8 * len(value)
+        return sum(map(payload_bytes, value))
+    if (names := getattr(value, "__dataclass_fields__", None)) is not None:
+        return sum(map(payload_bytes, map(value.__getattribute__, names)))
     if isinstance(value, np.ndarray):
         return value.nbytes
-    if isinstance(value, str | bytes):
-        return len(value)
-    if isinstance(value, tuple) and set(map(type, value)) in ({str}, {int}):  # thousands of levels
-        return sum(map(len, value)) if isinstance(value[0], str) else 8 * len(value)
-    if isinstance(value, tuple | list | frozenset):
-        return sum(map(payload_bytes, value))
-    if isinstance(value, Mapping):
-        return sum(map(payload_bytes, value.items()))
-    names = getattr(value, "__dataclass_fields__", None)
-    if names is not None:
-        return sum(payload_bytes(getattr(value, name)) for name in names)
-    return 0 if value is None else 8
+    return payload_bytes([*value, *value.values()]) if isinstance(value, Mapping) else 8

@@ -21,8 +21,8 @@ class Faults:
         self, model: Model, y: Floats, remedy: str = "Recode it, or choose another --family."
     ) -> None:
         support = model.family.support
-        low, high = y.min(), y.max()
-        if support.holds(np.array([low, high])).all():  # it is an interval
+        has_top = not support.holds(np.array([np.finfo(float).max]))[0]
+        if support.holds(np.array([y.min(), y.max() if has_top else y[0]])).all():  # an interval
             return
         if model.family.counts_events:
             remedy = "For counts of successes, write cbind(successes, failures) as the response."

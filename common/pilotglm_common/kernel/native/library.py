@@ -3,12 +3,14 @@
 import ctypes
 import functools
 import os
+import struct
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.model.families import Family
@@ -49,6 +51,8 @@ _ARGUMENTS = {
 }
 LINE, TILE, SPARE = 8, 128, 4  # as in c/vectors.h
 MOST_ODDS = 8  # as in c/choices.c
+_DOUBLE = np.dtype(float)
+_STORED = {x: (x, -x.itemsize % 2**64 if x.kind == "f" else x.itemsize) for x in STORED_TYPES}
 
 
 def opened(bits: int) -> Any:
@@ -82,14 +86,14 @@ loaded = load()
 AVAILABLE = loaded is not None
 
 
-def address(array: AnyArray | None, dtype: type = np.float64) -> int:
+def address(array: AnyArray | None, dtype: DTypeLike = _DOUBLE) -> int:
     """The address of an array, which the caller keeps alive."""
     if array is None:
         return 0
-    if array.dtype != dtype or not array.flags.c_contiguous:
-        raise TypeError(f"expected contiguous {dtype.__name__}, got {array.dtype}")
-    if array.size and array.flags.writeable:  # several times faster, and wide frames ask often
-        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    if array.dtype != dtype or not (flags := array.flags).c_contiguous:
+        raise TypeError(f"expected contiguous {np.dtype(dtype)}, got {array.dtype}")
+    if array.size and flags.writeable:  # several times faster, and wide frames ask often
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return int(array.ctypes.data)
 
 
@@ -97,10 +101,8 @@ def stored(array: AnyArray | None) -> tuple[int, int]:
     """As c/stored.h has it."""
     if array is None:
         return 0, 0
-    kind = array.dtype.type if array.dtype in STORED_TYPES else np.float64
-    return address(
-        array, kind
-    ), -array.itemsize % 2**64 if array.dtype.kind == "f" else array.itemsize
+    kind, code = _STORED.get(array.dtype, (_DOUBLE, 0))
+    return address(array, kind), code
 
 
 def stored_columns(arrays: Sequence[AnyArray | None]) -> Any:
@@ -115,7 +117,7 @@ def draws(own: Draws | Floats) -> Any:
 
 
 def words(values: Sequence[int]) -> Any:
-    return (ctypes.c_uint64 * len(values))(*values)
+    return (ctypes.c_uint64 * len(values)).from_buffer_copy(struct.pack(f"{len(values)}Q", *values))
 
 
 def loop_of(family: Family) -> int | None:

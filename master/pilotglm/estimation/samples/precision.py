@@ -4,17 +4,14 @@ That rounds it by under 1e-7 of its size. In a well-conditioned model, the stand
 change by under 1e-5 of theirs. Scores and deviances stay in full precision.
 """
 
-import numpy as np
-
 from pilotglm.estimation.samples.sample import SampleRows
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.rough_products import LEAST_DENSE, LEAST_PIVOT, are_in_range
 from pilotglm_common.kernel.sums import Sums, Wanted
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import cholesky
 
-# It pays with so many dense columns in a predictor, and so many times the pilot's rows.
-_LEAST_DENSE, _LEAST_MULTIPLE, _MOST_COEFFICIENTS = 16, 8, 1_000
-_LEAST_PIVOT, _RANGE = 1e-2, 1e12
+_LEAST_MULTIPLE, _MOST_COEFFICIENTS = 8, 1_000  # it pays with so many times the pilot's rows
 
 
 class QuickSums:
@@ -28,11 +25,9 @@ class QuickSums:
         sums = self._rows.sums(point, self._wanted | Wanted.ROUGH * self.is_rough)
         if not self.is_rough:
             return sums
-        sizes = sums.observed.diagonal() / self._rows.census.rows
-        factor = (
-            cholesky(sums.observed) if np.all((sizes > 1 / _RANGE) & (sizes < _RANGE)) else None
-        )
-        self.is_rough = factor is not None and factor.smallest_pivot > _LEAST_PIVOT
+        is_in_range = are_in_range(sums.observed.diagonal(), self._rows.census.rows)
+        factor = cholesky(sums.observed) if is_in_range else None
+        self.is_rough = factor is not None and factor.smallest_pivot > LEAST_PIVOT
         return sums if self.is_rough else self(point)
 
 
@@ -44,4 +39,4 @@ def _pays(rows: SampleRows) -> bool:
     if rows.census.rows < _LEAST_MULTIPLE * rows.sample.rows or design.size > _MOST_COEFFICIENTS:
         return False
     own = Layout(design.of_predictor(0)[0]) if design.predictors else rows.layout
-    return len(own.dense) >= _LEAST_DENSE
+    return len(own.dense) >= LEAST_DENSE
