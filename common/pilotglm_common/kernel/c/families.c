@@ -9,10 +9,43 @@ typedef struct {
     ByRow out;
 } Some;
 
+enum { CHAINS = 4 * LANES }; /* products side by side, so that none waits on another */
+
+INLINE int is_unweighted(Some rows) {
+    uint64_t odd = rows.n != TILE;
+    for (Int i = 0; i < rows.n; i++) odd |= bits_of(rows.w[i]) ^ bits_of(1);
+    return !odd;
+}
+
+/* The gamma's deviance where all weights are 1, with a logarithm for each lane and not for each
+ * row. It declines, with 0, if a product might leave the range or the sum might lack digits. */
+INLINE double gamma_by_products(Mean link(double, double), Some rows) {
+    double products[CHAINS], sums[CHAINS] = {0}, least[CHAINS], sum = 0;
+    if (!is_unweighted(rows)) return 0;
+    for (Int k = 0; k < CHAINS; k++) products[k] = least[k] = 1;
+    for (Int first = 0; first < TILE; first += CHAINS)
+#pragma omp simd
+        for (Int k = 0; k < CHAINS; k++) {
+            const Int i = first + k;
+            const double ratio = rows.y[i] * link(rows.eta[i], rows.early[i]).inverse;
+            products[k] *= ratio, sums[k] += ratio - 1;
+            least[k] = least[k] < products[k] ? least[k] : products[k];
+        }
+#pragma omp simd reduction(+ : sum)
+    for (Int k = 0; k < CHAINS; k++)
+        sum += (least[k] > 1e-290) & (products[k] < 1e290) ? sums[k] - logarithm(products[k]) : __builtin_nan("");
+    return sum > 1e-2 * TILE ? 2 * sum : 0;
+}
+
 /* With `zeros`, it is right for the rows whose y is zero, and the others add nothing. */
 INLINE void by_variance(Mean link(double, double), Spread distribution(double, Mean, double),
                         int zeros, Some rows, double parameter, double *totals) {
-    double deviance = 0, pearson = 0, residual = 0;
+    const int is_apart = distribution == gamma_law;
+    double deviance = is_apart ? gamma_by_products(link, rows) : 0, pearson = 0, residual = 0;
+    const Int left = is_apart && !deviance ? rows.n : 0;
+#pragma omp simd reduction(+ : deviance)
+    for (Int i = 0; i < left; i++)
+        deviance += rows.w[i] * distribution(rows.y[i], link(rows.eta[i], rows.early[i]), parameter).deviance;
 #pragma omp simd reduction(+ : deviance, pearson, residual)
     for (Int i = 0; i < rows.n; i++) {
         const double y = zeros ? 0 : rows.y[i], w = rows.w[i] * (zeros && rows.y[i] != 0 ? 0 : 1.0);
@@ -22,7 +55,7 @@ INLINE void by_variance(Mean link(double, double), Spread distribution(double, M
         const double score = r * ratio, expected = ratio * m.slope;
         rows.out.score[i] = score, rows.out.expected[i] = expected;
         rows.out.observed[i] = expected - score * (m.bend - m.slope * s.growth);
-        deviance += w * s.deviance;
+        deviance += is_apart ? 0 : w * s.deviance;
         pearson += w * (r * r * s.precision);
         residual += w * r;
     }
@@ -92,11 +125,8 @@ INLINE double at_least_tiny(double variance) { return variance > 1e-100 ? varian
 /* The logit's deviance where all weights are 1, less the saturated part, with a logarithm for each
  * lane and not for each row. The product of the 1 + odds is kept less one, for small odds' digits. */
 INLINE int by_products(Some rows, double *deviance) {
-    enum { CHAINS = 4 * LANES };
     double excess[CHAINS] = {0}, sums[CHAINS] = {0}, sum = 0;
-    uint64_t is_weighted = rows.n != TILE;
-    for (Int i = 0; i < rows.n; i++) is_weighted |= bits_of(rows.w[i]) ^ bits_of(1);
-    if (is_weighted) return 0;
+    if (!is_unweighted(rows)) return 0;
     for (Int first = 0; first < TILE; first += CHAINS)
 #pragma omp simd
         for (Int k = 0; k < CHAINS; k++) {
