@@ -28,6 +28,7 @@ from pilotglm_common.numerics.by_row import diagonal, sizes
 
 CLAIMS = 4
 CLAIM_OF_APART = 1e300  # outranks any other when a sample is thinned
+STEP_ROWS = 1 << 15  # so that the many temporaries of several predictors stay in cache
 
 
 def is_tame(influence: Influence, terms: RowTerms) -> bool:
@@ -98,12 +99,12 @@ class Assessor:
         left = block.add_in_one_pass(self.coefficients, self.packing, out, self.assessing, claims)
         if left is None:
             return self.add_in_steps(block, out, claims)[1]
-        if not len(left):
-            return left
-        own = claims[left] if len(claims) else claims
-        _, apart = self.screened(None).add_in_steps(block.take(left), out, own)
-        claims[left[: len(own)]] = own
-        return left[apart]
+        apart = [left[:0]]
+        for rows in (left[k : k + STEP_ROWS] for k in range(0, len(left), STEP_ROWS)):
+            own = claims[rows] if len(claims) else claims
+            apart.append(rows[self.screened(None).add_in_steps(block.take(rows), out, own)[1]])
+            claims[rows[: len(own)]] = own
+        return np.concatenate(apart)
 
     def add_in_steps(self, block: Block, out: Floats, claims: Floats) -> tuple[RowTerms, Indices]:
         """The same, with the rows' terms."""

@@ -96,7 +96,7 @@ def response_of(design: Design, frame: Frame) -> Floats:
     if design.outcomes:
         outcomes = Design((), {RESPONSE: design.outcomes})
         codes, places = known_levels(outcomes, frame, RESPONSE)
-        return np.asarray(places.astype(np.float64)[codes])
+        return np.asarray(places.astype(np.float64).take(codes))
     if design.event is None:
         return as_numbers(values, "the response")
     return np.array([level == design.event for level in values.levels], float)[values.codes]

@@ -232,9 +232,7 @@ class Block:
         if is_alone and not assessing.by_predictor and (merged := self._merged):
             merged.add_terms(merged.terms(coefficients), packing, out)
             return np.zeros(0, np.int64)
-        if isinstance(matrix, StackedMatrix) and isinstance(self.family, Multinomial):
-            if not (is_alone and spans and (shared := matrix.shared())):
-                return None
+        if shared := self._of_choices(packing):
             deviance, left = shared.add_choices(
                 native.Responses(self.y, self.offset, self.weights, None),
                 self.layout.to_slots(coefficients).reshape(-1, shared.columns.layout.slots),
@@ -283,6 +281,18 @@ class Block:
                 self.matrix.add_projection(terms.score, score)
                 if claiming is not None:
                     self.matrix.add_claims(claiming)
+
+    def needs_no_steps(self, packing: Packing) -> bool:
+        """With several predictors: whether `add_in_one_pass` serves, unless claims are made."""
+        is_merged = packing.matrices.keys() <= {Wanted.OBSERVED} and self._merged
+        return bool(is_merged or self._of_choices(packing))
+
+    def _of_choices(self, packing: Packing) -> native.Matrix | None:
+        """The matrix for the multinomial's own pass."""
+        if not isinstance(self.family, Multinomial) or [*packing.matrices] != [Wanted.OBSERVED]:
+            return None
+        matrix = self._matrix_for(packing)
+        return matrix.shared() if isinstance(matrix, StackedMatrix) else None
 
     def _matrix_for(self, packing: Packing) -> Matrix:
         return self.matrix.roughened() if Wanted.ROUGH in packing.wanted else self.matrix

@@ -89,10 +89,10 @@ class Centring:
 
     @classmethod
     def _of_predictors(cls, design: Design) -> "Centring":
-        added = dict[int, Combination]()
+        added, parts = dict[int, Combination](), dict[object, Centring]()
         for k in range(len(design.predictors)):
             own, columns = design.of_predictor(k)
-            part = cls.of(own)
+            part = parts[own.terms] = parts.get(own.terms) or cls.of(own)
             for j, values in zip(columns[part.by].tolist(), part.added.T, strict=True):
                 added[j] = dict(zip(columns[part.changed].tolist(), values, strict=True))
         found = replace(cls._adding(design.size, added), is_triangular=not design.contrasts)

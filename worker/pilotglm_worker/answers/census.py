@@ -98,7 +98,10 @@ class Strata:
         weights, y = frame.optional(WEIGHTS), frame.stored[RESPONSE]
         response: dict[Level, float]
         if isinstance(y, Coded):
-            sums = np.bincount(y.codes, weights, len(y.levels)).tolist()
+            by_level = (
+                _table([y]) if weights is None else np.bincount(y.codes, weights, len(y.levels))
+            )
+            sums = by_level.astype(float).tolist()
             response = {x: s for x, s in zip(y.levels, sums, strict=True) if s}
         else:
             response = {1: _total(y, weights)}
@@ -167,7 +170,7 @@ def _total(y: AnyArray, weights: Floats | None) -> float:
 def _outcome(family: Family, frame: Frame) -> Coded:
     y = frame.stored[RESPONSE]
     if isinstance(y, Coded):
-        return y if len(y.levels) <= 2 else y.compacted()
+        return y if len(y.levels) <= 2 or _table([y]).all() else y.compacted()
     edges = family.edges
     if not edges:
         return Coded(np.zeros(frame.rows, np.int8), OUTCOMES[1:2])

@@ -8,7 +8,7 @@ import numpy as np
 
 from pilotglm_common.kernel import loops
 from pilotglm_common.kernel.cells import CellSums
-from pilotglm_common.kernel.claims import CLAIM_OF_APART, Assessor
+from pilotglm_common.kernel.claims import CLAIM_OF_APART, STEP_ROWS, Assessor
 from pilotglm_common.kernel.cluster_sums import ClusterSums, all_added
 from pilotglm_common.kernel.draws import Draws
 from pilotglm_common.kernel.layout import Layout
@@ -32,7 +32,6 @@ from pilotglm_worker.scanning.checksum import Witness
 from pilotglm_worker.scanning.model_frames import chosen_rows, cluster_keys, frame_from, frame_of
 
 _NUMPY_ROWS = 1 << 17  # a family's dozen temporaries cost twice as much a row when longer
-_STACKED_ROWS = 1 << 15  # several predictors have more of those, and read the columns twice
 
 
 class Partial(NamedTuple):
@@ -225,13 +224,29 @@ class Summer:
 
     def _blocks(self, frame: Frame, points: slice) -> Iterator[tuple[int, slice, Block, slice]]:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
-        family = self._request.model.family
-        step = _NUMPY_ROWS if family.is_glm else _STACKED_ROWS
-        step = frame.rows if is_compiled(family) else step
-        for rows in (slice(first, first + step) for first in range(0, frame.rows, step)):
-            run = frame if step >= frame.rows else frame.take(rows)
-            block = None
-            for k, (packing, span) in list(enumerate(self._request.packings))[points]:
+        family, waiting = (
+            self._request.model.family,
+            list(enumerate(self._request.packings))[points],
+        )
+        step = frame.rows if is_compiled(family) else _NUMPY_ROWS if family.is_glm else STEP_ROWS
+        block = None
+        for k, (packing, span) in waiting.copy() if step < frame.rows and not family.is_glm else ():
+            self._check()
+            block = block.under(packing.layout) if block else Block(family, packing.layout, frame)
+            if self._is_plain(k) and block.needs_no_steps(packing):
+                waiting.remove((k, (packing, span)))
+                yield k, slice(0, frame.rows), block, span
+        for rows in (slice(first, first + step) for first in range(0, frame.rows, step) if waiting):
+            run, block = frame if step >= frame.rows else frame.take(rows), None
+            for k, (packing, span) in waiting:
                 self._check()
                 block = block.under(packing.layout) if block else Block(family, packing.layout, run)
                 yield k, rows, block, span
+
+    def _is_plain(self, k: int) -> bool:
+        """Whether that point asks for the information and nothing more."""
+        point = self._request.points[k]
+        is_claiming = point.claims is not None and len(point.terms) == 1
+        return point.wanted & ~Wanted.ROUGH == Wanted.OBSERVED and not (
+            point.groupings or is_claiming
+        )
