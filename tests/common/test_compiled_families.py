@@ -82,6 +82,50 @@ def test_rows_equal_numpys_far_into_the_tails(compiled, family):
         )
 
 
+@pytest.mark.parametrize("spread", [1e-7, 0.2, 3, 60])
+@pytest.mark.parametrize("link", ["log", "inverse", "identity"])
+def test_the_gammas_unweighted_deviance_keeps_its_digits(compiled, link, spread):
+    family, rng = choose_family("gamma", link), np.random.default_rng(0)
+    mu = rng.uniform(0.5, 2, 1_000)
+    rows = family, family.link.eta(mu), mu * np.exp(rng.normal(-spread, spread, len(mu))), None
+    close = 1e-8 if spread < 1e-3 else 1e-13
+    assert row_terms(*rows).deviance == pytest.approx(in_numpy(row_terms, *rows).deviance, close, 0)
+
+
+@pytest.mark.parametrize("size", [0.01, 1, 40, 600])
+@pytest.mark.parametrize("is_separated", [False, True])
+def test_the_logits_unweighted_deviance_keeps_its_digits(compiled, size, is_separated):
+    rng = np.random.default_rng(0)
+    eta = size * rng.uniform(0.9, 1, 1_000) * rng.choice([-1, 1], 1_000)
+    y = 1.0 * (eta > 0) if is_separated else rng.choice([0, 0.25, 1], len(eta))
+    rows = choose_family("binomial"), eta, y, None
+    assert row_terms(*rows).deviance == pytest.approx(in_numpy(row_terms, *rows).deviance, 1e-13, 0)
+
+
+@pytest.mark.parametrize(
+    "family", [x for x in FAMILIES if x.edges == (0,) and x.is_log_linear], ids=named
+)
+def test_rows_that_are_mostly_zero_equal_numpys(compiled, family):
+    rng = np.random.default_rng(0)
+    rows = (
+        family,
+        rng.normal(0, 3, 1_000),
+        1.0 * rng.poisson(0.1, 1_000),
+        rng.uniform(0.5, 2, 1_000),
+    )
+    ours, theirs = row_terms(*rows), in_numpy(row_terms, *rows)
+    assert ours[:3] == pytest.approx(theirs[:3], rel=1e-11)
+    np.testing.assert_allclose([ours.score, ours.expected], [theirs.score, theirs.expected], 1e-11)
+    terms = theirs.expected + np.abs(theirs.score)  # of which the curvature is a difference
+    assert (np.abs(ours.observed - theirs.observed) <= 1e-11 * terms).all()
+
+
+@pytest.mark.parametrize("sizes", [(1, 1), (1e-160, 1e200), (1e200, 1e-160)])
+def test_the_gammas_constant_is_right_for_responses_of_any_size(sizes):
+    y = np.random.default_rng(0).uniform(1, 2, 80) * np.repeat([sizes[0], sizes[1], 1, 1], 20)
+    assert choose_family("gamma").constant(y, None) == pytest.approx(np.log(y).sum(), 1e-13)
+
+
 def test_exp_and_log_are_accurate_to_a_few_ulps(compiled):
     eta = np.linspace(-690, 690, 100_001)
     terms = row_terms(choose_family("binomial"), eta, np.ones(len(eta)), None)

@@ -63,3 +63,18 @@ def test_a_variable_that_two_shards_read_unlike_is_left_out(frame):
 def test_only_a_positive_response_adds_its_log(frame):
     assert LOG_RESPONSE in working_rows(choose_family("gamma"), frame)[0].series
     assert LOG_RESPONSE not in working_rows(FAMILY, frame)[0].series
+
+
+@pytest.mark.parametrize(
+    ("mixture", "scale", "multiplicity", "error"),
+    [(1, 1, 3.0, 1e-6), (1, 1, 1.0, 1e-13), (1e-3, 1, 3.0, 1e-13), (1, 1e25, 3.0, 1e-13)],
+)
+def test_only_a_well_conditioned_subsample_is_summed_roughly(mixture, scale, multiplicity, error):
+    x = np.random.default_rng(0).standard_normal((20, ROWS))
+    x[1] = scale * (x[0] + mixture * x[1])
+    frame = Frame(ROWS, dict(zip([*"abcdefghijklmnopqrs", RESPONSE], x, strict=True)))
+    found = working_sums(choose_family("gaussian"), frame, multiplicity)
+    columns = np.vstack([np.ones(ROWS), x - np.array([*found.centres.values()])[:, None]])
+    wanted = multiplicity * columns @ columns.T
+    sizes = np.sqrt(wanted.diagonal())
+    assert np.abs((found.dense - wanted) / sizes / sizes[:, None]).max() < error

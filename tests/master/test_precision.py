@@ -19,7 +19,7 @@ def fit(last, monkeypatch, is_allowed=True, **options):
     said, expand = [], plain_rounds.expand
     rows = pa.table({"y": Y, **{f"x{j}": x for j, x in enumerate([*X[:-1], last])}})
     with monkeypatch.context() as patched:
-        patched.setattr(precision, "_LEAST_DENSE", 16 if is_allowed else 1_000)
+        patched.setattr(precision, "LEAST_DENSE", 16 if is_allowed else 1_000)
         patched.setattr(plain_rounds, "expand", lambda *x: said.extend(x[2].points) or expand(*x))
         options |= {"family": "binomial", "pilot_size": 3_000}
         return pilotglm.fit("y ~ .", data=split(rows, 2), **options), Wanted.ROUGH in said[0].wanted

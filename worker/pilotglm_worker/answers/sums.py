@@ -226,22 +226,24 @@ class Summer:
         """For each run of rows and each point: its number, the rows, and where their sums go."""
         family, waiting = (
             self._request.model.family,
-            list(enumerate(self._request.packings))[points],
+            dict([*enumerate(self._request.packings)][points]),
         )
-        step = frame.rows if is_compiled(family) else _NUMPY_ROWS if family.is_glm else STEP_ROWS
-        block = None
-        for k, (packing, span) in waiting.copy() if step < frame.rows and not family.is_glm else ():
-            self._check()
-            block = block.under(packing.layout) if block else Block(family, packing.layout, frame)
-            if self._is_plain(k) and block.needs_no_steps(packing):
-                waiting.remove((k, (packing, span)))
-                yield k, slice(0, frame.rows), block, span
-        for rows in (slice(first, first + step) for first in range(0, frame.rows, step) if waiting):
-            run, block = frame if step >= frame.rows else frame.take(rows), None
-            for k, (packing, span) in waiting:
+
+        def of(rows: slice) -> Iterator[tuple[int, slice, Block, slice]]:
+            run, block = frame if rows.stop - rows.start >= frame.rows else frame.take(rows), None
+            for k, (packing, span) in [*waiting.items()]:
                 self._check()
                 block = block.under(packing.layout) if block else Block(family, packing.layout, run)
                 yield k, rows, block, span
+
+        step = frame.rows if is_compiled(family) else _NUMPY_ROWS if family.is_glm else STEP_ROWS
+        if step < frame.rows and not family.is_glm:  # some points may not need short runs
+            for k, rows, block, span in of(slice(0, frame.rows)):
+                if self._is_plain(k) and block.needs_no_steps(waiting[k][0]):
+                    del waiting[k]
+                    yield k, rows, block, span
+        for first in range(0, frame.rows if waiting else 0, step):
+            yield from of(slice(first, first + step))
 
     def _is_plain(self, k: int) -> bool:
         """Whether that point asks for the information and nothing more."""

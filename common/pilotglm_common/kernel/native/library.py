@@ -93,7 +93,7 @@ def address(array: AnyArray | None, dtype: DTypeLike = _DOUBLE) -> int:
     if array.dtype != dtype or not (flags := array.flags).c_contiguous:
         raise TypeError(f"expected contiguous {np.dtype(dtype)}, got {array.dtype}")
     if array.size and flags.writeable:  # several times faster, and wide frames ask often
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return int(array.ctypes.data)
 
 
