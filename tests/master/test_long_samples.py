@@ -7,6 +7,7 @@ import pytest
 import pilotglm
 from pilotglm.estimation.starts import second_sample
 from pilotglm_common.kernel import claims
+from pilotglm_common.model.families import choose_family
 from pilotglm_common.numerics.bordered import Bordered
 from pilotglm_common.numerics.linalg import normal_draws
 from pilotglm_worker.answers import sums
@@ -53,3 +54,22 @@ def test_draws_for_many_coefficients_are_standard_normal_by_row_and_by_column():
     assert np.abs(draws.std(axis=0) - 1).max() < 0.04
     assert draws.std(axis=1).std() == pytest.approx(1 / np.sqrt(2 * 200), 0.1)
     assert np.abs(np.corrcoef(draws.T) - np.eye(200)).max() < 0.07
+
+
+@pytest.mark.parametrize("power", [0, 1, 1.5, 2, 3])
+def test_a_rate_models_null_deviance_is_exact_in_two_rounds(power):
+    rng = np.random.default_rng(1)
+    years, w = rng.uniform(0.1, 2, (2, ROWS))
+    y = years * np.exp(np.tanh(X)) * rng.gamma(2, size=ROWS)
+    rows = pa.table({"x": np.tanh(X), "y": y, "years": years, "w": w})
+    options = {
+        "family": "tweedie",
+        "power": power,
+        "link": "log",
+        "weights": "w",
+        "pilot_size": 600,
+    }
+    found = pilotglm.fit("y ~ x + offset(log(years))", data=split(rows, 2), **options)
+    mu = years * (w @ (y * years ** (1 - power))) / (w @ years ** (2 - power))
+    family = choose_family("tweedie", "log", power=power)
+    assert found.null_deviance == pytest.approx(w @ family.distribution.deviance(y, mu), 1e-12)

@@ -129,11 +129,29 @@ def test_a_damaged_column_is_declined_or_else_read_within_its_bounds(
         for _ in range(60):
             damaged = bytearray(whole)
             damaged[own.span[int(len(own.span) * rng.random() ** 3)]] ^= rng.integers(1, 256)
-            if (found := pages.decode_pages(pa.BufferReader(bytes(damaged)), own)) is None:
+            (other := tmp_path / "damaged").write_bytes(damaged)
+            with pa.OSFile(str(other)) as handle:
+                from_file = pages.decode_pages(handle, own)
+            found = pages.decode_pages(pa.BufferReader(bytes(damaged)), own)
+            assert (found is None) == (from_file is None)
+            if found is None:
                 declined += 1
             else:  # every code has its level
                 assert len(by_row(found)) == len(by_row(sound))
     assert declined > (600 if has_checksums else 150)
+
+
+def test_long_page_headers_are_read_and_a_file_that_was_cut_short_is_declined(tmp_path):
+    words = np.array(["a" * 3_000, "b" * 3_000])[np.arange(ROWS) % 2]
+    pq.write_table(
+        pa.table({"text": words, "x": np.arange(ROWS) / 3}), path := tmp_path / "a.parquet"
+    )
+    assert compared(path) == {"text", "x"}
+    part = ParquetPart(File(path.name, str(path), {}))
+    (own,) = part._as_pages("x", part.pieces[0])
+    path.write_bytes(path.read_bytes()[: own.span.stop - 10])
+    with pa.OSFile(str(path)) as handle:
+        assert pages.decode_pages(handle, own) is None
 
 
 def test_a_fit_is_the_same_to_the_last_bit_by_either_reader(tmp_path):

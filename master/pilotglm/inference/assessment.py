@@ -13,7 +13,7 @@ from pilotglm.inference.accuracy import Accuracy
 from pilotglm.inference.covariance import Estimate
 from pilotglm.inference.sampled_accuracy import sampled_accuracy
 from pilotglm.inference.sandwich.jackknife import JackknifeMeat
-from pilotglm.inference.tests import Comparison, LikelihoodRatios
+from pilotglm.inference.tests import Comparison, LikelihoodRatios, exact_deviance
 from pilotglm.inference.tolerances import EXACT_SHARE
 from pilotglm_common.errors import DataError
 from pilotglm_common.kernel.newton import newton_step
@@ -70,7 +70,8 @@ def assess(
             settled[0] &= is_exact(Comparison(0, 0, 0, error=2 * ratios.error.alone))
         # If the pilot has no valid point under a null, nor have all rows.
         is_known = comparison.is_final or is_exact(comparison)
-        settled.append(not null.fit.valid or (is_known and is_found(null)))
+        is_known = is_known and (exact_deviance(null) is not None or is_found(null))
+        settled.append(not null.fit.valid or is_known)
     meat = estimate.clustered
     notices = list(meat.notices()) if isinstance(meat, JackknifeMeat) else []
     return Assessment(estimate, accuracy, found, settled, notices)

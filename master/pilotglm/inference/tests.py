@@ -51,9 +51,8 @@ class LikelihoodRatios:
             return Comparison(math.inf, math.inf, df)
         if self._estimate.setup.options.method == "one-step":
             return self._between_steps(null)
-        if _is_at_its_maximum(null):
-            found = self._with(null.surrogate.total.deviance, df, self.error.alone)
-            return found._replace(is_final=True)
+        if (deviance := exact_deviance(null)) is not None:
+            return self._with(deviance, df, self.error.alone)._replace(is_final=True)
         best = self._by_own(null)
         if not best.is_within(share, dispersion):
             best = self._by_model(null, best.error) or best
@@ -113,10 +112,22 @@ class LikelihoodRatios:
         return Comparison(deviance, excess, df, not converged, error if converged else math.inf)
 
 
-def _is_at_its_maximum(null: SurrogateMaximum) -> bool:
-    """As a constant mean's point is, when it came from the census. It then needs no sample."""
-    total = null.surrogate.total
-    is_free = len(null.fit.space.free) == len(total.score)
-    if not (null.fit.is_bare and is_free) or total.outside or null.surrogate.expansion.thetas:
-        return False
-    return bool(np.all(total.score**2 <= 1e-17 * total.deviance * total.observed.diagonal()))
+def exact_deviance(null: SurrogateMaximum) -> float | None:
+    """At the null's maximum, if the sums give that with no help from a sample."""
+    total, fit = null.surrogate.total, null.fit
+    if total.outside or null.surrogate.expansion.thetas or len(fit.space.free) < len(total.score):
+        return None
+    # A constant mean's point is its maximum, when it came from the census.
+    if fit.is_bare and np.all(total.score**2 <= 1e-17 * total.deviance * total.observed.diagonal()):
+        return total.deviance
+    return _at_best_rate(total, fit.family.variance_power) if fit.is_one_rate else None
+
+
+def _at_best_rate(total: Sums, power: float) -> float | None:
+    """If the intercept rises by t, the score is A exp((1 - power) t) - B exp((2 - power) t)."""
+    b = total.expected.diagonal()[0]
+    if not 0.5 * b < (a := b + total.score[0]) < 2 * b:  # from further off, digits would be lost
+        return None
+    move = math.log1p(total.score[0] / b)
+    up, down = (math.expm1(k * move) / k if k else move for k in (1 - power, 2 - power))
+    return float(total.deviance - 2 * (a * up - b * down))

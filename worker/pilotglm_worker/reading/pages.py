@@ -6,7 +6,7 @@ anything damaged.
 """
 
 import zlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -71,17 +71,25 @@ def pages_of(
 
 def decode_pages(file: pa.NativeFile, wanted: Pages) -> Decoded | None:
     """Whole numbers and codes come in the fewest bytes that hold them."""
+    if isinstance(file, pa.OSFile) and (found := _decoded(wanted, file.fileno())):
+        return found
+    file.seek(wanted.span.start)
+    return _decoded(wanted, file.read_buffer(len(wanted.span)))
+
+
+def _decoded(wanted: Pages, pages: Any) -> Decoded | None:
+    """From all their bytes; or, unless they have checksums, from a file's descriptor."""
     span, rows, kind, is_snappy, is_optional = wanted
-    file.seek(span.start)
-    pages = file.read_buffer(len(span))
+    is_file = isinstance(pages, int)
+    place = (pages, span.start, len(span)) if is_file else (2**64 - 1, pages.address, pages.size)
     missing, text = np.empty(rows, bool), np.empty(_MOST_TEXT * (kind == _TEXT), np.uint8)
     checks = np.empty((rows // _LEAST_PAGE_ROWS + 2, 3), np.int64)
-    given = [rows, kind % 2**64, is_snappy, is_optional, address(missing, np.bool_)]
+    given = [rows, kind % 2**64, is_snappy, is_optional, *place, address(missing, np.bool_)]
     given += [len(checks), address(checks, np.int64), len(text), address(text, np.uint8)]
     for width in (-kind,) if kind < 0 else (1, 2, kind or 4):
         out = pa.allocate_buffer(width * rows + _SLACK)  # on huge pages
         chunk = words([*given, width, out.address, 0, 0, 0, 0, 0])
-        if (outcome := library.loaded.read_chunk(chunk, pages.address, pages.size)) != _TOO_NARROW:
+        if (outcome := library.loaded.read_chunk(chunk)) != _TOO_NARROW:
             break
     nulls, is_odd, checked, entries, text_bytes = chunk[-5:]
     sums = checks[:checked].tolist()

@@ -5,13 +5,20 @@
 
 #include "encodings.h"
 
+#if defined(_WIN32)
+#define pread(...) -1
+#else
+#include <unistd.h>
+#endif
+
 enum { DONE, TOO_NARROW, GIVEN_UP };
 enum { TEXT }; /* beside the kinds of stored.h, with 8 for long integers */
 enum { DATA = 0, DICTIONARY = 2, DATA_2 = 3, PLAIN = 0, OLD_CODED = 2, RUNS = 3, CODED = 8 };
-enum { MOST_BYTES = 1 << 26 };
+enum { MOST_BYTES = 1 << 26, USUAL_HEADER = 1 << 9 };
 
 typedef struct {
     Int rows, kind, is_snappy, is_optional;
+    Int file, start, size; /* of its bytes; with a `file` of -1, `start` is their address */
     uint8_t *missing; /* it is written only if some value is */
     Int most_checks, (*checks)[3]; /* a page's start, length and CRC, for the caller to verify */
     Int most_text;
@@ -123,22 +130,40 @@ INLINE void *at_least(Room *room, Int size) {
     return room->at;
 }
 
-/* Reads the next page, whose first row is `*from`, and moves that on. */
-static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room rooms[3]) {
+/* Those of the chunk's bytes that it has. A file's are read into the `room`: a page at a time, so
+ * that they are still in cache when they are decoded. */
+static Bytes fetch(const Chunk *c, Int place, Int n, Room *room) {
+    const Int size = smaller(n, c->size - place);
+    const uint8_t *at = c->file < 0 ? (uint8_t *)c->start + place : at_least(room, size);
+    const int is_read = at && (c->file < 0 || pread(c->file, room->at, size, c->start + place) == size);
+    return (Bytes){at, is_read ? at + size : at};
+}
+
+/* Reads the page at that `place` in the chunk, whose first row is `*from`, and moves both on. */
+static int read_page(Chunk *c, Int *place, Int *from, Room rooms[4]) {
     Int header[IDS][IDS] = {[0][4] = INT64_MIN, [8][7] = 1};
-    read_struct(b, header, 0);
+    for (Int most = USUAL_HEADER;; most *= 32) {
+        Bytes b = fetch(c, *place, most, rooms + 3);
+        const uint8_t *first = b.at;
+        read_struct(&b, header, 0);
+        if (!b.is_bad && (*place += b.at - first)) break;
+        if (most >= c->size) return GIVEN_UP;
+    }
     const Int type = header[0][1], size = header[0][2], stored = header[0][3];
     const Int *own = header[type == DATA ? 5 : type == DICTIONARY ? 7 : 8], n = own[1];
     const Int apart = type == DATA_2 ? own[5] : 0; /* levels, which are then not compressed */
-    const uint8_t *at = next(b, stored);
-    if (!at || size > MOST_BYTES || apart < 0 || apart > smaller(size, stored) || n < 0 ||
-        n > (type == DICTIONARY ? size : c->rows - *from))
+    if (stored > c->size - *place || size > MOST_BYTES || apart < 0 || apart > smaller(size, stored) ||
+        n < 0 || n > (type == DICTIONARY ? size : c->rows - *from))
         return GIVEN_UP;
     if (header[0][4] != INT64_MIN) {
         if (c->checked == c->most_checks) return GIVEN_UP;
         Int *check = c->checks[c->checked++];
-        check[0] = at - start, check[1] = stored, check[2] = (uint32_t)header[0][4];
+        check[0] = *place, check[1] = stored, check[2] = (uint32_t)header[0][4];
+        if (c->file >= 0) return GIVEN_UP; /* the caller must hold the bytes that it verifies */
     }
+    Bytes packed = fetch(c, *place, stored, rooms + 3);
+    const uint8_t *at = next(&packed, stored);
+    *place += stored;
 
     /* Plain values that need no narrowing are unpacked where they belong. Their page begins with a
      * few bytes of levels, which borrow the place of the values before. */
@@ -147,7 +172,7 @@ static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room r
     const int is_direct = type != DICTIONARY && encoding == PLAIN && c->width == size_of(c) &&
                           lead >= 0 && lead <= smaller(SLACK, out - c->out);
     const int is_packed = c->is_snappy && (type != DATA_2 || own[7]);
-    if (!page || (!is_packed && size != stored)) return GIVEN_UP;
+    if (!at || !page || (!is_packed && size != stored)) return GIVEN_UP;
     uint8_t *const into = is_direct ? out - lead : page;
     memcpy(saved, into, is_direct ? lead : 0);
     memcpy(into, at, is_packed ? apart : size);
@@ -173,13 +198,12 @@ static int read_page(Chunk *c, Bytes *b, const uint8_t *start, Int *from, Room r
     return read_values(c, *from - n, n, encoding, levels, body, rooms[1].at, rooms[2].at);
 }
 
-int read_chunk(Chunk *c, const uint8_t *start, Int size) {
-    Bytes b = {start, start + size};
-    Room rooms[3] = {{0}}; /* for a page, the dictionary, and a page's codes */
+int read_chunk(Chunk *c) {
+    Room rooms[4] = {{0}}; /* for a page, the dictionary, a page's codes, and the file's bytes */
     int outcome = IS_LITTLE_ENDIAN ? DONE : GIVEN_UP;
-    for (Int from = 0; outcome == DONE && from < c->rows;)
-        outcome = read_page(c, &b, start, &from, rooms);
-    for (int k = 0; k < 3; k++) free(rooms[k].at);
+    for (Int place = 0, from = 0; outcome == DONE && from < c->rows;)
+        outcome = read_page(c, &place, &from, rooms);
+    for (int k = 0; k < 4; k++) free(rooms[k].at);
     return outcome;
 }
 

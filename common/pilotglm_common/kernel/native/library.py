@@ -46,7 +46,7 @@ _ARGUMENTS = {
     "recode": 5,
     "mix": 3,
     "sum_of_hashes": 3,
-    "read_chunk": 3,
+    "read_chunk": 1,
     "join_strings": 4,
 }
 LINE, TILE, SPARE = 8, 128, 4  # as in c/vectors.h

@@ -77,6 +77,13 @@ class PilotFit:
         return _is_constant(self.rows, self.submodel.space)
 
     @property
+    def is_one_rate(self) -> bool:
+        """Whether the means are exposures times a free rate, and the variance is their power."""
+        family, is_free = self.family, len(self.space.free) == 1
+        is_power = family.is_glm and family.is_log_linear and not family.distribution.log_terms
+        return is_power and is_free and self.rows.layout.design.terms == (Term(),)
+
+    @property
     def space(self) -> Subspace:
         return self.submodel.holding(self.unseen, self.estimate)
 

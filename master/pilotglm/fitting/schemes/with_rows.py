@@ -53,7 +53,12 @@ class WithRows:
         # Do the same under each null, but for those so near that the model's surrogate will serve.
         self._near = near_nulls(setup, model, start, self._draws)
         nulls = [fitted(x, model.family) for x in setup.submodels[1:] if x not in self._near]
-        self._starts = [Target(model, start), *(Target(x, calibration.start(x)) for x in nulls)]
+        self._starts = [Target(model, start)]
+        for each in nulls:  # the sums at any rate give the deviance at the best
+            is_enough = each.is_one_rate and not each.is_constant
+            self._starts.append(
+                Target(each, each.estimate if is_enough else calibration.start(each))
+            )
 
     def first_request(self) -> Request:
         return sampled_request(self.setup, self._starts, self._thetas, self._draws)
