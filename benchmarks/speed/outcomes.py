@@ -6,14 +6,12 @@ import os
 import statistics
 import subprocess
 import sys
-import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from threadpoolctl import threadpool_limits
 
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
@@ -21,7 +19,6 @@ from benchmarks.speed.contenders import touch_memory
 from benchmarks.speed.workloads import Workload
 from pilotglm import Fit
 from pilotglm.demo.processes import running_workers
-from pilotglm_common.numerics.parallel import available_cores
 
 _RUNS = 5
 _QUICK, _PATIENCE = 15, 45  # seconds: of a peer that is run again, and the most that one may take
@@ -115,23 +112,12 @@ def against_peers(folder: Path, write: bool) -> str:
 
 
 def _limits(folder: Path) -> str:
-    """What the multinomial and the exponential cannot go below."""
-    fits = [measure.fit(_CHOICES, data=_CHOICES.files(folder)) for _ in range(_RUNS)]
-    reading = statistics.median(measure.rounds_of(each)[0]["seconds"] for each in fits)
-    columns, count = _CHOICES.numerics + 1, CASES["multinomial"].predictors
-    blocks, rows = count * (count + 1) // 2, 512
-    products = _CHOICES.rows * blocks * columns * (columns + 1) // 2
-    a, b = np.ones((blocks * columns, rows), np.float32), np.ones((columns, rows), np.float32)
-    with threadpool_limits(1):
-        rate = len(a) * b.size / min(timeit.repeat(lambda: a @ b.T, number=1, repeat=200))
+    """What the exponential cannot go below."""
     files, terms = _OTHERS.files(folder), _OTHERS.formula[1:]
     ratio = _over_a_logit(_OTHERS, files, f"event{terms} + offset(log(time))", "poisson")[1]
     return (
-        f"The multinomial's information takes {products / 1e9:.0f} billion multiply-adds. At the "
-        f"rate of OpenBLAS on matrices of its shape in single precision, those alone take "
-        f"{products / rate / available_cores():.2f} s on all cores, and a logit's round 1 on the "
-        f"same files takes {reading:.2f} s. The exponential has the likelihood of a Poisson model "
-        f"with the offset log(time), which costs {ratio:.2f} logits by the compiled loops."
+        "The exponential has the likelihood of a Poisson model with the offset log(time), which "
+        f"costs {ratio:.2f} logits."
     )
 
 

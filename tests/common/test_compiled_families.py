@@ -16,7 +16,7 @@ from pilotglm_common.kernel.sums import Block, Packing, Wanted
 from pilotglm_common.model.distributions import DISTRIBUTIONS
 from pilotglm_common.model.factors import Coded
 from pilotglm_common.model.families import choose_family
-from pilotglm_common.model.frame import OFFSET, RESPONSE, WEIGHTS, Frame
+from pilotglm_common.model.frame import OFFSET, RESPONSE, TIMES, WEIGHTS, Frame
 from pilotglm_common.model.links import LINKS
 from tests.common.test_kernel import ROWS, example
 
@@ -240,6 +240,36 @@ def test_the_multinomials_pass_equals_numpys(compiled, outcomes, terms, extras):
     np.testing.assert_allclose(packed, wanted[0], rtol=1e-10, atol=1e-8)
     np.testing.assert_allclose(found, wanted[1], rtol=1e-3)
     assert apart.tolist() == wanted[2].tolist() == [ROWS - 1] * bool(extras)
+
+
+@pytest.mark.parametrize("terms", [[0], [0, 2, 3], range(15)])
+@pytest.mark.parametrize("extras", [(), (WEIGHTS, OFFSET)])
+@pytest.mark.parametrize("name", ["exponential", "multinomial"])
+def test_a_pass_of_its_own_equals_numpys_from_a_constant_up(compiled, name, terms, extras):
+    whole, frame, rng = example(7)
+    family, design = choose_family(name), whole.subset(tuple(terms))
+    family = replace(family, censoring="right") if name == "exponential" else family
+    outcomes, parts = (0, 1, 2)[: 2 + (name == "multinomial")], [x.variables for x in design.terms]
+    design = family.completed(replace(design, outcomes=outcomes), [tuple(parts)])
+    given = {OFFSET: rng.uniform(0, 0.1, ROWS), WEIGHTS: rng.uniform(0.5, 2, ROWS)}
+    given[OFFSET][[5, 1_000]] = -150, 350
+    series = {**frame.series, **{x: given[x] for x in extras}}
+    series[RESPONSE] = Coded(rng.integers(len(outcomes), size=ROWS, dtype=np.int32), outcomes)
+    frame = Frame(ROWS, series | ({TIMES[0]: rng.gamma(2, size=ROWS)} if family.censoring else {}))
+    packing, beta = Packing(layout_of(design), Wanted.OBSERVED), rng.normal(0, 0.01, design.size)
+    rates = np.resize([1.0, 2, 3, 0], 4 * len(design.predictors))
+    claims = Claims(rng.standard_normal((design.size, 16)), rates)
+    assert Block(family, packing.layout, frame).needs_no_steps(packing)
+
+    def summed():
+        packed, found = np.zeros(packing.size), np.zeros(ROWS)
+        assessor = Assessor.at(beta, packing, Influence(1.0, 0.0, 1e22), claims)
+        return packed, found, assessor.add(Block(family, packing.layout, frame), packed, found)
+
+    (packed, found, apart), wanted = summed(), in_numpy(summed)
+    np.testing.assert_allclose(packed, wanted[0], rtol=1e-10, atol=1e-8)
+    np.testing.assert_allclose(found, wanted[1], rtol=1e-3)
+    assert apart.tolist() == wanted[2].tolist() == [5] * bool(extras and family.censoring)
 
 
 @pytest.mark.parametrize("numerics", [2, 7, 14])

@@ -134,7 +134,7 @@ class StackedMatrix(portable.Matrix):
     def shared(self) -> native.Matrix | None:
         """The one matrix of all the predictors, if a compiled loop can sum every pair at once."""
         layout, *others = {own.layout for own in self._strands}
-        if others or _is_constant(layout) or len(self._strands) > native.MOST_ODDS:
+        if others or len(self._strands) > native.MOST_ODDS:
             return None
         own, size = self._of(layout), len(self._pairs) * len(layout.dense) ** 2
         if isinstance(own, native.Matrix) and not own.is_wide and size <= 4 * _SUMS_AT_ONCE:

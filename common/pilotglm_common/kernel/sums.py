@@ -12,6 +12,7 @@ import numpy as np
 from pilotglm_common.kernel import native
 from pilotglm_common.kernel.columns import prepared_response, with_offsets
 from pilotglm_common.kernel.layout import Layout
+from pilotglm_common.kernel.own_passes import Outputs, Pass, own_pass
 from pilotglm_common.kernel.portable import Matrix
 from pilotglm_common.kernel.probes import Assessing, Claiming
 from pilotglm_common.kernel.rows import (
@@ -21,7 +22,7 @@ from pilotglm_common.kernel.rows import (
     row_slopes,
     row_terms,
 )
-from pilotglm_common.kernel.stacked import StackedMatrix, matrix_of
+from pilotglm_common.kernel.stacked import matrix_of
 from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import (
@@ -33,7 +34,6 @@ from pilotglm_common.model.frame import (
     ZERO_OFFSET,
     Frame,
 )
-from pilotglm_common.model.likelihoods.multinomial import Multinomial
 from pilotglm_common.numerics.arrays import Floats, Indices, Mask, as_stored
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.by_row import ByRow, outer
@@ -232,15 +232,10 @@ class Block:
         if is_alone and not assessing.by_predictor and (merged := self._merged):
             merged.add_terms(merged.terms(coefficients), packing, out)
             return np.zeros(0, np.int64)
-        if shared := self._of_choices(packing):
-            deviance, left = shared.add_choices(
-                native.Responses(self.y, self.offset, self.weights, None),
-                self.layout.to_slots(coefficients).reshape(-1, shared.columns.layout.slots),
-                out[packing.score],
-                [*out[spans[Wanted.OBSERVED]].reshape(-1, shared.columns.layout.packed_size)],
-                assessing,
-                claims,
-            )
+        if own := self._own_pass(packing):
+            rows = native.Responses(self.y, self.offset, self.weights, None)
+            outputs = Outputs(out[packing.score], out[spans[Wanted.OBSERVED]], claims)
+            deviance, left = own(rows, self.layout.to_slots(coefficients), assessing, outputs)
             out[DEVIANCE] += deviance
             return left
         is_plain = (
@@ -285,14 +280,11 @@ class Block:
     def needs_no_steps(self, packing: Packing) -> bool:
         """With several predictors: whether `add_in_one_pass` serves, unless claims are made."""
         is_merged = packing.matrices.keys() <= {Wanted.OBSERVED} and self._merged
-        return bool(is_merged or self._of_choices(packing))
+        return bool(is_merged or self._own_pass(packing))
 
-    def _of_choices(self, packing: Packing) -> native.Matrix | None:
-        """The matrix for the multinomial's own pass."""
-        if not isinstance(self.family, Multinomial) or [*packing.matrices] != [Wanted.OBSERVED]:
-            return None
-        matrix = self._matrix_for(packing)
-        return matrix.shared() if isinstance(matrix, StackedMatrix) else None
+    def _own_pass(self, packing: Packing) -> Pass | None:
+        is_alone = [*packing.matrices] == [Wanted.OBSERVED]
+        return own_pass(self.family, self._matrix_for(packing)) if is_alone else None
 
     def _matrix_for(self, packing: Packing) -> Matrix:
         return self.matrix.roughened() if Wanted.ROUGH in packing.wanted else self.matrix

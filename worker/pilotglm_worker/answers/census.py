@@ -170,7 +170,10 @@ def _total(y: AnyArray, weights: Floats | None) -> float:
 def _outcome(family: Family, frame: Frame) -> Coded:
     y = frame.stored[RESPONSE]
     if isinstance(y, Coded):
-        return y if len(y.levels) <= 2 or _table([y]).all() else y.compacted()
+        if len(y.levels) <= 2:
+            return y
+        used = np.count_nonzero(counts := _table([y]))
+        return replace(y, levels=y.levels[:used]) if counts[:used].all() else y.compacted()
     edges = family.edges
     if not edges:
         return Coded(np.zeros(frame.rows, np.int8), OUTCOMES[1:2])

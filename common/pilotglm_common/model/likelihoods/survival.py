@@ -82,10 +82,13 @@ class Survival(Likelihood):
     def rows(self, eta: Floats, y: Floats) -> Rows:
         status, log_scale = y[0], _log_scale(eta)
         z = (y[1] - eta[0]) * (rate := math.exp(-log_scale))
-        log_chance, slope, bend = _density(self.errors, z)
-        log_chance -= log_scale + (y[1] if self.link_name == "log" else 0)
+        log_unit = log_scale + (y[1] if self.link_name == "log" else 0)
         if is_hazard := self.errors == "cloglog":  # the right tail is then at hand
-            log_chance, slope = np.where(status == RIGHT, -bend, np.array([log_chance, slope]))
+            bend, ended = np.exp(z), (status != RIGHT).astype(np.float64)
+            log_chance, slope = ended * (z - log_unit) - bend, ended - bend
+        else:
+            log_density, slope, bend = _density(self.errors, z)
+            log_chance = log_density - log_unit
         for side in (RIGHT, LEFT)[is_hazard:]:
             if len(rows := np.flatnonzero(status == side)):
                 tails = tails_of(self.errors, z[rows])
@@ -163,7 +166,5 @@ def _density(errors: str, z: Floats) -> tuple[Floats, Floats, Floats]:
     """Its logarithm, that one's slope, and minus its second derivative."""
     if errors == "probit":
         return -0.5 * (z * z + math.log(2 * math.pi)), -z, np.ones(len(z))
-    if errors == "cloglog":
-        return z - (hazard := np.exp(z)), 1 - hazard, hazard
     log_mu, log_rest, rest, mu, _ = tails_of(errors, z)
     return log_mu + log_rest, rest - mu, 2 * mu * rest
