@@ -137,6 +137,11 @@ class Family:
         return self.link_name == "log" and not self.predicts_probabilities
 
     @property
+    def is_multiplicative(self) -> bool:
+        """Whether it is also a GLM whose variance is exactly a power of the mean."""
+        return self.is_glm and self.is_log_linear and self.distribution.log_terms is None
+
+    @property
     def growth(self) -> float | None:
         """The rate at which every row's observed information grows with eta, if all have one."""
         if self.is_log_linear and self.distribution.log_terms is None:

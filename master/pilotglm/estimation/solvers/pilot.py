@@ -79,9 +79,8 @@ class PilotFit:
     @property
     def is_one_rate(self) -> bool:
         """Whether the means are exposures times a free rate, and the variance is their power."""
-        family, is_free = self.family, len(self.space.free) == 1
-        is_power = family.is_glm and family.is_log_linear and not family.distribution.log_terms
-        return is_power and is_free and self.rows.layout.design.terms == (Term(),)
+        is_alone = len(self.space.free) == 1 and self.rows.layout.design.terms == (Term(),)
+        return self.family.is_multiplicative and is_alone
 
     @property
     def space(self) -> Subspace:
