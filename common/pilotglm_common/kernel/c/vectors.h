@@ -53,7 +53,10 @@ INLINE double larger(double a, double b) { return a > b ? a : b; }
                 step;                                                                             \
             }                                                                                     \
         }                                                                                         \
-        for (Int i = first_, cell; i < (n); i++) cell = (cells)[i], step;                         \
+        for (Int i = first_; i < (n); i++) {                                                      \
+            const Int cell = (cells)[i];                                                          \
+            step;                                                                                 \
+        }                                                                                         \
     } while (0)
 
 /* Sets a bit of `marks` for each row that passes a test. */
