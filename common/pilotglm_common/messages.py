@@ -302,6 +302,13 @@ class DerivativeRequest:
         groupings, slots = self.groupings
         return sum(8 * each.most * (each.width(slots) + 1) for each in groupings)
 
+    def held_cluster_bytes(self, rows: int) -> int:
+        """For so many rows, each of which fills at most one cell of a large factor."""
+        groupings, slots = self.groupings
+        cells = (x.most * (slots + 2 - len(self.design.large)) + rows for x in groupings)
+        is_sparse = all(each.sparse for each in groupings) and not self.design.apart
+        return min(self.cluster_bytes, 16 * sum(cells)) if is_sparse else self.cluster_bytes
+
     @property
     def most_lines(self) -> int:
         """In a Cox model's table."""

@@ -303,8 +303,9 @@ class Worker:
         if request.draw is not None:
             request, sample_bytes = self._within_limits(request, request.draw, snapshot.rows)
         # Two tables of clusters' sums make a third as they merge.
-        clusters = request.cluster_bytes + request.table_bytes(expect.rows)
-        limits.enforce("bytes of sums by cluster and by time", clusters, limits.REPLY_BYTES)
+        most = request.cluster_bytes + (tables := request.table_bytes(expect.rows))
+        limits.enforce("bytes of sums by cluster and by time", most, limits.REPLY_BYTES)
+        clusters = request.held_cluster_bytes(expect.rows) + tables
         needs = Needs(width, size + clusters, size + held + sample_bytes + 2 * clusters)
         summer = Summer(request, checksum if other_files else None, watch.check, pooled)
         work = summer.sum, summer.absorb, needs, watch, functools.partial(cannot_match, scanned)

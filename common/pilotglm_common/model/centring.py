@@ -149,7 +149,11 @@ class Centring:
         return np.asarray(result)
 
     def covariance(self, centred: Covariance) -> Covariance:
-        return mapped(centred, self.coefficients)
+        if not isinstance(centred, np.ndarray):
+            return mapped(centred, self.coefficients)
+        result = self.coefficients(centred).T  # and then in place, as it may be large
+        result[self.changed] += self.added @ result[self.by]
+        return result
 
     def variances(self, centred: Covariance) -> Floats:
         """The diagonal of `covariance`."""

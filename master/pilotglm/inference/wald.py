@@ -43,7 +43,10 @@ def wald_statistic(
         errors = np.sqrt(covariance.diagonal()[tested, None])
         slides = np.linalg.svd(free / errors, full_matrices=False)[0][:, :spare]
         gaps = np.hstack([gaps, slides * errors])
-    own = covariance_among(covariance, np.array(tested))
+    if isinstance(covariance, np.ndarray) and (np.diff(tested) == 1).all():  # no copy is needed
+        own: Covariance = covariance[tested[0] : tested[-1] + 1, tested[0] : tested[-1] + 1]
+    else:
+        own = covariance_among(covariance, np.array(tested))
     found = _by_woodbury(own, gaps) if isinstance(own, LowRank) else _products(own, gaps)
     if found is None:
         return None

@@ -107,15 +107,17 @@ class ClusterMeat:
         Those that are not examined have none.
         """
 
+        others = 1 - self._rows.chances
+
         def of_one(rows: SampleRows, j: int) -> Floats:
             direction = bread @ centring.row(j)
             along, influence, shared = rows.times(direction), np.zeros(1), 0.0
             for way in self._ways:
                 own, totals = dot(way.changes, along), way.scores @ rows.layout.to_slots(direction)
-                in_cluster = totals[way.places] * way.signs
+                in_cluster = totals.take(way.places) * way.signs
                 influence = influence + way.factor * sway(own, in_cluster, rows.chances)
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
-            squares = np.array([(1 - rows.chances) @ np.square(influence), shared])
+            squares = np.array([np.einsum("i,i,i", others, influence, influence), shared])
             return np.asarray(np.sqrt(squares) / variances[j])
 
         found, noise = np.zeros((2, len(variances))), sandwich(bread, self._noise)

@@ -37,13 +37,16 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
     examined = [j for group, step in zip(groups, steps, strict=True) for j in group[::step]]
 
     def effective(rows: SampleRows, j: int) -> float:
-        along = rows.times(bread @ centring.row(j))
+        direction = bread @ (row := centring.row(j))
+        along = rows.times(
+            direction / np.sqrt(np.abs(row @ direction))
+        )  # so the shares sum to about 1
         shares = form(at.after.expected, along, along)
-        shares /= shares.sum()
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
-        noise = others @ np.square(shares)
+        noise = np.einsum("i,i,i", others, shares, shares)
         sums: list[Floats] = [np.asarray(np.bincount(x, shares), float) for x in ways] or [shares]
-        return float(1 / np.maximum(max(each @ each for each in sums) - noise, 1e-18))
+        squares = (max(each @ each for each in sums) - noise) / sums[0].sum() ** 2
+        return float(1 / np.maximum(squares, 1e-18))
 
     found[examined] = list(at.rows.for_each(effective, examined))
     return found
