@@ -6,6 +6,7 @@ import pytest
 
 import pilotglm
 from pilotglm.estimation.starts import second_sample
+from pilotglm.inference import tests
 from pilotglm_common.kernel import claims
 from pilotglm_common.model.families import choose_family
 from pilotglm_common.numerics.bordered import Bordered
@@ -73,3 +74,13 @@ def test_a_rate_models_null_deviance_is_exact_in_two_rounds(power):
     mu = years * (w @ (y * years ** (1 - power))) / (w @ years ** (2 - power))
     family = choose_family("tweedie", "log", power=power)
     assert found.null_deviance == pytest.approx(w @ family.distribution.deviance(y, mu), 1e-12)
+
+
+def test_a_null_with_absorbed_effects_is_not_taken_for_one_rate(monkeypatch):
+    monkeypatch.setattr(tests, "_at_best_rate", lambda *_: pytest.fail("its sums are estimates"))
+    rng = np.random.default_rng(2)
+    rows = {"x": np.tanh(X), "firm": np.arange(ROWS) % 10_000, "years": rng.uniform(0.5, 2, ROWS)}
+    rows["y"] = rng.poisson(3 * rows["years"] * np.exp(rows["x"]))
+    formula, shards = "y ~ x + offset(log(years)) | firm", split(pa.table(rows), 2)
+    found = pilotglm.fit(formula, data=shards, family="poisson", max_rounds=25)
+    assert found.null_deviance > found.deviance

@@ -120,7 +120,9 @@ def exact_deviance(null: SurrogateMaximum) -> float | None:
     # A constant mean's point is its maximum, when it came from the census.
     if fit.is_bare and np.all(total.score**2 <= 1e-17 * total.deviance * total.observed.diagonal()):
         return total.deviance
-    return _at_best_rate(total, fit.family.variance_power) if fit.is_one_rate else None
+    if not fit.is_one_rate or null.surrogate.expansion.summed_deviance is not None:
+        return None  # sums from which effects were taken out are only estimates
+    return _at_best_rate(total, fit.family.variance_power)
 
 
 def _at_best_rate(total: Sums, power: float) -> float | None:

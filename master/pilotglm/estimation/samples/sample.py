@@ -104,9 +104,8 @@ class SampleRows:
         step = max(min(_BLOCK_ROWS, _BLOCK_VALUES // max(design.width, 1)), 1024)
         step *= _LONGER_IF_COMPILED if is_compiled(family) else 1
         step = max(step, self.layout.packed_size // 16)  # each block zeroes its own sums
-        if (
-            sample.rows > min(step, _BLOCK_ROWS) // 4
-        ):  # an even number of equal blocks keeps two threads busy
+        # An even number of equal blocks keeps two threads busy.
+        if sample.rows > min(step, _BLOCK_ROWS) // 4:
             step = -(-sample.rows // (2 * -(-sample.rows // (2 * step))))
         self._spans = [slice(i, i + step) for i in range(0, sample.rows, step)]
         self._blocks = [

@@ -87,9 +87,8 @@ def _by_runs(
 ) -> Floats:
     """Each row's factor. Levels are raked apart, so threads share them."""
     size, found = totals.shape[1], np.ones(len(levels))
-    keys = np.where(
-        weights > 0, levels.astype(np.min_scalar_type(size)), size
-    )  # short ones sort fast
+    short = levels.astype(np.min_scalar_type(size))  # which sort far faster
+    keys = np.where(weights > 0, short, size)
     rows, sizes = np.argsort(keys, kind="stable"), np.bincount(keys)[:size]
     seen, ends = np.flatnonzero(sizes), np.cumsum(sizes)
 

@@ -106,7 +106,6 @@ class ClusterMeat:
 
         Those that are not examined have none.
         """
-
         others = 1 - self._rows.chances
 
         def of_one(rows: SampleRows, j: int) -> Floats:

@@ -38,9 +38,8 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
 
     def effective(rows: SampleRows, j: int) -> float:
         direction = bread @ (row := centring.row(j))
-        along = rows.times(
-            direction / np.sqrt(np.abs(row @ direction))
-        )  # so the shares sum to about 1
+        direction /= np.sqrt(np.abs(row @ direction))  # so that the shares sum to about 1
+        along = rows.times(direction)
         shares = form(at.after.expected, along, along)
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
         noise = np.einsum("i,i,i", others, shares, shares)
