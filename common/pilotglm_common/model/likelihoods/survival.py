@@ -83,13 +83,18 @@ class Survival(Likelihood):
         status, log_scale = y[0], _log_scale(eta)
         z = (y[1] - eta[0]) * (rate := math.exp(-log_scale))
         log_unit = log_scale + (y[1] if self.link_name == "log" else 0)
-        if is_hazard := self.errors == "cloglog":  # the right tail is then at hand
-            bend, ended = np.exp(z), (status != RIGHT).astype(np.float64)
+        ended = (status != RIGHT).astype(np.float64)
+        if self.errors == "cloglog":  # here and under the logit, the right tail is at hand
+            bend = np.exp(z)
             log_chance, slope = ended * (z - log_unit) - bend, ended - bend
+        elif self.errors == "logit":
+            log_mu, log_rest, rest, mu, _ = tails_of(self.errors, z)
+            log_chance = log_rest + ended * (log_mu - log_unit)
+            slope, bend = ended * rest - mu, (1 + ended) * mu * rest
         else:
-            log_density, slope, bend = _density(self.errors, z)
-            log_chance = log_density - log_unit
-        for side in (RIGHT, LEFT)[is_hazard:]:
+            log_chance = -0.5 * (z * z + math.log(2 * math.pi)) - log_unit
+            slope, bend = -z, np.ones(len(z))
+        for side in (RIGHT, LEFT) if self.errors == "probit" else (LEFT,):
             if len(rows := np.flatnonzero(status == side)):
                 tails = tails_of(self.errors, z[rows])
                 own = (tails.log_mu, tails.rise) if side == LEFT else (tails.log_rest, -tails.fall)
@@ -160,11 +165,3 @@ class Survival(Likelihood):
 
 def _log_scale(eta: Floats) -> float:
     return float(np.clip(eta[1, 0], -_FAR, _FAR)) if eta[1:].size else 0.0
-
-
-def _density(errors: str, z: Floats) -> tuple[Floats, Floats, Floats]:
-    """Its logarithm, that one's slope, and minus its second derivative."""
-    if errors == "probit":
-        return -0.5 * (z * z + math.log(2 * math.pi)), -z, np.ones(len(z))
-    log_mu, log_rest, rest, mu, _ = tails_of(errors, z)
-    return log_mu + log_rest, rest - mu, 2 * mu * rest
