@@ -277,7 +277,7 @@ def _tweedie(power: float) -> Distribution:
         deviance,
         variance=lambda mu: (mu**power, power / mu),
         power=power,
-        compiled=("tweedie", power),
+        compiled=("halfway" if power == 1.5 else "tweedie", power),
     )
 
 

@@ -41,6 +41,13 @@ INLINE Spread tweedie(double y, Mean m, double power) {
     return (Spread){2 * half, mu_to_a * m.inverse, power * m.inverse};
 }
 
+/* The usual power of 1.5 needs only square roots. */
+INLINE Spread halfway(double y, Mean m, double none) {
+    const double root = __builtin_sqrt(m.mu), gap = __builtin_sqrt(y) - root;
+    const double inverse = root * m.inverse;
+    return (Spread){4 * gap * gap * inverse, inverse * m.inverse, 1.5 * m.inverse};
+}
+
 INLINE Spread negative_binomial(double y, Mean m, double theta) {
     const double share = 1 / (m.mu + theta);
     const double shifted = log_near_one((y + theta) * share, (y - m.mu) * share);

@@ -65,7 +65,8 @@ INLINE void by_variance(Mean link(double, double), Spread distribution(double, M
 /* The same for the zeros, under the log link and a variance of mu^(2 - b). All rests on mu^b. */
 INLINE void zeros_by_power(Some rows, double b, double *totals) {
     double powers[TILE], sum = 0, residual = 0;
-    for (Int i = 0; b != 1 && i < rows.n; i++) powers[i] = near_exp(b * rows.eta[i]);
+    for (Int i = 0; b == 0.5 && i < rows.n; i++) powers[i] = __builtin_sqrt(rows.early[i]);
+    for (Int i = 0; b != 0.5 && b != 1 && i < rows.n; i++) powers[i] = near_exp(b * rows.eta[i]);
     const double *own = b != 1 ? powers : rows.early;
 #pragma omp simd reduction(+ : sum, residual) simdlen(8)
     for (Int i = 0; i < rows.n; i++) {
@@ -186,6 +187,7 @@ INLINE void by_tails(Tails link(double, double), int level, Some rows, int with_
     UNDER_EACH_LINK(X, "gamma", gamma_law, 0)                                                     \
     UNDER_EACH_LINK(X, "inverse-gaussian", inverse_gaussian, 0)                                   \
     UNDER_EACH_LINK(X, "tweedie", tweedie, 1)                                                     \
+    UNDER_EACH_LINK(X, "halfway", halfway, 1)                                                     \
     UNDER_EACH_LINK(X, "negative-binomial", negative_binomial, 1)
 #define BY_TAILS(X)                                                                               \
     X("binomial/logit", binomial, small_odds, logit_tails, 0)                                     \

@@ -16,6 +16,7 @@ typedef struct {
         double low, high;   /* between which the loop can take an eta */
         double squared, pearson, ceiling; /* an `Influence` */
         double for_nearness, bounds[2];
+        double of_zeros; /* observed over expected information where y is 0; or 0, to make no use of it */
     } *limits;
 } Rows;
 
@@ -59,6 +60,24 @@ INLINE void weigh(Tile *t, int matrix, ByRow terms, const double *multiplicity) 
         memcpy(out, matrix == OBSERVED ? terms.observed : terms.expected, t->n * sizeof(double));
     else
         for (Int i = 0; i < t->n; i++) out[i] = terms.score[i] * terms.score[i] / multiplicity[i];
+}
+
+/* Copies to `t` the loaded rows whose y is not zero, and adds them up whenever it is full. */
+INLINE void add_nonzero(Tile *t, const Tile *loaded, const double *y, ByRow terms, double of_zeros,
+                        double *gram) {
+    uint64_t marks[TILE / 64];
+    Int at[TILE + SPARE];
+    mark_nonzero(loaded->n, y, marks);
+    for (Int k = 0, count = find_marked(loaded->n, marks, 0, at); k < count; k++) {
+        const Int i = at[k], to = t->n++;
+        for (Int j = 0; j < t->p; j++) t->x[j].flat[to] = loaded->x[j].flat[i];
+        for (Int f = 0; f < t->m->n_coded; f++) t->slots[f][to] = loaded->slots[f][i];
+        t->joint[to] = loaded->joint[i];
+        t->weight.flat[to] = terms.observed[i] - of_zeros * terms.expected[i];
+        if (t->n < TILE) continue;
+        add_dense(t, 0, gram), add_coded(t, gram);
+        t->n = 0, t->weight = (Column){{0}};
+    }
 }
 
 /* Where every y is 0 or 1, makes at most two rows of them, and returns their number; else 0. */
@@ -108,7 +127,10 @@ static void add_for_intercept(Int size, const Rows *rows, double intercept, doub
 
 /* For at most MOST_DENSE dense columns. Adds to the `grams` that are not NULL, of which the first
  * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care
- * adds nothing, and is marked in `left`. Returns nonzero when out of memory. */
+ * adds nothing, and is marked in `left`. Returns nonzero when out of memory.
+ *
+ * With `of_zeros`, no term may have a scale. The first gram is then the expected information, and
+ * the second is the observed less that multiple of it. */
 int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, double *totals,
                     double *score, double *const *grams, const Probes *probes, double *claims,
                     uint8_t *left) {
@@ -122,6 +144,9 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         BY_CELL(t, t->joint_eta, 1, beta, 1);
         if (probes) prepare_probes(t, probes);
     }
+    const double of_zeros = rows->limits->of_zeros;
+    Tile *const rest = of_zeros && !failed ? tiles[1] : NULL;
+    if (rest) rest->rough = NULL, rest->to_fetch = 0;
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
         double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], room[TILE];
         double own[TOTALS] = {0};
@@ -148,13 +173,15 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
         }
         const double *multiplicity = rows->multiplicity ? rows->multiplicity + from : t->ones.flat;
         for (int k = 0; k < MATRICES; k++) {
-            if (!tiles[k]) continue;
+            if (!tiles[k] || tiles[k] == rest) continue;
             if (k) share_rows(tiles[k], t);
-            weigh(tiles[k], k, terms, multiplicity);
+            weigh(tiles[k], rest && !k ? EXPECTED : k, terms, multiplicity);
             add_dense(tiles[k], !k, grams[k]);
             add_coded(tiles[k], grams[k]);
         }
+        if (rest) add_nonzero(rest, t, y, terms, of_zeros, grams[1]);
     }
+    if (rest) add_dense(rest, 0, grams[1]), add_coded(rest, grams[1]);
     for (int k = 0; k < MATRICES; k++) {
         if (tiles[k] && !failed) add_totals(tiles[k], grams[k], k ? NULL : score);
         free(tiles[k]);

@@ -163,7 +163,12 @@ class Matrix(portable.Matrix):
         taken = (-LOG_RANGE, LOG_RANGE) if is_log else family.eta_range
         ceiling = (0, 0, np.inf) if influence is None else (*influence.rates, influence.ceiling)
         parameter = family.distribution.compiled[1]
-        limits = np.array([parameter, *taken, *ceiling, for_nearness, *family.eta_range], float)
+        observed, expected, meat = grams
+        if of_zeros := 0 if expected is None else self._of_zeros(family, responses.y):
+            grams = (own := np.zeros_like(expected)), observed, meat
+        limits = np.array(
+            [parameter, *taken, *ceiling, for_nearness, *family.eta_range, of_zeros], float
+        )
         by_row = *stored(responses.y), *map(address, [*responses[1:], limits])
         rows = words([loop_of(family) or 0, family.is_canonical, *by_row])
         totals, left = np.zeros(3), np.zeros(-(-self.columns.rows // TILE), np.uint8)
@@ -173,7 +178,22 @@ class Matrix(portable.Matrix):
             self._struct, rows, address(coefficients), *outputs, *claiming, address(left, np.uint8)
         ):
             raise MemoryError
+        if of_zeros:
+            with np.errstate(all="ignore"):
+                expected += own
+                observed += of_zeros * own
         return totals, self._rows_of(left)
+
+    def _of_zeros(self, family: Family, y: AnyArray) -> float:
+        """The ratio of observed to expected information that all zeros share, if most rows are
+        zeros. Only the other rows then need products for both."""
+        is_plain = self.columns.layout.slots > 1 and all(
+            x.scale is None for x in self.columns.coded
+        )
+        if not (is_plain and family.is_multiplicative and family.variance_power < 2):
+            return 0
+        some = y[:: len(y) // 256 + 1]
+        return (2 - family.variance_power) * bool(4 * np.count_nonzero(some) < len(some))
 
     def add_choices(
         self,
