@@ -6,6 +6,7 @@ A contender is set up first (imports, the JVM), and only the function that it yi
 import contextlib
 import json
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -21,12 +22,21 @@ Coefficients = dict[str, float]  # under pilotglm's names
 Timed = Callable[[Workload, list[str]], Coefficients]
 
 
-def touch_memory(mebibytes: int = 1_400) -> None:
+def touch_memory(mebibytes: int = 1_400, seconds: float = 0) -> None:
     """A virtual machine may hand idle pages back to its host, and pay to have them again.
 
-    That can double a fit's time, and falls on whoever comes first.
+    That can double a fit's time, and falls on whoever comes first. Linux hands them back every two
+    seconds, so pages that are held for longer are mostly freed after its last turn.
     """
-    np.ones(mebibytes << 20, np.uint8)
+    held = np.ones(mebibytes << 20, np.uint8)
+    time.sleep(seconds)
+    del held
+
+
+def stolen() -> float:
+    """The seconds for which a virtual machine's host has kept its processors waiting."""
+    with open("/proc/stat") as lines:
+        return int(next(lines).split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
 def _read(workload: Workload, files: list[str]) -> pa.Table:
@@ -229,11 +239,11 @@ def main(contender: str, name: str, *files: str) -> None:
     logging.disable(logging.WARNING)
     (workload,) = [each for each in WORKLOADS if each.name == name]
     with contextlib.contextmanager(CONTENDERS[contender])() as timed:
-        touch_memory()
-        began = time.perf_counter()
+        touch_memory(seconds=2.2)
+        before, began = stolen(), time.perf_counter()
         coefficients = timed(workload, list(files))
-        seconds = time.perf_counter() - began
-    print("\nRESULT", json.dumps([seconds, {k: float(v) for k, v in coefficients.items()}]))
+        seconds, lost = time.perf_counter() - began, stolen() - before
+    print("\nRESULT", json.dumps([seconds, lost, {k: float(v) for k, v in coefficients.items()}]))
 
 
 if __name__ == "__main__":

@@ -75,7 +75,7 @@ def _run(name: str, workload: Workload, files: list[str]) -> tuple[float, dict[s
     )
     if done.returncode:
         raise SystemExit(f"{name} failed on {workload.name}:\n{done.stderr[-2000:]}")
-    seconds, coefficients = json.loads(done.stdout.split("\nRESULT ")[1].splitlines()[0])
+    seconds, _, coefficients = json.loads(done.stdout.split("\nRESULT ")[1].splitlines()[0])
     return seconds, coefficients
 
 

@@ -12,14 +12,17 @@ from pathlib import Path
 
 from benchmarks.document import ROOT, table
 from benchmarks.speed import measure
+from benchmarks.speed.contenders import stolen
 from benchmarks.speed.workloads import MAIN, Workload
 
 RELEASE = "ea5bcec"
-_PAIRS = 5
+_PAIRS, _TRIES = 5, 4
+_MOST_STOLEN = 0.015  # seconds; Linux counts them in hundredths
 _FLIGHTS = "I(arr_delay > 15) ~ hour + log(distance) + origin"
 _STAGES = ("Decode", "Census", "Pilot", "Master", "Round 2", "Master again")
 
 Environment = dict[str, str]
+Run = Callable[[Environment], tuple[float, float]]  # its seconds, and those stolen by the host
 
 
 def against_release(folder: Path, write: bool) -> str:
@@ -51,19 +54,31 @@ def _installed(folder: Path) -> Environment:
     return {"PYTHONPATH": str(target)}
 
 
-def _in_turns(seconds: Callable[[Environment], float], released: Environment) -> list[float]:
+def _in_turns(run: Run, released: Environment) -> list[float]:
     """The medians of the release's time, of ours, and of their ratio. Each goes first in turn."""
     pairs = []
     for k in range(_PAIRS + 1):
         order = slice(None, None, 1 if k % 2 else -1)
-        old, new = [seconds(each) for each in [released, {}][order]][order]
+        old, new = [_undisturbed(run, each) for each in [released, {}][order]][order]
         pairs.append((old, new, old / new))
     return [statistics.median(each) for each in zip(*pairs[1:], strict=True)]  # one warms the disk
 
 
-def _fit_seconds(workload: Workload, files: list[str], environment: Environment) -> float:
+def _undisturbed(run: Run, environment: Environment) -> float:
+    """A run is repeated if the host stopped the machine during it, however fast it was."""
+    for _ in range(_TRIES):
+        seconds, lost = run(environment)
+        if lost <= _MOST_STOLEN:
+            break
+    return seconds
+
+
+def _fit_seconds(
+    workload: Workload, files: list[str], environment: Environment
+) -> tuple[float, float]:
     output = _module("contenders", environment, "pilotglm", workload.name, *files)
-    return float(json.loads(output.split("RESULT ")[1])[0])
+    seconds, lost, _ = json.loads(output.split("RESULT ")[1])
+    return seconds, lost
 
 
 def _module(name: str, environment: Environment, *arguments: str) -> str:
@@ -71,7 +86,8 @@ def _module(name: str, environment: Environment, *arguments: str) -> str:
     return subprocess.check_output(command, env=os.environ | environment, cwd=ROOT, text=True)
 
 
-def _command_seconds(arguments: tuple[str, ...], environment: Environment) -> float:
-    began, command = time.perf_counter(), [sys.executable, "-m", "pilotglm", *arguments]
+def _command_seconds(arguments: tuple[str, ...], environment: Environment) -> tuple[float, float]:
+    command = [sys.executable, "-m", "pilotglm", *arguments]
+    before, began = stolen(), time.perf_counter()
     subprocess.run(command, env=os.environ | environment, capture_output=True, check=True)
-    return time.perf_counter() - began
+    return time.perf_counter() - began, stolen() - before

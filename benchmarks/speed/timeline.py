@@ -60,7 +60,7 @@ def main(name: str, *files: str) -> None:
         (LocalWorkers, "_round", _marked(LocalWorkers._round)),
     ):
         setattr(owner, method, own)
-    touch_memory()
+    touch_memory(seconds=2.2)
     began = time.perf_counter()
     pilotglm.api.fit(workload.formula, data=list(files), **workload.family)
     ended = time.perf_counter()

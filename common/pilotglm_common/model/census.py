@@ -1,6 +1,5 @@
 """What round 1 learns about every row. A census of blocks, shards or partitions merges alike."""
 
-import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,7 @@ from pilotglm_common import limits
 from pilotglm_common.errors import DataError
 from pilotglm_common.model.cluster_keys import lowest
 from pilotglm_common.model.event_times import EventTimes
-from pilotglm_common.model.factors import Level, extended, positions
+from pilotglm_common.model.factors import Level, extended, picked, positions
 from pilotglm_common.model.frame import FREQUENCIES, NOT_VARIABLES, RESPONSE
 from pilotglm_common.model.summaries import Summary, merged
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -58,15 +57,12 @@ class Cells:
 
     def compacted(self) -> "Cells":
         """Without the levels that no row has."""
-        axes = range(self.counts.ndim)
-        used = [self.counts.any(tuple(a for a in axes if a != axis)) for axis in axes]
-        if all(mask.all() for mask in used):
-            return self
-        levels = tuple(
-            own if mask.all() else tuple(itertools.compress(own, np.ravel(mask).tolist()))
-            for own, mask in zip(self.levels, used, strict=True)
-        )
-        return Cells(levels, self.counts[np.ix_(*used)])
+        levels, counts, axes = [*self.levels], self.counts, range(self.counts.ndim)
+        for axis in axes:
+            used = counts.any(tuple(a for a in axes if a != axis)).nonzero()[0]
+            if len(used) < len(levels[axis]):
+                levels[axis], counts = picked(levels[axis], used), counts.take(used, axis)
+        return self if counts is self.counts else Cells(tuple(levels), counts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from pilotglm_common.model.frame import NOT_VARIABLES, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import AnyArray, Floats, Indices
 from pilotglm_worker.answers.candidates import rows_of
 
-_JOINT_CELLS, _JOINT_AXES = min(1 << 14, limits.LISTED_LEVELS), 12  # so none is compacted
+_JOINT_CELLS, _JOINT_AXES = 1 << 14, 12
 
 
 class _Joint(NamedTuple):
@@ -121,7 +121,8 @@ class Strata:
         taken, parts = list[str](), [self.outcome]
         for label in sorted(labels, key=lambda label: len(self._coded(label).levels))[:_JOINT_AXES]:
             more = [self._coded(label), *parts]
-            if math.prod(len(x.levels) for x in more) > min(_JOINT_CELLS, self.frame.rows):
+            most = limits.LISTED_LEVELS * len(self.outcome.levels)  # or `_axes` would compact them
+            if math.prod(len(x.levels) for x in more) > min(most, _JOINT_CELLS, self.frame.rows):
                 break
             taken.insert(0, label)
             parts = more

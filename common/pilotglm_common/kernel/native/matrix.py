@@ -221,7 +221,9 @@ class Matrix(portable.Matrix):
         return float(deviance[0]), self._rows_of(left)
 
     def _rows_of(self, tiles: AnyArray) -> Indices:
-        found = (TILE * np.flatnonzero(tiles)[:, None] + np.arange(TILE)).ravel()
+        if not len(marked := tiles.nonzero()[0]):
+            return marked
+        found = (TILE * marked[:, None] + np.arange(TILE)).ravel()
         return np.asarray(found[found < self.columns.rows])
 
     def shifted_sums(

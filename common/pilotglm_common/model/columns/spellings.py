@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Sequence
 
 from pilotglm_common.model.factors import Level, plain_text, significant, spelled_numbers
 
@@ -22,10 +22,10 @@ def number_spelled(level: Level) -> float | None:
     return number[0] if number and not isinstance(number[0], bool) else None
 
 
-def alike(values: Iterable[Level], key: Callable[[Level], Hashable | None]) -> list[str]:
+def alike(values: Sequence[Level], key: Callable[[Level], Hashable | None]) -> list[str]:
     """Each group of values that share a key, as in `'a' and 'A'`. A key of None is no key."""
-    groups = defaultdict(list)
-    for value in values:
-        groups[key(value)].append(value)
+    groups, keys = defaultdict(list), list(map(key, values))
+    for own, value in zip(keys, values, strict=True) if len(set(keys)) < len(keys) else ():
+        groups[own].append(value)
     groups.pop(None, None)
     return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]
