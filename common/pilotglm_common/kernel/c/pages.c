@@ -8,6 +8,7 @@
 #if defined(_WIN32)
 #define pread(...) -1
 #else
+#include <sys/uio.h>
 #include <unistd.h>
 #endif
 
@@ -139,6 +140,31 @@ static Bytes fetch(const Chunk *c, Int place, Int n, Room *room) {
     return (Bytes){at, is_read ? at + size : at};
 }
 
+/* Measured numbers seldom compress, and Snappy then only puts a tag before each block of them. Such
+ * a page is read from the file straight `into` its place. Returns 0 if it proves not to be one. */
+static int read_unshortened(const Chunk *c, Int place, Int stored, uint8_t *into, Int size) {
+#if defined(__linux__)
+    enum { BLOCK = 1 << 16, BLOCKS = 32 };
+    uint8_t found[BLOCKS][8] = {{0}}, tags[BLOCKS][8] = {{0}};
+    struct iovec parts[2 * BLOCKS];
+    Int k = 0, total = size;
+    if (c->file < 0 || size > BLOCKS * BLOCK) return 0;
+    for (; k * BLOCK < size; k++) {
+        const Int last = smaller(BLOCK, size - k * BLOCK) - 1, more = (last >= 60) + (last >= 256);
+        uint8_t *tag = tags[k];
+        for (Int rest = k ? 0 : size; rest; rest >>= 7) *tag++ = (rest & 127) | (rest > 127) << 7;
+        *tag++ = (more ? 59 + more : last) << 2;
+        for (Int i = 0; i < more; i++) *tag++ = last >> 8 * i;
+        parts[2 * k] = (struct iovec){found[k], tag - tags[k]}, total += tag - tags[k];
+        parts[2 * k + 1] = (struct iovec){into + k * BLOCK, last + 1};
+    }
+    return total == stored && preadv(c->file, parts, 2 * k, c->start + place) == stored &&
+           !memcmp(found, tags, sizeof tags);
+#else
+    return 0;
+#endif
+}
+
 /* Reads the page at that `place` in the chunk, whose first row is `*from`, and moves both on. */
 static int read_page(Chunk *c, Int *place, Int *from, Room rooms[4]) {
     Int header[IDS][IDS] = {[0][4] = INT64_MIN, [8][7] = 1};
@@ -161,9 +187,6 @@ static int read_page(Chunk *c, Int *place, Int *from, Room rooms[4]) {
         check[0] = *place, check[1] = stored, check[2] = (uint32_t)header[0][4];
         if (c->file >= 0) return GIVEN_UP; /* the caller must hold the bytes that it verifies */
     }
-    Bytes packed = fetch(c, *place, stored, rooms + 3);
-    const uint8_t *at = next(&packed, stored);
-    *place += stored;
 
     /* Plain values that need no narrowing are unpacked where they belong. Their page begins with a
      * few bytes of levels, which borrow the place of the values before. */
@@ -172,17 +195,28 @@ static int read_page(Chunk *c, Int *place, Int *from, Room rooms[4]) {
     const int is_direct = type != DICTIONARY && encoding == PLAIN && c->width == size_of(c) &&
                           lead >= 0 && lead <= smaller(SLACK, out - c->out);
     const int is_packed = c->is_snappy && (type != DATA_2 || own[7]);
-    if (!at || !page || (!is_packed && size != stored)) return GIVEN_UP;
+    if (!page || (!is_packed && size != stored)) return GIVEN_UP;
     uint8_t *const into = is_direct ? out - lead : page;
     memcpy(saved, into, is_direct ? lead : 0);
-    memcpy(into, at, is_packed ? apart : size);
-    if (is_packed && unsnap((Bytes){at + apart, at + stored}, into + apart, size - apart))
-        return GIVEN_UP;
+    if (is_packed ? apart || !read_unshortened(c, *place, stored, into, size)
+                  : c->file < 0 || pread(c->file, into, size, c->start + *place) != size) {
+        Bytes packed = fetch(c, *place, stored, rooms + 3);
+        const uint8_t *at = next(&packed, stored);
+        if (!at) return GIVEN_UP;
+        memcpy(into, at, is_packed ? apart : size);
+        if (is_packed && unsnap((Bytes){at + apart, at + stored}, into + apart, size - apart))
+            return GIVEN_UP;
+    }
+    *place += stored;
     if (is_direct) memcpy(page, into, smaller(size, lead + 4)), memcpy(into, saved, lead);
     Bytes body = {page, page + size};
 
     if (type == DICTIONARY) {
         if (*from || rooms[1].at || (own[2] != PLAIN && own[2] != OLD_CODED)) return GIVEN_UP;
+        if (c->kind < 0 && size == n * c->width) { /* the page itself is the table */
+            rooms[1] = rooms[0], rooms[0] = (Room){0}, c->entries = n;
+            return check_floats(c, n, page), DONE;
+        }
         return at_least(rooms + 1, n * c->width) ? read_dictionary(c, n, body, rooms[1].at) : GIVEN_UP;
     }
     if (type == DATA ? c->is_optional && own[3] != RUNS : type != DATA_2 || own[6]) return GIVEN_UP;
