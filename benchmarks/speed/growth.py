@@ -17,7 +17,7 @@ from benchmarks.document import table
 from benchmarks.speed import measure
 from benchmarks.speed.workloads import FACTORS, Workload
 
-_RUNS, _SLOW_SECONDS = 3, 10
+_RUNS, _SLOW_SECONDS = 5, 10
 _CLUSTERED = Workload("clustered", 1_000_000, levels=(3_000,))
 _CSV_VALUES = 7_800_000  # in 50 MB
 

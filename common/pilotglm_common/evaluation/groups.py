@@ -80,11 +80,15 @@ class ByBin:
 
     def joined(self, order: AnyArray | slice, starts: AnyArray, shift: int | None) -> "ByBin":
         """Each run of bins in that order, from one of `starts` to the next, becomes one."""
+        runs = np.empty(len(self.sums), np.int64)
+        runs[order] = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(runs)))
         return ByBin(
             shift,
             np.minimum.reduceat(self.lows[order], starts),
             np.maximum.reduceat(self.highs[order], starts),
-            np.add.reduceat(self.sums[order], starts),
+            np.column_stack(
+                [np.bincount(runs, each) for each in self.sums.T]
+            ),  # `reduceat` is slow
         )
 
 

@@ -110,7 +110,12 @@ def _start(family: Family, bins: ByBin) -> float:
         mean = mean if mean > 0 else 1e-12
     eta = float(family.link.eta(np.array([mean]))[0])
     least, most = _offsets(bins)
-    starts = (eta - offset / weight, eta - least, eta - most, (low + high - least - most) / 2)
+    usual = offset / weight
+    if family.is_log_linear:  # the mean exposure, which gives the Poisson's best constant
+        usual = most + np.log(
+            bins.sums[:, 1] @ np.exp(bins.sums[:, 3] / bins.sums[:, 1] - most) / weight
+        )
+    starts = (eta - usual, eta - least, eta - most, (low + high - least - most) / 2)
     return next((float(x) for x in starts if _is_valid(family, bins, x)), math.nan)
 
 

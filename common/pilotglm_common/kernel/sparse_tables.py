@@ -19,8 +19,11 @@ def by_group(columns: Columns, residual: Floats, groups: Indices, count: int) ->
     collapsed = columns._replace(coded=[*others, large._replace(table=0 * large.table)])
     loops.Matrix(collapsed).add_by_group(residual, groups, few := np.zeros((count, term.start + 1)))
     values = residual if large.scale is None else residual * large.scale
-    cells = groups.astype(np.int32), large.table[large.codes]
-    many = sparse.csr_array((values, cells), (count, term.slots))
+    # Each change of format counts the entries into order, which is quicker than to sort them.
+    cells = large.table.take(large.codes), np.arange(len(values) + 1, dtype=np.int32)
+    rows = sparse.csr_array((values, *cells), (len(values), term.slots)).tocsc()
+    cells = groups.astype(np.int32).take(rows.indices), rows.indptr
+    (many := sparse.csc_array((rows.data, *cells), (count, term.slots)).tocsr()).sum_duplicates()
     return sparse.hstack([sparse.csr_array(few[:, :-1]), many], "csr")
 
 

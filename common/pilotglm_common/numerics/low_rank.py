@@ -112,15 +112,20 @@ def plus_products(covariance: Covariance, columns: Floats, factor: Floats | floa
 def sandwich(bread: Covariance, meat: Symmetric) -> Covariance:
     if not isinstance(bread, LowRank):
         return bread @ dense(meat) @ bread
-    basis, core, filled = bread.basis, bread.core, meat @ bread.basis
-    found = LowRank(
-        np.square(bread.own) * meat.diagonal(),
-        np.hstack([basis, filled * bread.own[:, None]]),
-        np.block([[core @ (basis.T @ filled) @ core, core], [core, np.zeros_like(core)]]),
-    )
+    found = sandwich_but_crossings(bread, meat @ bread.basis, meat.diagonal())
     if isinstance(meat, Bordered):
         return found
     whole = found.basis @ found.core @ found.basis.T
     for rows in (slice(first, first + _STRIP) for first in range(0, len(meat), _STRIP)):
         whole[rows] += bread.own[rows, None] * meat[rows] * bread.own
     return whole
+
+
+def sandwich_but_crossings(bread: LowRank, filled: Floats, diagonal: Floats) -> LowRank:
+    """From the meat times the basis. It lacks DMD off the diagonal, where D is the `own` part."""
+    basis, core = bread.basis, bread.core
+    return LowRank(
+        np.square(bread.own) * diagonal,
+        np.hstack([basis, filled * bread.own[:, None]]),
+        np.block([[core @ (basis.T @ filled) @ core, core], [core, np.zeros_like(core)]]),
+    )

@@ -132,14 +132,15 @@ typedef struct {
 } Compressed;
 
 /* The lower triangle of S'(wS), from S by rows and wS by columns. One row of `out` is filled at a
- * time, so that it stays in cache. */
-void add_sparse_gram(Int p, const Compressed *rows, const Compressed *columns,
+ * time, so that it stays in cache. `ends` begins as a copy of the rows' starts. */
+void add_sparse_gram(Int p, const Compressed *rows, const Compressed *columns, int32_t *restrict ends,
                      double *restrict out) {
+    const int32_t *places = rows->places;
     for (Int j = 0; j < p; j++, out += p)
         for (Int at = columns->starts[j]; at < columns->starts[j + 1]; at++) {
-            const Int row = columns->places[at];
-            const double value = columns->values[at];
-            for (Int k = rows->starts[row]; k < rows->starts[row + 1] && rows->places[k] <= j; k++)
-                out[rows->places[k]] += value * rows->values[k];
+            const Int row = columns->places[at], first = rows->starts[row];
+            const double value = columns->values[at], *values = rows->values + first;
+            const Int count = ++ends[row] - first;
+            FOR_CELLS(count, places + first, out[cell] += value * values[i]);
         }
 }

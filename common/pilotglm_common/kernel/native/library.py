@@ -22,7 +22,7 @@ _ARGUMENTS = {
     "add_projection": 3,
     "add_by_group": 5,
     "add_squares_by_group": 6,
-    "add_sparse_gram": 4,
+    "add_sparse_gram": 5,
     "histogram": 8,
     "spline": 9,
     "fill_tile": 5,

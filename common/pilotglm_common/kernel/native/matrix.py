@@ -262,4 +262,5 @@ def add_sparse_gram(table: Any, factor: float, out: Floats) -> None:
         for each, by in ((table, 1.0), (table.tocsc(), factor))
     ]
     both = [words([address(x, x.dtype.type) for x in each]) for each in arrays]
-    library.loaded.add_sparse_gram(len(out), *both, address(out))
+    ends = arrays[0][0].copy()
+    library.loaded.add_sparse_gram(len(out), *both, address(ends, np.int32), address(out))

@@ -28,6 +28,7 @@ from pilotglm_common.numerics.low_rank import (
     mirror,
     plus_products,
     sandwich,
+    sandwich_but_crossings,
 )
 
 _EXAMINED = 32  # coefficients, where there are more
@@ -53,7 +54,10 @@ def likeliest(noise: Floats, variances: Floats, groups: Sequence[Indices]) -> It
 
 def sway(own: Floats, in_cluster: Floats, chances: Floats) -> Floats:
     """What each sampled row's change of score does to the square of its cluster's score."""
-    return own * (2 * (in_cluster - own) + chances * own)
+    found = (chances - 2) * own  # in place, since it is asked for many coefficients
+    found += 2 * in_cluster
+    found *= own
+    return found
 
 
 class ClusterMeat:
@@ -94,10 +98,20 @@ class ClusterMeat:
             return found
         from pilotglm_common.kernel.sparse_tables import add_products
 
-        meat = dense(self._noise * -1.0)
-        for way in ways:
-            add_products(way.scores[:, slots], way.factor, meat)
-        return sandwich(bread, mirror(meat))
+        tables = [(x.scores[:, slots], x.factor) for x in ways]
+        if not isinstance(bread, LowRank):
+            meat = dense(self._noise * -1.0)
+            for table, factor in tables:
+                add_products(table, factor, meat)
+            return sandwich(bread, mirror(meat))
+        filled = sum(factor * (x.T @ (x @ bread.basis)) for x, factor in tables)
+        noise = self._noise @ bread.basis, self._noise.diagonal()
+        whole = sandwich_but_crossings(bread, filled - noise[0], -noise[1]).rows(
+            np.arange(len(bread))
+        )
+        for table, factor in tables:
+            add_products(table * bread.own, factor, whole)
+        return mirror(whole)
 
     def errors(
         self, bread: Covariance, centring: Centring, variances: Floats, groups: Sequence[Indices]
@@ -110,13 +124,16 @@ class ClusterMeat:
 
         def of_one(rows: SampleRows, j: int) -> Floats:
             direction = bread @ centring.row(j)
-            along, influence, shared = rows.times(direction), np.zeros(1), 0.0
+            along, sways, shared = rows.times(direction), [], 0.0
             for way in self._ways:
                 own, totals = dot(way.changes, along), way.scores @ rows.layout.to_slots(direction)
-                in_cluster = totals.take(way.places) * way.signs
-                influence = influence + way.factor * sway(own, in_cluster, rows.chances)
+                in_cluster = totals.take(way.places)
+                in_cluster *= way.signs
+                sways.append(sway(own, in_cluster, rows.chances))
+                sways[-1] *= way.factor
                 shared += way.grouping.shared * 2 * float(totals @ totals) ** 2 / way.grouping.most
-            squares = np.array([np.einsum("i,i,i", others, influence, influence), shared])
+            influence = functools.reduce(np.add, sways)
+            squares = np.array([(others * influence) @ influence, shared])
             return np.asarray(np.sqrt(squares) / variances[j])
 
         found, noise = np.zeros((2, len(variances))), sandwich(bread, self._noise)

@@ -42,7 +42,7 @@ def effective_clusters(setup: Setup, at: Remainders, bread: Covariance) -> Float
         along = rows.times(direction)
         shares = form(at.after.expected, along, along)
         # A sampled row stands for 1 / chance rows, which are mostly not in its own cluster.
-        noise = np.einsum("i,i,i", others, shares, shares)
+        noise = (others * shares) @ shares
         sums: list[Floats] = [np.asarray(np.bincount(x, shares), float) for x in ways] or [shares]
         squares = (max(each @ each for each in sums) - noise) / sums[0].sum() ** 2
         return float(1 / np.maximum(squares, 1e-18))

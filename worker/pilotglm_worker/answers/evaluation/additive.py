@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pilotglm_common.evaluation.messages import EvaluationRequest, Setting
+from pilotglm_common.evaluation.messages import EvaluationRequest, Setting, Slope
 from pilotglm_common.kernel import native, portable
 from pilotglm_common.kernel.layout import CodedTerm, Layout
 from pilotglm_common.model.arithmetic.slopes import substituted
@@ -12,6 +12,7 @@ from pilotglm_common.model.expressions import Column
 from pilotglm_common.numerics.arrays import Floats
 
 _LARGEST = 100  # of eta, a coefficient and a shift, so that no product of exponentials overflows
+_IN_ETA = Slope(None)
 
 
 class AdditiveSettings:
@@ -30,20 +31,25 @@ class AdditiveSettings:
                     self._places[each] = place
                     tables.append(np.ones((layout.slots, len(each.shifts))))
                     tables[-1][own] = np.exp(moves)
-        self._factors = np.hstack(tables)
+        # The log link's mean is its own slope, so no shift at all gives the slope in eta too.
+        has_slope = self._link == "log" and bool(self._places) and _IN_ETA in request.effects
+        self._factors = np.hstack([*tables, np.ones((layout.slots, int(has_slope)))])
 
     def sums(
         self, matrix: portable.Matrix, eta: Floats, weights: Floats | None
-    ) -> dict[Setting, Sequence[Floats]]:
+    ) -> dict[Setting | Slope, Sequence[Floats]]:
         """Their lines; or none, where the general way must be taken."""
         is_tame = self._places and eta.min() > -_LARGEST and eta.max() < _LARGEST
         if not (is_tame and isinstance(matrix, native.Matrix)):
             return {}
         sums = iter(matrix.shifted_sums(eta, weights, self._link == "log", self._factors).T)
-        return {
+        found: dict[Setting | Slope, Sequence[Floats]] = {
             each: [self._line(next(sums), *place) for _ in each.shifts]
             for each, place in self._places.items()
         }
+        for own in sums:
+            found[_IN_ETA] = [np.append([own[-1], 0], own[self._layout.slot_of])]
+        return found
 
     def _line(self, sums: Floats, term: CodedTerm, slot: int) -> Floats:
         sums[_slots(term)] = 0

@@ -52,18 +52,20 @@ class EffectSummer:
 
     def sums(self, framed: ModelFrame, at: Predicted, check: Callable[[], None]) -> Floats:
         """A line for each `Slope`, and for each shift of a `Setting`."""
-        lines, family = [], self._request.model.family
+        lines, family = list[Floats](), self._request.model.family
         asked, weights = self._request.effects, framed.frame.optional(WEIGHTS)
-        if any(isinstance(each, Slope) for each in asked):
+        additive = self._additive.sums(at.matrix, at.eta, weights)
+        if any(isinstance(each, Slope) and each not in additive for each in asked):
             _, first, bend = slopes_at(family, at.eta)
             first = first if weights is None else first * weights
-        additive = self._additive.sums(at.matrix, at.eta, weights)
         for each in asked:
             check()
-            if isinstance(each, Slope):
+            if each in additive:
+                lines += additive[each]
+            elif isinstance(each, Slope):
                 lines.append(self._slope(each.source, framed, at, first, first * bend))
             else:
-                lines += additive.get(each) or self._setting(each, framed, weights, check)
+                lines += self._setting(each, framed, weights, check)
         return np.array(lines).reshape(len(lines), self.layout.design.size + 2)
 
     def _slope(

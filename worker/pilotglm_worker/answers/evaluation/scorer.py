@@ -22,7 +22,7 @@ from pilotglm_common.model.cluster_keys import keys_of
 from pilotglm_common.model.design import Design
 from pilotglm_common.model.distributions import weighted_sum
 from pilotglm_common.model.families import Family
-from pilotglm_common.model.frame import FREQUENCIES, OFFSET, WEIGHTS, Frame
+from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.model.likelihoods.likelihood import Compared, Likelihood
 from pilotglm_common.model.links import LOG_RANGE
 from pilotglm_common.model.model import Model
@@ -183,6 +183,9 @@ class Scorer:
         model = self.request.model
         if model.failures is not None and (model.weights or model.frequencies):  # in a product
             return frame_from(model, framed.rows, is_round_one=True, is_new=True).left_out.constant
+        stored = framed.frame.stored[RESPONSE]  # narrow counts are quicker to tally
+        is_plain = model.family.is_glm and self.request.design.event is None
+        y = stored if is_plain and isinstance(stored, np.ndarray) else y
         return model.family.constant(y, *map(framed.frame.optional, (WEIGHTS, FREQUENCIES)))
 
     def _residuals(self, rows: KeptRows, residuals: Floats) -> list[Floats]:
