@@ -137,7 +137,7 @@ def test_exp_and_log_are_accurate_to_a_few_ulps(compiled):
         assert found == pytest.approx(-2 * np.log(mu), rel=1e-15, abs=0)
 
 
-def round_at(family, terms, extras, odd_rows):
+def round_at(family, terms, extras, odd_rows, zeros=0):
     """The packed sums, the claims and the rows set apart; and the rows that one pass left."""
     whole, frame, rng = example(7)
     design = whole.subset(tuple(terms))
@@ -145,7 +145,9 @@ def round_at(family, terms, extras, odd_rows):
     given[OFFSET][[5, 1_000][:odd_rows]] = -150
     given[WEIGHTS][[ROWS - 1][:odd_rows]] = 1e14
     series = {**frame.series, **{x: given[x] for x in extras}}
-    frame = Frame(ROWS, {**series, RESPONSE: responses(family, rng, ROWS)})
+    y = responses(family, rng, ROWS)
+    y[300:] *= np.random.default_rng(1).random(ROWS - 300) >= zeros
+    frame = Frame(ROWS, {**series, RESPONSE: y})
     packing = Packing(Layout(design), Wanted.information(family) | Wanted.MEAT)
     beta = rng.normal(0, 0.001, design.size)
     beta[0] = family.link.eta(np.array([0.4]))[0]
@@ -178,6 +180,18 @@ def test_a_round_in_one_pass_equals_numpys(compiled, family, terms, extras, odd_
     assert 0 < len(left) < 400 if odd_rows else not len(left)
     np.testing.assert_array_equal(ours[2], theirs[2])
     np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-4)
+    np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-13 * np.abs(theirs[0]).max())
+
+
+@pytest.mark.parametrize("power", [0, 1.2, 1.5])
+@pytest.mark.parametrize(
+    ("terms", "odd_rows"),
+    [([0, 2, 3], 0), ([0, 1, 2, 9], 2), ([0, 1, 2, 9, 11, 12], 0), (range(15), 0)],
+)
+def test_both_informations_of_mostly_zeros_equal_numpys(compiled, power, terms, odd_rows):
+    case = choose_family("tweedie", "log", power=power), terms, (WEIGHTS, OFFSET), odd_rows, 0.9
+    ours, theirs = round_at(*case), in_numpy(round_at, *case)
+    np.testing.assert_array_equal(ours[2], theirs[2])
     np.testing.assert_allclose(ours[0], theirs[0], rtol=1e-8, atol=1e-13 * np.abs(theirs[0]).max())
 
 

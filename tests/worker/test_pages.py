@@ -92,6 +92,16 @@ def test_plain_pages_are_as_arrow_reads_them(tmp_path, version, missing):
     assert compared(tmp_path / "a.parquet") == {x for x in table.column_names if "text" not in x}
 
 
+@pytest.mark.parametrize("rows", [7, 8, 32, 33, 8_192, 8_193, 8_224, 20_000])
+def test_pages_that_snappy_could_not_shorten_are_as_arrow_reads_them(tmp_path, rows):
+    table = pa.table({"x": np.random.default_rng(0).normal(size=max(3 * rows + 1, 8_200))})
+    options = {"use_dictionary": False, "max_rows_per_page": rows, "data_page_version": "1.0"}
+    for is_nullable in (False, True):
+        own = table.cast(pa.schema([pa.field("x", pa.float64(), is_nullable)]))
+        pq.write_table(own, tmp_path / "a.parquet", write_statistics=False, **options)
+        assert compared(tmp_path / "a.parquet") or rows < 32  # whose headers outweigh them
+
+
 def test_the_files_of_other_writers_are_as_arrow_reads_them(tmp_path):
     table = example(0.1)
     pl.from_arrow(table).write_parquet(tmp_path / "polars.parquet", compression="snappy")

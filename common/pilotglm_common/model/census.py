@@ -59,7 +59,7 @@ class Cells:
         """Without the levels that no row has."""
         levels, counts, axes = [*self.levels], self.counts, range(self.counts.ndim)
         for axis in axes:
-            used = counts.any(tuple(a for a in axes if a != axis)).nonzero()[0]
+            used = np.flatnonzero(counts.any(tuple(a for a in axes if a != axis)))
             if len(used) < len(levels[axis]):
                 levels[axis], counts = picked(levels[axis], used), counts.take(used, axis)
         return self if counts is self.counts else Cells(tuple(levels), counts)
