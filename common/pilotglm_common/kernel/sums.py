@@ -139,7 +139,7 @@ class Packing:
             deviance=float(packed[DEVIANCE]) if valid else math.inf,
             pearson=float(packed[PEARSON]),
             residual=float(packed[RESIDUAL]),
-            outside=int(np.nan_to_num(packed[OUTSIDE], posinf=0, neginf=0)),
+            outside=int(packed[OUTSIDE]) if math.isfinite(packed[OUTSIDE]) else 0,
             score=packed[self.score][self.layout.slot_of],
             observed=observed,
             expected=found.get(Wanted.EXPECTED, observed),

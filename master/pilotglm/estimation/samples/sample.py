@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -279,4 +280,8 @@ class SampleRows:
             add(block, rows, out := np.zeros(size))
             return out
 
-        return functools.reduce(np.add, self.over_blocks(part)) if self._blocks else np.zeros(size)
+        return (
+            functools.reduce(operator.iadd, self.over_blocks(part))
+            if self._blocks
+            else np.zeros(size)
+        )
