@@ -10,7 +10,7 @@ import griffe
 from typer.main import get_command
 
 import pilotglm
-from pilotglm.cli.main import app
+from pilotglm.cli.main import application
 from pilotglm_common.flags import HEADINGS
 
 _NOTICE = "<!-- docs/generate.py writes this page. Change the source, and run make docs. -->"
@@ -63,7 +63,7 @@ def public_objects() -> Iterator[tuple[str, Any]]:
 
 
 def _commands() -> Iterator[str]:
-    group: Any = get_command(app)
+    group: Any = get_command(application())
     for name, command in group.commands.items():
         needed = (
             _spelled(x) for x in command.params if x.required or x.name in ("formula", "family")

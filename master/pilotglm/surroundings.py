@@ -4,7 +4,6 @@ A flag or a keyword comes first, then the environment, and then the file.
 """
 
 import os
-import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -54,6 +53,8 @@ def _read(
 ) -> tuple[Path, dict[str, Any]]:
     if not named:
         return Path(), {}
+    import tomllib
+
     text = read_secret("config", named)
     try:
         whole = tomllib.loads(text.decode("utf-8-sig"))

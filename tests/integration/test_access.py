@@ -134,9 +134,9 @@ def test_status_shows_every_worker_and_fails_if_one_is_down(shards, start):
 def test_every_worker_flag_can_come_from_the_environment(shards, start):
     from typer.main import get_command
 
-    from pilotglm.cli.main import app
+    from pilotglm.cli.main import application
 
-    for flag in get_command(app).commands["worker"].params:
+    for flag in get_command(application()).commands["worker"].params:
         assert flag.envvar == "PILOTGLM_" + flag.name.upper()
     (worker,) = start([shards[0]], env={"PILOTGLM_MEMORY": "1MB", "PILOTGLM_COLUMNS": "y,x1"})
     (report,) = json.loads(run("status", "--json", "--workers", worker.address).stdout)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated, NoReturn
 
 import typer
@@ -34,32 +35,40 @@ from pilotglm_common.errors import (
 
 _EXIT_CODES = ((UsageError, 2), (DataError, 2), (RepliesPendingError, 3), (RejectedError, 4))
 
-app = typer.Typer(
-    cls=Commands,
-    help="Generalized linear models on sharded data, in two communication rounds.",
-    no_args_is_help=True,
-    add_completion=False,
-    rich_markup_mode=None,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (
-    demo.demo,
-    with_records(describe.describe),
-    with_records(fit.fit),
-    with_records(evaluate.evaluate),
-    with_records(worker.worker),
-    with_records(answer.answer),
-    with_records(status.status),
-    with_records(status.health, without=("token_file", "insecure")),
-    with_records(files.shard),
-    with_records(predict.predict, without=("exchange", "sites", "min_cell", "memory", "threads")),
-    saved.contrast,
-    saved.compare,
-    saved.export,
-    files.report,
-):
-    app.command(cls=GroupedCommand)(command)
+# Each with the flags of its records that it does not take.
+_COMMANDS: dict[Callable[..., None], tuple[str, ...]] = {
+    demo.demo: (),
+    describe.describe: (),
+    fit.fit: (),
+    evaluate.evaluate: (),
+    worker.worker: (),
+    answer.answer: (),
+    status.status: (),
+    status.health: ("token_file", "insecure"),
+    files.shard: (),
+    predict.predict: ("exchange", "sites", "min_cell", "memory", "threads"),
+    saved.contrast: (),
+    saved.compare: (),
+    saved.export: (),
+    files.report: (),
+}
+
+
+def application(name: str = "") -> typer.Typer:
+    """With only the command of that name, if there is one, since each takes time to prepare."""
+    app = typer.Typer(
+        cls=Commands,
+        help="Generalized linear models on sharded data, in two communication rounds.",
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_options)
+    for command in [x for x in _COMMANDS if x.__name__ == name] or _COMMANDS:
+        app.command(cls=GroupedCommand)(with_records(command, _COMMANDS[command]))
+    return app
 
 
 def _print_version(asked: bool) -> None:
@@ -68,7 +77,6 @@ def _print_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -113,7 +121,7 @@ def main() -> NoReturn:
 def execute(arguments: list[str]) -> NoReturn:
     """Run one command, and exit with its code. Unlike `main`, it leaves the process as it is."""
     try:
-        app(repeat_data_flag(arguments), prog_name="pilotglm")
+        application(*arguments[:1])(repeat_data_flag(arguments), prog_name="pilotglm")
     except PilotGLMError as error:
         failure = error
     except MemoryError:
