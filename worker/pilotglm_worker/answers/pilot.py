@@ -43,6 +43,7 @@ _LEAST_PER_CELL = 80  # with calibration, however many they are
 _PER_LEVEL_ALONE = 128  # and, while the budget lasts, what each shard sends as if it were alone
 _THIN_CELLS = len(OUTCOMES) * limits.THIN_LEVELS
 _JOINED_BYTES = 8 << 20  # to copy fewer costs less than to thin them part by part
+_HELD_BYTES = 32 << 20  # before rows are first thinned, since each thinning copies them twice
 _ROUNDING = 1 + 1e-9  # so that a bound is never below the final chance by rounding alone
 
 
@@ -96,7 +97,7 @@ class Sampler:
         self._stored_rows = stored_rows
         self.census, self.checksum = Census(), 0
         self._kept: list[Candidates] = []
-        self._held, self._thin_at = 0, min(most_bytes, _JOINED_BYTES)  # bytes
+        self._held, self._thin_at = 0, min(most_bytes, _HELD_BYTES)  # bytes
 
     @np.errstate(over="ignore", invalid="ignore")  # the master refuses totals that overflow
     def sample(self, batches: Iterable[Batch]) -> PartialPilot:
