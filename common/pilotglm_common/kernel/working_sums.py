@@ -17,7 +17,7 @@ from pilotglm_common.kernel.columns import encode
 from pilotglm_common.kernel.layout import Columns, Layout
 from pilotglm_common.kernel.rough_products import LEAST_DENSE, bears_rounding
 from pilotglm_common.model.design import Design, Part, Term
-from pilotglm_common.model.factors import Coded, Level, extended, picked
+from pilotglm_common.model.factors import Coded, Level, Same, extended, picked
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import FREQUENCIES, OFFSET, RESPONSE, WEIGHTS, Frame
 from pilotglm_common.numerics.arrays import Floats, Indices
@@ -90,7 +90,7 @@ def working_sums(family: Family, frame: Frame, multiplicity: Floats | float) -> 
     groups = [levels] if together else [{k: x} for k, x in levels.items()] if alone else [{}]
     by_level, crossed = {}, {}
     for group in groups:
-        layout = Layout(main_effects(centres, group)) if group else _uncentred(tuple(centres))
+        layout = _uncentred(tuple(centres), tuple((k, Same(x)) for k, x in group.items()))
         columns = encode(layout, frame)._replace(centres=np.array([0, *centres.values()], float))
         packed = multiplicity * _products(columns, weights, is_subsample)
         dense = layout.dense_block(packed).copy()
@@ -130,8 +130,8 @@ def _among(table: Floats, rows: Indices, columns: Indices) -> Floats:
 
 
 @functools.lru_cache(maxsize=4)  # every batch asks
-def _uncentred(labels: tuple[str, ...]) -> Layout:
-    return Layout(main_effects(dict.fromkeys(labels, 0.0), {}))
+def _uncentred(numbers: tuple[str, ...], factors: tuple[tuple[str, Same], ...]) -> Layout:
+    return Layout(main_effects(dict.fromkeys(numbers, 0.0), {k: x.levels for k, x in factors}))
 
 
 def main_effects(centres: Mapping[str, float], levels: Levels, contrast: bool = False) -> Design:

@@ -33,10 +33,14 @@ class WorkingColumns:
         self.spans = {x.label: span for x, span in zip(design.terms, design.spans, strict=True)}
         centres = {k: x for k, x in working.centres.items() if k in self.spans}
         self._working = recentred(working, centres)
-        sample = replace(setup.pilot, frame=frame)
-        self.rows = SampleRows(setup.family, design, sample, setup.census, setup.pool)
+        self._setup, self._sample = setup, replace(setup.pilot, frame=frame)
         # The first so many columns are variables of the model.
         self.modelled = sum(len(x) for k, x in self.spans.items() if k not in _NOT_IN_MODELS)
+
+    @cached_property
+    def rows(self) -> SampleRows:
+        setup = self._setup
+        return SampleRows(setup.family, self.design, self._sample, setup.census, setup.pool)
 
     @cached_property
     def responses(self) -> list[Floats]:
