@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 INTERFACE = """
 import inspect, json
 import pilotglm, typer.main
-from pilotglm.cli.main import application
+from pilotglm.cli import main
 from pilotglm_common.wire.generated.pilotglm_pb2 import DESCRIPTOR
 
 def arguments(name, function):
@@ -34,7 +34,8 @@ def python_names():
                 yield from (f"{label} is a {x.__name__}" for x in value.__mro__)
 
 def flags():
-    for name, command in typer.main.get_command(application()).commands.items():
+    app = main.app if hasattr(main, "app") else main.application()
+    for name, command in typer.main.get_command(app).commands.items():
         for each in command.params:
             yield from (f"{name} {x} {each.envvar}" for x in each.opts if x.startswith("-"))
 
