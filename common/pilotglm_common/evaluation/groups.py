@@ -86,9 +86,7 @@ class ByBin:
             shift,
             np.minimum.reduceat(self.lows[order], starts),
             np.maximum.reduceat(self.highs[order], starts),
-            np.column_stack(
-                [np.bincount(runs, each) for each in self.sums.T]
-            ),  # `reduceat` is slow
+            np.column_stack([np.bincount(runs, each) for each in self.sums.T]),
         )
 
 

@@ -112,9 +112,8 @@ def _start(family: Family, bins: ByBin) -> float:
     least, most = _offsets(bins)
     usual = offset / weight
     if family.is_log_linear:  # the mean exposure, which gives the Poisson's best constant
-        usual = most + np.log(
-            bins.sums[:, 1] @ np.exp(bins.sums[:, 3] / bins.sums[:, 1] - most) / weight
-        )
+        _, weights, _, offsets = bins.sums.T
+        usual = most + np.log(weights @ np.exp(offsets / weights - most) / weight)
     starts = (eta - usual, eta - least, eta - most, (low + high - least - most) / 2)
     return next((float(x) for x in starts if _is_valid(family, bins, x)), math.nan)
 

@@ -187,10 +187,9 @@ class Matrix(portable.Matrix):
     def _of_zeros(self, family: Family, y: AnyArray) -> float:
         """The ratio of observed to expected information that all zeros share, if most rows are
         zeros. Only the other rows then need products for both."""
-        is_plain = self.columns.layout.slots > 1 and all(
-            x.scale is None for x in self.columns.coded
-        )
-        if not (is_plain and family.is_multiplicative and family.variance_power < 2):
+        if not (family.is_multiplicative and family.variance_power < 2):
+            return 0
+        if self.columns.layout.slots == 1 or any(x.scale is not None for x in self.columns.coded):
             return 0
         some = y[:: len(y) // 256 + 1]
         return (2 - family.variance_power) * bool(4 * np.count_nonzero(some) < len(some))

@@ -25,7 +25,9 @@ def number_spelled(level: Level) -> float | None:
 def alike(values: Sequence[Level], key: Callable[[Level], Hashable | None]) -> list[str]:
     """Each group of values that share a key, as in `'a' and 'A'`. A key of None is no key."""
     groups, keys = defaultdict(list), list(map(key, values))
-    for own, value in zip(keys, values, strict=True) if len(set(keys)) < len(keys) else ():
+    if len(set(keys)) == len(keys):
+        return []
+    for own, value in zip(keys, values, strict=True):
         groups[own].append(value)
     groups.pop(None, None)
     return [" and ".join(map(repr, group)) for group in groups.values() if len(group) > 1]

@@ -280,8 +280,5 @@ class SampleRows:
             add(block, rows, out := np.zeros(size))
             return out
 
-        return (
-            functools.reduce(operator.iadd, self.over_blocks(part))
-            if self._blocks
-            else np.zeros(size)
-        )
+        parts = self.over_blocks(part) if self._blocks else [np.zeros(size)]
+        return functools.reduce(operator.iadd, parts)

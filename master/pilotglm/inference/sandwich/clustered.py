@@ -105,10 +105,9 @@ class ClusterMeat:
                 add_products(table, factor, meat)
             return sandwich(bread, mirror(meat))
         filled = sum(factor * (x.T @ (x @ bread.basis)) for x, factor in tables)
-        noise = self._noise @ bread.basis, self._noise.diagonal()
-        whole = sandwich_but_crossings(bread, filled - noise[0], -noise[1]).rows(
-            np.arange(len(bread))
-        )
+        filled -= self._noise @ bread.basis
+        found = sandwich_but_crossings(bread, filled, -self._noise.diagonal())
+        whole = found.rows(np.arange(len(bread)))
         for table, factor in tables:
             add_products(table * bread.own, factor, whole)
         return mirror(whole)
