@@ -72,8 +72,7 @@ int add_choices(const Matrix *m, const Choices *rows, const double *betas, doubl
     for (Int pair = 0; pair < pairs; pair++) failed |= !(tiles[pair] = open_tile(m));
     for (Int k = 0, pair = 0; k < count && !failed; pair += count - k++) {
         Tile *t = own[k] = tiles[pair];
-        const double *beta = betas + k * slots;
-        BY_CELL(t, t->joint_eta, 1, beta, 1);
+        prepare_predictor(t, betas + k * slots);
         if (probes[k]) prepare_probes(t, probes[k]);
         if (k && are_alike(m, slots, probes[0], probes[k])) t->alike = *own;
     }
@@ -86,8 +85,7 @@ int add_choices(const Matrix *m, const Choices *rows, const double *betas, doubl
         for (Int k = 0, next; next = smaller(k + 1, count - 1), k < count; k += 2)
             find_dense_parts(*tiles, (const double *[]){betas + k * slots, betas + next * slots},
                              (Column *[]){chances + k, chances + next});
-        for (Int k = 0; k < count; k++)
-            predict(own[k], betas + k * slots, rows->offset, chances[k].flat);
+        for (Int k = 0; k < count; k++) predict(own[k], rows->offset, chances[k].flat);
         const double added = find_chances(n, count, chances, y, w);
         double influence = 0;
         for (Int k = 0; k < count; k++) {

@@ -105,32 +105,33 @@ INLINE void prepare_probes(Tile *t, const Probes *probes) {
             const float most = __builtin_fabsf(own + added) + ROUNDING * __builtin_fabsf(added);
             sets[k / PROBES] += most * most;
         }
-        t->joint_reaches[cell] = __builtin_sqrtf(sets[0] < sets[1] ? sets[1] : sets[0]);
+        t->joint_pairs[cell][REACH] = __builtin_sqrtf(sets[0] < sets[1] ? sets[1] : sets[0]);
     }
+    for (Int slot = t->p; probes->draws && slot < t->slot_count; slot++)
+        t->pairs[slot][REACH] = probes->reaches[slot];
 }
 
 /* Finds the rows whose draws are below a bound on their claims, which the triangle inequality
- * gives for a fraction of their cost. Returns how many they are. */
+ * gives for a fraction of their cost. Returns how many they are. `predict` must have been called. */
 INLINE Int find_hopeful(const Tile *t, const Probes *probes, const double *influence,
                         const double *weights, Int *restrict at) {
-    double reach[TILE], room[TILE];
-    const Int n = t->n;
-    Int j = t->joined && t->p && !t->m->dense[0].at;
-    for (Int i = 0; i < TILE; i++) reach[i] = t->joined ? t->joint_reaches[t->joint[i]] : 0;
-    for (; j < t->p; j++)
-        for (Int i = 0; i < TILE; i++) reach[i] += probes->reaches[j] * __builtin_fabs(t->x[j].flat[i]);
-    for (Int f = t->joined; f < t->m->n_coded; f++) {
-        const double *own = probes->reaches + t->m->coded[f].start, *scale = t->m->coded[f].scale;
-        for (Int i = 0; i < n; i++)
-            reach[i] += own[t->slots[f][i]] * (scale ? __builtin_fabs(scale[t->from + i]) : 1);
+    enum { SOME = 4 }; /* vectors of rows, whose sums stay in registers */
+    Column bound;
+    double room[TILE];
+    const Int n = t->n, skipped = t->joined && t->p && !t->m->dense[0].at;
+    for (Int i = 0; i < TILE / LANES; i += SOME) {
+        Lanes sum[SOME];
+        for (int k = 0; k < SOME; k++) sum[k] = t->reach.lanes[i + k];
+        for (Int j = skipped; j < t->p; j++)
+            for (int k = 0; k < SOME; k++)
+                sum[k] += probes->reaches[j] * (Lanes)((Words)t->x[j].lanes[i + k] & INT64_MAX);
+        for (int k = 0; k < SOME; k++) bound.lanes[i + k] = (1 + (double)ROUNDING) * sum[k] * sum[k];
     }
     const double first = probes->rates[0], second = probes->rates[1], third = probes->rates[2];
-    for (Int i = 0; i < n; i++) {
-        const double v = (1 + ROUNDING) * reach[i] * reach[i];
-        reach[i] = v * (influence[i] * (first + second * v) + third * weights[i]);
-    }
+    double *v = bound.flat;
+    for (Int i = 0; i < n; i++) v[i] *= influence[i] * (first + second * v[i]) + third * weights[i];
     uint64_t marks[TILE / 64];
-    mark_below(n, draws_from(*probes->draws, t->from, n, room), reach, marks);
+    mark_below(n, draws_from(*probes->draws, t->from, n, room), v, marks);
     return find_marked(n, marks, 0, at);
 }
 

@@ -125,6 +125,21 @@ static void add_for_intercept(Int size, const Rows *rows, double intercept, doub
     if (grams[EXPECTED]) *grams[EXPECTED] += sums[2];
 }
 
+/* Where rows differ only in a byte of 0 or 1, it is enough to count the ones. */
+static void add_for_constant(Int size, Rows rows, double intercept, double *totals, double *score,
+                             double *const *grams, uint8_t *left) {
+    uint32_t ones = 0;
+    uint8_t bits = rows.offset || rows.w || rows.y.kind != INT8 || size >> 32 ? 2 : 0;
+    const uint8_t *y = rows.y.at;
+    for (Int i = 0, n = bits ? 0 : size; i < n; i++) ones += y[i], bits |= y[i];
+    if (bits > 1 || !ones || ones == size)
+        return add_for_intercept(size, &rows, intercept, totals, score, grams, left);
+    const double ys[] = {0, 1}, ws[] = {size - ones, ones};
+    rows.y = (Stored){ys, DOUBLE}, rows.w = ws;
+    add_for_intercept(2, &rows, intercept, totals, score, grams, left);
+    memset(left, *left, (size + TILE - 1) / TILE);
+}
+
 /* For at most MOST_DENSE dense columns. Adds to the `grams` that are not NULL, of which the first
  * must be one; and to `claims`, unless `probes` is NULL. A tile with a row that needs more care
  * adds nothing, and is marked in `left`. Returns nonzero when out of memory.
@@ -135,24 +150,24 @@ int add_in_one_pass(const Matrix *m, const Rows *rows, const double *beta, doubl
                     double *score, double *const *grams, const Probes *probes, double *claims,
                     uint8_t *left) {
     if (m->n_dense == 1 && !m->dense[0].at && !m->n_coded && !probes && !grams[MEAT])
-        return add_for_intercept(m->rows, rows, *beta, totals, score, grams, left), 0;
+        return add_for_constant(m->rows, *rows, *beta, totals, score, grams, left), 0;
     Tile *tiles[MATRICES] = {0};
     int failed = 0;
     for (int k = 0; k < MATRICES; k++) failed |= grams[k] && !(tiles[k] = open_tile(m));
     Tile *t = tiles[0];
     if (!failed) {
-        BY_CELL(t, t->joint_eta, 1, beta, 1);
+        prepare_predictor(t, beta);
         if (probes) prepare_probes(t, probes);
     }
     const double of_zeros = rows->limits->of_zeros;
     Tile *const rest = of_zeros && !failed ? tiles[1] : NULL;
     if (rest) rest->rough = NULL, rest->to_fetch = 0;
     for (Int from = 0; from < m->rows && !failed; from += TILE) {
-        double eta[TILE] = {0}, observed[TILE], expected[TILE], near[TILE], room[TILE];
+        double eta[TILE], observed[TILE], expected[TILE], near[TILE], room[TILE];
         double own[TOTALS] = {0};
         load(t, from, beta, eta);
         look_ahead(t), look_ahead(t);
-        predict(t, beta, rows->offset, eta);
+        predict(t, rows->offset, eta);
         if ((left[from / TILE] = !are_within(t->n, eta, rows->limits->low, rows->limits->high)))
             continue;
         const double *w = rows->w ? rows->w + from : t->ones.flat;

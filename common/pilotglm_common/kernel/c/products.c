@@ -17,6 +17,7 @@ typedef struct {
 
 INLINE void add_job(Tile *t, const Job *job) {
     const Int from = t->from;
+    if (job->probes && job->probes->draws) predict(t, NULL, (double[TILE]){0}); /* for its reach */
     if (job->probes)
         add_tile_claims(t, job->probes, job->scores + from, job->observed + from,
                         job->expected + from, job->prior ? job->prior + from : t->ones.flat,

@@ -48,7 +48,7 @@ INLINE void multiply(Tile *t, const void *a, int rows, Int first, Int k, int col
 
 /* Rows `first` onward of the dense sums, as far as column `end`. */
 INLINE void add_rows(Tile *t, const void *a, int rows, Int first, Int end, int rough) {
-    Int k = 0;
+    Int k = t->spared;
     for (; k + BLOCK_COLUMNS <= end; k += BLOCK_COLUMNS)
         look_ahead(t), multiply(t, a, rows, first, k, BLOCK_COLUMNS, rough);
 #pragma GCC unroll 4
@@ -95,7 +95,7 @@ APART void add_dense(Tile *t, int with_score, double *gram) {
     if (t->rough) return add_rough_dense(t, with_score, gram);
     Column wx[BLOCK_ROWS];
     const Int p = t->squared;
-    for (Int first = 0, rows; first < p + with_score; first += rows) {
+    for (Int first = t->spared, rows; first < p + with_score; first += rows) {
         rows = smaller(BLOCK_ROWS, p + with_score - first);
         for (Int j = 0; j < rows; j++) {
             const Lanes *a = first + j < p ? t->weight.lanes : t->ones.lanes;
@@ -219,6 +219,9 @@ INLINE void add_totals(Tile *t, double *gram, double *score) {
             for (Int j = 0; j < p; j++) row[j] += sum[j];
             row[term.width] += sum[p];
             if (score) score[term.start + slot] += sum[p + 1];
+            if (f || !t->spared) continue;
+            for (Int j = 0; j < p; j++) gram[j] += sum[j], gram[j * p] += j ? sum[j] : 0;
+            if (score) score[0] += sum[p + 1];
         }
     }
 }

@@ -8,15 +8,21 @@ typedef union {
     Lanes lanes[TILE / LANES];
 } Column;
 
+/* A slot's coefficient, and a bound on the length of its probes. One look-up finds both. */
+typedef double Pair __attribute__((vector_size(16), aligned(8)));
+enum { ETA, REACH };
+
 typedef struct Tile {
     Column weight, residual; /* zero past the last row */
     Column ones;
+    Column reach;             /* the coded terms' part of it */
     float lengths[2][TILE];   /* of the rows under both sets of probes, squared */
     const struct Tile *alike; /* another, whose lengths serve for these rows too; or NULL */
     const Matrix *m;
-    Int p, from, n;
+    Int p, slot_count, from, n;
     Int fetched, to_fetch; /* dense columns of the next tile */
     Int squared; /* p, or 0 if the dense block is left to BLAS */
+    Int spared;  /* 1 if the intercept's products are left to the first coded term's totals */
     Int width;   /* of a row of `weighted`: whole cache lines */
     Column *x;   /* the centred dense columns */
     int32_t (*slots)[TILE];
@@ -33,9 +39,8 @@ typedef struct Tile {
     Int joined, cells;
     double *joint_sums;
     int32_t *joint;       /* each row's cell */
-    double *joint_eta;    /* by cell, those terms' part of the linear predictor */
-    float *joint_probes;  /* and of both sets of probes */
-    double *joint_reaches; /* and a bound on their lengths */
+    float *joint_probes;  /* by cell, those terms' part of both sets of probes */
+    Pair *pairs, *joint_pairs; /* by slot, and by cell */
     Int unscreened;       /* further tiles in which every row's claim is worked out */
 } Tile;
 
@@ -61,7 +66,7 @@ INLINE Tile *open_tile(const Matrix *m) {
     const Int joined = count_joined(m, width, &cells);
     const Int rows = last ? TILE + cells + last->start + last->slots : 0;
     const Int values = (2 * (p + m->n_coded) + 1) * TILE + p * (TILE / 2 + LINE) + rows * width +
-                       squared * (p + 1) * LANES + cells * (LINE + 2);
+                       squared * (p + 1) * LANES + cells * LINE + 2 * rows;
     const size_t line = LINE * sizeof(double), head = (sizeof(Tile) / line + 1) * line;
     const size_t bytes = head + (values / LINE + 1) * line;
     Tile *t = aligned_alloc(line, bytes);
@@ -76,12 +81,13 @@ INLINE Tile *open_tile(const Matrix *m) {
     t->rough = (float(*)[TILE])(t->x + 2 * (p + m->n_coded) + 1);
     t->rough_probes = (float *)(t->rough + p), t->weighted = (double *)t->rough_probes + p * LINE;
     if (!m->is_rough || !squared) t->rough = NULL;
+    t->slot_count = last ? last->start + last->slots : p;
+    t->spared = squared && last && !t->rough && !m->dense[0].at && !m->coded[0].scale;
     t->joined = joined, t->cells = cells, t->joint_sums = t->weighted + TILE * width;
     t->coded_sums = t->joint_sums + cells * width;
     t->joint_probes = (float *)(t->weighted + rows * width);
     t->dense_sums = (Lanes *)(t->weighted + rows * width + cells * LINE);
-    t->joint_eta = (double *)(t->dense_sums + squared * (p + 1));
-    t->joint_reaches = t->joint_eta + cells;
+    t->joint_pairs = (Pair *)(t->dense_sums + squared * (p + 1)), t->pairs = t->joint_pairs + cells;
     return t;
 }
 
@@ -136,7 +142,8 @@ INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
         memset(t->x, 0, t->p * sizeof(Column));
         t->weight = t->residual = (Column){{0}};
     }
-    Int j = 0;
+    Int j = from && n == TILE && t->p && !m->dense[0].at; /* the intercept is still there */
+    for (Int i = 0; eta && i < TILE; i++) eta[i] = j ? beta[0] : 0;
     for (; j + STREAMS <= t->p; j += STREAMS) load_columns(t, j, STREAMS, n, beta, eta);
     for (; j < t->p; j++) load_columns(t, j, 1, n, beta, eta);
     for (Int f = 0; f < m->n_coded; f++) {
@@ -150,19 +157,37 @@ INLINE void load(Tile *t, Int from, const double *beta, double *eta) {
     }
 }
 
-/* The rest of the linear predictor, after the dense columns' part. */
-INLINE void predict(const Tile *t, const double *beta, const double *offset, double *restrict eta) {
-    if (t->joined)
-        for (Int i = 0; i < t->n; i++) eta[i] += t->joint_eta[t->joint[i]];
-    for (Int f = t->joined; f < t->m->n_coded; f++) {
-        const double *b = beta + t->m->coded[f].start, *scale = t->m->coded[f].scale;
-        const int32_t *slot = t->slots[f];
-        if (scale)
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]] * scale[t->from + i];
-        else
-            for (Int i = 0; i < t->n; i++) eta[i] += b[slot[i]];
+#define EIGHT _Pragma("GCC unroll 8") for (int k = 0; k < 8; k++)
+
+APART void add_pairs(Int count, const Pair **tables, const int32_t **cells, double *restrict eta,
+                     double *restrict reach) {
+    for (Int i = 0; i < TILE; i += 8) {
+        Pair sum[8] = {{0}};
+        for (Int f = 0; f < count; f++) EIGHT sum[k] += tables[f][cells[f][i + k]];
+        for (int k = 0; k < 8; k += 2) {
+            *(Pair *)(eta + i + k) += (Pair){sum[k][ETA], sum[k + 1][ETA]};
+            *(Pair *)(reach + i + k) = (Pair){sum[k][REACH], sum[k + 1][REACH]};
+        }
     }
-    for (Int i = 0; offset && i < t->n; i++) eta[i] += offset[t->from + i];
+}
+
+/* Adds the coded terms and any offset to a whole tile's `eta`, and finds `reach`. */
+INLINE void predict(Tile *t, const double *offset, double *restrict eta) {
+    const Int n = t->n, terms = t->m->n_coded;
+    const Coded *coded = t->m->coded;
+    const Pair *tables[terms + 1];
+    const int32_t *cells[terms + 1];
+    Int count = 0;
+    if (t->joined) tables[0] = t->joint_pairs, cells[count++] = t->joint;
+    for (Int f = t->joined; f < terms; f++)
+        if (!coded[f].scale) tables[count] = t->pairs + coded[f].start, cells[count++] = t->slots[f];
+    if (terms) add_pairs(count, tables, cells, eta, t->reach.flat);
+    for (Int f = t->joined; f < terms; f++)
+        for (Int i = 0; coded[f].scale && i < n; i++) {
+            const Pair own = t->pairs[coded[f].start + t->slots[f][i]] * coded[f].scale[t->from + i];
+            eta[i] += own[ETA], t->reach.flat[i] += __builtin_fabs(own[REACH]);
+        }
+    for (Int i = 0; offset && i < n; i++) eta[i] += offset[t->from + i];
 }
 
 /* For each joint cell, the sum of its slots' `width` values, each term's times its scale. */
@@ -174,6 +199,12 @@ INLINE void predict(const Tile *t, const double *beta, const double *offset, dou
                     out[(slot * known + cell) * (width) + k] =                                    \
                         (f ? out[cell * (width) + k] : 0) +                                       \
                         scale * table[(t->m->coded[f].start + slot) * (width) + k]
+
+/* It must come before `prepare_probes`. */
+INLINE void prepare_predictor(Tile *t, const double *beta) {
+    for (Int slot = t->p; slot < t->slot_count; slot++) t->pairs[slot][ETA] = beta[slot];
+    BY_CELL(t, ((double *)t->joint_pairs), 2, ((double *)t->pairs), 1);
+}
 
 /* So that `t` adds the rows that `loaded` holds to its own sums, under its own weights. */
 INLINE void share_rows(Tile *t, const Tile *loaded) {

@@ -21,7 +21,7 @@ enum { LANES = 2, BLOCK_ROWS = 2, MOST_DENSE = 16 };
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define APART static __attribute__((noinline)) /* in a long caller, its sums would leave the registers */
+#define APART static __attribute__((noinline, unused)) /* in a long caller, sums would leave the registers */
 
 #define IS_LITTLE_ENDIAN (__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__)
 #define TILE 128     /* rows that go through every step while they are in cache */
