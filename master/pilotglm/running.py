@@ -20,6 +20,7 @@ from pilotglm.results.tabulation import record_of
 from pilotglm.transports.choice import connected, own_scanner, unused_flags
 from pilotglm.transports.ledger import Ledger
 from pilotglm_common.errors import UsageError
+from pilotglm_common.numerics.parallel import Helpers
 from pilotglm_worker.reading.text.options import TextOptions
 
 
@@ -62,9 +63,11 @@ def run(
             workers = stack.enter_context(
                 connected(source, reading, security, scanner, ledger, most_rounds)
             )
+        others = scanner.threads - 1
+        pool = stack.enter_context(Helpers(others, "fit")) if others else None
         # A trial step may overflow, and is then cut back. An error that is not finite is unknown.
         with np.errstate(all="ignore"):
-            setup, outcome = fit(formula, options, workers, scanner.pool, show)
+            setup, outcome = fit(formula, options, workers, pool, show)
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)
     record = replace(
         record,

@@ -23,33 +23,54 @@ def available_cores() -> int:
     return min(cores or 1, cgroups.cores() or cores or 1)
 
 
-def in_order(
-    tasks: Iterable[Callable[[], _Result]], pool: Executor | None, window: int, helps: bool = False
-) -> Generator[_Result, None, None]:
-    """Run tasks with at most `window` under way or unread. None is still running at the end.
+class Helpers(ThreadPoolExecutor):
+    """Threads that work beside their caller, who runs tasks too where it would otherwise wait.
 
-    If the caller `helps`, it runs a task that is due and not yet begun: short ones are then done
-    before a sleeping thread would have woken.
+    This suits short tasks. With no more threads than cores, each keeps a core to itself; with one
+    more, Linux often wakes two of them on the same core, where they take turns.
     """
+
+
+def in_order(
+    tasks: Iterable[Callable[[], _Result]], pool: Executor | None, window: int
+) -> Generator[_Result, None, None]:
+    """Run tasks with at most `window` under way or unread. None is still running at the end."""
     if pool is None or window <= 1:
         yield from (task() for task in tasks)
         return
-    pending: deque[tuple[Future[_Result], Callable[[], _Result] | None]] = deque()
+    pending: deque[Future[_Result]] = deque()
+    offered: dict[Future[_Result], Callable[[], _Result]] = {}  # which the caller may take back
 
     def first() -> _Result:
-        future, task = pending.popleft()
-        return task() if task and future.cancel() else future.result()
+        while offered and not pending[0].done():
+            task = offered.pop(future := next(iter(offered)))
+            if future.cancel():
+                pending[pending.index(future)] = _run_here(task)
+        offered.pop(pending[0], None)
+        return pending.popleft().result()
 
     try:
         for task in tasks:
-            pending.append((pool.submit(task), task if helps else None))
+            pending.append(pool.submit(task))
+            if isinstance(pool, Helpers):
+                offered[pending[-1]] = task
             del task  # it may hold a block
             if len(pending) >= window:
                 yield first()
         while pending:
             yield first()
     finally:
-        wait([future for future, _ in pending if not future.cancel()])
+        wait([future for future in pending if not future.cancel()])
+
+
+def _run_here(task: Callable[[], _Result]) -> Future[_Result]:
+    """An error waits for its turn, as one on another thread does."""
+    future = Future[_Result]()
+    try:
+        future.set_result(task())
+    except Exception as error:
+        future.set_exception(error)
+    return future
 
 
 class _BlasLimit:

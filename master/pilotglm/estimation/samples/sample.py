@@ -205,7 +205,7 @@ class SampleRows:
         pairs = zip(self._blocks, self._spans, strict=True)
         tasks = (functools.partial(function, *pair) for pair in pairs)
         pool = self.pool if len(self._blocks) > 1 else None
-        return in_order(tasks, pool, _BLOCKS_UNDER_WAY, helps=True)
+        return in_order(tasks, pool, _BLOCKS_UNDER_WAY)
 
     def for_each(
         self, function: Callable[["SampleRows", int], _Result], items: Iterable[int]

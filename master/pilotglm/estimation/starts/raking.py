@@ -99,7 +99,7 @@ def _by_runs(
         found[own] = _factors(sizes[run], taken[0], taken[1:], totals[:, run])
 
     runs = np.split(seen, np.flatnonzero(np.diff(ends[seen] // _RUN_ROWS)) + 1)
-    list(in_order((functools.partial(solve, x) for x in runs if len(x)), pool, 4, helps=True))
+    list(in_order((functools.partial(solve, x) for x in runs if len(x)), pool, 4))
     return found
 
 
