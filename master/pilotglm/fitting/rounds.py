@@ -1,7 +1,7 @@
 """The method, in order."""
 
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -36,15 +36,18 @@ def fit(
     # Round 1. Each shard sends a census of its rows, and a pilot sample of them; or where no rows
     # may leave, its sums at a fit of its own. The replies settle the design.
     requests = first_requests(formula, options, len(workers.names))
-    with single_threaded_blas(), explaining_weights(options.weights):
-        _heap = on_huge_pages(_LEAST_HEAP)
-        pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
-        setup = settle(formula, options, requests[0].sampling, pooled, pool)
-        values = pooled.pilot.rows * max(len(setup.design.predictors), 1)
-        _heap = on_huge_pages(min(_HEAP_PER_PILOT_ROW * values, _MOST_HEAP))
-        setup = raked(setup)
+    with ExitStack() as blas_limit:
+        blas_limit.enter_context(single_threaded_blas())
+        with explaining_weights(options.weights):
+            _heap = on_huge_pages(_LEAST_HEAP)
+            pooled = merge_replies(requests[0], workers.names, workers.sample_pilot(requests))
+            setup = settle(formula, options, requests[0].sampling, pooled, pool)
+            values = pooled.pilot.rows * max(len(setup.design.predictors), 1)
+            _heap = on_huge_pages(min(_HEAP_PER_PILOT_ROW * values, _MOST_HEAP))
+            setup = raked(setup)
+        if _wants_blas_threads(setup):
+            blas_limit.close()
 
-    with _blas_threads(setup):
         if options.method in RIVALS:
             return setup, RIVALS[options.method](setup, workers)
 
@@ -105,10 +108,10 @@ def _goal_for(setup: Setup) -> Goal[Any]:
     return MaximumGoal(WithRows(setup))
 
 
-def _blas_threads(setup: Setup) -> AbstractContextManager[None]:
-    """Keeps the linear algebra on one thread, but for a wide model with sampled rows.
+def _wants_blas_threads(setup: Setup) -> bool:
+    """The linear algebra stays on one thread, but for a wide model with sampled rows.
 
     A fit with no rows may be an exchange of files, whose every run must reach the same points.
     """
     is_wide = setup.design.size - len(setup.design.large) >= _COEFFICIENTS_FOR_BLAS_THREADS
-    return nullcontext() if is_wide and setup.pilot.rows else single_threaded_blas()
+    return is_wide and setup.pilot.rows > 0

@@ -11,7 +11,7 @@ enum { ROUGH_TILES = 16 * LANES }; /* a sum in single precision stays accurate i
 #else
 #define IN_REGISTER(vector) (void)0
 #endif
-#define EACH(j, count) _Pragma("GCC unroll 4") for (int j = 0; j < count; j++)
+#define EACH(j, count) _Pragma("GCC unroll 5") for (int j = 0; j < count; j++)
 
 /* sums[j][k] += a[j] * b[k] over the tile. With constant counts, the sums stay in registers. Few
  * sums are each kept in two parts, so that no step waits on the one before. */
@@ -155,12 +155,45 @@ APART void add_by_cell(Int n, const int32_t *cells, const double *values, double
     FOR_CELLS(n, cells, sums[cell] += values[i]);
 }
 
+/* A frequent level makes each sum wait for the one before it. Several tables can wait together. */
+enum { SIDE_BY_SIDE = 5 };
+typedef struct {
+    int count;
+    int32_t cells[SIDE_BY_SIDE][TILE];
+} Crossings;
+
+INLINE void add_side_by_side(int count, Int n, const Crossings *c, const double *w, double *gram) {
+    for (Int i = 0; i + 1 < n; i += 2) {
+        uint64_t pairs[SIDE_BY_SIDE]; /* loaded first, as in FOR_CELLS */
+        EACH(j, count) {
+            memcpy(pairs + j, c->cells[j] + i, 8);
+            __asm__("" : "+r"(pairs[j]));
+        }
+        EACH(k, 2) {
+            const double own = w[i + k];
+            EACH(j, count) gram[(uint32_t)(pairs[j] >> (k == IS_LITTLE_ENDIAN) * 32)] += own;
+        }
+    }
+    for (int j = 0; n % 2 && j < count; j++) gram[c->cells[j][n - 1]] += w[n - 1];
+}
+
+/* Adds the weights to the cells of those that are waiting, and clears them. */
+APART void add_crossings(Int n, Crossings *waiting, const double *w, double *gram) {
+    if (waiting->count == 1) add_by_cell(n, *waiting->cells, w, gram);
+#pragma GCC unroll 4
+    for (int count = 2; count <= SIDE_BY_SIDE; count++)
+        if (waiting->count == count) add_side_by_side(count, n, waiting, w, gram);
+    waiting->count = 0;
+}
+
 /* The products of two coded terms go straight to `gram`. */
 INLINE void add_coded(Tile *t, double *gram) {
     const Int p = t->p, n = t->n, width = t->width, own_line = p / LINE * LINE;
     const Coded *coded = t->m->coded;
     const double *w = t->weight.flat;
     double *flat = t->weighted, scaled[TILE], twice[TILE];
+    Crossings waiting;
+    waiting.count = 0;
     for (Int k = 0; k < width; k += LINE) look_ahead(t), transpose(t, k, flat + k * TILE);
     if (t->joined) add_lines(t, t->joint, NULL, t->joint_sums);
     for (Int f = t->joined; f < t->m->n_coded; f++) {
@@ -174,13 +207,19 @@ INLINE void add_coded(Tile *t, double *gram) {
         add_lines(t, slot, scale, t->coded_sums + term.start * width);
         for (Int g = 0; g < f && coded[g].start < term.width; g++) {
             const int32_t *other = t->slots[g], stride = term.width + 1;
+            const int32_t first = term.packed + coded[g].start;
             const double *by = coded[g].scale;
-            int32_t cells[TILE]; /* the limit on coefficients keeps these in range */
-            for (Int i = 0; i < TILE; i++) cells[i] = slot[i] * stride + other[i];
+            /* The limit on coefficients keeps these in range. */
+            int32_t *restrict cells = waiting.cells[waiting.count];
+            for (Int i = 0; i < TILE; i++) cells[i] = first + slot[i] * stride + other[i];
             for (Int i = 0; by && i < n; i++) twice[i] = v[i] * by[t->from + i];
-            add_by_cell(n, cells, by ? twice : v, gram + term.packed + coded[g].start);
+            if (scale || by)
+                add_by_cell(n, cells, by ? twice : v, gram);
+            else if (++waiting.count == SIDE_BY_SIDE)
+                add_crossings(n, &waiting, w, gram);
         }
     }
+    if (waiting.count) add_crossings(n, &waiting, w, gram);
 }
 
 INLINE double total(const Lanes *sum) {
