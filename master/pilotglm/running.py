@@ -4,6 +4,7 @@ import contextlib
 import re
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -63,9 +64,9 @@ def run(
             workers = stack.enter_context(
                 connected(source, reading, security, scanner, ledger, most_rounds)
             )
-        others = scanner.threads - 1
-        pool = stack.enter_context(Helpers(others, "fit")) if others else None
         # A trial step may overflow, and is then cut back. An error that is not finite is unknown.
+        others, quieten = scanner.threads - 1, partial(np.seterr, all="ignore")
+        pool = stack.enter_context(Helpers(others, "fit", quieten)) if others else None
         with np.errstate(all="ignore"):
             setup, outcome = fit(formula, options, workers, pool, show)
     record = record_of(setup, outcome, ledger, time.perf_counter() - began)

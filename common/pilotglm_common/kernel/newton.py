@@ -79,15 +79,16 @@ def maximise(
     roughly: bool = False,
     most: int = _EVALUATIONS,
     is_concave: bool = True,
+    may_end: Callable[[Floats, Sums], bool] = lambda step, sums: False,
 ) -> Peak:
     """Maximise over `space`, from a point in it. The deviance is infinite outside the domain.
 
     Uses the observed information where it is positive definite, else the expected, else
     `fallback`. Under separation it stops where the separated rows have nothing left to gain.
-    The last, tiny step is taken on trust, unless there are bounds to `confine` it within. To
-    maximise `roughly` is to stop a few steps on, once most of the way is covered. No step is begun
-    after the `most` evaluations. If the objective may not be concave, a step climbs along every
-    direction in which it curves upward.
+    The last step is a tiny one, or any with which the search `may_end`. It is taken on trust,
+    unless there are bounds to `confine` it within. To maximise `roughly` is to stop a few steps on,
+    once most of the way is covered. No step is begun after the `most` evaluations. If the objective
+    may not be concave, a step climbs along every direction in which it curves upward.
     """
     point, sums = start, at_start or objective(start)
     if not math.isfinite(sums.deviance):
@@ -114,7 +115,7 @@ def maximise(
         stalled = gain <= 1e-28 * (np.abs(sums.observed.diagonal()) @ np.square(point))
         if gain < -max(negligible, 1e-8 * spread):  # no way was found within the bounds
             break
-        if (gain <= negligible and not is_saddle) or stalled:
+        if (gain <= negligible and not is_saddle) or stalled or may_end(step, sums):
             if confine is None:
                 return Peak(point + step, sums.deviance - gain, True)
             # Near a bound, a step that gains nothing can still change the information greatly.

@@ -36,7 +36,9 @@ class LowRank:
         return (columns.T * self.own).T + self.basis @ (self.core @ (self.basis.T @ columns))
 
     def diagonal(self) -> Floats:
-        return np.asarray(self.own + np.einsum("ij,ij->i", self.basis @ self.core, self.basis))
+        is_plain = np.count_nonzero(self.core) == np.count_nonzero(scales := self.core.diagonal())
+        left = self.basis * scales if is_plain else self.basis @ self.core
+        return np.asarray(self.own + np.einsum("ij,ij->i", left, self.basis))
 
     def among(self, columns: Indices) -> "LowRank":
         return LowRank(self.own[columns], self.basis[columns], self.core)

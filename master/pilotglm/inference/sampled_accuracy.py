@@ -1,7 +1,7 @@
 """The likely errors of a surrogate's maximum and of its standard errors, from its sample."""
 
 import math
-from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -20,9 +20,10 @@ from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm.inference.shaped.errors import along_curves, with_smoothness
 from pilotglm.inference.tolerances import EXACT_SHARE, MOST_RELATIVE_ERROR
 from pilotglm_common.kernel.newton import first_factor
-from pilotglm_common.numerics.arrays import Floats, Indices
+from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.by_row import ByRow, applied, diagonal, dot, form
 from pilotglm_common.numerics.linalg import normal_draws
+from pilotglm_common.numerics.parallel import in_order
 
 _DRAWS_FOR_BOUND = 40
 _EXAMINED = 8  # coefficients of each kind, where a bound on their standard errors' error is large
@@ -33,10 +34,9 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
     surrogate, best, centring, step = at.surrogate, solution.maximum, setup.centring, at.step
     if not best.converged:  # the search may have got nowhere
         step = max(step, solution.one_step - surrogate.point, key=surrogate.squared_length)
-    errors = (
-        with_smoothness(estimate, _errors_of_maximum(estimate))
-        + (estimate.point - best.point)[:, None]
-    )
+    tasks = (partial(each, estimate) for each in (_errors_of_maximum, _bounds_of_variances))
+    errors, squares = in_order(tasks, setup.pool, 2)
+    errors = with_smoothness(estimate, errors) + (estimate.point - best.point)[:, None]
     doubted = 1e-16 / estimate.factor.smallest_pivot  # the rounding of the information
     doubted = doubted if best.converged and not at.may_cross_bound else 1
     errors += np.outer(doubted * step, EITHER_WAY)
@@ -46,7 +46,7 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
         distances += np.sqrt(solution.way_off.gain) * EITHER_WAY
 
     robust, groups, buckets = setup.options.robust, column_groups(setup), np.zeros(centring.size)
-    variances = _error_of_variances(estimate, errors, distances, groups)
+    variances = _error_of_variances(estimate, squares, errors, distances)
     unseen = unseen_variance(at, estimate.bread if robust else None)
     dispersion = math.hypot(_error_of_dispersion(estimate, errors), 0 if robust else unseen / 2)
     if (clustered := estimate.clustered) is None:
@@ -83,12 +83,9 @@ def _error_of_dispersion(estimate: Estimate, errors: Floats) -> float:
     return math.sqrt(np.sum(np.square(at.pearson)) + np.mean(np.square(carried))) / pearson
 
 
-def _error_of_variances(
-    estimate: Estimate, errors: Floats, distances: Floats, groups: Sequence[Indices]
-) -> Floats:
-    """The relative error in each variance that is likely to be among the worst; else zero.
+def _bounds_of_variances(estimate: Estimate) -> Floats:
+    """A bound on the square of each variance's relative error from sampling.
 
-    The dispersion's error is apart, and each of the `groups` of coefficients is examined apart.
     With V the bread, a row's remainder in the information moves V_jj by itself times (x'V_j)^2. One
     of those squares is at most V_jj x'Vx, which bounds every coefficient's error for one X'WX.
     """
@@ -101,7 +98,6 @@ def _error_of_variances(
         return np.zeros(centring.size)
     plain = centring.variances(bread)
     leverages = leverages_under(rows, estimate.factor, estimate.space)
-    variances = np.square(estimate.std_errors) if robust else plain
 
     def bound(remainder: ByRow) -> Floats:
         own, count = diagonal(remainder), len(np.atleast_2d(leverages))  # of predictors
@@ -112,8 +108,21 @@ def _error_of_variances(
 
     squares = bound(expected)
     if robust:  # the bread counts twice
-        squares = 4 * squares + bound(meat) * np.square(plain / variances)
-    squares, far = np.where(measured, squares, 0), np.square(distances).mean(axis=1)
+        squares = 4 * squares + bound(meat) * np.square(plain / np.square(estimate.std_errors))
+    return np.where(measured, squares, 0)
+
+
+def _error_of_variances(
+    estimate: Estimate, squares: Floats, errors: Floats, distances: Floats
+) -> Floats:
+    """The relative error in each variance that is likely to be among the worst; else zero.
+
+    The `squares` are those bounds. The dispersion's error is apart.
+    """
+    if not squares.any() or np.isinf(squares).all():
+        return squares
+    at, bread, centring = estimate.at, estimate.bread, estimate.setup.centring
+    rows, robust = at.rows, estimate.setup.options.robust
 
     # The estimate's own error moves no variance by more than it moves some row's information.
     moves = rows.times(np.ascontiguousarray(errors[:, 0]))
@@ -123,10 +132,13 @@ def _error_of_variances(
     if not robust and at.changes_within(moves, np.sqrt(limit**2 - squares.max()) / 2):
         return np.asarray(np.sqrt(squares))
 
-    # The likeliest few are worked out in full.
-    found = np.zeros(centring.size)
+    # The likeliest few of each group of coefficients are worked out in full.
+    expected, meat = at.expected, at.meat if robust else 0 * rows.chances
+    variances = np.square(estimate.std_errors) if robust else centring.variances(bread)
+    found, far = np.zeros(centring.size), np.square(distances).mean(axis=1)
+    groups = column_groups(estimate.setup)
     orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
-    for j in {j for order in orders for j in order[:_EXAMINED] if measured[j]}:
+    for j in {j for order in orders for j in order[:_EXAMINED] if estimate.std_errors[j] > 0}:
         by_bread = rows.times(direction := bread @ centring.row(j))
         other = -2 * rows.times(estimate.covariance @ centring.row(j)) if robust else by_bread
         sampled = np.linalg.norm(form(expected, by_bread, other) + form(meat, by_bread, by_bread))

@@ -128,5 +128,4 @@ class WholeLevels:
 def corrections(
     parts: Sequence[WholeLevels], x: Floats, turns: int, pool: Executor | None
 ) -> list[tuple[Floats, Value]]:
-    quiet = np.errstate(all="ignore")
-    return list(in_order((partial(quiet(each.correction), x, turns) for each in parts), pool, 4))
+    return list(in_order((partial(each.correction, x, turns) for each in parts), pool, 4))

@@ -12,6 +12,7 @@ from pilotglm_common.kernel.sums import Block
 from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats
 from pilotglm_common.numerics.linalg import Cholesky, cholesky
+from pilotglm_common.numerics.parallel import in_order
 
 # A row in a direction that the sample never saw gets a leverage of about one over the ridge.
 _RIDGES = (1e-9, 1e-4)
@@ -52,8 +53,11 @@ class Leverages:
                 np.zeros((len(space.origin), PROBES)) if factor is None else probes(factor, space)
             )
 
-        plain = like.directions[:, PROBES:] if like else directions(rows.weights)
-        found = cls(rows, np.hstack([directions(information), plain]))
+        def plain() -> Floats:
+            return like.directions[:, PROBES:] if like else directions(rows.weights)
+
+        both = in_order([lambda: directions(information), plain], rows.pool, 2)
+        found = cls(rows, np.hstack([*both]))
         return like if like and (found.informed <= _ALIKE * like.informed).all() else found
 
     def on(self, rows: SampleRows) -> "Leverages":

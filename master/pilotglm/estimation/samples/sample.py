@@ -213,12 +213,7 @@ class SampleRows:
         """Threads share the items, and not the rows, which suits many short tasks better."""
         alone = copy.copy(self)
         alone.pool = None
-
-        def task(item: int) -> _Result:
-            with np.errstate(all="ignore"):
-                return function(alone, item)
-
-        tasks = (functools.partial(task, each) for each in items)
+        tasks = (functools.partial(function, alone, each) for each in items)
         return in_order(tasks, self.pool if len(self._blocks) > 1 else None, _BLOCKS_UNDER_WAY)
 
     def eta(self, point: Floats) -> Floats:

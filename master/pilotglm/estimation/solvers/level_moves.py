@@ -83,7 +83,6 @@ class CurvedCells(NamedTuple):
     def at(self, moves: Floats, has_springs: bool = False) -> Losses:
         weights, sizes = np.empty(len(self.information)), [x.stop - x.start for x in self.spans]
 
-        @np.errstate(all="ignore")
         def of_lines(lines: slice) -> tuple[float, Floats]:
             codes, own = [x[lines].astype(np.intp) for x in self.codes], self.information[lines]
             move = np.sum([moves[x].take(y) for x, y in zip(self.spans, codes, strict=True)], 0)

@@ -17,6 +17,7 @@ from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Constraints, Maximum, maximise_within
 from pilotglm.estimation.solvers.smoothness import Quadratic
 from pilotglm_common.errors import DataError
+from pilotglm_common.kernel.sums import Sums
 from pilotglm_common.model.design import Term
 from pilotglm_common.model.families import Family
 from pilotglm_common.model.frame import OFFSET
@@ -25,6 +26,9 @@ from pilotglm_common.model.subspace import Subspace
 from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.bordered import Symmetric
 from pilotglm_common.numerics.linalg import cholesky
+
+# A step's length: in standard errors for each coefficient, and in any row's linear predictor.
+_NEAR_ERRORS, _NEAR_MOVE = 2.0, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +120,10 @@ class PilotFit:
 def fit_pilot(
     submodel: Submodel, rows: SampleRows, iterate: bool = True, may_be_rough: bool = False
 ) -> PilotFit:
-    """Without `iterate`, the estimate is only the nearest to a constant mean."""
+    """Without `iterate`, the estimate is only the nearest to a constant mean.
+
+    A fit that `may_be_rough` is only a start, and is to be corrected by a second sample.
+    """
     gram, sums_at = rows.gram(np.ones(rows.sample.rows)), QuickSums(rows, may_be_rough)
     unseen = submodel.space.dependent(gram := submodel.identifying(gram)).columns
     space, ridge = submodel.holding(unseen, submodel.space.origin), submodel.shape.ridge
@@ -134,10 +141,24 @@ def fit_pilot(
             space,
             start,
             at_start=sums and penalised(sums, start, ridge),
+            may_end=lambda step, at: may_be_rough and _is_near_enough(rows, step, at),
         )
     known = best.constraints or known
     is_rough = sums_at.is_rough and bool(starts)
     return PilotFit(submodel, rows, unseen, known, deviance, best.point, best.deviance, is_rough)
+
+
+def _is_near_enough(rows: SampleRows, step: Floats, sums: Sums) -> bool:
+    """Whether what is left after this Newton step is far below a start's sampling error.
+
+    Under the logit and the Poisson's log, about a tenth of such a step is left at most. It also
+    rules out separation, under which every step moves some row's predictor by at least 1.
+    """
+    if rows.is_whole or not (rows.family.is_glm and rows.family.is_canonical):
+        return False
+    most = _NEAR_ERRORS**2 * len(step) * sums.deviance / rows.census.rows
+    is_short = not rows.family.link.is_power and step @ sums.score < most
+    return bool(is_short and np.abs(rows.times(step)).max() < _NEAR_MOVE)
 
 
 def _is_bare(rows: SampleRows) -> bool:
@@ -178,6 +199,4 @@ def _targets(rows: SampleRows, fixed: Floats) -> Iterator[Floats]:
     if math.isfinite(high - low):
         clearing = (low + high - fixed.min() - fixed.max()) / 2
     yield np.full(len(fixed), clearing)
-    yield (
-        rows.by_row(np.errstate(all="ignore")(lambda x: family.link.eta((x.y + mean) / 2))) - fixed
-    )
+    yield rows.by_row(lambda x: family.link.eta((x.y + mean) / 2)) - fixed

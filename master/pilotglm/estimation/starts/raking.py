@@ -92,7 +92,6 @@ def _by_runs(
     rows, sizes = np.argsort(keys, kind="stable"), np.bincount(keys)[:size]
     seen, ends = np.flatnonzero(sizes), np.cumsum(sizes)
 
-    @np.errstate(all="ignore")
     def solve(run: Indices) -> None:
         own = rows[ends[run[0]] - sizes[run[0]] : ends[run[-1]]]
         taken = loops.gather([weights, *values], own)
