@@ -1,9 +1,10 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from threadpoolctl import threadpool_info
 
-from pilotglm_common.numerics.parallel import in_order, single_threaded_blas
+from pilotglm_common.numerics.parallel import Helpers, in_order, single_threaded_blas
 
 
 def blas_threads():
@@ -36,3 +37,37 @@ def test_results_come_in_order_though_tasks_end_in_another():
     tasks = [lambda: second_done.wait() and "first", lambda: second_done.set() or "second"]
     with ThreadPoolExecutor(2) as pool:
         assert list(in_order(tasks, pool, 2)) == ["first", "second"]
+
+
+def test_the_caller_works_while_its_helper_is_busy():
+    begun, others_done = threading.Event(), threading.Event()
+
+    def tasks():
+        yield lambda: begun.set() or (others_done.wait() and threading.get_ident())
+        begun.wait()
+        yield threading.get_ident
+        yield lambda: others_done.set() or threading.get_ident()
+
+    with Helpers(1) as pool:
+        first, *others = in_order(tasks(), pool, 3)
+    assert others == [threading.get_ident()] * 2 and first not in others
+
+
+def test_a_helpers_task_may_use_the_same_helpers():
+    with Helpers(1) as pool:
+        assert pool.submit(lambda: list(in_order([int, float], pool, 2))).result(10) == [0, 0]
+
+
+def test_an_error_in_the_callers_own_task_waits_for_its_turn():
+    begun, failed = threading.Event(), threading.Event()
+
+    def tasks():
+        yield lambda: begun.set() or failed.wait()
+        begun.wait()
+        yield lambda: failed.set() or 1 / 0
+
+    with Helpers(1) as pool:
+        results = in_order(tasks(), pool, 2)
+        assert next(results) is True
+        with pytest.raises(ZeroDivisionError):
+            next(results)
