@@ -222,6 +222,19 @@ def test_narrow_factors_summed_by_their_joint_cell_equal_dense_algebra(compiled,
     np.testing.assert_allclose(layout.unpack(packed), x.T * weights @ x, atol=1e-8)
 
 
+@pytest.mark.parametrize("count", range(2, 8))
+def test_the_crossings_of_any_number_of_factors_equal_dense_algebra(compiled, count):
+    rng, levels = np.random.default_rng(count), {f"f{j}": (*range(14 + j),) for j in range(count)}
+    series = {
+        k: Coded(rng.integers(len(x), size=ROWS, dtype=np.int32), x) for k, x in levels.items()
+    }
+    design = Design((Term(), *(Term((Part(k, contrast=True),)) for k in levels)), levels)
+    frame, layout, weights = Frame(ROWS, series), Layout(design), rng.random(ROWS)
+    native.Matrix(encode(layout, frame)).add_gram(weights, packed := np.zeros(layout.packed_size))
+    x = dense(design, frame)
+    np.testing.assert_allclose(layout.unpack(packed), x.T * weights @ x, atol=1e-9)
+
+
 def assert_claims_equal_dense_algebra(loops, numerics, units):
     design, frame, rng = example(numerics)
     if units != 1:  # far beyond single precision's range

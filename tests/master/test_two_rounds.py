@@ -10,6 +10,7 @@ import pilotglm
 from benchmarks.honesty.tables import MODELS, TROUBLES, hard_problem
 from benchmarks.honesty.trials import fitted, on_all_rows, trial
 from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.solvers import pilot
 from pilotglm.transports import local
 from pilotglm_worker.answers.sums import Summer
 from pilotglm_worker.worker import Worker
@@ -135,6 +136,21 @@ def test_separation_that_only_the_second_sample_sees_is_named(table):
     fit = binomial("y ~ x2 + twin", data, pilot_size=500)
     assert codes(fit) == ["separation"]
     assert "x2, twin" in message(fit, "separation")
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("is_separated", [False, True])
+def test_the_pilots_fit_ends_early_only_near_a_finite_maximum(
+    table, family, is_separated, monkeypatch
+):
+    x1, y = table["x1"].to_numpy(), table["y"].to_numpy()
+    shards = split(with_columns(table, dose=(x1 > 1) * (1 - is_separated * y) * x1), 2)
+    early = pilotglm.fit("y ~ x1 + dose + group", data=shards, family=family)
+    monkeypatch.setattr(pilot, "_NEAR_MOVE", 0)
+    late = pilotglm.fit("y ~ x1 + dose + group", data=shards, family=family)
+    moves = np.abs(field(early, "pilot") - field(late, "pilot"))
+    assert moves.any() != is_separated
+    assert not (moves > 0.1 * field(late, "std_error")).any()
 
 
 def test_a_plane_that_splits_only_the_pilot_is_no_separation():
