@@ -39,11 +39,12 @@ def _folders(controller: str) -> Iterator[Path]:
         _, names, path = line.split(":", 2)
         groups |= dict.fromkeys(names.split(","), PurePosixPath(path))
     for line in _text(_PROCESS / "mountinfo").splitlines():
-        found = re.fullmatch(r"\S+ \S+ \S+ (\S+) (\S+) .* - cgroup(2?) \S* (\S+)", line)
-        if found is None or not (found[3] or controller in found[4].split(",")):
+        place, _, system = line.partition(" - cgroup")
+        is_v2, controllers = system.startswith("2 "), system.split(" ")[-1].split(",")
+        if not (is_v2 or controller in controllers):
             continue
-        root, mount = _unescaped(found[1]), Path(_unescaped(found[2]))
-        own = groups.get("" if found[3] else controller, PurePosixPath(root))
+        root, mount = (Path(_unescaped(each)) for each in place.split(" ")[3:5])
+        own = groups.get("" if is_v2 else controller, PurePosixPath(root))
         # A container may see its own group mounted, and yet be told the host's name for it.
         below = own.relative_to(root).parts if own.is_relative_to(root) else ()
         if ".." not in below:
@@ -52,7 +53,7 @@ def _folders(controller: str) -> Iterator[Path]:
 
 def _numbers(folder: Path, *names: str) -> list[int]:
     words = (word for name in names for word in _text(folder / name).split())
-    return [int(word) for word in words if re.fullmatch("-?[0-9]+", word)]
+    return [int(word) for word in words if word.removeprefix("-").isdecimal()]
 
 
 def _unescaped(path: str) -> str:

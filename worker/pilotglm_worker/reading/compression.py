@@ -1,7 +1,6 @@
 """A file's bytes, out of gzip, bzip2, xz, zstd, LZ4 or a zip of one file. Its name is no guide."""
 
 import contextlib
-import re
 import shutil
 import tempfile
 import weakref
@@ -18,12 +17,12 @@ from pilotglm_worker.reading.files import File, is_data
 
 _CHUNK = 1 << 20
 _MAGIC = {
-    "gzip": rb"\x1f\x8b",
-    "bz2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
-    "zstd": rb"\x28\xb5\x2f\xfd",
-    "lz4": rb"\x04\x22\x4d\x18",
-    "xz": rb"\xfd7zXZ\x00",
-    "zip": rb"PK(?:\x03\x04|\x05\x06)",
+    "gzip": (b"\x1f\x8b",),
+    "bz2": tuple(b"BZh%d" % k + x for k in range(1, 10) for x in (b"1AY&SY", b"\x17rE8P")),
+    "zstd": (b"\x28\xb5\x2f\xfd",),
+    "lz4": (b"\x04\x22\x4d\x18",),
+    "xz": (b"\xfd7zXZ\x00",),
+    "zip": (b"PK\x03\x04", b"PK\x05\x06"),
 }
 
 
@@ -32,7 +31,7 @@ class WorkbookError(Exception):
 
 
 def compression_of(start: bytes) -> str | None:
-    return next((name for name, magic in _MAGIC.items() if re.match(magic, start)), None)
+    return next((name for name, magic in _MAGIC.items() if start.startswith(magic)), None)
 
 
 def chunks_of(file: File, size: int = _CHUNK) -> Generator[bytes, None, None]:
