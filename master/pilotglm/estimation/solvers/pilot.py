@@ -11,7 +11,7 @@ from pilotglm.estimation.approximations.remainders import Remainders
 from pilotglm.estimation.approximations.surrogate import Start, Surrogate
 from pilotglm.estimation.samples.leverages import Leverages
 from pilotglm.estimation.samples.precision import QuickSums
-from pilotglm.estimation.samples.sample import SampleRows
+from pilotglm.estimation.samples.sample import RowValues, SampleRows
 from pilotglm.estimation.setup.ridge import penalised
 from pilotglm.estimation.setup.submodel import Submodel
 from pilotglm.estimation.solvers.bounds import Constraints, Maximum, maximise_within
@@ -58,8 +58,13 @@ class PilotFit:
         return self.constraints.inside
 
     @cached_property
+    def values(self) -> RowValues:
+        """Each row's, at the estimate. They are kept, so a fit under a null should not ask."""
+        return self.rows.at(self.estimate)
+
+    @cached_property
     def leverages(self) -> Leverages:
-        return Leverages.at(self.rows, self.submodel.space, self.estimate)
+        return Leverages.under(self.rows, self.submodel.space, self.values.expected)
 
     @property
     def remainders(self) -> Remainders:
@@ -169,15 +174,25 @@ def _is_constant(rows: SampleRows, space: Subspace) -> bool:
     return _is_bare(rows) and len(space.free) == 1 and rows.family.is_glm
 
 
+def _holds_any_constant(rows: SampleRows, space: Subspace) -> bool:
+    """Whether a GLM has a free intercept, and no part of its linear predictor is fixed."""
+    is_fixed = OFFSET in rows.sample.frame.series or space.origin.any() or len(space.tied)
+    has_intercept = rows.layout.design.intercepts and 0 in space.free
+    return bool(rows.family.is_glm and has_intercept and not is_fixed)
+
+
 def _starts(rows: SampleRows, space: Subspace, gram: Symmetric, sums_at: QuickSums) -> list[Start]:
     """Valid least-squares fits, with their sums, to a constant and to a shrunken response."""
     found: list[Start] = []
-    factor = cholesky(space.matrix(gram))
-    for target in _targets(rows, rows.eta(space.origin)):
+    factor, is_plain = cholesky(space.matrix(gram)), _holds_any_constant(rows, space)
+    fixed = np.zeros(rows.sample.rows) if is_plain else rows.eta(space.origin)
+    for k, target in enumerate(_targets(rows, fixed)):
         if not np.isfinite(target).all() or (found and (target == target[0]).all()):
             continue
         point = space.origin
-        if factor is not None:
+        if is_plain and not k:
+            point = np.append(target[0], point[1:])
+        elif factor is not None:
             point = space.point(factor.solve(space.vector(rows.project(target))))
         if math.isfinite((sums := sums_at(point)).deviance):
             found.append(Start(point, sums))

@@ -45,7 +45,7 @@ class Calibration:
     """The regression is made once, at the model's fit, and then serves every submodel."""
 
     def __init__(self, model: PilotFit, setup: Setup) -> None:
-        self._setup, self._regression = setup, None
+        self._model, self._setup, self._regression = model, setup, None
         self._is_wanted = not (setup.working is None or setup.elimination or model.rows.is_whole)
         # Slopes that all levels share would undo what raking did for thinly sampled ones.
         if self._is_wanted and setup.working is not None and not is_thin(model.rows):
@@ -66,7 +66,7 @@ class Calibration:
                 return point
         if self._regression is None:
             return at_level_means(fit, self._setup)
-        values = fit.rows.at(fit.estimate)
+        values = fit.values if fit is self._model else fit.rows.at(fit.estimate)
         if (tilt := self.tilt(fit.rows, fit.estimate, values)) is None:
             return fit.estimate
         # Along a direction in which the pilot is separated, a tilt could run off without end.
