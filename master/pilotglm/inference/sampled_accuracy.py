@@ -1,6 +1,7 @@
 """The likely errors of a surrogate's maximum and of its standard errors, from its sample."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -20,7 +21,7 @@ from pilotglm.inference.sandwich.fixed_effects import column_groups
 from pilotglm.inference.shaped.errors import along_curves, with_smoothness
 from pilotglm.inference.tolerances import EXACT_SHARE, MOST_RELATIVE_ERROR
 from pilotglm_common.kernel.newton import first_factor
-from pilotglm_common.numerics.arrays import Floats
+from pilotglm_common.numerics.arrays import Floats, Indices
 from pilotglm_common.numerics.by_row import ByRow, applied, diagonal, dot, form
 from pilotglm_common.numerics.linalg import normal_draws
 from pilotglm_common.numerics.parallel import in_order
@@ -46,7 +47,7 @@ def sampled_accuracy(estimate: Estimate, theta: ThetaFit | None) -> Accuracy:
         distances += np.sqrt(solution.way_off.gain) * EITHER_WAY
 
     robust, groups, buckets = setup.options.robust, column_groups(setup), np.zeros(centring.size)
-    variances = _error_of_variances(estimate, squares, errors, distances)
+    variances = _error_of_variances(estimate, squares, errors, distances, groups)
     unseen = unseen_variance(at, estimate.bread if robust else None)
     dispersion = math.hypot(_error_of_dispersion(estimate, errors), 0 if robust else unseen / 2)
     if (clustered := estimate.clustered) is None:
@@ -113,7 +114,11 @@ def _bounds_of_variances(estimate: Estimate) -> Floats:
 
 
 def _error_of_variances(
-    estimate: Estimate, squares: Floats, errors: Floats, distances: Floats
+    estimate: Estimate,
+    squares: Floats,
+    errors: Floats,
+    distances: Floats,
+    groups: Sequence[Indices],
 ) -> Floats:
     """The relative error in each variance that is likely to be among the worst; else zero.
 
@@ -132,11 +137,10 @@ def _error_of_variances(
     if not robust and at.changes_within(moves, np.sqrt(limit**2 - squares.max()) / 2):
         return np.asarray(np.sqrt(squares))
 
-    # The likeliest few of each group of coefficients are worked out in full.
+    # The likeliest few of each of the groups of coefficients are worked out in full.
     expected, meat = at.expected, at.meat if robust else 0 * rows.chances
     variances = np.square(estimate.std_errors) if robust else centring.variances(bread)
     found, far = np.zeros(centring.size), np.square(distances).mean(axis=1)
-    groups = column_groups(estimate.setup)
     orders = (group[np.argsort(-each[group])] for each in (squares, far) for group in groups)
     for j in {j for order in orders for j in order[:_EXAMINED] if estimate.std_errors[j] > 0}:
         by_bread = rows.times(direction := bread @ centring.row(j))

@@ -15,7 +15,7 @@ def payload_bytes(value: Any) -> int:
     if isinstance(value, (str, bytes)):
         return len(value)
     if isinstance(value, (tuple, list, frozenset)):
-        if len(value) > 4 and set(map(type, value)) in ({str}, {int}):  # thousands of levels
+        if len(value) > 4 and set(map(type, value)) in ({str}, {int}):  # a factor's levels
             return len("".join(value)) if type(next(iter(value))) is str else 8 * len(value)
         return sum(map(payload_bytes, value))
     if (names := getattr(value, "__dataclass_fields__", None)) is not None:
